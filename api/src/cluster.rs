@@ -1,0 +1,133 @@
+//! The cluster as an operator sees it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{NodeName, PartitionId};
+
+/// The reply of `GET /v1/cluster`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ClusterView {
+    /// Tells this cluster from others.
+    pub id: String,
+    /// The node that leads the metadata group, if any does.
+    pub coordinator: Option<NodeName>,
+    /// Every node, by name.
+    pub nodes: Vec<NodeView>,
+}
+
+/// One node of a cluster.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeView {
+    /// The node's name.
+    pub name: NodeName,
+    /// Where clients reach it.
+    pub url: String,
+    /// Whether it answers.
+    pub state: NodeState,
+}
+
+/// Whether a node takes part in the cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum NodeState {
+    /// It answers.
+    Up,
+    /// It does not answer.
+    Down,
+    /// Its replicas are being moved off it, or have been.
+    Draining,
+    /// A state that is newer than this library.
+    #[serde(other)]
+    Unrecognized,
+}
+
+/// The reply of `GET /v1/spaces/{space}/partitions`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartitionList {
+    /// Every partition, by id.
+    pub partitions: Vec<PartitionView>,
+}
+
+/// One partition and where it is kept.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartitionView {
+    /// The partition's number.
+    pub id: PartitionId,
+    /// Its replicas.
+    pub replicas: Vec<ReplicaView>,
+}
+
+impl PartitionView {
+    /// The replica that takes the partition's writes, if any does.
+    pub fn primary(&self) -> Option<&ReplicaView> {
+        self.replicas.iter().find(|replica| replica.role == ReplicaRole::Primary)
+    }
+}
+
+/// One copy of a partition.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ReplicaView {
+    /// The node that holds it.
+    pub node: NodeName,
+    /// What it does at present.
+    pub role: ReplicaRole,
+    /// Its directory on that node.
+    pub path: String,
+    /// The Raft term that it is in. Every election and hand-over raises it. 0 if the replica is down.
+    pub term: u64,
+    /// The index of the last log entry that it applied. 0 if the replica is down.
+    pub applied: u64,
+    /// How many entries it stores. 0 if the replica is down.
+    pub entries: u64,
+    /// How many checkpoints it has installed since its node started.
+    pub checkpoints_installed: u64,
+}
+
+/// What a replica does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ReplicaRole {
+    /// It takes the partition's writes.
+    Primary,
+    /// It keeps a copy and votes.
+    Backup,
+    /// It keeps the log and votes, but holds no data.
+    Witness,
+    /// It is being filled and has no vote yet.
+    Joining,
+    /// It does not answer.
+    Down,
+    /// A role that is newer than this library.
+    #[serde(other)]
+    Unrecognized,
+}
+
+/// The reply of `POST /v1/spaces/{space}/verify`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct VerifyReply {
+    /// Whether every partition's replicas hold the same contents.
+    pub consistent: bool,
+    /// The partitions whose replicas differ.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub differences: Vec<Difference>,
+}
+
+/// A partition whose replicas differ at one log position.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Difference {
+    /// The partition.
+    pub partition: PartitionId,
+    /// What each replica holds.
+    pub replicas: Vec<ReplicaDigest>,
+}
+
+/// A summary of one replica's contents.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ReplicaDigest {
+    /// The node that holds the replica.
+    pub node: NodeName,
+    /// A hash of everything in it, in hexadecimal.
+    pub digest: String,
+}

@@ -1,0 +1,29 @@
+//! What Tiergrid's nodes and clients agree on: wire types, error codes, limits and the partition hash.
+//!
+//! Nothing here does I/O. Request types refuse unknown fields; reply types accept them, so that a client
+//! keeps working against a newer node.
+
+mod cluster;
+#[cfg(feature = "codec")]
+pub mod codec;
+mod declaration;
+mod entry;
+mod error;
+mod hash;
+pub mod headers;
+mod ids;
+pub mod json;
+pub mod limits;
+mod names;
+mod settings;
+mod units;
+
+pub use cluster::*;
+pub use declaration::*;
+pub use entry::*;
+pub use error::*;
+pub use hash::*;
+pub use ids::*;
+pub use names::*;
+pub use settings::*;
+pub use units::*;
