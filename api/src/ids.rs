@@ -148,8 +148,14 @@ impl fmt::Display for PartitionId {
 }
 
 /// Names one write within a space, so that repeating it changes nothing.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct IdempotencyKey(String);
+
+impl<'de> Deserialize<'de> for IdempotencyKey {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::new(String::deserialize(deserializer)?).map_err(|problem| de::Error::custom(problem.detail))
+    }
+}
 
 impl IdempotencyKey {
     /// Checks that the key is 1 to 255 printable ASCII characters.

@@ -3,6 +3,7 @@
 //! Nothing here does I/O. Request types refuse unknown fields; reply types accept them, so that a client
 //! keeps working against a newer node.
 
+mod batch;
 mod cluster;
 #[cfg(feature = "codec")]
 pub mod codec;
@@ -18,6 +19,7 @@ mod names;
 mod settings;
 mod units;
 
+pub use batch::*;
 pub use cluster::*;
 pub use declaration::*;
 pub use entry::*;

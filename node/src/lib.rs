@@ -1,0 +1,3 @@
+//! A Tiergrid node and its command line.
+
+pub mod cli;
