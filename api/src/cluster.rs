@@ -24,6 +24,13 @@ pub struct NodeView {
     pub url: String,
     /// Whether it answers.
     pub state: NodeState,
+    /// The failure zone that it was given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+    /// How many replicas are placed on it. A drain is complete at 0.
+    pub replicas: usize,
+    /// Whether it votes in the metadata group.
+    pub voter: bool,
 }
 
 /// Whether a node takes part in the cluster.
@@ -56,6 +63,49 @@ pub struct PartitionView {
     pub id: PartitionId,
     /// Its replicas.
     pub replicas: Vec<ReplicaView>,
+    /// The moves that are under way.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub moves: Vec<MoveView>,
+}
+
+/// The body of `POST /v1/spaces/{space}/partitions/{id}/relocate`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Relocation {
+    /// The node that holds the replica.
+    pub from: NodeName,
+    /// The node that is to hold it.
+    pub to: NodeName,
+}
+
+/// A replica on its way to, from or between nodes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MoveView {
+    /// The node that gives a replica up, if any does.
+    pub from: Option<NodeName>,
+    /// The node that gets one, if any does.
+    pub to: Option<NodeName>,
+    /// How far the move has got.
+    pub step: MoveStep,
+    /// How much of a checkpoint has been sent, while one is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copied_bytes: Option<u64>,
+}
+
+/// A step of a move.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum MoveStep {
+    /// The new replica gets a checkpoint and the log, without a vote.
+    Copying,
+    /// The new replica gets its vote, and the old one is taken out and deleted.
+    Swapping,
+    /// The directory on central storage changes hands.
+    HandingOver,
+    /// A step that is newer than this library.
+    #[serde(other)]
+    Unrecognized,
 }
 
 impl PartitionView {
@@ -82,6 +132,9 @@ pub struct ReplicaView {
     pub entries: u64,
     /// How many checkpoints it has installed since its node started.
     pub checkpoints_installed: u64,
+    /// Why it is not running, if its node says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
 }
 
 /// What a replica does.

@@ -16,6 +16,7 @@ mod ids;
 pub mod json;
 pub mod limits;
 mod names;
+mod paths;
 mod settings;
 mod units;
 
@@ -27,5 +28,6 @@ pub use error::*;
 pub use hash::*;
 pub use ids::*;
 pub use names::*;
+pub use paths::*;
 pub use settings::*;
 pub use units::*;
