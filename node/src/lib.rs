@@ -1,3 +1,4 @@
 //! A Tiergrid node and its command line.
 
 pub mod cli;
+pub mod process;

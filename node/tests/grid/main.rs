@@ -1,0 +1,3 @@
+//! Tests of the `tiergrid` binary, as real processes on loopback. Each module tests one subject.
+
+pub mod harness;
