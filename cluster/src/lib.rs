@@ -1,1 +1,11 @@
+//! What makes a set of nodes one cluster. This crate knows no documents.
+//!
+//! - [`replication`] keeps any state machine the same on several nodes.
+//! - [`coordinator`] decides which nodes those are.
 
+pub mod coordinator;
+pub mod files;
+mod ids;
+pub mod replication;
+
+pub use ids::*;

@@ -1,0 +1,52 @@
+//! Shows the time and size of placement plans for 1,000 nodes with 10,000 partitions.
+//!
+//! `cargo run --release --example placement_at_scale`
+
+use std::time::Instant;
+
+use tiergrid_api::Backups;
+use tiergrid_cluster::coordinator::placement::{Layout, Node, Seating, Use, Zone, place};
+
+const NODES: usize = 1000;
+const SPACES: usize = 10;
+const PARTITIONS: usize = 1000;
+
+fn plan(what: &str, nodes: &[Node], before: &[Layout]) -> Vec<Layout> {
+    let started = Instant::now();
+    let after = place(nodes, before);
+    let time = started.elapsed();
+    let (mut moves, mut held) = (0, vec![0_usize; nodes.len()]);
+    for (old, new) in
+        before.iter().zip(&after).flat_map(|(old, new)| old.partitions.iter().zip(&new.partitions))
+    {
+        for seat in &new.seats {
+            held[seat.node.0] += 1;
+            moves += usize::from(old.seats.iter().all(|old| old.node != seat.node));
+        }
+    }
+    let in_use =
+        || held.iter().zip(nodes).filter(|(_, node)| node.usage == Use::Accepts).map(|(held, _)| *held);
+    let (least, most) = (in_use().min().unwrap_or(0), in_use().max().unwrap_or(0));
+    println!(
+        "{what:<22} {:>7.0} ms {moves:>7} replicas placed, {least} to {most} a node",
+        time.as_secs_f64() * 1e3
+    );
+    after
+}
+
+fn main() {
+    let node = |index: usize| Node { usage: Use::Accepts, zone: Some(Zone(index % 4)) };
+    let nodes = |count| (0..count).map(node).collect::<Vec<_>>();
+    let space = Layout {
+        backups: Backups::default_for(NODES),
+        balance: true,
+        partitions: vec![Seating::default(); PARTITIONS],
+    };
+    let placed = plan("from nothing", &nodes(NODES), &vec![space; SPACES]);
+    plan("nothing has changed", &nodes(NODES), &placed);
+    plan("one node joins", &nodes(NODES + 1), &placed);
+    plan("100 nodes join", &nodes(NODES + 100), &placed);
+    let mut draining = nodes(NODES);
+    draining[0].usage = Use::Evicts;
+    plan("one node drains", &draining, &placed);
+}

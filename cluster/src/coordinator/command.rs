@@ -1,0 +1,306 @@
+//! The changes that can be made to the metadata.
+//!
+//! Applying one is deterministic and simple. Whatever takes judgement, such as placement, is worked out by
+//! the proposer, and the command is refused as [`Outcome::Outdated`] if what it went by has changed.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tiergrid_api::limits::IDEMPOTENCY_WINDOW;
+use tiergrid_api::{
+    Backups, Declaration, ErrorCode, NodeName, PartitionId, Problem, SpaceName, SpaceSettings, TypeName,
+};
+
+use super::{Metadata, NodeInfo, Partition, Space, TypeRecord};
+use crate::{NodeId, Revision, SpaceId};
+
+const REMEMBERED_MAX: usize = 4096;
+
+/// Names a request, so that repeating it changes nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestId {
+    /// The hash of its idempotency key.
+    pub key: u64,
+    /// The hash of the request itself.
+    pub request: u64,
+}
+
+impl RequestId {
+    /// For a request that came with no key, so that a node's own retries are safe.
+    pub fn random() -> Self {
+        Self { key: rand::random(), request: 0 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Remembered {
+    id: RequestId,
+    unix_seconds: u64,
+    outcome: Outcome,
+}
+
+/// What the log of the metadata group holds.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Proposal {
+    pub id: Option<RequestId>,
+    pub unix_seconds: u64,
+    pub command: Command,
+}
+
+/// A change to the metadata.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    /// Adds nodes or updates what they say of themselves. One with a known name replaces its namesake.
+    Join(Vec<NodeInfo>),
+    /// Starts or calls off a drain.
+    Drain { node: NodeName, draining: bool },
+    /// Takes a node out of the cluster for good.
+    Forget(NodeName),
+    /// Adds a space.
+    CreateSpace(Arc<Space>),
+    /// Changes the settings of a space that still has those `before`.
+    AlterSpace { space: SpaceId, before: Box<SpaceSettings>, settings: Box<SpaceSettings> },
+    /// Removes a space.
+    DropSpace(SpaceName),
+    /// Replaces partitions whose revision is still the one that they carry.
+    SetPartitions { space: SpaceId, partitions: Vec<(PartitionId, Partition)>, unbalances: bool },
+    /// Ends the balancing that began at a revision.
+    Balanced { space: SpaceId, since: Revision },
+    /// Changes a type's declaration, or makes the change pending.
+    Declare { space: SpaceId, name: TypeName, declaration: Declaration },
+    /// Ends the pending change of a type that is at `revision`.
+    Resolve { space: SpaceId, name: TypeName, revision: Revision, accept: bool },
+}
+
+/// What a command did.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    /// It made something new.
+    Created,
+    /// It was applied, or there was nothing to do.
+    Done,
+    /// What it went by has changed. Work it out again.
+    Outdated,
+    /// It cannot be done.
+    Refused(Problem),
+}
+
+fn conflict(detail: String) -> Problem {
+    Problem::new(ErrorCode::Conflict, detail)
+}
+
+impl Metadata {
+    /// The outcome of an earlier request with this key.
+    pub fn recall(&self, id: RequestId) -> Option<Outcome> {
+        let earlier = self.requests.iter().find(|earlier| earlier.id.key == id.key)?;
+        Some(if earlier.id == id {
+            earlier.outcome.clone()
+        } else {
+            Outcome::Refused(conflict(
+                "this Idempotency-Key was used for another request: use a new key for each".into(),
+            ))
+        })
+    }
+
+    pub(super) fn apply(&mut self, Proposal { id, unix_seconds, command }: Proposal) -> Outcome {
+        self.revision = self.revision.next();
+        if let Some(outcome) = id.and_then(|id| self.recall(id)) {
+            return outcome;
+        }
+        let outcome = self.execute(command).unwrap_or_else(Outcome::Refused);
+        if let Some(id) = id.filter(|_| outcome != Outcome::Outdated) {
+            // The proposers' wall clocks may be wrong, so age alone forgets nothing of a short list.
+            let old =
+                |first: &Remembered| first.unix_seconds + 2 * IDEMPOTENCY_WINDOW.as_secs() < unix_seconds;
+            while self.requests.len() >= REMEMBERED_MAX
+                || self.requests.len() > 64 && self.requests.front().is_some_and(old)
+            {
+                self.requests.pop_front();
+            }
+            self.requests.push_back(Remembered { id, unix_seconds, outcome: outcome.clone() });
+        }
+        outcome
+    }
+
+    fn execute(&mut self, command: Command) -> Result<Outcome, Problem> {
+        let now = self.revision;
+        match command {
+            Command::Join(nodes) => nodes.into_iter().for_each(|node| self.join(node)),
+            Command::Drain { node, draining } => self.drain(self.node(&node)?.id, draining)?,
+            Command::Forget(node) => self.retire(self.node(&node)?.id),
+            Command::CreateSpace(space) => return self.create(space),
+            Command::DropSpace(name) => {
+                self.space(&name)?;
+                self.spaces.remove(&name);
+            }
+            Command::AlterSpace { space, before, settings } => {
+                return Ok(self.edit(space, |space| {
+                    if space.settings != *before {
+                        return Outcome::Outdated;
+                    }
+                    if let Some(backups) = settings.backups.filter(|backups| *backups != space.backups) {
+                        (space.backups, space.unbalanced) = (backups, Some(now));
+                    }
+                    space.settings = *settings;
+                    Outcome::Done
+                }));
+            }
+            Command::SetPartitions { space, partitions, unbalances } => {
+                return Ok(self.edit(space, |space| {
+                    space.unbalanced = if unbalances { Some(now) } else { space.unbalanced };
+                    set_partitions(space, partitions)
+                }));
+            }
+            Command::Balanced { space, since } => {
+                return Ok(self.edit(space, |space| {
+                    space
+                        .unbalanced
+                        .take_if(|began| *began == since)
+                        .map_or(Outcome::Outdated, |_| Outcome::Done)
+                }));
+            }
+            Command::Declare { space, name, declaration } => {
+                return Ok(self.edit(space, |space| {
+                    Arc::make_mut(space.types.entry(name).or_default()).declare(declaration)
+                }));
+            }
+            Command::Resolve { space, name, revision, accept } => {
+                return Ok(self.edit(space, |space| {
+                    let record = space.types.get_mut(&name).filter(|record| record.revision == revision);
+                    record.map_or(Outcome::Outdated, |record| Arc::make_mut(record).resolve(accept))
+                }));
+            }
+        }
+        Ok(Outcome::Done)
+    }
+
+    fn edit(&mut self, id: SpaceId, edit: impl FnOnce(&mut Space) -> Outcome) -> Outcome {
+        let space = self.spaces.values_mut().find(|space| space.id == id);
+        space.map_or(Outcome::Outdated, |space| edit(Arc::make_mut(space)))
+    }
+
+    fn join(&mut self, node: NodeInfo) {
+        if self.retired.contains_key(&node.id) {
+            return;
+        }
+        if let Some(namesake) = self.node(&node.name).ok().map(|known| known.id).filter(|id| *id != node.id) {
+            self.retire(namesake);
+        }
+        let zone = node.zone.clone();
+        if self.nodes.insert(node.id, node).is_none_or(|before| before.zone != zone) {
+            self.nodes_changed();
+        }
+    }
+
+    fn retire(&mut self, id: NodeId) {
+        if let Some(node) = self.nodes.remove(&id) {
+            self.draining.remove(&id);
+            self.retired.insert(id, node.name);
+        }
+    }
+
+    fn drain(&mut self, id: NodeId, draining: bool) -> Result<(), Problem> {
+        if !draining {
+            if self.draining.remove(&id) {
+                self.nodes_changed();
+            }
+            return Ok(());
+        }
+        let left = self.active_nodes().filter(|node| node.id != id).count();
+        if left == 0 {
+            return Err(conflict("no other node could take over: add a node first".into()));
+        }
+        if let Some(space) = self.spaces.values().find(|space| space.backups.nodes_needed() > left) {
+            return Err(conflict(format!(
+                "space `{}` needs {} nodes, and {left} would be left: add a node, or lower the space's `backups`",
+                space.name,
+                space.backups.nodes_needed()
+            )));
+        }
+        if self.draining.insert(id) {
+            self.nodes_changed();
+        }
+        Ok(())
+    }
+
+    fn nodes_changed(&mut self) {
+        let (now, default) = (self.revision, Backups::default_for(self.active_nodes().count()));
+        for space in self.spaces.values_mut().map(Arc::make_mut) {
+            space.unbalanced = Some(now);
+            if space.settings.backups.is_none() && space.settings.check(default).is_ok() {
+                space.backups = space.backups.max(default);
+            }
+            for partition in
+                space.partitions.iter_mut().filter(|partition| partition.replicas.iter().any(|r| r.pinned))
+            {
+                let partition = Arc::make_mut(partition);
+                partition.revision = partition.revision.next();
+                partition.replicas.iter_mut().for_each(|replica| replica.pinned = false);
+            }
+        }
+    }
+
+    fn create(&mut self, space: Arc<Space>) -> Result<Outcome, Problem> {
+        let default = Backups::default_for(self.active_nodes().count());
+        let placed = space.partitions.iter().flat_map(|partition| &partition.replicas);
+        let outdated = self.spaces.contains_key(&space.name)
+            || space.settings.backups.is_none() && space.backups != default
+            || placed.into_iter().any(|replica| !self.nodes.contains_key(&replica.node));
+        if outdated {
+            return Ok(Outcome::Outdated);
+        }
+        let stated = |space: &Space| {
+            space.settings.storage.paths.clone().map(|paths| paths.0.concat()).unwrap_or_default()
+        };
+        let new = stated(&space);
+        for other in self.spaces.values() {
+            let overlaps = |path: &&std::path::PathBuf| {
+                new.iter().any(|new| new.starts_with(path) || path.starts_with(new))
+            };
+            if let Some(path) = stated(other).iter().find(overlaps) {
+                return Err(conflict(format!(
+                    "{path:?} holds a replica of space `{}`: name other directories",
+                    other.name
+                )));
+            }
+        }
+        self.spaces.insert(space.name.clone(), space);
+        Ok(Outcome::Created)
+    }
+}
+
+fn set_partitions(space: &mut Space, partitions: Vec<(PartitionId, Partition)>) -> Outcome {
+    let mut outcome = Outcome::Done;
+    for (id, new) in partitions {
+        match space.partitions.get_mut(id.index()).filter(|old| old.revision == new.revision) {
+            Some(old) => *old = Arc::new(Partition { revision: new.revision.next(), ..new }),
+            None => outcome = Outcome::Outdated,
+        }
+    }
+    outcome
+}
+
+impl TypeRecord {
+    fn declare(&mut self, declaration: Declaration) -> Outcome {
+        if let Some(pending) = &self.pending {
+            return if *pending == declaration { Outcome::Done } else { Outcome::Outdated };
+        }
+        if (&declaration.id, &declaration.routing) != (&self.declaration.id, &self.declaration.routing) {
+            self.pending = Some(declaration);
+        } else if declaration != self.declaration || self.revision == Revision::default() {
+            (self.revision, self.declaration) = (self.revision.next(), declaration);
+        }
+        Outcome::Done
+    }
+
+    fn resolve(&mut self, accept: bool) -> Outcome {
+        let Some(pending) = self.pending.take() else { return Outcome::Outdated };
+        self.revision = self.revision.next();
+        if accept {
+            (self.layout, self.declaration) = (self.revision, pending);
+        }
+        Outcome::Done
+    }
+}

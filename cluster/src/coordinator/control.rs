@@ -1,0 +1,275 @@
+//! The coordinator's loop: ask every node, work out the next steps, record them.
+
+use std::collections::{BTreeSet, HashMap};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use tiergrid_api::{PartitionId, Version};
+use tokio::time::{Instant, sleep};
+use tracing::{debug, error, info};
+
+use super::placement::Use;
+use super::planning::{Target, plan};
+use super::report::Survey;
+use super::rpc::JOIN_TIMEOUT;
+use super::steps::{PATIENCE, Scene, Sight};
+use super::{Cluster, Command, Metadata, Partition, Phase, Replica, ReplicaState, Space, voters};
+use crate::replication::Group;
+use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId};
+
+const BUSY_INTERVAL: Duration = Duration::from_millis(50);
+const IDLE_INTERVAL: Duration = Duration::from_millis(500);
+/// Repairs may exceed the limit on moves by this factor, since a partition is at risk until they end.
+const REPAIR_FACTOR: usize = 4;
+
+/// What one coordinator has seen. Its clocks start at its election, which errs toward waiting.
+#[derive(Default)]
+struct Memory {
+    silent_since: HashMap<NodeId, Instant>,
+    out_since: HashMap<(ReplicaId, Epoch), Instant>,
+    /// Partitions whose last move was called off, and when the next may begin.
+    resting: HashMap<(SpaceId, PartitionId), Instant>,
+    plan: Option<Plan>,
+}
+
+struct Plan {
+    revision: Revision,
+    usage: HashMap<NodeId, Use>,
+    targets: Vec<Vec<Target>>,
+}
+
+/// One look at the cluster.
+struct Round<'a> {
+    metadata: &'a Metadata,
+    survey: &'a Survey,
+    usage: &'a HashMap<NodeId, Use>,
+    out_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
+    resting: &'a mut HashMap<(SpaceId, PartitionId), Instant>,
+    /// How many replicas are on their way to each node.
+    incoming: HashMap<NodeId, usize>,
+    moves_per_node: usize,
+    replace_after: Duration,
+}
+
+/// A version above every one so far, unless a partition gave out more than one a microsecond.
+fn version_floor() -> Version {
+    const YEAR_2025: Duration = Duration::from_secs(1_735_689_600);
+    let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(YEAR_2025).as_micros();
+    Version(micros.min(1 << 52) as u64)
+}
+
+fn on_their_way(partition: &Partition) -> impl Iterator<Item = NodeId> {
+    partition
+        .replicas
+        .iter()
+        .filter(|replica| replica.phase == Phase::Joining || replica.arriving_from.is_some())
+        .map(|r| r.node)
+}
+
+impl Cluster {
+    pub(super) async fn coordinate(&self) -> Infallible {
+        let mut memory = Memory::default();
+        let mut changes = self.watch();
+        loop {
+            let leading = self.group().filter(|group| group.holds_lease() && !*self.stopping.borrow());
+            let busy = match leading {
+                Some(group) => self.round(&group, &mut memory).await,
+                None => {
+                    if self.coordinator().is_some_and(|node| node != self.me().id) {
+                        memory = Memory::default();
+                    }
+                    self.coordinator().is_none_or(|node| node == self.me().id)
+                }
+            };
+            tokio::select! {
+                () = sleep(if busy { BUSY_INTERVAL } else { IDLE_INTERVAL }) => {}
+                _ = changes.changed() => {}
+            }
+        }
+    }
+
+    /// Says whether anything is under way.
+    async fn round(&self, group: &Arc<Group>, memory: &mut Memory) -> bool {
+        let metadata = self.metadata();
+        if metadata.nodes.is_empty() {
+            return true;
+        }
+        let survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
+        memory.observe(&metadata, &survey);
+        let overdue = |node| {
+            memory.silent_since.get(&node).is_some_and(|since| since.elapsed() >= self.config.replace_after)
+        };
+        let usage = |node: NodeId| match survey.contains_key(&node) {
+            _ if metadata.draining.contains(&node) || overdue(node) => Use::Evicts,
+            true => Use::Accepts,
+            false => Use::Keeps,
+        };
+        let usage: HashMap<NodeId, Use> = metadata.nodes.keys().map(|node| (*node, usage(*node))).collect();
+
+        let followers = group.followers();
+        let caught_up = |node: NodeId| {
+            node == self.me().id || followers.iter().any(|f| f.id == node.metadata_replica() && f.caught_up)
+        };
+        let shape = voters::shape(&metadata, &group.committed_voters(), |node| !overdue(node), caught_up);
+        let lagging = survey.keys().any(|node| !caught_up(*node));
+        let mut busy = lagging || !group.has_shape(&shape);
+        group.reshape(&shape).await;
+
+        let plan =
+            match memory.plan.take().filter(|plan| plan.revision == metadata.revision && plan.usage == usage)
+            {
+                Some(plan) => plan,
+                None => {
+                    let metadata = metadata.clone();
+                    let work = move || Plan {
+                        revision: metadata.revision,
+                        targets: plan(&metadata, |node| usage[&node], None),
+                        usage,
+                    };
+                    self.transport().threads().files.run(work).await
+                }
+            };
+        let mut round = Round {
+            metadata: &metadata,
+            survey: &survey,
+            usage: &plan.usage,
+            out_since: &memory.out_since,
+            resting: &mut memory.resting,
+            incoming: HashMap::new(),
+            moves_per_node: self.config.moves_per_node.get(),
+            replace_after: self.config.replace_after,
+        };
+        let partitions = metadata.spaces.values().flat_map(|space| &space.partitions);
+        partitions
+            .clone()
+            .flat_map(|partition| on_their_way(partition))
+            .for_each(|node| *round.incoming.entry(node).or_default() += 1);
+        busy |= partitions.into_iter().any(|partition| !partition.is_settled());
+        let commands: Vec<Command> = metadata
+            .spaces
+            .values()
+            .zip(&plan.targets)
+            .filter_map(|(space, targets)| round.decide(space, targets))
+            .collect();
+        memory.plan = Some(plan);
+        for command in commands {
+            if let Err(problem) = self.propose(None, command, Instant::now() + JOIN_TIMEOUT).await {
+                debug!(%problem, "a step was not recorded");
+                break;
+            }
+        }
+        busy
+    }
+}
+
+impl Memory {
+    fn observe(&mut self, metadata: &Metadata, survey: &Survey) {
+        let now = Instant::now();
+        let silent = metadata.nodes.keys().filter(|node| !survey.contains_key(node));
+        self.silent_since =
+            silent.map(|node| (*node, self.silent_since.get(node).copied().unwrap_or(now))).collect();
+        let out = metadata.replicas().filter(|(_, _, replica)| {
+            !matches!(state_of(survey, replica), Some(ReplicaState::Running { .. }))
+        });
+        let keys = out.map(|(_, _, replica)| (replica.id, replica.epoch));
+        self.out_since = keys.map(|key| (key, self.out_since.get(&key).copied().unwrap_or(now))).collect();
+        self.resting.retain(|_, until| *until > now);
+    }
+}
+
+pub(super) fn state_of<'a>(survey: &'a Survey, replica: &Replica) -> Option<&'a ReplicaState> {
+    survey.get(&replica.node)?.replicas.get(&replica.id)
+}
+
+impl Round<'_> {
+    fn decide(&mut self, space: &Space, targets: &[Target]) -> Option<Command> {
+        let (metadata, survey, usage, out_since) = (self.metadata, self.survey, self.usage, self.out_since);
+        let accepts = |node: NodeId| usage.get(&node) == Some(&Use::Accepts);
+        let sight = |replica: &Replica| Sight {
+            state: state_of(survey, replica),
+            retired: !metadata.nodes.contains_key(&replica.node),
+            out_for: out_since.get(&(replica.id, replica.epoch)).map(Instant::elapsed).unwrap_or_default(),
+        };
+        let mut changed = Vec::new();
+        let mut unbalances = false;
+        for ((id, partition), target) in space.each_partition().zip(targets) {
+            let spare = target.seats.iter().map(|(node, _)| *node).find(|node| accepts(*node));
+            let scene = Scene { space, partition, sight, accepts: &accepts, spare };
+            let next = if let Some(next) = scene.step(version_floor()) {
+                let called_off = partition.replicas.iter().any(|old| match next.replica(old.id) {
+                    Some(new) => {
+                        old.arriving_from.is_some() && new.arriving_from.is_none() && !scene.is_running(old)
+                    }
+                    None => old.phase == Phase::Joining,
+                });
+                if called_off && !partition.halted {
+                    self.resting.insert((space.id, id), Instant::now() + PATIENCE / 2);
+                }
+                Some(next)
+            } else if partition.is_settled() && !self.resting.contains_key(&(space.id, id)) {
+                let urgency = |replica: &Replica| (scene.is_lost(replica), !scene.is_running(replica));
+                let next =
+                    scene.repair(self.replace_after).or_else(|| target.next_move(space, partition, urgency));
+                let at_risk = partition.replicas.len() < target.seats.len()
+                    || !partition.replicas.iter().all(|r| scene.is_running(r));
+                next.filter(|next| scene.allows(next) && self.admit(next, at_risk))
+                    .or_else(|| target.next_primary(partition))
+            } else {
+                None
+            };
+            if let Some(next) = next {
+                self.announce(space, id, partition, &next);
+                // A node that loses replicas while it is down should get its share again when it returns.
+                let evicted = |old: &Replica| {
+                    !survey.contains_key(&old.node) && next.intended().all(|new| new.node != old.node)
+                };
+                unbalances |= next.generation != partition.generation || partition.intended().any(evicted);
+                changed.push((id, next));
+            }
+        }
+        if !changed.is_empty() {
+            return Some(Command::SetPartitions { space: space.id, partitions: changed, unbalances });
+        }
+        let all_up = metadata.active_nodes().all(|node| accepts(node.id));
+        let done = space
+            .partitions
+            .iter()
+            .zip(targets)
+            .all(|(partition, target)| partition.is_settled() && target.is_met_by(partition));
+        space.unbalanced.filter(|_| all_up && done).map(|since| Command::Balanced { space: space.id, since })
+    }
+
+    /// Counts a move against its nodes' limits, if they have room.
+    fn admit(&mut self, next: &Partition, at_risk: bool) -> bool {
+        let limit = self.moves_per_node * if at_risk { REPAIR_FACTOR } else { 1 };
+        let fits = on_their_way(next).all(|node| self.incoming.get(&node).is_none_or(|count| *count < limit));
+        on_their_way(next).filter(|_| fits).for_each(|node| *self.incoming.entry(node).or_default() += 1);
+        fits
+    }
+
+    fn announce(&self, space: &Space, partition: PartitionId, before: &Partition, after: &Partition) {
+        let places = |partition: &Partition| -> BTreeSet<String> {
+            let name = |replica: &Replica| {
+                self.metadata.name_of(replica.node).map(ToString::to_string).unwrap_or_default()
+            };
+            partition
+                .replicas
+                .iter()
+                .map(|replica| format!("{} {:?} {:?}", name(replica), replica.kind, replica.phase))
+                .collect()
+        };
+        let (name, from, to) = (&space.name, places(before), places(after));
+        if after.generation == before.generation {
+            if from != to || after.halted {
+                info!(space = %name, %partition, ?from, ?to, halted = after.halted, "partition changes");
+            }
+        } else if space.settings.is_volatile() {
+            info!(space = %name, %partition, ?to, "volatile partition starts anew");
+        } else if after.replicas.iter().any(|replica| replica.founder) {
+            error!(space = %name, %partition, ?from, "every copy of the partition is lost: it starts anew, empty");
+        } else {
+            error!(space = %name, %partition, ?from, ?to, "the partition lost its quorum: it goes on from the best copy");
+        }
+    }
+}

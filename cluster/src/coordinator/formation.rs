@@ -1,0 +1,294 @@
+//! Founding a cluster, joining one, and staying a member.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::codec::Json;
+use tiergrid_api::{ErrorCode, NodeName, Problem};
+use tokio::time::{Instant, sleep};
+use tracing::{error, info, warn};
+
+use super::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, Probed, name_taken};
+use super::{Cluster, Command, NodeInfo, voters};
+use crate::replication::{CallError, Durability, GroupOptions, ReplicaKind, Role, Shape};
+use crate::{ClusterId, NodeId, files};
+
+const RETRY_DELAY: Duration = Duration::from_millis(50);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const REMINDER_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Why a node cannot be, or can no longer be, a member.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    /// The cluster will not have it.
+    #[error("{0}")]
+    Refused(String),
+    /// Its own files failed it.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// `node.json`: whose data directory this is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeFile {
+    /// The node's incarnation.
+    pub id: NodeId,
+    /// Its name.
+    pub name: NodeName,
+    /// Its cluster, once it has one.
+    pub cluster: Option<ClusterId>,
+    /// If it founded the cluster: the nodes that it did so with.
+    founded_with: Vec<NodeInfo>,
+    /// If it joined: where it found the cluster.
+    joined_at: Option<String>,
+}
+
+impl NodeFile {
+    /// A new node's file.
+    pub fn new(name: NodeName) -> Self {
+        Self { id: NodeId::random(), name, cluster: None, founded_with: Vec::new(), joined_at: None }
+    }
+
+    /// Where a data directory has the file.
+    pub fn path(data: &Path) -> PathBuf {
+        data.join("node.json")
+    }
+}
+
+impl Cluster {
+    async fn probe_addresses(&self) -> Vec<(&String, Result<Probed, CallError>)> {
+        let probe = async |address| {
+            let reply = self.transport().call_address(address, &Json(Call::Probe), PROBE_TIMEOUT).await;
+            reply.map(|Json(probed)| probed)
+        };
+        self.config
+            .join
+            .iter()
+            .zip(join_all(self.config.join.iter().map(|address| probe(address))).await)
+            .collect()
+    }
+
+    /// Settles which cluster this node belongs to, and makes sure that it does not refuse the node. A fresh
+    /// node waits here until a node of its list belongs to a cluster, or all of them answer.
+    pub async fn enter(&self, mut file: NodeFile) -> Result<NodeFile, StartError> {
+        if file.cluster.is_some() {
+            self.check_welcome().await?;
+            return Ok(file);
+        }
+        self.discover(&mut file).await?;
+        let (path, saved) = (NodeFile::path(&self.me().data), file.clone());
+        self.transport().threads().files.run(move || files::save(&path, &saved)).await?;
+        self.transport()
+            .identity()
+            .cluster
+            .get_or_init(|| file.cluster.expect("discovery has found a cluster"));
+        Ok(file)
+    }
+
+    async fn discover(&self, file: &mut NodeFile) -> Result<(), StartError> {
+        let mut reminder = Instant::now() + CHECK_INTERVAL;
+        loop {
+            let probes = self.probe_addresses().await;
+            let answers: Vec<_> =
+                probes.iter().filter_map(|(address, reply)| Some((*address, reply.as_ref().ok()?))).collect();
+            let namesake =
+                |(_, other): &&(_, &Probed)| other.node.name == file.name && other.node.id != file.id;
+            if let Some((_, other)) = answers.iter().find(namesake) {
+                return Err(StartError::Refused(name_taken(&file.name, &other.node).detail));
+            }
+            let mut members = answers.iter().filter(|(_, other)| other.cluster.is_some());
+            if let Some((address, member)) = members.next() {
+                if let Some((_, other)) = members.find(|(_, other)| other.cluster != member.cluster) {
+                    return Err(StartError::Refused(format!(
+                        "--join lists nodes {} and {}, which belong to different clusters: list the nodes of one",
+                        member.node.name, other.node.name
+                    )));
+                }
+                (file.cluster, file.joined_at) = (member.cluster, Some((*address).clone()));
+                return Ok(());
+            }
+            let mut nodes: Vec<NodeInfo> =
+                answers.iter().map(|(_, other)| other.node.clone()).chain([self.me().clone()]).collect();
+            nodes.sort_by(|a, b| a.name.cmp(&b.name));
+            nodes.dedup_by_key(|node| node.id);
+            let sees = (answers.len() == probes.len())
+                .then(|| nodes.iter().map(|node| node.id).collect::<BTreeSet<_>>());
+            self.sees.lock().clone_from(&sees);
+            // Only if all of them see the same nodes can none be about to found or join another cluster.
+            let agreed = sees.is_some()
+                && answers.iter().all(|(_, other)| other.node.id == file.id || other.sees == sees);
+            if agreed && nodes[0].id == file.id {
+                info!(nodes = nodes.len(), "founding a cluster");
+                (file.cluster, file.founded_with) = (Some(ClusterId::random()), nodes);
+                return Ok(());
+            }
+            if Instant::now() >= reminder {
+                let silent: Vec<_> =
+                    probes.iter().filter_map(|(_, reply)| Some(reply.as_ref().err()?.to_string())).collect();
+                info!(
+                    ?silent,
+                    "waiting until a node of --join has a cluster, or all answer and list each other"
+                );
+                reminder += REMINDER_INTERVAL;
+            }
+            sleep(RETRY_DELAY).await;
+        }
+    }
+
+    /// Fails if a member says that this node was retired, or if `--join` leads to another cluster and none of
+    /// this one's other members answers. It also tells those it reaches where this node is now.
+    async fn check_welcome(&self) -> Result<(), StartError> {
+        let (metadata, me) = (self.metadata(), self.me());
+        if metadata.retired.contains_key(&me.id) {
+            return Err(StartError::Refused(format!(
+                "node {} was forgotten by its cluster: start with an empty data directory to join again",
+                me.name
+            )));
+        }
+        let others = metadata.nodes.keys().filter(|node| **node != me.id).take(8);
+        let (members, listed) =
+            tokio::join!(join_all(others.map(|node| self.probe(*node))), self.probe_addresses());
+        let refusal = |reply: &Result<Probed, CallError>| match reply {
+            Err(CallError::Refused(reason)) => Some(reason.clone()),
+            _ => None,
+        };
+        let was_ours = |address: &String| metadata.nodes.values().any(|node| node.peer == *address);
+        let foreign =
+            listed.iter().filter(|(address, _)| !was_ours(address)).find_map(|(_, reply)| refusal(reply));
+        let in_company = members.iter().any(Result::is_ok);
+        match (members.iter().find_map(refusal), foreign) {
+            (Some(reason), _) => Err(StartError::Refused(reason)),
+            (None, Some(reason)) if !in_company => Err(StartError::Refused(reason)),
+            _ => {
+                listed
+                    .iter()
+                    .filter_map(|(_, reply)| refusal(reply))
+                    .for_each(|reason| warn!(reason, "peer refused"));
+                Ok(())
+            }
+        }
+    }
+
+    /// Takes part in the metadata group, and coordinates when elected. It ends only if that becomes impossible.
+    pub async fn run(self: Arc<Self>, file: NodeFile) -> StartError {
+        tokio::select! {
+            error = self.keep_group_running(&file) => error,
+            error = self.keep_membership(&file) => error,
+            never = self.coordinate() => match never {},
+        }
+    }
+
+    async fn keep_group_running(&self, file: &NodeFile) -> StartError {
+        let id = file.id.metadata_replica();
+        let alone =
+            Shape { members: [(id, ReplicaKind::Data)].into(), voters: [id].into(), ..Shape::default() };
+        loop {
+            let first =
+                self.metadata().nodes.values().min_by_key(|node| node.name.clone()).map(|node| node.id);
+            let options = GroupOptions {
+                id,
+                kind: ReplicaKind::Data,
+                log: self.log.clone(),
+                durability: Durability::Synced,
+                machine: Arc::new(self.machine.clone()),
+                founders: (!file.founded_with.is_empty()).then(|| alone.clone()),
+                sole_survivor: None,
+                preferred: first == Some(file.id),
+            };
+            let cause = match self.replicator.start(options).await {
+                Err(error)
+                    if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::Unsupported) =>
+                {
+                    return error.into();
+                }
+                Err(error) => error.to_string(),
+                Ok(group) => {
+                    *self.group.write() = Some(group.clone());
+                    let stopped = group
+                        .role()
+                        .wait_for(|role| matches!(role, Role::Stopped(_)))
+                        .await
+                        .map(|role| role.clone());
+                    group.stop().await;
+                    format!("{stopped:?}")
+                }
+            };
+            if *self.stopping.borrow() {
+                return std::future::pending().await;
+            }
+            error!(cause, "this node's member of the metadata group has stopped, and will be started again");
+            sleep(CHECK_INTERVAL).await;
+        }
+    }
+
+    /// Keeps the metadata's record of this node true, and notices when the cluster has retired it.
+    async fn keep_membership(&self, file: &NodeFile) -> StartError {
+        let mut reminder = Instant::now() + REMINDER_INTERVAL;
+        loop {
+            let metadata = self.metadata();
+            let retired = metadata.retired.contains_key(&file.id);
+            if metadata.nodes.get(&file.id) != Some(self.me()) && !retired {
+                match self.ask_to_join(file).await {
+                    Err(problem) if problem.code == ErrorCode::Conflict => {
+                        return StartError::Refused(problem.detail);
+                    }
+                    Err(problem) if Instant::now() >= reminder => {
+                        warn!(%problem, "this node is not yet admitted to the cluster");
+                        reminder += REMINDER_INTERVAL;
+                    }
+                    _ => {}
+                }
+                sleep(RETRY_DELAY).await;
+                continue;
+            }
+            sleep(CHECK_INTERVAL).await;
+            if (retired || self.coordinator().is_none())
+                && let Err(error) = self.check_welcome().await
+            {
+                return error;
+            }
+        }
+    }
+
+    async fn ask_to_join(&self, file: &NodeFile) -> Result<(), Problem> {
+        let metadata = self.metadata();
+        if metadata.nodes.is_empty() && !file.founded_with.is_empty() {
+            let command = Command::Join(file.founded_with.clone());
+            return self.propose(None, command, Instant::now() + JOIN_TIMEOUT).await.map(drop);
+        }
+        let call = Call::Join(file.cluster.expect("the node has entered a cluster"), self.me().clone());
+        let mut outcome = Err(Problem::new(ErrorCode::Unavailable, "no member answers"));
+        if metadata.nodes.contains_key(&file.id) {
+            self.check_welcome()
+                .await
+                .map_err(|error| Problem::new(ErrorCode::Conflict, error.to_string()))?;
+            return self.call(file.id, &call, JOIN_TIMEOUT).await.unwrap_or(outcome);
+        }
+        for address in file.joined_at.iter().chain(&self.config.join) {
+            match self
+                .transport()
+                .call_address::<Json<Result<(), Problem>>>(address, &Json(&call), JOIN_TIMEOUT)
+                .await
+            {
+                Ok(Json(Err(problem))) if problem.code != ErrorCode::Conflict => outcome = Err(problem),
+                Ok(Json(decided)) => return decided,
+                Err(CallError::Refused(reason)) => outcome = Err(Problem::new(ErrorCode::Conflict, reason)),
+                Err(_) => {}
+            }
+        }
+        outcome
+    }
+
+    /// Whether this node is a member, and the metadata group has enough voters to outlive the loss of one.
+    pub fn is_established(&self) -> bool {
+        let metadata = self.metadata();
+        let enough = voters::wanted(&metadata).min(3);
+        metadata.nodes.contains_key(&self.me().id)
+            && self.group().is_some_and(|group| group.committed_voters().len() >= enough)
+    }
+}

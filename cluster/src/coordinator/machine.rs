@@ -1,0 +1,165 @@
+//! The metadata as a replicated state machine.
+//!
+//! It is written to its file before anyone sees a change, so a node never acts on metadata that it could
+//! forget. The file is a checksum, the format version, the mark and the metadata's JSON.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tiergrid_api::codec::{self, Json};
+use tokio::sync::watch;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Metadata;
+use super::command::Proposal;
+use crate::files::{self, at};
+use crate::replication::{Answer, Committed, Machine, SnapshotSink, SnapshotSource, Transport};
+
+const CHUNK_BYTES: usize = 1 << 20;
+
+#[derive(Clone)]
+pub(super) struct MetadataMachine(Arc<Inner>);
+
+struct Inner {
+    file: PathBuf,
+    transport: Arc<Transport>,
+    /// Held while the state changes.
+    mark: Mutex<Option<Vec<u8>>>,
+    current: watch::Sender<Arc<Metadata>>,
+}
+
+fn encode(mark: &[u8], metadata: &Metadata) -> Vec<u8> {
+    let body = codec::encode(&(files::FORMAT, mark, Json(metadata)));
+    [&xxh3_64(&body).to_le_bytes()[..], &body].concat()
+}
+
+fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
+    let checked =
+        bytes.split_first_chunk().filter(|(checksum, body)| u64::from_le_bytes(**checksum) == xxh3_64(body));
+    let (_, body) = checked
+        .ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "the metadata fails its checksum"))?;
+    let (format, used) = codec::decode_prefix(body)?;
+    files::check_format(format)?;
+    let (mark, Json(metadata)) = codec::decode(&body[used..])?;
+    Ok((mark, metadata))
+}
+
+impl MetadataMachine {
+    pub fn open(file: PathBuf, transport: Arc<Transport>) -> io::Result<Self> {
+        let stored = match std::fs::read(&file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            read => Some(read.and_then(|bytes| decode(&bytes)).map_err(at(&file))?),
+        };
+        let (mark, metadata) = stored.unzip();
+        let inner = Inner { file, transport, mark: Mutex::new(mark), current: watch::Sender::default() };
+        inner.publish(metadata.unwrap_or_default());
+        Ok(Self(Arc::new(inner)))
+    }
+
+    pub fn current(&self) -> Arc<Metadata> {
+        self.0.current.borrow().clone()
+    }
+
+    pub fn watch(&self) -> watch::Receiver<Arc<Metadata>> {
+        self.0.current.subscribe()
+    }
+}
+
+impl Inner {
+    fn publish(&self, metadata: Metadata) {
+        self.transport.directory().record(
+            metadata.nodes.values().map(|node| (node.id, node.peer.clone())).collect(),
+            metadata.replicas().map(|(_, _, replica)| (replica.id, replica.node)).collect(),
+            metadata.retired.keys().copied().collect(),
+        );
+        self.current.send_replace(Arc::new(metadata));
+    }
+
+    fn change<T>(
+        &self,
+        change: impl FnOnce(&Metadata) -> io::Result<(Vec<u8>, Metadata, T)>,
+    ) -> io::Result<T> {
+        let mut stored_mark = self.mark.lock();
+        let before = self.current.borrow().clone();
+        let (mark, metadata, result) = change(&before)?;
+        files::replace(&self.file, &encode(&mark, &metadata))?;
+        *stored_mark = Some(mark);
+        if metadata.revision != before.revision {
+            self.publish(metadata);
+        }
+        Ok(result)
+    }
+}
+
+impl Machine for MetadataMachine {
+    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
+        self.0.change(|before| {
+            let mut metadata = before.clone();
+            let answers = commands.iter().map(|committed| {
+                let outcome = metadata.apply(serde_json::from_slice::<Proposal>(&committed.command)?);
+                Ok(Box::new((outcome, metadata.revision)) as Answer)
+            });
+            let answers = answers.collect::<io::Result<_>>()?;
+            Ok((mark.to_vec(), metadata, answers))
+        })
+    }
+
+    fn mark(&self) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.0.mark.lock().clone())
+    }
+
+    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>> {
+        self.mark()
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn snapshot(&self) -> io::Result<Box<dyn SnapshotSource>> {
+        let stored_mark = self.0.mark.lock();
+        let mark = stored_mark.clone().ok_or_else(|| io::Error::other("there is no metadata yet"))?;
+        Ok(Box::new(Source { rest: encode(&mark, &self.current()).into(), mark }))
+    }
+
+    fn receive(&self, _: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
+        Ok(Box::new(Sink { machine: self.clone(), bytes: Vec::new() }))
+    }
+}
+
+struct Source {
+    mark: Vec<u8>,
+    rest: Bytes,
+}
+
+impl SnapshotSource for Source {
+    fn mark(&self) -> &[u8] {
+        &self.mark
+    }
+
+    fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        Ok(Some(self.rest.split_to(self.rest.len().min(CHUNK_BYTES))).filter(|chunk| !chunk.is_empty()))
+    }
+}
+
+struct Sink {
+    machine: MetadataMachine,
+    bytes: Vec<u8>,
+}
+
+impl SnapshotSink for Sink {
+    fn write_chunk(&mut self, chunk: Bytes) -> io::Result<()> {
+        if self.bytes.len() + chunk.len() > codec::MESSAGE_BYTES_MAX {
+            return Err(io::Error::other("the metadata is too large"));
+        }
+        self.bytes.extend_from_slice(&chunk);
+        Ok(())
+    }
+
+    fn install(self: Box<Self>) -> io::Result<()> {
+        self.machine.0.change(|_| decode(&self.bytes).map(|(mark, metadata)| (mark, metadata, ())))
+    }
+}

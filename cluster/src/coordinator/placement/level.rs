@@ -1,0 +1,117 @@
+//! Evening out the load of nodes by chains of moves.
+//!
+//! When no piece can go straight from a full node to an empty one, a chain may still do it: each node along
+//! the way gives one piece and gets another. A breadth-first search finds the shortest. Every chain makes the
+//! loads strictly more even, so the search ends.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use super::{Node, NodeIndex, Use};
+
+/// What is to be even.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Aim {
+    /// The pieces of this space.
+    Space,
+    /// Also those of all spaces, as far as this space stays as even as it is.
+    Cluster,
+}
+
+/// One space's replicas or primaries. A piece is named by its partition and its node.
+pub(super) trait Pieces {
+    fn nodes(&self) -> &[Node];
+    /// A node's pieces of this space, and of all spaces.
+    fn load(&self, node: NodeIndex) -> (usize, usize);
+    /// The pieces that may move, those that are cheapest to move first.
+    fn movable(&self) -> Vec<(usize, NodeIndex)>;
+    fn can_move(&self, partition: usize, from: NodeIndex, to: NodeIndex) -> bool;
+    fn shift(&mut self, partition: usize, from: NodeIndex, to: NodeIndex);
+}
+
+#[derive(Clone, Copy)]
+struct Hop {
+    partition: usize,
+    from: NodeIndex,
+    to: NodeIndex,
+}
+
+fn improves(aim: Aim, donor: (usize, usize), receiver: (usize, usize)) -> bool {
+    receiver.0 + 2 <= donor.0 || aim == Aim::Cluster && receiver.0 + 1 == donor.0 && receiver.1 + 2 <= donor.1
+}
+
+/// Says whether anything moved.
+pub(super) fn level(pieces: &mut impl Pieces, aim: Aim) -> bool {
+    let mut moved = false;
+    while sweep(pieces, aim) {
+        moved = true;
+    }
+    moved
+}
+
+/// Moves pieces, always from the fullest node that has a chain.
+fn sweep(pieces: &mut impl Pieces, aim: Aim) -> bool {
+    let mut held = vec![Vec::new(); pieces.nodes().len()];
+    pieces.movable().into_iter().for_each(|(partition, node)| held[node.0].push(partition));
+    let accepting =
+        (0..held.len()).map(NodeIndex).filter(|node| pieces.nodes()[node.0].usage == Use::Accepts);
+    // A node that a failed search reached has no chain to anything emptier, so it is left out from then on.
+    let mut open: BTreeSet<_> = accepting.map(|node| (pieces.load(node), node)).collect();
+    let mut moved = false;
+    while let (Some(&(least, _)), Some(&(most, donor))) = (open.first(), open.last())
+        && improves(aim, most, least)
+    {
+        let by_load: Vec<NodeIndex> =
+            open.iter().map(|(_, node)| *node).filter(|node| *node != donor).collect();
+        match search(pieces, aim, &held, donor, by_load) {
+            Err(reached) => {
+                for node in reached {
+                    open.remove(&(pieces.load(node), node));
+                }
+            }
+            Ok(chain) => {
+                for Hop { partition, from, to } in chain {
+                    open.retain(|(_, node)| *node != from && *node != to);
+                    pieces.shift(partition, from, to);
+                    held[from.0].retain(|other| *other != partition);
+                    held[to.0].insert(0, partition);
+                    open.extend([from, to].map(|node| (pieces.load(node), node)));
+                }
+                moved = true;
+            }
+        }
+    }
+    moved
+}
+
+/// The shortest chain from `donor` to a node that is better off for it, or else all the nodes that it reaches.
+fn search(
+    pieces: &impl Pieces,
+    aim: Aim,
+    held: &[Vec<usize>],
+    donor: NodeIndex,
+    mut unreached: Vec<NodeIndex>,
+) -> Result<Vec<Hop>, Vec<NodeIndex>> {
+    let mut reached = vec![donor];
+    let mut queue = VecDeque::from([(donor, Vec::<Hop>::new())]);
+    while let Some((from, chain)) = queue.pop_front() {
+        // Two hops of one partition could each be allowed and together crowd a zone.
+        let spare: Vec<usize> =
+            held[from.0].iter().copied().filter(|p| chain.iter().all(|hop| hop.partition != *p)).collect();
+        let mut still_unreached = Vec::new();
+        for to in unreached {
+            let Some(&partition) = spare.iter().find(|partition| pieces.can_move(**partition, from, to))
+            else {
+                still_unreached.push(to);
+                continue;
+            };
+            let longer = [&chain[..], &[Hop { partition, from, to }]].concat();
+            if improves(aim, pieces.load(donor), pieces.load(to)) {
+                return Ok(longer);
+            }
+            reached.push(to);
+            queue.push_back((to, longer));
+        }
+        unreached = still_unreached;
+    }
+    Err(reached)
+}

@@ -1,0 +1,152 @@
+use std::collections::BTreeSet;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+fn nodes(count: usize, zones: usize) -> Vec<Node> {
+    (0..count)
+        .map(|index| Node { usage: Use::Accepts, zone: (zones > 0).then(|| Zone(index % zones)) })
+        .collect()
+}
+
+fn fresh(partitions: usize, backups: u64) -> Layout {
+    Layout {
+        backups: backups.try_into().unwrap(),
+        balance: true,
+        partitions: vec![Seating::default(); partitions],
+    }
+}
+
+fn data_counts(nodes: &[Node], spaces: &[Layout]) -> Vec<usize> {
+    tally(nodes, spaces.iter().flat_map(|space| &space.partitions).flat_map(data_nodes))
+}
+
+fn primary_counts(nodes: &[Node], spaces: &[Layout]) -> Vec<usize> {
+    tally(
+        nodes,
+        spaces.iter().flat_map(|space| &space.partitions).map(|partition| partition.primary.unwrap()),
+    )
+}
+
+fn spread(nodes: &[Node], counts: &[usize]) -> usize {
+    let accepting =
+        || counts.iter().zip(nodes).filter(|(_, node)| node.usage == Use::Accepts).map(|(count, _)| *count);
+    accepting().max().unwrap() - accepting().min().unwrap()
+}
+
+fn moves(before: &Layout, after: &Layout) -> usize {
+    let new = |(before, after): (&Seating, &Seating)| {
+        data_nodes(after).filter(|node| data_nodes(before).all(|old| old != *node)).count()
+    };
+    before.partitions.iter().zip(&after.partitions).map(new).sum()
+}
+
+fn assert_sound(nodes: &[Node], space: &Layout) {
+    for partition in &space.partitions {
+        let distinct: BTreeSet<_> = partition.seats.iter().map(|seat| seat.node).collect();
+        assert_eq!(
+            (distinct.len(), partition.seats.len()),
+            (space.backups.nodes_needed(), space.backups.nodes_needed())
+        );
+        assert_eq!(data_nodes(partition).count(), space.backups.copies());
+        assert!(data_nodes(partition).any(|node| Some(node) == partition.primary));
+        assert!(distinct.iter().all(|node| nodes[node.0].usage != Use::Evicts));
+    }
+}
+
+fn assert_even(nodes: &[Node], spaces: &[Layout]) {
+    for space in spaces {
+        assert_sound(nodes, space);
+        let alone = std::slice::from_ref(space);
+        assert!(spread(nodes, &data_counts(nodes, alone)) <= 1, "{space:?}");
+        assert!(spread(nodes, &primary_counts(nodes, alone)) <= 1, "{space:?}");
+    }
+    assert_eq!(place(nodes, spaces), spaces, "a placement is final");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(5), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn new_spaces_are_even_each_and_together(count in 5..12usize, shapes in prop::collection::vec((1..24usize, 0..5u64), 1..5)) {
+        let nodes = nodes(count, 0);
+        let mut spaces = Vec::new();
+        for (partitions, backups) in shapes {
+            spaces.iter_mut().for_each(|space: &mut Layout| space.balance = false);
+            spaces.push(fresh(partitions, backups));
+            spaces = place(&nodes, &spaces);
+        }
+        assert_even(&nodes, &spaces);
+        prop_assert!(spread(&nodes, &data_counts(&nodes, &spaces)) <= 1);
+    }
+
+    #[test]
+    fn new_nodes_get_their_share_by_the_fewest_moves(count in 5..10usize, added in 1..4usize, partitions in 1..40usize, backups in 0..5u64) {
+        let before = place(&nodes(count, 0), &[fresh(partitions, backups)]);
+        let nodes = nodes(count + added, 0);
+        let after = place(&nodes, &before);
+        assert_even(&nodes, &after);
+        let total = partitions * (backups as usize + 1);
+        let mut held = data_counts(&nodes, &before);
+        held.sort_by(|a, b| b.cmp(a));
+        let share = |rank: usize| total / nodes.len() + usize::from(rank < total % nodes.len());
+        let fewest: usize = held.iter().enumerate().map(|(rank, held)| held.saturating_sub(share(rank))).sum();
+        prop_assert_eq!(moves(&before[0], &after[0]), fewest);
+    }
+
+    #[test]
+    fn an_evicted_node_is_emptied_and_nothing_else_moves(count in 6..10usize, partitions in 1..40usize, backups in 0..5u64) {
+        let mut nodes = nodes(count, 0);
+        let mut before = place(&nodes, &[fresh(partitions, backups)]);
+        nodes[0].usage = Use::Evicts;
+        assert_even(&nodes, &place(&nodes, &before));
+        before[0].balance = false;
+        let after = place(&nodes, &before);
+        assert_sound(&nodes, &after[0]);
+        prop_assert_eq!(moves(&before[0], &after[0]), data_counts(&nodes, &before)[0]);
+    }
+
+    #[test]
+    fn replicas_are_spread_over_zones(zones in 2..5usize, per_zone in 3..5usize, partitions in 1..30usize, backups in 0..5u64, late in any::<bool>()) {
+        let count = zones * per_zone;
+        let start = if late { place(&nodes(count, 0), &[fresh(partitions, backups)]) } else { vec![fresh(partitions, backups)] };
+        let nodes = nodes(count, zones);
+        let spaces = place(&nodes, &start);
+        assert_sound(&nodes, &spaces[0]);
+        prop_assert!(spread(&nodes, &data_counts(&nodes, &spaces)) <= 1);
+        for partition in &spaces[0].partitions {
+            let in_zone = |zone| partition.seats.iter().filter(|seat| seat.node.0 % zones == zone).count();
+            prop_assert!((0..zones).map(in_zone).max().unwrap() - (0..zones).map(in_zone).min().unwrap() <= 1, "{:?}", partition);
+        }
+    }
+
+    #[test]
+    fn backups_can_be_raised_and_lowered(count in 5..9usize, partitions in 1..20usize, from in 0..5u64, to in 0..5u64) {
+        let nodes = nodes(count, 0);
+        let mut spaces = place(&nodes, &[fresh(partitions, from)]);
+        spaces[0].backups = to.try_into().unwrap();
+        assert_even(&nodes, &place(&nodes, &spaces));
+    }
+}
+
+#[test]
+fn small_spaces_spread_to_new_nodes_too() {
+    let before = place(&nodes(1, 0), &vec![fresh(1, 0); 9]);
+    let nodes = nodes(3, 0);
+    assert_eq!(data_counts(&nodes, &place(&nodes, &before)), [3, 3, 3]);
+}
+
+#[test]
+fn a_replica_stays_when_it_is_pinned_or_its_node_is_expected_back_or_no_other_has_room() {
+    let mut nodes = nodes(3, 0);
+    let before = place(&nodes, &[fresh(4, 2)]);
+    for usage in [Use::Keeps, Use::Evicts] {
+        nodes[0].usage = usage;
+        assert_eq!(moves(&before[0], &place(&nodes, &before)[0]), 0);
+    }
+    let mut pinned = place(&self::nodes(1, 0), &[fresh(4, 0)]);
+    pinned[0].partitions.iter_mut().for_each(|partition| partition.seats[0].pinned = true);
+    assert_eq!(place(&self::nodes(2, 0), &pinned), pinned);
+}

@@ -1,0 +1,154 @@
+//! From metadata to a placement, and from a placement to each partition's next move.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tiergrid_api::Backups;
+
+use super::placement::{self, Layout, Node, NodeIndex, Seat, Seating, Use, Zone};
+use super::{Metadata, Partition, Phase, Replica, Space};
+use crate::NodeId;
+use crate::replication::ReplicaKind;
+
+/// Where one partition's replicas should be.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Target {
+    pub seats: Vec<(NodeId, ReplicaKind)>,
+    pub primary: Option<NodeId>,
+}
+
+/// The targets of every space's partitions, in the metadata's order, and then those of a `new` space.
+pub(super) fn plan(
+    metadata: &Metadata,
+    usage: impl Fn(NodeId) -> Use,
+    new: Option<(usize, Backups)>,
+) -> Vec<Vec<Target>> {
+    let mut ids: Vec<NodeId> = metadata.nodes.keys().copied().collect();
+    ids.sort_by_key(|id| &metadata.nodes[id].name);
+    let gone = metadata
+        .replicas()
+        .map(|(_, _, replica)| replica.node)
+        .filter(|node| !metadata.nodes.contains_key(node));
+    ids.extend(gone.collect::<BTreeSet<_>>());
+    let index: BTreeMap<NodeId, NodeIndex> =
+        ids.iter().enumerate().map(|(index, id)| (*id, NodeIndex(index))).collect();
+    let mut zones = BTreeMap::new();
+    let mut node = |id: &NodeId| {
+        let Some(info) = metadata.nodes.get(id) else { return Node { usage: Use::Evicts, zone: None } };
+        let next = Zone(zones.len());
+        Node { usage: usage(*id), zone: info.zone.as_ref().map(|zone| *zones.entry(zone).or_insert(next)) }
+    };
+    let nodes: Vec<Node> = ids.iter().map(&mut node).collect();
+
+    let seating = |partition: &Partition| {
+        let seat = |replica: &Replica| Seat {
+            node: index[&replica.node],
+            kind: replica.kind,
+            pinned: replica.pinned,
+        };
+        let leads = |replica: &&Replica| {
+            replica.id == partition.primary || replica.replaces == Some(partition.primary)
+        };
+        Seating {
+            seats: partition.intended().map(seat).collect(),
+            primary: partition.intended().find(leads).map(|r| index[&r.node]),
+        }
+    };
+    let existing = metadata.spaces.values().map(|space| Layout {
+        backups: space.backups,
+        balance: space.unbalanced.is_some(),
+        partitions: space.partitions.iter().map(|partition| seating(partition)).collect(),
+    });
+    let new = new.map(|(count, backups)| Layout {
+        backups,
+        balance: true,
+        partitions: vec![Seating::default(); count],
+    });
+    let target = |seating: Seating| Target {
+        seats: seating.seats.iter().map(|seat| (ids[seat.node.0], seat.kind)).collect(),
+        primary: seating.primary.map(|node| ids[node.0]),
+    };
+    let placed = placement::place(&nodes, &existing.chain(new).collect::<Vec<_>>());
+    placed.into_iter().map(|layout| layout.partitions.into_iter().map(target).collect()).collect()
+}
+
+impl Target {
+    /// A new partition that is placed so. The primary has the first copy.
+    pub fn found(&self) -> Partition {
+        let mut seats = self.seats.clone();
+        seats.sort_by_key(|(node, kind)| (*kind, Some(*node) != self.primary));
+        Partition::founded_by(
+            seats
+                .into_iter()
+                .enumerate()
+                .map(|(copy, (node, kind))| Replica::founding(node, kind, copy))
+                .collect(),
+        )
+    }
+
+    /// Whether the partition's replicas are there, or on their way.
+    pub fn is_met_by(&self, partition: &Partition) -> bool {
+        partition.intended().count() == self.seats.len()
+            && partition.intended().all(|r| self.seats.contains(&(r.node, r.kind)))
+    }
+
+    /// Begins the next move of a settled partition. `urgency` ranks the replicas that are to go.
+    ///
+    /// New replicas are added together, so that the group never stops at two voters. Any other change
+    /// concerns one replica, so that a majority of those that stay is always whole.
+    pub fn next_move<K: Ord>(
+        &self,
+        space: &Space,
+        partition: &Partition,
+        urgency: impl Fn(&Replica) -> K,
+    ) -> Option<Partition> {
+        let mut missing = self.seats.clone();
+        missing.retain(|seat| partition.replicas.iter().all(|replica| (replica.node, replica.kind) != *seat));
+        missing.sort_by_key(|(_, kind)| *kind);
+        let mut surplus: Vec<&Replica> =
+            partition.replicas.iter().filter(|r| !self.seats.contains(&(r.node, r.kind))).collect();
+        surplus.sort_by_key(|replica| std::cmp::Reverse(urgency(replica)));
+        let occupant = |node: NodeId| surplus.iter().copied().find(|replica| replica.node == node);
+        let mut next = partition.clone();
+        let free_copy = |next: &Partition| {
+            (0..).find(|copy| next.replicas.iter().all(|r| r.copy != *copy || r.kind != ReplicaKind::Data))
+        };
+        let join = |next: &Partition, (node, kind)| {
+            Replica::joining(node, kind, free_copy(next).unwrap_or_default())
+        };
+
+        // A replica is paired with its successor: one of its kind on an unused node, or else one on its own.
+        let pair = surplus.iter().find_map(|old| {
+            let alike = missing.iter().find(|(node, kind)| *kind == old.kind && occupant(*node).is_none());
+            alike.map(|seat| (*old, *seat))
+        });
+        let pair = pair.or_else(|| missing.iter().find_map(|seat| Some((occupant(seat.0)?, *seat))));
+        match pair {
+            Some((old, (node, kind))) if kind == old.kind && space.is_central(old) => {
+                next.replica_mut(old.id).hand_to(node)
+            }
+            Some((old, (node, kind))) if kind == old.kind => next.replicas.push(old.successor(node)),
+            // A partition's last copy is not traded for a witness: first it gains the copies that it lacks.
+            Some((old, seat))
+                if seat.1 == ReplicaKind::Data || missing.iter().all(|(_, kind)| *kind == seat.1) =>
+            {
+                next.replicas.push(Replica { replaces: Some(old.id), ..join(&next, seat) });
+            }
+            _ if missing.is_empty() => next.replica_mut(surplus.first()?.id).phase = Phase::Leaving,
+            _ => {
+                for seat in missing.into_iter().filter(|(node, _)| occupant(*node).is_none()) {
+                    next.replicas.push(join(&next, seat));
+                }
+            }
+        }
+        (next != *partition).then_some(next)
+    }
+
+    /// The partition with the right replica preferred as primary, if that is another than now.
+    pub fn next_primary(&self, partition: &Partition) -> Option<Partition> {
+        let chosen = partition
+            .replicas
+            .iter()
+            .find(|replica| Some(replica.node) == self.primary && replica.kind == ReplicaKind::Data)?;
+        (chosen.id != partition.primary).then(|| Partition { primary: chosen.id, ..partition.clone() })
+    }
+}

@@ -1,0 +1,82 @@
+//! What a node tells the cluster about its replicas.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::replication::{GroupStatus, Position};
+use crate::{Epoch, Generation, NodeId, ReplicaId, Revision, SpaceId};
+
+/// A call to the [`Host`](crate::replication::Service::Host) service. Each variant names its reply.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum HostCall {
+    /// [`NodeReport`], on one space or on all.
+    Report(Option<SpaceId>),
+    /// `Result<(), Problem>`: whether the node may and can use the directories.
+    CheckPaths(PathCheck),
+}
+
+/// Directories that a space wants to use.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct PathCheck {
+    /// These must lie beneath a storage root and be writable.
+    pub usable: Vec<PathBuf>,
+    /// These must also be missing or empty.
+    pub vacant: Vec<PathBuf>,
+}
+
+/// The state of the replicas that a node has been given. One that is not listed is still starting.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct NodeReport {
+    /// By id.
+    pub replicas: HashMap<ReplicaId, ReplicaState>,
+}
+
+/// What a replica is doing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ReplicaState {
+    /// It takes part in its group.
+    Running {
+        /// Its view of the group.
+        status: GroupStatus,
+        /// Whether it is the primary and takes requests.
+        serving: bool,
+        /// How many entries it stores.
+        entries: u64,
+        /// The revision of the partition whose shape its group has committed.
+        settled: Option<Revision>,
+        /// The epoch at which the node took its directory.
+        epoch: Epoch,
+    },
+    /// It takes no part, because it may have lost state or because its partition is halted.
+    Aside {
+        /// How far its copy reaches, if it has one.
+        copy: Option<Position>,
+        /// The partition's generation, as the node knew it.
+        generation: Generation,
+        /// Why, for people.
+        reason: String,
+    },
+    /// It could not be started, or has stopped. The node keeps trying.
+    Failed {
+        /// What is wrong.
+        failure: Failure,
+        /// The same for people.
+        reason: String,
+    },
+}
+
+/// Why a replica is not running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Failure {
+    /// Another process has its directory.
+    Locked,
+    /// Its files are damaged, so trying again will not help.
+    Damaged,
+    /// Anything else, such as a missing mount or a full disk.
+    Other,
+}
+
+/// The reports of the nodes that answered.
+pub(super) type Survey = HashMap<NodeId, NodeReport>;

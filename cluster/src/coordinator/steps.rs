@@ -1,0 +1,268 @@
+//! The next step of whatever a partition is in the middle of, and its repairs. All are pure functions.
+//!
+//! A local move: a *joining* replica is added; once it has caught up it votes and the old one is *leaving*;
+//! once the group has committed that, the old one is taken off the list and its node deletes it.
+//! A central move: the replica is given to the new node, and has arrived once that node runs it.
+//! A new generation: the partition is *halted*; once every replica stands aside, the best copy goes on alone.
+
+use std::time::Duration;
+
+use tiergrid_api::Version;
+
+use super::{Failure, Partition, Phase, Replica, ReplicaState, Space};
+use crate::replication::{GroupStatus, Position, ReplicaKind};
+use crate::{NodeId, ReplicaId, Revision};
+
+/// A move whose new replica does not run for this long is called off.
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+
+/// What the coordinator knows of one replica.
+#[derive(Clone, Copy)]
+pub(super) struct Sight<'a> {
+    /// What its node says, if the node answers and has got to it.
+    pub state: Option<&'a ReplicaState>,
+    /// Whether its node is no longer a member.
+    pub retired: bool,
+    /// How long it has not been running.
+    pub out_for: Duration,
+}
+
+/// What the coordinator knows of one partition.
+pub(super) struct Scene<'a, F> {
+    pub space: &'a Space,
+    pub partition: &'a Partition,
+    pub sight: F,
+    /// Whether a node may be given replicas.
+    pub accepts: &'a dyn Fn(NodeId) -> bool,
+    /// One such node.
+    pub spare: Option<NodeId>,
+}
+
+/// What the primary says.
+struct Lead<'a> {
+    id: ReplicaId,
+    status: &'a GroupStatus,
+    settled: Option<Revision>,
+}
+
+impl Lead<'_> {
+    fn is_caught_up(&self, replica: &Replica) -> bool {
+        replica.id == self.id
+            || self.status.followers.iter().any(|follower| follower.id == replica.id && follower.caught_up)
+    }
+}
+
+impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
+    fn lead(&self) -> Option<Lead<'a>> {
+        self.partition.replicas.iter().find_map(|replica| match (self.sight)(replica).state? {
+            ReplicaState::Running { status, settled, .. } if status.leader == Some(replica.id) => {
+                Some(Lead { id: replica.id, status, settled: *settled })
+            }
+            _ => None,
+        })
+    }
+
+    pub fn is_running(&self, replica: &Replica) -> bool {
+        matches!((self.sight)(replica).state, Some(ReplicaState::Running { epoch, .. }) if *epoch == replica.epoch)
+    }
+
+    fn is_aside(&self, replica: &Replica) -> bool {
+        matches!((self.sight)(replica).state, Some(ReplicaState::Aside { generation, .. }) if *generation == self.partition.generation)
+    }
+
+    fn failure(&self, replica: &Replica) -> Option<Failure> {
+        match (self.sight)(replica).state {
+            Some(ReplicaState::Failed { failure, .. }) => Some(*failure),
+            _ => None,
+        }
+    }
+
+    /// Whether it will never vote again. A directory on central storage outlives its node.
+    pub fn is_lost(&self, replica: &Replica) -> bool {
+        self.is_aside(replica) || (self.sight)(replica).retired && !self.space.is_central(replica)
+    }
+
+    /// Whether a move may begin: it takes a primary, unless a directory only changes hands, and the group
+    /// must be left with a majority that is whole.
+    pub fn allows(&self, next: &Partition) -> bool {
+        let handed = next.replicas.iter().find(|replica| replica.arriving_from.is_some());
+        if let Some(old) = handed.and_then(|handed| self.partition.replica(handed.id)) {
+            let mut others = self.partition.replicas.iter().filter(|other| other.id != old.id);
+            return !self.is_running(old) || others.all(|other| self.is_running(other));
+        }
+        let Some(lead) = self.lead() else { return false };
+        next.in_phase(Phase::Leaving).next().is_none()
+            || next.in_phase(Phase::Voting).all(|replica| lead.is_caught_up(replica))
+    }
+
+    /// The partition after its next step, if one is due. `floor` is a version above any given out so far.
+    pub fn step(&self, floor: Version) -> Option<Partition> {
+        let mut next = self.partition.clone();
+        if self.partition.halted {
+            self.regenerate(&mut next, floor);
+        } else if !self.arrive(&mut next) {
+            match self.lead() {
+                Some(lead) => self.advance(&mut next, &lead),
+                None => next.halted = self.has_lost_quorum(),
+            }
+        }
+        (next != *self.partition).then_some(next)
+    }
+
+    /// Halting is safe whatever the group's real membership is, so this only has to avoid doing it needlessly.
+    fn has_lost_quorum(&self) -> bool {
+        let replicas = &self.partition.replicas;
+        let lacks_majority = |voters: Vec<&Replica>| {
+            2 * voters.iter().filter(|replica| !self.is_lost(replica)).count() <= voters.len()
+        };
+        let changing = self.partition.in_phase(Phase::Leaving).next().is_some();
+        let long_lost =
+            replicas.iter().any(|replica| self.is_lost(replica) && (self.sight)(replica).out_for >= PATIENCE);
+        replicas.iter().all(|replica| self.is_lost(replica) || self.is_running(replica))
+            && (lacks_majority(self.partition.in_phase(Phase::Voting).collect()) || changing && long_lost)
+    }
+
+    fn regenerate(&self, next: &mut Partition, floor: Version) {
+        if !self.partition.replicas.iter().all(|replica| self.is_lost(replica)) {
+            return;
+        }
+        let copy = |replica: &Replica| -> Option<Position> {
+            match (self.sight)(replica).state {
+                Some(ReplicaState::Aside { copy, .. }) if replica.kind == ReplicaKind::Data => *copy,
+                _ => None,
+            }
+        };
+        let best = self
+            .partition
+            .replicas
+            .iter()
+            .filter(|replica| copy(replica).is_some())
+            .max_by_key(|replica| copy(replica));
+        let generation = next.generation.next();
+        let replicas: Vec<Replica> = match best {
+            Some(best) => {
+                let (phase, founder, replaces) = (Phase::Voting, false, None);
+                vec![Replica { phase, founder, replaces, revived: generation, ..best.clone() }]
+            }
+            None => self.empty_founders(),
+        };
+        let Some(first) = replicas.first() else { return };
+        (next.primary, next.generation, next.halted) = (first.id, generation, false);
+        next.version_floor = floor.max(Version(next.version_floor.0 + (1 << 32)));
+        next.replicas = replicas;
+    }
+
+    /// New, empty replicas in the places of the old, or one on a spare node if no copy's place is left.
+    fn empty_founders(&self) -> Vec<Replica> {
+        let mut places: Vec<&Replica> =
+            self.partition.intended().filter(|replica| !(self.sight)(replica).retired).collect();
+        places.sort_by_key(|replica| (replica.kind, replica.id != self.partition.primary));
+        if places.first().is_some_and(|first| first.kind == ReplicaKind::Data) {
+            return places.iter().map(|old| Replica::founding(old.node, old.kind, old.copy)).collect();
+        }
+        self.spare.map(|node| Replica::founding(node, ReplicaKind::Data, 0)).into_iter().collect()
+    }
+
+    /// Follows a directory that is changing hands. Says whether that changed the partition.
+    fn arrive(&self, next: &mut Partition) -> bool {
+        let Some((replica, from)) = self.partition.replicas.iter().find_map(|r| Some((r, r.arriving_from?)))
+        else {
+            return false;
+        };
+        let sight = (self.sight)(replica);
+        if self.is_running(replica) {
+            next.replica_mut(replica.id).arriving_from = None;
+        } else if sight.out_for < PATIENCE && !sight.retired {
+            return false;
+        } else if self.failure(replica) == Some(Failure::Locked) {
+            // The old owner is paused with the lock. Only a new directory and a live group can do without it.
+            if self.space.settings.storage.paths.is_none() && self.lead().is_some() {
+                next.replica_mut(replica.id).arriving_from = None;
+                next.replicas.push(Replica { pinned: replica.pinned, ..replica.successor(replica.node) });
+            }
+        } else if !(self.accepts)(replica.node) || self.failure(replica).is_some() {
+            let handed = next.replica_mut(replica.id);
+            if (self.accepts)(from) {
+                handed.hand_to(from);
+            }
+            (handed.arriving_from, handed.pinned) = (None, false);
+        }
+        next != self.partition
+    }
+
+    fn advance(&self, next: &mut Partition, lead: &Lead<'_>) {
+        let partition = self.partition;
+        let joining: Vec<&Replica> = partition.in_phase(Phase::Joining).collect();
+        let hopeless = |replica: &Replica| self.is_lost(replica) || (self.sight)(replica).out_for >= PATIENCE;
+        if partition.in_phase(Phase::Leaving).next().is_some() {
+            if lead.settled == Some(partition.revision) {
+                next.remove(|replica| replica.phase == Phase::Leaving);
+            }
+        } else if joining.iter().any(|replica| hopeless(replica)) || self.witness_waits_in_vain(&joining) {
+            // A learner that the group still lists is dropped with its next change of membership.
+            next.remove(|replica| replica.phase == Phase::Joining);
+        } else if !joining.is_empty() {
+            self.promote(next, lead, &joining);
+        }
+    }
+
+    fn witness_waits_in_vain(&self, joining: &[&Replica]) -> bool {
+        let out = |replica: &Replica| {
+            replica.kind == ReplicaKind::Data && (self.sight)(replica).out_for >= PATIENCE
+        };
+        joining.iter().any(|replica| replica.kind == ReplicaKind::Witness)
+            && self.partition.intended().any(out)
+    }
+
+    fn promote(&self, next: &mut Partition, lead: &Lead<'_>, joining: &[&Replica]) {
+        let staying: Vec<&Replica> = self.partition.intended().collect();
+        let matched = |replica: &Replica| {
+            lead.status.followers.iter().find(|follower| follower.id == replica.id).map(|f| f.matched)
+        };
+        // A new witness's log starts at a snapshot, and every data replica must hold what lies before that.
+        let covers = |witness: &Replica| {
+            let start = match (self.sight)(witness).state {
+                Some(ReplicaState::Running { status, .. }) => status.purged,
+                _ => return false,
+            };
+            staying.iter().all(|replica| {
+                replica.id == lead.id || replica.id == witness.id || matched(replica) >= Some(start)
+            })
+        };
+        let ready = |replica: &&Replica| {
+            lead.is_caught_up(replica) && (replica.kind == ReplicaKind::Data || covers(replica))
+        };
+        if !joining.iter().all(ready)
+            || 2 * staying.iter().filter(|replica| lead.is_caught_up(replica)).count() <= staying.len()
+        {
+            return;
+        }
+        for new in joining {
+            next.replica_mut(new.id).phase = Phase::Voting;
+            if let Some(old) = new.replaces {
+                next.replica_mut(old).phase = Phase::Leaving;
+                if next.primary == old && new.kind == ReplicaKind::Data {
+                    next.primary = new.id;
+                }
+            }
+        }
+    }
+
+    /// Rebuilds, on the node where it is, a replica of a settled partition that will not run again.
+    pub fn repair(&self, replace_after: Duration) -> Option<Partition> {
+        let beyond_hope = |replica: &&Replica| match self.failure(replica) {
+            Some(Failure::Damaged) => true,
+            // A stated directory that cannot be used would be no better for a new replica.
+            Some(_) => {
+                self.space.settings.storage.paths.is_none() && (self.sight)(replica).out_for >= replace_after
+            }
+            None => self.is_aside(replica),
+        };
+        let mut broken =
+            self.partition.replicas.iter().filter(|replica| (self.accepts)(replica.node)).filter(beyond_hope);
+        let old = broken.next()?;
+        let mut next = self.partition.clone();
+        next.replicas.push(Replica { pinned: old.pinned, ..old.successor(old.node) });
+        Some(next)
+    }
+}

@@ -1,0 +1,59 @@
+//! Where replicas and nodes are. Raft knows only ids, so both may move.
+
+use std::collections::{BTreeSet, HashMap};
+
+use parking_lot::RwLock;
+
+use crate::{NodeId, ReplicaId};
+
+/// This node's copy of the cluster's addresses.
+#[derive(Default)]
+pub struct Directory(RwLock<Entries>);
+
+#[derive(Default)]
+struct Entries {
+    recorded: HashMap<NodeId, String>,
+    /// What nodes said of themselves. It outranks the metadata, which cannot be updated while all the voters
+    /// are at new addresses.
+    learned: HashMap<NodeId, String>,
+    hosts: HashMap<ReplicaId, NodeId>,
+    retired: BTreeSet<NodeId>,
+}
+
+impl Directory {
+    /// Takes over what the metadata says.
+    pub fn record(
+        &self,
+        addresses: HashMap<NodeId, String>,
+        hosts: HashMap<ReplicaId, NodeId>,
+        retired: BTreeSet<NodeId>,
+    ) {
+        let entries = &mut *self.0.write();
+        let unchanged =
+            |node: &NodeId| entries.recorded.get(node).is_none_or(|old| Some(old) == addresses.get(node));
+        entries.learned.retain(|node, _| unchanged(node));
+        (entries.recorded, entries.hosts, entries.retired) = (addresses, hosts, retired);
+    }
+
+    /// Notes the address that a node gave for itself.
+    pub fn learn(&self, node: NodeId, address: String) {
+        self.0.write().learned.insert(node, address);
+    }
+
+    /// Where a node's peer port is.
+    pub fn address_of(&self, node: NodeId) -> Option<String> {
+        let entries = self.0.read();
+        entries.learned.get(&node).or_else(|| entries.recorded.get(&node)).cloned()
+    }
+
+    /// The node that holds a replica. One that no partition has is taken for a member of the metadata group,
+    /// so that a node can answer that group before it has any metadata.
+    pub fn host_of(&self, replica: ReplicaId) -> NodeId {
+        self.0.read().hosts.get(&replica).copied().unwrap_or(replica.metadata_node())
+    }
+
+    /// Whether a node was forgotten or replaced, and may never take part again.
+    pub fn is_retired(&self, node: NodeId) -> bool {
+        self.0.read().retired.contains(&node)
+    }
+}

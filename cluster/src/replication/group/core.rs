@@ -1,0 +1,131 @@
+//! What a group's handle shares with its openraft adapters.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tiergrid_api::codec;
+
+use super::lease::Lease;
+use crate::replication::log::GroupLog;
+use crate::replication::messages::{Envelope, Message};
+use crate::replication::record::{Mark, Position};
+use crate::replication::replicator::Shared;
+use crate::replication::transport::Call;
+use crate::replication::{CallError, Lane, Machine, ReplicaKind, Service, Standing, Threads};
+use crate::{LogIndex, ReplicaId};
+
+pub(crate) struct Core {
+    pub id: ReplicaId,
+    pub kind: ReplicaKind,
+    pub shared: Arc<Shared>,
+    pub log: Arc<GroupLog>,
+    pub machine: Arc<dyn Machine>,
+    pub lease: Lease,
+    /// The machine's durable mark, as last seen.
+    pub durable: Mutex<Mark>,
+    pub applied: Mutex<Option<Position>>,
+    pub snapshots_installed: AtomicU64,
+    /// What each follower last said of itself, and when.
+    pub standings: Mutex<HashMap<ReplicaId, (Instant, Standing)>>,
+    /// The followers that are getting, or just got, a snapshot.
+    pub pins: Mutex<HashMap<ReplicaId, Pin>>,
+}
+
+/// Keeps the log that a follower will need after its snapshot.
+#[derive(Clone, Copy)]
+pub(crate) struct Pin {
+    pub from: LogIndex,
+    pub sent_bytes: u64,
+    pub last_progress: Instant,
+}
+
+impl Core {
+    /// Also returns the machine's mark.
+    pub async fn new(
+        id: ReplicaId,
+        kind: ReplicaKind,
+        shared: Arc<Shared>,
+        log: Arc<GroupLog>,
+        machine: Arc<dyn Machine>,
+    ) -> io::Result<(Arc<Self>, Mark)> {
+        let core = Arc::new(Self {
+            id,
+            kind,
+            shared,
+            log,
+            machine: machine.clone(),
+            lease: Lease::default(),
+            durable: Mutex::default(),
+            applied: Mutex::default(),
+            snapshots_installed: AtomicU64::new(0),
+            standings: Mutex::default(),
+            pins: Mutex::default(),
+        });
+        let mark = Mark::read(core.threads().read.run(move || machine.mark()).await?)?;
+        if let Some(applied) = mark.applied {
+            core.note_applied(applied);
+        }
+        core.refresh_durable().await?;
+        Ok((core, mark))
+    }
+
+    pub fn threads(&self) -> &Threads {
+        self.shared.transport.threads()
+    }
+
+    pub fn note_applied(&self, applied: Position) {
+        *self.applied.lock() = Some(applied);
+        self.lease.applied(applied.leader);
+        self.log.applied(applied.index);
+    }
+
+    pub fn note_installed(&self, mark: &Mark) {
+        if let Some(applied) = mark.applied {
+            self.note_applied(applied);
+        }
+        *self.durable.lock() = mark.clone();
+        self.snapshots_installed.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn note_standing(&self, follower: ReplicaId, standing: Standing) {
+        self.standings.lock().insert(follower, (Instant::now(), standing));
+    }
+
+    /// Asks the machine how far it is durable. With a volatile log there is no restart to be durable for.
+    pub async fn refresh_durable(&self) -> io::Result<Option<Position>> {
+        let (machine, volatile) = (self.machine.clone(), self.log.is_volatile());
+        let read = move || if volatile { machine.mark() } else { machine.durable_mark() };
+        let mark = Mark::read(self.threads().read.run(read).await?)?;
+        let mut durable = self.durable.lock();
+        if mark.applied > durable.applied {
+            *durable = mark;
+        }
+        Ok(durable.applied)
+    }
+
+    pub fn send(&self, to: ReplicaId, lane: Lane, message: Message) -> Call {
+        let transport = &self.shared.transport;
+        transport.send(transport.directory().host_of(to), lane, Service::Raft, &Envelope { to, message })
+    }
+
+    pub async fn call<R: DeserializeOwned>(
+        &self,
+        to: ReplicaId,
+        lane: Lane,
+        message: Message,
+        timeout: Duration,
+    ) -> io::Result<R> {
+        decode_reply(tokio::time::timeout(timeout, self.send(to, lane, message)).await?)
+    }
+}
+
+/// The reply to a [`Message`].
+pub(crate) fn decode_reply<R: DeserializeOwned>(reply: Result<Bytes, CallError>) -> io::Result<R> {
+    codec::decode::<Result<R, String>>(&reply.map_err(io::Error::other)?)?.map_err(io::Error::other)
+}

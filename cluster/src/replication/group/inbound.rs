@@ -1,0 +1,102 @@
+//! Answering the other members.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
+use serde::Serialize;
+
+use super::Group;
+use crate::ReplicaId;
+use crate::replication::Responder;
+use crate::replication::messages::{
+    Append, AppendOutcome, Appended, Ballot, Campaign, CampaignKind, Message,
+};
+use crate::replication::raft::Entry;
+use crate::replication::record::{Position, Vote};
+
+fn respond<T: Serialize>(responder: Responder, outcome: io::Result<T>) {
+    responder.reply(&outcome.map_err(|error| error.to_string()));
+}
+
+impl Group {
+    /// Messages reach Raft in the order of these calls, since the runtime starts tasks in order.
+    pub(in crate::replication) fn receive(self: Arc<Self>, message: Message, responder: Responder) {
+        let runtime = self.core.threads().runtime(self.id().get()).clone();
+        match message {
+            Message::Append(append) => {
+                runtime.spawn(async move { respond(responder, self.append(append).await) })
+            }
+            Message::Campaign(campaign) => {
+                runtime.spawn(async move { respond(responder, self.vote(campaign).await) })
+            }
+            Message::HandOver { from, to, last } => {
+                runtime.spawn(async move { respond(responder, self.take_lead(from, to, last).await) })
+            }
+            Message::SnapshotOffer { vote } => {
+                runtime.spawn(async move { respond(responder, self.consider_snapshot(vote)) })
+            }
+            Message::SnapshotBegin { transfer, mark } => {
+                runtime.spawn(async move { respond(responder, self.begin_snapshot(transfer, mark).await) })
+            }
+            Message::SnapshotChunk { transfer, sequence, chunk } => runtime
+                .spawn(async move { respond(responder, self.store_chunk(transfer, sequence, chunk).await) }),
+            Message::SnapshotEnd { transfer, chunks, vote } => runtime.spawn(async move {
+                respond(responder, self.install_snapshot(transfer, chunks, vote).await)
+            }),
+        };
+    }
+
+    async fn append(&self, append: Append) -> io::Result<Appended> {
+        if !append.is_consecutive() {
+            return Err(io::Error::other("the records are not consecutive"));
+        }
+        let leader = append.vote.leader.replica;
+        let request = AppendEntriesRequest {
+            vote: append.vote.into(),
+            prev_log_id: append.previous.map(Into::into),
+            leader_commit: append.committed.map(Into::into),
+            entries: append.records.into_iter().map(Entry::from).collect(),
+        };
+        let outcome = match self.raft.append_entries(request).await.map_err(io::Error::other)? {
+            AppendEntriesResponse::Success => AppendOutcome::Stored,
+            AppendEntriesResponse::Conflict => AppendOutcome::Gap,
+            AppendEntriesResponse::HigherVote(vote) => AppendOutcome::Superseded(vote.into()),
+            AppendEntriesResponse::PartialSuccess(_) => {
+                return Err(io::Error::other("only some records were stored"));
+            }
+        };
+        let now = Instant::now();
+        if !matches!(outcome, AppendOutcome::Superseded(_)) {
+            *self.heard_from_leader.lock() = Some((now, leader));
+        }
+        Ok(Appended { outcome, standing: self.standing.lock().clone() })
+    }
+
+    async fn vote(&self, Campaign { vote, last, kind }: Campaign) -> io::Result<Ballot> {
+        let leadership_transfer = kind == CampaignKind::HandOver;
+        if Instant::now() < self.abstains_until && !leadership_transfer {
+            return Err(io::Error::other(
+                "this replica has just started, and may still owe its leader a lease",
+            ));
+        }
+        let request =
+            VoteRequest { vote: vote.into(), last_log_id: last.map(Into::into), leadership_transfer };
+        let response = match kind {
+            CampaignKind::PreVote => self.raft.pre_vote(request).await,
+            CampaignKind::Vote | CampaignKind::HandOver => self.raft.vote(request).await,
+        };
+        let response = response.map_err(io::Error::other)?;
+        Ok(Ballot {
+            vote: response.vote.into(),
+            granted: response.vote_granted,
+            last: response.last_log_id.map(Into::into),
+        })
+    }
+
+    async fn take_lead(&self, from: Vote, to: ReplicaId, last: Option<Position>) -> io::Result<()> {
+        let request = TransferLeaderRequest::new(from.into(), to, last.map(Into::into));
+        self.raft.handle_transfer_leader(request).await.map_err(io::Error::other)?.map_err(io::Error::other)
+    }
+}

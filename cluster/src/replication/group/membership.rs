@@ -1,0 +1,93 @@
+//! Changing who belongs to a group.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use openraft::ChangeMembers;
+use tracing::debug;
+
+use super::Group;
+use crate::replication::raft::Metrics;
+use crate::replication::record::{Member, Membership};
+use crate::replication::{ReplicaKind, timing};
+use crate::{ReplicaId, Revision};
+
+/// Who should belong to a group.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Shape {
+    /// A group never goes back to a shape older than one it has had, whichever member leads.
+    pub revision: Revision,
+    /// The voters and the learners.
+    pub members: BTreeMap<ReplicaId, ReplicaKind>,
+    /// The members that vote.
+    pub voters: BTreeSet<ReplicaId>,
+}
+
+impl Shape {
+    pub(super) fn membership(&self) -> Membership {
+        let members =
+            self.members.iter().map(|(id, kind)| (*id, Member { kind: *kind, revision: self.revision }));
+        Membership { voters: vec![self.voters.clone()], members: members.collect() }
+    }
+
+    fn is(&self, membership: &Membership) -> bool {
+        membership.voters == std::slice::from_ref(&self.voters)
+            && membership.members.keys().eq(self.members.keys())
+    }
+}
+
+impl Group {
+    /// The group's membership, unless a change to it is not yet committed.
+    fn settled_membership(&self) -> Option<(Membership, Revision)> {
+        self.metrics(|metrics| {
+            let settled = metrics.membership_config == metrics.committed_membership_config;
+            settled.then(|| (metrics.membership_config.membership().into(), Self::revision(metrics)))
+        })
+    }
+
+    /// The voters of the last membership that this member knows to be committed. Of one that is changing,
+    /// these are the old voters.
+    pub fn committed_voters(&self) -> BTreeSet<ReplicaId> {
+        let old = |metrics: &Metrics| metrics.committed_membership_config.get_joint_config().first().cloned();
+        self.metrics(old).unwrap_or_default()
+    }
+
+    /// Whether the group has committed this shape.
+    pub fn has_shape(&self, shape: &Shape) -> bool {
+        self.settled_membership().is_some_and(|(membership, _)| shape.is(&membership))
+    }
+
+    /// If this member leads, takes the group one step toward `shape`. Call it until [`Self::has_shape`].
+    ///
+    /// A leader that is to leave first brings the others in, and then hands over to one of them.
+    pub async fn reshape(&self, shape: &Shape) {
+        let Some((current, revision)) = self.settled_membership() else { return };
+        if shape.is(&current) || revision > shape.revision || self.leader() != Some(self.id()) {
+            return;
+        }
+        let mut step = shape.clone();
+        if !shape.voters.contains(&self.id()) {
+            if let Some(successor) = self.successors().into_iter().find(|id| shape.voters.contains(id)) {
+                self.hand_over(successor).await;
+                return;
+            }
+            step.voters.insert(self.id());
+            step.members.insert(self.id(), self.core.kind);
+            if step.is(&current) {
+                return;
+            }
+        }
+        let votes = |id: &ReplicaId| current.voters.iter().any(|voters| voters.contains(id));
+        let dismissed =
+            current.members.keys().copied().filter(|id| !step.members.contains_key(id) && !votes(id));
+        let changes = ChangeMembers::Batch(vec![
+            ChangeMembers::RemoveNodes(dismissed.collect()),
+            ChangeMembers::SetNodes(step.membership().members),
+            ChangeMembers::ReplaceAllVoters(step.voters),
+        ]);
+        match tokio::time::timeout(5 * timing::LEASE, self.raft.change_membership(changes, false)).await {
+            Ok(Ok(_)) => self.core.standings.lock().retain(|id, _| step.members.contains_key(id)),
+            Ok(Err(error)) => debug!(replica = %self.id(), %error, "membership not changed"),
+            Err(_) => debug!(replica = %self.id(), "membership change not committed yet"),
+        }
+    }
+}

@@ -1,0 +1,299 @@
+//! One member of one Raft group.
+
+mod core;
+mod inbound;
+mod lease;
+mod membership;
+mod retention;
+mod snapshot;
+mod start;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use openraft::Instant as _;
+use openraft::async_runtime::watch::WatchReceiver;
+use openraft::errors::ClientWriteError;
+use openraft::impls::ProgressResponder;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::Problem;
+use tokio::sync::{mpsc, oneshot, watch};
+
+pub(crate) use self::core::{Core, decode_reply};
+pub use self::membership::Shape;
+pub use self::start::GroupOptions;
+use super::raft::{Command, LeaderId, Metrics, Raft};
+use super::record::{Leader, Vote};
+use super::{Answer, Position, ReplicaKind, Standing, timing};
+use crate::{LogIndex, ReplicaId, Revision, Term};
+
+/// A follower this few records behind the commit index counts as caught up.
+const LAG_MAX: u64 = 32;
+
+/// What a member does.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It was elected in this term.
+    Leader(Term),
+    /// It follows this leader, if it knows of one.
+    Follower(Option<ReplicaId>),
+    /// It has stopped, for this reason, and must be started anew.
+    Stopped(String),
+}
+
+/// This member does not lead, or cannot show that it still does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("this replica does not lead its group")]
+pub struct NotLeader;
+
+/// A proposal that gave no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ProposeError {
+    /// It never entered the log.
+    #[error("this replica does not lead its group")]
+    Refused,
+    /// It entered the log, and a later leader may commit it.
+    #[error("this replica lost the lead before the command was committed")]
+    Unknown,
+}
+
+/// A member's view of its group.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GroupStatus {
+    /// Its term.
+    pub term: Term,
+    /// The leader, if this member leads with a majority behind it or has lately heard from one.
+    pub leader: Option<ReplicaId>,
+    /// The end of its log.
+    pub last: Option<Position>,
+    /// The record before the start of its log.
+    pub purged: Option<LogIndex>,
+    /// The last record that it applied.
+    pub applied: Option<LogIndex>,
+    /// The last record that it has both applied and stored.
+    pub held: Option<LogIndex>,
+    /// The size of its log.
+    pub log_bytes: u64,
+    /// How many snapshots it has installed since it started.
+    pub snapshots_installed: u64,
+    /// The other members, if it leads.
+    pub followers: Vec<Follower>,
+}
+
+/// What a leader knows of another member.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Follower {
+    /// The member.
+    pub id: ReplicaId,
+    /// What it keeps.
+    pub kind: ReplicaKind,
+    /// Whether it has a vote.
+    pub voter: bool,
+    /// The last record that it is known to have stored.
+    pub matched: Option<LogIndex>,
+    /// Whether it answers and has nearly all that is committed.
+    pub caught_up: bool,
+    /// Whether it is about to stop.
+    pub retiring: bool,
+    /// How much of a snapshot it has been sent, while it is getting one.
+    pub snapshot_bytes: Option<u64>,
+}
+
+/// A handle on this node's member of a group.
+pub struct Group {
+    core: Arc<Core>,
+    raft: Raft,
+    role: watch::Receiver<Role>,
+    confirmations: mpsc::Sender<oneshot::Sender<Result<(), NotLeader>>>,
+    /// Until then this member may be bound by a lease that it granted before its restart.
+    abstains_until: Instant,
+    heard_from_leader: Mutex<Option<(Instant, ReplicaId)>>,
+    standing: Mutex<Standing>,
+    incoming: tokio::sync::Mutex<Option<snapshot::Incoming>>,
+    retention: retention::State,
+}
+
+impl Group {
+    /// This member.
+    pub fn id(&self) -> ReplicaId {
+        self.core.id
+    }
+
+    /// This member's role, now and as it changes.
+    pub fn role(&self) -> watch::Receiver<Role> {
+        self.role.clone()
+    }
+
+    fn metrics<T>(&self, read: impl FnOnce(&Metrics) -> T) -> T {
+        read(&self.raft.metrics().borrow_watched())
+    }
+
+    /// This member's leadership, and until when a majority has promised to elect no other.
+    fn leadership(&self, metrics: &Metrics) -> Option<(Leader, Option<Instant>)> {
+        let vote = Vote::from(metrics.vote);
+        let current = vote.elected && vote.leader.term.0 == metrics.current_term;
+        if !(metrics.state.is_leader() && current && vote.leader.replica == self.id()) {
+            return None;
+        }
+        let alone = metrics.membership_config.voter_ids().all(|voter| voter == self.id());
+        // The age is measured after `now`, so a pause in between can only shorten the promise.
+        let now = Instant::now();
+        let acknowledged = metrics.last_quorum_acked.and_then(|sent| now.checked_sub(sent.elapsed()));
+        let promised =
+            if alone { Some(now + timing::HEARTBEAT) } else { acknowledged.map(|sent| sent + timing::LEASE) };
+        Some((vote.leader, promised))
+    }
+
+    /// The leader, if this member leads with a majority behind it or has lately heard from one.
+    pub fn leader(&self) -> Option<ReplicaId> {
+        match self.metrics(|metrics| self.leadership(metrics)) {
+            Some((_, promised)) => promised.is_some_and(|until| Instant::now() < until).then_some(self.id()),
+            None => {
+                self.heard_from_leader.lock().filter(|(at, _)| at.elapsed() < timing::LEASE).map(|(_, id)| id)
+            }
+        }
+    }
+
+    /// Whether the machine's state may be read now as linearizable. This is cheap, and never waits.
+    pub fn holds_lease(&self) -> bool {
+        let now = Instant::now();
+        if self.core.lease.is_held(now) {
+            return true;
+        }
+        if let Some((leader, Some(promised))) = self.metrics(|metrics| self.leadership(metrics)) {
+            self.core.lease.extend(leader, promised - timing::LEASE_MARGIN);
+        }
+        self.core.lease.is_held(now)
+    }
+
+    /// Returns once a majority has confirmed, after this call, that this member leads, and the machine has
+    /// everything that was committed before it. It trusts no clock. Concurrent calls share one round.
+    pub async fn confirm(&self) -> Result<(), NotLeader> {
+        let (sender, confirmed) = oneshot::channel();
+        self.confirmations.send(sender).await.map_err(|_| NotLeader)?;
+        confirmed.await.unwrap_or(Err(NotLeader))
+    }
+
+    /// Replicates a command as the leader of `term`. Returns once a majority has stored it and this member
+    /// has applied it; a dropped call may still commit.
+    pub async fn propose(&self, term: Term, command: Bytes) -> Result<Answer, ProposeError> {
+        let (responder, outcome) = ProgressResponder::complete_only();
+        let leader = LeaderId::from(Leader { term, replica: self.id() });
+        let write = self.raft.write(Command(command)).responder(responder).with_leader(leader);
+        write.await.map_err(|_| ProposeError::Refused)?;
+        match outcome.await {
+            Ok(Ok(written)) => written.data.ok_or(ProposeError::Unknown),
+            Ok(Err(ClientWriteError::ForwardToLeader(_))) => Err(ProposeError::Refused),
+            _ => Err(ProposeError::Unknown),
+        }
+    }
+
+    /// The other members, if this one leads.
+    pub fn followers(&self) -> Vec<Follower> {
+        self.metrics(|metrics| {
+            let committed = metrics.cluster_committed.map_or(0, |id| id.index);
+            let membership = metrics.membership_config.membership();
+            let (standings, pins) = (self.core.standings.lock(), self.core.pins.lock());
+            let others = metrics.replication.iter().flatten().filter(|(id, _)| **id != self.id());
+            let follower = |(id, matched): (&ReplicaId, &Option<_>)| {
+                let matched = matched.map(|matched| Position::from(matched).index);
+                let standing = standings.get(id).filter(|(at, _)| at.elapsed() < timing::SILENCE);
+                Follower {
+                    id: *id,
+                    kind: membership.get_node(id).map(|member| member.kind).unwrap_or_default(),
+                    voter: membership.voter_ids().any(|voter| voter == *id),
+                    matched,
+                    caught_up: standing.is_some()
+                        && matched.is_some_and(|matched| matched.0 + LAG_MAX >= committed),
+                    retiring: standing.is_some_and(|(_, standing)| standing.retiring),
+                    snapshot_bytes: pins
+                        .get(id)
+                        .filter(|pin| matched < Some(pin.from))
+                        .map(|pin| pin.sent_bytes),
+                }
+            };
+            others.map(follower).collect()
+        })
+    }
+
+    /// The followers that could take the lead at once, the most complete first.
+    pub fn successors(&self) -> Vec<ReplicaId> {
+        let mut followers = self.followers();
+        followers.retain(|f| f.voter && f.caught_up && !f.retiring && f.kind == ReplicaKind::Data);
+        followers.sort_by_key(|follower| std::cmp::Reverse(follower.matched));
+        followers.into_iter().map(|follower| follower.id).collect()
+    }
+
+    /// Starts to pass the lead to one of the [successors](Self::successors), and says whether it did.
+    ///
+    /// This cannot be called off, so it first makes sure that the successor answers at this very moment.
+    pub async fn hand_over(&self, to: ReplicaId) -> bool {
+        let Some((leader, Some(_))) = self.metrics(|metrics| self.leadership(metrics)) else { return false };
+        let asked = Instant::now();
+        let answered = || self.core.standings.lock().get(&to).is_some_and(|(at, _)| *at > asked);
+        if !self.successors().contains(&to) || self.confirm().await.is_err() {
+            return false;
+        }
+        while !answered() && asked.elapsed() < timing::HEARTBEAT {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        let same_term =
+            self.metrics(|metrics| self.leadership(metrics)).is_some_and(|(now, _)| now == leader);
+        answered()
+            && same_term
+            && self.successors().contains(&to)
+            && self.core.lease.surrender(leader)
+            && self.raft.trigger().transfer_leader(to).await.is_ok()
+    }
+
+    /// From now on this member asks not to be handed the lead, since it is about to stop.
+    pub fn retire(&self) {
+        self.standing.lock().retiring = true;
+    }
+
+    /// Says why this member's leader should take no more data, or that it may again.
+    pub fn set_shortage(&self, shortage: Option<Problem>) {
+        self.standing.lock().shortage = shortage;
+    }
+
+    /// A shortage that a follower has lately reported.
+    pub fn follower_shortage(&self) -> Option<Problem> {
+        let standings = self.core.standings.lock();
+        standings
+            .values()
+            .find_map(|(at, standing)| standing.shortage.clone().filter(|_| at.elapsed() < timing::LEASE))
+    }
+
+    /// The revision of the newest [`Shape`] that this member knows the group to have taken.
+    fn revision(metrics: &Metrics) -> Revision {
+        metrics.membership_config.nodes().map(|(_, member)| member.revision).max().unwrap_or_default()
+    }
+
+    /// This member's view of the group.
+    pub fn status(&self) -> GroupStatus {
+        GroupStatus {
+            term: Term(self.metrics(|metrics| metrics.current_term)),
+            leader: self.leader(),
+            last: self.core.log.last(),
+            purged: self.core.log.purged().map(|purged| purged.index),
+            applied: self.core.applied.lock().map(|applied| applied.index),
+            held: self.core.log.held(),
+            log_bytes: self.core.log.bytes(),
+            snapshots_installed: self.core.snapshots_installed.load(Ordering::Relaxed),
+            followers: self.followers(),
+        }
+    }
+
+    /// Stops this member. An apply that is under way may still finish.
+    pub async fn stop(&self) {
+        self.core.shared.groups.write().remove(&self.id());
+        // From here on it answers no vote, but it must not serve reads by a lease that it cannot defend.
+        self.core.lease.voted(Vote { leader: Leader::default(), elected: false });
+        let _ = self.raft.shutdown().await;
+        let incoming = self.incoming.lock().await.take();
+        self.core.threads().files.run(move || drop(incoming)).await;
+    }
+}

@@ -1,0 +1,138 @@
+//! When to flush the machine, and how much of the log to keep.
+//!
+//! The log is the machine's only write-ahead log, so nothing after the machine's durable mark is ever purged.
+//! What lies before the mark is kept, within a limit, so that a follower can catch up without a snapshot.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Group;
+use crate::LogIndex;
+use crate::replication::{ReplicaKind, ReplicationLimits};
+
+/// A machine that has had unflushed writes for this long is flushed, however few they are.
+const UNFLUSHED_AGE_MAX: Duration = Duration::from_secs(120);
+/// A follower that makes no progress with or after its snapshot for this long holds the log no longer.
+const PIN_SILENCE_MAX: Duration = Duration::from_secs(120);
+/// A follower may hold this much log, or twice its snapshot if that is more.
+const PINNED_BYTES_MIN: u64 = 1 << 30;
+
+#[derive(Default)]
+pub(super) struct State {
+    unflushed_since: Mutex<Option<Instant>>,
+    /// What a witness may purge.
+    released: Mutex<Option<LogIndex>>,
+    running: tokio::sync::Mutex<()>,
+}
+
+impl Group {
+    /// Tells a witness that every data replica holds the log up to `index` for good.
+    pub fn release_log(&self, index: LogIndex) {
+        *self.retention.released.lock() = Some(index);
+    }
+
+    /// One round of upkeep, within this group's share of the node's limits.
+    pub(in crate::replication) async fn maintain(&self, share: &ReplicationLimits) -> io::Result<()> {
+        let Ok(_running) = self.retention.running.try_lock() else { return Ok(()) };
+        self.core.log.trim();
+        self.drop_stalled_snapshot().await;
+        let Some(durable) = self.flush_if_due(share.unflushed_bytes).await? else { return Ok(()) };
+        let known = self.metrics(|metrics| metrics.snapshot.map(|id| LogIndex(id.index)));
+        if known < Some(durable) {
+            self.raft.trigger().snapshot().await.map_err(io::Error::other)?;
+        }
+        let (keep, limit) = match self.core.kind {
+            ReplicaKind::Witness => (0, *self.retention.released.lock()),
+            ReplicaKind::Data if self.core.log.is_volatile() => (share.tail_bytes as u64 / 2, Some(durable)),
+            ReplicaKind::Data => (share.retained_bytes, Some(durable)),
+        };
+        let pinned = self.pinned().await?.unwrap_or(durable);
+        if let Some(limit) = limit.min(known).min(Some(pinned))
+            && let Some(index) = self.purge_point(limit, keep).await?
+        {
+            self.raft.trigger().purge_log(index.0).await.map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+
+    /// Returns how far the machine is durable.
+    async fn flush_if_due(&self, unflushed_max: u64) -> io::Result<Option<LogIndex>> {
+        let core = &self.core;
+        let applied = *core.applied.lock();
+        let mut durable = core.durable.lock().applied;
+        if durable < applied {
+            durable = core.refresh_durable().await?;
+        }
+        if durable < applied {
+            let since = *self.retention.unflushed_since.lock().get_or_insert_with(Instant::now);
+            let unflushed = core.log.bytes_after(durable.map(|durable| durable.index)).await?;
+            if unflushed <= unflushed_max && since.elapsed() < UNFLUSHED_AGE_MAX {
+                return Ok(durable.map(|durable| durable.index));
+            }
+            let machine = core.machine.clone();
+            core.threads().files.run(move || machine.flush()).await?;
+            durable = core.refresh_durable().await?;
+        }
+        *self.retention.unflushed_since.lock() = None;
+        Ok(durable.map(|durable| durable.index))
+    }
+
+    /// The last record that no follower needs to catch up after its snapshot. Purging past it would only
+    /// lead to another snapshot.
+    async fn pinned(&self) -> io::Result<Option<LogIndex>> {
+        if self.core.pins.lock().is_empty() {
+            return Ok(None);
+        }
+        let followers = self.followers();
+        let needs: Vec<_> = {
+            let mut pins = self.core.pins.lock();
+            pins.retain(|id, pin| {
+                let Some(follower) = followers.iter().find(|follower| follower.id == *id) else {
+                    return false;
+                };
+                if let Some(matched) = follower.matched.filter(|matched| *matched > pin.from) {
+                    (pin.from, pin.last_progress) = (matched, Instant::now());
+                }
+                let done = follower.caught_up && follower.matched >= Some(pin.from);
+                !done && pin.last_progress.elapsed() < PIN_SILENCE_MAX
+            });
+            pins.values().map(|pin| (pin.from, PINNED_BYTES_MIN.max(2 * pin.sent_bytes))).collect()
+        };
+        let mut pinned = None;
+        for (from, allowed) in needs {
+            let allowed =
+                if self.core.log.is_volatile() { self.core.shared.limits.tail_bytes as u64 } else { allowed };
+            if self.core.log.bytes_after(Some(from)).await? <= allowed {
+                pinned = Some(pinned.unwrap_or(from).min(from));
+            }
+        }
+        Ok(pinned)
+    }
+
+    /// The record up to which to purge, so that about `keep` bytes are left before `limit`.
+    async fn purge_point(&self, limit: LogIndex, keep: u64) -> io::Result<Option<LogIndex>> {
+        let log = &self.core.log;
+        let first = log.purged().map_or(0, |purged| purged.index.0 + 1);
+        // The slack keeps purges, which leave tombstones, few.
+        let threshold = keep + keep / 4;
+        if limit.0 < first || log.bytes() <= threshold {
+            return Ok(None);
+        }
+        let beyond = log.bytes_after(Some(limit)).await?;
+        if log.bytes() <= beyond + threshold {
+            return Ok(None);
+        }
+        let (mut low, mut high) = (first, limit.0);
+        while low < high {
+            let middle = low + (high - low) / 2;
+            if log.bytes_after(Some(LogIndex(middle))).await? > beyond + keep {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        Ok(Some(LogIndex(low)))
+    }
+}

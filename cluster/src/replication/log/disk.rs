@@ -1,0 +1,256 @@
+//! The log's RocksDB.
+//!
+//! A key is a replica's id, a tag and, for a record, its index, all big-endian. After a failed write the
+//! database is of no use until it is opened again, and then only to groups that have read their state anew:
+//! a *session* counts the openings, so that no group can write past a hole in its log.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use parking_lot::RwLock;
+use rocksdb::{BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, LogLevel, Options};
+use rocksdb::{ReadOptions, WriteBatch, WriteOptions};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::files::{self, at};
+use crate::replication::record::{Position, Record, Vote, from_stored, to_stored};
+use crate::{LogIndex, ReplicaId};
+
+/// How many bytes of records a group has appended in all, up to some record.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Offset(pub u64);
+
+/// A record with the offset of its end.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Stored {
+    pub end: Offset,
+    pub record: Record,
+}
+
+/// A record's position with the offset of its end.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Boundary {
+    pub end: Offset,
+    pub position: Position,
+}
+
+impl Stored {
+    pub fn boundary(&self) -> Boundary {
+        Boundary { end: self.end, position: self.record.position }
+    }
+}
+
+pub(super) enum Change {
+    Append(Stored),
+    Vote(Vote),
+    /// Removes the records from this one on.
+    Truncate(LogIndex),
+    /// Removes the records from the first index up to the boundary.
+    Purge(LogIndex, Boundary),
+    Erase,
+}
+
+/// What a group finds when it starts.
+#[derive(Default)]
+pub(super) struct Recovered {
+    pub session: Session,
+    pub vote: Option<Vote>,
+    pub purged: Option<Boundary>,
+    pub last: Option<Boundary>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Session(u64);
+
+#[derive(Clone, Copy)]
+enum Tag {
+    Vote = 0,
+    Purged = 1,
+    Record = 2,
+    End = 3,
+}
+
+fn key(replica: ReplicaId, tag: Tag, index: LogIndex) -> [u8; 17] {
+    let mut key = [tag as u8; 17];
+    key[..8].copy_from_slice(&replica.get().to_be_bytes());
+    key[9..].copy_from_slice(&index.0.to_be_bytes());
+    key
+}
+
+fn single(replica: ReplicaId, tag: Tag) -> [u8; 17] {
+    key(replica, tag, LogIndex(0))
+}
+
+fn failure(error: rocksdb::Error) -> io::Error {
+    let damaged = error.kind() == rocksdb::ErrorKind::Corruption;
+    io::Error::new(
+        if damaged { io::ErrorKind::InvalidData } else { io::ErrorKind::Other },
+        format!("redo log: {error}"),
+    )
+}
+
+enum Database {
+    Open(DB),
+    Failed(String),
+    Closed,
+}
+
+pub(super) struct Disk {
+    dir: PathBuf,
+    options: Options,
+    database: RwLock<(Session, Database)>,
+}
+
+impl Disk {
+    pub fn open(dir: &Path, memory: usize, create: bool) -> io::Result<Self> {
+        let buffer = (memory / 3).clamp(1 << 20, 64 << 20);
+        let mut table = BlockBasedOptions::default();
+        table.set_block_size(64 << 10);
+        table.set_block_cache(&Cache::new_lru_cache(1 << 20));
+        let mut options = Options::default();
+        options.set_block_based_table_factory(&table);
+        options.set_write_buffer_size(buffer);
+        options.set_max_write_buffer_number(3);
+        // Records are short-lived and seldom read. Let level 0 pile up, so that most are purged before a
+        // compaction would copy them.
+        options.set_compression_type(DBCompressionType::None);
+        options.set_level_zero_file_num_compaction_trigger(((256 << 20) / buffer).clamp(8, 64) as i32);
+        options.set_level_zero_slowdown_writes_trigger(192);
+        options.set_level_zero_stop_writes_trigger(256);
+        options.set_max_bytes_for_level_base(1 << 30);
+        // A torn last write is normal after a crash and was never acknowledged. The default mode would also
+        // drop, in silence, everything behind damage in the middle.
+        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+        options.set_allow_concurrent_memtable_write(false);
+        options.set_max_file_opening_threads(1);
+        options.set_log_level(LogLevel::Warn);
+        options.set_keep_log_file_num(2);
+        options.set_stats_dump_period_sec(0);
+        options.create_if_missing(create);
+        if create {
+            files::create_dirs(dir)?;
+        }
+        let database = DB::open(&options, dir).map_err(failure).map_err(at(dir))?;
+        options.create_if_missing(false);
+        Ok(Self {
+            dir: dir.to_owned(),
+            options,
+            database: RwLock::new((Session(0), Database::Open(database))),
+        })
+    }
+
+    pub fn session(&self) -> Session {
+        self.database.read().0
+    }
+
+    pub fn close(&self) {
+        self.database.write().1 = Database::Closed;
+    }
+
+    fn with<T>(&self, session: Session, work: impl FnOnce(&DB) -> io::Result<T>) -> io::Result<T> {
+        match &*self.database.read() {
+            (current, Database::Open(database)) if *current == session => work(database),
+            (_, Database::Failed(cause)) => Err(io::Error::other(cause.clone())),
+            _ => Err(io::Error::other("the redo log was closed")),
+        }
+    }
+
+    /// Reads a group's state, after opening the database again if it has failed.
+    pub fn recover(&self, replica: ReplicaId) -> io::Result<Recovered> {
+        if matches!(self.database.read().1, Database::Failed(_)) {
+            let mut guard = self.database.write();
+            if let (Session(count), Database::Failed(_)) = *guard {
+                let database = DB::open(&self.options, &self.dir).map_err(failure)?;
+                *guard = (Session(count + 1), Database::Open(database));
+            }
+        }
+        let session = self.session();
+        self.with(session, |database| {
+            let purged: Option<Boundary> = get(database, single(replica, Tag::Purged))?;
+            let first = purged.map_or(LogIndex(0), |purged| purged.position.index.next());
+            let mut records = records(database, key(replica, Tag::Record, first), single(replica, Tag::End));
+            records.seek_to_last();
+            records.status().map_err(failure)?;
+            let last =
+                records.value().map(from_stored::<Stored>).transpose()?.map(|stored| stored.boundary());
+            Ok(Recovered {
+                session,
+                vote: get(database, single(replica, Tag::Vote))?,
+                purged,
+                last: last.or(purged),
+            })
+        })
+    }
+
+    /// The records in `from..until`, stopping once they come to `bytes_max`.
+    pub fn read(
+        &self,
+        session: Session,
+        replica: ReplicaId,
+        (from, until): (LogIndex, LogIndex),
+        bytes_max: usize,
+    ) -> io::Result<Vec<Stored>> {
+        self.with(session, |database| {
+            let mut records =
+                records(database, key(replica, Tag::Record, from), key(replica, Tag::Record, until));
+            let (mut found, mut bytes) = (Vec::new(), 0);
+            records.seek_to_first();
+            while let Some(value) = records.value() {
+                bytes += value.len();
+                found.push(from_stored(value)?);
+                if bytes >= bytes_max {
+                    break;
+                }
+                records.next();
+            }
+            records.status().map_err(failure)?;
+            Ok(found)
+        })
+    }
+
+    /// Writes the changes atomically.
+    pub fn write<'a>(
+        &self,
+        session: Session,
+        changes: impl Iterator<Item = (ReplicaId, &'a Change)>,
+        sync: bool,
+    ) -> io::Result<()> {
+        let mut batch = WriteBatch::default();
+        for (replica, change) in changes {
+            let record = |index| key(replica, Tag::Record, index);
+            match change {
+                Change::Append(stored) => batch.put(record(stored.record.position.index), to_stored(stored)),
+                Change::Vote(vote) => batch.put(single(replica, Tag::Vote), to_stored(vote)),
+                Change::Truncate(from) => batch.delete_range(record(*from), single(replica, Tag::End)),
+                Change::Purge(from, boundary) => {
+                    batch.put(single(replica, Tag::Purged), to_stored(boundary));
+                    batch.delete_range(record(*from), record(boundary.position.index.next()));
+                }
+                Change::Erase => batch.delete_range(single(replica, Tag::Vote), single(replica, Tag::End)),
+            }
+        }
+        let mut options = WriteOptions::default();
+        options.set_sync(sync);
+        let written =
+            self.with(session, |database| Ok(database.write_opt(batch, &options).map_err(failure)))?;
+        if let Err(error) = &written
+            && let (_, database @ Database::Open(_)) = &mut *self.database.write()
+        {
+            *database = Database::Failed(error.to_string());
+        }
+        written
+    }
+}
+
+fn get<T: DeserializeOwned>(database: &DB, key: [u8; 17]) -> io::Result<Option<T>> {
+    database.get_pinned(key).map_err(failure)?.map(|value| from_stored(&value)).transpose()
+}
+
+fn records(database: &DB, from: [u8; 17], until: [u8; 17]) -> rocksdb::DBRawIterator<'_> {
+    let mut options = ReadOptions::default();
+    options.set_iterate_lower_bound(from);
+    options.set_iterate_upper_bound(until);
+    options.fill_cache(false);
+    database.raw_iterator_opt(options)
+}

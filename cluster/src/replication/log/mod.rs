@@ -1,0 +1,96 @@
+//! The redo log: the Raft logs and votes of many groups in one RocksDB.
+//!
+//! One thread writes, and commits everything that is waiting with one fsync. Each group keeps its newest
+//! records in memory, where replication and apply normally find them.
+
+mod disk;
+mod group_log;
+mod writer;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use self::disk::{Change, Disk};
+pub(crate) use self::group_log::GroupLog;
+use self::writer::Writer;
+use crate::ReplicaId;
+
+/// What it takes for a record to count as stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Durability {
+    /// It is on the disk.
+    Synced,
+    /// The operating system has it.
+    Written,
+}
+
+/// The memory that all the groups of a node may use for their newest records.
+pub(crate) struct TailBudget {
+    limit: usize,
+    used: AtomicUsize,
+    groups: AtomicUsize,
+}
+
+impl TailBudget {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, used: AtomicUsize::new(0), groups: AtomicUsize::new(0) })
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Ordering::Relaxed)
+    }
+
+    /// What a group keeps of records that it has applied. The other half of the limit is for bursts.
+    fn share(&self) -> usize {
+        self.limit / 2 / self.groups.load(Ordering::Relaxed).max(1)
+    }
+}
+
+/// Where groups keep their logs.
+#[derive(Clone)]
+pub struct RedoLog(Option<Arc<Writer>>);
+
+impl RedoLog {
+    /// Creates an empty log in `dir`, or opens the one there. Its write buffers take up to `memory` bytes.
+    pub fn create(dir: &Path, memory: usize) -> io::Result<Self> {
+        Self::start(Disk::open(dir, memory, true)?)
+    }
+
+    /// Opens the log in `dir`. One that is missing or damaged is an error.
+    pub fn open(dir: &Path, memory: usize) -> io::Result<Self> {
+        Self::start(Disk::open(dir, memory, false)?)
+    }
+
+    fn start(disk: Disk) -> io::Result<Self> {
+        Ok(Self(Some(Arc::new(Writer::start(disk)?))))
+    }
+
+    /// A log in memory alone. A replica that used it must never start again under the same id.
+    pub fn volatile() -> Self {
+        Self(None)
+    }
+
+    /// Removes everything that a replica stored. Its group must have stopped.
+    pub async fn erase(&self, replica: ReplicaId) -> io::Result<()> {
+        self.commit(replica, vec![Change::Erase]).await
+    }
+
+    /// Returns once everything written so far is on the disk.
+    pub async fn sync(&self) -> io::Result<()> {
+        self.commit(ReplicaId::default(), Vec::new()).await
+    }
+
+    async fn commit(&self, replica: ReplicaId, changes: Vec<Change>) -> io::Result<()> {
+        let Some(writer) = &self.0 else { return Ok(()) };
+        writer.commit(writer.disk().session(), replica, changes, Durability::Synced).await
+    }
+
+    /// Closes the log now, whoever still holds it, so that another process can open it.
+    pub fn close(&self) {
+        if let Some(writer) = &self.0 {
+            writer.disk().close();
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! What a Raft group replicates.
+
+use std::any::Any;
+use std::io;
+
+use bytes::Bytes;
+
+use crate::LogIndex;
+
+/// What applying a command gave, on its way to the proposer, who knows its type.
+pub type Answer = Box<dyn Any + Send + Sync>;
+
+/// A command that a majority has stored.
+pub struct Committed {
+    /// Its place in the log.
+    pub index: LogIndex,
+    /// The bytes that were proposed.
+    pub command: Bytes,
+}
+
+/// A deterministic state machine. Its methods may block, and an error from one stops the group.
+///
+/// The group's own progress is a *mark*: opaque bytes that the machine keeps atomically with its data.
+/// The machine need not be durable, since the log is kept from its [durable mark](Self::durable_mark) on.
+pub trait Machine: Send + Sync + 'static {
+    /// Applies the commands, perhaps none, in order, and gives one answer for each.
+    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>>;
+
+    /// The mark of the present state.
+    fn mark(&self) -> io::Result<Option<Vec<u8>>>;
+
+    /// The mark of the state that would be found after a crash.
+    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>>;
+
+    /// Makes the present state durable.
+    fn flush(&self) -> io::Result<()>;
+
+    /// The present state, for a replica that the log cannot catch up. Applying goes on meanwhile.
+    fn snapshot(&self) -> io::Result<Box<dyn SnapshotSource>>;
+
+    /// Starts to receive the state that has `mark`.
+    fn receive(&self, mark: &[u8]) -> io::Result<Box<dyn SnapshotSink>>;
+}
+
+/// One state of a machine, as a stream. Dropping it frees whatever it holds.
+pub trait SnapshotSource: Send {
+    /// The mark of that state.
+    fn mark(&self) -> &[u8];
+
+    /// The next piece, of about a mebibyte at most; `None` at the end.
+    fn next_chunk(&mut self) -> io::Result<Option<Bytes>>;
+}
+
+/// The receiving end of a [`SnapshotSource`]. Dropping it leaves the machine as it was.
+pub trait SnapshotSink: Send {
+    /// Takes the next piece.
+    fn write_chunk(&mut self, chunk: Bytes) -> io::Result<()>;
+
+    /// Replaces the machine's state, atomically and durably.
+    fn install(self: Box<Self>) -> io::Result<()>;
+}

@@ -1,0 +1,106 @@
+//! What the members of a group say to each other.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::Problem;
+
+use super::record::{Mark, Position, Record, Vote};
+use crate::ReplicaId;
+
+/// What a follower tells its leader with every acknowledgement.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    /// It is about to stop, and must not be handed the lead.
+    pub retiring: bool,
+    /// Why the leader should take no more writes that add data.
+    pub shortage: Option<Problem>,
+}
+
+/// Tells one transfer of a snapshot from an earlier one that was broken off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TransferId(pub u64);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub to: ReplicaId,
+    pub message: Message,
+}
+
+/// Each variant names the type of its reply, which travels as `Result<_, String>`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Message {
+    /// [`Appended`].
+    Append(Append),
+    /// [`Ballot`].
+    Campaign(Campaign),
+    /// `()`.
+    HandOver { from: Vote, to: ReplicaId, last: Option<Position> },
+    /// `()`. Asks whether a snapshot would be taken, before the work of making one.
+    SnapshotOffer { vote: Vote },
+    /// `()`.
+    SnapshotBegin { transfer: TransferId, mark: Mark },
+    /// `()`. The transport checks each chunk's checksum.
+    SnapshotChunk { transfer: TransferId, sequence: u64, chunk: Bytes },
+    /// The receiver's [`Vote`].
+    SnapshotEnd { transfer: TransferId, chunks: u64, vote: Vote },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Append {
+    pub vote: Vote,
+    pub previous: Option<Position>,
+    pub committed: Option<Position>,
+    pub records: Vec<Record>,
+}
+
+impl Append {
+    /// Where the follower's log ends once it has accepted this.
+    pub fn last(&self) -> Option<Position> {
+        self.records.last().map(|record| record.position).or(self.previous)
+    }
+
+    /// Whether the records follow `previous` and each other with no gap.
+    pub fn is_consecutive(&self) -> bool {
+        let first = self.previous.map_or(0, |previous| previous.index.0 + 1);
+        self.records.iter().zip(first..).all(|(record, index)| record.position.index.0 == index)
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Appended {
+    pub outcome: AppendOutcome,
+    pub standing: Standing,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum AppendOutcome {
+    /// The records are on the follower's disk.
+    Stored,
+    /// The follower does not have `previous`.
+    Gap,
+    /// The follower knows a later leader.
+    Superseded(Vote),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Campaign {
+    pub vote: Vote,
+    pub last: Option<Position>,
+    pub kind: CampaignKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum CampaignKind {
+    /// Asks whether a vote would be granted, and changes nothing.
+    PreVote,
+    Vote,
+    /// The leader asked for this election and has given up its lease.
+    HandOver,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Ballot {
+    pub vote: Vote,
+    pub granted: bool,
+    pub last: Option<Position>,
+}

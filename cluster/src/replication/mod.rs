@@ -1,0 +1,29 @@
+//! Raft groups over any state machine, many to a node.
+//!
+//! A node has one [`Replicator`]. Its groups share a [`RedoLog`], whose one fsync commits them all, and a
+//! [`Transport`], which batches their messages per peer. openraft's types stay inside [`raft`]: what goes
+//! to disk or over the wire is defined in [`record`] and [`messages`].
+
+mod directory;
+mod file_stream;
+mod group;
+mod log;
+mod machine;
+mod messages;
+mod raft;
+mod record;
+mod replicator;
+mod threads;
+pub mod timing;
+mod transport;
+
+pub use directory::Directory;
+pub use file_stream::{FileReceiver, FileSource};
+pub use group::{Follower, Group, GroupOptions, GroupStatus, NotLeader, ProposeError, Role, Shape};
+pub use log::{Durability, RedoLog};
+pub use machine::{Answer, Committed, Machine, SnapshotSink, SnapshotSource};
+pub use messages::Standing;
+pub use record::{Position, ReplicaKind};
+pub use replicator::{ReplicationLimits, Replicator};
+pub use threads::{Pool, Threads};
+pub use transport::{CallError, Handler, Identity, Lane, Responder, Service, Transport};

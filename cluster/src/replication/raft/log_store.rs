@@ -1,0 +1,129 @@
+//! A [`GroupLog`](crate::replication::log::GroupLog) as openraft's log storage.
+//!
+//! The commit index is not stored. After a restart a replica applies again what its leader says is committed.
+
+use std::fmt::Debug;
+use std::io;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+
+use futures_util::{Stream, TryStreamExt, stream};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::type_config::alias::{LogIdOf, VoteOf};
+use openraft::{LogState, RaftLogReader};
+
+use super::{BATCH_BYTES, Entry, Types};
+use crate::LogIndex;
+use crate::replication::group::Core;
+
+#[derive(Clone)]
+pub(crate) struct LogStore(pub Arc<Core>);
+
+fn bounds(range: &impl RangeBounds<u64>) -> (LogIndex, LogIndex) {
+    let from = match range.start_bound() {
+        Bound::Included(first) => *first,
+        Bound::Excluded(before) => before + 1,
+        Bound::Unbounded => 0,
+    };
+    let until = match range.end_bound() {
+        Bound::Included(last) => last.saturating_add(1),
+        Bound::Excluded(end) => *end,
+        Bound::Unbounded => u64::MAX,
+    };
+    (LogIndex(from), LogIndex(until))
+}
+
+impl LogStore {
+    async fn read(&self, from: LogIndex, until: LogIndex, bytes_max: usize) -> io::Result<Vec<Entry>> {
+        Ok(self.0.log.read(from, until, bytes_max).await?.into_iter().map(Into::into).collect())
+    }
+}
+
+impl RaftLogReader<Types> for LogStore {
+    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        let (from, until) = bounds(&range);
+        self.read(from, until, usize::MAX).await
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        let entries = self.read(LogIndex(start), LogIndex(end), BATCH_BYTES).await?;
+        // If a purge came between, sending what is left would leave the follower with a hole.
+        Ok(if entries.first().is_some_and(|first| first.log_id.index == start) {
+            entries
+        } else {
+            Vec::new()
+        })
+    }
+
+    /// Feeds the machine in pieces, however far behind it is.
+    async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        let (from, until) = bounds(&range);
+        let store = &*self;
+        let pieces = stream::try_unfold(from, move |from| async move {
+            let log = &store.0.log;
+            let from = log.purged().map_or(from, |purged| from.max(purged.index.next()));
+            if from >= until || log.last().is_none_or(|last| last.index < from) {
+                return Ok(None);
+            }
+            let entries = store.read(from, until, BATCH_BYTES).await?;
+            if entries.first().is_none_or(|first| first.log_id.index != from.0) {
+                return Err(io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    format!("the redo log lacks record {from}"),
+                ));
+            }
+            let next = LogIndex(from.0 + entries.len() as u64);
+            Ok(Some((stream::iter(entries.into_iter().map(Ok)), next)))
+        });
+        pieces.try_flatten()
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
+        Ok(self.0.log.vote().map(Into::into))
+    }
+}
+
+impl RaftLogStorage<Types> for LogStore {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let log = &self.0.log;
+        Ok(LogState {
+            last_purged_log_id: log.purged().map(Into::into),
+            last_log_id: log.last().map(Into::into),
+        })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
+        // No other replica hears of the vote before this returns, so the lease has ended by then.
+        self.0.lease.voted((*vote).into());
+        self.0.log.save_vote((*vote).into()).await
+    }
+
+    async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+        I::IntoIter: Send,
+    {
+        self.0.log.append(entries.into_iter().map(Into::into), |outcome| callback.io_completed(outcome));
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, keep: Option<LogIdOf<Types>>) -> io::Result<()> {
+        self.0.log.truncate_after(keep.map(Into::into)).await
+    }
+
+    async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
+        self.0.log.purge(last.into()).await
+    }
+}

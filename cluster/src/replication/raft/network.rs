@@ -1,0 +1,149 @@
+//! The [`Transport`](crate::replication::Transport) as openraft's network.
+
+use std::io;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{Stream, StreamExt};
+use openraft::RaftNetworkFactory;
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{
+    Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
+};
+use openraft::raft::{AppendEntriesRequest, SnapshotResponse, StreamAppendResult};
+use openraft::raft::{TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse};
+use openraft::type_config::alias::{SnapshotOf, VoteOf};
+
+use super::append_stream::AppendStream;
+use super::{SnapshotData, Types};
+use crate::ReplicaId;
+use crate::replication::group::Core;
+use crate::replication::messages::{Ballot, Campaign, CampaignKind, Message};
+use crate::replication::record::Member;
+use crate::replication::{Lane, ReplicaKind, timing};
+
+pub(crate) struct Network(pub Arc<Core>);
+
+/// The way to one other member.
+#[derive(Clone)]
+pub(crate) struct Peer {
+    pub(super) core: Arc<Core>,
+    pub(super) target: ReplicaId,
+    pub(super) lane: Lane,
+    kind: ReplicaKind,
+}
+
+impl Network {
+    fn peer(&self, target: ReplicaId, member: &Member, lane: Lane) -> Peer {
+        Peer { core: self.0.clone(), target, lane, kind: member.kind }
+    }
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Peer;
+
+    async fn new_client(&mut self, target: ReplicaId, member: &Member) -> Peer {
+        self.peer(target, member, Lane::Log)
+    }
+
+    async fn new_heartbeat_client(&mut self, target: ReplicaId, member: &Member) -> Peer {
+        self.peer(target, member, Lane::Control)
+    }
+}
+
+/// Every failure is reported as this kind, which is the one that openraft backs off from.
+pub(super) fn unreachable(error: &io::Error) -> Unreachable<Types> {
+    Unreachable::new(error)
+}
+
+impl Peer {
+    async fn campaign(
+        &self,
+        request: VoteRequest<Types>,
+        kind: CampaignKind,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let campaign =
+            Campaign { vote: request.vote.into(), last: request.last_log_id.map(Into::into), kind };
+        let call = self.core.call(self.target, Lane::Control, Message::Campaign(campaign), timing::LEASE);
+        let ballot: Ballot = call.await.map_err(|error| unreachable(&error))?;
+        Ok(VoteResponse::new(VoteOf::<Types>::from(ballot.vote), ballot.last.map(Into::into), ballot.granted))
+    }
+}
+
+impl NetBackoff<Types> for Peer {
+    fn backoff(&self) -> Option<Backoff> {
+        None
+    }
+}
+
+impl NetVote<Types> for Peer {
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let kind = if request.leadership_transfer { CampaignKind::HandOver } else { CampaignKind::Vote };
+        self.campaign(request, kind).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.campaign(request, CampaignKind::PreVote).await
+    }
+}
+
+impl NetTransferLeader<Types> for Peer {
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let message = Message::HandOver {
+            from: (*request.from_leader()).into(),
+            to: *request.to_node_id(),
+            last: request.last_log_id().copied().map(Into::into),
+        };
+        let call = self.core.call::<()>(self.target, Lane::Control, message, timing::LEASE);
+        Ok(Ok(call.await.map_err(|error| unreachable(&error))?))
+    }
+}
+
+impl NetStreamAppend<Types> for Peer {
+    fn stream_append<'s, S>(
+        &'s mut self,
+        input: S,
+        _: RPCOption,
+    ) -> BoxFuture<
+        's,
+        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+    >
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        Box::pin(std::future::ready(Ok(AppendStream::new(self.clone(), input).boxed())))
+    }
+}
+
+impl NetSnapshot<Types> for Peer {
+    type SnapshotData = SnapshotData;
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let from = snapshot.meta.last_log_id.map(Into::into).unwrap_or_default();
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            sent = self.core.send_snapshot(self.target, self.kind, vote.into(), from) => {
+                Ok(SnapshotResponse::new(sent.map_err(|error| unreachable(&error))?.into()))
+            }
+        }
+    }
+}

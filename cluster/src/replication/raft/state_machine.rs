@@ -1,0 +1,141 @@
+//! A [`Machine`](crate::replication::Machine) as openraft's state machine.
+//!
+//! To openraft a snapshot is what allows it to purge the log. Ours is only the machine's durable mark: the
+//! data is read when a follower needs it, and may by then be further on, which does no harm.
+
+use std::io;
+use std::mem;
+use std::sync::Arc;
+
+use futures_util::{Stream, TryStreamExt};
+use openraft::storage::{ApplyResponder, EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use openraft::{RaftSnapshotBuilder, Snapshot, SnapshotMeta};
+use parking_lot::Mutex;
+
+use super::{BATCH_BYTES, Types};
+use crate::replication::group::Core;
+use crate::replication::record::{Mark, Payload, Record, to_stored};
+use crate::replication::{Committed, SnapshotSink};
+
+pub(crate) enum SnapshotData {
+    /// The state of this node's machine.
+    Local,
+    /// A whole snapshot from the leader.
+    Received(Mutex<Box<dyn SnapshotSink>>),
+}
+
+pub(crate) fn snapshot_meta(mark: &Mark) -> SnapshotMetaOf<Types> {
+    SnapshotMeta { last_log_id: mark.applied.map(Into::into), last_membership: mark.into() }
+}
+
+#[derive(Clone)]
+pub(crate) struct StateMachine {
+    core: Arc<Core>,
+    mark: Mark,
+}
+
+/// Records on their way to one write.
+#[derive(Default)]
+struct Batch {
+    commands: Vec<Committed>,
+    /// For each record: whether it is a command, and who waits for it.
+    waiting: Vec<(bool, Option<ApplyResponder<Types>>)>,
+    bytes: usize,
+}
+
+impl StateMachine {
+    pub fn new(core: Arc<Core>, mark: Mark) -> Self {
+        Self { core, mark }
+    }
+
+    async fn write(&mut self, batch: Batch) -> io::Result<()> {
+        let Some(applied) = self.mark.applied.filter(|_| !batch.waiting.is_empty()) else { return Ok(()) };
+        let (count, mark) = (batch.commands.len(), to_stored(&self.mark));
+        let machine = self.core.machine.clone();
+        let answers = self.core.threads().apply.run(move || machine.apply(batch.commands, &mark)).await?;
+        assert_eq!(answers.len(), count, "a machine answers every command");
+        self.core.note_applied(applied);
+        let mut answers = answers.into_iter();
+        for (is_command, responder) in batch.waiting {
+            let answer = if is_command { answers.next() } else { None };
+            if let Some(responder) = responder {
+                responder.send(answer);
+            }
+        }
+        Ok(())
+    }
+
+    fn snapshot(&self) -> SnapshotOf<Types, SnapshotData> {
+        Snapshot { meta: snapshot_meta(&self.core.durable.lock()), snapshot: SnapshotData::Local }
+    }
+}
+
+impl RaftStateMachine<Types> for StateMachine {
+    type SnapshotData = SnapshotData;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
+        Ok((self.mark.applied.map(Into::into), (&self.mark).into()))
+    }
+
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let mut batch = Batch::default();
+        while let Some((entry, responder)) = entries.try_next().await? {
+            let record = Record::from(entry);
+            batch.bytes += record.size();
+            batch.waiting.push((matches!(record.payload, Payload::Command(_)), responder));
+            self.mark.applied = Some(record.position);
+            match record.payload {
+                Payload::Blank => {}
+                Payload::Command(command) => {
+                    batch.commands.push(Committed { index: record.position.index, command })
+                }
+                Payload::Membership(membership) => {
+                    (self.mark.membership, self.mark.membership_at) = (membership, Some(record.position));
+                }
+            }
+            if batch.bytes >= BATCH_BYTES {
+                self.write(mem::take(&mut batch)).await?;
+            }
+        }
+        self.write(batch).await
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, meta: &SnapshotMetaOf<Types>, data: SnapshotData) -> io::Result<()> {
+        let SnapshotData::Received(sink) = data else {
+            return Err(io::Error::other("the machine's durable state is ahead of its present state"));
+        };
+        let machine = self.core.machine.clone();
+        let install = move || sink.into_inner().install().and_then(|()| Mark::read(machine.mark()?));
+        self.mark = self.core.threads().files.run(install).await?;
+        if self.mark.applied.map(Into::into) != meta.last_log_id {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                "a snapshot was not at the position it claimed",
+            ));
+        }
+        self.core.note_installed(&self.mark);
+        Ok(())
+    }
+
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
+        Ok(Some(self.snapshot()).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for StateMachine {
+    type SnapshotData = SnapshotData;
+
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
+        self.core.refresh_durable().await?;
+        Ok(self.snapshot())
+    }
+}

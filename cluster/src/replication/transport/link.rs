@@ -1,0 +1,245 @@
+//! The calling end of a connection. It connects when there is something to send.
+
+use std::collections::HashMap;
+use std::io;
+use std::mem;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{self, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tiergrid_api::codec;
+use tokio::io::AsyncWriteExt;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, sleep, timeout};
+use tracing::debug;
+
+use super::frame::{self, CallId, Kind};
+use super::handshake::{self, Connection};
+use super::{CallError, Context, Lane, Service};
+use crate::NodeId;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// After a failure to connect, calls fail at once for this long.
+const RECONNECT_DELAY: Duration = Duration::from_millis(40);
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+/// An unused connection is closed after this many checks.
+const IDLE_CHECKS_MAX: u32 = 60;
+/// While this much waits to be written, calls are refused.
+const QUEUED_BYTES_MAX: usize = 64 << 20;
+
+pub(super) enum Target {
+    Node(NodeId),
+    Address(String),
+}
+
+pub(super) struct Link {
+    context: Arc<Context>,
+    target: Target,
+    lane: Lane,
+    state: Mutex<State>,
+    queued: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    out: Vec<u8>,
+    waiting: HashMap<CallId, oneshot::Sender<Result<Bytes, CallError>>>,
+    last_queued: CallId,
+    /// Calls up to this one have been given to the socket.
+    last_written: CallId,
+    /// Whether anything was written since the peer was last heard.
+    unanswered: bool,
+    /// How many checks in a row found it so.
+    silent_checks: u32,
+    running: bool,
+    failed: Option<(Instant, CallError)>,
+}
+
+impl Link {
+    pub fn new(context: Arc<Context>, target: Target, lane: Lane) -> Arc<Self> {
+        Arc::new(Self { context, target, lane, state: Mutex::default(), queued: Notify::new() })
+    }
+
+    pub fn send(self: Arc<Self>, service: Service, request: &impl Serialize) -> Call {
+        let (sender, reply) = oneshot::channel();
+        let mut state = self.state.lock();
+        let id = CallId(state.last_queued.0 + 1);
+        state.last_queued = id;
+        let was_empty = state.out.is_empty();
+        let refusal = if let Some((_, error)) =
+            state.failed.as_ref().filter(|(at, _)| at.elapsed() < RECONNECT_DELAY)
+        {
+            Some(error.clone())
+        } else if state.out.len() > QUEUED_BYTES_MAX {
+            Some(CallError::NotSent("too much is waiting to be sent to the peer".into()))
+        } else if !frame::write(&mut state.out, Kind::Call(service), id, request) {
+            Some(CallError::NotSent("the message is too large for a peer link".into()))
+        } else {
+            None
+        };
+        if let Some(error) = refusal {
+            let _ = sender.send(Err(error));
+            drop(state);
+        } else {
+            state.waiting.insert(id, sender);
+            let start = !mem::replace(&mut state.running, true);
+            drop(state);
+            if start {
+                let key = if let Target::Node(node) = self.target { node.get() } else { 0 };
+                self.context.threads.runtime(key.wrapping_add(self.lane as u64)).spawn(self.clone().run());
+            }
+            if was_empty {
+                self.queued.notify_one();
+            }
+        }
+        Call { link: self, id, reply, answered: false }
+    }
+
+    async fn run(self: Arc<Self>) {
+        let (error, connected) = match self.connect().await {
+            Ok(connection) => match self.converse(connection).await {
+                Ok(()) => return,
+                Err(error) => {
+                    (CallError::NotSent(format!("the connection to the peer broke: {error}")), true)
+                }
+            },
+            Err(error) => (error, false),
+        };
+        debug!(lane = ?self.lane, %error, "peer link down");
+        let mut state = self.state.lock();
+        let failed = (!connected).then(|| (Instant::now(), error.clone()));
+        let fresh = State { last_queued: state.last_queued, failed, ..State::default() };
+        let old = mem::replace(&mut *state, fresh);
+        drop(state);
+        for (id, caller) in old.waiting {
+            let _ = caller.send(Err(if id <= old.last_written {
+                CallError::Lost(error.to_string())
+            } else {
+                error.clone()
+            }));
+        }
+    }
+
+    async fn connect(&self) -> Result<Connection, CallError> {
+        let (address, expected) = match &self.target {
+            Target::Address(address) => (Some(address.clone()), None),
+            Target::Node(node) if *node == self.context.identity.node => {
+                (Some(self.context.identity.local_address.clone()), None)
+            }
+            Target::Node(node) => (self.context.directory.address_of(*node), Some(*node)),
+        };
+        let address = address.ok_or_else(|| CallError::NotSent("the peer's address is not known".into()))?;
+        let attempt = timeout(CONNECT_TIMEOUT, handshake::connect(&self.context, &address, expected)).await;
+        attempt.unwrap_or_else(|_| Err(CallError::NotSent(format!("{address} does not answer"))))
+    }
+
+    /// Returns `Ok` only once the link is idle and marked as not running.
+    async fn converse(&self, Connection { mut reader, mut writer }: Connection) -> io::Result<()> {
+        let write = async {
+            let mut buffer = Vec::new();
+            loop {
+                {
+                    let mut state = self.state.lock();
+                    mem::swap(&mut state.out, &mut buffer);
+                    state.last_written = state.last_queued;
+                    state.unanswered |= !buffer.is_empty();
+                }
+                writer.write_all(&buffer).await?;
+                frame::recycle(&mut buffer);
+                self.queued.notified().await;
+            }
+        };
+        let read = async {
+            loop {
+                reader.fill().await?;
+                let mut state = self.state.lock();
+                (state.unanswered, state.silent_checks) = (false, 0);
+                while let Some(frame) = reader.buffered()? {
+                    let Some(caller) = state.waiting.remove(&frame.id) else { continue };
+                    let _ = caller.send(match frame.kind {
+                        Kind::Reply => Ok(frame.payload),
+                        _ => Err(CallError::Lost("the peer gave no reply".into())),
+                    });
+                }
+            }
+        };
+        // Reading comes first, so that nothing is written to a connection that is known to be closed.
+        tokio::select! {
+            biased;
+            failed = read => failed,
+            failed = write => failed,
+            outcome = self.watch() => outcome,
+        }
+    }
+
+    /// Ends a connection that is silent or unused. It counts checks rather than time, so that a pause of this
+    /// process is not blamed on the peer.
+    async fn watch(&self) -> io::Result<()> {
+        let silent_checks_max = match self.lane {
+            Lane::Control => 4,
+            Lane::Log | Lane::Data => 12,
+            Lane::Bulk => 60,
+        };
+        let idle_checks_max = if matches!(self.target, Target::Node(_)) { IDLE_CHECKS_MAX } else { 0 };
+        let (mut idle_checks, mut seen) = (0, CallId::default());
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            let mut state = self.state.lock();
+            let idle =
+                mem::replace(&mut seen, state.last_queued) == state.last_queued && state.waiting.is_empty();
+            idle_checks = if idle { idle_checks + 1 } else { 0 };
+            if idle_checks > idle_checks_max {
+                *state = State { last_queued: state.last_queued, ..State::default() };
+                return Ok(());
+            }
+            state.silent_checks += u32::from(state.unanswered);
+            if state.silent_checks > silent_checks_max {
+                return Err(io::Error::new(io::ErrorKind::TimedOut, "the peer is silent"));
+            }
+            if state.unanswered || !state.waiting.is_empty() {
+                frame::write_empty(&mut state.out, Kind::Ping, CallId::default());
+                self.queued.notify_one();
+            }
+        }
+    }
+}
+
+/// A call that was queued. It resolves to the reply's bytes; dropping it does not take the call back.
+pub(crate) struct Call {
+    link: Arc<Link>,
+    id: CallId,
+    reply: oneshot::Receiver<Result<Bytes, CallError>>,
+    answered: bool,
+}
+
+impl Call {
+    pub async fn reply_within<R: DeserializeOwned>(self, limit: Duration) -> Result<R, CallError> {
+        let bytes = timeout(limit, self)
+            .await
+            .map_err(|_| CallError::Lost("the peer did not reply in time".into()))??;
+        codec::decode(&bytes).map_err(|error| CallError::Lost(error.to_string()))
+    }
+}
+
+impl Future for Call {
+    type Output = Result<Bytes, CallError>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut task::Context<'_>) -> Poll<Self::Output> {
+        let reply = ready!(Pin::new(&mut self.reply).poll(context));
+        self.answered = true;
+        Poll::Ready(reply.unwrap_or_else(|_| Err(CallError::Lost("the peer link was closed".into()))))
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        if !self.answered {
+            self.link.state.lock().waiting.remove(&self.id);
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The answering end of connections.
+
+use std::io;
+use std::mem;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+use super::frame::{self, CallId, Frame, Kind};
+use super::handshake::{self, Connection};
+use super::{Context, Service};
+
+const CONNECTIONS_MAX: usize = 8192;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Callers close a connection that they do not use well before this.
+const SILENCE_MAX: Duration = Duration::from_secs(90);
+/// While this much waits to be written, no more calls are read.
+const QUEUED_BYTES_MAX: usize = 32 << 20;
+
+pub(super) fn start(context: &Arc<Context>, listener: std::net::TcpListener) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    let runtime = context.threads.runtime(0);
+    let _entered = runtime.enter();
+    runtime.spawn(accept_all(context.clone(), TcpListener::from_std(listener)?));
+    Ok(())
+}
+
+async fn accept_all(context: Arc<Context>, listener: TcpListener) {
+    let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+    for number in 0.. {
+        let slot = slots.clone().acquire_owned().await;
+        // The stream is taken off this runtime, so that the one that serves it also polls it.
+        let (stream, from) =
+            match listener.accept().await.and_then(|(stream, from)| Ok((stream.into_std()?, from))) {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    warn!(%error, "a peer connection could not be accepted");
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+        let served = context.clone();
+        context.threads.runtime(number).spawn(async move {
+            let _slot = slot;
+            let Err(error) = serve(&served, stream).await;
+            match error.kind() {
+                io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidData | io::ErrorKind::Unsupported => {
+                    warn!(%from, %error, "peer refused");
+                }
+                _ => debug!(%from, %error, "peer connection ended"),
+            }
+        });
+    }
+}
+
+#[derive(Default)]
+struct Outbox {
+    frames: Mutex<Vec<u8>>,
+    queued: Notify,
+    written: Notify,
+}
+
+async fn serve(context: &Context, stream: std::net::TcpStream) -> io::Result<std::convert::Infallible> {
+    let accepted =
+        timeout(HANDSHAKE_TIMEOUT, handshake::accept(context, TcpStream::from_std(stream)?)).await??;
+    let (Connection { mut reader, mut writer }, member) = accepted;
+    let outbox = Arc::new(Outbox::default());
+    let heard = AtomicBool::new(true);
+    let read = async {
+        loop {
+            let frame = reader.next().await?;
+            heard.store(true, Ordering::Relaxed);
+            if member.is_some_and(|node| context.directory.is_retired(node)) {
+                return Err(io::Error::other("the peer is no longer a member"));
+            }
+            dispatch(context, member.is_some(), frame, &outbox);
+            while outbox.frames.lock().len() > QUEUED_BYTES_MAX {
+                outbox.written.notified().await;
+            }
+        }
+    };
+    let write = async {
+        let mut buffer = Vec::new();
+        loop {
+            outbox.queued.notified().await;
+            mem::swap(&mut *outbox.frames.lock(), &mut buffer);
+            outbox.written.notify_one();
+            writer.write_all(&buffer).await?;
+            frame::recycle(&mut buffer);
+        }
+    };
+    let watch = async {
+        while heard.swap(false, Ordering::Relaxed) {
+            sleep(SILENCE_MAX).await;
+        }
+        Err(io::ErrorKind::TimedOut.into())
+    };
+    tokio::select! {
+        biased;
+        failed = write => failed,
+        failed = read => failed,
+        failed = watch => failed,
+    }
+}
+
+fn dispatch(context: &Context, member: bool, frame: Frame, outbox: &Arc<Outbox>) {
+    let responder = Responder { outbox: Some(Arc::downgrade(outbox)), id: frame.id };
+    match frame.kind {
+        Kind::Ping => responder.reply(&()),
+        Kind::Call(service) if member || service == Service::Coordinator => {
+            if let Some(handler) = context.handlers[service as usize].get().and_then(Weak::upgrade) {
+                handler.handle(frame.payload, responder);
+            }
+        }
+        _ => {}
+    }
+}
+
+/// The way back to a caller. If it is dropped, the caller gets [`CallError::Lost`](super::CallError::Lost).
+pub struct Responder {
+    outbox: Option<Weak<Outbox>>,
+    id: CallId,
+}
+
+impl Responder {
+    /// Queues the reply.
+    pub fn reply(mut self, reply: &impl Serialize) {
+        self.finish(Kind::Reply, reply);
+    }
+
+    fn finish(&mut self, kind: Kind, payload: &impl Serialize) {
+        let Some(outbox) = self.outbox.take().and_then(|outbox| outbox.upgrade()) else { return };
+        let mut frames = outbox.frames.lock();
+        let was_empty = frames.is_empty();
+        if !frame::write(&mut frames, kind, self.id, payload) {
+            frame::write_empty(&mut frames, Kind::Dropped, self.id);
+        }
+        drop(frames);
+        if was_empty {
+            outbox.queued.notify_one();
+        }
+    }
+}
+
+impl Drop for Responder {
+    fn drop(&mut self) {
+        self.finish(Kind::Dropped, &());
+    }
+}

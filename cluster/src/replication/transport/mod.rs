@@ -1,0 +1,160 @@
+//! Calls between nodes.
+//!
+//! A node keeps one connection to a peer for each [`Lane`] that it uses. Calls on a lane arrive in the order
+//! in which they were made, and all that are waiting leave in one write. Replies come in any order.
+//! Nothing is ever sent twice: a caller learns whether a failed call can have arrived.
+
+mod frame;
+mod handshake;
+mod link;
+mod listener;
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use self::handshake::Identity;
+pub(crate) use self::link::Call;
+use self::link::{Link, Target};
+pub use self::listener::Responder;
+use super::{Directory, Threads};
+use crate::NodeId;
+
+/// Traffic that must not wait behind other traffic has a connection of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Lane {
+    /// Heartbeats, votes and the coordinator's calls.
+    Control,
+    /// Log records.
+    Log,
+    /// Forwarded requests and their replies.
+    Data,
+    /// Snapshots.
+    Bulk,
+}
+
+/// The part of a node that a call is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    /// The Raft groups.
+    Raft = 0,
+    /// The coordinator. Only this service answers a node that has no cluster yet.
+    Coordinator = 1,
+    /// The replicas as the coordinator sees them.
+    Host = 2,
+    /// Reads and writes of partitions.
+    Grid = 3,
+}
+
+const SERVICES: usize = 4;
+
+/// Answers the calls to one [`Service`].
+pub trait Handler: Send + Sync + 'static {
+    /// Called in the order of arrival on a thread that must not block.
+    fn handle(self: Arc<Self>, request: Bytes, responder: Responder);
+}
+
+/// A call that got no reply.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CallError {
+    /// The peer certainly did not get it.
+    #[error("{0}")]
+    NotSent(String),
+    /// The peer will have nothing to do with this node, for the reason given. It did not get the call.
+    #[error("{0}")]
+    Refused(String),
+    /// The peer may have acted on it.
+    #[error("{0}")]
+    Lost(String),
+}
+
+/// A node's connections to and from its peers.
+pub struct Transport {
+    context: Arc<Context>,
+    links: RwLock<HashMap<(NodeId, Lane), Arc<Link>>>,
+}
+
+/// What the connections share.
+struct Context {
+    identity: Identity,
+    directory: Directory,
+    threads: Threads,
+    handlers: [OnceLock<Weak<dyn Handler>>; SERVICES],
+}
+
+impl Transport {
+    /// Starts to accept peers on `listener`.
+    pub fn start(
+        identity: Identity,
+        listener: std::net::TcpListener,
+        threads: Threads,
+    ) -> std::io::Result<Arc<Self>> {
+        let context = Arc::new(Context {
+            identity,
+            directory: Directory::default(),
+            threads,
+            handlers: Default::default(),
+        });
+        listener::start(&context, listener)?;
+        Ok(Arc::new(Self { context, links: RwLock::default() }))
+    }
+
+    /// Who this node is.
+    pub fn identity(&self) -> &Identity {
+        &self.context.identity
+    }
+
+    /// Where the others are.
+    pub fn directory(&self) -> &Directory {
+        &self.context.directory
+    }
+
+    /// The threads that the connections run on.
+    pub fn threads(&self) -> &Threads {
+        &self.context.threads
+    }
+
+    /// Has `handler` answer for `service` for as long as it lives.
+    pub fn serve(&self, service: Service, handler: &Arc<impl Handler>) {
+        let handler: Weak<dyn Handler> = Arc::<_>::downgrade(handler) as _;
+        assert!(self.context.handlers[service as usize].set(handler).is_ok(), "{service:?} has one handler");
+    }
+
+    /// Queues a call at once.
+    pub(crate) fn send(&self, to: NodeId, lane: Lane, service: Service, request: &impl Serialize) -> Call {
+        let known = self.links.read().get(&(to, lane)).cloned();
+        let link = known.unwrap_or_else(|| {
+            let new = || Link::new(self.context.clone(), Target::Node(to), lane);
+            self.links.write().entry((to, lane)).or_insert_with(new).clone()
+        });
+        link.send(service, request)
+    }
+
+    /// Calls a node and waits for its reply.
+    pub async fn call<R: DeserializeOwned>(
+        &self,
+        to: NodeId,
+        lane: Lane,
+        service: Service,
+        request: &impl Serialize,
+        timeout: Duration,
+    ) -> Result<R, CallError> {
+        self.send(to, lane, service, request).reply_within(timeout).await
+    }
+
+    /// Calls the coordinator service of whichever node is at `address`, on a connection made for this call.
+    pub(crate) async fn call_address<R: DeserializeOwned>(
+        &self,
+        address: &str,
+        request: &impl Serialize,
+        timeout: Duration,
+    ) -> Result<R, CallError> {
+        let link = Link::new(self.context.clone(), Target::Address(address.to_owned()), Lane::Control);
+        link.send(Service::Coordinator, request).reply_within(timeout).await
+    }
+}
