@@ -1,0 +1,180 @@
+//! One HTTP request as a value that can be sent again, and its reply.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use bytes::Bytes;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::{Method, StatusCode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tiergrid_api::limits::TIMEOUT_DEFAULT;
+use tiergrid_api::{Consistency, EntryKey, IdempotencyKey, Precondition, Version};
+
+use crate::error::{decode, not_json};
+use crate::{Error, Result};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
+/// How long a node may first look for the primary of one entry. An election takes less, so a node that needs
+/// longer is probably cut off, and another should be asked.
+const BRIEF_PATIENCE: Duration = Duration::from_secs(3);
+
+/// How long a call may take on a healthy node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// It touches few entries, so an attempt that takes long is given up for another.
+    Brief,
+    /// It may scan or wait, so an attempt lasts as long as its node is alive.
+    Open,
+}
+
+impl Pace {
+    /// The first attempt's `timeout` parameter.
+    pub fn patience(self) -> Duration {
+        match self {
+            Self::Brief => BRIEF_PATIENCE,
+            Self::Open => TIMEOUT_DEFAULT,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Call {
+    pub method: Method,
+    /// The path and the query string.
+    pub target: String,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: Bytes,
+    /// Present exactly when the call changes something.
+    pub key: Option<IdempotencyKey>,
+    pub pace: Pace,
+}
+
+impl Call {
+    pub fn new(method: Method, path: impl Into<String>) -> Self {
+        Self {
+            method,
+            target: path.into(),
+            headers: Vec::new(),
+            body: Bytes::new(),
+            key: None,
+            pace: Pace::Open,
+        }
+    }
+
+    pub fn get(path: impl Into<String>) -> Self {
+        Self::new(Method::GET, path)
+    }
+
+    pub fn post(path: impl Into<String>) -> Self {
+        Self::new(Method::POST, path)
+    }
+
+    /// A call on one entry of the type at `type_path`; `suffix` is empty, or such as `/lease`.
+    pub fn on_entry(method: Method, type_path: &str, key: &EntryKey, suffix: &str) -> Self {
+        let id = key.id.as_str();
+        // URL libraries and proxies rewrite dots and escaped slashes in a path, but leave a query alone.
+        let plain = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) && id != "-";
+        let path = format!("{type_path}/entries/{}{suffix}", if plain { id } else { "-" });
+        Self::new(method, path)
+            .brief()
+            .parameter("id", (!plain).then_some(id))
+            .parameter("routing", key.routing.as_ref())
+    }
+
+    pub fn brief(self) -> Self {
+        Self { pace: Pace::Brief, ..self }
+    }
+
+    pub fn parameter(mut self, name: &str, value: Option<impl ToString>) -> Self {
+        if let Some(value) = value {
+            let joint = self.joint();
+            let value = value.to_string();
+            write!(self.target, "{joint}{name}={}", utf8_percent_encode(&value, RESERVED))
+                .expect("a string takes any text");
+        }
+        self
+    }
+
+    /// What goes before one more parameter.
+    pub fn joint(&self) -> char {
+        if self.target.contains('?') { '&' } else { '?' }
+    }
+
+    pub fn consistency(self, level: Consistency) -> Self {
+        self.parameter("consistency", (level != Consistency::default()).then_some(level.as_str()))
+    }
+
+    pub fn header(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.headers.push((name, value.into()));
+        self
+    }
+
+    pub fn precondition(self, precondition: Precondition) -> Self {
+        match precondition {
+            Precondition::None => self,
+            Precondition::Absent => self.header("if-none-match", "*"),
+            Precondition::Present => self.header("if-match", "*"),
+            Precondition::Version(version) => self.header("if-match", version.to_etag()),
+        }
+    }
+
+    pub fn body(self, body: impl Into<Bytes>) -> Self {
+        Self { body: body.into(), ..self }
+    }
+
+    pub fn json(self, body: &(impl Serialize + ?Sized)) -> Result<Self> {
+        Ok(self.body(serde_json::to_vec(body).map_err(not_json)?))
+    }
+
+    pub fn keyed(self, key: IdempotencyKey) -> Self {
+        Self { key: Some(key), ..self }
+    }
+
+    /// Marks the call as a write, under `key` or else a fresh one.
+    pub fn write(self, key: Option<IdempotencyKey>) -> Self {
+        self.keyed(key.unwrap_or_else(|| {
+            IdempotencyKey::new(format!("{:032x}", rand::random::<u128>())).expect("digits are printable")
+        }))
+    }
+}
+
+/// A successful reply.
+#[derive(Debug)]
+pub(crate) struct Reply {
+    pub status: StatusCode,
+    pub etag: Option<Version>,
+    /// Whether the node passed the call on to another.
+    pub forwarded: bool,
+    pub body: Bytes,
+}
+
+impl Reply {
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
+        decode(&self.body)
+    }
+
+    pub fn version(&self) -> Result<Version> {
+        self.etag
+            .ok_or_else(|| Error::decode("it has no ETag; let the proxy pass that header on", &self.body))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Key;
+
+    #[test]
+    fn an_id_that_a_url_library_might_rewrite_travels_in_the_query() {
+        for (key, target) in [
+            (Key::from("order-7"), "/t/entries/order-7/lease"),
+            (Key::from(".."), "/t/entries/-/lease?id=.."),
+            (Key::from("-"), "/t/entries/-/lease?id=-"),
+            (Key::routed("a&b", "a/b %+é"), "/t/entries/-/lease?id=a%2Fb%20%25%2B%C3%A9&routing=a%26b"),
+        ] {
+            assert_eq!(Call::on_entry(Method::PUT, "/t", &key.checked().unwrap(), "/lease").target, target);
+        }
+    }
+}

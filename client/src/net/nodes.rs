@@ -1,0 +1,195 @@
+//! The URLs that a client may use, and which of them work.
+//!
+//! A URL that a node advertises is used only after it has answered with this cluster's id. Behind a load balancer
+//! or a published port it may lead nowhere, or to another cluster. That is found out in the background, so that
+//! no call waits for it; until then the URLs that the caller gave serve.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use futures_util::future::{join_all, select_ok};
+use parking_lot::RwLock;
+use tiergrid_api::{ClusterView, NodeName, Problem};
+use tokio::time::{Instant, timeout};
+
+use super::endpoint::{PULSE_TIMEOUT, normal_url};
+use super::retry::Budget;
+use super::{Call, Endpoint, Failure, Reply, Retry, describe};
+use crate::{Error, Result};
+
+/// The least time between two looks at the cluster.
+const SURVEY_GAP: Duration = Duration::from_millis(200);
+/// How long `connect` lets the nodes' own URLs prove themselves, so that even first calls go straight there.
+const FIRST_PROBE_WAIT: Duration = Duration::from_millis(200);
+/// How often `connect` tries URLs where nothing listens, which a load balancer's may be for a moment.
+const CONNECT_ROUNDS: u32 = 4;
+/// Shorter than a node's keep-alive, so that a request seldom meets a closing connection.
+const IDLE_CONNECTION: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Options {
+    pub direct: bool,
+    pub merge: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Nodes {
+    pub options: Options,
+    http: reqwest::Client,
+    given: Vec<Arc<Endpoint>>,
+    known: RwLock<Known>,
+    turn: AtomicUsize,
+    /// Held during a survey; holds when the last one ended.
+    surveyed: Arc<tokio::sync::Mutex<Instant>>,
+}
+
+#[derive(Debug, Default)]
+struct Known {
+    cluster: String,
+    by_name: HashMap<NodeName, Arc<Endpoint>>,
+    /// The given URLs and the nodes' own, each once.
+    all: Vec<Arc<Endpoint>>,
+}
+
+impl Nodes {
+    pub async fn connect(urls: &[String], options: Options, patience: Duration) -> Result<Arc<Self>> {
+        if urls.is_empty() {
+            return Err(
+                Problem::invalid("no URL was given: name a node, such as http://127.0.0.1:7400").into()
+            );
+        }
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(PULSE_TIMEOUT)
+            .pool_idle_timeout(IDLE_CONNECTION)
+            .build()
+            .map_err(|error| Error::Unavailable { detail: describe(&error) })?;
+        let endpoint = |url: &String| Ok(Arc::new(Endpoint::new(normal_url(url)?, http.clone())));
+        let given = urls.iter().map(endpoint).collect::<Result<Vec<_>>>()?;
+        let known = RwLock::new(Known { all: given.clone(), ..Known::default() });
+        let surveyed = Arc::new(tokio::sync::Mutex::new(Instant::now()));
+        let nodes = Arc::new(Self { options, http, given, known, turn: AtomicUsize::new(0), surveyed });
+
+        let mut retry = Retry::new(&Call::get("").brief(), patience);
+        for round in 1.. {
+            match nodes.learn(retry.budget()).await {
+                Ok(()) => break,
+                Err(Failure::NotSent(detail) | Failure::Lost(detail)) if round >= CONNECT_ROUNDS => {
+                    return Err(Error::Unavailable { detail });
+                }
+                Err(failure) => retry.after(failure).await?,
+            }
+        }
+        // The probes go on by themselves if they take longer.
+        let _ = timeout(FIRST_PROBE_WAIT, tokio::spawn(nodes.clone().probe_idle())).await;
+        Ok(nodes)
+    }
+
+    /// A node's own URL, if it works.
+    pub fn named(&self, name: &NodeName) -> Option<Arc<Endpoint>> {
+        self.known.read().by_name.get(name).filter(|endpoint| endpoint.is_up()).cloned()
+    }
+
+    /// Whether any node can be reached by its own URL.
+    pub fn any_direct(&self) -> bool {
+        self.known.read().by_name.values().any(|endpoint| endpoint.is_up())
+    }
+
+    /// The next working URL in turn, other than `avoid` if there is a choice.
+    pub fn any(self: &Arc<Self>, avoid: Option<&Arc<Endpoint>>) -> Arc<Endpoint> {
+        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
+        let known = self.known.read();
+        let working = || known.all.iter().filter(|endpoint| endpoint.is_up());
+        let others = || working().filter(|endpoint| avoid.is_none_or(|avoid| !Arc::ptr_eq(avoid, endpoint)));
+        let choice = others().nth(turn % others().count().max(1)).or_else(|| working().next());
+        choice.cloned().unwrap_or_else(|| {
+            self.survey_soon();
+            self.given[turn % self.given.len()].clone()
+        })
+    }
+
+    /// Makes a call that any node serves equally well.
+    pub async fn send(self: &Arc<Self>, call: &Call, retry: &mut Retry) -> Result<Reply> {
+        let mut failed = None;
+        loop {
+            let endpoint = self.any(failed.as_ref());
+            match endpoint.attempt(call, retry.budget()).await {
+                Ok(reply) => return Ok(reply),
+                Err(failure) => retry.after(failure).await?,
+            }
+            self.survey_soon();
+            failed = Some(endpoint);
+        }
+    }
+
+    /// Starts a new look at the cluster, unless one is under way or has just ended.
+    pub fn survey_soon(self: &Arc<Self>) {
+        let Ok(mut surveyed) = self.surveyed.clone().try_lock_owned() else { return };
+        if surveyed.elapsed() < SURVEY_GAP {
+            return;
+        }
+        let nodes = self.clone();
+        tokio::spawn(async move {
+            // On failure what is known stays, and the next failing call asks again.
+            let _ = nodes.learn(Budget::of(PULSE_TIMEOUT)).await;
+            nodes.probe_idle().await;
+            *surveyed = Instant::now();
+        });
+    }
+
+    /// Asks for the list of nodes: a working URL if there is one, otherwise all the given ones at once.
+    async fn learn(&self, budget: Budget) -> Result<(), Failure> {
+        let mut asked: Vec<_> =
+            self.known.read().all.iter().filter(|it| it.is_up()).take(2).cloned().collect();
+        if asked.is_empty() {
+            asked.clone_from(&self.given);
+        }
+        let ask =
+            |endpoint: Arc<Endpoint>| Box::pin(async move { Ok((view(&endpoint, budget).await?, endpoint)) });
+        let ((view, source), _) = select_ok(asked.into_iter().map(ask)).await?;
+
+        let mut known = self.known.write();
+        if known.cluster != view.id {
+            known.all.iter().for_each(|endpoint| endpoint.set_up(false));
+            // Only a URL that the caller gave may lead to a new cluster.
+            if !self.given.iter().any(|given| Arc::ptr_eq(given, &source)) {
+                return Ok(());
+            }
+        }
+        source.set_up(true);
+        let mut next = Known { cluster: view.id, by_name: HashMap::new(), all: self.given.clone() };
+        for node in view.nodes.into_iter().filter(|_| self.options.direct) {
+            let Ok(url) = normal_url(&node.url) else { continue };
+            let among = |list: &[Arc<Endpoint>]| list.iter().find(|endpoint| endpoint.url == url).cloned();
+            let endpoint = among(&next.all).unwrap_or_else(|| {
+                let endpoint = among(&known.all)
+                    .unwrap_or_else(|| Arc::new(Endpoint::new(url.clone(), self.http.clone())));
+                next.all.push(endpoint.clone());
+                endpoint
+            });
+            next.by_name.insert(node.name, endpoint);
+        }
+        *known = next;
+        Ok(())
+    }
+
+    /// Puts back to work every URL that answers as this cluster.
+    async fn probe_idle(self: Arc<Self>) {
+        let idle: Vec<_> = self.known.read().all.iter().filter(|it| !it.is_up()).cloned().collect();
+        join_all(idle.iter().map(|endpoint| async {
+            if let Ok(view) = view(endpoint, Budget::of(PULSE_TIMEOUT)).await {
+                endpoint.set_up(view.id == self.known.read().cluster);
+            }
+        }))
+        .await;
+    }
+}
+
+async fn view(endpoint: &Endpoint, budget: Budget) -> Result<ClusterView, Failure> {
+    endpoint.attempt(&Call::get("/v1/cluster"), budget).await?.json().map_err(|_| {
+        Failure::Answered(Problem::invalid(format!("{} is not a Tiergrid node: check the URL", endpoint.url)))
+    })
+}

@@ -1,0 +1,181 @@
+//! Whether and when to try a call again, and what to report when giving up.
+//!
+//! Once an attempt at a write may have been applied, the call is in doubt. Only an answer that went through the
+//! partition's log, or that every attempt would get, ends the doubt.
+
+use std::time::Duration;
+
+use tiergrid_api::limits::TIMEOUT_MAX;
+use tiergrid_api::{ErrorCode, IdempotencyKey, Problem};
+use tokio::time::{Instant, sleep};
+
+use super::call::Pace;
+use super::{Call, Failure};
+use crate::{Error, Result};
+
+const PAUSE_MIN: Duration = Duration::from_millis(10);
+const PAUSE_MAX: Duration = Duration::from_millis(500);
+/// The part of the deadline that is kept for a node's "not applied" to arrive, which says more than silence.
+const REPLY_MARGIN: Duration = Duration::from_millis(250);
+/// How much longer than its `timeout` a node may take over a brief call.
+const BRIEF_SLACK: Duration = Duration::from_secs(2);
+/// Stands in for longer deadlines, which a clock cannot add.
+const DEADLINE_MAX: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// The time that one attempt has.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Budget {
+    /// How long the node may wait for a primary.
+    pub patience: Duration,
+    /// When the client stops waiting for the node.
+    pub until: Instant,
+}
+
+impl Budget {
+    pub(super) fn of(length: Duration) -> Self {
+        Self { patience: length / 2, until: Instant::now() + length }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Retry {
+    deadline: Instant,
+    /// When attempts stop. For a write that is before its key can be forgotten.
+    last_start: Instant,
+    key: Option<IdempotencyKey>,
+    pace: Pace,
+    patience: Duration,
+    attempt_began: Instant,
+    pause: Duration,
+    in_doubt: bool,
+}
+
+impl Retry {
+    pub fn new(call: &Call, timeout: Duration) -> Self {
+        Self::with(call.key.clone(), call.pace, timeout)
+    }
+
+    pub(super) fn with(key: Option<IdempotencyKey>, pace: Pace, timeout: Duration) -> Self {
+        let now = Instant::now();
+        let deadline = now + timeout.min(DEADLINE_MAX);
+        let last_start = if key.is_some() { deadline.min(now + TIMEOUT_MAX) } else { deadline };
+        let patience = pace.patience();
+        Self {
+            deadline,
+            last_start,
+            key,
+            pace,
+            patience,
+            attempt_began: now,
+            pause: PAUSE_MIN,
+            in_doubt: false,
+        }
+    }
+
+    pub fn in_doubt(&self) -> bool {
+        self.in_doubt
+    }
+
+    /// The time for an attempt that starts now.
+    pub fn budget(&mut self) -> Budget {
+        let now = Instant::now();
+        self.attempt_began = now;
+        let left = self.last_start.saturating_duration_since(now);
+        let patience =
+            left.saturating_sub(REPLY_MARGIN).max(left / 2).clamp(Duration::from_millis(1), self.patience);
+        let until = match self.pace {
+            Pace::Brief => self.deadline.min(now + patience + BRIEF_SLACK),
+            Pace::Open => self.deadline,
+        };
+        Budget { patience, until }
+    }
+
+    /// Pauses before the next attempt, or gives the error that ends the call.
+    pub async fn after(&mut self, failure: Failure) -> Result<()> {
+        let detail = match failure {
+            Failure::NotSent(detail) => detail,
+            Failure::Lost(detail)
+            | Failure::Answered(Problem { code: ErrorCode::OutcomeUnknown, detail }) => {
+                self.in_doubt = self.key.is_some();
+                detail
+            }
+            Failure::Answered(problem) if problem.code.is_transient() => problem.detail,
+            Failure::Answered(problem) => return Err(self.refusal(problem)),
+        };
+        if self.attempt_began.elapsed() >= self.patience {
+            self.patience = (self.patience * 2).min(TIMEOUT_MAX);
+        }
+        let pause = self.pause.mul_f64(rand::random_range(0.5..1.0));
+        self.pause = (self.pause * 2).min(PAUSE_MAX);
+        if Instant::now() + pause + REPLY_MARGIN >= self.last_start {
+            return Err(self.unknown(&detail).unwrap_or(Error::Unavailable { detail }));
+        }
+        sleep(pause).await;
+        Ok(())
+    }
+
+    fn refusal(&mut self, problem: Problem) -> Error {
+        // A code that this library does not know may stand for anything.
+        self.in_doubt |= problem.code == ErrorCode::Unrecognized;
+        let unknown = self.unknown(&problem.to_string()).filter(|_| !Self::ends_doubt(problem.code));
+        unknown.unwrap_or(Error::Refused(problem))
+    }
+
+    /// Whether a refusal also speaks for the attempts before it.
+    pub fn ends_doubt(code: ErrorCode) -> bool {
+        matches!(code.status(), 400 | 404 | 405 | 409 | 412 | 413)
+    }
+
+    fn unknown(&self, detail: &str) -> Option<Error> {
+        let key = self.key.clone().filter(|_| self.in_doubt)?;
+        Some(Error::Unknown { detail: detail.to_owned(), key })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn answered(code: ErrorCode) -> Failure {
+        Failure::Answered(Problem::new(code, "detail"))
+    }
+
+    /// The code that a call ends with when it meets `first` and then `rest` again and again.
+    async fn ending(call: &Call, first: Failure, rest: Failure) -> ErrorCode {
+        let mut retry = Retry::new(call, Duration::from_secs(30));
+        let mut outcome = retry.after(first).await;
+        while outcome.is_ok() {
+            outcome = retry.after(rest.clone()).await;
+        }
+        outcome.unwrap_err().code().unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_is_reported_as_not_applied_only_when_that_is_certain() {
+        use ErrorCode::*;
+        let (lost, not_sent) = (Failure::Lost(String::new()), Failure::NotSent(String::new()));
+        let write = Call::post("/").write(None);
+        for (first, rest, expected) in [
+            (not_sent.clone(), answered(Overloaded), Unavailable),
+            (not_sent.clone(), answered(DiskFull), DiskFull),
+            (lost.clone(), not_sent, OutcomeUnknown),
+            (answered(OutcomeUnknown), answered(Unavailable), OutcomeUnknown),
+            (lost.clone(), answered(DiskFull), OutcomeUnknown),
+            (lost.clone(), answered(PreconditionFailed), PreconditionFailed),
+            (answered(Unrecognized), lost.clone(), OutcomeUnknown),
+        ] {
+            assert_eq!(ending(&write, first.clone(), rest.clone()).await, expected, "{first:?}, {rest:?}");
+        }
+        assert_eq!(ending(&Call::get("/"), lost.clone(), lost).await, Unavailable);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn no_attempt_at_a_write_outlives_its_key() {
+        let began = Instant::now();
+        let mut retry = Retry::new(&Call::post("/").write(None), Duration::MAX);
+        while retry.after(Failure::Lost(String::new())).await.is_ok() {
+            sleep(retry.budget().patience).await;
+        }
+        assert!((TIMEOUT_MAX / 2..=TIMEOUT_MAX).contains(&began.elapsed()));
+    }
+}

@@ -1,0 +1,181 @@
+//! Where each partition of one space has its primary.
+//!
+//! The map is only a hint, since any node answers any call. It is renewed in the background when a call fails or
+//! is forwarded, and when it has grown old. Only the first call on a space waits for it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use tiergrid_api::{IdempotencyKey, NodeName, PartitionCount, PartitionId, PartitionList, SpaceName};
+use tokio::sync::OnceCell;
+use tokio::time::{Instant, timeout};
+
+use super::endpoint::PULSE_TIMEOUT;
+use super::merged::Lanes;
+use super::retry::Budget;
+use super::{Call, Endpoint, Failure, Nodes, Reply, Retry};
+use crate::Result;
+
+/// The pause between renewals. It grows from the first to the second while they bring nothing new.
+const RENEWAL_GAP: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
+const MAP_AGE_MAX: Duration = Duration::from_secs(10);
+/// How long the first call on a space waits for the map before it goes without.
+const FIRST_MAP_WAIT: Duration = Duration::from_millis(200);
+
+#[derive(Debug)]
+pub(crate) struct Routes {
+    /// `/v1/spaces/{space}`.
+    pub path: String,
+    pub nodes: Arc<Nodes>,
+    pub(super) lanes: Lanes,
+    state: RwLock<State>,
+    first_map: OnceCell<()>,
+    renewing: Arc<tokio::sync::Mutex<()>>,
+}
+
+#[derive(Debug)]
+struct State {
+    map: Option<Map>,
+    renewed: Instant,
+    gap: Duration,
+}
+
+#[derive(Debug, PartialEq)]
+struct Map {
+    count: PartitionCount,
+    primaries: Vec<Option<NodeName>>,
+}
+
+impl Routes {
+    pub fn new(nodes: Arc<Nodes>, space: &SpaceName) -> Self {
+        Self {
+            path: format!("/v1/spaces/{space}"),
+            nodes,
+            lanes: Lanes::default(),
+            state: RwLock::new(State { map: None, renewed: Instant::now(), gap: Duration::ZERO }),
+            first_map: OnceCell::new(),
+            renewing: Arc::default(),
+        }
+    }
+
+    /// The partition of an id or routing value, if the map is known.
+    pub async fn partition_of(self: &Arc<Self>, text: &str) -> Option<PartitionId> {
+        let first_map = || async {
+            if let Some(renewal) = self.renew_soon() {
+                let _ = timeout(FIRST_MAP_WAIT, renewal).await;
+            }
+        };
+        self.first_map.get_or_init(first_map).await;
+        let (partition, old) = {
+            let state = self.state.read();
+            (
+                state.map.as_ref().map(|map| map.count.partition_of_text(text)),
+                state.renewed.elapsed() > MAP_AGE_MAX,
+            )
+        };
+        if old || partition.is_none() {
+            self.renew_soon();
+        }
+        partition
+    }
+
+    /// A fresh key that costs a write to `partition` no round of its own.
+    pub fn fresh_key(partition: Option<PartitionId>) -> IdempotencyKey {
+        IdempotencyKey::at_home(partition.unwrap_or_else(|| PartitionId(rand::random())), rand::random())
+    }
+
+    /// The partition's primary if it can be reached and has not just `failed`, otherwise another node.
+    pub fn endpoint(&self, partition: Option<PartitionId>, failed: Option<&Arc<Endpoint>>) -> Arc<Endpoint> {
+        let primary = || {
+            let state = self.state.read();
+            self.nodes.named(state.map.as_ref()?.primaries.get(partition?.index())?.as_ref()?)
+        };
+        primary()
+            .filter(|primary| failed.is_none_or(|failed| !Arc::ptr_eq(primary, failed)))
+            .unwrap_or_else(|| self.nodes.any(failed))
+    }
+
+    /// Makes a call, at the primary of `partition` if that is given.
+    pub async fn send(
+        self: &Arc<Self>,
+        call: &Call,
+        partition: Option<PartitionId>,
+        limit: Duration,
+    ) -> Result<Reply> {
+        let attempt =
+            |endpoint: Arc<Endpoint>, budget| async move { self.attempt(&endpoint, call, budget).await };
+        self.persist(partition, Retry::new(call, limit), attempt).await
+    }
+
+    /// Repeats `attempt` until it succeeds or `retry` gives up.
+    pub async fn persist<T, F: Future<Output = Result<T, Failure>>>(
+        self: &Arc<Self>,
+        partition: Option<PartitionId>,
+        mut retry: Retry,
+        attempt: impl Fn(Arc<Endpoint>, Budget) -> F,
+    ) -> Result<T> {
+        let mut failed = None;
+        loop {
+            let endpoint = self.endpoint(partition, failed.as_ref());
+            match attempt(endpoint.clone(), retry.budget()).await {
+                Ok(outcome) => return Ok(outcome),
+                Err(failure) => retry.after(failure).await?,
+            }
+            self.renew_soon();
+            failed = Some(endpoint);
+        }
+    }
+
+    pub(super) async fn attempt(
+        self: &Arc<Self>,
+        endpoint: &Endpoint,
+        call: &Call,
+        budget: Budget,
+    ) -> Result<Reply, Failure> {
+        let reply = endpoint.attempt(call, budget).await?;
+        // Behind a load balancer most calls are forwarded, and no map would help.
+        if reply.forwarded && self.nodes.any_direct() {
+            self.renew_soon();
+        }
+        Ok(reply)
+    }
+
+    /// Forgets the map, as after the space was created or dropped.
+    pub fn forget(&self) {
+        let mut state = self.state.write();
+        (state.map, state.gap) = (None, Duration::ZERO);
+    }
+
+    fn renew_soon(self: &Arc<Self>) -> Option<tokio::task::JoinHandle<()>> {
+        let renewing = self.renewing.clone().try_lock_owned().ok()?;
+        let due = {
+            let state = self.state.read();
+            state.renewed.elapsed() >= state.gap
+        };
+        let routes = self.clone();
+        due.then(|| {
+            tokio::spawn(async move {
+                routes.nodes.survey_soon();
+                let map = routes.fetch().await;
+                let mut state = routes.state.write();
+                state.renewed = Instant::now();
+                state.gap = (state.gap * 2).clamp(RENEWAL_GAP.0, RENEWAL_GAP.1);
+                if map.is_some() && map != state.map {
+                    (state.map, state.gap) = (map, RENEWAL_GAP.0);
+                }
+                drop(renewing);
+            })
+        })
+    }
+
+    async fn fetch(&self) -> Option<Map> {
+        let call = Call::get(format!("{}/partitions", self.path));
+        let reply = self.nodes.any(None).attempt(&call, Budget::of(2 * PULSE_TIMEOUT)).await.ok()?;
+        let PartitionList { partitions } = reply.json().ok()?;
+        Some(Map {
+            count: PartitionCount::try_from(partitions.len() as u64).ok()?,
+            primaries: partitions.iter().map(|partition| Some(partition.primary()?.node.clone())).collect(),
+        })
+    }
+}

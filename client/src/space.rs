@@ -1,0 +1,124 @@
+//! The calls on one space.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::{Method, StatusCode};
+use serde::Serialize;
+use tiergrid_api::{
+    ErrorCode, NodeName, PartitionId, PartitionList, PartitionView, Problem, Relocation, SpaceSettings,
+    SpaceView, TypeList, TypeView, VerifyReply,
+};
+
+use crate::net::{Call, Reply, Routes};
+use crate::{Entries, Result};
+
+/// A handle on a space, from [`Client::space`](crate::Client::space). Clones are cheap.
+///
+/// ```
+/// # tiergrid_client::doctest!(|url| {
+/// let space = Client::connect([url]).await?.space("shop");
+/// assert!(space.create_with(json!({"partitions": 2})).await?);
+/// assert_eq!(space.partitions().await?.len(), 2);
+/// assert!(space.verify().await?.consistent);
+/// space.drop_with_data().await?;
+/// # });
+/// ```
+#[derive(Clone, Debug)]
+pub struct Space {
+    routes: Result<Arc<Routes>, Problem>,
+    pub(crate) timeout: Duration,
+}
+
+impl Space {
+    pub(crate) fn new(routes: Result<Arc<Routes>, Problem>, timeout: Duration) -> Self {
+        Self { routes, timeout }
+    }
+
+    pub(crate) fn routes(&self) -> Result<&Arc<Routes>> {
+        self.routes.as_ref().map_err(|problem| problem.clone().into())
+    }
+
+    /// The same space, with another deadline for each call.
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout, ..self.clone() }
+    }
+
+    /// The entries of one type, as values of `T`. The type need not exist yet.
+    ///
+    /// `T` may be any struct that serde maps to a JSON object, or `serde_json::Value`, or
+    /// `Box<serde_json::value::RawValue>` for the documents exactly as they are stored.
+    pub fn of<T>(&self, type_name: impl AsRef<str>) -> Entries<T> {
+        Entries::new(self.clone(), type_name.as_ref())
+    }
+
+    /// Creates the space with the default settings unless it exists. Returns whether it was created.
+    pub async fn create(&self) -> Result<bool> {
+        self.create_with(SpaceSettings::default()).await
+    }
+
+    /// Creates the space, or changes the named settings of the one that exists. Returns whether it was created,
+    /// once it can serve.
+    ///
+    /// `settings` is a [`SpaceSettings`], or the same as JSON.
+    pub async fn create_with(&self, settings: impl Serialize) -> Result<bool> {
+        let routes = self.routes()?;
+        let call = Call::new(Method::PUT, &routes.path).json(&settings)?.write(None);
+        let created = self.send(call).await?.status == StatusCode::CREATED;
+        if created {
+            routes.forget();
+        }
+        Ok(created)
+    }
+
+    /// The settings in force.
+    pub async fn describe(&self) -> Result<SpaceView> {
+        self.send(Call::get(self.path("")?).brief()).await?.json()
+    }
+
+    /// Deletes the space and all its entries.
+    pub async fn drop_with_data(&self) -> Result<()> {
+        let routes = self.routes()?;
+        crate::client::remove(&routes.nodes, routes.path.clone(), ErrorCode::SpaceNotFound, self.timeout)
+            .await?;
+        routes.forget();
+        Ok(())
+    }
+
+    /// Every type that was declared or written to, by name.
+    pub async fn types(&self) -> Result<Vec<TypeView>> {
+        Ok(self.send(Call::get(self.path("/types")?)).await?.json::<TypeList>()?.types)
+    }
+
+    /// Every partition with its replicas.
+    pub async fn partitions(&self) -> Result<Vec<PartitionView>> {
+        Ok(self.send(Call::get(self.path("/partitions")?)).await?.json::<PartitionList>()?.partitions)
+    }
+
+    /// Starts moving a partition's replica between two nodes. [`partitions`](Self::partitions) shows the progress.
+    pub async fn relocate(
+        &self,
+        partition: PartitionId,
+        from: impl AsRef<str>,
+        to: impl AsRef<str>,
+    ) -> Result<()> {
+        let body = Relocation { from: NodeName::new(from.as_ref())?, to: NodeName::new(to.as_ref())? };
+        let call = Call::post(self.path(&format!("/partitions/{partition}/relocate"))?).json(&body)?;
+        self.send(call.write(None)).await.map(drop)
+    }
+
+    /// Compares the replicas' contents. It reads everything, so a large space needs a
+    /// [longer deadline](Self::with_timeout).
+    pub async fn verify(&self) -> Result<VerifyReply> {
+        self.send(Call::post(self.path("/verify")?)).await?.json()
+    }
+
+    pub(crate) fn path(&self, rest: &str) -> Result<String> {
+        Ok(format!("{}{rest}", self.routes()?.path))
+    }
+
+    /// Makes a call that concerns no partition in particular.
+    pub(crate) async fn send(&self, call: Call) -> Result<Reply> {
+        self.routes()?.send(&call, None, self.timeout).await
+    }
+}
