@@ -1,12 +1,30 @@
 //! The command line. Each command is a module with its flags and a `run`.
 
+mod bench;
+mod common;
+mod exit;
+mod export;
+mod fields;
+mod import;
+mod placement;
+mod space;
+mod status;
+mod table;
+mod terminal;
+
+use std::io::Write;
 use std::process::ExitCode;
 
+use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+
+const EXIT_CODES: &str =
+    "Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 conflict, 5 cluster unavailable,
+6 outcome unknown, 7 bad input, 8 replicas differ.";
 
 /// A replicated, tiered data grid for JSON documents.
 #[derive(Parser)]
-#[command(name = "tiergrid", version)]
+#[command(name = "tiergrid", version, after_help = EXIT_CODES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -14,17 +32,57 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show the nodes and the health of each space
+    Status(status::Status),
+    /// Create, list, describe, alter or drop spaces
+    Space(space::Args),
+    /// Load a CSV, JSON or JSON Lines file, creating the space if it is missing
+    Import(Box<import::Args>),
+    /// Write a type's documents to standard output
+    Export(export::Args),
+    /// Move a partition's replica to another node
+    Relocate(placement::Relocate),
+    /// Move every replica off a node
+    Drain(placement::Drain),
+    /// Remove a node from the cluster for good
+    Forget(placement::Forget),
+    /// Check that a space's replicas hold the same contents
+    Verify(placement::Verify),
+    /// Print a node's metrics
+    Metrics(status::Metrics),
+    /// Measure a cluster's throughput and latency
+    Bench(bench::Args),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
 
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+    runtime()?.block_on(command)
+}
+
 impl Command {
     /// No runtime is running yet: a command that needs one builds its own.
-    fn run(self) -> anyhow::Result<()> {
+    fn run(self) -> Result<()> {
         match self {
+            Self::Status(args) => block_on(args.run()),
+            Self::Space(args) => block_on(args.run()),
+            Self::Import(args) => block_on(args.run()),
+            Self::Export(args) => block_on(args.run()),
+            Self::Relocate(args) => block_on(args.run()),
+            Self::Drain(args) => block_on(args.run()),
+            Self::Forget(args) => block_on(args.run()),
+            Self::Verify(args) => block_on(args.run()),
+            Self::Metrics(args) => block_on(args.run()),
+            Self::Bench(args) => block_on(args.run()),
             Self::Completions { shell } => {
-                clap_complete::generate(shell, &mut Cli::command(), "tiergrid", &mut std::io::stdout());
-                Ok(())
+                // The generator panics if it cannot write, as on a closed pipe.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "tiergrid", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
             }
         }
     }
@@ -32,11 +90,15 @@ impl Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    match Cli::parse().command.run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
+    exit::report(Cli::parse().command.run())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_flags_clash() {
+        Cli::command().debug_assert();
     }
 }

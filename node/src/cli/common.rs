@@ -1,0 +1,117 @@
+//! The flags and arguments that the commands which talk to a cluster share.
+
+use std::fmt;
+use std::io::Read;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde_json::value::RawValue;
+use tiergrid_api::limits::BODY_BYTES_MAX;
+use tiergrid_api::{ErrorCode, Problem, SpaceName, Span, TypeName};
+use tiergrid_client::{Client, ClientBuilder, Entries, Error};
+
+use super::exit::Exit;
+
+/// Entries whose documents stay the bytes that they are.
+pub type Documents = Entries<Box<RawValue>>;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection and output")]
+pub struct Common {
+    /// A node or a load balancer; several with commas between them
+    #[arg(long, global = true, env = "TIERGRID_URL", default_value = "http://127.0.0.1:7400")]
+    pub url: String,
+    /// How long one call may take with its retries [default: 30s; 1h for work on a whole space or type]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = parsed::<Span>)]
+    timeout: Option<Span>,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+impl Common {
+    pub async fn connect(&self) -> Result<Client> {
+        self.connect_with(Client::builder()).await
+    }
+
+    pub async fn connect_with(&self, mut builder: ClientBuilder) -> Result<Client> {
+        if let Some(timeout) = self.timeout {
+            builder = builder.timeout(timeout.into());
+        }
+        builder.connect([&self.url]).await.map_err(|error| match error {
+            Error::Unavailable { .. } => Exit::Unavailable.because(format!(
+                "{error}. Start a cluster with `tiergrid dev`, or name one with --url or TIERGRID_URL"
+            )),
+            other => other.into(),
+        })
+    }
+
+    /// The deadline of a call that may go through all entries.
+    pub fn long_timeout(&self) -> Duration {
+        self.timeout.map_or(Duration::from_secs(3600), Duration::from)
+    }
+
+    /// Prints a result in the form that was asked for.
+    pub fn report(&self, json: &impl serde::Serialize, text: impl fmt::Display) -> Result<()> {
+        if self.json { super::terminal::print_json(json) } else { super::terminal::say(text) }
+    }
+}
+
+/// Parses an argument, with an error that is only the cause and the remedy.
+pub fn parsed<T: std::str::FromStr<Err = Problem>>(text: &str) -> Result<T, String> {
+    text.parse().map_err(|problem: Problem| problem.detail)
+}
+
+/// The arguments that name a type.
+#[derive(clap::Args)]
+pub struct Target {
+    /// The space
+    #[arg(value_parser = parsed::<SpaceName>)]
+    pub space: SpaceName,
+    /// The type
+    #[arg(value_name = "TYPE", value_parser = parsed::<TypeName>)]
+    pub type_name: TypeName,
+}
+
+impl Target {
+    pub fn of(&self, client: &Client) -> Documents {
+        client.space(self.space.as_str()).of(self.type_name.as_str())
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.space, self.type_name)
+    }
+}
+
+/// `None` if the call failed with one of `codes`.
+pub fn absent<T>(result: Result<T, Error>, codes: &[ErrorCode]) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.code().is_some_and(|code| codes.contains(&code)) => Ok(None),
+        other => Ok(Some(other?)),
+    }
+}
+
+/// Reads an argument that is JSON, or `@FILE`, or `-` for standard input.
+pub fn json_argument<T: serde::de::DeserializeOwned>(what: &str, argument: &str) -> Result<T> {
+    let mut bytes = Vec::new();
+    let limit = BODY_BYTES_MAX as u64;
+    match (argument, argument.strip_prefix('@')) {
+        ("-" | "@-", _) => std::io::stdin().take(limit).read_to_end(&mut bytes).map(drop)?,
+        (_, Some(path)) => std::fs::File::open(path)
+            .and_then(|file| file.take(limit).read_to_end(&mut bytes).map(drop))
+            .with_context(|| format!("cannot read {path}"))?,
+        _ => bytes.extend_from_slice(argument.as_bytes()),
+    }
+    // A byte-order mark overrides UTF-8.
+    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if malformed {
+        return Err(Exit::BadInput.because(format!("the {what} is not UTF-8: save it as UTF-8")));
+    }
+    serde_json::from_str(&text).map_err(|error| {
+        Exit::BadInput.because(format!(
+            "the {what} is not a JSON object ({error}): write such as '{{\"a\":1}}', or @FILE"
+        ))
+    })
+}

@@ -1,0 +1,204 @@
+//! `tiergrid import`: loads a file as people save them.
+//!
+//! The whole file is checked before anything is written, so a bad file changes nothing. Memory does not grow with
+//! the file: it is read several times instead.
+
+mod encoding;
+mod input;
+mod json;
+mod repeats;
+mod row;
+mod source;
+mod table;
+#[cfg(test)]
+mod tests;
+mod upload;
+
+use std::cell::Cell;
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+use tiergrid_api::ErrorCode;
+use tokio::sync::mpsc;
+
+use self::input::{Input, InputFlags};
+use self::row::{Document, KeyFields, Place};
+use self::upload::{Chunk, Upload};
+use super::common::{Common, Documents, Target, absent};
+use super::exit::Exit;
+use super::terminal::{self, counted, note, print_json};
+
+/// A file with more bad rows than this is probably misread as a whole, and more lines would not help.
+const FAULTS_SHOWN: u64 = 100;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    /// A CSV, JSON or JSON Lines file, perhaps gzipped; `-` for standard input
+    file: PathBuf,
+    /// The field that holds each entry's id; it is declared on the type [default: as declared, or generated]
+    #[arg(long, value_name = "FIELD")]
+    id: Option<String>,
+    /// The field that picks each entry's partition; it is declared on the type
+    #[arg(long, value_name = "FIELD")]
+    routing: Option<String>,
+    /// Import the good rows even if some are bad; of rows with one id, the first
+    #[arg(long)]
+    skip_bad_rows: bool,
+    /// Print the documents instead of importing them; needs no cluster
+    #[arg(long, conflicts_with = "json")]
+    dry_run: bool,
+    #[command(flatten)]
+    input: InputFlags,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Args {
+    pub async fn run(self) -> Result<()> {
+        let began = Instant::now();
+        let stated = KeyFields { id: self.id.clone(), routing: self.routing.clone() };
+        if self.dry_run {
+            let mut out = terminal::out();
+            let print = |_, document: Document<'_>| {
+                Ok(out.write_all(document.json).and_then(|()| out.write_all(b"\n"))?)
+            };
+            read_good_rows(self.open(&stated)?, print)?;
+            return Ok(out.flush()?);
+        }
+
+        let client = self.common.connect().await?;
+        let (space, entries) = (client.space(self.target.space.as_str()), self.target.of(&client));
+        let declared =
+            absent(entries.describe().await, &[ErrorCode::SpaceNotFound, ErrorCode::TypeNotFound])?;
+        let declared =
+            declared.map(|view| KeyFields { id: view.id, routing: view.routing }).unwrap_or_default();
+        let keys = KeyFields {
+            id: stated.id.or(declared.id.clone()),
+            routing: stated.routing.or(declared.routing.clone()),
+        };
+        let input = self.open(&keys)?;
+        if space.create().await? {
+            note(format_args!("created the space {}", self.target.space));
+        }
+        if keys != declared {
+            let mut declaration = tiergrid_api::Declaration::default();
+            (declaration.id, declaration.routing) = (keys.id, keys.routing);
+            entries.declare(&declaration).await?;
+        }
+
+        let (written, skipped, refused) = self.upload(input, &entries).await?;
+        let seconds = began.elapsed().as_secs_f64();
+        if self.common.json {
+            print_json(
+                &json!({"written": written, "skipped": skipped, "refused": refused, "seconds": seconds}),
+            )?;
+        } else {
+            let skipped = if skipped > 0 {
+                format!("; skipped {}", counted(skipped, "bad row"))
+            } else {
+                String::new()
+            };
+            terminal::say(format_args!(
+                "imported {} into {} in {seconds:.1} s{skipped}",
+                counted(written, "document"),
+                self.target
+            ))?;
+        }
+        match refused {
+            0 => Ok(()),
+            _ => Err(Exit::BadInput
+                .because(format!("the cluster refused {}, listed above", counted(refused, "document")))),
+        }
+    }
+
+    fn file_name(&self) -> String {
+        if self.file.as_os_str() == "-" {
+            "standard input".to_owned()
+        } else {
+            self.file.display().to_string()
+        }
+    }
+
+    /// Checks the file and says what was found. Fails if it has bad rows that are not to be skipped.
+    fn open(&self, keys: &KeyFields) -> Result<Input> {
+        let mut notes = Vec::new();
+        let input = Input::open(&self.file, &self.input, keys, &mut notes);
+        let name = self.file_name();
+        let unusable =
+            |cause: String| Exit::BadInput.because(format!("nothing was imported from {name}: {cause}"));
+        notes.iter().for_each(|text| note(format_args!("{name}: {text}")));
+        let input = input.map_err(|error| unusable(format!("{error:#}")))?;
+        if input.sound || self.skip_bad_rows {
+            return Ok(input);
+        }
+        let mut faults = 0;
+        input.read(&mut |place, document| {
+            if let Err(fault) = document {
+                faults += 1;
+                if faults <= FAULTS_SHOWN {
+                    note(format_args!("{place}: {fault}"));
+                }
+            }
+            Ok(())
+        })?;
+        let shown = if faults > FAULTS_SHOWN {
+            format!(" (the first {FAULTS_SHOWN} are listed)")
+        } else {
+            String::new()
+        };
+        Err(unusable(format!(
+            "it has {}{shown}; mend the file, or pass --skip-bad-rows",
+            counted(faults, "bad row")
+        )))
+    }
+
+    /// Returns how many documents were written, skipped and refused.
+    async fn upload(&self, input: Input, entries: &Documents) -> Result<(u64, u64, u64)> {
+        let progress = input.source.progress.clone();
+        let (sender, chunks) = mpsc::channel(1);
+        let reading = tokio::task::spawn_blocking(move || {
+            let send = |chunk| sender.blocking_send(chunk).ok().context("the upload has stopped");
+            let mut chunk = Chunk::default();
+            let skipped = read_good_rows(input, |place, document| {
+                chunk.push(place, document);
+                if chunk.is_full() { send(std::mem::take(&mut chunk)) } else { Ok(()) }
+            })?;
+            send(chunk).map(|()| skipped)
+        });
+        let (written, refused) = (Cell::new(0), Cell::new(0));
+        let upload = Upload {
+            entries,
+            envelopes: self.input.envelopes,
+            written: &|more| {
+                written.set(written.get() + more);
+                progress.set_message(counted(written.get(), "document"));
+            },
+            refused: &|place, cause| {
+                refused.set(refused.get() + 1);
+                note(format_args!("{place}: {cause}"));
+            },
+        };
+        let (sent, skipped) = (upload.run(chunks).await, reading.await?);
+        let stopped = || format!("the import stopped after at least {}", counted(written.get(), "document"));
+        Ok((written.get(), sent.and(skipped).with_context(stopped)?, refused.get()))
+    }
+}
+
+/// Visits the documents and reports the bad rows. Returns how many of those there were.
+fn read_good_rows(input: Input, mut visit: impl FnMut(Place, Document<'_>) -> Result<()>) -> Result<u64> {
+    let mut skipped = 0;
+    input.read(&mut |place, document| match document {
+        Ok(document) => visit(place, document),
+        Err(fault) => {
+            skipped += 1;
+            note(format_args!("{place} is skipped: {fault}"));
+            Ok(())
+        }
+    })?;
+    Ok(skipped)
+}

@@ -1,0 +1,42 @@
+//! What every format's reader gives: a document or a fault, with its place in the file.
+
+use std::fmt;
+
+use tiergrid_api::{EntryKey, Span};
+
+/// The lines of the file that a row covers, from 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Place {
+    pub first: u64,
+    pub last: u64,
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.last - self.first {
+            0 => write!(f, "line {}", self.first),
+            _ => write!(f, "lines {} to {}", self.first, self.last),
+        }
+    }
+}
+
+pub struct Document<'a> {
+    /// One JSON object on one line.
+    pub json: &'a [u8],
+    /// The entry that it becomes, unless its id will be generated.
+    pub key: Option<EntryKey>,
+    pub lease: Option<Span>,
+}
+
+/// Why a row cannot be imported, and what to do about it.
+pub type Fault = String;
+
+/// Receives each row in the file's order.
+pub type Visit<'v> = dyn FnMut(Place, Result<Document<'_>, Fault>) -> anyhow::Result<()> + 'v;
+
+/// The fields that name an entry, as they are declared.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct KeyFields {
+    pub id: Option<String>,
+    pub routing: Option<String>,
+}

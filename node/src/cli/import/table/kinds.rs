@@ -1,0 +1,173 @@
+//! Settles each column's type from all of its values.
+//!
+//! A column is numeric if every value is a number or missing. `1,234` and `1.234` can be read in two ways, so they
+//! follow the file's other numbers, and stop the import if those do not tell.
+
+use std::fmt;
+
+use anyhow::{Result, bail};
+use tiergrid_api::json::excerpt;
+
+use super::number::{Decimal, Number, is_plain_integer};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Number(Decimal),
+    Boolean,
+    Text,
+}
+
+/// Whether a cell stands for no value, in a column that is not text.
+pub fn is_missing(cell: &str) -> bool {
+    cell.is_empty() || cell == "NA"
+}
+
+pub fn boolean(cell: &str) -> Option<&'static str> {
+    ["true", "false"].into_iter().find(|word| cell.eq_ignore_ascii_case(word))
+}
+
+#[derive(Clone, Debug)]
+pub struct Example {
+    pub line: u64,
+    value: String,
+}
+
+impl fmt::Display for Example {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} on line {}", self.value, self.line)
+    }
+}
+
+/// What one column's values have in common. Each example is the first of its sort.
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    /// Values that are not missing.
+    pub values: u64,
+    pub numbers: u64,
+    booleans: u64,
+    plain_integers: u64,
+    pub has_na: bool,
+    pub not_a_number: Option<Example>,
+    only_point: Option<Example>,
+    only_comma: Option<Example>,
+    either_way: Option<Example>,
+    /// Whether a value needs the comma as its decimal mark, as `1.234.567` does not.
+    comma_fraction: bool,
+}
+
+impl Tally {
+    pub fn add(&mut self, cell: &str, line: u64) {
+        if is_missing(cell) {
+            self.has_na |= !cell.is_empty();
+            return;
+        }
+        self.values += 1;
+        if is_plain_integer(cell) {
+            self.numbers += 1;
+            self.plain_integers += 1;
+            return;
+        }
+        let (point, comma) = (Number::parse(cell, Decimal::Point), Number::parse(cell, Decimal::Comma));
+        self.numbers += u64::from(point.is_some() || comma.is_some());
+        let sort = match (point, comma) {
+            (Some(_), Some(_)) if !cell.contains(['.', ',']) => return,
+            (Some(_), Some(_)) => &mut self.either_way,
+            (Some(_), None) => &mut self.only_point,
+            (None, Some(number)) => {
+                self.comma_fraction |= number.has_fraction();
+                &mut self.only_comma
+            }
+            (None, None) => {
+                self.booleans += u64::from(boolean(cell).is_some());
+                &mut self.not_a_number
+            }
+        };
+        sort.get_or_insert_with(|| Example { line, value: excerpt(cell).into_owned() });
+    }
+
+    /// The tally as if the values that are no numbers were not there.
+    pub fn of_numbers_alone(&self) -> Self {
+        Self { not_a_number: None, ..self.clone() }
+    }
+
+    /// The kind of a column that holds ids or routing values, which are integers or text.
+    pub fn key_kind(&self) -> Kind {
+        if self.values > 0 && self.plain_integers == self.values {
+            Kind::Number(Decimal::Point)
+        } else {
+            Kind::Text
+        }
+    }
+
+    /// The first value that keeps the column from being numeric with this decimal mark.
+    pub fn obstacle(&self, decimal: Decimal) -> Option<&Example> {
+        let other_mark = if decimal == Decimal::Point { &self.only_comma } else { &self.only_point };
+        self.not_a_number.as_ref().or(other_mark.as_ref())
+    }
+
+    /// A value whose meaning was taken from outside the column.
+    pub fn doubtful(&self) -> Option<&Example> {
+        self.either_way.as_ref().filter(|_| self.only_point.is_none() && !self.comma_fraction)
+    }
+}
+
+/// What the whole file says about its decimal mark.
+pub struct Marks<'a> {
+    stated: Option<Decimal>,
+    delimiter: u8,
+    point: Option<&'a Example>,
+    comma: Option<&'a Example>,
+}
+
+impl<'a> Marks<'a> {
+    pub fn new(stated: Option<Decimal>, delimiter: u8, tallies: impl Iterator<Item = &'a Tally>) -> Self {
+        let mut marks = Self { stated, delimiter, point: None, comma: None };
+        for tally in tallies.filter(|tally| tally.not_a_number.is_none()) {
+            marks.point = marks.point.or(tally.only_point.as_ref());
+            marks.comma = marks.comma.or(tally.only_comma.as_ref().filter(|_| tally.comma_fraction));
+        }
+        marks
+    }
+
+    /// The mark that the flags or the file's numbers give, if they agree.
+    pub fn prevailing(&self) -> Option<Decimal> {
+        self.stated.or(match (self.point, self.comma) {
+            (Some(_), None) => Some(Decimal::Point),
+            (None, Some(_)) => Some(Decimal::Comma),
+            _ => None,
+        })
+    }
+
+    pub fn kind(&self, name: &str, tally: &Tally) -> Result<Kind> {
+        if tally.not_a_number.is_some() {
+            return Ok(if tally.booleans == tally.values { Kind::Boolean } else { Kind::Text });
+        }
+        if let Some(decimal) = self.stated {
+            return Ok(if tally.obstacle(decimal).is_none() { Kind::Number(decimal) } else { Kind::Text });
+        }
+        let remedy = format!("pass --decimal point or --decimal comma, or --text {name:?}");
+        // Between commas, a quoted "1,5" beside a 2.5 is more likely a list than a number.
+        let rival = tally.only_point.as_ref().or(self.point.filter(|_| self.delimiter == b','));
+        let decimal = match (&tally.only_point, &tally.only_comma, &tally.either_way) {
+            // Versions and addresses have several points too.
+            (_, Some(_), _) if !tally.comma_fraction => match (&tally.only_point, self.prevailing()) {
+                (None, Some(Decimal::Comma)) => Decimal::Comma,
+                _ => return Ok(Kind::Text),
+            },
+            (_, Some(comma), _) => match rival {
+                Some(point) => bail!("column {name:?} has {comma}, yet the file also has {point}: {remedy}"),
+                None => Decimal::Comma,
+            },
+            (Some(_), None, _) | (None, None, None) => Decimal::Point,
+            (None, None, Some(example)) => match self.prevailing() {
+                Some(decimal) => decimal,
+                // Those who separate thousands with points separate cells with semicolons.
+                None if self.delimiter != b';' && !example.value.contains(',') => Decimal::Point,
+                None => bail!(
+                    "column {name:?} has {example}, whose mark may be decimal or separate thousands: {remedy}"
+                ),
+            },
+        };
+        Ok(Kind::Number(decimal))
+    }
+}

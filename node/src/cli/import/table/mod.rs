@@ -1,0 +1,205 @@
+//! Reads CSV and its relatives as documents, one for each row.
+//!
+//! [`Table::survey`] reads the whole file once to settle its layout and its columns' types, and stops where the file
+//! could mean two things. [`Table::read`] then gives the documents, as often as it is called.
+
+mod kinds;
+mod layout;
+mod number;
+mod record;
+mod survey;
+
+use std::num::NonZeroU64;
+use std::ops::RangeInclusive;
+
+use anyhow::Result;
+use tiergrid_api::json::excerpt;
+use tiergrid_api::{EntryId, EntryKey, RoutingValue};
+
+use self::kinds::{Kind, boolean, is_missing};
+use self::layout::Layout;
+use self::number::{Decimal, Number, is_plain_integer};
+use self::record::{Record, Records};
+use super::row::{Document, Fault, Visit};
+use super::source::Source;
+
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
+#[command(next_help_heading = "CSV options (each overrides what is detected)")]
+pub struct TableFlags {
+    /// The character between cells, or `tab`
+    #[arg(long, value_name = "CHAR", value_parser = parse_delimiter)]
+    delimiter: Option<u8>,
+    /// The decimal mark
+    #[arg(long, value_name = "MARK")]
+    decimal: Option<Decimal>,
+    /// The line that names the columns
+    #[arg(long, value_name = "N")]
+    header_line: Option<NonZeroU64>,
+    /// The columns' names, for a file without a header
+    #[arg(long, value_name = "A,B,...", value_delimiter = ',', conflicts_with = "header_line")]
+    columns: Vec<String>,
+    /// The lines that hold data, such as 3-, -99 or 3-99
+    #[arg(long, value_name = "FROM-TO", value_parser = parse_lines, allow_hyphen_values = true)]
+    lines: Option<RangeInclusive<u64>>,
+    /// A column that is text, whatever it looks like; may be repeated
+    #[arg(long, value_name = "COLUMN")]
+    text: Vec<String>,
+    /// A column that is numeric, so that any other value makes a bad row; may be repeated
+    #[arg(long, value_name = "COLUMN")]
+    number: Vec<String>,
+    /// A value that means null in every column, such as n/a; may be repeated
+    #[arg(long, value_name = "VALUE", allow_hyphen_values = true)]
+    null: Vec<String>,
+    /// Keep the spaces around text
+    #[arg(long)]
+    keep_spaces: bool,
+    /// Take quotes as plain text
+    #[arg(long)]
+    no_quotes: bool,
+}
+
+fn parse_delimiter(text: &str) -> Result<u8, &'static str> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
+        _ => Err("give one ASCII character, such as ';', or `tab`"),
+    }
+}
+
+fn parse_lines(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
+    let bound = |text: &str, open| if text.is_empty() { Some(open) } else { text.parse().ok() };
+    let range = text.split_once('-').and_then(|(from, to)| Some(bound(from, 1)?..=bound(to, u64::MAX)?));
+    range.filter(|range| !range.is_empty()).ok_or("give the first and last line, such as 3-, -99 or 3-99")
+}
+
+struct Column {
+    /// Its place in a row.
+    index: usize,
+    name: String,
+    /// `"name":`.
+    json_key: Vec<u8>,
+    kind: Kind,
+}
+
+pub struct Table {
+    flags: TableFlags,
+    layout: Layout,
+    columns: Vec<Column>,
+    /// The places in a row of the id and the routing value.
+    id: Option<usize>,
+    routing: Option<usize>,
+    /// Whether the survey has shown that every row gives a document.
+    pub all_sound: bool,
+}
+
+impl Table {
+    pub fn read(&self, source: &Source, visit: &mut Visit<'_>) -> Result<()> {
+        let mut json = Vec::new();
+        self.each_row(source, |record, shape| {
+            json.clear();
+            let key = shape.and_then(|()| self.write_json(record, &mut json)).and_then(|()| self.key(record));
+            visit(record.place, key.map(|key| Document { json: &json, key, lease: None }))
+        })
+    }
+
+    /// Visits every row of data that is not empty, with whether it has the table's shape.
+    fn each_row(
+        &self,
+        source: &Source,
+        mut visit: impl FnMut(&Record, Result<(), Fault>) -> Result<()>,
+    ) -> Result<()> {
+        let lines = self.flags.lines.clone().unwrap_or(1..=u64::MAX);
+        let skipped = self.layout.lines_above.max(lines.start().saturating_sub(1));
+        let mut records = Records::new(source.text()?, self.layout.syntax, skipped)?;
+        let mut record = Record::default();
+        while record.place.last < *lines.end() && records.next(&mut record)? {
+            if record.used() > 0 && record.place.first <= *lines.end() {
+                visit(&record, self.shape(&record))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn shape(&self, record: &Record) -> Result<(), Fault> {
+        let names = &self.layout.names;
+        if record.misquoted {
+            Err("text follows a closing quote: double the quotes inside a cell, or pass --no-quotes"
+                .to_owned())
+        } else if record.len() < names.len()
+            || record.used() > names.len()
+            || !self.layout.widths.contains(&record.len())
+        {
+            let remedy = if record.len() > names.len() {
+                "quote a cell that holds the delimiter"
+            } else {
+                "add the missing cells"
+            };
+            Err(format!("the row has {} cells where the header has {}: {remedy}", record.len(), names.len()))
+        } else if self.layout.header_line.is_some()
+            && names.len() > 1
+            && record.cells().zip(names).all(|(cell, name)| cell.trim_start_matches('\u{FEFF}') == name)
+        {
+            Err("the row repeats the header: remove it".to_owned())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_null(&self, cell: &str, kind: Kind) -> bool {
+        (kind != Kind::Text && is_missing(cell)) || self.flags.null.iter().any(|null| null == cell)
+    }
+
+    fn value<'r>(&self, record: &'r Record, column: &Column) -> Option<&'r str> {
+        let cell = record.cell(column.index);
+        let keep_spaces = self.flags.keep_spaces && column.kind == Kind::Text;
+        (!self.is_null(cell, column.kind))
+            .then(|| if keep_spaces { record.padded(column.index) } else { cell })
+    }
+
+    fn write_json(&self, record: &Record, json: &mut Vec<u8>) -> Result<(), Fault> {
+        json.push(b'{');
+        for column in &self.columns {
+            if json.len() > 1 {
+                json.push(b',');
+            }
+            json.extend_from_slice(&column.json_key);
+            let Some(cell) = self.value(record, column) else {
+                json.extend_from_slice(b"null");
+                continue;
+            };
+            let unfit = |what: &str| {
+                format!(
+                    "{:?} in column {:?} is not {what}: mend it, or pass it as --null",
+                    excerpt(cell),
+                    column.name
+                )
+            };
+            match column.kind {
+                Kind::Number(_) if is_plain_integer(cell) => json.extend_from_slice(cell.as_bytes()),
+                Kind::Number(decimal) => {
+                    Number::parse(cell, decimal).ok_or_else(|| unfit("a number"))?.write_json(json)
+                }
+                Kind::Boolean => {
+                    json.extend_from_slice(boolean(cell).ok_or_else(|| unfit("true or false"))?.as_bytes())
+                }
+                Kind::Text => serde_json::to_writer(&mut *json, cell).expect("text is JSON"),
+            }
+        }
+        json.push(b'}');
+        super::json::check_size(json)
+    }
+
+    fn key(&self, record: &Record) -> Result<Option<EntryKey>, Fault> {
+        let text = |index: usize| {
+            let column =
+                self.columns.iter().find(|column| column.index == index).expect("a key column has a name");
+            let value = self.value(record, column).filter(|value| !value.is_empty());
+            value.ok_or_else(|| format!("column {:?} has no value, and every entry needs one", column.name))
+        };
+        let routing =
+            self.routing.map(|index| RoutingValue::new(text(index)?).map_err(|problem| problem.detail));
+        let routing = routing.transpose()?;
+        let id = self.id.map(|index| EntryId::new(text(index)?).map_err(|problem| problem.detail));
+        Ok(id.transpose()?.map(|id| EntryKey { id, routing }))
+    }
+}

@@ -1,0 +1,208 @@
+//! The first reading of a table: it settles the columns, says what it found, and stops at what is ambiguous.
+
+use anyhow::{Result, bail};
+use tiergrid_api::json::{excerpt, unknown_name};
+
+use super::kinds::{Kind, Marks, Tally};
+use super::layout::{Layout, delimiter_name};
+use super::number::{Decimal, Number};
+use super::record::Record;
+use super::{Column, Table, TableFlags};
+use crate::cli::import::row::KeyFields;
+use crate::cli::import::source::Source;
+
+/// How a last row that sums up the others begins.
+const TOTAL_WORDS: [&str; 9] =
+    ["total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "totaal", "suma"];
+/// The name of a first column that has none, as pandas and R write their row labels.
+const ROW_LABELS: &str = "_row";
+
+impl Table {
+    /// Reads the whole file. What people should know about the reading is added to `notes`.
+    pub fn survey(
+        source: &Source,
+        sample: &str,
+        flags: &TableFlags,
+        keys: &KeyFields,
+        notes: &mut Vec<String>,
+    ) -> Result<Self> {
+        let layout = Layout::detect(sample, flags)?;
+        let find = |name: &String| column_index(&layout.names, name);
+        let (id, routing) =
+            (keys.id.as_ref().map(find).transpose()?, keys.routing.as_ref().map(find).transpose()?);
+        let text = flags.text.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let number = flags.number.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let all_sound = number.is_empty() && id.is_none() && routing.is_none();
+        let mut table = Self { flags: flags.clone(), layout, columns: Vec::new(), id, routing, all_sound };
+        let tallies = table.tally(source)?;
+
+        let header =
+            table.layout.header_line.map_or("no header".to_owned(), |line| format!("header on line {line}"));
+        notes.push(format!(
+            "{}, separated by {}, {header}",
+            source.describe(),
+            delimiter_name(table.layout.syntax.delimiter)
+        ));
+        for title in &table.layout.titles {
+            let text = title.cells().take(title.used()).collect::<Vec<_>>().join(" ");
+            notes.push(format!(
+                "{} is taken for a title: {:?} (see --header-line)",
+                title.place,
+                excerpt(&text)
+            ));
+        }
+        let is_key = |index| [id, routing].contains(&Some(index));
+        let free = tallies.iter().enumerate().filter(|(index, _)| !text.contains(index) && !is_key(*index));
+        let marks = Marks::new(flags.decimal, table.layout.syntax.delimiter, free.map(|(_, tally)| tally));
+        for (index, tally) in tallies.iter().enumerate() {
+            let name = match table.layout.names[index].as_str() {
+                "" if tally.values == 0 => continue,
+                "" if index == 0 && !table.layout.names.iter().any(|name| name == ROW_LABELS) => ROW_LABELS,
+                "" => bail!(
+                    "column {} has values but no name in the {header}: name it, or pass --header-line",
+                    index + 1
+                ),
+                name => name,
+            };
+            let kind = if text.contains(&index) {
+                Kind::Text
+            } else if is_key(index) {
+                tally.key_kind()
+            } else if number.contains(&index) {
+                let own = marks.kind(name, &tally.of_numbers_alone())?;
+                if own == Kind::Text {
+                    Kind::Number(marks.prevailing().unwrap_or(Decimal::Point))
+                } else {
+                    own
+                }
+            } else {
+                let kind = marks.kind(name, tally)?;
+                notes.extend(caution(name, kind, tally, &marks));
+                kind
+            };
+            let json_key = [serde_json::to_vec(name)?, b":".to_vec()].concat();
+            table.columns.push(Column { index, name: name.to_owned(), json_key, kind });
+        }
+        for (kind, label) in [
+            (Kind::Number(Decimal::Point), "numbers"),
+            (Kind::Number(Decimal::Comma), "numbers with a decimal comma"),
+            (Kind::Boolean, "booleans"),
+            (Kind::Text, "text"),
+        ] {
+            let names: Vec<_> =
+                table.columns.iter().filter(|it| it.kind == kind).map(|it| excerpt(&it.name)).collect();
+            if !names.is_empty() {
+                notes.push(format!("{label}: {}", names.join(", ")));
+            }
+        }
+        Ok(table)
+    }
+
+    /// Tallies each column, and checks that the rows at the table's edges are what they seem.
+    fn tally(&mut self, source: &Source) -> Result<Vec<Tally>> {
+        let mut tallies: Vec<Tally> = self.layout.names.iter().map(|_| Tally::default()).collect();
+        let (mut first, mut total_line, mut all_sound) = (None::<Record>, None, true);
+        self.each_row(source, |record, shape| {
+            let label =
+                record.cells().find(|cell| !cell.is_empty()).unwrap_or_default().trim_end_matches(':');
+            let is_total = first.is_some() && TOTAL_WORDS.iter().any(|word| label.eq_ignore_ascii_case(word));
+            total_line = is_total.then_some(record.place.first);
+            if shape.is_err() {
+                all_sound = false;
+                return Ok(());
+            }
+            first.get_or_insert_with(|| record.clone());
+            for (tally, cell) in tallies.iter_mut().zip(record.cells()) {
+                if !self.is_null(cell, Kind::Text) {
+                    tally.add(cell, record.place.first);
+                }
+            }
+            Ok(())
+        })?;
+        self.all_sound &= all_sound;
+
+        if let (Some(line), None) = (self.layout.header_line, self.flags.header_line)
+            && header_looks_like_data(&self.layout.names, &tallies)
+        {
+            bail!(
+                "line {line} looks like data rather than a header: name the columns with --columns, or confirm it \
+                 with --header-line {line}"
+            );
+        }
+        if self.flags.lines.is_some() {
+            return Ok(tallies);
+        }
+        if let Some(line) = total_line.filter(|_| tallies.iter().any(|tally| tally.numbers > 0)) {
+            bail!(
+                "line {line} looks like a row of totals: leave it out with --lines -{}, or keep it with --lines -{line}",
+                line - 1
+            );
+        }
+        if let Some(first) = first.filter(|first| is_second_header(first, &tallies)) {
+            let (line, next) = (first.place.first, first.place.last + 1);
+            bail!(
+                "line {line} looks like units or a second header, with text above every numeric column: leave it out \
+                 with --lines {next}-, take it as the header with --header-line {line}, or keep it with --lines {line}-"
+            );
+        }
+        Ok(tallies)
+    }
+}
+
+/// The column that a flag or a declaration names, plainly or as a quoted field path.
+fn column_index(names: &[String], wanted: &str) -> Result<usize> {
+    let unquoted =
+        wanted.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).map(|it| it.replace("\"\"", "\""));
+    let found =
+        names.iter().position(|name| !name.is_empty() && (name == wanted || Some(name) == unquoted.as_ref()));
+    let known: Vec<_> = names.iter().map(String::as_str).filter(|name| !name.is_empty()).collect();
+    found.ok_or_else(|| anyhow::anyhow!(unknown_name("column", wanted, &known)))
+}
+
+fn is_number(cell: &str) -> bool {
+    [Decimal::Point, Decimal::Comma].into_iter().any(|decimal| Number::parse(cell, decimal).is_some())
+}
+
+/// Whether every numeric column is headed by a number, and those are not a series such as years.
+fn header_looks_like_data(names: &[String], tallies: &[Tally]) -> bool {
+    let numeric =
+        names.iter().zip(tallies).filter(|(_, tally)| tally.values > 0 && tally.numbers == tally.values);
+    let heads: Vec<_> =
+        numeric.map(|(name, _)| name).filter(|name| !super::kinds::is_missing(name)).collect();
+    let years: Option<Vec<u16>> =
+        heads.iter().map(|head| head.parse().ok().filter(|year| (1800..2200).contains(year))).collect();
+    let series =
+        years.is_some_and(|years| years.len() > 1 && (years.is_sorted() || years.iter().rev().is_sorted()));
+    !heads.is_empty() && heads.iter().all(|head| is_number(head)) && !series
+}
+
+/// Whether the first row has no number, and it alone keeps several columns from being numeric.
+fn is_second_header(first: &Record, tallies: &[Tally]) -> bool {
+    let spoiled = |tally: &&Tally| {
+        tally.numbers > 1
+            && tally.numbers + 1 == tally.values
+            && tally.not_a_number.as_ref().is_some_and(|example| example.line == first.place.first)
+    };
+    tallies.iter().filter(spoiled).count() > 1 && !first.cells().any(is_number)
+}
+
+/// Says so where a column's type may not be what its owner meant.
+fn caution(name: &str, kind: Kind, tally: &Tally, marks: &Marks<'_>) -> Option<String> {
+    match kind {
+        Kind::Text if tally.numbers * 2 >= tally.values => {
+            let obstacle = tally.obstacle(marks.prevailing().unwrap_or(Decimal::Point))?;
+            Some(format!("column {name:?} is text because of {obstacle} (see --null and --number)"))
+        }
+        Kind::Number(_) if tally.values == 0 && tally.has_na => {
+            Some(format!("column {name:?} holds only NA, which is taken for null (see --text)"))
+        }
+        Kind::Number(decimal) => {
+            let mark = if decimal == Decimal::Point { "point" } else { "comma" };
+            Some(format!(
+                "column {name:?} has {}; the {mark} is taken as decimal (see --decimal)",
+                tally.doubtful()?
+            ))
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,213 @@
+//! `tiergrid relocate`, `drain`, `forget` and `verify`: looking after replicas.
+//!
+//! The cluster carries a move out by itself. These commands only start it and watch, so ending one stops nothing.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+use serde_json::json;
+use tiergrid_api::{MoveView, NodeName, NodeState, PartitionId, ReplicaRole};
+use tokio::time::sleep;
+
+use super::common::{Common, parsed};
+use super::exit::Exit;
+use super::space::Name;
+use super::status::find_node;
+use super::table::{Table, word};
+use super::terminal::{self, Confirmation, counted, print_json, say};
+
+const POLL_EVERY: Duration = Duration::from_millis(250);
+/// How many looks in a row may show neither a move nor its result. Nodes learn of a move a moment apart.
+const IDLE_POLLS_MAX: u32 = 40;
+
+pub fn describe_move(MoveView { from, to, step, copied_bytes, .. }: &MoveView) -> String {
+    let ends =
+        [("from", from), ("to", to)].map(|(word, node)| node.as_ref().map(|node| format!(" {word} {node}")));
+    let copied = copied_bytes.map(|bytes| format!(", {} so far", HumanBytes(bytes)));
+    ends.into_iter().chain([copied]).flatten().fold(word(step).replace('_', " "), |text, part| text + &part)
+}
+
+/// Waits for `done`, within the deadline of long work.
+async fn watch(common: &Common, done: impl Future<Output = Result<()>>) -> Result<()> {
+    let late =
+        "the move is not complete yet, and goes on: `tiergrid status` shows it, and --timeout waits longer";
+    tokio::time::timeout(common.long_timeout(), done).await.map_err(|_| Exit::Failed.because(late))?
+}
+
+#[derive(clap::Args)]
+pub struct Relocate {
+    #[command(flatten)]
+    name: Name,
+    /// The partition's number
+    partition: u16,
+    /// The node that holds the replica
+    #[arg(long, value_name = "NODE", value_parser = parsed::<NodeName>)]
+    from: NodeName,
+    /// The node that is to hold it
+    #[arg(long, value_name = "NODE", value_parser = parsed::<NodeName>)]
+    to: NodeName,
+    /// Start the move and return
+    #[arg(long)]
+    no_wait: bool,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Relocate {
+    pub async fn run(self) -> Result<()> {
+        let Self { name: Name { space: name }, partition, from, to, no_wait, common } = self;
+        let (space, id) = (common.connect().await?.space(name.as_str()), PartitionId(partition));
+        space.relocate(id, from.as_str(), to.as_str()).await?;
+        let arrival = async {
+            let (spinner, mut idle) = (terminal::spinner("starting"), 0);
+            while idle < IDLE_POLLS_MAX {
+                let Some(partition) = space.partitions().await?.into_iter().find(|it| it.id == id) else {
+                    break;
+                };
+                let role_on =
+                    |node: &NodeName| partition.replicas.iter().find(|it| it.node == *node).map(|it| it.role);
+                let arrived = role_on(&to)
+                    .is_some_and(|role| !matches!(role, ReplicaRole::Joining | ReplicaRole::Down));
+                match partition.moves.first() {
+                    None if arrived && role_on(&from).is_none() => return Ok(()),
+                    None => idle += 1,
+                    Some(under_way) => {
+                        idle = 0;
+                        spinner.set_message(describe_move(under_way));
+                    }
+                }
+                sleep(POLL_EVERY).await;
+            }
+            Err(Exit::Failed
+                .because(format!("the replica did not arrive on {to}: see `tiergrid space describe {name}`")))
+        };
+        if !no_wait {
+            watch(&common, arrival).await?;
+        }
+        let deed = if no_wait { "moving" } else { "moved" };
+        common.report(
+            &json!({"space": name, "partition": id, "from": from, "to": to, "complete": !no_wait}),
+            format_args!("{deed} partition {id} of {name} from {from} to {to}"),
+        )
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Drain {
+    /// The node
+    #[arg(value_parser = parsed::<NodeName>)]
+    node: NodeName,
+    /// Start the moves and return
+    #[arg(long)]
+    no_wait: bool,
+    /// Call a drain off, so that the node gets replicas again
+    #[arg(long, conflicts_with = "no_wait")]
+    cancel: bool,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Drain {
+    pub async fn run(self) -> Result<()> {
+        let Self { node, no_wait, cancel, common } = self;
+        let client = common.connect().await?;
+        if cancel {
+            client.cancel_drain(node.as_str()).await?;
+            return common.report(
+                &json!({"node": node, "draining": false}),
+                format_args!("{node} takes replicas again"),
+            );
+        }
+        client.drain(node.as_str()).await?;
+        let emptied = async {
+            let (progress, mut idle) = (terminal::progress(0).with_message("replicas moved"), 0);
+            while idle < IDLE_POLLS_MAX {
+                let view = find_node(client.cluster().await?.nodes, &node)?;
+                let left = view.replicas as u64;
+                if left == 0 {
+                    return Ok(());
+                }
+                idle = if view.state == NodeState::Up { idle + 1 } else { 0 };
+                let all = progress.length().unwrap_or(0).max(left);
+                progress.set_length(all);
+                progress.set_position(all - left);
+                sleep(POLL_EVERY).await;
+            }
+            Err(Exit::Failed.because(format!("the drain of {node} was called off")))
+        };
+        if !no_wait {
+            watch(&common, emptied).await?;
+        }
+        let state =
+            if no_wait { "is being drained" } else { "holds no replicas, and may be stopped and forgotten" };
+        common.report(
+            &json!({"node": node, "draining": true, "complete": !no_wait}),
+            format_args!("{node} {state}"),
+        )
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Forget {
+    /// The node
+    #[arg(value_parser = parsed::<NodeName>)]
+    node: NodeName,
+    #[command(flatten)]
+    confirmation: Confirmation,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Forget {
+    pub async fn run(self) -> Result<()> {
+        let Self { node, confirmation, common } = self;
+        let client = common.connect().await?;
+        let replicas = counted(find_node(client.cluster().await?.nodes, &node)?.replicas as u64, "replica");
+        confirmation.ask(format_args!("remove {node}, which holds {replicas}, from the cluster for good"))?;
+        client.forget(node.as_str()).await?;
+        common.report(&json!({"forgotten": node}), format_args!("forgot {node}"))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Verify {
+    #[command(flatten)]
+    name: Name,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Verify {
+    pub async fn run(self) -> Result<()> {
+        let Self { name: Name { space: name }, common } = self;
+        let space = common.connect().await?.space(name.as_str()).with_timeout(common.long_timeout());
+        let spinner = terminal::spinner("comparing replicas");
+        let reply = space.verify().await?;
+        drop(spinner);
+        if common.json {
+            print_json(&reply)?;
+        } else if reply.consistent {
+            say(format_args!("the replicas of {name} agree"))?;
+        } else {
+            let mut table = Table::new(["PARTITION", "NODE", "DIGEST"]);
+            for difference in &reply.differences {
+                for replica in &difference.replicas {
+                    table.row([
+                        &difference.partition as &dyn std::fmt::Display,
+                        &replica.node,
+                        &replica.digest,
+                    ]);
+                }
+            }
+            table.print()?;
+        }
+        if reply.consistent {
+            return Ok(());
+        }
+        Err(Exit::Inconsistent.because(format!(
+            "replicas differ in {}: keep a copy of the odd one's directory, then rebuild it with `tiergrid relocate`",
+            counted(reply.differences.len() as u64, "partition")
+        )))
+    }
+}
