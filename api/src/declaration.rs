@@ -15,6 +15,69 @@ pub struct Declaration {
     /// The path of the field whose value picks an entry's partition.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub routing: Option<String>,
+    /// All the indexes that the type is to have: one that is left out is dropped.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub indexes: Vec<IndexDeclaration>,
+}
+
+/// One index of a [`Declaration`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct IndexDeclaration {
+    /// Field paths. The elements of an array are indexed too.
+    pub fields: Vec<String>,
+    /// Whether two entries may not have equal values in all the fields. A null equals nothing.
+    #[serde(default)]
+    pub unique: bool,
+}
+
+impl IndexDeclaration {
+    /// An index that is not unique.
+    pub fn on(fields: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { fields: fields.into_iter().map(Into::into).collect(), unique: false }
+    }
+
+    /// The same index, unique.
+    #[must_use]
+    pub fn unique(self) -> Self {
+        Self { unique: true, ..self }
+    }
+
+    /// The index's name: its fields, joined by commas.
+    pub fn name(&self) -> String {
+        self.fields.join(",")
+    }
+}
+
+/// Whether queries can use an index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum IndexState {
+    /// In every partition.
+    Ready,
+    /// Some partition is still adding the entries that it had before.
+    Building,
+    /// It is unique, and those entries repeat a value. Drop it, mend them and declare it again.
+    Failed,
+}
+
+/// One index of a [`TypeView`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct IndexView {
+    /// The name by which `explain` calls it.
+    pub name: String,
+    /// Its field paths.
+    pub fields: Vec<String>,
+    /// Whether it is unique.
+    pub unique: bool,
+    /// Whether queries can use it.
+    pub state: IndexState,
+    /// How much of it is built, in per cent.
+    pub progress: u8,
+    /// Why it failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
 }
 
 /// The reply of `GET /v1/spaces/{space}/types/{type}`.
@@ -26,6 +89,9 @@ pub struct TypeView {
     pub id: Option<String>,
     /// The path of its routing field.
     pub routing: Option<String>,
+    /// Its indexes.
+    #[serde(default)]
+    pub indexes: Vec<IndexView>,
     /// How many entries it has stored.
     pub entries: u64,
 }

@@ -7,7 +7,7 @@ use serde::de::{IntoDeserializer, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::json::unknown_name;
-use crate::{EntryId, EntryKey, ErrorCode, Problem, RoutingValue, Version};
+use crate::{EntryId, EntryKey, ErrorCode, Explain, Problem, RoutingValue, Span, Version};
 
 /// A document with its identity and version.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -19,6 +19,9 @@ pub struct Envelope<V> {
     pub routing: Option<RoutingValue>,
     /// Its version.
     pub version: Version,
+    /// What is left of its lease, if it has one and the query asked for `leases`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Span>,
     /// The document.
     pub value: V,
 }
@@ -187,11 +190,14 @@ pub struct GetReply<V> {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor(pub String);
 
-/// The reply of `POST T/read`.
+/// The reply of `POST T/read` and `POST T/take`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Page<V> {
     /// This page's entries. A page may be short, even empty, and still not be the last.
     pub entries: Vec<Envelope<V>>,
     /// Where the next page starts; `None` after the last.
     pub cursor: Option<Cursor>,
+    /// Present if the query asked for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub explain: Option<Explain>,
 }

@@ -4,12 +4,14 @@
 //! keeps working against a newer node.
 
 mod batch;
+mod change;
 mod cluster;
 #[cfg(feature = "codec")]
 pub mod codec;
 mod declaration;
 mod entry;
 mod error;
+mod event;
 mod hash;
 pub mod headers;
 mod ids;
@@ -17,17 +19,23 @@ pub mod json;
 pub mod limits;
 mod names;
 mod paths;
+mod query;
 mod settings;
+mod transaction;
 mod units;
 
 pub use batch::*;
+pub use change::*;
 pub use cluster::*;
 pub use declaration::*;
 pub use entry::*;
 pub use error::*;
+pub use event::*;
 pub use hash::*;
 pub use ids::*;
 pub use names::*;
 pub use paths::*;
+pub use query::*;
 pub use settings::*;
+pub use transaction::*;
 pub use units::*;

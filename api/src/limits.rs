@@ -28,3 +28,17 @@ pub const PAGE_ENTRIES_DEFAULT: u32 = 100;
 pub const TIMEOUT_DEFAULT: Duration = Duration::from_secs(10);
 /// The longest `timeout`. It is below [`IDEMPOTENCY_WINDOW`], so that no retry outlives its key.
 pub const TIMEOUT_MAX: Duration = Duration::from_secs(4 * 60);
+/// The most documents in one bulk write.
+pub const BULK_DOCUMENTS_MAX: usize = 1_000_000;
+/// The longest SQL condition.
+pub const CONDITION_BYTES_MAX: usize = 64 << 10;
+/// The most types in one space.
+pub const TYPES_MAX: usize = 4096;
+/// The most indexes of one type.
+pub const INDEXES_MAX: usize = 32;
+/// The most fields of one index.
+pub const INDEX_FIELDS_MAX: usize = 8;
+/// The most operations in one transaction.
+pub const TRANSACTION_OPERATIONS_MAX: usize = 1000;
+/// The longest `wait`. It is below [`IDEMPOTENCY_WINDOW`], so that no take outlives its key.
+pub const WAIT_MAX: Duration = TIMEOUT_MAX;

@@ -37,7 +37,7 @@ impl<T: DeserializeOwned + Send + 'static> Query<T> {
         let next_page = |query: Option<Self>| async move {
             let Some(mut query) = query else { return Result::<_>::Ok(None) };
             let call = Call::post(query.entries.path("/read")?).json(&query.body)?;
-            let Page { entries, cursor } = query.entries.space.send(call).await?.json()?;
+            let Page { entries, cursor, .. } = query.entries.space.send(call).await?.json()?;
             query.body["cursor"] = json!(cursor);
             Ok(Some((stream::iter(entries).map(Result::<_>::Ok), cursor.map(|_| query))))
         };

@@ -85,5 +85,11 @@ impl<T> Entries<T> {
 
 /// The entry that a reply holds as its body and ETag.
 fn envelope<T: DeserializeOwned>(key: EntryKey, reply: &Reply) -> Result<Envelope<T>> {
-    Ok(Envelope { id: key.id, routing: key.routing, version: reply.version()?, value: reply.json()? })
+    Ok(Envelope {
+        id: key.id,
+        routing: key.routing,
+        version: reply.version()?,
+        lease: None,
+        value: reply.json()?,
+    })
 }
