@@ -2,7 +2,7 @@
 CARGO := deploy/cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: build run test lint prerequisites
+.PHONY: build run test lint bench prerequisites
 
 # The release binary.
 build: prerequisites
@@ -19,6 +19,11 @@ test: prerequisites
 lint: prerequisites
 	cargo fmt --all --check
 	$(CARGO) clippy --workspace --locked --all-targets --all-features -- -D warnings
+
+# Beside etcd, on this machine.
+bench: build
+	@deploy/prerequisites bench
+	$(CARGO) run --release --locked -p tiergrid-chaos --features peers --bin tiergrid-compare -- $(ARGS)
 
 prerequisites:
 	@deploy/prerequisites

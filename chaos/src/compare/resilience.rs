@@ -1,0 +1,99 @@
+//! How Tiergrid's elections behave: that load causes none, and how long those after a crash take.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use futures_util::future::try_join_all;
+use tiergrid_api::{PartitionCount, PartitionView};
+
+use crate::grid::{SPACE, Tiergrid, node_name};
+use crate::processes::{NODES, retry};
+use crate::table::median;
+use crate::{Load, Options, System};
+
+const SPINNERS_A_CORE: usize = 2;
+
+/// Threads that use all the processor time they get, until this is dropped.
+struct Spinners(Arc<AtomicBool>);
+
+impl Spinners {
+    fn start(count: usize) -> Self {
+        let spinning = Arc::new(AtomicBool::new(true));
+        for spinning in std::iter::repeat_n(spinning.clone(), count) {
+            std::thread::spawn(move || {
+                while spinning.load(Ordering::Relaxed) {
+                    std::hint::spin_loop();
+                }
+            });
+        }
+        Self(spinning)
+    }
+}
+
+impl Drop for Spinners {
+    fn drop(&mut self) {
+        self.0.store(false, Ordering::Relaxed);
+    }
+}
+
+pub async fn count_elections(grid: &Tiergrid, options: &Options) -> Result<()> {
+    let terms = |partitions: Vec<PartitionView>| -> u64 {
+        partitions
+            .iter()
+            .filter_map(|partition| partition.replicas.iter().map(|replica| replica.term).max())
+            .sum()
+    };
+    let before = terms(grid.wait_balanced().await?);
+    let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get) * SPINNERS_A_CORE;
+    let (spinners, duration) = (Spinners::start(threads), Duration::from(options.duration) * 2);
+    let (writes, reads) = tokio::try_join!(
+        grid.drive(options, Load::Writes, duration),
+        grid.drive(options, Load::Reads, duration)
+    )?;
+    drop(spinners);
+    println!(
+        "\nElections in {duration:?} of {:.0} writes and {:.0} reads a second beside {threads} spinning threads: {}",
+        writes.per_second,
+        reads.per_second,
+        terms(grid.wait_balanced().await?) - before
+    );
+    Ok(())
+}
+
+/// Kills each node in turn, and times until every partition that it was primary of has taken a write.
+pub async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<()> {
+    let mut times = Vec::new();
+    for victim in (0..NODES).cycle().take(options.kills) {
+        // A node that has just started refuses to vote for a moment, which is not what is measured here.
+        grid.drive(options, Load::Writes, Duration::from_secs(1)).await?;
+        let partitions = grid.wait_balanced().await?;
+        let count = PartitionCount::try_from(partitions.len() as u64)?;
+        let led = partitions
+            .iter()
+            .filter(|p| p.primary().is_some_and(|primary| primary.node.as_str() == node_name(victim)));
+        let ids = led.filter_map(|p| (0_u32..).find(|id| count.partition_of_text(&id.to_string()) == p.id));
+
+        let killed = Instant::now();
+        grid.servers.kill(victim)?;
+        let write = async |id| {
+            let url = format!("{}{SPACE}/types/probe/entries/{id}", grid.urls[(victim + 1) % NODES]);
+            retry("a write", async || Ok(grid.http.put(&url).body("{}").send().await?.error_for_status()?))
+                .await
+        };
+        try_join_all(ids.map(write)).await?;
+        times.push(killed.elapsed().as_secs_f64());
+        grid.servers.restart(victim)?;
+        grid.wait_balanced().await?;
+    }
+    if let Some(worst) = times.iter().copied().reduce(f64::max) {
+        let median = median(times.into_iter());
+        println!(
+            "\nWrites resumed after kill -9 of a primary, {} times: median {median:.2} s, worst {worst:.2} s",
+            options.kills
+        );
+    }
+    Ok(())
+}
