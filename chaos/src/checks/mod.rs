@@ -1,0 +1,105 @@
+//! The checks: pure functions of a history. Each gives what it saw, or the first broken promise.
+
+mod answers;
+mod events;
+mod lease;
+mod once;
+pub mod recovery;
+mod register;
+mod set;
+
+use std::fmt;
+
+use anyhow::{Result, bail, ensure};
+
+use crate::faults::Episode;
+use crate::history::{Operation, Outcome};
+use crate::traffic::Workload;
+
+/// A workload that was served less often than this shows nothing.
+const SERVED_MIN: usize = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Check {
+    /// Every fault took effect, no node ended by itself, and the cluster became whole each time.
+    Run,
+    /// The replicas hold the same contents.
+    Verify,
+    /// No reply was outside the contract, and enough calls were served.
+    Replies,
+    /// The promise that a workload tests.
+    Of(Workload),
+}
+
+impl fmt::Display for Check {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Run => "faults took effect and were survived",
+            Self::Verify => "replicas are identical",
+            Self::Replies => "replies keep the contract",
+            Self::Of(Workload::Probe) => "writes resume after healing",
+            Self::Of(Workload::Register) => "registers are linearizable",
+            Self::Of(Workload::Set) => "acknowledged writes are kept",
+            Self::Of(Workload::Counter) => "retries never double",
+            Self::Of(Workload::Bank) => "transfers keep their total",
+            Self::Of(Workload::Queue) => "jobs finish once",
+            Self::Of(Workload::Events) => "events have no gap or repeat",
+            Self::Of(Workload::Index) => "indexes agree with scans",
+            Self::Of(Workload::Census) => "counts are whole",
+            Self::Of(Workload::Lease) => "leases end on time",
+        })
+    }
+}
+
+pub struct Verdict {
+    pub check: Check,
+    pub kept: bool,
+    pub detail: String,
+}
+
+impl Verdict {
+    pub fn new(check: Check, finding: Result<String>) -> Self {
+        Self { check, kept: finding.is_ok(), detail: finding.unwrap_or_else(|error| format!("{error:#}")) }
+    }
+}
+
+pub fn judge(workloads: &[Workload], history: &[Operation], episodes: &[Episode]) -> Vec<Verdict> {
+    let of = |workload: &Workload| {
+        let finding = match workload {
+            Workload::Probe => recovery::check(history, episodes),
+            Workload::Register => register::check(history),
+            Workload::Set => set::check(history),
+            Workload::Counter => once::counters(history),
+            Workload::Queue => once::jobs(history),
+            Workload::Bank => answers::audits(history),
+            Workload::Index => answers::indexes(history),
+            Workload::Census => answers::counts(history),
+            Workload::Events => events::check(history),
+            Workload::Lease => lease::check(history),
+        };
+        Verdict::new(Check::Of(*workload), finding)
+    };
+    [Verdict::new(Check::Replies, replies(workloads, history))]
+        .into_iter()
+        .chain(workloads.iter().map(of))
+        .collect()
+}
+
+fn replies(workloads: &[Workload], history: &[Operation]) -> Result<String> {
+    for operation in history {
+        if let Outcome::Wrong(reply) = &operation.outcome {
+            bail!("at {:.1?}, {reply}", operation.end);
+        }
+    }
+    let served = || history.iter().filter(|operation| operation.outcome.is_served());
+    for workload in workloads {
+        let count = served().filter(|operation| operation.workload == *workload).count();
+        ensure!(count >= SERVED_MIN, "only {count} calls of {workload:?} were served, which shows nothing");
+    }
+    let unknown = history.iter().filter(|operation| operation.outcome == Outcome::Unknown).count();
+    let refused = history.len() - served().count() - unknown;
+    Ok(format!("{} served, {refused} refused, {unknown} unknown", served().count()))
+}
+
+#[cfg(test)]
+mod tests;

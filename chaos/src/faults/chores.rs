@@ -1,0 +1,66 @@
+//! What an operator starts just before a fault strikes.
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+
+use crate::http::{Call, SPACE};
+use crate::plan::Step;
+use crate::rig::{Grid, RECOVERY_TIMEOUT, wait_for};
+use crate::traffic::index;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chore {
+    Relocate,
+    Drain,
+    BuildIndex,
+}
+
+/// The drained node is the fault's target or, as often, its neighbour.
+fn drain_path(grid: &Grid, step: &Step) -> (String, String) {
+    let name = &grid.host(step.target + step.detail as usize % 2).name;
+    (format!("/v1/cluster/nodes/{name}/drain"), name.clone())
+}
+
+impl Chore {
+    /// Starts it, and says what it is.
+    pub async fn begin(self, grid: &Grid, step: &Step) -> Result<String> {
+        match self {
+            Self::Relocate => {
+                let partitions = grid.wait_whole().await?;
+                let partition = &partitions[step.detail as usize % partitions.len()];
+                // The search starts at the target, so that the move is to or from it.
+                let first = |holds: bool| {
+                    let mut names = (0..grid.hosts.len()).map(|offset| &grid.host(step.target + offset).name);
+                    names.find(|name| {
+                        partition.replicas.iter().any(|replica| replica.node.as_str() == *name) == holds
+                    })
+                };
+                let (from, to) = first(true).zip(first(false)).context("no node is free for the replica")?;
+                let path = format!("{SPACE}/partitions/{}/relocate", partition.id);
+                grid.demand::<Value>(Call::post(path, json!({"from": from, "to": to}))).await?;
+                Ok(format!("moving partition {} from {from} to {to}", partition.id))
+            }
+            Self::Drain => {
+                let (path, name) = drain_path(grid, step);
+                grid.demand::<Value>(Call::post(path, Value::Null)).await?;
+                Ok(format!("draining {name}"))
+            }
+            Self::BuildIndex => index::rebuild(grid).await.map(|()| "building an index".into()),
+        }
+    }
+
+    /// Undoes what would be in the next one's way, once the cluster is whole again.
+    pub async fn finish(self, grid: &Grid, step: &Step) -> Result<()> {
+        if self == Self::Drain {
+            let (path, name) = drain_path(grid, step);
+            wait_for(&format!("{name} to be drained"), RECOVERY_TIMEOUT, async || {
+                let partitions = grid.partitions().await?;
+                let mut replicas = partitions.iter().flat_map(|partition| &partition.replicas);
+                Ok(replicas.all(|replica| replica.node.as_str() != name).then_some(()))
+            })
+            .await?;
+            grid.demand::<Value>(Call::delete(path)).await?;
+        }
+        Ok(())
+    }
+}

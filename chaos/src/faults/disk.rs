@@ -1,0 +1,177 @@
+//! Faults of disks and files.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use futures_util::future::try_join_all;
+use tiergrid_api::ErrorCode;
+use tokio::time::sleep;
+use walkdir::WalkDir;
+
+use super::write_ballast;
+use crate::history::{Action, Outcome};
+use crate::http::Call;
+use crate::plan::Step;
+use crate::rig::{Grid, Host, Knob, RECOVERY_TIMEOUT, wait_for};
+use crate::traffic::Stage;
+
+/// Where the shim notes how much of a file has been synced.
+const SYNCED: &str = "user.synced";
+/// How long a node runs on after its disk has stopped. Whatever it acknowledges then, it has not synced.
+const DYING: Duration = Duration::from_millis(500);
+const DAMAGED_BYTES: usize = 16;
+/// What a node that cannot trust its redo log tells the operator to start it with.
+const REMEDY: &str = "empty data directory";
+/// More than the redo log's block cache holds.
+const UNREAD_LOG_BYTES: usize = 6 << 20;
+
+/// The files beneath a directory, with their lengths.
+fn files_in(dir: &Path) -> Result<Vec<(PathBuf, u64)>> {
+    let mut files = Vec::new();
+    for entry in WalkDir::new(dir).sort_by_file_name() {
+        let entry = entry?;
+        if entry.file_type().is_file() {
+            files.push((entry.path().to_owned(), entry.metadata()?.len()));
+        }
+    }
+    Ok(files)
+}
+
+pub async fn lose_power(stage: &Stage<'_>, victims: &[Host], step: &Step) -> Result<String> {
+    victims.iter().try_for_each(|host| host.controls.set(Knob::PowerOff, 1))?;
+    sleep(DYING).await;
+    try_join_all(victims.iter().map(Host::kill)).await?;
+    victims.iter().try_for_each(|host| host.controls.set(Knob::PowerOff, 0))?;
+
+    // While any node runs, there is no telling whose unsynced bytes those on central storage are.
+    let shared = (victims.len() == stage.grid.hosts.len()).then(|| stage.plan.shared_dir());
+    let (mut noted, mut dropped) = (0, 0);
+    for dir in victims.iter().map(Host::data_dir).chain(shared) {
+        for (path, length) in files_in(&dir)? {
+            let note =
+                xattr::get(&path, SYNCED)?.and_then(|bytes| bytes.try_into().ok()).map(u64::from_ne_bytes);
+            noted += usize::from(note.is_some());
+            let unsynced = length.saturating_sub(note.unwrap_or(0));
+            // Every other time, a few bytes got through, as in a torn write.
+            let lost = unsynced.saturating_sub(step.detail % 2 * (step.detail % 97));
+            File::options().write(true).open(&path)?.set_len(length - lost)?;
+            dropped += lost;
+        }
+    }
+    ensure!(noted > 0, "no sync was noted: put --output on a file system with extended attributes");
+    sleep(step.hold).await;
+    stage.grid.start_all().await?;
+    Ok(format!("{dropped} unsynced bytes dropped"))
+}
+
+/// Fills the disks to the last block, and goes on taking what the node frees.
+pub async fn fill(victims: &[Host], step: &Step) -> Result<String> {
+    let script = format!(
+        "take() {{ dd if=/dev/zero bs=1M >>/data/filler 2>/dev/null; }}
+         take; stat -f -c %a /data
+         n={}; while [ $n -gt 0 ]; do sleep 1; take; n=$((n - 1)); done
+         rm /data/filler",
+        step.hold.as_secs()
+    );
+    for free in try_join_all(victims.iter().map(|host| host.shell(&script))).await? {
+        ensure!(free.trim().parse::<u64>()? < 256, "{free} blocks were still free");
+    }
+    Ok("no space was left".into())
+}
+
+pub async fn fill_all(stage: &Stage<'_>, step: &Step) -> Result<String> {
+    let start = stage.now();
+    fill(&stage.grid.hosts, step).await?;
+    // The last second is left out, since the disks are not all freed at the same moment.
+    let (history, end) = (stage.history.lock(), stage.now() - Duration::from_secs(1));
+    let meanwhile = || history.iter().filter(|operation| operation.start > start && operation.end < end);
+    let refusals: Vec<_> =
+        meanwhile().filter(|o| o.outcome == Outcome::Refused(ErrorCode::DiskFull)).collect();
+    let full_since = refusals.first().context("no write was refused with `disk_full`")?.end;
+    let reads = meanwhile()
+        .filter(|o| matches!(o.action, Action::ReadRegister { .. }) && o.outcome.is_served())
+        .filter(|o| o.start > (full_since + end) / 2)
+        .count();
+    ensure!(reads > 0, "no read was served while the disks were full");
+    Ok(format!("{} writes refused, and reads went on", refusals.len()))
+}
+
+fn empty(host: &Host) -> Result<usize> {
+    let files = files_in(&host.data_dir())?.len();
+    // The directory itself stays, since it is mounted.
+    for entry in fs::read_dir(host.data_dir())? {
+        let path = entry?.path();
+        if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }?;
+    }
+    Ok(files)
+}
+
+pub async fn wipe(grid: &Grid, step: &Step) -> Result<String> {
+    let host = grid.host(step.target);
+    host.kill().await?;
+    let files = empty(host)?;
+    ensure!(files > 0, "{} had no files", host.name);
+    sleep(step.hold).await;
+    host.start().await?;
+    Ok(format!("{files} files deleted"))
+}
+
+/// Inverts some bytes of the largest RocksDB file beneath one of the node's directories.
+pub async fn damage(grid: &Grid, step: &Step, beneath: &str) -> Result<String> {
+    let host = grid.host(step.target);
+    // An orderly stop flushes the data into files.
+    host.stop().await?;
+    let files = files_in(&host.data_dir().join(beneath))?.into_iter();
+    let stored =
+        files.filter(|(path, _)| path.extension().is_some_and(|kind| kind == "sst" || kind == "log"));
+    let (path, length) = stored.max_by_key(|(_, length)| *length).context("there is no file to damage")?;
+    let offset = step.detail % (length / 2).max(1);
+    let (file, mut bytes) = (File::options().read(true).write(true).open(&path)?, [0; DAMAGED_BYTES]);
+    file.read_exact_at(&mut bytes, offset)?;
+    file.write_all_at(&bytes.map(|byte| !byte), offset)?;
+    sleep(step.hold).await;
+
+    let logged = host.log().len();
+    host.start().await?;
+    let what = format!("byte {offset} of {}", path.strip_prefix(host.data_dir())?.display());
+    let gave_up = wait_for("the node to start or give up", RECOVERY_TIMEOUT, async || {
+        let is_ready = grid.http.send(&host.url, &Call::get("/readyz")).await.is_done();
+        Ok(host.exit_status().map(|_| true).or(is_ready.then_some(false)))
+    });
+    if gave_up.await? {
+        ensure!(host.log()[logged..].contains(REMEDY), "{} did not start, and named no remedy", host.name);
+        empty(host)?;
+        host.start().await?;
+        return Ok(format!("{what}; the node refused to start, and was emptied as it asked"));
+    }
+    // This reads every file, so no damage lies in wait for a second fault.
+    grid.verify().await?;
+    let noticed = host.log()[logged..].contains("Corruption");
+    Ok(format!("{what}; {}", if noticed { "noticed and repaired" } else { "no longer in use" }))
+}
+
+/// The target falls behind. The others restart, so that what it lacks is only in their files, and cannot read those.
+pub async fn fail_log_reads(grid: &Grid, step: &Step) -> Result<String> {
+    let backup = grid.host(step.target);
+    let others: Vec<_> = grid.hosts.iter().filter(|host| host.name != backup.name).collect();
+    backup.kill().await?;
+    write_ballast(grid, UNREAD_LOG_BYTES).await?;
+    try_join_all(others.iter().map(|host| host.stop())).await?;
+    try_join_all(others.iter().map(|host| host.start())).await?;
+    grid.wait_ready().await?;
+
+    others.iter().try_for_each(|host| host.controls.set(Knob::FailLogReads, 1))?;
+    backup.start().await?;
+    let hits = || others.iter().map(|host| host.controls.get(Knob::Hits)).sum::<std::io::Result<i64>>();
+    wait_for("a read of the log to fail", RECOVERY_TIMEOUT, async || Ok((hits()? > 0).then_some(()))).await?;
+    sleep(step.hold).await;
+    let failed = hits()?;
+    for host in &others {
+        host.controls.set(Knob::FailLogReads, 0)?;
+        host.controls.take_hits()?;
+    }
+    Ok(format!("{failed} reads failed"))
+}

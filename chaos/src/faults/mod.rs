@@ -1,0 +1,135 @@
+//! The faults. Each is inflicted, held, shown to have taken effect, and undone; otherwise it is an error.
+
+mod chores;
+mod disk;
+mod network;
+mod process;
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use anyhow::Result;
+use rand::distr::{Alphanumeric, SampleString};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+pub use self::chores::Chore;
+use crate::history::as_seconds;
+use crate::http::{Call, entry_path};
+use crate::plan::Step;
+use crate::rig::Grid;
+use crate::traffic::Stage;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub enum Fault {
+    /// `kill -9`.
+    Crash,
+    CrashAll,
+    /// SIGTERM.
+    Restart,
+    Pause,
+    LongPause,
+    /// `kill -9`, and what was not synced is lost.
+    PowerLoss,
+    PowerLossAll,
+    ClockAhead,
+    ClockBehind,
+    /// The target is on the smaller side of a cut.
+    Minority,
+    /// The target is on the larger side.
+    Majority,
+    /// No side has a majority.
+    Split,
+    /// The target can call the others, but they cannot call it.
+    OneWay,
+    /// Two sides reach each other only through the target.
+    Bridge,
+    Delay,
+    Loss,
+    /// The target is wiped, and has to be refilled over a slow link.
+    NarrowLink,
+    FullDisk,
+    FullDiskAll,
+    Wipe,
+    DamageLog,
+    DamageData,
+    FailLogReads,
+    /// More is written than the memory limit holds.
+    Flood,
+}
+
+impl Fault {
+    pub fn strikes_all(self) -> bool {
+        matches!(self, Self::CrashAll | Self::PowerLossAll | Self::FullDiskAll | Self::Split | Self::Flood)
+    }
+
+    /// How long it may last. Most outlast an election.
+    pub fn hold_millis(self) -> RangeInclusive<u64> {
+        match self {
+            Self::LongPause => 60_000..=60_000,
+            Self::Restart | Self::CrashAll | Self::PowerLossAll | Self::DamageLog | Self::DamageData => {
+                200..=1000
+            }
+            Self::FullDisk | Self::FullDiskAll | Self::ClockAhead | Self::ClockBehind => 5000..=7000,
+            _ => 4000..=5500,
+        }
+    }
+}
+
+/// A fault as it happened.
+#[derive(Clone, Debug, Serialize)]
+pub struct Episode {
+    pub fault: Fault,
+    pub target: String,
+    /// How many partitions the target was primary of.
+    pub primaries: usize,
+    /// What the operator had just started.
+    pub chore: Option<String>,
+    #[serde(serialize_with = "as_seconds")]
+    pub start: Duration,
+    #[serde(serialize_with = "as_seconds")]
+    pub healed: Duration,
+    /// What shows that it took effect.
+    pub evidence: String,
+}
+
+/// Inflicts a fault and undoes it. Gives the evidence that it took effect.
+pub async fn inflict(stage: &Stage<'_>, step: &Step) -> Result<String> {
+    let grid = stage.grid;
+    let victims =
+        if step.fault.strikes_all() { &grid.hosts[..] } else { &grid.hosts[step.target..=step.target] };
+    match step.fault {
+        Fault::Crash | Fault::CrashAll => process::crash(grid, victims, step).await,
+        Fault::Restart => process::restart(grid, step).await,
+        Fault::Pause | Fault::LongPause => process::pause(grid, step).await,
+        Fault::ClockAhead => process::shift_clock(grid, step, 3600).await,
+        Fault::ClockBehind => process::shift_clock(grid, step, -3600).await,
+        Fault::Flood => process::flood(grid).await,
+        Fault::Minority | Fault::Majority | Fault::Split | Fault::Bridge => {
+            network::partition(grid, step).await
+        }
+        Fault::OneWay => network::one_way(grid, step).await,
+        Fault::Loss => network::lose_packets(grid, step).await,
+        Fault::Delay => network::delay(grid, step).await,
+        Fault::NarrowLink => network::refill_over_narrow_link(grid, step).await,
+        Fault::PowerLoss | Fault::PowerLossAll => disk::lose_power(stage, victims, step).await,
+        Fault::FullDisk => disk::fill(victims, step).await,
+        Fault::FullDiskAll => disk::fill_all(stage, step).await,
+        Fault::Wipe => disk::wipe(grid, step).await,
+        Fault::DamageLog => disk::damage(grid, step, "log").await,
+        Fault::DamageData => disk::damage(grid, step, "replicas").await,
+        Fault::FailLogReads => disk::fail_log_reads(grid, step).await,
+    }
+}
+
+/// Writes so many bytes that do not compress, over all partitions.
+async fn write_ballast(grid: &Grid, bytes: usize) -> Result<()> {
+    const DOCUMENT_BYTES: usize = 128 << 10;
+
+    let filler = Alphanumeric.sample_string(&mut rand::rng(), DOCUMENT_BYTES);
+    for id in 0..bytes / DOCUMENT_BYTES {
+        let call = Call::put(entry_path("ballast", id), json!({"filler": filler}));
+        grid.demand::<Value>(call).await?;
+    }
+    Ok(())
+}

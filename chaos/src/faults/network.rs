@@ -1,0 +1,122 @@
+//! Faults of the links between nodes. Clients still reach every node, as they would from within its site.
+
+use anyhow::{Result, ensure};
+use futures_util::future::try_join_all;
+use tokio::time::sleep;
+
+use super::{Fault, disk, write_ballast};
+use crate::plan::Step;
+use crate::rig::{Grid, Host, Knob, PEER_PORT};
+
+const LOSS_PERCENT: u8 = 20;
+const DELAY_MILLIS: i64 = 150;
+const NARROW_DELAY_MILLIS: i64 = 20;
+const NARROW_BYTES_A_SECOND: i64 = 1 << 20;
+const NARROW_BALLAST_BYTES: usize = 12 << 20;
+/// A second one may be needed if the primary changes. More would be the start of an endless run.
+const CHECKPOINTS_MAX: u64 = 2;
+
+/// Whether `fault` cuts the link between two nodes. They are numbered from the target, which is 0.
+fn is_cut(fault: Fault, nodes: usize, a: usize, b: usize) -> bool {
+    let minority = (nodes - 1) / 2;
+    let side = |node: usize| match fault {
+        Fault::Minority => usize::from(node < minority),
+        Fault::Majority => usize::from(node < nodes - minority),
+        Fault::Bridge => node % 2,
+        _ => node / minority,
+    };
+    side(a) != side(b) && !(fault == Fault::Bridge && (a == 0 || b == 0))
+}
+
+pub async fn partition(grid: &Grid, step: &Step) -> Result<String> {
+    let nodes = grid.hosts.len();
+    let rule = |a| {
+        let unheard =
+            (0..nodes).filter(|b| is_cut(step.fault, nodes, a, *b)).map(|b| grid.host(step.target + b));
+        Some((grid.host(step.target + a), from_any_of(unheard)?))
+    };
+    drop_packets(&(0..nodes).filter_map(rule).collect::<Vec<_>>(), step).await
+}
+
+/// Dropping all packets in one direction would stop TCP in both, so this drops the connections made in one.
+pub async fn one_way(grid: &Grid, step: &Step) -> Result<String> {
+    drop_packets(&[(grid.host(step.target), format!("tcp dport {PEER_PORT} iifname != lo"))], step).await
+}
+
+pub async fn lose_packets(grid: &Grid, step: &Step) -> Result<String> {
+    let peers = from_any_of(grid.hosts.iter()).unwrap_or_default();
+    let rule = format!("{peers} iifname != lo numgen random mod 100 lt {LOSS_PERCENT}");
+    drop_packets(&[(grid.host(step.target), rule)], step).await
+}
+
+fn from_any_of<'a>(hosts: impl Iterator<Item = &'a Host>) -> Option<String> {
+    let addresses: Vec<_> = hosts.map(|host| host.ip.to_string()).collect();
+    (!addresses.is_empty()).then(|| format!("ip saddr {{ {} }}", addresses.join(", ")))
+}
+
+/// Has each host drop the incoming packets that match its rule.
+async fn drop_packets(rules: &[(&Host, String)], step: &Step) -> Result<String> {
+    try_join_all(rules.iter().map(async |(host, rule)| {
+        let chain = format!("chain input {{ type filter hook input priority 0; {rule} counter drop; }}");
+        host.shell(&format!("nft 'table ip chaos {{ {chain}; }}'")).await
+    }))
+    .await?;
+    sleep(step.hold).await;
+    let heal =
+        rules.iter().map(|(host, _)| host.shell("nft list table ip chaos && nft delete table ip chaos"));
+    let listings = try_join_all(heal).await?;
+    let counted = |listing: &String| listing.split_once("packets ")?.1.split(' ').next()?.parse::<u64>().ok();
+    let dropped: u64 = listings.iter().filter_map(counted).sum();
+    ensure!(dropped > 0, "the firewall dropped no packet");
+    Ok(format!("{dropped} packets dropped"))
+}
+
+pub async fn delay(grid: &Grid, step: &Step) -> Result<String> {
+    let controls = &grid.host(step.target).controls;
+    controls.set(Knob::Delay, DELAY_MILLIS)?;
+    sleep(step.hold).await;
+    controls.set(Knob::Delay, 0)?;
+    let delayed = controls.take_hits()?;
+    ensure!(delayed > 0, "no traffic went through the relay");
+    Ok(format!("{delayed} messages delayed"))
+}
+
+/// The link stays narrow until the node has caught up.
+pub async fn refill_over_narrow_link(grid: &Grid, step: &Step) -> Result<String> {
+    let host = grid.host(step.target);
+    write_ballast(grid, NARROW_BALLAST_BYTES).await?;
+    host.controls.set(Knob::Delay, NARROW_DELAY_MILLIS)?;
+    host.controls.set(Knob::Bandwidth, NARROW_BYTES_A_SECOND)?;
+    disk::wipe(grid, step).await?;
+    let partitions = grid.wait_whole().await?;
+    host.controls.set(Knob::Delay, 0)?;
+    host.controls.set(Knob::Bandwidth, 0)?;
+
+    ensure!(host.controls.take_hits()? > 0, "no traffic went through the relay");
+    let replicas = partitions.iter().flat_map(|partition| &partition.replicas);
+    let own = replicas.filter(|replica| replica.node.as_str() == host.name);
+    let most = own.map(|replica| replica.checkpoints_installed).max().unwrap_or(0);
+    ensure!(
+        (1..=CHECKPOINTS_MAX).contains(&most),
+        "a replica on {} took {most} checkpoints to catch up",
+        host.name
+    );
+    Ok(format!("caught up with at most {most} checkpoint(s) a replica"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_partition_has_its_shape() {
+        let reach = |fault, nodes| -> Vec<usize> {
+            (0..nodes).map(|a| (0..nodes).filter(|b| !is_cut(fault, nodes, a, *b)).count()).collect()
+        };
+        assert_eq!(reach(Fault::Minority, 3), [1, 2, 2]);
+        assert_eq!(reach(Fault::Minority, 5), [2, 2, 3, 3, 3]);
+        assert_eq!(reach(Fault::Majority, 5), [3, 3, 3, 2, 2]);
+        assert_eq!(reach(Fault::Split, 5), [2, 2, 2, 2, 1]);
+        assert_eq!(reach(Fault::Bridge, 5), [5, 3, 3, 3, 3]);
+    }
+}

@@ -1,0 +1,64 @@
+//! Faults of a node's process, clock and memory.
+
+use anyhow::{Result, ensure};
+use futures_util::future::try_join_all;
+use tokio::time::sleep;
+
+use super::write_ballast;
+use crate::http::Call;
+use crate::plan::Step;
+use crate::rig::{Grid, Host, Knob};
+use crate::scenario::Machine;
+
+pub async fn crash(grid: &Grid, victims: &[Host], step: &Step) -> Result<String> {
+    try_join_all(victims.iter().map(Host::kill)).await?;
+    sleep(step.hold).await;
+    grid.start_all().await?;
+    Ok("ended by SIGKILL".into())
+}
+
+pub async fn restart(grid: &Grid, step: &Step) -> Result<String> {
+    grid.host(step.target).stop().await?;
+    sleep(step.hold).await;
+    grid.start_all().await?;
+    Ok("ended in good order".into())
+}
+
+pub async fn pause(grid: &Grid, step: &Step) -> Result<String> {
+    let (host, health) = (grid.host(step.target), Call::get("/healthz"));
+    host.set_paused(true).await?;
+    let (answer, ()) = tokio::join!(grid.http.send(&host.url, &health), sleep(step.hold));
+    host.set_paused(false).await?;
+    ensure!(!answer.is_done(), "{} answered while it was paused", host.name);
+    Ok("did not answer".into())
+}
+
+/// Sets the target's clock wrong. Half way, the next node restarts, so that primaries change meanwhile.
+pub async fn shift_clock(grid: &Grid, step: &Step, seconds: i64) -> Result<String> {
+    let (controls, neighbour) = (&grid.host(step.target).controls, grid.host(step.target + 1));
+    controls.set(Knob::ClockOffset, seconds)?;
+    sleep(step.hold / 2).await;
+    neighbour.stop().await?;
+    neighbour.start().await?;
+    sleep(step.hold / 2).await;
+    controls.set(Knob::ClockOffset, 0)?;
+    let readings = controls.take_hits()?;
+    ensure!(readings > 0, "the node never read the shifted clock");
+    Ok(format!("read the wrong time {readings} times"))
+}
+
+pub async fn flood(grid: &Grid) -> Result<String> {
+    let bytes = Machine::MEMORY_LIMIT as usize / 4 * 5;
+    write_ballast(grid, bytes).await?;
+    for host in &grid.hosts {
+        // Whichever version of control groups the machine has.
+        let script = "cd /sys/fs/cgroup; [ -f memory.max ] && f=memory.max || f=memory/memory.limit_in_bytes; read n <$f; echo $n";
+        let limit = host.shell(script).await?;
+        ensure!(
+            limit.trim().parse() == Ok(Machine::MEMORY_LIMIT),
+            "{} has a memory limit of {limit}",
+            host.name
+        );
+    }
+    Ok(format!("{} MiB written under a limit of {} MiB", bytes >> 20, Machine::MEMORY_LIMIT >> 20))
+}

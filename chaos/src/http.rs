@@ -1,0 +1,153 @@
+//! Single HTTP calls, and what each reply says about whether the call was applied.
+//!
+//! The client crate is left out on purpose: its retries would hide the replies that are under test.
+
+use std::fmt;
+use std::time::Duration;
+
+use reqwest::{Method, RequestBuilder};
+use serde_json::Value;
+use tiergrid_api::{ErrorCode, Version, headers};
+
+use crate::history::Outcome;
+
+/// The one space of a run.
+pub const SPACE: &str = "/v1/spaces/chaos";
+/// Short, so that clients soon turn from a node that is cut off to one that is not.
+const TIMEOUT: Duration = Duration::from_secs(1);
+/// How much longer than its `timeout` a call waits for the node to say so.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// The path of a type, followed by `rest`.
+pub fn type_path(name: &str, rest: impl fmt::Display) -> String {
+    format!("{SPACE}/types/{name}{rest}")
+}
+
+pub fn entry_path(name: &str, id: impl fmt::Display) -> String {
+    type_path(name, format_args!("/entries/{id}"))
+}
+
+#[derive(Clone)]
+#[must_use]
+pub struct Call {
+    method: Method,
+    path: String,
+    body: Value,
+    headers: Vec<(&'static str, String)>,
+    timeout: Duration,
+}
+
+impl Call {
+    fn new(method: Method, path: impl Into<String>, body: Value) -> Self {
+        Self { method, path: path.into(), body, headers: Vec::new(), timeout: TIMEOUT }
+    }
+
+    pub fn get(path: impl Into<String>) -> Self {
+        Self::new(Method::GET, path, Value::Null)
+    }
+
+    pub fn delete(path: impl Into<String>) -> Self {
+        Self::new(Method::DELETE, path, Value::Null)
+    }
+
+    pub fn put(path: impl Into<String>, body: Value) -> Self {
+        Self::new(Method::PUT, path, body)
+    }
+
+    pub fn post(path: impl Into<String>, body: Value) -> Self {
+        Self::new(Method::POST, path, body)
+    }
+
+    pub fn header(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.headers.push((name, value.into()));
+        self
+    }
+
+    pub fn if_match(self, version: Version) -> Self {
+        self.header("if-match", version.to_etag())
+    }
+
+    /// Gives it an `Idempotency-Key` of its own, which its clones share.
+    pub fn keyed(self) -> Self {
+        self.header(headers::IDEMPOTENCY_KEY, format!("{:032x}", rand::random::<u128>()))
+    }
+
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+}
+
+impl fmt::Display for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.method, self.path)
+    }
+}
+
+pub struct Answer {
+    pub outcome: Outcome,
+    pub version: Option<Version>,
+    /// The reply, or what kept it from coming.
+    pub body: Value,
+}
+
+impl Answer {
+    pub fn is_done(&self) -> bool {
+        self.outcome == Outcome::Done
+    }
+}
+
+pub struct Http(reqwest::Client);
+
+impl Http {
+    pub fn new() -> reqwest::Result<Self> {
+        reqwest::Client::builder().no_proxy().retry(reqwest::retry::never()).build().map(Self)
+    }
+
+    /// The request alone, with no time limit, for a stream.
+    pub fn request(&self, url: &str, call: &Call) -> RequestBuilder {
+        let separator = if call.path.contains('?') { '&' } else { '?' };
+        let mut target = format!("{url}{}", call.path);
+        if call.path.starts_with("/v1/") {
+            target += &format!("{separator}timeout={}ms", call.timeout.as_millis());
+        }
+        let request = self.0.request(call.method.clone(), target);
+        let request =
+            call.headers.iter().fold(request, |request, (name, value)| request.header(*name, value));
+        if call.body.is_null() { request } else { request.body(call.body.to_string()) }
+    }
+
+    pub async fn send(&self, url: &str, call: &Call) -> Answer {
+        let exchange = async {
+            let response = self.request(url, call).timeout(call.timeout + GRACE).send().await?;
+            let version =
+                response.headers().get("etag").and_then(|tag| Version::from_etag(tag.to_str().ok()?));
+            let (status, text) = (response.status().as_u16(), response.text().await?);
+            let body = serde_json::from_str(&text).unwrap_or(Value::String(text));
+            Ok(Answer { outcome: outcome_of(call, status, &body), version, body })
+        };
+        exchange.await.unwrap_or_else(|error: reqwest::Error| Answer {
+            outcome: if error.is_connect() {
+                Outcome::Refused(ErrorCode::Unavailable)
+            } else {
+                Outcome::Unknown
+            },
+            version: None,
+            body: error.to_string().into(),
+        })
+    }
+}
+
+fn outcome_of(call: &Call, status: u16, body: &Value) -> Outcome {
+    let code = || serde_json::from_value(body["code"].clone()).unwrap_or(ErrorCode::Unrecognized);
+    match status {
+        // Some parts of the call were applied, and a repeat under its key settles the others.
+        207 => Outcome::Unknown,
+        200..300 => Outcome::Done,
+        404 | 412 if matches!(code(), ErrorCode::EntryNotFound | ErrorCode::PreconditionFailed) => {
+            Outcome::Unmet
+        }
+        429 | 503 | 507 => Outcome::Refused(code()),
+        504 => Outcome::Unknown,
+        _ => Outcome::Wrong(format!("{call} gave {status} {body}")),
+    }
+}

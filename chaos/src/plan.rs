@@ -1,0 +1,112 @@
+//! What one run will do. It follows from the scenario, the seed and the duration alone.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use tiergrid_api::Span;
+
+use crate::faults::{Chore, Fault};
+use crate::scenario::{Bug, Scenario};
+
+/// Traffic runs undisturbed for this long before each fault, and after the last.
+pub const CALM: Duration = Duration::from_millis(1500);
+
+pub struct Plan {
+    pub scenario: &'static Scenario,
+    pub seed: u64,
+    pub bug: Option<Bug>,
+    pub steps: Vec<Step>,
+    /// Where the run keeps its nodes' files, and after a failure its history.
+    pub dir: PathBuf,
+    duration: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Step {
+    pub chore: Option<Chore>,
+    pub fault: Fault,
+    /// The index of the node that it strikes, or around which it is arranged.
+    pub target: usize,
+    /// How long it lasts.
+    pub hold: Duration,
+    /// Decides the rest, such as which byte is damaged.
+    pub detail: u64,
+}
+
+impl Plan {
+    /// Goes through the scenario's faults in shuffled rounds: one whole round, and on until `duration` is used.
+    pub fn new(
+        scenario: &'static Scenario,
+        seed: u64,
+        duration: Duration,
+        bug: Option<Bug>,
+        output: &Path,
+    ) -> Self {
+        let label = bug.map_or(scenario.name.to_owned(), |bug| bug.to_string());
+        let dir = output.join(format!("{label}-{seed}"));
+        let mut plan = Self { scenario, seed, bug, steps: Vec::new(), dir, duration };
+        let mut random = StdRng::seed_from_u64(seed);
+        let (mut chores, mut round) = (scenario.chores.iter().copied().cycle(), Vec::new());
+        while plan.steps.len() < scenario.faults.len() || plan.length() < duration {
+            if round.is_empty() {
+                round = scenario.faults.to_vec();
+                round.shuffle(&mut random);
+            }
+            let fault = round.pop().expect("a scenario has faults");
+            plan.steps.push(Step {
+                chore: chores.next(),
+                fault,
+                target: random.random_range(0..scenario.nodes),
+                hold: Duration::from_millis(random.random_range(fault.hold_millis())),
+                detail: random.random(),
+            });
+        }
+        plan
+    }
+
+    /// How long the run takes, leaving out the time that the cluster needs to recover.
+    pub fn length(&self) -> Duration {
+        self.steps.iter().map(|step| CALM + step.hold).sum()
+    }
+
+    /// The central storage.
+    pub fn shared_dir(&self) -> PathBuf {
+        self.dir.join("shared")
+    }
+
+    /// The command that repeats the run.
+    pub fn command(&self) -> String {
+        match self.bug {
+            Some(bug) => format!("make chaos-planted ARGS=\"--bug {bug} --seed {}\"", self.seed),
+            None => format!(
+                "make chaos ARGS=\"--scenario {} --seed {} --duration {}\"",
+                self.scenario.name,
+                self.seed,
+                Span::from(self.duration)
+            ),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scenario::SCENARIOS;
+
+    #[test]
+    fn a_seed_fixes_the_schedule_and_every_fault_is_in_it() {
+        let steps = |scenario, seed, seconds| {
+            Plan::new(scenario, seed, Duration::from_secs(seconds), None, Path::new("")).steps
+        };
+        for scenario in SCENARIOS {
+            assert_eq!(steps(scenario, 1, 200), steps(scenario, 1, 200));
+            assert_ne!(steps(scenario, 1, 200), steps(scenario, 2, 200));
+            let shortest = steps(scenario, 1, 0);
+            assert!(scenario.faults.iter().all(|fault| shortest.iter().any(|step| step.fault == *fault)));
+            assert!(steps(scenario, 1, 200).len() > shortest.len());
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! What a person reads: lines in the terminal, and one page.
+
+mod chart;
+mod page;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+pub use self::page::page;
+use crate::faults::Episode;
+use crate::plan::Plan;
+use crate::run::Run;
+
+fn title(plan: &Plan) -> String {
+    match plan.bug {
+        Some(bug) => format!("planted bug {bug}, seed {}", plan.seed),
+        None => format!("{}, seed {}", plan.scenario.name, plan.seed),
+    }
+}
+
+fn result(run: &Run) -> &'static str {
+    match (run.plan.bug, run.is_success()) {
+        (None, true) => "passed",
+        (None, false) => "FAILED",
+        (Some(_), true) => "caught",
+        (Some(_), false) => "NOT CAUGHT",
+    }
+}
+
+/// Whom a fault struck, and during what.
+fn circumstances(episode: &Episode) -> String {
+    let target = if episode.fault.strikes_all() { "all nodes" } else { &episode.target };
+    episode.chore.as_ref().map_or(target.to_owned(), |chore| format!("{target}, while {chore}"))
+}
+
+pub fn print_plan(plan: &Plan) {
+    println!("\n{}: {}", title(plan), plan.scenario.about);
+}
+
+pub fn print_episode(episode: &Episode) {
+    let Episode { start, fault, evidence, .. } = episode;
+    println!("  {:>6.1}s  {fault:?} of {}: {evidence}", start.as_secs_f64(), circumstances(episode));
+}
+
+pub fn print_verdicts(run: &Run) {
+    for verdict in &run.verdicts {
+        println!(
+            "  {:>7}  {:<37} {}",
+            if verdict.kept { "ok" } else { "BROKEN" },
+            verdict.check,
+            verdict.detail
+        );
+    }
+    println!("  {}", result(run));
+    if !run.is_success() {
+        println!("  History and logs: {}\n  To repeat it: {}", run.plan.dir.display(), run.plan.command());
+    }
+}
+
+/// The figures over all runs, a sentence each.
+pub fn summary(runs: &[Run]) -> Vec<String> {
+    let faults: usize = runs.iter().map(|run| run.episodes.len()).sum();
+    let calls: usize = runs.iter().map(|run| run.history.len()).sum();
+    let seeds = runs.iter().map(|run| run.plan.seed).collect::<BTreeSet<_>>().len();
+    let mut lines = vec![format!("Runs: {}. Seeds: {seeds}. Faults: {faults}. Calls: {calls}.", runs.len())];
+    let mut failovers: Vec<Duration> = runs.iter().flat_map(Run::failovers).collect();
+    failovers.sort();
+    if let Some(worst) = failovers.last() {
+        let (count, median) = (failovers.len(), failovers[failovers.len() / 2]);
+        lines.push(format!(
+            "Crashes of a primary: {count}. Writes resumed after {median:.2?} (median), {worst:.2?} (worst)."
+        ));
+    }
+    let failed = runs.iter().filter(|run| !run.is_success()).count();
+    lines.push(format!("{} passed, {failed} failed", runs.len() - failed));
+    lines
+}

@@ -1,0 +1,136 @@
+//! The cluster of one run, as its operator sees it.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::try_join_all;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tiergrid_api::{PartitionList, PartitionView, ReplicaRole};
+
+use super::{Engine, Host, Image, PEER_PORT};
+use crate::http::{Answer, Call, Http, SPACE};
+use crate::plan::Plan;
+
+/// How long the cluster may take to be whole again, which may include copying replicas.
+pub const RECOVERY_TIMEOUT: Duration = Duration::from_secs(90);
+
+/// Repeats `probe` until it gives something, fails, or runs out of time.
+pub async fn wait_for<T>(
+    what: &str,
+    limit: Duration,
+    mut probe: impl AsyncFnMut() -> Result<Option<T>>,
+) -> Result<T> {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = probe().await? {
+            return Ok(found);
+        }
+        ensure!(start.elapsed() < limit, "waited {limit:?} in vain for {what}");
+        tokio::time::sleep(
+            (start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_millis(200)),
+        )
+        .await;
+    }
+}
+
+pub struct Grid {
+    pub hosts: Vec<Host>,
+    pub http: Http,
+}
+
+impl Grid {
+    /// Starts the containers, without their nodes.
+    pub async fn create(engine: &Engine, image: &Image, plan: &Plan) -> Result<Self> {
+        fs::create_dir_all(plan.shared_dir())?;
+        let names = (1..=plan.scenario.nodes).map(|number| format!("n{number}"));
+        let mut hosts = try_join_all(names.map(|name| Host::create(engine, image, plan, name))).await?;
+        let join = hosts.iter().map(|host| format!("{}:{PEER_PORT}", host.ip)).collect::<Vec<_>>().join(",");
+        try_join_all(hosts.iter_mut().map(|host| host.configure(plan, &join))).await?;
+        Ok(Self { hosts, http: Http::new()? })
+    }
+
+    pub async fn remove(self) -> Result<()> {
+        try_join_all(self.hosts.into_iter().map(Host::remove)).await.map(drop)
+    }
+
+    /// The host at an index, counting round.
+    pub fn host(&self, index: usize) -> &Host {
+        &self.hosts[index % self.hosts.len()]
+    }
+
+    /// Starts every node that is not running.
+    pub async fn start_all(&self) -> Result<()> {
+        try_join_all(self.hosts.iter().filter(|host| !host.is_started()).map(Host::start)).await.map(drop)
+    }
+
+    pub fn check_alive(&self) -> Result<()> {
+        self.hosts.iter().try_for_each(Host::check_alive)
+    }
+
+    /// Makes an operator's call that is safe to repeat, on one running node after another until it has an answer.
+    pub async fn ask(&self, call: Call) -> Result<Answer> {
+        let (call, mut last) = (call.timeout(Duration::from_secs(20)), None);
+        let mut hosts = self.hosts.iter().filter(|host| host.is_started()).cycle();
+        let answered = wait_for("an answer", RECOVERY_TIMEOUT, async || {
+            self.check_alive()?;
+            last = Some(self.http.send(&hosts.next().context("no node is running")?.url, &call).await);
+            Ok(last.take_if(|answer| answer.outcome.is_final()))
+        });
+        answered
+            .await
+            .with_context(|| format!("{call} ({})", last.map(|answer| answer.body).unwrap_or_default()))
+    }
+
+    /// The same, for a call that has to succeed.
+    pub async fn demand<T: DeserializeOwned>(&self, call: Call) -> Result<T> {
+        let what = call.to_string();
+        let answer = self.ask(call).await?;
+        ensure!(answer.is_done(), "{what} gave {}", answer.body);
+        serde_json::from_value(answer.body).with_context(|| format!("the reply to {what}"))
+    }
+
+    pub async fn partitions(&self) -> Result<Vec<PartitionView>> {
+        Ok(self.demand::<PartitionList>(Call::get(format!("{SPACE}/partitions"))).await?.partitions)
+    }
+
+    /// Waits until every running node says that it is ready.
+    pub async fn wait_ready(&self) -> Result<()> {
+        for host in self.hosts.iter().filter(|host| host.is_started()) {
+            wait_for(&format!("{} to be ready", host.name), RECOVERY_TIMEOUT, async || {
+                self.check_alive()?;
+                Ok(self.http.send(&host.url, &Call::get("/readyz")).await.is_done().then_some(()))
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until every partition has a primary and all its replicas, and nothing moves.
+    pub async fn wait_whole(&self) -> Result<Vec<PartitionView>> {
+        self.wait_ready().await?;
+        let is_whole = |partition: &PartitionView| {
+            let sound = |role| !matches!(role, ReplicaRole::Joining | ReplicaRole::Down);
+            let all_sound =
+                partition.replicas.iter().all(|replica| sound(replica.role) && replica.problem.is_none());
+            all_sound && partition.primary().is_some() && partition.moves.is_empty()
+        };
+        let mut broken = None;
+        let whole = wait_for("every replica to be back", RECOVERY_TIMEOUT, async || {
+            let partitions = self.partitions().await?;
+            broken = partitions.iter().find(|partition| !is_whole(partition)).cloned();
+            Ok(broken.is_none().then_some(partitions))
+        });
+        whole.await.with_context(|| format!("last seen: {}", serde_json::json!(broken)))
+    }
+
+    /// Fails unless the replicas' contents are the same.
+    pub async fn verify(&self) -> Result<()> {
+        let reply: Value = self.demand(Call::post(format!("{SPACE}/verify"), Value::Null)).await?;
+        if reply["consistent"] != true {
+            bail!("the replicas differ: {}", reply["differences"]);
+        }
+        Ok(())
+    }
+}

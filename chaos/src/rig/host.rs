@@ -1,0 +1,224 @@
+//! One container, and the node's process in it.
+
+use std::fs;
+use std::net::IpAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::TryStreamExt;
+use testcontainers::bollard::Docker;
+use testcontainers::bollard::exec::{StartExecOptions, StartExecResults};
+use testcontainers::bollard::models::{ExecConfig, PortBinding};
+use testcontainers::core::{AccessMode, IntoContainerPort, Mount};
+use testcontainers::runners::AsyncRunner;
+use testcontainers::{ContainerAsync, GenericImage, ImageExt};
+
+use super::controls::Controls;
+use super::engine::OWNER_LABEL;
+use super::relay::HIDDEN_PORT;
+use super::{Engine, Image, RECOVERY_TIMEOUT, wait_for};
+use crate::plan::Plan;
+use crate::scenario::Machine;
+
+const HTTP_PORT: u16 = 7400;
+pub const PEER_PORT: u16 = 7500;
+const SMALL_DISK_BYTES: i64 = 1 << 30;
+/// A container whose harness was killed ends by itself, this many seconds after its run should have.
+const SPARE_LIFETIME: u64 = 3600;
+/// What a shell reports of a child that got SIGKILL.
+const KILLED: i32 = 137;
+
+pub struct Host {
+    pub name: String,
+    pub ip: IpAddr,
+    /// The node's HTTP port, as published on this machine's loopback.
+    pub url: String,
+    pub controls: Controls,
+    /// Mounted at `/host`: the node's log, process id and exit status.
+    dir: PathBuf,
+    container: ContainerAsync<GenericImage>,
+    docker: Docker,
+    /// The node runs as the user of the harness, who can therefore read and remove its files.
+    user: String,
+    launch: String,
+    started: AtomicBool,
+}
+
+impl Host {
+    /// Starts the container, without the node.
+    pub(super) async fn create(engine: &Engine, image: &Image, plan: &Plan, name: String) -> Result<Self> {
+        let (dir, machine) = (plan.dir.join(&name), plan.scenario.machine);
+        fs::create_dir_all(dir.join("data"))?;
+        let bind = |path: &Path, target| Mount::bind_mount(path.to_string_lossy(), target);
+        let data = match machine {
+            Machine::SmallDisk => Mount::tmpfs_mount("/data").with_size_bytes(SMALL_DISK_BYTES),
+            _ => bind(&dir.join("data"), "/data"),
+        };
+        let container = GenericImage::new(image.name.as_str(), "latest")
+            .with_exposed_port(HTTP_PORT.tcp())
+            .with_cmd(["sleep".to_owned(), (plan.length().as_secs() * 10 + SPARE_LIFETIME).to_string()])
+            .with_hostname(&name)
+            .with_network(engine.name())
+            .with_label(OWNER_LABEL, &engine.owner)
+            .with_cap_add("NET_ADMIN")
+            .with_mount(data)
+            .with_mount(bind(&dir, "/host"))
+            .with_mount(bind(&plan.shared_dir(), "/shared"))
+            .with_mount(
+                bind(&std::env::current_exe()?, "/bin/tiergrid-chaos").with_access_mode(AccessMode::ReadOnly),
+            )
+            .with_host_config_modifier(move |config| {
+                let loopback = PortBinding { host_ip: Some("127.0.0.1".into()), host_port: None };
+                config.port_bindings = Some([(HTTP_PORT.tcp().to_string(), Some(vec![loopback]))].into());
+                config.publish_all_ports = Some(false);
+                if machine == Machine::SmallMemory {
+                    (config.memory, config.memory_swap) =
+                        (Some(Machine::MEMORY_LIMIT), Some(Machine::MEMORY_LIMIT));
+                }
+            })
+            .start()
+            .await
+            .with_context(|| format!("cannot start the container of {name}"))?;
+        let owner = fs::metadata(&dir)?;
+        Ok(Self {
+            ip: container.get_bridge_ip_address().await?,
+            url: format!("http://127.0.0.1:{}", container.get_host_port_ipv4(HTTP_PORT).await?),
+            controls: Controls::open(&dir)?,
+            docker: engine.docker.clone(),
+            user: format!("{}:{}", owner.uid(), owner.gid()),
+            launch: String::new(),
+            started: AtomicBool::new(false),
+            name,
+            dir,
+            container,
+        })
+    }
+
+    /// Settles how the node is started, now that all addresses are known.
+    pub(super) async fn configure(&mut self, plan: &Plan, join: &str) -> Result<()> {
+        let Self { name, ip, url, .. } = &*self;
+        let machine = plan.scenario.machine;
+        let peer_listen = match machine {
+            Machine::Relayed => format!("127.0.0.1:{HIDDEN_PORT}"),
+            _ => format!("{ip}:{PEER_PORT}"),
+        };
+        // Under a limit, the node has to find its budget by itself.
+        let memory = if machine == Machine::SmallMemory { "" } else { "--memory 512m" };
+        let planted = plan.bug.map(|bug| format!("PLANTED_BUG={bug}")).unwrap_or_default();
+        self.launch = format!(
+            "{planted} LD_PRELOAD=/lib/shim.so tiergrid node --name {name} --data /data {memory} \
+               --listen {ip}:{HTTP_PORT} --advertise {url} --peer-listen {peer_listen} --peer-advertise {ip}:{PEER_PORT} \
+               --join {join} --storage-root /data --storage-root /shared --log-retention {} >>/host/node.log 2>&1 &
+             echo $! >/host/pid; wait $!; echo $? >/host/exit",
+            plan.scenario.log_retention
+        );
+        if machine == Machine::Relayed {
+            self.launch_detached("exec tiergrid-chaos relay 2>>/host/relay.log").await?;
+        }
+        Ok(())
+    }
+
+    /// The node's data directory, as this machine sees it.
+    pub fn data_dir(&self) -> PathBuf {
+        self.dir.join("data")
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.dir.join("node.log")).unwrap_or_default()).into_owned()
+    }
+
+    /// Whether the harness means the node to be running.
+    pub fn is_started(&self) -> bool {
+        self.started.load(Ordering::Relaxed)
+    }
+
+    /// The exit status of the node's last run, if that has ended.
+    pub fn exit_status(&self) -> Option<i32> {
+        self.number_in("exit")
+    }
+
+    /// Fails if the node has ended without being told to.
+    pub fn check_alive(&self) -> Result<()> {
+        let Some(status) = self.exit_status().filter(|_| self.is_started()) else { return Ok(()) };
+        bail!(
+            "{} ended by itself with status {status}: {}",
+            self.name,
+            self.log().lines().last().unwrap_or_default()
+        )
+    }
+
+    pub async fn start(&self) -> Result<()> {
+        for file in ["pid", "exit"] {
+            fs::write(self.dir.join(file), "")?;
+        }
+        self.launch_detached(&self.launch).await?;
+        wait_for("the node's process to start", RECOVERY_TIMEOUT, async || Ok(self.number_in("pid"))).await?;
+        self.started.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// `kill -9`.
+    pub async fn kill(&self) -> Result<()> {
+        self.end("KILL", KILLED).await
+    }
+
+    /// SIGTERM.
+    pub async fn stop(&self) -> Result<()> {
+        self.end("TERM", 0).await
+    }
+
+    async fn end(&self, signal: &str, expected: i32) -> Result<()> {
+        self.check_alive()?;
+        self.started.store(false, Ordering::Relaxed);
+        let pid = self.number_in("pid").context("the node was never started")?;
+        self.shell(&format!("kill -{signal} {pid}")).await?;
+        let status = wait_for("the node to end", RECOVERY_TIMEOUT, async || Ok(self.exit_status())).await?;
+        ensure!(status == expected, "{} ended with status {status} on SIG{signal}", self.name);
+        Ok(())
+    }
+
+    /// Freezes or thaws the whole container.
+    pub async fn set_paused(&self, paused: bool) -> Result<()> {
+        Ok(if paused { self.container.pause().await } else { self.container.unpause().await }?)
+    }
+
+    /// Runs a script in the container as root, and gives its output.
+    pub async fn shell(&self, script: &str) -> Result<String> {
+        let id = self.prepare_exec("0:0", script).await?;
+        let StartExecResults::Attached { output, .. } = self.docker.start_exec(&id, None).await? else {
+            bail!("Docker did not attach to `{script}`");
+        };
+        let text: String = output.map_ok(|chunk| chunk.to_string()).try_collect().await?;
+        let finished = async || Ok(self.docker.inspect_exec(&id).await?.exit_code);
+        let status = wait_for("a command to end", RECOVERY_TIMEOUT, finished).await?;
+        ensure!(status == 0, "`{script}` failed on {} with status {status}: {text}", self.name);
+        Ok(text)
+    }
+
+    async fn launch_detached(&self, script: &str) -> Result<()> {
+        let id = self.prepare_exec(&self.user, script).await?;
+        self.docker.start_exec(&id, Some(StartExecOptions { detach: true, ..Default::default() })).await?;
+        Ok(())
+    }
+
+    async fn prepare_exec(&self, user: &str, script: &str) -> Result<String> {
+        let config = ExecConfig {
+            cmd: Some(["sh", "-c", script].map(String::from).into()),
+            user: Some(user.into()),
+            attach_stdout: Some(true),
+            attach_stderr: Some(true),
+            ..Default::default()
+        };
+        Ok(self.docker.create_exec(self.container.id(), config).await?.id)
+    }
+
+    fn number_in(&self, file: &str) -> Option<i32> {
+        fs::read_to_string(self.dir.join(file)).ok()?.strip_suffix('\n')?.parse().ok()
+    }
+
+    pub(super) async fn remove(self) -> Result<()> {
+        Ok(self.container.rm().await?)
+    }
+}

@@ -1,0 +1,90 @@
+//! The node image, put together from this machine's own files. Nothing is pulled.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use futures_util::TryStreamExt;
+use testcontainers::bollard::body_full;
+use testcontainers::bollard::query_parameters::CreateImageOptions;
+
+use super::Engine;
+use super::engine::OWNER_LABEL;
+
+const APPLETS: [&str; 5] = ["sh", "sleep", "dd", "rm", "stat"];
+
+/// An image with the node, the shim, a shell and `nft`.
+pub struct Image {
+    pub(super) name: String,
+}
+
+impl Image {
+    pub async fn build(engine: &Engine, node: &Path) -> Result<Self> {
+        ensure!(
+            node.is_file(),
+            "there is no node binary at {}: run `make chaos`, or give --binary",
+            node.display()
+        );
+        let scratch = tempfile::tempdir()?;
+        let programs = [
+            ("bin/tiergrid", node.to_owned()),
+            ("bin/busybox", installed("busybox")?),
+            ("bin/nft", installed("nft")?),
+            ("lib/shim.so", compile_shim(scratch.path())?),
+        ];
+        let mut archive = tar::Builder::new(Vec::new());
+        // The relay is this program, which is mounted rather than copied.
+        let mut libraries = libraries_of(&std::env::current_exe()?)?;
+        for (name, path) in &programs {
+            archive.append_path_with_name(path, name)?;
+            libraries.append(&mut libraries_of(path)?);
+        }
+        for library in libraries {
+            archive.append_path_with_name(&library, library.strip_prefix("/")?)?;
+        }
+        for applet in APPLETS {
+            let mut header = tar::Header::new_gnu();
+            header.set_entry_type(tar::EntryType::Symlink);
+            header.set_size(0);
+            archive.append_link(&mut header, format!("bin/{applet}"), "busybox")?;
+        }
+
+        let options = CreateImageOptions {
+            from_src: Some("-".into()),
+            repo: Some(engine.name()),
+            changes: vec![format!("LABEL {OWNER_LABEL}={}", engine.owner)],
+            ..Default::default()
+        };
+        let progress =
+            engine.docker.create_image(Some(options), Some(body_full(archive.into_inner()?.into())), None);
+        progress.try_collect::<Vec<_>>().await.context("Docker cannot import the node image")?;
+        Ok(Self { name: engine.name() })
+    }
+}
+
+fn installed(program: &str) -> Result<PathBuf> {
+    let search = std::env::var_os("PATH").unwrap_or_default();
+    let mut candidates =
+        std::env::split_paths(&search).chain(["/usr/sbin".into()]).map(|dir| dir.join(program));
+    candidates
+        .find(|path| path.is_file())
+        .with_context(|| format!("{program} is missing: run `deploy/prerequisites chaos`"))
+}
+
+fn compile_shim(dir: &Path) -> Result<PathBuf> {
+    let (source, library) = (dir.join("shim.c"), dir.join("shim.so"));
+    std::fs::write(&source, include_str!("shim.c"))?;
+    let mut compiler = Command::new("cc");
+    compiler.args(["-O2", "-shared", "-fPIC", "-o"]).args([&library, &source]).args(["-ldl", "-lpthread"]);
+    let output = compiler.output().context("cannot run cc: run `deploy/prerequisites chaos`")?;
+    ensure!(output.status.success(), "cannot compile the shim: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(library)
+}
+
+/// The shared libraries that a program loads. For a static one `ldd` fails and lists none.
+fn libraries_of(program: &Path) -> Result<BTreeSet<PathBuf>> {
+    let listing = Command::new("ldd").arg(program).output().context("cannot run ldd")?.stdout;
+    let words = str::from_utf8(&listing)?.split_whitespace();
+    Ok(words.filter(|word| word.starts_with('/')).map(PathBuf::from).collect())
+}

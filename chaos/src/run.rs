@@ -1,0 +1,174 @@
+//! One run: a fresh cluster, traffic and faults side by side, then the checks.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use futures_util::future::try_join_all;
+use serde_json::Value;
+use tiergrid_api::PartitionView;
+use tokio::time::sleep;
+
+use crate::checks::{self, Check, Verdict, recovery};
+use crate::faults::{self, Episode, Fault};
+use crate::history::{Action, Operation, Outcome};
+use crate::http::{Call, SPACE};
+use crate::plan::{CALM, Plan, Step};
+use crate::rig::{Engine, Grid, Image, RECOVERY_TIMEOUT, wait_for};
+use crate::traffic::{Stage, Workload};
+
+/// How long a fault waits for its target to get its share of primaries back.
+const BALANCE_TIMEOUT: Duration = Duration::from_secs(8);
+
+pub struct Run {
+    pub plan: Plan,
+    pub episodes: Vec<Episode>,
+    pub history: Vec<Operation>,
+    pub verdicts: Vec<Verdict>,
+}
+
+impl Run {
+    /// Fails only if the rig does. What goes wrong in the cluster is a verdict.
+    pub async fn perform(engine: &Engine, image: &Image, plan: Plan) -> Result<Self> {
+        if plan.dir.exists() {
+            fs::remove_dir_all(&plan.dir).with_context(|| format!("cannot clear {}", plan.dir.display()))?;
+        }
+        let workloads = [&[Workload::Probe], plan.scenario.workloads].concat();
+        let grid = Grid::create(engine, image, &plan).await?;
+        let (mut episodes, mut history, mut verdicts) = (Vec::new(), Vec::new(), Vec::new());
+        let survived = async {
+            prepare(&grid, &plan, &workloads).await.context("setting up")?;
+            let stage = Stage::new(&grid, &plan);
+            let traffic = try_join_all(workloads.iter().map(|workload| workload.run(&stage)));
+            let outcome = tokio::try_join!(traffic, disturb(&stage, &mut episodes));
+            history = stage.history.into_inner();
+            outcome?;
+            verdicts.push(Verdict::new(
+                Check::Verify,
+                grid.verify().await.map(|()| "at one log position".into()),
+            ));
+            check_no_panic(&grid)
+        };
+        let survived = survived.await;
+        grid.remove().await?;
+
+        // A run that broke off has no last reads, and one cause is better than ten echoes of it.
+        if !verdicts.is_empty() {
+            verdicts.extend(checks::judge(&workloads, &history, &episodes));
+        }
+        verdicts.insert(0, Verdict::new(Check::Run, survived.map(|()| format!("{} faults", episodes.len()))));
+        Ok(Self { plan, episodes, history, verdicts })
+    }
+
+    /// Whether every promise was kept or, with a planted bug, the right one was broken.
+    pub fn is_success(&self) -> bool {
+        match self.plan.bug {
+            None => self.verdicts.iter().all(|verdict| verdict.kept),
+            Some(bug) => self.verdicts.iter().any(|verdict| verdict.check == bug.trap().1 && !verdict.kept),
+        }
+    }
+
+    /// For each crash of a primary, how long it was until writes resumed.
+    pub fn failovers(&self) -> impl Iterator<Item = Duration> {
+        let crashes =
+            self.episodes.iter().filter(|episode| episode.fault == Fault::Crash && episode.primaries > 0);
+        crashes.map(|episode| recovery::outage(&self.history, episode))
+    }
+
+    /// After a failure, adds the history to the nodes' logs and data. Otherwise removes those.
+    pub fn keep_evidence(&self) -> Result<()> {
+        let dir = &self.plan.dir;
+        if self.is_success() {
+            return Ok(fs::remove_dir_all(dir)?);
+        }
+        fs::write(dir.join("repeat.sh"), self.plan.command() + "\n")?;
+        fs::write(dir.join("faults.json"), serde_json::to_vec_pretty(&self.episodes)?)?;
+        let mut file = BufWriter::new(File::create(dir.join("history.jsonl"))?);
+        for operation in &self.history {
+            serde_json::to_writer(&mut file, operation)?;
+            writeln!(file)?;
+        }
+        Ok(file.flush()?)
+    }
+}
+
+async fn prepare(grid: &Grid, plan: &Plan, workloads: &[Workload]) -> Result<()> {
+    grid.start_all().await?;
+    grid.wait_ready().await?;
+    grid.demand::<Value>(Call::put(SPACE, plan.scenario.space_settings())).await?;
+    grid.wait_whole().await?;
+    try_join_all(workloads.iter().map(|workload| workload.prepare(grid))).await.map(drop)
+}
+
+async fn disturb(stage: &Stage<'_>, episodes: &mut Vec<Episode>) -> Result<()> {
+    for step in &stage.plan.steps {
+        sleep(CALM).await;
+        let what =
+            format!("{:?} on {} at {:.1?}", step.fault, stage.grid.host(step.target).name, stage.now());
+        take_step(stage, step, episodes).await.context(what)?;
+    }
+    sleep(CALM).await;
+    stage.wind_down();
+    Ok(())
+}
+
+async fn take_step(stage: &Stage<'_>, step: &Step, episodes: &mut Vec<Episode>) -> Result<()> {
+    let grid = stage.grid;
+    let target = grid.host(step.target).name.clone();
+    let leads = async || {
+        let partitions = grid.partitions().await?;
+        let led = partitions
+            .iter()
+            .filter_map(PartitionView::primary)
+            .filter(|p| p.node.as_str() == target)
+            .count();
+        Ok((led > 0).then_some(led))
+    };
+    // A fault tells most if it strikes a primary, but the target need not be one.
+    let primaries = wait_for("a primary on the target", BALANCE_TIMEOUT, leads).await.unwrap_or(0);
+    let chore = match step.chore {
+        Some(chore) => Some(chore.begin(grid, step).await?),
+        None => None,
+    };
+
+    let start = stage.now();
+    let evidence = faults::inflict(stage, step).await?;
+    let episode =
+        Episode { fault: step.fault, target, primaries, chore, start, healed: stage.now(), evidence };
+    crate::report::print_episode(&episode);
+    episodes.push(episode);
+
+    wait_for_writes(stage).await?;
+    grid.wait_whole().await?;
+    if let Some(chore) = step.chore {
+        chore.finish(grid, step).await?;
+        grid.wait_whole().await?;
+    }
+    Ok(())
+}
+
+/// Waits until every partition has acknowledged another probe.
+async fn wait_for_writes(stage: &Stage<'_>) -> Result<()> {
+    let known = stage.history.lock().len();
+    wait_for("every partition to take a write", RECOVERY_TIMEOUT, async || {
+        stage.grid.check_alive()?;
+        let history = stage.history.lock();
+        let done = || history[known..].iter().filter(|operation| operation.outcome == Outcome::Done);
+        let took_one = |id| {
+            done().any(|operation| matches!(operation.action, Action::Probe { partition } if partition == id))
+        };
+        Ok(stage.plan.scenario.partitions().ids().all(took_one).then_some(()))
+    })
+    .await
+}
+
+fn check_no_panic(grid: &Grid) -> Result<()> {
+    for host in &grid.hosts {
+        let log = host.log();
+        if let Some(start) = log.find("panicked at") {
+            bail!("{} {}", host.name, log[start..].lines().take(2).collect::<Vec<_>>().join(" "));
+        }
+    }
+    grid.check_alive()
+}

@@ -1,0 +1,239 @@
+//! The scenarios: which faults meet which traffic on which cluster.
+
+use std::fmt;
+
+use serde_json::{Value, json};
+use tiergrid_api::PartitionCount;
+
+use crate::checks::Check;
+use crate::faults::Chore::{self, *};
+use crate::faults::Fault::{self, *};
+use crate::traffic::Workload::{self, *};
+
+#[derive(Debug)]
+pub struct Scenario {
+    pub name: &'static str,
+    pub about: &'static str,
+    /// Whether it belongs to the set that every change must pass.
+    pub short: bool,
+    pub nodes: usize,
+    pub machine: Machine,
+    pub backups: u8,
+    pub storage: Storage,
+    pub log_retention: &'static str,
+    pub faults: &'static [Fault],
+    /// What an operator starts just before each fault, in turn.
+    pub chores: &'static [Chore],
+    pub workloads: &'static [Workload],
+}
+
+/// What is special about the containers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Machine {
+    Plain,
+    /// Peers reach a node through a relay that can slow the link.
+    Relayed,
+    /// The data directory is a file system that is quick to fill.
+    SmallDisk,
+    /// Memory is limited to [`Self::MEMORY_LIMIT`].
+    SmallMemory,
+}
+
+impl Machine {
+    pub const MEMORY_LIMIT: i64 = 512 << 20;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Storage {
+    Local,
+    Central,
+    /// The `memory` driver.
+    Arena,
+}
+
+const PLAIN: Scenario = Scenario {
+    name: "",
+    about: "",
+    short: false,
+    nodes: 3,
+    machine: Machine::Plain,
+    backups: 2,
+    storage: Storage::Local,
+    // So little that a replica which was away for a few seconds may need a checkpoint.
+    log_retention: "64k",
+    faults: &[],
+    chores: &[],
+    workloads: &[Register, Set, Counter, Bank, Queue, Events, Index],
+};
+
+pub const SCENARIOS: &[Scenario] = &[
+    Scenario {
+        name: "crashes",
+        about: "Nodes are killed, paused and restarted, and lose power",
+        short: true,
+        faults: &[Crash, CrashAll, Restart, Pause, PowerLoss, PowerLossAll],
+        chores: &[BuildIndex],
+        workloads: &[Register, Set, Counter, Bank, Queue, Events, Index, Census],
+        ..PLAIN
+    },
+    Scenario {
+        name: "partitions",
+        about: "Five nodes are cut apart in every way",
+        short: true,
+        nodes: 5,
+        faults: &[Minority, Majority, Split, OneWay, Bridge],
+        ..PLAIN
+    },
+    Scenario {
+        name: "bad-links",
+        about: "Links are slow or lossy, and a replica is rebuilt over a narrow one",
+        machine: Machine::Relayed,
+        faults: &[Delay, Loss, NarrowLink],
+        ..PLAIN
+    },
+    Scenario {
+        name: "bad-disks",
+        about: "A disk is wiped, or a log or data file is damaged",
+        short: true,
+        faults: &[Wipe, DamageLog, DamageData],
+        ..PLAIN
+    },
+    Scenario {
+        name: "log-reads",
+        about: "Primaries cannot read their logs while a backup catches up",
+        log_retention: "256m",
+        faults: &[FailLogReads],
+        workloads: &[Register, Set, Counter],
+        ..PLAIN
+    },
+    Scenario {
+        name: "full-disk",
+        about: "One disk fills up, or all do, and are freed again",
+        machine: Machine::SmallDisk,
+        faults: &[FullDisk, FullDiskAll],
+        workloads: &[Register, Set, Counter],
+        ..PLAIN
+    },
+    Scenario {
+        name: "memory-limit",
+        about: "More is written than the containers' memory holds",
+        machine: Machine::SmallMemory,
+        faults: &[Flood],
+        workloads: &[Register, Set],
+        ..PLAIN
+    },
+    Scenario {
+        name: "clocks",
+        about: "Clocks jump by an hour and primaries change, while leases run",
+        faults: &[ClockAhead, ClockBehind, Restart, Restart, Restart, Crash],
+        workloads: &[Register, Counter, Lease],
+        ..PLAIN
+    },
+    Scenario {
+        name: "long-pause",
+        about: "A primary is frozen for a minute",
+        faults: &[LongPause],
+        workloads: &[Register, Set, Counter, Events],
+        ..PLAIN
+    },
+    Scenario {
+        name: "moves",
+        about: "Faults strike while replicas are relocated and nodes drained",
+        nodes: 4,
+        faults: &[Crash, Minority, PowerLoss, CrashAll, Pause],
+        chores: &[Relocate, Drain],
+        ..PLAIN
+    },
+    Scenario {
+        name: "witness",
+        about: "The same with one backup and a witness",
+        short: true,
+        nodes: 4,
+        backups: 1,
+        faults: &[Crash, Minority, PowerLossAll, Wipe],
+        chores: &[Relocate, BuildIndex, Drain],
+        ..PLAIN
+    },
+    Scenario {
+        name: "central",
+        about: "The same on central storage, where replicas change hands",
+        short: true,
+        nodes: 4,
+        storage: Storage::Central,
+        faults: &[Crash, Minority, Pause, PowerLossAll],
+        chores: &[Relocate, Drain],
+        ..PLAIN
+    },
+    Scenario {
+        name: "central-witness",
+        about: "Central storage with one backup and a witness",
+        nodes: 4,
+        backups: 1,
+        storage: Storage::Central,
+        faults: &[Crash, Minority, Pause, PowerLossAll],
+        chores: &[Relocate, BuildIndex, Drain],
+        ..PLAIN
+    },
+    Scenario {
+        name: "arena",
+        about: "A space in off-heap memory loses one node at a time",
+        nodes: 4,
+        storage: Storage::Arena,
+        faults: &[Crash, Restart, Minority, Pause, Bridge],
+        chores: &[Relocate, BuildIndex],
+        ..PLAIN
+    },
+    Scenario {
+        name: "failover",
+        about: "One node after another is killed, to time the failover",
+        faults: &[Crash, Crash, Crash],
+        workloads: &[Register, Set],
+        ..PLAIN
+    },
+];
+
+impl Scenario {
+    /// Enough for every node to be a primary.
+    pub fn partitions(&self) -> PartitionCount {
+        PartitionCount::try_from(self.nodes as u64).expect("a cluster has few nodes")
+    }
+
+    pub fn space_settings(&self) -> Value {
+        let storage = match self.storage {
+            Storage::Local => json!({}),
+            Storage::Central => json!({"central": true, "main_path": "/shared"}),
+            Storage::Arena => json!({"driver": "memory"}),
+        };
+        json!({"partitions": self.partitions(), "backups": self.backups, "storage": storage})
+    }
+}
+
+/// A bug that a node has only if it was built with the feature `planted-bugs` and is told to have it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Bug {
+    AckBeforeFsync,
+    ReadFromDeposedPrimary,
+    NoDeduplication,
+    SkipIndexUpdate,
+}
+
+impl Bug {
+    /// The least that brings the bug out, and the check that has to notice.
+    pub fn trap(self) -> (&'static Scenario, Check) {
+        const fn trap(faults: &'static [Fault], workloads: &'static [Workload]) -> Scenario {
+            Scenario { name: "planted", about: "A planted bug has to be caught", faults, workloads, ..PLAIN }
+        }
+        match self {
+            Self::AckBeforeFsync => (&const { trap(&[PowerLossAll], &[Set]) }, Check::Of(Set)),
+            Self::ReadFromDeposedPrimary => (&const { trap(&[Minority], &[Register]) }, Check::Of(Register)),
+            Self::NoDeduplication => (&const { trap(&[Crash], &[Counter]) }, Check::Of(Counter)),
+            Self::SkipIndexUpdate => (&const { trap(&[Restart], &[Index]) }, Check::Of(Index)),
+        }
+    }
+}
+
+impl fmt::Display for Bug {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(clap::ValueEnum::to_possible_value(self).expect("no bug is hidden").get_name())
+    }
+}

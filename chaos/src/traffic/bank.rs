@@ -1,0 +1,54 @@
+//! Accounts in one partition. A client reads them all, then moves money in a transaction if two are unchanged.
+
+use anyhow::Result;
+use futures_util::future::join_all;
+use rand::Rng;
+use serde_json::{Value, json};
+
+use super::Client;
+use crate::history::Action;
+use crate::http::{Call, SPACE, type_path};
+use crate::rig::Grid;
+
+pub const ACCOUNTS: usize = 6;
+pub const OPENING_BALANCE: i64 = 100;
+const BRANCH: &str = "main";
+
+fn account(id: impl Into<Value>, balance: i64) -> Value {
+    json!({"id": id.into(), "branch": BRANCH, "balance": balance})
+}
+
+pub async fn prepare(grid: &Grid) -> Result<()> {
+    grid.demand::<Value>(Call::put(type_path("account", ""), json!({"id": "id", "routing": "branch"})))
+        .await?;
+    let accounts = (0..ACCOUNTS).map(|id| account(id, OPENING_BALANCE)).collect();
+    grid.demand::<Value>(Call::post(type_path("account", "/entries"), accounts).keyed()).await.map(drop)
+}
+
+pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
+    join_all((0..2).map(|number| transfer(client(number)))).await;
+}
+
+async fn transfer(mut client: Client<'_>) {
+    while client.pace(150).await {
+        let (from, amount) = (client.random.random_range(0..ACCOUNTS), client.random.random_range(1..=20));
+        let to = (from + client.random.random_range(1..ACCOUNTS)) % ACCOUNTS;
+
+        let audit = client.send(Call::post(type_path("account", "/read"), json!({"routing": BRANCH}))).await;
+        let accounts: Vec<_> = audit.entries().collect();
+        let balances: Vec<_> =
+            accounts.iter().filter_map(|entry| entry["value"]["balance"].as_i64()).collect();
+        client.record(&audit, Action::Audit { balances: balances.clone() });
+        if balances.len() != ACCOUNTS {
+            continue;
+        }
+        let write = |index: usize, change: i64| {
+            let (id, version) = (&accounts[index]["id"], &accounts[index]["version"]);
+            let value = account(id.clone(), balances[index] + change);
+            json!({"op": "write", "type": "account", "id": id, "routing": BRANCH, "value": value, "if_version": version})
+        };
+        let body = json!({"operations": [write(from, -amount), write(to, amount)]});
+        let exchange = client.send(Call::post(format!("{SPACE}/transactions"), body)).await;
+        client.record(&exchange, Action::Transfer { from, to, amount });
+    }
+}

@@ -1,0 +1,125 @@
+//! One client of a workload. It makes one call at a time, to nodes picked at random.
+
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::seq::IteratorRandom;
+use rand::{Rng, SeedableRng};
+use serde_json::{Value, json};
+use tiergrid_api::limits::PAGE_ENTRIES_MAX;
+
+use super::{Stage, Workload};
+use crate::history::{Action, Operation, Outcome};
+use crate::http::{Answer, Call, type_path};
+use crate::rig::RECOVERY_TIMEOUT;
+
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+
+pub struct Client<'a> {
+    stage: &'a Stage<'a>,
+    workload: Workload,
+    pub number: u64,
+    /// Decides what the client does, and follows from the run's seed.
+    pub random: StdRng,
+    calls: u64,
+}
+
+/// A call that has returned and is yet to be recorded.
+pub struct Exchange {
+    pub answer: Answer,
+    node: usize,
+    start: Duration,
+}
+
+impl<'a> Client<'a> {
+    pub fn new(stage: &'a Stage<'a>, workload: Workload, number: u64) -> Self {
+        let random = StdRng::seed_from_u64(stage.plan.seed ^ (workload as u64) << 56 ^ number << 48);
+        Self { stage, workload, number, random, calls: 0 }
+    }
+
+    /// Waits for about so many milliseconds, and says whether to go on.
+    pub async fn pace(&mut self, millis: u64) -> bool {
+        tokio::time::sleep(Duration::from_millis(self.random.random_range(millis / 2..=millis * 3 / 2)))
+            .await;
+        !self.stage.winding_down.get()
+    }
+
+    /// A number that no other call of this workload gets.
+    pub fn unique(&mut self) -> u64 {
+        self.calls += 1;
+        self.calls * 100 + self.number
+    }
+
+    /// A node that has not been killed. It may well be paused or cut off.
+    pub fn any_node(&self) -> usize {
+        let hosts = &self.stage.grid.hosts;
+        (0..hosts.len()).filter(|node| hosts[*node].is_started()).choose(&mut rand::rng()).unwrap_or(0)
+    }
+
+    pub async fn send_to(&self, node: usize, call: &Call) -> Exchange {
+        let (grid, start) = (self.stage.grid, self.stage.now());
+        Exchange { answer: grid.http.send(&grid.hosts[node].url, call).await, node, start }
+    }
+
+    /// Sends the call once.
+    pub async fn send(&self, call: Call) -> Exchange {
+        self.send_to(self.any_node(), &call).await
+    }
+
+    /// Repeats a read or a keyed write until its outcome is known, for as long as a recovery may take.
+    pub async fn insist(&self, call: &Call) -> Exchange {
+        let start = self.stage.now();
+        loop {
+            let mut exchange = Exchange { start, ..self.send_to(self.any_node(), call).await };
+            if exchange.answer.outcome.is_final() {
+                return exchange;
+            }
+            if self.stage.now() - start > RECOVERY_TIMEOUT {
+                exchange.answer.outcome = Outcome::Unknown;
+                return exchange;
+            }
+            tokio::time::sleep(RETRY_DELAY).await;
+        }
+    }
+
+    /// Reads every page of a query. The answer's body is the last page, with the entries of all.
+    pub async fn read_all(&self, type_name: &str, mut query: Value) -> Exchange {
+        let (start, mut entries) = (self.stage.now(), Vec::new());
+        query["limit"] = json!(PAGE_ENTRIES_MAX);
+        loop {
+            let call =
+                Call::post(type_path(type_name, "/read"), query.clone()).timeout(Duration::from_secs(10));
+            let mut exchange = Exchange { start, ..self.insist(&call).await };
+            if !exchange.answer.is_done() {
+                return exchange;
+            }
+            entries.extend(exchange.entries().cloned());
+            query["cursor"] = exchange.answer.body["cursor"].take();
+            if query["cursor"].is_null() {
+                exchange.answer.body["entries"] = entries.into();
+                return exchange;
+            }
+        }
+    }
+
+    pub fn record(&self, exchange: &Exchange, action: Action) {
+        self.push(exchange.node, exchange.start, action, exchange.answer.outcome.clone());
+    }
+
+    /// Records something that a stream has just told.
+    pub fn note(&self, node: usize, action: Action, outcome: Outcome) {
+        self.push(node, self.stage.now(), action, outcome);
+    }
+
+    fn push(&self, node: usize, start: Duration, action: Action, outcome: Outcome) {
+        let (workload, end) = (self.workload, self.stage.now());
+        self.stage.history.lock().push(Operation { workload, node, start, end, action, outcome });
+    }
+}
+
+impl Exchange {
+    /// The envelopes in the reply.
+    pub fn entries(&self) -> impl Iterator<Item = &Value> {
+        self.answer.body["entries"].as_array().into_iter().flatten().filter(|entry| !entry.is_null())
+    }
+}

@@ -1,0 +1,120 @@
+//! Indexes. An item has one number in three fields: one always indexed, one at times, and one never.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::Result;
+use rand::Rng;
+use serde_json::{Value, json};
+
+use super::client::Exchange;
+use super::{Client, Stage};
+use crate::history::Action;
+use crate::http::{Call, entry_path, type_path};
+use crate::rig::{Grid, RECOVERY_TIMEOUT, wait_for};
+
+const ITEMS: u64 = 1500;
+/// Only these change, so that each does often.
+const BUSY_ITEMS: u64 = 60;
+const VALUES: u64 = 10;
+const CENSUS: u64 = 13_000;
+const CENSUS_MATCHES: u64 = 3000;
+
+fn item(id: u64, number: u64) -> Value {
+    json!({"id": id, "always": number, "rebuilt": number, "never": number})
+}
+
+async fn declare(grid: &Grid, type_name: &str, fields: &[&str]) -> Result<()> {
+    let indexes: Value = fields.iter().map(|field| json!({"fields": [field]})).collect();
+    grid.demand::<Value>(Call::put(type_path(type_name, ""), json!({"id": "id", "indexes": indexes})))
+        .await
+        .map(drop)
+}
+
+async fn load(grid: &Grid, type_name: &str, documents: Vec<Value>) -> Result<()> {
+    for chunk in documents.chunks(1000) {
+        grid.demand::<Value>(Call::post(type_path(type_name, "/entries"), chunk.into()).keyed()).await?;
+    }
+    Ok(())
+}
+
+pub async fn prepare(grid: &Grid) -> Result<()> {
+    declare(grid, "item", &["always", "rebuilt"]).await?;
+    // The others have numbers that no question asks for.
+    let number = |id| if id < BUSY_ITEMS * 4 { id % VALUES } else { id };
+    load(grid, "item", (0..ITEMS).map(|id| item(id, number(id))).collect()).await
+}
+
+/// Drops an index and starts building it again.
+pub async fn rebuild(grid: &Grid) -> Result<()> {
+    declare(grid, "item", &["always"]).await?;
+    declare(grid, "item", &["always", "rebuilt"]).await
+}
+
+pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) -> Result<()> {
+    let mut client = client(0);
+    while client.pace(80).await {
+        let (id, number) =
+            (client.random.random_range(0..BUSY_ITEMS), client.random.random_range(0..=VALUES));
+        let path = entry_path("item", id);
+        let call = if number == VALUES { Call::delete(path) } else { Call::put(path, item(id, number)) };
+        client.record(&client.send(call).await, Action::Reindex { item: id });
+    }
+
+    wait_for("the indexes to be built", RECOVERY_TIMEOUT, async || {
+        let declared: Value = stage.grid.demand(Call::get(type_path("item", ""))).await?;
+        Ok(declared["indexes"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .all(|index| index["state"] == "ready")
+            .then_some(()))
+    })
+    .await?;
+    for number in 0..VALUES {
+        for field in ["always", "rebuilt"] {
+            wait_for("the items to stand still", RECOVERY_TIMEOUT, async || {
+                Ok(compare(&client, field, number).await)
+            })
+            .await?;
+        }
+    }
+    Ok(())
+}
+
+/// Gives `None` if a write whose outcome was unknown landed meanwhile.
+async fn compare(client: &Client<'_>, field: &str, number: u64) -> Option<()> {
+    let ask = async |field| {
+        client.read_all("item", json!({"where": format!("{field} = {number}"), "explain": true})).await
+    };
+    let ids = |exchange: &Exchange| -> BTreeSet<String> {
+        exchange.entries().map(|entry| format!("{}@{}", entry["value"]["id"], entry["version"])).collect()
+    };
+    let (indexed, scan) = (ask(field).await, ask("never").await);
+    let scanned = ids(&scan);
+    if ids(&indexed) != scanned && ids(&ask(field).await) != ids(&indexed) {
+        return None;
+    }
+    let used_index =
+        indexed.answer.body["explain"]["indexes"].as_array().is_some_and(|names| !names.is_empty());
+    let condition = format!("{field} = {number}");
+    client.record(&indexed, Action::Compare { condition, used_index, indexed: ids(&indexed), scanned });
+    Some(())
+}
+
+pub async fn prepare_census(grid: &Grid) -> Result<()> {
+    declare(grid, "citizen", &["adult"]).await?;
+    load(grid, "citizen", (0..CENSUS).map(|id| json!({"id": id, "adult": id < CENSUS_MATCHES})).collect())
+        .await
+}
+
+pub async fn run_census(mut client: Client<'_>) {
+    let call = Call::post(type_path("citizen", "/count"), json!({"template": {"adult": true}}));
+    while client.pace(300).await {
+        let exchange = client.send(call.clone().timeout(Duration::from_secs(2))).await;
+        client.record(
+            &exchange,
+            Action::Count { expected: CENSUS_MATCHES, found: exchange.answer.body["count"].as_u64() },
+        );
+    }
+}

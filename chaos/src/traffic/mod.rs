@@ -1,0 +1,96 @@
+//! The workloads. Each runs its clients until the faults are over, then reads what is left. None judges.
+
+mod bank;
+mod client;
+mod counter;
+mod events;
+pub mod index;
+mod lease;
+mod probe;
+mod queue;
+mod register;
+mod set;
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+pub use self::bank::{ACCOUNTS, OPENING_BALANCE};
+use self::client::Client;
+use crate::history::Operation;
+use crate::plan::Plan;
+use crate::rig::Grid;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Workload {
+    /// Writes to every partition all the time. It is part of every run.
+    Probe,
+    Register,
+    Set,
+    Counter,
+    Bank,
+    Queue,
+    Events,
+    Index,
+    /// Counts by an index on entries that never change.
+    Census,
+    Lease,
+}
+
+impl Workload {
+    /// Declares its type and writes what it starts from.
+    pub async fn prepare(self, grid: &Grid) -> Result<()> {
+        match self {
+            Self::Counter => counter::prepare(grid).await,
+            Self::Bank => bank::prepare(grid).await,
+            Self::Index => index::prepare(grid).await,
+            Self::Census => index::prepare_census(grid).await,
+            Self::Probe | Self::Register | Self::Set | Self::Queue | Self::Events | Self::Lease => Ok(()),
+        }
+    }
+
+    pub async fn run(self, stage: &Stage<'_>) -> Result<()> {
+        let client = |number| Client::new(stage, self, number);
+        match self {
+            Self::Probe => probe::run(stage, client).await,
+            Self::Register => register::run(stage, client).await,
+            Self::Set => set::run(client).await,
+            Self::Counter => counter::run(client).await,
+            Self::Bank => bank::run(client).await,
+            Self::Queue => queue::run(client).await?,
+            Self::Events => events::run(stage, client).await,
+            Self::Index => index::run(stage, client).await?,
+            Self::Census => index::run_census(client(0)).await,
+            Self::Lease => lease::run(client(0)).await,
+        }
+        Ok(())
+    }
+}
+
+/// What the traffic and the faults of one run share.
+pub struct Stage<'a> {
+    pub grid: &'a Grid,
+    pub plan: &'a Plan,
+    pub history: Mutex<Vec<Operation>>,
+    began: Instant,
+    winding_down: Cell<bool>,
+}
+
+impl<'a> Stage<'a> {
+    pub fn new(grid: &'a Grid, plan: &'a Plan) -> Self {
+        Self { grid, plan, history: Mutex::default(), began: Instant::now(), winding_down: Cell::new(false) }
+    }
+
+    pub fn now(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    /// Tells the workloads that the faults are over.
+    pub fn wind_down(&self) {
+        self.winding_down.set(true);
+    }
+}

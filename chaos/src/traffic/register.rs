@@ -1,0 +1,77 @@
+//! Registers that are read, written, and compared and set.
+//!
+//! Every node has a reader of its own, so that one which has lost its place is sure to be asked.
+
+use std::cell::Cell;
+
+use futures_util::future::join_all;
+use rand::Rng;
+use serde_json::json;
+use tiergrid_api::{Consistency, Version};
+
+use super::{Client, Stage};
+use crate::history::{Action, Outcome};
+use crate::http::{Call, entry_path};
+
+const WRITERS: u64 = 4;
+/// Each unknown outcome doubles the checker's work, so a register with this many is given up for a fresh one.
+const UNKNOWNS_MAX: u32 = 5;
+
+/// The register in use in one partition.
+struct Slot {
+    register: Cell<u64>,
+    unknowns: Cell<u32>,
+    last_seen: Cell<Option<(u64, Version)>>,
+}
+
+pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
+    let count = stage.plan.scenario.partitions();
+    let next_in = |slot: usize, after: u64| {
+        (after + 1..).find(|id| count.partition_of_text(&id.to_string()).index() == slot).expect("ids spread")
+    };
+    let fresh = |slot| Slot { register: next_in(slot, 0).into(), unknowns: 0.into(), last_seen: None.into() };
+    let slots: Vec<_> = (0..count.ids().len()).map(fresh).collect();
+
+    let read = async |node: usize, consistency: Consistency, mut client: Client<'a>| {
+        while client.pace(if consistency == Consistency::Lease { 40 } else { 120 }).await {
+            let slot = &slots[client.random.random_range(0..slots.len())];
+            let register = slot.register.get();
+            let path = format!("{}?consistency={}", entry_path("register", register), consistency.as_str());
+            let exchange = client.send_to(node, &Call::get(path)).await;
+            let (value, version) = (exchange.answer.body["value"].as_u64(), exchange.answer.version);
+            client.record(&exchange, Action::ReadRegister { register, consistency, value, version });
+            if exchange.answer.is_done() && slot.register.get() == register {
+                slot.last_seen.set(value.zip(version));
+            }
+        }
+    };
+    let write = async |mut client: Client<'a>| {
+        while client.pace(80).await {
+            let (index, compares) =
+                (client.random.random_range(0..slots.len()), client.random.random_bool(0.5));
+            let (slot, value) = (&slots[index], client.unique());
+            let (register, seen) = (slot.register.get(), slot.last_seen.get().filter(|_| compares));
+            let mut call = Call::put(entry_path("register", register), json!({"value": value}));
+            if let Some((_, version)) = seen {
+                call = call.if_match(version);
+            }
+            let exchange = client.send(call).await;
+            let (expected, version) = (seen.map(|(value, _)| value), exchange.answer.version);
+            client.record(&exchange, Action::WriteRegister { register, expected, value, version });
+            if exchange.answer.outcome == Outcome::Unknown && slot.register.get() == register {
+                slot.unknowns.update(|count| (count + 1) % UNKNOWNS_MAX);
+                if slot.unknowns.get() == 0 {
+                    slot.register.set(next_in(index, register));
+                    slot.last_seen.set(None);
+                }
+            }
+        }
+    };
+    let levels = [Consistency::Lease, Consistency::Quorum];
+    let readers =
+        (0..stage.grid.hosts.len()).flat_map(|node| levels.map(|level| (node, level))).zip(WRITERS..);
+    tokio::join!(
+        join_all(readers.map(|((node, level), number)| read(node, level, client(number)))),
+        join_all((0..WRITERS).map(|number| write(client(number))))
+    );
+}

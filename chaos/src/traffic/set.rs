@@ -1,0 +1,55 @@
+//! A set whose elements are each added once, without retries, and of which some are removed again.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rand::Rng;
+use serde_json::json;
+
+use super::Client;
+use super::client::Exchange;
+use crate::history::{Action, Listing};
+use crate::http::{Call, entry_path, type_path};
+
+pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
+    let tried = join_all((0..3).map(|number| add_and_remove(client(number)))).await.concat();
+    let client = client(0);
+    let elements = |exchange: &Exchange| -> Vec<u64> {
+        exchange.entries().filter_map(|entry| entry["value"]["element"].as_u64()).collect()
+    };
+    let queried = client.read_all("set", json!({})).await;
+    client.record(&queried, Action::List { by: Listing::Query, elements: elements(&queried) });
+
+    let mut found = Vec::new();
+    let mut chunks = tried.chunks(1000).peekable();
+    while let Some(ids) = chunks.next() {
+        let call = Call::post(type_path("set", "/get"), json!({"ids": ids})).timeout(Duration::from_secs(10));
+        let exchange = client.insist(&call).await;
+        found.extend(elements(&exchange));
+        if !exchange.answer.is_done() || chunks.peek().is_none() {
+            return client.record(&exchange, Action::List { by: Listing::Gets, elements: found });
+        }
+    }
+}
+
+/// Gives every element that it tried to add.
+async fn add_and_remove(mut client: Client<'_>) -> Vec<u64> {
+    let (mut tried, mut present) = (Vec::new(), Vec::new());
+    while client.pace(80).await {
+        let (removes, pick) = (client.random.random_bool(0.2), client.random.random::<u32>() as usize);
+        if removes && !present.is_empty() {
+            let element = present.swap_remove(pick % present.len());
+            let exchange = client.send(Call::delete(entry_path("set", element))).await;
+            client.record(&exchange, Action::Remove { element });
+            continue;
+        }
+        let element = client.unique();
+        let call =
+            Call::put(entry_path("set", element), json!({"element": element})).header("if-none-match", "*");
+        let exchange = client.send(call).await;
+        client.record(&exchange, Action::Add { element });
+        tried.push(element);
+        present.extend(exchange.answer.is_done().then_some(element));
+    }
+    tried
+}
