@@ -194,6 +194,14 @@ fn a_bad_row_or_a_repeated_id_is_named_by_its_line() {
 }
 
 #[test]
+fn numbers_that_stay_text_are_pointed_out() {
+    for cell in ["$5", "(3.5)", "3-", "12 kg", "40%"] {
+        let (_, notes) = reading(format!("a,b\nx,{cell}\n"), "");
+        assert!(notes.contains(&format!("column \"b\" is text because of {cell:?} on line 2")), "{notes}");
+    }
+}
+
+#[test]
 fn what_was_detected_is_said() {
     let (_, notes) = reading("Prices\n\nitem;price;stock\nx;1,5;3\ny;2;none\nz;3;4\n", "");
     assert_eq!(

@@ -26,6 +26,20 @@ pub fn boolean(cell: &str) -> Option<&'static str> {
     ["true", "false"].into_iter().find(|word| cell.eq_ignore_ascii_case(word))
 }
 
+pub fn is_number(cell: &str) -> bool {
+    [Decimal::Point, Decimal::Comma].into_iter().any(|decimal| Number::parse(cell, decimal).is_some())
+}
+
+fn is_dressed_number(cell: &str) -> bool {
+    let cell = cell.trim_start_matches(|c: char| !c.is_alphanumeric());
+    if !cell.starts_with(|c: char| c.is_ascii_digit()) {
+        return false;
+    }
+    let unit = |word: &str| word.len() <= 4 && word.chars().all(char::is_alphabetic);
+    let amount = cell.rsplit_once(' ').filter(|(_, word)| unit(word)).map_or(cell, |(amount, _)| amount);
+    is_number(amount.trim_end_matches(|c: char| !c.is_alphanumeric()))
+}
+
 #[derive(Clone, Debug)]
 pub struct Example {
     pub line: u64,
@@ -44,6 +58,8 @@ pub struct Tally {
     /// Values that are not missing.
     pub values: u64,
     pub numbers: u64,
+    /// Values such as `$5`, `(3)` and `12 kg`.
+    pub dressed_numbers: u64,
     booleans: u64,
     plain_integers: u64,
     pub has_na: bool,
@@ -79,6 +95,7 @@ impl Tally {
             }
             (None, None) => {
                 self.booleans += u64::from(boolean(cell).is_some());
+                self.dressed_numbers += u64::from(is_dressed_number(cell));
                 &mut self.not_a_number
             }
         };

@@ -3,9 +3,9 @@
 use anyhow::{Result, bail};
 use tiergrid_api::json::{excerpt, unknown_name};
 
-use super::kinds::{Kind, Marks, Tally};
+use super::kinds::{Kind, Marks, Tally, is_missing, is_number};
 use super::layout::{Layout, delimiter_name};
-use super::number::{Decimal, Number};
+use super::number::Decimal;
 use super::record::Record;
 use super::{Column, Table, TableFlags};
 use crate::cli::import::row::KeyFields;
@@ -159,16 +159,12 @@ fn column_index(names: &[String], wanted: &str) -> Result<usize> {
     found.ok_or_else(|| anyhow::anyhow!(unknown_name("column", wanted, &known)))
 }
 
-fn is_number(cell: &str) -> bool {
-    [Decimal::Point, Decimal::Comma].into_iter().any(|decimal| Number::parse(cell, decimal).is_some())
-}
-
 /// Whether every numeric column is headed by a number, and those are not a series such as years.
 fn header_looks_like_data(names: &[String], tallies: &[Tally]) -> bool {
     let numeric =
         names.iter().zip(tallies).filter(|(_, tally)| tally.values > 0 && tally.numbers == tally.values);
     let heads: Vec<_> =
-        numeric.map(|(name, _)| name).filter(|name| !super::kinds::is_missing(name)).collect();
+        numeric.map(|(name, _)| name).filter(|name| !is_missing(name)).collect();
     let years: Option<Vec<u16>> =
         heads.iter().map(|head| head.parse().ok().filter(|year| (1800..2200).contains(year))).collect();
     let series =
@@ -189,7 +185,7 @@ fn is_second_header(first: &Record, tallies: &[Tally]) -> bool {
 /// Says so where a column's type may not be what its owner meant.
 fn caution(name: &str, kind: Kind, tally: &Tally, marks: &Marks<'_>) -> Option<String> {
     match kind {
-        Kind::Text if tally.numbers * 2 >= tally.values => {
+        Kind::Text if (tally.numbers + tally.dressed_numbers) * 2 >= tally.values => {
             let obstacle = tally.obstacle(marks.prevailing().unwrap_or(Decimal::Point))?;
             Some(format!("column {name:?} is text because of {obstacle} (see --null and --number)"))
         }
