@@ -16,6 +16,10 @@
 //! let orders = shop.of::<Order>("order");
 //!
 //! orders.put(7, &Order { customer: "ann".into(), total: 30 }).await?;
+//! orders.update(7, |order| order.total += 5).await?;
+//!
+//! let large = orders.filter("total > ?").bind(30).order_by(["-total"]).limit(10).all().await?;
+//! assert_eq!(large[0].value.total, 35);
 //! # });
 //! ```
 //!
@@ -25,26 +29,33 @@
 
 #![warn(missing_docs)]
 
+mod change;
 mod client;
 mod entries;
 mod error;
+mod events;
 mod key;
 mod net;
 mod query;
 mod request;
 mod space;
+mod transaction;
 
+pub use change::Change;
 pub use client::{Client, ClientBuilder};
 pub use entries::*;
 pub use error::{Error, Result};
+pub use events::{Event, EventId, Events, NearCache, NearCacheBuilder, Subscribe};
 pub use key::Key;
-pub use query::Query;
+pub use query::{Aggregate, Query, Sweep, Take, Worked, Worker};
 pub use space::Space;
 /// All the wire types.
 pub use tiergrid_api as api;
 pub use tiergrid_api::{
-    Consistency, EntryId, Envelope, ErrorCode, IdempotencyKey, PartitionId, Problem, SpaceSettings, Version,
+    Consistency, Cursor, EntryId, Envelope, ErrorCode, EventKind, Explain, IdempotencyKey, Page, PartitionId,
+    Problem, SpaceSettings, Version,
 };
+pub use transaction::{Committed, Transaction};
 
 /// Runs an example of this documentation against a node of its own.
 #[doc(hidden)]
@@ -63,3 +74,21 @@ macro_rules! doctest {
     (@) => { String };
     (@ $kind:ty) => { $kind };
 }
+
+/// The example programs run to their end.
+///
+/// ```
+/// mod orders { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/orders.rs")); }
+/// mod work_queue { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/work_queue.rs")); }
+/// mod live_feed { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/live_feed.rs")); }
+/// tiergrid_client::doctest!(|url| {
+///     orders::run(&url).await?;
+///     work_queue::run(&url).await?;
+///     live_feed::run(&url).await?;
+///     let client = Client::connect([url]).await?;
+///     let balances = client.space("example-shop").of::<Value>("account").query().order_by(["balance"]).all().await?;
+///     assert_eq!(balances.iter().map(|it| &it.value["balance"]).collect::<Vec<_>>(), [350, 420]);
+/// });
+/// ```
+#[cfg(doctest)]
+struct Examples;

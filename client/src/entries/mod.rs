@@ -1,6 +1,8 @@
 //! The typed handle on a type's entries. Its calls are grouped by subject in the files beside this one.
 
 mod bulk;
+mod declare;
+mod modify;
 mod read;
 mod write;
 
@@ -8,6 +10,8 @@ use std::marker::PhantomData;
 use std::time::Duration;
 
 pub use bulk::*;
+pub use declare::*;
+pub use modify::*;
 pub use read::*;
 use serde::de::DeserializeOwned;
 use tiergrid_api::{EntryKey, Envelope, Problem, TypeName, TypeView};
@@ -68,12 +72,6 @@ impl<T> Entries<T> {
         self.space.send(Call::get(self.path("")?)).await?.json()
     }
 
-    /// Declares the type.
-    pub async fn declare(&self, declaration: &tiergrid_api::Declaration) -> Result<()> {
-        let call = Call::new(reqwest::Method::PUT, self.path("")?).json(declaration)?;
-        self.space.send(call.write(None)).await.map(drop)
-    }
-
     pub(crate) fn name(&self) -> Result<&TypeName> {
         self.name.as_ref().map_err(|problem| problem.clone().into())
     }
@@ -92,4 +90,12 @@ fn envelope<T: DeserializeOwned>(key: EntryKey, reply: &Reply) -> Result<Envelop
         lease: None,
         value: reply.json()?,
     })
+}
+
+/// The entry with its document as a Rust value.
+pub(crate) fn decoded<T: DeserializeOwned>(
+    entry: Envelope<Box<serde_json::value::RawValue>>,
+) -> Result<Envelope<T>> {
+    let Envelope { id, routing, version, lease, value } = entry;
+    Ok(Envelope { id, routing, version, lease, value: crate::error::decode(value.get().as_bytes())? })
 }

@@ -87,6 +87,11 @@ impl Endpoint {
         .await
     }
 
+    /// Sends the call once and returns as soon as a successful reply begins.
+    pub async fn open(&self, call: &Call, budget: Budget) -> Result<Response, Failure> {
+        self.watched(budget, self.request(call, budget)).await
+    }
+
     async fn watched<T>(
         &self,
         budget: Budget,

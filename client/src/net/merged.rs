@@ -43,17 +43,9 @@ fn lane<K: Hash + Eq, Q>(table: &LaneTable<K, Q>, key: K) -> Arc<Lane<Q, Answer>
     table.lock().entry(key).or_default().clone()
 }
 
-fn placed_by<'a>(id: &'a tiergrid_api::EntryId, routing: Option<&'a tiergrid_api::RoutingValue>) -> &'a str {
-    routing.map_or(id.as_str(), |routing| routing.as_str())
-}
-
 impl Routes {
     pub fn type_path(&self, name: &TypeName) -> String {
         format!("{}/types/{name}", self.path)
-    }
-
-    pub async fn partition_of_key(self: &Arc<Self>, key: &EntryKey) -> Option<tiergrid_api::PartitionId> {
-        self.partition_of(placed_by(&key.id, key.routing.as_ref())).await
     }
 
     pub async fn get(
@@ -78,13 +70,13 @@ impl Routes {
             let alone = || Call::on_entry(Method::GET, &self.type_path(name), key, "").consistency(level);
             self.ride(seat, &endpoint, budget, alone).await
         };
-        self.persist(self.partition_of_key(key).await, retry, attempt).await
+        self.persist(self.partition_of_entry(&key.id, key.routing.as_ref()).await, retry, attempt).await
     }
 
     /// Makes a put or a delete. One that has no idempotency key gets a fresh one.
     pub async fn write(self: &Arc<Self>, mut operation: Operation, limit: Duration) -> Result<Reply> {
         let precondition = operation.precondition()?;
-        let partition = self.partition_of(placed_by(&operation.id, operation.routing.as_ref())).await;
+        let partition = self.partition_of_entry(&operation.id, operation.routing.as_ref()).await;
         let key = operation.key.get_or_insert_with(|| Self::fresh_key(partition)).clone();
         let retry = Retry::with(Some(key), Pace::Brief, limit);
         let operation = &operation;

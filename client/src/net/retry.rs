@@ -76,6 +76,10 @@ impl Retry {
         self.in_doubt
     }
 
+    pub fn time_left(&self) -> Duration {
+        self.deadline.saturating_duration_since(Instant::now())
+    }
+
     /// The time for an attempt that starts now.
     pub fn budget(&mut self) -> Budget {
         let now = Instant::now();

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tiergrid_api::{IdempotencyKey, NodeName, PartitionCount, PartitionId, PartitionList, SpaceName};
+use tiergrid_api::{
+    EntryId, IdempotencyKey, NodeName, PartitionCount, PartitionId, PartitionList, RoutingValue, SpaceName,
+};
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
 
@@ -78,6 +80,14 @@ impl Routes {
             self.renew_soon();
         }
         partition
+    }
+
+    pub async fn partition_of_entry(
+        self: &Arc<Self>,
+        id: &EntryId,
+        routing: Option<&RoutingValue>,
+    ) -> Option<PartitionId> {
+        self.partition_of(routing.map_or(id.as_str(), RoutingValue::as_str)).await
     }
 
     /// A fresh key that costs a write to `partition` no round of its own.

@@ -51,6 +51,15 @@ impl Common {
         self.timeout.map_or(Duration::from_secs(3600), Duration::from)
     }
 
+    /// Waits for work that the cluster does by itself, within the deadline of long work.
+    pub async fn watch<T>(&self, work: &str, done: impl Future<Output = Result<T>>) -> Result<T> {
+        let late = |_| {
+            Exit::Failed
+                .because(format!("{work} is not complete yet, and goes on: a longer --timeout waits for it"))
+        };
+        tokio::time::timeout(self.long_timeout(), done).await.map_err(late)?
+    }
+
     /// Prints a result in the form that was asked for.
     pub fn report(&self, json: &impl serde::Serialize, text: impl fmt::Display) -> Result<()> {
         if self.json { super::terminal::print_json(json) } else { super::terminal::say(text) }

@@ -14,6 +14,7 @@ use super::exit::Exit;
 use super::fields::Fields;
 use super::terminal::{self, counted, write_json_line};
 
+const PAGE_ENTRIES: u32 = 5000;
 /// The most columns that a spreadsheet has.
 const COLUMNS_MAX: usize = 16_384;
 
@@ -73,7 +74,8 @@ impl Args {
         if terminal::shows_results() {
             progress.finish_and_clear();
         }
-        let mut all = query.stream();
+        let mut all =
+            if self.envelopes { query.with_leases() } else { query }.page_size(PAGE_ENTRIES).stream();
         while let Some(entry) = all.try_next().await.with_context(|| {
             format!("the export is incomplete after {}", counted(progress.position(), "document"))
         })? {

@@ -2,15 +2,18 @@
 
 mod bench;
 mod common;
+mod entry;
 mod exit;
 mod export;
 mod fields;
 mod import;
 mod placement;
+mod query;
 mod space;
 mod status;
 mod table;
 mod terminal;
+mod types;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -36,6 +39,24 @@ enum Command {
     Status(status::Status),
     /// Create, list, describe, alter or drop spaces
     Space(space::Args),
+    /// List, describe or declare a space's types
+    Type(types::Type),
+    /// List, create or drop a type's indexes
+    Index(types::Index),
+    /// Print one entry
+    Get(entry::Get),
+    /// Store one entry
+    Put(entry::Put),
+    /// Remove one entry, and print it
+    Delete(entry::Delete),
+    /// Show, count or sum up the entries that meet a condition
+    Query(query::Query),
+    /// Remove entries that meet a condition, and print them
+    Take(query::Take),
+    /// Remove all entries that meet a condition
+    Clear(query::Clear),
+    /// Print changes as they happen
+    Watch(query::Watch),
     /// Load a CSV, JSON or JSON Lines file, creating the space if it is missing
     Import(Box<import::Args>),
     /// Write a type's documents to standard output
@@ -70,6 +91,15 @@ impl Command {
         match self {
             Self::Status(args) => block_on(args.run()),
             Self::Space(args) => block_on(args.run()),
+            Self::Type(args) => block_on(args.run()),
+            Self::Index(args) => block_on(args.run()),
+            Self::Get(args) => block_on(args.run()),
+            Self::Put(args) => block_on(args.run()),
+            Self::Delete(args) => block_on(args.run()),
+            Self::Query(args) => block_on(args.run()),
+            Self::Take(args) => block_on(args.run()),
+            Self::Clear(args) => block_on(args.run()),
+            Self::Watch(args) => block_on(args.run()),
             Self::Import(args) => block_on(args.run()),
             Self::Export(args) => block_on(args.run()),
             Self::Relocate(args) => block_on(args.run()),

@@ -28,13 +28,6 @@ pub fn describe_move(MoveView { from, to, step, copied_bytes, .. }: &MoveView) -
     ends.into_iter().chain([copied]).flatten().fold(word(step).replace('_', " "), |text, part| text + &part)
 }
 
-/// Waits for `done`, within the deadline of long work.
-async fn watch(common: &Common, done: impl Future<Output = Result<()>>) -> Result<()> {
-    let late =
-        "the move is not complete yet, and goes on: `tiergrid status` shows it, and --timeout waits longer";
-    tokio::time::timeout(common.long_timeout(), done).await.map_err(|_| Exit::Failed.because(late))?
-}
-
 #[derive(clap::Args)]
 pub struct Relocate {
     #[command(flatten)]
@@ -83,7 +76,7 @@ impl Relocate {
                 .because(format!("the replica did not arrive on {to}: see `tiergrid space describe {name}`")))
         };
         if !no_wait {
-            watch(&common, arrival).await?;
+            common.watch("the move", arrival).await?;
         }
         let deed = if no_wait { "moving" } else { "moved" };
         common.report(
@@ -137,7 +130,7 @@ impl Drain {
             Err(Exit::Failed.because(format!("the drain of {node} was called off")))
         };
         if !no_wait {
-            watch(&common, emptied).await?;
+            common.watch("the drain", emptied).await?;
         }
         let state =
             if no_wait { "is being drained" } else { "holds no replicas, and may be stopped and forgotten" };

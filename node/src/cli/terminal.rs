@@ -116,6 +116,10 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
+    pub fn is_given(&self) -> bool {
+        self.yes
+    }
+
     /// Fails unless the user agrees to `deed`, such as "drop the space shop".
     pub fn ask(&self, deed: impl Display) -> Result<()> {
         if self.yes {

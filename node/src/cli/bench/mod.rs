@@ -109,9 +109,7 @@ impl Args {
         let space = client.space(self.space.as_str());
         space.create().await?;
         let entries: Documents = space.of(self.type_name.as_str());
-        let mut declaration = tiergrid_api::Declaration::default();
-        declaration.id = Some(ID_FIELD.to_owned());
-        entries.declare(&declaration).await?;
+        entries.declare().id(ID_FIELD).await?;
 
         let workload = Workload::new(self.keys, self.distribution, self.value_size, self.seed);
         if self.preload == Preload::Always || (self.preload == Preload::Auto && self.reads > 0) {

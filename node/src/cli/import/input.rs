@@ -46,6 +46,8 @@ pub struct Input {
     pub source: Source,
     reader: Reader,
     repeats: Repeats,
+    /// The paths of the fields that name an entry.
+    pub keys: KeyFields,
     /// Whether every row gives a document, and no two have the same key.
     pub sound: bool,
 }
@@ -84,7 +86,11 @@ impl Input {
             }
         };
         let sound = matches!(&reader, Reader::Table(table) if table.all_sound);
-        let mut input = Self { source, reader, repeats: Repeats::default(), sound };
+        let keys = match &reader {
+            Reader::Table(table) => table.key_paths(),
+            Reader::Json(_) => keys.clone(),
+        };
+        let mut input = Self { source, reader, keys, repeats: Repeats::default(), sound };
         if !sound {
             input.check()?;
         }

@@ -3,8 +3,6 @@
 //! Documents pass through as the bytes that they are, so no number is rounded. A fault in JSON Lines spoils one
 //! line; in the other two forms nothing after a broken bracket can be trusted, so that ends the reading.
 
-use std::borrow::Cow;
-use std::collections::HashMap;
 use std::io::BufRead;
 
 use anyhow::{Result, bail};
@@ -17,6 +15,7 @@ use tiergrid_api::{EntryId, EntryKey, RoutingValue, Span};
 
 use super::row::{Document, Fault, KeyFields, Place, Visit};
 use super::source::{Lines, Source};
+use crate::cli::fields::at_path;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Framing {
@@ -167,16 +166,12 @@ fn malformed(json: &[u8], error: &serde_json::Error) -> Fault {
 }
 
 /// The id or routing value at a field path.
-fn key_part<K: DeserializeOwned>(mut json: &[u8], path: &str) -> Result<K, Fault> {
-    for name in path.split('.') {
-        let fields: HashMap<Cow<'_, str>, &RawValue> = serde_json::from_slice(json).unwrap_or_default();
-        let value = fields
-            .get(name)
-            .ok_or_else(|| format!("the field {path:?} is missing, and every entry needs it"))?;
-        json = value.get().as_bytes();
-    }
-    serde_json::from_slice(json)
-        .map_err(|error| format!("the field {path:?} is {}: {}", start(json), cause(&error)))
+fn key_part<K: DeserializeOwned>(json: &[u8], path: &str) -> Result<K, Fault> {
+    let value = str::from_utf8(json).ok().and_then(|json| at_path(json, path));
+    let value =
+        value.ok_or_else(|| format!("the field {path:?} is missing, and every entry needs it"))?.get();
+    serde_json::from_str(value)
+        .map_err(|error| format!("the field {path:?} is {}: {}", excerpt(value), cause(&error)))
 }
 
 /// Follows the nesting of JSON text that arrives in pieces, without checking it.

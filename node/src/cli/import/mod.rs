@@ -77,19 +77,13 @@ impl Args {
             absent(entries.describe().await, &[ErrorCode::SpaceNotFound, ErrorCode::TypeNotFound])?;
         let declared =
             declared.map(|view| KeyFields { id: view.id, routing: view.routing }).unwrap_or_default();
-        let keys = KeyFields {
-            id: stated.id.or(declared.id.clone()),
-            routing: stated.routing.or(declared.routing.clone()),
-        };
+        let keys = KeyFields { id: stated.id.or(declared.id), routing: stated.routing.or(declared.routing) };
         let input = self.open(&keys)?;
         if space.create().await? {
             note(format_args!("created the space {}", self.target.space));
         }
-        if keys != declared {
-            let mut declaration = tiergrid_api::Declaration::default();
-            (declaration.id, declaration.routing) = (keys.id, keys.routing);
-            entries.declare(&declaration).await?;
-        }
+        let KeyFields { id, routing } = input.keys.clone();
+        super::types::declare_keys(&entries, id, routing).await?;
 
         let (written, skipped, refused) = self.upload(input, &entries).await?;
         let seconds = began.elapsed().as_secs_f64();

@@ -20,7 +20,7 @@ use self::kinds::{Kind, boolean, is_missing};
 use self::layout::Layout;
 use self::number::{Decimal, Number, is_plain_integer};
 use self::record::{Record, Records};
-use super::row::{Document, Fault, Visit};
+use super::row::{Document, Fault, KeyFields, Visit};
 use super::source::Source;
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
@@ -100,6 +100,12 @@ impl Table {
             let key = shape.and_then(|()| self.write_json(record, &mut json)).and_then(|()| self.key(record));
             visit(record.place, key.map(|key| Document { json: &json, key, lease: None }))
         })
+    }
+
+    /// The key columns as field paths, in which a name with a dot has quotes.
+    pub fn key_paths(&self) -> KeyFields {
+        let path = |index: usize| crate::cli::fields::path_of(&self.layout.names[index]);
+        KeyFields { id: self.id.map(path), routing: self.routing.map(path) }
     }
 
     /// Visits every row of data that is not empty, with whether it has the table's shape.

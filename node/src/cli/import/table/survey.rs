@@ -8,6 +8,7 @@ use super::layout::{Layout, delimiter_name};
 use super::number::Decimal;
 use super::record::Record;
 use super::{Column, Table, TableFlags};
+use crate::cli::fields::path_of;
 use crate::cli::import::row::KeyFields;
 use crate::cli::import::source::Source;
 
@@ -151,10 +152,7 @@ impl Table {
 
 /// The column that a flag or a declaration names, plainly or as a quoted field path.
 fn column_index(names: &[String], wanted: &str) -> Result<usize> {
-    let unquoted =
-        wanted.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).map(|it| it.replace("\"\"", "\""));
-    let found =
-        names.iter().position(|name| !name.is_empty() && (name == wanted || Some(name) == unquoted.as_ref()));
+    let found = names.iter().position(|name| !name.is_empty() && (name == wanted || path_of(name) == wanted));
     let known: Vec<_> = names.iter().map(String::as_str).filter(|name| !name.is_empty()).collect();
     found.ok_or_else(|| anyhow::anyhow!(unknown_name("column", wanted, &known)))
 }
@@ -163,8 +161,7 @@ fn column_index(names: &[String], wanted: &str) -> Result<usize> {
 fn header_looks_like_data(names: &[String], tallies: &[Tally]) -> bool {
     let numeric =
         names.iter().zip(tallies).filter(|(_, tally)| tally.values > 0 && tally.numbers == tally.values);
-    let heads: Vec<_> =
-        numeric.map(|(name, _)| name).filter(|name| !is_missing(name)).collect();
+    let heads: Vec<_> = numeric.map(|(name, _)| name).filter(|name| !is_missing(name)).collect();
     let years: Option<Vec<u16>> =
         heads.iter().map(|head| head.parse().ok().filter(|year| (1800..2200).contains(year))).collect();
     let series =

@@ -1,0 +1,205 @@
+//! `tiergrid type` and `tiergrid index`: what a space knows about its entries.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Subcommand;
+use serde_json::json;
+use tiergrid_api::json::unknown_name;
+use tiergrid_api::{IndexState, IndexView, TypeView};
+use tiergrid_client::Declare;
+
+use super::common::{Common, Documents, Target};
+use super::exit::Exit;
+use super::space::Name;
+use super::table::{Table, word};
+use super::terminal::{self, print_json, say};
+
+const POLL_EVERY: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Type {
+    #[command(subcommand)]
+    verb: TypeVerb,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Subcommand)]
+enum TypeVerb {
+    /// List a space's types
+    List(Name),
+    /// Show a type's declaration
+    Describe(Target),
+    /// Declare a type's id and routing fields, leaving the rest as it is
+    Declare {
+        #[command(flatten)]
+        target: Target,
+        /// The field that holds each entry's id
+        #[arg(long, value_name = "FIELD")]
+        id: Option<String>,
+        /// The field that picks each entry's partition
+        #[arg(long, value_name = "FIELD")]
+        routing: Option<String>,
+    },
+}
+
+impl Type {
+    pub async fn run(self) -> Result<()> {
+        let client = self.common.connect().await?;
+        let view = match self.verb {
+            TypeVerb::List(name) => {
+                let types = client.space(name.space.as_str()).types().await?;
+                return if self.common.json {
+                    print_json(&json!({"types": types}))
+                } else {
+                    print_types(&types)
+                };
+            }
+            TypeVerb::Describe(target) => target.of(&client).describe().await?,
+            TypeVerb::Declare { target, id, routing } => {
+                declare_keys(&target.of(&client), id, routing).await?
+            }
+        };
+        if self.common.json {
+            return print_json(&view);
+        }
+        print_types(std::slice::from_ref(&view))?;
+        if !view.indexes.is_empty() {
+            say("")?;
+            print_indexes(&view.indexes)?;
+        }
+        Ok(())
+    }
+}
+
+pub async fn declare_keys(
+    entries: &Documents,
+    id: Option<String>,
+    routing: Option<String>,
+) -> Result<TypeView> {
+    let declare = id.into_iter().fold(entries.declare(), Declare::id);
+    Ok(routing.into_iter().fold(declare, Declare::routing).await?)
+}
+
+fn print_types(types: &[TypeView]) -> Result<()> {
+    let mut table = Table::new(["TYPE", "ENTRIES", "ID", "ROUTING", "INDEXES"]);
+    for TypeView { name, entries, id, routing, indexes } in types {
+        let [id, routing] = [id, routing].map(|field| field.as_deref().unwrap_or("-"));
+        table.row([name as &dyn std::fmt::Display, entries, &id, &routing, &indexes.len()]);
+    }
+    table.print()
+}
+
+fn print_indexes(indexes: &[IndexView]) -> Result<()> {
+    let mut table = Table::new(["INDEX", "UNIQUE", "STATE"]);
+    for index in indexes {
+        let state = match (index.state, &index.problem) {
+            (IndexState::Building, _) => format!("building, {}%", index.progress),
+            (state, Some(problem)) => format!("{}: {problem}", word(&state)),
+            (state, None) => word(&state),
+        };
+        table.row([index.name.as_str(), if index.unique { "yes" } else { "no" }, &state]);
+    }
+    table.print()
+}
+
+#[derive(clap::Args)]
+pub struct Index {
+    #[command(subcommand)]
+    verb: IndexVerb,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(clap::Args)]
+struct Indexed {
+    #[command(flatten)]
+    target: Target,
+    /// The index's field paths, such as carrier,origin
+    #[arg(required = true, value_delimiter = ',')]
+    fields: Vec<String>,
+}
+
+#[derive(Subcommand)]
+enum IndexVerb {
+    /// List a type's indexes
+    List(Target),
+    /// Add an index, and wait until it is built
+    #[command(alias = "add")]
+    Create {
+        #[command(flatten)]
+        index: Indexed,
+        /// Refuse two entries with equal values in all the fields
+        #[arg(long)]
+        unique: bool,
+        /// Start the build and return
+        #[arg(long)]
+        no_wait: bool,
+    },
+    /// Drop an index; no entry is touched
+    Drop(Indexed),
+}
+
+impl Index {
+    pub async fn run(self) -> Result<()> {
+        let (client, common) = (self.common.connect().await?, &self.common);
+        match self.verb {
+            IndexVerb::List(target) => {
+                let indexes = target.of(&client).describe().await?.indexes;
+                if common.json { print_json(&json!({"indexes": indexes})) } else { print_indexes(&indexes) }
+            }
+            IndexVerb::Create { index: Indexed { target, fields }, unique, no_wait } => {
+                let (entries, declare) = (target.of(&client), target.of(&client).declare());
+                let view =
+                    if unique { declare.unique_index(&fields) } else { declare.index(&fields) }.await?;
+                let index = if no_wait {
+                    find(view, &fields)?
+                } else {
+                    common.watch("the build", built(&entries, &fields)).await?
+                };
+                common.report(
+                    &index,
+                    format_args!("the index {} of {target} is {}", index.name, word(&index.state)),
+                )
+            }
+            IndexVerb::Drop(Indexed { target, fields }) => {
+                let entries = target.of(&client);
+                let name = find(entries.describe().await?, &fields)?.name;
+                entries.declare().drop_index(fields).await?;
+                common.report(&json!({"dropped": name}), format_args!("dropped the index {name} of {target}"))
+            }
+        }
+    }
+}
+
+fn find(view: TypeView, fields: &[String]) -> Result<IndexView> {
+    let known: Vec<_> = view.indexes.iter().map(|index| index.name.as_str()).collect();
+    let missing = || match known[..] {
+        [] => format!("the type {} has no indexes", view.name),
+        _ => unknown_name("index", &fields.join(","), &known),
+    };
+    view.indexes
+        .iter()
+        .find(|index| index.fields == fields)
+        .cloned()
+        .ok_or_else(|| Exit::NotFound.because(missing()))
+}
+
+async fn built(entries: &Documents, fields: &[String]) -> Result<IndexView> {
+    let progress = terminal::progress(100).with_message("per cent built");
+    loop {
+        let index = find(entries.describe().await?, fields)?;
+        match index.state {
+            IndexState::Ready => return Ok(index),
+            IndexState::Building => progress.set_position(index.progress.into()),
+            IndexState::Failed => {
+                let problem = index.problem.unwrap_or_default();
+                return Err(
+                    Exit::Conflict.because(format!("the index {} cannot be built: {problem}", index.name))
+                );
+            }
+        }
+        tokio::time::sleep(POLL_EVERY).await;
+    }
+}
