@@ -1,1 +1,43 @@
+//! One replica's data. Everything here is synchronous and deterministic: no clock, no network, no Raft.
+//!
+//! A node has one [`Engine`], which holds what its stores share, and a [`Store`] for each replica.
+//!
+//! - **Writing.** The node checks a request with [`document`], [`Filter`] and [`Edit`], makes an [`Operation`]
+//!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply`] gives a [`Reply`] for each
+//!   request and the [`Effect`]s. A refusal is a reply; a failing disk is a [`StoreError`].
+//! - **Reading.** [`Store::read_cached`] never blocks. [`Store::read`] answers any [`Read`], from any thread
+//!   and during applies, and never shows a part of a batch.
+//! - **Durability.** There is no write-ahead log: after a crash the store is at [`Store::flushed_mark`], and
+//!   the redo log supplies the rest. [`Store::checkpoint`] and [`Store::install`] copy a whole replica.
 
+mod apply;
+mod cache;
+mod catalog;
+mod change;
+mod command;
+mod directory;
+pub mod document;
+mod driver;
+mod engine;
+mod entry;
+mod error;
+mod filter;
+mod json;
+mod keys;
+mod read;
+mod state;
+mod store;
+mod time;
+
+pub use apply::{Applied, Effect, Frozen};
+pub use catalog::{Revision, TypeRef, TypeSummary};
+pub use change::Edit;
+pub use command::{Action, Command, Operation, Outcome, Reply, Request, Step, Token};
+pub use engine::{Budget, Engine};
+pub use entry::{Entry, Header};
+pub use error::StoreError;
+pub use filter::{Filter, Matcher};
+pub use json::FieldPath;
+pub use read::{Found, Read, ReadReply};
+pub use store::Store;
+pub use time::{Clock, WallTime};

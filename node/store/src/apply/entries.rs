@@ -1,0 +1,115 @@
+//! The one place where an entry changes, and with it the counts, timers and effects.
+
+use tiergrid_api::{EntryKey, EventKind, TypeName, Version};
+
+use super::{Attempt, Effect, Writer};
+use crate::cache::CacheKey;
+use crate::entry::Header;
+use crate::error::Result;
+use crate::{Clock, Entry, keys};
+
+/// An entry's place, and what is there.
+pub struct Place {
+    pub type_name: TypeName,
+    pub key: EntryKey,
+    pub entry: Option<Entry>,
+    /// `None` while the type does not exist.
+    stored_key: Option<Vec<u8>>,
+}
+
+/// What an entry is to be.
+pub struct Draft<'a> {
+    pub document: &'a [u8],
+    pub expires: Option<Clock>,
+    pub held_until: Option<Clock>,
+    /// Whether it should enter the cache. What is written in bulk should not.
+    pub hot: bool,
+}
+
+impl<'a> Draft<'a> {
+    pub fn like(entry: &'a Entry) -> Self {
+        Self {
+            document: &entry.document,
+            expires: entry.header.expires,
+            held_until: entry.header.held_until,
+            hot: false,
+        }
+    }
+}
+
+impl Writer<'_> {
+    pub(super) fn load(&self, stored_key: &[u8]) -> Result<Option<Entry>> {
+        let stored = match self.batch.find(stored_key) {
+            Some(stored) => stored,
+            None => match self.engine.entries.get(CacheKey::new(self.state.owner, stored_key)) {
+                Ok(entry) => return Ok(Some(entry)),
+                Err(_) => self.driver.get(stored_key)?,
+            },
+        };
+        stored.as_ref().map(Entry::decode).transpose()
+    }
+
+    /// Looks an entry up. One whose lease has ended is reaped first.
+    pub(super) fn locate(&mut self, type_name: &TypeName, key: EntryKey) -> Result<Place> {
+        let stored_key = self.state.types.get(type_name).map(|found| keys::entry(found.id, &key));
+        let entry = stored_key.as_ref().map_or(Ok(None), |stored_key| self.load(stored_key))?;
+        let place = Place { type_name: type_name.clone(), key, entry, stored_key };
+        if place.entry.as_ref().is_none_or(|entry| entry.header.is_live(self.state.head.clock)) {
+            return Ok(place);
+        }
+        let vacant = Place {
+            type_name: type_name.clone(),
+            key: place.key.clone(),
+            entry: None,
+            stored_key: place.stored_key.clone(),
+        };
+        self.remove(place, EventKind::Expire).map(|()| vacant)
+    }
+
+    /// Writes an entry under a new version.
+    pub(super) fn store(&mut self, mut place: Place, draft: Draft<'_>) -> Attempt<Entry> {
+        if place.stored_key.is_none() {
+            place.stored_key = Some(keys::entry(self.type_or_new(&place.type_name)?.id, &place.key));
+        }
+        Ok(self.replace(place, draft)?)
+    }
+
+    /// Like [`Self::store`], for a change that nothing can refuse.
+    pub(super) fn replace(&mut self, place: Place, draft: Draft<'_>) -> Result<Entry> {
+        let header =
+            Header { version: self.next_version(), expires: draft.expires, held_until: draft.held_until };
+        let stored = header.join(draft.document);
+        let after = Entry::decode(&stored)?;
+        let kind = if place.entry.is_some() { EventKind::Update } else { EventKind::Write };
+        let stored_key = self.record(place, Some(after.clone()), kind)?;
+        self.batch.set(stored_key, Some(stored), draft.hot);
+        Ok(after)
+    }
+
+    /// Removes an entry that exists.
+    pub(super) fn remove(&mut self, place: Place, kind: EventKind) -> Result<()> {
+        let stored_key = self.record(place, None, kind)?;
+        self.batch.delete(stored_key);
+        Ok(())
+    }
+
+    fn next_version(&self) -> Version {
+        Version(self.state.head.last_version.0 + 1)
+    }
+
+    /// Does all that goes with a change but writing the entry's own row, whose key it gives.
+    fn record(&mut self, place: Place, after: Option<Entry>, kind: EventKind) -> Result<Vec<u8>> {
+        let Place { type_name, key, entry: before, stored_key } = place;
+        let stored_key = stored_key.expect("the type exists");
+        if before.is_some() != after.is_some() {
+            let entries = &mut self.type_mut(&type_name).entries;
+            *entries = if after.is_some() { *entries + 1 } else { *entries - 1 };
+        }
+        let header = |entry: &Option<Entry>| entry.as_ref().map(|entry| entry.header);
+        self.move_timers(&type_name, &stored_key, header(&before), header(&after));
+        let number = self.next_version();
+        self.state.head.last_version = number;
+        self.effects.push(Effect { number, kind, type_name, key, before, after });
+        Ok(stored_key)
+    }
+}

@@ -1,0 +1,42 @@
+//! A replica's contents at one place in its log, kept so that replicas can be compared.
+
+use std::sync::Arc;
+
+use tiergrid_api::codec;
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::driver::{Batch, View, Walk};
+use crate::error::Result;
+use crate::keys;
+use crate::state::Head;
+
+/// The contents at an [`Operation::Verify`](crate::Operation::Verify). The store cannot close while this exists.
+pub struct Frozen {
+    before_batch: Arc<dyn View>,
+    batch: Batch,
+    head: Head,
+}
+
+impl Frozen {
+    pub(super) fn new(before_batch: Arc<dyn View>, batch: Batch, head: Head) -> Self {
+        Self { before_batch, batch, head }
+    }
+
+    /// A hash of everything but the mark. This reads all of the contents; `go_on` is asked at each row, and
+    /// the result is `None` if it says no.
+    pub fn digest(&self, go_on: impl Fn() -> bool) -> Result<Option<u128>> {
+        let (mut hash, mut going) = (Xxh3::new(), true);
+        hash.update(&codec::encode(&self.head));
+        self.batch.scan(&*self.before_batch, &keys::everything(), Walk::Sweep, &mut |key, value| {
+            if key != keys::HEAD {
+                for part in [key, value] {
+                    hash.update(&(part.len() as u64).to_le_bytes());
+                    hash.update(part);
+                }
+            }
+            going = go_on();
+            Ok(going)
+        })?;
+        Ok(going.then(|| hash.digest128()))
+    }
+}

@@ -1,0 +1,176 @@
+//! Turns committed commands into one batch of writes.
+//!
+//! What happens here depends only on the commands and the contents, so all replicas stay alike. The work for
+//! one request is bounded by the request's own size. A request that is refused has changed nothing.
+
+mod entries;
+mod frozen;
+mod steps;
+mod timers;
+pub mod tokens;
+mod types;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tiergrid_api::{EntryKey, EventKind, Problem, TypeName, Version, codec};
+
+pub use self::frozen::Frozen;
+use crate::driver::{Batch, Driver};
+use crate::error::{Result, StoreError};
+use crate::state::{Stale, State};
+use crate::{Command, Engine, Entry, Operation, Reply, Request, keys};
+
+/// What came of one command.
+pub struct Applied {
+    /// One for each request.
+    pub replies: Vec<Reply>,
+    /// In the order of their numbers.
+    pub effects: Vec<Effect>,
+    /// The contents at the command's last [`Operation::Verify`].
+    pub frozen: Option<Frozen>,
+}
+
+/// One change of one entry.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Effect {
+    /// Its place among the partition's effects, which is also the version of `after`.
+    pub number: Version,
+    /// What happened.
+    pub kind: EventKind,
+    /// The entry's type.
+    pub type_name: TypeName,
+    /// The entry's identity.
+    pub key: EntryKey,
+    /// The entry as it was.
+    pub before: Option<Entry>,
+    /// The entry as it is.
+    pub after: Option<Entry>,
+}
+
+/// Why an operation ended early.
+enum Halt {
+    Refused(Problem),
+    Stale,
+    Broken(StoreError),
+}
+
+type Attempt<T> = std::result::Result<T, Halt>;
+
+impl From<Problem> for Halt {
+    fn from(problem: Problem) -> Self {
+        Self::Refused(problem)
+    }
+}
+
+impl From<Stale> for Halt {
+    fn from(_: Stale) -> Self {
+        Self::Stale
+    }
+}
+
+impl From<StoreError> for Halt {
+    fn from(error: StoreError) -> Self {
+        Self::Broken(error)
+    }
+}
+
+pub(crate) struct Writer<'a> {
+    engine: &'a Engine,
+    driver: &'a Arc<dyn Driver>,
+    state: State,
+    batch: Batch,
+    changed_types: BTreeSet<TypeName>,
+    effects: Vec<Effect>,
+    frozen: Option<Frozen>,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(engine: &'a Engine, driver: &'a Arc<dyn Driver>, state: State) -> Self {
+        Self {
+            engine,
+            driver,
+            state,
+            batch: Batch::default(),
+            changed_types: BTreeSet::new(),
+            effects: Vec::new(),
+            frozen: None,
+        }
+    }
+
+    pub fn command(&mut self, index: u64, command: Command) -> Result<Applied> {
+        let head = &mut self.state.head;
+        (head.clock, head.wall) = (head.clock.max(command.clock), command.wall);
+        self.forget_old_tokens();
+        self.end_due_timers()?;
+        self.effects.reserve(command.requests.len());
+        let replies = command
+            .requests
+            .into_iter()
+            .map(|request| self.request(index, request))
+            .collect::<Result<_>>()?;
+        Ok(Applied { replies, effects: std::mem::take(&mut self.effects), frozen: self.frozen.take() })
+    }
+
+    fn request(&mut self, index: u64, Request { operation, token }: Request) -> Result<Reply> {
+        if let Some(token) = token
+            && let Some(reply) = tokens::first_reply(&self.state.head, token, |key| self.get(key))?
+        {
+            return Ok(reply);
+        }
+        let reply = match self.operation(index, operation) {
+            Ok(reply) => reply,
+            Err(Halt::Refused(problem)) => Reply::Failed(problem),
+            Err(Halt::Stale) => return Ok(Reply::Stale),
+            Err(Halt::Broken(error)) => return Err(error),
+        };
+        if let Some(token) = token {
+            self.remember(token, &reply);
+        }
+        Ok(reply)
+    }
+
+    fn operation(&mut self, index: u64, operation: Operation) -> Attempt<Reply> {
+        match operation {
+            Operation::Entry(step) => self.single(step),
+            Operation::Bulk { target, entries, lease } => self.bulk(&target, entries, lease),
+            Operation::Transaction(steps) => self.transaction(steps),
+            Operation::Claim(note) => Ok(Reply::Claimed(note)),
+            Operation::Verify => {
+                self.write_types();
+                self.frozen =
+                    Some(Frozen::new(self.driver.clone().snapshot(), self.batch.clone(), self.state.head));
+                Ok(Reply::Frozen(index))
+            }
+            Operation::Declare { name, revision, layout, declaration } => {
+                self.declare(&name, revision, layout, &declaration.0)
+            }
+            Operation::Seal { name, revision } => self.seal(&name, revision),
+            Operation::RaiseVersions(floor) => {
+                self.state.head.last_version = self.state.head.last_version.max(floor);
+                Ok(Reply::Done)
+            }
+        }
+    }
+
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.batch.find(key).map_or_else(|| self.driver.get(key), Ok)
+    }
+
+    fn write_types(&mut self) {
+        for name in std::mem::take(&mut self.changed_types) {
+            // A transaction that was rolled back may have created it.
+            if let Some(changed) = self.state.types.get(&name) {
+                self.batch.put(keys::of_type(&name), codec::encode(changed).into());
+            }
+        }
+    }
+
+    pub fn finish(mut self, mark: &[u8]) -> (Batch, State) {
+        self.write_types();
+        self.batch.put(keys::HEAD.to_vec(), self.state.head.encode(mark));
+        self.state.mark = Some(mark.to_vec());
+        (self.batch, self.state)
+    }
+}

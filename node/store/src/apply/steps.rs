@@ -1,0 +1,155 @@
+//! Operations on entries that are named by id: single ones, bulk writes and transactions.
+
+use bytes::Bytes;
+use tiergrid_api::json::excerpt;
+use tiergrid_api::limits::BODY_BYTES_MAX;
+use tiergrid_api::{EntryKey, ErrorCode, EventKind, Precondition, Problem, RoutingValue, Span};
+
+use super::entries::{Draft, Place};
+use super::{Attempt, Halt, Writer};
+use crate::{Action, Edit, Entry, Filter, Outcome, Reply, Step, TypeRef, document};
+
+fn not_found(place: &Place) -> Halt {
+    let detail = format!("type `{}` has no entry {:?}", place.type_name, excerpt(place.key.id.as_str()));
+    Problem::new(ErrorCode::EntryNotFound, detail).into()
+}
+
+fn check(place: &Place, precondition: Precondition, only_if: Option<&Filter>) -> Result<(), Problem> {
+    let cause = match (&place.entry, precondition) {
+        (None, Precondition::None | Precondition::Absent) if only_if.is_none() => return Ok(()),
+        (None, _) => "does not exist".to_owned(),
+        (Some(_), Precondition::Absent) => "exists already".to_owned(),
+        (Some(entry), Precondition::Version(wanted)) if entry.header.version != wanted => {
+            format!("has version {}, not {wanted}: read it again", entry.header.version)
+        }
+        (Some(entry), _) if only_if.is_some_and(|filter| !filter.matcher().matches(&entry.document)) => {
+            "does not match the `if` template: read it again".to_owned()
+        }
+        (Some(_), _) => return Ok(()),
+    };
+    Err(Problem::new(
+        ErrorCode::PreconditionFailed,
+        format!("entry {:?} {cause}", excerpt(place.key.id.as_str())),
+    ))
+}
+
+fn outcome(entry: Entry, with_document: bool) -> Option<Outcome> {
+    Some(Outcome {
+        version: entry.header.version,
+        created: false,
+        document: with_document.then_some(entry.document),
+    })
+}
+
+impl Writer<'_> {
+    pub(super) fn single(&mut self, step: Step) -> Attempt<Reply> {
+        Ok(self.step(step)?.map_or(Reply::Done, Reply::Entry))
+    }
+
+    fn step(
+        &mut self,
+        Step { target, key, precondition, only_if, action }: Step,
+    ) -> Attempt<Option<Outcome>> {
+        self.check_writable(&target)?;
+        let place = self.locate(&target.name, key)?;
+        if place.entry.is_none() && matches!(action, Action::Delete | Action::Change(_) | Action::Lease(_)) {
+            return Err(not_found(&place));
+        }
+        check(&place, precondition, only_if.as_deref())?;
+        Ok(match (action, place.entry.clone()) {
+            (Action::Put { document, lease }, old) => {
+                let version = self.put(place, &document, lease, true)?.header.version;
+                Some(Outcome { version, created: old.is_none(), document: None })
+            }
+            (_, None) => None,
+            (Action::Delete, Some(old)) => {
+                self.remove(place, EventKind::Take).map(|()| outcome(old, true))?
+            }
+            (Action::Change(edit), Some(old)) => outcome(self.change(place, &old, &edit, true)?, true),
+            (Action::Lease(lease), Some(old)) => {
+                let expires = lease.map(|lease| self.state.head.clock.after(lease));
+                outcome(self.replace(place, Draft { expires, ..Draft::like(&old) })?, false)
+            }
+            (Action::Get, Some(entry)) => outcome(entry, true),
+            (Action::Check, Some(entry)) => outcome(entry, false),
+        })
+    }
+
+    fn put(&mut self, place: Place, document: &[u8], lease: Option<Span>, hot: bool) -> Attempt<Entry> {
+        let expires = lease.map(|lease| self.state.head.clock.after(lease));
+        let held_until = place.entry.as_ref().and_then(|old| old.header.held_until);
+        self.store(place, Draft { document, expires, held_until, hot })
+    }
+
+    pub(super) fn change(&mut self, place: Place, old: &Entry, edit: &Edit, hot: bool) -> Attempt<Entry> {
+        let changed = edit.apply(&old.document)?;
+        let schema = &self.state.types[&place.type_name].schema;
+        let routing = place.key.routing.as_ref().map(RoutingValue::as_str);
+        for (path, value) in [(&schema.id, Some(place.key.id.as_str())), (&schema.routing, routing)] {
+            let Some(path) = path else { continue };
+            if path.find(&changed) != path.find(&old.document)
+                && document::key_field(&changed, path)?.as_deref() != value
+            {
+                return Err(Problem::invalid(format!(
+                    "the field `{path}` identifies the entry and cannot change: write a new entry"
+                ))
+                .into());
+            }
+        }
+        self.store(place, Draft { document: &changed, hot, ..Draft::like(old) })
+    }
+
+    pub(super) fn bulk(
+        &mut self,
+        target: &TypeRef,
+        entries: Vec<(EntryKey, Bytes)>,
+        lease: Option<Span>,
+    ) -> Attempt<Reply> {
+        self.check_writable(target)?;
+        self.effects.reserve(entries.len());
+        let mut errors = Vec::new();
+        for (index, (key, document)) in entries.into_iter().enumerate() {
+            let place = self.locate(&target.name, key)?;
+            match self.put(place, &document, lease, false) {
+                Ok(_) => {}
+                Err(Halt::Refused(problem)) => errors.push((index, problem)),
+                Err(other) => return Err(other),
+            }
+        }
+        Ok(Reply::Bulk(errors))
+    }
+
+    pub(super) fn transaction(&mut self, steps: Vec<Step>) -> Attempt<Reply> {
+        self.atomically(|writer| {
+            let (mut outcomes, mut bytes) = (Vec::new(), 0);
+            for (index, step) in steps.into_iter().enumerate() {
+                let outcome = writer.step(step).map_err(|halt| match halt {
+                    Halt::Refused(Problem { code, detail }) => Problem::new(code, format!("operation {index} failed, so none happened: {detail}")).into(),
+                    other => other,
+                })?;
+                bytes += outcome.as_ref().and_then(|outcome| outcome.document.as_ref()).map_or(0, Bytes::len);
+                if bytes > BODY_BYTES_MAX {
+                    let detail = format!("the transaction's results are too large: the limit is {BODY_BYTES_MAX} bytes; split it");
+                    return Err(Problem::new(ErrorCode::TooLarge, detail).into());
+                }
+                outcomes.push(outcome);
+            }
+            Ok(Reply::Transaction(outcomes))
+        })
+    }
+
+    /// Undoes what `work` did if it ends early.
+    pub(super) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> Attempt<T>) -> Attempt<T> {
+        let (head, types, effects) = (self.state.head, self.state.types.clone(), self.effects.len());
+        self.batch.savepoint();
+        let done = work(self);
+        if done.is_ok() {
+            self.batch.release();
+        } else {
+            self.batch.roll_back();
+            (self.state.head, self.state.types) = (head, types);
+            self.effects.truncate(effects);
+        }
+        done
+    }
+}

@@ -1,0 +1,58 @@
+//! The first reply to each idempotency key.
+//!
+//! Time is cut into periods as long as the window. A key is stored under its period and looked for in that and
+//! the next, so it lives for one to two windows, and a whole period is forgotten with one range deletion.
+
+use bytes::Bytes;
+use tiergrid_api::limits::IDEMPOTENCY_WINDOW;
+use tiergrid_api::{ErrorCode, Problem, codec};
+
+use super::Writer;
+use crate::error::Result;
+use crate::state::Head;
+use crate::{Reply, Token, keys};
+
+fn period(head: &Head) -> u64 {
+    head.clock.0 / IDEMPOTENCY_WINDOW.as_millis() as u64
+}
+
+/// The reply to a repeat; `None` if the token is new.
+pub fn first_reply(
+    head: &Head,
+    token: Token,
+    get: impl Fn(&[u8]) -> Result<Option<Bytes>>,
+) -> Result<Option<Reply>> {
+    for period in head.token_periods.into_iter().flatten() {
+        if let Some(stored) = get(&keys::token(period, token.key))? {
+            let (request, reply): (u64, Reply) = codec::decode(&stored)?;
+            let detail =
+                "this Idempotency-Key was used for another request: give each request a key of its own";
+            return Ok(Some(if request == token.request {
+                reply
+            } else {
+                Reply::Failed(Problem::new(ErrorCode::Conflict, detail))
+            }));
+        }
+    }
+    Ok(None)
+}
+
+impl Writer<'_> {
+    pub(super) fn remember(&mut self, token: Token, reply: &Reply) {
+        let head = &mut self.state.head;
+        let period = period(head);
+        if head.token_periods[0] != Some(period) {
+            head.token_periods = [Some(period), head.token_periods[0]];
+        }
+        self.batch.put(keys::token(period, token.key), codec::encode(&(token.request, reply)).into());
+    }
+
+    pub(super) fn forget_old_tokens(&mut self) {
+        let now = period(&self.state.head);
+        for kept in &mut self.state.head.token_periods {
+            if let Some(old) = kept.take_if(|period| *period + 1 < now) {
+                self.batch.clear(keys::tokens(old)..keys::tokens(old + 1));
+            }
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Creating, declaring and sealing types.
+
+use std::sync::Arc;
+
+use tiergrid_api::limits::TYPES_MAX;
+use tiergrid_api::{Declaration, ErrorCode, Problem, TypeName};
+
+use super::{Attempt, Writer};
+use crate::catalog::{Schema, Type, TypeId};
+use crate::state::Stale;
+use crate::{Reply, Revision, TypeRef};
+
+impl Writer<'_> {
+    pub(super) fn check_writable(&self, target: &TypeRef) -> Result<(), Stale> {
+        if self.state.find(target)?.is_some_and(|found| found.sealed_for.is_some()) {
+            Err(Stale)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A type that exists, to be changed.
+    pub(super) fn type_mut(&mut self, name: &TypeName) -> &mut Type {
+        if !self.changed_types.contains(name) {
+            self.changed_types.insert(name.clone());
+        }
+        self.state.types.get_mut(name).expect("the type exists")
+    }
+
+    pub(super) fn type_or_new(&mut self, name: &TypeName) -> Result<&mut Type, Problem> {
+        let types = &mut self.state.types;
+        if !types.contains_key(name) {
+            if types.len() >= TYPES_MAX {
+                let detail = format!(
+                    "the space has {TYPES_MAX} types, which is the limit: use one of them, or another space"
+                );
+                return Err(Problem::new(ErrorCode::TooLarge, detail));
+            }
+            // No type is ever removed, so the count is a new id.
+            types.insert(name.clone(), Type { id: TypeId(types.len() as u16), ..Type::default() });
+        }
+        Ok(self.type_mut(name))
+    }
+
+    fn has_revision(&self, name: &TypeName, revision: Revision) -> bool {
+        self.state.types.get(name).map_or(Revision(0), |found| found.revision) >= revision
+    }
+
+    pub(super) fn declare(
+        &mut self,
+        name: &TypeName,
+        revision: Revision,
+        layout: Revision,
+        declaration: &Declaration,
+    ) -> Attempt<Reply> {
+        if self.has_revision(name, revision) {
+            return Ok(Reply::Done);
+        }
+        let path = |field: &Option<String>| field.as_deref().map(str::parse).transpose();
+        let schema = Schema { id: path(&declaration.id)?, routing: path(&declaration.routing)? };
+        let declared = self.type_or_new(name)?;
+        (declared.revision, declared.layout, declared.schema) = (revision, layout, Arc::new(schema));
+        declared.sealed_for.take_if(|awaited| *awaited <= revision);
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn seal(&mut self, name: &TypeName, revision: Revision) -> Attempt<Reply> {
+        if self.has_revision(name, revision) {
+            return Ok(Reply::Superseded);
+        }
+        let sealed = self.type_or_new(name)?;
+        let empty = sealed.entries == 0;
+        if empty {
+            sealed.sealed_for = sealed.sealed_for.max(Some(revision));
+        }
+        Ok(Reply::Sealed { empty })
+    }
+}

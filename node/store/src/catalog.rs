@@ -1,0 +1,61 @@
+//! The types of one partition, as its log has declared them.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tiergrid_api::TypeName;
+
+use crate::FieldPath;
+
+/// Counts the changes of a type's declaration. An undeclared type has revision 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Revision(pub u64);
+
+/// A type, as the sender of a request knew it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TypeRef {
+    /// Its name.
+    pub name: TypeName,
+    /// The revision at which its id or routing field last changed. Under another, the request may have been
+    /// sent to the wrong partition, and is stale.
+    pub layout: Revision,
+}
+
+/// What a partition has of a type.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TypeSummary {
+    /// Its name.
+    pub name: TypeName,
+    /// The revision of its declaration.
+    pub revision: Revision,
+    /// Its entries, including those that have expired and are not reaped yet.
+    pub entries: u64,
+}
+
+/// Stands for a type in keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TypeId(pub u16);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Type {
+    pub id: TypeId,
+    pub revision: Revision,
+    pub layout: Revision,
+    /// Writes are refused until this revision is declared.
+    pub sealed_for: Option<Revision>,
+    pub entries: u64,
+    pub schema: Arc<Schema>,
+}
+
+/// A declaration, compiled.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Schema {
+    pub id: Option<FieldPath>,
+    pub routing: Option<FieldPath>,
+}
+
+impl Type {
+    pub fn summary(&self, name: &TypeName) -> TypeSummary {
+        TypeSummary { name: name.clone(), revision: self.revision, entries: self.entries }
+    }
+}

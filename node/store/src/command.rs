@@ -1,0 +1,216 @@
+//! What the redo log carries, and what comes of it. These types are part of the stored format.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::codec::Json;
+use tiergrid_api::{Declaration, EntryKey, Precondition, Problem, Span, TypeName, Version};
+
+use crate::{Clock, Edit, Filter, Revision, TypeRef, WallTime};
+
+/// One entry of the redo log. With no requests it only moves the clock, which ends the leases that are due.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Command {
+    /// The primary's time. One that is behind the store's changes nothing.
+    pub clock: Clock,
+    /// Its wall clock at that time.
+    pub wall: WallTime,
+    /// Applied in order, each on its own.
+    pub requests: Vec<Request>,
+}
+
+/// An operation that a token can make safe to repeat.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    /// What to do.
+    pub operation: Operation,
+    /// With a token, a repeat gets the first reply and changes nothing.
+    pub token: Option<Token>,
+}
+
+/// Names one request for at least [`IDEMPOTENCY_WINDOW`](tiergrid_api::limits::IDEMPOTENCY_WINDOW).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Token {
+    /// The hash of the idempotency key.
+    pub key: u128,
+    /// The hash of the request. Another request under the same key is a conflict.
+    pub request: u64,
+}
+
+/// A change of a partition. Any of them may be answered by [`Reply::Failed`] or [`Reply::Stale`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Operation {
+    /// Works on one entry. Gives [`Reply::Entry`].
+    Entry(Step),
+    /// Puts entries that each succeed or fail alone. Gives [`Reply::Bulk`].
+    Bulk {
+        /// Their type.
+        target: TypeRef,
+        /// Their keys and valid documents.
+        entries: Vec<(EntryKey, Bytes)>,
+        /// The lease of each.
+        lease: Option<Span>,
+    },
+    /// Does all the steps or none. Gives [`Reply::Transaction`].
+    Transaction(Vec<Step>),
+    /// Changes no entry, but binds its token, and a note to it. Gives [`Reply::Claimed`].
+    Claim(Bytes),
+    /// Freezes the contents for a digest, in [`Applied::frozen`](crate::Applied::frozen). Gives [`Reply::Frozen`].
+    Verify,
+    /// Adopts a declaration, if its revision is higher than the partition's. Gives [`Reply::Done`].
+    Declare {
+        /// The type.
+        name: TypeName,
+        /// The declaration's revision.
+        revision: Revision,
+        /// The revision at which the id or routing field last changed.
+        layout: Revision,
+        /// The declaration.
+        declaration: Json<Declaration>,
+    },
+    /// Makes a type that has no entries refuse writes until `revision` is declared. Gives [`Reply::Sealed`],
+    /// or [`Reply::Superseded`].
+    Seal {
+        /// The type.
+        name: TypeName,
+        /// The revision that is to change its layout.
+        revision: Revision,
+    },
+    /// Makes all later versions higher than this one. Gives [`Reply::Done`].
+    RaiseVersions(Version),
+}
+
+/// An action on one entry, with its conditions.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Step {
+    /// The entry's type.
+    pub target: TypeRef,
+    /// The entry.
+    pub key: EntryKey,
+    /// What its version must be.
+    pub precondition: Precondition,
+    /// What its document must match.
+    pub only_if: Option<Box<Filter>>,
+    /// What to do.
+    pub action: Action,
+}
+
+/// What a [`Step`] does.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Action {
+    /// Stores a valid document. The entry's lease becomes `lease`; a hold stays.
+    Put {
+        /// The document.
+        document: Bytes,
+        /// How long the entry lives.
+        lease: Option<Span>,
+    },
+    /// Removes the entry, and gives its document.
+    Delete,
+    /// Edits the document, and gives the new one. A lease or hold stays.
+    Change(Edit),
+    /// Sets or removes the lease.
+    Lease(Option<Span>),
+    /// Gives the document, if there is one.
+    Get,
+    /// Only tests the conditions.
+    Check,
+}
+
+/// What a step found or made.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outcome {
+    /// The version that it made, read or removed.
+    pub version: Version,
+    /// Whether it made a new entry.
+    pub created: bool,
+    /// The document, for the actions that give one.
+    pub document: Option<Bytes>,
+}
+
+/// The answer to a [`Request`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    /// Nothing was changed. This too is kept under the token.
+    Failed(Problem),
+    /// The type has another layout here, or is sealed. Nothing was changed or kept: route again, and retry.
+    Stale,
+    /// There is no more to say.
+    Done,
+    /// What the step did.
+    Entry(Outcome),
+    /// The entries that were not written, by their place in the operation.
+    Bulk(Vec<(usize, Problem)>),
+    /// What each step did; `None` where a get or check found no entry.
+    Transaction(Vec<Option<Outcome>>),
+    /// The note of the first claim under the token.
+    Claimed(Bytes),
+    /// The log index of the command.
+    Frozen(u64),
+    /// The type is sealed exactly if it was empty.
+    Sealed {
+        /// Whether it had no entries.
+        empty: bool,
+    },
+    /// The partition has that revision already, or a later one.
+    Superseded,
+}
+
+impl From<Operation> for Request {
+    fn from(operation: Operation) -> Self {
+        Self { operation, token: None }
+    }
+}
+
+/// What a request or a bulk entry weighs beyond its keys and documents.
+const FRAME_BYTES: usize = 48;
+
+pub(crate) fn key_size(key: &EntryKey) -> usize {
+    FRAME_BYTES + key.id.as_str().len() + key.routing.as_ref().map_or(0, |routing| routing.as_str().len())
+}
+
+impl Step {
+    /// A step with no conditions.
+    pub fn new(target: TypeRef, key: EntryKey, action: Action) -> Self {
+        Self { target, key, precondition: Precondition::None, only_if: None, action }
+    }
+
+    fn size(&self) -> usize {
+        let action = match &self.action {
+            Action::Put { document, .. } => document.len(),
+            Action::Change(edit) => edit.size(),
+            Action::Delete | Action::Lease(_) | Action::Get | Action::Check => 0,
+        };
+        key_size(&self.key) + action + self.only_if.as_ref().map_or(0, |filter| filter.size())
+    }
+}
+
+impl Operation {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        FRAME_BYTES
+            + match self {
+                Self::Entry(step) => step.size(),
+                Self::Bulk { entries, .. } => {
+                    entries.iter().map(|(key, document)| key_size(key) + document.len()).sum()
+                }
+                Self::Transaction(steps) => steps.iter().map(Step::size).sum(),
+                Self::Claim(note) => note.len(),
+                Self::Verify | Self::Declare { .. } | Self::Seal { .. } | Self::RaiseVersions(_) => 0,
+            }
+    }
+
+    /// Whether it may add data, and so is to be refused when memory or disk is short.
+    pub fn adds_data(&self) -> bool {
+        let adds = |step: &Step| matches!(step.action, Action::Put { .. } | Action::Change(_));
+        match self {
+            Self::Entry(step) => adds(step),
+            Self::Bulk { .. } => true,
+            Self::Transaction(steps) => steps.iter().any(adds),
+            Self::Claim(_)
+            | Self::Verify
+            | Self::Declare { .. }
+            | Self::Seal { .. }
+            | Self::RaiseVersions(_) => false,
+        }
+    }
+}

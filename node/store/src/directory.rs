@@ -1,0 +1,85 @@
+//! A store's directory: a file that states the format, and the driver's data in `data-N`.
+//!
+//! The highest `N` counts. So one rename installs a checkpoint, and a crash leaves the old contents or the new.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use crate::error::{Result, StoreError};
+use crate::state::FORMAT;
+
+const FORMAT_FILE: &str = "FORMAT";
+const FORMAT_PREFIX: &str = "tiergrid store ";
+const DATA_PREFIX: &str = "data-";
+
+pub struct Directory(pub PathBuf);
+
+fn sync(path: &Path) -> Result<()> {
+    Ok(File::open(path)?.sync_all()?)
+}
+
+impl Directory {
+    fn data(&self, number: u64) -> PathBuf {
+        self.0.join(format!("{DATA_PREFIX}{number}"))
+    }
+
+    /// In ascending order.
+    fn numbers(&self) -> Result<Vec<u64>> {
+        let mut numbers = Vec::new();
+        for child in fs::read_dir(&self.0)? {
+            numbers.extend(
+                child?
+                    .file_name()
+                    .to_str()
+                    .and_then(|name| name.strip_prefix(DATA_PREFIX)?.parse::<u64>().ok()),
+            );
+        }
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    /// Makes a store whose data `make` creates. Until this returns, the directory does not count as one.
+    pub fn create<T>(&self, make: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+        let format = self.0.join(FORMAT_FILE);
+        if format.try_exists()? {
+            return Err(StoreError::Io(format!("{} holds a store already", self.0.display())));
+        }
+        fs::create_dir_all(&self.0)?;
+        let made = make(&self.data(0))?;
+        let draft = format.with_extension("new");
+        fs::write(&draft, format!("{FORMAT_PREFIX}{FORMAT}\n"))?;
+        sync(&draft)?;
+        fs::rename(draft, format)?;
+        self.0.ancestors().take(2).filter(|path| path.is_dir()).try_for_each(sync)?;
+        Ok(made)
+    }
+
+    /// Checks the format, and gives the data that counts.
+    pub fn open(&self) -> Result<PathBuf> {
+        let lacks = |what: &str| StoreError::Damaged(format!("{} has no {what}", self.0.display()));
+        let stated = match fs::read(self.0.join(FORMAT_FILE)) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Err(lacks("store")),
+            stated => stated?,
+        };
+        match String::from_utf8_lossy(&stated).trim_end().strip_prefix(FORMAT_PREFIX).map(str::parse) {
+            Some(Ok(FORMAT)) => {}
+            Some(Ok(other)) => return Err(StoreError::UnknownFormat(other)),
+            _ => return Err(lacks("readable format version")),
+        }
+        let mut numbers = self.numbers()?;
+        let current = numbers.pop().ok_or_else(|| lacks("data"))?;
+        numbers.into_iter().try_for_each(|replaced| fs::remove_dir_all(self.data(replaced)))?;
+        Ok(self.data(current))
+    }
+
+    /// Durably makes a checkpoint on the same file system the data that counts.
+    pub fn adopt(&self, checkpoint: &Path) -> Result<PathBuf> {
+        for file in fs::read_dir(checkpoint)? {
+            sync(&file?.path())?;
+        }
+        sync(checkpoint)?;
+        let data = self.data(self.numbers()?.last().map_or(0, |last| last + 1));
+        fs::rename(checkpoint, &data)?;
+        sync(&self.0).map(|()| data)
+    }
+}

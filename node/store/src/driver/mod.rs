@@ -1,0 +1,54 @@
+//! The seam between a store and what holds its bytes: an ordered map with atomic batches and snapshots.
+
+mod batch;
+pub mod rocks;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub use self::batch::Batch;
+use crate::error::Result;
+use crate::keys::KeyRange;
+
+/// How a range is read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Walk {
+    Forward,
+    /// Forward, over much that will not be wanted again soon and must push nothing out of a cache.
+    Sweep,
+}
+
+/// Takes a key and its value, and says whether to go on.
+pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
+
+/// Something to read from.
+pub trait View: Send + Sync {
+    /// The value, in an allocation of its own.
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    /// Visits the keys of a range, which may be empty or reversed, in order.
+    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()>;
+}
+
+/// The present contents of a replica. One thread at a time writes; any may read.
+pub trait Driver: View {
+    /// Applies all of the batch at once, without making it durable.
+    fn write(&self, batch: &Batch) -> Result<()>;
+
+    /// The contents as they are now, whatever is written later.
+    fn snapshot(self: Arc<Self>) -> Arc<dyn View>;
+
+    /// The value that would be found after a crash.
+    fn get_durable(&self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    /// Makes all that was written durable.
+    fn flush(&self) -> Result<()>;
+
+    /// Puts one state, no older than the present, into files in a new directory. Gives that state's value of `key`.
+    fn checkpoint(&self, directory: &Path, key: &[u8]) -> Result<Option<Bytes>>;
+
+    /// Frees what the driver has stored, once the last reader is done with it.
+    fn discard(&self);
+}

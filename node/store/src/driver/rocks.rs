@@ -1,0 +1,263 @@
+//! The `disk` driver: one RocksDB with one column family and no write-ahead log.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rocksdb::checkpoint::Checkpoint;
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, Cache, DB, DBCompressionType, Env, FlushOptions, InfoLogger,
+    LogLevel, Options, ReadOptions, ReadTier, Snapshot, WriteBatch, WriteBufferManager, properties,
+};
+
+use super::{Batch, Driver, View, Visit, Walk};
+use crate::Budget;
+use crate::error::Result;
+use crate::keys::KeyRange;
+
+/// What all the RocksDBs of a node have in common.
+pub struct Shared {
+    env: Env,
+    blocks: Cache,
+    memtables: WriteBufferManager,
+    memtable_bytes: usize,
+    open: Mutex<Vec<Weak<Rocks>>>,
+    /// Bytes written since the memtables were last looked at.
+    written: AtomicUsize,
+}
+
+impl Shared {
+    pub fn new(budget: &Budget) -> Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from) as i32;
+        let mut env = Env::new()?;
+        env.set_background_threads((cores / 2).max(2));
+        env.set_high_priority_background_threads((cores / 4).max(2));
+        Ok(Self {
+            env,
+            blocks: Cache::new_lru_cache(budget.block_cache),
+            memtables: WriteBufferManager::new_write_buffer_manager(budget.memtables, false),
+            memtable_bytes: budget.memtables,
+            open: Mutex::default(),
+            written: AtomicUsize::new(0),
+        })
+    }
+
+    fn options(&self) -> Result<Options> {
+        // These have no setter. Parsing comes first, since it drops what keeps an attached cache alive.
+        let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
+        options.set_env(&self.env);
+        options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Error, |_, message| {
+            tracing::warn!(message, "RocksDB reports")
+        }));
+        options.set_stats_dump_period_sec(0);
+        options.set_stats_persist_period_sec(0);
+        options.set_max_open_files(256);
+        options.set_max_file_opening_threads(1);
+        options.set_table_cache_num_shard_bits(2);
+        options.set_max_manifest_file_size(8 << 20);
+        options.set_bytes_per_sync(1 << 20);
+
+        options.set_write_buffer_manager(&self.memtables);
+        options.set_write_buffer_size((self.memtable_bytes / 4).clamp(1 << 20, 32 << 20));
+        options.set_max_write_buffer_number(3);
+        // An idle replica pays for one block and the filter, so both are small.
+        options.set_arena_block_size(32 << 10);
+        options.set_memtable_prefix_bloom_ratio(0.004);
+        options.set_memtable_whole_key_filtering(true);
+        options.set_allow_concurrent_memtable_write(false);
+
+        options.set_compression_type(DBCompressionType::Lz4);
+        options.set_target_file_size_base(32 << 20);
+        options.set_max_bytes_for_level_base(64 << 20);
+        options.set_compaction_readahead_size(512 << 10);
+        options.add_compact_on_deletion_collector_factory(0, 0, 0.5);
+
+        let mut table = BlockBasedOptions::default();
+        table.set_block_cache(&self.blocks);
+        table.set_block_size(8 << 10);
+        table.set_bloom_filter(10.0, false);
+        table.set_cache_index_and_filter_blocks(true);
+        table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+        table.set_partition_filters(true);
+        table.set_pin_top_level_index_and_filter(true);
+        options.set_block_based_table_factory(&table);
+        Ok(options)
+    }
+
+    /// Flushes the largest memtables before the budget is reached. At the budget RocksDB flushes whichever
+    /// replica writes next, however little it has, and leaves the memory with the quiet ones.
+    fn note_written(&self, bytes: usize) {
+        if self.written.fetch_add(bytes, Ordering::Relaxed) + bytes < self.memtable_bytes / 32 {
+            return;
+        }
+        self.written.store(0, Ordering::Relaxed);
+        let allowed = self.memtable_bytes / 3 * 2;
+        if self.memtables.get_usage() < allowed {
+            return;
+        }
+        let open: Vec<_> = self.open.lock().iter().filter_map(Weak::upgrade).collect();
+        let size = |rocks: &Rocks| {
+            rocks.db.property_int_value(properties::CUR_SIZE_ACTIVE_MEM_TABLE).ok().flatten().unwrap_or(0)
+                as usize
+        };
+        let mut sizes: Vec<_> = open.iter().map(|rocks| (size(rocks), rocks)).collect();
+        sizes.sort_unstable_by_key(|(size, _)| *size);
+        let mut total: usize = sizes.iter().map(|(size, _)| size).sum();
+        let mut without_waiting = FlushOptions::default();
+        without_waiting.set_wait(false);
+        for (size, rocks) in sizes.into_iter().rev().take(8) {
+            // A failure shows at that replica's next write.
+            if total >= allowed && rocks.db.flush_opt(&without_waiting).is_ok() {
+                total -= size;
+            }
+        }
+    }
+}
+
+pub struct Rocks {
+    db: DB,
+    shared: Arc<Shared>,
+    /// After `db`, so that it is dropped later.
+    files: Files,
+}
+
+struct Files {
+    path: PathBuf,
+    discarded: AtomicBool,
+}
+
+impl Drop for Files {
+    fn drop(&mut self) {
+        if *self.discarded.get_mut() {
+            // What is left is removed when the store is next opened.
+            let _ = std::fs::remove_dir_all(&self.path);
+        }
+    }
+}
+
+impl Rocks {
+    pub fn open(shared: &Arc<Shared>, path: &Path, create: bool) -> Result<Arc<Self>> {
+        let mut options = shared.options()?;
+        options.create_if_missing(create);
+        let files = Files { path: path.to_owned(), discarded: AtomicBool::new(false) };
+        let rocks = Arc::new(Self { db: DB::open(&options, path)?, shared: shared.clone(), files });
+        let mut open = shared.open.lock();
+        open.retain(|other| other.strong_count() > 0);
+        open.push(Arc::downgrade(&rocks));
+        Ok(rocks)
+    }
+
+    /// A key's value in a checkpoint, which stays as it is.
+    pub fn peek(shared: &Shared, checkpoint: &Path, key: &[u8]) -> Result<Option<Bytes>> {
+        get(&DB::open_for_read_only(&shared.options()?, checkpoint, false)?, key, &ReadOptions::default())
+    }
+}
+
+fn get(db: &DB, key: &[u8], options: &ReadOptions) -> Result<Option<Bytes>> {
+    Ok(db.get_pinned_opt(key, options)?.map(|value| Bytes::copy_from_slice(&value)))
+}
+
+fn scan(db: &DB, mut options: ReadOptions, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+    if range.is_empty() {
+        return Ok(());
+    }
+    options.set_iterate_range(range.clone());
+    options.fill_cache(walk != Walk::Sweep);
+    let mut rows = db.raw_iterator_opt(options);
+    rows.seek_to_first();
+    while let Some((key, value)) = rows.item()
+        && visit(key, value)?
+    {
+        rows.next();
+    }
+    Ok(rows.status()?)
+}
+
+thread_local! {
+    /// Making options costs an allocation, which a get need not pay.
+    static LATEST: ReadOptions = ReadOptions::default();
+}
+
+impl View for Rocks {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        LATEST.with(|options| get(&self.db, key, options))
+    }
+
+    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+        scan(&self.db, ReadOptions::default(), range, walk, visit)
+    }
+}
+
+impl Driver for Rocks {
+    fn write(&self, batch: &Batch) -> Result<()> {
+        let bytes = batch
+            .rows
+            .iter()
+            .map(|(key, row)| 16 + key.len() + row.value.as_ref().map_or(0, Bytes::len))
+            .sum();
+        let mut write = WriteBatch::with_capacity_bytes(bytes);
+        batch.cleared.iter().for_each(|range| write.delete_range(&range.start, &range.end));
+        for (key, row) in &batch.rows {
+            match &row.value {
+                Some(value) => write.put(key, value),
+                None => write.delete(key),
+            }
+        }
+        self.db.write_without_wal(write)?;
+        self.shared.note_written(bytes);
+        Ok(())
+    }
+
+    fn snapshot(self: Arc<Self>) -> Arc<dyn View> {
+        Arc::new(Pinned::new(self, |rocks| rocks.db.snapshot()))
+    }
+
+    fn get_durable(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let mut options = ReadOptions::default();
+        options.set_read_tier(ReadTier::Persisted);
+        get(&self.db, key, &options)
+    }
+
+    fn flush(&self) -> Result<()> {
+        Ok(self.db.flush()?)
+    }
+
+    fn checkpoint(&self, directory: &Path, key: &[u8]) -> Result<Option<Bytes>> {
+        // It has what was flushed, and writes go on meanwhile, so only the checkpoint knows its own state.
+        Checkpoint::new(&self.db)?.create_checkpoint(directory)?;
+        Self::peek(&self.shared, directory, key)
+    }
+
+    fn discard(&self) {
+        self.files.discarded.store(true, Ordering::Relaxed);
+    }
+}
+
+self_cell::self_cell!(
+    /// A snapshot that keeps its database open.
+    struct Pinned {
+        owner: Arc<Rocks>,
+        #[covariant]
+        dependent: Snapshot,
+    }
+);
+
+impl Pinned {
+    fn options(&self) -> ReadOptions {
+        let mut options = ReadOptions::default();
+        options.set_snapshot(self.borrow_dependent());
+        options
+    }
+}
+
+impl View for Pinned {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        get(&self.borrow_owner().db, key, &self.options())
+    }
+
+    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+        scan(&self.borrow_owner().db, self.options(), range, walk, visit)
+    }
+}

@@ -1,0 +1,131 @@
+//! The layout of a replica's keys. The first byte names the table; numbers are big-endian.
+//!
+//! | key | value |
+//! | --- | --- |
+//! | `e` type, identity | an [entry](crate::entry) |
+//! | `h` | the format version, the [head](crate::state::Head) and the mark |
+//! | `k` period, hash of an idempotency key | the hash of its request, and the first reply |
+//! | `l` time, timer, type, identity | the type's name |
+//! | `t` name | a [type](crate::catalog::Type) |
+//!
+//! An *identity* is the id and, after a 0, the routing value if there is one. Each of their bytes is raised by
+//! one, which UTF-8 has room for. So identities sort by id, by code point, and then by routing value.
+
+use std::ops::Range;
+
+use tiergrid_api::{EntryId, EntryKey, RoutingValue, TypeName};
+
+use crate::Clock;
+use crate::catalog::TypeId;
+use crate::error::{Result, StoreError};
+
+pub type KeyRange = Range<Vec<u8>>;
+
+pub const HEAD: &[u8] = b"h";
+pub const TYPES: &[u8] = b"t";
+const ENTRY: u8 = b'e';
+const TOKEN: u8 = b'k';
+const TIMER: u8 = b'l';
+const ENTRY_PREFIX_BYTES: usize = 3;
+
+/// The least key above all that start with `prefix`.
+pub fn past(prefix: &[u8]) -> Vec<u8> {
+    let last = prefix.iter().rposition(|byte| *byte != u8::MAX).expect("a key starts with a letter");
+    [&prefix[..last], &[prefix[last] + 1]].concat()
+}
+
+/// The least key above `key`.
+pub fn after(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
+}
+
+pub fn starting_with(prefix: &[u8]) -> KeyRange {
+    prefix.to_vec()..past(prefix)
+}
+
+pub fn everything() -> KeyRange {
+    vec![0]..vec![u8::MAX]
+}
+
+pub fn of_type(name: &TypeName) -> Vec<u8> {
+    [TYPES, name.as_str().as_bytes()].concat()
+}
+
+pub fn entries(of: TypeId) -> [u8; ENTRY_PREFIX_BYTES] {
+    let [high, low] = of.0.to_be_bytes();
+    [ENTRY, high, low]
+}
+
+pub fn is_entry(key: &[u8]) -> bool {
+    key.first() == Some(&ENTRY)
+}
+
+pub fn raised(text: &str) -> impl Iterator<Item = u8> {
+    text.bytes().map(|byte| byte + 1)
+}
+
+pub fn entry(of: TypeId, key: &EntryKey) -> Vec<u8> {
+    let routing = key.routing.as_ref().map(RoutingValue::as_str);
+    let mut stored = Vec::with_capacity(
+        ENTRY_PREFIX_BYTES + key.id.as_str().len() + routing.map_or(0, |text| text.len() + 1),
+    );
+    stored.extend(entries(of));
+    stored.extend(raised(key.id.as_str()));
+    if let Some(routing) = routing {
+        stored.push(0);
+        stored.extend(raised(routing));
+    }
+    stored
+}
+
+/// The identity in an entry's key.
+pub fn identity(entry: &[u8]) -> &[u8] {
+    entry.get(ENTRY_PREFIX_BYTES..).unwrap_or_default()
+}
+
+pub fn decode_identity(identity: &[u8]) -> Result<EntryKey> {
+    let mut parts = identity
+        .split(|byte| *byte == 0)
+        .map(|part| String::from_utf8(part.iter().map(|byte| byte - 1).collect()).ok());
+    let mut decode = || {
+        let id = EntryId::new(parts.next()??).ok()?;
+        let routing = match parts.next() {
+            Some(text) => Some(RoutingValue::new(text?).ok()?),
+            None => None,
+        };
+        Some(EntryKey { id, routing })
+    };
+    decode().ok_or_else(|| StoreError::malformed("an entry's key"))
+}
+
+pub fn tokens(period: u64) -> Vec<u8> {
+    [&[TOKEN][..], &period.to_be_bytes()].concat()
+}
+
+pub fn token(period: u64, hash: u128) -> Vec<u8> {
+    [&[TOKEN][..], &period.to_be_bytes(), &hash.to_be_bytes()].concat()
+}
+
+/// What ends when a timer is due.
+#[derive(Clone, Copy)]
+pub enum Timer {
+    Lease,
+    Hold,
+}
+
+/// The least key of the timers that are due at `time` or later.
+pub fn timers(time: Clock) -> Vec<u8> {
+    [&[TIMER][..], &time.0.to_be_bytes()].concat()
+}
+
+pub fn timer(time: Clock, timer: Timer, entry: &[u8]) -> Vec<u8> {
+    [&[TIMER][..], &time.0.to_be_bytes(), &[timer as u8], entry].concat()
+}
+
+/// A timer's time, and its entry's key.
+pub fn split_timer(key: &[u8]) -> Result<(Clock, &[u8])> {
+    match key.get(1..).and_then(<[u8]>::split_first_chunk) {
+        Some((time, [_, entry @ ..])) => Ok((Clock(u64::from_be_bytes(*time)), entry)),
+        _ => Err(StoreError::malformed("a timer")),
+    }
+}

@@ -1,0 +1,199 @@
+//! Reading a store.
+
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{EntryKey, Tier};
+
+use crate::apply::tokens;
+use crate::cache::CacheKey;
+use crate::command::key_size;
+use crate::driver::{View, Walk};
+use crate::entry::Header;
+use crate::error::Result;
+use crate::state::State;
+use crate::{Engine, Entry, Reply, Store, Token, TypeRef, TypeSummary, keys};
+
+/// A question to a store. Each is answered by the [`ReadReply`] of its name, or by [`ReadReply::Stale`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Read {
+    /// One entry.
+    Get {
+        /// Its type.
+        target: TypeRef,
+        /// Its identity.
+        key: EntryKey,
+    },
+    /// Several entries, all at one time.
+    GetMany {
+        /// Their type.
+        target: TypeRef,
+        /// Their identities.
+        keys: Vec<EntryKey>,
+        /// The reply ends after the entry that brings it to this size.
+        bytes_max: usize,
+    },
+    /// A type's entries by id, and then by routing value.
+    Scan {
+        /// The type.
+        target: TypeRef,
+        /// The last entry of the previous page.
+        after: Option<EntryKey>,
+        /// The most entries.
+        limit: usize,
+        /// The page ends after the entry that brings it to this size.
+        bytes_max: usize,
+    },
+    /// The reply that a request with this token would get without being applied.
+    Token(Token),
+    /// The types.
+    Types,
+}
+
+/// An entry, and where it was.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Found {
+    /// The entry.
+    pub entry: Entry,
+    /// Where it was read from.
+    pub tier: Tier,
+}
+
+/// The answer to a [`Read`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum ReadReply {
+    /// The type has another layout here: route again, and retry.
+    Stale,
+    /// The entry, if there is one.
+    Get(Option<Found>),
+    /// In the order of the keys. It is shorter than they are if it reached its size.
+    GetMany(Vec<Option<Found>>),
+    /// One page.
+    Scan {
+        /// Its entries.
+        entries: Vec<(EntryKey, Entry)>,
+        /// Whether others follow.
+        more: bool,
+    },
+    /// `None` if the token is new.
+    Token(Option<Reply>),
+    /// By name.
+    Types(Vec<TypeSummary>),
+}
+
+/// The live entry at `key` in a snapshot. An entry that is cached now and no newer than the snapshot was in it.
+pub(crate) fn find_at(engine: &Engine, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>> {
+    let found = match engine.entries.get(CacheKey::new(state.owner, key)) {
+        Ok(entry) if entry.header.version <= state.head.last_version => {
+            Some(Found { entry, tier: Tier::Cache })
+        }
+        _ => view
+            .get(key)?
+            .map(|stored| Entry::decode(&stored))
+            .transpose()?
+            .map(|entry| Found { entry, tier: Tier::Disk }),
+    };
+    Ok(found.filter(|found| found.entry.header.is_live(state.head.clock)))
+}
+
+impl Store {
+    /// Answers a read if that takes no disk and no waiting.
+    pub fn read_cached(&self, read: &Read) -> Option<ReadReply> {
+        let Read::Get { target, key } = read else { return None };
+        let state = self.state.read();
+        let key = keys::entry(state.find(target).ok()??.id, key);
+        let entry = self.engine.entries.get(CacheKey::new(state.owner, &key)).ok()?;
+        Some(ReadReply::Get(
+            entry.header.is_live(state.head.clock).then_some(Found { entry, tier: Tier::Cache }),
+        ))
+    }
+
+    /// Answers any read. This may wait for the disk, or for a batch that is being written.
+    pub fn read(&self, read: &Read) -> Result<ReadReply> {
+        match read {
+            Read::Get { target, key } => self.get(target, key),
+            Read::GetMany { target, keys, bytes_max } => self.get_many(target, keys, *bytes_max),
+            Read::Scan { target, after, limit, bytes_max } => {
+                self.scan(target, after.as_ref(), *limit, *bytes_max)
+            }
+            Read::Token(token) => {
+                let (view, state) = self.snapshot()?;
+                tokens::first_reply(&state.head, *token, |key| view.get(key)).map(ReadReply::Token)
+            }
+            Read::Types => Ok(ReadReply::Types(self.types())),
+        }
+    }
+
+    fn get(&self, target: &TypeRef, key: &EntryKey) -> Result<ReadReply> {
+        let (driver, state) = self.latest()?;
+        let Ok(found) = state.find(target) else { return Ok(ReadReply::Stale) };
+        let Some(key) = found.map(|found| keys::entry(found.id, key)) else {
+            return Ok(ReadReply::Get(None));
+        };
+        let cache_key = CacheKey::new(state.owner, &key);
+        let found = match self.engine.entries.get(cache_key) {
+            Ok(entry) => Found { entry, tier: Tier::Cache },
+            Err(missed) => {
+                let Some(stored) = driver.get(&key)? else { return Ok(ReadReply::Get(None)) };
+                let entry = Entry::decode(&stored)?;
+                self.engine.entries.fill(cache_key, missed, entry.clone());
+                Found { entry, tier: Tier::Disk }
+            }
+        };
+        Ok(ReadReply::Get(found.entry.header.is_live(state.head.clock).then_some(found)))
+    }
+
+    fn get_many(&self, target: &TypeRef, wanted: &[EntryKey], bytes_max: usize) -> Result<ReadReply> {
+        let before = self.latest()?.1;
+        let Ok(found) = before.find(target) else { return Ok(ReadReply::Stale) };
+        let Some(found) = found else { return Ok(ReadReply::GetMany(vec![None; wanted.len()])) };
+        let stored: Vec<_> = wanted.iter().map(|key| keys::entry(found.id, key)).collect();
+        // The misses are noted before the snapshot is taken, so that what it has may be cached.
+        let cache = &self.engine.entries;
+        let misses: Vec<_> =
+            stored.iter().map(|key| cache.get(CacheKey::new(before.owner, key)).err()).collect();
+        let (view, state) = self.snapshot()?;
+        if state.owner != before.owner || state.find(target).is_err() {
+            return Ok(ReadReply::Stale);
+        }
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for (key, missed) in stored.iter().zip(misses) {
+            let found = find_at(&self.engine, &*view, &state, key)?;
+            if let (Some(Found { entry, tier: Tier::Disk }), Some(missed)) = (&found, missed) {
+                cache.fill(CacheKey::new(state.owner, key), missed, entry.clone());
+            }
+            bytes += found.as_ref().map_or(0, |found| found.entry.document.len());
+            entries.push(found);
+            if bytes >= bytes_max {
+                break;
+            }
+        }
+        Ok(ReadReply::GetMany(entries))
+    }
+
+    fn scan(
+        &self,
+        target: &TypeRef,
+        after: Option<&EntryKey>,
+        limit: usize,
+        bytes_max: usize,
+    ) -> Result<ReadReply> {
+        let (view, state) = self.snapshot()?;
+        let Ok(found) = state.find(target) else { return Ok(ReadReply::Stale) };
+        let (mut entries, mut bytes, mut more) = (Vec::new(), 0, false);
+        let Some(found) = found else { return Ok(ReadReply::Scan { entries, more }) };
+        let mut range = keys::starting_with(&keys::entries(found.id));
+        if let Some(after) = after {
+            range.start = keys::after(&keys::entry(found.id, after));
+        }
+        view.scan(&range, Walk::Sweep, &mut |key, stored| {
+            let (header, document) = Header::split(stored)?;
+            more = entries.len() >= limit || bytes >= bytes_max;
+            if !more && header.is_live(state.head.clock) {
+                let key = keys::decode_identity(keys::identity(key))?;
+                bytes += key_size(&key) + document.len();
+                entries.push((key, Entry { header, document: document.to_vec().into() }));
+            }
+            Ok(!more)
+        })?;
+        Ok(ReadReply::Scan { entries, more })
+    }
+}

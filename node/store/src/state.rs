@@ -1,0 +1,80 @@
+//! The small part of a replica's contents that is also kept in memory. Each batch publishes a new copy.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{TypeName, Version, codec};
+
+use crate::cache::Owner;
+use crate::catalog::Type;
+use crate::driver::{View, Walk};
+use crate::error::{Result, StoreError};
+use crate::{Clock, Revision, TypeRef, WallTime, keys};
+
+/// The version of everything that a store keeps.
+pub const FORMAT: u32 = 1;
+
+/// What every replica has alike after the same commands, beside its tables.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Head {
+    pub clock: Clock,
+    pub wall: WallTime,
+    /// The number of the last effect.
+    pub last_version: Version,
+    /// How many leases and holds there are.
+    pub timers: u64,
+    /// None of them ends before this.
+    pub next_timer: Option<Clock>,
+    /// The periods that have idempotency keys, the later first.
+    pub token_periods: [Option<u64>; 2],
+}
+
+#[derive(Clone)]
+pub struct State {
+    pub head: Head,
+    pub mark: Option<Vec<u8>>,
+    pub types: BTreeMap<TypeName, Type>,
+    pub owner: Owner,
+}
+
+/// The sender of a request knew another layout of its type than the partition does.
+pub struct Stale;
+
+impl Head {
+    pub fn encode(&self, mark: &[u8]) -> Bytes {
+        codec::encode(&(FORMAT, self, mark)).into()
+    }
+
+    /// The head and the mark in a stored row, if there is one.
+    pub fn decode(stored: Option<Bytes>) -> Result<(Self, Option<Vec<u8>>)> {
+        let Some(stored) = stored else { return Ok(Default::default()) };
+        match codec::decode_prefix(&stored)? {
+            (FORMAT, used) => Ok(codec::decode(&stored[used..]).map(|(head, mark)| (head, Some(mark)))?),
+            (other, _) => Err(StoreError::UnknownFormat(other)),
+        }
+    }
+}
+
+impl State {
+    pub fn load(view: &dyn View) -> Result<Self> {
+        let (head, mark) = Head::decode(view.get(keys::HEAD)?)?;
+        let mut types = BTreeMap::new();
+        view.scan(&keys::starting_with(keys::TYPES), Walk::Forward, &mut |key, value| {
+            types.insert(type_name(&key[keys::TYPES.len()..])?, codec::decode(value)?);
+            Ok(true)
+        })?;
+        Ok(Self { head, mark, types, owner: Owner::fresh() })
+    }
+
+    /// The type, if it was ever declared or written to.
+    pub fn find(&self, target: &TypeRef) -> std::result::Result<Option<&Type>, Stale> {
+        let found = self.types.get(&target.name);
+        if found.map_or(Revision(0), |found| found.layout) == target.layout { Ok(found) } else { Err(Stale) }
+    }
+}
+
+pub fn type_name(stored: &[u8]) -> Result<TypeName> {
+    let name = str::from_utf8(stored).ok().and_then(|name| name.parse().ok());
+    name.ok_or_else(|| StoreError::malformed("a type's name"))
+}

@@ -1,0 +1,61 @@
+use crate::fixture::*;
+
+fn mark(index: u64) -> Option<Vec<u8>> {
+    Some(index.to_be_bytes().to_vec())
+}
+
+#[test]
+fn the_flushed_mark_follows_flushes_only() {
+    let mut replica = Replica::new();
+    replica.run(put("a", "{}"));
+    assert_eq!((replica.store.mark(), replica.store.flushed_mark().unwrap()), (mark(1), None));
+    replica.store.flush().unwrap();
+    replica.run(put("b", "{}"));
+    assert_eq!(replica.store.flushed_mark().unwrap(), mark(1));
+    replica.reopen();
+    assert_eq!((replica.store.flushed_mark().unwrap(), replica.store.entries()), (mark(2), 2));
+    assert_eq!([(); 2].map(|()| find(&replica.store, "b").unwrap().tier), [Tier::Disk, Tier::Cache]);
+}
+
+#[test]
+fn an_installed_checkpoint_replaces_everything_for_good() {
+    let (mut source, mut behind) = (Replica::new(), Replica::new());
+    behind.run(put("a", r#"{"old":1}"#));
+    behind.run(put("gone", "{}"));
+    source.run(put("a", r#"{"new":1}"#));
+    let checkpoint = behind.home.path().join("received");
+    assert_eq!(source.store.checkpoint(&checkpoint).unwrap(), mark(1));
+    behind.store.install(&checkpoint).unwrap();
+    for _ in 0..2 {
+        assert_eq!((behind.document("a").unwrap().as_str(), behind.document("gone")), (r#"{"new":1}"#, None));
+        assert_eq!(behind.store.flushed_mark().unwrap(), mark(1));
+        assert_eq!(std::fs::read_dir(behind.home.path().join("store")).unwrap().count(), 2);
+        behind.reopen();
+    }
+    assert_eq!(behind.digest(), source.digest());
+}
+
+#[test]
+fn a_digest_is_of_its_place_in_the_log_however_commands_are_batched() {
+    let (mut singly, mut together) = (Replica::new(), Replica::new());
+    singly.run(put("a", "{}"));
+    singly.run(put("b", "{}"));
+    let expected = singly.digest();
+    together.run(put("a", "{}"));
+    let commands = [put("b", "{}"), Operation::Verify, put("c", "{}")]
+        .map(|operation| together.command(vec![operation.into()]));
+    let frozen = together.store.apply(commands, b"").unwrap().remove(1).frozen.unwrap();
+    assert_eq!(frozen.digest(|| true).unwrap(), Some(expected));
+    assert_ne!(together.digest(), expected);
+}
+
+#[test]
+fn a_missing_or_newer_store_is_refused() {
+    let replica = Replica::new();
+    let path = replica.home.path().join("store");
+    assert!(Store::open(&replica.engine, &replica.home.path().join("missing")).is_err());
+    assert!(Store::create(&replica.engine, &path).is_err());
+    replica.store.close().unwrap();
+    std::fs::write(path.join("FORMAT"), "tiergrid store 2\n").unwrap();
+    assert!(matches!(Store::open(&replica.engine, &path), Err(StoreError::UnknownFormat(2))));
+}
