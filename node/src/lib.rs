@@ -1,4 +1,10 @@
 //! A Tiergrid node and its command line.
 
 pub mod cli;
+pub mod config;
+mod grid;
+mod host;
+mod http;
 pub mod process;
+mod replica;
+mod server;

@@ -11,7 +11,7 @@ use futures_util::stream::iter;
 use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec::Json;
-use tiergrid_api::{ErrorCode, Problem};
+use tiergrid_api::{ErrorCode, Problem, SpaceName};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -19,7 +19,7 @@ use super::command::Proposal;
 use super::machine::MetadataMachine;
 use super::report::Survey;
 use super::rpc::{Call, PROBE_TIMEOUT, Probed};
-use super::{Command, HostCall, Metadata, NodeInfo, Outcome, RequestId};
+use super::{Command, HostCall, Metadata, NodeInfo, Outcome, RequestId, Space};
 use crate::replication::{CallError, Group, Lane, RedoLog, Replicator, Service, Transport};
 use crate::{ClusterId, NodeId, Revision, SpaceId};
 
@@ -77,7 +77,22 @@ impl Cluster {
         self.machine.current()
     }
 
-    /// The same, now and as it changes.
+    /// One space of this node's copy.
+    pub fn space(&self, name: &SpaceName) -> Option<Arc<Space>> {
+        self.machine.read(|metadata| metadata.spaces.get(name).cloned())
+    }
+
+    /// The current metadata, or this node's copy while it knows of no coordinator.
+    pub async fn freshest(&self, deadline: Instant) -> Result<Arc<Metadata>, Problem> {
+        let own = self.metadata();
+        if self.coordinator().is_none() && !own.nodes.is_empty() {
+            Ok(own)
+        } else {
+            self.sync(deadline).await
+        }
+    }
+
+    /// This node's copy, now and as it changes.
     pub fn watch(&self) -> watch::Receiver<Arc<Metadata>> {
         self.machine.watch()
     }

@@ -63,6 +63,10 @@ impl MetadataMachine {
         self.0.current.borrow().clone()
     }
 
+    pub fn read<T>(&self, read: impl FnOnce(&Metadata) -> T) -> T {
+        read(&self.0.current.borrow())
+    }
+
     pub fn watch(&self) -> watch::Receiver<Arc<Metadata>> {
         self.0.current.subscribe()
     }

@@ -7,6 +7,7 @@ mod exit;
 mod export;
 mod fields;
 mod import;
+mod node;
 mod placement;
 mod query;
 mod space;
@@ -35,6 +36,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run one node
+    Node(Box<node::Args>),
     /// Show the nodes and the health of each space
     Status(status::Status),
     /// Create, list, describe, alter or drop spaces
@@ -89,6 +92,7 @@ impl Command {
     /// No runtime is running yet: a command that needs one builds its own.
     fn run(self) -> Result<()> {
         match self {
+            Self::Node(args) => args.run(),
             Self::Status(args) => block_on(args.run()),
             Self::Space(args) => block_on(args.run()),
             Self::Type(args) => block_on(args.run()),

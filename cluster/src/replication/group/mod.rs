@@ -94,12 +94,21 @@ pub struct Follower {
     pub voter: bool,
     /// The last record that it is known to have stored.
     pub matched: Option<LogIndex>,
+    /// Whether it has lately answered.
+    pub answers: bool,
     /// Whether it answers and has nearly all that is committed.
     pub caught_up: bool,
     /// Whether it is about to stop.
     pub retiring: bool,
     /// How much of a snapshot it has been sent, while it is getting one.
     pub snapshot_bytes: Option<u64>,
+}
+
+impl Follower {
+    /// Whether it keeps data, and so could serve.
+    pub fn has_data(&self) -> bool {
+        self.kind == ReplicaKind::Data
+    }
 }
 
 /// A handle on this node's member of a group.
@@ -206,6 +215,7 @@ impl Group {
                     kind: membership.get_node(id).map(|member| member.kind).unwrap_or_default(),
                     voter: membership.voter_ids().any(|voter| voter == *id),
                     matched,
+                    answers: standing.is_some(),
                     caught_up: standing.is_some()
                         && matched.is_some_and(|matched| matched.0 + LAG_MAX >= committed),
                     retiring: standing.is_some_and(|(_, standing)| standing.retiring),
@@ -222,7 +232,7 @@ impl Group {
     /// The followers that could take the lead at once, the most complete first.
     pub fn successors(&self) -> Vec<ReplicaId> {
         let mut followers = self.followers();
-        followers.retain(|f| f.voter && f.caught_up && !f.retiring && f.kind == ReplicaKind::Data);
+        followers.retain(|f| f.voter && f.caught_up && !f.retiring && f.has_data());
         followers.sort_by_key(|follower| std::cmp::Reverse(follower.matched));
         followers.into_iter().map(|follower| follower.id).collect()
     }
@@ -272,6 +282,11 @@ impl Group {
         metrics.membership_config.nodes().map(|(_, member)| member.revision).max().unwrap_or_default()
     }
 
+    /// The last record that this member has applied.
+    pub fn applied(&self) -> Option<LogIndex> {
+        self.core.applied.lock().map(|applied| applied.index)
+    }
+
     /// This member's view of the group.
     pub fn status(&self) -> GroupStatus {
         GroupStatus {
@@ -279,12 +294,17 @@ impl Group {
             leader: self.leader(),
             last: self.core.log.last(),
             purged: self.core.log.purged().map(|purged| purged.index),
-            applied: self.core.applied.lock().map(|applied| applied.index),
+            applied: self.applied(),
             held: self.core.log.held(),
             log_bytes: self.core.log.bytes(),
             snapshots_installed: self.core.snapshots_installed.load(Ordering::Relaxed),
             followers: self.followers(),
         }
+    }
+
+    /// Whether this member's part of the redo log was found to be damaged.
+    pub fn is_log_damaged(&self) -> bool {
+        self.core.log.is_damaged()
     }
 
     /// Stops this member. An apply that is under way may still finish.

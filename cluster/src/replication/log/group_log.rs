@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
@@ -25,6 +25,7 @@ pub(crate) struct GroupLog {
     budget: Arc<TailBudget>,
     reads: Pool,
     state: Mutex<State>,
+    damaged: AtomicBool,
 }
 
 #[derive(Default)]
@@ -76,7 +77,16 @@ impl GroupLog {
         };
         let state = Mutex::new(State { vote, purged, last, unwritten: after(last), ..State::default() });
         budget.groups.fetch_add(1, Ordering::Relaxed);
-        Ok(Arc::new(Self { replica, writer: log.0.clone(), session, durability, budget, reads, state }))
+        Ok(Arc::new(Self {
+            replica,
+            writer: log.0.clone(),
+            session,
+            durability,
+            budget,
+            reads,
+            state,
+            damaged: AtomicBool::new(false),
+        }))
     }
 
     pub fn is_volatile(&self) -> bool {
@@ -255,7 +265,15 @@ impl GroupLog {
 
     /// The records that the log has in `from..until`, stopping once they come to `bytes_max`.
     pub async fn read(&self, from: LogIndex, until: LogIndex, bytes_max: usize) -> io::Result<Vec<Record>> {
-        Ok(self.read_stored(from, until, bytes_max).await?.into_iter().map(|stored| stored.record).collect())
+        let found = self.read_stored(from, until, bytes_max).await.inspect_err(|error| {
+            self.damaged.fetch_or(error.kind() == io::ErrorKind::InvalidData, Ordering::Relaxed);
+        })?;
+        Ok(found.into_iter().map(|stored| stored.record).collect())
+    }
+
+    /// Whether a read has found damage.
+    pub fn is_damaged(&self) -> bool {
+        self.damaged.load(Ordering::Relaxed)
     }
 
     async fn read_stored(

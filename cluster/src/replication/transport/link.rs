@@ -29,6 +29,8 @@ const RECONNECT_DELAY: Duration = Duration::from_millis(40);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// An unused connection is closed after this many checks.
 const IDLE_CHECKS_MAX: u32 = 60;
+/// A peer cannot answer in the middle of a long message, so taking this much of it counts as a sign of life.
+const PIECE_BYTES: usize = 256 << 10;
 /// While this much waits to be written, calls are refused.
 const QUEUED_BYTES_MAX: usize = 64 << 20;
 
@@ -149,7 +151,13 @@ impl Link {
                     state.last_written = state.last_queued;
                     state.unanswered |= !buffer.is_empty();
                 }
-                writer.write_all(&buffer).await?;
+                let mut pieces = buffer.chunks(PIECE_BYTES).peekable();
+                while let Some(piece) = pieces.next() {
+                    writer.write_all(piece).await?;
+                    if pieces.peek().is_some() {
+                        self.state.lock().silent_checks = 0;
+                    }
+                }
                 frame::recycle(&mut buffer);
                 self.queued.notified().await;
             }
@@ -182,7 +190,8 @@ impl Link {
     async fn watch(&self) -> io::Result<()> {
         let silent_checks_max = match self.lane {
             Lane::Control => 4,
-            Lane::Log | Lane::Data => 12,
+            Lane::Data => 5,
+            Lane::Log => 10,
             Lane::Bulk => 60,
         };
         let idle_checks_max = if matches!(self.target, Target::Node(_)) { IDLE_CHECKS_MAX } else { 0 };

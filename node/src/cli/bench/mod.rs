@@ -124,7 +124,7 @@ impl Args {
         }
         let given =
             || self.common.url.split(',').filter(|url| !url.trim().is_empty()).map(Address::of).collect();
-        let measure_from = Instant::now() + self.warmup.into();
+        let measure_from = Instant::now() + std::time::Duration::from(self.warmup);
         let plan = Plan {
             workload,
             path: format!("/v1/spaces/{}/types/{}", self.space, self.type_name),

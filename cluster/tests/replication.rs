@@ -1,0 +1,303 @@
+//! Raft groups over real sockets and a real redo log, with a machine that only collects its commands.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tempfile::TempDir;
+use tiergrid_cluster::replication::*;
+use tiergrid_cluster::{ClusterId, NodeId, ReplicaId, Revision};
+
+#[derive(Clone, Default)]
+struct State {
+    commands: Vec<Bytes>,
+    mark: Option<Vec<u8>>,
+}
+
+/// Its durable state is what it had at its last flush.
+#[derive(Clone, Default)]
+struct Collector {
+    current: Arc<Mutex<State>>,
+    durable: Arc<Mutex<State>>,
+}
+
+impl Machine for Collector {
+    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
+        let mut state = self.current.lock();
+        state.mark = Some(mark.to_vec());
+        let answers = commands.iter().map(|committed| Box::new(committed.index) as Answer).collect();
+        state.commands.extend(commands.into_iter().map(|committed| committed.command));
+        Ok(answers)
+    }
+
+    fn mark(&self) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.current.lock().mark.clone())
+    }
+
+    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.durable.lock().mark.clone())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        *self.durable.lock() = self.current.lock().clone();
+        Ok(())
+    }
+
+    fn snapshot(&self) -> io::Result<Box<dyn SnapshotSource>> {
+        let mut state = self.current.lock().clone();
+        state.commands.reverse();
+        Ok(Box::new(state))
+    }
+
+    fn receive(&self, mark: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
+        Ok(Box::new(Sink(self.clone(), State { commands: Vec::new(), mark: Some(mark.to_vec()) })))
+    }
+}
+
+impl SnapshotSource for State {
+    fn mark(&self) -> &[u8] {
+        self.mark.as_ref().unwrap()
+    }
+
+    fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        Ok(self.commands.pop())
+    }
+}
+
+struct Sink(Collector, State);
+
+impl SnapshotSink for Sink {
+    fn write_chunk(&mut self, chunk: Bytes) -> io::Result<()> {
+        self.1.commands.push(chunk);
+        Ok(())
+    }
+
+    fn install(self: Box<Self>) -> io::Result<()> {
+        *self.0.current.lock() = self.1;
+        self.0.flush()
+    }
+}
+
+struct Member {
+    id: ReplicaId,
+    replicator: Replicator,
+    log: RedoLog,
+    machine: Collector,
+    group: Option<Arc<Group>>,
+    dir: TempDir,
+}
+
+fn shape(revision: u64, members: u64, voters: u64) -> Shape {
+    Shape {
+        revision: Revision(revision),
+        members: (0..members).map(|id| (id.into(), ReplicaKind::Data)).collect(),
+        voters: (0..voters).map(Into::into).collect(),
+    }
+}
+
+/// Starts `count` members, of which the first `founders` make up the group.
+async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> {
+    let cluster = ClusterId::random();
+    let listeners: Vec<_> = (0..count).map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).collect();
+    let addresses: HashMap<NodeId, String> =
+        (0..).zip(&listeners).map(|(id, l)| (id.into(), l.local_addr().unwrap().to_string())).collect();
+    let mut members = Vec::new();
+    for (node, listener) in (0..).map(NodeId::from).zip(listeners) {
+        let address = addresses[&node].clone();
+        let identity = Identity {
+            node,
+            name: "n".parse().unwrap(),
+            local_address: address.clone(),
+            address,
+            cluster: cluster.into(),
+        };
+        let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1).unwrap();
+        let transport = Transport::start(identity, listener, threads).unwrap();
+        transport.directory().record(addresses.clone(), HashMap::new(), Default::default());
+        let snapshot_rate = (1 << 20).try_into().unwrap();
+        let limits = ReplicationLimits {
+            tail_bytes: 0,
+            unflushed_bytes: retained_bytes,
+            retained_bytes,
+            snapshot_rate,
+        };
+        let dir = tempfile::tempdir().unwrap();
+        let (id, log) = (node.metadata_replica(), RedoLog::create(dir.path(), 0).unwrap());
+        let mut member = Member {
+            id,
+            replicator: Replicator::new(transport, limits),
+            log,
+            machine: Collector::default(),
+            group: None,
+            dir,
+        };
+        member.start((id.get() < founders).then(|| shape(0, founders, founders))).await;
+        members.push(member);
+    }
+    members
+}
+
+impl Member {
+    async fn start(&mut self, founders: Option<Shape>) {
+        let options = GroupOptions {
+            id: self.id,
+            kind: ReplicaKind::Data,
+            log: self.log.clone(),
+            durability: Durability::Synced,
+            machine: Arc::new(self.machine.clone()),
+            founders,
+            sole_survivor: None,
+            preferred: self.id.get() == 0,
+        };
+        self.group = Some(self.replicator.start(options).await.unwrap());
+    }
+
+    /// Stops the member, and takes from it what it had not flushed.
+    async fn crash(&mut self) {
+        self.group.take().unwrap().stop().await;
+        self.log.close();
+        self.log = RedoLog::open(self.dir.path(), 0).unwrap();
+        let durable = self.machine.durable.lock().clone();
+        self.machine = Collector {
+            current: Arc::new(Mutex::new(durable.clone())),
+            durable: Arc::new(Mutex::new(durable)),
+        };
+    }
+
+    fn group(&self) -> &Group {
+        self.group.as_ref().unwrap()
+    }
+
+    fn commands(&self) -> Vec<Bytes> {
+        self.machine.current.lock().commands.clone()
+    }
+}
+
+async fn until<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = probe().await {
+            return found;
+        }
+        assert!(start.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
+async fn leader(members: &[Member]) -> usize {
+    let leads = |member: &Member| member.group.as_ref().is_some_and(|group| group.holds_lease());
+    until("a member leads", async || members.iter().position(leads)).await
+}
+
+async fn write(members: &[Member], size: usize) -> Bytes {
+    let command = Bytes::from((0..size).map(|_| rand::random::<u8>()).collect::<Vec<_>>());
+    let propose = async || {
+        let group = members[leader(members).await].group();
+        let Role::Leader(term) = *group.role().borrow() else { return None };
+        group.propose(term, command.clone()).await.ok()
+    };
+    until("a command is committed", propose).await;
+    command
+}
+
+async fn assert_all_have(members: &[Member], acknowledged: &[Bytes]) {
+    let agree =
+        async || members.iter().all(|member| member.commands() == members[0].commands()).then_some(());
+    until("the last command is applied", async || {
+        members[0].commands().contains(acknowledged.last()?).then_some(())
+    })
+    .await;
+    until("the machines agree", agree).await;
+    let commands = members[0].commands();
+    assert!(acknowledged.iter().all(|command| commands.contains(command)));
+}
+
+#[tokio::test]
+async fn the_log_is_purged_only_up_to_what_the_machine_has_flushed() {
+    let mut members = members(1, 1, 20_000).await;
+    let mut acknowledged = Vec::new();
+    while members[0].group().status().purged.is_none() {
+        acknowledged.push(write(&members, 1000).await);
+    }
+    acknowledged.push(write(&members, 10).await);
+    members[0].crash().await;
+    members[0].start(None).await;
+    assert_all_have(&members, &acknowledged).await;
+}
+
+#[tokio::test]
+async fn a_member_added_over_a_slow_link_under_steady_writes_needs_one_snapshot() {
+    let members = members(2, 1, 0).await;
+    let mut acknowledged = Vec::new();
+    // Two seconds' worth of the link, which is several rounds of purging.
+    while acknowledged.len() < 20 || members[0].group().status().purged.is_none() {
+        acknowledged.push(write(&members, if acknowledged.len() < 20 { 100_000 } else { 10 }).await);
+    }
+    members[0].group().reshape(&shape(1, 2, 1)).await;
+    let caught_up = async || {
+        acknowledged.push(write(&members, 100).await);
+        members[0].group().followers().first()?.caught_up.then_some(())
+    };
+    until("the new member has caught up", caught_up).await;
+    assert_all_have(&members, &acknowledged).await;
+    assert_eq!(members[1].group().status().snapshots_installed, 1);
+}
+
+#[tokio::test]
+async fn a_leader_whose_log_cannot_be_read_stops_and_does_not_damage_the_member_it_was_catching_up() {
+    let mut members = members(3, 3, 1 << 30).await;
+    let first = leader(&members).await;
+    let behind = (first + 1) % 3;
+    let mut acknowledged = vec![write(&members, 10).await];
+    members[behind].crash().await;
+    for _ in 0..20 {
+        acknowledged.push(write(&members, 1000).await);
+    }
+    members[first].log.close();
+    members[behind].start(None).await;
+    members[first].group().role().wait_for(|role| matches!(role, Role::Stopped(_))).await.unwrap();
+    members[first].crash().await;
+    acknowledged.push(write(&members, 10).await);
+    members[first].start(None).await;
+    assert_all_have(&members, &acknowledged).await;
+}
+
+#[tokio::test]
+async fn a_lease_ends_with_a_hand_over_and_without_a_majority() {
+    let mut members = members(3, 3, 1 << 30).await;
+    let first = leader(&members).await;
+    let next = (first + 1) % 3;
+    until("the lead is handed over", async || {
+        members[first].group().hand_over(members[next].id).await.then_some(())
+    })
+    .await;
+    assert!(!members[first].group().holds_lease());
+    assert_eq!(leader(&members).await, next);
+
+    for other in (0..3).filter(|other| *other != next) {
+        members[other].crash().await;
+    }
+    let cut_off = Instant::now();
+    assert_eq!(members[next].group().confirm().await, Err(NotLeader));
+    tokio::time::sleep_until((cut_off + timing::LEASE).into()).await;
+    assert!(!members[next].group().holds_lease());
+}
+
+#[tokio::test]
+async fn a_group_never_goes_back_to_an_older_shape() {
+    let members = members(3, 1, 1 << 30).await;
+    write(&members, 10).await;
+    let grown = shape(2, 3, 3);
+    let reshaped = async || {
+        members[leader(&members).await].group().reshape(&grown).await;
+        members.iter().all(|member| member.group().has_shape(&grown)).then_some(())
+    };
+    until("the group has grown", reshaped).await;
+    let group = members[leader(&members).await].group();
+    group.reshape(&shape(1, 3, 1)).await;
+    assert!(group.has_shape(&grown));
+}

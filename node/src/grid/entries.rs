@@ -1,0 +1,140 @@
+//! Reading and writing entries by their keys.
+
+use std::collections::BTreeMap;
+
+use futures_util::stream::iter;
+use futures_util::{StreamExt, TryStreamExt};
+use tiergrid_api::json::excerpt;
+use tiergrid_api::limits::BODY_BYTES_MAX;
+use tiergrid_api::{
+    ByteSize, EntryKey, ErrorCode, IdempotencyKey, PartitionId, Precondition, Problem, codec,
+};
+use tiergrid_store::{Action, Found, Operation, Outcome, Read, ReadReply, Reply, Request, Step};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::route::unexpected;
+use super::target::{Setback, Target};
+use super::{FAN_OUT, Grid, Patience, Repeatable, Routed, TypePath};
+
+/// What a partition may send for a multi-get while the others are asked too.
+const SHARE_BYTES: usize = BODY_BYTES_MAX / FAN_OUT;
+
+/// A change of one entry. A document in it is valid.
+pub struct EntryWrite {
+    pub key: EntryKey,
+    pub precondition: Precondition,
+    pub action: Action,
+    pub idempotency_key: Option<IdempotencyKey>,
+}
+
+/// It is of what the step means, so that a repeat may be spelled another way or be part of a batch.
+fn request_hash(Step { target, key, precondition, only_if, action }: &Step) -> u64 {
+    let head = &(&target.name, key, precondition, only_if);
+    match action {
+        Action::Put { document, lease } => {
+            xxh3_64_with_seed(document.trim_ascii(), xxh3_64(&codec::encode(&(head, lease))))
+        }
+        other => xxh3_64(&codec::encode(&(head, other))),
+    }
+}
+
+fn size_of(found: &[Option<Found>]) -> usize {
+    found.iter().flatten().map(|found| found.entry.document.len()).sum()
+}
+
+impl Grid {
+    pub async fn get(
+        &self,
+        path: &TypePath,
+        key: &EntryKey,
+        patience: Patience,
+    ) -> Result<Routed<Found>, Problem> {
+        let deadline = patience.deadline();
+        let attempt = async |target: &Target| {
+            let read = Read::Get { target: target.type_ref.clone(), key: key.clone() };
+            self.read(target, target.partition_of(key)?, read, patience.consistency, deadline).await
+        };
+        self.with_target(path, deadline, attempt).await?.and_then(|reply| match reply {
+            ReadReply::Get(Some(found)) => Ok(found),
+            ReadReply::Get(None) => {
+                let detail = format!("type `{}` has no entry {:?}", path.name, excerpt(key.id.as_str()));
+                Err(Problem::new(ErrorCode::EntryNotFound, detail))
+            }
+            _ => Err(unexpected()),
+        })
+    }
+
+    pub async fn write_entry(
+        &self,
+        path: &TypePath,
+        write: &EntryWrite,
+        patience: Patience,
+    ) -> Result<Routed<Outcome>, Problem> {
+        let deadline = patience.deadline();
+        let attempt = async |target: &Target| {
+            let key = match &write.action {
+                Action::Put { document, .. } => target.key_of(&write.key, document)?,
+                _ => write.key.clone(),
+            };
+            let partition = target.partition_of(&key)?;
+            let step = Step {
+                precondition: write.precondition,
+                ..Step::new(target.type_ref.clone(), key, write.action.clone())
+            };
+            let repeatable =
+                write.idempotency_key.clone().map(|key| Repeatable { key, request: request_hash(&step) });
+            let token = self.sole_token(&target.space, partition, repeatable, deadline).await?;
+            self.write(target, partition, Request { operation: Operation::Entry(step), token }, deadline)
+                .await
+        };
+        self.with_target(path, deadline, attempt).await?.and_then(|reply| match reply {
+            Reply::Entry(outcome) => Ok(outcome),
+            _ => Err(unexpected()),
+        })
+    }
+
+    /// The entries in the order of their keys. Each partition's are of one moment.
+    pub async fn get_many(
+        &self,
+        path: &TypePath,
+        keys: &[EntryKey],
+        patience: Patience,
+    ) -> Result<Routed<Vec<Option<Found>>>, Problem> {
+        let attempt = async |target: &Target| {
+            let mut places = BTreeMap::<PartitionId, Vec<usize>>::new();
+            for (place, key) in keys.iter().enumerate() {
+                places.entry(target.partition_of(key)?).or_default().push(place);
+            }
+            let fetch = async |partition: PartitionId, bytes_max: usize| {
+                let keys = places[&partition].iter().map(|place| keys[*place].clone()).collect();
+                let read = Read::GetMany { target: target.type_ref.clone(), keys, bytes_max };
+                self.read(target, partition, read, patience.consistency, patience.deadline()).await?.and_then(
+                    |reply| match reply {
+                        ReadReply::GetMany(found) => Ok((partition, found)),
+                        _ => Err(Setback::from(unexpected())),
+                    },
+                )
+            };
+            let mut all = Routed { value: vec![None; keys.len()], served_by: None };
+            let mut room = BODY_BYTES_MAX;
+            let mut parts =
+                iter(places.keys()).map(|partition| fetch(*partition, SHARE_BYTES)).buffer_unordered(FAN_OUT);
+            while let Some(Routed { value: (partition, mut found), served_by }) = parts.try_next().await? {
+                if found.len() < places[&partition].len() {
+                    found = fetch(partition, room + 1).await?.value.1;
+                }
+                room = room.checked_sub(size_of(&found)).ok_or_else(too_much)?;
+                places[&partition].iter().zip(found).for_each(|(place, found)| all.value[*place] = found);
+                all.served_by = all.served_by.or(served_by);
+            }
+            Ok(all)
+        };
+        self.with_target(path, patience.deadline(), attempt).await
+    }
+}
+
+fn too_much() -> Problem {
+    let detail =
+        format!("the entries come to more than {}: ask for fewer at a time", ByteSize(BODY_BYTES_MAX as u64));
+    Problem::new(ErrorCode::TooLarge, detail)
+}

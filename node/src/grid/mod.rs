@@ -1,0 +1,87 @@
+//! The grid as a whole, seen from one node: any request is split by partition, routed, and put together again.
+
+mod bulk;
+mod entries;
+mod paging;
+mod requests;
+mod route;
+mod target;
+mod tokens;
+mod types;
+mod verify;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tiergrid_api::{Consistency, Problem, SpaceName};
+use tiergrid_cluster::coordinator::{Cluster, Space};
+use tiergrid_cluster::replication::Service;
+use tokio::time::Instant;
+
+pub use self::entries::EntryWrite;
+use self::requests::RequestBudget;
+pub use self::requests::Reservation;
+use self::route::Hints;
+pub use self::route::Routed;
+pub use self::target::TypePath;
+pub use self::tokens::{Repeatable, request_id};
+pub use self::types::declaration;
+use crate::host::Host;
+
+/// How many partitions one request works on at once.
+const FAN_OUT: usize = 32;
+
+pub struct Grid {
+    pub cluster: Arc<Cluster>,
+    pub host: Arc<Host>,
+    pub requests: RequestBudget,
+    hints: Hints,
+}
+
+/// How fresh a request's reads must be, and how long it waits for a primary or a quorum.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub consistency: Consistency,
+    pub timeout: Duration,
+}
+
+impl Patience {
+    /// The end of a wait that begins now. Each step of a long request gets its own.
+    pub fn deadline(self) -> Instant {
+        Instant::now() + self.timeout
+    }
+}
+
+impl Grid {
+    /// Starts to serve the calls that other nodes forward.
+    pub fn start(cluster: Arc<Cluster>, host: Arc<Host>, request_bytes: usize) -> Arc<Self> {
+        let grid = Arc::new(Self {
+            cluster,
+            host,
+            requests: RequestBudget::new(request_bytes),
+            hints: Hints::default(),
+        });
+        let transport = grid.cluster.transport();
+        transport.serve(Service::Grid, &grid);
+        transport.threads().runtime(0).spawn(types::resume_declarations(Arc::downgrade(&grid)));
+        grid
+    }
+
+    /// A space. That there is none is only said on the coordinator's word, since this node may be behind.
+    pub async fn space(&self, name: &SpaceName, deadline: Instant) -> Result<Arc<Space>, Problem> {
+        match self.cluster.space(name) {
+            Some(space) => Ok(space),
+            None => Box::pin(self.cluster.sync(deadline)).await?.space(name).cloned(),
+        }
+    }
+
+    /// Does work on a request's body, off the HTTP thread if the body is large.
+    pub async fn digest_body<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        const INLINE_BYTES_MAX: usize = 256 << 10;
+        if bytes <= INLINE_BYTES_MAX { work() } else { self.host.surroundings().scans.run(work).await }
+    }
+}

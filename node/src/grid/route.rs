@@ -1,0 +1,222 @@
+//! Getting a call to the replica that can serve it, through failovers and moves.
+//!
+//! A call goes straight from this node to that replica and is never passed on. One that may have been done
+//! is sent again only if that does no harm; if it then never succeeds, its outcome stays unknown.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use tiergrid_api::{Consistency, ErrorCode, PartitionId, Problem, codec};
+use tiergrid_cluster::coordinator::{self, Partition, Phase, Space};
+use tiergrid_cluster::replication::{Handler, ReplicaKind, Responder};
+use tiergrid_cluster::{NodeId, ReplicaId, SpaceId};
+use tokio::time::{Instant, sleep};
+
+use super::Grid;
+use crate::replica::{Call, Forwarded, Refusal, Replica, Served};
+
+const RETRY_DELAY_MIN: Duration = Duration::from_millis(2);
+const RETRY_DELAY_MAX: Duration = Duration::from_millis(40);
+/// How often a forwarded call looks whether the partition has a new primary.
+const WATCH_INTERVAL: Duration = Duration::from_millis(200);
+/// The hints are cleared when there are this many, which rids them of dropped spaces.
+const HINTS_MAX: usize = 1 << 16;
+
+/// The replicas that last served, for partitions that have none on this node.
+#[derive(Default)]
+pub struct Hints(RwLock<HashMap<(SpaceId, PartitionId), ReplicaId>>);
+
+/// What a call gave, and which node served it if not this one.
+pub struct Routed<T> {
+    pub value: T,
+    pub served_by: Option<NodeId>,
+}
+
+impl<T> Routed<T> {
+    pub fn and_then<U, E>(self, convert: impl FnOnce(T) -> Result<U, E>) -> Result<Routed<U>, E> {
+        Ok(Routed { value: convert(self.value)?, served_by: self.served_by })
+    }
+}
+
+/// For a reply of another kind than its call asks for, which only a faulty peer gives.
+pub(super) fn unexpected() -> Problem {
+    Problem::new(
+        ErrorCode::OutcomeUnknown,
+        "a peer gave a reply of the wrong kind: check that all nodes run compatible releases",
+    )
+}
+
+/// The problem of a write that may have been applied.
+fn outcome_unknown() -> Problem {
+    Problem::new(
+        ErrorCode::OutcomeUnknown,
+        "the write may or may not have been applied, because its primary failed or did not answer in time: \
+         repeat it with the same Idempotency-Key, or read the entry",
+    )
+}
+
+impl Grid {
+    /// This node's replica of a partition, if it has one running.
+    pub(super) fn local(&self, partition: &Partition) -> Option<Arc<Replica>> {
+        let me = self.cluster.me().id;
+        partition
+            .replicas
+            .iter()
+            .filter(|replica| replica.node == me)
+            .find_map(|replica| self.host.replica(replica.id))
+    }
+
+    /// Has a partition serve a call before the deadline.
+    pub(super) async fn call(
+        &self,
+        space: &Arc<Space>,
+        id: PartitionId,
+        call: &Call,
+        deadline: Instant,
+    ) -> Result<Routed<Served>, Problem> {
+        let me = self.cluster.me().id;
+        let mut space = std::borrow::Cow::Borrowed(space);
+        let (mut suggested, mut tried) = (None, Vec::new());
+        let (mut delay, mut in_doubt) = (RETRY_DELAY_MIN, false);
+        let problem = loop {
+            let partition = &space.partitions[id.index()];
+            let local = self.local(partition);
+            let Some(target) =
+                self.choose((space.id, id), partition, call, local.as_deref(), suggested.take(), &tried)
+            else {
+                if Instant::now() + delay >= deadline {
+                    break unavailable(&space, id);
+                }
+                sleep(delay).await;
+                (delay, tried) = ((delay * 2).min(RETRY_DELAY_MAX), Vec::new());
+                match self.cluster.metadata().spaces.get(&space.name).filter(|now| now.id == space.id) {
+                    Some(now) => space = std::borrow::Cow::Owned(now.clone()),
+                    None => {
+                        break Problem::new(
+                            ErrorCode::SpaceNotFound,
+                            format!("space `{}` was dropped", space.name),
+                        );
+                    }
+                }
+                continue;
+            };
+            let outcome = match (target.node == me).then(|| {
+                local.clone().filter(|local| local.id() == target.id).or_else(|| self.host.replica(target.id))
+            }) {
+                Some(Some(replica)) => replica.serve(call.clone(), deadline).await,
+                Some(None) => Err(Refusal::Elsewhere(None)),
+                None => Box::pin(self.forward(call, target, local.as_deref(), deadline)).await,
+            };
+            match outcome {
+                Ok(value) => {
+                    if local.is_none() && !tried.is_empty() {
+                        self.hints.note((space.id, id), target.id);
+                    }
+                    return Ok(Routed { value, served_by: Some(target.node).filter(|node| *node != me) });
+                }
+                Err(Refusal::Problem(problem)) => break problem,
+                Err(Refusal::Elsewhere(leader)) => suggested = leader,
+                Err(Refusal::Unknown) if call.is_repeatable() => in_doubt |= matches!(call, Call::Write(_)),
+                Err(Refusal::Unknown) => break outcome_unknown(),
+            }
+            if Instant::now() >= deadline {
+                break unavailable(&space, id);
+            }
+            tried.push(target.id);
+        };
+        Err(if in_doubt { outcome_unknown() } else { problem })
+    }
+
+    /// The most promising replica that has not been tried since the last pause.
+    fn choose<'a>(
+        &self,
+        key: (SpaceId, PartitionId),
+        partition: &'a Partition,
+        call: &Call,
+        local: Option<&Replica>,
+        suggested: Option<ReplicaId>,
+        tried: &[ReplicaId],
+    ) -> Option<&'a coordinator::Replica> {
+        let usable = |id: ReplicaId| {
+            partition.replica(id).filter(|replica| !tried.contains(&id) && replica.kind == ReplicaKind::Data)
+        };
+        let any_will_do = matches!(call, Call::Read(_, Consistency::Any));
+        if let Some(local) = local {
+            if let Some(replica) = usable(local.id()).filter(|_| any_will_do || local.holds_lease()) {
+                return Some(replica);
+            }
+            // A member hears of a new primary at once. Asking around would only risk a write's outcome on
+            // one that has gone silent.
+            if !any_will_do
+                && partition.replica(local.id()).is_some_and(|replica| replica.phase == Phase::Voting)
+            {
+                return [suggested, local.leader()].into_iter().flatten().find_map(usable);
+            }
+        }
+        let hinted = self.hints.0.read().get(&key).copied();
+        let everyone = partition.replicas.iter().map(|replica| replica.id);
+        [suggested, hinted, Some(partition.primary)].into_iter().flatten().chain(everyone).find_map(usable)
+    }
+
+    /// Gives up on a replica that has gone silent once this node's own knows its successor.
+    async fn forward(
+        &self,
+        call: &Call,
+        target: &coordinator::Replica,
+        local: Option<&Replica>,
+        deadline: Instant,
+    ) -> Result<Served, Refusal> {
+        let superseded = async {
+            let mut strikes = 0;
+            // One that hands over in good order still answers, so it gets a little time.
+            while strikes < 3 {
+                sleep(WATCH_INTERVAL).await;
+                let replaced = local.and_then(Replica::leader).is_some_and(|leader| leader != target.id);
+                strikes = if replaced && !matches!(call, Call::Read(_, Consistency::Any)) {
+                    strikes + 1
+                } else {
+                    0
+                };
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = call.forward(self.cluster.transport(), target.node, target.id, deadline) => outcome,
+            () = superseded => Err(Refusal::Unknown),
+        }
+    }
+}
+
+impl Hints {
+    fn note(&self, key: (SpaceId, PartitionId), replica: ReplicaId) {
+        let mut hints = self.0.write();
+        if hints.len() >= HINTS_MAX {
+            hints.clear();
+        }
+        hints.insert(key, replica);
+    }
+}
+
+fn unavailable(space: &Space, partition: PartitionId) -> Problem {
+    let name = &space.name;
+    let detail = format!(
+        "partition {partition} of space `{name}` has no primary with a majority that this node can reach: \
+         retry, or see GET /v1/spaces/{name}/partitions for the replicas that are down"
+    );
+    Problem::new(ErrorCode::Unavailable, detail)
+}
+
+/// Serves the calls that other nodes forward.
+impl Handler for Grid {
+    fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
+        let Ok(Forwarded::<Call> { to, within, call }) = codec::decode(&request) else { return };
+        let Some(replica) = self.host.replica(to) else {
+            return responder.reply(&Err::<Served, _>(Refusal::Elsewhere(None)));
+        };
+        let deadline = Instant::now() + Duration::from(within).min(Duration::from_secs(24 * 3600));
+        tokio::spawn(async move { responder.reply(&replica.serve(call, deadline).await) });
+    }
+}

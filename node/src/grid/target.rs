@@ -1,0 +1,174 @@
+//! The type that a request is about, and reads and writes that stay right while its declaration changes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tiergrid_api::json::excerpt;
+use tiergrid_api::{Consistency, EntryKey, ErrorCode, PartitionId, Problem, SpaceName, TypeName};
+use tiergrid_cluster::coordinator::Space;
+use tiergrid_store::{FieldPath, Read, ReadReply, Reply, Request, Revision, TypeRef, document};
+use tokio::time::{Instant, sleep};
+
+use super::route::unexpected;
+use super::{Grid, Routed};
+use crate::replica::{Call, Served};
+
+const STALE_DELAY: Duration = Duration::from_millis(10);
+
+/// A type as a request names it.
+#[derive(Clone)]
+pub struct TypePath {
+    pub space: SpaceName,
+    pub name: TypeName,
+}
+
+/// A type as this node's metadata has it.
+#[derive(Clone)]
+pub struct Target {
+    pub space: Arc<Space>,
+    pub type_ref: TypeRef,
+    pub id: Option<FieldPath>,
+    pub routing: Option<FieldPath>,
+}
+
+/// Why an attempt at a request ended.
+pub enum Setback {
+    /// The type's id or routing field has changed, which it only does while it is empty. Begin again.
+    Redeclared,
+    Problem(Problem),
+}
+
+impl From<Problem> for Setback {
+    fn from(problem: Problem) -> Self {
+        Self::Problem(problem)
+    }
+}
+
+fn layout_of(space: &Space, name: &TypeName) -> Revision {
+    Revision(space.types.get(name).map_or(0, |record| record.layout.0))
+}
+
+impl Target {
+    fn new(space: Arc<Space>, name: &TypeName) -> Result<Self, Problem> {
+        let declaration = space.types.get(name).map(|record| &record.declaration);
+        let path = |field: Option<&String>| field.map(|field| field.parse::<FieldPath>()).transpose();
+        Ok(Self {
+            type_ref: TypeRef { name: name.clone(), layout: layout_of(&space, name) },
+            id: path(declaration.and_then(|declaration| declaration.id.as_ref()))?,
+            routing: path(declaration.and_then(|declaration| declaration.routing.as_ref()))?,
+            space,
+        })
+    }
+
+    /// The partition of an entry, whose key must have a routing value exactly if the type has such a field.
+    pub fn partition_of(&self, key: &EntryKey) -> Result<PartitionId, Problem> {
+        let name = &self.type_ref.name;
+        match (&self.routing, &key.routing) {
+            (Some(field), None) => Err(Problem::new(
+                ErrorCode::RoutingRequired,
+                format!(
+                    "type `{name}` is routed by `{field}`: give that field's value as `routing`, or in the document"
+                ),
+            )),
+            (None, Some(_)) => Err(Problem::invalid(format!(
+                "type `{name}` has no routing field: leave `routing` out, or declare one"
+            ))),
+            _ => Ok(self.space.partition_count().partition_of(key)),
+        }
+    }
+
+    /// The key under which a valid document is stored when it is written to `key`, which it must not contradict.
+    pub fn key_of(&self, key: &EntryKey, json: &[u8]) -> Result<EntryKey, Problem> {
+        let agreed = |field: &Option<FieldPath>, what: &str, given: Option<&str>| {
+            let Some(field) = field else { return Ok(None) };
+            match (document::key_field(json, field)?, given) {
+                (Some(found), Some(given)) if found != given => Err(Problem::invalid(format!(
+                    "the document's `{field}` is {:?}, but the {what} is {:?}: make them the same",
+                    excerpt(&found),
+                    excerpt(given)
+                ))),
+                (found, _) => Ok(found),
+            }
+        };
+        agreed(&self.id, "id", Some(key.id.as_str()))?;
+        let routing =
+            agreed(&self.routing, "routing value", key.routing.as_ref().map(|routing| routing.as_str()))?;
+        Ok(EntryKey {
+            id: key.id.clone(),
+            routing: routing.map(|text| text.parse()).transpose()?.or_else(|| key.routing.clone()),
+        })
+    }
+}
+
+impl Grid {
+    /// Does a request on a type, again from the start if the type is redeclared under it.
+    pub(super) async fn with_target<T>(
+        &self,
+        path: &TypePath,
+        deadline: Instant,
+        attempt: impl AsyncFn(&Target) -> Result<T, Setback>,
+    ) -> Result<T, Problem> {
+        loop {
+            let target = Target::new(self.space(&path.space, deadline).await?, &path.name)?;
+            match attempt(&target).await {
+                Ok(done) => return Ok(done),
+                Err(Setback::Problem(problem)) => return Err(problem),
+                Err(Setback::Redeclared) => {}
+            }
+        }
+    }
+
+    /// A partition and this node disagree on the type's declaration. One of them will catch up.
+    async fn await_agreement(&self, target: &Target, deadline: Instant) -> Result<(), Setback> {
+        let TypeRef { name, layout } = &target.type_ref;
+        if Instant::now() + STALE_DELAY >= deadline {
+            let detail = format!("the id or routing field of type `{name}` is being changed: retry shortly");
+            return Err(Problem::new(ErrorCode::Unavailable, detail).into());
+        }
+        sleep(STALE_DELAY).await;
+        match self.cluster.space(&target.space.name) {
+            Some(space) if space.id == target.space.id && layout_of(&space, name) == *layout => Ok(()),
+            _ => Err(Setback::Redeclared),
+        }
+    }
+
+    /// Writes to one partition. The reply is neither [`Reply::Failed`] nor [`Reply::Stale`].
+    pub(super) async fn write(
+        &self,
+        target: &Target,
+        partition: PartitionId,
+        request: Request,
+        deadline: Instant,
+    ) -> Result<Routed<Reply>, Setback> {
+        let call = Call::Write(request);
+        loop {
+            let Routed { value, served_by } = self.call(&target.space, partition, &call, deadline).await?;
+            match value {
+                Served::Write(Reply::Stale) => Box::pin(self.await_agreement(target, deadline)).await?,
+                Served::Write(Reply::Failed(problem)) => return Err(problem.into()),
+                Served::Write(value) => return Ok(Routed { value, served_by }),
+                _ => return Err(unexpected().into()),
+            }
+        }
+    }
+
+    /// Reads from one partition. The reply is not [`ReadReply::Stale`].
+    pub(super) async fn read(
+        &self,
+        target: &Target,
+        partition: PartitionId,
+        read: Read,
+        consistency: Consistency,
+        deadline: Instant,
+    ) -> Result<Routed<ReadReply>, Setback> {
+        let call = Call::Read(read, consistency);
+        loop {
+            let Routed { value, served_by } = self.call(&target.space, partition, &call, deadline).await?;
+            match value {
+                Served::Read(ReadReply::Stale) => Box::pin(self.await_agreement(target, deadline)).await?,
+                Served::Read(value) => return Ok(Routed { value, served_by }),
+                _ => return Err(unexpected().into()),
+            }
+        }
+    }
+}

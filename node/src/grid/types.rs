@@ -1,0 +1,162 @@
+//! Declaring and describing types.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::stream::iter;
+use futures_util::{StreamExt, TryStreamExt};
+use tiergrid_api::codec::Json;
+use tiergrid_api::limits::TIMEOUT_DEFAULT;
+use tiergrid_api::{Declaration, ErrorCode, Problem, SpaceName, TypeName, TypeView};
+use tiergrid_cluster::coordinator::{Command, Outcome, RequestId, Space, TypeRecord};
+use tiergrid_store::{FieldPath, Operation, Read, ReadReply, Reply, Request, Revision};
+use tokio::time::{Instant, sleep};
+use tracing::debug;
+
+use super::route::unexpected;
+use super::{FAN_OUT, Grid, Patience, TypePath};
+use crate::replica::{Call, Served};
+
+const RESUME_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The request that gives a partition a type's declaration.
+pub fn declaration(name: &TypeName, record: &TypeRecord) -> Request {
+    let (revision, layout) = (Revision(record.revision.0), Revision(record.layout.0));
+    Operation::Declare { name: name.clone(), revision, layout, declaration: Json(record.declaration.clone()) }
+        .into()
+}
+
+/// Ends the changes of declaration that a node began and did not live to finish.
+pub(super) async fn resume_declarations(grid: Weak<Grid>) {
+    loop {
+        sleep(RESUME_INTERVAL).await;
+        let Some(grid) = grid.upgrade() else { return };
+        if grid.cluster.coordinator() != Some(grid.cluster.me().id) {
+            continue;
+        }
+        for space in grid.cluster.metadata().spaces.values() {
+            for (name, record) in space.types.iter().filter(|(_, record)| record.pending.is_some()) {
+                if let Err(problem) =
+                    grid.resolve(space, name, record, Instant::now() + TIMEOUT_DEFAULT).await
+                {
+                    debug!(space = %space.name, %name, %problem, "a declaration is still pending");
+                }
+            }
+        }
+    }
+}
+
+impl Grid {
+    async fn call_all(
+        &self,
+        space: &Arc<Space>,
+        call: &Call,
+        deadline: Instant,
+    ) -> Result<Vec<Served>, Problem> {
+        let calls =
+            space.partition_count().ids().map(|partition| self.call(space, partition, call, deadline));
+        iter(calls.collect::<Vec<_>>()).buffered(FAN_OUT).map_ok(|routed| routed.value).try_collect().await
+    }
+
+    /// Seals the type in every partition, and records whether its pending declaration takes effect.
+    async fn resolve(
+        &self,
+        space: &Arc<Space>,
+        name: &TypeName,
+        record: &TypeRecord,
+        deadline: Instant,
+    ) -> Result<(), Problem> {
+        let seal = Operation::Seal { name: name.clone(), revision: Revision(record.revision.next().0) };
+        let sealed = self.call_all(space, &Call::Write(seal.into()), deadline).await?;
+        let accept =
+            sealed.iter().all(|served| matches!(served, Served::Write(Reply::Sealed { empty: true })));
+        let command =
+            Command::Resolve { space: space.id, name: name.clone(), revision: record.revision, accept };
+        self.cluster.submit(RequestId::random(), command, deadline).await.map(drop)
+    }
+
+    /// Returns once every partition has the declaration.
+    pub async fn declare(
+        &self,
+        path: &TypePath,
+        wanted: Declaration,
+        id: RequestId,
+        patience: Patience,
+    ) -> Result<(), Problem> {
+        wanted.id.iter().chain(&wanted.routing).try_for_each(|field| field.parse::<FieldPath>().map(drop))?;
+        if !wanted.indexes.is_empty() {
+            return Err(Problem::invalid("this node has no indexes: leave `indexes` out"));
+        }
+        let deadline = patience.deadline();
+        let mut submitted = false;
+        loop {
+            let space = self.cluster.sync(deadline).await?.space(&path.space)?.clone();
+            let record = space.types.get(&path.name);
+            if let Some(record) = record.filter(|record| record.pending.is_some()) {
+                self.resolve(&space, &path.name, record, deadline).await.map_err(pending)?;
+            } else if let Some(record) = record.filter(|_| submitted) {
+                if (&record.declaration.id, &record.declaration.routing) != (&wanted.id, &wanted.routing) {
+                    return Err(Problem::new(
+                        ErrorCode::Conflict,
+                        format!(
+                            "type `{}` has entries, so its `id` and `routing` cannot change: repeat them as they are, or remove the entries first",
+                            path.name
+                        ),
+                    ));
+                }
+                let call = Call::Write(declaration(&path.name, record));
+                return self
+                    .call_all(&space, &call, deadline)
+                    .await
+                    .map_err(pending)?
+                    .into_iter()
+                    .try_for_each(|served| match served {
+                        Served::Write(Reply::Failed(problem)) => Err(problem),
+                        _ => Ok(()),
+                    });
+            } else if submitted {
+                return Err(Problem::new(
+                    ErrorCode::Conflict,
+                    "the space was dropped after this request was first made: use a new Idempotency-Key",
+                ));
+            } else {
+                let command = Command::Declare {
+                    space: space.id,
+                    name: path.name.clone(),
+                    declaration: wanted.clone(),
+                };
+                submitted = self.cluster.submit(id, command, deadline).await? != Outcome::Outdated;
+            }
+        }
+    }
+
+    /// Every type that was declared or written to.
+    pub async fn types(&self, name: &SpaceName, patience: Patience) -> Result<Vec<TypeView>, Problem> {
+        let space = self.space(name, patience.deadline()).await?;
+        let mut entries: BTreeMap<TypeName, u64> = space.types.keys().map(|name| (name.clone(), 0)).collect();
+        for served in
+            self.call_all(&space, &Call::Read(Read::Types, patience.consistency), patience.deadline()).await?
+        {
+            let Served::Read(ReadReply::Types(types)) = served else { return Err(unexpected()) };
+            types
+                .into_iter()
+                .for_each(|summary| *entries.entry(summary.name).or_default() += summary.entries);
+        }
+        let view = |(name, entries): (TypeName, u64)| {
+            let declaration =
+                space.types.get(&name).map(|record| record.declaration.clone()).unwrap_or_default();
+            TypeView { name, id: declaration.id, routing: declaration.routing, entries, indexes: Vec::new() }
+        };
+        Ok(entries.into_iter().map(view).collect())
+    }
+}
+
+/// The metadata has the change by now, so it will be carried through.
+fn pending(cause: Problem) -> Problem {
+    let detail = format!(
+        "the declaration is recorded, but not yet settled in every partition: repeat the request. {}",
+        cause.detail
+    );
+    Problem::new(ErrorCode::OutcomeUnknown, detail)
+}

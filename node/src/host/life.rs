@@ -1,0 +1,356 @@
+//! One replica on this node, from its first start until it is deleted or handed on.
+//!
+//! A replica that fails is closed and opened again from what is on the disk. One that may have lost state
+//! never votes again: it stands aside until the coordinator replaces it, or starts a generation from its copy.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tiergrid_cluster::ReplicaId;
+use tiergrid_cluster::coordinator::{Failure, ReplicaState};
+use tiergrid_cluster::replication::{Durability, GroupOptions, RedoLog};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tracing::{error, info, warn};
+
+use super::registry::{Boot, Registration};
+use super::replica_dir::{Marker, ReplicaDir};
+use super::{Assignment, Host, Order};
+use crate::replica::{Contents, Replica};
+
+/// The write buffers of a redo log that lives in its replica's directory.
+const OWN_LOG_MEMORY: usize = 6 << 20;
+const LOCK_RETRY_DELAY: Duration = Duration::from_millis(25);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// A damaged replica is normally replaced long before this. It tries again for the case that it cannot be.
+const DAMAGE_RETRY_DELAY: Duration = Duration::from_secs(30);
+
+pub struct Life {
+    host: Arc<Host>,
+    id: ReplicaId,
+    orders: watch::Receiver<Order>,
+    registration: Option<Registration>,
+    storage: Option<Storage>,
+    /// Why it must not vote again.
+    lost: Option<&'static str>,
+    /// Whether it has run in this process.
+    has_run: bool,
+    /// Whether its files are deleted.
+    purged: bool,
+    last_failure: Option<(Failure, String)>,
+}
+
+struct Storage {
+    contents: Contents,
+    log: RedoLog,
+    has_own_log: bool,
+    dir: ReplicaDir,
+}
+
+fn failure_of(error: &io::Error) -> Failure {
+    match error.kind() {
+        ErrorKind::ResourceBusy => Failure::Locked,
+        ErrorKind::InvalidData => Failure::Damaged,
+        _ => Failure::Other,
+    }
+}
+
+impl Life {
+    pub fn new(
+        host: Arc<Host>,
+        id: ReplicaId,
+        orders: watch::Receiver<Order>,
+        registration: Option<Registration>,
+    ) -> Self {
+        let unsynced_in = registration.as_ref().and_then(|registration| registration.unsynced_in.as_ref());
+        let lost = unsynced_in
+            .filter(|boot| **boot != Boot::current())
+            .map(|_| "its host crashed while `storage.fsync` was off");
+        Self {
+            host,
+            id,
+            orders,
+            registration,
+            storage: None,
+            lost,
+            has_run: false,
+            purged: false,
+            last_failure: None,
+        }
+    }
+
+    pub async fn live(mut self) {
+        loop {
+            let order = self.orders.borrow_and_update().clone();
+            let ended = match &order {
+                Order::Run(assignment) => {
+                    self.attend(assignment).await;
+                    continue;
+                }
+                Order::Stop => self.stop().await,
+                Order::Release => self.release().await,
+                Order::Delete => self.delete().await,
+            };
+            if let Err(error) = ended {
+                // It is still registered, so the next start tries again.
+                warn!(replica = %self.id, %error, "a replica was not cleared away");
+            }
+            if self.host.dismiss(self.id) {
+                return;
+            }
+        }
+    }
+
+    /// Does what the assignment asks until that changes or it is time to try again.
+    async fn attend(&mut self, assignment: &Assignment) {
+        let (space, partition) = (&assignment.space.name, assignment.partition_id);
+        let (state, retry) = match self.run(assignment).await {
+            Ok(None) => return,
+            Ok(Some(aside)) => (aside, Duration::MAX),
+            Err(error) => {
+                let (failure, reason) = (failure_of(&error), error.to_string());
+                if self.last_failure.replace((failure, reason.clone())).is_none_or(|(_, last)| last != reason)
+                {
+                    match failure {
+                        Failure::Locked => {
+                            info!(%space, %partition, reason, "waiting for a replica's directory")
+                        }
+                        _ => error!(%space, %partition, reason, "a replica is not running"),
+                    }
+                }
+                let retry = match failure {
+                    Failure::Locked => LOCK_RETRY_DELAY,
+                    Failure::Damaged if assignment.partition().replicas.len() > 1 => DAMAGE_RETRY_DELAY,
+                    Failure::Damaged | Failure::Other => RETRY_DELAY,
+                };
+                let _ = self.close().await;
+                (ReplicaState::Failed { failure, reason }, retry)
+            }
+        };
+        let damaged = matches!(state, ReplicaState::Failed { failure: Failure::Damaged, .. });
+        self.host.note_out(self.id, Some(state));
+        let data = &self.host.cluster.me().data;
+        let changed = async {
+            match damaged {
+                true => drop(
+                    self.orders
+                        .wait_for(|order| !matches!(order, Order::Run(now) if !now.must_make_room(data)))
+                        .await,
+                ),
+                false => drop(self.orders.changed().await),
+            }
+        };
+        let _ = timeout(retry, changed).await;
+    }
+
+    /// Gives the state in which it stands aside, or nothing once it has run and been told to do otherwise.
+    async fn run(&mut self, assignment: &Assignment) -> io::Result<Option<ReplicaState>> {
+        let (partition, replica) = (assignment.partition(), assignment.replica());
+        let volatile = assignment.space.settings.is_volatile();
+        if volatile && self.registration.is_some() && self.lost.is_none() {
+            self.lost = Some("it is volatile, and has stopped since it was filled");
+        }
+        let damaged = matches!(self.last_failure, Some((Failure::Damaged, _)));
+        let in_the_way =
+            (self.lost.is_some() || damaged) && assignment.must_make_room(&self.host.cluster.me().data);
+        if !self.purged && (in_the_way || volatile && self.lost.is_some() && self.storage.is_none()) {
+            self.lost.get_or_insert("its files were damaged");
+            self.purge().await?;
+        }
+        let generation = partition.generation;
+        let aside =
+            |copy, reason: &str| Ok(Some(ReplicaState::Aside { copy, generation, reason: reason.into() }));
+        if let (true, Some(reason)) = (self.purged, self.lost) {
+            return aside(None, reason);
+        }
+        let storage = match self.storage.take() {
+            Some(storage) => storage,
+            None => self.open(assignment).await?,
+        };
+        let storage = self.storage.insert(storage);
+        let (log, contents) = (storage.log.clone(), storage.contents.clone());
+        let revive = replica.revived > storage.dir.revived();
+        let reason = if partition.halted {
+            Some("its partition has lost its quorum")
+        } else {
+            self.lost.filter(|_| !revive)
+        };
+        if let Some(reason) = reason {
+            return aside(self.host.replicator.reach(self.id, &log, contents.machine()).await?, reason);
+        }
+
+        let syncs = assignment.space.settings.syncs();
+        let unsynced_in = (!syncs).then(Boot::current);
+        if !revive {
+            self.register(assignment, unsynced_in.clone()).await?;
+        }
+        let options = GroupOptions {
+            id: self.id,
+            kind: replica.kind,
+            log,
+            durability: if syncs { Durability::Synced } else { Durability::Written },
+            machine: contents.machine(),
+            founders: partition.founders(replica),
+            sole_survivor: revive.then(|| partition.shape_of_survivor(replica)),
+            preferred: partition.primary == self.id,
+        };
+        let group = self.host.replicator.start(options).await?;
+        // The take-over is recorded before the replica can admit others, since repeating it would drop them.
+        if revive && let Err(error) = self.note_revived(assignment, unsynced_in).await {
+            group.stop().await;
+            return Err(error);
+        }
+        let replica =
+            Replica::start(self.host.surroundings.clone(), assignment, self.orders.clone(), group, contents);
+        self.serve(assignment, replica).await.map(|()| None)
+    }
+
+    async fn serve(&mut self, assignment: &Assignment, replica: Arc<Replica>) -> io::Result<()> {
+        (self.has_run, self.last_failure) = (true, None);
+        self.host.running.write().insert(self.id, replica.clone());
+        self.host.note_out(self.id, None);
+        let goes_on = |order: &Order| matches!(order, Order::Run(now) if assignment.is_continued_by(now));
+        let outcome = tokio::select! {
+            error = replica.failure() => Err(error),
+            () = async { drop(self.orders.wait_for(|order| !goes_on(order)).await) } => Ok(()),
+        };
+        if outcome.is_ok() && matches!(*self.orders.borrow(), Order::Release) {
+            replica.retire().await;
+        }
+        self.host.running.write().remove(&self.id);
+        replica.stop().await;
+        if assignment.space.is_central(assignment.replica()) && outcome.is_ok() {
+            // The directory may be wanted elsewhere, and is only taken again under the epoch then in force.
+            self.close().await?;
+        }
+        outcome
+    }
+
+    async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Host) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let host = self.host.clone();
+        self.host.threads().files.run(move || work(&host)).await
+    }
+
+    async fn open(&self, assignment: &Assignment) -> io::Result<Storage> {
+        let assignment = assignment.clone();
+        let registered = self.registration.is_some();
+        self.blocking(move |host| {
+            let (me, replica, space) = (host.cluster.me(), assignment.replica(), &assignment.space);
+            let path = assignment.path(&me.data);
+            host.roots.admit(&path)?;
+            let marker = Marker {
+                space: space.name.clone(),
+                partition: assignment.partition_id,
+                replica: replica.id,
+                owner: me.name.clone(),
+                epoch: replica.epoch,
+                revived: Default::default(),
+            };
+            let create = !registered && replica.epoch == Default::default();
+            let dir = if create {
+                ReplicaDir::create(&path, marker, assignment.supplants)?
+            } else {
+                ReplicaDir::open(&path, marker)?
+            };
+            let has_own_log = space.is_central(replica);
+            let log = match has_own_log {
+                true if create => RedoLog::create(&dir.log(), OWN_LOG_MEMORY)?,
+                true => RedoLog::open(&dir.log(), OWN_LOG_MEMORY)?,
+                false if space.settings.is_volatile() => RedoLog::volatile(),
+                false => host.log.clone(),
+            };
+            let contents = Contents::open(&host.surroundings, &assignment, &dir.store(), create)?;
+            Ok(Storage { contents, log, has_own_log, dir })
+        })
+        .await
+    }
+
+    async fn register(&mut self, assignment: &Assignment, unsynced_in: Option<Boot>) -> io::Result<()> {
+        if self.registration.as_ref().is_some_and(|registration| registration.unsynced_in == unsynced_in) {
+            return Ok(());
+        }
+        let data = &self.host.cluster.me().data;
+        let path = assignment.path(data);
+        let path = path.strip_prefix(data).unwrap_or(&path).to_owned();
+        self.save(Registration {
+            id: self.id,
+            space: assignment.space.id,
+            path,
+            since: assignment.revision,
+            unsynced_in,
+        })
+        .await
+    }
+
+    async fn save(&mut self, registration: Registration) -> io::Result<()> {
+        self.registration =
+            Some(self.blocking(|host| host.registry.save(&registration).map(|()| registration)).await?);
+        Ok(())
+    }
+
+    async fn note_revived(&mut self, assignment: &Assignment, unsynced_in: Option<Boot>) -> io::Result<()> {
+        let (mut storage, generation) =
+            (self.storage.take().expect("the replica is open"), assignment.replica().revived);
+        self.storage =
+            Some(self.blocking(move |_| storage.dir.note_revived(generation).map(|()| storage)).await?);
+        self.register(assignment, unsynced_in).await?;
+        self.lost = None;
+        Ok(())
+    }
+
+    /// Closes the store and the replica's own log, and only then gives up the directory's lock.
+    async fn close(&mut self) -> io::Result<()> {
+        let Some(Storage { contents, log, has_own_log, dir }) = self.storage.take() else { return Ok(()) };
+        self.blocking(move |_| {
+            let closed = contents.close();
+            if has_own_log {
+                log.close();
+            }
+            drop(dir);
+            closed
+        })
+        .await
+    }
+
+    async fn stop(&mut self) -> io::Result<()> {
+        self.close().await?;
+        let unsynced = self.registration.clone().filter(|registration| registration.unsynced_in.is_some());
+        if let Some(registration) = unsynced.filter(|_| self.has_run && self.lost.is_none()) {
+            self.host.log.sync().await?;
+            self.save(Registration { unsynced_in: None, ..registration }).await?;
+        }
+        Ok(())
+    }
+
+    async fn release(&mut self) -> io::Result<()> {
+        self.close().await?;
+        self.registration = None;
+        let id = self.id;
+        self.blocking(move |host| host.registry.remove(id)).await
+    }
+
+    async fn purge(&mut self) -> io::Result<()> {
+        let path = self.storage.as_ref().map(|storage| storage.dir.path().to_owned());
+        let _ = self.close().await;
+        let data = &self.host.cluster.me().data;
+        if let Some(path) = path.or_else(|| Some(data.join(&self.registration.as_ref()?.path))) {
+            let id = self.id;
+            self.blocking(move |host| ReplicaDir::delete(&path, id, &host.cluster.me().name)).await?;
+        }
+        self.purged = true;
+        self.host.log.erase(self.id).await
+    }
+
+    async fn delete(&mut self) -> io::Result<()> {
+        // A replica that takes this one's place may hold the lock for a moment.
+        if self.purge().await.is_err() {
+            sleep(RETRY_DELAY).await;
+            self.purge().await?;
+        }
+        self.release().await
+    }
+}

@@ -1,0 +1,254 @@
+//! The replicas of this node. It starts, stops and deletes them as the metadata says, and reports on them.
+
+mod assignment;
+mod life;
+mod mapping_files;
+mod registry;
+mod replica_dir;
+mod roots;
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use actix::ArbiterHandle;
+use bytes::Bytes;
+use futures_util::future::join_all;
+use parking_lot::{Mutex, RwLock};
+use tiergrid_api::codec;
+use tiergrid_cluster::coordinator::{Cluster, HostCall, Metadata, NodeReport, ReplicaState};
+use tiergrid_cluster::replication::{Handler, RedoLog, Replicator, Responder, Service, Threads};
+use tiergrid_cluster::{ReplicaId, SpaceId};
+use tiergrid_store::Engine;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+
+pub use self::assignment::{Assignment, Order};
+use self::life::Life;
+use self::registry::{Registration, Registry};
+use self::roots::StorageRoots;
+use crate::config::NodeConfig;
+use crate::replica::{Replica, Surroundings};
+
+pub struct Host {
+    cluster: Arc<Cluster>,
+    replicator: Replicator,
+    log: RedoLog,
+    surroundings: Arc<Surroundings>,
+    roots: StorageRoots,
+    registry: Registry,
+    slots: Mutex<HashMap<ReplicaId, Slot>>,
+    running: RwLock<HashMap<ReplicaId, Arc<Replica>>>,
+    established: AtomicBool,
+    stopping: AtomicBool,
+}
+
+/// The host's hold on one replica's [`Life`].
+struct Slot {
+    space: SpaceId,
+    orders: watch::Sender<Order>,
+    /// Why it is not running, once that is known.
+    out: Option<ReplicaState>,
+    /// Whether the node is not ready without it: it was here before, or stands in for one that was.
+    awaited: bool,
+    task: Option<JoinHandle<()>>,
+}
+
+impl Host {
+    /// Starts the replicas that the node's copy of the metadata gives it, and follows that from then on.
+    pub fn start(
+        config: &NodeConfig,
+        cluster: Arc<Cluster>,
+        replicator: Replicator,
+        log: RedoLog,
+        engine: Arc<Engine>,
+        arbiters: Vec<ArbiterHandle>,
+    ) -> io::Result<Arc<Self>> {
+        let data = &cluster.me().data;
+        let (registry, mut registered) = Registry::open(data)?;
+        let host = Arc::new(Self {
+            roots: StorageRoots::new(data, &config.storage_roots)?,
+            surroundings: Arc::new(Surroundings::new(config, engine, cluster.transport().clone(), arbiters)?),
+            cluster,
+            replicator,
+            log,
+            registry,
+            slots: Mutex::default(),
+            running: RwLock::default(),
+            established: AtomicBool::new(false),
+            stopping: AtomicBool::new(false),
+        });
+        host.cluster.transport().serve(Service::Host, &host);
+        let mut changes = host.cluster.watch();
+        host.follow(&changes.borrow_and_update().clone(), &mut registered);
+        let follower = host.clone();
+        host.threads().runtime(0).spawn(async move {
+            while changes.changed().await.is_ok() {
+                let metadata = changes.borrow_and_update().clone();
+                follower.follow(&metadata, &mut registered);
+            }
+        });
+        host.threads().runtime(0).spawn(mapping_files::keep(host.clone()));
+        Ok(host)
+    }
+
+    fn threads(&self) -> &Threads {
+        self.cluster.transport().threads()
+    }
+
+    /// What the replicas share.
+    pub fn surroundings(&self) -> &Surroundings {
+        &self.surroundings
+    }
+
+    /// A replica, if it is running here.
+    pub fn replica(&self, id: ReplicaId) -> Option<Arc<Replica>> {
+        self.running.read().get(&id).cloned()
+    }
+
+    /// Every replica that is running here.
+    pub fn replicas(&self) -> Vec<Arc<Replica>> {
+        self.running.read().values().cloned().collect()
+    }
+
+    /// Gives every replica its order. `registered` has those from before this start that have had none yet.
+    fn follow(self: &Arc<Self>, metadata: &Metadata, registered: &mut HashMap<ReplicaId, Registration>) {
+        let mut slots = self.slots.lock();
+        if self.stopping.load(Ordering::Relaxed) {
+            return;
+        }
+        let me = self.cluster.me().id;
+        let mut orders = HashMap::new();
+        let mut elsewhere = HashSet::new();
+        for (space, partition, replica) in metadata.replicas() {
+            if replica.node == me {
+                orders.insert(
+                    replica.id,
+                    (space.id, Order::Run(Assignment::new(metadata, space, partition, replica))),
+                );
+            } else if slots.contains_key(&replica.id) || registered.contains_key(&replica.id) {
+                elsewhere.insert(replica.id);
+            }
+        }
+        let known = registered.values().filter(|registration| registration.since <= metadata.revision);
+        let known = known
+            .map(|registration| (registration.id, registration.space))
+            .chain(slots.iter().map(|(id, slot)| (*id, slot.space)));
+        for (id, space) in known {
+            orders
+                .entry(id)
+                .or_insert((space, if elsewhere.contains(&id) { Order::Release } else { Order::Delete }));
+        }
+        for (id, (space, order)) in orders {
+            if let Some(slot) = slots.get(&id) {
+                slot.orders.send_if_modified(|current| current.update(order));
+                continue;
+            }
+            let registration = registered.remove(&id);
+            let stands_in = matches!(&order, Order::Run(assignment) if assignment.stands_in_for_local());
+            let (orders, received) = watch::channel(order);
+            let awaited = registration.is_some() || stands_in;
+            let task = self
+                .threads()
+                .runtime(id.get())
+                .spawn(Life::new(self.clone(), id, received, registration).live());
+            slots.insert(id, Slot { space, orders, out: None, awaited, task: Some(task) });
+        }
+    }
+
+    fn note_out(&self, id: ReplicaId, state: Option<ReplicaState>) {
+        if let Some(slot) = self.slots.lock().get_mut(&id) {
+            slot.out = state;
+        }
+    }
+
+    /// Forgets a replica whose life is over, unless it has been ordered to run again.
+    fn dismiss(&self, id: ReplicaId) -> bool {
+        let mut slots = self.slots.lock();
+        let over = slots.get(&id).is_none_or(|slot| !matches!(*slot.orders.borrow(), Order::Run(_)));
+        if over {
+            slots.remove(&id);
+        }
+        over
+    }
+
+    fn report(&self, space: Option<SpaceId>) -> NodeReport {
+        let slots = self.slots.lock();
+        let wanted = slots.iter().filter(|(_, slot)| space.is_none_or(|space| space == slot.space));
+        let states = wanted.filter_map(|(id, slot)| {
+            Some((*id, self.replica(*id).map(|replica| replica.state()).or_else(|| slot.out.clone())?))
+        });
+        NodeReport { replicas: states.collect() }
+    }
+
+    /// Why the node should not be sent requests, or another node be restarted, just now.
+    pub fn readiness(&self) -> Result<(), String> {
+        if self.stopping.load(Ordering::Relaxed) {
+            return Err("the node is stopping: use another".into());
+        }
+        if !self.established.load(Ordering::Relaxed) {
+            if !self.cluster.is_established() {
+                return Err(
+                    "the node is still finding its cluster: check that the nodes in --join are running"
+                        .into(),
+                );
+            }
+            self.established.store(true, Ordering::Relaxed);
+        }
+        let slots = self.slots.lock();
+        if slots.is_empty() && self.cluster.coordinator().is_none() {
+            return Err(
+                "the node has no replicas and cannot reach a coordinator: check GET /v1/cluster".into()
+            );
+        }
+        for (id, slot) in slots.iter() {
+            let Order::Run(assignment) = &*slot.orders.borrow() else { continue };
+            let obstacle = match self.replica(*id) {
+                Some(replica) => replica.obstacle(slot.awaited),
+                None => slot
+                    .awaited
+                    .then(|| slot.out.as_ref().and_then(ReplicaState::problem).unwrap_or("it is starting")),
+            };
+            if let Some(obstacle) = obstacle {
+                let (space, partition) = (&assignment.space.name, assignment.partition_id);
+                return Err(format!(
+                    "the replica of partition {partition} of space `{space}` is not ready: {obstacle}"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Hands every primary over where that is possible. The replicas go on running as backups.
+    pub async fn retire(&self) {
+        {
+            let _slots = self.slots.lock();
+            self.stopping.store(true, Ordering::Relaxed);
+        }
+        join_all(self.replicas().iter().map(|replica| replica.retire())).await;
+    }
+
+    /// Stops every replica and flushes its store. Call [`Self::retire`] first.
+    pub async fn stop(&self) {
+        let stop = |slot: &mut Slot| {
+            slot.orders.send_if_modified(|order| matches!(order, Order::Run(_)) && order.update(Order::Stop));
+            slot.task.take()
+        };
+        let tasks: Vec<_> = self.slots.lock().values_mut().filter_map(stop).collect();
+        join_all(tasks).await;
+    }
+}
+
+impl Handler for Host {
+    fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
+        match codec::decode(&request) {
+            Ok(HostCall::Report(space)) => responder.reply(&self.report(space)),
+            Ok(HostCall::CheckPaths(check)) => {
+                let pool = self.threads().files.clone();
+                tokio::spawn(pool.run(move || responder.reply(&self.roots.check(&check))));
+            }
+            Err(_) => {}
+        }
+    }
+}

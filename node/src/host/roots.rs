@@ -1,0 +1,136 @@
+//! The directories beneath which spaces may keep data.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use tiergrid_api::Problem;
+use tiergrid_cluster::coordinator::PathCheck;
+use tiergrid_cluster::files;
+
+/// What the data directory has that is the node's own, and no place for a space's paths.
+const RESERVED: [&str; 2] = ["log", "replicas"];
+
+pub struct StorageRoots {
+    data: PathBuf,
+    roots: Vec<PathBuf>,
+}
+
+/// `path` with the links in the part of it that exists resolved.
+fn resolve(path: &Path) -> PathBuf {
+    let resolved = path
+        .ancestors()
+        .find_map(|known| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?)));
+    resolved.unwrap_or_else(|| path.to_owned())
+}
+
+/// Whether a directory holds nothing but what a file system or an abandoned claim leaves behind.
+pub fn is_vacant(dir: &Path) -> io::Result<bool> {
+    let entries = match fs::read_dir(dir) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(true),
+        entries => entries.map_err(files::at(dir))?,
+    };
+    for entry in entries {
+        let name = entry?.file_name();
+        if name != "lost+found" && name != files::LOCK_FILE && name != super::replica_dir::UNFINISHED_MARKER {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+impl StorageRoots {
+    pub fn new(data: &Path, extra: &[PathBuf]) -> io::Result<Self> {
+        let roots =
+            extra.iter().map(std::path::absolute).chain([Ok(data.to_owned())]).collect::<io::Result<_>>()?;
+        Ok(Self { data: data.to_owned(), roots })
+    }
+
+    /// Checks that `path` lies beneath a root that exists. A root is never created: it may be a mount.
+    pub fn admit(&self, path: &Path) -> io::Result<()> {
+        let refuse = |kind, cause: String| Err(io::Error::new(kind, format!("{} {cause}", path.display())));
+        let resolved = resolve(path);
+        if RESERVED.iter().any(|name| resolved.starts_with(self.data.join(name))) {
+            return refuse(
+                io::ErrorKind::PermissionDenied,
+                "is where the node keeps its own files: choose another directory".into(),
+            );
+        }
+        let holding = self.roots.iter().filter(|root| resolved.starts_with(resolve(root)));
+        match holding.max_by_key(|root| root.components().count()) {
+            Some(root) if root.is_dir() => Ok(()),
+            Some(root) => refuse(
+                io::ErrorKind::NotFound,
+                format!("lies in the storage root {}, which is missing: mount it", root.display()),
+            ),
+            None => refuse(
+                io::ErrorKind::PermissionDenied,
+                format!(
+                    "is outside the storage roots {:?}: choose a path beneath one, or add a --storage-root",
+                    self.roots
+                ),
+            ),
+        }
+    }
+
+    /// Checks directories that a space wants to use, and changes nothing.
+    pub fn check(&self, PathCheck { usable, vacant }: &PathCheck) -> Result<(), Problem> {
+        let usable_now = |path: &PathBuf| {
+            self.admit(path)?;
+            let existing = path.ancestors().find(|known| known.exists()).unwrap_or(path);
+            // The name is one that a concurrent check of the same directory by another node passes over.
+            let probe = existing.join(super::replica_dir::UNFINISHED_MARKER);
+            File::options()
+                .append(true)
+                .create(true)
+                .open(&probe)
+                .and_then(|_| files::remove(&probe))
+                .map_err(|error| {
+                    io::Error::other(format!(
+                        "{} cannot be written ({error}): make it a directory that the node's user may write",
+                        existing.display()
+                    ))
+                })
+        };
+        let invalid = |error: io::Error| Problem::invalid(error.to_string());
+        usable.iter().chain(vacant).try_for_each(usable_now).map_err(invalid)?;
+        for path in vacant {
+            if !is_vacant(path).map_err(invalid)? {
+                let detail = format!(
+                    "{} holds another replica or other files, which are never purged: empty it, or name another",
+                    path.display()
+                );
+                return Err(Problem::new(tiergrid_api::ErrorCode::Conflict, detail));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_must_really_lie_beneath_a_root_that_exists() {
+        let dir = tempfile::tempdir().unwrap();
+        let top = dir.path().canonicalize().unwrap();
+        for name in ["data", "san", "san2", "elsewhere"] {
+            fs::create_dir(top.join(name)).unwrap();
+        }
+        std::os::unix::fs::symlink(top.join("elsewhere"), top.join("san/link")).unwrap();
+        let roots = StorageRoots::new(&top.join("data"), &[top.join("san"), top.join("unmounted")]).unwrap();
+        for good in ["san/a/b", "data/x"] {
+            roots.admit(&top.join(good)).unwrap();
+        }
+        for (bad, cause) in [
+            ("san2/a", "outside"),
+            ("san/link/a", "outside"),
+            ("unmounted/a", "missing"),
+            ("data/log/a", "its own files"),
+        ] {
+            let error = roots.admit(&top.join(bad)).unwrap_err().to_string();
+            assert!(error.contains(cause), "{bad}: {error}");
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Reading a request's body, within its limit and the memory that requests in flight may take.
+
+use std::time::Duration;
+
+use actix_web::HttpRequest;
+use actix_web::dev::Payload;
+use actix_web::http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use bytes::{Bytes, BytesMut};
+use futures_util::StreamExt;
+use tiergrid_api::{ByteSize, ErrorCode, Problem};
+use tokio::time::{Instant, timeout};
+
+use crate::grid::{Grid, Reservation};
+
+/// The limit of a body that holds settings or a declaration.
+pub const SETTINGS_BYTES_MAX: usize = 4 << 20;
+/// A client that sends nothing for this long loses its request, and the memory that it was promised.
+const SILENCE_MAX: Duration = Duration::from_secs(30);
+
+/// A body, which counts against the node's memory until this is dropped.
+pub struct Body {
+    pub bytes: Bytes,
+    _reservation: Reservation,
+}
+
+pub async fn read(
+    grid: &Grid,
+    head: &HttpRequest,
+    payload: &mut Payload,
+    limit: usize,
+    deadline: Instant,
+) -> Result<Body, Problem> {
+    if head.headers().get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
+        return Err(Problem::invalid("the body has a Content-Encoding: send it uncompressed"));
+    }
+    let too_large = || {
+        let detail = format!(
+            "the body is larger than this call's limit of {}: send less at a time",
+            ByteSize(limit as u64)
+        );
+        Problem::new(ErrorCode::TooLarge, detail)
+    };
+    let stated =
+        head.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+    if stated.is_some_and(|length| length > limit) {
+        return Err(too_large());
+    }
+    let mut reservation = grid.requests.reserve(stated.unwrap_or_default(), deadline).await?;
+    let mut bytes = BytesMut::with_capacity(stated.unwrap_or_default());
+    while stated != Some(bytes.len()) {
+        let chunk = match timeout(SILENCE_MAX, payload.next()).await {
+            Ok(None) => break,
+            Ok(Some(chunk)) => chunk
+                .map_err(|error| Problem::invalid(format!("the body was not received whole: {error}")))?,
+            Err(_) => return Err(Problem::invalid("the body stopped arriving: send it without long pauses")),
+        };
+        if bytes.len() + chunk.len() > limit {
+            return Err(too_large());
+        }
+        if stated.is_none() {
+            reservation.grow(chunk.len())?;
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(Body { bytes: bytes.freeze(), _reservation: reservation })
+}

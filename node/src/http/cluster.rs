@@ -1,0 +1,65 @@
+//! Health, and the calls that look at or move nodes and replicas.
+
+use actix_web::http::StatusCode;
+use tiergrid_api::json::{excerpt, parse_body};
+use tiergrid_api::{ErrorCode, NodeName, PartitionId, Problem, SpaceName};
+
+use super::body::SETTINGS_BYTES_MAX;
+use super::reply::{self, Reply};
+use super::request::Request;
+use crate::grid::request_id;
+
+pub async fn health(mut request: Request<'_>) -> Reply {
+    request.accept(&[])?;
+    Ok(reply::raw(StatusCode::OK, r#"{"status":"alive"}"#))
+}
+
+pub async fn readiness(mut request: Request<'_>) -> Reply {
+    request.accept(&[])?;
+    request.grid.host.readiness().map_err(|reason| Problem::new(ErrorCode::Unavailable, reason))?;
+    Ok(reply::raw(StatusCode::OK, r#"{"status":"ready"}"#))
+}
+
+pub async fn describe(mut request: Request<'_>) -> Reply {
+    request.accept(&[])?;
+    reply::ok(&request.grid.cluster.view().await)
+}
+
+pub async fn partitions(mut request: Request<'_>, name: SpaceName) -> Reply {
+    request.accept(&[])?;
+    let grid = request.grid;
+    grid.space(&name, request.deadline()).await?;
+    let metadata = grid.cluster.metadata();
+    reply::ok(&grid.cluster.partitions(&metadata, metadata.space(&name)?).await)
+}
+
+pub async fn relocate(mut request: Request<'_>, name: SpaceName, partition: &str) -> Reply {
+    request.accept(&[])?;
+    let not_a_number =
+        |_| Problem::invalid(format!("{:?} is not a partition: give its number", excerpt(partition)));
+    let partition = PartitionId(partition.parse().map_err(not_a_number)?);
+    let body = request.body(SETTINGS_BYTES_MAX).await?;
+    let id = request_id(request.repeatable(&body.bytes)?);
+    request
+        .grid
+        .cluster
+        .relocate(id, &name, partition, &parse_body(&body.bytes)?, request.deadline())
+        .await?;
+    reply::empty(StatusCode::ACCEPTED)
+}
+
+pub async fn drain(mut request: Request<'_>, node: NodeName, draining: bool) -> Reply {
+    request.accept(&[])?;
+    request
+        .grid
+        .cluster
+        .drain(request_id(request.repeatable(&[])?), &node, draining, request.deadline())
+        .await?;
+    reply::empty(StatusCode::ACCEPTED)
+}
+
+pub async fn forget(mut request: Request<'_>, node: NodeName) -> Reply {
+    request.accept(&[])?;
+    request.grid.cluster.forget(request_id(request.repeatable(&[])?), &node, request.deadline()).await?;
+    reply::empty(StatusCode::OK)
+}

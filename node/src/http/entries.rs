@@ -1,0 +1,118 @@
+//! Entries by their ids, one or many at a time.
+
+use actix_web::http::StatusCode;
+use bytes::Bytes;
+use serde::Deserialize;
+use tiergrid_api::json::{parse_body, without_bom};
+use tiergrid_api::limits::{BODY_BYTES_MAX, DOCUMENT_BYTES_MAX, PAGE_ENTRIES_DEFAULT, PAGE_ENTRIES_MAX};
+use tiergrid_api::{Cursor, ErrorCode, GetRequest, Problem, WriteReply};
+use tiergrid_store::{Action, Found, Outcome, document};
+
+use super::body::SETTINGS_BYTES_MAX;
+use super::envelope::{write_array, write_envelope, write_json};
+use super::reply::{self, EntryHeaders, Reply};
+use super::request::{CONSISTENCY, ID, ROUTING, Request};
+use crate::grid::{EntryWrite, Routed, TypePath};
+
+pub async fn get(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
+    request.accept(&[ID, ROUTING, CONSISTENCY])?;
+    let Routed { value: Found { entry, tier }, served_by } =
+        request.grid.get(path, &request.entry_key(id)?, request.patience()?).await?;
+    Ok(reply::raw(StatusCode::OK, entry.document)
+        .version(entry.header.version)
+        .tier(tier)
+        .served_by(request.grid, served_by))
+}
+
+fn entry_write(request: &Request<'_>, id: &str, action: Action) -> Result<EntryWrite, Problem> {
+    Ok(EntryWrite {
+        key: request.entry_key(id)?,
+        precondition: request.precondition()?,
+        action,
+        idempotency_key: request.idempotency_key()?,
+    })
+}
+
+pub async fn put(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
+    request.accept(&[ID, ROUTING])?;
+    let body = request.body(DOCUMENT_BYTES_MAX).await?;
+    let json: Bytes = body.bytes.slice_ref(without_bom(&body.bytes));
+    let document =
+        request.grid.digest_body(json.len(), move || document::validate(&json).map(|()| json)).await?;
+    let write = entry_write(&request, id, Action::Put { document, lease: None })?;
+    let Routed { value: Outcome { version, created, .. }, served_by } =
+        request.grid.write_entry(path, &write, request.patience()?).await?;
+    let status = if created { StatusCode::CREATED } else { StatusCode::OK };
+    Ok(reply::json(status, &WriteReply { id: write.key.id, version })
+        .version(version)
+        .served_by(request.grid, served_by))
+}
+
+pub async fn delete(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
+    request.accept(&[ID, ROUTING])?;
+    let write = entry_write(&request, id, Action::Delete)?;
+    let Routed { value: Outcome { version, document, .. }, served_by } =
+        request.grid.write_entry(path, &write, request.patience()?).await?;
+    Ok(reply::raw(StatusCode::OK, document.unwrap_or_default())
+        .version(version)
+        .served_by(request.grid, served_by))
+}
+
+pub async fn write_many(mut request: Request<'_>, path: &TypePath) -> Reply {
+    request.accept(&[])?;
+    let body = request.body(BODY_BYTES_MAX).await?;
+    let written = request
+        .grid
+        .write_many(path, body.bytes.clone(), request.repeatable(&body.bytes)?, request.patience()?)
+        .await?;
+    Ok(reply::json(
+        if written.errors.is_empty() { StatusCode::OK } else { StatusCode::MULTI_STATUS },
+        &written,
+    ))
+}
+
+pub async fn get_many(mut request: Request<'_>, path: &TypePath) -> Reply {
+    request.accept(&[CONSISTENCY])?;
+    let body = request.body(BODY_BYTES_MAX).await?;
+    let json = body.bytes.clone();
+    let GetRequest { ids } = request.grid.digest_body(json.len(), move || parse_body(&json)).await?;
+    if ids.len() > PAGE_ENTRIES_MAX as usize {
+        return Err(Problem::new(
+            ErrorCode::TooLarge,
+            format!("`ids` has more than {PAGE_ENTRIES_MAX}: ask for fewer at a time"),
+        ));
+    }
+    let Routed { value: found, served_by } = request.grid.get_many(path, &ids, request.patience()?).await?;
+    let mut out = br#"{"entries":"#.to_vec();
+    write_array(&mut out, ids.iter().zip(&found), |out, (key, found)| match found {
+        Some(found) => write_envelope(out, key, &found.entry),
+        None => write_json(out, &()),
+    });
+    out.push(b'}');
+    Ok(reply::raw(StatusCode::OK, out).served_by(request.grid, served_by))
+}
+
+pub async fn read(mut request: Request<'_>, path: &TypePath) -> Reply {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Paging {
+        limit: Option<u32>,
+        cursor: Option<Cursor>,
+    }
+    request.accept(&[CONSISTENCY])?;
+    let Paging { limit, cursor } = parse_body(&request.body(SETTINGS_BYTES_MAX).await?.bytes)?;
+    let limit = limit.unwrap_or(PAGE_ENTRIES_DEFAULT);
+    if !(1..=PAGE_ENTRIES_MAX).contains(&limit) {
+        return Err(Problem::invalid(format!(
+            "`limit` must be from 1 to {PAGE_ENTRIES_MAX}: follow `cursor` for more"
+        )));
+    }
+    let (entries, cursor) =
+        request.grid.page(path, cursor.as_ref(), limit as usize, request.patience()?).await?;
+    let mut out = br#"{"entries":"#.to_vec();
+    write_array(&mut out, &entries, |out, (key, entry)| write_envelope(out, key, entry));
+    out.extend_from_slice(br#","cursor":"#);
+    write_json(&mut out, &cursor);
+    out.push(b'}');
+    Ok(reply::raw(StatusCode::OK, out))
+}

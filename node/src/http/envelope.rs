@@ -1,0 +1,40 @@
+//! Writing stored documents into replies without parsing them again.
+
+use serde::Serialize;
+use tiergrid_api::EntryKey;
+use tiergrid_store::Entry;
+
+pub fn write_json(out: &mut Vec<u8>, value: &impl Serialize) {
+    serde_json::to_writer(out, value).expect("a reply suits JSON");
+}
+
+/// Appends an [`Envelope`](tiergrid_api::Envelope).
+pub fn write_envelope(out: &mut Vec<u8>, key: &EntryKey, entry: &Entry) {
+    out.extend_from_slice(br#"{"id":"#);
+    write_json(out, &key.id);
+    if let Some(routing) = &key.routing {
+        out.extend_from_slice(br#","routing":"#);
+        write_json(out, routing);
+    }
+    out.extend_from_slice(br#","version":"#);
+    write_json(out, &entry.header.version);
+    out.extend_from_slice(br#","value":"#);
+    out.extend_from_slice(entry.document.trim_ascii());
+    out.push(b'}');
+}
+
+/// Appends a JSON array.
+pub fn write_array<T>(
+    out: &mut Vec<u8>,
+    items: impl IntoIterator<Item = T>,
+    mut write: impl FnMut(&mut Vec<u8>, T),
+) {
+    out.push(b'[');
+    for (place, item) in items.into_iter().enumerate() {
+        if place > 0 {
+            out.push(b',');
+        }
+        write(out, item);
+    }
+    out.push(b']');
+}

@@ -1,0 +1,50 @@
+//! The HTTP API. Handlers check a request and shape its reply; the work is in [`crate::grid`].
+
+mod batch;
+mod body;
+mod cluster;
+mod entries;
+mod envelope;
+mod reply;
+mod request;
+mod route;
+mod spaces;
+
+use std::io;
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix_web::dev::{Server, ServiceRequest, ServiceResponse, fn_service};
+use actix_web::{App, HttpServer};
+
+use self::request::Request;
+use crate::grid::Grid;
+
+/// How long requests in flight get to finish when the node stops.
+const SHUTDOWN_SECONDS: u64 = 2;
+
+/// Starts to serve on `listener`. It must be called, and the server awaited, on an actix runtime.
+pub fn serve(grid: Arc<Grid>, listener: TcpListener, workers: usize) -> io::Result<Server> {
+    let app = move || {
+        let grid = grid.clone();
+        App::new().default_service(fn_service(move |request: ServiceRequest| {
+            let grid = grid.clone();
+            async move {
+                let (head, payload) = request.into_parts();
+                let response = route::dispatch(Request::new(&grid, &head, payload)).await;
+                Ok::<_, actix_web::Error>(ServiceResponse::new(
+                    head,
+                    response.unwrap_or_else(|problem| reply::problem(&problem)),
+                ))
+            }
+        }))
+    };
+    let server = HttpServer::new(app)
+        .workers(workers)
+        .keep_alive(Duration::from_secs(120))
+        .tcp_nodelay(true)
+        .disable_signals()
+        .shutdown_timeout(SHUTDOWN_SECONDS);
+    Ok(server.listen(listener)?.run())
+}

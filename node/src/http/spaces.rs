@@ -1,0 +1,93 @@
+//! Spaces and their types.
+
+use actix_web::http::StatusCode;
+use serde::Serialize;
+use tiergrid_api::json::parse_body;
+use tiergrid_api::{ErrorCode, Problem, SpaceName, SpaceSettings, TypeList};
+use tiergrid_cluster::coordinator::{Outcome, Space};
+
+use super::body::SETTINGS_BYTES_MAX;
+use super::reply::{self, Reply};
+use super::request::{CONSISTENCY, Request};
+use crate::grid::{TypePath, request_id};
+
+/// A [`SpaceView`](tiergrid_api::SpaceView).
+#[derive(Serialize)]
+struct Described<'a> {
+    name: &'a SpaceName,
+    #[serde(flatten)]
+    settings: SpaceSettings,
+}
+
+fn described(space: &Space) -> Described<'_> {
+    Described { name: &space.name, settings: space.settings.in_force(space.backups) }
+}
+
+pub async fn list(mut request: Request<'_>) -> Reply {
+    #[derive(Serialize)]
+    struct List<'a> {
+        spaces: Vec<Described<'a>>,
+    }
+    request.accept(&[])?;
+    let metadata = request.grid.cluster.freshest(request.deadline()).await?;
+    reply::ok(&List { spaces: metadata.spaces.values().map(|space| described(space)).collect() })
+}
+
+pub async fn describe(mut request: Request<'_>, name: SpaceName) -> Reply {
+    request.accept(&[])?;
+    reply::ok(&described(&*request.grid.space(&name, request.deadline()).await?))
+}
+
+pub async fn put(mut request: Request<'_>, name: SpaceName) -> Reply {
+    request.accept(&[])?;
+    let body = request.body(SETTINGS_BYTES_MAX).await?;
+    let (cluster, id) = (&request.grid.cluster, request_id(request.repeatable(&body.bytes)?));
+    let outcome =
+        cluster.put_space(id, &name, &parse_body(&body.bytes)?, |_| Ok(()), request.deadline()).await?;
+    let status = if outcome == Outcome::Created { StatusCode::CREATED } else { StatusCode::OK };
+    match cluster.space(&name) {
+        Some(space) => Ok(reply::json(status, &described(&space))),
+        // It has been dropped since.
+        None => reply::empty(status),
+    }
+}
+
+pub async fn drop(mut request: Request<'_>, name: SpaceName) -> Reply {
+    request.accept(&[])?;
+    request.grid.cluster.drop_space(request_id(request.repeatable(&[])?), &name, request.deadline()).await?;
+    reply::empty(StatusCode::OK)
+}
+
+pub async fn verify(mut request: Request<'_>, name: SpaceName) -> Reply {
+    request.accept(&[])?;
+    reply::ok(&request.grid.verify(&name, request.patience()?).await?)
+}
+
+pub async fn list_types(mut request: Request<'_>, name: SpaceName) -> Reply {
+    request.accept(&[CONSISTENCY])?;
+    reply::ok(&TypeList { types: request.grid.types(&name, request.patience()?).await? })
+}
+
+pub async fn describe_type(mut request: Request<'_>, path: &TypePath) -> Reply {
+    request.accept(&[CONSISTENCY])?;
+    type_view(&request, path).await
+}
+
+pub async fn declare(mut request: Request<'_>, path: &TypePath) -> Reply {
+    request.accept(&[])?;
+    let body = request.body(SETTINGS_BYTES_MAX).await?;
+    let id = request_id(request.repeatable(&body.bytes)?);
+    request.grid.declare(path, parse_body(&body.bytes)?, id, request.patience()?).await?;
+    type_view(&request, path).await
+}
+
+async fn type_view(request: &Request<'_>, TypePath { space, name }: &TypePath) -> Reply {
+    let types = request.grid.types(space, request.patience()?).await?;
+    let missing = || {
+        Problem::new(
+            ErrorCode::TypeNotFound,
+            format!("space `{space}` has no type `{name}`: declare it, or write to it"),
+        )
+    };
+    reply::ok(types.iter().find(|view| view.name == *name).ok_or_else(missing)?)
+}

@@ -1,0 +1,241 @@
+//! The partition actor: it follows the replica's role, and packs waiting writes into Raft entries.
+//!
+//! While one entry is being committed, new writes gather for the next. So a lone write is proposed at once,
+//! and under load the cost of a Raft round is shared by all who waited. Large entries are pipelined.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use actix::{
+    Actor, ActorContext, ActorFutureExt, AsyncContext, Context, Handler, Message, StreamHandler, WrapFuture,
+};
+use futures_util::{Stream, stream};
+use tiergrid_cluster::Term;
+use tiergrid_cluster::replication::{ProposeError, Role};
+use tiergrid_store::{Reply, Request};
+use tokio::sync::{oneshot, watch};
+
+use super::duties::{Duties, Pace};
+use super::{Refusal, Replica};
+use crate::host::Order;
+
+/// An entry takes no more writes once it has this many bytes, or this many writes.
+const PROPOSAL_BYTES_MAX: usize = 1 << 20;
+const PROPOSAL_WRITES_MAX: usize = 4096;
+/// With this much waiting, an entry is proposed though an earlier one is still in flight.
+const PIPELINE_BYTES_MIN: usize = 64 << 10;
+const PROPOSALS_IN_FLIGHT_MAX: usize = 4;
+
+/// A write that has been admitted.
+pub struct Write {
+    pub request: Request,
+    pub size: usize,
+    pub reply: oneshot::Sender<Result<Reply, Refusal>>,
+}
+
+impl Message for Write {
+    type Result = ();
+}
+
+pub struct Stop;
+
+impl Message for Stop {
+    type Result = ();
+}
+
+pub struct PartitionActor {
+    /// It arrives before any message is handled.
+    replica: Option<Arc<Replica>>,
+    /// The term in which this replica leads.
+    term: Option<Term>,
+    queue: VecDeque<Write>,
+    queued_bytes: usize,
+    in_flight: usize,
+    proposal_due: bool,
+    /// Absent while they are being done.
+    duties: Option<Duties>,
+    duties_due: bool,
+    next_duties: Option<actix::SpawnHandle>,
+}
+
+impl Actor for PartitionActor {
+    type Context = Context<Self>;
+}
+
+/// The value now, and then each change.
+fn changes<T: Clone>(mut watched: watch::Receiver<T>) -> impl Stream<Item = T> {
+    watched.mark_changed();
+    stream::unfold(watched, async |mut watched| {
+        watched.changed().await.ok()?;
+        let value = watched.borrow_and_update().clone();
+        Some((value, watched))
+    })
+}
+
+impl PartitionActor {
+    pub fn new(
+        arrival: oneshot::Receiver<Arc<Replica>>,
+        orders: watch::Receiver<Order>,
+        context: &mut Context<Self>,
+    ) -> Self {
+        context.wait(actix::fut::wrap_future(arrival).map(|replica, actor: &mut Self, context| {
+            let Ok(replica) = replica else { return context.stop() };
+            context.add_stream(changes(replica.group.role()));
+            context.add_stream(changes(orders));
+            actor.replica = Some(replica);
+        }));
+        Self {
+            replica: None,
+            term: None,
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            in_flight: 0,
+            proposal_due: false,
+            duties: Some(Duties::default()),
+            duties_due: false,
+            next_duties: None,
+        }
+    }
+
+    fn replica(&self) -> &Arc<Replica> {
+        self.replica.as_ref().expect("the replica arrives first")
+    }
+
+    fn refuse_queue(&mut self) {
+        let (replica, refusal) = (self.replica().clone(), self.replica().elsewhere());
+        replica.pending_bytes.fetch_sub(std::mem::take(&mut self.queued_bytes), Ordering::Relaxed);
+        for write in self.queue.drain(..) {
+            let _ = write.reply.send(Err(refusal.clone()));
+        }
+    }
+
+    fn may_propose(&self) -> bool {
+        let pipelined = self.in_flight < PROPOSALS_IN_FLIGHT_MAX && self.queued_bytes >= PIPELINE_BYTES_MIN;
+        !self.queue.is_empty() && (self.in_flight == 0 || pipelined)
+    }
+
+    fn propose_waiting(&mut self, context: &mut Context<Self>) {
+        while self.may_propose() {
+            let Some(term) = self.term.filter(|_| self.replica().is_serving()) else {
+                return self.refuse_queue();
+            };
+            let (mut requests, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
+            while bytes < PROPOSAL_BYTES_MAX
+                && requests.len() < PROPOSAL_WRITES_MAX
+                && let Some(write) = self.queue.pop_front()
+            {
+                bytes += write.size;
+                // A caller that has given up was told that the outcome is unknown, so either is right.
+                if !write.reply.is_closed() {
+                    requests.push(write.request);
+                    replies.push(write.reply);
+                }
+            }
+            self.queued_bytes -= bytes;
+            self.in_flight += 1;
+            let replica = self.replica().clone();
+            let proposal = async move {
+                match replica.propose(term, requests).await {
+                    Ok(applied) => replies
+                        .into_iter()
+                        .zip(applied)
+                        .for_each(|(caller, reply)| drop(caller.send(Ok(reply)))),
+                    Err(ProposeError::Unknown) => {}
+                    Err(ProposeError::Refused) => {
+                        replies.into_iter().for_each(|caller| drop(caller.send(Err(replica.elsewhere()))))
+                    }
+                }
+                replica.pending_bytes.fetch_sub(bytes, Ordering::Relaxed);
+            };
+            context.spawn(proposal.into_actor(self).map(move |(), actor, context| {
+                if actor.term == Some(term) {
+                    actor.in_flight -= 1;
+                    actor.propose_waiting(context);
+                }
+            }));
+        }
+    }
+
+    /// Does the replica's duties now, or again as soon as the present round has ended.
+    fn attend(&mut self, context: &mut Context<Self>) {
+        if let Some(timer) = self.next_duties.take() {
+            context.cancel_future(timer);
+        }
+        // Writes that wait behind an entry that cannot be committed were certainly not applied.
+        if !self.queue.is_empty() && self.replica().leader() != Some(self.replica().id()) {
+            self.refuse_queue();
+        }
+        let Some(mut duties) = self.duties.take() else {
+            self.duties_due = true;
+            return;
+        };
+        let (replica, term) = (self.replica().clone(), self.term);
+        let round = async move { (duties.attend(&replica, term).await, duties) };
+        context.spawn(round.into_actor(self).map(move |(pace, duties), actor, context| {
+            actor.duties = Some(duties);
+            // The role may have changed during the round, so it is here that the replica starts to serve.
+            if pace == Pace::TookOver && actor.term == term {
+                actor.replica().serving.store(true, Ordering::Release);
+            }
+            let delay = if std::mem::take(&mut actor.duties_due) { Duration::ZERO } else { pace.delay() };
+            actor.next_duties = Some(context.run_later(delay, Self::attend));
+        }));
+    }
+}
+
+impl Handler<Write> for PartitionActor {
+    type Result = ();
+
+    fn handle(&mut self, write: Write, context: &mut Context<Self>) {
+        self.queued_bytes += write.size;
+        self.queue.push_back(write);
+        // The proposal waits until the mailbox is empty, so that writes that came together go together.
+        if self.may_propose() && !std::mem::replace(&mut self.proposal_due, true) {
+            context.spawn(actix::fut::ready(()).map(|(), actor: &mut Self, context| {
+                actor.proposal_due = false;
+                actor.propose_waiting(context);
+            }));
+        }
+    }
+}
+
+impl Handler<Stop> for PartitionActor {
+    type Result = ();
+
+    fn handle(&mut self, _: Stop, context: &mut Context<Self>) {
+        self.replica().serving.store(false, Ordering::Release);
+        self.refuse_queue();
+        context.stop();
+    }
+}
+
+impl StreamHandler<Role> for PartitionActor {
+    fn handle(&mut self, role: Role, context: &mut Context<Self>) {
+        let term = if let Role::Leader(term) = role { Some(term) } else { None };
+        if term != self.term {
+            (self.term, self.in_flight) = (term, 0);
+            self.replica().serving.store(false, Ordering::Release);
+            self.refuse_queue();
+        }
+        self.attend(context);
+    }
+
+    fn finished(&mut self, _: &mut Context<Self>) {}
+}
+
+impl StreamHandler<Order> for PartitionActor {
+    fn handle(&mut self, order: Order, context: &mut Context<Self>) {
+        if let Order::Run(assignment) = order {
+            let mut current = self.replica().assignment.write();
+            // Under another epoch or generation it is about to be stopped, and must not pass for the new one.
+            if current.is_continued_by(&assignment) {
+                *current = assignment;
+            }
+        }
+        self.attend(context);
+    }
+
+    fn finished(&mut self, _: &mut Context<Self>) {}
+}

@@ -1,0 +1,55 @@
+//! What a replica keeps besides its log.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use tiergrid_cluster::replication::{Machine, ReplicaKind};
+
+use super::Surroundings;
+use super::machine::StoreMachine;
+use super::witness::Witness;
+use crate::host::Assignment;
+
+#[derive(Clone)]
+pub enum Contents {
+    Data(StoreMachine),
+    Witness(Witness),
+}
+
+impl Contents {
+    /// Opens the contents in `dir`, or makes them there, empty. This blocks.
+    pub fn open(
+        surroundings: &Surroundings,
+        assignment: &Assignment,
+        dir: &Path,
+        create: bool,
+    ) -> io::Result<Self> {
+        match assignment.replica().kind {
+            ReplicaKind::Data => StoreMachine::open(&surroundings.engine, dir, create).map(Self::Data),
+            ReplicaKind::Witness => Witness::open(dir, create).map(Self::Witness),
+        }
+    }
+
+    pub fn machine(&self) -> Arc<dyn Machine> {
+        match self {
+            Self::Data(machine) => Arc::new(machine.clone()),
+            Self::Witness(witness) => Arc::new(witness.clone()),
+        }
+    }
+
+    pub fn data(&self) -> Option<&StoreMachine> {
+        match self {
+            Self::Data(machine) => Some(machine),
+            Self::Witness(_) => None,
+        }
+    }
+
+    /// Flushes, and lets go of the files. This blocks.
+    pub fn close(&self) -> io::Result<()> {
+        match self {
+            Self::Data(machine) => machine.close(),
+            Self::Witness(witness) => witness.flush(),
+        }
+    }
+}

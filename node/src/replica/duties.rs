@@ -1,0 +1,193 @@
+//! What a replica does of its own accord, in rounds that its actor starts.
+//!
+//! A primary takes over, passes declarations into its log, gives its group the shape that the metadata has,
+//! and hands over to the preferred replica. A backup keeps its copy of the clock. A witness frees its log.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use tiergrid_api::{ByteSize, ErrorCode, Problem};
+use tiergrid_cluster::coordinator::Phase;
+use tiergrid_cluster::replication::{ReplicaKind, timing};
+use tiergrid_cluster::{ReplicaId, Term};
+use tiergrid_store::{Operation, Request, Store};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::clock::Reading;
+use super::{Call, Replica, Served};
+use crate::host::Assignment;
+
+/// How often a backup sets its clock by the primary's, against drift.
+const CLOCK_REFRESH: Duration = Duration::from_secs(60);
+/// A primary that was not meant to be one serves this long before it hands over, unless it has to go.
+/// The preferred replica has often only just come back.
+const TENURE_MIN: Duration = Duration::from_millis(500);
+
+/// When the next round is due.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// The replica may start to serve.
+    TookOver,
+    Busy,
+    Idle,
+}
+
+impl Pace {
+    pub fn delay(self) -> Duration {
+        match self {
+            Self::TookOver => Duration::ZERO,
+            Self::Busy => Duration::from_millis(50),
+            Self::Idle => Duration::from_millis(500),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Duties {
+    took_over: Option<Instant>,
+    clock_set: Option<(ReplicaId, Instant)>,
+}
+
+impl Duties {
+    /// `term` is the one in which the replica leads.
+    pub async fn attend(&mut self, replica: &Arc<Replica>, term: Option<Term>) -> Pace {
+        let assignment = replica.assignment();
+        let round = async {
+            let data = replica.contents.data().inspect(|data| data.thaw_old());
+            match (data.map(|data| data.store()), term) {
+                (None, _) => witness(replica, &assignment, term.is_some()).await,
+                (Some(_), None) => self.backup(replica).await,
+                (Some(store), Some(term)) if replica.is_serving() => {
+                    self.primary(replica, store, &assignment, term).await
+                }
+                (Some(store), Some(term)) => {
+                    self.take_over(replica, store, &assignment, term).await.unwrap_or(Pace::Busy)
+                }
+            }
+        };
+        // A proposal that cannot be committed must not hold up the rounds that notice why.
+        timeout(2 * timing::LEASE, round).await.unwrap_or(Pace::Busy)
+    }
+
+    async fn take_over(
+        &mut self,
+        replica: &Replica,
+        store: &Store,
+        assignment: &Assignment,
+        term: Term,
+    ) -> Option<Pace> {
+        replica.group.confirm().await.ok()?;
+        let readings = gather_readings(replica, assignment).await;
+        replica.clock.take_over((store.clock(), store.wall()), &readings);
+        let floor = assignment.partition().version_floor;
+        let mut first = declarations(store, assignment);
+        first.extend((floor > store.last_version()).then(|| Request::from(Operation::RaiseVersions(floor))));
+        replica.propose(term, first).await.ok()?;
+        self.took_over = Some(Instant::now());
+        Some(Pace::TookOver)
+    }
+
+    async fn primary(&self, replica: &Replica, store: &Store, assignment: &Assignment, term: Term) -> Pace {
+        let (group, partition) = (&replica.group, assignment.partition());
+        let declarations = declarations(store, assignment);
+        if !declarations.is_empty() && replica.propose(term, declarations).await.is_err() {
+            return Pace::Busy;
+        }
+        let shape = partition.shape();
+        if !group.has_shape(&shape) {
+            group.reshape(&shape).await;
+            return Pace::Busy;
+        }
+        let retiring = replica.retiring.load(Ordering::Relaxed);
+        let settled_in = self.took_over.is_none_or(|since| since.elapsed() >= TENURE_MIN);
+        if let Some(successor) =
+            replica.successor().filter(|id| retiring || settled_in && *id == partition.primary)
+        {
+            group.hand_over(successor).await;
+        }
+        Pace::Idle
+    }
+
+    async fn backup(&mut self, replica: &Replica) -> Pace {
+        let Some(primary) = replica.leader() else { return Pace::Idle };
+        if self.clock_set.is_some_and(|(by, at)| by == primary && at.elapsed() < CLOCK_REFRESH) {
+            return Pace::Idle;
+        }
+        match replica.ask(primary, &Call::Time, Instant::now() + timing::HEARTBEAT).await {
+            Ok(Served::Time(Reading { clock: Some(clock), .. })) => {
+                replica.clock.follow(clock);
+                self.clock_set = Some((primary, Instant::now()));
+                Pace::Idle
+            }
+            _ => Pace::Busy,
+        }
+    }
+}
+
+/// The declarations that the metadata has and the partition has not.
+fn declarations(store: &Store, assignment: &Assignment) -> Vec<Request> {
+    let behind = assignment
+        .space
+        .types
+        .iter()
+        .filter(|(name, record)| store.type_revision(name).0 < record.revision.0);
+    behind.map(|(name, record)| crate::grid::declaration(name, record)).collect()
+}
+
+/// This replica's reading of the clock, and if it has not kept the clock, those of the others until one has.
+async fn gather_readings(replica: &Replica, assignment: &Assignment) -> Vec<Reading> {
+    let mut readings = vec![replica.clock.reading()];
+    let deadline = Instant::now() + timing::HEARTBEAT;
+    let others = assignment.partition().replicas.iter().filter(|other| other.id != replica.id());
+    let mut answers: FuturesUnordered<_> =
+        others.map(|other| replica.ask(other.id, &Call::Time, deadline)).collect();
+    while readings.iter().all(|reading| reading.clock.is_none())
+        && let Ok(Some(answer)) = timeout_at(deadline, answers.next()).await
+    {
+        if let Ok(Served::Time(reading)) = answer {
+            readings.push(reading);
+        }
+    }
+    readings
+}
+
+async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> Pace {
+    let group = &replica.group;
+    if leads {
+        // It was elected because it had the longer log. It can only pass that on, and then the lead.
+        if let Some(successor) = replica.successor().or(group.successors().first().copied()) {
+            group.hand_over(successor).await;
+        }
+        return Pace::Busy;
+    }
+    let log_max = replica.surroundings.witness_log_max;
+    let status = group.status();
+    group.set_shortage((status.log_bytes > log_max).then(|| {
+        let detail = format!(
+            "a copy of partition {} is missing, and its witness's log has reached {}: \
+             start that copy's node, or forget the node so that the copy is rebuilt",
+            assignment.partition_id,
+            ByteSize(log_max)
+        );
+        Problem::new(ErrorCode::DiskFull, detail)
+    }));
+    if status.purged < status.applied {
+        let copies = assignment
+            .partition()
+            .replicas
+            .iter()
+            .filter(|other| other.kind == ReplicaKind::Data && other.phase != Phase::Joining);
+        let deadline = Instant::now() + timing::HEARTBEAT;
+        let held = join_all(copies.map(|copy| replica.ask(copy.id, &Call::Held, deadline))).await;
+        let held =
+            held.into_iter().map(|answer| if let Ok(Served::Held(index)) = answer { index } else { None });
+        if let Some(index) = held.min().flatten() {
+            group.release_log(index);
+        }
+    }
+    Pace::Idle
+}

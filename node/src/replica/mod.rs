@@ -1,0 +1,238 @@
+//! One running replica: its Raft group, its contents, and the actor that ties them together.
+//!
+//! Writes go through the [actor](actor), which packs them into Raft entries. Reads skip it: they pass a
+//! barrier and then use the store directly.
+
+mod actor;
+mod call;
+mod clock;
+mod contents;
+mod duties;
+mod machine;
+mod read;
+mod verify;
+mod witness;
+mod write;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use actix::{Actor, Addr, ArbiterHandle};
+use parking_lot::RwLock;
+use tiergrid_cluster::coordinator::ReplicaState;
+use tiergrid_cluster::replication::{Group, Pool, Role, Threads, Transport, timing};
+use tiergrid_cluster::{LogIndex, ReplicaId};
+use tiergrid_store::Engine;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use self::actor::{PartitionActor, Stop};
+pub use self::call::{Call, Forwarded, Refusal, Served};
+use self::clock::PartitionClock;
+pub use self::contents::Contents;
+use crate::config::NodeConfig;
+use crate::host::{Assignment, Order};
+
+/// How long a replica that is about to stop tries to hand over.
+const RETIREMENT_MAX: Duration = Duration::from_secs(3);
+/// After a start, a replica that finds no primary for this long stops waiting for one.
+const START_GRACE: Duration = Duration::from_secs(5);
+
+/// What the replicas of a node share.
+pub struct Surroundings {
+    pub engine: Arc<Engine>,
+    pub transport: Arc<Transport>,
+    /// Reads that may be long, so that they never keep short ones waiting.
+    pub scans: Pool,
+    /// Reads of all of a replica.
+    digests: Pool,
+    arbiters: Vec<ArbiterHandle>,
+    witness_log_max: u64,
+}
+
+impl Surroundings {
+    pub fn new(
+        config: &NodeConfig,
+        engine: Arc<Engine>,
+        transport: Arc<Transport>,
+        arbiters: Vec<ArbiterHandle>,
+    ) -> io::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Ok(Self {
+            engine,
+            transport,
+            scans: Pool::new("scan", cores.max(2))?,
+            digests: Pool::new("digest", (cores / 2).max(1))?,
+            arbiters,
+            witness_log_max: config.witness_log.0,
+        })
+    }
+
+    fn threads(&self) -> &Threads {
+        self.transport.threads()
+    }
+}
+
+pub struct Replica {
+    surroundings: Arc<Surroundings>,
+    assignment: RwLock<Assignment>,
+    group: Arc<Group>,
+    contents: Contents,
+    clock: PartitionClock,
+    actor: Addr<PartitionActor>,
+    /// Whether it leads and has done what a new primary must before it takes requests.
+    serving: AtomicBool,
+    retiring: AtomicBool,
+    /// The size of the writes that wait in the actor's queue or for their commit.
+    pending_bytes: AtomicUsize,
+    started: Instant,
+    /// Where its log ended when it started. Until it has applied that, it is behind what it once showed.
+    resumes_at: Option<LogIndex>,
+    /// Set by a read that found the disk failing.
+    read_failure: watch::Sender<Option<(io::ErrorKind, String)>>,
+}
+
+impl Replica {
+    pub fn start(
+        surroundings: Arc<Surroundings>,
+        assignment: &Assignment,
+        orders: watch::Receiver<Order>,
+        group: Arc<Group>,
+        contents: Contents,
+    ) -> Arc<Self> {
+        let arbiter = surroundings.arbiters[surroundings.threads().shard(group.id().get())].clone();
+        let (sender, arrival) = tokio::sync::oneshot::channel();
+        let replica = Arc::new(Self {
+            assignment: RwLock::new(assignment.clone()),
+            resumes_at: group.status().last.map(|last| last.index),
+            actor: PartitionActor::start_in_arbiter(&arbiter, move |context| {
+                PartitionActor::new(arrival, orders, context)
+            }),
+            surroundings,
+            group,
+            contents,
+            clock: PartitionClock::default(),
+            serving: AtomicBool::new(false),
+            retiring: AtomicBool::new(false),
+            pending_bytes: AtomicUsize::new(0),
+            started: Instant::now(),
+            read_failure: watch::Sender::default(),
+        });
+        let _ = sender.send(replica.clone());
+        replica
+    }
+
+    pub fn id(&self) -> ReplicaId {
+        self.group.id()
+    }
+
+    /// The replica with its space, as this node's metadata last had them.
+    pub fn assignment(&self) -> Assignment {
+        self.assignment.read().clone()
+    }
+
+    /// The primary, if this replica is it or has lately heard from it.
+    pub fn leader(&self) -> Option<ReplicaId> {
+        self.group.leader()
+    }
+
+    fn is_serving(&self) -> bool {
+        self.serving.load(Ordering::Acquire)
+    }
+
+    /// Whether it is the primary and can answer at once.
+    pub fn holds_lease(&self) -> bool {
+        self.is_serving() && self.group.holds_lease()
+    }
+
+    /// Whether it has applied again what it had before its start, or has nobody to tell it what that was.
+    fn has_resumed(&self) -> bool {
+        self.group.applied() >= self.resumes_at
+            || self.started.elapsed() > START_GRACE && self.leader().is_none()
+    }
+
+    /// Why its node is not ready. A replica that is new and not `awaited` gets some time first.
+    pub fn obstacle(&self, awaited: bool) -> Option<&'static str> {
+        if !awaited && self.started.elapsed() < START_GRACE {
+            return None;
+        }
+        match self.leader() {
+            None => Some("it is in touch with no primary"),
+            Some(leader) if leader == self.id() && !self.is_serving() => Some("it is becoming the primary"),
+            Some(_) => (!self.has_resumed()).then_some("it is catching up"),
+        }
+    }
+
+    pub fn state(&self) -> ReplicaState {
+        let assignment = self.assignment();
+        let (status, partition) = (self.group.status(), assignment.partition());
+        let leads = status.leader == Some(self.id());
+        ReplicaState::Running {
+            serving: leads && self.is_serving(),
+            entries: self.contents.data().map_or(0, |data| data.store().entries()),
+            settled: (leads && self.group.has_shape(&partition.shape())).then_some(partition.revision),
+            epoch: assignment.replica().epoch,
+            status,
+        }
+    }
+
+    /// Waits until the replica cannot go on, and says why.
+    pub async fn failure(&self) -> io::Error {
+        let (mut role, mut read_failure) = (self.group.role(), self.read_failure.subscribe());
+        let stopped = async {
+            let cause = match role.wait_for(|role| matches!(role, Role::Stopped(_))).await.as_deref() {
+                Ok(Role::Stopped(cause)) => cause.clone(),
+                _ => String::new(),
+            };
+            let damaged =
+                self.contents.data().is_some_and(|data| data.is_damaged()) || self.group.is_log_damaged();
+            (if damaged { io::ErrorKind::InvalidData } else { io::ErrorKind::Other }, cause)
+        };
+        let (kind, cause) = tokio::select! {
+            failure = stopped => failure,
+            Some(failure) = async { read_failure.wait_for(Option::is_some).await.ok()?.clone() } => failure,
+        };
+        io::Error::new(kind, cause)
+    }
+
+    /// Hands over, if it is the primary and another can be, and asks not to be made the primary again.
+    pub async fn retire(&self) {
+        self.retiring.store(true, Ordering::Relaxed);
+        self.group.retire();
+        let (began, mut role) = (Instant::now(), self.group.role());
+        while matches!(*role.borrow_and_update(), Role::Leader(_)) && began.elapsed() < RETIREMENT_MAX {
+            let followers = self.group.followers();
+            if !followers.iter().any(|follower| {
+                follower.voter && follower.answers && !follower.retiring && follower.has_data()
+            }) {
+                return;
+            }
+            match self.successor() {
+                Some(successor) if self.group.hand_over(successor).await => {
+                    let passed =
+                        role.wait_for(|role| matches!(role, Role::Follower(Some(_)) | Role::Stopped(_)));
+                    let _ = tokio::time::timeout(timing::LEASE, passed).await;
+                }
+                _ => sleep(Duration::from_millis(10)).await,
+            }
+        }
+    }
+
+    /// The best replica to hand over to now. Partitions differ in their choice, so that the load is shared.
+    fn successor(&self) -> Option<ReplicaId> {
+        let assignment = self.assignment();
+        let partition = assignment.partition();
+        let mut able = self.group.successors();
+        able.retain(|id| partition.shape().voters.contains(id));
+        able.into_iter().min_by_key(|id| (*id != partition.primary, *id))
+    }
+
+    /// Stops the actor and the group. Writes in flight end with an unknown outcome.
+    pub async fn stop(&self) {
+        self.serving.store(false, Ordering::Release);
+        let _ = self.actor.send(Stop).await;
+        self.group.stop().await;
+    }
+}

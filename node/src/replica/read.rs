@@ -1,0 +1,54 @@
+//! A read's way through a replica: the barrier, then the store.
+
+use std::io;
+use std::sync::Arc;
+
+use tiergrid_api::Consistency;
+use tiergrid_cluster::coordinator::Phase;
+use tiergrid_store::{Read, ReadReply, StoreError};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Refusal, Replica};
+
+impl Replica {
+    /// Returns once the store may be read with this consistency.
+    async fn barrier(&self, consistency: Consistency, deadline: Instant) -> Result<(), Refusal> {
+        let passed = match consistency {
+            Consistency::Lease if self.holds_lease() => true,
+            Consistency::Lease | Consistency::Quorum => {
+                self.is_serving() && matches!(timeout_at(deadline, self.group.confirm()).await, Ok(Ok(())))
+            }
+            Consistency::Any => {
+                self.has_resumed() && self.assignment.read().replica().phase != Phase::Joining
+            }
+        };
+        if passed { Ok(()) } else { Err(self.elsewhere()) }
+    }
+
+    pub(super) async fn read(
+        self: &Arc<Self>,
+        read: Read,
+        consistency: Consistency,
+        deadline: Instant,
+    ) -> Result<ReadReply, Refusal> {
+        let store = self.contents.data().ok_or_else(|| self.elsewhere())?.store();
+        self.barrier(consistency, deadline).await?;
+        if let Some(reply) = store.read_cached(&read) {
+            return Ok(reply);
+        }
+        let pool = if matches!(read, Read::Scan { .. }) {
+            &self.surroundings.scans
+        } else {
+            &self.surroundings.threads().read
+        };
+        let store = store.clone();
+        pool.run(move || store.read(&read)).await.map_err(|error| self.fail(error))
+    }
+
+    /// Stops the replica because its store failed a read. Another replica will serve that.
+    pub(super) fn fail(&self, error: StoreError) -> Refusal {
+        let error = io::Error::from(error);
+        self.read_failure.send_replace(Some((error.kind(), error.to_string())));
+        Refusal::Elsewhere(None)
+    }
+}

@@ -1,0 +1,56 @@
+//! Comparing a partition's replicas.
+//!
+//! The primary commits a verify command. Each replica freezes its contents at that command and goes on
+//! applying, so the digests are of one log position however busy the partition is.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tiergrid_cluster::coordinator::Phase;
+use tiergrid_cluster::replication::ReplicaKind;
+use tiergrid_cluster::{LogIndex, NodeId};
+use tiergrid_store::{Operation, Reply};
+use tokio::time::{Instant, sleep};
+
+use super::{Call, Refusal, Replica, Served};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+
+/// A hash of a replica's contents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest(pub u128);
+
+impl Replica {
+    /// The digest of each replica that has data and a vote; `None` for one that gave none.
+    pub(super) async fn verify(
+        self: &Arc<Self>,
+        deadline: Instant,
+    ) -> Result<Vec<(NodeId, Option<Digest>)>, Refusal> {
+        let Reply::Frozen(index) = self.write(Operation::Verify.into(), deadline).await? else {
+            return Err(Refusal::Unknown);
+        };
+        let (assignment, call) = (self.assignment(), &Call::Digest(LogIndex(index)));
+        let copies = assignment
+            .partition()
+            .in_phase(Phase::Voting)
+            .filter(|replica| replica.kind == ReplicaKind::Data);
+        let digests = copies.map(async |copy| match self.ask(copy.id, call, deadline).await {
+            Ok(Served::Digest(digest)) => (copy.node, Some(digest)),
+            _ => (copy.node, None),
+        });
+        Ok(join_all(digests).await)
+    }
+
+    /// The deadline bounds the wait for the command, not the reading of the contents.
+    pub(super) async fn digest(&self, index: LogIndex, deadline: Instant) -> Result<Digest, Refusal> {
+        while self.group.applied() < Some(index) && Instant::now() < deadline {
+            sleep(POLL_INTERVAL).await;
+        }
+        let machine = self.contents.data().cloned().ok_or(Refusal::Elsewhere(None))?;
+        let frozen = machine.frozen(index).ok_or(Refusal::Elsewhere(None))?;
+        let digest = self.surroundings.digests.run(move || frozen.digest(|| !machine.is_closing())).await;
+        digest.map_err(|error| self.fail(error))?.map(Digest).ok_or(Refusal::Elsewhere(None))
+    }
+}

@@ -1,0 +1,85 @@
+//! A write's way into a replica: admission, the actor's queue, and the proposal.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tiergrid_api::{Consistency, ErrorCode, Problem, codec};
+use tiergrid_cluster::Term;
+use tiergrid_cluster::replication::ProposeError;
+use tiergrid_store::{Command, Read, ReadReply, Reply, Request};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
+
+use super::actor::Write;
+use super::clock::wall_time;
+use super::{Refusal, Replica};
+
+/// While this much waits to be committed in a partition, it takes no more. An actor's mailbox has no bound
+/// of its own.
+const PENDING_BYTES_MAX: usize = 32 << 20;
+/// What a waiting write costs beyond its bytes.
+const WAITING_OVERHEAD: usize = 512;
+
+impl Replica {
+    /// Returns once a majority has stored the write and this replica has applied it.
+    pub(super) async fn write(
+        self: &Arc<Self>,
+        request: Request,
+        deadline: Instant,
+    ) -> Result<Reply, Refusal> {
+        // Without a lease the write could only enter the log and stay there, with an unknown outcome.
+        if !self.holds_lease() {
+            return Err(self.elsewhere());
+        }
+        if let Some(problem) = self.shortage(&request) {
+            return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
+        }
+        let size = request.operation.size() + WAITING_OVERHEAD;
+        let room = |pending: usize| (pending < PENDING_BYTES_MAX).then_some(pending + size);
+        if self.pending_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_err() {
+            let problem = Problem::new(
+                ErrorCode::Overloaded,
+                "too many writes are waiting in this partition: retry shortly",
+            );
+            return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
+        }
+        let (reply, outcome) = oneshot::channel();
+        self.actor.do_send(Write { request, size, reply });
+        timeout_at(deadline, outcome).await.ok().and_then(Result::ok).unwrap_or(Err(Refusal::Unknown))
+    }
+
+    /// Why there is no room for a write, here or on another replica. Apply itself can refuse nothing.
+    fn shortage(&self, request: &Request) -> Option<Problem> {
+        request.operation.adds_data().then(|| self.group.follower_shortage())?
+    }
+
+    /// A repeat must get its first reply, even when a new write would be refused.
+    async fn refuse_unless_repeated(
+        self: &Arc<Self>,
+        request: &Request,
+        problem: Problem,
+        deadline: Instant,
+    ) -> Result<Reply, Refusal> {
+        if let Some(token) = request.token
+            && let ReadReply::Token(Some(first)) =
+                self.read(Read::Token(token), Consistency::Lease, deadline).await?
+        {
+            return Ok(first);
+        }
+        Err(Refusal::Problem(problem))
+    }
+
+    /// Stamps the requests with the time, and commits them as one entry.
+    pub(super) async fn propose(
+        &self,
+        term: Term,
+        requests: Vec<Request>,
+    ) -> Result<Vec<Reply>, ProposeError> {
+        let mut encoded =
+            Vec::with_capacity(32 + requests.iter().map(|request| request.operation.size()).sum::<usize>());
+        let clock = self.clock.now().ok_or(ProposeError::Refused)?;
+        codec::encode_into(&Command { clock, wall: wall_time(), requests }, &mut encoded);
+        let answer = self.group.propose(term, encoded.into()).await?;
+        Ok(*answer.downcast().expect("a store answers with its replies"))
+    }
+}

@@ -1,0 +1,70 @@
+//! The node's data directory: whose it is, and its redo log.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use tiergrid_api::NodeName;
+use tiergrid_cluster::coordinator::NodeFile;
+use tiergrid_cluster::files::{self, DirLock};
+use tiergrid_cluster::replication::RedoLog;
+
+const LOG_DIR: &str = "log";
+
+pub struct DataDir {
+    pub path: PathBuf,
+    pub node: NodeFile,
+    pub log: RedoLog,
+    _lock: DirLock,
+}
+
+impl DataDir {
+    /// Opens the directory, or makes a new node of one that has none.
+    pub fn open(path: &Path, name: &NodeName, log_memory: usize) -> anyhow::Result<Self> {
+        files::create_dirs(&std::path::absolute(path)?)
+            .context("the data directory cannot be made: check --data")?;
+        let path = path.canonicalize()?;
+        if path.to_str().is_none() {
+            bail!("the data directory {path:?} has a name that is not UTF-8: choose another --data");
+        }
+        let lock = match DirLock::take(&path, &format!("node {name}")) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                bail!("the data directory {error}: stop that process, or choose another --data")
+            }
+            taken => taken.context("the data directory cannot be written: check --data")?,
+        };
+        let (file, log_dir) = (NodeFile::path(&path), path.join(LOG_DIR));
+        let Some(node) = files::load::<NodeFile>(&file)? else {
+            if let Some(left) =
+                ["metadata.bin", "replicas"].iter().map(|name| path.join(name)).find(|left| left.exists())
+            {
+                bail!(
+                    "{} is missing, but {} is there: put the file back, or start with an empty data directory",
+                    file.display(),
+                    left.display()
+                );
+            }
+            // The log comes first, so that a node that has its file and no log has certainly lost it.
+            let log = RedoLog::create(&log_dir, log_memory)?;
+            let node = NodeFile::new(name.clone());
+            files::save(&file, &node)?;
+            return Ok(Self { path, node, log, _lock: lock });
+        };
+        if node.name != *name {
+            bail!(
+                "the data directory {} belongs to node {}, not {name}: start it with --name {1}, or choose another --data",
+                path.display(),
+                node.name
+            );
+        }
+        let log = fs::metadata(&log_dir)
+            .map_err(files::at(&log_dir))
+            .and_then(|_| RedoLog::open(&log_dir, log_memory));
+        let log = log.context(
+            "the redo log cannot be opened. If it is damaged and the other nodes are sound, \
+             start this one with an empty data directory and --join, and it refills from them",
+        )?;
+        Ok(Self { path, node, log, _lock: lock })
+    }
+}

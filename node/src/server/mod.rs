@@ -1,0 +1,131 @@
+//! A node's process: putting its parts together, and taking them apart in order.
+
+mod data_dir;
+mod threads;
+
+use std::net::{SocketAddr, TcpListener};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use anyhow::Context;
+use tiergrid_cluster::coordinator::{Cluster, ClusterConfig, NodeFile, NodeInfo, StartError};
+use tiergrid_cluster::replication::{Identity, ReplicationLimits, Replicator, Transport};
+use tiergrid_store::Engine;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+
+use self::data_dir::DataDir;
+use crate::config::NodeConfig;
+use crate::grid::Grid;
+use crate::host::Host;
+use crate::http;
+
+/// A restart applies at most about this much log again.
+const UNFLUSHED_BYTES_MAX: u64 = 256 << 20;
+
+fn bind(address: &str, flag: &str) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address)
+        .with_context(|| format!("cannot listen on {address}: free the port, or choose another {flag}"))
+}
+
+/// Where others reach a listener, if the operator does not say.
+fn reachable(asked: &str, bound: SocketAddr) -> String {
+    let host = match asked.rsplit_once(':') {
+        Some((host, _)) if !bound.ip().is_unspecified() => host.to_owned(),
+        _ => std::fs::read_to_string("/proc/sys/kernel/hostname")
+            .map_or("localhost".into(), |name| name.trim().to_owned()),
+    };
+    format!("{host}:{}", bound.port())
+}
+
+/// Runs a node until it gets SIGTERM or SIGINT, or the cluster will not have it.
+pub fn run(config: NodeConfig) -> anyhow::Result<()> {
+    threads::abort_on_grid_panic();
+    raise_file_limit();
+    actix::System::new().block_on(serve(config))
+}
+
+/// Every replica keeps a few files open, and the usual soft limit of 1,024 is soon reached.
+fn raise_file_limit() {
+    if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
+        tracing::warn!(%error, "the limit on open files could not be raised");
+    }
+}
+
+async fn serve(config: NodeConfig) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+    let engine = Engine::new(config.memory)?;
+    let log_memory = engine.budget().redo_log;
+    let data = DataDir::open(&config.data, &config.name, log_memory / 2)?;
+    let (listener, peer_listener) =
+        (bind(&config.listen, "--listen")?, bind(&config.peer_listen, "--peer-listen")?);
+    let (address, peer_address) = (listener.local_addr()?, peer_listener.local_addr()?);
+    let me = NodeInfo {
+        id: data.node.id,
+        name: config.name.clone(),
+        url: config
+            .advertise
+            .clone()
+            .unwrap_or_else(|| format!("http://{}", reachable(&config.listen, address))),
+        peer: config.peer_advertise.clone().unwrap_or_else(|| reachable(&config.peer_listen, peer_address)),
+        zone: config.zone.clone(),
+        data: data.path.clone(),
+    };
+
+    let (threads, arbiters) = threads::start(cores)?;
+    let identity = Identity {
+        node: me.id,
+        name: me.name.clone(),
+        address: me.peer.clone(),
+        local_address: peer_address.to_string(),
+        cluster: data.node.cluster.map(Into::into).unwrap_or_default(),
+    };
+    let limits = ReplicationLimits {
+        tail_bytes: log_memory / 2,
+        unflushed_bytes: UNFLUSHED_BYTES_MAX.min(config.log_retention.0),
+        retained_bytes: config.log_retention.0,
+        snapshot_rate: config.move_rate,
+    };
+    let replicator = Replicator::new(Transport::start(identity, peer_listener, threads.clone())?, limits);
+    let cluster_config = ClusterConfig {
+        node: me,
+        join: config.join.clone(),
+        replace_after: config.replace_after,
+        moves_per_node: config.moves,
+    };
+    let cluster = Cluster::open(cluster_config, replicator.clone(), data.log.clone())?;
+    // A member that its cluster has given up must not serve even one request from its old data.
+    let entered =
+        if data.node.cluster.is_some() { Some(cluster.enter(data.node.clone()).await?) } else { None };
+    let host = Host::start(&config, cluster.clone(), replicator, data.log.clone(), engine.clone(), arbiters)?;
+    let grid = Grid::start(cluster.clone(), host.clone(), engine.budget().requests);
+    let server = http::serve(grid, listener, cores)?;
+    let http = server.handle();
+    actix::spawn(server);
+    info!(node = %config.name, url = cluster.me().url, peer = cluster.me().peer, memory = %config.memory, "listening");
+
+    let membership = threads.runtime(0).spawn(take_part(cluster.clone(), data.node.clone(), entered));
+    let outcome = tokio::select! {
+        error = membership => Err(error?),
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    };
+    info!("stopping");
+    tokio::join!(host.retire(), cluster.retire());
+    http.stop(true).await;
+    tokio::join!(host.stop(), cluster.stop());
+    data.log.close();
+    Ok(outcome?)
+}
+
+async fn take_part(cluster: Arc<Cluster>, file: NodeFile, entered: Option<NodeFile>) -> StartError {
+    let entered = match entered {
+        Some(file) => Ok(file),
+        None => cluster.enter(file).await,
+    };
+    match entered {
+        Ok(file) => cluster.run(file).await,
+        Err(error) => error,
+    }
+}
