@@ -48,8 +48,11 @@ impl Shared {
         // These have no setter. Parsing comes first, since it drops what keeps an attached cache alive.
         let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
         options.set_env(&self.env);
-        options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Error, |_, message| {
-            tracing::warn!(message, "RocksDB reports")
+        options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Error, |level, report| {
+            // The dump of all options at each opening has a level of its own, above all others.
+            if matches!(level, LogLevel::Error | LogLevel::Fatal) {
+                tracing::warn!(report, "RocksDB reports an error");
+            }
         }));
         options.set_stats_dump_period_sec(0);
         options.set_stats_persist_period_sec(0);
