@@ -1,3 +1,7 @@
 //! Tests of the `tiergrid` binary, as real processes on loopback. Each module tests one subject.
 
 pub mod harness;
+mod moves;
+mod paths;
+mod repair;
+mod witness;

@@ -16,6 +16,7 @@ mod load;
 mod node;
 mod ports;
 mod process;
+mod steady;
 mod wait;
 
 pub use std::time::Duration;
@@ -27,6 +28,7 @@ pub use node::Node;
 pub use ports::free_address;
 pub use process::{Finished, Process, tiergrid};
 pub use serde_json::{Value, json};
+pub use steady::Steady;
 pub use tiergrid::process::Signal;
 pub use tiergrid_api::{ErrorCode, NodeState, PartitionView, ReplicaRole};
 pub use wait::{PATIENCE, eventually, wait_until};

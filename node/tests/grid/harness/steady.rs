@@ -1,0 +1,66 @@
+//! Writes and reads through the client crate, none of which may fail.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tiergrid_client::{Client, Entries};
+use tokio::task::JoinSet;
+
+use super::{Cluster, PATIENCE, wait_until};
+
+const TASKS: usize = 4;
+const PAUSE: Duration = Duration::from_millis(15);
+
+/// Tasks that each write new entries of type `steady` in space `s`, and read them back.
+pub struct Steady {
+    entries: Entries<Value>,
+    written: Arc<AtomicUsize>,
+    stopping: Arc<AtomicBool>,
+    tasks: JoinSet<()>,
+}
+
+impl Steady {
+    pub async fn start(cluster: &Cluster) -> Self {
+        let entries = Client::builder()
+            .timeout(PATIENCE / 2)
+            .connect([cluster.urls()])
+            .await
+            .unwrap()
+            .space("s")
+            .of::<Value>("steady");
+        let (written, stopping) = (Arc::<AtomicUsize>::default(), Arc::<AtomicBool>::default());
+        let task = |task| {
+            let (entries, written, stopping) = (entries.clone(), written.clone(), stopping.clone());
+            async move {
+                for count in (0..).take_while(|_| !stopping.load(Ordering::Relaxed)) {
+                    let (id, document) = (format!("{task}-{count}"), json!({"count": count}));
+                    entries.put(id.as_str(), &document).await.unwrap();
+                    assert_eq!(entries.get(id.as_str()).await.unwrap().unwrap().value, document);
+                    written.fetch_add(1, Ordering::Relaxed);
+                    tokio::time::sleep(PAUSE).await;
+                }
+            }
+        };
+        Self { tasks: (0..TASKS).map(task).collect(), entries, written, stopping }
+    }
+
+    /// Waits until some more writes have been acknowledged.
+    pub async fn progress(&self) {
+        let goal = self.written.load(Ordering::Relaxed) + 20;
+        wait_until("more writes are acknowledged", async || self.written.load(Ordering::Relaxed) >= goal)
+            .await;
+    }
+
+    /// Asserts that no call failed, and that every write is stored.
+    pub async fn finish(self) {
+        self.progress().await;
+        self.stopping.store(true, Ordering::Relaxed);
+        self.tasks.join_all().await;
+        assert_eq!(
+            self.entries.describe().await.unwrap().entries,
+            self.written.load(Ordering::Relaxed) as u64
+        );
+    }
+}
