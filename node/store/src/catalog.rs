@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tiergrid_api::TypeName;
+use tiergrid_api::{Declaration, PartitionCount, Problem, TypeName};
 
-use crate::FieldPath;
+use crate::index::Index;
+use crate::{FieldPath, IndexSummary};
+
+const PATH_BYTES_MAX: usize = 512;
 
 /// Counts the changes of a type's declaration. An undeclared type has revision 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -30,6 +33,8 @@ pub struct TypeSummary {
     pub revision: Revision,
     /// Its entries, including those that have expired and are not reaped yet.
     pub entries: u64,
+    /// Its indexes.
+    pub indexes: Vec<IndexSummary>,
 }
 
 /// Stands for a type in keys.
@@ -52,10 +57,36 @@ pub(crate) struct Type {
 pub(crate) struct Schema {
     pub id: Option<FieldPath>,
     pub routing: Option<FieldPath>,
+    pub indexes: Vec<Index>,
+}
+
+impl Schema {
+    pub fn without_indexes(declaration: &Declaration) -> Result<Self, Problem> {
+        let path = |field: &Option<String>| field.as_deref().map(str::parse).transpose();
+        Ok(Self { id: path(&declaration.id)?, routing: path(&declaration.routing)?, indexes: Vec::new() })
+    }
+}
+
+/// Checks that every partition of a space with so many can adopt and enforce a declaration.
+pub fn check_declaration(declaration: &Declaration, partitions: PartitionCount) -> Result<(), Problem> {
+    let paths = declaration
+        .indexes
+        .iter()
+        .flat_map(|index| &index.fields)
+        .chain(&declaration.id)
+        .chain(&declaration.routing);
+    if paths.into_iter().any(|path| path.len() > PATH_BYTES_MAX) {
+        return Err(Problem::invalid(format!(
+            "a field path in a declaration may have at most {PATH_BYTES_MAX} bytes"
+        )));
+    }
+    let schema = Schema::without_indexes(declaration)?;
+    Index::check_all(&declaration.indexes, (partitions.get() > 1).then_some(schema.routing.as_ref()))
 }
 
 impl Type {
     pub fn summary(&self, name: &TypeName) -> TypeSummary {
-        TypeSummary { name: name.clone(), revision: self.revision, entries: self.entries }
+        let indexes = self.schema.indexes.iter().map(|index| index.summary(self.entries)).collect();
+        TypeSummary { name: name.clone(), revision: self.revision, entries: self.entries, indexes }
     }
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::codec::Json;
 use tiergrid_api::{Declaration, EntryKey, Precondition, Problem, Span, TypeName, Version};
 
-use crate::{Clock, Edit, Filter, Revision, TypeRef, WallTime};
+use crate::{Clock, Edit, Entry, Filter, Revision, TypeRef, WallTime};
 
 /// One entry of the redo log. With no requests it only moves the clock, which ends the leases that are due.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -77,6 +77,46 @@ pub enum Operation {
     },
     /// Makes all later versions higher than this one. Gives [`Reply::Done`].
     RaiseVersions(Version),
+    /// Takes, clears or changes entries that a query found. Gives [`Reply::Taken`] or [`Reply::Swept`].
+    Sweep(Box<Sweep>),
+    /// Adds some more of a type's entries to an index that is being built. Gives [`Reply::Done`].
+    BuildIndex(TypeName),
+}
+
+/// An action on those of some entries that still match a filter. It stops early if they are large.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sweep {
+    /// Their type.
+    pub target: TypeRef,
+    /// What they must match.
+    pub filter: Filter,
+    /// The entries, in the order in which to try them.
+    pub candidates: Vec<EntryKey>,
+    /// Whether the query has candidates after these.
+    pub more: bool,
+    /// What to do.
+    pub action: SweepAction,
+}
+
+/// What a [`Sweep`] does.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum SweepAction {
+    /// Removes or holds entries that are not held, and gives them.
+    Take {
+        /// The most entries.
+        limit: u64,
+        /// For how long they are held instead.
+        hold: Option<Span>,
+    },
+    /// Removes entries.
+    Clear,
+    /// Edits entries. If one cannot be edited, none of this sweep's is.
+    Change {
+        /// The edit.
+        edit: Edit,
+        /// What an entry must match besides.
+        only_if: Filter,
+    },
 }
 
 /// An action on one entry, with its conditions.
@@ -153,6 +193,20 @@ pub enum Reply {
     },
     /// The partition has that revision already, or a later one.
     Superseded,
+    /// What a take got.
+    Taken {
+        /// Each as it was removed, or as it is now held.
+        entries: Vec<(EntryKey, Entry)>,
+        /// The partition's time.
+        at: Clock,
+    },
+    /// What a step of a clear or change did.
+    Swept {
+        /// How many entries it removed or changed.
+        count: u64,
+        /// The last candidate that it tried, unless the query has no more.
+        resume_after: Option<EntryKey>,
+    },
 }
 
 impl From<Operation> for Request {
@@ -195,7 +249,16 @@ impl Operation {
                 }
                 Self::Transaction(steps) => steps.iter().map(Step::size).sum(),
                 Self::Claim(note) => note.len(),
-                Self::Verify | Self::Declare { .. } | Self::Seal { .. } | Self::RaiseVersions(_) => 0,
+                Self::Sweep(sweep) => {
+                    let edit =
+                        if let SweepAction::Change { edit, .. } = &sweep.action { edit.size() } else { 0 };
+                    edit + sweep.filter.size() + sweep.candidates.iter().map(key_size).sum::<usize>()
+                }
+                Self::BuildIndex(_)
+                | Self::Verify
+                | Self::Declare { .. }
+                | Self::Seal { .. }
+                | Self::RaiseVersions(_) => 0,
             }
     }
 
@@ -204,7 +267,8 @@ impl Operation {
         let adds = |step: &Step| matches!(step.action, Action::Put { .. } | Action::Change(_));
         match self {
             Self::Entry(step) => adds(step),
-            Self::Bulk { .. } => true,
+            Self::Bulk { .. } | Self::BuildIndex(_) => true,
+            Self::Sweep(sweep) => matches!(sweep.action, SweepAction::Change { .. }),
             Self::Transaction(steps) => steps.iter().any(adds),
             Self::Claim(_)
             | Self::Verify

@@ -37,6 +37,11 @@ impl Header {
         self.expires.is_none_or(|end| now < end)
     }
 
+    /// Whether takes pass it over at that time.
+    pub fn is_held(&self, now: Clock) -> bool {
+        self.held_until.is_some_and(|end| now < end)
+    }
+
     /// The header followed by `rest`.
     pub(crate) fn join(&self, rest: &[u8]) -> Bytes {
         let times = || self.expires.iter().chain(&self.held_until);

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `e` type, identity | an [entry](crate::entry) |
 //! | `h` | the format version, the [head](crate::state::Head) and the mark |
+//! | `i` index, section, values, identity | an [index row](crate::index) |
 //! | `k` period, hash of an idempotency key | the hash of its request, and the first reply |
 //! | `l` time, timer, type, identity | the type's name |
 //! | `t` name | a [type](crate::catalog::Type) |
@@ -24,13 +25,14 @@ pub type KeyRange = Range<Vec<u8>>;
 pub const HEAD: &[u8] = b"h";
 pub const TYPES: &[u8] = b"t";
 const ENTRY: u8 = b'e';
+const INDEX: u8 = b'i';
 const TOKEN: u8 = b'k';
 const TIMER: u8 = b'l';
 const ENTRY_PREFIX_BYTES: usize = 3;
 
 /// The least key above all that start with `prefix`.
 pub fn past(prefix: &[u8]) -> Vec<u8> {
-    let last = prefix.iter().rposition(|byte| *byte != u8::MAX).expect("a key starts with a letter");
+    let last = prefix.iter().rposition(|byte| *byte != u8::MAX).expect("no key or component starts with 255");
     [&prefix[..last], &[prefix[last] + 1]].concat()
 }
 
@@ -64,18 +66,25 @@ pub fn raised(text: &str) -> impl Iterator<Item = u8> {
     text.bytes().map(|byte| byte + 1)
 }
 
-pub fn entry(of: TypeId, key: &EntryKey) -> Vec<u8> {
+fn with_identity(prefix: &[u8], key: &EntryKey) -> Vec<u8> {
     let routing = key.routing.as_ref().map(RoutingValue::as_str);
-    let mut stored = Vec::with_capacity(
-        ENTRY_PREFIX_BYTES + key.id.as_str().len() + routing.map_or(0, |text| text.len() + 1),
-    );
-    stored.extend(entries(of));
+    let mut stored =
+        Vec::with_capacity(prefix.len() + key.id.as_str().len() + routing.map_or(0, |text| text.len() + 1));
+    stored.extend_from_slice(prefix);
     stored.extend(raised(key.id.as_str()));
     if let Some(routing) = routing {
         stored.push(0);
         stored.extend(raised(routing));
     }
     stored
+}
+
+pub fn entry(of: TypeId, key: &EntryKey) -> Vec<u8> {
+    with_identity(&entries(of), key)
+}
+
+pub fn encode_identity(key: &EntryKey) -> Vec<u8> {
+    with_identity(&[], key)
 }
 
 /// The identity in an entry's key.
@@ -96,6 +105,14 @@ pub fn decode_identity(identity: &[u8]) -> Result<EntryKey> {
         Some(EntryKey { id, routing })
     };
     decode().ok_or_else(|| StoreError::malformed("an entry's key"))
+}
+
+/// What all the keys of an index start with, with room for the rest of one.
+pub fn index(id: u32) -> Vec<u8> {
+    let mut prefix = Vec::with_capacity(64);
+    prefix.push(INDEX);
+    prefix.extend(id.to_be_bytes());
+    prefix
 }
 
 pub fn tokens(period: u64) -> Vec<u8> {

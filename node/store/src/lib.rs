@@ -6,7 +6,7 @@
 //!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply`] gives a [`Reply`] for each
 //!   request and the [`Effect`]s. A refusal is a reply; a failing disk is a [`StoreError`].
 //! - **Reading.** [`Store::read_cached`] never blocks. [`Store::read`] answers any [`Read`], from any thread
-//!   and during applies, and never shows a part of a batch.
+//!   and during applies, and never shows a part of a batch. [`Store::scan`] runs a [`Query`] in short steps.
 //! - **Durability.** There is no write-ahead log: after a crash the store is at [`Store::flushed_mark`], and
 //!   the redo log supplies the rest. [`Store::checkpoint`] and [`Store::install`] copy a whole replica.
 
@@ -22,22 +22,26 @@ mod engine;
 mod entry;
 mod error;
 mod filter;
+mod index;
 mod json;
 mod keys;
+mod query;
 mod read;
 mod state;
 mod store;
 mod time;
 
 pub use apply::{Applied, Effect, Frozen};
-pub use catalog::{Revision, TypeRef, TypeSummary};
+pub use catalog::{Revision, TypeRef, TypeSummary, check_declaration};
 pub use change::Edit;
-pub use command::{Action, Command, Operation, Outcome, Reply, Request, Step, Token};
+pub use command::{Action, Command, Operation, Outcome, Reply, Request, Step, Sweep, SweepAction, Token};
 pub use engine::{Budget, Engine};
 pub use entry::{Entry, Header};
 pub use error::StoreError;
 pub use filter::{Filter, Matcher};
+pub use index::IndexSummary;
 pub use json::FieldPath;
+pub use query::{Answer, Groups, Hit, Hits, Matches, Position, Query, Scan, Selection, Table};
 pub use read::{Found, Read, ReadReply};
 pub use store::Store;
 pub use time::{Clock, WallTime};

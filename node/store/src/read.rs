@@ -1,7 +1,9 @@
 //! Reading a store.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
-use tiergrid_api::{EntryKey, Tier};
+use tiergrid_api::{EntryKey, Problem, Tier, TypeName};
 
 use crate::apply::tokens;
 use crate::cache::CacheKey;
@@ -9,8 +11,9 @@ use crate::command::key_size;
 use crate::driver::{View, Walk};
 use crate::entry::Header;
 use crate::error::Result;
+use crate::index::Phase;
 use crate::state::State;
-use crate::{Engine, Entry, Reply, Store, Token, TypeRef, TypeSummary, keys};
+use crate::{Answer, Engine, Entry, Query, Reply, Store, Token, TypeRef, TypeSummary, keys};
 
 /// A question to a store. Each is answered by the [`ReadReply`] of its name, or by [`ReadReply::Stale`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,6 +49,8 @@ pub enum Read {
     Token(Token),
     /// The types.
     Types,
+    /// A query. It may take long: [`Store::scan`] runs it in steps.
+    Query(Arc<Query>),
 }
 
 /// An entry, and where it was.
@@ -77,6 +82,10 @@ pub enum ReadReply {
     Token(Option<Reply>),
     /// By name.
     Types(Vec<TypeSummary>),
+    /// What the query found.
+    Query(Box<Answer>),
+    /// The query needs more memory than it may take.
+    Refused(Problem),
 }
 
 /// The live entry at `key` in a snapshot. An entry that is cached now and no newer than the snapshot was in it.
@@ -95,6 +104,16 @@ pub(crate) fn find_at(engine: &Engine, view: &dyn View, state: &State, key: &[u8
 }
 
 impl Store {
+    /// A type with an index that needs [`Operation::BuildIndex`](crate::Operation::BuildIndex).
+    pub fn type_to_index(&self) -> Option<TypeName> {
+        let state = self.state.read();
+        let mut indexes = state
+            .types
+            .iter()
+            .flat_map(|(name, found)| found.schema.indexes.iter().map(move |index| (name, index)));
+        indexes.find(|(_, index)| matches!(index.phase, Phase::Building { .. })).map(|(name, _)| name.clone())
+    }
+
     /// Answers a read if that takes no disk and no waiting.
     pub fn read_cached(&self, read: &Read) -> Option<ReadReply> {
         let Read::Get { target, key } = read else { return None };
@@ -107,16 +126,22 @@ impl Store {
     }
 
     /// Answers any read. This may wait for the disk, or for a batch that is being written.
-    pub fn read(&self, read: &Read) -> Result<ReadReply> {
+    pub fn read(self: &Arc<Self>, read: &Read) -> Result<ReadReply> {
         match read {
             Read::Get { target, key } => self.get(target, key),
             Read::GetMany { target, keys, bytes_max } => self.get_many(target, keys, *bytes_max),
             Read::Scan { target, after, limit, bytes_max } => {
-                self.scan(target, after.as_ref(), *limit, *bytes_max)
+                self.page(target, after.as_ref(), *limit, *bytes_max)
             }
             Read::Token(token) => {
                 let (view, state) = self.snapshot()?;
                 tokens::first_reply(&state.head, *token, |key| view.get(key)).map(ReadReply::Token)
+            }
+            Read::Query(query) => {
+                let mut scan = self.scan(query.clone())?;
+                std::iter::repeat_with(|| scan.step())
+                    .find_map(Result::transpose)
+                    .expect("steps go on until one has the reply")
             }
             Read::Types => Ok(ReadReply::Types(self.types())),
         }
@@ -169,7 +194,7 @@ impl Store {
         Ok(ReadReply::GetMany(entries))
     }
 
-    fn scan(
+    fn page(
         &self,
         target: &TypeRef,
         after: Option<&EntryKey>,

@@ -22,6 +22,8 @@ pub struct Head {
     pub wall: WallTime,
     /// The number of the last effect.
     pub last_version: Version,
+    /// The id of the last index that was made.
+    pub last_index: u32,
     /// How many leases and holds there are.
     pub timers: u64,
     /// None of them ends before this.

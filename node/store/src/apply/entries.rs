@@ -1,4 +1,4 @@
-//! The one place where an entry changes, and with it the counts, timers and effects.
+//! The one place where an entry changes, and with it the counts, indexes, timers and effects.
 
 use tiergrid_api::{EntryKey, EventKind, TypeName, Version};
 
@@ -68,9 +68,12 @@ impl Writer<'_> {
 
     /// Writes an entry under a new version.
     pub(super) fn store(&mut self, mut place: Place, draft: Draft<'_>) -> Attempt<Entry> {
-        if place.stored_key.is_none() {
-            place.stored_key = Some(keys::entry(self.type_or_new(&place.type_name)?.id, &place.key));
-        }
+        let stored_key = match place.stored_key {
+            Some(stored_key) => stored_key,
+            None => keys::entry(self.type_or_new(&place.type_name)?.id, &place.key),
+        };
+        self.check_unique(&place.type_name, keys::identity(&stored_key), draft.document)?;
+        place.stored_key = Some(stored_key);
         Ok(self.replace(place, draft)?)
     }
 
@@ -107,6 +110,7 @@ impl Writer<'_> {
         }
         let header = |entry: &Option<Entry>| entry.as_ref().map(|entry| entry.header);
         self.move_timers(&type_name, &stored_key, header(&before), header(&after));
+        self.move_index_rows(&type_name, keys::identity(&stored_key), before.as_ref(), after.as_ref());
         let number = self.next_version();
         self.state.head.last_version = number;
         self.effects.push(Effect { number, kind, type_name, key, before, after });

@@ -5,7 +5,9 @@
 
 mod entries;
 mod frozen;
+mod indexes;
 mod steps;
+mod sweep;
 mod timers;
 pub mod tokens;
 mod types;
@@ -17,8 +19,10 @@ use bytes::Bytes;
 use tiergrid_api::{EntryKey, EventKind, Problem, TypeName, Version, codec};
 
 pub use self::frozen::Frozen;
+use crate::catalog::Schema;
 use crate::driver::{Batch, Driver};
 use crate::error::{Result, StoreError};
+use crate::index::Indexer;
 use crate::state::{Stale, State};
 use crate::{Command, Engine, Entry, Operation, Reply, Request, keys};
 
@@ -84,6 +88,8 @@ pub(crate) struct Writer<'a> {
     changed_types: BTreeSet<TypeName>,
     effects: Vec<Effect>,
     frozen: Option<Frozen>,
+    /// The last one used, and what it was made from.
+    indexer: Option<(Arc<Schema>, Indexer)>,
 }
 
 impl<'a> Writer<'a> {
@@ -96,6 +102,7 @@ impl<'a> Writer<'a> {
             changed_types: BTreeSet::new(),
             effects: Vec::new(),
             frozen: None,
+            indexer: None,
         }
     }
 
@@ -136,6 +143,8 @@ impl<'a> Writer<'a> {
             Operation::Entry(step) => self.single(step),
             Operation::Bulk { target, entries, lease } => self.bulk(&target, entries, lease),
             Operation::Transaction(steps) => self.transaction(steps),
+            Operation::Sweep(sweep) => self.sweep(*sweep),
+            Operation::BuildIndex(name) => Ok(self.build_index(&name).map(|()| Reply::Done)?),
             Operation::Claim(note) => Ok(Reply::Claimed(note)),
             Operation::Verify => {
                 self.write_types();

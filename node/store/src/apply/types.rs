@@ -56,8 +56,8 @@ impl Writer<'_> {
         if self.has_revision(name, revision) {
             return Ok(Reply::Done);
         }
-        let path = |field: &Option<String>| field.as_deref().map(str::parse).transpose();
-        let schema = Schema { id: path(&declaration.id)?, routing: path(&declaration.routing)? };
+        let schema = Schema::without_indexes(declaration)?;
+        let schema = Schema { indexes: self.declare_indexes(name, &declaration.indexes)?, ..schema };
         let declared = self.type_or_new(name)?;
         (declared.revision, declared.layout, declared.schema) = (revision, layout, Arc::new(schema));
         declared.sealed_for.take_if(|awaited| *awaited <= revision);

@@ -6,7 +6,7 @@ use tiergrid_api::json::excerpt;
 use tiergrid_api::limits::{DOCUMENT_BYTES_MAX, NESTING_MAX};
 use tiergrid_api::{Change, ErrorCode, Problem};
 
-use crate::json::{FieldPath, Node, Number, Object, Value, scan};
+use crate::json::{FieldPath, Node, Number, Value, scan};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Step {
@@ -137,13 +137,10 @@ impl Step {
     /// The field, which is added as null if it is missing, with the objects on the way to it.
     fn make<'n, 'a>(&self, root: &'n mut Node<'a>) -> Result<&'n mut Node<'a>, Problem> {
         self.path.0.iter().try_fold(root, |node, name| {
-            if node.is_null() {
-                *node = Node::Object(Object::default());
-            }
-            if node.as_object().is_none() {
+            if !node.is_null() && node.as_object().is_none() {
                 return Err(self.wrong_kind("a field on the way to it", node, "an object"));
             }
-            Ok(node.as_object().expect("it is one").entry(name))
+            Ok(node.make_object().entry(name))
         })
     }
 }

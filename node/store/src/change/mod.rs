@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::{Change, Problem};
 
 use crate::document;
-use crate::json::{Node, Object, scan};
+use crate::json::{Node, scan};
 
 /// A way to make a new document of an old one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,10 +70,7 @@ fn merge<'a>(target: &mut Node<'a>, patch: &'a [u8]) {
         *target = Node::of(patch);
         return;
     }
-    if target.as_object().is_none() {
-        *target = Node::Object(Object::default());
-    }
-    let object = target.as_object().expect("it was made one");
+    let object = target.make_object();
     let mut last = std::collections::HashMap::new();
     last.extend(scan::members(patch).map(|member| (member.name(), member.offset)));
     for member in scan::members(patch).filter(|member| last[&member.name()] == member.offset) {

@@ -76,7 +76,7 @@ impl Batch {
         self.rows.get(key).map(|row| row.value.clone()).or(self.is_cleared(key).then_some(None))
     }
 
-    /// Visits a range of `base` as it will be after the batch.
+    /// Visits a range of `base` as it will be after the batch, in ascending order.
     pub fn scan(&self, base: &dyn View, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
         if range.is_empty() {
             return Ok(());

@@ -16,6 +16,8 @@ use crate::keys::KeyRange;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Walk {
     Forward,
+    /// From the end of the range to its start.
+    Backward,
     /// Forward, over much that will not be wanted again soon and must push nothing out of a cache.
     Sweep,
 }

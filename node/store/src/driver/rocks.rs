@@ -169,11 +169,15 @@ fn scan(db: &DB, mut options: ReadOptions, range: &KeyRange, walk: Walk, visit: 
     options.set_iterate_range(range.clone());
     options.fill_cache(walk != Walk::Sweep);
     let mut rows = db.raw_iterator_opt(options);
-    rows.seek_to_first();
+    if walk == Walk::Backward {
+        rows.seek_to_last()
+    } else {
+        rows.seek_to_first()
+    }
     while let Some((key, value)) = rows.item()
         && visit(key, value)?
     {
-        rows.next();
+        if walk == Walk::Backward { rows.prev() } else { rows.next() }
     }
     Ok(rows.status()?)
 }

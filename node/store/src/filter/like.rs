@@ -64,6 +64,11 @@ impl Pattern {
         Ok(Self(parts))
     }
 
+    /// What every match starts with.
+    pub fn prefix(&self) -> &[u8] {
+        self.0[0].split(|byte| *byte == ONE).next().unwrap_or_default()
+    }
+
     pub fn matches(&self, text: &[u8]) -> bool {
         match &self.0[..] {
             [first, middle @ .., last] => {

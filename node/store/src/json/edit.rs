@@ -89,6 +89,14 @@ impl<'a> Node<'a> {
         if let Self::Object(object) = self { Some(object) } else { None }
     }
 
+    /// The object, which replaces a value of another kind.
+    pub fn make_object(&mut self) -> &mut Object<'a> {
+        if self.as_object().is_none() {
+            *self = Self::Object(Object::default());
+        }
+        self.as_object().expect("it was made one")
+    }
+
     pub fn as_array(&mut self) -> Option<&mut Vec<Self>> {
         match self {
             Self::Json(Cow::Borrowed(json @ [b'[', ..])) => {

@@ -13,5 +13,5 @@ mod value;
 pub(crate) use edit::{Node, Object};
 pub(crate) use number::Number;
 pub use path::FieldPath;
-pub(crate) use reader::{Fields, Reader, Row, Slot};
+pub(crate) use reader::{Fields, Reader, Row, Slot, Span};
 pub(crate) use value::{Kind, Literal, Value};

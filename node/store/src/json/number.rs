@@ -84,6 +84,28 @@ impl<'a> Number<'a> {
             }
         });
     }
+
+    /// How many bytes [`Self::write_key`] put at the start of `keys`.
+    pub fn key_length(keys: &[u8]) -> Option<usize> {
+        let (digits, end) = match keys {
+            [2, ..] => return Some(1),
+            [sign, exponent, ..] => {
+                (if matches!(exponent, 1 | 254) { 10 } else { 2 }, if *sign < 2 { u8::MAX } else { 0 })
+            }
+            _ => return None,
+        };
+        Some(digits + memchr::memchr(end, keys.get(digits..)?)? + 1)
+    }
+
+    /// The decimal text of the value, if that is an integer of at most `digits_max` digits.
+    pub fn integer_text(self, digits_max: usize) -> Option<String> {
+        self.with_decimal(|decimal| {
+            let length = usize::try_from(decimal.exponent).ok().filter(|length| *length <= digits_max)?;
+            let digits: String = decimal.digits().map(char::from).collect();
+            let sign = if decimal.sign < 0 { "-" } else { "" };
+            (digits.len() <= length).then(|| format!("{sign}{digits:0<width$}", width = length.max(1)))
+        })
+    }
 }
 
 /// The number `sign` × 0.`digits` × 10^`exponent`.
@@ -153,6 +175,15 @@ mod tests {
                 );
                 assert_eq!(key(a).cmp(&key(b)), rank.cmp(&other_rank), "keys of {a} {b}");
             }
+        }
+    }
+
+    #[test]
+    fn an_integer_has_one_text_however_it_is_written() {
+        for (written, text) in
+            [("1.20e2", Some("120")), ("-0.0", Some("0")), ("-7", Some("-7")), ("1.5", None), ("1e99", None)]
+        {
+            assert_eq!(Number::of(written.as_bytes()).integer_text(20).as_deref(), text, "{written}");
         }
     }
 }

@@ -114,6 +114,18 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// The bytes that one [`Self::write_order`] put at the start of `keys`, if it did.
+    pub fn first_order_key(keys: &[u8]) -> Option<&[u8]> {
+        let (kind, rest) = keys.split_first()?;
+        let length = match *kind {
+            kind if kind == Kind::Boolean as u8 => 1,
+            kind if kind == Kind::Number as u8 => Number::key_length(rest)?,
+            kind if kind == Kind::Text as u8 => memchr::memchr(0, rest)? + 1,
+            _ => 0,
+        };
+        keys.get(..=length)
+    }
+
     /// Appends bytes that are equal exactly for values that are [the same](Self::is_same).
     pub fn write_identity(&self, out: &mut Vec<u8>) {
         self.write_order(out);

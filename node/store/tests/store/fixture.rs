@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+pub use serde_json::json;
 use tempfile::TempDir;
 pub use tiergrid_api::codec::Json;
-pub use tiergrid_api::{ByteSize, EntryKey, ErrorCode, EventKind, Precondition, Span, Tier, codec};
+pub use tiergrid_api::{
+    ByteSize, EntryKey, ErrorCode, EventKind, Explain, Precondition, QueryRequest, Span, Tier, codec,
+};
 pub use tiergrid_store::*;
 
 pub struct Replica {
@@ -59,7 +62,7 @@ pub fn outcome(reply: Reply) -> Outcome {
     outcome
 }
 
-pub fn find(store: &Store, id: &str) -> Option<Found> {
+pub fn find(store: &Arc<Store>, id: &str) -> Option<Found> {
     let read = Read::Get { target: target(), key: key(id) };
     let reply = store.read_cached(&read).unwrap_or_else(|| store.read(&read).unwrap());
     let ReadReply::Get(found) = reply else { panic!("{reply:?}") };
@@ -110,5 +113,64 @@ impl Replica {
 
     pub fn digest(&mut self) -> u128 {
         self.apply(vec![Operation::Verify.into()]).frozen.unwrap().digest(|| true).unwrap().unwrap()
+    }
+}
+
+pub fn request(body: serde_json::Value) -> QueryRequest {
+    serde_json::from_str(&body.to_string()).unwrap()
+}
+
+impl Replica {
+    /// Writes documents under their ids.
+    pub fn load(&mut self, documents: impl IntoIterator<Item = (String, String)>) {
+        let entries = documents.into_iter().map(|(id, document)| (key(&id), document.into())).collect();
+        assert_eq!(
+            self.run(Operation::Bulk { target: target(), entries, lease: None }),
+            Reply::Bulk(Vec::new())
+        );
+    }
+
+    /// Declares indexes, each given as its name, without building them.
+    pub fn declare_indexes(&mut self, names: &[&str]) {
+        let index = |name: &&str| json!({"fields": name.trim_end_matches('!').split(',').collect::<Vec<_>>(), "unique": name.ends_with('!')});
+        let declaration = json!({"indexes": names.iter().map(index).collect::<Vec<_>>()});
+        self.run(declare(self.index + 1, 0, &declaration.to_string()));
+    }
+
+    pub fn build_indexes(&mut self) {
+        while let Some(name) = self.store.type_to_index() {
+            self.run(Operation::BuildIndex(name));
+        }
+    }
+
+    pub fn ask(&self, query: &Query) -> Answer {
+        let read = codec::decode(&codec::encode(&Read::Query(Arc::new(query.clone())))).unwrap();
+        match codec::decode(&codec::encode(&self.store.read(&read).unwrap())).unwrap() {
+            ReadReply::Query(answer) => *answer,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    pub fn page(&self, query: &Query) -> (Hits, Explain) {
+        let Answer { matches: Matches::Page(page), explain, .. } = self.ask(query) else {
+            panic!("not a page")
+        };
+        (page, explain)
+    }
+
+    /// Finds some candidates, and gives the sweep that would work on them.
+    pub fn sweep(&self, request: &QueryRequest, limit: usize, action: SweepAction) -> Operation {
+        let mut query =
+            Query::candidates(target(), request, matches!(action, SweepAction::Take { .. })).unwrap();
+        query.limit = limit;
+        let (page, _) = self.page(&query);
+        let candidates = page.hits.into_iter().map(|hit| hit.key).collect();
+        Operation::Sweep(Box::new(Sweep {
+            target: target(),
+            filter: query.filter,
+            candidates,
+            more: page.horizon.is_some(),
+            action,
+        }))
     }
 }

@@ -2,5 +2,8 @@
 
 mod durability;
 mod fixture;
+mod indexes;
 mod leases;
+mod model;
+mod takes;
 mod writes;

@@ -1,0 +1,81 @@
+//! Taking, clearing and changing the entries that a query found.
+//!
+//! The search is a read, outside the log, so that no replica scans while it applies and no plan can make
+//! replicas differ. Only the candidates come through the log, and each is tested again as it is now.
+
+use tiergrid_api::json::excerpt;
+use tiergrid_api::{EventKind, Problem};
+
+use super::entries::Draft;
+use super::{Attempt, Halt, Writer};
+use crate::command::key_size;
+use crate::{Reply, Sweep, SweepAction};
+
+/// A sweep ends after the entry that brings what it has read and written to this size.
+const SWEEP_BYTES_MAX: usize = 4 << 20;
+
+impl Writer<'_> {
+    pub(super) fn sweep(&mut self, sweep: Sweep) -> Attempt<Reply> {
+        self.state.find(&sweep.target)?;
+        match sweep.action {
+            SweepAction::Change { .. } => self.atomically(|writer| writer.visit_candidates(sweep)),
+            _ => self.visit_candidates(sweep),
+        }
+    }
+
+    fn visit_candidates(
+        &mut self,
+        Sweep { target, filter, candidates, more, action }: Sweep,
+    ) -> Attempt<Reply> {
+        let mut matcher = filter.matcher();
+        let (mut taken, mut count, mut bytes) = (Vec::new(), 0, 0);
+        let (mut candidates, mut last) = (candidates.into_iter(), None);
+        let limit = if let SweepAction::Take { limit, .. } = action { limit } else { u64::MAX };
+        while count < limit
+            && bytes < SWEEP_BYTES_MAX
+            && let Some(key) = candidates.next()
+        {
+            let place = self.locate(&target.name, key.clone())?;
+            let key = last.insert(key);
+            let Some(entry) = place.entry.clone() else { continue };
+            bytes += key_size(key) + entry.document.len();
+            if !matcher.matches(&entry.document) {
+                continue;
+            }
+            match &action {
+                SweepAction::Take { .. } if entry.header.is_held(self.state.head.clock) => continue,
+                SweepAction::Take { hold: Some(hold), .. } => {
+                    let held_until = Some(self.state.head.clock.after(*hold));
+                    taken.push((
+                        key.clone(),
+                        self.replace(place, Draft { held_until, ..Draft::like(&entry) })?,
+                    ));
+                }
+                SweepAction::Take { hold: None, .. } => {
+                    self.remove(place, EventKind::Take)?;
+                    taken.push((key.clone(), entry));
+                }
+                SweepAction::Clear => self.remove(place, EventKind::Take)?,
+                SweepAction::Change { only_if, .. } if !only_if.matcher().matches(&entry.document) => {
+                    continue;
+                }
+                SweepAction::Change { edit, .. } => match self.change(place, &entry, edit, false) {
+                    Ok(changed) => bytes += changed.document.len(),
+                    Err(Halt::Refused(Problem { code, detail })) => {
+                        return Err(Problem::new(
+                            code,
+                            format!("in entry {:?}: {detail}", excerpt(key.id.as_str())),
+                        )
+                        .into());
+                    }
+                    Err(other) => return Err(other),
+                },
+            }
+            count += 1;
+        }
+        Ok(match action {
+            SweepAction::Take { .. } => Reply::Taken { entries: taken, at: self.state.head.clock },
+            _ => Reply::Swept { count, resume_after: last.filter(|_| more || candidates.len() > 0) },
+        })
+    }
+}

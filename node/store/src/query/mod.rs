@@ -1,0 +1,204 @@
+//! Queries on one partition, and merging the answers of several.
+//!
+//! A [`Query`] is compiled once from the request and sent to each partition. There a [`Scan`] plans and runs it
+//! on a snapshot, in short steps and in bounded memory, and gives an [`Answer`] with only what the merge needs.
+
+mod aggregate;
+mod intervals;
+mod page;
+mod plan;
+mod position;
+mod scan;
+mod sum;
+mod walker;
+
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{Explain, Problem, QueryRequest, RoutingValue, Version};
+
+use self::aggregate::Grouping;
+pub use self::aggregate::{Groups, Table};
+pub use self::page::{Hit, Hits};
+pub use self::position::Position;
+pub use self::scan::Scan;
+use crate::filter::invalid_query;
+use crate::json::{Fields, Slot};
+use crate::{Clock, FieldPath, Filter, TypeRef};
+
+const ORDER_FIELDS_MAX: usize = 16;
+
+/// A question about the entries of one type.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Query {
+    /// The type.
+    pub target: TypeRef,
+    /// Which of its entries.
+    pub filter: Filter,
+    /// Only those with this routing value.
+    pub routing: Option<RoutingValue>,
+    /// The most entries of a page.
+    pub limit: usize,
+    /// A page starts after this.
+    pub after: Option<Position>,
+    /// A page is cut short at this size, but has at least one entry. Groups beyond it are refused.
+    pub bytes_max: usize,
+    /// The filter's fields, then those that the goal needs.
+    fields: Fields,
+    goal: Goal,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Goal {
+    Count,
+    Page { order: Vec<SortField>, content: Content },
+    Groups(Grouping),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct SortField {
+    slot: Slot,
+    descending: bool,
+}
+
+/// What a page has of each entry beside its key and header.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Content {
+    Document,
+    Selected(Vec<Slot>),
+    Nothing,
+    /// Nothing, and entries that are held are left out.
+    NothingUnlessHeld,
+}
+
+/// What one partition found.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Answer {
+    /// Of the kind that the query asks for.
+    pub matches: Matches,
+    /// What it took to find them.
+    pub explain: Explain,
+    /// The partition's time at the snapshot.
+    pub clock: Clock,
+    /// The number of the last effect in the snapshot.
+    pub version: Version,
+}
+
+/// The body of an [`Answer`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Matches {
+    /// For [`Query::count`].
+    Count(u64),
+    /// For [`Query::read`] and [`Query::candidates`].
+    Page(Hits),
+    /// For [`Query::aggregate`].
+    Groups(Groups),
+}
+
+fn path(text: &str) -> Result<FieldPath, Problem> {
+    text.parse().map_err(|problem: Problem| invalid_query(problem.detail))
+}
+
+/// The name in an item of `order_by`, and whether it descends.
+fn direction(item: &str) -> (&str, bool) {
+    item.strip_prefix('-').map_or((item, false), |name| (name, true))
+}
+
+impl Query {
+    /// Counts the matches.
+    pub fn count(target: TypeRef, request: &QueryRequest) -> Result<Self, Problem> {
+        let filter = Filter::new(request.template.as_deref(), request.condition.as_deref(), &request.params)?;
+        let (fields, routing) = (filter.fields.clone(), request.routing.clone());
+        Ok(Self {
+            target,
+            filter,
+            routing,
+            limit: 1,
+            after: None,
+            bytes_max: 1 << 20,
+            fields,
+            goal: Goal::Count,
+        })
+    }
+
+    /// Gives a page of the matches, by `order_by` and with `select`.
+    pub fn read(target: TypeRef, request: &QueryRequest) -> Result<Self, Problem> {
+        let mut query = Self::count(target, request)?;
+        let content = match Selection::new(request)? {
+            Some(Selection(paths)) => Content::Selected(
+                paths.into_iter().map(|path| query.fields.add(path)).collect::<Result<_, _>>()?,
+            ),
+            None => Content::Document,
+        };
+        query.paged(request, content)
+    }
+
+    /// Gives a page of the matches' keys for a [`Sweep`](crate::Sweep). If it is `for_take`, none is held.
+    pub fn candidates(target: TypeRef, request: &QueryRequest, for_take: bool) -> Result<Self, Problem> {
+        Self::count(target, request)?
+            .paged(request, if for_take { Content::NothingUnlessHeld } else { Content::Nothing })
+    }
+
+    /// Gives the groups of `group_by` with their `aggregates`.
+    pub fn aggregate(target: TypeRef, request: &QueryRequest) -> Result<(Self, Table), Problem> {
+        let mut query = Self::count(target, request)?;
+        let table = Table::new(request, &mut query.fields)?;
+        query.goal = Goal::Groups(table.grouping().clone());
+        Ok((query, table))
+    }
+
+    fn paged(mut self, request: &QueryRequest, content: Content) -> Result<Self, Problem> {
+        if request.order_by.len() > ORDER_FIELDS_MAX {
+            return Err(invalid_query(format!("`order_by` may have at most {ORDER_FIELDS_MAX} fields")));
+        }
+        let order = request.order_by.iter().map(|item| {
+            let (name, descending) = direction(item);
+            Ok(SortField { slot: self.fields.add(path(name)?)?, descending })
+        });
+        self.goal = Goal::Page { order: order.collect::<Result<_, Problem>>()?, content };
+        Ok(self)
+    }
+
+    /// The routing value that every match has, if the query states it or its condition implies it.
+    pub fn routing_value(&self, routing_field: &FieldPath) -> Option<RoutingValue> {
+        let implied = || {
+            let [only] = <[_; 1]>::try_from(intervals::key_texts(
+                &self.filter.tests,
+                self.fields.find(routing_field)?,
+            )?)
+            .ok()?;
+            RoutingValue::new(only).ok()
+        };
+        self.routing.clone().or_else(implied)
+    }
+
+    /// The order of a page; `None` if the query needs every match.
+    fn order(&self) -> Option<&[SortField]> {
+        if let Goal::Page { order, .. } = &self.goal { Some(order) } else { None }
+    }
+
+    /// The fields without which a row can be neither tested nor sorted nor aggregated.
+    fn deciding_slots(&self) -> Vec<Slot> {
+        let tested = if self.order().is_some() { self.filter.fields.0.len() } else { self.fields.0.len() };
+        (0..tested).map(Slot).chain(self.order().unwrap_or_default().iter().map(|field| field.slot)).collect()
+    }
+}
+
+/// The fields of a `select`. None lies inside another.
+pub struct Selection(Vec<FieldPath>);
+
+impl Selection {
+    /// The request's, if it has one.
+    pub fn new(request: &QueryRequest) -> Result<Option<Self>, Problem> {
+        let Some(stated) = &request.select else { return Ok(None) };
+        let mut fields = Fields::default();
+        stated.iter().try_for_each(|text| fields.add(path(text)?).map(drop))?;
+        let lies_inside = |inner: &&FieldPath| {
+            fields.0.iter().any(|outer| outer != *inner && inner.0.starts_with(&outer.0))
+        };
+        Ok(Some(Self(fields.0.iter().filter(|path| !lies_inside(path)).cloned().collect())))
+    }
+
+    /// A valid document with only these fields.
+    pub fn of(&self, document: &[u8]) -> bytes::Bytes {
+        page::project(self.0.iter().map(|path| (path, path.find(document).unwrap_or_default())))
+    }
+}

@@ -1,0 +1,90 @@
+//! The first so many matches in a query's order, kept within a size.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::EntryKey;
+
+use super::Position;
+use crate::FieldPath;
+use crate::entry::Header;
+use crate::json::{Node, Object};
+
+/// What keeping a match costs beyond its bytes.
+const OVERHEAD: usize = 160;
+
+/// One entry of a page.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hit {
+    /// Its place in the order.
+    pub position: Position,
+    /// Its identity.
+    pub key: EntryKey,
+    /// Its version and lease.
+    pub header: Header,
+    /// Its document or the selected part; empty for a candidate.
+    pub value: Bytes,
+}
+
+/// The first matches in a query's order.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Hits {
+    /// In order.
+    pub hits: Vec<Hit>,
+    /// If there are more: the position of the first that was left out. None before it is missing.
+    pub horizon: Option<Position>,
+}
+
+impl Hit {
+    /// About how much memory it takes.
+    pub fn size(&self) -> usize {
+        OVERHEAD + 2 * self.position.0.len() + self.value.len()
+    }
+}
+
+/// Keeps the least of the items that it is offered.
+pub struct Least<T> {
+    items: BTreeMap<Position, (T, usize)>,
+    bytes: usize,
+    limit: usize,
+    bytes_max: usize,
+    pub horizon: Option<Position>,
+}
+
+impl<T> Least<T> {
+    pub fn new(limit: usize, bytes_max: usize) -> Self {
+        Self { items: BTreeMap::new(), bytes: 0, limit, bytes_max, horizon: None }
+    }
+
+    pub fn wants(&self, position: &[u8]) -> bool {
+        self.horizon.as_ref().is_none_or(|horizon| *position < *horizon.0)
+    }
+
+    /// Takes an item that it [wants](Self::wants), with the size of its value.
+    pub fn add(&mut self, position: &[u8], item: T, size: usize) {
+        let size = OVERHEAD + 2 * position.len() + size;
+        self.bytes += size;
+        self.items.insert(Position(Bytes::copy_from_slice(position)), (item, size));
+        while (self.items.len() > self.limit || self.items.len() > 1 && self.bytes > self.bytes_max)
+            && let Some((position, (_, size))) = self.items.pop_last()
+        {
+            self.bytes -= size;
+            self.horizon = Some(position);
+        }
+    }
+
+    pub fn pop_first(&mut self) -> Option<(Position, T)> {
+        self.items.pop_first().map(|(position, (item, _))| (position, item))
+    }
+}
+
+/// An object with the given fields at their paths. A field without text is missing, and is left out.
+pub fn project<'a>(fields: impl Iterator<Item = (&'a FieldPath, &'a [u8])>) -> Bytes {
+    let mut root = Node::Object(Object::default());
+    for (path, json) in fields.filter(|(_, json)| !json.is_empty()) {
+        let field = path.0.iter().fold(&mut root, |node, name| node.make_object().entry(name));
+        *field = Node::of(json);
+    }
+    root.to_json().into_owned().into()
+}

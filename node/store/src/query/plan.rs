@@ -1,0 +1,247 @@
+//! Choosing how to find a query's matches.
+//!
+//! The planner keeps no statistics. It lists the plans that narrow the search, and counts their rows side by side
+//! until one runs out: that one is the most selective, and finding it cost no more than a few times its rows.
+//! If none runs out soon enough, a plan that can stop early or a plain scan is cheaper.
+
+use super::intervals::{self, Intervals};
+use super::position::Alignment;
+use super::walker::{Access, Walker};
+use super::{Query, SortField};
+use crate::FieldPath;
+use crate::catalog::Type;
+use crate::driver::View;
+use crate::error::Result;
+use crate::filter::Test;
+use crate::index::{Index, Phase, Section};
+use crate::keys;
+
+/// Lists of values for several fields of an index are multiplied out up to this many prefixes.
+const PREFIXES_MAX: usize = 1024;
+const BRANCHES_MAX: usize = 64;
+/// A plan with no more rows than this is never given up for a plain scan.
+const ROWS_ALWAYS_FEW: u64 = 16_384;
+/// Fetching a document by its key costs about as much as scanning this many.
+const FETCH_COST: u64 = 6;
+
+/// Ranges of keys that together have every match.
+#[derive(Clone)]
+pub struct Plan {
+    pub accesses: Vec<Access>,
+    /// The place among the filter's tests of the `OR` whose branches the accesses belong to.
+    pub union_of: Option<usize>,
+    pub indexes: Vec<String>,
+}
+
+impl Plan {
+    fn stops_early(&self) -> bool {
+        self.accesses.iter().all(|access| access.alignment.is_some() || access.is_small)
+    }
+
+    fn needs_fetches(&self) -> bool {
+        self.accesses.iter().any(|access| access.copies.as_ref().is_some_and(|copies| !copies.decide))
+    }
+}
+
+struct Planner<'a> {
+    query: &'a Query,
+    of: &'a Type,
+}
+
+impl Planner<'_> {
+    fn ready(&self) -> impl Iterator<Item = &Index> {
+        self.of.schema.indexes.iter().filter(|index| index.phase == Phase::Ready)
+    }
+
+    fn intervals(&self, tests: &[&Test], path: &FieldPath) -> Option<Intervals> {
+        let stated =
+            self.query.fields.find(path).and_then(|slot| Intervals::of_all(tests.iter().copied(), slot));
+        let routed = self.query.routing.as_ref().filter(|_| self.of.schema.routing.as_ref() == Some(path));
+        stated.into_iter().chain(routed.map(Intervals::of_routing)).reduce(Intervals::intersect)
+    }
+
+    fn sorts_by(&self, field: &SortField, path: &FieldPath) -> bool {
+        self.query.fields.0[field.slot.0] == *path
+    }
+
+    /// How keys that go on with these fields follow the query's order.
+    fn alignment(&self, fields: &[FieldPath]) -> Option<Alignment> {
+        let order = self.query.order()?;
+        let descending = order.first().is_some_and(|first| first.descending);
+        let shared = order
+            .iter()
+            .zip(fields)
+            .take_while(|(field, path)| field.descending == descending && self.sorts_by(field, path))
+            .count();
+        let complete = shared == order.len() && shared == fields.len();
+        (shared > 0 || complete).then_some(Alignment { fields: shared, descending, complete })
+    }
+
+    /// Reads the entries themselves: all, or those with these ids.
+    fn by_id(&self, ids: Option<Vec<String>>) -> Plan {
+        let prefix = keys::entries(self.of.id).to_vec();
+        let mut access = Access::new(prefix.clone(), self.alignment(&[]), None);
+        if let Some(ids) = ids {
+            let starts =
+                ids.iter().map(|id| prefix.iter().copied().chain(keys::raised(id)).collect::<Vec<_>>());
+            access.ranges = starts.map(|start| start.clone()..[&start[..], &[1]].concat()).collect();
+        }
+        Plan { accesses: vec![access], union_of: None, indexes: Vec::new() }
+    }
+
+    /// Reads a section of an index. Says too how many of its fields narrow the search.
+    fn by_index(
+        &self,
+        index: &Index,
+        tests: &[&Test],
+        element: Option<(usize, Intervals)>,
+    ) -> Option<(Plan, usize)> {
+        let element_at = element.as_ref().map(|(place, _)| *place);
+        let mut prefixes = vec![index.prefix(element_at.map_or(Section::Whole, Section::Elements))];
+        let (mut fixed, mut last) = (0, None);
+        for (place, path) in index.fields.iter().enumerate() {
+            let element = element.as_ref().filter(|(at, _)| *at == place).map(|(_, value)| value.clone());
+            let Some(values) = element.or_else(|| self.intervals(tests, path)) else { break };
+            let sorts = element_at < Some(place)
+                && self.query.order().and_then(<[_]>::first).is_some_and(|first| self.sorts_by(first, path));
+            let too_many =
+                prefixes.len().min(values.0.len()) > 1 && prefixes.len() * values.0.len() > PREFIXES_MAX;
+            if sorts || too_many || values.0.iter().any(|interval| !interval.is_point) {
+                last = Some(values);
+                break;
+            }
+            prefixes = prefixes
+                .iter()
+                .flat_map(|prefix| values.0.iter().map(|point| [&prefix[..], &point.range.start].concat()))
+                .collect();
+            fixed += 1;
+        }
+        if element_at >= Some(fixed) {
+            return None;
+        }
+        let (alignment, copies) = (self.alignment(&index.fields[fixed..]), self.query.copies(index));
+        let accesses = prefixes.into_iter().map(|prefix| {
+            let under = |bound: &[u8]| [&prefix[..], bound].concat();
+            let ranges = last.as_ref().map(|last| {
+                last.0.iter().map(|part| under(&part.range.start)..under(&part.range.end)).collect()
+            });
+            let whole = Access::new(prefix, alignment, Some(copies.clone()));
+            Access { ranges: ranges.unwrap_or(whole.ranges), ..whole }
+        });
+        let crowded = element_at.map(|place| Access {
+            is_small: true,
+            ..Access::new(index.prefix(Section::Crowded(place)), None, Some(copies.clone()))
+        });
+        let plan = Plan {
+            accesses: accesses.chain(crowded).collect(),
+            union_of: None,
+            indexes: vec![index.name.clone()],
+        };
+        Some((plan, fixed + usize::from(last.is_some())))
+    }
+
+    /// The plans that these tests narrow, the likeliest to be good first.
+    fn narrowed(&self, tests: &[&Test]) -> Vec<Plan> {
+        let mut plans = Vec::new();
+        let id_slot = self.of.schema.id.as_ref().and_then(|path| self.query.fields.find(path));
+        let ids = id_slot.and_then(|slot| intervals::key_texts(tests.iter().copied(), slot));
+        plans.extend(ids.map(|ids| (self.by_id(Some(ids)), usize::MAX)));
+        for index in self.ready() {
+            let elements = index.fields.iter().enumerate().filter_map(|(place, path)| {
+                let value =
+                    intervals::required_element(tests.iter().copied(), self.query.fields.find(path)?)?;
+                Some(Some((place, Intervals::points([value]))))
+            });
+            plans.extend(
+                elements
+                    .chain([None])
+                    .filter_map(|element| self.by_index(index, tests, element))
+                    .filter(|(_, narrowing)| *narrowing > 0),
+            );
+        }
+        plans.sort_by_key(|(plan, narrowing)| {
+            (std::cmp::Reverse(*narrowing), !plan.stops_early(), plan.needs_fetches())
+        });
+        plans.into_iter().map(|(plan, _)| plan).collect()
+    }
+
+    /// A plan for each branch of the `OR` at `place`, joined.
+    fn union(&self, place: usize) -> Option<Plan> {
+        let tests = &self.query.filter.tests;
+        let Test::Any(branches) = &tests[place] else { return None };
+        let mut union = Plan { accesses: Vec::new(), union_of: Some(place), indexes: Vec::new() };
+        for (number, branch) in
+            Some(branches).filter(|branches| branches.len() <= BRANCHES_MAX)?.iter().enumerate()
+        {
+            let own: Vec<_> = if let Test::All(own) = branch { own.iter().collect() } else { vec![branch] };
+            let plan = self.narrowed(&own).into_iter().next()?;
+            union
+                .accesses
+                .extend(plan.accesses.into_iter().map(|access| Access { branch: number, ..access }));
+            union.indexes.extend(plan.indexes);
+        }
+        Some(union)
+    }
+}
+
+/// Plans that are being counted.
+pub struct Race {
+    runners: Vec<(Plan, Walker)>,
+    counted: u64,
+    /// What to use once so many rows of each are counted.
+    fallback: (Plan, u64),
+}
+
+impl Race {
+    pub fn new(query: &Query, of: &Type) -> Self {
+        let planner = Planner { query, of };
+        let tests: Vec<_> = query.filter.tests.iter().collect();
+        let mut plans = planner.narrowed(&tests);
+        plans.extend((0..tests.len()).filter_map(|place| planner.union(place)).take(4));
+
+        let scan = planner.by_id(None);
+        let sorted = || {
+            planner
+                .ready()
+                .filter_map(|index| planner.by_index(index, &[], None))
+                .map(|(plan, _)| plan)
+                .find(Plan::stops_early)
+        };
+        // With `m` matches, a plan that stops early reads about limit × entries ÷ m rows, and another reads `m`.
+        let even = (2 * query.limit as u64).saturating_mul(of.entries).isqrt();
+        let only = plans.len() == 1;
+        let fallback = match plans.iter().find(|plan| plan.stops_early()) {
+            Some(plan) => (plan.clone(), if only { 0 } else { even }),
+            None if scan.stops_early() => (scan, even.max(ROWS_ALWAYS_FEW)),
+            None => match (sorted(), plans.iter().find(|plan| !plan.needs_fetches())) {
+                (Some(sorted), _) => (sorted, even),
+                (None, Some(covering)) => (covering.clone(), if only { 0 } else { of.entries }),
+                (None, None) => (scan, (of.entries / FETCH_COST).max(ROWS_ALWAYS_FEW)),
+            },
+        };
+        if only && fallback.1 > of.entries {
+            return Self { runners: Vec::new(), counted: 0, fallback: (plans.remove(0), 0) };
+        }
+        let runners = plans.into_iter().map(|plan| (Walker::new(&plan.accesses, query.after.as_ref()), plan));
+        Self { runners: runners.map(|(walker, plan)| (plan, walker)).collect(), counted: 0, fallback }
+    }
+
+    /// Counts some more rows of each plan, and takes them from `allowance`. Gives the winner once there is one.
+    pub fn lap(&mut self, view: &dyn View, allowance: &mut usize) -> Result<Option<Plan>> {
+        if self.runners.is_empty() || self.counted >= self.fallback.1 {
+            return Ok(Some(self.fallback.0.clone()));
+        }
+        let length = (self.counted as usize).clamp(32, 2048);
+        let mut winner = None;
+        for (plan, walker) in &mut self.runners {
+            let mut left = length;
+            let ended = walker.count(view, &mut left)?;
+            *allowance = allowance.saturating_sub(length - left);
+            if ended && winner.as_ref().is_none_or(|(most_left, _)| left > *most_left) {
+                winner = Some((left, plan));
+            }
+        }
+        self.counted += length as u64;
+        Ok(winner.map(|(_, plan)| plan.clone()))
+    }
+}

@@ -1,0 +1,363 @@
+//! Running a query on a snapshot of one partition.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tiergrid_api::{ErrorCode, Explain, Problem, Tier};
+
+use super::page::{self, Least};
+use super::plan::{Plan, Race};
+use super::walker::{Access, ROW_BYTES, Visitor, Walker};
+use super::{Answer, Content, Goal, Groups, Hit, Hits, Matches, Position, Query, position};
+use crate::catalog::TypeId;
+use crate::driver::View;
+use crate::entry::Header;
+use crate::error::{Result, StoreError};
+use crate::filter::Test;
+use crate::index::IndexRow;
+use crate::json::{Reader, Row, Span};
+use crate::read::find_at;
+use crate::state::State;
+use crate::{Found, ReadReply, Store, keys};
+
+/// The work of one step, in rows: a few milliseconds.
+const STEP_ROWS: usize = 8192;
+const FETCH_ROWS: usize = 8;
+/// A position must fit in a cursor.
+const POSITION_BYTES_MAX: usize = 1 << 20;
+
+/// A query in progress. The store cannot close while this exists.
+pub struct Scan {
+    stage: Stage,
+    sources: Sources,
+    collector: Collector,
+}
+
+enum Stage {
+    /// The answer is known without a look at any row.
+    Settled(Option<ReadReply>),
+    Planning(Race),
+    Walking(Plan, Walker),
+    /// A page's entries are chosen, and the documents that an index lacked are being read.
+    Fetching(Hits, usize),
+}
+
+/// Where rows and documents come from.
+struct Sources {
+    store: Arc<Store>,
+    query: Arc<Query>,
+    view: Arc<dyn View>,
+    state: Arc<State>,
+    type_id: TypeId,
+    /// How the identities of the query's routing value end.
+    routing_suffix: Vec<u8>,
+}
+
+/// A match that is in the page so far.
+struct Kept {
+    identity_bytes: usize,
+    header: Header,
+    /// `None` if it needs a document that has not been read.
+    value: Option<Bytes>,
+}
+
+/// What has been found.
+struct Collector {
+    reader: Reader,
+    /// For the fields that an index row has copies of.
+    spans: Vec<Span>,
+    tally: Tally,
+    explain: Explain,
+}
+
+struct Tally {
+    count: u64,
+    page: Least<Kept>,
+    groups: Groups,
+    buffer: Vec<u8>,
+    refusal: Option<Problem>,
+}
+
+/// One row, with all that decides about it.
+struct Examined<'a> {
+    identity: &'a [u8],
+    header: Header,
+    row: Row<'a>,
+    is_document: bool,
+}
+
+fn note_tier(explain: &mut Explain, tier: Tier) -> &mut u64 {
+    match tier {
+        Tier::Cache => &mut explain.cache,
+        Tier::OffHeap => &mut explain.off_heap,
+        Tier::Disk => &mut explain.disk,
+    }
+}
+
+impl Store {
+    /// Starts a query on the contents as they are now.
+    pub fn scan(self: &Arc<Self>, query: Arc<Query>) -> Result<Scan> {
+        let (view, state) = self.snapshot()?;
+        let mut tally = Tally {
+            count: 0,
+            page: Least::new(query.limit, query.bytes_max),
+            groups: Groups::default(),
+            buffer: Vec::new(),
+            refusal: None,
+        };
+        let none_has_expired = state.head.next_timer.is_none_or(|next| state.head.clock < next);
+        let counts_all =
+            matches!(query.goal, Goal::Count) && query.filter.tests.is_empty() && query.routing.is_none();
+        let (stage, type_id) = match state.find(&query.target) {
+            Err(_) => (Stage::Settled(Some(ReadReply::Stale)), TypeId::default()),
+            Ok(None) => (Stage::Settled(None), TypeId::default()),
+            Ok(Some(found)) if found.entries == 0 || counts_all && none_has_expired => {
+                tally.count = found.entries;
+                (Stage::Settled(None), found.id)
+            }
+            Ok(Some(found)) => (Stage::Planning(Race::new(&query, found)), found.id),
+        };
+        let fields = &query.fields.0;
+        let collector = Collector {
+            reader: Reader::new(fields),
+            spans: vec![0..0; fields.len()],
+            tally,
+            explain: Explain::default(),
+        };
+        let routing_suffix = query
+            .routing
+            .iter()
+            .flat_map(|routing| [0].into_iter().chain(keys::raised(routing.as_str())))
+            .collect();
+        Ok(Scan {
+            stage,
+            sources: Sources { store: self.clone(), query, view, state, type_id, routing_suffix },
+            collector,
+        })
+    }
+}
+
+impl Scan {
+    /// Works for a few milliseconds. Gives the reply once it is complete.
+    pub fn step(&mut self) -> Result<Option<ReadReply>> {
+        self.sources.store.latest()?;
+        let (Self { stage, sources, collector }, mut allowance) = (self, STEP_ROWS);
+        let (view, query) = (&*sources.view, &*sources.query);
+        while allowance > 0 {
+            match stage {
+                Stage::Settled(reply) => {
+                    return Ok(Some(
+                        reply.take().unwrap_or_else(|| collector.answer(sources, Hits::default())),
+                    ));
+                }
+                Stage::Planning(race) => {
+                    if let Some(plan) = race.lap(view, &mut allowance)? {
+                        collector
+                            .explain
+                            .add(Explain { indexes: plan.indexes.clone(), ..Explain::default() });
+                        let walker = Walker::new(&plan.accesses, query.after.as_ref());
+                        *stage = Stage::Walking(plan, walker);
+                    }
+                }
+                Stage::Walking(plan, walker) => {
+                    let branches = match plan.union_of.map(|place| &query.filter.tests[place]) {
+                        Some(Test::Any(branches)) => &branches[..],
+                        _ => &[],
+                    };
+                    let ended = walker.walk(
+                        view,
+                        &plan.accesses,
+                        &mut allowance,
+                        &mut Examiner { sources, branches, collector },
+                    )?;
+                    let tally = &mut collector.tally;
+                    if let Some(problem) =
+                        tally.refusal.take().or_else(|| tally.groups.check_size(query.bytes_max).err())
+                    {
+                        return Ok(Some(ReadReply::Refused(problem)));
+                    }
+                    if ended {
+                        *stage =
+                            Stage::Fetching(Hits { hits: Vec::new(), horizon: tally.page.horizon.take() }, 0);
+                    }
+                }
+                Stage::Fetching(page, bytes) => match collector.tally.page.pop_first() {
+                    Some((position, kept)) if *bytes < query.bytes_max || page.hits.is_empty() => {
+                        let work = if kept.value.is_none() { FETCH_ROWS } else { 0 };
+                        let hit = collector.complete(sources, position, kept)?;
+                        allowance = allowance.saturating_sub(work + hit.size() / ROW_BYTES);
+                        *bytes += hit.size();
+                        page.hits.push(hit);
+                    }
+                    left_out => {
+                        page.horizon = left_out.map(|(position, _)| position).or(page.horizon.take());
+                        return Ok(Some(collector.answer(sources, std::mem::take(page))));
+                    }
+                },
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Sources {
+    /// The entry of an index row, which was counted as having needed none.
+    fn fetch(&self, identity: &[u8], explain: &mut Explain) -> Result<Bytes> {
+        let key = [&keys::entries(self.type_id)[..], identity].concat();
+        let found = find_at(&self.store.engine, &*self.view, &self.state, &key)?;
+        let Found { entry, tier } =
+            found.ok_or_else(|| StoreError::Damaged("an index has a row without an entry".to_owned()))?;
+        explain.index_only -= 1;
+        *note_tier(explain, Tier::Disk) -= 1;
+        *note_tier(explain, tier) += 1;
+        Ok(entry.document)
+    }
+
+    /// What a page has of a row; `None` if that takes a document, and the row is not one.
+    fn value(&self, row: Row<'_>, is_document: bool, has_selected: bool) -> Option<Bytes> {
+        match &self.query.goal {
+            Goal::Page { content: Content::Document, .. } => {
+                is_document.then(|| Bytes::copy_from_slice(row.text))
+            }
+            Goal::Page { content: Content::Selected(slots), .. } => {
+                (is_document || has_selected).then(|| {
+                    page::project(slots.iter().map(|slot| (&self.query.fields.0[slot.0], row.json(*slot))))
+                })
+            }
+            _ => Some(Bytes::new()),
+        }
+    }
+}
+
+impl Collector {
+    fn complete(&mut self, sources: &Sources, position: Position, kept: Kept) -> Result<Hit> {
+        let identity = &position.0[position.0.len() - kept.identity_bytes..];
+        let value = match (kept.value, &sources.query.goal) {
+            (Some(value), _) => value,
+            (None, Goal::Page { content: Content::Document, .. }) => {
+                sources.fetch(identity, &mut self.explain)?
+            }
+            (None, _) => sources
+                .value(self.reader.read(&sources.fetch(identity, &mut self.explain)?), true, true)
+                .unwrap_or_default(),
+        };
+        Ok(Hit { key: keys::decode_identity(identity)?, header: kept.header, value, position })
+    }
+
+    fn answer(&mut self, sources: &Sources, page: Hits) -> ReadReply {
+        let matches = match sources.query.goal {
+            Goal::Count => Matches::Count(self.tally.count),
+            Goal::Page { .. } => Matches::Page(page),
+            Goal::Groups(_) => Matches::Groups(std::mem::take(&mut self.tally.groups)),
+        };
+        let (head, explain) = (&sources.state.head, std::mem::take(&mut self.explain));
+        ReadReply::Query(Box::new(Answer { matches, explain, clock: head.clock, version: head.last_version }))
+    }
+}
+
+struct Examiner<'a> {
+    sources: &'a Sources,
+    /// Those of the plan's union, if it is one.
+    branches: &'a [Test],
+    collector: &'a mut Collector,
+}
+
+impl Examiner<'_> {
+    /// Whether the entry is out, whatever its fields are.
+    fn rules_out(&self, identity: &[u8], header: Header) -> bool {
+        let (query, now) = (&self.sources.query, self.sources.state.head.clock);
+        let by_goal = match &query.goal {
+            Goal::Page { content: Content::NothingUnlessHeld, .. } if header.is_held(now) => true,
+            Goal::Page { order, .. } if order.is_empty() => !self.collector.tally.wants(query, identity),
+            _ => false,
+        };
+        by_goal
+            || !header.is_live(now)
+            || query.routing.is_some() && !identity.ends_with(&self.sources.routing_suffix)
+    }
+}
+
+impl Visitor for Examiner<'_> {
+    fn visit(&mut self, access: &Access, key: &[u8], value: &[u8]) -> Result<usize> {
+        let explain = &mut self.collector.explain;
+        explain.scanned += 1;
+        *note_tier(explain, Tier::Disk) += 1;
+        explain.index_only += u64::from(access.copies.is_some());
+        let index_row = access
+            .copies
+            .as_ref()
+            .map(|copies| IndexRow::decode(key, value).map(|row| (row, copies)))
+            .transpose()?;
+        let (identity, (header, document)) = match &index_row {
+            Some((row, _)) => (row.identity, (row.header, &[][..])),
+            None => (keys::identity(key), Header::split(value)?),
+        };
+        if self.rules_out(identity, header) {
+            return Ok(1 + document.len() / ROW_BYTES);
+        }
+        let Collector { reader, spans, tally, explain } = &mut *self.collector;
+        let fetched;
+        let (row, is_document, work) = match &index_row {
+            None => (reader.read(document), true, 1),
+            Some((row, copies)) if copies.decide && !row.copied.is_empty() => {
+                // Rows of another index may have set them.
+                spans.fill(0..0);
+                copies
+                    .slots
+                    .iter()
+                    .zip(row.spans())
+                    .for_each(|(slot, span)| slot.iter().for_each(|slot| spans[slot.0] = span.clone()));
+                (Row { text: row.copied, spans }, false, 1)
+            }
+            Some(_) => {
+                fetched = self.sources.fetch(identity, explain)?;
+                (reader.read(&fetched), true, FETCH_ROWS)
+            }
+        };
+        // In a union, an entry counts only under the first branch that it meets.
+        let is_ours = || {
+            self.branches.is_empty()
+                || self.branches.iter().position(|branch| branch.holds(row)) == Some(access.branch)
+        };
+        if self.sources.query.filter.accepts(row) && is_ours() {
+            tally.add(self.sources, access, Examined { identity, header, row, is_document });
+        }
+        Ok(work + row.text.len() / ROW_BYTES)
+    }
+
+    fn horizon(&self) -> Option<&Position> {
+        self.collector.tally.page.horizon.as_ref()
+    }
+}
+
+impl Tally {
+    fn wants(&self, query: &Query, position: &[u8]) -> bool {
+        query.after.as_ref().is_none_or(|after| *position > *after.0) && self.page.wants(position)
+    }
+
+    fn add(
+        &mut self,
+        sources: &Sources,
+        access: &Access,
+        Examined { identity, header, row, is_document }: Examined<'_>,
+    ) {
+        let order = match &sources.query.goal {
+            Goal::Count => return self.count += 1,
+            Goal::Groups(grouping) => return self.groups.add(grouping, row, &mut self.buffer),
+            Goal::Page { order, .. } => order,
+        };
+        self.buffer.clear();
+        position::write(order, row, identity, &mut self.buffer);
+        if self.buffer.len() > POSITION_BYTES_MAX {
+            let detail = format!(
+                "an entry has over {POSITION_BYTES_MAX} bytes in the `order_by` fields: sort by shorter ones, or leave it out by `where`"
+            );
+            self.refusal = Some(Problem::new(ErrorCode::TooLarge, detail));
+        } else if self.wants(&sources.query, &self.buffer) {
+            let value =
+                sources.value(row, is_document, access.copies.as_ref().is_some_and(|copies| copies.select));
+            let size = value.as_ref().map_or(0, Bytes::len);
+            self.page.add(&self.buffer, Kept { identity_bytes: identity.len(), header, value }, size);
+        }
+    }
+}
