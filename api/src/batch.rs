@@ -64,13 +64,7 @@ pub struct BatchOperation<V> {
 impl<V> BatchOperation<V> {
     /// The condition that `if_version` or `if_exists` states.
     pub fn precondition(&self) -> Result<Precondition, Problem> {
-        match (self.if_version, self.if_exists) {
-            (None, None) => Ok(Precondition::None),
-            (None, Some(true)) => Ok(Precondition::Present),
-            (None, Some(false)) => Ok(Precondition::Absent),
-            (Some(version), None) => Ok(Precondition::Version(version)),
-            (Some(_), Some(_)) => Err(Problem::invalid("give `if_version` or `if_exists`, not both")),
-        }
+        Precondition::from_fields(self.if_version, self.if_exists)
     }
 }
 

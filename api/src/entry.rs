@@ -40,6 +40,19 @@ pub enum Precondition {
     Version(Version),
 }
 
+impl Precondition {
+    /// The condition that the fields `if_version` and `if_exists` of an operation state.
+    pub fn from_fields(if_version: Option<Version>, if_exists: Option<bool>) -> Result<Self, Problem> {
+        match (if_version, if_exists) {
+            (None, None) => Ok(Self::None),
+            (None, Some(true)) => Ok(Self::Present),
+            (None, Some(false)) => Ok(Self::Absent),
+            (Some(version), None) => Ok(Self::Version(version)),
+            (Some(_), Some(_)) => Err(Problem::invalid("give `if_version` or `if_exists`, not both")),
+        }
+    }
+}
+
 /// How fresh a read must be.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

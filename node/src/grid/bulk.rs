@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::iter;
-use tiergrid_api::{BulkError, BulkReply, EntryId, EntryKey, ErrorCode, PartitionId, Problem};
+use tiergrid_api::{BulkError, BulkReply, EntryId, EntryKey, ErrorCode, PartitionId, Problem, Span};
 use tiergrid_store::{FieldPath, Operation, Reply, Request, document};
 
 use super::route::unexpected;
@@ -83,6 +83,7 @@ impl Grid {
         &self,
         path: &TypePath,
         body: Bytes,
+        lease: Option<Span>,
         repeatable: Option<Repeatable>,
         patience: Patience,
     ) -> Result<BulkReply, Problem> {
@@ -100,7 +101,7 @@ impl Grid {
                 .digest_body(size, move || sort_out(&sorted, documents, &String::from_utf8_lossy(&prefix)))
                 .await;
             let writes = iter(parts).map(|(partition, parts)| {
-                self.write_parts(target, partition, parts, repeatable.as_ref(), patience)
+                self.write_parts(target, partition, parts, lease, repeatable.as_ref(), patience)
             });
             for errors in writes.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await {
                 reply.errors.extend(errors.ok_or(Setback::Redeclared)?);
@@ -129,13 +130,14 @@ impl Grid {
         target: &Target,
         partition: PartitionId,
         parts: Vec<Part>,
+        lease: Option<Span>,
         repeatable: Option<&Repeatable>,
         patience: Patience,
     ) -> Option<Vec<BulkError>> {
         let mut errors = Vec::new();
         let mut parts = parts.into_iter().enumerate();
         while let Some((number, Part { places, entries, .. })) = parts.next() {
-            let operation = Operation::Bulk { target: target.type_ref.clone(), entries, lease: None };
+            let operation = Operation::Bulk { target: target.type_ref.clone(), entries, lease };
             let request = Request { operation, token: repeatable.map(|repeatable| repeatable.part(number)) };
             let problem = match self
                 .write(target, partition, request, patience.deadline())

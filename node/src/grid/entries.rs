@@ -9,7 +9,7 @@ use tiergrid_api::limits::BODY_BYTES_MAX;
 use tiergrid_api::{
     ByteSize, EntryKey, ErrorCode, IdempotencyKey, PartitionId, Precondition, Problem, codec,
 };
-use tiergrid_store::{Action, Found, Operation, Outcome, Read, ReadReply, Reply, Request, Step};
+use tiergrid_store::{Action, Filter, Found, Operation, Outcome, Read, ReadReply, Reply, Request, Step};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::route::unexpected;
@@ -23,8 +23,23 @@ const SHARE_BYTES: usize = BODY_BYTES_MAX / FAN_OUT;
 pub struct EntryWrite {
     pub key: EntryKey,
     pub precondition: Precondition,
+    pub only_if: Option<Box<Filter>>,
     pub action: Action,
     pub idempotency_key: Option<IdempotencyKey>,
+}
+
+impl EntryWrite {
+    pub(super) fn step(&self, target: &Target) -> Result<(PartitionId, Step), Problem> {
+        let key = match &self.action {
+            Action::Put { document, .. } => target.key_of(&self.key, document)?,
+            _ => self.key.clone(),
+        };
+        let (precondition, only_if, action) = (self.precondition, self.only_if.clone(), self.action.clone());
+        Ok((
+            target.partition_of(&key)?,
+            Step { target: target.type_ref.clone(), key, precondition, only_if, action },
+        ))
+    }
 }
 
 /// It is of what the step means, so that a repeat may be spelled another way or be part of a batch.
@@ -72,15 +87,7 @@ impl Grid {
     ) -> Result<Routed<Outcome>, Problem> {
         let deadline = patience.deadline();
         let attempt = async |target: &Target| {
-            let key = match &write.action {
-                Action::Put { document, .. } => target.key_of(&write.key, document)?,
-                _ => write.key.clone(),
-            };
-            let partition = target.partition_of(&key)?;
-            let step = Step {
-                precondition: write.precondition,
-                ..Step::new(target.type_ref.clone(), key, write.action.clone())
-            };
+            let (partition, step) = write.step(target)?;
             let repeatable =
                 write.idempotency_key.clone().map(|key| Repeatable { key, request: request_hash(&step) });
             let token = self.sole_token(&target.space, partition, repeatable, deadline).await?;

@@ -2,11 +2,13 @@
 
 mod bulk;
 mod entries;
+mod events;
 mod paging;
 mod requests;
 mod route;
 mod target;
 mod tokens;
+mod transactions;
 mod types;
 mod verify;
 
@@ -16,15 +18,18 @@ use std::time::Duration;
 use tiergrid_api::{Consistency, Problem, SpaceName};
 use tiergrid_cluster::coordinator::{Cluster, Space};
 use tiergrid_cluster::replication::Service;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 pub use self::entries::EntryWrite;
+pub use self::events::{Position, Subscription};
 use self::requests::RequestBudget;
 pub use self::requests::Reservation;
 use self::route::Hints;
 pub use self::route::Routed;
 pub use self::target::TypePath;
 pub use self::tokens::{Repeatable, request_id};
+pub use self::transactions::of_operation;
 pub use self::types::declaration;
 use crate::host::Host;
 
@@ -36,6 +41,7 @@ pub struct Grid {
     pub host: Arc<Host>,
     pub requests: RequestBudget,
     hints: Hints,
+    subscriptions: Arc<Semaphore>,
 }
 
 /// How fresh a request's reads must be, and how long it waits for a primary or a quorum.
@@ -60,6 +66,7 @@ impl Grid {
             host,
             requests: RequestBudget::new(request_bytes),
             hints: Hints::default(),
+            subscriptions: Arc::new(Semaphore::new(events::SUBSCRIPTIONS_MAX)),
         });
         let transport = grid.cluster.transport();
         transport.serve(Service::Grid, &grid);

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tiergrid_api::json::excerpt;
-use tiergrid_api::{Consistency, EntryKey, ErrorCode, PartitionId, Problem, SpaceName, TypeName};
+use tiergrid_api::{
+    Consistency, EntryKey, ErrorCode, PartitionId, Problem, RoutingValue, SpaceName, TypeName,
+};
 use tiergrid_cluster::coordinator::Space;
 use tiergrid_store::{FieldPath, Read, ReadReply, Reply, Request, Revision, TypeRef, document};
 use tokio::time::{Instant, sleep};
@@ -29,6 +31,8 @@ pub struct Target {
     pub type_ref: TypeRef,
     pub id: Option<FieldPath>,
     pub routing: Option<FieldPath>,
+    /// The other types that the request touches.
+    pub companions: Vec<TypeRef>,
 }
 
 /// Why an attempt at a request ended.
@@ -49,13 +53,14 @@ fn layout_of(space: &Space, name: &TypeName) -> Revision {
 }
 
 impl Target {
-    fn new(space: Arc<Space>, name: &TypeName) -> Result<Self, Problem> {
+    pub(super) fn new(space: Arc<Space>, name: &TypeName) -> Result<Self, Problem> {
         let declaration = space.types.get(name).map(|record| &record.declaration);
         let path = |field: Option<&String>| field.map(|field| field.parse::<FieldPath>()).transpose();
         Ok(Self {
             type_ref: TypeRef { name: name.clone(), layout: layout_of(&space, name) },
             id: path(declaration.and_then(|declaration| declaration.id.as_ref()))?,
             routing: path(declaration.and_then(|declaration| declaration.routing.as_ref()))?,
+            companions: Vec::new(),
             space,
         })
     }
@@ -75,6 +80,11 @@ impl Target {
             ))),
             _ => Ok(self.space.partition_count().partition_of(key)),
         }
+    }
+
+    /// The partition of all entries with this routing value.
+    pub fn partition_of_routing(&self, routing: &RoutingValue) -> Result<PartitionId, Problem> {
+        self.partition_of(&EntryKey { id: routing.as_str().parse()?, routing: Some(routing.clone()) })
     }
 
     /// The key under which a valid document is stored when it is written to `key`, which it must not contradict.
@@ -120,14 +130,20 @@ impl Grid {
 
     /// A partition and this node disagree on the type's declaration. One of them will catch up.
     async fn await_agreement(&self, target: &Target, deadline: Instant) -> Result<(), Setback> {
-        let TypeRef { name, layout } = &target.type_ref;
+        let name = &target.type_ref.name;
         if Instant::now() + STALE_DELAY >= deadline {
             let detail = format!("the id or routing field of type `{name}` is being changed: retry shortly");
             return Err(Problem::new(ErrorCode::Unavailable, detail).into());
         }
         sleep(STALE_DELAY).await;
+        let mut types = target.companions.iter().chain([&target.type_ref]);
         match self.cluster.space(&target.space.name) {
-            Some(space) if space.id == target.space.id && layout_of(&space, name) == *layout => Ok(()),
+            Some(space)
+                if space.id == target.space.id
+                    && types.all(|known| layout_of(&space, &known.name) == known.layout) =>
+            {
+                Ok(())
+            }
             _ => Err(Setback::Redeclared),
         }
     }

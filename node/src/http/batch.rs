@@ -10,6 +10,7 @@ use tiergrid_api::{BATCH_OPERATIONS_MAX, BatchOperation, BatchRequest, BatchResu
 use tiergrid_api::{EntryKey, ErrorCode, Problem, SpaceName, TypeName};
 use tiergrid_store::{Action, Outcome, document};
 
+use super::changes::checked_lease;
 use super::envelope::{write_array, write_json};
 use super::reply::{self, EntryHeaders, Reply};
 use super::request::Request;
@@ -21,17 +22,20 @@ type Checked = Result<(TypeName, EntryWrite), Problem>;
 fn entry_write(body: &Bytes, operation: BatchOperation<&RawValue>) -> Checked {
     let precondition = operation.precondition()?;
     let action = match (operation.op, operation.value, operation.lease) {
-        (BatchVerb::Write, Some(value), None) => {
+        (BatchVerb::Write, Some(value), lease) => {
             let document = body.slice_ref(value.get().as_bytes());
             document::validate(&document)?;
-            Action::Put { document, lease: None }
+            Action::Put { document, lease: checked_lease(lease)? }
         }
         (BatchVerb::Write, None, _) => return Err(Problem::invalid("a write needs its `value`")),
         (BatchVerb::Delete, None, None) => Action::Delete,
-        _ => return Err(Problem::invalid("a delete takes no `value`, and no operation a `lease`")),
+        _ => return Err(Problem::invalid("a delete takes no `value` or `lease`")),
     };
     let key = EntryKey { id: operation.id, routing: operation.routing };
-    Ok((operation.type_name, EntryWrite { key, precondition, action, idempotency_key: operation.key }))
+    Ok((
+        operation.type_name,
+        EntryWrite { key, precondition, only_if: None, action, idempotency_key: operation.key },
+    ))
 }
 
 fn parse(body: &Bytes) -> Result<Vec<Checked>, Problem> {

@@ -6,12 +6,13 @@ use serde::Deserialize;
 use tiergrid_api::json::{parse_body, without_bom};
 use tiergrid_api::limits::{BODY_BYTES_MAX, DOCUMENT_BYTES_MAX, PAGE_ENTRIES_DEFAULT, PAGE_ENTRIES_MAX};
 use tiergrid_api::{Cursor, ErrorCode, GetRequest, Problem, WriteReply};
-use tiergrid_store::{Action, Found, Outcome, document};
+use tiergrid_store::{Action, Filter, Found, Outcome, document};
 
 use super::body::SETTINGS_BYTES_MAX;
+use super::changes::checked_lease;
 use super::envelope::{write_array, write_envelope, write_json};
 use super::reply::{self, EntryHeaders, Reply};
-use super::request::{CONSISTENCY, ID, ROUTING, Request};
+use super::request::{CONSISTENCY, ID, LEASE, ROUTING, Request};
 use crate::grid::{EntryWrite, Routed, TypePath};
 
 pub async fn get(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
@@ -24,46 +25,49 @@ pub async fn get(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
         .served_by(request.grid, served_by))
 }
 
-fn entry_write(request: &Request<'_>, id: &str, action: Action) -> Result<EntryWrite, Problem> {
-    Ok(EntryWrite {
-        key: request.entry_key(id)?,
-        precondition: request.precondition()?,
-        action,
-        idempotency_key: request.idempotency_key()?,
-    })
+/// Does one action on the entry that the request names. The reply has the document if the action gives one.
+pub async fn act(
+    request: &Request<'_>,
+    path: &TypePath,
+    id: &str,
+    action: Action,
+    only_if: Option<Box<Filter>>,
+) -> Reply {
+    let (key, precondition, idempotency_key) =
+        (request.entry_key(id)?, request.precondition()?, request.idempotency_key()?);
+    let write = EntryWrite { key, precondition, only_if, action, idempotency_key };
+    let Routed { value: Outcome { version, created, document }, served_by } =
+        request.grid.write_entry(path, &write, request.patience()?).await?;
+    let status = if created { StatusCode::CREATED } else { StatusCode::OK };
+    let response = match document {
+        Some(document) => reply::raw(status, document),
+        None => reply::json(status, &WriteReply { id: write.key.id, version }),
+    };
+    Ok(response.version(version).served_by(request.grid, served_by))
 }
 
 pub async fn put(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
-    request.accept(&[ID, ROUTING])?;
+    request.accept(&[ID, ROUTING, LEASE])?;
+    let lease = checked_lease(request.param(LEASE)?)?;
     let body = request.body(DOCUMENT_BYTES_MAX).await?;
     let json: Bytes = body.bytes.slice_ref(without_bom(&body.bytes));
     let document =
         request.grid.digest_body(json.len(), move || document::validate(&json).map(|()| json)).await?;
-    let write = entry_write(&request, id, Action::Put { document, lease: None })?;
-    let Routed { value: Outcome { version, created, .. }, served_by } =
-        request.grid.write_entry(path, &write, request.patience()?).await?;
-    let status = if created { StatusCode::CREATED } else { StatusCode::OK };
-    Ok(reply::json(status, &WriteReply { id: write.key.id, version })
-        .version(version)
-        .served_by(request.grid, served_by))
+    act(&request, path, id, Action::Put { document, lease }, None).await
 }
 
 pub async fn delete(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
     request.accept(&[ID, ROUTING])?;
-    let write = entry_write(&request, id, Action::Delete)?;
-    let Routed { value: Outcome { version, document, .. }, served_by } =
-        request.grid.write_entry(path, &write, request.patience()?).await?;
-    Ok(reply::raw(StatusCode::OK, document.unwrap_or_default())
-        .version(version)
-        .served_by(request.grid, served_by))
+    act(&request, path, id, Action::Delete, None).await
 }
 
 pub async fn write_many(mut request: Request<'_>, path: &TypePath) -> Reply {
-    request.accept(&[])?;
+    request.accept(&[LEASE])?;
+    let lease = checked_lease(request.param(LEASE)?)?;
     let body = request.body(BODY_BYTES_MAX).await?;
     let written = request
         .grid
-        .write_many(path, body.bytes.clone(), request.repeatable(&body.bytes)?, request.patience()?)
+        .write_many(path, body.bytes.clone(), lease, request.repeatable(&body.bytes)?, request.patience()?)
         .await?;
     Ok(reply::json(
         if written.errors.is_empty() { StatusCode::OK } else { StatusCode::MULTI_STATUS },

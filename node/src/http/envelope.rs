@@ -1,7 +1,7 @@
 //! Writing stored documents into replies without parsing them again.
 
 use serde::Serialize;
-use tiergrid_api::EntryKey;
+use tiergrid_api::{EntryKey, Version};
 use tiergrid_store::Entry;
 
 pub fn write_json(out: &mut Vec<u8>, value: &impl Serialize) {
@@ -10,6 +10,11 @@ pub fn write_json(out: &mut Vec<u8>, value: &impl Serialize) {
 
 /// Appends an [`Envelope`](tiergrid_api::Envelope).
 pub fn write_envelope(out: &mut Vec<u8>, key: &EntryKey, entry: &Entry) {
+    write_parts(out, key, entry.header.version, Some(&entry.document));
+}
+
+/// Appends an envelope that may lack its `value`.
+pub fn write_parts(out: &mut Vec<u8>, key: &EntryKey, version: Version, document: Option<&[u8]>) {
     out.extend_from_slice(br#"{"id":"#);
     write_json(out, &key.id);
     if let Some(routing) = &key.routing {
@@ -17,9 +22,11 @@ pub fn write_envelope(out: &mut Vec<u8>, key: &EntryKey, entry: &Entry) {
         write_json(out, routing);
     }
     out.extend_from_slice(br#","version":"#);
-    write_json(out, &entry.header.version);
-    out.extend_from_slice(br#","value":"#);
-    out.extend_from_slice(entry.document.trim_ascii());
+    write_json(out, &version);
+    if let Some(document) = document {
+        out.extend_from_slice(br#","value":"#);
+        out.extend_from_slice(document.trim_ascii());
+    }
     out.push(b'}');
 }
 

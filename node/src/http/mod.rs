@@ -2,13 +2,16 @@
 
 mod batch;
 mod body;
+mod changes;
 mod cluster;
 mod entries;
 mod envelope;
+mod events;
 mod reply;
 mod request;
 mod route;
 mod spaces;
+mod transactions;
 
 use std::io;
 use std::net::TcpListener;

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::HttpRequest;
@@ -19,11 +20,12 @@ use crate::grid::{Grid, Patience, Repeatable};
 
 pub const CONSISTENCY: &str = "consistency";
 pub const ID: &str = "id";
+pub const LEASE: &str = "lease";
 pub const ROUTING: &str = "routing";
 const TIMEOUT: &str = "timeout";
 
 pub struct Request<'a> {
-    pub grid: &'a Grid,
+    pub grid: &'a Arc<Grid>,
     head: &'a HttpRequest,
     payload: Payload,
     params: Vec<(Cow<'a, str>, Cow<'a, str>)>,
@@ -46,7 +48,7 @@ pub fn name<T: FromStr<Err = Problem>>(segment: &str) -> Result<T, Problem> {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(grid: &'a Grid, head: &'a HttpRequest, payload: Payload) -> Self {
+    pub fn new(grid: &'a Arc<Grid>, head: &'a HttpRequest, payload: Payload) -> Self {
         Self { grid, head, payload, params: Vec::new(), timeout: TIMEOUT_DEFAULT }
     }
 
@@ -94,7 +96,7 @@ impl<'a> Request<'a> {
         Ok(())
     }
 
-    fn text(&self, name: &str) -> Option<&str> {
+    pub fn text(&self, name: &str) -> Option<&str> {
         self.params.iter().find(|(given, _)| given == name).map(|(_, value)| &**value)
     }
 

@@ -6,7 +6,7 @@ use tiergrid_api::{ErrorCode, Problem};
 
 use super::reply::{self, Reply};
 use super::request::{Request, name};
-use super::{batch, cluster, entries, spaces};
+use super::{batch, changes, cluster, entries, events, spaces, transactions};
 use crate::grid::TypePath;
 
 /// No route has more segments than this.
@@ -43,7 +43,16 @@ async fn of_type(request: Request<'_>, path: &TypePath, rest: &[&str]) -> Reply 
             "GET" => entries::get(request, path, id),
             "PUT" => entries::put(request, path, id),
             "DELETE" => entries::delete(request, path, id),
+            "PATCH" => Box::pin(changes::patch(request, path, id)),
         }),
+        ["entries", id, "change"] => {
+            methods!(request, { "POST" => Box::pin(changes::change(request, path, id)) })
+        }
+        ["entries", id, "lease"] => methods!(request, {
+            "PUT" => Box::pin(changes::renew_lease(request, path, id)),
+            "DELETE" => Box::pin(changes::remove_lease(request, path, id)),
+        }),
+        ["events"] => methods!(request, { "GET" => Box::pin(events::subscribe(request, path)) }),
         ["entries"] => methods!(request, { "POST" => Box::pin(entries::write_many(request, path)) }),
         ["get"] => methods!(request, { "POST" => Box::pin(entries::get_many(request, path)) }),
         ["read"] => methods!(request, { "POST" => Box::pin(entries::read(request, path)) }),
@@ -78,6 +87,9 @@ async fn of_cluster(request: Request<'_>, segments: &[&str]) -> Reply {
         }
         ["v1", "spaces", space, "batch"] => {
             methods!(request, { "POST" => batch::run(request, name(space)?) })
+        }
+        ["v1", "spaces", space, "transactions"] => {
+            methods!(request, { "POST" => transactions::run(request, name(space)?) })
         }
         ["v1", "spaces", space, "verify"] => {
             methods!(request, { "POST" => spaces::verify(request, name(space)?) })

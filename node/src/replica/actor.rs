@@ -9,12 +9,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use actix::{
-    Actor, ActorContext, ActorFutureExt, AsyncContext, Context, Handler, Message, StreamHandler, WrapFuture,
+    Actor, ActorContext, ActorFutureExt, AsyncContext, Context, Handler, Message, SpawnHandle, StreamHandler,
+    WrapFuture,
 };
 use futures_util::{Stream, stream};
 use tiergrid_cluster::Term;
 use tiergrid_cluster::replication::{ProposeError, Role};
-use tiergrid_store::{Reply, Request};
+use tiergrid_store::{Clock, Reply, Request};
 use tokio::sync::{oneshot, watch};
 
 use super::duties::{Duties, Pace};
@@ -28,11 +29,16 @@ const PROPOSAL_WRITES_MAX: usize = 4096;
 const PIPELINE_BYTES_MIN: usize = 64 << 10;
 const PROPOSALS_IN_FLIGHT_MAX: usize = 4;
 
+/// The runtime has no timers as long as a lease may be.
+const REAP_DELAY_MAX: Duration = Duration::from_secs(3600);
+
+type Caller = oneshot::Sender<Result<Reply, Refusal>>;
+
 /// A write that has been admitted.
 pub struct Write {
     pub request: Request,
     pub size: usize,
-    pub reply: oneshot::Sender<Result<Reply, Refusal>>,
+    pub reply: Caller,
 }
 
 impl Message for Write {
@@ -57,7 +63,9 @@ pub struct PartitionActor {
     /// Absent while they are being done.
     duties: Option<Duties>,
     duties_due: bool,
-    next_duties: Option<actix::SpawnHandle>,
+    next_duties: Option<SpawnHandle>,
+    /// The timer that the reaper waits for.
+    reaping: Option<(Clock, SpawnHandle)>,
 }
 
 impl Actor for PartitionActor {
@@ -96,6 +104,7 @@ impl PartitionActor {
             duties: Some(Duties::default()),
             duties_due: false,
             next_duties: None,
+            reaping: None,
         }
     }
 
@@ -134,27 +143,65 @@ impl PartitionActor {
                 }
             }
             self.queued_bytes -= bytes;
-            self.in_flight += 1;
-            let replica = self.replica().clone();
-            let proposal = async move {
-                match replica.propose(term, requests).await {
-                    Ok(applied) => replies
-                        .into_iter()
-                        .zip(applied)
-                        .for_each(|(caller, reply)| drop(caller.send(Ok(reply)))),
-                    Err(ProposeError::Unknown) => {}
-                    Err(ProposeError::Refused) => {
-                        replies.into_iter().for_each(|caller| drop(caller.send(Err(replica.elsewhere()))))
-                    }
+            self.propose(term, requests, replies, bytes, context);
+        }
+    }
+
+    fn propose(
+        &mut self,
+        term: Term,
+        requests: Vec<Request>,
+        replies: Vec<Caller>,
+        bytes: usize,
+        context: &mut Context<Self>,
+    ) {
+        self.in_flight += 1;
+        let replica = self.replica().clone();
+        let proposal = async move {
+            match replica.propose(term, requests).await {
+                Ok(applied) => {
+                    replies.into_iter().zip(applied).for_each(|(caller, reply)| drop(caller.send(Ok(reply))))
                 }
-                replica.pending_bytes.fetch_sub(bytes, Ordering::Relaxed);
-            };
-            context.spawn(proposal.into_actor(self).map(move |(), actor, context| {
-                if actor.term == Some(term) {
-                    actor.in_flight -= 1;
-                    actor.propose_waiting(context);
+                Err(ProposeError::Unknown) => {}
+                Err(ProposeError::Refused) => {
+                    replies.into_iter().for_each(|caller| drop(caller.send(Err(replica.elsewhere()))))
                 }
-            }));
+            }
+            replica.pending_bytes.fetch_sub(bytes, Ordering::Relaxed);
+        };
+        context.spawn(proposal.into_actor(self).map(move |(), actor, context| {
+            if actor.term == Some(term) {
+                actor.in_flight -= 1;
+                actor.propose_waiting(context);
+                actor.plan_reaping(context);
+            }
+        }));
+    }
+
+    /// Arranges for an empty entry when the next lease or hold ends. An entry in flight does that work too, and
+    /// this is called again when it has been applied.
+    fn plan_reaping(&mut self, context: &mut Context<Self>) {
+        let Some((due, delay)) = self.replica().next_reaping().filter(|_| self.replica().holds_lease())
+        else {
+            return;
+        };
+        if self.reaping.is_some_and(|(planned, _)| planned <= due) {
+            return;
+        }
+        let timer = context.run_later(delay.min(REAP_DELAY_MAX), |actor, context| {
+            actor.reaping = None;
+            let (store_due, now) =
+                (actor.replica().next_reaping().map(|(due, _)| due), actor.replica().clock.now());
+            match actor.term.filter(|_| actor.in_flight == 0 && actor.replica().is_serving()) {
+                Some(term) if store_due.is_some() && store_due <= now => {
+                    actor.propose(term, Vec::new(), Vec::new(), 0, context)
+                }
+                Some(_) => actor.plan_reaping(context),
+                None => {}
+            }
+        });
+        if let Some((_, later)) = self.reaping.replace((due, timer)) {
+            context.cancel_future(later);
         }
     }
 
@@ -179,6 +226,7 @@ impl PartitionActor {
             if pace == Pace::TookOver && actor.term == term {
                 actor.replica().serving.store(true, Ordering::Release);
             }
+            actor.plan_reaping(context);
             let delay = if std::mem::take(&mut actor.duties_due) { Duration::ZERO } else { pace.delay() };
             actor.next_duties = Some(context.run_later(delay, Self::attend));
         }));

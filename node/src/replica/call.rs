@@ -12,6 +12,8 @@ use tokio::time::Instant;
 
 use super::Replica;
 use super::clock::Reading;
+use super::events::{EVENT_WAIT, EventPage, EventQuery};
+use super::history::Gone;
 use super::verify::Digest;
 
 /// A forwarded call's reply may take this much longer than the call is allowed, so that the far side's
@@ -33,6 +35,7 @@ pub enum Call {
     Time,
     /// How much of the log the replica holds for good.
     Held,
+    Events(EventQuery),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -43,6 +46,7 @@ pub enum Served {
     Digest(Digest),
     Time(Reading),
     Held(Option<LogIndex>),
+    Events(Result<EventPage, Gone>),
 }
 
 /// Why a call was not served.
@@ -74,6 +78,7 @@ impl Call {
     fn grace(&self) -> Duration {
         match self {
             Self::Verify | Self::Digest(_) => LONG_WORK_MAX,
+            Self::Events(_) => EVENT_WAIT + REPLY_GRACE,
             Self::Write(_) | Self::Read(..) | Self::Time | Self::Held => REPLY_GRACE,
         }
     }
@@ -104,6 +109,7 @@ impl Replica {
             Call::Read(read, consistency) => self.read(read, consistency, deadline).await.map(Served::Read),
             Call::Verify => Box::pin(self.verify(deadline)).await.map(Served::Verify),
             Call::Digest(index) => Box::pin(self.digest(index, deadline)).await.map(Served::Digest),
+            Call::Events(query) => Box::pin(self.events(query, deadline)).await.map(Served::Events),
             Call::Time => Ok(Served::Time(self.clock.reading())),
             Call::Held => Ok(Served::Held(self.group.status().held)),
         }

@@ -57,7 +57,7 @@ impl Duties {
     pub async fn attend(&mut self, replica: &Arc<Replica>, term: Option<Term>) -> Pace {
         let assignment = replica.assignment();
         let round = async {
-            let data = replica.contents.data().inspect(|data| data.thaw_old());
+            let data = replica.contents.data().inspect(|data| data.tidy());
             match (data.map(|data| data.store()), term) {
                 (None, _) => witness(replica, &assignment, term.is_some()).await,
                 (Some(_), None) => self.backup(replica).await,

@@ -15,7 +15,10 @@ use tiergrid_cluster::replication::{
     Answer, Committed, FileReceiver, FileSource, Machine, SnapshotSink, SnapshotSource,
 };
 use tiergrid_cluster::{LogIndex, files};
-use tiergrid_store::{Command, Engine, Frozen, Store, StoreError};
+use tiergrid_store::{Command, Frozen, Store, StoreError};
+
+use super::Surroundings;
+use super::history::History;
 
 /// The start of the names of checkpoints that are being sent or received.
 const IN_TRANSIT: &str = "in-transit-";
@@ -29,6 +32,7 @@ pub struct StoreMachine(Arc<Inner>);
 
 struct Inner {
     store: Arc<Store>,
+    history: History,
     dir: PathBuf,
     frozen: Mutex<VecDeque<(LogIndex, Instant, Arc<Frozen>)>>,
     damaged: AtomicBool,
@@ -36,7 +40,8 @@ struct Inner {
 }
 
 impl StoreMachine {
-    pub fn open(engine: &Arc<Engine>, dir: &Path, create: bool) -> io::Result<Self> {
+    pub fn open(surroundings: &Surroundings, dir: &Path, create: bool) -> io::Result<Self> {
+        let engine = &surroundings.engine;
         let store = if create { Store::create(engine, dir)? } else { Store::open(engine, dir)? };
         for entry in fs::read_dir(dir)? {
             let entry = entry?;
@@ -45,11 +50,16 @@ impl StoreMachine {
             }
         }
         let (frozen, damaged, closing) = Default::default();
-        Ok(Self(Arc::new(Inner { store, dir: dir.to_owned(), frozen, damaged, closing })))
+        let history = History::new(surroundings.histories.clone(), store.last_version());
+        Ok(Self(Arc::new(Inner { store, history, dir: dir.to_owned(), frozen, damaged, closing })))
     }
 
     pub fn store(&self) -> &Arc<Store> {
         &self.0.store
+    }
+
+    pub fn history(&self) -> &History {
+        &self.0.history
     }
 
     /// Whether the store has reported damage. Raft passes on only the text of an error.
@@ -72,8 +82,10 @@ impl StoreMachine {
         self.0.frozen.lock().iter().find(|(at, ..)| *at == index).map(|(.., frozen)| frozen.clone())
     }
 
-    /// Lets go of frozen contents that nobody will ask for, since they keep old data from being compacted.
-    pub fn thaw_old(&self) {
+    /// Lets go of old events, and of frozen contents that nobody will ask for, which keep old data from being
+    /// compacted.
+    pub fn tidy(&self) {
+        self.0.history.trim();
         self.0.frozen.lock().retain(|(_, since, _)| since.elapsed() < FROZEN_AGE_MAX);
     }
 
@@ -106,9 +118,12 @@ impl Machine for StoreMachine {
                     (!self.is_closing()).then(|| (committed.index, Instant::now(), Arc::new(frozen))),
                 );
             }
+            self.0.history.record(applied.effects);
             Box::new(applied.replies) as Answer
         });
-        Ok(answers.collect())
+        let answers = answers.collect();
+        self.0.history.skip_to(self.0.store.last_version());
+        Ok(answers)
     }
 
     fn mark(&self) -> io::Result<Option<Vec<u8>>> {
@@ -147,6 +162,9 @@ impl SnapshotSink for Checkpoint {
     }
 
     fn install(mut self: Box<Self>) -> io::Result<()> {
-        Ok(self.machine.store().install(self.files.finish()?)?)
+        let store = self.machine.store();
+        store.install(self.files.finish()?)?;
+        self.machine.history().skip_to(store.last_version());
+        Ok(())
     }
 }

@@ -8,8 +8,11 @@ mod call;
 mod clock;
 mod contents;
 mod duties;
+mod events;
+mod history;
 mod machine;
 mod read;
+mod timers;
 mod verify;
 mod witness;
 mod write;
@@ -32,6 +35,9 @@ use self::actor::{PartitionActor, Stop};
 pub use self::call::{Call, Forwarded, Refusal, Served};
 use self::clock::PartitionClock;
 pub use self::contents::Contents;
+pub use self::events::{EventPage, EventQuery};
+pub use self::history::Event;
+use self::history::HistoryBudget;
 use crate::config::NodeConfig;
 use crate::host::{Assignment, Order};
 
@@ -48,6 +54,7 @@ pub struct Surroundings {
     pub scans: Pool,
     /// Reads of all of a replica.
     digests: Pool,
+    pub histories: Arc<HistoryBudget>,
     arbiters: Vec<ArbiterHandle>,
     witness_log_max: u64,
 }
@@ -61,6 +68,7 @@ impl Surroundings {
     ) -> io::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Ok(Self {
+            histories: HistoryBudget::new(engine.budget().events),
             engine,
             transport,
             scans: Pool::new("scan", cores.max(2))?,

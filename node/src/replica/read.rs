@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use tiergrid_api::Consistency;
 use tiergrid_cluster::coordinator::Phase;
-use tiergrid_store::{Read, ReadReply, StoreError};
+use tiergrid_store::{Read, ReadReply, Store, StoreError};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Refusal, Replica};
 
 impl Replica {
     /// Returns once the store may be read with this consistency.
-    async fn barrier(&self, consistency: Consistency, deadline: Instant) -> Result<(), Refusal> {
+    pub(super) async fn barrier(&self, consistency: Consistency, deadline: Instant) -> Result<(), Refusal> {
         let passed = match consistency {
             Consistency::Lease if self.holds_lease() => true,
             Consistency::Lease | Consistency::Quorum => {
@@ -33,9 +33,26 @@ impl Replica {
     ) -> Result<ReadReply, Refusal> {
         let store = self.contents.data().ok_or_else(|| self.elsewhere())?.store();
         self.barrier(consistency, deadline).await?;
-        if let Some(reply) = store.read_cached(&read) {
-            return Ok(reply);
+        let linearizable = consistency != Consistency::Any;
+        if !matches!(read, Read::Get { .. }) {
+            self.pass(store.next_timer().filter(|_| linearizable), deadline).await?;
+            return self.read_store(store, read).await;
         }
+        // A get waits only for its own entry's expiry.
+        let cached = store.read_cached(&read);
+        let reply =
+            if let Some(reply) = cached { reply } else { self.read_store(store, read.clone()).await? };
+        let expires =
+            if let ReadReply::Get(Some(found)) = &reply { found.entry.header.expires } else { None };
+        let Some(expires) = expires.filter(|expires| linearizable && self.clock.now() >= Some(*expires))
+        else {
+            return Ok(reply);
+        };
+        self.pass(Some(expires), deadline).await?;
+        self.read_store(store, read).await
+    }
+
+    async fn read_store(&self, store: &Arc<Store>, read: Read) -> Result<ReadReply, Refusal> {
         let pool = if matches!(read, Read::Scan { .. }) {
             &self.surroundings.scans
         } else {

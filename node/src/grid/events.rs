@@ -1,0 +1,228 @@
+//! Following a type's events in all partitions.
+//!
+//! A subscription asks each partition for its next events, and asks again only when the client has taken the
+//! last. So a slow client holds one small page a partition, and nothing waits for it.
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use futures_util::future::LocalBoxFuture;
+use futures_util::stream::{FuturesUnordered, iter};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use tiergrid_api::{Consistency, ErrorCode, PartitionId, Problem, RoutingValue, TypeName, Version, codec};
+use tiergrid_cluster::SpaceId;
+use tiergrid_cluster::coordinator::Space;
+use tiergrid_store::Filter;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::route::unexpected;
+use super::target::Target;
+use super::{FAN_OUT, Grid, Patience, TypePath};
+use crate::replica::{Call, Event, EventPage, EventQuery, Served};
+
+/// How many streams a node serves at once.
+pub(super) const SUBSCRIPTIONS_MAX: usize = 1024;
+/// What one subscription's pages may come to, besides one large event.
+const PAGES_BYTES: usize = 512 << 10;
+const PAGE_BYTES_MIN: usize = 2 << 10;
+const POSITION_FORMAT: u8 = 1;
+
+/// The last event passed in each partition.
+#[derive(Clone)]
+pub struct Position {
+    space: SpaceId,
+    passed: Vec<Version>,
+}
+
+impl Position {
+    /// The text of an event's id.
+    pub fn id(&self) -> String {
+        URL_SAFE_NO_PAD.encode(codec::encode(&(POSITION_FORMAT, self.space, &self.passed)))
+    }
+
+    fn parse(id: &str) -> Option<Self> {
+        let (format, space, passed) = codec::decode::<(u8, _, _)>(&URL_SAFE_NO_PAD.decode(id).ok()?).ok()?;
+        (format == POSITION_FORMAT).then_some(Self { space, passed })
+    }
+}
+
+/// What a subscription asks of every partition.
+struct Interest {
+    grid: Arc<Grid>,
+    space: Arc<Space>,
+    type_name: TypeName,
+    routing: Option<RoutingValue>,
+    filter: Arc<Filter>,
+    patience: Patience,
+}
+
+pub struct Subscription {
+    interest: Arc<Interest>,
+    position: Position,
+    asked: FuturesUnordered<LocalBoxFuture<'static, (PartitionId, Result<EventPage, Problem>)>>,
+    _slot: OwnedSemaphorePermit,
+}
+
+fn gone(cause: &str) -> Problem {
+    Problem::new(
+        ErrorCode::EventsGone,
+        format!("{cause}: subscribe again without Last-Event-ID, and then read the entries afresh"),
+    )
+}
+
+impl Interest {
+    async fn fetch(
+        &self,
+        partition: PartitionId,
+        after: Option<Version>,
+        bytes_max: usize,
+    ) -> Result<EventPage, Problem> {
+        let (grid, type_name, filter) = (&self.grid, self.type_name.clone(), self.filter.clone());
+        let query = EventQuery {
+            type_name,
+            routing: self.routing.clone(),
+            filter,
+            after,
+            bytes_max,
+            consistency: Consistency::Lease,
+        };
+        let space = grid
+            .cluster
+            .space(&self.space.name)
+            .filter(|now| now.id == self.space.id)
+            .unwrap_or(self.space.clone());
+        match grid
+            .call(&space, partition, &Call::Events(query.clone()), self.patience.deadline())
+            .await?
+            .value
+        {
+            Served::Events(Ok(page)) => return Ok(page),
+            Served::Events(Err(_)) => {}
+            _ => return Err(unexpected()),
+        }
+        // A primary that was restarted lately has a shorter history than its backups.
+        let call = Call::Events(EventQuery { consistency: Consistency::Any, ..query });
+        for replica in &space.partitions[partition.index()].replicas {
+            if let Ok(Served::Events(Ok(page))) = call
+                .forward(grid.cluster.transport(), replica.node, replica.id, self.patience.deadline())
+                .await
+                && (Some(page.upto) > after || page.next_bytes.is_some())
+            {
+                return Ok(page);
+            }
+        }
+        Err(gone(&format!("the next events of partition {partition} are no longer kept")))
+    }
+}
+
+impl Grid {
+    /// Follows the events after `last_event_id`, or from now on.
+    pub async fn subscribe(
+        self: &Arc<Self>,
+        path: &TypePath,
+        routing: Option<RoutingValue>,
+        filter: Filter,
+        last_event_id: Option<&str>,
+        patience: Patience,
+    ) -> Result<Subscription, Problem> {
+        let resumed = last_event_id.map(|id| {
+            Position::parse(id).ok_or_else(|| {
+                Problem::invalid("Last-Event-ID is not the id of an event: pass one on unchanged")
+            })
+        });
+        let resumed = resumed.transpose()?;
+        let slot = self.subscriptions.clone().try_acquire_owned().map_err(|_| {
+            Problem::new(
+                ErrorCode::Overloaded,
+                format!("this node serves {SUBSCRIPTIONS_MAX} event streams already: use another"),
+            )
+        })?;
+        let space = self.space(&path.space, patience.deadline()).await?;
+        let partitions = space.partition_count().ids();
+        let only = routing
+            .as_ref()
+            .map(|routing| Target::new(space.clone(), &path.name)?.partition_of_routing(routing))
+            .transpose()?;
+        let interest = Arc::new(Interest {
+            grid: self.clone(),
+            space,
+            type_name: path.name.clone(),
+            routing,
+            filter: Arc::new(filter),
+            patience,
+        });
+        let starts =
+            iter(partitions.clone()).map(|partition| interest.fetch(partition, None, 0)).buffered(FAN_OUT);
+        let now = Position {
+            space: interest.space.id,
+            passed: starts.map_ok(|page| page.upto).try_collect().await?,
+        };
+        let position = resumed.unwrap_or_else(|| now.clone());
+        if position.space != now.space
+            || position.passed.len() != now.passed.len()
+            || position.passed.iter().zip(&now.passed).any(|(at, last)| at > last)
+        {
+            return Err(gone("the event is of another space, or of one that was dropped"));
+        }
+        let partitions = partitions.filter(|partition| only.is_none_or(|only| only == *partition));
+        // Whether the stream can be resumed must be known before its status is sent.
+        let behind = partitions
+            .clone()
+            .filter(|partition| position.passed[partition.index()] < now.passed[partition.index()]);
+        let checks = iter(behind)
+            .map(|partition| interest.fetch(partition, Some(position.passed[partition.index()]), 0));
+        checks.buffer_unordered(FAN_OUT).try_for_each(async |_| Ok(())).await?;
+        let mut subscription =
+            Subscription { interest, position, asked: FuturesUnordered::new(), _slot: slot };
+        partitions.for_each(|partition| subscription.ask(partition));
+        Ok(subscription)
+    }
+}
+
+impl Subscription {
+    pub fn position(&self) -> &Position {
+        &self.position
+    }
+
+    fn ask(&mut self, partition: PartitionId) {
+        let (interest, after) = (self.interest.clone(), Some(self.position.passed[partition.index()]));
+        let bytes_max = (PAGES_BYTES / self.position.passed.len()).max(PAGE_BYTES_MIN);
+        let fetch = async move {
+            // While the client was slow this was not polled, and may have run out of time through no fault.
+            let page = match interest.fetch(partition, after, bytes_max).await {
+                Err(problem) if problem.code.is_transient() => {
+                    interest.fetch(partition, after, bytes_max).await
+                }
+                page => page,
+            };
+            (partition, page)
+        };
+        self.asked.push(fetch.boxed_local());
+    }
+
+    /// Waits for a partition's next page, which may be empty. Dropping the future loses nothing.
+    pub async fn next_page(&mut self) -> (PartitionId, Result<EventPage, Problem>) {
+        self.asked.next().await.expect("every partition is always being asked")
+    }
+
+    /// Gives each event of a page to `deliver` with the position after it, and asks for the next page.
+    pub async fn pass(
+        &mut self,
+        partition: PartitionId,
+        mut page: EventPage,
+        mut deliver: impl FnMut(&Event, &Position),
+    ) -> Result<(), Problem> {
+        // Large events are fetched here, one at a time, so that the partitions cannot each send one at once.
+        if let (true, Some(bytes)) = (page.events.is_empty(), page.next_bytes) {
+            page = self.interest.fetch(partition, Some(page.upto), bytes).await?;
+        }
+        for event in &page.events {
+            self.position.passed[partition.index()] = event.number;
+            deliver(event, &self.position);
+        }
+        self.position.passed[partition.index()] = page.upto;
+        self.ask(partition);
+        Ok(())
+    }
+}

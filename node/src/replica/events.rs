@@ -1,0 +1,96 @@
+//! Serving a subscriber's next events from the history.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{Consistency, RoutingValue, TypeName, Version};
+use tiergrid_store::Filter;
+use tokio::time::{Instant, timeout_at};
+
+use super::history::{Event, Events, Gone};
+use super::{Refusal, Replica};
+
+/// A call waits this long for an event. Then it is made again, which finds a new primary if there is one.
+pub const EVENT_WAIT: Duration = Duration::from_secs(2);
+/// How much history is looked through at a time, and how much of it on a thread that must not be kept.
+const EXAMINED_BYTES_MAX: usize = 1 << 20;
+const INLINE_BYTES_MAX: usize = 32 << 10;
+
+/// Asks for a type's events that match a filter.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct EventQuery {
+    pub type_name: TypeName,
+    pub routing: Option<RoutingValue>,
+    pub filter: Arc<Filter>,
+    /// Without it, the reply only says where the partition is.
+    pub after: Option<Version>,
+    pub bytes_max: usize,
+    /// Events are facts once applied, so any replica may serve them; only a start needs the primary.
+    pub consistency: Consistency,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct EventPage {
+    pub events: Vec<Event>,
+    /// The last event that was looked at.
+    pub upto: Version,
+    /// The size of the next match, if that did not fit.
+    pub next_bytes: Option<usize>,
+}
+
+impl EventQuery {
+    fn select(&self, batches: &[Events], after: Version) -> EventPage {
+        let mut page = EventPage { events: Vec::new(), upto: after, next_bytes: None };
+        let (mut matcher, mut room) = (self.filter.matcher(), self.bytes_max);
+        for event in batches.iter().flat_map(|batch| batch.iter()).filter(|event| event.number > after) {
+            let routed = self.routing.is_none() || event.key.routing == self.routing;
+            if event.type_name == self.type_name && routed && matcher.matches(&event.entry.document) {
+                if event.size() > room {
+                    page.next_bytes = Some(event.size());
+                    break;
+                }
+                room -= event.size();
+                page.events.push(event.clone());
+            }
+            page.upto = event.number;
+        }
+        page
+    }
+}
+
+impl Replica {
+    pub(super) async fn events(
+        self: &Arc<Self>,
+        query: EventQuery,
+        deadline: Instant,
+    ) -> Result<Result<EventPage, Gone>, Refusal> {
+        let history = self.contents.data().ok_or_else(|| self.elsewhere())?.history();
+        self.barrier(query.consistency, deadline).await?;
+        let mut last = history.last();
+        let now = *last.borrow();
+        let Some(mut after) = query.after else {
+            return Ok(Ok(EventPage { events: Vec::new(), upto: now, next_bytes: None }));
+        };
+        let (query, until) = (Arc::new(query), Instant::now() + EVENT_WAIT);
+        loop {
+            let _ = timeout_at(until, last.wait_for(|last| *last > after)).await;
+            let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else { return Ok(Err(Gone)) };
+            let page = if bytes <= INLINE_BYTES_MAX {
+                query.select(&batches, after)
+            } else {
+                let query = query.clone();
+                self.surroundings.threads().read.run(move || query.select(&batches, after)).await
+            };
+            // A call with no room only asks whether the events are kept.
+            if query.bytes_max == 0
+                || !page.events.is_empty()
+                || page.next_bytes.is_some()
+                || Instant::now() >= until
+            {
+                return Ok(Ok(page));
+            }
+            after = page.upto;
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! Ending leases and holds on time.
+//!
+//! The store goes by the clock of the last command that it applied, and every command ends what is due. So
+//! the primary commits an empty one when a timer runs out, and before a read that would otherwise miss that.
+//! An expiry is thus committed before it is first reported, and no successor can revive the entry.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tiergrid_store::{Clock, Operation, Request};
+use tokio::time::Instant;
+
+use super::{Refusal, Replica};
+
+/// Timers that follow each other closely are ended together.
+const REAP_DELAY_MIN: Duration = Duration::from_millis(20);
+
+/// A request that does nothing but bring the clock along.
+fn tick() -> Request {
+    Operation::Claim(Bytes::new()).into()
+}
+
+impl Replica {
+    /// When the primary should next commit a command, and how long that is from now.
+    pub(super) fn next_reaping(&self) -> Option<(Clock, Duration)> {
+        let store = self.contents.data()?.store();
+        let due = store.next_timer()?;
+        let backlog = due <= store.clock();
+        Some((
+            due,
+            if backlog {
+                Duration::ZERO
+            } else {
+                Duration::from(self.clock.now()?.until(due)).max(REAP_DELAY_MIN)
+            },
+        ))
+    }
+
+    /// Commits the time if `due` has come and the store does not know it yet.
+    pub(super) async fn pass(self: &Arc<Self>, due: Option<Clock>, deadline: Instant) -> Result<(), Refusal> {
+        let (Some(due), Some(data)) = (due, self.contents.data()) else { return Ok(()) };
+        if self.clock.now().is_none_or(|now| now < due || now <= data.store().clock()) {
+            return Ok(());
+        }
+        Box::pin(self.write(tick(), deadline)).await.map(drop)
+    }
+}
