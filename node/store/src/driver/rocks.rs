@@ -15,7 +15,7 @@ use rocksdb::{
 use super::{Batch, Driver, View, Visit, Walk};
 use crate::Budget;
 use crate::error::Result;
-use crate::keys::KeyRange;
+use crate::keys::{self, KeyRange};
 
 /// What all the RocksDBs of a node have in common.
 pub struct Shared {
@@ -234,7 +234,10 @@ impl Driver for Rocks {
     fn checkpoint(&self, directory: &Path, key: &[u8]) -> Result<Option<Bytes>> {
         // It has what was flushed, and writes go on meanwhile, so only the checkpoint knows its own state.
         Checkpoint::new(&self.db)?.create_checkpoint(directory)?;
-        Self::peek(&self.shared, directory, key)
+        // Its files were linked, not read. Unless their checksums are checked here, damage spreads to the peer.
+        let copy = DB::open_for_read_only(&self.shared.options()?, directory, false)?;
+        scan(&copy, ReadOptions::default(), &keys::everything(), Walk::Sweep, &mut |_, _| Ok(true))?;
+        get(&copy, key, &ReadOptions::default())
     }
 
     fn discard(&self) {

@@ -36,6 +36,23 @@ fn an_installed_checkpoint_replaces_everything_for_good() {
 }
 
 #[test]
+fn a_damaged_file_is_not_passed_on_in_a_checkpoint() {
+    let mut source = Replica::new();
+    for id in 0..2000_u64 {
+        source.run(put(&id.to_string(), &format!(r#"{{"n":{}}}"#, id.wrapping_mul(0x9E37_79B9_7F4A_7C15))));
+    }
+    source.store.flush().unwrap();
+    let files = std::fs::read_dir(source.home.path().join("store/data-0")).unwrap();
+    let table = files.map(|file| file.unwrap().path()).find(|path| path.extension() == Some("sst".as_ref()));
+    let mut bytes = std::fs::read(table.as_ref().unwrap()).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    std::fs::write(table.unwrap(), bytes).unwrap();
+    let refused = source.store.checkpoint(&source.home.path().join("sent"));
+    assert!(matches!(refused, Err(StoreError::Damaged(_))), "{refused:?}");
+}
+
+#[test]
 fn a_digest_is_of_its_place_in_the_log_however_commands_are_batched() {
     let (mut singly, mut together) = (Replica::new(), Replica::new());
     singly.run(put("a", "{}"));
