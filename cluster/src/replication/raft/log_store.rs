@@ -33,6 +33,10 @@ fn bounds(range: &impl RangeBounds<u64>) -> (LogIndex, LogIndex) {
     (LogIndex(from), LogIndex(until))
 }
 
+fn missing(index: LogIndex) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("the redo log lacks record {index}"))
+}
+
 impl LogStore {
     async fn read(&self, from: LogIndex, until: LogIndex, bytes_max: usize) -> io::Result<Vec<Entry>> {
         Ok(self.0.log.read(from, until, bytes_max).await?.into_iter().map(Into::into).collect())
@@ -50,12 +54,15 @@ impl RaftLogReader<Types> for LogStore {
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         let entries = self.read(LogIndex(start), LogIndex(end), BATCH_BYTES).await?;
-        // If a purge came between, sending what is left would leave the follower with a hole.
-        Ok(if entries.first().is_some_and(|first| first.log_id.index == start) {
-            entries
-        } else {
-            Vec::new()
-        })
+        if entries.first().is_some_and(|first| first.log_id.index == start) {
+            return Ok(entries);
+        }
+        // Sending what is left would leave the follower with a hole. Given nothing, openraft tries again without
+        // end, which suits a purge or a truncation that came between, but not a record that ought to be there.
+        let (log, start) = (&self.0.log, LogIndex(start));
+        let is_owed = log.purged().is_none_or(|purged| purged.index < start)
+            && log.last().is_some_and(|last| last.index >= start);
+        if is_owed { Err(missing(start)) } else { Ok(Vec::new()) }
     }
 
     /// Feeds the machine in pieces, however far behind it is.
@@ -73,10 +80,7 @@ impl RaftLogReader<Types> for LogStore {
             }
             let entries = store.read(from, until, BATCH_BYTES).await?;
             if entries.first().is_none_or(|first| first.log_id.index != from.0) {
-                return Err(io::Error::new(
-                    io::ErrorKind::InvalidData,
-                    format!("the redo log lacks record {from}"),
-                ));
+                return Err(missing(from));
             }
             let next = LogIndex(from.0 + entries.len() as u64);
             Ok(Some((stream::iter(entries.into_iter().map(Ok)), next)))
