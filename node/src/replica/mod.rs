@@ -210,6 +210,9 @@ impl Replica {
         self.retiring.store(true, Ordering::Relaxed);
         self.group.retire();
         let (began, mut role) = (Instant::now(), self.group.role());
+        if !matches!(*role.borrow(), Role::Leader(_)) {
+            return;
+        }
         while matches!(*role.borrow_and_update(), Role::Leader(_)) && began.elapsed() < RETIREMENT_MAX {
             let followers = self.group.followers();
             if !followers.iter().any(|follower| {
@@ -224,6 +227,14 @@ impl Replica {
                     let _ = tokio::time::timeout(timing::LEASE, passed).await;
                 }
                 _ => sleep(Duration::from_millis(10)).await,
+            }
+        }
+        // The successor commits what this one had proposed, and other nodes are yet to hear of it. Stopping at
+        // once would leave those writes, and any still forwarded here, with an unknown outcome.
+        loop {
+            sleep(timing::HEARTBEAT).await;
+            if self.pending_bytes.load(Ordering::Relaxed) == 0 || began.elapsed() >= RETIREMENT_MAX {
+                break;
             }
         }
     }
