@@ -2,6 +2,7 @@
 
 mod bench;
 mod common;
+mod dev;
 mod entry;
 mod exit;
 mod export;
@@ -36,6 +37,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a cluster on this machine, with sample data
+    Dev(dev::Args),
     /// Run one node
     Node(Box<node::Args>),
     /// Show the nodes and the health of each space
@@ -92,6 +95,7 @@ impl Command {
     /// No runtime is running yet: a command that needs one builds its own.
     fn run(self) -> Result<()> {
         match self {
+            Self::Dev(args) => dev::run(args),
             Self::Node(args) => args.run(),
             Self::Status(args) => block_on(args.run()),
             Self::Space(args) => block_on(args.run()),
