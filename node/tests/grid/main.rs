@@ -1,9 +1,15 @@
 //! Tests of the `tiergrid` binary, as real processes on loopback. Each module tests one subject.
 
 mod changes;
+mod dev;
+mod entries;
 mod events;
+mod failover;
+mod formation;
 pub mod harness;
 mod moves;
 mod paths;
+mod refusals;
 mod repair;
+mod spaces;
 mod witness;
