@@ -2,7 +2,7 @@
 CARGO := deploy/cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: build run test lint bench prerequisites
+.PHONY: build run test lint bench chaos chaos-short chaos-planted chaos-debug prerequisites
 
 # The release binary.
 build: prerequisites
@@ -19,6 +19,23 @@ test: prerequisites
 lint: prerequisites
 	cargo fmt --all --check
 	$(CARGO) clippy --workspace --locked --all-targets --all-features -- -D warnings
+
+# Faults in Docker containers, on the release binary: make chaos ARGS="--scenario crashes --seed 7".
+chaos: build
+	@deploy/prerequisites chaos
+	$(CARGO) run --release --locked -p tiergrid-chaos --features faults -- run $(ARGS)
+
+# These two use the debug binary, which alone can have bugs planted in it.
+chaos-short: chaos-debug
+	$(TARGET)/debug/tiergrid-chaos run --short $(ARGS)
+
+chaos-planted: chaos-debug
+	$(TARGET)/debug/tiergrid-chaos planted $(ARGS)
+
+# Built as for `make test ARGS=--all-features`, so that nothing is compiled twice.
+chaos-debug:
+	@deploy/prerequisites chaos
+	$(CARGO) build --workspace --locked --all-features --all-targets
 
 # Beside etcd, on this machine.
 bench: build

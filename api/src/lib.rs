@@ -19,6 +19,9 @@ pub mod json;
 pub mod limits;
 mod names;
 mod paths;
+#[cfg(feature = "codec")]
+#[doc(hidden)]
+pub mod planted;
 mod query;
 mod settings;
 mod transaction;

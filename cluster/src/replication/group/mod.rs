@@ -20,6 +20,7 @@ use openraft::impls::ProgressResponder;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::Problem;
+use tiergrid_api::planted::planted;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub(crate) use self::core::{Core, decode_reply};
@@ -169,7 +170,9 @@ impl Group {
     /// Whether the machine's state may be read now as linearizable. This is cheap, and never waits.
     pub fn holds_lease(&self) -> bool {
         let now = Instant::now();
-        if self.core.lease.is_held(now) {
+        let is_deluded =
+            || planted("read-from-deposed-primary") && matches!(*self.role.borrow(), Role::Leader(_));
+        if self.core.lease.is_held(now) || is_deluded() {
             return true;
         }
         if let Some((leader, Some(promised))) = self.metrics(|metrics| self.leadership(metrics)) {

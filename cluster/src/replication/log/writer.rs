@@ -6,6 +6,7 @@
 use std::io;
 use std::sync::{Arc, mpsc};
 
+use tiergrid_api::planted::planted;
 use tokio::sync::oneshot;
 use tracing::error;
 
@@ -93,7 +94,9 @@ fn run(disk: &Disk, queue: &mpsc::Receiver<Job>) {
                 break;
             }
         }
-        let sync = batch.iter().any(|job| job.durability == Durability::Synced);
+        let skimps =
+            |job: &Job| planted("ack-before-fsync") && matches!(job.changes[..], [Change::Append(_), ..]);
+        let sync = batch.iter().any(|job| job.durability == Durability::Synced && !skimps(job));
         let changes = batch.iter().flat_map(|job| job.changes.iter().map(|change| (job.replica, change)));
         let outcome = disk.write(session, changes, sync).map_err(|error| error.to_string());
         if let (Err(error), false) = (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {

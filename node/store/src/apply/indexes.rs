@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tiergrid_api::json::excerpt;
+use tiergrid_api::planted::planted;
 use tiergrid_api::{EntryKey, ErrorCode, IndexDeclaration, Problem, TypeName};
 
 use super::{Attempt, Writer};
@@ -50,7 +51,7 @@ impl Writer<'_> {
                     .into_iter()
                     .for_each(|row| writer.batch.delete(row.key));
             }
-            if let Some(new) = after {
+            if let Some(new) = after.filter(|_| !(planted("skip-index-update") && before.is_some())) {
                 indexer
                     .rows(identity, new.header, &new.document)
                     .into_iter()

@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 use tiergrid_api::limits::IDEMPOTENCY_WINDOW;
+use tiergrid_api::planted::planted;
 use tiergrid_api::{ErrorCode, Problem, codec};
 
 use super::Writer;
@@ -39,6 +40,9 @@ pub fn first_reply(
 
 impl Writer<'_> {
     pub(super) fn remember(&mut self, token: Token, reply: &Reply) {
+        if planted("no-deduplication") {
+            return;
+        }
         let head = &mut self.state.head;
         let period = period(head);
         if head.token_periods[0] != Some(period) {
