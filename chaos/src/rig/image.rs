@@ -34,6 +34,8 @@ impl Image {
             ("lib/shim.so", compile_shim(scratch.path())?),
         ];
         let mut archive = tar::Builder::new(Vec::new());
+        // Docker does not read sparse members.
+        archive.sparse(false);
         // The relay is this program, which is mounted rather than copied.
         let mut libraries = libraries_of(&std::env::current_exe()?)?;
         for (name, path) in &programs {
