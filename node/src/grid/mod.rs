@@ -3,7 +3,7 @@
 mod bulk;
 mod entries;
 mod events;
-mod paging;
+mod query;
 mod requests;
 mod route;
 mod target;
@@ -23,6 +23,7 @@ use tokio::time::Instant;
 
 pub use self::entries::EntryWrite;
 pub use self::events::{Position, Subscription};
+pub use self::query::{Explained, Listed, Sweeping};
 use self::requests::RequestBudget;
 pub use self::requests::Reservation;
 use self::route::Hints;

@@ -30,6 +30,10 @@ impl RequestBudget {
         Self { bytes: Arc::new(Semaphore::new(size as usize)), size }
     }
 
+    pub fn size(&self) -> usize {
+        self.size as usize
+    }
+
     /// Waits for room. A request that is larger than the whole budget takes all of it.
     pub async fn reserve(&self, bytes: usize, deadline: Instant) -> Result<Reservation, Problem> {
         let wanted = bytes.min(self.size as usize) as u32;

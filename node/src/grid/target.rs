@@ -42,6 +42,14 @@ pub enum Setback {
     Problem(Problem),
 }
 
+impl Setback {
+    /// Of two parts' setbacks, the one to report: a doubt must not be hidden by a clean refusal.
+    pub fn graver(earlier: Option<Self>, later: Self) -> Self {
+        let is_doubt = matches!(&later, Self::Problem(problem) if problem.code == ErrorCode::OutcomeUnknown);
+        earlier.filter(|_| !is_doubt).unwrap_or(later)
+    }
+}
+
 impl From<Problem> for Setback {
     fn from(problem: Problem) -> Self {
         Self::Problem(problem)

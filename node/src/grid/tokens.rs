@@ -24,6 +24,21 @@ pub struct Repeatable {
 }
 
 impl Repeatable {
+    /// For a request without a key, so that the node can repeat its parts.
+    pub(super) fn random() -> Self {
+        Self { key: IdempotencyKey::at_home(PartitionId(0), rand::random()), request: 0 }
+    }
+
+    /// For a request that claims once in each of several rounds. The first is under the key itself.
+    pub(super) fn round(&self, number: usize) -> Self {
+        if number == 0 { self.clone() } else { Self { key: self.key_of_part(number), request: self.request } }
+    }
+
+    /// Where its claim is kept, and under which token.
+    pub(super) fn home(&self, space: &Space) -> (PartitionId, Token) {
+        (space.partition_count().home_of(&self.key), self.token(0))
+    }
+
     fn token(&self, seed: u64) -> Token {
         Token { key: xxh3_128_with_seed(self.key.as_str().as_bytes(), seed), request: self.request }
     }

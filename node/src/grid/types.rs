@@ -8,9 +8,11 @@ use futures_util::stream::iter;
 use futures_util::{StreamExt, TryStreamExt};
 use tiergrid_api::codec::Json;
 use tiergrid_api::limits::TIMEOUT_DEFAULT;
-use tiergrid_api::{Declaration, ErrorCode, Problem, SpaceName, TypeName, TypeView};
+use tiergrid_api::{
+    Declaration, ErrorCode, IndexDeclaration, IndexState, IndexView, Problem, SpaceName, TypeName, TypeView,
+};
 use tiergrid_cluster::coordinator::{Command, Outcome, RequestId, Space, TypeRecord};
-use tiergrid_store::{FieldPath, Operation, Read, ReadReply, Reply, Request, Revision};
+use tiergrid_store::{Operation, Read, ReadReply, Reply, Request, Revision, TypeSummary, check_declaration};
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
@@ -84,14 +86,11 @@ impl Grid {
         id: RequestId,
         patience: Patience,
     ) -> Result<(), Problem> {
-        wanted.id.iter().chain(&wanted.routing).try_for_each(|field| field.parse::<FieldPath>().map(drop))?;
-        if !wanted.indexes.is_empty() {
-            return Err(Problem::invalid("this node has no indexes: leave `indexes` out"));
-        }
         let deadline = patience.deadline();
         let mut submitted = false;
         loop {
             let space = self.cluster.sync(deadline).await?.space(&path.space)?.clone();
+            check_declaration(&wanted, space.partition_count())?;
             let record = space.types.get(&path.name);
             if let Some(record) = record.filter(|record| record.pending.is_some()) {
                 self.resolve(&space, &path.name, record, deadline).await.map_err(pending)?;
@@ -134,22 +133,43 @@ impl Grid {
     /// Every type that was declared or written to.
     pub async fn types(&self, name: &SpaceName, patience: Patience) -> Result<Vec<TypeView>, Problem> {
         let space = self.space(name, patience.deadline()).await?;
-        let mut entries: BTreeMap<TypeName, u64> = space.types.keys().map(|name| (name.clone(), 0)).collect();
+        let mut parts: BTreeMap<TypeName, Vec<TypeSummary>> =
+            space.types.keys().map(|name| (name.clone(), Vec::new())).collect();
         for served in
             self.call_all(&space, &Call::Read(Read::Types, patience.consistency), patience.deadline()).await?
         {
             let Served::Read(ReadReply::Types(types)) = served else { return Err(unexpected()) };
             types
                 .into_iter()
-                .for_each(|summary| *entries.entry(summary.name).or_default() += summary.entries);
+                .for_each(|summary| parts.entry(summary.name.clone()).or_default().push(summary));
         }
-        let view = |(name, entries): (TypeName, u64)| {
+        let view = |(name, parts): (TypeName, Vec<TypeSummary>)| {
             let declaration =
                 space.types.get(&name).map(|record| record.declaration.clone()).unwrap_or_default();
-            TypeView { name, id: declaration.id, routing: declaration.routing, entries, indexes: Vec::new() }
+            let entries = parts.iter().map(|part| part.entries).sum();
+            let indexes =
+                declaration.indexes.into_iter().map(|index| index_view(index, &parts, &space)).collect();
+            TypeView { name, id: declaration.id, routing: declaration.routing, entries, indexes }
         };
-        Ok(entries.into_iter().map(view).collect())
+        Ok(parts.into_iter().map(view).collect())
     }
+}
+
+/// An index is as far as its slowest partition.
+fn index_view(declared: IndexDeclaration, parts: &[TypeSummary], space: &Space) -> IndexView {
+    let (name, IndexDeclaration { fields, unique, .. }) = (declared.name(), declared);
+    let found: Vec<_> = parts
+        .iter()
+        .flat_map(|part| &part.indexes)
+        .filter(|index| index.name == name && index.unique == unique)
+        .collect();
+    let unknown = (found.len() < space.partitions.len()).then_some(IndexState::Building);
+    let state = found.iter().map(|index| index.state).chain(unknown).max().unwrap_or(IndexState::Building);
+    let (done, all): (u64, u64) =
+        (found.iter().map(|index| index.entries).sum(), parts.iter().map(|part| part.entries).sum());
+    let progress = if state == IndexState::Ready { 100 } else { (done * 100 / all.max(1)).min(99) as u8 };
+    let problem = found.iter().find_map(|index| index.problem.clone());
+    IndexView { name, fields, unique, state, progress, problem }
 }
 
 /// The metadata has the change by now, so it will be carried through.

@@ -2,13 +2,11 @@
 
 use actix_web::http::StatusCode;
 use bytes::Bytes;
-use serde::Deserialize;
 use tiergrid_api::json::{parse_body, without_bom};
-use tiergrid_api::limits::{BODY_BYTES_MAX, DOCUMENT_BYTES_MAX, PAGE_ENTRIES_DEFAULT, PAGE_ENTRIES_MAX};
-use tiergrid_api::{Cursor, ErrorCode, GetRequest, Problem, WriteReply};
+use tiergrid_api::limits::{BODY_BYTES_MAX, DOCUMENT_BYTES_MAX, PAGE_ENTRIES_MAX};
+use tiergrid_api::{ErrorCode, GetRequest, Problem, WriteReply};
 use tiergrid_store::{Action, Filter, Found, Outcome, document};
 
-use super::body::SETTINGS_BYTES_MAX;
 use super::changes::checked_lease;
 use super::envelope::{write_array, write_envelope, write_json};
 use super::reply::{self, EntryHeaders, Reply};
@@ -94,29 +92,4 @@ pub async fn get_many(mut request: Request<'_>, path: &TypePath) -> Reply {
     });
     out.push(b'}');
     Ok(reply::raw(StatusCode::OK, out).served_by(request.grid, served_by))
-}
-
-pub async fn read(mut request: Request<'_>, path: &TypePath) -> Reply {
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Paging {
-        limit: Option<u32>,
-        cursor: Option<Cursor>,
-    }
-    request.accept(&[CONSISTENCY])?;
-    let Paging { limit, cursor } = parse_body(&request.body(SETTINGS_BYTES_MAX).await?.bytes)?;
-    let limit = limit.unwrap_or(PAGE_ENTRIES_DEFAULT);
-    if !(1..=PAGE_ENTRIES_MAX).contains(&limit) {
-        return Err(Problem::invalid(format!(
-            "`limit` must be from 1 to {PAGE_ENTRIES_MAX}: follow `cursor` for more"
-        )));
-    }
-    let (entries, cursor) =
-        request.grid.page(path, cursor.as_ref(), limit as usize, request.patience()?).await?;
-    let mut out = br#"{"entries":"#.to_vec();
-    write_array(&mut out, &entries, |out, (key, entry)| write_envelope(out, key, entry));
-    out.extend_from_slice(br#","cursor":"#);
-    write_json(&mut out, &cursor);
-    out.push(b'}');
-    Ok(reply::raw(StatusCode::OK, out))
 }

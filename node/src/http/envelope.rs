@@ -1,7 +1,7 @@
 //! Writing stored documents into replies without parsing them again.
 
 use serde::Serialize;
-use tiergrid_api::{EntryKey, Version};
+use tiergrid_api::{EntryKey, Span, Version};
 use tiergrid_store::Entry;
 
 pub fn write_json(out: &mut Vec<u8>, value: &impl Serialize) {
@@ -11,6 +11,17 @@ pub fn write_json(out: &mut Vec<u8>, value: &impl Serialize) {
 /// Appends an [`Envelope`](tiergrid_api::Envelope).
 pub fn write_envelope(out: &mut Vec<u8>, key: &EntryKey, entry: &Entry) {
     write_parts(out, key, entry.header.version, Some(&entry.document));
+}
+
+/// Appends an envelope that may tell what is left of its lease.
+pub fn write_leased_envelope(out: &mut Vec<u8>, key: &EntryKey, entry: &Entry, lease: Option<Span>) {
+    write_envelope(out, key, entry);
+    if let Some(lease) = lease {
+        out.pop();
+        out.extend_from_slice(br#","lease":"#);
+        write_json(out, &lease);
+        out.push(b'}');
+    }
 }
 
 /// Appends an envelope that may lack its `value`.

@@ -7,6 +7,7 @@ mod cluster;
 mod entries;
 mod envelope;
 mod events;
+mod queries;
 mod reply;
 mod request;
 mod route;
@@ -46,6 +47,8 @@ pub fn serve(grid: Arc<Grid>, listener: TcpListener, workers: usize) -> io::Resu
     let server = HttpServer::new(app)
         .workers(workers)
         .keep_alive(Duration::from_secs(120))
+        // A handler must end with its connection, or a waiting take would take entries for nobody.
+        .h1_allow_half_closed(false)
         .tcp_nodelay(true)
         .disable_signals()
         .shutdown_timeout(SHUTDOWN_SECONDS);

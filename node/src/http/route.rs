@@ -6,8 +6,8 @@ use tiergrid_api::{ErrorCode, Problem};
 
 use super::reply::{self, Reply};
 use super::request::{Request, name};
-use super::{batch, changes, cluster, entries, events, spaces, transactions};
-use crate::grid::TypePath;
+use super::{batch, changes, cluster, entries, events, queries, spaces, transactions};
+use crate::grid::{Sweeping, TypePath};
 
 /// No route has more segments than this.
 const SEGMENTS_MAX: usize = 9;
@@ -55,7 +55,16 @@ async fn of_type(request: Request<'_>, path: &TypePath, rest: &[&str]) -> Reply 
         ["events"] => methods!(request, { "GET" => Box::pin(events::subscribe(request, path)) }),
         ["entries"] => methods!(request, { "POST" => Box::pin(entries::write_many(request, path)) }),
         ["get"] => methods!(request, { "POST" => Box::pin(entries::get_many(request, path)) }),
-        ["read"] => methods!(request, { "POST" => Box::pin(entries::read(request, path)) }),
+        ["read"] => methods!(request, { "POST" => Box::pin(queries::read(request, path)) }),
+        ["take"] => methods!(request, { "POST" => Box::pin(queries::take(request, path)) }),
+        ["count"] => methods!(request, { "POST" => Box::pin(queries::count(request, path)) }),
+        ["aggregate"] => methods!(request, { "POST" => Box::pin(queries::aggregate(request, path)) }),
+        ["clear"] => {
+            methods!(request, { "POST" => Box::pin(queries::sweep(request, path, Sweeping::Clear)) })
+        }
+        ["change"] => {
+            methods!(request, { "POST" => Box::pin(queries::sweep(request, path, Sweeping::Change)) })
+        }
         [] => methods!(request, {
             "GET" => Box::pin(spaces::describe_type(request, path)),
             "PUT" => Box::pin(spaces::declare(request, path)),

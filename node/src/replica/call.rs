@@ -4,17 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tiergrid_api::{Consistency, Problem, Span};
+use tiergrid_api::{Consistency, Problem, Span, Version};
 use tiergrid_cluster::replication::{CallError, Lane, Service, Transport};
 use tiergrid_cluster::{LogIndex, NodeId, ReplicaId};
-use tiergrid_store::{Read, ReadReply, Reply, Request};
+use tiergrid_store::{Query, Read, ReadReply, Reply, Request};
 use tokio::time::Instant;
 
-use super::Replica;
 use super::clock::Reading;
 use super::events::{EVENT_WAIT, EventPage, EventQuery};
 use super::history::Gone;
 use super::verify::Digest;
+use super::{Replica, Watched};
 
 /// A forwarded call's reply may take this much longer than the call is allowed, so that the far side's
 /// more precise answer arrives first.
@@ -36,6 +36,8 @@ pub enum Call {
     /// How much of the log the replica holds for good.
     Held,
     Events(EventQuery),
+    /// Waits a while for an effect after this one that gives the query a match.
+    Watch(Arc<Query>, Version),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -47,6 +49,7 @@ pub enum Served {
     Time(Reading),
     Held(Option<LogIndex>),
     Events(Result<EventPage, Gone>),
+    Watch(Watched),
 }
 
 /// Why a call was not served.
@@ -77,8 +80,8 @@ impl Call {
     /// How much longer than its deadline the call may take. That bounds the wait for a primary, not the work.
     fn grace(&self) -> Duration {
         match self {
-            Self::Verify | Self::Digest(_) => LONG_WORK_MAX,
-            Self::Events(_) => EVENT_WAIT + REPLY_GRACE,
+            Self::Verify | Self::Digest(_) | Self::Read(Read::Query(_), _) => LONG_WORK_MAX,
+            Self::Events(_) | Self::Watch(..) => EVENT_WAIT + REPLY_GRACE,
             Self::Write(_) | Self::Read(..) | Self::Time | Self::Held => REPLY_GRACE,
         }
     }
@@ -110,6 +113,9 @@ impl Replica {
             Call::Verify => Box::pin(self.verify(deadline)).await.map(Served::Verify),
             Call::Digest(index) => Box::pin(self.digest(index, deadline)).await.map(Served::Digest),
             Call::Events(query) => Box::pin(self.events(query, deadline)).await.map(Served::Events),
+            Call::Watch(query, after) => {
+                Box::pin(self.watch(query, after, deadline)).await.map(Served::Watch)
+            }
             Call::Time => Ok(Served::Time(self.clock.reading())),
             Call::Held => Ok(Served::Held(self.group.status().held)),
         }

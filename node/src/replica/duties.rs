@@ -1,7 +1,7 @@
 //! What a replica does of its own accord, in rounds that its actor starts.
 //!
 //! A primary takes over, passes declarations into its log, gives its group the shape that the metadata has,
-//! and hands over to the preferred replica. A backup keeps its copy of the clock. A witness frees its log.
+//! builds indexes, and hands over to the preferred replica. A backup keeps its copy of the clock. A witness frees its log.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -32,6 +32,8 @@ const TENURE_MIN: Duration = Duration::from_millis(500);
 pub enum Pace {
     /// The replica may start to serve.
     TookOver,
+    /// There is more to do at once.
+    Working,
     Busy,
     Idle,
 }
@@ -39,7 +41,7 @@ pub enum Pace {
 impl Pace {
     pub fn delay(self) -> Duration {
         match self {
-            Self::TookOver => Duration::ZERO,
+            Self::TookOver | Self::Working => Duration::ZERO,
             Self::Busy => Duration::from_millis(50),
             Self::Idle => Duration::from_millis(500),
         }
@@ -91,7 +93,13 @@ impl Duties {
         Some(Pace::TookOver)
     }
 
-    async fn primary(&self, replica: &Replica, store: &Store, assignment: &Assignment, term: Term) -> Pace {
+    async fn primary(
+        &self,
+        replica: &Arc<Replica>,
+        store: &Store,
+        assignment: &Assignment,
+        term: Term,
+    ) -> Pace {
         let (group, partition) = (&replica.group, assignment.partition());
         let declarations = declarations(store, assignment);
         if !declarations.is_empty() && replica.propose(term, declarations).await.is_err() {
@@ -109,7 +117,10 @@ impl Duties {
         {
             group.hand_over(successor).await;
         }
-        Pace::Idle
+        // A step of a build queues like any write, so it waits its turn and is refused when there is no room.
+        let Some(name) = store.type_to_index() else { return Pace::Idle };
+        let step = replica.write(Operation::BuildIndex(name).into(), Instant::now() + timing::LEASE).await;
+        if step.is_ok() { Pace::Working } else { Pace::Busy }
     }
 
     async fn backup(&mut self, replica: &Replica) -> Pace {

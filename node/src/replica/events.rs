@@ -14,8 +14,8 @@ use super::{Refusal, Replica};
 /// A call waits this long for an event. Then it is made again, which finds a new primary if there is one.
 pub const EVENT_WAIT: Duration = Duration::from_secs(2);
 /// How much history is looked through at a time, and how much of it on a thread that must not be kept.
-const EXAMINED_BYTES_MAX: usize = 1 << 20;
-const INLINE_BYTES_MAX: usize = 32 << 10;
+pub const EXAMINED_BYTES_MAX: usize = 1 << 20;
+pub const INLINE_BYTES_MAX: usize = 32 << 10;
 
 /// Asks for a type's events that match a filter.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,8 +12,10 @@ mod events;
 mod history;
 mod machine;
 mod read;
+mod scan;
 mod timers;
 mod verify;
+mod waiting;
 mod witness;
 mod write;
 
@@ -38,6 +40,8 @@ pub use self::contents::Contents;
 pub use self::events::{EventPage, EventQuery};
 pub use self::history::Event;
 use self::history::HistoryBudget;
+use self::scan::ScanTurns;
+pub use self::waiting::Watched;
 use crate::config::NodeConfig;
 use crate::host::{Assignment, Order};
 
@@ -52,6 +56,7 @@ pub struct Surroundings {
     pub transport: Arc<Transport>,
     /// Reads that may be long, so that they never keep short ones waiting.
     pub scans: Pool,
+    scan_turns: ScanTurns,
     /// Reads of all of a replica.
     digests: Pool,
     pub histories: Arc<HistoryBudget>,
@@ -71,6 +76,7 @@ impl Surroundings {
             histories: HistoryBudget::new(engine.budget().events),
             engine,
             transport,
+            scan_turns: ScanTurns::new(cores.max(2)),
             scans: Pool::new("scan", cores.max(2))?,
             digests: Pool::new("digest", (cores / 2).max(1))?,
             arbiters,

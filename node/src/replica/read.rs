@@ -53,11 +53,10 @@ impl Replica {
     }
 
     async fn read_store(&self, store: &Arc<Store>, read: Read) -> Result<ReadReply, Refusal> {
-        let pool = if matches!(read, Read::Scan { .. }) {
-            &self.surroundings.scans
-        } else {
-            &self.surroundings.threads().read
-        };
+        if let Read::Query(query) = read {
+            return Box::pin(self.scan(store, query)).await;
+        }
+        let pool = &self.surroundings.threads().read;
         let store = store.clone();
         pool.run(move || store.read(&read)).await.map_err(|error| self.fail(error))
     }

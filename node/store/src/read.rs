@@ -7,9 +7,7 @@ use tiergrid_api::{EntryKey, Problem, Tier, TypeName};
 
 use crate::apply::tokens;
 use crate::cache::CacheKey;
-use crate::command::key_size;
-use crate::driver::{View, Walk};
-use crate::entry::Header;
+use crate::driver::View;
 use crate::error::Result;
 use crate::index::Phase;
 use crate::state::State;
@@ -32,17 +30,6 @@ pub enum Read {
         /// Their identities.
         keys: Vec<EntryKey>,
         /// The reply ends after the entry that brings it to this size.
-        bytes_max: usize,
-    },
-    /// A type's entries by id, and then by routing value.
-    Scan {
-        /// The type.
-        target: TypeRef,
-        /// The last entry of the previous page.
-        after: Option<EntryKey>,
-        /// The most entries.
-        limit: usize,
-        /// The page ends after the entry that brings it to this size.
         bytes_max: usize,
     },
     /// The reply that a request with this token would get without being applied.
@@ -71,13 +58,6 @@ pub enum ReadReply {
     Get(Option<Found>),
     /// In the order of the keys. It is shorter than they are if it reached its size.
     GetMany(Vec<Option<Found>>),
-    /// One page.
-    Scan {
-        /// Its entries.
-        entries: Vec<(EntryKey, Entry)>,
-        /// Whether others follow.
-        more: bool,
-    },
     /// `None` if the token is new.
     Token(Option<Reply>),
     /// By name.
@@ -130,9 +110,6 @@ impl Store {
         match read {
             Read::Get { target, key } => self.get(target, key),
             Read::GetMany { target, keys, bytes_max } => self.get_many(target, keys, *bytes_max),
-            Read::Scan { target, after, limit, bytes_max } => {
-                self.page(target, after.as_ref(), *limit, *bytes_max)
-            }
             Read::Token(token) => {
                 let (view, state) = self.snapshot()?;
                 tokens::first_reply(&state.head, *token, |key| view.get(key)).map(ReadReply::Token)
@@ -192,33 +169,5 @@ impl Store {
             }
         }
         Ok(ReadReply::GetMany(entries))
-    }
-
-    fn page(
-        &self,
-        target: &TypeRef,
-        after: Option<&EntryKey>,
-        limit: usize,
-        bytes_max: usize,
-    ) -> Result<ReadReply> {
-        let (view, state) = self.snapshot()?;
-        let Ok(found) = state.find(target) else { return Ok(ReadReply::Stale) };
-        let (mut entries, mut bytes, mut more) = (Vec::new(), 0, false);
-        let Some(found) = found else { return Ok(ReadReply::Scan { entries, more }) };
-        let mut range = keys::starting_with(&keys::entries(found.id));
-        if let Some(after) = after {
-            range.start = keys::after(&keys::entry(found.id, after));
-        }
-        view.scan(&range, Walk::Sweep, &mut |key, stored| {
-            let (header, document) = Header::split(stored)?;
-            more = entries.len() >= limit || bytes >= bytes_max;
-            if !more && header.is_live(state.head.clock) {
-                let key = keys::decode_identity(keys::identity(key))?;
-                bytes += key_size(&key) + document.len();
-                entries.push((key, Entry { header, document: document.to_vec().into() }));
-            }
-            Ok(!more)
-        })?;
-        Ok(ReadReply::Scan { entries, more })
     }
 }

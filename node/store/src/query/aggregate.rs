@@ -183,6 +183,11 @@ impl Groups {
         };
     }
 
+    /// About how much memory they take.
+    pub fn size(&self) -> usize {
+        self.bytes
+    }
+
     /// Refuses groups that take more memory than a query may.
     pub fn check_size(&self, bytes_max: usize) -> Result<(), Problem> {
         if self.bytes <= bytes_max {
@@ -242,7 +247,10 @@ impl Table {
     }
 
     /// Adds another partition's groups.
-    pub fn merge(&self, groups: &mut Groups, other: Groups) {
+    pub fn merge(&self, mut groups: Groups, other: Groups) -> Groups {
+        if groups.cells.is_empty() {
+            return other;
+        }
         for (key, cells) in other.cells {
             let grown: usize = groups
                 .group(&key, &self.grouping)
@@ -252,6 +260,7 @@ impl Table {
                 .sum();
             groups.bytes += grown;
         }
+        groups
     }
 
     /// The JSON array of the rows: by `order_by`, and then by the groups' values.

@@ -13,7 +13,7 @@ mod sum;
 mod walker;
 
 use serde::{Deserialize, Serialize};
-use tiergrid_api::{Explain, Problem, QueryRequest, RoutingValue, Version};
+use tiergrid_api::{EntryKey, Explain, Problem, QueryRequest, RoutingValue, Version};
 
 use self::aggregate::Grouping;
 pub use self::aggregate::{Groups, Table};
@@ -22,7 +22,7 @@ pub use self::position::Position;
 pub use self::scan::Scan;
 use crate::filter::invalid_query;
 use crate::json::{Fields, Slot};
-use crate::{Clock, FieldPath, Filter, TypeRef};
+use crate::{Clock, Entry, FieldPath, Filter, TypeRef};
 
 const ORDER_FIELDS_MAX: usize = 16;
 
@@ -168,6 +168,18 @@ impl Query {
             RoutingValue::new(only).ok()
         };
         self.routing.clone().or_else(implied)
+    }
+
+    /// Tells whether an entry, just after it was written, is one that the query would find.
+    pub fn admitter(&self) -> impl FnMut(&EntryKey, &Entry) -> bool {
+        let mut matcher = self.filter.matcher();
+        let passes_over_held = matches!(self.goal, Goal::Page { content: Content::NothingUnlessHeld, .. });
+        move |key, entry| {
+            let is_hidden = passes_over_held && entry.header.held_until.is_some();
+            !is_hidden
+                && (self.routing.is_none() || self.routing == key.routing)
+                && matcher.matches(&entry.document)
+        }
     }
 
     /// The order of a page; `None` if the query needs every match.

@@ -1,0 +1,110 @@
+//! One page from the pages of many partitions.
+//!
+//! Entries are spread evenly, so each partition is first asked only for a generous share. One that turns out to
+//! have more of the page is asked again for all of it, and its new answer replaces the old: so what a page has
+//! from a partition is always of one moment.
+
+use std::collections::BTreeMap;
+
+use futures_util::TryStreamExt;
+use tiergrid_api::{Explain, PartitionId, Version};
+use tiergrid_store::{Answer, Clock, Hit, Matches, Position, Query};
+
+use super::{HEAVY_FAN_OUT, Search};
+use crate::grid::FAN_OUT;
+use crate::grid::route::unexpected;
+use crate::grid::target::Setback;
+
+/// What a partition said beside its entries.
+pub struct Source {
+    pub clock: Clock,
+    pub version: Version,
+    horizon: Option<Position>,
+}
+
+#[derive(Default)]
+pub struct Merged {
+    /// In order, once the page is complete.
+    pub hits: Vec<(PartitionId, Hit)>,
+    pub sources: BTreeMap<PartitionId, Source>,
+    pub explain: Explain,
+    /// The first position that was dropped for lack of room.
+    cut: Option<Position>,
+}
+
+impl Merged {
+    /// Takes a partition's answer, in place of any earlier one.
+    pub fn add(&mut self, partition: PartitionId, answer: Answer) -> Result<(), Setback> {
+        let Answer { matches: Matches::Page(page), explain, clock, version } = answer else {
+            return Err(unexpected().into());
+        };
+        if self.sources.insert(partition, Source { clock, version, horizon: page.horizon }).is_some() {
+            self.hits.retain(|(from, _)| *from != partition);
+        }
+        self.hits.extend(page.hits.into_iter().map(|hit| (partition, hit)));
+        self.explain.add(explain);
+        Ok(())
+    }
+
+    fn trim(&mut self, query: &Query) {
+        self.hits.sort_by(|(_, a), (_, b)| a.position.cmp(&b.position));
+        let mut bytes = 0;
+        let fitting = self.hits.iter().take(query.limit).take_while(|(_, hit)| {
+            let before = bytes;
+            bytes += hit.size();
+            before < query.bytes_max
+        });
+        let fitting = fitting.count();
+        let dropped = self.hits.drain(fitting..).next().map(|(_, hit)| hit.position);
+        self.cut = self.cut.take().into_iter().chain(dropped).min();
+    }
+
+    /// The first position from which on entries may be missing.
+    pub fn horizon(&self) -> Option<&Position> {
+        self.sources.values().filter_map(|source| source.horizon.as_ref()).chain(&self.cut).min()
+    }
+
+    /// The partitions that left out an entry which may belong in the page.
+    fn short_sources(&self) -> Vec<PartitionId> {
+        let is_short = |horizon: &Position| self.cut.as_ref().is_none_or(|cut| horizon < cut);
+        self.sources
+            .iter()
+            .filter(|(_, source)| source.horizon.as_ref().is_some_and(is_short))
+            .map(|(id, _)| *id)
+            .collect()
+    }
+}
+
+impl Search<'_> {
+    pub async fn page(&self) -> Result<Merged, Setback> {
+        let (mut merged, mut share) = (Merged::default(), self.query.clone());
+        let even = share.limit / self.partitions.len();
+        share.limit = share.limit.min(even + 4 * even.isqrt() + 4);
+        share.bytes_max = share.bytes_max.min(2 * share.bytes_max / self.partitions.len().min(FAN_OUT));
+        let is_whole = (share.limit, share.bytes_max) == (self.query.limit, self.query.bytes_max);
+        self.gather(&mut merged, self.partitions.clone(), share, FAN_OUT).await?;
+        if !is_whole {
+            let short = merged.short_sources();
+            self.gather(&mut merged, short, self.query.clone(), HEAVY_FAN_OUT).await?;
+        }
+        if let Some(horizon) = merged.horizon().cloned() {
+            merged.hits.retain(|(_, hit)| hit.position < horizon);
+        }
+        Ok(merged)
+    }
+
+    async fn gather(
+        &self,
+        merged: &mut Merged,
+        partitions: Vec<PartitionId>,
+        query: Query,
+        at_once: usize,
+    ) -> Result<(), Setback> {
+        let mut answers = self.answers(partitions, query, at_once);
+        while let Some((partition, answer)) = answers.try_next().await? {
+            merged.add(partition, answer)?;
+            merged.trim(&self.query);
+        }
+        Ok(())
+    }
+}

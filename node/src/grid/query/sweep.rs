@@ -1,0 +1,134 @@
+//! Clearing or changing all matches, in steps of bounded size.
+//!
+//! Each partition is gone through by id, so an entry is met once even if the change moves it in an index. Every step
+//! has a token, and its reply says where the next begins: a repeat retraces the steps that were done.
+
+use futures_util::StreamExt;
+use futures_util::stream::iter;
+use tiergrid_api::{ErrorCode, Explain, PartitionId, Problem, QueryRequest};
+use tiergrid_store::{Edit, Filter, Matches, Operation, Position, Query, Reply, Request, Sweep, SweepAction};
+
+use super::{Explained, HEAVY_FAN_OUT, Search};
+use crate::grid::route::unexpected;
+use crate::grid::target::{Setback, Target};
+use crate::grid::{Grid, Patience, Repeatable, TypePath};
+
+const STEP_ENTRIES: usize = 1000;
+
+#[derive(Clone, Copy)]
+pub enum Sweeping {
+    Clear,
+    Change,
+}
+
+impl Sweeping {
+    fn action(self, request: &QueryRequest) -> Result<SweepAction, Problem> {
+        match (self, &request.change) {
+            (Self::Clear, _) => Ok(SweepAction::Clear),
+            (Self::Change, Some(change)) => Ok(SweepAction::Change {
+                edit: Edit::change(change)?,
+                only_if: Filter::new(change.only_if.as_deref(), None, &[])?,
+            }),
+            (Self::Change, None) => {
+                Err(Problem::invalid(r#"the body needs `change`, such as {"change":{"set":{"open":false}}}"#))
+            }
+        }
+    }
+}
+
+/// What a sweep that was done to `count` entries says when it cannot go on.
+fn unfinished(count: u64, Problem { code, detail }: Problem) -> Problem {
+    if code.status() < 500 && !code.is_transient() {
+        return Problem::new(code, format!("{detail}. {count} other entries were changed, and stay so"));
+    }
+    let detail = format!(
+        "it was done to {count} entries, but did not reach all: repeat it with the same Idempotency-Key. {detail}"
+    );
+    Problem::new(ErrorCode::OutcomeUnknown, detail)
+}
+
+impl Grid {
+    pub async fn sweep(
+        &self,
+        path: &TypePath,
+        request: &QueryRequest,
+        sweeping: Sweeping,
+        repeatable: Option<Repeatable>,
+        patience: Patience,
+    ) -> Result<Explained<u64>, Problem> {
+        let action = sweeping.action(request)?;
+        let attempt = async |target: &Target| {
+            let search = Search::new(
+                self,
+                target,
+                Query::candidates(target.type_ref.clone(), request, false)?,
+                patience,
+            )?;
+            if let Some(repeatable) = &repeatable {
+                self.claim(&target.space, repeatable, Default::default(), patience.deadline()).await?;
+            }
+            let sweep = async |partition| {
+                let mut done = Explained { value: 0, explain: Explain::default() };
+                (search.sweep(partition, &action, repeatable.as_ref(), &mut done).await, done)
+            };
+            let mut parts = iter(search.partitions.clone()).map(sweep).buffer_unordered(HEAVY_FAN_OUT);
+            let (mut total, mut failure) = (Explained { value: 0, explain: Explain::default() }, None);
+            while let Some((outcome, done)) = parts.next().await {
+                total.value += done.value;
+                total.explain.add(done.explain);
+                if let Err(setback) = outcome {
+                    failure = Some(Setback::graver(failure, setback));
+                }
+            }
+            match failure {
+                // The type was empty meanwhile, so nothing is left to do.
+                None | Some(Setback::Redeclared) if total.value > 0 => Ok(total),
+                Some(Setback::Problem(problem)) if total.value > 0 => {
+                    Err(unfinished(total.value, problem).into())
+                }
+                failure => failure.map_or(Ok(total), Err),
+            }
+        };
+        self.with_target(path, patience.deadline(), attempt).await
+    }
+}
+
+impl Search<'_> {
+    async fn sweep(
+        &self,
+        partition: PartitionId,
+        action: &SweepAction,
+        given: Option<&Repeatable>,
+        done: &mut Explained<u64>,
+    ) -> Result<(), Setback> {
+        let (repeatable, mut query) = (given.cloned().unwrap_or_else(Repeatable::random), self.query.clone());
+        query.limit = STEP_ENTRIES;
+        for step in 0.. {
+            let (_, answer) = self.ask(partition, query.clone().into()).await?;
+            let Matches::Page(page) = answer.matches else { return Err(unexpected().into()) };
+            done.explain.add(answer.explain);
+            // Under a key even an empty step is recorded, or a repeat would find what was written since.
+            if page.hits.is_empty() && given.is_none() {
+                break;
+            }
+            let (candidates, more) =
+                (page.hits.into_iter().map(|hit| hit.key).collect(), page.horizon.is_some());
+            let sweep = Sweep {
+                target: query.target.clone(),
+                filter: query.filter.clone(),
+                candidates,
+                more,
+                action: action.clone(),
+            };
+            let request =
+                Request { operation: Operation::Sweep(Box::new(sweep)), token: Some(repeatable.part(step)) };
+            let reply =
+                self.grid.write(self.target, partition, request, self.patience.deadline()).await?.value;
+            let Reply::Swept { count, resume_after } = reply else { return Err(unexpected().into()) };
+            done.value += count;
+            let Some(last) = resume_after else { break };
+            query.after = Some(Position::by_id(&last));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! The calls that pick entries by a query.
+
+use std::time::Duration;
+
+use actix_web::http::StatusCode;
+use tiergrid_api::json::parse_body;
+use tiergrid_api::limits::{DOCUMENT_BYTES_MAX, PAGE_ENTRIES_MAX, WAIT_MAX};
+use tiergrid_api::{CountReply, Cursor, Explain, Problem, QueryRequest, Span};
+
+use super::envelope::{write_array, write_json, write_leased_envelope};
+use super::reply::{self, Reply};
+use super::request::{CONSISTENCY, Request};
+use crate::grid::{Explained, Listed, Repeatable, Sweeping, TypePath};
+
+/// Reads a query, which may have the fields that every call takes and those named.
+async fn query(
+    request: &mut Request<'_>,
+    takes: &[&str],
+) -> Result<(QueryRequest, Option<Repeatable>), Problem> {
+    let body = request.body(DOCUMENT_BYTES_MAX).await?;
+    let json = body.bytes.clone();
+    let query: QueryRequest = request.grid.digest_body(json.len(), move || parse_body(&json)).await?;
+    let given = [
+        ("select", query.select.is_some()),
+        ("order_by", !query.order_by.is_empty()),
+        ("limit", query.limit.is_some()),
+        ("cursor", query.cursor.is_some()),
+        ("wait", query.wait.is_some()),
+        ("hold", query.hold.is_some()),
+        ("change", query.change.is_some()),
+        ("group_by", !query.group_by.is_empty()),
+        ("aggregates", !query.aggregates.is_empty()),
+        ("leases", query.leases),
+    ];
+    let call = request.path().rsplit('/').next().unwrap_or_default();
+    let problem = match given.iter().find(|(name, is_given)| *is_given && !takes.contains(name)) {
+        Some((name, _)) => format!("`{name}` means nothing to `{call}`: leave it out"),
+        None if query.limit.is_some_and(|limit| !(1..=PAGE_ENTRIES_MAX.into()).contains(&limit)) => {
+            format!("`limit` must be from 1 to {PAGE_ENTRIES_MAX}: a read gives a `cursor` for more")
+        }
+        None if query.wait.is_some_and(|wait| Duration::from(wait) > WAIT_MAX) => {
+            format!("`wait` may be at most {}: repeat the call to wait longer", Span::from(WAIT_MAX))
+        }
+        None if query.hold == Some(Span::from_millis(0)) => "`hold` must be at least 1ms".to_owned(),
+        None => return Ok((query, request.repeatable(&body.bytes)?)),
+    };
+    Err(Problem::invalid(problem))
+}
+
+/// Ends the object that `out` has begun.
+fn finish(mut out: Vec<u8>, query: &QueryRequest, explain: &Explain) -> Reply {
+    if query.explain {
+        out.extend_from_slice(br#","explain":"#);
+        write_json(&mut out, explain);
+    }
+    out.push(b'}');
+    Ok(reply::raw(StatusCode::OK, out))
+}
+
+fn page(query: &QueryRequest, entries: Vec<Listed>, cursor: Option<Cursor>, explain: &Explain) -> Reply {
+    let mut out = Vec::with_capacity(
+        128 + entries.iter().map(|listed| 64 + listed.entry.document.len()).sum::<usize>(),
+    );
+    out.extend_from_slice(br#"{"entries":"#);
+    write_array(&mut out, entries, |out, Listed { key, entry, lease }| {
+        write_leased_envelope(out, &key, &entry, lease.filter(|_| query.leases))
+    });
+    out.extend_from_slice(br#","cursor":"#);
+    write_json(&mut out, &cursor);
+    finish(out, query, explain)
+}
+
+fn counted(query: &QueryRequest, Explained { value: count, explain }: Explained<u64>) -> Reply {
+    reply::ok(&CountReply { count, explain: query.explain.then_some(explain) })
+}
+
+pub async fn read(mut request: Request<'_>, path: &TypePath) -> Reply {
+    request.accept(&[CONSISTENCY])?;
+    let (query, _) =
+        query(&mut request, &["select", "order_by", "limit", "cursor", "wait", "leases"]).await?;
+    let Explained { value: (entries, cursor), explain } =
+        request.grid.page(path, &query, request.patience()?).await?;
+    page(&query, entries, cursor, &explain)
+}
+
+pub async fn take(mut request: Request<'_>, path: &TypePath) -> Reply {
+    request.accept(&[])?;
+    let (query, repeatable) =
+        query(&mut request, &["select", "order_by", "limit", "wait", "hold", "leases"]).await?;
+    let Explained { value: entries, explain } =
+        request.grid.take(path, &query, repeatable, request.patience()?).await?;
+    page(&query, entries, None, &explain)
+}
+
+pub async fn count(mut request: Request<'_>, path: &TypePath) -> Reply {
+    request.accept(&[CONSISTENCY])?;
+    let (query, _) = query(&mut request, &[]).await?;
+    counted(&query, request.grid.count(path, &query, request.patience()?).await?)
+}
+
+pub async fn sweep(mut request: Request<'_>, path: &TypePath, sweeping: Sweeping) -> Reply {
+    request.accept(&[])?;
+    let (query, repeatable) =
+        query(&mut request, if matches!(sweeping, Sweeping::Change) { &["change"] } else { &[] }).await?;
+    counted(&query, request.grid.sweep(path, &query, sweeping, repeatable, request.patience()?).await?)
+}
+
+pub async fn aggregate(mut request: Request<'_>, path: &TypePath) -> Reply {
+    request.accept(&[CONSISTENCY])?;
+    let (query, _) = query(&mut request, &["group_by", "aggregates", "order_by", "limit"]).await?;
+    let Explained { value: rows, explain } =
+        request.grid.aggregate(path, &query, request.patience()?).await?;
+    finish([br#"{"rows":"#, &rows[..]].concat(), &query, &explain)
+}

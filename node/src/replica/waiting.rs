@@ -1,0 +1,61 @@
+//! Telling a waiting read or take that it has a match now. It is woken by the history, and never polls the store.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{Consistency, EventKind, Version};
+use tiergrid_store::Query;
+use tokio::time::{Instant, timeout_at};
+
+use super::events::{EVENT_WAIT, EXAMINED_BYTES_MAX, INLINE_BYTES_MAX};
+use super::history::Events;
+use super::{Refusal, Replica};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Watched {
+    /// There is a match, or the history cannot rule one out.
+    SearchAgain,
+    NothingUpTo(Version),
+}
+
+fn examine(query: &Query, batches: &[Events], after: Version) -> Watched {
+    let (mut admits, mut last) = (query.admitter(), after);
+    for event in batches.iter().flat_map(|batch| batch.iter()).filter(|event| event.number > after) {
+        let is_there = matches!(event.kind, EventKind::Write | EventKind::Update);
+        if is_there && event.type_name == query.target.name && admits(&event.key, &event.entry) {
+            return Watched::SearchAgain;
+        }
+        last = event.number;
+    }
+    Watched::NothingUpTo(last)
+}
+
+impl Replica {
+    /// Returns after [`EVENT_WAIT`] at the latest, so that a caller that has gone costs nothing for long.
+    pub(super) async fn watch(
+        self: &Arc<Self>,
+        query: Arc<Query>,
+        mut after: Version,
+        deadline: Instant,
+    ) -> Result<Watched, Refusal> {
+        let history = self.contents.data().ok_or_else(|| self.elsewhere())?.history();
+        self.barrier(Consistency::Lease, deadline).await?;
+        let (mut last, until) = (history.last(), Instant::now() + EVENT_WAIT);
+        while Instant::now() < until && timeout_at(until, last.wait_for(|last| *last > after)).await.is_ok() {
+            let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else {
+                return Ok(Watched::SearchAgain);
+            };
+            let query = query.clone();
+            let examined = move || examine(&query, &batches, after);
+            match if bytes <= INLINE_BYTES_MAX {
+                examined()
+            } else {
+                self.surroundings.scans.run(examined).await
+            } {
+                Watched::NothingUpTo(version) => after = version,
+                found => return Ok(found),
+            }
+        }
+        Ok(Watched::NothingUpTo(after))
+    }
+}

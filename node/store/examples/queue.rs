@@ -1,0 +1,98 @@
+//! Shows that a take costs the same after a million entries have passed through a queue as at its start.
+//!
+//! `cargo run --release --example queue -- [ENTRIES]` prints the microseconds of a take for each tenth of them.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tiergrid_api::{ByteSize, EntryKey, QueryRequest};
+use tiergrid_store::*;
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+/// One take in so many is of a single entry, and is timed. The others are taken together, to get on.
+const GROUP: u64 = 100;
+
+struct Queue {
+    store: Arc<Store>,
+    target: TypeRef,
+    /// Whether ids rise, as a counter's do, or are scattered, as generated ones are.
+    rising: bool,
+    written: u64,
+}
+
+impl Queue {
+    fn run(&self, operation: Operation) -> Result<Reply> {
+        let command = Command { clock: Clock(0), wall: WallTime(0), requests: vec![operation.into()] };
+        Ok(self.store.apply([(0, command)], b"")?.remove(0).replies.remove(0))
+    }
+
+    fn write(&mut self, count: u64) -> Result<()> {
+        let entries = (self.written..self.written + count).map(|n| {
+            let id = format!("{:016x}", if self.rising { n } else { n.wrapping_mul(0x9E37_79B9_7F4A_7C15) });
+            Ok((EntryKey { id: id.parse()?, routing: None }, format!(r#"{{"job":{n}}}"#).into()))
+        });
+        self.run(Operation::Bulk {
+            target: self.target.clone(),
+            entries: entries.collect::<Result<_>>()?,
+            lease: None,
+        })?;
+        self.written += count;
+        Ok(())
+    }
+
+    fn take(&self, limit: u64) -> Result<()> {
+        let mut query = Query::candidates(self.target.clone(), &QueryRequest::default(), true)?;
+        query.limit = limit as usize + 16;
+        let ReadReply::Query(answer) = self.store.read(&Read::Query(query.clone().into()))? else {
+            return Err("no answer".into());
+        };
+        let Matches::Page(page) = answer.matches else { return Err("no page".into()) };
+        let (candidates, action) =
+            (page.hits.into_iter().map(|hit| hit.key).collect(), SweepAction::Take { limit, hold: None });
+        match self.run(Operation::Sweep(Box::new(Sweep {
+            target: query.target,
+            filter: query.filter,
+            candidates,
+            more: false,
+            action,
+        })))? {
+            Reply::Taken { entries, .. } if entries.len() as u64 == limit => Ok(()),
+            other => Err(format!("the take got {other:?}").into()),
+        }
+    }
+}
+
+fn main() -> Result<()> {
+    let entries: u64 = std::env::args().nth(1).map_or(Ok(1_000_000), |count| count.parse())?;
+    let engine = Engine::new(ByteSize(1 << 30))?;
+    for (name, rising, backlog) in [
+        ("full, rising", true, entries),
+        ("full, scattered", false, entries),
+        ("short, rising", true, 0),
+        ("short, scattered", false, 0),
+    ] {
+        let home = tempfile::tempdir()?;
+        let target = TypeRef { name: "job".parse()?, layout: Revision(0) };
+        let mut queue = Queue { store: Store::create(&engine, home.path())?, target, rising, written: 0 };
+        (0..backlog / GROUP).try_for_each(|_| queue.write(GROUP))?;
+        print!("{name:18}");
+        for _ in 0..10 {
+            let (mut spent, groups) = (Duration::ZERO, entries / GROUP / 10);
+            for _ in 0..groups {
+                if backlog == 0 {
+                    queue.write(GROUP)?;
+                }
+                let start = Instant::now();
+                queue.take(1)?;
+                spent += start.elapsed();
+                queue.take(GROUP - 1)?;
+            }
+            print!("{:7}", (spent / groups.max(1) as u32).as_micros());
+        }
+        println!();
+        queue.store.close()?;
+    }
+    Ok(())
+}
