@@ -147,6 +147,8 @@ fn outcome_of(call: &Call, status: u16, body: &Value) -> Outcome {
             Outcome::Unmet
         }
         429 | 503 | 507 => Outcome::Refused(code()),
+        // The node gave up on an idle connection, just as the call went out on it.
+        408 => Outcome::Refused(ErrorCode::Unavailable),
         504 => Outcome::Unknown,
         _ => Outcome::Wrong(format!("{call} gave {status} {body}")),
     }

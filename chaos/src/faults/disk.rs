@@ -71,7 +71,7 @@ pub async fn lose_power(stage: &Stage<'_>, victims: &[Host], step: &Step) -> Res
 pub async fn fill(victims: &[Host], step: &Step) -> Result<String> {
     let script = format!(
         "take() {{ dd if=/dev/zero bs=1M >>/data/filler 2>/dev/null; }}
-         take; stat -f -c %a /data
+         fallocate -l $(($(stat -f -c '%a * %S' /data) / 100 * 99)) /data/filler; take; stat -f -c %a /data
          n={}; while [ $n -gt 0 ]; do sleep 1; take; n=$((n - 1)); done
          rm /data/filler",
         step.hold.as_secs()

@@ -117,7 +117,7 @@ pub async fn inflict(stage: &Stage<'_>, step: &Step) -> Result<String> {
         Fault::FullDiskAll => disk::fill_all(stage, step).await,
         Fault::Wipe => disk::wipe(grid, step).await,
         Fault::DamageLog => disk::damage(grid, step, "log").await,
-        Fault::DamageData => disk::damage(grid, step, "replicas").await,
+        Fault::DamageData => disk::damage(grid, step, "spaces").await,
         Fault::FailLogReads => disk::fail_log_reads(grid, step).await,
     }
 }

@@ -12,7 +12,7 @@ use testcontainers::bollard::query_parameters::CreateImageOptions;
 use super::Engine;
 use super::engine::OWNER_LABEL;
 
-const APPLETS: [&str; 5] = ["sh", "sleep", "dd", "rm", "stat"];
+const APPLETS: [&str; 6] = ["sh", "sleep", "dd", "fallocate", "rm", "stat"];
 
 /// An image with the node, the shim, a shell and `nft`.
 pub struct Image {

@@ -1,6 +1,6 @@
 //! Registers that are read, written, and compared and set.
 //!
-//! Every node has a reader of its own, so that one which has lost its place is sure to be asked.
+//! Every node has its own reader for each partition, so that a primary which has lost its place is sure to be asked.
 
 use std::cell::Cell;
 
@@ -32,9 +32,14 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     let fresh = |slot| Slot { register: next_in(slot, 0).into(), unknowns: 0.into(), last_seen: None.into() };
     let slots: Vec<_> = (0..count.ids().len()).map(fresh).collect();
 
-    let read = async |node: usize, consistency: Consistency, mut client: Client<'a>| {
-        while client.pace(if consistency == Consistency::Lease { 40 } else { 120 }).await {
-            let slot = &slots[client.random.random_range(0..slots.len())];
+    let nodes = stage.grid.hosts.len();
+    let read = async |node: usize, slot: &Slot, mut client: Client<'a>| {
+        while client.pace(45 * nodes as u64).await {
+            let consistency =
+                if client.random.random_bool(0.3) { Consistency::Quorum } else { Consistency::Lease };
+            if !stage.grid.hosts[node].is_started() {
+                continue;
+            }
             let register = slot.register.get();
             let path = format!("{}?consistency={}", entry_path("register", register), consistency.as_str());
             let exchange = client.send_to(node, &Call::get(path)).await;
@@ -67,11 +72,9 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
             }
         }
     };
-    let levels = [Consistency::Lease, Consistency::Quorum];
-    let readers =
-        (0..stage.grid.hosts.len()).flat_map(|node| levels.map(|level| (node, level))).zip(WRITERS..);
+    let readers = (0..nodes).flat_map(|node| slots.iter().map(move |slot| (node, slot))).zip(WRITERS..);
     tokio::join!(
-        join_all(readers.map(|((node, level), number)| read(node, level, client(number)))),
+        join_all(readers.map(|((node, slot), number)| read(node, slot, client(number)))),
         join_all((0..WRITERS).map(|number| write(client(number))))
     );
 }
