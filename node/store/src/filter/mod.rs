@@ -198,6 +198,13 @@ impl Test {
 }
 
 impl Operand {
+    fn size(&self) -> usize {
+        match self {
+            Self::Literal(Literal::Number(bytes) | Literal::Text(bytes) | Literal::Composite(bytes)) => bytes.len(),
+            _ => 0,
+        }
+    }
+
     #[inline]
     fn value<'a>(&'a self, row: Row<'a>) -> Value<'a> {
         match self {

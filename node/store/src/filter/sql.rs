@@ -10,7 +10,7 @@ use tiergrid_api::json::excerpt;
 use tiergrid_api::limits::{CONDITION_BYTES_MAX, NESTING_MAX};
 use tiergrid_api::{ErrorCode, Problem};
 
-use super::{Comparison, Operand, Pattern, Test, invalid_query};
+use super::{Comparison, Operand, Pattern, Test, VALUES_BYTES_MAX, invalid_query};
 use crate::json::{FieldPath, Fields, Literal, scan};
 
 #[derive(Debug)]
@@ -85,17 +85,22 @@ fn compare(left: Operand, comparison: Comparison, right: Operand) -> Test {
     }
 }
 
-fn one_of(operand: Operand, items: Vec<Operand>) -> Test {
+fn one_of(operand: Operand, items: Vec<Operand>) -> Result<Test, Problem> {
+    let operand_bytes = operand.size();
     let (mut list, mut others) = (Vec::new(), Vec::new());
     for item in items {
         match item {
             Operand::Literal(literal) if !matches!(literal, Literal::Composite(_)) => list.push(literal),
+            // Each of these takes a copy of the operand.
+            _ if others.len() * operand_bytes > VALUES_BYTES_MAX => {
+                return Err(invalid_query("a long value is compared with too many fields, arrays or objects: list fewer"));
+            }
             other => others.push(compare(operand.clone(), Comparison::Equal, other)),
         }
     }
     list.sort_by(|a, b| a.value().order(&b.value()));
     others.push(Test::In(operand, list));
-    if others.len() == 1 { others.remove(0) } else { Test::Any(others) }
+    Ok(if others.len() == 1 { others.remove(0) } else { Test::Any(others) })
 }
 
 impl<'a> Parser<'a> {
@@ -192,7 +197,7 @@ impl<'a> Parser<'a> {
         let ends = matches!(self.peek(0), Token::EOF | Token::RParen)
             || ["AND", "OR"].iter().any(|word| is_keyword(self.peek(0), word));
         let test = if self.eat_keyword("IN") {
-            one_of(left, self.list()?)
+            one_of(left, self.list()?)?
         } else if self.eat_keyword("BETWEEN") {
             let low = compare(left.clone(), Comparison::GreaterOrEqual, self.operand()?);
             if !self.eat_keyword("AND") {
@@ -239,7 +244,7 @@ impl<'a> Parser<'a> {
             Operand::Literal(Literal::Composite(json))
                 if json.starts_with(b"[") && comparison == Comparison::Equal =>
             {
-                one_of(left, scan::elements(json).map(Literal::of).map(Operand::Literal).collect())
+                one_of(left, scan::elements(json).map(Literal::of).map(Operand::Literal).collect())?
             }
             _ => Test::AnyElement(array, comparison.mirrored(), left),
         })

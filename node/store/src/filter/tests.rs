@@ -66,7 +66,9 @@ fn templates_and_parameters_compare_by_value() {
 #[test]
 fn a_bad_condition_is_refused_with_its_position() {
     let deep = format!("{}a", "(".repeat(10_000));
+    let copied = format!("'{}' IN ({}a)", "x".repeat(30_000), "a,".repeat(10_000));
     for (condition, expected) in [
+        (&*copied, "too many fields"),
         ("", "column 1: expected a field"),
         ("a = ", "column 4: expected a field"),
         ("a = 1 b", "column 7: expected `AND`"),
