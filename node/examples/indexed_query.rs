@@ -30,13 +30,20 @@ impl Space {
 
     async fn fill(&self) -> Result<()> {
         self.call(Method::PUT, "", "{}".into()).await?;
-        self.call(Method::PUT, "/types/order", json!({"id": "id", "indexes": [{"fields": ["customer"]}]}).to_string()).await?;
+        self.call(
+            Method::PUT,
+            "/types/order",
+            json!({"id": "id", "indexes": [{"fields": ["customer"]}]}).to_string(),
+        )
+        .await?;
         for start in (0..self.entries).step_by(BATCH as usize) {
             let order = |id: u64| {
-                let (customer, note) = (id % (self.entries / ROWS), format!("{:032x}", rand::random::<u128>()));
+                let (customer, note) =
+                    (id % (self.entries / ROWS), format!("{:032x}", rand::random::<u128>()));
                 format!("{}\n", json!({"id": id, "customer": customer, "total": id % 997, "note": note}))
             };
-            self.call(Method::POST, "/types/order/entries", (start..start + BATCH).map(order).collect()).await?;
+            self.call(Method::POST, "/types/order/entries", (start..start + BATCH).map(order).collect())
+                .await?;
         }
         Ok(())
     }
@@ -56,7 +63,8 @@ async fn main() -> Result<()> {
     let url = std::env::args().nth(1).context("give a node's URL, such as http://127.0.0.1:7400")?;
     let http = Client::builder().no_proxy().build()?;
     let name = |entries| format!("{url}/v1/spaces/indexed-query-{entries}-{:x}", rand::random::<u32>());
-    let mut spaces = SIZES.map(|entries| (Space { http: http.clone(), url: name(entries), entries }, Vec::new()));
+    let mut spaces =
+        SIZES.map(|entries| (Space { http: http.clone(), url: name(entries), entries }, Vec::new()));
     for (space, _) in &spaces {
         space.fill().await?;
     }

@@ -3,6 +3,7 @@
 //! `cargo run --release --example queue -- [ENTRIES]` prints the microseconds of a take for each tenth of them.
 
 use std::error::Error;
+use std::io::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -90,6 +91,7 @@ fn main() -> Result<()> {
                 queue.take(GROUP - 1)?;
             }
             print!("{:7}", (spent / groups.max(1) as u32).as_micros());
+            std::io::stdout().flush()?;
         }
         println!();
         queue.store.close()?;

@@ -62,6 +62,11 @@ pub fn is_entry(key: &[u8]) -> bool {
     key.first() == Some(&ENTRY)
 }
 
+/// Whether queries scan its table.
+pub fn is_searched(key: &[u8]) -> bool {
+    matches!(key.first(), Some(&(ENTRY | INDEX)))
+}
+
 pub fn raised(text: &str) -> impl Iterator<Item = u8> {
     text.bytes().map(|byte| byte + 1)
 }

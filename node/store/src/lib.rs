@@ -30,6 +30,7 @@ mod read;
 mod state;
 mod store;
 mod time;
+mod vacant;
 
 pub use apply::{Applied, Effect, Frozen};
 pub use catalog::{Revision, TypeRef, TypeSummary, check_declaration};

@@ -10,6 +10,7 @@ use crate::cache::Owner;
 use crate::catalog::Type;
 use crate::driver::{View, Walk};
 use crate::error::{Result, StoreError};
+use crate::vacant::Vacant;
 use crate::{Clock, Revision, TypeRef, WallTime, keys};
 
 /// The version of everything that a store keeps.
@@ -38,6 +39,7 @@ pub struct State {
     pub mark: Option<Vec<u8>>,
     pub types: BTreeMap<TypeName, Type>,
     pub owner: Owner,
+    pub vacant: Vacant,
 }
 
 /// The sender of a request knew another layout of its type than the partition does.
@@ -66,7 +68,7 @@ impl State {
             types.insert(type_name(&key[keys::TYPES.len()..])?, codec::decode(value)?);
             Ok(true)
         })?;
-        Ok(Self { head, mark, types, owner: Owner::fresh() })
+        Ok(Self { head, mark, types, owner: Owner::fresh(), vacant: Vacant::default() })
     }
 
     /// The type, if it was ever declared or written to.

@@ -180,6 +180,7 @@ impl<'a> Writer<'a> {
         self.write_types();
         self.batch.put(keys::HEAD.to_vec(), self.state.head.encode(mark));
         self.state.mark = Some(mark.to_vec());
+        self.state.vacant.advance(&self.batch);
         (self.batch, self.state)
     }
 }

@@ -200,7 +200,9 @@ impl Test {
 impl Operand {
     fn size(&self) -> usize {
         match self {
-            Self::Literal(Literal::Number(bytes) | Literal::Text(bytes) | Literal::Composite(bytes)) => bytes.len(),
+            Self::Literal(Literal::Number(bytes) | Literal::Text(bytes) | Literal::Composite(bytes)) => {
+                bytes.len()
+            }
             _ => 0,
         }
     }

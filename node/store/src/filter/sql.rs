@@ -93,7 +93,9 @@ fn one_of(operand: Operand, items: Vec<Operand>) -> Result<Test, Problem> {
             Operand::Literal(literal) if !matches!(literal, Literal::Composite(_)) => list.push(literal),
             // Each of these takes a copy of the operand.
             _ if others.len() * operand_bytes > VALUES_BYTES_MAX => {
-                return Err(invalid_query("a long value is compared with too many fields, arrays or objects: list fewer"));
+                return Err(invalid_query(
+                    "a long value is compared with too many fields, arrays or objects: list fewer",
+                ));
             }
             other => others.push(compare(operand.clone(), Comparison::Equal, other)),
         }

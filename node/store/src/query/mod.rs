@@ -173,13 +173,16 @@ impl Query {
     /// Tells whether an entry, just after it was written, is one that the query would find.
     pub fn admitter(&self) -> impl FnMut(&EntryKey, &Entry) -> bool {
         let mut matcher = self.filter.matcher();
-        let passes_over_held = matches!(self.goal, Goal::Page { content: Content::NothingUnlessHeld, .. });
         move |key, entry| {
-            let is_hidden = passes_over_held && entry.header.held_until.is_some();
+            let is_hidden = self.is_for_take() && entry.header.held_until.is_some();
             !is_hidden
                 && (self.routing.is_none() || self.routing == key.routing)
                 && matcher.matches(&entry.document)
         }
+    }
+
+    fn is_for_take(&self) -> bool {
+        matches!(self.goal, Goal::Page { content: Content::NothingUnlessHeld, .. })
     }
 
     /// The order of a page; `None` if the query needs every match.

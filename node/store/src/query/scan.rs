@@ -98,6 +98,7 @@ impl Store {
     /// Starts a query on the contents as they are now.
     pub fn scan(self: &Arc<Self>, query: Arc<Query>) -> Result<Scan> {
         let (view, state) = self.snapshot()?;
+        let view = state.vacant.skipping(view, query.is_for_take());
         let mut tally = Tally {
             count: 0,
             page: Least::new(query.limit, query.bytes_max),

@@ -55,3 +55,19 @@ fn a_clear_of_large_entries_stops_early_and_says_where() {
     let reply = replica.run(replica.sweep(&QueryRequest::default(), 10, SweepAction::Clear));
     assert_eq!(reply, Reply::Swept { count: 2, resume_after: Some(key("1")) });
 }
+
+#[test]
+fn an_entry_written_into_a_gap_while_a_take_searches_is_found() {
+    let mut replica = jobs(3);
+    let all = QueryRequest::default();
+    let take = |replica: &mut Replica| {
+        replica.run(replica.sweep(&all, 9, SweepAction::Take { limit: 1, hold: None }))
+    };
+    assert_eq!(ids(&take(&mut replica)), ["0"]);
+    let mut search = replica.store.scan(Query::candidates(target(), &all, true).unwrap().into()).unwrap();
+    replica.run(put("0", "{}"));
+    while search.step().unwrap().is_none() {}
+    drop(search);
+    replica.run(put("3", "{}"));
+    assert_eq!([(); 4].map(|()| ids(&take(&mut replica)).concat()), ["0", "1", "2", "3"]);
+}

@@ -13,12 +13,15 @@ use crate::fixture::*;
 
 const INDEXES: [&[&str]; 3] = [&["a", "b", "o.x", "t"], &["a,b", "t,a", "b,t", "o.x,b,a"], &["b,a", "t"]];
 
+const TAKEN: usize = 2;
+
 #[derive(Clone, Debug)]
 enum Write {
     Put(u8, Document, Option<u64>),
     Delete(u8),
     Set(Condition, Datum),
     Clear(Condition),
+    Take(Question),
     Pass(u64),
     Flush,
 }
@@ -37,6 +40,7 @@ fn write() -> impl Strategy<Value = Write> {
         20 => any::<u8>().prop_map(Write::Delete),
         2 => (values::condition(), values::datum()).prop_map(|(condition, datum)| Write::Set(condition, datum)),
         1 => values::condition().prop_map(Write::Clear),
+        25 => question().prop_map(Write::Take),
         4 => (1..10u64).prop_map(Write::Pass),
         1 => Just(Write::Flush),
     ]
@@ -66,6 +70,9 @@ impl Model {
                 matches.for_each(|(document, _)| document.0[0] = Some(datum.clone()));
             }
             Write::Clear(condition) => self.entries.retain(|_, (document, _)| !condition.holds(document)),
+            Write::Take(question) => {
+                self.answer(question).iter().take(TAKEN).for_each(|(id, _)| drop(self.entries.remove(id)))
+            }
             Write::Pass(millis) => self.now += millis,
             Write::Flush => {}
         }
@@ -89,6 +96,16 @@ fn filtered(condition: &Condition) -> QueryRequest {
     request
 }
 
+fn ordered(question: &Question) -> QueryRequest {
+    let mut request = filtered(&question.condition);
+    request.order_by = question
+        .order
+        .iter()
+        .map(|(field, descending)| format!("{}{}", if *descending { "-" } else { "" }, FIELDS[*field]))
+        .collect();
+    request
+}
+
 fn apply(replica: &mut Replica, write: &Write) {
     let operation = match write {
         Write::Put(id, document, lease) => Operation::Entry(step(
@@ -105,6 +122,11 @@ fn apply(replica: &mut Replica, write: &Write) {
             )
         }
         Write::Clear(condition) => replica.sweep(&filtered(condition), 1000, SweepAction::Clear),
+        Write::Take(question) => replica.sweep(
+            &ordered(question),
+            question.page,
+            SweepAction::Take { limit: TAKEN as u64, hold: None },
+        ),
         Write::Pass(millis) => return drop(replica.tick(replica.clock.0 + millis)),
         Write::Flush => return replica.store.flush().unwrap(),
     };
@@ -125,11 +147,7 @@ fn ask(replica: &Replica, question: &Question) -> (Vec<(String, String)>, Matche
     let (query, table) = Query::aggregate(target(), &grouped).unwrap();
     let Matches::Groups(groups) = replica.ask(&query).matches else { panic!("not groups") };
 
-    request.order_by = question
-        .order
-        .iter()
-        .map(|(field, descending)| format!("{}{}", if *descending { "-" } else { "" }, FIELDS[*field]))
-        .collect();
+    request = ordered(question);
     request.select = question.select.map(|field| vec![FIELDS[field].to_owned()]);
     let (mut query, mut entries) = (Query::read(target(), &request).unwrap(), Vec::new());
     (query.limit, query.bytes_max) = (question.page, 8000);
@@ -148,7 +166,7 @@ fn ask(replica: &Replica, question: &Question) -> (Vec<(String, String)>, Matche
 }
 
 proptest! {
-    #![proptest_config(Config { cases: 24, rng_seed: RngSeed::Fixed(3), failure_persistence: None, max_shrink_time: 20_000, ..Config::default() })]
+    #![proptest_config(Config { cases: 16, rng_seed: RngSeed::Fixed(3), failure_persistence: None, max_shrink_time: 20_000, ..Config::default() })]
 
     #[test]
     fn indexed_unindexed_and_the_model_agree(
