@@ -169,19 +169,23 @@ impl Host {
         self.end("TERM", 0).await
     }
 
+    async fn signal(&self, signal: &str) -> Result<()> {
+        let pid = self.number_in("pid").context("the node was never started")?;
+        self.shell(&format!("kill -{signal} {pid}")).await.map(drop)
+    }
+
     async fn end(&self, signal: &str, expected: i32) -> Result<()> {
         self.check_alive()?;
         self.started.store(false, Ordering::Relaxed);
-        let pid = self.number_in("pid").context("the node was never started")?;
-        self.shell(&format!("kill -{signal} {pid}")).await?;
+        self.signal(signal).await?;
         let status = wait_for("the node to end", RECOVERY_TIMEOUT, async || Ok(self.exit_status())).await?;
         ensure!(status == expected, "{} ended with status {status} on SIG{signal}", self.name);
         Ok(())
     }
 
-    /// Freezes or thaws the whole container.
+    /// SIGSTOP or SIGCONT. Docker's own pause gives up on a busy machine.
     pub async fn set_paused(&self, paused: bool) -> Result<()> {
-        Ok(if paused { self.container.pause().await } else { self.container.unpause().await }?)
+        self.signal(if paused { "STOP" } else { "CONT" }).await
     }
 
     /// Runs a script in the container as root, and gives its output.
