@@ -140,10 +140,10 @@ impl Grid {
         })?;
         let space = self.space(&path.space, patience.deadline()).await?;
         let partitions = space.partition_count().ids();
-        let only = routing
-            .as_ref()
-            .map(|routing| Target::new(space.clone(), &path.name)?.partition_of_routing(routing))
-            .transpose()?;
+        let place = async |target: &Target| {
+            Ok(routing.as_ref().map(|value| target.partition_of_routing(value)).transpose()?)
+        };
+        let only = self.with_target(path, patience.deadline(), place).await?;
         let interest = Arc::new(Interest {
             grid: self.clone(),
             space,

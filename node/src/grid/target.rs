@@ -73,6 +73,11 @@ impl Target {
         })
     }
 
+    fn is_current_in(&self, space: &Space) -> bool {
+        let mut types = self.companions.iter().chain([&self.type_ref]);
+        space.id == self.space.id && types.all(|known| layout_of(space, &known.name) == known.layout)
+    }
+
     /// The partition of an entry, whose key must have a routing value exactly if the type has such a field.
     pub fn partition_of(&self, key: &EntryKey) -> Result<PartitionId, Problem> {
         let name = &self.type_ref.name;
@@ -130,10 +135,27 @@ impl Grid {
             let target = Target::new(self.space(&path.space, deadline).await?, &path.name)?;
             match attempt(&target).await {
                 Ok(done) => return Ok(done),
-                Err(Setback::Problem(problem)) => return Err(problem),
+                Err(Setback::Problem(problem)) => Box::pin(self.uphold(problem, &target, deadline)).await?,
                 Err(Setback::Redeclared) => {}
             }
         }
+    }
+
+    /// Fails with `problem`, unless that may come of a declaration which this node had not heard of. Then the
+    /// request is to begin again.
+    pub(super) async fn uphold(
+        &self,
+        problem: Problem,
+        target: &Target,
+        deadline: Instant,
+    ) -> Result<(), Problem> {
+        if matches!(problem.code, ErrorCode::InvalidRequest | ErrorCode::RoutingRequired) {
+            let metadata = self.cluster.sync(deadline).await?;
+            if !target.is_current_in(metadata.space(&target.space.name)?) {
+                return Ok(());
+            }
+        }
+        Err(problem)
     }
 
     /// A partition and this node disagree on the type's declaration. One of them will catch up.
@@ -144,14 +166,8 @@ impl Grid {
             return Err(Problem::new(ErrorCode::Unavailable, detail).into());
         }
         sleep(STALE_DELAY).await;
-        let mut types = target.companions.iter().chain([&target.type_ref]);
         match self.cluster.space(&target.space.name) {
-            Some(space)
-                if space.id == target.space.id
-                    && types.all(|known| layout_of(&space, &known.name) == known.layout) =>
-            {
-                Ok(())
-            }
+            Some(space) if target.is_current_in(&space) => Ok(()),
             _ => Err(Setback::Redeclared),
         }
     }

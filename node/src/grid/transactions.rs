@@ -22,12 +22,18 @@ impl Grid {
         patience: Patience,
     ) -> Result<Routed<Vec<(EntryKey, Option<Outcome>)>>, Problem> {
         let deadline = patience.deadline();
-        loop {
+        'attempt: loop {
             let space = self.space(name, deadline).await?;
             let (mut steps, mut first) = (Vec::new(), None);
             for (place, (type_name, write)) in writes.iter().enumerate() {
                 let target = Target::new(space.clone(), type_name)?;
-                let (partition, step) = write.step(&target).map_err(of_operation(place))?;
+                let (partition, step) = match write.step(&target) {
+                    Ok(placed) => placed,
+                    Err(problem) => {
+                        self.uphold(of_operation(place)(problem), &target, deadline).await?;
+                        continue 'attempt;
+                    }
+                };
                 let (expected, _) = first.get_or_insert((partition, target));
                 if partition != *expected {
                     let detail = format!(

@@ -116,6 +116,20 @@ async fn a_declaration_names_the_id_and_the_routing_field() {
 }
 
 #[tokio::test]
+async fn a_node_that_missed_a_declaration_refuses_nothing_for_that() {
+    let mut cluster = Cluster::start(3).await;
+    cluster.create_space("s", json!({"partitions": 1})).await;
+    cluster[2].kill();
+    cluster.wait_all_up().await;
+    cluster[0].put(format!("{T}?timeout=50s"), json!({"routing": "who"})).await.ok();
+    cluster[0].put(entry(1), json!({"who": "ann"})).await.expect(201);
+    cluster[2].spawn();
+    eventually("n3 answers", async || cluster[2].get(entry("1?routing=ann&timeout=50s")).try_send().await)
+        .await
+        .expect(200);
+}
+
+#[tokio::test]
 async fn a_bulk_write_says_what_became_of_each_document() {
     let cluster = two_nodes().await;
     let bulk = format!("{T}/entries");
