@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+use super::Fault;
 use crate::http::{Call, SPACE};
 use crate::plan::Step;
 use crate::rig::{Grid, RECOVERY_TIMEOUT, wait_for};
@@ -17,7 +18,9 @@ pub enum Chore {
 
 /// The drained node is the fault's target or, as often, its neighbour.
 fn drain_path(grid: &Grid, step: &Step) -> (String, String) {
-    let name = &grid.host(step.target + step.detail as usize % 2).name;
+    // A wiped node returns as a new member, which nobody has asked to drain.
+    let neighbour = step.fault == Fault::Wipe || step.detail % 2 == 1;
+    let name = &grid.host(step.target + usize::from(neighbour)).name;
     (format!("/v1/cluster/nodes/{name}/drain"), name.clone())
 }
 
