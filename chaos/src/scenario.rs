@@ -146,7 +146,7 @@ pub const SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         name: "witness",
-        about: "The same with one backup and a witness",
+        about: "Faults strike a space with one backup and a witness, during moves",
         short: true,
         nodes: 4,
         backups: 1,
@@ -156,7 +156,7 @@ pub const SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         name: "central",
-        about: "The same on central storage, where replicas change hands",
+        about: "Faults strike while replicas change hands on central storage",
         short: true,
         nodes: 4,
         storage: Storage::Central,
