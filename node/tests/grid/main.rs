@@ -1,6 +1,8 @@
 //! Tests of the `tiergrid` binary, as real processes on loopback. Each module tests one subject.
 
 mod changes;
+mod cli;
+mod client;
 mod dev;
 mod entries;
 mod events;
