@@ -9,6 +9,7 @@ mod clock;
 mod contents;
 mod duties;
 mod events;
+mod gathering;
 mod history;
 mod machine;
 mod read;
@@ -38,6 +39,7 @@ pub use self::call::{Call, Forwarded, Refusal, Served};
 use self::clock::PartitionClock;
 pub use self::contents::Contents;
 pub use self::events::{EventPage, EventQuery};
+use self::gathering::Gathering;
 pub use self::history::Event;
 use self::history::HistoryBudget;
 use self::scan::ScanTurns;
@@ -60,7 +62,8 @@ pub struct Surroundings {
     /// Reads of all of a replica.
     digests: Pool,
     pub histories: Arc<HistoryBudget>,
-    arbiters: Vec<ArbiterHandle>,
+    /// By shard.
+    arbiters: Vec<(ArbiterHandle, Arc<Gathering>)>,
     witness_log_max: u64,
 }
 
@@ -72,6 +75,8 @@ impl Surroundings {
         arbiters: Vec<ArbiterHandle>,
     ) -> io::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let gatherings = (0..).map(|shard| Gathering::start(transport.threads().runtime(shard)));
+ let arbiters = arbiters.into_iter().zip(gatherings).collect();
         Ok(Self {
             histories: HistoryBudget::new(engine.budget().events),
             engine,
@@ -96,6 +101,7 @@ pub struct Replica {
     contents: Contents,
     clock: PartitionClock,
     actor: Addr<PartitionActor>,
+    gathering: Arc<Gathering>,
     /// Whether it leads and has done what a new primary must before it takes requests.
     serving: AtomicBool,
     retiring: AtomicBool,
@@ -116,7 +122,7 @@ impl Replica {
         group: Arc<Group>,
         contents: Contents,
     ) -> Arc<Self> {
-        let arbiter = surroundings.arbiters[surroundings.threads().shard(group.id().get())].clone();
+        let (arbiter, gathering) = surroundings.arbiters[surroundings.threads().shard(group.id().get())].clone();
         let (sender, arrival) = tokio::sync::oneshot::channel();
         let replica = Arc::new(Self {
             assignment: RwLock::new(assignment.clone()),
@@ -124,6 +130,7 @@ impl Replica {
             actor: PartitionActor::start_in_arbiter(&arbiter, move |context| {
                 PartitionActor::new(arrival, orders, context)
             }),
+            gathering,
             surroundings,
             group,
             contents,

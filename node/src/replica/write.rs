@@ -44,7 +44,7 @@ impl Replica {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
         }
         let (reply, outcome) = oneshot::channel();
-        self.actor.do_send(Write { request, size, reply });
+        let _under_way = self.gathering.submit(&self.actor, Write { request, size, reply });
         timeout_at(deadline, outcome).await.ok().and_then(Result::ok).unwrap_or(Err(Refusal::Unknown))
     }
 
