@@ -24,6 +24,7 @@ mod paths;
 pub mod planted;
 mod query;
 mod settings;
+mod tiers;
 mod transaction;
 mod units;
 
@@ -40,5 +41,6 @@ pub use names::*;
 pub use paths::*;
 pub use query::*;
 pub use settings::*;
+pub use tiers::*;
 pub use transaction::*;
 pub use units::*;

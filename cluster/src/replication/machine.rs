@@ -4,6 +4,7 @@ use std::any::Any;
 use std::io;
 
 use bytes::Bytes;
+use tiergrid_api::Problem;
 
 use crate::LogIndex;
 
@@ -25,6 +26,11 @@ pub struct Committed {
 pub trait Machine: Send + Sync + 'static {
     /// Applies the commands, perhaps none, in order, and gives one answer for each.
     fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>>;
+
+    /// Why the leader should propose nothing that makes the state grow. It is asked often, and must not block.
+    fn shortage(&self) -> Option<Problem> {
+        None
+    }
 
     /// The mark of the present state.
     fn mark(&self) -> io::Result<Option<Vec<u8>>>;

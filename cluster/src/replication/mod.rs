@@ -25,5 +25,5 @@ pub use machine::{Answer, Committed, Machine, SnapshotSink, SnapshotSource};
 pub use messages::Standing;
 pub use record::{Position, ReplicaKind};
 pub use replicator::{ReplicationLimits, Replicator};
-pub use threads::{Pool, Threads};
+pub use threads::{Pool, Threads, enter_worker, on_worker_start};
 pub use transport::{CallError, Handler, Identity, Lane, Responder, Service, Transport};

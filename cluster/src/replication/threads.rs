@@ -4,9 +4,21 @@
 //! delay a heartbeat. All blocking work goes to a [`Pool`].
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::runtime::{Builder, Handle, Runtime};
+
+static WORKER_START: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
+
+/// Names what every worker thread of the process does first. Only the first call counts.
+pub fn on_worker_start(prepare: impl Fn() + Send + Sync + 'static) {
+    WORKER_START.get_or_init(|| Box::new(prepare));
+}
+
+/// Does that on this thread.
+pub fn enter_worker() {
+    WORKER_START.get().inspect(|prepare| prepare());
+}
 
 /// A bounded set of threads for one kind of blocking work. Callers bound what waits for it.
 #[derive(Clone)]
@@ -26,8 +38,11 @@ impl Drop for PoolRuntime {
 impl Pool {
     /// A pool that starts up to `threads` threads as they are needed.
     pub fn new(name: &str, threads: usize) -> io::Result<Self> {
-        let runtime =
-            Builder::new_current_thread().max_blocking_threads(threads).thread_name(name).build()?;
+        let runtime = Builder::new_current_thread()
+            .max_blocking_threads(threads)
+            .thread_name(name)
+            .on_thread_start(enter_worker)
+            .build()?;
         Ok(Self(Arc::new(PoolRuntime(Some(runtime)))))
     }
 

@@ -40,7 +40,10 @@ enum Command {
     /// Run a cluster on this machine, with sample data
     Dev(dev::Args),
     /// Run one node
-    Node(Box<node::Args>),
+    Node(Box<crate::config::Flags>),
+    /// Check a node's settings
+    #[command(subcommand)]
+    Config(Box<node::Config>),
     /// Show the nodes and the health of each space
     Status(status::Status),
     /// Create, list, describe, alter or drop spaces
@@ -96,7 +99,8 @@ impl Command {
     fn run(self) -> Result<()> {
         match self {
             Self::Dev(args) => dev::run(args),
-            Self::Node(args) => args.run(),
+            Self::Node(flags) => node::run(*flags),
+            Self::Config(command) => command.run(),
             Self::Status(args) => block_on(args.run()),
             Self::Space(args) => block_on(args.run()),
             Self::Type(args) => block_on(args.run()),

@@ -1,10 +1,19 @@
 //! A node's settings.
 
+mod cpus;
+mod file;
+mod flags;
+mod values;
+
 use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use tiergrid_api::{ByteSize, NodeName};
+use tiergrid_store::{MemorySettings, OffHeapSettings};
+
+pub use self::cpus::CpuList;
+pub use self::flags::Flags;
 
 /// Everything that a node is started with.
 #[derive(Clone, Debug)]
@@ -17,7 +26,9 @@ pub struct NodeConfig {
     pub peer_advertise: Option<String>,
     pub join: Vec<String>,
     pub zone: Option<String>,
-    pub memory: ByteSize,
+    pub memory: MemorySettings,
+    pub off_heap: OffHeapSettings,
+    pub thread_affinity: Vec<CpuList>,
     pub log_retention: ByteSize,
     pub witness_log: ByteSize,
     pub storage_roots: Vec<PathBuf>,

@@ -12,6 +12,7 @@ use tiergrid_api::{
 use tiergrid_store::{Action, Filter, Found, Operation, Outcome, Read, ReadReply, Reply, Request, Step};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::requests::ENTRY_BYTES_GUESS;
 use super::route::unexpected;
 use super::target::{Setback, Target};
 use super::{FAN_OUT, Grid, Patience, Repeatable, Routed, TypePath};
@@ -124,6 +125,9 @@ impl Grid {
             };
             let mut all = Routed { value: vec![None; keys.len()], served_by: None };
             let mut room = BODY_BYTES_MAX;
+            let (engine, mut reserved) = (&self.host.surroundings().engine, keys.len() * ENTRY_BYTES_GUESS);
+            let mut reservation =
+                self.requests.reserve_for_read(engine, reserved, patience.deadline()).await?;
             let mut parts =
                 iter(places.keys()).map(|partition| fetch(*partition, SHARE_BYTES)).buffer_unordered(FAN_OUT);
             while let Some(Routed { value: (partition, mut found), served_by }) = parts.try_next().await? {
@@ -131,6 +135,8 @@ impl Grid {
                     found = fetch(partition, room + 1).await?.value.1;
                 }
                 room = room.checked_sub(size_of(&found)).ok_or_else(too_much)?;
+                reservation.grow((BODY_BYTES_MAX - room).saturating_sub(reserved))?;
+                reserved = reserved.max(BODY_BYTES_MAX - room);
                 places[&partition].iter().zip(found).for_each(|(place, found)| all.value[*place] = found);
                 all.served_by = all.served_by.or(served_by);
             }

@@ -1,14 +1,39 @@
 //! The memory that requests in flight may take.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use bytes::Bytes;
 
 use tiergrid_api::{ErrorCode, Problem};
+use tiergrid_store::Engine;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
+
+/// What an entry of a page is taken to need before its size is known.
+pub const ENTRY_BYTES_GUESS: usize = 1024;
+/// A read that is expected to give less is never refused for memory.
+const SMALL_READ_BYTES: usize = 256 << 10;
 
 pub struct RequestBudget {
     bytes: Arc<Semaphore>,
     size: u32,
+    /// Large replies that clients are yet to read. They are counted apart, so that slow readers stop no write.
+    unsent: Arc<AtomicUsize>,
+}
+
+struct Unsent(Bytes, Arc<AtomicUsize>);
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Unsent {
+    fn drop(&mut self) {
+        self.1.fetch_sub(self.0.len(), Relaxed);
+    }
 }
 
 /// A part of the budget, given back when this is dropped.
@@ -27,11 +52,40 @@ fn overloaded() -> Problem {
 impl RequestBudget {
     pub fn new(bytes: usize) -> Self {
         let size = bytes.try_into().unwrap_or(u32::MAX);
-        Self { bytes: Arc::new(Semaphore::new(size as usize)), size }
+        Self { bytes: Arc::new(Semaphore::new(size as usize)), size, unsent: Arc::default() }
     }
 
     pub fn size(&self) -> usize {
         self.size as usize
+    }
+
+    pub fn used(&self) -> usize {
+        self.size() - self.bytes.available_permits() + self.unsent.load(Relaxed)
+    }
+
+    /// The same bytes, which count until they are dropped.
+    pub fn unsent(&self, reply: Bytes) -> Bytes {
+        self.unsent.fetch_add(reply.len(), Relaxed);
+        Bytes::from_owner(Unsent(reply, self.unsent.clone()))
+    }
+
+    /// Like [`Self::reserve`], for a read. One that may be large is refused while memory is short.
+    pub async fn reserve_for_read(
+        &self,
+        engine: &Engine,
+        bytes: usize,
+        deadline: Instant,
+    ) -> Result<Reservation, Problem> {
+        let reservation = self.reserve(bytes, deadline).await?;
+        match bytes {
+            ..SMALL_READ_BYTES => Ok(reservation),
+            _ if engine.is_exhausted() => Err(Problem::new(
+                ErrorCode::MemoryShortage,
+                "a node's memory is above its high watermark: read fewer entries at a time, or remove some",
+            )),
+            _ if self.unsent.load(Relaxed) > self.size() => Err(overloaded()),
+            _ => Ok(reservation),
+        }
     }
 
     /// Waits for room. A request that is larger than the whole budget takes all of it.

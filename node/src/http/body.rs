@@ -17,6 +17,9 @@ pub const SETTINGS_BYTES_MAX: usize = 4 << 20;
 /// A client that sends nothing for this long loses its request, and the memory that it was promised.
 const SILENCE_MAX: Duration = Duration::from_secs(30);
 
+/// A body is in memory this many times: as it came, as commands, in the log and in the store's batch.
+const COPIES: usize = 4;
+
 /// A body, which counts against the node's memory until this is dropped.
 pub struct Body {
     pub bytes: Bytes,
@@ -45,7 +48,7 @@ pub async fn read(
     if stated.is_some_and(|length| length > limit) {
         return Err(too_large());
     }
-    let mut reservation = grid.requests.reserve(stated.unwrap_or_default(), deadline).await?;
+    let mut reservation = grid.requests.reserve(COPIES * stated.unwrap_or_default(), deadline).await?;
     let mut bytes = BytesMut::with_capacity(stated.unwrap_or_default());
     while stated != Some(bytes.len()) {
         let chunk = match timeout(SILENCE_MAX, payload.next()).await {
@@ -58,7 +61,7 @@ pub async fn read(
             return Err(too_large());
         }
         if stated.is_none() {
-            reservation.grow(chunk.len())?;
+            reservation.grow(COPIES * chunk.len())?;
         }
         bytes.extend_from_slice(&chunk);
     }

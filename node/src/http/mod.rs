@@ -7,6 +7,7 @@ mod cluster;
 mod entries;
 mod envelope;
 mod events;
+mod metrics;
 mod queries;
 mod reply;
 mod request;
@@ -31,6 +32,7 @@ const SHUTDOWN_SECONDS: u64 = 2;
 /// Starts to serve on `listener`. It must be called, and the server awaited, on an actix runtime.
 pub fn serve(grid: Arc<Grid>, listener: TcpListener, workers: usize) -> io::Result<Server> {
     let app = move || {
+        tiergrid_cluster::replication::enter_worker();
         let grid = grid.clone();
         App::new().default_service(fn_service(move |request: ServiceRequest| {
             let grid = grid.clone();
@@ -39,7 +41,7 @@ pub fn serve(grid: Arc<Grid>, listener: TcpListener, workers: usize) -> io::Resu
                 let response = route::dispatch(Request::new(&grid, &head, payload)).await;
                 Ok::<_, actix_web::Error>(ServiceResponse::new(
                     head,
-                    response.unwrap_or_else(|problem| reply::problem(&problem)),
+                    reply::charged(&grid, response.unwrap_or_else(|problem| reply::problem(&problem))),
                 ))
             }
         }))

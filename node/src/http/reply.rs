@@ -1,7 +1,7 @@
 //! Shaping replies. This is the one place where a problem becomes a status.
 
 use actix_web::HttpResponse;
-use actix_web::body::BoxBody;
+use actix_web::body::{BodySize, BoxBody, MessageBody};
 use actix_web::http::StatusCode;
 use actix_web::http::header::{CONTENT_TYPE, ETAG, HeaderName, HeaderValue, RETRY_AFTER};
 use bytes::Bytes;
@@ -10,6 +10,8 @@ use tiergrid_api::{ErrorCode, Problem, Tier, Version, headers};
 use tiergrid_cluster::NodeId;
 
 use crate::grid::Grid;
+
+const LARGE_BYTES: u64 = 64 << 10;
 
 pub type Reply = Result<HttpResponse, Problem>;
 
@@ -57,6 +59,16 @@ pub fn problem(problem: &Problem) -> HttpResponse {
         response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
     }
     response
+}
+
+/// Makes a large reply count against the node's memory until it is sent.
+pub fn charged(grid: &Grid, response: HttpResponse) -> HttpResponse {
+    if !matches!(response.body().size(), BodySize::Sized(LARGE_BYTES..)) {
+        return response;
+    }
+    response.map_body(|_, body| {
+        body.try_into_bytes().map_or_else(|stream| stream, |bytes| BoxBody::new(grid.requests.unsent(bytes)))
+    })
 }
 
 /// The headers that say more about an entry.

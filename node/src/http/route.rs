@@ -77,6 +77,7 @@ async fn of_cluster(request: Request<'_>, segments: &[&str]) -> Reply {
     match *segments {
         ["healthz"] => methods!(request, { "GET" => cluster::health(request) }),
         ["readyz"] => methods!(request, { "GET" => cluster::readiness(request) }),
+        ["metrics"] => methods!(request, { "GET" => super::metrics::show(request) }),
         ["v1", "cluster"] => methods!(request, { "GET" => cluster::describe(request) }),
         ["v1", "cluster", "nodes", node] => {
             methods!(request, { "DELETE" => cluster::forget(request, name(node)?) })

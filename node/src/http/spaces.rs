@@ -42,8 +42,9 @@ pub async fn put(mut request: Request<'_>, name: SpaceName) -> Reply {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
     let (cluster, id) = (&request.grid.cluster, request_id(request.repeatable(&body.bytes)?));
-    let outcome =
-        cluster.put_space(id, &name, &parse_body(&body.bytes)?, |_| Ok(()), request.deadline()).await?;
+    let outcome = cluster
+        .put_space(id, &name, &parse_body(&body.bytes)?, tiergrid_store::Space::check, request.deadline())
+        .await?;
     let status = if outcome == Outcome::Created { StatusCode::CREATED } else { StatusCode::OK };
     match cluster.space(&name) {
         Some(space) => Ok(reply::json(status, &described(&space))),

@@ -26,7 +26,7 @@ impl Contents {
         create: bool,
     ) -> io::Result<Self> {
         match assignment.replica().kind {
-            ReplicaKind::Data => StoreMachine::open(surroundings, dir, create).map(Self::Data),
+            ReplicaKind::Data => StoreMachine::open(surroundings, assignment, dir, create).map(Self::Data),
             ReplicaKind::Witness => Witness::open(dir, create).map(Self::Witness),
         }
     }

@@ -59,7 +59,7 @@ impl Duties {
     pub async fn attend(&mut self, replica: &Arc<Replica>, term: Option<Term>) -> Pace {
         let assignment = replica.assignment();
         let round = async {
-            let data = replica.contents.data().inspect(|data| data.tidy());
+            let data = replica.contents.data().inspect(|data| data.tidy(&replica.surroundings, &assignment));
             match (data.map(|data| data.store()), term) {
                 (None, _) => witness(replica, &assignment, term.is_some()).await,
                 (Some(_), None) => self.backup(replica).await,

@@ -75,6 +75,8 @@ pub struct History {
     kept: Mutex<Kept>,
     /// The number of the last event. It changes only while `kept` is locked.
     last: watch::Sender<Version>,
+    /// When a subscriber or a waiting call last asked.
+    asked: Mutex<Option<Instant>>,
 }
 
 /// Some events after the ones asked for are no longer kept.
@@ -88,12 +90,19 @@ impl History {
             budget,
             kept: Mutex::new(Kept { batches: VecDeque::new(), floor: last, bytes: 0 }),
             last: watch::Sender::new(last),
+            asked: Mutex::default(),
         }
     }
 
     /// The number of the last event, now and as it changes.
     pub fn last(&self) -> watch::Receiver<Version> {
+        *self.asked.lock() = Some(Instant::now());
         self.last.subscribe()
+    }
+
+    /// Whether somebody may yet want the events that happen now.
+    pub fn is_watched(&self) -> bool {
+        self.asked.lock().is_some_and(|at| at.elapsed() < AGE_MAX)
     }
 
     /// Adds one command's effects.

@@ -8,23 +8,34 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
-use tiergrid_api::codec;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{Problem, codec};
 use tiergrid_cluster::replication::{
     Answer, Committed, FileReceiver, FileSource, Machine, SnapshotSink, SnapshotSource,
 };
 use tiergrid_cluster::{LogIndex, files};
-use tiergrid_store::{Command, Frozen, Store, StoreError};
+use tiergrid_store::{Audience, Command, Frozen, Store, StoreError};
 
 use super::Surroundings;
 use super::history::History;
+use super::snapshots::{Arrival, Arrived, Rows};
+use super::spaces::Upkeep;
+use crate::host::Assignment;
 
 /// The start of the names of checkpoints that are being sent or received.
 const IN_TRANSIT: &str = "in-transit-";
 /// How long, and for how many verify commands, the contents are kept for a digest.
 const FROZEN_AGE_MAX: Duration = Duration::from_secs(60);
 const FROZEN_MAX: usize = 4;
+
+/// A command as it lies in the log.
+#[derive(Serialize, Deserialize)]
+pub struct Logged {
+    pub command: Command,
+    /// Whether the primary had subscribers, who may resume from a backup's history.
+    pub watched: bool,
+}
 
 /// Its answer to a command is the `Vec` of the requests' replies.
 #[derive(Clone)]
@@ -37,21 +48,39 @@ struct Inner {
     frozen: Mutex<VecDeque<(LogIndex, Instant, Arc<Frozen>)>>,
     damaged: AtomicBool,
     closing: AtomicBool,
+    upkeep: Upkeep,
+    /// Each proposal that waits for its replies holds a clone.
+    awaited: Arc<()>,
 }
 
 impl StoreMachine {
-    pub fn open(surroundings: &Surroundings, dir: &Path, create: bool) -> io::Result<Self> {
-        let engine = &surroundings.engine;
-        let store = if create { Store::create(engine, dir)? } else { Store::open(engine, dir)? };
-        for entry in fs::read_dir(dir)? {
+    pub fn open(
+        surroundings: &Surroundings,
+        assignment: &Assignment,
+        dir: &Path,
+        create: bool,
+    ) -> io::Result<Self> {
+        let space = &surroundings.spaces.of(&surroundings.engine, assignment)?;
+        let store = if create { Store::create(space, dir)? } else { Store::open(space, dir)? };
+        let files = (!store.is_in_memory()).then(|| fs::read_dir(dir)).transpose()?;
+        for entry in files.into_iter().flatten() {
             let entry = entry?;
             if entry.file_name().to_string_lossy().starts_with(IN_TRANSIT) {
                 files::remove(&entry.path())?;
             }
         }
-        let (frozen, damaged, closing) = Default::default();
+        let (frozen, damaged, closing, upkeep, awaited) = Default::default();
         let history = History::new(surroundings.histories.clone(), store.last_version());
-        Ok(Self(Arc::new(Inner { store, history, dir: dir.to_owned(), frozen, damaged, closing })))
+        Ok(Self(Arc::new(Inner {
+            store,
+            history,
+            dir: dir.to_owned(),
+            frozen,
+            damaged,
+            closing,
+            upkeep,
+            awaited,
+        })))
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -60,6 +89,11 @@ impl StoreMachine {
 
     pub fn history(&self) -> &History {
         &self.0.history
+    }
+
+    /// While the result is kept, replies are whole. Otherwise the documents in them may be left unread.
+    pub fn await_replies(&self) -> Arc<()> {
+        self.0.awaited.clone()
     }
 
     /// Whether the store has reported damage. Raft passes on only the text of an error.
@@ -83,8 +117,14 @@ impl StoreMachine {
     }
 
     /// Lets go of old events, and of frozen contents that nobody will ask for, which keep old data from being
-    /// compacted.
-    pub fn tidy(&self) {
+    /// compacted. Passes changed settings on, and lets the store do its upkeep.
+    pub fn tidy(&self, surroundings: &Surroundings, assignment: &Assignment) {
+        if let Err(problem) =
+            self.0.store.space().configure(&assignment.space.settings, assignment.revision.0)
+        {
+            tracing::warn!(space = %assignment.space.name, cause = problem.detail, "changed settings are not in force");
+        }
+        self.0.upkeep.resume(&surroundings.upkeep, &self.0.store);
         self.0.history.trim();
         self.0.frozen.lock().retain(|(_, since, _)| since.elapsed() < FROZEN_AGE_MAX);
     }
@@ -103,11 +143,17 @@ impl StoreMachine {
 
 impl Machine for StoreMachine {
     fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
-        let decoded = commands
-            .iter()
-            .map(|committed| Ok((committed.index.0, codec::decode::<Command>(&committed.command)?)));
+        let audience = match Arc::strong_count(&self.0.awaited) {
+            _ if self.0.history.is_watched() => Audience::Subscribers,
+            1 => Audience::Nobody,
+            _ => Audience::Callers,
+        };
+        let decoded = commands.iter().map(|committed| {
+            let Logged { command, watched } = codec::decode(&committed.command)?;
+            Ok((committed.index.0, command, if watched { Audience::Subscribers } else { audience }))
+        });
         let decoded = self.watched(decoded.collect::<Result<Vec<_>, StoreError>>())?;
-        let applied = self.watched(self.0.store.apply(decoded, mark))?;
+        let applied = self.watched(self.0.store.apply_for(decoded, mark))?;
         let answers = commands.iter().zip(applied).map(|(committed, applied)| {
             if let Some(frozen) = applied.frozen {
                 let mut kept = self.0.frozen.lock();
@@ -126,6 +172,10 @@ impl Machine for StoreMachine {
         Ok(answers)
     }
 
+    fn shortage(&self) -> Option<Problem> {
+        self.0.store.shortage()
+    }
+
     fn mark(&self) -> io::Result<Option<Vec<u8>>> {
         Ok(self.0.store.mark())
     }
@@ -139,32 +189,21 @@ impl Machine for StoreMachine {
     }
 
     fn snapshot(&self) -> io::Result<Box<dyn SnapshotSource>> {
-        let fill = |dir: &Path| {
-            self.watched(self.0.store.checkpoint(dir))?
-                .ok_or_else(|| io::Error::other("nothing is applied yet"))
-        };
+        let unapplied = || io::Error::other("nothing is applied yet");
+        if self.0.store.is_in_memory() {
+            let export = self.0.store.export()?;
+            export.mark().ok_or_else(unapplied)?;
+            return Ok(Box::new(Rows(export)));
+        }
+        let fill = |dir: &Path| self.watched(self.0.store.checkpoint(dir))?.ok_or_else(unapplied);
         Ok(Box::new(FileSource::new(self.in_transit(), fill)?))
     }
 
     fn receive(&self, _: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
-        Ok(Box::new(Checkpoint { machine: self.clone(), files: FileReceiver::new(self.in_transit())? }))
-    }
-}
-
-struct Checkpoint {
-    machine: StoreMachine,
-    files: FileReceiver,
-}
-
-impl SnapshotSink for Checkpoint {
-    fn write_chunk(&mut self, chunk: Bytes) -> io::Result<()> {
-        self.files.write_chunk(&chunk)
-    }
-
-    fn install(mut self: Box<Self>) -> io::Result<()> {
-        let store = self.machine.store();
-        store.install(self.files.finish()?)?;
-        self.machine.history().skip_to(store.last_version());
-        Ok(())
+        let arrived = match self.0.store.is_in_memory() {
+            true => Arrived::Rows(self.0.store.import()),
+            false => Arrived::Files(FileReceiver::new(self.in_transit())?),
+        };
+        Ok(Box::new(Arrival { machine: self.clone(), arrived }))
     }
 }

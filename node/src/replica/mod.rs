@@ -14,6 +14,8 @@ mod history;
 mod machine;
 mod read;
 mod scan;
+mod snapshots;
+mod spaces;
 mod timers;
 mod verify;
 mod waiting;
@@ -43,6 +45,7 @@ use self::gathering::Gathering;
 pub use self::history::Event;
 use self::history::HistoryBudget;
 use self::scan::ScanTurns;
+use self::spaces::Spaces;
 pub use self::waiting::Watched;
 use crate::config::NodeConfig;
 use crate::host::{Assignment, Order};
@@ -61,6 +64,9 @@ pub struct Surroundings {
     scan_turns: ScanTurns,
     /// Reads of all of a replica.
     digests: Pool,
+    /// Warming caches and defragmenting.
+    upkeep: Pool,
+    pub spaces: Spaces,
     pub histories: Arc<HistoryBudget>,
     /// By shard.
     arbiters: Vec<(ArbiterHandle, Arc<Gathering>)>,
@@ -76,7 +82,7 @@ impl Surroundings {
     ) -> io::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let gatherings = (0..).map(|shard| Gathering::start(transport.threads().runtime(shard)));
- let arbiters = arbiters.into_iter().zip(gatherings).collect();
+        let arbiters = arbiters.into_iter().zip(gatherings).collect();
         Ok(Self {
             histories: HistoryBudget::new(engine.budget().events),
             engine,
@@ -84,6 +90,8 @@ impl Surroundings {
             scan_turns: ScanTurns::new(cores.max(2)),
             scans: Pool::new("scan", cores.max(2))?,
             digests: Pool::new("digest", (cores / 2).max(1))?,
+            upkeep: Pool::new("upkeep", (cores / 4).max(1))?,
+            spaces: Spaces::default(),
             arbiters,
             witness_log_max: config.witness_log.0,
         })
@@ -122,7 +130,8 @@ impl Replica {
         group: Arc<Group>,
         contents: Contents,
     ) -> Arc<Self> {
-        let (arbiter, gathering) = surroundings.arbiters[surroundings.threads().shard(group.id().get())].clone();
+        let (arbiter, gathering) =
+            surroundings.arbiters[surroundings.threads().shard(group.id().get())].clone();
         let (sender, arrival) = tokio::sync::oneshot::channel();
         let replica = Arc::new(Self {
             assignment: RwLock::new(assignment.clone()),

@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::actor::Write;
 use super::clock::wall_time;
+use super::machine::Logged;
 use super::{Refusal, Replica};
 
 /// While this much waits to be committed in a partition, it takes no more. An actor's mailbox has no bound
@@ -50,7 +51,8 @@ impl Replica {
 
     /// Why there is no room for a write, here or on another replica. Apply itself can refuse nothing.
     fn shortage(&self, request: &Request) -> Option<Problem> {
-        request.operation.adds_data().then(|| self.group.follower_shortage())?
+        let store = self.contents.data().filter(|_| request.operation.adds_data())?.store();
+        store.admit().or_else(|| self.group.follower_shortage())
     }
 
     /// A repeat must get its first reply, even when a new write would be refused.
@@ -78,7 +80,10 @@ impl Replica {
         let mut encoded =
             Vec::with_capacity(32 + requests.iter().map(|request| request.operation.size()).sum::<usize>());
         let clock = self.clock.now().ok_or(ProposeError::Refused)?;
-        codec::encode_into(&Command { clock, wall: wall_time(), requests }, &mut encoded);
+        let data = self.contents.data().ok_or(ProposeError::Refused)?;
+        let command = Command { clock, wall: wall_time(), requests };
+        codec::encode_into(&Logged { command, watched: data.history().is_watched() }, &mut encoded);
+        let _awaited = data.await_replies();
         let answer = self.group.propose(term, encoded.into()).await?;
         Ok(*answer.downcast().expect("a store answers with its replies"))
     }

@@ -1,6 +1,8 @@
 //! A node's process: putting its parts together, and taking them apart in order.
 
 mod data_dir;
+mod monitor;
+mod sys;
 mod threads;
 
 use std::net::{SocketAddr, TcpListener};
@@ -42,6 +44,10 @@ fn reachable(asked: &str, bound: SocketAddr) -> String {
 pub fn run(config: NodeConfig) -> anyhow::Result<()> {
     threads::abort_on_grid_panic();
     raise_file_limit();
+    sys::prefer_batch_scheduling();
+    sys::tune_allocator();
+    monitor::lock_memory(&config.memory)?;
+    threads::confine_workers(config.thread_affinity.clone())?;
     actix::System::new().block_on(serve(config))
 }
 
@@ -55,9 +61,10 @@ fn raise_file_limit() {
 async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-    let engine = Engine::new(config.memory)?;
+    let engine = Engine::with(config.memory.clone(), config.off_heap.clone())?;
     let log_memory = engine.budget().redo_log;
     let data = DataDir::open(&config.data, &config.name, log_memory / 2)?;
+    engine.disks().set_home(&data.path)?;
     let (listener, peer_listener) =
         (bind(&config.listen, "--listen")?, bind(&config.peer_listen, "--peer-listen")?);
     let (address, peer_address) = (listener.local_addr()?, peer_listener.local_addr()?);
@@ -100,10 +107,11 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         if data.node.cluster.is_some() { Some(cluster.enter(data.node.clone()).await?) } else { None };
     let host = Host::start(&config, cluster.clone(), replicator, data.log.clone(), engine.clone(), arbiters)?;
     let grid = Grid::start(cluster.clone(), host.clone(), engine.budget().requests);
+    monitor::start(engine, grid.clone())?;
     let server = http::serve(grid, listener, cores)?;
     let http = server.handle();
     actix::spawn(server);
-    info!(node = %config.name, url = cluster.me().url, peer = cluster.me().peer, memory = %config.memory, "listening");
+    info!(node = %config.name, url = cluster.me().url, peer = cluster.me().peer, memory = %config.memory.size, "listening");
 
     let membership = threads.runtime(0).spawn(take_part(cluster.clone(), data.node.clone(), entered));
     let outcome = tokio::select! {

@@ -1,13 +1,41 @@
 //! The threads that partition actors and Raft groups share, and what a panic does.
 
 use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc;
 
 use actix::{ArbiterHandle, System};
-use tiergrid_cluster::replication::Threads;
+use anyhow::Context;
+use tiergrid_cluster::replication::{Threads, enter_worker, on_worker_start};
+use tiergrid_store::set_thread_home;
+
+use super::sys;
+use crate::config::CpuList;
 
 /// Threads with this prefix keep replicas' state.
 const GRID_THREAD_PREFIX: &str = "grid-";
+
+const NUMA_TOPOLOGY: &str = "/sys/devices/system/node";
+
+/// Makes worker threads that start from now on take the lists in turn.
+pub fn confine_workers(lists: Vec<CpuList>) -> anyhow::Result<()> {
+    if lists.is_empty() {
+        return Ok(());
+    }
+    let tried =
+        std::thread::scope(|scope| scope.spawn(|| lists.iter().try_for_each(sys::set_affinity)).join());
+    tried
+        .expect("setting affinity does not panic")
+        .context("a list in `thread_affinity` has no CPU that this process may use")?;
+    let homes: Vec<_> = lists.iter().map(|cpus| cpus.numa_node(Path::new(NUMA_TOPOLOGY))).collect();
+    let started = AtomicUsize::new(0);
+    on_worker_start(move || {
+        let turn = started.fetch_add(1, Ordering::Relaxed) % lists.len();
+        set_thread_home(sys::set_affinity(&lists[turn]).ok().and(homes[turn]));
+    });
+    Ok(())
+}
 
 /// Starts the grid's threads. A replica's actor runs on the arbiter whose index is the
 /// [shard](Threads::shard) of its id, beside its Raft group, so that neither has to wake another thread.
@@ -16,6 +44,7 @@ pub fn start(cores: usize) -> io::Result<(Threads, Vec<ArbiterHandle>)> {
     for index in 0..(cores / 2).max(1) {
         let (sender, started) = mpsc::channel();
         std::thread::Builder::new().name(format!("{GRID_THREAD_PREFIX}raft-{index}")).spawn(move || {
+            enter_worker();
             let system = System::new();
             system
                 .block_on(async {

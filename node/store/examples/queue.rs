@@ -67,7 +67,7 @@ impl Queue {
 
 fn main() -> Result<()> {
     let entries: u64 = std::env::args().nth(1).map_or(Ok(1_000_000), |count| count.parse())?;
-    let engine = Engine::new(ByteSize(1 << 30))?;
+    let space = Space::new(&Engine::new(ByteSize(1 << 30))?, "queue".parse()?, &Default::default())?;
     for (name, rising, backlog) in [
         ("full, rising", true, entries),
         ("full, scattered", false, entries),
@@ -76,7 +76,7 @@ fn main() -> Result<()> {
     ] {
         let home = tempfile::tempdir()?;
         let target = TypeRef { name: "job".parse()?, layout: Revision(0) };
-        let mut queue = Queue { store: Store::create(&engine, home.path())?, target, rising, written: 0 };
+        let mut queue = Queue { store: Store::create(&space, home.path())?, target, rising, written: 0 };
         (0..backlog / GROUP).try_for_each(|_| queue.write(GROUP))?;
         print!("{name:18}");
         for _ in 0..10 {

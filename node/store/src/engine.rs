@@ -1,69 +1,269 @@
-//! What the stores of a node share, and how its memory is divided.
+//! What the stores of a node share, and the one budget that all its memory comes out of.
+//!
+//! Write buffers, the block cache, the redo log, requests and event histories each have a bounded share. The entry
+//! cache gets whatever is unused below the low watermark, and gives way to everything else. Only the arena and
+//! spaces that are `all_in_cache` grow with the data, and only writes to those are ever refused for memory.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use serde::Deserialize;
 use tiergrid_api::ByteSize;
 
-use crate::cache::EntryCache;
+use crate::arena::{Arena, ArenaStats, OffHeapSettings};
+use crate::cache::CacheBudget;
+use crate::disk::Disks;
 use crate::driver::rocks;
 use crate::error::Result;
 
-/// The shares of a node's memory, in bytes. What is left over is for code, stacks and the allocator's slack.
+/// For code, stacks and the allocator's own records.
+const BASE_BYTES: usize = 32 << 20;
+const SIZE_MIN: u64 = 64 << 20;
+
+/// The node settings under `memory`. Watermarks are in per cent of `size`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MemorySettings {
+    /// The whole process's budget.
+    pub size: ByteSize,
+    /// RocksDB's part of it.
+    pub block_cache: Option<ByteSize>,
+    /// Eviction goes down to this.
+    pub low_watermark: f64,
+    /// Above this a write first evicts.
+    pub write_check: f64,
+    /// Still above this, writes are refused.
+    pub write_block: f64,
+    /// Above this, so are large reads.
+    pub high_watermark: f64,
+    /// Entries in one round of eviction.
+    pub eviction_batch: usize,
+    /// Rounds before a write is refused.
+    pub retry_count: usize,
+    /// Whether freed pages are returned to the system before anything is evicted.
+    pub release: bool,
+    /// Whether the process's pages are locked in RAM.
+    pub lock: bool,
+}
+
+impl Default for MemorySettings {
+    fn default() -> Self {
+        Self {
+            size: ByteSize(1 << 30),
+            block_cache: None,
+            low_watermark: 75.0,
+            write_check: 76.0,
+            write_block: 85.0,
+            high_watermark: 95.0,
+            eviction_batch: 500,
+            retry_count: 5,
+            release: false,
+            lock: false,
+        }
+    }
+}
+
+impl MemorySettings {
+    /// Says what is wrong with the settings.
+    pub fn check(&self) -> std::result::Result<(), String> {
+        let require = |holds: bool, rule: &str| if holds { Ok(()) } else { Err(format!("`memory.{rule}")) };
+        let marks = [1.0, self.low_watermark, self.write_check, self.write_block, self.high_watermark, 100.0];
+        require(self.size.0 >= SIZE_MIN, "size` must be at least 64m")?;
+        require(
+            marks.is_sorted(),
+            "low_watermark`, `write_check`, `write_block` and `high_watermark` must be in this order, from 1 to 100",
+        )?;
+        require(
+            self.block_cache.is_none_or(|cache| (1 << 20..=self.size.0 / 2).contains(&cache.0)),
+            "block_cache` must be from 1m to half of `memory.size`",
+        )?;
+        require(
+            self.eviction_batch > 0 && self.retry_count > 0,
+            "eviction_batch` and `memory.retry_count` must be at least 1",
+        )
+    }
+
+    /// A watermark in bytes.
+    pub fn bytes_at(&self, percent: f64) -> usize {
+        (self.size.0 as f64 * percent / 100.0) as usize
+    }
+}
+
+/// The bounded shares of a node's memory, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Budget {
-    /// Whole entries.
-    pub entry_cache: usize,
     /// RocksDB's data, index and filter blocks.
     pub block_cache: usize,
     /// RocksDB's write buffers.
     pub memtables: usize,
     /// The redo log's write buffers and its newest records.
     pub redo_log: usize,
-    /// The bodies of requests in flight.
+    /// Requests and replies in flight.
     pub requests: usize,
     /// The history from which event streams resume.
     pub events: usize,
 }
 
 impl Budget {
-    fn new(memory: ByteSize) -> Self {
-        const FIXED: u64 = 32 << 20;
-        let usable = memory.0.saturating_sub(FIXED).max(memory.0 / 2);
+    fn new(settings: &MemorySettings) -> Self {
+        let usable = settings.size.0 - BASE_BYTES as u64;
         let share = |percent: u64, most: u64| (usable / 100 * percent).min(most) as usize;
-        let (memtables, redo_log) = (share(20, 2 << 30), share(10, 384 << 20));
-        let (requests, events) = (share(5, 1 << 30), share(4, 256 << 20));
-        let caches = share(80, u64::MAX) - memtables - redo_log - requests - events;
         Self {
-            entry_cache: caches / 5 * 3,
-            block_cache: caches / 5 * 2,
-            memtables,
-            redo_log,
-            requests,
-            events,
+            block_cache: settings.block_cache.map_or(share(15, u64::MAX), |stated| stated.0 as usize),
+            memtables: share(16, 2 << 30),
+            redo_log: share(8, 384 << 20),
+            requests: share(8, 1 << 30),
+            events: share(4, 256 << 20),
         }
+    }
+}
+
+/// Where a node's memory is, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// Whole entries.
+    pub entry_cache: usize,
+    /// RocksDB's data, index and filter blocks.
+    pub block_cache: usize,
+    /// RocksDB's write buffers.
+    pub memtables: usize,
+    /// The arena's pages in ordinary memory, and its bookkeeping.
+    pub off_heap: usize,
+    /// The redo log, requests, histories, code and stacks, and whatever else is resident.
+    pub other: usize,
+}
+
+impl Usage {
+    /// All of it.
+    pub fn total(&self) -> usize {
+        self.entry_cache + self.block_cache + self.memtables + self.off_heap + self.other
     }
 }
 
 /// One for each node.
 pub struct Engine {
+    settings: MemorySettings,
     budget: Budget,
-    pub(crate) entries: EntryCache,
+    pub(crate) cache: Arc<CacheBudget>,
     pub(crate) rocks: Arc<rocks::Shared>,
+    pub(crate) arena: Arc<Arena>,
+    pub(crate) disks: Disks,
+    /// As of the last [`Self::observe`]: the block cache, the write buffers, and what lies outside the engine.
+    sampled: [AtomicUsize; 3],
 }
 
 impl Engine {
-    /// An engine for a process that may use `memory` in all.
-    pub fn new(memory: ByteSize) -> Result<Arc<Self>> {
-        let budget = Budget::new(memory);
-        Ok(Arc::new(Self {
-            budget,
-            entries: EntryCache::new(budget.entry_cache),
-            rocks: Arc::new(rocks::Shared::new(&budget)?),
-        }))
+    /// An engine with default settings for a process that may use `size` in all.
+    pub fn new(size: ByteSize) -> Result<Arc<Self>> {
+        Self::with(MemorySettings { size, ..MemorySettings::default() }, OffHeapSettings::default())
     }
 
-    /// How the memory is divided.
+    /// An engine with these settings.
+    pub fn with(settings: MemorySettings, off_heap: OffHeapSettings) -> Result<Arc<Self>> {
+        settings.check().map_err(std::io::Error::other)?;
+        let budget = Budget::new(&settings);
+        let rocks = Arc::new(rocks::Shared::new(&budget)?);
+        let (cache, disks, sampled) = Default::default();
+        let engine = Self { settings, budget, cache, rocks, arena: Arena::new(off_heap)?, disks, sampled };
+        engine.observe(0, 0);
+        Ok(Arc::new(engine))
+    }
+
+    /// The settings in force.
+    pub fn settings(&self) -> &MemorySettings {
+        &self.settings
+    }
+
+    /// The bounded shares.
     pub fn budget(&self) -> Budget {
         self.budget
+    }
+
+    /// The file systems that the node writes to.
+    pub fn disks(&self) -> &Disks {
+        &self.disks
+    }
+
+    /// What the arena holds.
+    pub fn off_heap(&self) -> ArenaStats {
+        self.arena.stats()
+    }
+
+    /// The most that the arena may hold.
+    pub fn off_heap_max(&self) -> usize {
+        self.arena.settings.size.unwrap_or(self.settings.size).0 as usize
+    }
+
+    /// Where the memory is.
+    pub fn usage(&self) -> Usage {
+        let [block_cache, memtables, other] = self.sampled.each_ref().map(|bytes| bytes.load(Relaxed));
+        Usage {
+            entry_cache: self.cache.bytes(),
+            block_cache,
+            memtables,
+            off_heap: self.arena.ram_bytes(),
+            other,
+        }
+    }
+
+    /// Takes stock, and sizes the entry cache to what is left. `outside` is what the node knows that it uses
+    /// besides, and `resident` what the system says that the process has. Call this many times a second.
+    pub fn observe(&self, outside: usize, resident: usize) {
+        let (block_cache, memtables) = self.rocks.usage();
+        let known = self.cache.bytes() + block_cache + memtables + self.arena.ram_bytes();
+        let other = (BASE_BYTES + outside).max(resident.saturating_sub(known));
+        self.sampled
+            .iter()
+            .zip([block_cache, memtables, other])
+            .for_each(|(sample, bytes)| sample.store(bytes, Relaxed));
+        self.cache.limit.store(self.room_for_cache(0), Relaxed);
+        if self.usage().total() > self.settings.bytes_at(self.settings.write_check) {
+            self.make_room(0);
+        }
+    }
+
+    /// The cache always keeps a little, so that the hottest entries are served from memory under any load.
+    fn room_for_cache(&self, wanted: usize) -> usize {
+        let usage = self.usage();
+        let room = self
+            .settings
+            .bytes_at(self.settings.low_watermark)
+            .saturating_sub(usage.total() - usage.entry_cache + wanted);
+        room.max(self.cache.pinned_bytes() + self.settings.bytes_at(1.0))
+    }
+
+    /// Evicts until `wanted` more bytes fit below the low watermark, or nothing is left to evict.
+    pub fn make_room(&self, wanted: usize) {
+        let room = self.room_for_cache(wanted);
+        self.cache.limit.fetch_min(room, Relaxed);
+        self.cache.evict(usize::MAX, room);
+    }
+
+    /// What eviction cannot free. The arena's free slabs do not count, since new entries go there first.
+    pub(crate) fn fixed_bytes(&self) -> usize {
+        let usage = self.usage();
+        (usage.total() - usage.entry_cache + self.cache.pinned_bytes())
+            .saturating_sub(self.arena.spare_ram_bytes())
+    }
+
+    /// Evicts as a write must, and says whether that leaves room for it.
+    pub(crate) fn evict_for_write(&self) -> bool {
+        let settings = &self.settings;
+        let above = |percent| {
+            self.usage().total().saturating_sub(self.arena.spare_ram_bytes()) > settings.bytes_at(percent)
+        };
+        if !above(settings.write_check) {
+            return true;
+        }
+        let room = self.room_for_cache(0);
+        (0..settings.retry_count).any(|_| {
+            self.cache.evict(settings.eviction_batch, room);
+            !above(settings.write_block)
+        })
+    }
+
+    /// Whether so little is left that large reads are refused.
+    pub fn is_exhausted(&self) -> bool {
+        self.fixed_bytes() > self.settings.bytes_at(self.settings.high_watermark)
     }
 }

@@ -120,6 +120,16 @@ pub fn index(id: u32) -> Vec<u8> {
     prefix
 }
 
+/// The index that a row belongs to.
+pub fn index_id(key: &[u8]) -> Option<u32> {
+    key.strip_prefix(&[INDEX])?.first_chunk().copied().map(u32::from_be_bytes)
+}
+
+/// This also has [`HEAD`].
+pub fn entries_and_indexes() -> KeyRange {
+    vec![ENTRY]..vec![INDEX + 1]
+}
+
 pub fn tokens(period: u64) -> Vec<u8> {
     [&[TOKEN][..], &period.to_be_bytes()].concat()
 }

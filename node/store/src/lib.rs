@@ -1,6 +1,6 @@
 //! One replica's data. Everything here is synchronous and deterministic: no clock, no network, no Raft.
 //!
-//! A node has one [`Engine`], which holds what its stores share, and a [`Store`] for each replica.
+//! A node has one [`Engine`], which holds what its stores share, a [`Space`] for each space, and a [`Store`] for each replica.
 //!
 //! - **Writing.** The node checks a request with [`document`], [`Filter`] and [`Edit`], makes an [`Operation`]
 //!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply`] gives a [`Reply`] for each
@@ -11,11 +11,13 @@
 //!   the redo log supplies the rest. [`Store::checkpoint`] and [`Store::install`] copy a whole replica.
 
 mod apply;
+mod arena;
 mod cache;
 mod catalog;
 mod change;
 mod command;
 mod directory;
+mod disk;
 pub mod document;
 mod driver;
 mod engine;
@@ -25,18 +27,27 @@ mod filter;
 mod index;
 mod json;
 mod keys;
+mod mirror;
 mod query;
 mod read;
+mod space;
 mod state;
 mod store;
+mod stream;
+mod sys;
 mod time;
+mod upkeep;
 mod vacant;
 
-pub use apply::{Applied, Effect, Frozen};
+pub use apply::{Applied, Audience, Effect, Frozen};
+pub use arena::{
+    Allocator, ArenaStats, NumaNode, OffHeapSettings, PageDirectory, PersistentMemory, set_thread_home,
+};
 pub use catalog::{Revision, TypeRef, TypeSummary, check_declaration};
 pub use change::Edit;
 pub use command::{Action, Command, Operation, Outcome, Reply, Request, Step, Sweep, SweepAction, Token};
-pub use engine::{Budget, Engine};
+pub use disk::Disks;
+pub use engine::{Budget, Engine, MemorySettings, Usage};
 pub use entry::{Entry, Header};
 pub use error::StoreError;
 pub use filter::{Filter, Matcher};
@@ -44,5 +55,7 @@ pub use index::IndexSummary;
 pub use json::FieldPath;
 pub use query::{Answer, Groups, Hit, Hits, Matches, Position, Query, Scan, Selection, Table};
 pub use read::{Found, Read, ReadReply};
+pub use space::{Space, SpaceStats};
 pub use store::Store;
+pub use stream::{Export, Import};
 pub use time::{Clock, WallTime};

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{EntryKey, Problem, Tier, TypeName};
 
@@ -11,7 +13,7 @@ use crate::driver::View;
 use crate::error::Result;
 use crate::index::Phase;
 use crate::state::State;
-use crate::{Answer, Engine, Entry, Query, Reply, Store, Token, TypeRef, TypeSummary, keys};
+use crate::{Answer, Entry, Query, Reply, Space, Store, Token, TypeRef, TypeSummary, keys};
 
 /// A question to a store. Each is answered by the [`ReadReply`] of its name, or by [`ReadReply::Stale`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,8 +71,8 @@ pub enum ReadReply {
 }
 
 /// The live entry at `key` in a snapshot. An entry that is cached now and no newer than the snapshot was in it.
-pub(crate) fn find_at(engine: &Engine, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>> {
-    let found = match engine.entries.get(CacheKey::new(state.owner, key)) {
+pub(crate) fn find_at(space: &Space, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>> {
+    let found = match space.entries.get(CacheKey::new(state.owner, key)) {
         Ok(entry) if entry.header.version <= state.head.last_version => {
             Some(Found { entry, tier: Tier::Cache })
         }
@@ -78,7 +80,7 @@ pub(crate) fn find_at(engine: &Engine, view: &dyn View, state: &State, key: &[u8
             .get(key)?
             .map(|stored| Entry::decode(&stored))
             .transpose()?
-            .map(|entry| Found { entry, tier: Tier::Disk }),
+            .map(|entry| Found { entry, tier: view.tier() }),
     };
     Ok(found.filter(|found| found.entry.header.is_live(state.head.clock)))
 }
@@ -97,9 +99,16 @@ impl Store {
     /// Answers a read if that takes no disk and no waiting.
     pub fn read_cached(&self, read: &Read) -> Option<ReadReply> {
         let Read::Get { target, key } = read else { return None };
+        if self.is_in_memory() {
+            return self.memory_if_idle(|driver, state| {
+                let key = keys::entry(state.find(target).ok()??.id, key);
+                find_at(&self.space, driver, state, &key).ok().map(ReadReply::Get)
+            })?;
+        }
         let state = self.state.read();
         let key = keys::entry(state.find(target).ok()??.id, key);
-        let entry = self.engine.entries.get(CacheKey::new(state.owner, &key)).ok()?;
+        let entry = self.space.entries.get(CacheKey::new(state.owner, &key)).ok()?;
+        self.space.hits.fetch_add(1, Relaxed);
         Some(ReadReply::Get(
             entry.header.is_live(state.head.clock).then_some(Found { entry, tier: Tier::Cache }),
         ))
@@ -131,13 +140,23 @@ impl Store {
             return Ok(ReadReply::Get(None));
         };
         let cache_key = CacheKey::new(state.owner, &key);
-        let found = match self.engine.entries.get(cache_key) {
-            Ok(entry) => Found { entry, tier: Tier::Cache },
+        let found = match self.space.entries.get(cache_key) {
+            Ok(entry) => {
+                self.space.hits.fetch_add(1, Relaxed);
+                Found { entry, tier: Tier::Cache }
+            }
             Err(missed) => {
                 let Some(stored) = driver.get(&key)? else { return Ok(ReadReply::Get(None)) };
                 let entry = Entry::decode(&stored)?;
-                self.engine.entries.fill(cache_key, missed, entry.clone());
-                Found { entry, tier: Tier::Disk }
+                if !self.is_in_memory() {
+                    self.space.entries.fill(
+                        cache_key,
+                        missed,
+                        entry.clone(),
+                        self.space.missed(&state, &key, &entry),
+                    );
+                }
+                Found { entry, tier: driver.tier() }
             }
         };
         Ok(ReadReply::Get(found.entry.header.is_live(state.head.clock).then_some(found)))
@@ -149,7 +168,7 @@ impl Store {
         let Some(found) = found else { return Ok(ReadReply::GetMany(vec![None; wanted.len()])) };
         let stored: Vec<_> = wanted.iter().map(|key| keys::entry(found.id, key)).collect();
         // The misses are noted before the snapshot is taken, so that what it has may be cached.
-        let cache = &self.engine.entries;
+        let cache = &self.space.entries;
         let misses: Vec<_> =
             stored.iter().map(|key| cache.get(CacheKey::new(before.owner, key)).err()).collect();
         let (view, state) = self.snapshot()?;
@@ -158,10 +177,18 @@ impl Store {
         }
         let (mut entries, mut bytes) = (Vec::new(), 0);
         for (key, missed) in stored.iter().zip(misses) {
-            let found = find_at(&self.engine, &*view, &state, key)?;
+            let found = find_at(&self.space, &*view, &state, key)?;
             if let (Some(Found { entry, tier: Tier::Disk }), Some(missed)) = (&found, missed) {
-                cache.fill(CacheKey::new(state.owner, key), missed, entry.clone());
+                cache.fill(
+                    CacheKey::new(state.owner, key),
+                    missed,
+                    entry.clone(),
+                    self.space.missed(&state, key, entry),
+                );
             }
+            self.space
+                .hits
+                .fetch_add(found.iter().filter(|found| found.tier == Tier::Cache).count() as u64, Relaxed);
             bytes += found.as_ref().map_or(0, |found| found.entry.document.len());
             entries.push(found);
             if bytes >= bytes_max {

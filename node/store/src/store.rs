@@ -5,16 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tiergrid_api::{TypeName, Version};
+use tiergrid_api::{ErrorCode, Problem, Tier, TypeName, Version};
+use tracing::debug;
 
 use crate::apply::Writer;
-use crate::cache::CacheKey;
+use crate::cache::{CacheKey, Heat};
 use crate::directory::Directory;
+use crate::disk::Disk;
+use crate::driver::memory::Memory;
 use crate::driver::rocks::Rocks;
 use crate::driver::{Batch, Driver, View};
 use crate::error::{Result, StoreError};
+use crate::mirror::Mirror;
 use crate::state::{Head, State};
-use crate::{Applied, Clock, Command, Engine, Entry, Revision, TypeSummary, WallTime, keys};
+use crate::upkeep::WarmUp;
+use crate::{Applied, Audience, Clock, Command, Entry, Revision, Space, TypeSummary, WallTime, keys};
 
 /// Closing waits for readers in this many pauses at most.
 const CLOSE_PAUSES_MAX: u32 = 5000;
@@ -22,10 +27,14 @@ const CLOSE_PAUSE: Duration = Duration::from_millis(2);
 
 /// One replica's data.
 pub struct Store {
-    pub(crate) engine: Arc<Engine>,
+    pub(crate) space: Arc<Space>,
     directory: Directory,
-    /// Held for a whole apply, install or close.
-    writing: Mutex<()>,
+    /// The file system of its files; `None` under the `memory` driver.
+    pub(crate) disk: Option<Arc<Disk>>,
+    /// Held for a whole apply, install, close or step of upkeep.
+    pub(crate) writing: Mutex<WarmUp>,
+    /// The off-heap cache. It changes only while `driver` is locked for writing.
+    mirror: RwLock<Option<Arc<Mirror>>>,
     /// `None` once closed. It is locked for writing from when the driver changes until `state` agrees with it.
     driver: RwLock<Option<Arc<dyn Driver>>>,
     /// Never locked for longer than a copy or a cache lookup takes.
@@ -33,29 +42,86 @@ pub struct Store {
 }
 
 impl Store {
-    /// Makes an empty store in a directory that has none.
-    pub fn create(engine: &Arc<Engine>, path: &Path) -> Result<Arc<Self>> {
-        let directory = Directory(path.to_owned());
-        let driver = directory.create(|data| Rocks::open(&engine.rocks, data, true))?;
-        Self::new(engine, directory, driver)
+    /// Makes an empty store in a directory that has none. The `memory` driver leaves the directory alone.
+    pub fn create(space: &Arc<Space>, path: &Path) -> Result<Arc<Self>> {
+        let (directory, settings) = (Directory(path.to_owned()), &space.policy().settings);
+        let driver: Arc<dyn Driver> = match settings.is_in_memory() {
+            true => Memory::new(space.new_map(), settings.compression()),
+            false => directory.create(|data| Rocks::open(&space.engine.rocks, settings, data, true))?,
+        };
+        Self::new(space, directory, driver)
     }
 
     /// Opens a store as it was last flushed. A missing one is an error.
-    pub fn open(engine: &Arc<Engine>, path: &Path) -> Result<Arc<Self>> {
+    pub fn open(space: &Arc<Space>, path: &Path) -> Result<Arc<Self>> {
         let directory = Directory(path.to_owned());
-        let driver = Rocks::open(&engine.rocks, &directory.open()?, false)?;
-        Self::new(engine, directory, driver)
+        let driver = Rocks::open(&space.engine.rocks, &space.policy().settings, &directory.open()?, false)?;
+        Self::new(space, directory, driver)
     }
 
-    fn new(engine: &Arc<Engine>, directory: Directory, driver: Arc<dyn Driver>) -> Result<Arc<Self>> {
-        let state = RwLock::new(Arc::new(State::load(&*driver)?));
+    fn new(space: &Arc<Space>, directory: Directory, driver: Arc<dyn Driver>) -> Result<Arc<Self>> {
+        let state = State::load(&*driver)?;
+        let on_disk = driver.tier() == Tier::Disk;
         Ok(Arc::new(Self {
-            engine: engine.clone(),
+            space: space.clone(),
+            disk: on_disk.then(|| space.engine.disks.watch(&directory.0)).transpose()?,
             directory,
-            writing: Mutex::new(()),
+            writing: Mutex::new(WarmUp::start(&state)),
+            mirror: RwLock::new(
+                space.policy().settings.off_heap_cache.threshold.map(|_| Mirror::new(space, &state)),
+            ),
             driver: RwLock::new(Some(driver)),
-            state,
+            state: RwLock::new(Arc::new(state)),
         }))
+    }
+
+    /// What it shares with the space's other stores on this node.
+    pub fn space(&self) -> &Arc<Space> {
+        &self.space
+    }
+
+    /// Makes room for a write that adds data, or says why there is none. Apply itself refuses nothing.
+    pub fn admit(&self) -> Option<Problem> {
+        self.disk_shortage().or_else(|| self.space.shortage(true))
+    }
+
+    /// Why this replica's primary should take no more data. This evicts nothing, and is cheap.
+    pub fn shortage(&self) -> Option<Problem> {
+        self.disk_shortage().or_else(|| self.space.shortage(false))
+    }
+
+    fn disk_shortage(&self) -> Option<Problem> {
+        let full =
+            self.disk.as_ref().is_some_and(|disk| disk.is_full() || self.space.engine.disks.is_home_full());
+        full.then(|| {
+            Problem::new(
+                ErrorCode::DiskFull,
+                "a node's disk is nearly full: free some space, add nodes, or remove entries",
+            )
+        })
+    }
+
+    pub(crate) fn mirror(&self) -> Option<Arc<Mirror>> {
+        self.mirror.read().clone()
+    }
+
+    /// The driver if it is in memory and not being written.
+    pub(crate) fn memory_if_idle<T>(&self, read: impl FnOnce(&dyn Driver, &State) -> T) -> Option<T> {
+        let driver = self.driver.try_read()?;
+        Some(read(&**driver.as_ref()?, &self.state.read()))
+    }
+
+    /// The contents between two batches, from the off-heap cache if that is complete and `suffices`.
+    pub(crate) fn snapshot_for(
+        &self,
+        suffices: impl FnOnce(&State) -> bool,
+    ) -> Result<(Arc<dyn View>, Arc<State>)> {
+        let (driver, state) = (self.driver.read(), self.state.read().clone());
+        let whole = driver.clone().ok_or(StoreError::Closed)?;
+        let Some(mirror) = self.mirror() else { return Ok((whole.snapshot(), state)) };
+        let (qualifies, complete) = (suffices(&state), mirror.is_complete());
+        debug!(space = %self.space.name, qualifies, complete, "a query meets the off-heap cache");
+        Ok((if qualifies && complete { mirror.snapshot() } else { whole.snapshot() }, state))
     }
 
     /// The driver, and a state that is not ahead of it.
@@ -76,12 +142,24 @@ impl Store {
         commands: impl IntoIterator<Item = (u64, Command)>,
         mark: &[u8],
     ) -> Result<Vec<Applied>> {
+        self.apply_for(
+            commands.into_iter().map(|(index, command)| (index, command, Audience::Subscribers)),
+            mark,
+        )
+    }
+
+    /// Like [`Self::apply`]. Documents that a command's audience has no use for may be left unread.
+    pub fn apply_for(
+        &self,
+        commands: impl IntoIterator<Item = (u64, Command, Audience)>,
+        mark: &[u8],
+    ) -> Result<Vec<Applied>> {
         let _writing = self.writing.lock();
-        let (driver, state) = self.latest()?;
-        let mut writer = Writer::new(&self.engine, &driver, State::clone(&state));
+        let ((driver, state), mirror) = (self.latest()?, self.mirror().filter(|mirror| mirror.is_complete()));
+        let mut writer = Writer::new(&self.space, &driver, mirror.as_deref(), State::clone(&state));
         let applied = commands
             .into_iter()
-            .map(|(index, command)| writer.command(index, command))
+            .map(|(index, command, audience)| writer.command(index, command, audience))
             .collect::<Result<_>>()?;
         let (batch, state) = writer.finish(mark);
         self.publish(&*driver, &batch, state).map(|()| applied)
@@ -90,19 +168,40 @@ impl Store {
     /// Every old value leaves the cache before the driver shows a new one, and new values enter it only after
     /// the state is published. So whoever has seen a part of the batch then finds all of it.
     fn publish(&self, driver: &dyn Driver, batch: &Batch, state: State) -> Result<()> {
-        let cache = &self.engine.entries;
-        let entries = batch.rows.iter().filter(|(key, _)| keys::is_entry(key));
-        let entries = entries.map(|(key, row)| (CacheKey::new(state.owner, key), row));
-        let entries: Vec<_> = entries.map(|(key, row)| (key, row, cache.begin_write(key))).collect();
+        let (cache, policy, state) = (&self.space.entries, self.space.policy(), Arc::new(state));
+        let entries = batch.rows.iter().filter(|(key, _)| keys::is_entry(key) && !self.is_in_memory());
+        let entries = entries.map(|(stored, row)| (stored, CacheKey::new(state.owner, stored), row));
+        let entries: Vec<_> =
+            entries.map(|(stored, key, row)| (stored, key, row, cache.begin_write(key))).collect();
         let written = {
             let _changing = self.driver.write();
-            driver.write(batch).map(|()| std::mem::replace(&mut *self.state.write(), Arc::new(state)))
+            driver
+                .write(batch)
+                .and_then(|()| self.reflect(batch, &state))
+                .map(|()| *self.state.write() = state.clone())
         };
-        for (key, row, was_cached) in entries {
-            let kept = row.value.as_ref().filter(|_| written.is_ok() && (was_cached || row.hot));
-            cache.end_write(key, kept.and_then(|stored| Entry::decode(stored).ok()));
+        for (stored, key, row, was_cached) in entries {
+            let entry =
+                row.value.as_ref().filter(|_| written.is_ok()).and_then(|value| Entry::decode(value).ok());
+            let heated = entry.map(|entry| (policy.heat(&state, stored, &entry), entry));
+            let kept = heated.filter(|(heat, _)| was_cached || row.hot || *heat != Heat::Ordinary);
+            cache.end_write(key, kept.map(|(heat, entry)| (entry, heat)));
         }
-        written.map(drop)
+        written
+    }
+
+    /// Brings the off-heap cache up to a batch, or starts it afresh if the batch changed what it is to have.
+    fn reflect(&self, batch: &Batch, after: &State) -> Result<()> {
+        let Some(mirror) = self.mirror() else { return Ok(()) };
+        if Mirror::is_outdated(&self.state.read(), after) {
+            *self.mirror.write() = Some(Mirror::new(&self.space, after));
+            return Ok(());
+        }
+        mirror.write(
+            after,
+            &batch.cleared,
+            batch.rows.iter().map(|(key, row)| (&key[..], row.value.as_deref())),
+        )
     }
 
     /// The mark of the last apply.
@@ -127,18 +226,26 @@ impl Store {
 
     /// Replaces the contents, atomically and durably, by a checkpoint on the same file system, which is moved.
     pub fn install(&self, checkpoint: &Path) -> Result<()> {
-        let _writing = self.writing.lock();
+        let (rocks, settings) = (&self.space.engine.rocks, &self.space.policy().settings);
+        self.replace_driver(|| {
+            Head::decode(Rocks::peek(rocks, checkpoint, keys::HEAD)?)?;
+            Ok(Rocks::open(rocks, settings, &self.directory.adopt(checkpoint)?, false)?)
+        })
+    }
+
+    pub(crate) fn replace_driver(&self, make: impl FnOnce() -> Result<Arc<dyn Driver>>) -> Result<()> {
+        let mut warm_up = self.writing.lock();
         let (old_driver, old_state) = self.latest()?;
-        Head::decode(Rocks::peek(&self.engine.rocks, checkpoint, keys::HEAD)?)?;
-        let driver: Arc<dyn Driver> =
-            Rocks::open(&self.engine.rocks, &self.directory.adopt(checkpoint)?, false)?;
+        let driver = make()?;
         let state = Arc::new(State::load(&*driver)?);
+        *warm_up = WarmUp::start(&state);
+        let mirror = self.mirror().map(|_| Mirror::new(&self.space, &state));
         {
             let mut changing = self.driver.write();
-            (*changing, *self.state.write()) = (Some(driver), state);
+            (*changing, *self.state.write(), *self.mirror.write()) = (Some(driver), state, mirror);
         }
         old_driver.discard();
-        self.engine.entries.forget(old_state.owner);
+        self.space.entries.forget(old_state.owner);
         Ok(())
     }
 
@@ -147,7 +254,8 @@ impl Store {
         let _writing = self.writing.lock();
         let Some(driver) = self.driver.write().take() else { return Ok(()) };
         let owner = self.state.read().owner;
-        self.engine.entries.forget(owner);
+        self.space.entries.forget(owner);
+        *self.mirror.write() = None;
         let flushed = driver.flush();
         for _ in 0..CLOSE_PAUSES_MAX {
             if Arc::strong_count(&driver) == 1 {

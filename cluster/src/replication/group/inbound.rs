@@ -71,7 +71,9 @@ impl Group {
         if !matches!(outcome, AppendOutcome::Superseded(_)) {
             *self.heard_from_leader.lock() = Some((now, leader));
         }
-        Ok(Appended { outcome, standing: self.standing.lock().clone() })
+        let mut standing = self.standing.lock().clone();
+        standing.shortage = standing.shortage.or_else(|| self.core.machine.shortage());
+        Ok(Appended { outcome, standing })
     }
 
     async fn vote(&self, Campaign { vote, last, kind }: Campaign) -> io::Result<Ballot> {

@@ -6,11 +6,9 @@ use tiergrid_store::{Entry, Hit, Position, Query};
 
 use super::wait::wait_end;
 use super::{Explained, Listed, Search, cursor};
+use crate::grid::requests::ENTRY_BYTES_GUESS;
 use crate::grid::target::Target;
 use crate::grid::{Grid, Patience, TypePath};
-
-/// What an entry of a page is taken to need before its size is known.
-const ENTRY_BYTES_GUESS: usize = 1024;
 
 impl Grid {
     pub async fn page(
@@ -28,7 +26,10 @@ impl Grid {
             let mut explain = Explain::default();
             let merged = loop {
                 let bytes = search.query.bytes_max.min(search.query.limit * ENTRY_BYTES_GUESS);
-                let reservation = self.requests.reserve(bytes, patience.deadline()).await?;
+                let reservation = self
+                    .requests
+                    .reserve_for_read(&self.host.surroundings().engine, bytes, patience.deadline())
+                    .await?;
                 let mut merged = search.page().await?;
                 drop(reservation);
                 explain.add(std::mem::take(&mut merged.explain));

@@ -41,9 +41,12 @@ impl Writer<'_> {
     pub(super) fn load(&self, stored_key: &[u8]) -> Result<Option<Entry>> {
         let stored = match self.batch.find(stored_key) {
             Some(stored) => stored,
-            None => match self.engine.entries.get(CacheKey::new(self.state.owner, stored_key)) {
+            None => match self.space.entries.get(CacheKey::new(self.state.owner, stored_key)) {
                 Ok(entry) => return Ok(Some(entry)),
-                Err(_) => self.driver.get(stored_key)?,
+                Err(_) => match self.mirror.filter(|_| self.spares_documents) {
+                    Some(mirror) => return mirror.stand_in(stored_key),
+                    None => self.driver.get(stored_key)?,
+                },
             },
         };
         stored.as_ref().map(Entry::decode).transpose()

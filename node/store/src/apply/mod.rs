@@ -23,14 +23,26 @@ use crate::catalog::Schema;
 use crate::driver::{Batch, Driver};
 use crate::error::{Result, StoreError};
 use crate::index::Indexer;
+use crate::mirror::Mirror;
 use crate::state::{Stale, State};
-use crate::{Command, Engine, Entry, Operation, Reply, Request, keys};
+use crate::{Command, Entry, Operation, Reply, Request, Space, keys};
+
+/// Who will look at what a command gives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Audience {
+    /// Nobody, as on a backup.
+    Nobody,
+    /// Those who sent its requests, at the replies.
+    Callers,
+    /// Others too, at the effects.
+    Subscribers,
+}
 
 /// What came of one command.
 pub struct Applied {
     /// One for each request.
     pub replies: Vec<Reply>,
-    /// In the order of their numbers.
+    /// In the order of their numbers. There are none if documents were left unread for the [`Audience`].
     pub effects: Vec<Effect>,
     /// The contents at the command's last [`Operation::Verify`].
     pub frozen: Option<Frozen>,
@@ -81,7 +93,14 @@ impl From<StoreError> for Halt {
 }
 
 pub(crate) struct Writer<'a> {
-    engine: &'a Engine,
+    space: &'a Space,
+    /// The off-heap cache, if it is complete and still fits the declarations.
+    mirror: Option<&'a Mirror>,
+    audience: Audience,
+    /// Whether the request at hand can do with the off-heap cache's stand-ins for documents.
+    spares_documents: bool,
+    /// Whether one of the command's requests did.
+    spared_documents: bool,
     driver: &'a Arc<dyn Driver>,
     state: State,
     batch: Batch,
@@ -93,9 +112,18 @@ pub(crate) struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(engine: &'a Engine, driver: &'a Arc<dyn Driver>, state: State) -> Self {
+    pub fn new(
+        space: &'a Space,
+        driver: &'a Arc<dyn Driver>,
+        mirror: Option<&'a Mirror>,
+        state: State,
+    ) -> Self {
         Self {
-            engine,
+            space,
+            mirror,
+            audience: Audience::Subscribers,
+            spares_documents: false,
+            spared_documents: false,
             driver,
             state,
             batch: Batch::default(),
@@ -106,7 +134,8 @@ impl<'a> Writer<'a> {
         }
     }
 
-    pub fn command(&mut self, index: u64, command: Command) -> Result<Applied> {
+    pub fn command(&mut self, index: u64, command: Command, audience: Audience) -> Result<Applied> {
+        self.audience = audience;
         let head = &mut self.state.head;
         (head.clock, head.wall) = (head.clock.max(command.clock), command.wall);
         self.forget_old_tokens();
@@ -117,7 +146,13 @@ impl<'a> Writer<'a> {
             .into_iter()
             .map(|request| self.request(index, request))
             .collect::<Result<_>>()?;
-        Ok(Applied { replies, effects: std::mem::take(&mut self.effects), frozen: self.frozen.take() })
+        let (effects, spared) =
+            (std::mem::take(&mut self.effects), std::mem::take(&mut self.spared_documents));
+        Ok(Applied {
+            replies,
+            effects: if spared { Vec::new() } else { effects },
+            frozen: self.frozen.take(),
+        })
     }
 
     fn request(&mut self, index: u64, Request { operation, token }: Request) -> Result<Reply> {
@@ -126,7 +161,14 @@ impl<'a> Writer<'a> {
         {
             return Ok(reply);
         }
-        let reply = match self.operation(index, operation) {
+        if matches!(operation, Operation::Declare { .. }) {
+            self.mirror = None;
+        }
+        self.spares_documents = self.can_spare_documents(&operation, token.is_some());
+        self.spared_documents |= self.spares_documents;
+        let outcome = self.operation(index, operation);
+        self.spares_documents = false;
+        let reply = match outcome {
             Ok(reply) => reply,
             Err(Halt::Refused(problem)) => Reply::Failed(problem),
             Err(Halt::Stale) => return Ok(Reply::Stale),

@@ -6,15 +6,40 @@
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{EventKind, Problem};
 
+use tracing::debug;
+
 use super::entries::Draft;
-use super::{Attempt, Halt, Writer};
+use super::{Attempt, Audience, Halt, Writer};
 use crate::command::key_size;
-use crate::{Reply, Sweep, SweepAction};
+use crate::{Action, Operation, Reply, Step, Sweep, SweepAction};
 
 /// A sweep ends after the entry that brings what it has read and written to this size.
 const SWEEP_BYTES_MAX: usize = 4 << 20;
 
 impl Writer<'_> {
+    /// Whether an operation only removes entries, by fields that the off-heap cache has, and nobody will see
+    /// their documents. A reply that is kept under a token must have them on every replica.
+    pub(super) fn can_spare_documents(&self, operation: &Operation, has_token: bool) -> bool {
+        if self.mirror.is_none() || self.audience == Audience::Subscribers {
+            return false;
+        }
+        let unseen = self.audience == Audience::Nobody && !has_token;
+        let (target, fields) = match operation {
+            Operation::Sweep(sweep) => match sweep.action {
+                SweepAction::Clear => (&sweep.target, &sweep.filter.fields.0[..]),
+                SweepAction::Take { hold: None, .. } if unseen => (&sweep.target, &sweep.filter.fields.0[..]),
+                _ => return false,
+            },
+            Operation::Entry(Step { target, action: Action::Delete, only_if: None, .. }) if unseen => {
+                (target, &[][..])
+            }
+            _ => return false,
+        };
+        let qualifies = self.state.types.get(&target.name).is_some_and(|of| of.schema.mirrors(fields));
+        debug!(space = %self.space.name, qualifies, "a take or clear meets the off-heap cache");
+        qualifies
+    }
+
     pub(super) fn sweep(&mut self, sweep: Sweep) -> Attempt<Reply> {
         self.state.find(&sweep.target)?;
         match sweep.action {

@@ -1,12 +1,15 @@
 //! The seam between a store and what holds its bytes: an ordered map with atomic batches and snapshots.
 
 mod batch;
+pub mod memory;
+pub mod options;
 pub mod rocks;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tiergrid_api::Tier;
 
 pub use self::batch::Batch;
 use crate::error::Result;
@@ -32,6 +35,11 @@ pub trait View: Send + Sync {
 
     /// Visits the keys of a range, which may be empty or reversed, in order.
     fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()>;
+
+    /// Where the bytes are.
+    fn tier(&self) -> Tier {
+        Tier::Disk
+    }
 }
 
 /// The present contents of a replica. One thread at a time writes; any may read.
@@ -53,4 +61,9 @@ pub trait Driver: View {
 
     /// Frees what the driver has stored, once the last reader is done with it.
     fn discard(&self);
+
+    /// Takes a short step of housekeeping, and says whether another should follow.
+    fn tidy(&self) -> bool {
+        false
+    }
 }

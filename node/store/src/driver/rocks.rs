@@ -12,6 +12,8 @@ use rocksdb::{
     LogLevel, Options, ReadOptions, ReadTier, Snapshot, WriteBatch, WriteBufferManager, properties,
 };
 
+use tiergrid_api::{Compression, SpaceSettings};
+
 use super::{Batch, Driver, View, Visit, Walk};
 use crate::Budget;
 use crate::error::Result;
@@ -44,16 +46,14 @@ impl Shared {
         })
     }
 
-    fn options(&self) -> Result<Options> {
-        // These have no setter. Parsing comes first, since it drops what keeps an attached cache alive.
+    /// The bytes in the block cache and in write buffers.
+    pub fn usage(&self) -> (usize, usize) {
+        (self.blocks.get_usage(), self.memtables.get_usage())
+    }
+
+    fn options(&self, settings: &SpaceSettings) -> Result<Options> {
+        // These have no setter.
         let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
-        options.set_env(&self.env);
-        options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Error, |level, report| {
-            // The dump of all options at each opening has a level of its own, above all others.
-            if matches!(level, LogLevel::Error | LogLevel::Fatal) {
-                tracing::warn!(report, "RocksDB reports an error");
-            }
-        }));
         options.set_stats_dump_period_sec(0);
         options.set_stats_persist_period_sec(0);
         options.set_max_open_files(256);
@@ -62,7 +62,6 @@ impl Shared {
         options.set_max_manifest_file_size(8 << 20);
         options.set_bytes_per_sync(1 << 20);
 
-        options.set_write_buffer_manager(&self.memtables);
         options.set_write_buffer_size((self.memtable_bytes / 4).clamp(1 << 20, 32 << 20));
         options.set_max_write_buffer_number(3);
         // An idle replica pays for one block and the filter, so both are small.
@@ -71,15 +70,33 @@ impl Shared {
         options.set_memtable_whole_key_filtering(true);
         options.set_allow_concurrent_memtable_write(false);
 
-        options.set_compression_type(DBCompressionType::Lz4);
+        options.set_compression_type(match settings.compression() {
+            Compression::None => DBCompressionType::None,
+            Compression::Snappy => DBCompressionType::Snappy,
+            Compression::Lz4 => DBCompressionType::Lz4,
+            Compression::Zstd => DBCompressionType::Zstd,
+        });
         options.set_target_file_size_base(32 << 20);
         options.set_max_bytes_for_level_base(64 << 20);
         options.set_compaction_readahead_size(512 << 10);
+        for stated in super::options::stated(&settings.storage) {
+            options = options.get_options_from_string(stated)?;
+        }
+
+        // Parsing drops what keeps an attached object alive, so these come after it.
+        options.set_env(&self.env);
+        options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Error, |level, report| {
+            // The dump of all options at each opening has a level of its own, above all others.
+            if matches!(level, LogLevel::Error | LogLevel::Fatal) {
+                tracing::warn!(report, "RocksDB reports an error");
+            }
+        }));
+        options.set_write_buffer_manager(&self.memtables);
         options.add_compact_on_deletion_collector_factory(0, 0, 0.5);
 
         let mut table = BlockBasedOptions::default();
         table.set_block_cache(&self.blocks);
-        table.set_block_size(8 << 10);
+        table.set_block_size(settings.block_size().0 as usize);
         table.set_bloom_filter(10.0, false);
         table.set_cache_index_and_filter_blocks(true);
         table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
@@ -122,6 +139,8 @@ impl Shared {
 pub struct Rocks {
     db: DB,
     shared: Arc<Shared>,
+    /// Whether blocks that are read enter the block cache.
+    use_cache: bool,
     /// After `db`, so that it is dropped later.
     files: Files,
 }
@@ -141,20 +160,40 @@ impl Drop for Files {
 }
 
 impl Rocks {
-    pub fn open(shared: &Arc<Shared>, path: &Path, create: bool) -> Result<Arc<Self>> {
-        let mut options = shared.options()?;
+    pub fn open(
+        shared: &Arc<Shared>,
+        settings: &SpaceSettings,
+        path: &Path,
+        create: bool,
+    ) -> Result<Arc<Self>> {
+        let mut options = shared.options(settings)?;
         options.create_if_missing(create);
         let files = Files { path: path.to_owned(), discarded: AtomicBool::new(false) };
-        let rocks = Arc::new(Self { db: DB::open(&options, path)?, shared: shared.clone(), files });
+        let rocks = Arc::new(Self {
+            db: DB::open(&options, path)?,
+            shared: shared.clone(),
+            use_cache: settings.storage.use_cache != Some(false),
+            files,
+        });
         let mut open = shared.open.lock();
         open.retain(|other| other.strong_count() > 0);
         open.push(Arc::downgrade(&rocks));
         Ok(rocks)
     }
 
+    fn read_options(&self) -> ReadOptions {
+        let mut options = ReadOptions::default();
+        options.fill_cache(self.use_cache);
+        options
+    }
+
     /// A key's value in a checkpoint, which stays as it is.
     pub fn peek(shared: &Shared, checkpoint: &Path, key: &[u8]) -> Result<Option<Bytes>> {
-        get(&DB::open_for_read_only(&shared.options()?, checkpoint, false)?, key, &ReadOptions::default())
+        get(
+            &DB::open_for_read_only(&shared.options(&SpaceSettings::default())?, checkpoint, false)?,
+            key,
+            &ReadOptions::default(),
+        )
     }
 }
 
@@ -167,7 +206,9 @@ fn scan(db: &DB, mut options: ReadOptions, range: &KeyRange, walk: Walk, visit: 
         return Ok(());
     }
     options.set_iterate_range(range.clone());
-    options.fill_cache(walk != Walk::Sweep);
+    if walk == Walk::Sweep {
+        options.fill_cache(false);
+    }
     let mut rows = db.raw_iterator_opt(options);
     if walk == Walk::Backward {
         rows.seek_to_last()
@@ -189,11 +230,15 @@ thread_local! {
 
 impl View for Rocks {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        LATEST.with(|options| get(&self.db, key, options))
+        if self.use_cache {
+            LATEST.with(|options| get(&self.db, key, options))
+        } else {
+            get(&self.db, key, &self.read_options())
+        }
     }
 
     fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        scan(&self.db, ReadOptions::default(), range, walk, visit)
+        scan(&self.db, self.read_options(), range, walk, visit)
     }
 }
 
@@ -235,7 +280,8 @@ impl Driver for Rocks {
         // It has what was flushed, and writes go on meanwhile, so only the checkpoint knows its own state.
         Checkpoint::new(&self.db)?.create_checkpoint(directory)?;
         // Its files were linked, not read. Unless their checksums are checked here, damage spreads to the peer.
-        let copy = DB::open_for_read_only(&self.shared.options()?, directory, false)?;
+        let copy =
+            DB::open_for_read_only(&self.shared.options(&SpaceSettings::default())?, directory, false)?;
         scan(&copy, ReadOptions::default(), &keys::everything(), Walk::Sweep, &mut |_, _| Ok(true))?;
         get(&copy, key, &ReadOptions::default())
     }
@@ -256,7 +302,7 @@ self_cell::self_cell!(
 
 impl Pinned {
     fn options(&self) -> ReadOptions {
-        let mut options = ReadOptions::default();
+        let mut options = self.borrow_owner().read_options();
         options.set_snapshot(self.borrow_dependent());
         options
     }

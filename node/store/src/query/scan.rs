@@ -97,7 +97,11 @@ fn note_tier(explain: &mut Explain, tier: Tier) -> &mut u64 {
 impl Store {
     /// Starts a query on the contents as they are now.
     pub fn scan(self: &Arc<Self>, query: Arc<Query>) -> Result<Scan> {
-        let (view, state) = self.snapshot()?;
+        let needs_documents = matches!(query.goal, Goal::Page { content: Content::Document, .. });
+        let mirrored = |state: &State| {
+            state.types.get(&query.target.name).is_some_and(|of| of.schema.mirrors(&query.fields.0))
+        };
+        let (view, state) = self.snapshot_for(|state| !needs_documents && mirrored(state))?;
         let view = state.vacant.skipping(view, query.is_for_take());
         let mut tally = Tally {
             count: 0,
@@ -205,11 +209,11 @@ impl Sources {
     /// The entry of an index row, which was counted as having needed none.
     fn fetch(&self, identity: &[u8], explain: &mut Explain) -> Result<Bytes> {
         let key = [&keys::entries(self.type_id)[..], identity].concat();
-        let found = find_at(&self.store.engine, &*self.view, &self.state, &key)?;
+        let found = find_at(&self.store.space, &*self.view, &self.state, &key)?;
         let Found { entry, tier } =
             found.ok_or_else(|| StoreError::Damaged("an index has a row without an entry".to_owned()))?;
         explain.index_only -= 1;
-        *note_tier(explain, Tier::Disk) -= 1;
+        *note_tier(explain, self.view.tier()) -= 1;
         *note_tier(explain, tier) += 1;
         Ok(entry.document)
     }
@@ -252,6 +256,8 @@ impl Collector {
             Goal::Groups(_) => Matches::Groups(std::mem::take(&mut self.tally.groups)),
         };
         let (head, explain) = (&sources.state.head, std::mem::take(&mut self.explain));
+        let Explain { cache, off_heap, disk, .. } = explain;
+        tracing::debug!(space = %sources.store.space.name, cache, off_heap, disk, "where a query's entries came from");
         ReadReply::Query(Box::new(Answer { matches, explain, clock: head.clock, version: head.last_version }))
     }
 }
@@ -282,7 +288,7 @@ impl Visitor for Examiner<'_> {
     fn visit(&mut self, access: &Access, key: &[u8], value: &[u8]) -> Result<usize> {
         let explain = &mut self.collector.explain;
         explain.scanned += 1;
-        *note_tier(explain, Tier::Disk) += 1;
+        *note_tier(explain, self.sources.view.tier()) += 1;
         explain.index_only += u64::from(access.copies.is_some());
         let index_row = access
             .copies

@@ -6,7 +6,7 @@ fn mark(index: u64) -> Option<Vec<u8>> {
 
 #[test]
 fn the_flushed_mark_follows_flushes_only() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(json!({}));
     replica.run(put("a", "{}"));
     assert_eq!((replica.store.mark(), replica.store.flushed_mark().unwrap()), (mark(1), None));
     replica.store.flush().unwrap();
@@ -19,7 +19,7 @@ fn the_flushed_mark_follows_flushes_only() {
 
 #[test]
 fn an_installed_checkpoint_replaces_everything_for_good() {
-    let (mut source, mut behind) = (Replica::new(), Replica::new());
+    let (mut source, mut behind) = (Replica::with(json!({})), Replica::with(json!({})));
     behind.run(put("a", r#"{"old":1}"#));
     behind.run(put("gone", "{}"));
     source.run(put("a", r#"{"new":1}"#));
@@ -37,7 +37,7 @@ fn an_installed_checkpoint_replaces_everything_for_good() {
 
 #[test]
 fn a_damaged_file_is_not_passed_on_in_a_checkpoint() {
-    let mut source = Replica::new();
+    let mut source = Replica::with(json!({}));
     for id in 0..2000_u64 {
         source.run(put(&id.to_string(), &format!(r#"{{"n":{}}}"#, id.wrapping_mul(0x9E37_79B9_7F4A_7C15))));
     }
@@ -54,7 +54,7 @@ fn a_damaged_file_is_not_passed_on_in_a_checkpoint() {
 
 #[test]
 fn a_digest_is_of_its_place_in_the_log_however_commands_are_batched() {
-    let (mut singly, mut together) = (Replica::new(), Replica::new());
+    let (mut singly, mut together) = (Replica::with(json!({})), Replica::with(json!({})));
     singly.run(put("a", "{}"));
     singly.run(put("b", "{}"));
     let expected = singly.digest();
@@ -68,11 +68,11 @@ fn a_digest_is_of_its_place_in_the_log_however_commands_are_batched() {
 
 #[test]
 fn a_missing_or_newer_store_is_refused() {
-    let replica = Replica::new();
+    let replica = Replica::with(json!({}));
     let path = replica.home.path().join("store");
-    assert!(Store::open(&replica.engine, &replica.home.path().join("missing")).is_err());
-    assert!(Store::create(&replica.engine, &path).is_err());
+    assert!(Store::open(&replica.space, &replica.home.path().join("missing")).is_err());
+    assert!(Store::create(&replica.space, &path).is_err());
     replica.store.close().unwrap();
     std::fs::write(path.join("FORMAT"), "tiergrid store 2\n").unwrap();
-    assert!(matches!(Store::open(&replica.engine, &path), Err(StoreError::UnknownFormat(2))));
+    assert!(matches!(Store::open(&replica.space, &path), Err(StoreError::UnknownFormat(2))));
 }

@@ -14,6 +14,7 @@ pub use tiergrid_store::*;
 pub struct Replica {
     pub store: Arc<Store>,
     pub engine: Arc<Engine>,
+    pub space: Arc<Space>,
     pub home: TempDir,
     pub index: u64,
     pub clock: Clock,
@@ -69,21 +70,44 @@ pub fn find(store: &Arc<Store>, id: &str) -> Option<Found> {
     found
 }
 
+pub fn settings(stated: serde_json::Value) -> tiergrid_api::SpaceSettings {
+    serde_json::from_str(&stated.to_string()).unwrap()
+}
+
 impl Replica {
-    pub fn new() -> Self {
+    pub fn with(stated: serde_json::Value) -> Self {
         let (home, engine) = (TempDir::new().unwrap(), Engine::new(ByteSize(128 << 20)).unwrap());
+        let space = Space::new(&engine, "s".parse().unwrap(), &settings(stated)).unwrap();
         Self {
-            store: Store::create(&engine, &home.path().join("store")).unwrap(),
+            store: Store::create(&space, &home.path().join("store")).unwrap(),
             engine,
+            space,
             home,
             index: 0,
             clock: Clock(0),
         }
     }
 
+    /// A restart. A store in memory is refilled, as it would be by a peer.
     pub fn reopen(&mut self) {
-        self.store.close().unwrap();
-        self.store = Store::open(&self.engine, &self.home.path().join("store")).unwrap();
+        let path = self.home.path().join("store");
+        if self.store.is_in_memory() {
+            let (mut export, new) =
+                (self.store.export().unwrap(), Store::create(&self.space, &path).unwrap());
+            let mut import = new.import();
+            while let Some(chunk) = export.next_chunk().unwrap() {
+                import.write_chunk(&chunk).unwrap();
+            }
+            new.install_import(import).unwrap();
+            self.store = new;
+        } else {
+            self.store.close().unwrap();
+            self.store = Store::open(&self.space, &path).unwrap();
+        }
+    }
+
+    pub fn finish_upkeep(&self) {
+        while self.store.upkeep().unwrap() {}
     }
 
     /// The next command, as it would come out of the log.
@@ -141,6 +165,7 @@ impl Replica {
         while let Some(name) = self.store.type_to_index() {
             self.run(Operation::BuildIndex(name));
         }
+        self.finish_upkeep();
     }
 
     pub fn ask(&self, query: &Query) -> Answer {

@@ -175,7 +175,7 @@ proptest! {
         declared_at in 0..300usize,
         questions in vec(question(), 1..80),
     ) {
-        let (mut indexed, mut plain, mut model) = (Replica::new(), Replica::new(), Model::default());
+        let (mut indexed, mut plain, mut model) = (Replica::with(super::settings()), Replica::with(super::settings()), Model::default());
         for (number, write) in writes.iter().enumerate() {
             if number == declared_at % writes.len() {
                 indexed.declare_indexes(INDEXES[indexes]);

@@ -9,7 +9,7 @@ fn numbered(count: u32) -> impl Iterator<Item = (String, String)> {
 
 #[test]
 fn the_planner_reads_only_what_the_query_needs() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     replica.declare_indexes(&["even", "n", "s", "tags", "tens,n"]);
     replica.load(numbered(3000));
     // The query; then the indexes, the most rows examined, the documents read, and the first id.
@@ -44,7 +44,7 @@ fn the_planner_reads_only_what_the_query_needs() {
 
 #[test]
 fn a_build_goes_on_after_a_restart_and_ends_as_if_the_index_had_come_first() {
-    let (mut late, mut early) = (Replica::new(), Replica::new());
+    let (mut late, mut early) = (Replica::with(super::settings()), Replica::with(super::settings()));
     early.declare_indexes(&["n"]);
     early.load(numbered(5000));
     late.load(numbered(5000));
@@ -68,7 +68,7 @@ fn a_build_goes_on_after_a_restart_and_ends_as_if_the_index_had_come_first() {
 
 #[test]
 fn a_unique_index_refuses_equal_values_but_not_nulls() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     replica.declare_indexes(&["u!"]);
     let long = |end: &str| format!(r#"{{"u":"{}{end}"}}"#, "x".repeat(300));
     let violation = Some(ErrorCode::UniqueViolation);
@@ -99,7 +99,7 @@ fn a_unique_index_refuses_equal_values_but_not_nulls() {
 
 #[test]
 fn a_unique_index_over_repeated_values_fails_and_says_which() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     replica.load(numbered(20));
     replica.declare_indexes(&["tens!", "n!"]);
     replica.build_indexes();
@@ -110,7 +110,7 @@ fn a_unique_index_over_repeated_values_fails_and_says_which() {
 
 #[test]
 fn groups_that_do_not_fit_are_refused() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     replica.load(numbered(1000));
     let (mut query, _) = Query::aggregate(target(), &request(json!({"group_by": ["n"]}))).unwrap();
     query.bytes_max = 10_000;

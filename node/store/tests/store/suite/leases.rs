@@ -7,7 +7,7 @@ fn leased(ids: std::ops::Range<u32>, millis: u64) -> Operation {
 
 #[test]
 fn a_lease_is_renewed_kept_by_a_change_and_removed() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     replica.run(leased(0..3, 100));
     replica.tick(99);
     replica.run(Operation::Entry(step("0", Action::Change(changing(r#"{"set":{"a":1}}"#)))));
@@ -24,7 +24,7 @@ fn a_lease_is_renewed_kept_by_a_change_and_removed() {
 
 #[test]
 fn shortened_leases_all_end_on_time_and_leave_no_row() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     replica.run(leased(0..30_000, 3_600_000));
     replica.run(leased(0..30_000, 1000));
     assert!(replica.tick(999).is_empty());
@@ -36,7 +36,7 @@ fn shortened_leases_all_end_on_time_and_leave_no_row() {
     while replica.store.next_timer().is_some() {
         assert!(!replica.tick(1000).is_empty());
     }
-    let mut never_leased = Replica::new();
+    let mut never_leased = Replica::with(super::settings());
     never_leased.clock = replica.clock;
     never_leased.run(put("a", "{}"));
     never_leased.run(Operation::Entry(step("a", Action::Delete)));

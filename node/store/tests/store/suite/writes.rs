@@ -4,7 +4,7 @@ use crate::fixture::*;
 
 #[test]
 fn versions_grow_across_a_delete_and_conditions_hold() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     let put_if = |precondition| Operation::Entry(Step { precondition, ..step("a", putting("{}")) });
     assert_eq!(code(&replica.run(put_if(Precondition::Present))), Some(ErrorCode::PreconditionFailed));
     let first = outcome(replica.run(put_if(Precondition::Absent)));
@@ -25,7 +25,7 @@ fn versions_grow_across_a_delete_and_conditions_hold() {
 
 #[test]
 fn a_repeat_gets_the_first_reply_for_the_whole_window() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     let keyed = |request| Request { operation: put("a", "{}"), token: Some(Token { key: 7, request }) };
     replica.tick(299_999);
     let applied = replica.apply(vec![keyed(1), keyed(1), keyed(2)]);
@@ -44,7 +44,7 @@ fn a_repeat_gets_the_first_reply_for_the_whole_window() {
 
 #[test]
 fn a_sealed_or_relaid_type_makes_requests_stale() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     let seal = |revision| Operation::Seal { name: target().name, revision: Revision(revision) };
     assert_eq!(replica.run(seal(1)), Reply::Sealed { empty: true });
     let keyed = |operation| Request { operation, token: Some(Token { key: 1, request: 1 }) };
@@ -62,7 +62,7 @@ fn a_sealed_or_relaid_type_makes_requests_stale() {
 
 #[test]
 fn a_failed_transaction_leaves_no_trace() {
-    let (mut replica, mut untouched) = (Replica::new(), Replica::new());
+    let (mut replica, mut untouched) = (Replica::with(super::settings()), Replica::with(super::settings()));
     let other = TypeRef { name: "other".parse().unwrap(), ..target() };
     let failing = vec![
         Step::new(other, key("x"), Action::Put { document: "{}".into(), lease: Some(Span::from_millis(5)) }),
@@ -77,7 +77,7 @@ fn a_failed_transaction_leaves_no_trace() {
 
 #[test]
 fn a_reader_sees_neither_a_stale_value_nor_half_a_transaction() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     let (store, done) = (replica.store.clone(), AtomicBool::new(false));
     let round_of = |id| find(&store, id).map_or(0, |found| found.entry.header.version.0.div_ceil(2));
     std::thread::scope(|scope| {

@@ -6,7 +6,7 @@ fn ids(reply: &Reply) -> Vec<&str> {
 }
 
 fn jobs(count: u32) -> Replica {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     replica.load((0..count).map(|n| (n.to_string(), json!({"n": n, "open": true}).to_string())));
     replica
 }
@@ -50,7 +50,7 @@ fn a_change_that_fails_on_one_entry_changes_none_of_its_step() {
 
 #[test]
 fn a_clear_of_large_entries_stops_early_and_says_where() {
-    let mut replica = Replica::new();
+    let mut replica = Replica::with(super::settings());
     replica.load((0..3).map(|n| (n.to_string(), json!({"text": "x".repeat(3 << 20)}).to_string())));
     let reply = replica.run(replica.sweep(&QueryRequest::default(), 10, SweepAction::Clear));
     assert_eq!(reply, Reply::Swept { count: 2, resume_after: Some(key("1")) });

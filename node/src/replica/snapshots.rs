@@ -1,0 +1,54 @@
+//! Copying a store to another replica: as a checkpoint's files, or as rows where there are none.
+
+use std::io;
+
+use bytes::Bytes;
+use tiergrid_cluster::replication::{FileReceiver, SnapshotSink, SnapshotSource};
+use tiergrid_store::{Export, Import};
+
+use super::machine::StoreMachine;
+
+pub struct Rows(pub Export);
+
+impl SnapshotSource for Rows {
+    fn mark(&self) -> &[u8] {
+        self.0.mark().unwrap_or_default()
+    }
+
+    fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        Ok(self.0.next_chunk()?)
+    }
+}
+
+pub enum Arrived {
+    Files(FileReceiver),
+    Rows(Import),
+}
+
+pub struct Arrival {
+    pub machine: StoreMachine,
+    pub arrived: Arrived,
+}
+
+impl SnapshotSink for Arrival {
+    fn write_chunk(&mut self, chunk: Bytes) -> io::Result<()> {
+        match &mut self.arrived {
+            Arrived::Files(files) => files.write_chunk(&chunk),
+            // A copy, unlike a command, can be refused, and is sent again later.
+            Arrived::Rows(rows) => match self.machine.store().space().refusal_of_copy() {
+                Some(problem) => Err(io::Error::other(problem.detail)),
+                None => Ok(rows.write_chunk(&chunk)?),
+            },
+        }
+    }
+
+    fn install(self: Box<Self>) -> io::Result<()> {
+        let store = self.machine.store();
+        match self.arrived {
+            Arrived::Files(mut files) => store.install(files.finish()?)?,
+            Arrived::Rows(rows) => store.install_import(rows)?,
+        }
+        self.machine.history().skip_to(store.last_version());
+        Ok(())
+    }
+}

@@ -1,0 +1,396 @@
+//! Records of any size in blocks of size classes.
+//!
+//! A record is its key's length (2 bytes), its value's length (4), the key and the value. One that is longer
+//! than the largest block is a chain of *links*, each with the address of the next, and a last block for the rest.
+
+use std::borrow::Cow;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::pages::{SLAB_BYTES, Slab};
+use super::{Allocator, Arena};
+
+const BLOCK_BYTES_MAX: usize = 4096;
+const HEADER_BYTES: usize = 6;
+const ADDRESS_BYTES: usize = 6;
+const LINK_PAYLOAD: usize = BLOCK_BYTES_MAX - ADDRESS_BYTES;
+/// Ends a slab's list of free blocks, which runs through the blocks themselves.
+const NONE: u16 = u16::MAX;
+/// What a slab costs in the lists that find it.
+const SLAB_OVERHEAD: usize = size_of::<Option<Shelf>>() + 16;
+
+/// A block: its slab's number and its place there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address([u8; ADDRESS_BYTES]);
+
+impl Address {
+    fn new(shelf: usize, place: u16) -> Self {
+        let ([a, b, c, d], [e, f]) = ((shelf as u32).to_le_bytes(), place.to_le_bytes());
+        Self([a, b, c, d, e, f])
+    }
+
+    fn shelf(self) -> usize {
+        u32::from_le_bytes([self.0[0], self.0[1], self.0[2], self.0[3]]) as usize
+    }
+
+    fn place(self) -> u16 {
+        u16::from_le_bytes([self.0[4], self.0[5]])
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Class {
+    bytes: usize,
+    is_link: bool,
+}
+
+enum Memory {
+    Pooled(Slab),
+    /// One block from the general allocator.
+    Single(Box<[u8]>),
+}
+
+/// A slab in use.
+struct Shelf {
+    memory: Memory,
+    class: Class,
+    used: u16,
+    /// The blocks from this one on were never used.
+    fresh: u16,
+    free: u16,
+    /// It takes no new blocks, and those that it has are to move.
+    closing: bool,
+}
+
+impl Shelf {
+    fn capacity(&self) -> u16 {
+        if let Memory::Pooled(_) = self.memory { (SLAB_BYTES / self.class.bytes) as u16 } else { 1 }
+    }
+
+    fn block(&self, place: u16) -> &[u8] {
+        let all = match &self.memory {
+            Memory::Pooled(slab) => slab.bytes(),
+            Memory::Single(block) => block,
+        };
+        &all[usize::from(place) * self.class.bytes..][..self.class.bytes]
+    }
+
+    fn block_mut(&mut self, place: u16) -> &mut [u8] {
+        let all = match &mut self.memory {
+            Memory::Pooled(slab) => slab.bytes_mut(),
+            Memory::Single(block) => block,
+        };
+        &mut all[usize::from(place) * self.class.bytes..][..self.class.bytes]
+    }
+}
+
+pub struct Heap {
+    pub arena: Arc<Arena>,
+    shelves: Vec<Option<Shelf>>,
+    vacant: Vec<usize>,
+    /// The slabs that take new blocks.
+    open: HashMap<Class, BTreeSet<usize>>,
+    slab_bytes: usize,
+    /// The size of the blocks in use.
+    pub used_bytes: usize,
+    /// Also counts them, with those of other heaps.
+    tally: Arc<AtomicUsize>,
+}
+
+impl Heap {
+    pub fn new(arena: Arc<Arena>, tally: Arc<AtomicUsize>) -> Self {
+        Self {
+            arena,
+            shelves: Vec::new(),
+            vacant: Vec::new(),
+            open: HashMap::new(),
+            slab_bytes: 0,
+            used_bytes: 0,
+            tally,
+        }
+    }
+
+    fn shelf(&self, address: Address) -> &Shelf {
+        self.shelves[address.shelf()].as_ref().expect("an address names a slab in use")
+    }
+
+    fn block(&self, address: Address) -> &[u8] {
+        self.shelf(address).block(address.place())
+    }
+
+    fn block_mut(&mut self, address: Address) -> &mut [u8] {
+        self.shelves[address.shelf()]
+            .as_mut()
+            .expect("an address names a slab in use")
+            .block_mut(address.place())
+    }
+
+    /// Classes are one smallest block apart, or a sixteenth of their size if that is more.
+    fn class_of(&self, bytes: usize) -> Class {
+        let step = match self.arena.settings.allocator {
+            Allocator::Pooled => {
+                (self.arena.settings.min_block_size.0 as usize).max(bytes.next_power_of_two() / 32)
+            }
+            Allocator::Standard => 1,
+        };
+        Class { bytes: bytes.next_multiple_of(step), is_link: false }
+    }
+
+    fn add_shelf(&mut self, class: Class) -> usize {
+        let counters = &self.arena.counters;
+        let memory = match self.arena.settings.allocator {
+            Allocator::Pooled => {
+                self.slab_bytes += SLAB_BYTES;
+                Memory::Pooled(self.arena.lend())
+            }
+            Allocator::Standard => {
+                for counter in [&counters.held, &counters.held_in_ram, &counters.lent] {
+                    counter.fetch_add(class.bytes, Relaxed);
+                }
+                Memory::Single(vec![0; class.bytes].into())
+            }
+        };
+        counters.metadata.fetch_add(SLAB_OVERHEAD, Relaxed);
+        counters.partial_slabs.fetch_add(1, Relaxed);
+        let number = self.vacant.pop().unwrap_or_else(|| {
+            self.shelves.push(None);
+            self.shelves.len() - 1
+        });
+        self.shelves[number] = Some(Shelf { memory, class, used: 0, fresh: 0, free: NONE, closing: false });
+        number
+    }
+
+    fn drop_shelf(&mut self, number: usize) {
+        let Some(shelf) = self.shelves[number].take() else { return };
+        let counters = &self.arena.counters;
+        counters.metadata.fetch_sub(SLAB_OVERHEAD, Relaxed);
+        counters.partial_slabs.fetch_sub(usize::from(shelf.used < shelf.capacity()), Relaxed);
+        match shelf.memory {
+            Memory::Pooled(slab) => {
+                self.slab_bytes -= SLAB_BYTES;
+                self.arena.take_back(slab);
+            }
+            Memory::Single(block) => {
+                for counter in [&counters.held, &counters.held_in_ram, &counters.lent] {
+                    counter.fetch_sub(block.len(), Relaxed);
+                }
+            }
+        }
+        self.vacant.push(number);
+    }
+
+    fn set_open(&mut self, class: Class, number: usize, open: bool) {
+        if open {
+            self.open.entry(class).or_default().insert(number);
+        } else if let Some(numbers) = self.open.get_mut(&class) {
+            numbers.remove(&number);
+        }
+    }
+
+    fn allocate(&mut self, class: Class) -> Address {
+        let known = self.open.get(&class).and_then(|open| open.first().copied());
+        let number = known.unwrap_or_else(|| self.add_shelf(class));
+        let shelf = self.shelves[number].as_mut().expect("an open slab exists");
+        let place = if shelf.free == NONE { shelf.fresh } else { shelf.free };
+        if shelf.free == NONE {
+            shelf.fresh += 1;
+        } else {
+            shelf.free = u16::from_le_bytes([shelf.block(place)[0], shelf.block(place)[1]]);
+        }
+        shelf.used += 1;
+        let full = shelf.used == shelf.capacity();
+        if full {
+            self.arena.counters.partial_slabs.fetch_sub(1, Relaxed);
+        }
+        if full == known.is_some() {
+            self.set_open(class, number, !full);
+        }
+        self.used_bytes += class.bytes;
+        self.tally.fetch_add(class.bytes, Relaxed);
+        self.arena.counters.used.fetch_add(class.bytes, Relaxed);
+        Address::new(number, place)
+    }
+
+    fn release(&mut self, address: Address) {
+        let number = address.shelf();
+        let shelf = self.shelves[number].as_mut().expect("an address names a slab in use");
+        let (class, was_full, closing) = (shelf.class, shelf.used == shelf.capacity(), shelf.closing);
+        shelf.used -= 1;
+        self.arena.counters.partial_slabs.fetch_add(usize::from(was_full), Relaxed);
+        if shelf.used == 0 {
+            self.set_open(class, number, false);
+            self.drop_shelf(number);
+        } else {
+            let next = std::mem::replace(&mut shelf.free, address.place());
+            shelf.block_mut(address.place())[..2].copy_from_slice(&next.to_le_bytes());
+            if was_full && !closing {
+                self.set_open(class, number, true);
+            }
+        }
+        self.used_bytes -= class.bytes;
+        self.tally.fetch_sub(class.bytes, Relaxed);
+        self.arena.counters.used.fetch_sub(class.bytes, Relaxed);
+    }
+
+    /// The next block of a chain, and this one's part of the record, which in the last is followed by padding.
+    fn piece(&self, address: Address) -> (Option<Address>, &[u8]) {
+        let shelf = self.shelf(address);
+        match shelf.block(address.place()).split_first_chunk().filter(|_| shelf.class.is_link) {
+            Some((next, payload)) => (Some(Address(*next)), payload),
+            None => (None, shelf.block(address.place())),
+        }
+    }
+
+    fn chain(&self, head: Address) -> impl Iterator<Item = Address> {
+        std::iter::successors(Some(head), |address| self.piece(*address).0)
+    }
+
+    /// The lengths of the key and the value.
+    fn lengths(&self, head: Address) -> (usize, usize) {
+        let header = self.piece(head).1;
+        (
+            usize::from(u16::from_le_bytes([header[0], header[1]])),
+            u32::from_le_bytes([header[2], header[3], header[4], header[5]]) as usize,
+        )
+    }
+
+    /// Appends `length` bytes of a record from `skip` on.
+    fn copy(&self, head: Address, mut skip: usize, mut length: usize, out: &mut Vec<u8>) {
+        out.reserve(length);
+        for address in self.chain(head) {
+            let piece = self.piece(address).1;
+            let part = &piece[skip.min(piece.len())..];
+            let part = &part[..part.len().min(length)];
+            out.extend_from_slice(part);
+            (skip, length) = (skip.saturating_sub(piece.len()), length - part.len());
+            if length == 0 {
+                break;
+            }
+        }
+    }
+
+    pub fn key(&self, head: Address) -> Cow<'_, [u8]> {
+        let length = self.lengths(head).0;
+        self.piece(head).1.get(HEADER_BYTES..HEADER_BYTES + length).map(Cow::Borrowed).unwrap_or_else(|| {
+            let mut key = Vec::new();
+            self.copy(head, HEADER_BYTES, length, &mut key);
+            key.into()
+        })
+    }
+
+    /// Appends the value.
+    pub fn value(&self, head: Address, out: &mut Vec<u8>) {
+        let (key, value) = self.lengths(head);
+        self.copy(head, HEADER_BYTES + key, value, out);
+    }
+
+    fn count(&self, key: usize, value: usize, added: bool) {
+        let counters = &self.arena.counters;
+        for (counter, amount) in [(&counters.live, key + value), (&counters.objects, 1)] {
+            if added {
+                counter.fetch_add(amount, Relaxed)
+            } else {
+                counter.fetch_sub(amount, Relaxed)
+            };
+        }
+    }
+
+    /// Stores a record in place of `old`: in the same block, unless that would waste more than `waste_max` bytes.
+    pub fn store(&mut self, old: Option<Address>, key: &[u8], value: &[u8], waste_max: usize) -> Address {
+        let key_length = u16::try_from(key.len()).expect("a key is shorter than 64 KiB");
+        let record =
+            [&key_length.to_le_bytes()[..], &(value.len() as u32).to_le_bytes(), key, value].concat();
+        self.count(key.len(), value.len(), true);
+        if let Some(old) = old {
+            let (class, closing) = (self.shelf(old).class, self.shelf(old).closing);
+            let waste = class.bytes.checked_sub(record.len()).filter(|_| !class.is_link && !closing);
+            if waste.is_some_and(|waste| waste <= waste_max || self.class_of(record.len()) == class) {
+                let (key, value) = self.lengths(old);
+                self.count(key, value, false);
+                self.block_mut(old)[..record.len()].copy_from_slice(&record);
+                return old;
+            }
+            self.free(old);
+        }
+        let links = record.len().saturating_sub(BLOCK_BYTES_MAX).div_ceil(LINK_PAYLOAD);
+        let (linked, rest) = record.split_at(links * LINK_PAYLOAD);
+        let mut next = self.allocate(self.class_of(rest.len()));
+        self.block_mut(next)[..rest.len()].copy_from_slice(rest);
+        for payload in linked.rchunks(LINK_PAYLOAD) {
+            let link = self.allocate(Class { bytes: BLOCK_BYTES_MAX, is_link: true });
+            let (address, room) = self.block_mut(link).split_at_mut(ADDRESS_BYTES);
+            address.copy_from_slice(&next.0);
+            room.copy_from_slice(payload);
+            next = link;
+        }
+        next
+    }
+
+    pub fn free(&mut self, head: Address) {
+        let (key, value) = self.lengths(head);
+        self.count(key, value, false);
+        let mut next = Some(head);
+        while let Some(address) = next {
+            next = self.piece(address).0;
+            self.release(address);
+        }
+    }
+
+    /// Closes the slabs that are not needed, and says whether there are any. In each class those are the
+    /// emptiest that the others have room for, and besides those that keep a spare page mapped.
+    pub fn close_spare_slabs(&mut self) -> bool {
+        let sparse = self.slab_bytes > self.used_bytes + self.used_bytes / 16 + SLAB_BYTES;
+        let mut spare = Vec::new();
+        for numbers in self.open.values().filter(|_| sparse) {
+            let mut shelves: Vec<_> = numbers
+                .iter()
+                .filter_map(|number| Some((self.shelves[*number].as_ref()?, *number)))
+                .collect();
+            shelves.sort_by_key(|(shelf, _)| shelf.used);
+            let Some(capacity) = shelves.first().map(|(shelf, _)| usize::from(shelf.capacity())) else {
+                continue;
+            };
+            let needed =
+                shelves.iter().map(|(shelf, _)| usize::from(shelf.used)).sum::<usize>().div_ceil(capacity);
+            spare.extend(shelves[..shelves.len() - needed].iter().map(|(_, number)| *number));
+        }
+        // A pass goes through all records, so it must free enough to be worth that.
+        if spare.len() * SLAB_BYTES < self.slab_bytes / 32 {
+            spare.clear();
+        }
+        if let Some(first) = self.arena.first_spare_page().filter(|_| self.slab_bytes > 0) {
+            let stranded =
+                |shelf: &Shelf| matches!(&shelf.memory, Memory::Pooled(slab) if slab.page >= first);
+            spare.extend(
+                (0..self.shelves.len()).filter(|number| self.shelves[*number].as_ref().is_some_and(stranded)),
+            );
+        }
+        for number in &spare {
+            let shelf = self.shelves[*number].as_mut().expect("it was just listed");
+            let class = shelf.class;
+            shelf.closing = true;
+            self.set_open(class, *number, false);
+        }
+        !spare.is_empty()
+    }
+
+    /// Moves those of a record's blocks that lie in closed slabs. Gives its head, and how many blocks it has.
+    pub fn evacuate(&mut self, head: Address) -> (Address, usize) {
+        let (mut moved_head, mut previous, mut next, mut blocks) = (head, None, Some(head), 0);
+        while let Some(mut address) = next {
+            next = self.piece(address).0;
+            if self.shelf(address).closing {
+                let (block, new) = (self.block(address).to_vec(), self.allocate(self.shelf(address).class));
+                self.block_mut(new).copy_from_slice(&block);
+                self.release(std::mem::replace(&mut address, new));
+                match previous {
+                    Some(previous) => self.block_mut(previous)[..ADDRESS_BYTES].copy_from_slice(&new.0),
+                    None => moved_head = new,
+                }
+            }
+            (previous, blocks) = (Some(address), blocks + 1);
+        }
+        (moved_head, blocks)
+    }
+}

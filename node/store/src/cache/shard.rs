@@ -1,0 +1,103 @@
+//! One lock's worth of the entry cache.
+
+use std::hash::{BuildHasherDefault, Hasher};
+
+use lru::LruCache;
+
+use super::{CacheKey, Heat, Owner};
+use crate::Entry;
+
+/// Writers are tracked by stripes of keys, so that writes to other keys seldom keep a reader from adding.
+const STRIPES: usize = 64;
+/// What the map and the allocations of one entry cost beyond its bytes.
+const OVERHEAD: usize = 224;
+
+/// The maps are keyed by hash alone. Two keys with one hash push each other out.
+#[derive(Default)]
+struct Identity(u64);
+
+impl Hasher for Identity {
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |hash, byte| hash << 8 | u64::from(*byte));
+    }
+
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash;
+    }
+}
+
+pub(super) struct Cached {
+    pub owner: Owner,
+    pub key: Box<[u8]>,
+    pub entry: Entry,
+    pub heat: Heat,
+    /// When it was last used.
+    pub used: u64,
+}
+
+impl Cached {
+    /// The allocator rounds a document up by an eighth on average.
+    pub fn size(&self) -> usize {
+        OVERHEAD + self.key.len() + self.entry.document.len() * 9 / 8
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Stripe {
+    pub(super) writers: u32,
+    pub(super) writes: u32,
+}
+
+pub(super) struct Shard {
+    /// By [`Heat`].
+    lists: [LruCache<u64, Cached, BuildHasherDefault<Identity>>; 3],
+    stripes: [Stripe; STRIPES],
+}
+
+impl Shard {
+    pub fn new() -> Self {
+        Self {
+            lists: std::array::from_fn(|_| LruCache::unbounded_with_hasher(Default::default())),
+            stripes: [Stripe::default(); STRIPES],
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.lists.iter().map(LruCache::len).sum()
+    }
+
+    pub fn stripe(&mut self, key: &CacheKey<'_>) -> &mut Stripe {
+        &mut self.stripes[(key.hash >> 48) as usize % STRIPES]
+    }
+
+    pub fn touch(&mut self, key: &CacheKey<'_>, now: u64) -> Option<Entry> {
+        let cached = self.lists.iter_mut().find_map(|list| list.get_mut(&key.hash))?;
+        cached.used = now;
+        (cached.owner == key.owner && *cached.key == *key.key).then(|| cached.entry.clone())
+    }
+
+    /// The hash must not be present.
+    pub fn insert(&mut self, hash: u64, cached: Cached) {
+        self.lists[cached.heat as usize].put(hash, cached);
+    }
+
+    pub fn remove(&mut self, hash: u64) -> Option<Cached> {
+        self.lists.iter_mut().find_map(|list| list.pop(&hash))
+    }
+
+    pub fn oldest(&self, heat: Heat) -> Option<u64> {
+        self.lists[heat as usize].peek_lru().map(|(_, cached)| cached.used)
+    }
+
+    pub fn pop_oldest(&mut self, heat: Heat) -> Option<Cached> {
+        self.lists[heat as usize].pop_lru().map(|(_, cached)| cached)
+    }
+
+    pub fn hashes_where(&self, wanted: impl Fn(&Cached) -> bool) -> Vec<u64> {
+        self.lists.iter().flatten().filter(|(_, cached)| wanted(cached)).map(|(hash, _)| *hash).collect()
+    }
+}

@@ -1,0 +1,273 @@
+//! The `memory` driver: an ordered map in the off-heap arena, with nothing on disk.
+//!
+//! A snapshot costs nothing until the map changes. Then the writer first gives it a copy of what it replaces.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use tiergrid_api::limits::BODY_BYTES_MAX;
+use tiergrid_api::{Compression, Tier};
+
+use super::{Batch, Driver, View, Visit, Walk};
+use crate::arena::Map;
+use crate::error::{Result, StoreError};
+use crate::keys::{self, KeyRange};
+
+/// A scan copies this much at most while it holds the lock, and visits it afterwards.
+const CHUNK_ROWS_MAX: usize = 256;
+const CHUNK_BYTES: usize = 64 << 10;
+const COMPRESSED_BYTES_MIN: usize = 64;
+
+/// Appends a row's value to a buffer. A row that is absent has none.
+type Appender<'a> = Option<&'a dyn Fn(&mut Vec<u8>)>;
+
+/// What keys had when a snapshot was taken, for those that have changed since.
+type Replaced = Mutex<BTreeMap<Vec<u8>, Option<Vec<u8>>>>;
+
+pub struct Memory {
+    map: RwLock<Map>,
+    compression: Compression,
+    snapshots: Mutex<Vec<Weak<Replaced>>>,
+}
+
+struct Snapshot {
+    memory: Arc<Memory>,
+    replaced: Arc<Replaced>,
+}
+
+/// Rows that were copied out, each a key followed by its value.
+#[derive(Default)]
+struct Chunk {
+    bytes: Vec<u8>,
+    ends: Vec<(usize, usize)>,
+}
+
+impl Chunk {
+    fn push(&mut self, key: &[u8], value: &dyn Fn(&mut Vec<u8>)) {
+        self.bytes.extend_from_slice(key);
+        let key_end = self.bytes.len();
+        value(&mut self.bytes);
+        self.ends.push((key_end, self.bytes.len()));
+    }
+
+    fn rows(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let starts = [0].into_iter().chain(self.ends.iter().map(|(_, end)| *end));
+        starts
+            .zip(&self.ends)
+            .map(|(start, (middle, end))| (&self.bytes[start..*middle], &self.bytes[*middle..*end]))
+    }
+}
+
+impl Memory {
+    pub fn new(map: Map, compression: Compression) -> Arc<Self> {
+        Arc::new(Self { map: RwLock::new(map), compression, snapshots: Mutex::default() })
+    }
+
+    /// With compression on, a value's last byte says whether it was worth it.
+    fn pack<'a>(&self, value: &'a [u8]) -> Cow<'a, [u8]> {
+        let packed = match self.compression {
+            Compression::None => return value.into(),
+            _ if value.len() < COMPRESSED_BYTES_MIN => None,
+            Compression::Snappy => snap::raw::Encoder::new().compress_vec(value).ok(),
+            Compression::Lz4 => Some(lz4_flex::compress_prepend_size(value)),
+            Compression::Zstd => zstd::bulk::compress(value, 1).ok(),
+        };
+        match packed.filter(|packed| packed.len() < value.len()) {
+            Some(packed) => [&packed[..], &[1]].concat().into(),
+            None => [value, &[0]].concat().into(),
+        }
+    }
+
+    fn unpack<'a>(&self, stored: &'a [u8]) -> Result<Cow<'a, [u8]>> {
+        let value = match (self.compression, stored) {
+            (Compression::None, value) | (_, [value @ .., 0]) => return Ok(value.into()),
+            (Compression::Snappy, [packed @ .., _]) => snap::raw::Decoder::new().decompress_vec(packed).ok(),
+            (Compression::Lz4, [packed @ .., _]) => lz4_flex::decompress_size_prepended(packed).ok(),
+            (Compression::Zstd, [packed @ .., _]) => {
+                let length = zstd::zstd_safe::get_frame_content_size(packed).ok().flatten();
+                zstd::bulk::decompress(packed, length.map_or(BODY_BYTES_MAX, |length| length as usize)).ok()
+            }
+            (_, []) => None,
+        };
+        value.map(Cow::Owned).ok_or_else(|| StoreError::malformed("a compressed value"))
+    }
+
+    fn value(&self, replaced: Option<&Replaced>, key: &[u8]) -> Result<Option<Bytes>> {
+        let stored = {
+            let map = self.map.read();
+            replaced.and_then(|replaced| replaced.lock().get(key).cloned()).unwrap_or_else(|| map.get(key))
+        };
+        match stored {
+            Some(stored) if self.compression != Compression::None => {
+                Ok(Some(self.unpack(&stored)?.into_owned().into()))
+            }
+            stored => Ok(stored.map(Bytes::from)),
+        }
+    }
+
+    /// Copies the first rows of `range`, and takes them off it.
+    fn chunk(&self, replaced: Option<&Replaced>, range: &mut KeyRange, backward: bool, rows: usize) -> Chunk {
+        let map = self.map.read();
+        let replaced = replaced.map(Mutex::lock);
+        let mut old = replaced.iter().flat_map(|replaced| replaced.range(range.clone()));
+        let mut old =
+            std::iter::from_fn(move || if backward { old.next_back() } else { old.next() }).peekable();
+        let (mut chunk, mut seen, mut last) = (Chunk::default(), 0, None);
+        // Says whether there is room for more.
+        let mut take = |key: &[u8], value: Appender<'_>| {
+            value.into_iter().for_each(|value| chunk.push(key, value));
+            seen += 1;
+            last = (seen >= rows || chunk.bytes.len() >= CHUNK_BYTES).then(|| key.to_vec());
+            last.is_none()
+        };
+        let mut take_old = |take: &mut dyn FnMut(&[u8], Appender<'_>) -> bool, upto: Option<&[u8]>| {
+            let due = |key: &[u8]| upto.is_none_or(|upto| if backward { key >= upto } else { key <= upto });
+            let mut hides = false;
+            while let Some((key, value)) = old.next_if(|(key, _)| due(key)) {
+                hides = Some(&key[..]) == upto;
+                let append = |out: &mut Vec<u8>| out.extend_from_slice(value.as_deref().unwrap_or_default());
+                if !take(key, value.as_ref().map(|_| &append as _)) {
+                    return None;
+                }
+            }
+            Some(hides)
+        };
+        let mut room = true;
+        map.scan(range, backward, |key, value| {
+            room = take_old(&mut take, Some(key)).is_some_and(|hidden| hidden || take(key, Some(value)));
+            room
+        });
+        if room {
+            take_old(&mut take, None);
+        }
+        match last {
+            Some(key) if backward => range.end = key,
+            Some(key) => range.start = keys::after(&key),
+            None => range.end.clear(),
+        }
+        chunk
+    }
+
+    fn visit(
+        &self,
+        replaced: Option<&Replaced>,
+        range: &KeyRange,
+        walk: Walk,
+        visit: Visit<'_>,
+    ) -> Result<()> {
+        let (mut rest, mut rows) = (range.clone(), 4);
+        while !rest.is_empty() {
+            for (key, value) in self.chunk(replaced, &mut rest, walk == Walk::Backward, rows).rows() {
+                if !visit(key, &self.unpack(value)?)? {
+                    return Ok(());
+                }
+            }
+            rows = (rows * 4).min(CHUNK_ROWS_MAX);
+        }
+        Ok(())
+    }
+
+    /// Clears ranges and then writes rows, all at once. `wrote` is told how each row changed the size.
+    pub fn change<'a>(
+        &self,
+        cleared: &[KeyRange],
+        rows: impl Iterator<Item = (&'a [u8], Option<Cow<'a, [u8]>>)>,
+        mut wrote: impl FnMut(&[u8], isize),
+    ) {
+        let mut map = self.map.write();
+        let snapshots: Vec<_> = self.snapshots.lock().iter().filter_map(Weak::upgrade).collect();
+        let keep = |key: &[u8], value: &dyn Fn() -> Option<Vec<u8>>| {
+            for snapshot in &snapshots {
+                snapshot.lock().entry(key.to_vec()).or_insert_with(value);
+            }
+        };
+        for range in cleared {
+            map.scan(range, false, |key, _| {
+                keep(key, &|| map.get(key));
+                !snapshots.is_empty()
+            });
+            map.clear(range);
+        }
+        for (key, value) in rows {
+            keep(key, &|| map.get(key));
+            let before = map.used_bytes();
+            match value {
+                Some(value) => map.put(key, &self.pack(&value)),
+                None => map.remove(key),
+            }
+            wrote(key, map.used_bytes() as isize - before as isize);
+        }
+    }
+}
+
+impl View for Memory {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.value(None, key)
+    }
+
+    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+        self.visit(None, range, walk, visit)
+    }
+
+    fn tier(&self) -> Tier {
+        Tier::OffHeap
+    }
+}
+
+impl View for Snapshot {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.memory.value(Some(&self.replaced), key)
+    }
+
+    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+        self.memory.visit(Some(&self.replaced), range, walk, visit)
+    }
+
+    fn tier(&self) -> Tier {
+        Tier::OffHeap
+    }
+}
+
+impl Driver for Memory {
+    fn write(&self, batch: &Batch) -> Result<()> {
+        self.change(
+            &batch.cleared,
+            batch.rows.iter().map(|(key, row)| (&key[..], row.value.as_deref().map(Cow::from))),
+            |_, _| {},
+        );
+        Ok(())
+    }
+
+    fn snapshot(self: Arc<Self>) -> Arc<dyn View> {
+        let replaced = Arc::default();
+        {
+            let _between_writes = self.map.read();
+            let mut snapshots = self.snapshots.lock();
+            snapshots.retain(|other| other.strong_count() > 0);
+            snapshots.push(Arc::downgrade(&replaced));
+        }
+        Arc::new(Snapshot { memory: self, replaced })
+    }
+
+    fn get_durable(&self, _: &[u8]) -> Result<Option<Bytes>> {
+        Ok(None)
+    }
+
+    fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn checkpoint(&self, _: &Path, _: &[u8]) -> Result<Option<Bytes>> {
+        Err(StoreError::Io("the `memory` driver has no files: stream its rows".to_owned()))
+    }
+
+    fn discard(&self) {}
+
+    fn tidy(&self) -> bool {
+        self.map.write().defragment()
+    }
+}

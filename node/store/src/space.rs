@@ -1,0 +1,247 @@
+//! What the stores of one space share on a node: its settings, its cache and its limits.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+use tiergrid_api::{ByteSize, CachePolicy, ErrorCode, HotRule, Problem, SpaceName, SpaceSettings, TypeName};
+
+use crate::arena::Map;
+use crate::cache::{EntryCache, Heat};
+use crate::driver::options;
+use crate::state::State;
+use crate::{Engine, Entry, Filter, keys};
+
+/// The settings, with their rules compiled.
+pub(crate) struct Policy {
+    pub settings: SpaceSettings,
+    hot: Vec<(TypeName, Filter)>,
+}
+
+fn compile(rules: Option<&Vec<HotRule>>) -> Result<Vec<(TypeName, Filter)>, Problem> {
+    let rule =
+        |rule: &HotRule| Ok((rule.type_name.clone(), Filter::new(None, rule.condition.as_deref(), &[])?));
+    let compiled: Result<_, Problem> = rules.into_iter().flatten().map(rule).collect();
+    compiled.map_err(|problem| Problem::new(problem.code, format!("in `cache.hot`: {}", problem.detail)))
+}
+
+impl Policy {
+    fn new(settings: &SpaceSettings) -> Result<Arc<Self>, Problem> {
+        Ok(Arc::new(Self { hot: compile(settings.cache.hot.as_ref())?, settings: settings.clone() }))
+    }
+
+    pub fn keeps_all(&self) -> bool {
+        self.settings.cache.policy == Some(CachePolicy::AllInCache)
+    }
+
+    pub fn has_rule_for(&self, name: &TypeName) -> bool {
+        self.hot.iter().any(|(ruled, _)| ruled == name)
+    }
+
+    fn entries_max(&self) -> usize {
+        match self.settings.cache.size {
+            _ if self.settings.is_in_memory() => 0,
+            Some(size) if !self.keeps_all() => size.try_into().unwrap_or(usize::MAX),
+            _ => usize::MAX,
+        }
+    }
+
+    pub fn heat(&self, state: &State, key: &[u8], entry: &Entry) -> Heat {
+        let matches = |(name, filter): &(TypeName, Filter)| {
+            state.types.get(name).is_some_and(|ruled| key.starts_with(&keys::entries(ruled.id)))
+                && filter.matcher().matches(&entry.document)
+        };
+        match self.hot.iter().any(matches) {
+            _ if self.keeps_all() => Heat::Pinned,
+            true => Heat::Hot,
+            false => Heat::Ordinary,
+        }
+    }
+}
+
+/// One space on one node.
+pub struct Space {
+    pub(crate) name: SpaceName,
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) entries: Arc<EntryCache>,
+    policy: RwLock<Arc<Policy>>,
+    configured: Mutex<u64>,
+    /// Counts the changes of the hot rules.
+    pub(crate) rules_revision: AtomicU64,
+    /// What its stores have in the arena: entries under the `memory` driver, or else the off-heap cache.
+    off_heap_bytes: Arc<AtomicUsize>,
+    pub(crate) off_heap_cache_bytes: Mutex<BTreeMap<TypeName, isize>>,
+    pub(crate) hits: AtomicU64,
+    misses: AtomicU64,
+    hot_misses: AtomicU64,
+}
+
+/// What a space has on a node.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SpaceStats {
+    /// In the entry cache.
+    pub cache_entries: usize,
+    /// Their size.
+    pub cache_bytes: usize,
+    /// Gets that it answered.
+    pub hits: u64,
+    /// Gets of an entry that it did not have.
+    pub misses: u64,
+    /// Those of them whose entry was hot.
+    pub hot_misses: u64,
+    /// Entries that it dropped for room.
+    pub evictions: u64,
+    /// In the arena.
+    pub off_heap_bytes: usize,
+    /// The off-heap cache's part of that, by type.
+    pub off_heap_cache_bytes: BTreeMap<TypeName, usize>,
+}
+
+impl Space {
+    /// Checks the settings that only the store understands.
+    pub fn check(settings: &SpaceSettings) -> Result<(), Problem> {
+        compile(settings.cache.hot.as_ref())?;
+        options::check(&settings.storage)
+    }
+
+    /// The space with these settings.
+    pub fn new(
+        engine: &Arc<Engine>,
+        name: SpaceName,
+        settings: &SpaceSettings,
+    ) -> Result<Arc<Self>, Problem> {
+        let policy = Policy::new(settings)?;
+        let (configured, rules_revision, off_heap_bytes, off_heap_cache_bytes, hits, misses, hot_misses) =
+            Default::default();
+        let entries = EntryCache::new(&engine.cache, policy.entries_max());
+        let (engine, policy) = (engine.clone(), RwLock::new(policy));
+        Ok(Arc::new(Self {
+            name,
+            engine,
+            entries,
+            policy,
+            configured,
+            rules_revision,
+            off_heap_bytes,
+            off_heap_cache_bytes,
+            hits,
+            misses,
+            hot_misses,
+        }))
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &SpaceName {
+        &self.name
+    }
+
+    /// Why this node takes no further copy of one of its partitions.
+    pub fn refusal_of_copy(&self) -> Option<Problem> {
+        self.engine.is_exhausted().then(|| self.shortage(false))?
+    }
+
+    /// Takes over the settings that may change, unless it has had those of this `revision` or a later one.
+    pub fn configure(&self, settings: &SpaceSettings, revision: u64) -> Result<(), Problem> {
+        let mut configured = self.configured.lock();
+        if *configured >= revision {
+            return Ok(());
+        }
+        *configured = revision;
+        if self.policy().settings == *settings {
+            return Ok(());
+        }
+        let new = Policy::new(settings)?;
+        let old = std::mem::replace(&mut *self.policy.write(), new.clone());
+        self.entries.set_entries_max(new.entries_max());
+        if old.hot != new.hot {
+            self.entries.forget_hot();
+            self.rules_revision.fetch_add(1, Relaxed);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        self.policy.read().clone()
+    }
+
+    pub(crate) fn new_map(&self) -> Map {
+        Map::new(
+            self.engine.arena.clone(),
+            self.policy().settings.update_threshold().0 as usize,
+            self.off_heap_bytes.clone(),
+        )
+    }
+
+    /// Counts a get that had to go to the driver, and says how to cache its entry.
+    pub(crate) fn missed(&self, state: &State, key: &[u8], entry: &Entry) -> Heat {
+        let heat = self.policy().heat(state, key, entry);
+        self.misses.fetch_add(1, Relaxed);
+        self.hot_misses.fetch_add(u64::from(heat == Heat::Hot), Relaxed);
+        heat
+    }
+
+    /// Why the space may not grow on this node. With `evict`, room is first made as far as a write may.
+    pub(crate) fn shortage(&self, evict: bool) -> Option<Problem> {
+        let (policy, engine) = (self.policy.read(), &self.engine);
+        let (settings, memory, name) = (&policy.settings, engine.settings(), &self.name);
+        let has_room = if evict {
+            engine.evict_for_write()
+        } else {
+            engine.fixed_bytes() <= memory.bytes_at(memory.write_block)
+        };
+        let limit = settings.storage.memory_threshold.or(settings.off_heap_cache.threshold);
+        let uses_arena = settings.is_in_memory() || limit.is_some();
+        let (arena, cap) = (&engine.arena, engine.off_heap_max() as f64);
+        let off_heap = |cause: String| {
+            Some(Problem::new(ErrorCode::OffHeapMemoryShortage, format!("{cause}, or remove entries")))
+        };
+        if let Some(limit) = limit.filter(|limit| self.off_heap_bytes.load(Relaxed) as u64 > limit.0) {
+            let setting =
+                if settings.is_in_memory() { "storage.memory_threshold" } else { "off_heap_cache.threshold" };
+            off_heap(format!("space `{name}` has over {limit} off-heap on a node: raise its `{setting}`"))
+        } else if uses_arena
+            && arena.settings.size.is_some()
+            && arena.used_bytes() as f64 > cap * memory.write_block / 100.0
+        {
+            off_heap(format!(
+                "a node's off-heap memory is over {}% of {}: raise `off_heap.size`",
+                memory.write_block,
+                ByteSize(cap as u64)
+            ))
+        } else if uses_arena
+            && arena.metadata_bytes() as f64 > cap * arena.settings.metadata_percentage / 100.0
+        {
+            off_heap(
+                "a node's off-heap bookkeeping is at its limit: raise `off_heap.metadata_percentage`"
+                    .to_owned(),
+            )
+        } else if !has_room && (uses_arena || policy.keeps_all()) {
+            let detail = format!(
+                "a node's memory is over {}% of {}: raise its --memory, add nodes, or remove entries",
+                memory.write_block, memory.size
+            );
+            Some(Problem::new(ErrorCode::MemoryShortage, detail))
+        } else {
+            None
+        }
+    }
+
+    /// What it has on this node.
+    pub fn stats(&self) -> SpaceStats {
+        let by_type = self.off_heap_cache_bytes.lock();
+        SpaceStats {
+            cache_entries: self.entries.entries.load(Relaxed),
+            cache_bytes: self.entries.bytes.load(Relaxed),
+            hits: self.hits.load(Relaxed),
+            misses: self.misses.load(Relaxed),
+            hot_misses: self.hot_misses.load(Relaxed),
+            evictions: self.entries.evictions.load(Relaxed),
+            off_heap_bytes: self.off_heap_bytes.load(Relaxed),
+            off_heap_cache_bytes: by_type
+                .iter()
+                .map(|(name, bytes)| (name.clone(), (*bytes).max(0) as usize))
+                .collect(),
+        }
+    }
+}

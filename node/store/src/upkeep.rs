@@ -1,0 +1,96 @@
+//! What a store does in the background, in short steps: warming the cache, filling the off-heap cache, and
+//! defragmenting. None of it changes the contents.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+
+use crate::cache::{CacheKey, Heat};
+use crate::driver::{Driver, Walk};
+use crate::error::Result;
+use crate::state::State;
+use crate::{Entry, Store, keys};
+
+const STEP_ENTRIES: usize = 512;
+const STEP_BYTES: usize = 2 << 20;
+
+/// How far the cache is warmed. Each pass goes through the entries by key.
+#[derive(Default)]
+pub(crate) struct WarmUp {
+    /// The revision of the rules that the first pass is for, or was.
+    rules: u64,
+    /// Where the pass for hot entries goes on.
+    hot: Option<Vec<u8>>,
+    /// Where the pass for the others does.
+    rest: Option<Vec<u8>>,
+}
+
+impl WarmUp {
+    /// For contents that nothing of is cached yet.
+    pub fn start(state: &State) -> Self {
+        let from = state.types.values().any(|of| of.entries > 0).then(Vec::new);
+        Self { rules: 0, hot: from.clone(), rest: from }
+    }
+}
+
+impl Store {
+    /// Takes one step, which holds applying up for a moment. Says whether another should follow at once.
+    /// Otherwise call it again every second or so.
+    pub fn upkeep(&self) -> Result<bool> {
+        let mut warm_up = self.writing.lock();
+        let (driver, state) = self.latest()?;
+        let filling = self.mirror().map_or(Ok(false), |mirror| mirror.fill(&*driver, &state))?;
+        let more = filling || driver.tidy() || self.warm(&mut warm_up, &*driver, &state)?;
+        // An apply that waits goes first, or a run of steps could starve it.
+        parking_lot::MutexGuard::unlock_fair(warm_up);
+        Ok(more)
+    }
+
+    fn warm(&self, progress: &mut WarmUp, driver: &dyn Driver, state: &State) -> Result<bool> {
+        let (space, rules) = (&self.space, self.space.rules_revision.load(Relaxed));
+        if std::mem::replace(&mut progress.rules, rules) != rules {
+            progress.hot = Some(Vec::new());
+        }
+        let (policy, hot_pass) = (space.policy(), progress.hot.is_some());
+        let (cache, position) =
+            (&policy.settings.cache, if hot_pass { &mut progress.hot } else { &mut progress.rest });
+        // What must all be cached waits for room. Otherwise warming ends when there is none.
+        if position.is_none() || policy.keeps_all() && space.shortage(false).is_some() {
+            return Ok(false);
+        }
+        let mut from = position.take().unwrap_or_default();
+        let goal = f64::from(policy.settings.initial_load()) / 100.0;
+        let wants_more = || hot_pass || policy.keeps_all() || space.entries.fullness() < goal;
+        let types = state.types.iter().filter(|(name, _)| match hot_pass {
+            true => policy.has_rule_for(name),
+            false => {
+                policy.keeps_all()
+                    || cache.initial_load_types.as_ref().is_none_or(|types| types.contains(name))
+            }
+        });
+        let ranges =
+            types.map(|(_, of)| keys::starting_with(&keys::entries(of.id))).filter(|range| range.end > from);
+        let Some(range) =
+            ranges.min_by(|a, b| a.start.cmp(&b.start)).filter(|_| !policy.settings.is_in_memory())
+        else {
+            return Ok(hot_pass);
+        };
+        from = from.max(range.start);
+        let (mut entries, mut bytes, mut next) = (0, 0, Some(range.end.clone()));
+        driver.scan(&(from..range.end), Walk::Sweep, &mut |key, stored| {
+            if !wants_more() || entries == STEP_ENTRIES || bytes >= STEP_BYTES {
+                next = wants_more().then(|| key.to_vec());
+                return Ok(false);
+            }
+            (entries, bytes) = (entries + 1, bytes + stored.len());
+            let entry = Entry::decode(&Bytes::copy_from_slice(stored))?;
+            let heat = policy.heat(state, key, &entry);
+            if !hot_pass || heat == Heat::Hot {
+                space.entries.load(CacheKey::new(state.owner, key), entry, heat);
+            }
+            Ok(true)
+        })?;
+        *position = next;
+        Ok(true)
+    }
+}

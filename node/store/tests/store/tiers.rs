@@ -1,0 +1,187 @@
+//! Which tier holds what, and the limits on each.
+
+use serde_json::Value;
+
+use crate::fixture::*;
+
+fn numbered(range: std::ops::Range<u32>, padding: usize) -> impl Iterator<Item = (String, String)> {
+    range.map(move |n| (format!("{n:05}"), json!({"n": n, "pad": "x".repeat(padding)}).to_string()))
+}
+
+fn filled(settings: Value, count: u32) -> Replica {
+    let mut replica = Replica::with(settings);
+    replica.load(numbered(0..count, 100));
+    replica
+}
+
+fn tier(replica: &Replica, n: u32) -> Tier {
+    find(&replica.store, &format!("{n:05}")).unwrap().tier
+}
+
+fn cached(replica: &Replica) -> usize {
+    replica.space.stats().cache_entries
+}
+
+fn query(body: Value) -> Query {
+    let mut query = Query::read(target(), &request(body)).unwrap();
+    query.limit = 10_000;
+    query
+}
+
+#[test]
+fn the_cache_keeps_to_its_entry_limit_and_a_scan_does_not_flush_it() {
+    let replica = filled(json!({"cache": {"size": 200}}), 2000);
+    assert!(cached(&replica) <= 200, "{}", cached(&replica));
+    assert_eq!([tier(&replica, 0), tier(&replica, 0)], [Tier::Disk, Tier::Cache]);
+    replica.page(&query(json!({"where": "n < 0"})));
+    assert_eq!(tier(&replica, 0), Tier::Cache);
+    let stats = replica.space.stats();
+    assert_eq!((stats.hits, stats.misses), (2, 1));
+    assert!(stats.evictions > 0);
+}
+
+#[test]
+fn hot_entries_are_loaded_first_and_evicted_last_and_the_rules_can_change() {
+    let rules = |condition| json!({"cache": {"size": 400, "initial_load": 0, "hot": [{"type": "t", "where": condition}]}});
+    let mut replica = filled(rules("n < 20"), 3000);
+    assert!((0..20).all(|n| tier(&replica, n) == Tier::Cache));
+    replica.reopen();
+    replica.finish_upkeep();
+    assert_eq!(cached(&replica), 20);
+    replica.space.configure(&settings(rules("n >= 2990")), 1).unwrap();
+    replica.finish_upkeep();
+    assert!((2990..3000).all(|n| tier(&replica, n) == Tier::Cache));
+}
+
+#[test]
+fn a_start_warms_the_stated_part_from_the_stated_types() {
+    for (cache, expected) in [
+        (json!({"size": 1000}), 450..=550),
+        (json!({"size": 1000, "initial_load": 10}), 50..=150),
+        (json!({"size": 1000, "initial_load_types": ["other"]}), 0..=0),
+        (json!({"size": 1000, "policy": "all_in_cache"}), 2000..=2000),
+    ] {
+        let mut replica = filled(json!({"cache": cache}), 2000);
+        replica.reopen();
+        assert_eq!(cached(&replica), 0);
+        replica.finish_upkeep();
+        assert!(expected.contains(&cached(&replica)), "{cache}: {}", cached(&replica));
+    }
+}
+
+#[test]
+fn only_spaces_that_cannot_evict_run_out_of_memory_and_removing_entries_ends_that() {
+    for (settings, refusal) in [
+        (json!({}), None),
+        (json!({"cache": {"policy": "all_in_cache"}}), Some(ErrorCode::MemoryShortage)),
+        (json!({"storage": {"driver": "memory"}}), Some(ErrorCode::MemoryShortage)),
+        (
+            json!({"storage": {"driver": "memory", "memory_threshold": "8m"}}),
+            Some(ErrorCode::OffHeapMemoryShortage),
+        ),
+    ] {
+        let (mut replica, mut written) = (Replica::with(settings), 0);
+        while written < 1500 && replica.store.admit().is_none() {
+            replica.load(numbered(written..written + 10, 64 << 10));
+            written += 10;
+        }
+        assert_eq!(replica.store.admit().map(|problem| problem.code), refusal);
+        assert_eq!(replica.store.shortage().map(|problem| problem.code), refusal);
+        for n in 0..written / 2 {
+            replica.run(Operation::Entry(step(&format!("{n:05}"), Action::Delete)));
+        }
+        assert_eq!(replica.store.admit(), None);
+    }
+}
+
+#[test]
+fn the_off_heap_cache_answers_for_indexed_fields_once_it_is_filled() {
+    let mut replica = Replica::with(json!({"off_heap_cache": {"threshold": "1m"}, "cache": {"size": 0}}));
+    replica.declare_indexes(&["n"]);
+    replica.build_indexes();
+    replica.load(numbered(0..500, 100));
+    let indexed = query(json!({"where": "n >= 400", "fields": ["n"]}));
+    replica.reopen();
+    let (before, explain) = replica.page(&indexed);
+    assert_eq!((before.hits.len(), explain.off_heap), (100, 0));
+    replica.finish_upkeep();
+    let (after, explain) = replica.page(&indexed);
+    assert_eq!((after, explain.disk, explain.off_heap), (before, 0, 100));
+    assert_eq!(replica.page(&query(json!({"where": "n >= 400"}))).1.disk, 100);
+    assert!(replica.space.stats().off_heap_cache_bytes[&target().name] > 0);
+    assert_eq!(replica.store.admit(), None);
+    replica.load(numbered(500..30_000, 0));
+    assert_eq!(replica.store.admit().unwrap().code, ErrorCode::OffHeapMemoryShortage);
+}
+
+#[test]
+fn a_clear_and_a_backups_take_that_read_no_documents_leave_the_same_contents() {
+    let take = SweepAction::Take { hold: None, limit: 100 };
+    for (action, audience) in [(SweepAction::Clear, Audience::Callers), (take, Audience::Nobody)] {
+        let digests =
+            [(json!({}), 40), (json!({"off_heap_cache": {"threshold": "1m"}, "cache": {"size": 0}}), 0)].map(
+                |(settings, effects)| {
+                    let mut replica = Replica::with(settings);
+                    replica.declare_indexes(&["n"]);
+                    replica.build_indexes();
+                    replica.load(numbered(0..100, 100));
+                    replica.finish_upkeep();
+                    let sweep = replica.sweep(&request(json!({"where": "n < 40"})), 100, action.clone());
+                    let (index, command) = replica.command(vec![sweep.into()]);
+                    let applied = replica.store.apply_for([(index, command, audience)], b"mark").unwrap();
+                    assert_eq!((applied[0].effects.len(), replica.store.entries()), (effects, 60));
+                    replica.digest()
+                },
+            );
+        assert_eq!(digests[0], digests[1]);
+    }
+}
+
+#[test]
+fn an_export_is_of_one_moment_and_a_dropped_store_leaves_the_arena_empty() {
+    let in_memory = json!({"storage": {"driver": "memory"}});
+    let (mut source, mut behind) = (filled(in_memory.clone(), 10_000), filled(in_memory, 3));
+    let (digest, mut import) = (source.digest(), behind.store.import());
+    let mut export = source.store.export().unwrap();
+    while let Some(chunk) = export.next_chunk().unwrap() {
+        import.write_chunk(&chunk).unwrap();
+        source.load(numbered(9000..11_000, 5));
+    }
+    behind.store.install_import(import).unwrap();
+    assert_eq!((behind.digest(), behind.store.entries()), (digest, 10_000));
+    let engine = source.engine.clone();
+    drop((source, export));
+    assert_eq!((engine.off_heap().objects, engine.off_heap().used_bytes), (0, 0));
+}
+
+#[test]
+fn compression_and_option_strings_take_effect_and_unsafe_options_are_refused() {
+    let held = |compression| {
+        filled(json!({"storage": {"driver": "memory", "compression": compression}}), 1000)
+            .engine
+            .off_heap()
+            .live_bytes
+    };
+    assert!(
+        ["snappy", "lz4", "zstd"].into_iter().all(|compression| held(compression) < held("none") * 3 / 4)
+    );
+    let storage = json!({"compression": "zstd", "block_size": "32k", "use_cache": false, "db_options": "max_open_files=77", "column_family_options": "max_write_buffer_number=5"});
+    let replica = filled(json!({"storage": storage}), 1);
+    let files = std::fs::read_dir(replica.home.path().join("store"))
+        .unwrap()
+        .flatten()
+        .flat_map(|entry| std::fs::read_dir(entry.path()).into_iter().flatten().flatten().chain([entry]));
+    let options: String = files
+        .filter(|file| file.file_name().to_string_lossy().starts_with("OPTIONS"))
+        .map(|file| std::fs::read_to_string(file.path()).unwrap())
+        .collect();
+    for line in ["compression=kZSTD", "block_size=32768", "max_open_files=77", "max_write_buffer_number=5"] {
+        assert!(options.contains(line), "{line}");
+    }
+    for storage in [
+        json!({"db_options": "no_such=1"}),
+        json!({"column_family_options": "compaction_style=kCompactionStyleFIFO"}),
+    ] {
+        assert!(Space::check(&settings(json!({"storage": storage}))).is_err(), "{storage}");
+    }
+}

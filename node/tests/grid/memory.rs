@@ -1,0 +1,123 @@
+//! The memory tiers and their limits, as a user of a cluster meets them.
+
+use crate::harness::*;
+
+const T: &str = "/v1/spaces/s/types/t";
+
+async fn metric(node: &Node, name: &str) -> f64 {
+    let text = node.get("/metrics").await.expect(200).text();
+    let value = text.lines().find_map(|line| line.strip_prefix(&format!("tiergrid_{name} ")));
+    value.unwrap_or_else(|| panic!("no {name} in {text}")).parse().unwrap()
+}
+
+/// Writes entries of 256 KiB until one is refused for room.
+async fn fill(node: &Node, code: ErrorCode) -> usize {
+    for n in 0..4000 {
+        let reply = node.put(format!("{T}/entries/{n}"), json!({"pad": "x".repeat(256 << 10)})).await;
+        if !reply.is_success() {
+            reply.refused(code);
+            return n;
+        }
+    }
+    panic!("no write was refused");
+}
+
+async fn clear_and_resume(node: &Node) {
+    node.get(format!("{T}/entries/0")).await.ok();
+    node.post(format!("{T}/take"), json!({"limit": 1})).await.ok();
+    node.post(format!("{T}/clear"), json!({})).await.ok();
+    wait_until("writes resume", async || node.put(format!("{T}/entries/new"), json!({})).await.is_success())
+        .await;
+}
+
+#[tokio::test]
+async fn full_memory_refuses_writes_until_a_clear() {
+    for settings in [json!({"storage": {"driver": "memory"}}), json!({"cache": {"policy": "all_in_cache"}})] {
+        let cluster = Cluster::builder().flag("--memory", "192m").start(1).await;
+        cluster.create_space("s", settings).await;
+        let written = fill(&cluster[0], ErrorCode::MemoryShortage).await;
+        assert!((40..768).contains(&written), "{written}");
+        clear_and_resume(&cluster[0]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_backup_that_is_short_of_room_makes_its_primary_refuse() {
+    let mut cluster = Cluster::builder().prepare(3).await;
+    cluster[2].flag("--set", "off_heap.size=8m");
+    cluster.start_all().await;
+    cluster.wait_all_up().await;
+    cluster.create_space("s", json!({"partitions": 3, "storage": {"driver": "memory"}})).await;
+    cluster.wait_balanced("s").await;
+    assert!(fill(&cluster[0], ErrorCode::OffHeapMemoryShortage).await >= 20);
+    // Of these, two in three have their primary on a node with room.
+    wait_until("every partition refuses", async || {
+        let mut refused = true;
+        for n in 0..30 {
+            refused &= !cluster[0].put(format!("{T}/entries/small{n}"), json!({})).await.is_success();
+        }
+        refused
+    })
+    .await;
+    cluster.verify("s").await;
+    clear_and_resume(&cluster[0]).await;
+}
+
+#[tokio::test]
+async fn a_volatile_space_outlives_each_node_but_not_all() {
+    for storage in [json!({"driver": "memory"}), json!({"persistent": false})] {
+        let mut cluster = Cluster::start(3).await;
+        cluster.create_space("s", json!({"partitions": 2, "storage": storage})).await;
+        let writers = Writers::start(cluster.https(), T);
+        for node in 0..3 {
+            writers.progress(30).await;
+            cluster[node].kill();
+            writers.progress(30).await;
+            cluster[node].start().await;
+            cluster.wait_settled("s").await;
+        }
+        writers.stop().await.assert_kept(&cluster[0]).await;
+        cluster.verify("s").await;
+        cluster.kill_all();
+        cluster.start_all().await;
+        cluster.wait_settled("s").await;
+        assert_eq!(cluster[0].read_all(T, json!({})).await.len(), 0);
+        cluster[0].put(format!("{T}/entries/a"), json!({})).await.expect(201);
+    }
+}
+
+#[tokio::test]
+async fn indexed_fields_are_read_off_heap_after_a_restart_and_the_metrics_show_it() {
+    let mut cluster = Cluster::start(1).await;
+    cluster.create_space("s", json!({"off_heap_cache": {"threshold": "8m"}, "cache": {"size": 0}})).await;
+    cluster[0].put(T, json!({"indexes": [{"fields": ["n"]}]})).await.ok();
+    for n in 0..50 {
+        cluster[0].put(format!("{T}/entries/{n}"), json!({"n": n, "other": true})).await.expect(201);
+    }
+    cluster[0].kill();
+    cluster[0].start().await;
+    eventually("the query reads no disk", async || {
+        let page = cluster[0]
+            .post(format!("{T}/read"), json!({"where": "n >= 40", "fields": ["n"], "explain": true}))
+            .await
+            .ok();
+        assert_eq!(page["entries"].as_array().unwrap().len(), 10);
+        if page["explain"]["disk"] == 0 && page["explain"]["off_heap"] == 10 { Ok(()) } else { Err(page) }
+    })
+    .await;
+    assert!(metric(&cluster[0], r#"off_heap_cache_bytes{space="s",type="t"}"#).await > 0.0);
+    cluster[0].get(format!("{T}/entries/1")).await.ok();
+    assert_eq!(metric(&cluster[0], r#"cache_misses_total{space="s"}"#).await, 1.0);
+
+    cluster[0]
+        .put("/v1/spaces/s", json!({"cache": {"size": 100, "hot": [{"type": "t", "where": "n < 5"}]}}))
+        .await
+        .ok();
+    wait_until("the hot entries are loaded", async || {
+        metric(&cluster[0], r#"cache_entries{space="s"}"#).await >= 5.0
+    })
+    .await;
+    let wrong =
+        cluster[0].put("/v1/spaces/s", json!({"cache": {"hot": [{"type": "t", "where": "n <"}]}})).await;
+    assert!(!wrong.is_success() && wrong.text().contains("cache.hot"), "{}", wrong.text());
+}

@@ -1,0 +1,86 @@
+//! A node's settings: the file, variables and flags.
+
+use std::fs;
+
+use crate::harness::*;
+
+async fn check(file: &str, variables: &[(&str, &str)], flags: &[&str]) -> Finished {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("node.toml"), file).unwrap();
+    let mut command = tiergrid(["config", "check", "--json"]);
+    Process::run(command.arg(dir.path().join("node.toml")).args(flags).envs(variables.iter().copied())).await
+}
+
+const FILE: &str = "\u{feff}name = \"a\"\r\ndata = \"d\"\r\n[memory]\r\nsize = \"128m\"\r\n";
+
+#[tokio::test]
+async fn flags_override_variables_and_variables_the_file() {
+    let shown = |finished: Finished| {
+        let settings: Value = serde_json::from_str(&finished.ok()).unwrap();
+        json!([settings["name"], settings["memory"]])
+    };
+    let variables = [("TIERGRID_NAME", "b"), ("TIERGRID_MEMORY_SIZE", "129m")];
+    assert_eq!(shown(check(FILE, &[], &[]).await), json!(["a", 128 << 20]));
+    assert_eq!(shown(check(FILE, &variables, &[]).await), json!(["b", 129 << 20]));
+    assert_eq!(
+        shown(check(FILE, &variables, &["--name", "c", "--memory", "130m"]).await),
+        json!(["c", 130 << 20])
+    );
+}
+
+#[tokio::test]
+async fn a_wrong_setting_is_named() {
+    check(&format!("{FILE}low_watermak = 70"), &[], &[]).await.fails_with(&["low_watermak", "low_watermark"]);
+    check(&format!("{FILE}low_watermark = 90"), &[], &[]).await.fails_with(&["low_watermark", "order"]);
+    check(FILE, &[("TIERGRID_OFF_HEAP_PAGE_SIZE", "3m")], &[]).await.fails_with(&["off_heap.page_size"]);
+    check(FILE, &[], &["--set", "memory.lock=maybe"]).await.fails_with(&["memory.lock", "maybe"]);
+    check(FILE, &[], &["--memory", "100000g"]).await.fails_with(&["available"]);
+    check("name = ", &[], &[]).await.fails_with(&["node.toml", "line 1"]);
+    check("name = \"a\"", &[], &[]).await.fails_with(&["--data"]);
+}
+
+#[tokio::test]
+async fn workers_keep_to_their_cpus_and_pages_come_from_the_stated_directory() {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap();
+    let cpu = allowed.trim().split(['-', ',']).next().unwrap();
+    let mut cluster = Cluster::builder().prepare(1).await;
+    let (file, pages) = (cluster.dir().join("node.toml"), cluster.dir().join("pages"));
+    fs::create_dir(&pages).unwrap();
+    let settings = format!(
+        "thread_affinity = [\"{cpu}\"]\n[memory]\nsize = \"256m\"\n\
+         [off_heap.persistent_memory]\nmode = \"mounted\"\ndirectories = [{{path = {pages:?}}}]"
+    );
+    fs::write(&file, settings).unwrap();
+    cluster[0].flag("--config", file.display()).start().await;
+    cluster.create_space("s", json!({"storage": {"driver": "memory"}})).await;
+    cluster[0].put("/v1/spaces/s/types/t/entries/a", json!({})).await.expect(201);
+
+    let process = format!("/proc/{}", cluster[0].process().id());
+    assert!(fs::read_to_string(format!("{process}/maps")).unwrap().contains(pages.to_str().unwrap()));
+    let threads = fs::read_dir(format!("{process}/task")).unwrap().flatten();
+    let statuses = threads.filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok());
+    let workers: Vec<_> =
+        statuses.filter(|status| status.contains("\tgrid-raft") || status.contains("\tgrid-apply")).collect();
+    assert!(
+        workers.len() >= 2
+            && workers.iter().all(|status| status.contains(&format!("Cpus_allowed_list:\t{cpu}\n")))
+    );
+}
+
+#[tokio::test]
+async fn memory_is_locked_or_the_limit_is_named() {
+    let mut cluster = Cluster::builder().flag("--set", "memory.lock=true").prepare(1).await;
+    cluster[0].spawn();
+    let status = format!("/proc/{}/status", cluster[0].process().id());
+    wait_until("it has locked its pages, or has ended with the remedy", async || {
+        match cluster[0].process().status() {
+            Some(_) => cluster[0].log().contains("RLIMIT_MEMLOCK"),
+            None => fs::read_to_string(&status)
+                .unwrap_or_default()
+                .lines()
+                .any(|line| line.starts_with("VmLck:") && !line.ends_with(" 0 kB")),
+        }
+    })
+    .await;
+}
