@@ -54,15 +54,19 @@ impl RaftLogReader<Types> for LogStore {
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         let entries = self.read(LogIndex(start), LogIndex(end), BATCH_BYTES).await?;
-        if entries.first().is_some_and(|first| first.log_id.index == start) {
+        if start >= end || entries.first().is_some_and(|first| first.log_id.index == start) {
             return Ok(entries);
         }
         // Sending what is left would leave the follower with a hole. Given nothing, openraft tries again without
         // end, which suits a purge or a truncation that came between, but not a record that ought to be there.
         let (log, start) = (&self.0.log, LogIndex(start));
-        let is_owed = log.purged().is_none_or(|purged| purged.index < start)
-            && log.last().is_some_and(|last| last.index >= start);
-        if is_owed { Err(missing(start)) } else { Ok(Vec::new()) }
+        let is_owed = || {
+            log.purged().is_none_or(|purged| purged.index < start)
+                && log.last().is_some_and(|last| last.index >= start)
+        };
+        // A truncated record may have been replaced since the first read.
+        let is_lost = is_owed() && self.read(start, start.next(), BATCH_BYTES).await?.is_empty() && is_owed();
+        if is_lost { Err(missing(start)) } else { Ok(Vec::new()) }
     }
 
     /// Feeds the machine in pieces, however far behind it is.
