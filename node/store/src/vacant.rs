@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tiergrid_api::Tier;
 
 use crate::driver::{Batch, View, Visit, Walk};
 use crate::error::Result;
@@ -182,6 +183,10 @@ impl Skipping {
 impl View for Skipping {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.snapshot.get(key)
+    }
+
+    fn tier(&self) -> Tier {
+        self.snapshot.tier()
     }
 
     fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {

@@ -12,8 +12,9 @@ async fn metric(node: &Node, name: &str) -> f64 {
 
 /// Writes entries of 256 KiB until one is refused for room.
 async fn fill(node: &Node, code: ErrorCode) -> usize {
+    let document = format!(r#"{{"pad":"{}"}}"#, "x".repeat(256 << 10));
     for n in 0..4000 {
-        let reply = node.put(format!("{T}/entries/{n}"), json!({"pad": "x".repeat(256 << 10)})).await;
+        let reply = node.put(format!("{T}/entries/{n}"), &document).await;
         if !reply.is_success() {
             reply.refused(code);
             return n;
@@ -33,10 +34,10 @@ async fn clear_and_resume(node: &Node) {
 #[tokio::test]
 async fn full_memory_refuses_writes_until_a_clear() {
     for settings in [json!({"storage": {"driver": "memory"}}), json!({"cache": {"policy": "all_in_cache"}})] {
-        let cluster = Cluster::builder().flag("--memory", "192m").start(1).await;
+        let cluster = Cluster::builder().flag("--memory", "128m").start(1).await;
         cluster.create_space("s", settings).await;
         let written = fill(&cluster[0], ErrorCode::MemoryShortage).await;
-        assert!((40..768).contains(&written), "{written}");
+        assert!((10..512).contains(&written), "{written}");
         clear_and_resume(&cluster[0]).await;
     }
 }
@@ -89,7 +90,12 @@ async fn a_volatile_space_outlives_each_node_but_not_all() {
 #[tokio::test]
 async fn indexed_fields_are_read_off_heap_after_a_restart_and_the_metrics_show_it() {
     let mut cluster = Cluster::start(1).await;
-    cluster.create_space("s", json!({"off_heap_cache": {"threshold": "8m"}, "cache": {"size": 0}})).await;
+    cluster
+        .create_space(
+            "s",
+            json!({"off_heap_cache": {"threshold": "8m"}, "cache": {"size": 1, "initial_load": 0}}),
+        )
+        .await;
     cluster[0].put(T, json!({"indexes": [{"fields": ["n"]}]})).await.ok();
     for n in 0..50 {
         cluster[0].put(format!("{T}/entries/{n}"), json!({"n": n, "other": true})).await.expect(201);
