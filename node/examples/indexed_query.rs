@@ -11,6 +11,8 @@ use serde_json::{Value, json};
 const SIZES: [u64; 2] = [300_000, 3_000_000];
 const ROWS: u64 = 10;
 const BATCH: u64 = 20_000;
+/// The first pass meets cold caches, and the compactions that the load left.
+const PASSES: usize = 5;
 /// The sizes take turns, so that a change in the machine's load meets both.
 const ROUNDS: usize = 10;
 const QUERIES_PER_ROUND: usize = 500;
@@ -68,17 +70,22 @@ async fn main() -> Result<()> {
     for (space, _) in &spaces {
         space.fill().await?;
     }
-    for _ in 0..ROUNDS {
-        for (space, times) in &mut spaces {
-            for _ in 0..QUERIES_PER_ROUND {
-                times.push(space.time_query().await?);
+    for pass in 1..=PASSES {
+        for _ in 0..ROUNDS {
+            for (space, times) in &mut spaces {
+                for _ in 0..QUERIES_PER_ROUND {
+                    times.push(space.time_query().await?);
+                }
             }
         }
+        let [small, large] = spaces.each_mut().map(|(_, times)| {
+            let mut times = std::mem::take(times);
+            times.sort_unstable();
+            times[times.len() / 2].as_secs_f64() * 1e6
+        });
+        println!("pass {pass}: medians {small:.0} µs and {large:.0} µs, ratio {:.2}", large / small);
     }
-    for (space, mut times) in spaces {
-        times.sort_unstable();
-        let [median, p99] = [50, 99].map(|percent| times[times.len() * percent / 100].as_micros());
-        println!("{:>9} entries: median {median} µs, p99 {p99} µs", space.entries);
+    for (space, _) in spaces {
         space.call(Method::DELETE, "", String::new()).await?;
     }
     Ok(())

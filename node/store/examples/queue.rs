@@ -1,6 +1,6 @@
 //! Shows that a take costs the same after a million entries have passed through a queue as at its start.
 //!
-//! `cargo run --release --example queue -- [ENTRIES]` prints the microseconds of a take for each tenth of them.
+//! `cargo run --release --example queue -- [ENTRIES]` prints a take's median microseconds in each tenth of them.
 
 use std::error::Error;
 use std::io::Write;
@@ -80,17 +80,18 @@ fn main() -> Result<()> {
         (0..backlog / GROUP).try_for_each(|_| queue.write(GROUP))?;
         print!("{name:18}");
         for _ in 0..10 {
-            let (mut spent, groups) = (Duration::ZERO, entries / GROUP / 10);
-            for _ in 0..groups {
+            let mut times = Vec::new();
+            for _ in 0..entries / GROUP / 10 {
                 if backlog == 0 {
                     queue.write(GROUP)?;
                 }
                 let start = Instant::now();
                 queue.take(1)?;
-                spent += start.elapsed();
+                times.push(start.elapsed());
                 queue.take(GROUP - 1)?;
             }
-            print!("{:7}", (spent / groups.max(1) as u32).as_micros());
+            times.sort_unstable();
+            print!("{:7}", times.get(times.len() / 2).map_or(0, Duration::as_micros));
             std::io::stdout().flush()?;
         }
         println!();

@@ -168,6 +168,14 @@ struct Skipping {
 }
 
 impl Skipping {
+    /// A piece between two gaps often has room for one key only, and a get costs less than a seek.
+    fn scan_piece(&self, start: &[u8], end: &[u8], walk: Walk, visit: Visit<'_>) -> Result<()> {
+        if end.strip_prefix(start) != Some(&[0]) {
+            return self.snapshot.scan(&(start.to_vec()..end.to_vec()), walk, visit);
+        }
+        self.snapshot.get(start)?.map_or(Ok(()), |value| visit(start, &value).map(drop))
+    }
+
     /// Notes that there is no key between `last`, or else the edge where the walk began, and `next`, or else the other.
     fn saw(&self, range: &KeyRange, walk: Walk, last: Option<&[u8]>, next: Option<&[u8]>) {
         let (below, above) = if walk == Walk::Backward { (next, last) } else { (last, next) };
@@ -198,7 +206,7 @@ impl View for Skipping {
             let piece = if walk == Walk::Backward { skipped.len() - turn } else { turn };
             let start = piece.checked_sub(1).map_or(&range.start[..], |before| &skipped[before].end);
             let end = skipped.get(piece).map_or(&range.end[..], |gap| &gap.start);
-            self.snapshot.scan(&(start.to_vec()..end.to_vec()), walk, &mut |key, value| {
+            self.scan_piece(start, end, walk, &mut |key, value| {
                 if room > 0 {
                     room -= 1;
                     self.saw(range, walk, last.replace(key.to_vec()).as_deref(), Some(key));
