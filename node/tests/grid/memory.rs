@@ -104,7 +104,7 @@ async fn indexed_fields_are_read_off_heap_after_a_restart_and_the_metrics_show_i
     cluster[0].start().await;
     eventually("the query reads no disk", async || {
         let page = cluster[0]
-            .post(format!("{T}/read"), json!({"where": "n >= 40", "fields": ["n"], "explain": true}))
+            .post(format!("{T}/read"), json!({"where": "n >= 40", "select": ["n"], "explain": true}))
             .await
             .ok();
         assert_eq!(page["entries"].as_array().unwrap().len(), 10);

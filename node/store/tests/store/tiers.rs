@@ -31,12 +31,13 @@ fn query(body: Value) -> Query {
 #[test]
 fn the_cache_keeps_to_its_entry_limit_and_a_scan_does_not_flush_it() {
     let replica = filled(json!({"cache": {"size": 200}}), 2000);
-    assert!(cached(&replica) <= 200, "{}", cached(&replica));
+    assert!((1000..2000).all(|n| tier(&replica, n) == Tier::Disk));
+    assert!((150..=200).contains(&cached(&replica)), "{}", cached(&replica));
     assert_eq!([tier(&replica, 0), tier(&replica, 0)], [Tier::Disk, Tier::Cache]);
     replica.page(&query(json!({"where": "n < 0"})));
     assert_eq!(tier(&replica, 0), Tier::Cache);
     let stats = replica.space.stats();
-    assert_eq!((stats.hits, stats.misses), (2, 1));
+    assert_eq!((stats.hits, stats.misses), (2, 1001));
     assert!(stats.evictions > 0);
 }
 
@@ -100,7 +101,7 @@ fn the_off_heap_cache_answers_for_indexed_fields_once_it_is_filled() {
     replica.declare_indexes(&["n"]);
     replica.build_indexes();
     replica.load(numbered(0..500, 100));
-    let indexed = query(json!({"where": "n >= 400", "fields": ["n"]}));
+    let indexed = query(json!({"where": "n >= 400", "select": ["n"]}));
     replica.reopen();
     let (before, explain) = replica.page(&indexed);
     assert_eq!((before.hits.len(), explain.off_heap), (100, 0));
