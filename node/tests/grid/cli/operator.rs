@@ -70,6 +70,35 @@ async fn bench_measures_every_kind_of_request_and_notices_wrong_answers() {
 }
 
 #[tokio::test]
+async fn relocate_and_drain_move_a_replica_with_its_entries() {
+    let cluster = Cluster::start(2).await;
+    cluster.create_space("s", json!({"partitions": 1, "backups": 0})).await;
+    run(&cluster, "put s t 1 {}").await.ok();
+    let home = cluster.primary_of("s", "1").await;
+    let (from, to) = (&cluster[home].name, &cluster[1 - home].name);
+    let holder =
+        async || json_of(&cluster, "space describe s").await["placement"][0]["replicas"][0]["node"].clone();
+
+    run(&cluster, &format!("relocate s 0 --from {from} --to {to}")).await.ok();
+    wait_until("it has moved", async || holder().await == **to).await;
+    run(&cluster, &format!("drain {to}")).await.ok();
+    wait_until("it has moved back", async || holder().await == **from).await;
+    run(&cluster, "get s t 1").await.ok();
+    fails(&cluster, &format!("forget {to}"), 2, "pass --yes").await;
+    fails(&cluster, "drain n9", 3, "n9").await;
+}
+
+#[tokio::test]
+async fn metrics_are_filtered_by_name() {
+    let cluster = Cluster::start(1).await;
+    let all = json_of(&cluster, "metrics --node n1").await;
+    let name = all[0]["name"].as_str().unwrap();
+    let some = run(&cluster, &format!("metrics {name}")).await.ok();
+    assert!(!some.is_empty() && some.lines().all(|line| line.contains(name)), "{some}");
+    fails(&cluster, "metrics --node n2", 3, "did you mean `n1`").await;
+}
+
+#[tokio::test]
 async fn completions_know_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
         assert!(Process::run(&mut tiergrid(["completions", shell])).await.ok().contains("relocate"));
