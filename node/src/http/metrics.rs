@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use actix_web::HttpResponse;
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, text};
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 use tiergrid_store::SpaceStats;
@@ -155,10 +155,14 @@ impl Collector for Sheet {
             let mut family = out.encode_descriptor(name, help, None, *kind)?;
             for (labels, value) in samples {
                 // Names of spaces and types hold nothing that a label would have to escape.
-                let mut sample = family.encode_family(labels)?;
-                match kind {
-                    Counter => sample.encode_counter::<Labels, _, f64>(value, None)?,
-                    _ => sample.encode_gauge(value)?,
+                let encode = |sample: &mut MetricEncoder| match kind {
+                    Counter => sample.encode_counter::<Labels, _, f64>(value, None),
+                    _ => sample.encode_gauge(value),
+                };
+                if labels.is_empty() {
+                    encode(&mut family)?
+                } else {
+                    encode(&mut family.encode_family(labels)?)?
                 }
             }
         }

@@ -112,6 +112,7 @@ async fn indexed_fields_are_read_off_heap_after_a_restart_and_the_metrics_show_i
     })
     .await;
     assert!(metric(&cluster[0], r#"off_heap_cache_bytes{space="s",type="t"}"#).await > 0.0);
+    assert!(metric(&cluster[0], "off_heap_objects").await >= 100.0);
     cluster[0].get(format!("{T}/entries/1")).await.ok();
     assert_eq!(metric(&cluster[0], r#"cache_misses_total{space="s"}"#).await, 1.0);
 

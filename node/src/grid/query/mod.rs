@@ -141,6 +141,8 @@ impl Grid {
             let (query, table) = Query::aggregate(target.type_ref.clone(), request)?;
             let (mut search, table) = (Search::new(self, target, query, patience)?, Arc::new(table));
             search.query.bytes_max = self.query_bytes(GROUPS_BYTES);
+            let groups_bytes = if request.group_by.is_empty() { 0 } else { search.query.bytes_max };
+            let _reservation = self.requests.reserve(groups_bytes, patience.deadline()).await?;
             let mut answers = search.answers(search.partitions.clone(), search.query.clone(), HEAVY_FAN_OUT);
             let (mut all, mut explain) = (Groups::default(), Explain::default());
             while let Some((_, answer)) = answers.try_next().await? {
