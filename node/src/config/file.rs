@@ -45,9 +45,12 @@ fn load(path: &Path) -> Result<Table> {
     let mut bytes = Vec::new();
     File::open(path)?.take(BYTES_MAX + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= BYTES_MAX, "it is over {}: name a file of settings", ByteSize(BYTES_MAX));
-    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
-    ensure!(!malformed, "it is not UTF-8: save it as that");
-    Ok(text.parse()?)
+    // A byte-order mark overrides either encoding.
+    let encoding =
+        if str::from_utf8(&bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
+    let (text, _, malformed) = encoding.decode(&bytes);
+    ensure!(!malformed, "it is not in the encoding that its byte-order mark names: save it as UTF-8");
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n").parse()?)
 }
 
 fn section<'a>(table: &'a mut Table, name: &str) -> Result<&'a mut Table> {

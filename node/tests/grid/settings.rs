@@ -4,7 +4,7 @@ use std::fs;
 
 use crate::harness::*;
 
-async fn check(file: &str, variables: &[(&str, &str)], flags: &[&str]) -> Finished {
+async fn check(file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &[&str]) -> Finished {
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("node.toml"), file).unwrap();
     let mut command = tiergrid(["config", "check", "--json"]);
@@ -29,9 +29,19 @@ async fn flags_override_variables_and_variables_the_file() {
 }
 
 #[tokio::test]
+async fn a_file_is_read_as_editors_save_it() {
+    let text = "name = 'a'\rdata = 'café'\r";
+    let utf_16: Vec<u8> =
+        [0xfeff].into_iter().chain(text.encode_utf16()).flat_map(u16::to_le_bytes).collect();
+    for saved in [text.into(), utf_16, text.chars().map(|letter| letter as u8).collect()] {
+        assert!(check(saved, &[], &[]).await.ok().contains(r#""data":"café""#));
+    }
+}
+
+#[tokio::test]
 async fn a_wrong_setting_is_named() {
-    check(&format!("{FILE}low_watermak = 70"), &[], &[]).await.fails_with(&["low_watermak", "low_watermark"]);
-    check(&format!("{FILE}low_watermark = 90"), &[], &[]).await.fails_with(&["low_watermark", "order"]);
+    check(format!("{FILE}low_watermak = 70"), &[], &[]).await.fails_with(&["low_watermak", "low_watermark"]);
+    check(format!("{FILE}low_watermark = 90"), &[], &[]).await.fails_with(&["low_watermark", "order"]);
     check(FILE, &[("TIERGRID_OFF_HEAP_PAGE_SIZE", "3m")], &[]).await.fails_with(&["off_heap.page_size"]);
     check(FILE, &[], &["--set", "memory.lock=maybe"]).await.fails_with(&["memory.lock", "maybe"]);
     check(FILE, &[], &["--memory", "100000g"]).await.fails_with(&["available"]);
