@@ -85,3 +85,7 @@ class Node:
 
     def memory(self, field: str = "VmRSS") -> int:
         return memory_of(self.process.pid, field)
+
+    def cpu_seconds(self) -> float:
+        user, system = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(") ", 1)[1].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
