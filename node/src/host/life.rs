@@ -89,7 +89,11 @@ impl Life {
                     continue;
                 }
                 Order::Stop => self.stop().await,
-                Order::Release => self.release().await,
+                Order::Release => match self.hand_on().await {
+                    Ok(true) => self.release().await,
+                    Ok(false) => continue,
+                    Err(error) => Err(error),
+                },
                 Order::Delete => self.delete().await,
             };
             if let Err(error) = ended {
@@ -324,6 +328,24 @@ impl Life {
             self.save(Registration { unsynced_in: None, ..registration }).await?;
         }
         Ok(())
+    }
+
+    /// Lets go of the directory, and says whether another node took it before the order changed. Until then the
+    /// replica stays registered: if the others give it up instead, nobody else would delete it.
+    async fn hand_on(&mut self) -> io::Result<bool> {
+        self.close().await?;
+        let Some(registration) = &self.registration else { return Ok(true) };
+        let (path, id) = (self.host.cluster.me().data.join(&registration.path), self.id);
+        loop {
+            let path = path.clone();
+            if !self.blocking(move |host| ReplicaDir::is_owned_by(&path, id, &host.cluster.me().name)).await?
+            {
+                return Ok(true);
+            }
+            if let Ok(changed) = timeout(RETRY_DELAY, self.orders.changed()).await {
+                return Ok(changed.is_err());
+            }
+        }
     }
 
     async fn release(&mut self) -> io::Result<()> {

@@ -232,7 +232,9 @@ impl Host {
     /// Stops every replica and flushes its store. Call [`Self::retire`] first.
     pub async fn stop(&self) {
         let stop = |slot: &mut Slot| {
-            slot.orders.send_if_modified(|order| matches!(order, Order::Run(_)) && order.update(Order::Stop));
+            slot.orders.send_if_modified(|order| {
+                matches!(order, Order::Run(_) | Order::Release) && order.update(Order::Stop)
+            });
             slot.task.take()
         };
         let tasks: Vec<_> = self.slots.lock().values_mut().filter_map(stop).collect();

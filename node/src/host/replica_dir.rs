@@ -131,6 +131,12 @@ impl ReplicaDir {
         Ok(())
     }
 
+    /// Whether `node` was the last to take the replica's directory.
+    pub fn is_owned_by(path: &Path, replica: ReplicaId, node: &NodeName) -> io::Result<bool> {
+        let marker = files::load::<Marker>(&path.join(MARKER))?;
+        Ok(marker.is_some_and(|marker| marker.replica == replica && marker.owner == *node))
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }
