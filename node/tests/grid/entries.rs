@@ -252,7 +252,7 @@ async fn any_text_is_an_id() {
 #[tokio::test]
 async fn an_entry_is_read_from_disk_after_a_restart_and_then_from_the_cache() {
     let mut cluster = Cluster::start(1).await;
-    cluster.create_space("s", json!({"partitions": 1})).await;
+    cluster.create_space("s", json!({"partitions": 1, "cache": {"initial_load": 0}})).await;
     cluster[0].put(entry(1), "{}").await.expect(201);
     cluster[0].stop().await;
     cluster[0].start().await;
