@@ -227,7 +227,10 @@ async fn a_missing_mount_is_an_error_and_never_an_empty_partition() {
     };
     cluster.wait_for_partitions("s", "the replica says what is wrong", says_why).await;
     cluster[0].get(format!("{T}/entries/1?timeout=100ms")).await.refused(ErrorCode::Unavailable);
-    assert!(cluster[0].get("/readyz").await.refused(ErrorCode::Unavailable).contains("mount its storage"));
+    wait_until("the node has found its cluster, and names the mount as what it lacks", async || {
+        cluster[0].get("/readyz").await.refused(ErrorCode::Unavailable).contains("mount its storage")
+    })
+    .await;
 
     fs::rename(aside.join("s"), mount.join("s")).unwrap();
     cluster[0].wait_ready().await;
