@@ -76,7 +76,11 @@ pub fn settings(stated: serde_json::Value) -> tiergrid_api::SpaceSettings {
 
 impl Replica {
     pub fn with(stated: serde_json::Value) -> Self {
-        let (home, engine) = (TempDir::new().unwrap(), Engine::new(ByteSize(128 << 20)).unwrap());
+        Self::on(Engine::new(ByteSize(128 << 20)).unwrap(), stated)
+    }
+
+    pub fn on(engine: Arc<Engine>, stated: serde_json::Value) -> Self {
+        let home = TempDir::new().unwrap();
         let space = Space::new(&engine, "s".parse().unwrap(), &settings(stated)).unwrap();
         Self {
             store: Store::create(&space, &home.path().join("store")).unwrap(),

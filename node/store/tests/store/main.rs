@@ -3,6 +3,7 @@
 
 mod durability;
 mod fixture;
+mod limits;
 mod tiers;
 
 macro_rules! suite {
