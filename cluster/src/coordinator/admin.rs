@@ -12,6 +12,7 @@ use tiergrid_api::{
 use tokio::time::{Instant, sleep};
 
 use super::cluster::FAN_OUT;
+use super::command::conflict;
 use super::control::state_of;
 use super::placement::Use;
 use super::planning::plan;
@@ -23,10 +24,6 @@ use crate::replication::{Lane, ReplicaKind, Service};
 use crate::{NodeId, SpaceId};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-
-fn conflict(detail: String) -> Problem {
-    Problem::new(ErrorCode::Conflict, detail)
-}
 
 fn check_room(metadata: &Metadata, backups: Backups) -> Result<(), Problem> {
     let (needed, nodes) = (backups.nodes_needed(), metadata.active_nodes().count());

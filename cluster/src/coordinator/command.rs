@@ -87,7 +87,7 @@ pub enum Outcome {
     Refused(Problem),
 }
 
-fn conflict(detail: String) -> Problem {
+pub(super) fn conflict(detail: String) -> Problem {
     Problem::new(ErrorCode::Conflict, detail)
 }
 

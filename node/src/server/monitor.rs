@@ -41,11 +41,12 @@ pub fn start(engine: Arc<Engine>, grid: Arc<Grid>) -> io::Result<()> {
         let release_above =
             settings.bytes_at(if settings.release { settings.low_watermark } else { settings.write_block });
         for period in (0..PERIODS_PER_DISK_CHECK).cycle() {
-            if resident.bytes() > release_above {
+            let mut bytes = resident.bytes();
+            if bytes > release_above {
                 sys::release_freed_pages();
+                bytes = resident.bytes();
             }
-            engine
-                .observe(grid.requests.used() + grid.host.surroundings().histories.used(), resident.bytes());
+            engine.observe(grid.requests.used() + grid.host.surroundings().histories.used(), bytes);
             if period == 0 {
                 engine.disks().check(engine.usage().memtables);
             }

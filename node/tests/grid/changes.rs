@@ -2,14 +2,9 @@
 
 use std::time::Instant;
 
+use crate::entries::two_nodes;
 use crate::harness::*;
 use crate::moves::T;
-
-async fn two_nodes() -> Cluster {
-    let cluster = Cluster::start(2).await;
-    cluster.create_space("s", json!({"partitions": 4})).await;
-    cluster
-}
 
 #[tokio::test]
 async fn a_change_touches_only_what_it_names() {

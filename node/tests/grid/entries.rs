@@ -14,7 +14,7 @@ fn entry(id: impl std::fmt::Display) -> String {
 }
 
 /// Two nodes are enough for every call to be both served and forwarded.
-async fn two_nodes() -> Cluster {
+pub async fn two_nodes() -> Cluster {
     let cluster = Cluster::start(2).await;
     cluster.create_space("s", json!({"partitions": 4})).await;
     cluster
