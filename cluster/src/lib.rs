@@ -7,5 +7,6 @@ pub mod coordinator;
 pub mod files;
 mod ids;
 pub mod replication;
+pub mod statistics;
 
 pub use ids::*;

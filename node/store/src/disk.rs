@@ -65,6 +65,14 @@ impl Disks {
         self.home.get().is_some_and(|(disk, _)| disk.is_full())
     }
 
+    /// The room on each file system, by device number. This may block.
+    pub fn room(&self) -> Vec<(u64, DiskSpace)> {
+        let watched = self.watched.lock().clone();
+        let room =
+            |(device, disk): (u64, Weak<Disk>)| Some((device, sys::disk_space(&disk.upgrade()?.dir).ok()?));
+        watched.into_iter().filter_map(room).collect()
+    }
+
     /// Looks how much is free. `unflushed` is what the write buffers hold.
     pub fn check(&self, unflushed: usize) {
         let watched: Vec<_> = self.watched.lock().values().filter_map(Weak::upgrade).collect();

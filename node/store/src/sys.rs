@@ -8,7 +8,7 @@ use std::os::fd::AsRawFd;
 
 /// The size of a file system, and what an ordinary user may still write to it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct DiskSpace {
+pub struct DiskSpace {
     pub total: u64,
     pub free: u64,
 }

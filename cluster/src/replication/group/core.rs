@@ -91,6 +91,7 @@ impl Core {
         }
         *self.durable.lock() = mark.clone();
         self.snapshots_installed.fetch_add(1, Ordering::Relaxed);
+        crate::statistics::CHECKPOINTS_INSTALLED.add(1);
     }
 
     pub fn note_standing(&self, follower: ReplicaId, standing: Standing) {

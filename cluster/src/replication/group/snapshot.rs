@@ -106,6 +106,7 @@ impl Core {
     }
 
     fn note_progress(&self, to: ReplicaId, bytes: usize) {
+        crate::statistics::CHECKPOINT_BYTES_SENT.add(bytes as u64);
         if let Some(pin) = self.pins.lock().get_mut(&to) {
             pin.sent_bytes += bytes as u64;
             pin.last_progress = Instant::now();

@@ -125,7 +125,8 @@ async fn publish_role(id: ReplicaId, raft: Raft, role: watch::Sender<Role>) {
                 Role::Follower(server.current_leader.filter(|leader| *leader != id))
             }
         };
-        role.send_if_modified(|role| std::mem::replace(role, now.clone()) != now);
+        let is_news = role.send_if_modified(|role| std::mem::replace(role, now.clone()) != now);
+        crate::statistics::ELECTIONS_WON.add(u64::from(is_news && matches!(now, Role::Leader(_))));
         if changes.changed().await.is_err() {
             break;
         }

@@ -98,7 +98,11 @@ fn run(disk: &Disk, queue: &mpsc::Receiver<Job>) {
             |job: &Job| planted("ack-before-fsync") && matches!(job.changes[..], [Change::Append(_), ..]);
         let sync = batch.iter().any(|job| job.durability == Durability::Synced && !skimps(job));
         let changes = batch.iter().flat_map(|job| job.changes.iter().map(|change| (job.replica, change)));
+        let began = std::time::Instant::now();
         let outcome = disk.write(session, changes, sync).map_err(|error| error.to_string());
+        if sync {
+            crate::statistics::LOG_SYNCS.record(began.elapsed());
+        }
         if let (Err(error), false) = (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
             error!(error, "the redo log cannot be written");
         }

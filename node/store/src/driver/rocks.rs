@@ -1,5 +1,7 @@
 //! The `disk` driver: one RocksDB with one column family and no write-ahead log.
 
+pub mod statistics;
+
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
@@ -28,6 +30,7 @@ pub struct Shared {
     open: Mutex<Vec<Weak<Rocks>>>,
     /// Bytes written since the memtables were last looked at.
     written: AtomicUsize,
+    stalls: statistics::StallTime,
 }
 
 impl Shared {
@@ -43,6 +46,7 @@ impl Shared {
             memtable_bytes: budget.memtables,
             open: Mutex::default(),
             written: AtomicUsize::new(0),
+            stalls: Default::default(),
         })
     }
 
@@ -141,6 +145,7 @@ pub struct Rocks {
     shared: Arc<Shared>,
     /// Whether blocks that are read enter the block cache.
     use_cache: bool,
+    stalls: statistics::StallTime,
     /// After `db`, so that it is dropped later.
     files: Files,
 }
@@ -173,6 +178,7 @@ impl Rocks {
             db: DB::open(&options, path)?,
             shared: shared.clone(),
             use_cache: settings.storage.use_cache != Some(false),
+            stalls: Default::default(),
             files,
         });
         let mut open = shared.open.lock();
