@@ -8,6 +8,7 @@ mod intervals;
 mod page;
 mod plan;
 mod position;
+mod replay;
 mod scan;
 mod sum;
 mod walker;

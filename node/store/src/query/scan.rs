@@ -7,6 +7,7 @@ use tiergrid_api::{ErrorCode, Explain, Problem, Tier};
 
 use super::page::{self, Least};
 use super::plan::{Plan, Race};
+use super::replay::Replay;
 use super::walker::{Access, ROW_BYTES, Visitor, Walker};
 use super::{Answer, Content, Goal, Groups, Hit, Hits, Matches, Position, Query, position};
 use crate::catalog::TypeId;
@@ -46,7 +47,7 @@ enum Stage {
 struct Sources {
     store: Arc<Store>,
     query: Arc<Query>,
-    view: Arc<dyn View>,
+    view: Replay,
     state: Arc<State>,
     type_id: TypeId,
     /// How the identities of the query's routing value end.
@@ -102,7 +103,7 @@ impl Store {
             state.types.get(&query.target.name).is_some_and(|of| of.schema.mirrors(&query.fields.0))
         };
         let (view, state) = self.snapshot_for(|state| !needs_documents && mirrored(state))?;
-        let view = state.vacant.skipping(view, query.is_for_take());
+        let view = Replay::new(state.vacant.skipping(view, query.is_for_take()));
         let mut tally = Tally {
             count: 0,
             page: Least::new(query.limit, query.bytes_max),
@@ -147,7 +148,7 @@ impl Scan {
     pub fn step(&mut self) -> Result<Option<ReadReply>> {
         self.sources.store.latest()?;
         let (Self { stage, sources, collector }, mut allowance) = (self, STEP_ROWS);
-        let (view, query) = (&*sources.view, &*sources.query);
+        let (view, query) = (&sources.view, &*sources.query);
         while allowance > 0 {
             match stage {
                 Stage::Settled(reply) => {
@@ -156,7 +157,7 @@ impl Scan {
                     ));
                 }
                 Stage::Planning(race) => {
-                    if let Some(plan) = race.lap(view, &mut allowance)? {
+                    if let Some(plan) = race.lap(&view.recording(), &mut allowance)? {
                         collector
                             .explain
                             .add(Explain { indexes: plan.indexes.clone(), ..Explain::default() });
@@ -209,7 +210,7 @@ impl Sources {
     /// The entry of an index row, which was counted as having needed none.
     fn fetch(&self, identity: &[u8], explain: &mut Explain) -> Result<Bytes> {
         let key = [&keys::entries(self.type_id)[..], identity].concat();
-        let found = find_at(&self.store.space, &*self.view, &self.state, &key)?;
+        let found = find_at(&self.store.space, &self.view, &self.state, &key)?;
         let Found { entry, tier } =
             found.ok_or_else(|| StoreError::Damaged("an index has a row without an entry".to_owned()))?;
         explain.index_only -= 1;
