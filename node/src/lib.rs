@@ -2,6 +2,7 @@
 
 pub mod cli;
 pub mod config;
+mod encoding;
 mod grid;
 mod host;
 mod http;

@@ -5,11 +5,13 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use encoding_rs::{Encoding, WINDOWS_1252};
 use tiergrid_api::ByteSize;
 use tiergrid_api::json::explain_unknown_name;
 use toml::{Table, Value};
 
 use super::flags::Stated;
+use crate::encoding;
 
 const BYTES_MAX: u64 = 1 << 20;
 /// The sections whose settings have a variable each: `TIERGRID_OFF_HEAP_PAGE_SIZE`.
@@ -45,11 +47,19 @@ fn load(path: &Path) -> Result<Table> {
     let mut bytes = Vec::new();
     File::open(path)?.take(BYTES_MAX + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= BYTES_MAX, "it is over {}: name a file of settings", ByteSize(BYTES_MAX));
-    // A byte-order mark overrides either encoding.
-    let encoding =
-        if str::from_utf8(&bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
-    let (text, _, malformed) = encoding.decode(&bytes);
-    ensure!(!malformed, "it is not in the encoding that its byte-order mark names: save it as UTF-8");
+    let marked = Encoding::for_bom(&bytes).map(|(encoding, _)| encoding).or(encoding::unmarked_utf16(&bytes));
+    if let Some(encoding) = marked.or(encoding::detect(&bytes[..], false).ok().map(|found| found.encoding)) {
+        let (text, _, malformed) = encoding.decode(&bytes);
+        ensure!(!malformed, "it is not valid {}, though it starts so: save it as UTF-8", encoding.name());
+        return parse(&text);
+    }
+    // The code page does not matter if only comments depend on it.
+    let table = parse(&String::from_utf8_lossy(&bytes))?;
+    ensure!(table == parse(&WINDOWS_1252.decode(&bytes).0)?, "its encoding is uncertain: save it as UTF-8");
+    Ok(table)
+}
+
+fn parse(text: &str) -> Result<Table> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n").parse()?)
 }
 

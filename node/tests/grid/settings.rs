@@ -39,6 +39,15 @@ async fn a_file_is_read_as_editors_save_it() {
 }
 
 #[tokio::test]
+async fn another_code_page_is_refused_unless_only_a_comment_is_in_it() {
+    let saved = |text: &str| encoding_rs::WINDOWS_1251.encode(text).0.into_owned();
+    check(saved("name = 'a'\ndata = '/данные/узел'"), &[], &[]).await.fails_with(&["encoding", "UTF-8"]);
+    assert!(
+        check(saved("name = 'a' # первый узел\ndata = 'd'"), &[], &[]).await.ok().contains(r#""data":"d""#)
+    );
+}
+
+#[tokio::test]
 async fn a_wrong_setting_is_named() {
     check(format!("{FILE}low_watermak = 70"), &[], &[]).await.fails_with(&["low_watermak", "low_watermark"]);
     check(format!("{FILE}low_watermark = 90"), &[], &[]).await.fails_with(&["low_watermark", "order"]);
@@ -91,6 +100,21 @@ async fn memory_is_locked_or_the_limit_is_named() {
                 .lines()
                 .any(|line| line.starts_with("VmLck:") && !line.ends_with(" 0 kB")),
         }
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn pages_are_bound_to_the_named_numa_node_or_the_refusal_is_named() {
+    let mut cluster = Cluster::builder().prepare(1).await;
+    cluster[0].flag("--set", "off_heap.persistent_memory={mode='system_memory',numa_nodes=[0]}").spawn();
+    let maps = format!("/proc/{}/numa_maps", cluster[0].process().id());
+    wait_until("a page is bound, or the node has ended with the cause", async || {
+        if cluster[0].process().status().is_some() {
+            return cluster[0].log().contains("NUMA");
+        }
+        let _ = cluster[0].put("/v1/spaces/s", json!({"storage": {"driver": "memory"}})).try_send().await;
+        fs::read_to_string(&maps).unwrap_or_default().contains(" bind:0 ")
     })
     .await;
 }

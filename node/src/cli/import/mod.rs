@@ -3,7 +3,6 @@
 //! The whole file is checked before anything is written, so a bad file changes nothing. Memory does not grow with
 //! the file: it is read several times instead.
 
-mod encoding;
 mod input;
 mod json;
 mod repeats;

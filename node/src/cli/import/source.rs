@@ -12,8 +12,8 @@ use encoding_rs::{Encoding, UTF_8};
 use flate2::read::MultiGzDecoder;
 use indicatif::ProgressBar;
 
-use super::encoding::{self, Decoded};
 use crate::cli::terminal;
+use crate::encoding::{self, Decoded, Detected};
 
 const BUFFER_BYTES: usize = 64 << 10;
 /// How much of the file's start decides its format.
@@ -42,6 +42,7 @@ pub struct Source {
     file: File,
     gzip: bool,
     encoding: &'static Encoding,
+    doubt: Option<String>,
     bom_bytes: usize,
     pub progress: ProgressBar,
 }
@@ -60,7 +61,7 @@ impl Source {
             }
         };
         let progress = terminal::progress_in_bytes(file.metadata()?.len());
-        let mut source = Self { file, gzip: false, encoding: UTF_8, bom_bytes: 0, progress };
+        let mut source = Self { file, gzip: false, encoding: UTF_8, doubt: None, bom_bytes: 0, progress };
         source.gzip = start_of(source.bytes()?, 2)? == b"\x1F\x8B";
         let start = start_of(source.bytes()?, 4096)?;
         if let Some((_, remedy)) = NOT_TEXT.iter().find(|(magic, _)| start.starts_with(magic)) {
@@ -71,8 +72,8 @@ impl Source {
         source.progress.set_message("reading");
         let known =
             marked.map(|(encoding, _)| encoding).or(stated).or_else(|| encoding::unmarked_utf16(&start));
-        source.encoding = match known {
-            Some(encoding) if encoding != UTF_8 => encoding,
+        Detected { encoding: source.encoding, doubt: source.doubt } = match known {
+            Some(encoding) if encoding != UTF_8 => Detected { encoding, doubt: None },
             _ => encoding::detect(BufReader::new(source.bytes()?), known.is_some())?,
         };
         Ok(source)
@@ -80,7 +81,8 @@ impl Source {
 
     /// What was found out, such as `gzip, UTF-8`.
     pub fn describe(&self) -> String {
-        format!("{}{}", if self.gzip { "gzip, " } else { "" }, self.encoding.name())
+        let doubt = self.doubt.as_ref().map(|doubt| format!(" ({doubt})")).unwrap_or_default();
+        format!("{}{}{doubt}", if self.gzip { "gzip, " } else { "" }, self.encoding.name())
     }
 
     /// The text from its start. Only one reader may be in use at a time.

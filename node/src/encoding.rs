@@ -36,8 +36,16 @@ pub fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     mostly(odd, even).then_some(UTF_16LE).or(mostly(even, odd).then_some(UTF_16BE))
 }
 
+/// What a file is taken to be in.
+#[derive(Debug)]
+pub struct Detected {
+    pub encoding: &'static Encoding,
+    /// If that rests on few characters, which another code page would explain too: both readings of them.
+    pub doubt: Option<String>,
+}
+
 /// Reads all of `bytes` and gives UTF-8 or Windows-1252. If the file is `said_to_be_utf8`, only that will do.
-pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<&'static Encoding> {
+pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<Detected> {
     let (mut piece, mut evidence) = (Vec::new(), Vec::new());
     let (mut line, mut first_invalid) = (1, None);
     let (mut valid_pieces, mut invalid_pieces) = (0u64, 0u64);
@@ -73,7 +81,7 @@ pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<&'static
         }
         line += usize::from(piece.ends_with(b"\n"));
     }
-    let Some((line, around)) = first_invalid else { return Ok(UTF_8) };
+    let Some((line, around)) = first_invalid else { return Ok(Detected { encoding: UTF_8, doubt: None }) };
     let shown = |encoding: &'static Encoding| {
         format!("{:?}", excerpt(&encoding.decode_without_bom_handling(&around).0))
     };
@@ -93,7 +101,11 @@ pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<&'static
     let same = guess.decode_without_bom_handling(&evidence).0
         == WINDOWS_1252.decode_without_bom_handling(&evidence).0;
     if !partly_utf8 && (same || reads_as_western(&evidence, guess)) {
-        return Ok(WINDOWS_1252);
+        let doubt = (!same).then(|| {
+            let (ours, other, name) = (shown(WINDOWS_1252), shown(guess), guess.name().to_lowercase());
+            format!("line {line} is read as {ours}; if it should be {other}, pass --encoding {name}")
+        });
+        return Ok(Detected { encoding: WINDOWS_1252, doubt });
     }
     bail!(
         "it is not UTF-8, and its encoding is uncertain: line {line} has {} in {}, and {} in windows-1252. Name \
@@ -172,7 +184,7 @@ mod tests {
     use super::*;
 
     fn detected(text: &str, encoding: &'static Encoding) -> Result<&'static Encoding> {
-        detect(&*encoding.encode(&format!("id,name\n1,{text}\n")).0, false)
+        detect(&*encoding.encode(&format!("id,name\n1,{text}\n")).0, false).map(|found| found.encoding)
     }
 
     #[test]
