@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::TypeName;
+use crate::{TypeName, Version};
 
 /// The body of `PUT /v1/spaces/{space}/types/{type}`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +94,8 @@ pub struct TypeView {
     pub indexes: Vec<IndexView>,
     /// How many entries it has stored.
     pub entries: u64,
+    /// Counts the changes of its declaration. With this in `If-Match`, a `PUT` replaces no other's change.
+    pub revision: Version,
 }
 
 /// The reply of `GET /v1/spaces/{space}/types`.

@@ -3,6 +3,7 @@
 //! Nothing here does I/O. Request types refuse unknown fields; reply types accept them, so that a client
 //! keeps working against a newer node.
 
+mod backup;
 mod batch;
 mod change;
 mod cluster;
@@ -28,6 +29,7 @@ mod tiers;
 mod transaction;
 mod units;
 
+pub use backup::*;
 pub use batch::*;
 pub use change::*;
 pub use cluster::*;

@@ -155,7 +155,7 @@ impl Client {
         Ok(String::from_utf8_lossy(&self.send(Call::get("/metrics")).await?.body).into_owned())
     }
 
-    async fn send(&self, call: Call) -> Result<Reply> {
+    pub(crate) async fn send(&self, call: Call) -> Result<Reply> {
         self.nodes.send(&call, &mut Retry::new(&call, self.timeout)).await
     }
 }

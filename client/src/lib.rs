@@ -29,6 +29,7 @@
 
 #![warn(missing_docs)]
 
+mod backup;
 mod change;
 mod client;
 mod entries;

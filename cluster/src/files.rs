@@ -112,7 +112,26 @@ pub struct DirLock {
     _file: File,
 }
 
+fn in_use(lock: File) -> io::Error {
+    let mut holder = String::new();
+    let _ = lock.take(256).read_to_string(&mut holder);
+    io::Error::new(io::ErrorKind::ResourceBusy, format!("in use by {holder}"))
+}
+
 impl DirLock {
+    /// Keeps writers out of a directory, and writes nothing itself. A copy may have no lock file, and needs none.
+    pub fn share(dir: &Path) -> io::Result<Option<Self>> {
+        let file = match File::open(dir.join(LOCK_FILE)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            opened => opened.map_err(at(dir))?,
+        };
+        match file.try_lock_shared() {
+            Ok(()) => Ok(Some(Self { _file: file })),
+            Err(TryLockError::Error(error)) => Err(at(dir)(error)),
+            Err(TryLockError::WouldBlock) => Err(at(dir)(in_use(file))),
+        }
+    }
+
     /// Takes the lock, or fails with [`io::ErrorKind::ResourceBusy`] and the `holder` that was given for it.
     pub fn take(dir: &Path, holder: &str) -> io::Result<Self> {
         let take = || {
@@ -123,9 +142,7 @@ impl DirLock {
                 Ok(()) => {}
                 Err(TryLockError::Error(error)) => return Err(error),
                 Err(TryLockError::WouldBlock) => {
-                    let mut other = String::new();
-                    file.take(256).read_to_string(&mut other)?;
-                    return Err(io::Error::new(io::ErrorKind::ResourceBusy, format!("in use by {other}")));
+                    return Err(in_use(file));
                 }
             }
             // The name is only for that message, and a full disk must not keep a node from starting.

@@ -1,7 +1,8 @@
 //! Declaring a type's id field, routing field and indexes.
 
 use reqwest::Method;
-use tiergrid_api::{Declaration, ErrorCode, IndexDeclaration, IndexView, TypeView};
+use tiergrid_api::{Declaration, ErrorCode, IndexDeclaration, IndexView, Precondition, TypeView};
+use tokio::time::Instant;
 
 use super::Entries;
 use crate::Result;
@@ -12,8 +13,8 @@ impl<T> Entries<T> {
     /// Declares what is named, and leaves the rest of the type's declaration as it is. If nothing is new, nothing
     /// is written, so a program may declare its types whenever it starts.
     ///
-    /// A new index is built in the background, and queries give the same answers meanwhile. The declaration is read
-    /// and then replaced, so of two different declarations made at the same moment only one may hold.
+    /// A new index is built in the background, and queries give the same answers meanwhile. Programs that declare
+    /// different indexes at the same moment each get theirs.
     ///
     /// ```
     /// # tiergrid_client::doctest!(|space: Space| {
@@ -71,25 +72,39 @@ impl Declare {
     }
 
     async fn send(self) -> Result<TypeView> {
+        let began = Instant::now();
+        loop {
+            match self.amend().await {
+                Err(error)
+                    if error.is(ErrorCode::PreconditionFailed)
+                        && began.elapsed() < self.entries.space.timeout => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Fails if another declaration comes between its read and its write.
+    async fn amend(&self) -> Result<TypeView> {
         let view = match self.entries.describe().await {
             Err(error) if error.is(ErrorCode::TypeNotFound) => None,
             other => Some(other?),
         };
         let before = view.as_ref().map(declaration_of).unwrap_or_default();
         let mut after = before.clone();
-        after.id = self.named.id.or(after.id);
-        after.routing = self.named.routing.or(after.routing);
+        after.id = self.named.id.clone().or(after.id);
+        after.routing = self.named.routing.clone().or(after.routing);
         after.indexes.retain(|index| self.dropped.iter().all(|dropped| dropped.fields != index.fields));
-        for index in self.named.indexes {
+        for index in self.named.indexes.iter().cloned() {
             match after.indexes.iter_mut().find(|old| old.fields == index.fields) {
                 Some(old) => *old = index,
                 None => after.indexes.push(index),
             }
         }
+        let revision = Precondition::Version(view.as_ref().map(|view| view.revision).unwrap_or_default());
         if let Some(view) = view.filter(|_| after == before) {
             return Ok(view);
         }
-        let call = Call::new(Method::PUT, self.entries.path("")?).json(&after)?;
+        let call = Call::new(Method::PUT, self.entries.path("")?).json(&after)?.precondition(revision);
         self.entries.space.send(call.write(None)).await?.json()
     }
 }

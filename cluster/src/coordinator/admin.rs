@@ -242,13 +242,7 @@ impl Cluster {
     ) -> Result<(), Problem> {
         let decide = async |metadata: Arc<Metadata>| {
             let space = metadata.space(name)?;
-            let current = space.partitions.get(partition.index()).ok_or_else(|| {
-                let last = space.partitions.len() - 1;
-                Problem::new(
-                    ErrorCode::NotFound,
-                    format!("space `{name}` has no partition {partition}: its partitions are 0 to {last}"),
-                )
-            })?;
+            let current = space.partition(partition)?;
             let (source, target) = (metadata.node(from)?.id, metadata.node(to)?);
             let refuse = |cause: String| {
                 Err(conflict(format!("partition {partition} cannot move from {from} to {to}: {cause}")))

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec::Json;
 use tiergrid_api::{ErrorCode, Problem, SpaceName};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::command::Proposal;
@@ -49,6 +49,7 @@ pub struct Cluster {
     pub(super) group: RwLock<Option<Arc<Group>>>,
     pub(super) sees: Mutex<Option<BTreeSet<NodeId>>>,
     pub(super) stopping: watch::Sender<bool>,
+    pub(super) taking_over: Notify,
 }
 
 impl Cluster {
@@ -56,8 +57,8 @@ impl Cluster {
     pub fn open(config: ClusterConfig, replicator: Replicator, log: RedoLog) -> io::Result<Arc<Self>> {
         let transport = replicator.transport().clone();
         let machine = MetadataMachine::open(config.node.data.join("metadata.bin"), transport.clone())?;
-        let (group, sees, stopping) = Default::default();
-        let cluster = Arc::new(Self { config, replicator, log, machine, group, sees, stopping });
+        let (group, sees, stopping, taking_over) = Default::default();
+        let cluster = Arc::new(Self { config, replicator, log, machine, group, sees, stopping, taking_over });
         transport.serve(Service::Coordinator, &cluster);
         Ok(cluster)
     }

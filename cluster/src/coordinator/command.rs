@@ -57,6 +57,8 @@ pub enum Command {
     Drain { node: NodeName, draining: bool },
     /// Takes a node out of the cluster for good.
     Forget(NodeName),
+    /// Takes these incarnations out of the cluster for good, whoever has their names by now.
+    Retire(Vec<NodeId>),
     /// Adds a space.
     CreateSpace(Arc<Space>),
     /// Changes the settings of a space that still has those `before`.
@@ -68,7 +70,7 @@ pub enum Command {
     /// Ends the balancing that began at a revision.
     Balanced { space: SpaceId, since: Revision },
     /// Changes a type's declaration, or makes the change pending.
-    Declare { space: SpaceId, name: TypeName, declaration: Declaration },
+    Declare { space: SpaceId, name: TypeName, declaration: Declaration, if_revision: Option<Revision> },
     /// Ends the pending change of a type that is at `revision`.
     Resolve { space: SpaceId, name: TypeName, revision: Revision, accept: bool },
 }
@@ -130,6 +132,7 @@ impl Metadata {
             Command::Join(nodes) => nodes.into_iter().for_each(|node| self.join(node)),
             Command::Drain { node, draining } => self.drain(self.node(&node)?.id, draining)?,
             Command::Forget(node) => self.retire(self.node(&node)?.id),
+            Command::Retire(nodes) => nodes.into_iter().for_each(|node| self.retire(node)),
             Command::CreateSpace(space) => return self.create(space),
             Command::DropSpace(name) => {
                 self.space(&name)?;
@@ -161,8 +164,13 @@ impl Metadata {
                         .map_or(Outcome::Outdated, |_| Outcome::Done)
                 }));
             }
-            Command::Declare { space, name, declaration } => {
+            Command::Declare { space, name, declaration, if_revision } => {
                 return Ok(self.edit(space, |space| {
+                    let revision = space.types.get(&name).map(|record| record.revision).unwrap_or_default();
+                    if if_revision.is_some_and(|expected| expected != revision) {
+                        let detail = format!("type `{name}` has revision {}: read it again", revision.0);
+                        return Outcome::Refused(Problem::new(ErrorCode::PreconditionFailed, detail));
+                    }
                     Arc::make_mut(space.types.entry(name).or_default()).declare(declaration)
                 }));
             }
@@ -186,6 +194,9 @@ impl Metadata {
             return;
         }
         if let Some(namesake) = self.node(&node.name).ok().map(|known| known.id).filter(|id| *id != node.id) {
+            if self.draining.contains(&namesake) {
+                self.draining.insert(node.id);
+            }
             self.retire(namesake);
         }
         let zone = node.zone.clone();

@@ -52,11 +52,14 @@ struct Round<'a> {
     replace_after: Duration,
 }
 
+/// Versions stay below 2^53, which every JSON reader holds exactly. This leaves them half of that to grow in.
+pub const VERSION_FLOOR_MAX: Version = Version(1 << 52);
+
 /// A version above every one so far, unless a partition gave out more than one a microsecond.
-fn version_floor() -> Version {
+pub fn version_floor() -> Version {
     const YEAR_2025: Duration = Duration::from_secs(1_735_689_600);
     let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(YEAR_2025).as_micros();
-    Version(micros.min(1 << 52) as u64)
+    Version(micros.min(VERSION_FLOOR_MAX.0.into()) as u64)
 }
 
 fn on_their_way(partition: &Partition) -> impl Iterator<Item = NodeId> {

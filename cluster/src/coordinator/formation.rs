@@ -187,6 +187,7 @@ impl Cluster {
         let id = file.id.metadata_replica();
         let alone =
             Shape { members: [(id, ReplicaKind::Data)].into(), voters: [id].into(), ..Shape::default() };
+        let mut sole_survivor = None;
         loop {
             let first =
                 self.metadata().nodes.values().min_by_key(|node| node.name.clone()).map(|node| node.id);
@@ -197,7 +198,7 @@ impl Cluster {
                 durability: Durability::Synced,
                 machine: Arc::new(self.machine.clone()),
                 founders: (!file.founded_with.is_empty()).then(|| alone.clone()),
-                sole_survivor: None,
+                sole_survivor: sole_survivor.take(),
                 preferred: first == Some(file.id),
             };
             let cause = match self.replicator.start(options).await {
@@ -209,12 +210,19 @@ impl Cluster {
                 Err(error) => error.to_string(),
                 Ok(group) => {
                     *self.group.write() = Some(group.clone());
-                    let stopped = group
-                        .role()
-                        .wait_for(|role| matches!(role, Role::Stopped(_)))
-                        .await
-                        .map(|role| role.clone());
+                    let mut role = group.role();
+                    let stopped = async {
+                        role.wait_for(|role| matches!(role, Role::Stopped(_))).await.map(|role| role.clone())
+                    };
+                    let stopped = tokio::select! {
+                        stopped = stopped => Some(stopped),
+                        () = self.taking_over.notified() => None,
+                    };
                     group.stop().await;
+                    let Some(stopped) = stopped else {
+                        sole_survivor = Some(Shape { revision: self.metadata().revision, ..alone.clone() });
+                        continue;
+                    };
                     format!("{stopped:?}")
                 }
             };

@@ -135,6 +135,15 @@ impl Space {
         self.settings.partitions.unwrap_or_default()
     }
 
+    /// The partition with an id that a user gave.
+    pub fn partition(&self, id: PartitionId) -> Result<&Arc<Partition>, Problem> {
+        self.partitions.get(id.index()).ok_or_else(|| {
+            let (name, last) = (&self.name, self.partitions.len() - 1);
+            let detail = format!("space `{name}` has no partition {id}: its partitions are 0 to {last}");
+            Problem::new(ErrorCode::NotFound, detail)
+        })
+    }
+
     /// The partitions with their ids.
     pub fn each_partition(&self) -> impl Iterator<Item = (PartitionId, &Arc<Partition>)> {
         self.partition_count().ids().zip(&self.partitions)

@@ -16,6 +16,7 @@ mod metadata;
 mod partition;
 pub mod placement;
 mod planning;
+mod recovery;
 mod report;
 mod rpc;
 mod steps;
@@ -24,6 +25,7 @@ mod voters;
 
 pub use cluster::{Cluster, ClusterConfig};
 pub use command::{Command, Outcome, RequestId};
+pub use control::{VERSION_FLOOR_MAX, version_floor};
 pub use formation::{NodeFile, StartError};
 pub use metadata::{Metadata, NodeInfo, Space, TypeRecord};
 pub use partition::{Partition, Phase, Replica};

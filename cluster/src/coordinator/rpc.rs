@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 
 use super::command::Proposal;
 use super::{Cluster, Command, NodeInfo, Outcome};
-use crate::replication::{Handler, Responder, Role};
+use crate::replication::{Handler, Position, Responder, Role};
 use crate::{ClusterId, NodeId, Revision};
 
 /// How long a node gets to answer when only its being there is in question.
@@ -32,6 +32,10 @@ pub(super) enum Call {
     Confirm(ClusterId),
     /// `()`, once the node has applied the revision.
     Await(Revision),
+    /// `Option<Reach>`.
+    Reach,
+    /// `()`. Asks the node whose metadata log ends here to go on as the only voter.
+    TakeOver(ClusterId, Option<Position>),
 }
 
 /// What any node, fresh or not, says of itself.
@@ -64,7 +68,12 @@ impl Handler for Cluster {
                         responder.reply(&Json(()));
                     }
                 }
-                Call::Join(..) | Call::Submit(..) | Call::Confirm(_) => {}
+                Call::Reach => responder.reply(&Json(self.reach_of_group())),
+                Call::TakeOver(id, last) if Some(id) == cluster => {
+                    self.take_over(last);
+                    responder.reply(&Json(()));
+                }
+                Call::Join(..) | Call::Submit(..) | Call::Confirm(_) | Call::TakeOver(..) => {}
             }
         });
     }

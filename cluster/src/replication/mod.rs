@@ -20,7 +20,7 @@ mod transport;
 pub use directory::Directory;
 pub use file_stream::{FileReceiver, FileSource};
 pub use group::{Follower, Group, GroupOptions, GroupStatus, NotLeader, ProposeError, Role, Shape};
-pub use log::{Durability, RedoLog};
+pub use log::{Durability, LogSummary, RedoLog, applied_at};
 pub use machine::{Answer, Committed, Machine, SnapshotSink, SnapshotSource};
 pub use messages::Standing;
 pub use record::{Position, ReplicaKind};

@@ -22,7 +22,7 @@ pub enum Exit {
     Unknown = 6,
     /// A file, a document or a query is at fault.
     BadInput = 7,
-    /// Replicas differ.
+    /// Replicas differ, or one is damaged.
     Inconsistent = 8,
 }
 

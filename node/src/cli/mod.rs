@@ -1,5 +1,6 @@
 //! The command line. Each command is a module with its flags and a `run`.
 
+mod backup;
 mod bench;
 mod common;
 mod dev;
@@ -8,9 +9,11 @@ mod exit;
 mod export;
 mod fields;
 mod import;
+mod inspect;
 mod node;
 mod placement;
 mod query;
+mod recover;
 mod space;
 mod status;
 mod table;
@@ -25,7 +28,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 const EXIT_CODES: &str =
     "Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 conflict, 5 cluster unavailable,
-6 outcome unknown, 7 bad input, 8 replicas differ.";
+6 outcome unknown, 7 bad input, 8 replicas differ or are damaged.";
 
 /// A replicated, tiered data grid for JSON documents.
 #[derive(Parser)]
@@ -78,6 +81,14 @@ enum Command {
     Forget(placement::Forget),
     /// Check that a space's replicas hold the same contents
     Verify(placement::Verify),
+    /// Save a space into a directory, while it serves
+    Backup(backup::Backup),
+    /// Make a space from a backup
+    Restore(backup::Restore),
+    /// Describe and check the files of a stopped replica or node, or of a backup
+    Inspect(inspect::Inspect),
+    /// Go on without nodes that are lost for good, even a majority
+    Recover(recover::Recover),
     /// Print a node's metrics
     Metrics(status::Metrics),
     /// Measure a cluster's throughput and latency
@@ -118,6 +129,10 @@ impl Command {
             Self::Drain(args) => block_on(args.run()),
             Self::Forget(args) => block_on(args.run()),
             Self::Verify(args) => block_on(args.run()),
+            Self::Backup(args) => block_on(args.run()),
+            Self::Restore(args) => block_on(args.run()),
+            Self::Inspect(args) => args.run(),
+            Self::Recover(args) => block_on(args.run()),
             Self::Metrics(args) => block_on(args.run()),
             Self::Bench(args) => block_on(args.run()),
             Self::Completions { shell } => {

@@ -60,7 +60,7 @@ pub struct Name {
 }
 
 #[derive(clap::Args)]
-struct Settings {
+pub struct Settings {
     /// How many partitions there are, for good
     #[arg(long, value_name = "N")]
     partitions: Option<u64>,
@@ -83,8 +83,18 @@ fn assignment(text: &str) -> Result<(String, Value), &'static str> {
 impl Settings {
     /// The request's body. The node checks it, since it may know settings that this program does not.
     fn body(self) -> Result<Map<String, Value>> {
-        let mut body: Map<_, _> =
-            self.settings.map(|json| json_argument("settings", &json)).transpose()?.unwrap_or_default();
+        self.over(Map::new())
+    }
+
+    /// The same, with `body` for what is not named.
+    pub fn over(self, mut body: Map<String, Value>) -> Result<Map<String, Value>> {
+        let stated = self.settings.map(|json| json_argument::<Map<_, _>>("settings", &json)).transpose()?;
+        for (name, value) in stated.unwrap_or_default() {
+            match (body.get_mut(&name), value) {
+                (Some(Value::Object(group)), Value::Object(changes)) => group.extend(changes),
+                (_, value) => drop(body.insert(name, value)),
+            }
+        }
         let counts = [("partitions", self.partitions), ("backups", self.backups)];
         let counts = counts.into_iter().filter_map(|(name, count)| Some((name.to_owned(), count?.into())));
         for (path, value) in self.set.into_iter().chain(counts) {

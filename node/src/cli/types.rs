@@ -84,7 +84,7 @@ pub async fn declare_keys(
 
 fn print_types(types: &[TypeView]) -> Result<()> {
     let mut table = Table::new(["TYPE", "ENTRIES", "ID", "ROUTING", "INDEXES"]);
-    for TypeView { name, entries, id, routing, indexes } in types {
+    for TypeView { name, entries, id, routing, indexes, .. } in types {
         let [id, routing] = [id, routing].map(|field| field.as_deref().unwrap_or("-"));
         table.row([name as &dyn std::fmt::Display, entries, &id, &routing, &indexes.len()]);
     }

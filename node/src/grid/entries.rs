@@ -30,6 +30,11 @@ pub struct EntryWrite {
 }
 
 impl EntryWrite {
+    /// A write with no condition and no idempotency key.
+    pub(super) fn plain(key: EntryKey, action: Action) -> Self {
+        Self { key, precondition: Precondition::None, only_if: None, action, idempotency_key: None }
+    }
+
     pub(super) fn step(&self, target: &Target) -> Result<(PartitionId, Step), Problem> {
         let key = match &self.action {
             Action::Put { document, .. } => target.key_of(&self.key, document)?,

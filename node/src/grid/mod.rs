@@ -1,5 +1,6 @@
 //! The grid as a whole, seen from one node: any request is split by partition, routed, and put together again.
 
+mod backup;
 mod bulk;
 mod entries;
 mod events;

@@ -10,6 +10,7 @@ use tiergrid_api::codec::Json;
 use tiergrid_api::limits::TIMEOUT_DEFAULT;
 use tiergrid_api::{
     Declaration, ErrorCode, IndexDeclaration, IndexState, IndexView, Problem, SpaceName, TypeName, TypeView,
+    Version,
 };
 use tiergrid_cluster::coordinator::{Command, Outcome, RequestId, Space, TypeRecord};
 use tiergrid_store::{Operation, Read, ReadReply, Reply, Request, Revision, TypeSummary, check_declaration};
@@ -50,7 +51,7 @@ pub(super) async fn resume_declarations(grid: Weak<Grid>) {
 }
 
 impl Grid {
-    async fn call_all(
+    pub(super) async fn call_all(
         &self,
         space: &Arc<Space>,
         call: &Call,
@@ -83,6 +84,7 @@ impl Grid {
         &self,
         path: &TypePath,
         wanted: Declaration,
+        if_revision: Option<Version>,
         id: RequestId,
         patience: Patience,
     ) -> Result<(), Problem> {
@@ -124,6 +126,7 @@ impl Grid {
                     space: space.id,
                     name: path.name.clone(),
                     declaration: wanted.clone(),
+                    if_revision: if_revision.map(|revision| tiergrid_cluster::Revision(revision.0)),
                 };
                 submitted = self.cluster.submit(id, command, deadline).await? != Outcome::Outdated;
             }
@@ -144,12 +147,13 @@ impl Grid {
                 .for_each(|summary| parts.entry(summary.name.clone()).or_default().push(summary));
         }
         let view = |(name, parts): (TypeName, Vec<TypeSummary>)| {
-            let declaration =
-                space.types.get(&name).map(|record| record.declaration.clone()).unwrap_or_default();
+            let record = space.types.get(&name);
+            let declaration = record.map(|record| record.declaration.clone()).unwrap_or_default();
+            let revision = Version(record.map_or(0, |record| record.revision.0));
             let entries = parts.iter().map(|part| part.entries).sum();
             let indexes =
                 declaration.indexes.into_iter().map(|index| index_view(index, &parts, &space)).collect();
-            TypeView { name, id: declaration.id, routing: declaration.routing, entries, indexes }
+            TypeView { name, id: declaration.id, routing: declaration.routing, entries, indexes, revision }
         };
         Ok(parts.into_iter().map(view).collect())
     }

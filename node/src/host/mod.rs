@@ -1,6 +1,7 @@
 //! The replicas of this node. It starts, stops and deletes them as the metadata says, and reports on them.
 
 mod assignment;
+mod inspect;
 mod life;
 mod mapping_files;
 mod registry;
@@ -25,6 +26,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 pub use self::assignment::{Assignment, Order};
+pub use self::inspect::{Holds, Inspected, inspect};
 use self::life::Life;
 use self::registry::{Registration, Registry};
 use self::roots::StorageRoots;

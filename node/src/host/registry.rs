@@ -12,6 +12,8 @@ use std::sync::LazyLock;
 use serde::{Deserialize, Serialize};
 use tiergrid_cluster::{ReplicaId, Revision, SpaceId, files};
 
+const DIR: &str = "replicas";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Registration {
     pub id: ReplicaId,
@@ -46,10 +48,14 @@ pub struct Registry {
 
 impl Registry {
     pub fn open(data: &Path) -> io::Result<(Self, HashMap<ReplicaId, Registration>)> {
-        let dir = data.join("replicas");
+        let dir = data.join(DIR);
         files::create_dirs(&dir)?;
-        let mut found = HashMap::new();
-        for entry in fs::read_dir(&dir)? {
+        Ok((Self { dir }, Self::read(data)?))
+    }
+
+    pub fn read(data: &Path) -> io::Result<HashMap<ReplicaId, Registration>> {
+        let (dir, mut found) = (data.join(DIR), HashMap::new());
+        for entry in fs::read_dir(&dir).map_err(files::at(&dir))? {
             let path = entry?.path();
             if path.extension().is_some_and(|extension| extension == "json") {
                 found.extend(
@@ -57,7 +63,7 @@ impl Registry {
                 );
             }
         }
-        Ok((Self { dir }, found))
+        Ok(found)
     }
 
     fn file(&self, id: ReplicaId) -> PathBuf {

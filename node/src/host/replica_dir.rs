@@ -13,10 +13,10 @@ use tiergrid_cluster::{Epoch, Generation, ReplicaId};
 
 use super::roots::is_vacant;
 
-const MARKER: &str = "replica.json";
+pub const MARKER: &str = "replica.json";
 pub const UNFINISHED_MARKER: &str = "replica.json.unfinished";
-const STORE: &str = "store";
-const LOG: &str = "log";
+pub const STORE: &str = "store";
+pub const LOG: &str = "log";
 
 /// `replica.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]

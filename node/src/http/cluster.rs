@@ -33,11 +33,15 @@ pub async fn partitions(mut request: Request<'_>, name: SpaceName) -> Reply {
     reply::ok(&grid.cluster.partitions(&metadata, metadata.space(&name)?).await)
 }
 
+pub fn partition_id(segment: &str) -> Result<PartitionId, Problem> {
+    let not_a_number =
+        |_| Problem::invalid(format!("{:?} is not a partition: give its number", excerpt(segment)));
+    segment.parse().map(PartitionId).map_err(not_a_number)
+}
+
 pub async fn relocate(mut request: Request<'_>, name: SpaceName, partition: &str) -> Reply {
     request.accept(&[])?;
-    let not_a_number =
-        |_| Problem::invalid(format!("{:?} is not a partition: give its number", excerpt(partition)));
-    let partition = PartitionId(partition.parse().map_err(not_a_number)?);
+    let partition = partition_id(partition)?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
     let id = request_id(request.repeatable(&body.bytes)?);
     request

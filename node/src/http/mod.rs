@@ -1,5 +1,6 @@
 //! The HTTP API. Handlers check a request and shape its reply; the work is in [`crate::grid`].
 
+mod backup;
 mod batch;
 mod body;
 mod changes;

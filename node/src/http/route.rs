@@ -86,6 +86,13 @@ async fn of_cluster(request: Request<'_>, segments: &[&str]) -> Reply {
             "POST" => cluster::drain(request, name(node)?, true),
             "DELETE" => cluster::drain(request, name(node)?, false),
         }),
+        ["v1", "cluster", "recover"] => methods!(request, { "POST" => super::backup::recover(request) }),
+        ["v1", "spaces", space, "restore"] => {
+            methods!(request, { "POST" => super::backup::restore(request, name(space)?) })
+        }
+        ["v1", "spaces", space, "partitions", id, "backup"] => {
+            methods!(request, { "POST" => super::backup::page(request, name(space)?, id) })
+        }
         ["v1", "spaces"] => methods!(request, { "GET" => spaces::list(request) }),
         ["v1", "spaces", space] => methods!(request, {
             "GET" => spaces::describe(request, name(space)?),

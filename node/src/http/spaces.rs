@@ -3,7 +3,7 @@
 use actix_web::http::StatusCode;
 use serde::Serialize;
 use tiergrid_api::json::parse_body;
-use tiergrid_api::{ErrorCode, Problem, SpaceName, SpaceSettings, TypeList};
+use tiergrid_api::{ErrorCode, Precondition, Problem, SpaceName, SpaceSettings, TypeList};
 use tiergrid_cluster::coordinator::{Outcome, Space};
 
 use super::body::SETTINGS_BYTES_MAX;
@@ -78,7 +78,16 @@ pub async fn declare(mut request: Request<'_>, path: &TypePath) -> Reply {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
     let id = request_id(request.repeatable(&body.bytes)?);
-    request.grid.declare(path, parse_body(&body.bytes)?, id, request.patience()?).await?;
+    let if_revision = match request.precondition()? {
+        Precondition::None => None,
+        Precondition::Version(revision) => Some(revision),
+        _ => {
+            return Err(Problem::invalid(
+                "a declaration's only condition is If-Match with the type's `revision`",
+            ));
+        }
+    };
+    request.grid.declare(path, parse_body(&body.bytes)?, if_revision, id, request.patience()?).await?;
     type_view(&request, path).await
 }
 

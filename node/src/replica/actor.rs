@@ -15,10 +15,11 @@ use actix::{
 use futures_util::{Stream, stream};
 use tiergrid_cluster::Term;
 use tiergrid_cluster::replication::{ProposeError, Role};
-use tiergrid_store::{Clock, Reply, Request};
+use tiergrid_store::{Clock, Enclosed, Reply, Request};
 use tokio::sync::{oneshot, watch};
 
 use super::duties::{Duties, Pace};
+use super::write::Proposal;
 use super::{Refusal, Replica};
 use crate::host::Order;
 
@@ -37,6 +38,7 @@ type Caller = oneshot::Sender<Result<Reply, Refusal>>;
 /// A write that has been admitted.
 pub struct Write {
     pub request: Request,
+    pub enclosed: Vec<Enclosed>,
     pub size: usize,
     pub reply: Caller,
 }
@@ -130,27 +132,28 @@ impl PartitionActor {
             let Some(term) = self.term.filter(|_| self.replica().is_serving()) else {
                 return self.refuse_queue();
             };
-            let (mut requests, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
+            let (mut proposal, mut replies, mut bytes) = (Proposal::default(), Vec::new(), 0);
             while bytes < PROPOSAL_BYTES_MAX
-                && requests.len() < PROPOSAL_WRITES_MAX
+                && replies.len() < PROPOSAL_WRITES_MAX
                 && let Some(write) = self.queue.pop_front()
             {
                 bytes += write.size;
                 // A caller that has given up was told that the outcome is unknown, so either is right.
                 if !write.reply.is_closed() {
-                    requests.push(write.request);
+                    proposal.requests.push(write.request);
+                    proposal.enclosed.extend(write.enclosed);
                     replies.push(write.reply);
                 }
             }
             self.queued_bytes -= bytes;
-            self.propose(term, requests, replies, bytes, context);
+            self.propose(term, proposal, replies, bytes, context);
         }
     }
 
     fn propose(
         &mut self,
         term: Term,
-        requests: Vec<Request>,
+        proposal: Proposal,
         replies: Vec<Caller>,
         bytes: usize,
         context: &mut Context<Self>,
@@ -158,7 +161,7 @@ impl PartitionActor {
         self.in_flight += 1;
         let replica = self.replica().clone();
         let proposal = async move {
-            match replica.propose(term, requests).await {
+            match replica.propose(term, proposal).await {
                 Ok(applied) => {
                     replies.into_iter().zip(applied).for_each(|(caller, reply)| drop(caller.send(Ok(reply))))
                 }
@@ -194,7 +197,7 @@ impl PartitionActor {
                 (actor.replica().next_reaping().map(|(due, _)| due), actor.replica().clock.now());
             match actor.term.filter(|_| actor.in_flight == 0 && actor.replica().is_serving()) {
                 Some(term) if store_due.is_some() && store_due <= now => {
-                    actor.propose(term, Vec::new(), Vec::new(), 0, context)
+                    actor.propose(term, Proposal::default(), Vec::new(), 0, context)
                 }
                 Some(_) => actor.plan_reaping(context),
                 None => {}

@@ -14,7 +14,7 @@ use super::clock::Reading;
 use super::events::{EVENT_WAIT, EventPage, EventQuery};
 use super::history::Gone;
 use super::verify::Digest;
-use super::{Replica, Watched};
+use super::{Replica, Saved, Sequel, Watched};
 
 /// A forwarded call's reply may take this much longer than the call is allowed, so that the far side's
 /// more precise answer arrives first.
@@ -38,6 +38,8 @@ pub enum Call {
     Events(EventQuery),
     /// Waits a while for an effect after this one that gives the query a match.
     Watch(Arc<Query>, Version),
+    /// The first page of a backup, or a later one.
+    Backup(Option<Sequel>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -50,6 +52,7 @@ pub enum Served {
     Held(Option<LogIndex>),
     Events(Result<EventPage, Gone>),
     Watch(Watched),
+    Backup(Saved),
 }
 
 /// Why a call was not served.
@@ -82,7 +85,7 @@ impl Call {
         match self {
             Self::Verify | Self::Digest(_) | Self::Read(Read::Query(_), _) => LONG_WORK_MAX,
             Self::Events(_) | Self::Watch(..) => EVENT_WAIT + REPLY_GRACE,
-            Self::Write(_) | Self::Read(..) | Self::Time | Self::Held => REPLY_GRACE,
+            Self::Write(_) | Self::Read(..) | Self::Backup(_) | Self::Time | Self::Held => REPLY_GRACE,
         }
     }
 
@@ -116,6 +119,7 @@ impl Replica {
             Call::Watch(query, after) => {
                 Box::pin(self.watch(query, after, deadline)).await.map(Served::Watch)
             }
+            Call::Backup(sequel) => Box::pin(self.back_up(sequel, deadline)).await.map(Served::Backup),
             Call::Time => Ok(Served::Time(self.clock.reading())),
             Call::Held => Ok(Served::Held(self.group.status().held)),
         }

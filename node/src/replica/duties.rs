@@ -88,7 +88,7 @@ impl Duties {
         let floor = assignment.partition().version_floor;
         let mut first = declarations(store, assignment);
         first.extend((floor > store.last_version()).then(|| Request::from(Operation::RaiseVersions(floor))));
-        replica.propose(term, first).await.ok()?;
+        replica.propose(term, first.into()).await.ok()?;
         self.took_over = Some(Instant::now());
         Some(Pace::TookOver)
     }
@@ -102,7 +102,7 @@ impl Duties {
     ) -> Pace {
         let (group, partition) = (&replica.group, assignment.partition());
         let declarations = declarations(store, assignment);
-        if !declarations.is_empty() && replica.propose(term, declarations).await.is_err() {
+        if !declarations.is_empty() && replica.propose(term, declarations.into()).await.is_err() {
             return Pace::Busy;
         }
         let shape = partition.shape();

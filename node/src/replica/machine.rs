@@ -18,6 +18,7 @@ use tiergrid_cluster::{LogIndex, files};
 use tiergrid_store::{Audience, Command, Frozen, Store, StoreError};
 
 use super::Surroundings;
+use super::backup::Backups;
 use super::history::History;
 use super::snapshots::{Arrival, Arrived, Rows};
 use super::spaces::Upkeep;
@@ -46,6 +47,7 @@ struct Inner {
     history: History,
     dir: PathBuf,
     frozen: Mutex<VecDeque<(LogIndex, Instant, Arc<Frozen>)>>,
+    backups: Backups,
     damaged: AtomicBool,
     closing: AtomicBool,
     upkeep: Upkeep,
@@ -69,13 +71,14 @@ impl StoreMachine {
                 files::remove(&entry.path())?;
             }
         }
-        let (frozen, damaged, closing, upkeep, awaited) = Default::default();
+        let (frozen, backups, damaged, closing, upkeep, awaited) = Default::default();
         let history = History::new(surroundings.histories.clone(), store.last_version());
         Ok(Self(Arc::new(Inner {
             store,
             history,
             dir: dir.to_owned(),
             frozen,
+            backups,
             damaged,
             closing,
             upkeep,
@@ -89,6 +92,10 @@ impl StoreMachine {
 
     pub fn history(&self) -> &History {
         &self.0.history
+    }
+
+    pub fn backups(&self) -> &Backups {
+        &self.0.backups
     }
 
     /// While the result is kept, replies are whole. Otherwise the documents in them may be left unread.
@@ -108,6 +115,7 @@ impl StoreMachine {
     pub fn close(&self) -> io::Result<()> {
         self.0.closing.store(true, Ordering::Relaxed);
         self.0.frozen.lock().clear();
+        self.0.backups.forget_all();
         Ok(self.0.store.close()?)
     }
 
@@ -126,6 +134,7 @@ impl StoreMachine {
         }
         self.0.upkeep.resume(&surroundings.upkeep, &self.0.store);
         self.0.history.trim();
+        self.0.backups.forget_idle();
         self.0.frozen.lock().retain(|(_, since, _)| since.elapsed() < FROZEN_AGE_MAX);
     }
 

@@ -4,6 +4,7 @@
 //! barrier and then use the store directly.
 
 mod actor;
+mod backup;
 mod call;
 mod clock;
 mod contents;
@@ -37,6 +38,7 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use self::actor::{PartitionActor, Stop};
+pub use self::backup::{Saved, Sequel, backup_gone};
 pub use self::call::{Call, Forwarded, Refusal, Served};
 use self::clock::PartitionClock;
 pub use self::contents::Contents;
@@ -47,6 +49,7 @@ use self::history::HistoryBudget;
 use self::scan::ScanTurns;
 use self::spaces::Spaces;
 pub use self::waiting::Watched;
+pub use self::witness::Witness;
 use crate::config::NodeConfig;
 use crate::host::{Assignment, Order};
 

@@ -25,9 +25,15 @@ struct State {
     durable: Mutex<Progress>,
 }
 
+const FILE: &str = "witness.json";
+
 impl Witness {
+    pub fn is_in(dir: &Path) -> bool {
+        dir.join(FILE).exists()
+    }
+
     pub fn open(dir: &Path, create: bool) -> io::Result<Self> {
-        let file = dir.join("witness.json");
+        let file = dir.join(FILE);
         if create {
             files::create_dirs(dir)?;
             files::save(&file, &Progress::default())?;

@@ -6,13 +6,13 @@ use std::sync::atomic::Ordering;
 use tiergrid_api::{Consistency, ErrorCode, Problem, codec};
 use tiergrid_cluster::Term;
 use tiergrid_cluster::replication::ProposeError;
-use tiergrid_store::{Command, Read, ReadReply, Reply, Request};
+use tiergrid_store::{Command, Enclosed, Operation, Read, ReadReply, Reply, Request, Store};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use super::actor::Write;
 use super::clock::wall_time;
-use super::machine::Logged;
+use super::machine::{Logged, StoreMachine};
 use super::{Refusal, Replica};
 
 /// While this much waits to be committed in a partition, it takes no more. An actor's mailbox has no bound
@@ -20,6 +20,19 @@ use super::{Refusal, Replica};
 const PENDING_BYTES_MAX: usize = 32 << 20;
 /// What a waiting write costs beyond its bytes.
 const WAITING_OVERHEAD: usize = 512;
+
+/// What one entry of the log is to carry.
+#[derive(Default)]
+pub struct Proposal {
+    pub requests: Vec<Request>,
+    pub enclosed: Vec<Enclosed>,
+}
+
+impl From<Vec<Request>> for Proposal {
+    fn from(requests: Vec<Request>) -> Self {
+        Self { requests, enclosed: Vec::new() }
+    }
+}
 
 impl Replica {
     /// Returns once a majority has stored the write and this replica has applied it.
@@ -35,7 +48,14 @@ impl Replica {
         if let Some(problem) = self.shortage(&request) {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
         }
-        let size = request.operation.size() + WAITING_OVERHEAD;
+        let enclosed = match self.contents.data().map(StoreMachine::store) {
+            Some(store) if request.token.is_some() && store.encloses_for(&request.operation) => {
+                Box::pin(self.enclosures(store.clone(), request.operation.clone())).await?
+            }
+            _ => Vec::new(),
+        };
+        let size =
+            request.operation.size() + WAITING_OVERHEAD + enclosed.iter().map(Enclosed::size).sum::<usize>();
         let room = |pending: usize| (pending < PENDING_BYTES_MAX).then_some(pending + size);
         if self.pending_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_err() {
             let problem = Problem::new(
@@ -45,8 +65,13 @@ impl Replica {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
         }
         let (reply, outcome) = oneshot::channel();
-        let _under_way = self.gathering.submit(&self.actor, Write { request, size, reply });
+        let _under_way = self.gathering.submit(&self.actor, Write { request, enclosed, size, reply });
         timeout_at(deadline, outcome).await.ok().and_then(Result::ok).unwrap_or(Err(Refusal::Unknown))
+    }
+
+    async fn enclosures(&self, store: Arc<Store>, operation: Operation) -> Result<Vec<Enclosed>, Refusal> {
+        let reading = self.surroundings.threads().read.run(move || store.enclosures(&operation));
+        reading.await.map_err(|error| self.fail(error))
     }
 
     /// Why there is no room for a write, here or on another replica. Apply itself can refuse nothing.
@@ -75,13 +100,13 @@ impl Replica {
     pub(super) async fn propose(
         &self,
         term: Term,
-        requests: Vec<Request>,
+        Proposal { requests, enclosed }: Proposal,
     ) -> Result<Vec<Reply>, ProposeError> {
         let mut encoded =
             Vec::with_capacity(32 + requests.iter().map(|request| request.operation.size()).sum::<usize>());
         let clock = self.clock.now().ok_or(ProposeError::Refused)?;
         let data = self.contents.data().ok_or(ProposeError::Refused)?;
-        let command = Command { clock, wall: wall_time(), requests };
+        let command = Command { clock, wall: wall_time(), requests, enclosed };
         codec::encode_into(&Logged { command, watched: data.history().is_watched() }, &mut encoded);
         let _awaited = data.await_replies();
         let answer = self.group.propose(term, encoded.into()).await?;

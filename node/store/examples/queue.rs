@@ -25,7 +25,12 @@ struct Queue {
 
 impl Queue {
     fn run(&self, operation: Operation) -> Result<Reply> {
-        let command = Command { clock: Clock(0), wall: WallTime(0), requests: vec![operation.into()] };
+        let command = Command {
+            clock: Clock(0),
+            wall: WallTime(0),
+            requests: vec![operation.into()],
+            enclosed: Vec::new(),
+        };
         Ok(self.store.apply([(0, command)], b"")?.remove(0).replies.remove(0))
     }
 

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::codec::Json;
 use tiergrid_api::{Declaration, EntryKey, Precondition, Problem, Span, TypeName, Version};
 
-use crate::{Clock, Edit, Entry, Filter, Revision, TypeRef, WallTime};
+use crate::{Clock, Edit, Enclosed, Entry, Filter, Revision, TypeRef, WallTime};
 
 /// One entry of the redo log. With no requests it only moves the clock, which ends the leases that are due.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -16,6 +16,8 @@ pub struct Command {
     pub wall: WallTime,
     /// Applied in order, each on its own.
     pub requests: Vec<Request>,
+    /// What may spare a replica the reading of its disk.
+    pub enclosed: Vec<Enclosed>,
 }
 
 /// An operation that a token can make safe to repeat.

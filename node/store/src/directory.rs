@@ -54,8 +54,16 @@ impl Directory {
         Ok(made)
     }
 
-    /// Checks the format, and gives the data that counts.
+    /// Gives the [current](Self::current) data, and removes what that has replaced.
     pub fn open(&self) -> Result<PathBuf> {
+        let current = self.current()?;
+        let all = self.numbers()?.into_iter().map(|number| self.data(number));
+        all.filter(|data| *data != current).try_for_each(fs::remove_dir_all)?;
+        Ok(current)
+    }
+
+    /// Checks the format, and gives the data that counts.
+    pub fn current(&self) -> Result<PathBuf> {
         let lacks = |what: &str| StoreError::Damaged(format!("{} has no {what}", self.0.display()));
         let stated = match fs::read(self.0.join(FORMAT_FILE)) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Err(lacks("store")),
@@ -66,10 +74,7 @@ impl Directory {
             Some(Ok(other)) => return Err(StoreError::UnknownFormat(other)),
             _ => return Err(lacks("readable format version")),
         }
-        let mut numbers = self.numbers()?;
-        let current = numbers.pop().ok_or_else(|| lacks("data"))?;
-        numbers.into_iter().try_for_each(|replaced| fs::remove_dir_all(self.data(replaced)))?;
-        Ok(self.data(current))
+        Ok(self.data(self.numbers()?.pop().ok_or_else(|| lacks("data"))?))
     }
 
     /// Durably makes a checkpoint on the same file system the data that counts.

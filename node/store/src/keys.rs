@@ -58,6 +58,14 @@ pub fn entries(of: TypeId) -> [u8; ENTRY_PREFIX_BYTES] {
     [ENTRY, high, low]
 }
 
+pub fn all_entries() -> KeyRange {
+    starting_with(&[ENTRY])
+}
+
+pub fn is_timer(key: &[u8]) -> bool {
+    key.first() == Some(&TIMER)
+}
+
 pub fn is_entry(key: &[u8]) -> bool {
     key.first() == Some(&ENTRY)
 }

@@ -12,6 +12,7 @@
 
 mod apply;
 mod arena;
+mod backup;
 mod cache;
 mod catalog;
 mod change;
@@ -20,11 +21,13 @@ mod directory;
 mod disk;
 pub mod document;
 mod driver;
+mod enclosed;
 mod engine;
 mod entry;
 mod error;
 mod filter;
 mod index;
+mod inspect;
 mod json;
 mod keys;
 mod mirror;
@@ -43,16 +46,19 @@ pub use apply::{Applied, Audience, Effect, Frozen};
 pub use arena::{
     Allocator, ArenaStats, NumaNode, OffHeapSettings, PageDirectory, PersistentMemory, set_thread_home,
 };
+pub use backup::{Bookmark, Still};
 pub use catalog::{Revision, TypeRef, TypeSummary, check_declaration};
 pub use change::Edit;
 pub use command::{Action, Command, Operation, Outcome, Reply, Request, Step, Sweep, SweepAction, Token};
 pub use disk::Disks;
 pub use driver::rocks::statistics::RocksStats;
+pub use enclosed::Enclosed;
 pub use engine::{Budget, Engine, MemorySettings, Usage};
 pub use entry::{Entry, Header};
 pub use error::StoreError;
 pub use filter::{Filter, Matcher};
 pub use index::IndexSummary;
+pub use inspect::Inspection;
 pub use json::FieldPath;
 pub use query::{Answer, Groups, Hit, Hits, Matches, Position, Query, Scan, Selection, Table};
 pub use read::{Found, Read, ReadReply};

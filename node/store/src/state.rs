@@ -71,6 +71,12 @@ impl State {
         Ok(Self { head, mark, types, owner: Owner::fresh(), vacant: Vacant::default() })
     }
 
+    /// The type of the entry with this key.
+    pub fn type_of(&self, entry: &[u8]) -> Result<(&TypeName, &Type)> {
+        let found = self.types.iter().find(|(_, of)| entry.starts_with(&keys::entries(of.id)));
+        found.ok_or_else(|| StoreError::malformed("an entry's type"))
+    }
+
     /// The type, if it was ever declared or written to.
     pub fn find(&self, target: &TypeRef) -> std::result::Result<Option<&Type>, Stale> {
         let found = self.types.get(&target.name);

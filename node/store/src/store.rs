@@ -228,7 +228,7 @@ impl Store {
     pub fn install(&self, checkpoint: &Path) -> Result<()> {
         let (rocks, settings) = (&self.space.engine.rocks, &self.space.policy().settings);
         self.replace_driver(|| {
-            Head::decode(Rocks::peek(rocks, checkpoint, keys::HEAD)?)?;
+            Head::decode(Rocks::read_only(rocks, checkpoint)?.get(keys::HEAD)?)?;
             Ok(Rocks::open(rocks, settings, &self.directory.adopt(checkpoint)?, false)?)
         })
     }

@@ -128,3 +128,71 @@ async fn indexed_fields_are_read_off_heap_after_a_restart_and_the_metrics_show_i
         cluster[0].put("/v1/spaces/s", json!({"cache": {"hot": [{"type": "t", "where": "n <"}]}})).await;
     assert!(!wrong.is_success() && wrong.text().contains("cache.hot"), "{}", wrong.text());
 }
+
+#[tokio::test]
+async fn a_request_that_finds_no_room_gets_429_and_is_not_applied() {
+    let cluster = Cluster::builder().flag("--memory", "64m").start(1).await;
+    cluster.create_space("s", json!({"partitions": 1})).await;
+    let mut hog = tokio::net::TcpStream::connect(cluster[0].address()).await.unwrap();
+    let head =
+        format!("PUT {T}/entries/large HTTP/1.1\r\nhost: localhost\r\ncontent-length: 4000000\r\n\r\n{{");
+    tokio::io::AsyncWriteExt::write_all(&mut hog, head.as_bytes()).await.unwrap();
+    let mut id = 0;
+    let refused = eventually("a write is refused", async || {
+        id += 1;
+        let reply = cluster[0].put(format!("{T}/entries/{id}?timeout=200ms"), "{}").await;
+        if reply.is_success() { Err(id) } else { Ok(reply) }
+    });
+    refused.await.refused(ErrorCode::Overloaded);
+    cluster[0].get(format!("{T}/entries/{id}")).await.refused(ErrorCode::EntryNotFound);
+    drop(hog);
+    cluster[0].put(format!("{T}/entries/{id}"), "{}").await.expect(201);
+}
+
+#[tokio::test]
+async fn above_the_high_watermark_only_large_reads_are_refused_of_a_space_on_disk() {
+    let mut builder = Cluster::builder().flag("--memory", "128m").flag("--set", "memory.release=true");
+    for (mark, percent) in
+        [("low_watermark", 5), ("write_check", 6), ("write_block", 7), ("high_watermark", 8)]
+    {
+        builder = builder.flag("--set", format!("memory.{mark}={percent}"));
+    }
+    let cluster = builder.start(1).await;
+    cluster.create_space("s", json!({"partitions": 1})).await;
+    cluster[0].post(format!("{T}/entries"), "{}\n{}\n{}").await.expect(200);
+    cluster[0].post(format!("{T}/read"), json!({"limit": 10000})).await.refused(ErrorCode::MemoryShortage);
+    assert_eq!(cluster[0].read_all(T, json!({"limit": 2})).await.len(), 3);
+    assert_eq!(
+        cluster[0].post(format!("{T}/take"), json!({"limit": 1})).await.ok()["entries"][0]["value"],
+        json!({})
+    );
+    assert_eq!(cluster[0].post(format!("{T}/clear"), "{}").await.ok()["count"], 2);
+}
+
+#[tokio::test]
+async fn the_debug_log_says_what_the_off_heap_cache_spared() {
+    let mut cluster = Cluster::builder().env("TIERGRID_LOG", "warn,tiergrid_store=debug").start(3).await;
+    let settings = json!({"partitions": 1, "off_heap_cache": {"threshold": "8m"}, "cache": {"size": 1}});
+    cluster.create_space("s", settings).await;
+    cluster[0].put(T, json!({"indexes": [{"fields": ["n"]}]})).await.ok();
+    let primary = cluster.primary_of("s", "1").await;
+    let logged = |node: usize, words: &str| cluster[node].log().contains(words);
+    wait_until("a clear and a backup's take read no document", async || {
+        cluster[0].post(format!("{T}/entries"), "{\"n\":1}\n{\"n\":2,\"other\":1}").await.expect(200);
+        cluster[0].post(format!("{T}/count"), json!({"where": "other = 1"})).await.ok();
+        cluster[0].post(format!("{T}/take"), json!({"where": "n = 1"})).await.ok();
+        assert_eq!(cluster[0].post(format!("{T}/clear"), json!({"where": "n = 2"})).await.ok()["count"], 1);
+        logged(primary, r#"source="off-heap""#) && logged((primary + 1) % 3, r#"source="primary""#)
+    })
+    .await;
+    cluster[0].post(format!("{T}/entries"), "{\"n\":3,\"other\":4}").await.expect(200);
+    let taken = cluster[0].post(format!("{T}/take"), "{}").key("k").await.ok();
+    assert_eq!(taken["entries"][0]["value"]["other"], 4);
+    assert!(["qualifies=true", "qualifies=false", "disk=0"].iter().all(|words| logged(primary, words)));
+    cluster.verify("s").await;
+    cluster[primary].kill();
+    assert_eq!(
+        cluster.any().post(format!("{T}/take"), "{}").key("k").await.ok()["entries"],
+        taken["entries"]
+    );
+}

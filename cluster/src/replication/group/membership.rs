@@ -51,6 +51,11 @@ impl Group {
         self.metrics(old).unwrap_or_default()
     }
 
+    /// The sets of voters in force. A decision takes a majority of each.
+    pub fn voter_sets(&self) -> Vec<BTreeSet<ReplicaId>> {
+        self.metrics(|metrics| metrics.membership_config.get_joint_config().clone())
+    }
+
     /// Whether the group has committed this shape.
     pub fn has_shape(&self, shape: &Shape) -> bool {
         self.settled_membership().is_some_and(|(membership, _)| shape.is(&membership))

@@ -17,6 +17,10 @@ use crate::files::{self, at};
 use crate::replication::record::{Position, Record, Vote, from_stored, to_stored};
 use crate::{LogIndex, ReplicaId};
 
+/// A torn last write is normal after a crash and was never acknowledged. The default mode would also drop, in
+/// silence, everything behind damage in the middle.
+const RECOVERY_MODE: DBRecoveryMode = DBRecoveryMode::TolerateCorruptedTailRecords;
+
 /// How many bytes of records a group has appended in all, up to some record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Offset(pub u64);
@@ -119,9 +123,7 @@ impl Disk {
         options.set_level_zero_slowdown_writes_trigger(192);
         options.set_level_zero_stop_writes_trigger(256);
         options.set_max_bytes_for_level_base(1 << 30);
-        // A torn last write is normal after a crash and was never acknowledged. The default mode would also
-        // drop, in silence, everything behind damage in the middle.
-        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+        options.set_wal_recovery_mode(RECOVERY_MODE);
         options.set_allow_concurrent_memtable_write(false);
         options.set_max_file_opening_threads(1);
         options.set_log_level(LogLevel::Warn);
@@ -133,6 +135,18 @@ impl Disk {
         }
         let database = DB::open(&options, dir).map_err(failure).map_err(at(dir))?;
         options.create_if_missing(false);
+        Ok(Self {
+            dir: dir.to_owned(),
+            options,
+            database: RwLock::new((Session(0), Database::Open(database))),
+        })
+    }
+
+    /// Opens a log that nobody writes, and leaves it as it is.
+    pub fn read_only(dir: &Path) -> io::Result<Self> {
+        let mut options = Options::default();
+        options.set_wal_recovery_mode(RECOVERY_MODE);
+        let database = DB::open_for_read_only(&options, dir, false).map_err(failure).map_err(at(dir))?;
         Ok(Self {
             dir: dir.to_owned(),
             options,

@@ -5,6 +5,7 @@
 
 mod disk;
 mod group_log;
+mod inspect;
 mod writer;
 
 use std::io;
@@ -14,6 +15,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use self::disk::{Change, Disk};
 pub(crate) use self::group_log::GroupLog;
+pub use self::inspect::{LogSummary, applied_at};
 use self::writer::Writer;
 use crate::ReplicaId;
 

@@ -1,11 +1,13 @@
 //! The one place where an entry changes, and with it the counts, indexes, timers and effects.
 
 use tiergrid_api::{EntryKey, EventKind, TypeName, Version};
+use tracing::debug;
 
 use super::{Attempt, Effect, Writer};
 use crate::cache::CacheKey;
 use crate::entry::Header;
 use crate::error::Result;
+use crate::mirror::Mirror;
 use crate::{Clock, Entry, keys};
 
 /// An entry's place, and what is there.
@@ -43,13 +45,29 @@ impl Writer<'_> {
             Some(stored) => stored,
             None => match self.space.entries.get(CacheKey::new(self.state.owner, stored_key)) {
                 Ok(entry) => return Ok(Some(entry)),
-                Err(_) => match self.mirror.filter(|_| self.spares_documents) {
-                    Some(mirror) => return mirror.stand_in(stored_key),
+                Err(_) => match self.mirror {
+                    Some(mirror) => return self.load_beside(mirror, stored_key),
                     None => self.driver.get(stored_key)?,
                 },
             },
         };
         stored.as_ref().map(Entry::decode).transpose()
+    }
+
+    /// An entry that is not cached, from the disk only if the off-heap cache cannot vouch for it.
+    fn load_beside(&self, mirror: &Mirror, stored_key: &[u8]) -> Result<Option<Entry>> {
+        let enclosed = self.enclosed.get(stored_key);
+        let (source, entry) = match enclosed {
+            Some(entry) if mirror.stand_in(stored_key)?.is_some_and(|it| it.header == entry.header) => {
+                ("primary", Some(entry.clone()))
+            }
+            _ if self.spares_documents => ("off-heap", mirror.stand_in(stored_key)?),
+            _ => ("disk", self.driver.get(stored_key)?.as_ref().map(Entry::decode).transpose()?),
+        };
+        if entry.is_some() {
+            debug!(space = %self.space.name, source, "where a changed or removed entry came from");
+        }
+        Ok(entry)
     }
 
     /// Looks an entry up. One whose lease has ended is reaped first.

@@ -12,13 +12,14 @@ mod timers;
 pub mod tokens;
 mod types;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tiergrid_api::{EntryKey, EventKind, Problem, TypeName, Version, codec};
 
 pub use self::frozen::Frozen;
+pub use self::sweep::SWEEP_BYTES_MAX;
 use crate::catalog::Schema;
 use crate::driver::{Batch, Driver};
 use crate::error::{Result, StoreError};
@@ -96,6 +97,8 @@ pub(crate) struct Writer<'a> {
     space: &'a Space,
     /// The off-heap cache, if it is complete and still fits the declarations.
     mirror: Option<&'a Mirror>,
+    /// What came with the command at hand, by stored key.
+    enclosed: BTreeMap<Vec<u8>, Entry>,
     audience: Audience,
     /// Whether the request at hand can do with the off-heap cache's stand-ins for documents.
     spares_documents: bool,
@@ -121,6 +124,7 @@ impl<'a> Writer<'a> {
         Self {
             space,
             mirror,
+            enclosed: BTreeMap::new(),
             audience: Audience::Subscribers,
             spares_documents: false,
             spared_documents: false,
@@ -136,6 +140,7 @@ impl<'a> Writer<'a> {
 
     pub fn command(&mut self, index: u64, command: Command, audience: Audience) -> Result<Applied> {
         self.audience = audience;
+        self.enclosed = command.enclosed.into_iter().map(|it| (it.stored_key, it.entry)).collect();
         let head = &mut self.state.head;
         (head.clock, head.wall) = (head.clock.max(command.clock), command.wall);
         self.forget_old_tokens();

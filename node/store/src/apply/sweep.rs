@@ -14,7 +14,7 @@ use crate::command::key_size;
 use crate::{Action, Operation, Reply, Step, Sweep, SweepAction};
 
 /// A sweep ends after the entry that brings what it has read and written to this size.
-const SWEEP_BYTES_MAX: usize = 4 << 20;
+pub const SWEEP_BYTES_MAX: usize = 4 << 20;
 
 impl Writer<'_> {
     /// Whether an operation only removes entries, by fields that the off-heap cache has, and nobody will see

@@ -193,13 +193,21 @@ impl Rocks {
         options
     }
 
-    /// A key's value in a checkpoint, which stays as it is.
-    pub fn peek(shared: &Shared, checkpoint: &Path, key: &[u8]) -> Result<Option<Bytes>> {
-        get(
-            &DB::open_for_read_only(&shared.options(&SpaceSettings::default())?, checkpoint, false)?,
-            key,
-            &ReadOptions::default(),
-        )
+    /// Opens files that nobody writes, and leaves them as they are.
+    pub fn read_only(shared: &Shared, path: &Path) -> Result<impl View + use<>> {
+        Ok(ReadOnly(DB::open_for_read_only(&shared.options(&SpaceSettings::default())?, path, false)?))
+    }
+}
+
+struct ReadOnly(DB);
+
+impl View for ReadOnly {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        get(&self.0, key, &ReadOptions::default())
+    }
+
+    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+        scan(&self.0, ReadOptions::default(), range, walk, visit)
     }
 }
 
@@ -286,10 +294,9 @@ impl Driver for Rocks {
         // It has what was flushed, and writes go on meanwhile, so only the checkpoint knows its own state.
         Checkpoint::new(&self.db)?.create_checkpoint(directory)?;
         // Its files were linked, not read. Unless their checksums are checked here, damage spreads to the peer.
-        let copy =
-            DB::open_for_read_only(&self.shared.options(&SpaceSettings::default())?, directory, false)?;
-        scan(&copy, ReadOptions::default(), &keys::everything(), Walk::Sweep, &mut |_, _| Ok(true))?;
-        get(&copy, key, &ReadOptions::default())
+        let copy = Self::read_only(&self.shared, directory)?;
+        copy.scan(&keys::everything(), Walk::Sweep, &mut |_, _| Ok(true))?;
+        copy.get(key)
     }
 
     fn discard(&self) {

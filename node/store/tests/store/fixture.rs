@@ -117,7 +117,7 @@ impl Replica {
     /// The next command, as it would come out of the log.
     pub fn command(&mut self, requests: Vec<Request>) -> (u64, Command) {
         self.index += 1;
-        let command = Command { clock: self.clock, wall: WallTime(0), requests };
+        let command = Command { clock: self.clock, wall: WallTime(0), requests, enclosed: Vec::new() };
         (self.index, codec::decode(&codec::encode(&command)).unwrap())
     }
 

@@ -1,6 +1,7 @@
 //! The command line, as an operator and a script use it.
 
 mod data;
+mod disaster;
 mod files;
 mod operator;
 

@@ -102,3 +102,14 @@ async fn a_deleted_entry_that_does_not_fit_its_type_is_in_the_error() {
     let error = entries.cast::<std::collections::BTreeMap<String, u8>>().delete(1).await.unwrap_err();
     assert!(matches!(&error, Error::Decode { json, .. } if json == r#"{"n":"one"}"#), "{error:?}");
 }
+
+#[tokio::test]
+async fn concurrent_declarations_each_keep_their_index() {
+    let cluster = Cluster::start(1).await;
+    cluster.create_space("s", json!({"partitions": 1})).await;
+    let entries =
+        tiergrid_client::Client::connect([cluster.urls()]).await.unwrap().space("s").of::<Value>("t");
+    let declarations = (0..6).map(|n| entries.declare().index([format!("field{n}")]).into_future());
+    futures_util::future::try_join_all(declarations).await.unwrap();
+    assert_eq!(entries.describe().await.unwrap().indexes.len(), 6);
+}

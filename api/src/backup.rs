@@ -1,0 +1,112 @@
+//! Backing a space up, restoring it, and going on without nodes that are lost.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Cursor, EntryId, NodeName, PartitionId, RoutingValue, SpaceName, Span, TypeName, Version};
+
+/// An entry in a backup.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SavedEntry {
+    /// Its type.
+    #[serde(rename = "type")]
+    pub type_name: TypeName,
+    /// Its id.
+    pub id: EntryId,
+    /// Its routing value, if the type has a routing field.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routing: Option<RoutingValue>,
+    /// What was left of its lease.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Span>,
+    /// The document as text, so that every byte of it is kept.
+    pub document: String,
+}
+
+impl SavedEntry {
+    /// An entry of a type.
+    pub fn new(type_name: TypeName, key: crate::EntryKey, lease: Option<Span>, document: String) -> Self {
+        Self { type_name, id: key.id, routing: key.routing, lease, document }
+    }
+}
+
+/// The body of `POST /v1/spaces/{space}/partitions/{id}/backup`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct BackupRequest {
+    /// The cursor of the page before. Without one, a new backup of the partition begins.
+    pub cursor: Option<Cursor>,
+}
+
+/// Some of a partition's entries. All pages of one backup show the same moment.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BackupPage {
+    /// The partition's highest version at that moment.
+    pub version: Version,
+    /// The entries, by type and id.
+    pub entries: Vec<SavedEntry>,
+    /// Leads to the next page for a minute; `None` after the last.
+    pub cursor: Option<Cursor>,
+}
+
+/// The body of `POST /v1/spaces/{space}/restore`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RestoreRequest {
+    /// Before anything is written, every partition's versions are raised above this one, and above those that
+    /// the old cluster may have given out since.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub above: Option<Version>,
+    /// The entries to write.
+    pub entries: Vec<SavedEntry>,
+}
+
+/// The body of `POST /v1/cluster/recover`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RecoveryRequest {
+    /// The nodes that will never come back.
+    pub lost: Vec<NodeName>,
+    /// Only says what would be missing.
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+/// What may be missing after a recovery.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RecoveryReport {
+    /// Whether the last changes of spaces, declarations and placement may be missing.
+    pub metadata_behind: bool,
+    /// The partitions that may lack acknowledged writes. All others keep every one.
+    pub partitions: Vec<PartitionLoss>,
+}
+
+/// A partition that has lost a majority of its replicas.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartitionLoss {
+    /// Its space.
+    pub space: SpaceName,
+    /// Its number.
+    pub partition: PartitionId,
+    /// What it may lack.
+    pub missing: Missing,
+}
+
+/// What a partition may lack after a recovery.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Missing {
+    /// The writes that had not reached the best copy that is left.
+    RecentWrites,
+    /// No copy is left, so it starts empty.
+    Everything,
+    /// A loss that is newer than this library.
+    #[serde(other)]
+    Unrecognized,
+}

@@ -1,0 +1,147 @@
+//! Going on without nodes that are lost for good, even if they were most of the metadata's voters.
+//!
+//! The survivor with the most complete metadata log becomes the group's only voter. That log has every record
+//! that any survivor knows to be committed, so no survivor's metadata is ever taken back. The lost nodes are then
+//! retired, and the coordinator treats their replicas as it does those of any forgotten node.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{ErrorCode, Missing, NodeName, PartitionLoss, Problem, RecoveryReport, RecoveryRequest};
+use tokio::time::{Instant, sleep};
+use tracing::error;
+
+use super::command::conflict;
+use super::rpc::{Call, PROBE_TIMEOUT};
+use super::{Cluster, Command, Metadata, Partition, Phase, Replica, RequestId, Space};
+use crate::NodeId;
+use crate::replication::{Position, ReplicaKind};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// How far a node's member of the metadata group has got.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Reach {
+    last: Option<Position>,
+    /// The sets of voters, of each of which it needs a majority.
+    voters: Vec<BTreeSet<NodeId>>,
+}
+
+/// What a partition may lack without these nodes.
+fn loss(space: &Space, partition: &Partition, lost: &BTreeSet<NodeId>) -> Option<Missing> {
+    let is_gone = |replica: &&Replica| lost.contains(&replica.node) && !space.is_central(replica);
+    let members = || partition.replicas.iter().filter(|replica| replica.phase != Phase::Joining);
+    if members().filter(|replica| replica.kind == ReplicaKind::Data).all(|replica| is_gone(&replica)) {
+        return Some(Missing::Everything);
+    }
+    // An acknowledged write is on a majority, so it is only missing if the lost replicas make one.
+    (2 * members().filter(is_gone).count() > partition.in_phase(Phase::Voting).count())
+        .then_some(Missing::RecentWrites)
+}
+
+fn losses(metadata: &Metadata, lost: &BTreeSet<NodeId>) -> Vec<PartitionLoss> {
+    let of_space = |space: &Space| -> Vec<PartitionLoss> {
+        let each = space.each_partition().filter_map(|(id, partition)| {
+            Some(PartitionLoss {
+                space: space.name.clone(),
+                partition: id,
+                missing: loss(space, partition, lost)?,
+            })
+        });
+        each.collect()
+    };
+    metadata.spaces.values().flat_map(|space| of_space(space)).collect()
+}
+
+/// The members with these names. One that has been retired already needs no more.
+fn members(metadata: &Metadata, names: &[NodeName]) -> Result<BTreeSet<NodeId>, Problem> {
+    if names.is_empty() {
+        return Err(Problem::invalid("`lost` is empty: name the nodes that will never come back"));
+    }
+    let is_retired = |name: &NodeName| metadata.retired.values().any(|retired| retired == name);
+    let present = names.iter().filter(|name| metadata.node(name).is_ok() || !is_retired(name));
+    present.map(|name| Ok(metadata.node(name)?.id)).collect()
+}
+
+impl Cluster {
+    pub(super) fn reach_of_group(&self) -> Option<Reach> {
+        let group = self.group()?;
+        let nodes =
+            |voters: BTreeSet<crate::ReplicaId>| voters.iter().map(|voter| voter.metadata_node()).collect();
+        Some(Reach { last: group.status().last, voters: group.voter_sets().into_iter().map(nodes).collect() })
+    }
+
+    /// Makes this node the metadata's only voter, unless the group has moved since its log ended at `last`.
+    pub(super) fn take_over(&self, last: Option<Position>) {
+        if self.group().is_some_and(|group| group.leader().is_none() && group.status().last == last) {
+            self.taking_over.notify_waiters();
+        }
+    }
+
+    /// The survivor with the most complete log. All members but the lost must answer, and none of those.
+    async fn best_survivor(
+        &self,
+        metadata: &Metadata,
+        lost: &BTreeSet<NodeId>,
+    ) -> Result<(NodeId, Reach), Problem> {
+        let ask = async |node: NodeId| self.call::<Option<Reach>>(node, &Call::Reach, PROBE_TIMEOUT).await;
+        let answers = join_all(metadata.nodes.keys().map(|node| ask(*node))).await;
+        let mut survivors = Vec::new();
+        for (node, answer) in metadata.nodes.values().zip(answers) {
+            let name = &node.name;
+            match (lost.contains(&node.id), answer) {
+                (true, Err(_)) => {}
+                (true, Ok(_)) => {
+                    return Err(conflict(format!("node {name} is running, so it is not lost: leave it out")));
+                }
+                (false, Ok(Some(reach))) => survivors.push((node.id, reach)),
+                (false, _) => {
+                    return Err(conflict(format!(
+                        "node {name} does not answer, and may have what the others lack: start it, or name it as lost"
+                    )));
+                }
+            }
+        }
+        let best = survivors.into_iter().max_by_key(|(node, reach)| (reach.last, *node));
+        best.ok_or_else(|| {
+            Problem::new(ErrorCode::Unavailable, "this node is no member yet: ask one that is")
+        })
+    }
+
+    /// Retires nodes that are lost for good, with or without a coordinator, and says what may be missing.
+    pub async fn recover(
+        &self,
+        request: &RecoveryRequest,
+        deadline: Instant,
+    ) -> Result<RecoveryReport, Problem> {
+        let metadata = self.metadata();
+        let lost = members(&metadata, &request.lost)?;
+        let (best, reach) = self.best_survivor(&metadata, &lost).await?;
+        let survives = |node: &&NodeId| metadata.nodes.contains_key(node) && !lost.contains(node);
+        let outvoted =
+            reach.voters.iter().any(|voters| 2 * voters.iter().filter(survives).count() <= voters.len());
+        let mut report = RecoveryReport::default();
+        (report.metadata_behind, report.partitions) = (outvoted, losses(&metadata, &lost));
+        if request.dry_run || lost.is_empty() {
+            return Ok(report);
+        }
+        if outvoted {
+            let (cluster, name) = (self.transport().identity().cluster.get(), &metadata.nodes[&best].name);
+            let call = Call::TakeOver(*cluster.expect("a member has a cluster"), reach.last);
+            error!(from = %name, "the metadata lost its majority: it goes on from the best copy");
+            // The survivor may have heard from a lost coordinator a moment ago.
+            while Instant::now() + POLL_INTERVAL < deadline {
+                let _ = self.call::<()>(best, &call, PROBE_TIMEOUT).await;
+                sleep(POLL_INTERVAL).await;
+                if self.sync(Instant::now() + POLL_INTERVAL).await.is_ok() {
+                    break;
+                }
+            }
+        }
+        report.partitions = losses(&*self.sync(deadline).await?, &lost);
+        self.submit(RequestId::random(), Command::Retire(lost.into_iter().collect()), deadline).await?;
+        Ok(report)
+    }
+}

@@ -1,0 +1,114 @@
+//! `tiergrid backup` writes a live space into a directory, and `tiergrid restore` makes a space of one.
+
+mod files;
+mod restore;
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result};
+use futures_util::stream::iter;
+use futures_util::{StreamExt, TryStreamExt};
+use indicatif::{HumanBytes, ProgressBar};
+use serde_json::json;
+use tiergrid_api::{ErrorCode, PartitionId, TypeView};
+use tiergrid_client::Space;
+
+pub use self::files::{MANIFEST, Manifest};
+use self::files::{Part, PartWriter};
+pub use self::restore::Restore;
+use super::common::Common;
+use super::exit::Exit;
+use super::space::Name;
+use super::terminal::{self, counted, note};
+
+const PARTITIONS_AT_ONCE: usize = 4;
+/// How often a partition is begun, if its replicas keep stopping.
+const ATTEMPTS_MAX: usize = 5;
+
+#[derive(clap::Args)]
+pub struct Backup {
+    #[command(flatten)]
+    name: Name,
+    /// A new or empty directory
+    dir: PathBuf,
+    #[command(flatten)]
+    common: Common,
+}
+
+fn make_empty(dir: &Path) -> Result<()> {
+    let made = std::path::absolute(dir).and_then(|dir| tiergrid_cluster::files::create_dirs(&dir));
+    let mut files =
+        made.and_then(|()| dir.read_dir()).with_context(|| format!("cannot use {}", dir.display()))?;
+    match files.next() {
+        None => Ok(()),
+        Some(_) => {
+            Err(Exit::Conflict.because(format!("{} is not empty: name a new directory", dir.display())))
+        }
+    }
+}
+
+/// Whether entries that were read under one list of types can be restored under the other.
+fn have_same_keys(before: &[TypeView], after: &[TypeView]) -> bool {
+    let keys = |view: &TypeView| (view.id.clone(), view.routing.clone());
+    before.iter().all(|old| after.iter().any(|new| new.name == old.name && keys(new) == keys(old)))
+}
+
+async fn save_partition(space: &Space, id: PartitionId, dir: &Path, progress: &ProgressBar) -> Result<Part> {
+    let (mut file, mut cursor, mut attempts) = (PartWriter::create(dir, id)?, None, 1);
+    loop {
+        match space.back_up(id, cursor.take()).await {
+            Err(error) if error.code() == Some(ErrorCode::Conflict) && attempts < ATTEMPTS_MAX => {
+                note(format_args!("the replica of partition {id} has stopped: beginning again with another"));
+                progress.dec(file.entries());
+                drop(file);
+                (file, attempts) = (PartWriter::create(dir, id)?, attempts + 1);
+            }
+            page => {
+                let page = page.with_context(|| format!("partition {id}"))?;
+                page.entries.iter().try_for_each(|entry| file.add(entry))?;
+                progress.inc(page.entries.len() as u64);
+                cursor = page.cursor;
+                if cursor.is_none() {
+                    return Ok(file.finish(page.version)?);
+                }
+            }
+        }
+    }
+}
+
+impl Backup {
+    pub async fn run(self) -> Result<()> {
+        let Self { name: Name { space: name }, dir, common } = self;
+        let space = common.connect().await?.space(name.as_str());
+        let (view, before) = (space.describe().await?, space.types().await?);
+        make_empty(&dir)?;
+        let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let progress = terminal::progress(before.iter().map(|view| view.entries).sum());
+        let saving = iter(view.partitions.ids()).map(|id| save_partition(&space, id, &dir, &progress));
+        let incomplete = || format!("the backup in {} is incomplete, and may be deleted", dir.display());
+        let partitions = saving.buffered(PARTITIONS_AT_ONCE).try_collect().await.with_context(incomplete)?;
+        drop(progress);
+        let types = space.types().await.with_context(incomplete)?;
+        if !have_same_keys(&before, &types) {
+            let cause = "a type's id or routing field was changed meanwhile: back the space up again";
+            return Err(Exit::Conflict.because(cause).context(incomplete()));
+        }
+        let mut settings = view.other;
+        settings.insert("partitions".into(), json!(view.partitions));
+        settings.insert("backups".into(), json!(view.backups));
+        let manifest = Manifest { space: name, unix_seconds, settings, types, partitions };
+        manifest.save(&dir)?;
+        let (entries, bytes) = (manifest.entries(), manifest.partitions.iter().map(|part| part.bytes).sum());
+        common.report(
+            &json!({"space": manifest.space, "entries": entries, "bytes": bytes}),
+            format_args!(
+                "saved {} of {} in {} ({})",
+                counted(entries, "entry"),
+                manifest.space,
+                dir.display(),
+                HumanBytes(bytes)
+            ),
+        )
+    }
+}

@@ -1,0 +1,140 @@
+//! `tiergrid restore`: checks a backup, creates its space, and writes its entries.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use futures_util::stream::iter;
+use futures_util::{StreamExt, TryStreamExt};
+use indicatif::ProgressBar;
+use serde_json::json;
+use tiergrid_api::limits::PAGE_ENTRIES_MAX;
+use tiergrid_api::{ErrorCode, IndexState, IndexView, SpaceName, TypeView};
+use tiergrid_client::Space;
+
+use super::PARTITIONS_AT_ONCE;
+use super::files::{Manifest, Part};
+use crate::cli::common::{Common, absent, parsed};
+use crate::cli::exit::Exit;
+use crate::cli::space::Settings;
+use crate::cli::terminal::{self, counted};
+
+const PAGE_BYTES: usize = 1 << 20;
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub struct Restore {
+    /// The backup's directory
+    dir: PathBuf,
+    /// The name of the new space [default: that of the old]
+    #[arg(long, value_parser = parsed::<SpaceName>)]
+    space: Option<SpaceName>,
+    #[command(flatten)]
+    settings: Settings,
+    #[command(flatten)]
+    common: Common,
+}
+
+async fn declare(space: &Space, view: &TypeView, wanted: impl Fn(&IndexView) -> bool) -> Result<()> {
+    let mut request = space.of::<()>(view.name.as_str()).declare();
+    if let Some(id) = &view.id {
+        request = request.id(id);
+    }
+    if let Some(routing) = &view.routing {
+        request = request.routing(routing);
+    }
+    for index in view.indexes.iter().filter(|index| wanted(index)) {
+        request =
+            if index.unique { request.unique_index(&index.fields) } else { request.index(&index.fields) };
+    }
+    request.await.map(drop).with_context(|| format!("type `{}`", view.name))
+}
+
+async fn load_partition(space: &Space, dir: &Path, part: &Part, progress: &ProgressBar) -> Result<()> {
+    let mut entries = part.read(dir)?.peekable();
+    while entries.peek().is_some() {
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        while bytes < PAGE_BYTES
+            && page.len() < PAGE_ENTRIES_MAX as usize
+            && let Some((entry, size)) = entries.next().transpose()?
+        {
+            bytes += size;
+            page.push(entry);
+        }
+        let count = page.len() as u64;
+        space.restore(page).await?;
+        progress.inc(count);
+    }
+    Ok(())
+}
+
+async fn fill(space: &Space, dir: &Path, manifest: &Manifest) -> Result<()> {
+    space
+        .raise_versions(manifest.partitions.iter().map(|part| part.version).max().unwrap_or_default())
+        .await?;
+    // A unique index may be younger than some of the entries, which then need not obey it.
+    for view in &manifest.types {
+        declare(space, view, |index| !index.unique && index.state == IndexState::Ready).await?;
+    }
+    let progress = terminal::progress(manifest.entries());
+    let loading = iter(&manifest.partitions).map(|part| load_partition(space, dir, part, &progress));
+    loading.buffer_unordered(PARTITIONS_AT_ONCE).try_collect::<()>().await?;
+    for view in &manifest.types {
+        declare(space, view, |_| true).await?;
+    }
+    Ok(())
+}
+
+/// Waits until every index is built, and names those that failed.
+async fn await_indexes(space: &Space) -> Result<()> {
+    let _spinner = terminal::spinner("building indexes");
+    loop {
+        let types = space.types().await?;
+        let indexes = || types.iter().flat_map(|view| view.indexes.iter().map(move |index| (view, index)));
+        if indexes().all(|(_, index)| index.state != IndexState::Building) {
+            for (view, index) in indexes().filter(|(_, index)| index.state == IndexState::Failed) {
+                let cause = index.problem.as_deref().unwrap_or_default();
+                terminal::note(format_args!(
+                    "index `{}` of type `{}` has failed: {cause}",
+                    index.name, view.name
+                ));
+            }
+            return Ok(());
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+impl Restore {
+    pub async fn run(self) -> Result<()> {
+        let Self { dir, space, settings, common } = self;
+        let client = common.connect().await?;
+        let checking = terminal::spinner("checking the backup");
+        let manifest = Manifest::load_checked(&dir)?;
+        drop(checking);
+        let name = space.unwrap_or_else(|| manifest.space.clone());
+        let space = client.space(name.as_str());
+        let exists = || {
+            Exit::Conflict
+                .because(format!("the space {name} exists: drop it, or give the new one a name with --space"))
+        };
+        if absent(space.describe().await, &[ErrorCode::SpaceNotFound])?.is_some() {
+            return Err(exists());
+        }
+        let created = space.create_with(settings.over(manifest.settings.clone())?).await.context(
+            "the space cannot be created with the backup's settings, which flags such as --backups 0 or \
+             --set storage.paths=null change",
+        )?;
+        if !created {
+            return Err(exists());
+        }
+        let filled = fill(&space, &dir, &manifest).await;
+        filled.with_context(|| format!("the space {name} is incomplete: drop it before restoring again"))?;
+        common.watch("the building of indexes", await_indexes(&space)).await?;
+        let entries = manifest.entries();
+        common.report(
+            &json!({"space": name, "entries": entries}),
+            format_args!("restored {} into the space {name}", counted(entries, "entry")),
+        )
+    }
+}

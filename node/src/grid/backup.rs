@@ -1,0 +1,154 @@
+//! Reading a partition for a backup, and writing a backup's entries into a space.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::iter;
+use tiergrid_api::json::excerpt;
+use tiergrid_api::limits::PAGE_ENTRIES_MAX;
+use tiergrid_api::{
+    BackupPage, Cursor, EntryKey, ErrorCode, PartitionId, Problem, RestoreRequest, SavedEntry, SpaceName,
+    TypeName, Version, codec,
+};
+use tiergrid_cluster::coordinator::{Space, VERSION_FLOOR_MAX, version_floor};
+use tiergrid_store::{Action, Operation, Request, Step, Token, document};
+
+use super::route::unexpected;
+use super::target::{Setback, Target};
+use super::{EntryWrite, FAN_OUT, Grid, Patience, Repeatable, TypePath};
+use crate::replica::{Call, Refusal, Saved, Sequel, Served, backup_gone};
+
+/// A page is in memory as entries, on the peer link and as the reply.
+const PAGE_MEMORY: usize = 4 << 20;
+
+fn read_cursor(Cursor(text): &Cursor) -> Result<Sequel, Problem> {
+    let sequel = URL_SAFE_NO_PAD.decode(text).ok().and_then(|bytes| codec::decode(&bytes).ok());
+    sequel.ok_or_else(|| Problem::invalid("the `cursor` is not one that a backup gave: pass it on unchanged"))
+}
+
+/// The entries by their types, each with a valid document.
+fn checked(entries: Vec<SavedEntry>) -> Result<BTreeMap<TypeName, Vec<(EntryKey, Action)>>, Problem> {
+    if entries.len() > PAGE_ENTRIES_MAX as usize {
+        let detail = format!("`entries` has more than {PAGE_ENTRIES_MAX}: send fewer at a time");
+        return Err(Problem::new(ErrorCode::TooLarge, detail));
+    }
+    let mut types = BTreeMap::<_, Vec<_>>::new();
+    for SavedEntry { type_name, id, routing, lease, document, .. } in entries {
+        document::validate(document.as_bytes()).map_err(|problem| {
+            Problem::new(problem.code, format!("entry {:?}: {}", excerpt(id.as_str()), problem.detail))
+        })?;
+        let put = Action::Put { document: document.into(), lease };
+        types.entry(type_name).or_default().push((EntryKey { id, routing }, put));
+    }
+    Ok(types)
+}
+
+impl Grid {
+    /// One page. The first comes from the primary, and the others from that same replica, whatever it is by then.
+    pub async fn back_up(
+        &self,
+        name: &SpaceName,
+        partition: PartitionId,
+        cursor: Option<&Cursor>,
+        patience: Patience,
+    ) -> Result<BackupPage, Problem> {
+        let deadline = patience.deadline();
+        let space = self.space(name, deadline).await?;
+        let replicas = space.partition(partition)?;
+        let _reservation = self.requests.reserve(PAGE_MEMORY, deadline).await?;
+        let served = match cursor.map(read_cursor).transpose()? {
+            None => self.call(&space, partition, &Call::Backup(None), deadline).await?.value,
+            Some(sequel) => {
+                let holder = replicas.replica(sequel.replica).ok_or_else(backup_gone)?;
+                let call = Call::Backup(Some(sequel));
+                let served = call.forward(self.cluster.transport(), holder.node, holder.id, deadline).await;
+                served.map_err(|refusal| {
+                    if let Refusal::Problem(problem) = refusal { problem } else { backup_gone() }
+                })?
+            }
+        };
+        let Served::Backup(Saved { version, entries, next }) = served else { return Err(unexpected()) };
+        let mut page = BackupPage::default();
+        (page.version, page.entries) = (version, entries.0);
+        page.cursor = next.map(|next| Cursor(URL_SAFE_NO_PAD.encode(codec::encode(&next))));
+        Ok(page)
+    }
+
+    /// Writes the entries under new versions. After a failure some of them may be written.
+    pub async fn restore(
+        &self,
+        name: &SpaceName,
+        RestoreRequest { above, entries, .. }: RestoreRequest,
+        repeatable: Option<Repeatable>,
+        patience: Patience,
+    ) -> Result<(), Problem> {
+        let bytes = entries.iter().map(|entry| entry.document.len()).sum();
+        let types = self.digest_body(bytes, move || checked(entries)).await?;
+        let space = self.space(name, patience.deadline()).await?;
+        if let Some(repeatable) = &repeatable {
+            self.claim(&space, repeatable, Bytes::new(), patience.deadline()).await?;
+        }
+        if let Some(above) = above {
+            self.raise_versions(&space, above, patience).await?;
+        }
+        for (number, (type_name, entries)) in types.into_iter().enumerate() {
+            let token = repeatable.as_ref().map(|repeatable| repeatable.part(number));
+            let attempt = async |target: &Target| self.put_all(target, &entries, token, patience).await;
+            let path = TypePath { space: name.clone(), name: type_name };
+            let outcome = self.with_target(&path, patience.deadline(), attempt).await;
+            outcome.map_err(|problem| if number > 0 { partly(problem) } else { problem })?;
+        }
+        Ok(())
+    }
+
+    async fn raise_versions(
+        &self,
+        space: &Arc<Space>,
+        above: Version,
+        patience: Patience,
+    ) -> Result<(), Problem> {
+        if above > VERSION_FLOOR_MAX {
+            return Err(Problem::invalid(format!("`above` must be at most {VERSION_FLOOR_MAX}")));
+        }
+        let call = Call::Write(Operation::RaiseVersions(above.max(version_floor())).into());
+        self.call_all(space, &call, patience.deadline()).await.map(drop)
+    }
+
+    async fn put_all(
+        &self,
+        target: &Target,
+        entries: &[(EntryKey, Action)],
+        token: Option<Token>,
+        patience: Patience,
+    ) -> Result<(), Setback> {
+        let mut parts = BTreeMap::<PartitionId, Vec<Step>>::new();
+        for (key, action) in entries {
+            let (partition, step) = EntryWrite::plain(key.clone(), action.clone()).step(target)?;
+            parts.entry(partition).or_default().push(step);
+        }
+        let several = parts.len() > 1;
+        let writes = iter(parts).map(|(partition, steps)| {
+            self.write(
+                target,
+                partition,
+                Request { operation: Operation::Transaction(steps), token },
+                patience.deadline(),
+            )
+        });
+        let setbacks = writes.buffer_unordered(FAN_OUT).filter_map(async |outcome| outcome.err());
+        match setbacks.fold(None, async |earlier, later| Some(Setback::graver(earlier, later))).await {
+            Some(Setback::Problem(problem)) if several => Err(partly(problem).into()),
+            other => other.map_or(Ok(()), Err),
+        }
+    }
+}
+
+/// A refusal must not say that nothing was applied, when another partition may have been written.
+fn partly(problem: Problem) -> Problem {
+    let detail = format!("only some of the entries may be written. {}", problem.detail);
+    Problem::new(if problem.code.status() >= 429 { ErrorCode::OutcomeUnknown } else { problem.code }, detail)
+}

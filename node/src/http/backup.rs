@@ -1,0 +1,33 @@
+//! Backup, restore and recovery.
+
+use actix_web::http::StatusCode;
+use tiergrid_api::json::parse_body;
+use tiergrid_api::limits::BODY_BYTES_MAX;
+use tiergrid_api::{BackupRequest, SpaceName};
+
+use super::body::SETTINGS_BYTES_MAX;
+use super::cluster::partition_id;
+use super::reply::{self, Reply};
+use super::request::Request;
+
+pub async fn page(mut request: Request<'_>, name: SpaceName, partition: &str) -> Reply {
+    request.accept(&[])?;
+    let partition = partition_id(partition)?;
+    let BackupRequest { cursor, .. } = parse_body(&request.body(SETTINGS_BYTES_MAX).await?.bytes)?;
+    reply::ok(&request.grid.back_up(&name, partition, cursor.as_ref(), request.patience()?).await?)
+}
+
+pub async fn restore(mut request: Request<'_>, name: SpaceName) -> Reply {
+    request.accept(&[])?;
+    let body = request.body(BODY_BYTES_MAX).await?;
+    let json = body.bytes.clone();
+    let asked = request.grid.digest_body(json.len(), move || parse_body(&json)).await?;
+    request.grid.restore(&name, asked, request.repeatable(&body.bytes)?, request.patience()?).await?;
+    reply::empty(StatusCode::OK)
+}
+
+pub async fn recover(mut request: Request<'_>) -> Reply {
+    request.accept(&[])?;
+    let asked = parse_body(&request.body(SETTINGS_BYTES_MAX).await?.bytes)?;
+    reply::ok(&request.grid.cluster.recover(&asked, request.deadline()).await?)
+}

@@ -1,0 +1,66 @@
+//! A store's entries at one moment, read in pages for a backup.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{SavedEntry, Version};
+
+use crate::driver::{View, Walk};
+use crate::entry::Header;
+use crate::error::{Result, StoreError};
+use crate::state::State;
+use crate::{Clock, Store, keys};
+
+/// A page ends once it has this many bytes, or this many rows were looked at.
+const PAGE_BYTES: usize = 1 << 20;
+const PAGE_ROWS: usize = 4096;
+
+/// The entries at one moment. The store cannot close while this exists.
+pub struct Still {
+    view: Arc<dyn View>,
+    state: Arc<State>,
+    now: Clock,
+}
+
+/// Where a page of a [`Still`] starts.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Bookmark(Vec<u8>);
+
+impl Store {
+    /// The entries as they are now, with their leases counted from `now`. Applying goes on.
+    pub fn still(&self, now: Option<Clock>) -> Result<Still> {
+        let (view, state) = self.snapshot()?;
+        Ok(Still { now: now.unwrap_or_default().max(state.head.clock), view, state })
+    }
+}
+
+impl Still {
+    /// The number of the last effect before that moment.
+    pub fn version(&self) -> Version {
+        self.state.head.last_version
+    }
+
+    /// Some live entries, and where the next page starts if there is one.
+    pub fn page(&self, Bookmark(from): &Bookmark) -> Result<(Vec<SavedEntry>, Option<Bookmark>)> {
+        let all = keys::all_entries();
+        let (mut entries, mut next, mut rows, mut bytes) = (Vec::new(), None, 0, 0);
+        self.view.scan(&(all.start.max(from.clone())..all.end), Walk::Sweep, &mut |key, value| {
+            if rows == PAGE_ROWS || bytes >= PAGE_BYTES {
+                next = Some(Bookmark(key.to_vec()));
+                return Ok(false);
+            }
+            (rows, bytes) = (rows + 1, bytes + key.len() + value.len());
+            let (header, document) = Header::split(value)?;
+            if header.is_live(self.now) {
+                entries.push(SavedEntry::new(
+                    self.state.type_of(key)?.0.clone(),
+                    keys::decode_identity(keys::identity(key))?,
+                    header.expires.map(|end| self.now.until(end)),
+                    str::from_utf8(document).map_err(|_| StoreError::malformed("a document"))?.to_owned(),
+                ));
+            }
+            Ok(true)
+        })?;
+        Ok((entries, next))
+    }
+}

@@ -1,0 +1,66 @@
+//! Entries that a primary sends along with the take that is to remove them.
+//!
+//! Every replica keeps a take's reply, so that a repeat finds it after a failover, and the reply has the documents.
+//! The off-heap cache has only an entry's version and indexed fields. With the entry enclosed, that version shows
+//! whether it is still the stored one, and then no replica reads its disk for it. The result is the same either way.
+
+use serde::{Deserialize, Serialize};
+use tiergrid_api::EntryKey;
+
+use crate::apply::SWEEP_BYTES_MAX;
+use crate::error::Result;
+use crate::read::find_at;
+use crate::{Action, Entry, Operation, Step, Store, Sweep, SweepAction, TypeRef, keys};
+
+/// An entry as the primary found it before it proposed a command.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Enclosed {
+    pub(crate) stored_key: Vec<u8>,
+    pub(crate) entry: Entry,
+}
+
+impl Enclosed {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        self.stored_key.len() + self.entry.document.len()
+    }
+}
+
+/// The entries whose documents an operation is likely to give back, if it is a take.
+fn taken_by(operation: &Operation) -> Option<(&TypeRef, &[EntryKey])> {
+    match operation {
+        Operation::Entry(Step { target, key, action: Action::Delete, .. }) => {
+            Some((target, std::slice::from_ref(key)))
+        }
+        Operation::Sweep(sweep) => match &**sweep {
+            Sweep { target, candidates, action: SweepAction::Take { limit, .. }, .. } => {
+                Some((target, &candidates[..candidates.len().min(*limit as usize)]))
+            }
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+impl Store {
+    /// Whether [`Self::enclosures`] is worth calling.
+    pub fn encloses_for(&self, operation: &Operation) -> bool {
+        taken_by(operation).is_some() && self.mirror().is_some()
+    }
+
+    /// What to enclose with an operation. This may wait for the disk.
+    pub fn enclosures(&self, operation: &Operation) -> Result<Vec<Enclosed>> {
+        let ((view, state), mut enclosed, mut bytes) = (self.snapshot()?, Vec::new(), 0);
+        let Some((target, wanted)) = taken_by(operation) else { return Ok(enclosed) };
+        let Ok(Some(of)) = state.find(target) else { return Ok(enclosed) };
+        for stored_key in wanted.iter().map(|key| keys::entry(of.id, key)) {
+            let Some(found) = find_at(&self.space, &*view, &state, &stored_key)? else { continue };
+            bytes += stored_key.len() + found.entry.document.len();
+            enclosed.push(Enclosed { stored_key, entry: found.entry });
+            if bytes >= SWEEP_BYTES_MAX {
+                break;
+            }
+        }
+        Ok(enclosed)
+    }
+}

@@ -1,0 +1,137 @@
+//! Describing and checking a store's files, without changing them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+
+use tiergrid_api::{TypeName, Version};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
+
+use crate::directory::Directory;
+use crate::driver::rocks::Rocks;
+use crate::driver::{View, Walk};
+use crate::entry::Header;
+use crate::error::Result;
+use crate::index::{Indexer, Phase};
+use crate::keys::Timer;
+use crate::state::State;
+use crate::{Engine, TypeSummary, document, keys};
+
+/// What a store holds, as it was last flushed.
+pub struct Inspection {
+    /// The mark of the last apply.
+    pub mark: Option<Vec<u8>>,
+    /// The number of the last effect.
+    pub version: Version,
+    /// Its types.
+    pub types: Vec<TypeSummary>,
+    /// Where its parts contradict each other.
+    pub faults: Vec<String>,
+}
+
+/// Stands for a set of rows, whatever their order.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Tally {
+    rows: u64,
+    hash: u128,
+}
+
+impl Tally {
+    fn add(&mut self, key: &[u8], value: &[u8]) {
+        self.rows += 1;
+        self.hash = self.hash.wrapping_add(xxh3_128_with_seed(value, xxh3_64(key)));
+    }
+}
+
+/// The rows that are derived from entries.
+#[derive(Default)]
+struct Derived {
+    indexes: HashMap<u32, Tally>,
+    timers: Tally,
+}
+
+/// What the entries say that the rest must be.
+#[derive(Default)]
+struct Expected {
+    derived: Derived,
+    entries: BTreeMap<TypeName, u64>,
+    indexers: BTreeMap<TypeName, Indexer>,
+    /// Entries that are no valid documents, or are newer than the store.
+    impossible: u64,
+}
+
+impl Expected {
+    fn add(&mut self, state: &State, key: &[u8], value: &[u8]) -> Result<()> {
+        let ((name, of), (header, json)) = (state.type_of(key)?, Header::split(value)?);
+        keys::decode_identity(keys::identity(key))?;
+        *self.entries.entry(name.clone()).or_default() += 1;
+        if header.version > state.head.last_version || document::validate(json).is_err() {
+            self.impossible += 1;
+            return Ok(());
+        }
+        for (timer, end) in [(Timer::Lease, header.expires), (Timer::Hold, header.held_until)] {
+            if let Some(end) = end {
+                self.derived.timers.add(&keys::timer(end, timer, key), name.as_str().as_bytes());
+            }
+        }
+        let indexer = self.indexers.entry(name.clone()).or_insert_with(|| Indexer::new(&of.schema.indexes));
+        // An array that repeats an element gives the same row twice.
+        let rows: BTreeMap<_, _> = (indexer.rows(keys::identity(key), header, json).into_iter())
+            .map(|row| (row.key, (row.index.id, row.value)))
+            .collect();
+        for (key, (index, value)) in rows {
+            self.derived.indexes.entry(index).or_default().add(&key, &value);
+        }
+        Ok(())
+    }
+
+    fn compare(&self, state: &State, found: &Derived) -> Vec<String> {
+        let mut faults = Vec::new();
+        if self.impossible > 0 {
+            faults.push(format!("{} entries have an impossible document or version", self.impossible));
+        }
+        if self.derived.timers != found.timers || found.timers.rows != state.head.timers {
+            faults.push("the table of leases and holds does not agree with the entries".to_owned());
+        }
+        for (name, of) in &state.types {
+            let entries = self.entries.get(name).copied().unwrap_or_default();
+            if entries != of.entries {
+                faults.push(format!("type `{name}` has {entries} entries, but counts {}", of.entries));
+            }
+            let differing = of.schema.indexes.iter().filter(|index| {
+                index.phase == Phase::Ready
+                    && self.derived.indexes.get(&index.id) != found.indexes.get(&index.id)
+            });
+            faults.extend(differing.map(|index| {
+                format!("index `{}` of type `{name}` does not agree with the entries", index.name)
+            }));
+        }
+        faults
+    }
+}
+
+impl Engine {
+    /// Reads every row of the store in a directory, with its checksum, and compares the counts, indexes and
+    /// leases with the entries. `progress` is told the size of each row.
+    pub fn inspect(&self, path: &Path, mut progress: impl FnMut(usize)) -> Result<Inspection> {
+        let view = Rocks::read_only(&self.rocks, &Directory(path.to_owned()).current()?)?;
+        let state = State::load(&view)?;
+        let (mut expected, mut found) = (Expected::default(), Derived::default());
+        view.scan(&keys::everything(), Walk::Sweep, &mut |key, value| {
+            progress(key.len() + value.len());
+            if keys::is_entry(key) {
+                expected.add(&state, key, value)?;
+            } else if let Some(index) = keys::index_id(key) {
+                found.indexes.entry(index).or_default().add(key, value);
+            } else if keys::is_timer(key) {
+                found.timers.add(key, value);
+            }
+            Ok(true)
+        })?;
+        Ok(Inspection {
+            faults: expected.compare(&state, &found),
+            types: state.types.iter().map(|(name, of)| of.summary(name)).collect(),
+            version: state.head.last_version,
+            mark: state.mark,
+        })
+    }
+}
