@@ -63,7 +63,10 @@ impl Space {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let url = std::env::args().nth(1).context("give a node's URL, such as http://127.0.0.1:7400")?;
-    let http = Client::builder().no_proxy().build()?;
+    let tls = rustls::ClientConfig::builder()
+        .with_root_certificates(rustls::RootCertStore::empty())
+        .with_no_client_auth();
+    let http = Client::builder().tls_backend_preconfigured(tls).no_proxy().build()?;
     let name = |entries| format!("{url}/v1/spaces/indexed-query-{entries}-{:x}", rand::random::<u32>());
     let mut spaces =
         SIZES.map(|entries| (Space { http: http.clone(), url: name(entries), entries }, Vec::new()));

@@ -8,4 +8,5 @@ mod host;
 mod http;
 pub mod process;
 mod replica;
+mod security;
 mod server;

@@ -60,7 +60,11 @@ impl Nodes {
                 Problem::invalid("no URL was given: name a node, such as http://127.0.0.1:7400").into()
             );
         }
+        let tls = rustls::ClientConfig::builder()
+            .with_root_certificates(rustls::RootCertStore::empty())
+            .with_no_client_auth();
         let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls)
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(PULSE_TIMEOUT)

@@ -2,16 +2,20 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 use tiergrid_store::SpaceStats;
 
+use super::operation::Operation;
 use super::reply::Reply;
 use super::request::Request;
+use crate::grid::Grid;
 use crate::host::Host;
 
 type Labels = Vec<(&'static str, String)>;
@@ -168,6 +172,16 @@ impl Collector for Sheet {
         }
         Ok(())
     }
+}
+
+/// Called after each request, with no operation if it named none.
+pub fn observe(_: Option<Operation>, _: StatusCode, _: Duration) {}
+
+/// Called once, before any request.
+pub fn start(_: &Arc<Grid>) {}
+
+pub async fn of_cluster(_: Request<'_>) -> Reply {
+    Err(tiergrid_api::Problem::new(tiergrid_api::ErrorCode::NotFound, "ask each node for /metrics"))
 }
 
 pub async fn show(mut request: Request<'_>) -> Reply {

@@ -5,10 +5,13 @@ mod batch;
 mod body;
 mod changes;
 mod cluster;
+mod console;
 mod entries;
 mod envelope;
 mod events;
 mod metrics;
+mod openapi;
+mod operation;
 mod queries;
 mod reply;
 mod request;
@@ -19,7 +22,7 @@ mod transactions;
 use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use actix_web::dev::{Server, ServiceRequest, ServiceResponse, fn_service};
 use actix_web::{App, HttpServer};
@@ -32,6 +35,7 @@ const SHUTDOWN_SECONDS: u64 = 2;
 
 /// Starts to serve on `listener`. It must be called, and the server awaited, on an actix runtime.
 pub fn serve(grid: Arc<Grid>, listener: TcpListener, workers: usize) -> io::Result<Server> {
+    metrics::start(&grid);
     let app = move || {
         tiergrid_cluster::replication::enter_worker();
         let grid = grid.clone();
@@ -39,11 +43,16 @@ pub fn serve(grid: Arc<Grid>, listener: TcpListener, workers: usize) -> io::Resu
             let grid = grid.clone();
             async move {
                 let (head, payload) = request.into_parts();
-                let response = route::dispatch(Request::new(&grid, &head, payload)).await;
-                Ok::<_, actix_web::Error>(ServiceResponse::new(
-                    head,
-                    reply::charged(&grid, response.unwrap_or_else(|problem| reply::problem(&problem))),
-                ))
+                let (began, request) = (Instant::now(), Request::new(&grid, &head, payload));
+                let route = route::resolve(request.method(), request.path());
+                let response = match route {
+                    Some(route) => route::dispatch(request, route)
+                        .await
+                        .unwrap_or_else(|problem| reply::problem(&problem)),
+                    None => route::unrouted(request.method(), request.path()),
+                };
+                metrics::observe(route.map(|route| route.operation), response.status(), began.elapsed());
+                Ok::<_, actix_web::Error>(ServiceResponse::new(head, reply::charged(&grid, response)))
             }
         }))
     };

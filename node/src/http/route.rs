@@ -1,138 +1,177 @@
-//! Which handler a method and path lead to.
+//! Which operation a method and path name, and which handler that leads to.
 
+use std::sync::LazyLock;
+
+use actix_web::HttpResponse;
 use actix_web::http::header::{ALLOW, HeaderValue};
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{ErrorCode, Problem};
 
+use super::operation::Operation;
 use super::reply::{self, Reply};
 use super::request::{Request, name};
-use super::{batch, changes, cluster, entries, events, queries, spaces, transactions};
+use super::{backup, batch, changes, cluster, console, entries, events, metrics, openapi, queries};
+use super::{spaces, transactions};
 use crate::grid::{Sweeping, TypePath};
 
-/// No route has more segments than this.
-const SEGMENTS_MAX: usize = 9;
+/// Every route has fewer segments than this.
+const SEGMENTS_MAX: usize = 10;
 
-/// Runs the handler of the request's method, or says which methods the route has.
-macro_rules! methods {
-    ($request:ident, { $($method:literal => $handler:expr),+ $(,)? }) => {
-        match $request.method() {
-            $($method => $handler.await,)+
-            other => Ok(not_allowed(other, &[$($method),+])),
-        }
-    };
+static TEMPLATES: LazyLock<Vec<(Operation, Vec<Segment>)>> = LazyLock::new(|| {
+    let template = |path: &'static str| path.split('/').skip(1).map(Segment::of).collect();
+    Operation::ALL.iter().map(|operation| (*operation, template(operation.path()))).collect()
+});
+
+enum Segment {
+    Literal(&'static str),
+    Space,
+    Type,
+    Item,
 }
 
-pub async fn dispatch(request: Request<'_>) -> Reply {
-    let path = request.path();
+impl Segment {
+    fn of(template: &'static str) -> Self {
+        match template {
+            "{space}" => Self::Space,
+            "{type}" => Self::Type,
+            _ if template.starts_with('{') => Self::Item,
+            _ => Self::Literal(template),
+        }
+    }
+}
+
+/// An operation with what its path has for the placeholders, still percent-encoded.
+#[derive(Clone, Copy)]
+pub struct Route<'a> {
+    pub operation: Operation,
+    pub space: &'a str,
+    type_name: &'a str,
+    /// An entry, a partition, a node or a file.
+    item: &'a str,
+}
+
+/// The routes of a path, whatever their method.
+fn routes_of(path: &str) -> impl Iterator<Item = Route<'_>> {
     let (mut segments, mut count) = ([""; SEGMENTS_MAX], 0);
     for (slot, segment) in segments.iter_mut().zip(path.split('/').skip(1)) {
         (*slot, count) = (segment, count + 1);
     }
-    match segments[..count] {
-        ["v1", "spaces", space, "types", type_name, ref rest @ ..] => {
-            of_type(request, &TypePath { space: name(space)?, name: name(type_name)? }, rest).await
+    let as_long = TEMPLATES.iter().filter(move |(_, template)| template.len() == count);
+    as_long.filter_map(move |(operation, template)| {
+        let mut route = Route { operation: *operation, space: "", type_name: "", item: "" };
+        for (wanted, given) in template.iter().zip(segments) {
+            match wanted {
+                Segment::Literal(literal) if *literal == given => {}
+                Segment::Literal(_) => return None,
+                Segment::Space => route.space = given,
+                Segment::Type => route.type_name = given,
+                Segment::Item => route.item = given,
+            }
         }
-        // The futures of the rarer calls are boxed, so that they do not make every request's larger.
-        ref other => Box::pin(of_cluster(request, other)).await,
+        Some(route)
+    })
+}
+
+pub fn resolve<'a>(method: &str, path: &'a str) -> Option<Route<'a>> {
+    routes_of(path).find(|route| route.operation.method() == method)
+}
+
+pub async fn dispatch(request: Request<'_>, route: Route<'_>) -> Reply {
+    match route.operation {
+        Operation::GetEntry => entries::get(request, &route.type_path()?, route.item).await,
+        Operation::PutEntry => entries::put(request, &route.type_path()?, route.item).await,
+        Operation::DeleteEntry => entries::delete(request, &route.type_path()?, route.item).await,
+        // The future of the rarer calls is boxed, so that they do not make every request's larger.
+        _ => Box::pin(dispatch_rarer(request, route)).await,
     }
 }
 
-async fn of_type(request: Request<'_>, path: &TypePath, rest: &[&str]) -> Reply {
-    match *rest {
-        ["entries", id] => methods!(request, {
-            "GET" => entries::get(request, path, id),
-            "PUT" => entries::put(request, path, id),
-            "DELETE" => entries::delete(request, path, id),
-            "PATCH" => Box::pin(changes::patch(request, path, id)),
-        }),
-        ["entries", id, "change"] => {
-            methods!(request, { "POST" => Box::pin(changes::change(request, path, id)) })
+async fn dispatch_rarer(request: Request<'_>, route: Route<'_>) -> Reply {
+    let Route { operation, space, item, .. } = route;
+    match operation {
+        Operation::GetEntry | Operation::PutEntry | Operation::DeleteEntry => {
+            unreachable!("`dispatch` has run it")
         }
-        ["entries", id, "lease"] => methods!(request, {
-            "PUT" => Box::pin(changes::renew_lease(request, path, id)),
-            "DELETE" => Box::pin(changes::remove_lease(request, path, id)),
-        }),
-        ["events"] => methods!(request, { "GET" => Box::pin(events::subscribe(request, path)) }),
-        ["entries"] => methods!(request, { "POST" => Box::pin(entries::write_many(request, path)) }),
-        ["get"] => methods!(request, { "POST" => Box::pin(entries::get_many(request, path)) }),
-        ["read"] => methods!(request, { "POST" => Box::pin(queries::read(request, path)) }),
-        ["take"] => methods!(request, { "POST" => Box::pin(queries::take(request, path)) }),
-        ["count"] => methods!(request, { "POST" => Box::pin(queries::count(request, path)) }),
-        ["aggregate"] => methods!(request, { "POST" => Box::pin(queries::aggregate(request, path)) }),
-        ["clear"] => {
-            methods!(request, { "POST" => Box::pin(queries::sweep(request, path, Sweeping::Clear)) })
-        }
-        ["change"] => {
-            methods!(request, { "POST" => Box::pin(queries::sweep(request, path, Sweeping::Change)) })
-        }
-        [] => methods!(request, {
-            "GET" => Box::pin(spaces::describe_type(request, path)),
-            "PUT" => Box::pin(spaces::declare(request, path)),
-        }),
-        _ => Err(no_route(request.path())),
+        Operation::PatchEntry => changes::patch(request, &route.type_path()?, item).await,
+        Operation::ChangeEntry => changes::change(request, &route.type_path()?, item).await,
+        Operation::RenewLease => changes::renew_lease(request, &route.type_path()?, item).await,
+        Operation::RemoveLease => changes::remove_lease(request, &route.type_path()?, item).await,
+        Operation::WriteMany => entries::write_many(request, &route.type_path()?).await,
+        Operation::GetMany => entries::get_many(request, &route.type_path()?).await,
+        Operation::Batch => batch::run(request, name(space)?).await,
+        Operation::Transaction => transactions::run(request, name(space)?).await,
+        Operation::Read => queries::read(request, &route.type_path()?).await,
+        Operation::Take => queries::take(request, &route.type_path()?).await,
+        Operation::Count => queries::count(request, &route.type_path()?).await,
+        Operation::Aggregate => queries::aggregate(request, &route.type_path()?).await,
+        Operation::Clear => queries::sweep(request, &route.type_path()?, Sweeping::Clear).await,
+        Operation::Change => queries::sweep(request, &route.type_path()?, Sweeping::Change).await,
+        Operation::Events => events::subscribe(request, &route.type_path()?).await,
+        Operation::ListTypes => spaces::list_types(request, name(space)?).await,
+        Operation::DescribeType => spaces::describe_type(request, &route.type_path()?).await,
+        Operation::DeclareType => spaces::declare(request, &route.type_path()?).await,
+        Operation::ListSpaces => spaces::list(request).await,
+        Operation::DescribeSpace => spaces::describe(request, name(space)?).await,
+        Operation::PutSpace => spaces::put(request, name(space)?).await,
+        Operation::DropSpace => spaces::drop(request, name(space)?).await,
+        Operation::ListPartitions => cluster::partitions(request, name(space)?).await,
+        Operation::Relocate => cluster::relocate(request, name(space)?, item).await,
+        Operation::Verify => spaces::verify(request, name(space)?).await,
+        Operation::Backup => backup::page(request, name(space)?, item).await,
+        Operation::Restore => backup::restore(request, name(space)?).await,
+        Operation::DescribeCluster => cluster::describe(request).await,
+        Operation::ClusterMetrics => metrics::of_cluster(request).await,
+        Operation::Drain => cluster::drain(request, name(item)?, true).await,
+        Operation::CancelDrain => cluster::drain(request, name(item)?, false).await,
+        Operation::Forget => cluster::forget(request, name(item)?).await,
+        Operation::Recover => backup::recover(request).await,
+        Operation::Health => cluster::health(request).await,
+        Operation::Readiness => cluster::readiness(request).await,
+        Operation::Metrics => metrics::show(request).await,
+        Operation::OpenApi => openapi::show(request).await,
+        Operation::Console | Operation::ConsoleFile => console::file(request, item).await,
     }
 }
 
-async fn of_cluster(request: Request<'_>, segments: &[&str]) -> Reply {
-    match *segments {
-        ["healthz"] => methods!(request, { "GET" => cluster::health(request) }),
-        ["readyz"] => methods!(request, { "GET" => cluster::readiness(request) }),
-        ["metrics"] => methods!(request, { "GET" => super::metrics::show(request) }),
-        ["v1", "cluster"] => methods!(request, { "GET" => cluster::describe(request) }),
-        ["v1", "cluster", "nodes", node] => {
-            methods!(request, { "DELETE" => cluster::forget(request, name(node)?) })
-        }
-        ["v1", "cluster", "nodes", node, "drain"] => methods!(request, {
-            "POST" => cluster::drain(request, name(node)?, true),
-            "DELETE" => cluster::drain(request, name(node)?, false),
-        }),
-        ["v1", "cluster", "recover"] => methods!(request, { "POST" => super::backup::recover(request) }),
-        ["v1", "spaces", space, "restore"] => {
-            methods!(request, { "POST" => super::backup::restore(request, name(space)?) })
-        }
-        ["v1", "spaces", space, "partitions", id, "backup"] => {
-            methods!(request, { "POST" => super::backup::page(request, name(space)?, id) })
-        }
-        ["v1", "spaces"] => methods!(request, { "GET" => spaces::list(request) }),
-        ["v1", "spaces", space] => methods!(request, {
-            "GET" => spaces::describe(request, name(space)?),
-            "PUT" => spaces::put(request, name(space)?),
-            "DELETE" => spaces::drop(request, name(space)?),
-        }),
-        ["v1", "spaces", space, "types"] => {
-            methods!(request, { "GET" => spaces::list_types(request, name(space)?) })
-        }
-        ["v1", "spaces", space, "batch"] => {
-            methods!(request, { "POST" => batch::run(request, name(space)?) })
-        }
-        ["v1", "spaces", space, "transactions"] => {
-            methods!(request, { "POST" => transactions::run(request, name(space)?) })
-        }
-        ["v1", "spaces", space, "verify"] => {
-            methods!(request, { "POST" => spaces::verify(request, name(space)?) })
-        }
-        ["v1", "spaces", space, "partitions"] => {
-            methods!(request, { "GET" => cluster::partitions(request, name(space)?) })
-        }
-        ["v1", "spaces", space, "partitions", id, "relocate"] => {
-            methods!(request, { "POST" => cluster::relocate(request, name(space)?, id) })
-        }
-        _ => Err(no_route(request.path())),
+impl Route<'_> {
+    fn type_path(&self) -> Result<TypePath, Problem> {
+        Ok(TypePath { space: name(self.space)?, name: name(self.type_name)? })
     }
 }
 
-fn no_route(path: &str) -> Problem {
-    let detail = format!(
-        "there is no route {:?}: an entry is at /v1/spaces/{{space}}/types/{{type}}/entries/{{id}}, with any `/` in the id written as %2F",
-        excerpt(path)
-    );
-    Problem::new(ErrorCode::NotFound, detail)
-}
-
-fn not_allowed(method: &str, allowed: &[&str]) -> actix_web::HttpResponse {
-    let allowed = allowed.join(", ");
+/// The answer to a request that names no operation.
+pub fn unrouted(method: &str, path: &str) -> HttpResponse {
+    let allowed = routes_of(path).map(|route| route.operation.method()).collect::<Vec<_>>().join(", ");
+    if allowed.is_empty() {
+        let detail = format!(
+            "there is no route {:?}: an entry is at /v1/spaces/{{space}}/types/{{type}}/entries/{{id}}, with any `/` in the id written as %2F",
+            excerpt(path)
+        );
+        return reply::problem(&Problem::new(ErrorCode::NotFound, detail));
+    }
     let detail = format!("this route does not take {}: use {allowed}", excerpt(method));
     let mut response = reply::problem(&Problem::new(ErrorCode::MethodNotAllowed, detail));
     response.headers_mut().insert(ALLOW, HeaderValue::try_from(allowed).expect("method names suit a header"));
     response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::security::Access;
+
+    #[test]
+    fn every_row_of_the_table_can_be_reached_and_is_guarded_by_its_space() {
+        for &operation in Operation::ALL {
+            let route = resolve(operation.method(), operation.path()).unwrap();
+            assert_eq!(route.operation, operation);
+            assert!(operation.path().split('/').count() <= SEGMENTS_MAX, "{operation:?}");
+            match operation.access() {
+                Access::Space(_) => assert_eq!(route.space, "{space}", "{operation:?}"),
+                Access::Open | Access::AnyToken => assert_eq!(route.space, "", "{operation:?}"),
+                Access::Cluster(_) => {}
+            }
+            assert_eq!(Operation::ALL.iter().filter(|other| other.name() == operation.name()).count(), 1);
+        }
+    }
 }

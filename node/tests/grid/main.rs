@@ -3,6 +3,8 @@
 mod changes;
 mod cli;
 mod client;
+mod console;
+mod deploy;
 mod dev;
 mod entries;
 mod events;
@@ -10,7 +12,9 @@ mod failover;
 mod formation;
 pub mod harness;
 mod memory;
+mod metrics;
 mod moves;
+mod openapi;
 mod paths;
 mod queries;
 mod refusals;

@@ -35,7 +35,7 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    const BY_CODE: [Self; 8] = [
+    const BY_CODE: [Self; 9] = [
         Self::Handshake,
         Self::Ping,
         Self::Reply,
@@ -44,6 +44,7 @@ impl Kind {
         Self::Call(Service::Coordinator),
         Self::Call(Service::Host),
         Self::Call(Service::Grid),
+        Self::Call(Service::Metrics),
     ];
 
     fn code(self) -> u8 {

@@ -49,9 +49,11 @@ pub enum Service {
     Host = 2,
     /// Reads and writes of partitions.
     Grid = 3,
+    /// A node's statistics.
+    Metrics = 4,
 }
 
-const SERVICES: usize = 4;
+const SERVICES: usize = 5;
 
 /// Answers the calls to one [`Service`].
 pub trait Handler: Send + Sync + 'static {

@@ -21,7 +21,18 @@ pub struct Http {
 
 impl Http {
     pub fn new(url: String) -> Self {
-        Self { client: reqwest::Client::builder().no_proxy().timeout(PATIENCE).build().unwrap(), url }
+        let tls = rustls::ClientConfig::builder()
+            .with_root_certificates(rustls::RootCertStore::empty())
+            .with_no_client_auth();
+        Self {
+            client: reqwest::Client::builder()
+                .tls_backend_preconfigured(tls)
+                .no_proxy()
+                .timeout(PATIENCE)
+                .build()
+                .unwrap(),
+            url,
+        }
     }
 
     pub fn url(&self) -> &str {

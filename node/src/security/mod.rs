@@ -1,0 +1,5 @@
+//! Who may talk to a node.
+
+mod role;
+
+pub use self::role::{Access, Role};

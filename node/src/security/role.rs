@@ -1,0 +1,44 @@
+//! What a token may do, and what a call asks of it.
+
+/// Each role includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    Read,
+    Write,
+    Admin,
+}
+
+impl Role {
+    pub const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Admin];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Admin => "admin",
+        }
+    }
+}
+
+/// The token that a call needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// None.
+    Open,
+    /// Any. The handler shows it only its own spaces.
+    AnyToken,
+    /// One with this role in the space that the path names.
+    Space(Role),
+    /// One with this role that is not limited to some spaces.
+    Cluster(Role),
+}
+
+impl Access {
+    pub fn role(self) -> Option<Role> {
+        match self {
+            Self::Open => None,
+            Self::AnyToken => Some(Role::Read),
+            Self::Space(role) | Self::Cluster(role) => Some(role),
+        }
+    }
+}
