@@ -6,6 +6,7 @@ use crate::{Cursor, EntryId, NodeName, PartitionId, RoutingValue, SpaceName, Spa
 
 /// An entry in a backup.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct SavedEntry {
     /// Its type.
@@ -32,6 +33,7 @@ impl SavedEntry {
 
 /// The body of `POST /v1/spaces/{space}/partitions/{id}/backup`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct BackupRequest {
@@ -41,6 +43,7 @@ pub struct BackupRequest {
 
 /// Some of a partition's entries. All pages of one backup show the same moment.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct BackupPage {
     /// The partition's highest version at that moment.
@@ -53,6 +56,7 @@ pub struct BackupPage {
 
 /// The body of `POST /v1/spaces/{space}/restore`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RestoreRequest {
@@ -66,6 +70,7 @@ pub struct RestoreRequest {
 
 /// The body of `POST /v1/cluster/recover`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RecoveryRequest {
@@ -78,6 +83,7 @@ pub struct RecoveryRequest {
 
 /// What may be missing after a recovery.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct RecoveryReport {
     /// Whether the last changes of spaces, declarations and placement may be missing.
@@ -88,6 +94,7 @@ pub struct RecoveryReport {
 
 /// A partition that has lost a majority of its replicas.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct PartitionLoss {
     /// Its space.
     pub space: SpaceName,
@@ -99,6 +106,7 @@ pub struct PartitionLoss {
 
 /// What a partition may lack after a recovery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Missing {

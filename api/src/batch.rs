@@ -14,6 +14,7 @@ pub const BATCH_OPERATIONS_MAX: usize = 10_000;
 
 /// The body of a batch. `V` is a document, usually a raw JSON value.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct BatchRequest<V> {
     /// At most [`BATCH_OPERATIONS_MAX`].
@@ -22,6 +23,7 @@ pub struct BatchRequest<V> {
 
 /// Which single call an operation stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum BatchVerb {
     /// `PUT T/entries/{id}`.
@@ -32,6 +34,7 @@ pub enum BatchVerb {
 
 /// One write or delete of a batch.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct BatchOperation<V> {
     /// What to do.
@@ -70,6 +73,7 @@ impl<V> BatchOperation<V> {
 
 /// The reply to a batch.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct BatchReply<V> {
     /// One for each operation, in the request's order.
     pub results: Vec<BatchResult<V>>,
@@ -77,6 +81,7 @@ pub struct BatchReply<V> {
 
 /// How one operation ended: with `version`, or with `code` and `detail`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct BatchResult<V> {
     /// The version that a write made, or that a delete removed.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -6,6 +6,7 @@ use crate::{NodeName, PartitionId};
 
 /// The reply of `GET /v1/cluster`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct ClusterView {
     /// Tells this cluster from others.
     pub id: String,
@@ -17,6 +18,7 @@ pub struct ClusterView {
 
 /// One node of a cluster.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct NodeView {
     /// The node's name.
     pub name: NodeName,
@@ -35,6 +37,7 @@ pub struct NodeView {
 
 /// Whether a node takes part in the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum NodeState {
@@ -51,6 +54,7 @@ pub enum NodeState {
 
 /// The reply of `GET /v1/spaces/{space}/partitions`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct PartitionList {
     /// Every partition, by id.
     pub partitions: Vec<PartitionView>,
@@ -58,6 +62,7 @@ pub struct PartitionList {
 
 /// One partition and where it is kept.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct PartitionView {
     /// The partition's number.
     pub id: PartitionId,
@@ -70,6 +75,7 @@ pub struct PartitionView {
 
 /// The body of `POST /v1/spaces/{space}/partitions/{id}/relocate`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Relocation {
     /// The node that holds the replica.
@@ -80,6 +86,7 @@ pub struct Relocation {
 
 /// A replica on its way to, from or between nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct MoveView {
     /// The node that gives a replica up, if any does.
     pub from: Option<NodeName>,
@@ -94,6 +101,7 @@ pub struct MoveView {
 
 /// A step of a move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum MoveStep {
@@ -117,6 +125,7 @@ impl PartitionView {
 
 /// One copy of a partition.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct ReplicaView {
     /// The node that holds it.
     pub node: NodeName,
@@ -139,6 +148,7 @@ pub struct ReplicaView {
 
 /// What a replica does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ReplicaRole {
@@ -159,6 +169,7 @@ pub enum ReplicaRole {
 
 /// The reply of `POST /v1/spaces/{space}/verify`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct VerifyReply {
     /// Whether every partition's replicas hold the same contents.
     pub consistent: bool,
@@ -169,6 +180,7 @@ pub struct VerifyReply {
 
 /// A partition whose replicas differ at one log position.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Difference {
     /// The partition.
     pub partition: PartitionId,
@@ -178,6 +190,7 @@ pub struct Difference {
 
 /// A summary of one replica's contents.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct ReplicaDigest {
     /// The node that holds the replica.
     pub node: NodeName,

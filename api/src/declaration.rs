@@ -6,6 +6,7 @@ use crate::{TypeName, Version};
 
 /// The body of `PUT /v1/spaces/{space}/types/{type}`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Declaration {
@@ -22,6 +23,7 @@ pub struct Declaration {
 
 /// One index of a [`Declaration`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct IndexDeclaration {
@@ -52,6 +54,7 @@ impl IndexDeclaration {
 
 /// Whether queries can use an index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum IndexState {
     /// In every partition.
@@ -64,6 +67,7 @@ pub enum IndexState {
 
 /// One index of a [`TypeView`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct IndexView {
     /// The name by which `explain` calls it.
     pub name: String,
@@ -82,6 +86,7 @@ pub struct IndexView {
 
 /// The reply of `GET /v1/spaces/{space}/types/{type}`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct TypeView {
     /// The type's name.
     pub name: TypeName,
@@ -100,6 +105,7 @@ pub struct TypeView {
 
 /// The reply of `GET /v1/spaces/{space}/types`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct TypeList {
     /// Every type that was declared or written to, by name.
     pub types: Vec<TypeView>,

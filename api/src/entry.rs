@@ -11,6 +11,7 @@ use crate::{EntryId, EntryKey, ErrorCode, Explain, Problem, RoutingValue, Span, 
 
 /// A document with its identity and version.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Envelope<V> {
     /// The entry's id.
     pub id: EntryId,
@@ -55,6 +56,7 @@ impl Precondition {
 
 /// How fresh a read must be.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Consistency {
     /// Linearizable, on the primary, trusting only that clocks run at about the same rate.
@@ -89,6 +91,7 @@ impl FromStr for Consistency {
 
 /// Where a document was read from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "kebab-case")]
 pub enum Tier {
     /// The entry cache.
@@ -112,6 +115,7 @@ impl Tier {
 
 /// The reply to a `PUT` of one entry.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct WriteReply {
     /// The entry's id.
     pub id: EntryId,
@@ -121,6 +125,7 @@ pub struct WriteReply {
 
 /// The reply of `POST T/entries`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct BulkReply {
     /// How many documents were written.
     pub written: u64,
@@ -133,6 +138,7 @@ pub struct BulkReply {
 
 /// Why one document of a bulk write failed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct BulkError {
     /// The document's place in the request, from 0.
     pub index: usize,
@@ -144,10 +150,12 @@ pub struct BulkError {
 
 /// The body of `POST T/get`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct GetRequest {
     /// The entries to fetch. In JSON each is an id, or an object with `id` and `routing`.
     #[serde(deserialize_with = "ids_or_keys")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Vec<crate::schema::IdOrKey>))]
     pub ids: Vec<EntryKey>,
 }
 
@@ -194,6 +202,7 @@ fn ids_or_keys<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<EntryKe
 
 /// The reply of `POST T/get`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct GetReply<V> {
     /// The entries in the request's order; `None` for a missing one.
     pub entries: Vec<Option<Envelope<V>>>,
@@ -201,10 +210,12 @@ pub struct GetReply<V> {
 
 /// Where a paged read goes on. It means nothing to a client, and is valid on any node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Cursor(pub String);
 
 /// The reply of `POST T/read` and `POST T/take`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Page<V> {
     /// This page's entries. A page may be short, even empty, and still not be the last.
     pub entries: Vec<Envelope<V>>,

@@ -12,6 +12,9 @@ macro_rules! error_codes {
         pub enum ErrorCode { $($(#[$doc])* $variant,)* }
 
         impl ErrorCode {
+            /// Every code.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
             /// The code as it appears in a reply.
             pub fn as_str(self) -> &'static str {
                 match self { $(Self::$variant => $name,)* }

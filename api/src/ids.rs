@@ -99,6 +99,7 @@ key!(
 
 /// An entry's identity within its type.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct EntryKey {
     /// The id.
@@ -109,6 +110,7 @@ pub struct EntryKey {
 
 /// A version of an entry. Versions only grow, also across a delete, and stay below 2^53.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Version(pub u64);
 
 impl Version {
@@ -132,6 +134,7 @@ impl fmt::Display for Version {
 
 /// A partition's number within its space, from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct PartitionId(pub u16);
 
 impl PartitionId {

@@ -18,12 +18,15 @@ pub mod headers;
 mod ids;
 pub mod json;
 pub mod limits;
+mod metrics;
 mod names;
 mod paths;
 #[cfg(feature = "codec")]
 #[doc(hidden)]
 pub mod planted;
 mod query;
+#[cfg(feature = "openapi")]
+pub mod schema;
 mod settings;
 mod tiers;
 mod transaction;
@@ -39,6 +42,7 @@ pub use error::*;
 pub use event::*;
 pub use hash::*;
 pub use ids::*;
+pub use metrics::*;
 pub use names::*;
 pub use paths::*;
 pub use query::*;

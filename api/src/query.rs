@@ -12,17 +12,20 @@ use crate::{Change, Cursor, RoutingValue, Span};
 
 /// The body of a query. Each call refuses the fields that mean nothing to it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct QueryRequest {
     /// An object; each field given must be equal.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Object>))]
     pub template: Option<Box<RawValue>>,
     /// A SQL condition.
     #[serde(rename = "where", skip_serializing_if = "Option::is_none")]
     pub condition: Option<String>,
     /// A value for each `?` of the condition.
     #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Vec<Value>))]
     pub params: Vec<Box<RawValue>>,
     /// Restricts the query to one routing value.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -35,6 +38,7 @@ pub struct QueryRequest {
     pub order_by: Vec<String>,
     /// The most entries or rows to return.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(minimum = 1, maximum = 10000))]
     pub limit: Option<u64>,
     /// Where a read goes on.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -64,6 +68,7 @@ pub struct QueryRequest {
 
 /// What a query examined. `cache`, `off_heap` and `disk` add up to `scanned`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Explain {
     /// The names of the indexes that any partition used.
     pub indexes: Vec<String>,
@@ -96,6 +101,7 @@ impl Explain {
 
 /// The reply of `T/count`, `T/clear` and `T/change`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct CountReply {
     /// How many entries matched, were removed or were changed.
     pub count: u64,
@@ -106,6 +112,7 @@ pub struct CountReply {
 
 /// The reply of `T/aggregate`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct RowsReply<R> {
     /// An object for each group, with a member for each `group_by` path and each aggregate.
     pub rows: Vec<R>,

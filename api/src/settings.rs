@@ -61,6 +61,7 @@ impl From<Backups> for u64 {
 ///
 /// A setting that is left out takes its default in a new space, and stays as it is in an existing one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct SpaceSettings {
@@ -80,6 +81,7 @@ pub struct SpaceSettings {
 
 /// The `storage` part of [`SpaceSettings`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct StorageSettings {
@@ -115,12 +117,14 @@ pub struct StorageSettings {
     pub fsync: Option<bool>,
     /// The directory beneath which the replicas' directories are made.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<String>))]
     pub main_path: Option<PathBuf>,
     /// A directory for each data replica.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paths: Option<StoragePaths>,
     /// Where the mapping file is kept.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<String>))]
     pub mapping_dir: Option<PathBuf>,
     /// Whether every node sees the same paths, so that a replica moves without being copied.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -6,6 +6,7 @@ use crate::{ByteSize, TypeName};
 
 /// `storage.driver`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum StorageDriver {
@@ -18,6 +19,7 @@ pub enum StorageDriver {
 
 /// `storage.compression`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Compression {
     /// The default of the `memory` driver.
@@ -32,6 +34,7 @@ pub enum Compression {
 
 /// `cache.policy`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum CachePolicy {
@@ -44,6 +47,7 @@ pub enum CachePolicy {
 
 /// The `cache` part of [`SpaceSettings`](crate::SpaceSettings).
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct CacheSettings {
@@ -55,6 +59,7 @@ pub struct CacheSettings {
     pub size: Option<u64>,
     /// How much of the cache is warmed after a start, in per cent. The default is 50.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(maximum = 100))]
     pub initial_load: Option<u8>,
     /// The types that it is warmed from. The default is all.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -66,6 +71,7 @@ pub struct CacheSettings {
 
 /// One rule of `cache.hot`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct HotRule {
     /// The type.
@@ -78,6 +84,7 @@ pub struct HotRule {
 
 /// The `off_heap_cache` part of [`SpaceSettings`](crate::SpaceSettings).
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct OffHeapCacheSettings {

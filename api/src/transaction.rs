@@ -7,6 +7,7 @@ use crate::{Change, EntryId, RoutingValue, Span, TypeName, Version};
 
 /// The body of a transaction.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct TransactionRequest {
     /// Each sees what the earlier ones did.
@@ -15,6 +16,7 @@ pub struct TransactionRequest {
 
 /// What one operation of a transaction does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum TransactionVerb {
     /// Reads the entry, which may be missing.
@@ -31,6 +33,7 @@ pub enum TransactionVerb {
 
 /// One operation of a transaction.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct TransactionOperation {
@@ -46,6 +49,7 @@ pub struct TransactionOperation {
     pub routing: Option<RoutingValue>,
     /// The document of a write.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Object>))]
     pub value: Option<Box<RawValue>>,
     /// The lease of a write.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -61,6 +65,7 @@ pub struct TransactionOperation {
     pub if_exists: Option<bool>,
     /// A template that the entry must match.
     #[serde(rename = "if", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Object>))]
     pub only_if: Option<Box<RawValue>>,
 }
 
@@ -84,6 +89,7 @@ impl TransactionOperation {
 
 /// The reply to a transaction that happened.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct TransactionReply<V> {
     /// One for each operation; `None` where a get or check found no entry.
     pub results: Vec<Option<TransactionResult<V>>>,
@@ -91,6 +97,7 @@ pub struct TransactionReply<V> {
 
 /// The entry that one operation read, wrote or removed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct TransactionResult<V> {
     /// The entry's id.
     pub id: EntryId,

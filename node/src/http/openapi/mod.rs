@@ -1,10 +1,75 @@
-//! `GET /openapi.json`.
+//! `GET /openapi.json`: the API in OpenAPI 3.1.
+//!
+//! The routes and their rights come from the table of [`Operation`]s, and the schemas from the wire types.
+//! [`calls`] joins the two, and does not compile while an operation is missing from it.
 
-use tiergrid_api::{ErrorCode, Problem};
+mod call;
+mod calls;
+mod parameters;
+mod schemas;
 
-use super::reply::Reply;
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use actix_web::http::StatusCode;
+use serde_json::{Value, json};
+
+use self::schemas::Schemas;
+use super::operation::Operation;
+use super::reply::{self, Reply};
 use super::request::Request;
 
-pub async fn show(_: Request<'_>) -> Reply {
-    Err(Problem::new(ErrorCode::NotFound, "this build has no description of its API"))
+const ABOUT: &str = "Any node answers any request. An unknown field or parameter is refused. \
+    A node that was started without tokens needs none.";
+
+static DOCUMENT: LazyLock<String> = LazyLock::new(|| document().to_string());
+
+fn document() -> Value {
+    let mut schemas = Schemas::default();
+    let mut paths = BTreeMap::<_, BTreeMap<_, _>>::new();
+    for &operation in Operation::ALL {
+        let described = calls::describe(operation).finish(operation, &mut schemas);
+        paths.entry(operation.path()).or_default().insert(operation.method().to_ascii_lowercase(), described);
+    }
+    json!({
+        "openapi": "3.1.0",
+        "info": {
+            "title": "Tiergrid",
+            "version": env!("CARGO_PKG_VERSION"),
+            "description": ABOUT,
+            "license": {"name": env!("CARGO_PKG_LICENSE"), "identifier": env!("CARGO_PKG_LICENSE")},
+        },
+        "paths": paths,
+        "components": {
+            "responses": call::failures(&mut schemas),
+            "schemas": schemas.finish(),
+            "securitySchemes": {call::TOKEN: {"type": "http", "scheme": "bearer"}},
+        },
+    })
+}
+
+pub async fn show(mut request: Request<'_>) -> Reply {
+    request.accept(&[])?;
+    Ok(reply::raw(StatusCode::OK, DOCUMENT.as_str()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_route_is_described_with_each_of_its_placeholders() {
+        let document = document();
+        for operation in Operation::ALL {
+            let described = &document["paths"][operation.path()][operation.method().to_ascii_lowercase()];
+            assert_eq!(described["operationId"], operation.name());
+            let parameters = described["parameters"].as_array().unwrap();
+            let in_path = parameters.iter().filter(|parameter| parameter["in"] == "path");
+            let named: Vec<_> =
+                in_path.map(|parameter| format!("{{{}}}", parameter["name"].as_str().unwrap())).collect();
+            let placeholders: Vec<_> =
+                operation.path().split('/').filter(|part| part.starts_with('{')).collect();
+            assert_eq!(named, placeholders, "{operation:?}");
+        }
+    }
 }

@@ -1,0 +1,102 @@
+// The frame of the console: its pages, signing in, the theme, and asking the cluster again and again.
+
+import { session } from "./api.js";
+import { Browser } from "./browser.js";
+import { input, submitted } from "./dialog.js";
+import { button, find, h, problem, show } from "./dom.js";
+import { Overview } from "./overview.js";
+import { signals } from "./signals.js";
+import { PERIOD_MS, health, known, look } from "./watch.js";
+
+const THEME = "tiergrid.theme";
+const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
+
+/** @type {Overview | Browser} */
+let page = new Overview();
+/**
+ * Set while the node wants a token, with what was wrong with the last one.
+ * @type {{ error?: Error } | undefined}
+ */
+let signingIn;
+/** Ends the pause before the next look. */
+let wake = () => {};
+
+const theme = () => localStorage.getItem(THEME) ?? (systemIsDark.matches ? "dark" : "light");
+
+function switchTheme() {
+  localStorage.setItem(THEME, theme() === "dark" ? "light" : "dark");
+  draw();
+}
+
+/**
+ * Loading the page anew leaves nothing of what the last token could see.
+ * @param {string} [token]
+ */
+function restartWith(token) {
+  if (token) session.begin(token);
+  else session.end();
+  location.reload();
+}
+
+function signInForm() {
+  return h(
+    "form.card.sign-in",
+    { onsubmit: submitted((value) => restartWith(value("token"))) },
+    h("h2", {}, "Sign in"),
+    h("p.quiet", {}, "This cluster needs an access token. It is kept only until this tab is closed."),
+    input("Token", { name: "token", type: "password", required: true, pattern: "\\s*[!-~]+\\s*", autofocus: true }),
+    problem(signingIn?.error),
+    h("button.main", { type: "submit" }, "Sign in"),
+  );
+}
+
+function header() {
+  const [look, verdict] = (!signingIn && health()) || [];
+  /** @param {string} label @param {string} href @param {boolean} isCurrent */
+  const tab = (label, href, isCurrent) => h("a", { href, "aria-current": isCurrent && "page" }, label);
+  return [
+    h("h1", {}, h("img", { src: "/console/icon.svg", alt: "" }), "Tiergrid"),
+    h("nav", {}, !signingIn && [tab("Cluster", "#/", page instanceof Overview), tab("Data", "#/data", page instanceof Browser)]),
+    h("div", { role: "status" }, verdict && h(`span.pill.${look}`, {}, verdict)),
+    button(theme() === "dark" ? "Light" : "Dark", switchTheme),
+    session.token() !== null && button("Sign out", () => restartWith()),
+  ];
+}
+
+function draw() {
+  document.documentElement.dataset.theme = theme();
+  show(find("header"), header());
+  if (signingIn) show(find("main"), signInForm());
+  else show(find("main"), h("div.banner", {}, problem(known.error)), h("div.page", {}, page.draw()));
+}
+
+function navigate() {
+  const [, name, space, type] = location.hash.split("/");
+  if (page instanceof Browser) page.leave();
+  page = name === "data" ? new Browser(space, type) : new Overview();
+  draw();
+  wake();
+}
+
+session.onRefused = () => {
+  signingIn ??= { error: session.token() ? new Error("The node does not accept that token.") : undefined };
+  session.end();
+  document.querySelector("dialog")?.close();
+  draw();
+};
+signals.addEventListener("redraw", draw);
+signals.addEventListener("changed", () => wake());
+systemIsDark.addEventListener("change", draw);
+document.addEventListener("visibilitychange", () => wake());
+addEventListener("hashchange", navigate);
+
+navigate();
+while (!signingIn) {
+  const woken = new Promise((resolve) => (wake = () => resolve(undefined)));
+  if (!document.hidden) {
+    await look();
+    if (!signingIn) await page.load();
+    draw();
+  }
+  await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, PERIOD_MS))]);
+}

@@ -1,0 +1,58 @@
+// What the console knows of the cluster. It is asked again every two seconds.
+
+import { attempt, call, listSpaces } from "./api.js";
+import { counted, sum } from "./format.js";
+import { between, read } from "./metrics.js";
+
+export const PERIOD_MS = 2000;
+/** How far back the charts reach. */
+export const HISTORY_MS = 5 * 60_000;
+
+export const known = {
+  /** @type {import("./api.js").ClusterView | undefined} */
+  cluster: undefined,
+  /** @type {import("./api.js").SpaceView[] | undefined} */
+  spaces: undefined,
+  /** @type {import("./metrics.js").Readings} */
+  readings: new Map(),
+  /** @type {import("./metrics.js").Point[]} */
+  history: [],
+  /**
+   * Why some of the above is missing or out of date.
+   * @type {Error | undefined}
+   */
+  error: undefined,
+};
+
+/** Each part is asked for alone, since a token may allow only some. */
+export async function look() {
+  const parts = await Promise.all([attempt(call("GET", "/v1/cluster")), attempt(listSpaces()), attempt(read())]);
+  const [cluster, spaces, readings] = parts;
+  known.error = parts.find((part) => part instanceof Error);
+  if (!(cluster instanceof Error)) known.cluster = cluster;
+  if (!(spaces instanceof Error)) known.spaces = spaces;
+  if (readings instanceof Error) return;
+  if (known.readings.size) known.history.push(between(known.readings, readings));
+  known.history = known.history.filter(({ at }) => at > Date.now() - HISTORY_MS);
+  known.readings = readings;
+}
+
+/**
+ * The gravest thing that is true of the cluster.
+ * @returns {[look: string, verdict: string] | undefined}
+ */
+export function health() {
+  const { cluster, spaces, readings, error } = known;
+  if (error) return Reflect.get(error, "status") === 0 ? ["bad", "No answer"] : undefined;
+  if (!cluster || !spaces) return undefined;
+  /** @param {import("./metrics.js").Metric} metric */
+  const total = (metric) => sum([...readings.values()].map((reading) => reading.get(metric)));
+  const leaderless = sum(spaces.map((space) => space.partitions)) - total("primaries");
+  const down = cluster.nodes.filter((node) => node.state === "down").length;
+  if (leaderless > 0) return ["bad", `${counted(leaderless, "partition")} without a primary`];
+  if (!cluster.coordinator) return ["bad", "No coordinator"];
+  if (down) return ["warn", `${counted(down, "node")} down`];
+  if (total("underReplicated")) return ["warn", `${counted(total("underReplicated"), "partition")} short of a replica`];
+  if (total("moves")) return ["busy", `${counted(total("moves"), "replica")} moving`];
+  return ["good", "Healthy"];
+}

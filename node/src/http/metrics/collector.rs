@@ -1,0 +1,92 @@
+//! Reading this node's metrics off the threads that must not block, and asking the other nodes for theirs.
+
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use tiergrid_api::{ClusterMetrics, ErrorCode, NodeMetrics, Problem, Sample, codec};
+use tiergrid_cluster::coordinator::NodeInfo;
+use tiergrid_cluster::replication::{Handler, Lane, Pool, Responder, Service};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::sheet::Sheet;
+use super::{process, replication, requests, storage};
+use crate::grid::Grid;
+
+/// How many readings may wait for the thread.
+const WAITING_MAX: usize = 64;
+/// How long another node gets to answer.
+const PEER_TIMEOUT: Duration = Duration::from_millis(1500);
+const PEERS_ASKED_AT_ONCE: usize = 64;
+
+pub struct Collector {
+    grid: Weak<Grid>,
+    started: Instant,
+    /// A thread of its own, so that a disk that hangs holds up nothing else.
+    pool: Pool,
+    turns: Arc<Semaphore>,
+}
+
+impl Collector {
+    /// It answers other nodes for as long as it is kept.
+    pub fn start(grid: &Arc<Grid>) -> Arc<Self> {
+        let collector = Arc::new(Self {
+            grid: Arc::downgrade(grid),
+            started: Instant::now(),
+            pool: Pool::new("metrics", 1).expect("a pool asks nothing of the system before its first work"),
+            turns: Arc::new(Semaphore::new(WAITING_MAX)),
+        });
+        grid.cluster.transport().serve(Service::Metrics, &collector);
+        collector
+    }
+
+    /// This node's metrics.
+    pub async fn read(&self, patience: Duration) -> Result<Sheet, Problem> {
+        let stuck = || {
+            Problem::new(
+                ErrorCode::Unavailable,
+                "the node cannot read its metrics now: retry, and check its disks",
+            )
+        };
+        let turn = self.turns.clone().try_acquire_owned().map_err(|_| stuck())?;
+        let (grid, started) = (self.grid.upgrade().ok_or_else(stuck)?, self.started);
+        let reading = self.pool.run(move || {
+            let (_turn, mut sheet) = (turn, Sheet::default());
+            process::collect(&mut sheet, &grid, started.elapsed());
+            requests::collect(&mut sheet);
+            replication::collect(&mut sheet, &grid);
+            storage::collect(&mut sheet, grid.host.surroundings());
+            sheet
+        });
+        timeout(patience, reading).await.map_err(|_| stuck())
+    }
+}
+
+/// The named metrics of every member, given those of this node.
+pub async fn gather(grid: &Grid, names: &[String], own: Vec<Sample>) -> ClusterMetrics {
+    let (metadata, me) = (grid.cluster.metadata(), grid.cluster.me());
+    let ask = async |node: &NodeInfo| {
+        let call = grid.cluster.transport().call(node.id, Lane::Data, Service::Metrics, &names, PEER_TIMEOUT);
+        let reply: Result<Vec<Sample>, String> = call.await.unwrap_or_else(|error| Err(error.to_string()));
+        let problem = reply.as_ref().err().cloned();
+        NodeMetrics { name: node.name.clone(), samples: reply.unwrap_or_default(), problem }
+    };
+    let others = metadata.nodes.values().filter(|node| node.id != me.id);
+    let mut nodes: Vec<_> =
+        stream::iter(others).map(|node| ask(node)).buffer_unordered(PEERS_ASKED_AT_ONCE).collect().await;
+    nodes.push(NodeMetrics { name: me.name.clone(), samples: own, problem: None });
+    nodes.sort_by(|a, b| a.name.cmp(&b.name));
+    ClusterMetrics { nodes }
+}
+
+impl Handler for Collector {
+    fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
+        let Ok(names) = codec::decode::<Vec<String>>(&request) else { return };
+        tokio::spawn(async move {
+            let sheet = self.read(PEER_TIMEOUT).await;
+            responder.reply(&sheet.map(|sheet| sheet.samples(&names)).map_err(|problem| problem.detail));
+        });
+    }
+}

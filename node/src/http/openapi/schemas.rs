@@ -1,0 +1,70 @@
+//! The schemas that the description refers to.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+use tiergrid_api::schema::Document;
+use tiergrid_api::{ErrorCode, SpaceName, SpaceSettings};
+use utoipa::ToSchema;
+
+/// Gives a reference to a type's schema, and sees to it that the schema is in the description.
+pub type Refer = fn(&mut Schemas) -> Value;
+
+/// RFC 9457 problem details.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "only its schema is used")]
+pub struct Problem {
+    /// Always `about:blank`.
+    r#type: String,
+    /// The status in words.
+    title: String,
+    status: u16,
+    code: ErrorCode,
+    /// The cause and the remedy, for people.
+    detail: String,
+}
+
+#[derive(Default)]
+pub struct Schemas(BTreeMap<String, Value>);
+
+/// utoipa names a generic type with its parameters, which here are always [`Document`].
+fn plain(text: &str) -> String {
+    text.replace(&format!("_{}", Document::name()), "")
+}
+
+/// Leaves out what only the Rust client has: the variant for a value that is newer than it.
+fn tidy(schema: &mut Value) {
+    if let Some(Value::Array(variants)) = schema.get_mut("enum") {
+        variants.retain(|variant| variant != "unrecognized");
+    }
+}
+
+impl Schemas {
+    /// A [`Refer`] for `T`.
+    pub fn of<T: ToSchema>(&mut self) -> Value {
+        let mut found = vec![(T::name().into_owned(), T::schema())];
+        T::schemas(&mut found);
+        for (name, schema) in found {
+            let mut schema = serde_json::from_str(&plain(&json!(schema).to_string())).expect("it was JSON");
+            tidy(&mut schema);
+            self.0.insert(plain(&name), schema);
+        }
+        json!({"$ref": format!("#/components/schemas/{}", T::name())})
+    }
+
+    /// A space as it is described: its settings with its name among them.
+    pub fn of_space(&mut self) -> Value {
+        self.of::<SpaceSettings>();
+        let mut space = self.0[&*SpaceSettings::name()].clone();
+        space["description"] = json!("A space with the settings in force.");
+        space["properties"]["name"] = self.of::<SpaceName>();
+        space["required"] = json!(["name", "partitions", "backups", "storage"]);
+        space["additionalProperties"] = json!(true);
+        self.0.insert("SpaceView".to_owned(), space);
+        json!({"$ref": "#/components/schemas/SpaceView"})
+    }
+
+    pub fn finish(self) -> Value {
+        json!(self.0)
+    }
+}

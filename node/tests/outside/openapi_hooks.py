@@ -1,0 +1,42 @@
+"""Steers generated requests to a space that exists, and keeps them from waiting or from ending the node."""
+
+import re
+import zlib
+
+import schemathesis
+from schemathesis import Case, HookContext
+
+SPAN = re.compile(r"\s*[0-9.]+\s*(ms|s|m|h|d)\s*", re.IGNORECASE)
+
+
+@schemathesis.hook
+def before_call(_: HookContext, case: Case, **__: object) -> None:
+    path, query, body = case.path_parameters, case.query, case.body
+    operation = case.operation.definition.raw["operationId"]
+    luck = zlib.crc32(repr((path, query, body)).encode())
+
+    # A short timeout is rightly answered with 503 or 504, and a long wait only takes time.
+    if isinstance(query, dict) and SPAN.fullmatch(str(query.get("timeout"))):
+        query["timeout"] = "30s"
+    if isinstance(body, dict) and "wait" in body and SPAN.fullmatch(str(body["wait"])):
+        body["wait"] = "1ms"
+
+    if operation in ("put_space", "drop_space"):
+        path["space"] = "other" if path.get("space") == "shop" else path["space"]
+        if isinstance(body, dict) and body.get("partitions", 8) in range(3, 1025):
+            body["partitions"] = 1
+    elif operation in ("drain", "forget"):
+        path["name"] = "n2" if path.get("name") == "n1" else path["name"]
+    elif operation == "recover" and isinstance(body, dict):
+        body["dry_run"] = True
+    elif "space" in path and luck % 8:
+        path["space"] = "shop"
+        if "type" in path and operation not in ("declare_type", "clear") and luck % 3:
+            path["type"] = "order"
+        # Most generated conditions and parameters are refused, and successes need checking too.
+        if luck // 8 % 2:
+            case.query = {}
+            for header in ("If-Match", "If-None-Match", "Idempotency-Key"):
+                case.headers.pop(header, None)
+            if "id" in path and "type" in path:
+                path["id"] = str(1 + luck % 59)
