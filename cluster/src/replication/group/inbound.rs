@@ -56,7 +56,7 @@ impl Group {
         let request = AppendEntriesRequest {
             vote: append.vote.into(),
             prev_log_id: append.previous.map(Into::into),
-            leader_commit: append.committed.map(Into::into),
+            leader_commit: self.pacing.lock().committed(&append, Instant::now()).map(Into::into),
             entries: append.records.into_iter().map(Entry::from).collect(),
         };
         let outcome = match self.raft.append_entries(request).await.map_err(io::Error::other)? {

@@ -4,6 +4,7 @@ mod core;
 mod inbound;
 mod lease;
 mod membership;
+mod pacing;
 mod retention;
 mod snapshot;
 mod start;
@@ -121,6 +122,7 @@ pub struct Group {
     /// Until then this member may be bound by a lease that it granted before its restart.
     abstains_until: Instant,
     heard_from_leader: Mutex<Option<(Instant, ReplicaId)>>,
+    pacing: Mutex<pacing::Pacing>,
     standing: Mutex<Standing>,
     incoming: tokio::sync::Mutex<Option<snapshot::Incoming>>,
     retention: retention::State,

@@ -79,6 +79,7 @@ impl Group {
             confirmations,
             abstains_until: Instant::now() + if bound { timing::LEASE } else { Duration::ZERO },
             heard_from_leader: Mutex::default(),
+            pacing: Mutex::default(),
             standing: Mutex::default(),
             incoming: tokio::sync::Mutex::default(),
             retention: Default::default(),

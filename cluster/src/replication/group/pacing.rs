@@ -1,0 +1,32 @@
+//! Letting a busy follower apply its log in fewer, larger batches.
+//!
+//! Nobody waits for a follower's apply, and most of what one costs does not depend on its size. So while records
+//! keep coming, the follower takes note of the leader's commit index only now and then. A message without records
+//! always counts, and one follows the last commit, so a follower is never behind for long.
+
+use std::time::{Duration, Instant};
+
+use crate::replication::messages::Append;
+use crate::replication::record::{Position, Record};
+
+const DELAY_MAX: Duration = Duration::from_millis(100);
+const DEFERRED_BYTES_MAX: usize = 128 << 10;
+
+#[derive(Default)]
+pub(super) struct Pacing {
+    heeded: Option<Instant>,
+    deferred_bytes: usize,
+}
+
+impl Pacing {
+    /// The commit index to act on, if any.
+    pub fn committed(&mut self, append: &Append, now: Instant) -> Option<Position> {
+        self.deferred_bytes += append.records.iter().map(Record::size).sum::<usize>();
+        let is_recent = self.heeded.is_some_and(|heeded| now < heeded + DELAY_MAX);
+        if is_recent && !append.records.is_empty() && self.deferred_bytes < DEFERRED_BYTES_MAX {
+            return None;
+        }
+        *self = Self { heeded: Some(now), deferred_bytes: 0 };
+        append.committed
+    }
+}
