@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Times the move of a small and of a 1 GiB replica, on central storage and on local storage."""
 
+import statistics
 import tempfile
 import time
 from typing import Any
@@ -10,7 +11,14 @@ from nodes import Node, noise, wait_until
 DOCUMENT_BYTES = 16 << 10
 
 
-def measure(storage: dict[str, Any], mebibytes: int, source: Node, target: Node) -> float:
+def is_idle(*nodes: Node) -> bool:
+    """Whether the compactions that a load leaves behind have ended."""
+    before = sum(node.cpu_seconds() for node in nodes)
+    time.sleep(1)
+    return sum(node.cpu_seconds() for node in nodes) - before < 0.1
+
+
+def measure(storage: dict[str, Any], mebibytes: int, moves: int, source: Node, target: Node) -> list[float]:
     space = "/v1/spaces/s"
 
     def holder() -> str | None:
@@ -21,14 +29,18 @@ def measure(storage: dict[str, Any], mebibytes: int, source: Node, target: Node)
     source.call("PUT", space, {"partitions": 1, "backups": 0, "storage": storage})
     for _ in range(mebibytes):
         source.call("POST", f"{space}/types/t/entries", [{"pad": noise(DOCUMENT_BYTES)} for _ in range(64)])
-    if holder() != source.name:
-        source, target = target, source
-    began = time.monotonic()
-    source.call("POST", f"{space}/partitions/0/relocate", {"from": source.name, "to": target.name})
-    wait_until(lambda: holder() == target.name)
-    seconds = time.monotonic() - began
-    if target.call("POST", f"{space}/types/t/count", {})["count"] != mebibytes * 64:
-        raise RuntimeError("entries were lost")
+    wait_until(lambda: is_idle(source, target))
+    seconds = []
+    for move in range(1, moves + 1):
+        if holder() != source.name:
+            source, target = target, source
+        source.call("POST", f"{space}/types/t/entries", {"written": "just before the move"})
+        began = time.monotonic()
+        source.call("POST", f"{space}/partitions/0/relocate", {"from": source.name, "to": target.name})
+        wait_until(lambda: holder() == target.name)
+        seconds.append(time.monotonic() - began)
+        if target.call("POST", f"{space}/types/t/count", {})["count"] != mebibytes * 64 + move:
+            raise RuntimeError("entries were lost")
     source.call("DELETE", space)
     return seconds
 
@@ -36,7 +48,9 @@ def measure(storage: dict[str, Any], mebibytes: int, source: Node, target: Node)
 with tempfile.TemporaryDirectory() as home, tempfile.TemporaryDirectory() as shared:
     flags = ("--memory", "1g", "--storage-root", shared)
     with Node(home, "n1", *flags) as first, Node(home, "n2", "--join", first.peer, *flags) as second:
-        for kind, size in [("central", 1), ("central", 1024), ("local", 1024)]:
+        for kind, size, moves in [("central", 1, 9), ("central", 1024, 9), ("local", 1024, 3)]:
             settings = {"central": True, "main_path": f"{shared}/{size}"} if kind == "central" else {}
-            took = measure(settings, size, first, second)
-            print(f"{kind}, {size} MiB: {took:.2f} s, {size / took:.0f} MiB/s", flush=True)
+            took = measure(settings, size, moves, first, second)
+            middle = statistics.median(took)
+            times = " ".join(f"{seconds:.2f}" for seconds in took)
+            print(f"{kind}, {size} MiB: median {middle:.2f} s, {size / middle:.0f} MiB/s ({times})", flush=True)

@@ -103,6 +103,18 @@ pub struct TypeView {
     pub revision: Version,
 }
 
+impl TypeView {
+    /// What declares the type as it is.
+    pub fn declaration(&self) -> Declaration {
+        let index = |view: &IndexView| IndexDeclaration { fields: view.fields.clone(), unique: view.unique };
+        Declaration {
+            id: self.id.clone(),
+            routing: self.routing.clone(),
+            indexes: self.indexes.iter().map(index).collect(),
+        }
+    }
+}
+
 /// The reply of `GET /v1/spaces/{space}/types`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]

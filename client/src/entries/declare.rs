@@ -1,7 +1,7 @@
 //! Declaring a type's id field, routing field and indexes.
 
 use reqwest::Method;
-use tiergrid_api::{Declaration, ErrorCode, IndexDeclaration, IndexView, Precondition, TypeView};
+use tiergrid_api::{Declaration, ErrorCode, IndexDeclaration, Precondition, TypeView};
 use tokio::time::Instant;
 
 use super::Entries;
@@ -89,7 +89,7 @@ impl Declare {
             Err(error) if error.is(ErrorCode::TypeNotFound) => None,
             other => Some(other?),
         };
-        let before = view.as_ref().map(declaration_of).unwrap_or_default();
+        let before = view.as_ref().map(TypeView::declaration).unwrap_or_default();
         let mut after = before.clone();
         after.id = self.named.id.clone().or(after.id);
         after.routing = self.named.routing.clone().or(after.routing);
@@ -110,15 +110,3 @@ impl Declare {
 }
 
 awaitable!(Declare => TypeView);
-
-fn declaration_of(view: &TypeView) -> Declaration {
-    let index = |view: &IndexView| {
-        let mut index = IndexDeclaration::on(&view.fields);
-        index.unique = view.unique;
-        index
-    };
-    let mut declaration = Declaration::default();
-    (declaration.id, declaration.routing) = (view.id.clone(), view.routing.clone());
-    declaration.indexes = view.indexes.iter().map(index).collect();
-    declaration
-}

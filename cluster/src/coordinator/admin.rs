@@ -127,6 +127,7 @@ impl Cluster {
             backups,
             partitions: targets.iter().map(|target| Arc::new(target.found())).collect(),
             types: Default::default(),
+            first_type_revision: Default::default(),
             unbalanced,
         })))
     }

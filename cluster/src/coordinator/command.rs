@@ -15,6 +15,7 @@ use super::{Metadata, NodeInfo, Partition, Space, TypeRecord};
 use crate::{NodeId, Revision, SpaceId};
 
 const REMEMBERED_MAX: usize = 4096;
+const LOST_REVISIONS_MAX: u64 = 1_000_000;
 
 /// Names a request, so that repeating it changes nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,8 +58,8 @@ pub enum Command {
     Drain { node: NodeName, draining: bool },
     /// Takes a node out of the cluster for good.
     Forget(NodeName),
-    /// Takes these incarnations out of the cluster for good, whoever has their names by now.
-    Retire(Vec<NodeId>),
+    /// Takes these incarnations out of the cluster for good, and outnumbers the changes that only they knew of.
+    Recover(Vec<NodeId>),
     /// Adds a space.
     CreateSpace(Arc<Space>),
     /// Changes the settings of a space that still has those `before`.
@@ -132,7 +133,7 @@ impl Metadata {
             Command::Join(nodes) => nodes.into_iter().for_each(|node| self.join(node)),
             Command::Drain { node, draining } => self.drain(self.node(&node)?.id, draining)?,
             Command::Forget(node) => self.retire(self.node(&node)?.id),
-            Command::Retire(nodes) => nodes.into_iter().for_each(|node| self.retire(node)),
+            Command::Recover(nodes) => self.recover(nodes),
             Command::CreateSpace(space) => return self.create(space),
             Command::DropSpace(name) => {
                 self.space(&name)?;
@@ -171,7 +172,10 @@ impl Metadata {
                         let detail = format!("type `{name}` has revision {}: read it again", revision.0);
                         return Outcome::Refused(Problem::new(ErrorCode::PreconditionFailed, detail));
                     }
-                    Arc::make_mut(space.types.entry(name).or_default()).declare(declaration)
+                    let new = || {
+                        Arc::new(TypeRecord { revision: space.first_type_revision, ..TypeRecord::default() })
+                    };
+                    Arc::make_mut(space.types.entry(name).or_insert_with(new)).declare(declaration)
                 }));
             }
             Command::Resolve { space, name, revision, accept } => {
@@ -209,6 +213,23 @@ impl Metadata {
         if let Some(node) = self.nodes.remove(&id) {
             self.draining.remove(&id);
             self.retired.insert(id, node.name);
+        }
+    }
+
+    /// A partition's log may have a declaration or a membership of a revision that was lost with these nodes, and
+    /// would take no other under that number.
+    fn recover(&mut self, lost: Vec<NodeId>) {
+        lost.into_iter().for_each(|node| self.retire(node));
+        for space in self.spaces.values_mut().map(Arc::make_mut) {
+            space.first_type_revision.0 += LOST_REVISIONS_MAX;
+            space
+                .types
+                .values_mut()
+                .for_each(|record| Arc::make_mut(record).revision.0 += LOST_REVISIONS_MAX);
+            space
+                .partitions
+                .iter_mut()
+                .for_each(|partition| Arc::make_mut(partition).revision.0 += LOST_REVISIONS_MAX);
         }
     }
 

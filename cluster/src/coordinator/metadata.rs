@@ -61,6 +61,8 @@ pub struct Space {
     pub partitions: Vec<Arc<Partition>>,
     /// The declared types.
     pub types: BTreeMap<TypeName, Arc<TypeRecord>>,
+    /// What the revisions of a new type count from.
+    pub first_type_revision: Revision,
     /// When it was last found that the replicas may be uneven. Only while this is set are replicas moved for
     /// evenness, so that what an operator has arranged stays so until the nodes change.
     pub unbalanced: Option<Revision>,

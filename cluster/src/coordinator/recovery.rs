@@ -16,8 +16,8 @@ use tracing::error;
 use super::command::conflict;
 use super::rpc::{Call, PROBE_TIMEOUT};
 use super::{Cluster, Command, Metadata, Partition, Phase, Replica, RequestId, Space};
-use crate::NodeId;
 use crate::replication::{Position, ReplicaKind};
+use crate::{NodeId, Revision};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -27,11 +27,15 @@ pub(super) struct Reach {
     last: Option<Position>,
     /// The sets of voters, of each of which it needs a majority.
     voters: Vec<BTreeSet<NodeId>>,
+    /// Of its copy of the metadata.
+    revision: Revision,
+    members: BTreeSet<NodeId>,
+    url: String,
 }
 
-/// What a partition may lack without these nodes.
-fn loss(space: &Space, partition: &Partition, lost: &BTreeSet<NodeId>) -> Option<Missing> {
-    let is_gone = |replica: &&Replica| lost.contains(&replica.node) && !space.is_central(replica);
+/// What a partition may lack if only some nodes survive.
+fn loss(space: &Space, partition: &Partition, survives: impl Fn(NodeId) -> bool) -> Option<Missing> {
+    let is_gone = |replica: &&Replica| !survives(replica.node) && !space.is_central(replica);
     let members = || partition.replicas.iter().filter(|replica| replica.phase != Phase::Joining);
     if members().filter(|replica| replica.kind == ReplicaKind::Data).all(|replica| is_gone(&replica)) {
         return Some(Missing::Everything);
@@ -42,12 +46,13 @@ fn loss(space: &Space, partition: &Partition, lost: &BTreeSet<NodeId>) -> Option
 }
 
 fn losses(metadata: &Metadata, lost: &BTreeSet<NodeId>) -> Vec<PartitionLoss> {
+    let survives = |node: NodeId| metadata.nodes.contains_key(&node) && !lost.contains(&node);
     let of_space = |space: &Space| -> Vec<PartitionLoss> {
         let each = space.each_partition().filter_map(|(id, partition)| {
             Some(PartitionLoss {
                 space: space.name.clone(),
                 partition: id,
-                missing: loss(space, partition, lost)?,
+                missing: loss(space, partition, survives)?,
             })
         });
         each.collect()
@@ -62,7 +67,14 @@ fn members(metadata: &Metadata, names: &[NodeName]) -> Result<BTreeSet<NodeId>, 
     }
     let is_retired = |name: &NodeName| metadata.retired.values().any(|retired| retired == name);
     let present = names.iter().filter(|name| metadata.node(name).is_ok() || !is_retired(name));
-    present.map(|name| Ok(metadata.node(name)?.id)).collect()
+    let members =
+        present.map(|name| Ok(metadata.node(name)?.id)).collect::<Result<BTreeSet<_>, Problem>>()?;
+    if members.is_empty() {
+        return Err(conflict(
+            "these nodes are forgotten already: the coordinator's log names what was lost with them".into(),
+        ));
+    }
+    Ok(members)
 }
 
 impl Cluster {
@@ -70,7 +82,14 @@ impl Cluster {
         let group = self.group()?;
         let nodes =
             |voters: BTreeSet<crate::ReplicaId>| voters.iter().map(|voter| voter.metadata_node()).collect();
-        Some(Reach { last: group.status().last, voters: group.voter_sets().into_iter().map(nodes).collect() })
+        let (status, metadata) = (group.status(), self.metadata());
+        Some(Reach {
+            last: status.last,
+            voters: status.voters.into_iter().map(nodes).collect(),
+            revision: metadata.revision,
+            members: metadata.nodes.keys().copied().collect(),
+            url: self.me().url.clone(),
+        })
     }
 
     /// Makes this node the metadata's only voter, unless the group has moved since its log ended at `last`.
@@ -87,7 +106,17 @@ impl Cluster {
         lost: &BTreeSet<NodeId>,
     ) -> Result<(NodeId, Reach), Problem> {
         let ask = async |node: NodeId| self.call::<Option<Reach>>(node, &Call::Reach, PROBE_TIMEOUT).await;
-        let answers = join_all(metadata.nodes.keys().map(|node| ask(*node))).await;
+        let mut strangers = self.transport().directory().learned();
+        strangers.retain(|node| !metadata.nodes.contains_key(node) && !metadata.retired.contains_key(node));
+        let answers = join_all(metadata.nodes.keys().chain(&strangers).map(|node| ask(*node))).await;
+        let knows_others = |reach: &&Reach| {
+            reach.revision > metadata.revision && !reach.members.iter().eq(metadata.nodes.keys())
+        };
+        if let Some(Reach { url, .. }) = answers.iter().flatten().flatten().find(knows_others) {
+            return Err(conflict(format!(
+                "nodes have joined or left since this one was last in touch: ask the node at {url}"
+            )));
+        }
         let mut survivors = Vec::new();
         for (node, answer) in metadata.nodes.values().zip(answers) {
             let name = &node.name;
@@ -124,7 +153,7 @@ impl Cluster {
             reach.voters.iter().any(|voters| 2 * voters.iter().filter(survives).count() <= voters.len());
         let mut report = RecoveryReport::default();
         (report.metadata_behind, report.partitions) = (outvoted, losses(&metadata, &lost));
-        if request.dry_run || lost.is_empty() {
+        if request.dry_run {
             return Ok(report);
         }
         if outvoted {
@@ -141,7 +170,7 @@ impl Cluster {
             }
         }
         report.partitions = losses(&*self.sync(deadline).await?, &lost);
-        self.submit(RequestId::random(), Command::Retire(lost.into_iter().collect()), deadline).await?;
+        self.submit(RequestId::random(), Command::Recover(lost.into_iter().collect()), deadline).await?;
         Ok(report)
     }
 }

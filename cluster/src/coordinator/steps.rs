@@ -109,17 +109,28 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
         (next != *self.partition).then_some(next)
     }
 
-    /// Halting is safe whatever the group's real membership is, so this only has to avoid doing it needlessly.
+    /// A new generation starts from a data copy and drops what only a witness has, so this must never say so of a
+    /// group that could still elect a primary.
     fn has_lost_quorum(&self) -> bool {
         let replicas = &self.partition.replicas;
         let lacks_majority = |voters: Vec<&Replica>| {
             2 * voters.iter().filter(|replica| !self.is_lost(replica)).count() <= voters.len()
         };
-        let changing = self.partition.in_phase(Phase::Leaving).next().is_some();
+        // The group's own membership follows the list, and may not have got there.
+        let statuses = replicas.iter().filter_map(|replica| match (self.sight)(replica).state? {
+            ReplicaState::Running { status, .. } => Some(status),
+            _ => None,
+        });
+        let is_left =
+            |id: &&ReplicaId| self.partition.replica(**id).is_some_and(|replica| !self.is_lost(replica));
+        let is_stuck = statuses.max_by_key(|status| status.last).is_none_or(|best| {
+            best.voters.is_empty()
+                || best.voters.iter().any(|voters| 2 * voters.iter().filter(is_left).count() <= voters.len())
+        });
         let long_lost =
             replicas.iter().any(|replica| self.is_lost(replica) && (self.sight)(replica).out_for >= PATIENCE);
         replicas.iter().all(|replica| self.is_lost(replica) || self.is_running(replica))
-            && (lacks_majority(self.partition.in_phase(Phase::Voting).collect()) || changing && long_lost)
+            && (lacks_majority(self.partition.in_phase(Phase::Voting).collect()) || is_stuck && long_lost)
     }
 
     fn regenerate(&self, next: &mut Partition, floor: Version) {

@@ -40,6 +40,11 @@ impl Directory {
         self.0.write().learned.insert(node, address);
     }
 
+    /// The nodes that have introduced themselves, members or not.
+    pub fn learned(&self) -> Vec<NodeId> {
+        self.0.read().learned.keys().copied().collect()
+    }
+
     /// Where a node's peer port is.
     pub fn address_of(&self, node: NodeId) -> Option<String> {
         let entries = self.0.read();

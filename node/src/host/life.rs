@@ -310,12 +310,10 @@ impl Life {
     async fn close(&mut self) -> io::Result<()> {
         let Some(Storage { contents, log, has_own_log, dir }) = self.storage.take() else { return Ok(()) };
         self.blocking(move |_| {
-            let closed = contents.close();
             if has_own_log {
                 log.close();
             }
-            drop(dir);
-            closed
+            contents.close(dir)
         })
         .await
     }

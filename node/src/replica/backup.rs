@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::codec::Json;
 use tiergrid_api::{Consistency, ErrorCode, Problem, SavedEntry, Version};
 use tiergrid_cluster::ReplicaId;
-use tiergrid_store::{Bookmark, Still};
+use tiergrid_store::{Bookmark, Still, StoreError};
 use tokio::time::Instant;
 
 use super::{Refusal, Replica};
@@ -73,8 +73,8 @@ impl Backups {
 pub fn backup_gone() -> Problem {
     Problem::new(
         ErrorCode::Conflict,
-        "this backup of the partition has ended, since its replica stopped or its cursor lay unused for a minute: \
-         begin again without a cursor",
+        "this backup of the partition has ended, since its replica stopped or was short of memory, or its cursor lay \
+         unused for a minute: begin again without a cursor",
     )
 }
 
@@ -97,10 +97,13 @@ impl Replica {
         let still = data.backups().resume(backup).ok_or_else(|| Refusal::Problem(backup_gone()))?;
         let version = still.version();
         let page = self.surroundings.scans.run(move || still.page(&from)).await;
-        let (entries, next) = page.map_err(|error| self.fail(error))?;
-        if next.is_none() {
+        if !matches!(page, Ok((_, Some(_)))) {
             data.backups().0.lock().remove(&backup);
         }
+        let (entries, next) = page.map_err(|error| match error {
+            StoreError::Outrun => Refusal::Problem(backup_gone()),
+            other => self.fail(other),
+        })?;
         let next = next.map(|from| Sequel { replica: self.id(), backup, from });
         Ok(Saved { version, entries: Json(entries), next })
     }

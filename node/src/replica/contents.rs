@@ -45,10 +45,10 @@ impl Contents {
         }
     }
 
-    /// Flushes, and lets go of the files. This blocks.
-    pub fn close(&self) -> io::Result<()> {
+    /// Flushes, and lets go of the files and then of `lock`. This blocks.
+    pub fn close(&self, lock: impl Send + 'static) -> io::Result<()> {
         match self {
-            Self::Data(machine) => machine.close(),
+            Self::Data(machine) => machine.close(lock),
             Self::Witness(witness) => witness.flush(),
         }
     }

@@ -11,8 +11,7 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tiergrid_api::{ByteSize, ErrorCode, Problem};
-use tiergrid_cluster::coordinator::Phase;
-use tiergrid_cluster::replication::{ReplicaKind, timing};
+use tiergrid_cluster::replication::timing;
 use tiergrid_cluster::{ReplicaId, Term};
 use tiergrid_store::{Operation, Request, Store};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -59,7 +58,13 @@ impl Duties {
     pub async fn attend(&mut self, replica: &Arc<Replica>, term: Option<Term>) -> Pace {
         let assignment = replica.assignment();
         let round = async {
-            let data = replica.contents.data().inspect(|data| data.tidy(&replica.surroundings, &assignment));
+            let data = replica.contents.data().inspect(|data| data.tidy(&assignment));
+            // Warming the cache must not delay a replica that is coming up.
+            if let Some(data) =
+                data.filter(|_| replica.is_serving() || term.is_none() && replica.leader().is_some())
+            {
+                data.resume_upkeep(&replica.surroundings);
+            }
             match (data.map(|data| data.store()), term) {
                 (None, _) => witness(replica, &assignment, term.is_some()).await,
                 (Some(_), None) => self.backup(replica).await,
@@ -177,26 +182,27 @@ async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> Pac
     }
     let log_max = replica.surroundings.witness_log_max;
     let status = group.status();
-    group.set_shortage((status.log_bytes > log_max).then(|| {
-        let detail = format!(
-            "a copy of partition {} is missing, and its witness's log has reached {}: \
+    group.set_shortage(
+        (status.log_bytes > log_max)
+            .then(|| {
+                let detail = format!(
+                    "a copy of partition {} is missing, and its witness's log has reached {}: \
              start that copy's node, or forget the node so that the copy is rebuilt",
-            assignment.partition_id,
-            ByteSize(log_max)
-        );
-        Problem::new(ErrorCode::DiskFull, detail)
-    }));
+                    assignment.partition_id,
+                    ByteSize(log_max)
+                );
+                Problem::new(ErrorCode::DiskFull, detail)
+            })
+            .or_else(|| replica.surroundings.engine.disks().home_shortage()),
+    );
     if status.purged < status.applied {
-        let copies = assignment
-            .partition()
-            .replicas
-            .iter()
-            .filter(|other| other.kind == ReplicaKind::Data && other.phase != Phase::Joining);
+        // A copy that is still being filled counts, since this witness may have to catch it up later.
+        let (copies, known_up_to) = group.copies();
         let deadline = Instant::now() + timing::HEARTBEAT;
-        let held = join_all(copies.map(|copy| replica.ask(copy.id, &Call::Held, deadline))).await;
+        let held = join_all(copies.into_iter().map(|copy| replica.ask(copy, &Call::Held, deadline))).await;
         let held =
             held.into_iter().map(|answer| if let Ok(Served::Held(index)) = answer { index } else { None });
-        if let Some(index) = held.min().flatten() {
+        if let Some(index) = held.min().flatten().min(known_up_to) {
             group.release_log(index);
         }
     }

@@ -112,30 +112,37 @@ impl StoreMachine {
         self.0.closing.load(Ordering::Relaxed)
     }
 
-    pub fn close(&self) -> io::Result<()> {
+    pub fn close(&self, lock: impl Send + 'static) -> io::Result<()> {
         self.0.closing.store(true, Ordering::Relaxed);
         self.0.frozen.lock().clear();
         self.0.backups.forget_all();
-        Ok(self.0.store.close()?)
+        Ok(self.0.store.close_and_release(lock)?)
     }
 
-    /// The contents at a recent verify command.
+    /// The contents at a recent verify command. They are kept only until someone has read them.
     pub fn frozen(&self, index: LogIndex) -> Option<Arc<Frozen>> {
         self.0.frozen.lock().iter().find(|(at, ..)| *at == index).map(|(.., frozen)| frozen.clone())
     }
 
+    pub fn thaw(&self, index: LogIndex) {
+        self.0.frozen.lock().retain(|(at, ..)| *at != index);
+    }
+
     /// Lets go of old events, and of frozen contents that nobody will ask for, which keep old data from being
-    /// compacted. Passes changed settings on, and lets the store do its upkeep.
-    pub fn tidy(&self, surroundings: &Surroundings, assignment: &Assignment) {
+    /// compacted. Passes changed settings on.
+    pub fn tidy(&self, assignment: &Assignment) {
         if let Err(problem) =
             self.0.store.space().configure(&assignment.space.settings, assignment.revision.0)
         {
             tracing::warn!(space = %assignment.space.name, cause = problem.detail, "changed settings are not in force");
         }
-        self.0.upkeep.resume(&surroundings.upkeep, &self.0.store);
         self.0.history.trim();
         self.0.backups.forget_idle();
         self.0.frozen.lock().retain(|(_, since, _)| since.elapsed() < FROZEN_AGE_MAX);
+    }
+
+    pub fn resume_upkeep(&self, surroundings: &Surroundings) {
+        self.0.upkeep.resume(&surroundings.upkeep, &self.0.store);
     }
 
     fn watched<T>(&self, outcome: Result<T, StoreError>) -> io::Result<T> {

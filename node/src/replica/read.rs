@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use tiergrid_api::Consistency;
+use tiergrid_api::{Consistency, ErrorCode, Problem};
 use tiergrid_cluster::coordinator::Phase;
 use tiergrid_store::{Read, ReadReply, Store, StoreError};
 use tokio::time::{Instant, timeout_at};
@@ -63,6 +63,9 @@ impl Replica {
 
     /// Stops the replica because its store failed a read. Another replica will serve that.
     pub(super) fn fail(&self, error: StoreError) -> Refusal {
+        if matches!(error, StoreError::Outrun) {
+            return Refusal::Problem(Problem::new(ErrorCode::Overloaded, format!("{error}: retry shortly")));
+        }
         let error = io::Error::from(error);
         self.read_failure.send_replace(Some((error.kind(), error.to_string())));
         Refusal::Elsewhere(None)

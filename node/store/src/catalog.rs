@@ -75,9 +75,10 @@ pub fn check_declaration(declaration: &Declaration, partitions: PartitionCount) 
         .flat_map(|index| &index.fields)
         .chain(&declaration.id)
         .chain(&declaration.routing);
-    if paths.into_iter().any(|path| path.len() > PATH_BYTES_MAX) {
+    // The off-heap cache has a field of its own by the name NUL.
+    if paths.into_iter().any(|path| path.len() > PATH_BYTES_MAX || path.contains('\0')) {
         return Err(Problem::invalid(format!(
-            "a field path in a declaration may have at most {PATH_BYTES_MAX} bytes"
+            "a field path in a declaration may have at most {PATH_BYTES_MAX} bytes, and no NUL character"
         )));
     }
     let schema = Schema::without_indexes(declaration)?;

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use tiergrid_api::{ErrorCode, Problem};
 
 use crate::sys::{self, DiskSpace};
 
@@ -26,8 +27,9 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
-    pub fn is_full(&self) -> bool {
-        self.full.load(Relaxed)
+    pub fn shortage(&self) -> Option<Problem> {
+        let detail = "a node's disk is nearly full: free some space, add nodes, or remove entries";
+        self.full.load(Relaxed).then(|| Problem::new(ErrorCode::DiskFull, detail))
     }
 }
 
@@ -61,8 +63,9 @@ impl Disks {
         Ok(())
     }
 
-    pub(crate) fn is_home_full(&self) -> bool {
-        self.home.get().is_some_and(|(disk, _)| disk.is_full())
+    /// Why the redo log should get no more data.
+    pub fn home_shortage(&self) -> Option<Problem> {
+        self.home.get()?.0.shortage()
     }
 
     /// The room on each file system, by device number. This may block.

@@ -220,6 +220,9 @@ impl Engine {
         if self.usage().total() > self.settings.bytes_at(self.settings.write_check) {
             self.make_room(0);
         }
+        self.arena
+            .is_pressed
+            .store(self.usage().total() > self.settings.bytes_at(self.settings.high_watermark), Relaxed);
     }
 
     /// The cache always keeps a little, so that the hottest entries are served from memory under any load.

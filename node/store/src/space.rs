@@ -138,7 +138,10 @@ impl Space {
 
     /// Why this node takes no further copy of one of its partitions.
     pub fn refusal_of_copy(&self) -> Option<Problem> {
-        self.engine.is_exhausted().then(|| self.shortage(false))?
+        let (engine, arena) = (&self.engine, &self.engine.arena);
+        let cap = arena.settings.size.map(|size| size.0 as f64 * engine.settings().high_watermark / 100.0);
+        (engine.is_exhausted() || cap.is_some_and(|cap| arena.used_bytes() as f64 > cap))
+            .then(|| self.shortage(false))?
     }
 
     /// Takes over the settings that may change, unless it has had those of this `revision` or a later one.

@@ -1,11 +1,11 @@
 //! A replica's store: its life, and the locks that order writers and readers.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tiergrid_api::{ErrorCode, Problem, Tier, TypeName, Version};
+use tiergrid_api::{Problem, Tier, TypeName, Version};
 use tracing::debug;
 
 use crate::apply::Writer;
@@ -14,15 +14,15 @@ use crate::directory::Directory;
 use crate::disk::Disk;
 use crate::driver::memory::Memory;
 use crate::driver::rocks::Rocks;
-use crate::driver::{Batch, Driver, View};
+use crate::driver::{Batch, Driver, View, Walk};
 use crate::error::{Result, StoreError};
 use crate::mirror::Mirror;
 use crate::state::{Head, State};
 use crate::upkeep::WarmUp;
 use crate::{Applied, Audience, Clock, Command, Entry, Revision, Space, TypeSummary, WallTime, keys};
 
-/// Closing waits for readers in this many pauses at most.
-const CLOSE_PAUSES_MAX: u32 = 5000;
+/// How long closing waits for readers.
+const CLOSE_WAIT_MAX: Duration = Duration::from_secs(10);
 const CLOSE_PAUSE: Duration = Duration::from_millis(2);
 
 /// One replica's data.
@@ -91,14 +91,7 @@ impl Store {
     }
 
     fn disk_shortage(&self) -> Option<Problem> {
-        let full =
-            self.disk.as_ref().is_some_and(|disk| disk.is_full() || self.space.engine.disks.is_home_full());
-        full.then(|| {
-            Problem::new(
-                ErrorCode::DiskFull,
-                "a node's disk is nearly full: free some space, add nodes, or remove entries",
-            )
-        })
+        self.disk.as_ref()?.shortage().or_else(|| self.space.engine.disks.home_shortage())
     }
 
     pub(crate) fn mirror(&self) -> Option<Arc<Mirror>> {
@@ -221,7 +214,12 @@ impl Store {
 
     /// Puts the contents into plain files in the new directory `path`, and gives their mark. Applying goes on.
     pub fn checkpoint(&self, path: &Path) -> Result<Option<Vec<u8>>> {
-        Ok(Head::decode(self.latest()?.0.checkpoint(path, keys::HEAD)?)?.1)
+        self.latest()?.0.checkpoint(path)?;
+        // Its files were linked, not read. Unless their checksums are checked here, damage spreads to the peer.
+        let copy = Rocks::read_only(&self.space.engine.rocks, path)?;
+        copy.scan(&keys::everything(), Walk::Sweep, &mut |_, _| Ok(true))?;
+        // It has what was flushed, and writes went on meanwhile, so only the checkpoint knows its own state.
+        Ok(Head::decode(copy.get(keys::HEAD)?)?.1)
     }
 
     /// Replaces the contents, atomically and durably, by a checkpoint on the same file system, which is moved.
@@ -251,19 +249,35 @@ impl Store {
 
     /// Flushes, and lets go of the directory once the reads in progress have ended. Later calls fail.
     pub fn close(&self) -> Result<()> {
+        self.close_and_release(())
+    }
+
+    /// Like [`Self::close`]. `lock` is dropped as soon as no file is open, and not before, even if this gives up
+    /// waiting for that.
+    pub fn close_and_release(&self, lock: impl Send + 'static) -> Result<()> {
         let _writing = self.writing.lock();
         let Some(driver) = self.driver.write().take() else { return Ok(()) };
+        let flushed = driver.flush();
+        let (sender, released) = mpsc::channel();
+        std::thread::Builder::new().name("closing".into()).spawn(move || {
+            let handles = Arc::downgrade(&driver);
+            let await_handles = |count| {
+                while handles.strong_count() > count {
+                    std::thread::sleep(CLOSE_PAUSE);
+                }
+            };
+            await_handles(1);
+            drop(driver);
+            await_handles(0);
+            drop(lock);
+            sender.send(())
+        })?;
+        let released = released.recv_timeout(CLOSE_WAIT_MAX);
+        // This takes as long as the cache is large, so it comes last.
         let owner = self.state.read().owner;
         self.space.entries.forget(owner);
         *self.mirror.write() = None;
-        let flushed = driver.flush();
-        for _ in 0..CLOSE_PAUSES_MAX {
-            if Arc::strong_count(&driver) == 1 {
-                return flushed;
-            }
-            std::thread::sleep(CLOSE_PAUSE);
-        }
-        Err(StoreError::Io("a read keeps the store open".to_owned()))
+        released.map_err(|_| StoreError::Io("a read keeps the store open".to_owned())).and(flushed)
     }
 
     /// The partition's time at the last command.

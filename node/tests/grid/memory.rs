@@ -196,3 +196,40 @@ async fn the_debug_log_says_what_the_off_heap_cache_spared() {
         taken["entries"]
     );
 }
+
+#[tokio::test]
+async fn the_arena_is_empty_again_after_clears_race_writes_and_the_space_is_dropped() {
+    let cluster = Cluster::start(1).await;
+    let before = metric(&cluster[0], "off_heap_used_bytes").await;
+    cluster.create_space("s", json!({"partitions": 2, "storage": {"driver": "memory"}})).await;
+    let replace = async {
+        for n in 0..150 {
+            let document = json!({"pad": "x".repeat(n * 331 % 20_000)});
+            cluster[0].put(format!("{T}/entries/{}", n % 10), document).await.ok();
+        }
+    };
+    let clear = async {
+        for _ in 0..30 {
+            cluster[0].post(format!("{T}/clear"), "{}").await.ok();
+        }
+    };
+    tokio::join!(replace, clear);
+    assert!(metric(&cluster[0], "off_heap_used_bytes").await > before);
+    cluster[0].delete("/v1/spaces/s").await.ok();
+    wait_until("the arena is as it was", async || metric(&cluster[0], "off_heap_used_bytes").await == before)
+        .await;
+}
+
+#[tokio::test]
+async fn a_clear_of_a_full_arena_ends_the_backups_that_would_have_to_keep_it() {
+    let cluster = Cluster::builder().flag("--memory", "256m").start(1).await;
+    cluster.create_space("s", json!({"partitions": 1, "storage": {"driver": "memory"}})).await;
+    let written = fill(&cluster[0], ErrorCode::MemoryShortage).await;
+    let (path, mut cursors) = ("/v1/spaces/s/partitions/0/backup", Vec::new());
+    for _ in 0..4 {
+        cursors.push(cluster[0].post(path, "{}").await.ok()["cursor"].take());
+    }
+    assert_eq!(cluster[0].post(format!("{T}/clear"), "{}").await.ok()["count"], written);
+    cluster[0].post(path, json!({"cursor": cursors[0]})).await.refused(ErrorCode::Conflict);
+    cluster[0].put(format!("{T}/entries/new?timeout=30s"), "{}").await.expect(201);
+}

@@ -27,6 +27,8 @@ pub(crate) struct Core {
     pub log: Arc<GroupLog>,
     pub machine: Arc<dyn Machine>,
     pub lease: Lease,
+    /// Whether the group has stopped. It is held while the machine changes.
+    stopped: Mutex<bool>,
     /// The machine's durable mark, as last seen.
     pub durable: Mutex<Mark>,
     pub applied: Mutex<Option<Position>>,
@@ -61,6 +63,7 @@ impl Core {
             log,
             machine: machine.clone(),
             lease: Lease::default(),
+            stopped: Mutex::default(),
             durable: Mutex::default(),
             applied: Mutex::default(),
             snapshots_installed: AtomicU64::new(0),
@@ -77,6 +80,18 @@ impl Core {
 
     pub fn threads(&self) -> &Threads {
         self.shared.transport.threads()
+    }
+
+    /// Changes the machine, unless the group has stopped. openraft's worker outlives a shutdown, and must not
+    /// apply what the next group on this machine is about to apply too.
+    pub fn change<T>(&self, change: impl FnOnce(&dyn Machine) -> io::Result<T>) -> io::Result<T> {
+        let stopped = self.stopped.lock();
+        if *stopped { Err(io::Error::other("the group has stopped")) } else { change(&*self.machine) }
+    }
+
+    /// Waits for a change that is under way, and allows no other.
+    pub fn end_changes(&self) {
+        *self.stopped.lock() = true;
     }
 
     pub fn note_applied(&self, applied: Position) {

@@ -9,7 +9,7 @@ use super::Group;
 use crate::replication::raft::Metrics;
 use crate::replication::record::{Member, Membership};
 use crate::replication::{ReplicaKind, timing};
-use crate::{ReplicaId, Revision};
+use crate::{LogIndex, ReplicaId, Revision};
 
 /// Who should belong to a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -51,9 +51,13 @@ impl Group {
         self.metrics(old).unwrap_or_default()
     }
 
-    /// The sets of voters in force. A decision takes a majority of each.
-    pub fn voter_sets(&self) -> Vec<BTreeSet<ReplicaId>> {
-        self.metrics(|metrics| metrics.membership_config.get_joint_config().clone())
+    /// The members that keep data, learners too, and the end of the log that this goes by.
+    pub fn copies(&self) -> (Vec<ReplicaId>, Option<LogIndex>) {
+        self.metrics(|metrics| {
+            let members =
+                metrics.membership_config.nodes().filter(|(_, member)| member.kind == ReplicaKind::Data);
+            (members.map(|(id, _)| *id).collect(), metrics.last_applied.map(|id| LogIndex(id.index)))
+        })
     }
 
     /// Whether the group has committed this shape.

@@ -9,6 +9,7 @@ mod retention;
 mod snapshot;
 mod start;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -81,6 +82,8 @@ pub struct GroupStatus {
     pub log_bytes: u64,
     /// How many snapshots it has installed since it started.
     pub snapshots_installed: u64,
+    /// The sets of voters in force by its log.
+    pub voters: Vec<BTreeSet<ReplicaId>>,
     /// The other members, if it leads.
     pub followers: Vec<Follower>,
 }
@@ -210,18 +213,23 @@ impl Group {
         self.metrics(|metrics| {
             let committed = metrics.cluster_committed.map_or(0, |id| id.index);
             let membership = metrics.membership_config.membership();
+            let shaped_at = metrics.membership_config.log_id().map(|id| LogIndex(id.index));
             let (standings, pins) = (self.core.standings.lock(), self.core.pins.lock());
             let others = metrics.replication.iter().flatten().filter(|(id, _)| **id != self.id());
             let follower = |(id, matched): (&ReplicaId, &Option<_>)| {
                 let matched = matched.map(|matched| Position::from(matched).index);
                 let standing = standings.get(id).filter(|(at, _)| at.elapsed() < timing::SILENCE);
+                let voter = membership.voter_ids().any(|voter| voter == *id);
+                // A witness may have purged whatever came before it heard of a learner.
+                let is_past_its_entry = voter || matched >= shaped_at;
                 Follower {
                     id: *id,
                     kind: membership.get_node(id).map(|member| member.kind).unwrap_or_default(),
-                    voter: membership.voter_ids().any(|voter| voter == *id),
+                    voter,
                     matched,
                     answers: standing.is_some(),
                     caught_up: standing.is_some()
+                        && is_past_its_entry
                         && matched.is_some_and(|matched| matched.0 + LAG_MAX >= committed),
                     retiring: standing.is_some_and(|(_, standing)| standing.retiring),
                     snapshot_bytes: pins
@@ -303,6 +311,7 @@ impl Group {
             held: self.core.log.held(),
             log_bytes: self.core.log.bytes(),
             snapshots_installed: self.core.snapshots_installed.load(Ordering::Relaxed),
+            voters: self.metrics(|metrics| metrics.membership_config.get_joint_config().clone()),
             followers: self.followers(),
         }
     }
@@ -312,13 +321,18 @@ impl Group {
         self.core.log.is_damaged()
     }
 
-    /// Stops this member. An apply that is under way may still finish.
+    /// Stops this member. Once this returns, it changes its machine no more.
     pub async fn stop(&self) {
         self.core.shared.groups.write().remove(&self.id());
         // From here on it answers no vote, but it must not serve reads by a lease that it cannot defend.
         self.core.lease.voted(Vote { leader: Leader::default(), elected: false });
         let _ = self.raft.shutdown().await;
         let incoming = self.incoming.lock().await.take();
-        self.core.threads().files.run(move || drop(incoming)).await;
+        let core = self.core.clone();
+        let end = move || {
+            core.end_changes();
+            drop(incoming);
+        };
+        self.core.threads().files.run(end).await;
     }
 }

@@ -52,8 +52,9 @@ impl StateMachine {
     async fn write(&mut self, batch: Batch) -> io::Result<()> {
         let Some(applied) = self.mark.applied.filter(|_| !batch.waiting.is_empty()) else { return Ok(()) };
         let (count, mark) = (batch.commands.len(), to_stored(&self.mark));
-        let machine = self.core.machine.clone();
-        let answers = self.core.threads().apply.run(move || machine.apply(batch.commands, &mark)).await?;
+        let core = self.core.clone();
+        let apply = move || core.change(|machine| machine.apply(batch.commands, &mark));
+        let answers = self.core.threads().apply.run(apply).await?;
         assert_eq!(answers.len(), count, "a machine answers every command");
         self.core.note_applied(applied);
         let mut answers = answers.into_iter();
@@ -113,8 +114,10 @@ impl RaftStateMachine<Types> for StateMachine {
         let SnapshotData::Received(sink) = data else {
             return Err(io::Error::other("the machine's durable state is ahead of its present state"));
         };
-        let machine = self.core.machine.clone();
-        let install = move || sink.into_inner().install().and_then(|()| Mark::read(machine.mark()?));
+        let core = self.core.clone();
+        let install = move || {
+            core.change(|machine| sink.into_inner().install().and_then(|()| Mark::read(machine.mark()?)))
+        };
         self.mark = self.core.threads().files.run(install).await?;
         if self.mark.applied.map(Into::into) != meta.last_log_id {
             return Err(io::Error::new(

@@ -7,10 +7,12 @@ use anyhow::{Context, Result};
 use futures_util::stream::iter;
 use futures_util::{StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
+use serde::Deserialize;
 use serde_json::json;
 use tiergrid_api::limits::PAGE_ENTRIES_MAX;
-use tiergrid_api::{ErrorCode, IndexState, IndexView, SpaceName, TypeView};
+use tiergrid_api::{ErrorCode, IndexState, IndexView, PartitionCount, SpaceName, TypeView};
 use tiergrid_client::Space;
+use tiergrid_store::check_declaration;
 
 use super::PARTITIONS_AT_ONCE;
 use super::files::{Manifest, Part};
@@ -121,7 +123,19 @@ impl Restore {
         if absent(space.describe().await, &[ErrorCode::SpaceNotFound])?.is_some() {
             return Err(exists());
         }
-        let created = space.create_with(settings.over(manifest.settings.clone())?).await.context(
+        let settings = settings.over(manifest.settings.clone())?;
+        if let Some(partitions) =
+            settings.get("partitions").and_then(|count| PartitionCount::deserialize(count).ok())
+        {
+            manifest
+                .types
+                .iter()
+                .try_for_each(|view| check_declaration(&view.declaration(), partitions))
+                .map_err(|problem| {
+                    Exit::BadInput.because(format!("{}; leave --partitions out", problem.detail))
+                })?;
+        }
+        let created = space.create_with(settings).await.context(
             "the space cannot be created with the backup's settings, which flags such as --backups 0 or \
              --set storage.paths=null change",
         )?;

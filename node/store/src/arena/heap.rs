@@ -99,6 +99,10 @@ pub struct Heap {
 }
 
 impl Heap {
+    pub fn arena(&self) -> &Arc<Arena> {
+        &self.arena
+    }
+
     pub fn new(arena: Arc<Arena>, tally: Arc<AtomicUsize>) -> Self {
         Self {
             arena,

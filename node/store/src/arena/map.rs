@@ -35,6 +35,10 @@ fn search(heap: &Heap, leaf: &[Address], key: &[u8]) -> Result<usize, usize> {
 }
 
 impl Map {
+    pub fn arena(&self) -> &Arc<Arena> {
+        self.heap.arena()
+    }
+
     /// An update stays in its block unless that wastes more than `waste_max` bytes. `tally` follows the blocks' size.
     pub fn new(arena: Arc<Arena>, waste_max: usize, tally: Arc<AtomicUsize>) -> Self {
         Self { heap: Heap::new(arena, tally), leaves: BTreeMap::new(), waste_max, defragmenting: None }

@@ -15,7 +15,7 @@ mod tests;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -153,6 +153,8 @@ pub struct ArenaStats {
 /// A node's off-heap memory.
 pub(crate) struct Arena {
     pub settings: OffHeapSettings,
+    /// Whether the node's memory is above its high watermark.
+    pub is_pressed: AtomicBool,
     pages: Mutex<Pages>,
     counters: Counters,
 }
@@ -181,6 +183,7 @@ impl Arena {
         Ok(Arc::new(Self {
             pages: Mutex::new(Pages::new(&settings)?),
             settings,
+            is_pressed: AtomicBool::new(false),
             counters: Counters::default(),
         }))
     }

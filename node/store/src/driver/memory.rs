@@ -1,14 +1,16 @@
 //! The `memory` driver: an ordered map in the off-heap arena, with nothing on disk.
 //!
 //! A snapshot costs nothing until the map changes. Then the writer first gives it a copy of what it replaces.
+//! A write cannot be refused for that, so when memory runs out it is the snapshots with large copies that fail.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use tiergrid_api::limits::BODY_BYTES_MAX;
 use tiergrid_api::{Compression, Tier};
 
@@ -21,12 +23,43 @@ use crate::keys::{self, KeyRange};
 const CHUNK_ROWS_MAX: usize = 256;
 const CHUNK_BYTES: usize = 64 << 10;
 const COMPRESSED_BYTES_MIN: usize = 64;
+/// A snapshot with no more copies than this is never given up.
+const COPIED_BYTES_SAFE: usize = 256 << 10;
+const COPY_OVERHEAD: usize = 96;
 
 /// Appends a row's value to a buffer. A row that is absent has none.
 type Appender<'a> = Option<&'a dyn Fn(&mut Vec<u8>)>;
 
 /// What keys had when a snapshot was taken, for those that have changed since.
-type Replaced = Mutex<BTreeMap<Vec<u8>, Option<Vec<u8>>>>;
+type Replaced = Mutex<Copies>;
+
+#[derive(Default)]
+struct Copies {
+    rows: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    bytes: usize,
+    /// Whether they were given up.
+    outrun: bool,
+}
+
+impl Copies {
+    fn keep(&mut self, key: &[u8], value: &dyn Fn() -> Option<Vec<u8>>, memory_is_short: bool) {
+        if memory_is_short && self.bytes > COPIED_BYTES_SAFE {
+            *self = Self { outrun: true, ..Self::default() };
+        }
+        if !self.outrun && !self.rows.contains_key(key) {
+            let value = value();
+            self.bytes += COPY_OVERHEAD + key.len() + value.as_ref().map_or(0, Vec::len);
+            self.rows.insert(key.to_vec(), value);
+        }
+    }
+}
+
+fn locked(replaced: Option<&Replaced>) -> Result<Option<MutexGuard<'_, Copies>>> {
+    match replaced.map(Mutex::lock) {
+        Some(copies) if copies.outrun => Err(StoreError::Outrun),
+        copies => Ok(copies),
+    }
+}
 
 pub struct Memory {
     map: RwLock<Map>,
@@ -99,7 +132,7 @@ impl Memory {
     fn value(&self, replaced: Option<&Replaced>, key: &[u8]) -> Result<Option<Bytes>> {
         let stored = {
             let map = self.map.read();
-            replaced.and_then(|replaced| replaced.lock().get(key).cloned()).unwrap_or_else(|| map.get(key))
+            locked(replaced)?.and_then(|copies| copies.rows.get(key).cloned()).unwrap_or_else(|| map.get(key))
         };
         match stored {
             Some(stored) if self.compression != Compression::None => {
@@ -110,10 +143,16 @@ impl Memory {
     }
 
     /// Copies the first rows of `range`, and takes them off it.
-    fn chunk(&self, replaced: Option<&Replaced>, range: &mut KeyRange, backward: bool, rows: usize) -> Chunk {
+    fn chunk(
+        &self,
+        replaced: Option<&Replaced>,
+        range: &mut KeyRange,
+        backward: bool,
+        rows: usize,
+    ) -> Result<Chunk> {
         let map = self.map.read();
-        let replaced = replaced.map(Mutex::lock);
-        let mut old = replaced.iter().flat_map(|replaced| replaced.range(range.clone()));
+        let replaced = locked(replaced)?;
+        let mut old = replaced.iter().flat_map(|replaced| replaced.rows.range(range.clone()));
         let mut old =
             std::iter::from_fn(move || if backward { old.next_back() } else { old.next() }).peekable();
         let (mut chunk, mut seen, mut last) = (Chunk::default(), 0, None);
@@ -149,7 +188,7 @@ impl Memory {
             Some(key) => range.start = keys::after(&key),
             None => range.end.clear(),
         }
-        chunk
+        Ok(chunk)
     }
 
     fn visit(
@@ -161,7 +200,7 @@ impl Memory {
     ) -> Result<()> {
         let (mut rest, mut rows) = (range.clone(), 4);
         while !rest.is_empty() {
-            for (key, value) in self.chunk(replaced, &mut rest, walk == Walk::Backward, rows).rows() {
+            for (key, value) in self.chunk(replaced, &mut rest, walk == Walk::Backward, rows)?.rows() {
                 if !visit(key, &self.unpack(value)?)? {
                     return Ok(());
                 }
@@ -180,9 +219,10 @@ impl Memory {
     ) {
         let mut map = self.map.write();
         let snapshots: Vec<_> = self.snapshots.lock().iter().filter_map(Weak::upgrade).collect();
+        let arena = map.arena().clone();
         let keep = |key: &[u8], value: &dyn Fn() -> Option<Vec<u8>>| {
             for snapshot in &snapshots {
-                snapshot.lock().entry(key.to_vec()).or_insert_with(value);
+                snapshot.lock().keep(key, value, arena.is_pressed.load(Relaxed));
             }
         };
         for range in cleared {
@@ -261,7 +301,7 @@ impl Driver for Memory {
         Ok(())
     }
 
-    fn checkpoint(&self, _: &Path, _: &[u8]) -> Result<Option<Bytes>> {
+    fn checkpoint(&self, _: &Path) -> Result<()> {
         Err(StoreError::Io("the `memory` driver has no files: stream its rows".to_owned()))
     }
 

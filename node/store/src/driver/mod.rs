@@ -56,8 +56,8 @@ pub trait Driver: View {
     /// Makes all that was written durable.
     fn flush(&self) -> Result<()>;
 
-    /// Puts one state, no older than the present, into files in a new directory. Gives that state's value of `key`.
-    fn checkpoint(&self, directory: &Path, key: &[u8]) -> Result<Option<Bytes>>;
+    /// Puts one state, no older than the present, into files in a new directory.
+    fn checkpoint(&self, directory: &Path) -> Result<()>;
 
     /// Frees what the driver has stored, once the last reader is done with it.
     fn discard(&self);

@@ -60,6 +60,22 @@ pub fn stated(storage: &StorageSettings) -> impl Iterator<Item = &str> {
         .filter(|text| !text.is_empty())
 }
 
+/// What RocksDB parses, and then cannot open a store with or makes the whole node pay for.
+fn check_value(name: &str, value: &str) -> Result<(), String> {
+    const CODECS: [&str; 5] =
+        ["kNoCompression", "kSnappyCompression", "kLZ4Compression", "kLZ4HCCompression", "kZSTD"];
+    const THREADS_MAX: u32 = 64;
+    let is_threads = name.starts_with("max_background_")
+        || matches!(name, "max_subcompactions" | "max_file_opening_threads");
+    if name.contains("compression") && !value.split(':').all(|codec| CODECS.contains(&codec.trim())) {
+        Err(format!("`{name}` may name only {}", CODECS.join(", ")))
+    } else if is_threads && !value.parse().is_ok_and(|threads| (1..=THREADS_MAX).contains(&threads)) {
+        Err(format!("`{name}` must be from 1 to {THREADS_MAX}"))
+    } else {
+        Ok(())
+    }
+}
+
 pub fn check(storage: &StorageSettings) -> Result<(), Problem> {
     let settings = [
         ("db_options", &storage.db_options, DB_OPTIONS),
@@ -85,6 +101,7 @@ pub fn check(storage: &StorageSettings) -> Result<(), Problem> {
                     "only options that cannot break a guarantee are allowed; {known}"
                 )));
             }
+            check_value(name.trim(), option.split_once('=').unwrap_or_default().1.trim()).map_err(refuse)?;
             Options::default()
                 .get_options_from_string(option)
                 .map_err(|error| refuse(format!("{:?}: {error}", excerpt(option))))?;

@@ -19,7 +19,7 @@ use tiergrid_api::{Compression, SpaceSettings};
 use super::{Batch, Driver, View, Visit, Walk};
 use crate::Budget;
 use crate::error::Result;
-use crate::keys::{self, KeyRange};
+use crate::keys::KeyRange;
 
 /// What all the RocksDBs of a node have in common.
 pub struct Shared {
@@ -30,6 +30,7 @@ pub struct Shared {
     open: Mutex<Vec<Weak<Rocks>>>,
     /// Bytes written since the memtables were last looked at.
     written: AtomicUsize,
+    flushing: AtomicBool,
     stalls: statistics::StallTime,
 }
 
@@ -46,6 +47,7 @@ impl Shared {
             memtable_bytes: budget.memtables,
             open: Mutex::default(),
             written: AtomicUsize::new(0),
+            flushing: AtomicBool::new(false),
             stalls: Default::default(),
         })
     }
@@ -112,15 +114,27 @@ impl Shared {
 
     /// Flushes the largest memtables before the budget is reached. At the budget RocksDB flushes whichever
     /// replica writes next, however little it has, and leaves the memory with the quiet ones.
-    fn note_written(&self, bytes: usize) {
+    fn note_written(self: &Arc<Self>, bytes: usize) {
         if self.written.fetch_add(bytes, Ordering::Relaxed) + bytes < self.memtable_bytes / 32 {
             return;
         }
         self.written.store(0, Ordering::Relaxed);
         let allowed = self.memtable_bytes / 3 * 2;
-        if self.memtables.get_usage() < allowed {
+        if self.memtables.get_usage() < allowed || self.flushing.swap(true, Ordering::Acquire) {
             return;
         }
+        // Asking for a flush waits while that RocksDB is stalled, which must not hold this writer up.
+        let shared = self.clone();
+        let flusher = std::thread::Builder::new().name("flushing".into()).spawn(move || {
+            shared.flush_largest(allowed);
+            shared.flushing.store(false, Ordering::Release);
+        });
+        if flusher.is_err() {
+            self.flushing.store(false, Ordering::Release);
+        }
+    }
+
+    fn flush_largest(&self, allowed: usize) {
         let open: Vec<_> = self.open.lock().iter().filter_map(Weak::upgrade).collect();
         let size = |rocks: &Rocks| {
             rocks.db.property_int_value(properties::CUR_SIZE_ACTIVE_MEM_TABLE).ok().flatten().unwrap_or(0)
@@ -290,13 +304,8 @@ impl Driver for Rocks {
         Ok(self.db.flush()?)
     }
 
-    fn checkpoint(&self, directory: &Path, key: &[u8]) -> Result<Option<Bytes>> {
-        // It has what was flushed, and writes go on meanwhile, so only the checkpoint knows its own state.
-        Checkpoint::new(&self.db)?.create_checkpoint(directory)?;
-        // Its files were linked, not read. Unless their checksums are checked here, damage spreads to the peer.
-        let copy = Self::read_only(&self.shared, directory)?;
-        copy.scan(&keys::everything(), Walk::Sweep, &mut |_, _| Ok(true))?;
-        copy.get(key)
+    fn checkpoint(&self, directory: &Path) -> Result<()> {
+        Ok(Checkpoint::new(&self.db)?.create_checkpoint(directory)?)
     }
 
     fn discard(&self) {

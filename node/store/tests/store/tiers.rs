@@ -181,6 +181,8 @@ fn compression_and_option_strings_take_effect_and_unsafe_options_are_refused() {
     }
     for storage in [
         json!({"db_options": "no_such=1"}),
+        json!({"db_options": "max_background_jobs=100000"}),
+        json!({"column_family_options": "compression_per_level=kNoCompression:kZlibCompression"}),
         json!({"column_family_options": "compaction_style=kCompactionStyleFIFO"}),
     ] {
         assert!(Space::check(&settings(json!({"storage": storage}))).is_err(), "{storage}");
