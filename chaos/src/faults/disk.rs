@@ -13,7 +13,6 @@ use walkdir::WalkDir;
 
 use super::write_ballast;
 use crate::history::{Action, Outcome};
-use crate::http::Call;
 use crate::plan::Step;
 use crate::rig::{Grid, Host, Knob, RECOVERY_TIMEOUT, wait_for};
 use crate::traffic::Stage;
@@ -23,8 +22,6 @@ const SYNCED: &str = "user.synced";
 /// How long a node runs on after its disk has stopped. Whatever it acknowledges then, it has not synced.
 const DYING: Duration = Duration::from_millis(500);
 const DAMAGED_BYTES: usize = 16;
-/// What a node that cannot trust its redo log tells the operator to start it with.
-const REMEDY: &str = "empty data directory";
 /// More than the redo log's block cache holds.
 const UNREAD_LOG_BYTES: usize = 6 << 20;
 
@@ -137,16 +134,7 @@ pub async fn damage(grid: &Grid, step: &Step, beneath: &str) -> Result<String> {
     let logged = host.log().len();
     host.start().await?;
     let what = format!("byte {offset} of {}", path.strip_prefix(host.data_dir())?.display());
-    let gave_up = wait_for("the node to start or give up", RECOVERY_TIMEOUT, async || {
-        let is_ready = grid.http.send(&host.url, &Call::get("/readyz")).await.is_done();
-        Ok(host.exit_status().map(|_| true).or(is_ready.then_some(false)))
-    });
-    if gave_up.await? {
-        ensure!(host.log()[logged..].contains(REMEDY), "{} did not start, and named no remedy", host.name);
-        empty(host)?;
-        host.start().await?;
-        return Ok(format!("{what}; the node refused to start, and was emptied as it asked"));
-    }
+    grid.wait_ready().await?;
     // This reads every file, so no damage lies in wait for a second fault.
     grid.verify().await?;
     let noticed = host.log()[logged..].contains("Corruption");

@@ -54,6 +54,11 @@ impl NodeFile {
         Self { id: NodeId::random(), name, cluster: None, founded_with: Vec::new(), joined_at: None }
     }
 
+    /// The file of a new node that is to join this cluster through the peer at `address`, whatever `--join` says.
+    pub(super) fn joining(name: NodeName, cluster: ClusterId, address: String) -> Self {
+        Self { cluster: Some(cluster), joined_at: Some(address), ..Self::new(name) }
+    }
+
     /// Where a data directory has the file.
     pub fn path(data: &Path) -> PathBuf {
         data.join("node.json")

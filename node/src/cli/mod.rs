@@ -3,6 +3,7 @@
 mod backup;
 mod bench;
 mod common;
+mod cut_log;
 mod dev;
 mod entry;
 mod exit;
@@ -87,6 +88,8 @@ enum Command {
     Restore(backup::Restore),
     /// Describe and check the files of a stopped replica or node, or of a backup
     Inspect(inspect::Inspect),
+    /// Make a damaged redo log open again, by dropping its end
+    CutLog(cut_log::CutLog),
     /// Go on without nodes that are lost for good, even a majority
     Recover(recover::Recover),
     /// Print a node's metrics
@@ -132,6 +135,7 @@ impl Command {
             Self::Backup(args) => block_on(args.run()),
             Self::Restore(args) => block_on(args.run()),
             Self::Inspect(args) => args.run(),
+            Self::CutLog(args) => args.run(),
             Self::Recover(args) => block_on(args.run()),
             Self::Metrics(args) => block_on(args.run()),
             Self::Bench(args) => block_on(args.run()),

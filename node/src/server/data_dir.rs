@@ -1,7 +1,7 @@
 //! The node's data directory: whose it is, and its redo log.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -16,6 +16,8 @@ pub struct DataDir {
     pub path: PathBuf,
     pub node: NodeFile,
     pub log: RedoLog,
+    /// What is wrong with the real log, if `log` only stands in for it.
+    pub damage: Option<io::Error>,
     _lock: DirLock,
 }
 
@@ -35,6 +37,8 @@ impl DataDir {
             taken => taken.context("the data directory cannot be written: check --data")?,
         };
         let (file, log_dir) = (NodeFile::path(&path), path.join(LOG_DIR));
+        let stale = [LOG_DIR, "metadata.bin", "replicas", "spaces"];
+        super::refill::finish(&path, &stale, || RedoLog::create(&log_dir, log_memory))?;
         let Some(node) = files::load::<NodeFile>(&file)? else {
             if let Some(left) =
                 ["metadata.bin", "replicas"].iter().map(|name| path.join(name)).find(|left| left.exists())
@@ -49,7 +53,7 @@ impl DataDir {
             let log = RedoLog::create(&log_dir, log_memory)?;
             let node = NodeFile::new(name.clone());
             files::save(&file, &node)?;
-            return Ok(Self { path, node, log, _lock: lock });
+            return Ok(Self { path, node, log, damage: None, _lock: lock });
         };
         if node.name != *name {
             bail!(
@@ -61,10 +65,13 @@ impl DataDir {
         let log = fs::metadata(&log_dir)
             .map_err(files::at(&log_dir))
             .and_then(|_| RedoLog::open(&log_dir, log_memory));
-        let log = log.context(
-            "the redo log cannot be opened. If it is damaged and the other nodes are sound, \
-             start this one with an empty data directory and --join, and it refills from them",
-        )?;
-        Ok(Self { path, node, log, _lock: lock })
+        let (log, damage) = match log {
+            Err(error) if error.kind() == ErrorKind::InvalidData => (RedoLog::volatile(), Some(error)),
+            log => (
+                log.context("the redo log cannot be opened: mount its storage, or mend its permissions")?,
+                None,
+            ),
+        };
+        Ok(Self { path, node, log, damage, _lock: lock })
     }
 }

@@ -2,6 +2,7 @@
 
 mod data_dir;
 mod monitor;
+mod refill;
 mod sys;
 mod threads;
 
@@ -63,7 +64,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
     let engine = Engine::with(config.memory.clone(), config.off_heap.clone())?;
     let log_memory = engine.budget().redo_log;
-    let data = DataDir::open(&config.data, &config.name, log_memory / 2)?;
+    let mut data = DataDir::open(&config.data, &config.name, log_memory / 2)?;
     engine.disks().set_home(&data.path)?;
     let (listener, peer_listener) =
         (bind(&config.listen, "--listen")?, bind(&config.peer_listen, "--peer-listen")?);
@@ -102,6 +103,9 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         moves_per_node: config.moves,
     };
     let cluster = Cluster::open(cluster_config, replicator.clone(), data.log.clone())?;
+    if let Some(damage) = data.damage.take() {
+        return Err(refill::begin(&cluster, damage).await);
+    }
     // A member that its cluster has given up must not serve even one request from its old data.
     let entered =
         if data.node.cluster.is_some() { Some(cluster.enter(data.node.clone()).await?) } else { None };

@@ -206,3 +206,39 @@ pub fn files_beneath(dir: &Path) -> Vec<std::path::PathBuf> {
     let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files_beneath(&path) } else { vec![path] }).collect()
 }
+
+pub fn largest_log(node: &Node) -> std::path::PathBuf {
+    let logs = files_beneath(&node.data.join("log"))
+        .into_iter()
+        .filter(|file| file.extension().is_some_and(|it| it == "log"));
+    logs.max_by_key(|file| file.metadata().unwrap().len()).unwrap()
+}
+
+fn damage_log(node: &mut Node) {
+    node.kill();
+    let file = largest_log(node);
+    let mut bytes = std::fs::read(&file).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 0xff;
+    std::fs::write(file, bytes).unwrap();
+}
+
+#[tokio::test]
+async fn a_node_whose_log_is_damaged_refills_by_itself_unless_it_has_an_only_copy() {
+    let mut cluster = Cluster::start(3).await;
+    cluster.create_space("s", json!({"partitions": 2})).await;
+    let writers = Writers::start(cluster.https(), T);
+    writers.progress(200).await;
+    damage_log(&mut cluster[0]);
+    cluster[0].join.clear();
+    cluster[0].start().await;
+    assert!(cluster[0].log().contains("refilled from its peers"));
+    wait_whole(&cluster, None).await;
+    writers.stop().await.assert_kept(&cluster[0]).await;
+    cluster.verify("s").await;
+
+    cluster.create_space("single", json!({"partitions": 3, "backups": 0})).await;
+    damage_log(&mut cluster[1]);
+    cluster[1].start_refused().await.fails_with(&["damaged", "the only copy", "single"]);
+    assert!(cluster[1].data.join("spaces/single").exists());
+}

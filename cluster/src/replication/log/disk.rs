@@ -126,6 +126,8 @@ impl Disk {
         options.set_wal_recovery_mode(RECOVERY_MODE);
         options.set_allow_concurrent_memtable_write(false);
         options.set_max_file_opening_threads(1);
+        // With no limit, every file would be opened at the start, and a long log would open slowly.
+        options.set_max_open_files(64);
         options.set_log_level(LogLevel::Warn);
         options.set_keep_log_file_num(2);
         options.set_stats_dump_period_sec(0);
@@ -152,6 +154,15 @@ impl Disk {
             options,
             database: RwLock::new((Session(0), Database::Open(database))),
         })
+    }
+
+    /// Drops the first record of the write-ahead files that is damaged, and all after it.
+    pub fn cut(dir: &Path) -> io::Result<()> {
+        let mut options = Options::default();
+        options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
+        options.set_compression_type(DBCompressionType::None);
+        options.set_disable_auto_compactions(true);
+        DB::open(&options, dir).and_then(|database| database.flush()).map_err(failure).map_err(at(dir))
     }
 
     pub fn session(&self) -> Session {

@@ -65,6 +65,11 @@ impl RedoLog {
         Self::start(Disk::open(dir, memory, false)?)
     }
 
+    /// Makes a damaged log open again, by giving up everything from the damage on.
+    pub fn cut(dir: &Path) -> io::Result<()> {
+        Disk::cut(dir)
+    }
+
     fn start(disk: Disk) -> io::Result<Self> {
         Ok(Self(Some(Arc::new(Writer::start(disk)?))))
     }

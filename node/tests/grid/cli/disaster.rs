@@ -175,7 +175,7 @@ async fn a_cluster_that_lost_its_majority_says_what_is_missing_and_goes_on() {
     cluster.wait_settled("s").await;
     written.assert_kept(&cluster[0]).await;
     assert_eq!(cluster[0].post("/v1/spaces/single/types/t/count?timeout=50s", "{}").await.ok()["count"], 0);
-    assert_eq!(json_of(&cluster, "recover n3,n4,n5 --yes").await["partitions"], json!([]));
+    fails(&cluster, "recover n3,n4,n5 --yes", 4, "forgotten already").await;
 
     cluster[2].start_refused().await.fails_with(&["n3"]);
     cluster[2].wipe();
@@ -185,4 +185,49 @@ async fn a_cluster_that_lost_its_majority_says_what_is_missing_and_goes_on() {
         .await;
     cluster.create_space("new", json!({"partitions": 1})).await;
     cluster.verify("s").await;
+}
+
+#[tokio::test]
+async fn a_survivor_that_missed_a_join_sends_the_operator_to_one_that_did_not() {
+    let mut cluster = Cluster::start(3).await;
+    cluster[0].kill();
+    cluster.add_node().await;
+    cluster[1].kill();
+    cluster[2].kill();
+    cluster[0].join = vec![cluster[3].peer];
+    cluster[0].spawn();
+    cluster[0].wait_alive().await;
+    let lost = json!({"lost": ["n2", "n3"]});
+    assert!(
+        cluster[0]
+            .post("/v1/cluster/recover", &lost)
+            .await
+            .refused(ErrorCode::Conflict)
+            .contains(cluster[3].url())
+    );
+    wait_until("n4 recovers the cluster", async || {
+        cluster[3].post("/v1/cluster/recover", &lost).await.is_success()
+    })
+    .await;
+    cluster.wait_for_view("n1 knows of it", |view| view.coordinator.is_some() && view.nodes.len() == 2).await;
+}
+
+#[tokio::test]
+async fn a_log_whose_last_write_was_torn_is_cut_on_request() {
+    let mut cluster = Cluster::start(1).await;
+    cluster.create_space("s", json!({"partitions": 1})).await;
+    cluster[0].put(format!("{T}/entries/kept"), "{}").await.expect(201);
+    cluster[0].put(format!("{T}/entries/torn"), json!({"pad": "x".repeat(20_000)})).await.expect(201);
+    cluster[0].kill();
+    let log = crate::repair::largest_log(&cluster[0]);
+    let mut bytes = std::fs::read(&log).unwrap();
+    let last_page = bytes.len() - 4096;
+    bytes[last_page..].fill(0);
+    std::fs::write(log, bytes).unwrap();
+    cluster[0].start_refused().await.fails_with(&["no peers", "tiergrid cut-log"]);
+    fails(&cluster, "cut-log n1", 2, "--yes").await;
+    run(&cluster, "cut-log n1 --yes").await.ok();
+    cluster[0].start().await;
+    cluster[0].get(format!("{T}/entries/kept")).await.expect(200);
+    assert_eq!(cluster[0].get(T).await.ok()["entries"], 1);
 }

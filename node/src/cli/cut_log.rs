@@ -1,0 +1,43 @@
+//! `tiergrid cut-log`: the last resort for a damaged redo log that no peer can replace.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use tiergrid_cluster::ReplicaId;
+use tiergrid_cluster::files::DirLock;
+use tiergrid_cluster::replication::{LogSummary, RedoLog};
+
+use super::exit::Exit;
+use super::terminal::{Confirmation, say};
+
+#[derive(clap::Args)]
+pub struct CutLog {
+    /// A stopped node's data directory, or a replica's on central storage
+    dir: PathBuf,
+    #[command(flatten)]
+    confirmation: Confirmation,
+}
+
+impl CutLog {
+    pub fn run(self) -> Result<()> {
+        let log = self.dir.join("log");
+        if !log.is_dir() {
+            return Err(
+                Exit::NotFound.because(format!("{} is missing: name a node's data directory", log.display()))
+            );
+        }
+        let _lock = DirLock::take(&self.dir, "tiergrid cut-log").context("stop the node first")?;
+        match LogSummary::read(&log, ReplicaId::default()) {
+            Ok(_) => return say("the log opens as it is, so nothing was cut"),
+            Err(error) if error.kind() == ErrorKind::InvalidData => {}
+            Err(error) => return Err(error.into()),
+        }
+        self.confirmation.ask(
+            "drop the log from its damage on. That loses nothing if a power cut tore its last write, and otherwise \
+             acknowledged writes",
+        )?;
+        RedoLog::cut(&log).context("the damage is not at the log's end, and cannot be cut off")?;
+        say("cut the log: start the node again")
+    }
+}
