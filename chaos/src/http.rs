@@ -100,15 +100,7 @@ pub struct Http(reqwest::Client);
 
 impl Http {
     pub fn new() -> reqwest::Result<Self> {
-        let trusting_nobody = rustls::ClientConfig::builder()
-            .with_root_certificates(rustls::RootCertStore::empty())
-            .with_no_client_auth();
-        reqwest::Client::builder()
-            .tls_backend_preconfigured(trusting_nobody)
-            .no_proxy()
-            .retry(reqwest::retry::never())
-            .build()
-            .map(Self)
+        crate::plain::client().retry(reqwest::retry::never()).build().map(Self)
     }
 
     /// The request alone, with no time limit, for a stream.

@@ -7,6 +7,7 @@ mod checks;
 mod faults;
 mod history;
 mod http;
+mod plain;
 mod plan;
 mod report;
 mod rig;

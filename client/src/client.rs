@@ -7,9 +7,9 @@ use std::time::Duration;
 use lru::LruCache;
 use parking_lot::Mutex;
 use reqwest::Method;
-use tiergrid_api::{ClusterView, ErrorCode, NodeName, SpaceList, SpaceName, SpaceView};
+use tiergrid_api::{ClusterView, ErrorCode, NodeName, Problem, SpaceList, SpaceName, SpaceView};
 
-use crate::net::{Call, Nodes, Options, Reply, Retry, Routes};
+use crate::net::{Access, Call, Credentials, Endpoint, Failure, Nodes, Options, Reply, Retry, Routes};
 use crate::{Error, Result, Space};
 
 /// How many spaces' partition maps are kept when no handle uses them.
@@ -30,6 +30,7 @@ const SPACES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 pub struct ClientBuilder {
     timeout: Duration,
     options: Options,
+    credentials: Credentials,
 }
 
 impl ClientBuilder {
@@ -51,18 +52,48 @@ impl ClientBuilder {
         self
     }
 
+    /// The bearer token to show. It goes to the given URLs, and to a URL that a node advertises once that has
+    /// answered as the same cluster. White space around it is ignored.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.credentials.token = Some(token.into());
+        self
+    }
+
+    /// The authorities, in PEM, that nodes' certificates must come from, in place of the system's. With this, a
+    /// URL without a scheme is https.
+    pub fn tls_ca(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.credentials.authorities = Some(pem.into());
+        self
+    }
+
     /// Connects as [`Client::connect`] does.
     pub async fn connect(self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Client> {
+        let (access, urls) = self.access(urls)?;
+        Client::open(urls, access, self.options, self.timeout).await
+    }
+
+    /// Asks each URL once whether its node can serve, and fails with the reason of the first that cannot. It
+    /// needs no token.
+    pub async fn check_ready(self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
+        let ((access, urls), call) = (self.access(urls)?, Call::get("/readyz").brief());
+        for url in urls {
+            let budget = Retry::new(&call, self.timeout).budget();
+            Endpoint::new(url, access.clone()).attempt(&call, budget).await.map_err(
+                |failure| match failure {
+                    Failure::NotSent(detail) | Failure::Lost(detail) => Error::Unavailable { detail },
+                    Failure::Answered(problem) => problem.into(),
+                },
+            )?;
+        }
+        Ok(())
+    }
+
+    fn access(&self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<(Access, Vec<String>)> {
         let mut each = Vec::new();
         for list in urls {
             each.extend(list.as_ref().split(',').filter(|url| !url.trim().is_empty()).map(str::to_owned));
         }
-        let nodes = Nodes::connect(&each, self.options, self.timeout).await?;
-        Ok(Client {
-            nodes,
-            spaces: Arc::new(Mutex::new(LruCache::new(SPACES_REMEMBERED))),
-            timeout: self.timeout,
-        })
+        Ok(self.credentials.access(&each)?)
     }
 }
 
@@ -94,7 +125,40 @@ impl Client {
 
     /// Starts from the default settings.
     pub fn builder() -> ClientBuilder {
-        ClientBuilder { timeout: Duration::from_secs(30), options: Options { direct: true, merge: true } }
+        ClientBuilder {
+            timeout: Duration::from_secs(30),
+            options: Options { direct: true, merge: true },
+            credentials: Credentials::default(),
+        }
+    }
+
+    async fn open(urls: Vec<String>, access: Access, options: Options, timeout: Duration) -> Result<Self> {
+        let nodes = Nodes::connect(urls, access, options, timeout).await?;
+        Ok(Self { nodes, spaces: Arc::new(Mutex::new(LruCache::new(SPACES_REMEMBERED))), timeout })
+    }
+
+    /// A connection to one node alone, at the URL that it advertises, with the same credentials.
+    pub async fn at_node(&self, node: impl AsRef<str>) -> Result<Self> {
+        let (name, view, access) = (NodeName::new(node.as_ref())?, self.cluster().await?, &self.nodes.access);
+        let missing = || Problem::new(ErrorCode::NotFound, format!("there is no node `{name}`"));
+        let advertised = &view.nodes.iter().find(|node| node.name == name).ok_or_else(missing)?.url;
+        if let Some(url) = access.admit(advertised)
+            && Endpoint::new(url.clone(), access.clone()).belongs_to(&view.id).await
+        {
+            let options = Options { direct: false, ..self.nodes.options };
+            return Self::open(vec![url], access.clone(), options, self.timeout).await;
+        }
+        let detail =
+            format!("node `{name}` cannot be reached safely at {advertised}, the URL that it advertises");
+        Err(Error::Unavailable { detail })
+    }
+
+    /// For `tiergrid bench`, which writes to its own sockets: the TLS settings, the `Authorization` header, and
+    /// the given URLs.
+    #[doc(hidden)]
+    pub fn raw_access(&self) -> (Arc<rustls::ClientConfig>, Option<Vec<u8>>, Vec<String>) {
+        let Access { tls, authorization, .. } = &self.nodes.access;
+        (tls.clone(), authorization.as_ref().map(|value| value.as_bytes().to_vec()), self.nodes.given_urls())
     }
 
     /// The same connection, with another deadline for each call.
@@ -144,13 +208,12 @@ impl Client {
         let call = Call::get("/readyz").brief();
         match self.nodes.any(None).attempt(&call, Retry::new(&call, self.timeout).budget()).await {
             Ok(_) => Ok(true),
-            Err(crate::net::Failure::NotSent(detail)) => Err(Error::Unavailable { detail }),
+            Err(Failure::NotSent(detail)) => Err(Error::Unavailable { detail }),
             Err(_) => Ok(false),
         }
     }
 
-    /// One node's metrics, as Prometheus text. To choose the node, connect to it alone with
-    /// [`direct(false)`](ClientBuilder::direct).
+    /// One node's metrics, as Prometheus text. To choose the node, use [`at_node`](Self::at_node).
     pub async fn metrics(&self) -> Result<String> {
         Ok(String::from_utf8_lossy(&self.send(Call::get("/metrics")).await?.body).into_owned())
     }

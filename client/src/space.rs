@@ -53,7 +53,15 @@ impl Space {
     }
 
     /// Creates the space with the default settings unless it exists. Returns whether it was created.
+    ///
+    /// Only a space that is missing takes a token with the role `admin`.
     pub async fn create(&self) -> Result<bool> {
+        if self.routes()?.nodes.access.authorization.is_some() {
+            match self.describe().await {
+                Err(error) if error.is(ErrorCode::SpaceNotFound) => {}
+                found => return found.map(|_| false),
+            }
+        }
         self.create_with(SpaceSettings::default()).await
     }
 

@@ -63,7 +63,9 @@ impl Space {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let url = std::env::args().nth(1).context("give a node's URL, such as http://127.0.0.1:7400")?;
-    let tls = rustls::ClientConfig::builder()
+    let tls = rustls::ClientConfig::builder_with_provider(tiergrid_cluster::replication::crypto_provider())
+        .with_safe_default_protocol_versions()
+        .expect("ring has the usual versions")
         .with_root_certificates(rustls::RootCertStore::empty())
         .with_no_client_auth();
     let http = Client::builder().tls_backend_preconfigured(tls).no_proxy().build()?;

@@ -10,3 +10,5 @@ pub mod process;
 mod replica;
 mod security;
 mod server;
+
+pub use http::Operation;

@@ -13,6 +13,8 @@ pub enum Signal {
     Interrupt = libc::SIGINT,
     /// Asks for an orderly stop.
     Terminate = libc::SIGTERM,
+    /// Asks a node to read its credentials again.
+    Hangup = libc::SIGHUP,
     /// Freezes the process.
     Stop = libc::SIGSTOP,
     /// Thaws it.

@@ -157,7 +157,7 @@ impl Generator {
 }
 
 async fn find_leader(clients: &[SocketAddr]) -> Result<SocketAddr> {
-    let http = crate::processes::http_client(Duration::from_secs(2))?;
+    let http = crate::plain::client().timeout(Duration::from_secs(2)).build()?;
     let mut leader = None;
     for client in clients {
         let status: Value = http

@@ -39,7 +39,7 @@ impl System for Tiergrid {
             command.args(["--listen", &http.to_string(), "--peer-listen", &peer.to_string()]);
             servers.spawn(command, &dir.join(format!("{name}.log")))?;
         }
-        let http = crate::processes::http_client(Duration::from_secs(30))?;
+        let http = crate::plain::client().timeout(Duration::from_secs(30)).build()?;
         let grid = Self { servers, urls: addresses.map(|[http, _]| format!("http://{http}")), http, binary };
         let create = || grid.http.put(format!("{}{SPACE}", grid.urls[0])).body(r#"{"backups":2}"#);
         retry("the space", async || Ok(create().send().await?.error_for_status()?)).await?;

@@ -5,6 +5,8 @@
 
 mod etcd;
 mod grid;
+#[path = "../plain.rs"]
+mod plain;
 mod processes;
 mod resilience;
 mod table;

@@ -87,11 +87,3 @@ fn cpu_time_of(pid: u32) -> Result<Duration> {
     let ticks: Result<u32, _> = after_name.split(' ').skip(11).take(4).map(str::parse::<u32>).sum();
     Ok(TICK * ticks?)
 }
-
-/// A client for plain HTTP to the servers.
-pub fn http_client(timeout: Duration) -> reqwest::Result<reqwest::Client> {
-    let tls = rustls::ClientConfig::builder()
-        .with_root_certificates(rustls::RootCertStore::empty())
-        .with_no_client_auth();
-    reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy().timeout(timeout).build()
-}

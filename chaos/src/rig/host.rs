@@ -108,7 +108,7 @@ impl Host {
         let memory = if machine == Machine::SmallMemory { "" } else { "--memory 512m" };
         let planted = plan.bug.map(|bug| format!("PLANTED_BUG={bug}")).unwrap_or_default();
         self.launch = format!(
-            "{planted} LD_PRELOAD=/lib/shim.so tiergrid node --name {name} --data /data {memory} \
+            "{planted} LD_PRELOAD=/lib/shim.so tiergrid node --name {name} --data /data {memory} --insecure \
                --listen {ip}:{HTTP_PORT} --advertise {url} --peer-listen {peer_listen} --peer-advertise {ip}:{PEER_PORT} \
                --join {join} --storage-root /data --storage-root /shared --log-retention {} >>/host/node.log 2>&1 &
              echo $! >/host/pid; wait $!; echo $? >/host/exit",

@@ -12,7 +12,7 @@ use tiergrid_api::{ErrorCode, Problem, Span, Version, headers};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::retry::Budget;
-use super::{Call, Reply};
+use super::{Access, Call, Reply};
 
 /// How long a reply may take before its node is asked whether it is alive, and how long the answer holds.
 const PULSE_EVERY: Duration = Duration::from_secs(1);
@@ -34,23 +34,23 @@ pub(crate) enum Failure {
 pub(crate) struct Endpoint {
     /// Without a trailing slash.
     pub url: String,
-    http: reqwest::Client,
+    access: Access,
     /// Set when it has shown that it belongs to the cluster; cleared when it fails to answer.
     up: AtomicBool,
     /// The last answer to "are you alive?", which all waiting calls share.
     pulse: tokio::sync::Mutex<Option<(Instant, bool)>>,
 }
 
-/// Checks a URL and writes it in one way. `host:port` stands for `http://host:port`.
-pub(super) fn normal_url(text: &str) -> Result<String, Problem> {
+/// Checks a URL and writes it in one way. A bare `host:port` gets `scheme`.
+pub(super) fn normal_url(text: &str, scheme: &str) -> Result<String, Problem> {
     let text = text.trim();
     let refuse = |cause: &str| {
         Problem::invalid(format!("{:?} {cause}: write such as http://127.0.0.1:7400", excerpt(text)))
     };
-    let whole = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
+    let whole = if text.contains("://") { text.to_owned() } else { format!("{scheme}://{text}") };
     let url = Url::parse(&whole).map_err(|error| refuse(&format!("is not a URL ({error})")))?;
-    if url.scheme() != "http" {
-        return Err(refuse("is not an http URL"));
+    if !matches!(url.scheme(), "http" | "https") {
+        return Err(refuse("is not an http or https URL"));
     }
     if url.query().is_some() || url.fragment().is_some() {
         return Err(refuse("has a query or a fragment"));
@@ -59,8 +59,8 @@ pub(super) fn normal_url(text: &str) -> Result<String, Problem> {
 }
 
 impl Endpoint {
-    pub(super) fn new(url: String, http: reqwest::Client) -> Self {
-        Self { url, http, up: AtomicBool::new(false), pulse: tokio::sync::Mutex::new(None) }
+    pub fn new(url: String, access: Access) -> Self {
+        Self { url, access, up: AtomicBool::new(false), pulse: tokio::sync::Mutex::new(None) }
     }
 
     pub fn is_up(&self) -> bool {
@@ -113,6 +113,16 @@ impl Endpoint {
         }
     }
 
+    fn health(&self) -> impl Future<Output = reqwest::Result<Response>> {
+        self.access.http.get(format!("{}/healthz", self.url)).send()
+    }
+
+    /// Whether it says that it is a node of this cluster. No token is sent.
+    pub async fn belongs_to(&self, cluster: &str) -> bool {
+        let Ok(Ok(response)) = timeout(PULSE_TIMEOUT, self.health()).await else { return false };
+        response.headers().get(headers::CLUSTER).is_some_and(|id| id == cluster)
+    }
+
     async fn is_alive(&self) -> bool {
         let mut pulse = self.pulse.lock().await;
         if let Some((at, alive)) = *pulse
@@ -120,7 +130,7 @@ impl Endpoint {
         {
             return alive;
         }
-        let answer = timeout(PULSE_TIMEOUT, self.http.get(format!("{}/healthz", self.url)).send()).await;
+        let answer = timeout(PULSE_TIMEOUT, self.health()).await;
         // A node that is shutting down refuses connections while it finishes the calls that it has.
         let alive = answer.is_ok();
         *pulse = Some((Instant::now(), alive));
@@ -136,7 +146,10 @@ impl Endpoint {
         } else {
             format!("{}{}", self.url, call.target)
         };
-        let mut request = self.http.request(call.method.clone(), url);
+        let mut request = self.access.http.request(call.method.clone(), url);
+        if let Some(authorization) = &self.access.authorization {
+            request = request.header(reqwest::header::AUTHORIZATION, authorization.clone());
+        }
         for (name, value) in &call.headers {
             request = request.header(*name, value);
         }
@@ -182,10 +195,32 @@ impl Endpoint {
         }
         self.set_up(false);
         if error.is_connect() {
-            Failure::NotSent(format!("cannot connect to {}: {}", self.url, describe(error)))
+            let (cause, remedy) = (describe(error), tls_remedy(error).unwrap_or_default());
+            Failure::NotSent(format!("cannot connect to {}: {cause}{remedy}", self.url))
         } else {
             Failure::Lost(format!("the connection to {} broke: {}", self.url, describe(error)))
         }
+    }
+}
+
+/// What to do about a failed TLS handshake.
+fn tls_remedy(error: &reqwest::Error) -> Option<&'static str> {
+    let mut cause: &(dyn std::error::Error + 'static) = error;
+    loop {
+        match cause.downcast_ref() {
+            Some(rustls::Error::InvalidCertificate(_)) => {
+                return Some(
+                    "; give the cluster's ca.pem as the TLS authority, and use a name that its certificate has",
+                );
+            }
+            Some(rustls::Error::InvalidMessage(_)) => return Some("; if the node has no TLS, write http://"),
+            _ => {}
+        }
+        // An I/O error's `source` skips the error that it wraps.
+        cause = match cause.downcast_ref::<std::io::Error>() {
+            Some(io) => io.get_ref()?,
+            None => cause.source()?,
+        };
     }
 }
 
@@ -205,10 +240,10 @@ mod tests {
     #[test]
     fn a_url_is_accepted_as_people_type_it() {
         for text in ["http://grid:7400", "http://GRID:7400/", " grid:7400 "] {
-            assert_eq!(normal_url(text).unwrap(), "http://grid:7400");
+            assert_eq!(normal_url(text, "http").unwrap(), "http://grid:7400");
         }
         for bad in ["", "ftp://grid", "http://", "grid:port", "http://grid?x"] {
-            assert!(normal_url(bad).is_err(), "{bad}");
+            assert!(normal_url(bad, "http").is_err(), "{bad}");
         }
     }
 }

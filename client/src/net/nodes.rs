@@ -1,8 +1,8 @@
 //! The URLs that a client may use, and which of them work.
 //!
-//! A URL that a node advertises is used only after it has answered with this cluster's id. Behind a load balancer
-//! or a published port it may lead nowhere, or to another cluster. That is found out in the background, so that
-//! no call waits for it; until then the URLs that the caller gave serve.
+//! A URL that a node advertises is used only after it has answered with this cluster's id, and until then is
+//! not shown the token. Behind a load balancer or a published port it may lead nowhere, or to another cluster.
+//! That is found out in the background, so that no call waits for it; meanwhile the caller's URLs serve.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,9 +14,9 @@ use parking_lot::RwLock;
 use tiergrid_api::{ClusterView, NodeName, Problem};
 use tokio::time::{Instant, timeout};
 
-use super::endpoint::{PULSE_TIMEOUT, normal_url};
+use super::endpoint::PULSE_TIMEOUT;
 use super::retry::Budget;
-use super::{Call, Endpoint, Failure, Reply, Retry, describe};
+use super::{Access, Call, Endpoint, Failure, Reply, Retry};
 use crate::{Error, Result};
 
 /// The least time between two looks at the cluster.
@@ -25,8 +25,6 @@ const SURVEY_GAP: Duration = Duration::from_millis(200);
 const FIRST_PROBE_WAIT: Duration = Duration::from_millis(200);
 /// How often `connect` tries URLs where nothing listens, which a load balancer's may be for a moment.
 const CONNECT_ROUNDS: u32 = 4;
-/// Shorter than a node's keep-alive, so that a request seldom meets a closing connection.
-const IDLE_CONNECTION: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Options {
@@ -37,7 +35,7 @@ pub(crate) struct Options {
 #[derive(Debug)]
 pub(crate) struct Nodes {
     pub options: Options,
-    http: reqwest::Client,
+    pub access: Access,
     given: Vec<Arc<Endpoint>>,
     known: RwLock<Known>,
     turn: AtomicUsize,
@@ -54,28 +52,17 @@ struct Known {
 }
 
 impl Nodes {
-    pub async fn connect(urls: &[String], options: Options, patience: Duration) -> Result<Arc<Self>> {
-        if urls.is_empty() {
-            return Err(
-                Problem::invalid("no URL was given: name a node, such as http://127.0.0.1:7400").into()
-            );
-        }
-        let tls = rustls::ClientConfig::builder()
-            .with_root_certificates(rustls::RootCertStore::empty())
-            .with_no_client_auth();
-        let http = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls)
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(PULSE_TIMEOUT)
-            .pool_idle_timeout(IDLE_CONNECTION)
-            .build()
-            .map_err(|error| Error::Unavailable { detail: describe(&error) })?;
-        let endpoint = |url: &String| Ok(Arc::new(Endpoint::new(normal_url(url)?, http.clone())));
-        let given = urls.iter().map(endpoint).collect::<Result<Vec<_>>>()?;
+    pub async fn connect(
+        urls: Vec<String>,
+        access: Access,
+        options: Options,
+        patience: Duration,
+    ) -> Result<Arc<Self>> {
+        let given: Vec<_> =
+            urls.into_iter().map(|url| Arc::new(Endpoint::new(url, access.clone()))).collect();
         let known = RwLock::new(Known { all: given.clone(), ..Known::default() });
         let surveyed = Arc::new(tokio::sync::Mutex::new(Instant::now()));
-        let nodes = Arc::new(Self { options, http, given, known, turn: AtomicUsize::new(0), surveyed });
+        let nodes = Arc::new(Self { options, access, given, known, turn: AtomicUsize::new(0), surveyed });
 
         let mut retry = Retry::new(&Call::get("").brief(), patience);
         for round in 1.. {
@@ -159,18 +146,18 @@ impl Nodes {
         if known.cluster != view.id {
             known.all.iter().for_each(|endpoint| endpoint.set_up(false));
             // Only a URL that the caller gave may lead to a new cluster.
-            if !self.given.iter().any(|given| Arc::ptr_eq(given, &source)) {
+            if !self.is_given(&source) {
                 return Ok(());
             }
         }
         source.set_up(true);
         let mut next = Known { cluster: view.id, by_name: HashMap::new(), all: self.given.clone() };
         for node in view.nodes.into_iter().filter(|_| self.options.direct) {
-            let Ok(url) = normal_url(&node.url) else { continue };
+            let Some(url) = self.access.admit(&node.url) else { continue };
             let among = |list: &[Arc<Endpoint>]| list.iter().find(|endpoint| endpoint.url == url).cloned();
             let endpoint = among(&next.all).unwrap_or_else(|| {
                 let endpoint = among(&known.all)
-                    .unwrap_or_else(|| Arc::new(Endpoint::new(url.clone(), self.http.clone())));
+                    .unwrap_or_else(|| Arc::new(Endpoint::new(url.clone(), self.access.clone())));
                 next.all.push(endpoint.clone());
                 endpoint
             });
@@ -180,11 +167,23 @@ impl Nodes {
         Ok(())
     }
 
+    pub fn given_urls(&self) -> Vec<String> {
+        self.given.iter().map(|endpoint| endpoint.url.clone()).collect()
+    }
+
+    fn is_given(&self, endpoint: &Arc<Endpoint>) -> bool {
+        self.given.iter().any(|given| Arc::ptr_eq(given, endpoint))
+    }
+
     /// Puts back to work every URL that answers as this cluster.
     async fn probe_idle(self: Arc<Self>) {
         let idle: Vec<_> = self.known.read().all.iter().filter(|it| !it.is_up()).cloned().collect();
         join_all(idle.iter().map(|endpoint| async {
-            if let Ok(view) = view(endpoint, Budget::of(PULSE_TIMEOUT)).await {
+            if !self.is_given(endpoint) {
+                let cluster = self.known.read().cluster.clone();
+                let belongs = endpoint.belongs_to(&cluster).await;
+                endpoint.set_up(belongs && cluster == self.known.read().cluster);
+            } else if let Ok(view) = view(endpoint, Budget::of(PULSE_TIMEOUT)).await {
                 endpoint.set_up(view.id == self.known.read().cluster);
             }
         }))

@@ -27,3 +27,4 @@ pub use record::{Position, ReplicaKind};
 pub use replicator::{ReplicationLimits, Replicator};
 pub use threads::{Pool, Threads, enter_worker, on_worker_start};
 pub use transport::{CallError, Handler, Identity, Lane, Responder, Service, Transport};
+pub use transport::{ClusterSecret, PeerTls, TLS_FIRST_BYTE, Throttle, Trust, crypto_provider};

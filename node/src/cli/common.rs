@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::Read;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,6 +12,7 @@ use tiergrid_api::{ErrorCode, Problem, SpaceName, Span, TypeName};
 use tiergrid_client::{Client, ClientBuilder, Entries, Error};
 
 use super::exit::Exit;
+use crate::security::{read, read_text, unusable};
 
 /// Entries whose documents stay the bytes that they are.
 pub type Documents = Entries<Box<RawValue>>;
@@ -18,9 +20,18 @@ pub type Documents = Entries<Box<RawValue>>;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection and output")]
 pub struct Common {
-    /// A node or a load balancer; several with commas between them
-    #[arg(long, global = true, env = "TIERGRID_URL", default_value = "http://127.0.0.1:7400")]
+    /// A node or a load balancer; several with commas between them. Without a scheme it is http, or https with --tls-ca
+    #[arg(long, global = true, env = "TIERGRID_URL", default_value = "127.0.0.1:7400")]
     pub url: String,
+    /// The token to show; other users of this machine can see a flag [env: TIERGRID_TOKEN]
+    #[arg(long, global = true, conflicts_with = "token_file", allow_hyphen_values = true)]
+    token: Option<String>,
+    /// A file that holds the token [env: TIERGRID_TOKEN_FILE]
+    #[arg(long, global = true, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The authority of the nodes' certificates, in PEM [default: the system's]
+    #[arg(long, global = true, env = "TIERGRID_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
     /// How long one call may take with its retries [default: 30s; 1h for work on a whole space or type]
     #[arg(long, global = true, value_name = "DURATION", value_parser = parsed::<Span>)]
     timeout: Option<Span>,
@@ -34,14 +45,48 @@ impl Common {
         self.connect_with(Client::builder()).await
     }
 
-    pub async fn connect_with(&self, mut builder: ClientBuilder) -> Result<Client> {
+    /// Either flag overrides both variables, which clap cannot express.
+    fn token(&self) -> Result<Option<String>> {
+        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+        let (token, file) = match (&self.token, &self.token_file) {
+            (None, None) => (
+                variable("TIERGRID_TOKEN").map(|token| token.to_string_lossy().into_owned()),
+                variable("TIERGRID_TOKEN_FILE").map(PathBuf::from),
+            ),
+            (token, file) => (token.clone(), file.clone()),
+        };
+        match (token, file) {
+            (None, Some(file)) => read_text(&file).map(Some).with_context(|| unusable("--token-file", &file)),
+            (token, _) => Ok(token),
+        }
+    }
+
+    fn without_token(&self, mut builder: ClientBuilder) -> Result<ClientBuilder> {
         if let Some(timeout) = self.timeout {
             builder = builder.timeout(timeout.into());
         }
+        if let Some(file) = &self.tls_ca {
+            builder = builder.tls_ca(read(file).with_context(|| unusable("--tls-ca", file))?);
+        }
+        Ok(builder)
+    }
+
+    /// `tiergrid ready`.
+    pub async fn check_ready(self) -> Result<()> {
+        self.without_token(Client::builder())?.check_ready([&self.url]).await?;
+        self.report(&serde_json::json!({"status": "ready"}), "ready")
+    }
+
+    pub async fn connect_with(&self, builder: ClientBuilder) -> Result<Client> {
+        let token = self.token()?;
+        let has_token = token.is_some();
+        let builder = token.into_iter().fold(self.without_token(builder)?, ClientBuilder::token);
         builder.connect([&self.url]).await.map_err(|error| match error {
             Error::Unavailable { .. } => Exit::Unavailable.because(format!(
                 "{error}. Start a cluster with `tiergrid dev`, or name one with --url or TIERGRID_URL"
             )),
+            Error::Refused(Problem { code: ErrorCode::Unauthenticated, .. }) if !has_token => Exit::Denied
+                .because("the cluster needs a token: give --token-file or --token, or set TIERGRID_TOKEN_FILE or TIERGRID_TOKEN"),
             other => other.into(),
         })
     }

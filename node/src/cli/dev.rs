@@ -10,10 +10,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tiergrid_api::ByteSize;
+use tiergrid_client::{Client, ClientBuilder};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
 use self::nodes::Nodes;
+use super::credentials::{ADMIN_TOKEN, CA};
+use crate::security::{read, read_text};
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 const STOP_TIMEOUT: Duration = Duration::from_secs(30);
@@ -33,6 +36,23 @@ pub struct Args {
     /// Each node's memory budget [default: an equal share of one node's default]
     #[arg(long, value_name = "SIZE", env = "TIERGRID_MEMORY")]
     memory: Option<ByteSize>,
+    /// Use TLS, a cluster secret and tokens, which are made in the data directory
+    #[arg(long)]
+    secure: bool,
+}
+
+impl Args {
+    fn credentials(&self) -> Option<PathBuf> {
+        self.secure.then(|| self.data.join("credentials"))
+    }
+
+    fn client(&self) -> Result<ClientBuilder> {
+        let Some(dir) = self.credentials() else { return Ok(Client::builder()) };
+        let files = || anyhow::Ok((read_text(&dir.join(ADMIN_TOKEN))?, read(&dir.join(CA))?));
+        let (token, ca) =
+            files().with_context(|| format!("cannot read {ADMIN_TOKEN} and {CA} in {}", dir.display()))?;
+        Ok(Client::builder().token(token).tls_ca(ca))
+    }
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -54,10 +74,14 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Ends only if something fails.
 async fn serve(args: &Args, nodes: &mut Nodes) -> Result<()> {
-    let urls = nodes.urls();
+    let (urls, client) = (nodes.urls(), args.client()?);
     let prepare = async {
-        nodes::wait_ready(&urls).await;
-        sample::make_once(&urls, &args.data).await.context("cannot make the sample space")
+        while client.clone().check_ready(&urls).await.is_err() {
+            sleep(POLL_INTERVAL).await;
+        }
+        sample::make_once(client.connect(&urls).await?, &args.data)
+            .await
+            .context("cannot make the sample space")
     };
     let late =
         || format!("the nodes were not ready in {START_TIMEOUT:?}: see the logs in {}", args.data.display());
@@ -65,7 +89,22 @@ async fn serve(args: &Args, nodes: &mut Nodes) -> Result<()> {
         failure = nodes.first_exit() => return Err(failure),
         prepared = timeout(START_TIMEOUT, prepare) => prepared.with_context(late)??,
     };
-    println!("Tiergrid is ready.\n\n{nodes}\nTry:\n{}", sample::commands(&urls, has_sample));
+    println!("Tiergrid is ready.\n\n{nodes}\nThe console is at {}/console\n\nTry:", urls[0]);
+    if let Some(dir) = args.credentials() {
+        let quoted = |file| {
+            let path = std::path::absolute(dir.join(file))?;
+            anyhow::Ok(format!("'{}'", path.display().to_string().replace('\'', r"'\''")))
+        };
+        println!(
+            "  export TIERGRID_URL={} TIERGRID_TLS_CA={} TIERGRID_TOKEN_FILE={}",
+            urls[0],
+            quoted(CA)?,
+            quoted(ADMIN_TOKEN)?
+        );
+        println!("  tiergrid status");
+    }
+    let secure_curl = r#"curl --cacert "$TIERGRID_TLS_CA" --oauth2-bearer "$(cat "$TIERGRID_TOKEN_FILE")""#;
+    println!("{}", sample::commands(if args.secure { secure_curl } else { "curl" }, &urls, has_sample));
     println!("Ctrl-C stops all nodes. One that you kill is started again after a few seconds.");
     nodes.keep_running().await
 }

@@ -24,6 +24,8 @@ pub enum Exit {
     BadInput = 7,
     /// Replicas differ, or one is damaged.
     Inconsistent = 8,
+    /// The token is missing, unknown, or does not allow the call.
+    Denied = 9,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -49,6 +51,7 @@ impl Exit {
             .map(ErrorCode::status)
         {
             Some(400 | 413) => Self::BadInput,
+            Some(401 | 403) => Self::Denied,
             Some(404 | 410) => Self::NotFound,
             Some(409 | 412) => Self::Conflict,
             Some(429 | 503 | 507) => Self::Unavailable,

@@ -3,6 +3,7 @@
 mod backup;
 mod bench;
 mod common;
+mod credentials;
 mod cut_log;
 mod dev;
 mod entry;
@@ -11,6 +12,7 @@ mod export;
 mod fields;
 mod import;
 mod inspect;
+mod logs;
 mod node;
 mod placement;
 mod query;
@@ -29,7 +31,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 const EXIT_CODES: &str =
     "Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 conflict, 5 cluster unavailable,
-6 outcome unknown, 7 bad input, 8 replicas differ or are damaged.";
+6 outcome unknown, 7 bad input, 8 replicas differ or are damaged, 9 not allowed.";
 
 /// A replicated, tiered data grid for JSON documents.
 #[derive(Parser)]
@@ -48,6 +50,10 @@ enum Command {
     /// Check a node's settings
     #[command(subcommand)]
     Config(Box<node::Config>),
+    /// Make certificates, a cluster secret and a first token
+    Credentials(credentials::Args),
+    /// Succeed if a node can serve; it needs no token
+    Ready(common::Common),
     /// Show the nodes and the health of each space
     Status(status::Status),
     /// Create, list, describe, alter or drop spaces
@@ -115,6 +121,8 @@ impl Command {
             Self::Dev(args) => dev::run(args),
             Self::Node(flags) => node::run(*flags),
             Self::Config(command) => command.run(),
+            Self::Credentials(args) => args.run(),
+            Self::Ready(args) => block_on(args.check_ready()),
             Self::Status(args) => block_on(args.run()),
             Self::Space(args) => block_on(args.run()),
             Self::Type(args) => block_on(args.run()),

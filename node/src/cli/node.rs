@@ -1,14 +1,12 @@
 //! `tiergrid node` runs one node, and `tiergrid config check` says whether its settings would do.
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use tracing_subscriber::EnvFilter;
 
 use super::exit::Exit;
 use super::terminal::say;
-use crate::config::{Flags, NodeConfig};
+use crate::config::{Flags, LogFormat, NodeConfig};
 
 #[derive(clap::Subcommand)]
 pub enum Config {
@@ -47,11 +45,13 @@ impl Config {
 
 pub fn run(flags: Flags) -> Result<()> {
     let config = resolve(flags, Exit::Usage)?;
-    // openraft reports every failed call to a peer that is down. What matters of that is logged by us.
-    let filter =
-        EnvFilter::try_from_env("TIERGRID_LOG").unwrap_or_else(|_| "warn,tiergrid=info,openraft=off".into());
-    let logs =
-        tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
-    logs.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
-    crate::server::run(config)
+    let format = config.log_format;
+    super::logs::start(format);
+    let outcome = crate::server::run(config);
+    if let (Err(error), LogFormat::Json) = (&outcome, format) {
+        // In place of the usual last words, which are text.
+        tracing::error!(reason = format!("{error:#}"), "the node cannot go on");
+        std::process::exit(Exit::Failed as i32);
+    }
+    outcome
 }

@@ -161,7 +161,7 @@ impl Metrics {
         let mut client = self.common.connect_with(Client::builder().direct(false)).await?;
         if let Some(name) = &self.node {
             let node = find_node(client.cluster().await?.nodes, name)?;
-            client = Client::builder().direct(false).connect([node.url]).await?;
+            client = client.at_node(node.name.as_str()).await?;
         }
         let text = client.metrics().await?;
         let wanted = |line: &&str| {

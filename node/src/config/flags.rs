@@ -1,5 +1,6 @@
 //! The settings that have a flag, and how all sources come together.
 
+use std::net::ToSocketAddrs;
 use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,7 +11,14 @@ use tiergrid_api::{ByteSize, NodeName, Span};
 use tiergrid_store::{MemorySettings, OffHeapSettings};
 
 use super::values::{Address, Url, Zone};
-use super::{CpuList, NodeConfig, available_memory, default_memory, file};
+use super::{CpuList, LogFormat, NodeConfig, Port, SecurityConfig, TlsFiles};
+use super::{available_memory, default_memory, file};
+use crate::security::Credentials;
+
+const CLIENT_TIMEOUTS: std::ops::RangeInclusive<Duration> =
+    Duration::from_secs(1)..=Duration::from_secs(3600);
+/// By default a node takes one connection for so much of its memory.
+const MEMORY_PER_CONNECTION: u64 = 64 << 10;
 
 /// What one source states: the file, or the flags with their variables.
 #[derive(Default, Deserialize, clap::Args)]
@@ -61,6 +69,34 @@ pub(super) struct Stated {
     /// CPUs for worker threads, such as 0-3; given several times, threads take the lists in turn
     #[arg(long, env = "TIERGRID_THREAD_AFFINITY", value_name = "CPUS", value_delimiter = ';')]
     thread_affinity: Option<Vec<CpuList>>,
+    /// A TOML file of the tokens that clients must show
+    #[arg(long, env = "TIERGRID_TOKENS", value_name = "FILE")]
+    tokens: Option<PathBuf>,
+    /// A file with the secret that other nodes must know
+    #[arg(long, env = "TIERGRID_CLUSTER_SECRET", value_name = "FILE", hide_env_values = true)]
+    cluster_secret: Option<PathBuf>,
+    /// The node's certificate chain in PEM; with it, clients use https
+    #[arg(long, env = "TIERGRID_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key in PEM
+    #[arg(long, env = "TIERGRID_TLS_KEY", value_name = "FILE", hide_env_values = true)]
+    tls_key: Option<PathBuf>,
+    /// The authority of the nodes' certificates; with it, nodes use mutual TLS
+    #[arg(long, env = "TIERGRID_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// Listen beyond loopback even without credentials
+    #[arg(long, env = "TIERGRID_INSECURE", value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    insecure: Option<bool>,
+    /// How long a client may pause in sending a body or in reading a reply [default: 30s]
+    #[arg(long, env = "TIERGRID_CLIENT_TIMEOUT", value_name = "DURATION")]
+    client_timeout: Option<Span>,
+    /// How many clients' connections are open at once; more wait [default: 16 for each megabyte of --memory]
+    #[arg(long, env = "TIERGRID_MAX_CONNECTIONS", value_name = "COUNT")]
+    max_connections: Option<NonZeroUsize>,
+    /// How the log is written [default: text]
+    #[arg(long, env = "TIERGRID_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
     #[arg(skip)]
     memory: MemorySettings,
     #[arg(skip)]
@@ -95,7 +131,10 @@ impl Flags {
         let listener =
             |stated: Option<Address>, default: &str| stated.map_or(default.to_owned(), String::from);
         let move_rate = flags.move_rate.or(file.move_rate).unwrap_or(ByteSize(256 << 20));
-        Ok(NodeConfig {
+        let client_timeout =
+            flags.client_timeout.or(file.client_timeout).map_or(Duration::from_secs(30), Into::into);
+        ensure!(CLIENT_TIMEOUTS.contains(&client_timeout), "--client-timeout must be from 1s to 1h");
+        let config = NodeConfig {
             name: flags
                 .name
                 .or(file.name)
@@ -122,6 +161,29 @@ impl Flags {
                 .map_or(Duration::from_secs(300), Into::into),
             moves: flags.moves.or(file.moves).unwrap_or(const { NonZeroUsize::new(4).unwrap() }),
             move_rate: NonZeroU64::new(move_rate.0).context("--move-rate must be more than 0")?,
-        })
+            security: SecurityConfig {
+                tokens: flags.tokens.or(file.tokens),
+                cluster_secret: flags.cluster_secret.or(file.cluster_secret),
+                tls: TlsFiles::of(
+                    flags.tls_cert.or(file.tls_cert),
+                    flags.tls_key.or(file.tls_key),
+                    flags.tls_ca.or(file.tls_ca),
+                )?,
+                insecure: flags.insecure.or(file.insecure).unwrap_or(false),
+            },
+            client_timeout,
+            max_connections: flags
+                .max_connections
+                .or(file.max_connections)
+                .map_or((size.0 / MEMORY_PER_CONNECTION) as usize, NonZeroUsize::get),
+            log_format: flags.log_format.or(file.log_format).unwrap_or_default(),
+        };
+        // A name that does not resolve here is checked when it is bound.
+        for (port, address) in [(Port::Clients, &config.listen), (Port::Peers, &config.peer_listen)] {
+            let mut addresses = address.to_socket_addrs().into_iter().flatten();
+            addresses.try_for_each(|address| config.security.check_exposure(port, address))?;
+        }
+        Credentials::load(&config.security)?;
+        Ok(config)
     }
 }

@@ -3,6 +3,7 @@
 mod cpus;
 mod file;
 mod flags;
+mod security;
 mod values;
 
 use std::num::{NonZeroU64, NonZeroUsize};
@@ -14,6 +15,16 @@ use tiergrid_store::{MemorySettings, OffHeapSettings};
 
 pub use self::cpus::CpuList;
 pub use self::flags::Flags;
+pub use self::security::{Port, SecurityConfig, TlsFiles, is_loopback};
+
+/// How a node writes its log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
 
 /// Everything that a node is started with.
 #[derive(Clone, Debug)]
@@ -35,6 +46,10 @@ pub struct NodeConfig {
     pub replace_after: Duration,
     pub moves: NonZeroUsize,
     pub move_rate: NonZeroU64,
+    pub security: SecurityConfig,
+    pub client_timeout: Duration,
+    pub max_connections: usize,
+    pub log_format: LogFormat,
 }
 
 /// The least limit of the process's cgroup and those above it, in either version of cgroups.

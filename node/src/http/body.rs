@@ -2,20 +2,20 @@
 
 use std::time::Duration;
 
-use actix_web::HttpRequest;
-use actix_web::dev::Payload;
+use actix_web::dev::{Payload, RequestHead};
 use actix_web::http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
 use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
 use tiergrid_api::{ByteSize, ErrorCode, Problem};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 
-use crate::grid::{Grid, Reservation};
+use super::worker::Site;
+use crate::grid::Reservation;
 
 /// The limit of a body that holds settings or a declaration.
 pub const SETTINGS_BYTES_MAX: usize = 4 << 20;
-/// A client that sends nothing for this long loses its request, and the memory that it was promised.
-const SILENCE_MAX: Duration = Duration::from_secs(30);
+/// A client that falls behind this pace by the client timeout loses its request, and the memory that it was promised.
+const BYTES_PER_SECOND_MIN: u64 = 16 << 10;
 
 /// A body is in memory this many times: as it came, as commands, in the log and in the store's batch.
 const COPIES: usize = 4;
@@ -27,8 +27,8 @@ pub struct Body {
 }
 
 pub async fn read(
-    grid: &Grid,
-    head: &HttpRequest,
+    site: &Site,
+    head: &RequestHead,
     payload: &mut Payload,
     limit: usize,
     deadline: Instant,
@@ -48,14 +48,19 @@ pub async fn read(
     if stated.is_some_and(|length| length > limit) {
         return Err(too_large());
     }
-    let mut reservation = grid.requests.reserve(COPIES * stated.unwrap_or_default(), deadline).await?;
+    let mut reservation = site.grid.requests.reserve(COPIES * stated.unwrap_or_default(), deadline).await?;
     let mut bytes = BytesMut::with_capacity(stated.unwrap_or_default());
+    let mut due = Instant::now() + site.client_timeout;
     while stated != Some(bytes.len()) {
-        let chunk = match timeout(SILENCE_MAX, payload.next()).await {
+        let chunk = match timeout_at(due, payload.next()).await {
             Ok(None) => break,
             Ok(Some(chunk)) => chunk
                 .map_err(|error| Problem::invalid(format!("the body was not received whole: {error}")))?,
-            Err(_) => return Err(Problem::invalid("the body stopped arriving: send it without long pauses")),
+            Err(_) => {
+                return Err(Problem::invalid(
+                    "the body arrived too slowly: send it without long pauses, or less of it at a time",
+                ));
+            }
         };
         if bytes.len() + chunk.len() > limit {
             return Err(too_large());
@@ -64,6 +69,10 @@ pub async fn read(
             reservation.grow(COPIES * chunk.len())?;
         }
         bytes.extend_from_slice(&chunk);
+        if stated != Some(bytes.len()) {
+            let earned = Duration::from_micros(chunk.len() as u64 * 1_000_000 / BYTES_PER_SECOND_MIN);
+            due = (due + earned).min(Instant::now() + site.client_timeout);
+        }
     }
     Ok(Body { bytes: bytes.freeze(), _reservation: reservation })
 }

@@ -1,8 +1,9 @@
 //! Health, and the calls that look at or move nodes and replicas.
 
 use actix_web::http::StatusCode;
+use actix_web::http::header::{HeaderName, HeaderValue};
 use tiergrid_api::json::{excerpt, parse_body};
-use tiergrid_api::{ErrorCode, NodeName, PartitionId, Problem, SpaceName};
+use tiergrid_api::{ErrorCode, NodeName, PartitionId, Problem, SpaceName, headers};
 
 use super::body::SETTINGS_BYTES_MAX;
 use super::reply::{self, Reply};
@@ -11,7 +12,12 @@ use crate::grid::request_id;
 
 pub async fn health(mut request: Request<'_>) -> Reply {
     request.accept(&[])?;
-    Ok(reply::raw(StatusCode::OK, r#"{"status":"alive"}"#))
+    let mut response = reply::raw(StatusCode::OK, r#"{"status":"alive"}"#);
+    if let Some(id) = request.grid.cluster.transport().identity().cluster.get() {
+        let id = HeaderValue::try_from(id.to_string()).expect("an id suits a header");
+        response.headers_mut().insert(const { HeaderName::from_static(headers::CLUSTER) }, id);
+    }
+    Ok(response)
 }
 
 pub async fn readiness(mut request: Request<'_>) -> Reply {

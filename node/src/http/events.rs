@@ -44,10 +44,16 @@ pub async fn subscribe(mut request: Request<'_>, path: &TypePath) -> Reply {
         .subscribe(path, request.param(ROUTING)?, filter, last_event_id, request.patience()?)
         .await?;
     let opening = heartbeat(subscription.position());
-    let rest = stream::unfold(Some(subscription), async |subscription| {
-        let mut subscription = subscription?;
-        Some(match next_blocks(&mut subscription).await {
-            Ok(blocks) => (blocks, Some(subscription)),
+    let revoked = Box::pin(request.caller.loses(path.space.clone(), &request.site.credentials));
+    let rest = stream::unfold(Some((subscription, revoked)), async |state| {
+        let (mut subscription, mut revoked) = state?;
+        let next = tokio::select! {
+            biased;
+            problem = &mut revoked => Err(problem),
+            blocks = next_blocks(&mut subscription) => blocks,
+        };
+        Some(match next {
+            Ok(blocks) => (blocks, Some((subscription, revoked))),
             Err(problem) => (failure(&problem), None),
         })
     });

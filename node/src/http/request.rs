@@ -5,8 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_web::HttpRequest;
-use actix_web::dev::Payload;
+use actix_web::dev::{Payload, RequestHead};
 use actix_web::http::header::{HeaderName, IF_MATCH, IF_NONE_MATCH};
 use percent_encoding::percent_decode_str;
 use tiergrid_api::json::{excerpt, unknown_name};
@@ -16,6 +15,8 @@ use tokio::time::Instant;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::body::{self, Body};
+use super::caller::Caller;
+use super::worker::Site;
 use crate::grid::{Grid, Patience, Repeatable};
 
 pub const CONSISTENCY: &str = "consistency";
@@ -26,8 +27,10 @@ const TIMEOUT: &str = "timeout";
 
 pub struct Request<'a> {
     pub grid: &'a Arc<Grid>,
-    head: &'a HttpRequest,
-    payload: Payload,
+    pub site: &'a Site,
+    pub caller: Caller<'a>,
+    head: &'a RequestHead,
+    payload: &'a mut Payload,
     params: Vec<(Cow<'a, str>, Cow<'a, str>)>,
     timeout: Duration,
 }
@@ -47,27 +50,27 @@ pub fn name<T: FromStr<Err = Problem>>(segment: &str) -> Result<T, Problem> {
     decode("path segment", segment)?.parse()
 }
 
-impl<'a> Request<'a> {
-    pub fn new(grid: &'a Arc<Grid>, head: &'a HttpRequest, payload: Payload) -> Self {
-        Self { grid, head, payload, params: Vec::new(), timeout: TIMEOUT_DEFAULT }
+/// `HEAD` counts as `GET`; the server leaves the body out.
+pub fn method(head: &RequestHead) -> &str {
+    match head.method.as_str() {
+        "HEAD" => "GET",
+        other => other,
     }
+}
 
-    /// `HEAD` counts as `GET`; the server leaves the body out.
-    pub fn method(&self) -> &'a str {
-        match self.head.method().as_str() {
-            "HEAD" => "GET",
-            other => other,
-        }
+impl<'a> Request<'a> {
+    pub fn new(site: &'a Site, caller: Caller<'a>, head: &'a RequestHead, payload: &'a mut Payload) -> Self {
+        Self { grid: &site.grid, site, caller, head, payload, params: Vec::new(), timeout: TIMEOUT_DEFAULT }
     }
 
     /// The path as it was sent.
     pub fn path(&self) -> &'a str {
-        self.head.uri().path()
+        self.head.uri.path()
     }
 
     /// Reads the parameters, which may be `timeout` and those named.
     pub fn accept(&mut self, known: &[&str]) -> Result<(), Problem> {
-        for pair in self.head.query_string().split('&').filter(|pair| !pair.is_empty()) {
+        for pair in self.head.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let name = decode("parameter", name)?;
             let value = match value.contains('+') {
@@ -172,12 +175,13 @@ impl<'a> Request<'a> {
         let Some(key) = self.idempotency_key()? else { return Ok(None) };
         let mut params: Vec<_> = self.params.iter().filter(|(name, _)| name != TIMEOUT).collect();
         params.sort();
-        let head = tiergrid_api::codec::encode(&(self.method(), self.path(), params, self.precondition()?));
+        let head =
+            tiergrid_api::codec::encode(&(method(self.head), self.path(), params, self.precondition()?));
         Ok(Some(Repeatable { key, request: xxh3_64_with_seed(body, xxh3_64(&head)) }))
     }
 
     pub async fn body(&mut self, limit: usize) -> Result<Body, Problem> {
         let deadline = self.deadline();
-        body::read(self.grid, self.head, &mut self.payload, limit, deadline).await
+        body::read(self.site, self.head, self.payload, limit, deadline).await
     }
 }

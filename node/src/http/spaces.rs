@@ -10,6 +10,7 @@ use super::body::SETTINGS_BYTES_MAX;
 use super::reply::{self, Reply};
 use super::request::{CONSISTENCY, Request};
 use crate::grid::{TypePath, request_id};
+use crate::security::Role;
 
 /// A [`SpaceView`](tiergrid_api::SpaceView).
 #[derive(Serialize)]
@@ -30,7 +31,9 @@ pub async fn list(mut request: Request<'_>) -> Reply {
     }
     request.accept(&[])?;
     let metadata = request.grid.cluster.freshest(request.deadline()).await?;
-    reply::ok(&List { spaces: metadata.spaces.values().map(|space| described(space)).collect() })
+    let visible =
+        metadata.spaces.values().filter(|space| request.caller.may(Role::Read, &space.name).is_ok());
+    reply::ok(&List { spaces: visible.map(|space| described(space)).collect() })
 }
 
 pub async fn describe(mut request: Request<'_>, name: SpaceName) -> Reply {

@@ -13,6 +13,7 @@ use super::envelope::{write_array, write_json, write_parts};
 use super::reply::{self, EntryHeaders, Reply};
 use super::request::Request;
 use crate::grid::{EntryWrite, Routed, of_operation};
+use crate::security::Role;
 
 fn entry_write(operation: TransactionOperation) -> Result<(TypeName, EntryWrite), Problem> {
     let TransactionOperation {
@@ -79,8 +80,14 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
     let body = request.body(BODY_BYTES_MAX).await?;
     let (grid, json) = (request.grid, body.bytes.clone());
     let writes = grid.digest_body(json.len(), move || parse(&json)).await?;
+    let may_write = request.caller.may(Role::Write, &space);
+    // A reader's key is not kept: it would take room on the disks, and could be one that a writer is to use.
+    let repeatable = request.repeatable(&body.bytes)?.filter(|_| may_write.is_ok());
+    if writes.iter().any(|(_, write)| !matches!(write.action, Action::Get | Action::Check)) {
+        may_write?;
+    }
     let Routed { value: results, served_by } =
-        grid.transact(&space, &writes, request.repeatable(&body.bytes)?, request.patience()?).await?;
+        grid.transact(&space, &writes, repeatable, request.patience()?).await?;
     let mut out = br#"{"results":"#.to_vec();
     write_array(&mut out, results, |out, (key, outcome)| match outcome {
         Some(outcome) => write_parts(out, &key, outcome.version, outcome.document.as_deref()),

@@ -1,5 +1,100 @@
-//! Who may talk to a node.
+//! Who may talk to a node: its tokens, its cluster's secret and its certificates, as their files have them now.
+//!
+//! No type here can print a secret, and no error quotes a file's contents.
 
+mod files;
+mod reload;
 mod role;
+mod tls;
+mod tokens;
 
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use tiergrid_cluster::replication::{ClusterSecret, Trust};
+use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
+
+pub use self::files::{read, read_text, unusable};
+use self::reload::Fingerprint;
 pub use self::role::{Access, Role};
+pub use self::tokens::{Token, Tokens};
+use crate::config::SecurityConfig;
+
+/// Files that are loaded together, or not at all.
+#[derive(Clone, Copy, Debug)]
+enum Part {
+    Tokens,
+    ClusterSecret,
+    Certificates,
+}
+
+impl Part {
+    const ALL: [Self; 3] = [Self::Tokens, Self::ClusterSecret, Self::Certificates];
+
+    fn files(self, config: &SecurityConfig) -> Vec<&Path> {
+        match self {
+            Self::Tokens => config.tokens.as_deref().into_iter().collect(),
+            Self::ClusterSecret => config.cluster_secret.as_deref().into_iter().collect(),
+            Self::Certificates => {
+                let files =
+                    config.tls.iter().flat_map(|tls| [Some(&*tls.cert), Some(&tls.key), tls.ca.as_deref()]);
+                files.flatten().collect()
+            }
+        }
+    }
+}
+
+/// What is in force. Whatever a node starts with, it never runs without.
+pub struct Credentials {
+    config: SecurityConfig,
+    /// Each part's files before they were first loaded.
+    first: [Fingerprint; 3],
+    pub tokens: watch::Sender<Option<Tokens>>,
+    pub https: watch::Sender<Option<TlsAcceptor>>,
+    pub peers: watch::Sender<Trust>,
+}
+
+impl Credentials {
+    pub fn load(config: &SecurityConfig) -> Result<Self> {
+        let credentials = Self {
+            config: config.clone(),
+            first: Part::ALL.map(|part| Fingerprint::of(&part.files(config))),
+            tokens: watch::Sender::default(),
+            https: watch::Sender::default(),
+            peers: watch::Sender::default(),
+        };
+        Part::ALL.into_iter().try_for_each(|part| credentials.load_part(part))?;
+        Ok(credentials)
+    }
+
+    fn load_part(&self, part: Part) -> Result<()> {
+        match (part, &self.config) {
+            (Part::Tokens, SecurityConfig { tokens: Some(path), .. }) => {
+                let tokens = read_text(path).and_then(|text| Tokens::parse(&text));
+                self.tokens.send_replace(Some(tokens.with_context(|| unusable("--tokens", path))?));
+            }
+            (Part::ClusterSecret, SecurityConfig { cluster_secret: Some(path), .. }) => {
+                let secrets = cluster_secrets(path).with_context(|| unusable("--cluster-secret", path))?;
+                self.peers.send_modify(|trust| trust.secrets = secrets);
+            }
+            (Part::Certificates, SecurityConfig { tls: Some(files), .. }) => {
+                let (https, peers) = tls::load(files)?;
+                self.https.send_replace(Some(https));
+                self.peers.send_modify(|trust| trust.tls = peers);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// One secret a line.
+fn cluster_secrets(path: &Path) -> Result<Vec<ClusterSecret>> {
+    let text = read_text(path)?;
+    let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+    let secrets = lines.map(|line| files::check_secret(line).map(|()| ClusterSecret::new(line.as_bytes())));
+    let secrets = secrets.collect::<Result<Vec<_>>>()?;
+    anyhow::ensure!(!secrets.is_empty(), "it is empty: `tiergrid credentials` makes a secret");
+    Ok(secrets)
+}

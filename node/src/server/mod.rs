@@ -15,20 +15,32 @@ use tiergrid_cluster::coordinator::{Cluster, ClusterConfig, NodeFile, NodeInfo, 
 use tiergrid_cluster::replication::{Identity, ReplicationLimits, Replicator, Transport};
 use tiergrid_store::Engine;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::info;
+use tracing::{info, warn};
 
 use self::data_dir::DataDir;
-use crate::config::NodeConfig;
+use crate::config::{NodeConfig, Port, SecurityConfig, is_loopback};
 use crate::grid::Grid;
 use crate::host::Host;
 use crate::http;
+use crate::security::Credentials;
 
 /// A restart applies at most about this much log again.
 const UNFLUSHED_BYTES_MAX: u64 = 256 << 20;
 
-fn bind(address: &str, flag: &str) -> anyhow::Result<TcpListener> {
-    TcpListener::bind(address)
-        .with_context(|| format!("cannot listen on {address}: free the port, or choose another {flag}"))
+fn bind(address: &str, port: Port, security: &SecurityConfig) -> anyhow::Result<TcpListener> {
+    let flag = port.flag();
+    let listener = TcpListener::bind(address)
+        .with_context(|| format!("cannot listen on {address}: free the port, or choose another {flag}"))?;
+    let bound = listener.local_addr()?;
+    security.check_exposure(port, bound)?;
+    match (is_loopback(bound), security.asks_credentials(port), security.encrypts(port)) {
+        (false, false, _) => {
+            warn!(flag, address, "anyone who reaches this port can read and change all data")
+        }
+        (false, true, false) => warn!(flag, address, "this port has no TLS, so the network must be trusted"),
+        _ => {}
+    }
+    Ok(listener)
 }
 
 /// Where others reach a listener, if the operator does not say.
@@ -55,19 +67,23 @@ pub fn run(config: NodeConfig) -> anyhow::Result<()> {
 /// Every replica keeps a few files open, and the usual soft limit of 1,024 is soon reached.
 fn raise_file_limit() {
     if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
-        tracing::warn!(%error, "the limit on open files could not be raised");
+        warn!(%error, "the limit on open files could not be raised");
     }
 }
 
 async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (hangup, security) = (signal(SignalKind::hangup())?, &config.security);
+    let credentials = Arc::new(Credentials::load(security)?);
+    actix::spawn(credentials.clone().keep_current(hangup));
+    let scheme = if security.encrypts(Port::Clients) { "https" } else { "http" };
     let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
     let engine = Engine::with(config.memory.clone(), config.off_heap.clone())?;
     let log_memory = engine.budget().redo_log;
     let mut data = DataDir::open(&config.data, &config.name, log_memory / 2)?;
     engine.disks().set_home(&data.path)?;
     let (listener, peer_listener) =
-        (bind(&config.listen, "--listen")?, bind(&config.peer_listen, "--peer-listen")?);
+        (bind(&config.listen, Port::Clients, security)?, bind(&config.peer_listen, Port::Peers, security)?);
     let (address, peer_address) = (listener.local_addr()?, peer_listener.local_addr()?);
     let me = NodeInfo {
         id: data.node.id,
@@ -75,7 +91,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         url: config
             .advertise
             .clone()
-            .unwrap_or_else(|| format!("http://{}", reachable(&config.listen, address))),
+            .unwrap_or_else(|| format!("{scheme}://{}", reachable(&config.listen, address))),
         peer: config.peer_advertise.clone().unwrap_or_else(|| reachable(&config.peer_listen, peer_address)),
         zone: config.zone.clone(),
         data: data.path.clone(),
@@ -95,7 +111,9 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         retained_bytes: config.log_retention.0,
         snapshot_rate: config.move_rate,
     };
-    let replicator = Replicator::new(Transport::start(identity, peer_listener, threads.clone())?, limits);
+    let transport =
+        Transport::start_trusting(identity, peer_listener, threads.clone(), credentials.peers.subscribe())?;
+    let replicator = Replicator::new(transport, limits);
     let cluster_config = ClusterConfig {
         node: me,
         join: config.join.clone(),
@@ -112,7 +130,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let host = Host::start(&config, cluster.clone(), replicator, data.log.clone(), engine.clone(), arbiters)?;
     let grid = Grid::start(cluster.clone(), host.clone(), engine.budget().requests);
     monitor::start(engine, grid.clone())?;
-    let server = http::serve(grid, listener, cores)?;
+    let server = http::serve(grid, &config, credentials, listener, cores)?;
     let http = server.handle();
     actix::spawn(server);
     info!(node = %config.name, url = cluster.me().url, peer = cluster.me().peer, memory = %config.memory.size, "listening");

@@ -33,13 +33,19 @@ fn dev(dir: &Path, port: u16) -> Command {
     command
 }
 
-async fn start(dir: &Path, port: u16) -> (Process, Http) {
-    let mut process = Process::spawn(&mut dev(dir, port), &dir.join(port.to_string()));
+/// Gives what it has printed.
+async fn wait_ready(process: &mut Process) -> String {
     wait_until("dev is ready", async || {
         assert!(process.status().is_none(), "{}", process.stderr());
         process.stdout().contains("Ctrl-C")
     })
     .await;
+    process.stdout()
+}
+
+async fn start(dir: &Path, port: u16) -> (Process, Http) {
+    let mut process = Process::spawn(&mut dev(dir, port), &dir.join(port.to_string()));
+    wait_ready(&mut process).await;
     (process, Http::new(format!("http://127.0.0.1:{port}")))
 }
 
@@ -99,4 +105,20 @@ async fn a_taken_port_is_named() {
         .await
         .fails_with(&[&format!("127.0.0.1:{}", port + 1), "--port"]);
     assert!(!dir.path().join("tiergrid-data").exists());
+}
+
+#[tokio::test]
+async fn a_secure_cluster_prints_commands_that_get_in() {
+    let (room, port) = (Cluster::builder().prepare(0).await, free_ports());
+    let mut process =
+        Process::spawn(dev(room.dir(), port).args(["--secure", "--nodes", "2"]), &room.dir().join("dev"));
+    let printed = wait_ready(&mut process).await;
+    let commands =
+        printed.lines().filter(|line| line.starts_with("  curl ") || line.starts_with("  export "));
+    let script = commands.collect::<Vec<_>>().join("\n").replace("curl ", "curl -sS --fail --noproxy '*' ");
+    assert!(Process::run(Command::new("sh").args(["-ec", &script])).await.ok().contains("coordinator"));
+
+    let url = format!("localhost:{port}");
+    let mut status = tiergrid(["status", "--url", &url, "--tls-ca", "tiergrid-data/credentials/ca.pem"]);
+    Process::run(status.current_dir(room.dir())).await.fails_with(&["token"]);
 }

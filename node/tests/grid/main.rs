@@ -19,6 +19,7 @@ mod paths;
 mod queries;
 mod refusals;
 mod repair;
+mod security;
 mod settings;
 mod spaces;
 mod takes;

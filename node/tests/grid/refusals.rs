@@ -67,7 +67,7 @@ async fn limits_hold_exactly() {
     {
         let mut socket = tokio::net::TcpStream::connect(backup.address()).await.unwrap();
         let head = format!(
-            "{} HTTP/1.1\r\nhost: test\r\ncontent-length: {length}\r\n\r\n",
+            "{} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {length}\r\n\r\n",
             request.replace("{T}", T)
         );
         socket.write_all(head.as_bytes()).await.unwrap();

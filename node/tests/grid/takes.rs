@@ -111,7 +111,8 @@ async fn a_waiting_take_whose_connection_dropped_takes_nothing() {
     let cluster = queue(1, 0).await;
     let body = json!({"limit": 5, "wait": "50s"}).to_string();
     let mut connection = tokio::net::TcpStream::connect(cluster[0].address()).await.unwrap();
-    let request = format!("POST {TAKE} HTTP/1.1\r\nhost: t\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+    let request =
+        format!("POST {TAKE} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {}\r\n\r\n{body}", body.len());
     connection.write_all(request.as_bytes()).await.unwrap();
     cluster[0].post(TAKE, json!({"wait": "200ms"})).await.ok();
     // The node cannot tell this from a close, and its own close shows that it has noticed.

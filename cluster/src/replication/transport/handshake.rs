@@ -1,19 +1,22 @@
 //! The first words on a connection: who is calling, and whether it may.
+//!
+//! A node says who it is, and takes frames of more than a few kilobytes, only after the other has shown the
+//! credentials that its [`Trust`](super::Trust) asks for.
 
 use std::io;
 use std::sync::OnceLock;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::NodeName;
-use tiergrid_api::codec::{self, Json};
-use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
-use super::frame::{self, CallId, Kind, Reader};
-use super::{CallError, Context};
+use super::connection::{Connection, Word, denied};
+use super::frame::PAYLOAD_BYTES_MAX;
+use super::{CallError, Context, challenge};
 use crate::{ClusterId, NodeId};
+
+/// The longest call of a node that has no cluster yet, and so can only ask to join.
+const NEWCOMER_BYTES_MAX: usize = 64 << 10;
 
 /// Who a node is.
 #[derive(Debug)]
@@ -30,9 +33,9 @@ pub struct Identity {
     pub cluster: OnceLock<ClusterId>,
 }
 
-/// Both sides send this. It is JSON, so that later releases can add to it.
+/// Both sides send this.
 #[derive(Serialize, Deserialize)]
-struct Hello {
+pub(super) struct Hello {
     node: NodeId,
     name: NodeName,
     address: String,
@@ -41,31 +44,23 @@ struct Hello {
     refusal: Option<String>,
 }
 
-pub(super) struct Connection {
-    pub reader: Reader<OwnedReadHalf>,
-    pub writer: OwnedWriteHalf,
-}
-
-impl Connection {
-    fn new(stream: TcpStream) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        let (reader, writer) = stream.into_split();
-        Ok(Self { reader: Reader::new(reader), writer })
-    }
-
-    async fn greet(&mut self, me: &Identity, refusal: Option<String>) -> io::Result<()> {
+impl Hello {
+    fn of(me: &Identity, refusal: Option<String>) -> Word {
         let cluster = me.cluster.get().copied();
-        let hello =
-            Hello { node: me.node, name: me.name.clone(), address: me.address.clone(), cluster, refusal };
-        let mut out = Vec::new();
-        assert!(frame::write(&mut out, Kind::Handshake, CallId::default(), &Json(hello)));
-        self.writer.write_all(&out).await
+        Word::Hello(Self {
+            node: me.node,
+            name: me.name.clone(),
+            address: me.address.clone(),
+            cluster,
+            refusal,
+        })
     }
 
-    async fn hear<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let Json(hello) = codec::decode(&self.reader.next().await?.payload)?;
-        self.reader.payload_max = frame::PAYLOAD_BYTES_MAX;
-        Ok(hello)
+    fn expected(word: Word) -> io::Result<Self> {
+        match word {
+            Word::Hello(hello) => Ok(hello),
+            _ => Err(io::Error::new(io::ErrorKind::InvalidData, "the peer did not say who it is")),
+        }
     }
 }
 
@@ -85,12 +80,21 @@ pub(super) async fn connect(
     expected: Option<NodeId>,
 ) -> Result<Connection, CallError> {
     let introduce = async {
-        let mut connection = Connection::new(TcpStream::connect(address).await?)?;
-        connection.greet(&context.identity, None).await?;
-        io::Result::Ok((connection.hear::<Hello>().await?, connection))
+        let trust = context.trust.borrow().clone();
+        let mut connection = Connection::open(address, trust.tls.as_ref()).await?;
+        let hello = Hello::of(&context.identity, None);
+        match trust.secrets.first() {
+            Some(secret) => challenge::prove(&mut connection, secret, hello).await?,
+            None => connection.say([hello]).await?,
+        }
+        io::Result::Ok((Hello::expected(connection.hear().await?)?, connection))
     };
-    let (mut other, connection) =
-        introduce.await.map_err(|error| CallError::NotSent(format!("{address}: {error}")))?;
+    // Never `Refused`, on which a member gives up: whoever is at an address must not be able to stop a node.
+    let (mut other, mut connection) = introduce.await.map_err(|error| {
+        context.report(address, &error, "a peer could not be called");
+        CallError::NotSent(format!("{address}: {error}"))
+    })?;
+    connection.reader.payload_max = PAYLOAD_BYTES_MAX;
     if expected.is_some_and(|node| node != other.node) {
         return Err(CallError::NotSent(format!("{address} now belongs to another node, {}", other.name)));
     }
@@ -106,8 +110,9 @@ pub(super) async fn connect(
 
 /// Answers a caller. Also gives its id if it is a member of this node's cluster.
 pub(super) async fn accept(context: &Context, stream: TcpStream) -> io::Result<(Connection, Option<NodeId>)> {
-    let mut connection = Connection::new(stream)?;
-    let other: Hello = connection.hear().await?;
+    let trust = context.trust.borrow().clone();
+    let mut connection = Connection::accept(stream, trust.tls.as_ref()).await?;
+    let other = Hello::expected(challenge::demand(&mut connection, &trust.secrets).await?)?;
     let me = &context.identity;
     let refusal = match (other.cluster, me.cluster.get()) {
         (Some(theirs), Some(ours)) if theirs != *ours => Some(format!(
@@ -122,9 +127,11 @@ pub(super) async fn accept(context: &Context, stream: TcpStream) -> io::Result<(
         )),
         _ => None,
     };
-    connection.greet(me, refusal.clone()).await?;
-    match refusal {
-        Some(refusal) => Err(io::Error::new(io::ErrorKind::PermissionDenied, refusal)),
-        None => Ok((connection, Some(other.node).filter(|_| recognize(context, other)))),
+    connection.say([Hello::of(me, refusal.clone())]).await?;
+    if let Some(refusal) = refusal {
+        return Err(denied(refusal));
     }
+    let member = Some(other.node).filter(|_| recognize(context, other));
+    connection.reader.payload_max = if member.is_some() { PAYLOAD_BYTES_MAX } else { NEWCOMER_BYTES_MAX };
+    Ok((connection, member))
 }

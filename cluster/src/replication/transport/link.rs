@@ -18,9 +18,9 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::debug;
 
+use super::connection::Connection;
 use super::frame::{self, CallId, Kind};
-use super::handshake::{self, Connection};
-use super::{CallError, Context, Lane, Service};
+use super::{CallError, Context, Lane, Service, handshake};
 use crate::NodeId;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -136,12 +136,17 @@ impl Link {
             Target::Node(node) => (self.context.directory.address_of(*node), Some(*node)),
         };
         let address = address.ok_or_else(|| CallError::NotSent("the peer's address is not known".into()))?;
-        let attempt = timeout(CONNECT_TIMEOUT, handshake::connect(&self.context, &address, expected)).await;
+        let limit = {
+            let trust = self.context.trust.borrow();
+            // Twice the round trips, and public-key arithmetic on both sides.
+            CONNECT_TIMEOUT * if trust.tls.is_some() || !trust.secrets.is_empty() { 2 } else { 1 }
+        };
+        let attempt = timeout(limit, handshake::connect(&self.context, &address, expected)).await;
         attempt.unwrap_or_else(|_| Err(CallError::NotSent(format!("{address} does not answer"))))
     }
 
     /// Returns `Ok` only once the link is idle and marked as not running.
-    async fn converse(&self, Connection { mut reader, mut writer }: Connection) -> io::Result<()> {
+    async fn converse(&self, Connection { mut reader, mut writer, .. }: Connection) -> io::Result<()> {
         let write = async {
             let mut buffer = Vec::new();
             loop {
@@ -158,6 +163,7 @@ impl Link {
                         self.state.lock().silent_checks = 0;
                     }
                 }
+                writer.flush().await?;
                 frame::recycle(&mut buffer);
                 self.queued.notified().await;
             }

@@ -1,5 +1,6 @@
 //! The answering end of connections.
 
+use std::collections::VecDeque;
 use std::io;
 use std::mem;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,18 +11,22 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
-use tracing::{debug, warn};
+use tracing::warn;
 
+use super::connection::Connection;
 use super::frame::{self, CallId, Frame, Kind};
-use super::handshake::{self, Connection};
-use super::{Context, Service};
+use super::{Context, Service, handshake};
 
 const CONNECTIONS_MAX: usize = 8192;
+/// One more ends the oldest, so that strangers who say nothing take little memory and keep no peer out.
+const HANDSHAKES_MAX: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Callers close a connection that they do not use well before this.
 const SILENCE_MAX: Duration = Duration::from_secs(90);
+/// The same for a node without a cluster, which makes one call on a connection.
+const NEWCOMER_SILENCE_MAX: Duration = Duration::from_secs(10);
 /// While this much waits to be written, no more calls are read.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
 
@@ -35,6 +40,7 @@ pub(super) fn start(context: &Arc<Context>, listener: std::net::TcpListener) -> 
 
 async fn accept_all(context: Arc<Context>, listener: TcpListener) {
     let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+    let mut handshakes = VecDeque::<oneshot::Sender<()>>::new();
     for number in 0.. {
         let slot = slots.clone().acquire_owned().await;
         // The stream is taken off this runtime, so that the one that serves it also polls it.
@@ -47,16 +53,17 @@ async fn accept_all(context: Arc<Context>, listener: TcpListener) {
                     continue;
                 }
             };
+        handshakes.retain(|handshake| !handshake.is_closed());
+        if handshakes.len() == HANDSHAKES_MAX {
+            handshakes.pop_front();
+        }
+        let (place, displaced) = oneshot::channel();
+        handshakes.push_back(place);
         let served = context.clone();
         context.threads.runtime(number).spawn(async move {
             let _slot = slot;
-            let Err(error) = serve(&served, stream).await;
-            match error.kind() {
-                io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidData | io::ErrorKind::Unsupported => {
-                    warn!(%from, %error, "peer refused");
-                }
-                _ => debug!(%from, %error, "peer connection ended"),
-            }
+            let Err(error) = serve(&served, stream, displaced).await;
+            served.report(&from.to_string(), &error, "peer refused");
         });
     }
 }
@@ -68,11 +75,18 @@ struct Outbox {
     written: Notify,
 }
 
-async fn serve(context: &Context, stream: std::net::TcpStream) -> io::Result<std::convert::Infallible> {
-    let accepted =
-        timeout(HANDSHAKE_TIMEOUT, handshake::accept(context, TcpStream::from_std(stream)?)).await??;
-    let (Connection { mut reader, mut writer }, member) = accepted;
+async fn serve(
+    context: &Context,
+    stream: std::net::TcpStream,
+    displaced: oneshot::Receiver<()>,
+) -> io::Result<std::convert::Infallible> {
+    let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::accept(context, TcpStream::from_std(stream)?));
+    let (Connection { mut reader, mut writer, .. }, member) = tokio::select! {
+        accepted = greeted => accepted??,
+        _ = displaced => return Err(io::Error::other("too many handshakes are under way")),
+    };
     let outbox = Arc::new(Outbox::default());
+    let queued_max = if member.is_some() { QUEUED_BYTES_MAX } else { reader.payload_max };
     let heard = AtomicBool::new(true);
     let read = async {
         loop {
@@ -82,7 +96,7 @@ async fn serve(context: &Context, stream: std::net::TcpStream) -> io::Result<std
                 return Err(io::Error::other("the peer is no longer a member"));
             }
             dispatch(context, member.is_some(), frame, &outbox);
-            while outbox.frames.lock().len() > QUEUED_BYTES_MAX {
+            while outbox.frames.lock().len() > queued_max {
                 outbox.written.notified().await;
             }
         }
@@ -94,12 +108,13 @@ async fn serve(context: &Context, stream: std::net::TcpStream) -> io::Result<std
             mem::swap(&mut *outbox.frames.lock(), &mut buffer);
             outbox.written.notify_one();
             writer.write_all(&buffer).await?;
+            writer.flush().await?;
             frame::recycle(&mut buffer);
         }
     };
     let watch = async {
         while heard.swap(false, Ordering::Relaxed) {
-            sleep(SILENCE_MAX).await;
+            sleep(if member.is_some() { SILENCE_MAX } else { NEWCOMER_SILENCE_MAX }).await;
         }
         Err(io::ErrorKind::TimedOut.into())
     };

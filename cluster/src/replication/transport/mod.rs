@@ -4,12 +4,17 @@
 //! in which they were made, and all that are waiting leave in one write. Replies come in any order.
 //! Nothing is ever sent twice: a caller learns whether a failed call can have arrived.
 
+mod challenge;
+mod connection;
 mod frame;
 mod handshake;
 mod link;
 mod listener;
+mod throttle;
+mod trust;
 
 use std::collections::HashMap;
+use std::io;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -17,11 +22,16 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::watch;
+use tracing::{debug, warn};
 
+pub use self::connection::TLS_FIRST_BYTE;
 pub use self::handshake::Identity;
 pub(crate) use self::link::Call;
 use self::link::{Link, Target};
 pub use self::listener::Responder;
+pub use self::throttle::Throttle;
+pub use self::trust::{ClusterSecret, PeerTls, Trust, crypto_provider};
 use super::{Directory, Threads};
 use crate::NodeId;
 
@@ -87,20 +97,48 @@ struct Context {
     directory: Directory,
     threads: Threads,
     handlers: [OnceLock<Weak<dyn Handler>>; SERVICES],
+    trust: watch::Receiver<Trust>,
+    refusals: Throttle,
+}
+
+impl Context {
+    /// Logs why a connection failed: as a warning if that is more than a peer being away.
+    fn report(&self, peer: &str, error: &io::Error, what: &str) {
+        use io::ErrorKind::{InvalidData, PermissionDenied, Unsupported};
+        // As text, so that a stranger's words are quoted.
+        let reason = error.to_string();
+        if !matches!(error.kind(), PermissionDenied | InvalidData | Unsupported) {
+            debug!(peer, reason, "peer connection ended");
+        } else if let Some(skipped) = self.refusals.admit() {
+            warn!(peer, reason, skipped = (skipped > 0).then_some(skipped), "{what}");
+        }
+    }
 }
 
 impl Transport {
-    /// Starts to accept peers on `listener`.
+    /// Starts to accept peers on `listener`, and asks no credentials of them.
     pub fn start(
         identity: Identity,
         listener: std::net::TcpListener,
         threads: Threads,
-    ) -> std::io::Result<Arc<Self>> {
+    ) -> io::Result<Arc<Self>> {
+        Self::start_trusting(identity, listener, threads, watch::channel(Trust::default()).1)
+    }
+
+    /// Starts to accept peers on `listener`. Each new connection is held to the latest `trust`.
+    pub fn start_trusting(
+        identity: Identity,
+        listener: std::net::TcpListener,
+        threads: Threads,
+        trust: watch::Receiver<Trust>,
+    ) -> io::Result<Arc<Self>> {
         let context = Arc::new(Context {
             identity,
             directory: Directory::default(),
             threads,
             handlers: Default::default(),
+            trust,
+            refusals: Throttle::default(),
         });
         listener::start(&context, listener)?;
         Ok(Arc::new(Self { context, links: RwLock::default() }))

@@ -8,7 +8,7 @@ use rand::{Rng, SeedableRng};
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{Consistency, PartitionCount};
 
-use super::http::{Address, Connection, Reply};
+use super::http::{Access, Address, Connection, Reply};
 use super::report::{Fault, Tally};
 use super::workload::{Workload, id};
 
@@ -28,6 +28,7 @@ pub struct Plan {
     pub addresses: Vec<Address>,
     /// Whether those are the partitions' primaries.
     pub direct: bool,
+    pub access: Access,
     pub read_percent: u8,
     pub batch: usize,
     pub consistency: Consistency,
@@ -80,7 +81,7 @@ impl<'a> Driver<'a> {
         // A connection whose node has gone moves on to another.
         for address in plan.addresses.iter().cycle().skip(self.home) {
             let sending = async {
-                let mut connection = Connection::open(address).await?;
+                let mut connection = Connection::open(address, &plan.access).await?;
                 let mut began = Instant::now();
                 while began < plan.end {
                     let read = self.rng.random_range(0..100) < plan.read_percent;

@@ -1,14 +1,34 @@
 //! Just enough HTTP/1.1 for a load generator: one request at a time, in buffers that are used again.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use httparse::Status;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
 use tiergrid_api::Version;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_util::either::Either;
 
 /// More than any reply has, so that a confused peer cannot fill memory.
 const REPLY_BYTES_MAX: usize = 256 << 20;
+
+/// What every connection needs to be let in.
+pub struct Access {
+    tls: TlsConnector,
+    /// A whole header line, or nothing.
+    authorization: Vec<u8>,
+}
+
+impl Access {
+    pub fn new(tls: Arc<ClientConfig>, authorization: Option<Vec<u8>>) -> Self {
+        let line = authorization.map(|value| [b"authorization: ", &value[..], b"\r\n"].concat());
+        Self { tls: tls.into(), authorization: line.unwrap_or_default() }
+    }
+}
 
 /// Where requests go.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,16 +37,20 @@ pub struct Address {
     authority: String,
     /// The path before `/v1`, usually empty.
     prefix: String,
+    https: bool,
 }
 
 impl Address {
     pub fn of(url: &str) -> Self {
-        let rest = url.trim().trim_start_matches("http://").trim_end_matches('/');
+        let (scheme, rest) = url.trim_end_matches('/').split_once("://").unwrap_or(("http", url));
+        let https = scheme == "https";
+        let usual_port = if https { ":443" } else { ":80" };
         let (authority, prefix) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let has_port = authority.rsplit(']').next().is_some_and(|tail| tail.contains(':'));
         Self {
-            authority: format!("{authority}{}", if has_port { "" } else { ":80" }),
+            authority: format!("{authority}{}", if has_port { "" } else { usual_port }),
             prefix: prefix.to_owned(),
+            https,
         }
     }
 }
@@ -38,8 +62,10 @@ pub struct Reply<'a> {
 }
 
 pub struct Connection {
-    stream: TcpStream,
+    stream: Either<TcpStream, Box<TlsStream<TcpStream>>>,
     address: Address,
+    /// What follows the path of every request.
+    headers: Vec<u8>,
     buffer: Vec<u8>,
 }
 
@@ -48,10 +74,19 @@ fn broken(cause: impl ToString) -> io::Error {
 }
 
 impl Connection {
-    pub async fn open(address: &Address) -> io::Result<Self> {
+    pub async fn open(address: &Address, access: &Access) -> io::Result<Self> {
         let stream = TcpStream::connect(&address.authority).await?;
         stream.set_nodelay(true)?;
-        Ok(Self { stream, address: address.clone(), buffer: Vec::with_capacity(4096) })
+        let stream = if address.https {
+            let host = address.authority.rsplit_once(':').unwrap_or_default().0.trim_matches(['[', ']']);
+            let name = ServerName::try_from(host.to_owned()).map_err(broken)?;
+            Either::Right(Box::new(access.tls.connect(name, stream).await?))
+        } else {
+            Either::Left(stream)
+        };
+        let headers =
+            [b" HTTP/1.1\r\nhost: ", address.authority.as_bytes(), b"\r\n", &access.authorization].concat();
+        Ok(Self { stream, address: address.clone(), headers, buffer: Vec::with_capacity(4096) })
     }
 
     /// Sends a request whose path is the concatenation of `path`, and reads the reply.
@@ -59,7 +94,7 @@ impl Connection {
         let buffer = &mut self.buffer;
         buffer.clear();
         let start = [method.as_bytes(), b" ", self.address.prefix.as_bytes()];
-        let end: [&[u8]; 3] = [b" HTTP/1.1\r\nhost: ", self.address.authority.as_bytes(), b"\r\n"];
+        let end = [&self.headers[..]];
         start.iter().chain(path).chain(&end).for_each(|part| buffer.extend_from_slice(part));
         if !body.is_empty() {
             Write::write_fmt(buffer, format_args!("content-length: {}\r\n", body.len()))?;
@@ -67,6 +102,7 @@ impl Connection {
         buffer.extend_from_slice(b"\r\n");
         buffer.extend_from_slice(body);
         self.stream.write_all(buffer).await?;
+        self.stream.flush().await?;
         self.buffer.clear();
 
         let (start, status, version, length) = loop {
@@ -135,8 +171,15 @@ mod tests {
     #[tokio::test]
     async fn a_reply_is_read_whole_whether_it_has_a_length_or_chunks() {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let tls = ClientConfig::builder_with_provider(tiergrid_cluster::replication::crypto_provider())
+            .with_safe_default_protocol_versions()
+            .expect("ring has the usual versions")
+            .with_root_certificates(rustls::RootCertStore::empty());
+        let access = Access::new(Arc::new(tls.with_no_client_auth()), None);
         let mut connection =
-            Connection::open(&Address::of(&listener.local_addr().unwrap().to_string())).await.unwrap();
+            Connection::open(&Address::of(&listener.local_addr().unwrap().to_string()), &access)
+                .await
+                .unwrap();
         let (mut server, _) = listener.accept().await.unwrap();
         for sent in [
             "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nETag: \"7\"\r\n\r\n2\r\nhe\r\n3\r\nllo\r\n0\r\n\r\n",

@@ -22,7 +22,7 @@ use tiergrid_api::{ByteSize, Consistency, NodeView, PartitionView, SpaceName, Sp
 use tiergrid_client::Client;
 
 use self::driver::{Driver, Plan};
-use self::http::Address;
+use self::http::{Access, Address};
 use self::report::Tally;
 use self::workload::{DOCUMENT_BYTES_MIN, Distribution, ID_FIELD, Workload, id};
 use super::common::{Common, Documents, parsed};
@@ -122,8 +122,8 @@ impl Args {
                 "not every primary can be reached at its own URL, so requests go to --url and may be forwarded",
             );
         }
-        let given =
-            || self.common.url.split(',').filter(|url| !url.trim().is_empty()).map(Address::of).collect();
+        let (tls, authorization, urls) = client.raw_access();
+        let given = || urls.iter().map(|url| Address::of(url)).collect();
         let measure_from = Instant::now() + std::time::Duration::from(self.warmup);
         let plan = Plan {
             workload,
@@ -131,6 +131,7 @@ impl Args {
             partitions,
             direct: primaries.is_some(),
             addresses: primaries.unwrap_or_else(given),
+            access: Access::new(tls, authorization),
             read_percent: self.reads,
             batch,
             consistency: self.consistency,
@@ -190,8 +191,8 @@ impl Args {
 async fn primaries(client: &Client, partitions: &[PartitionView]) -> Result<Option<Vec<Address>>> {
     let cluster = client.cluster().await?;
     let answers = async |node: &NodeView| {
-        let alone = Client::builder().direct(false).timeout(PROBE_TIMEOUT).connect([&node.url]).await.ok()?;
-        (alone.cluster().await.ok()?.id == cluster.id).then(|| (node.name.clone(), Address::of(&node.url)))
+        client.with_timeout(PROBE_TIMEOUT).at_node(node.name.as_str()).await.ok()?;
+        Some((node.name.clone(), Address::of(&node.url)))
     };
     let reachable: Vec<_> =
         future::join_all(cluster.nodes.iter().map(answers)).await.into_iter().flatten().collect();

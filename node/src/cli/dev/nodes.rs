@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
 use tiergrid_api::ByteSize;
-use tiergrid_client::Client;
 use tokio::time::sleep;
 
 use super::{Args, POLL_INTERVAL};
+use crate::cli::credentials::{self, NODE_FLAGS};
 use crate::process::{Signal, signal, spawn_tied};
 
 const PEER_PORT_OFFSET: u16 = 100;
@@ -56,6 +56,11 @@ impl Nodes {
         }
         fs::create_dir_all(&args.data).with_context(|| format!("cannot create {}", args.data.display()))?;
 
+        if let Some(dir) = args.credentials().filter(|dir| !credentials::exist(dir)) {
+            credentials::create(&dir, &[])?;
+        }
+        let scheme = if args.secure { "https" } else { "http" };
+
         let memory = match args.memory {
             Some(memory) => memory,
             None => ByteSize(crate::config::default_memory().0 / u64::from(args.nodes)),
@@ -75,7 +80,14 @@ impl Nodes {
                 &join,
             ]);
             command.args(["--memory", &memory.to_string()]);
-            Node::start(name, format!("http://{http}"), command, &args.data)
+            for (flag, file) in NODE_FLAGS {
+                // Variables that are meant for another cluster must not shut the user out of this one.
+                command.env_remove(format!("TIERGRID{}", flag[1..].to_uppercase().replace('-', "_")));
+                if let Some(dir) = args.credentials() {
+                    command.arg(flag).arg(dir.join(file));
+                }
+            }
+            Node::start(name, format!("{scheme}://{http}"), command, &args.data)
         };
         (1..).zip(&addresses).map(start).collect::<Result<_>>().map(Self)
     }
@@ -184,14 +196,4 @@ fn log_tail(log: &Path) -> std::io::Result<String> {
     let text = String::from_utf8_lossy(&bytes);
     let earlier = text.lines().count().saturating_sub(LOG_TAIL_LINES);
     Ok(text.lines().skip(earlier).flat_map(|line| ["\n", line]).collect())
-}
-
-/// Waits until every node can serve.
-pub async fn wait_ready(urls: &[String]) {
-    let is_ready = async |url| Client::builder().direct(false).connect([url]).await?.is_ready().await;
-    for url in urls {
-        while !is_ready(url).await.unwrap_or(false) {
-            sleep(POLL_INTERVAL).await;
-        }
-    }
 }

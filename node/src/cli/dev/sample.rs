@@ -17,8 +17,7 @@ const ORDERS: u32 = 1000;
 const MARKER: &str = "sample-made";
 
 /// Makes the sample unless it was made before. Returns whether its space exists.
-pub async fn make_once(urls: &[String], data: &Path) -> Result<bool> {
-    let client = Client::connect(urls).await?;
+pub async fn make_once(client: Client, data: &Path) -> Result<bool> {
     if data.join(MARKER).exists() {
         return Ok(client.spaces().await?.iter().any(|space| space.name.as_str() == SPACE));
     }
@@ -50,20 +49,20 @@ fn order(id: u32, random: &mut StdRng) -> Value {
 }
 
 /// Commands to paste, which go to different nodes to show that any will do.
-pub fn commands(urls: &[String], has_sample: bool) -> String {
+pub fn commands(curl: &str, urls: &[String], has_sample: bool) -> String {
     let space = |node: usize| format!("{}/v1/spaces/{SPACE}", urls[node % urls.len()]);
     let orders = |node| format!("{}/types/{TYPE}", space(node));
     let first = if has_sample {
-        format!("curl {}/entries/1", orders(0))
+        format!("{}/entries/1", orders(0))
     } else {
-        format!("curl -X PUT {} -d '{{}}'", space(0))
+        format!("-X PUT {} -d '{{}}'", space(0))
     };
     [
         first,
-        format!(r#"curl -X PUT {}/entries/1001 -d '{{"id":1001,"city":"Oslo","total":9.5}}'"#, orders(1)),
-        format!(r#"curl {}/read -d '{{"limit":3}}'"#, orders(2)),
-        format!("curl {}/v1/cluster", urls[0]),
+        format!(r#"-X PUT {}/entries/1001 -d '{{"id":1001,"city":"Oslo","total":9.5}}'"#, orders(1)),
+        format!(r#"{}/read -d '{{"limit":3}}'"#, orders(2)),
+        format!("{}/v1/cluster", urls[0]),
     ]
-    .map(|command| format!("  {command}\n"))
+    .map(|command| format!("  {curl} {command}\n"))
     .concat()
 }

@@ -6,6 +6,8 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use reqwest::header::HeaderMap;
 use reqwest::{Method, RequestBuilder};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tiergrid_api::{ErrorCode, Problem, Version, headers};
@@ -17,22 +19,41 @@ use super::PATIENCE;
 pub struct Http {
     client: reqwest::Client,
     url: String,
+    token: Option<String>,
 }
 
 impl Http {
     pub fn new(url: String) -> Self {
-        let tls = rustls::ClientConfig::builder()
-            .with_root_certificates(rustls::RootCertStore::empty())
-            .with_no_client_auth();
-        Self {
-            client: reqwest::Client::builder()
-                .tls_backend_preconfigured(tls)
-                .no_proxy()
-                .timeout(PATIENCE)
-                .build()
-                .unwrap(),
-            url,
-        }
+        Self { client: Self::builder(None).build().unwrap(), url, token: None }
+    }
+
+    /// A client that believes only the authorities in `ca`.
+    pub fn builder(ca: Option<&str>) -> reqwest::ClientBuilder {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add_parsable_certificates(
+            CertificateDer::pem_slice_iter(ca.unwrap_or_default().as_bytes()).flatten(),
+        );
+        let tls =
+            rustls::ClientConfig::builder_with_provider(tiergrid_cluster::replication::crypto_provider())
+                .with_safe_default_protocol_versions()
+                .expect("ring has the usual versions")
+                .with_root_certificates(roots)
+                .with_no_client_auth();
+        reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy().timeout(PATIENCE)
+    }
+
+    /// The same node, with another token or none.
+    pub fn with_token(&self, token: Option<&str>) -> Self {
+        Self { token: token.map(str::to_owned), ..self.clone() }
+    }
+
+    pub(super) fn use_tls(&mut self, ca: &str) {
+        self.client = Self::builder(Some(ca)).build().unwrap();
+        self.url = self.url.replace("http:", "https:");
+    }
+
+    pub(super) fn move_to(&mut self, address: std::net::SocketAddr) {
+        self.url = format!("{}://{address}", self.url.split(':').next().unwrap());
     }
 
     pub fn url(&self) -> &str {
@@ -40,7 +61,8 @@ impl Http {
     }
 
     pub fn request(&self, method: Method, path: impl AsRef<str>) -> Request {
-        Request(self.client.request(method, format!("{}{}", self.url, path.as_ref())))
+        let request = self.client.request(method, format!("{}{}", self.url, path.as_ref()));
+        Request(self.token.iter().fold(request, RequestBuilder::bearer_auth))
     }
 
     pub fn get(&self, path: impl AsRef<str>) -> Request {

@@ -16,6 +16,7 @@ mod load;
 mod node;
 mod ports;
 mod process;
+mod secrets;
 mod steady;
 mod wait;
 
@@ -27,6 +28,7 @@ pub use load::{Writers, Written};
 pub use node::Node;
 pub use ports::free_address;
 pub use process::{Finished, Process, tiergrid};
+pub use secrets::Secrets;
 pub use serde_json::{Value, json};
 pub use steady::Steady;
 pub use tiergrid::process::Signal;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::process::read_text;
-use super::{Finished, Http, Process, Signal, eventually, free_address, tiergrid};
+use super::{Finished, Http, Process, Secrets, Signal, eventually, free_address, tiergrid};
 
 /// A node. It dereferences to [`Http`]. Changes to its public fields take effect at its next start.
 pub struct Node {
@@ -47,10 +47,28 @@ impl Node {
         self
     }
 
+    /// From its next start it asks for tokens, and its handle shows the admin's.
+    pub fn use_tokens(&mut self, secrets: &Secrets) -> &mut Self {
+        self.http = self.http.with_token(Some(&secrets.read("admin.token")));
+        self.flag("--tokens", secrets.path("tokens.toml").display())
+    }
+
+    pub fn use_cluster_secret(&mut self, secrets: &Secrets) -> &mut Self {
+        self.flag("--cluster-secret", secrets.path("cluster.secret").display())
+    }
+
+    /// From its next start both its ports, and its handle, use TLS.
+    pub fn use_tls(&mut self, secrets: &Secrets) -> &mut Self {
+        self.http.use_tls(&secrets.read("ca.pem"));
+        self.flag("--tls-cert", secrets.path("node.pem").display())
+            .flag("--tls-key", secrets.path("node.key").display())
+            .flag("--tls-ca", secrets.path("ca.pem").display())
+    }
+
     /// Gives it other addresses for its next start.
     pub fn change_ports(&mut self) -> &mut Self {
         (self.listen, self.peer) = (free_address(), free_address());
-        self.http = Http::new(format!("http://{}", self.listen));
+        self.http.move_to(self.listen);
         self
     }
 

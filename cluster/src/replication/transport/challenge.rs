@@ -1,0 +1,99 @@
+//! Both ends show that they know the cluster's secret.
+//!
+//! Each sends a random challenge, and then an HMAC of both challenges, its side and the TLS session. So a proof
+//! is of no use on another connection, or sent back. The listener proves nothing until the caller has.
+
+use std::io;
+
+use ring::hmac;
+
+use super::connection::{Bytes32, Connection, Word, denied};
+use super::trust::ClusterSecret;
+
+#[derive(Clone, Copy)]
+enum Side {
+    Caller,
+    Listener,
+}
+
+struct Transcript {
+    caller: Bytes32,
+    listener: Bytes32,
+    binding: Bytes32,
+}
+
+impl Transcript {
+    fn of(&self, side: Side) -> Vec<u8> {
+        [&b"tiergrid peer"[..], &[side as u8], &self.caller, &self.listener, &self.binding].concat()
+    }
+
+    fn prove(&self, secret: &ClusterSecret, side: Side) -> Word {
+        let proof = hmac::sign(&secret.0, &self.of(side));
+        Word::Proof { proof: proof.as_ref().try_into().expect("SHA-256 has 32 bytes") }
+    }
+
+    /// Takes constant time.
+    fn is_proved(&self, word: &Word, secret: &ClusterSecret, side: Side) -> bool {
+        matches!(word, Word::Proof { proof } if hmac::verify(&secret.0, &self.of(side), proof).is_ok())
+    }
+}
+
+/// The caller's part. `then` travels with the proof, which saves a round trip.
+pub(super) async fn prove(connection: &mut Connection, secret: &ClusterSecret, then: Word) -> io::Result<()> {
+    let caller = rand::random();
+    connection.say([Word::Challenge { challenge: caller }]).await?;
+    if let Word::Challenge { challenge: listener } = connection.hear().await? {
+        let transcript = Transcript { caller, listener, binding: connection.binding };
+        connection.say([transcript.prove(secret, Side::Caller), then]).await?;
+        if transcript.is_proved(&connection.hear().await?, secret, Side::Listener) {
+            return Ok(());
+        }
+    }
+    Err(denied("the listener does not know the cluster's secret"))
+}
+
+/// The listener's part. Gives the caller's first word after its proof, if one is needed.
+pub(super) async fn demand(connection: &mut Connection, secrets: &[ClusterSecret]) -> io::Result<Word> {
+    let reason = match (connection.hear().await?, secrets.is_empty()) {
+        (Word::Challenge { challenge: caller }, false) => {
+            let transcript = Transcript { caller, listener: rand::random(), binding: connection.binding };
+            connection.say([Word::Challenge { challenge: transcript.listener }]).await?;
+            let proof = connection.hear().await?;
+            match secrets.iter().find(|secret| transcript.is_proved(&proof, secret, Side::Caller)) {
+                Some(secret) => {
+                    connection.say([transcript.prove(secret, Side::Listener)]).await?;
+                    return connection.hear().await;
+                }
+                None => "the two nodes' secrets differ: give both the same --cluster-secret",
+            }
+        }
+        (Word::Challenge { .. }, true) => {
+            "the listener has no secret: give both nodes the same --cluster-secret"
+        }
+        (_, false) => "the caller has no secret: give both nodes the same --cluster-secret",
+        (word, true) => return Ok(word),
+    };
+    Err(connection.deny(reason).await)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_proof_holds_only_for_its_secret_side_challenges_and_session() {
+        let (secret, other) = (ClusterSecret::new(b"ours"), ClusterSecret::new(b"theirs"));
+        let transcript = |[caller, listener, binding]: [u8; 3]| Transcript {
+            caller: [caller; 32],
+            listener: [listener; 32],
+            binding: [binding; 32],
+        };
+        let proof = transcript([1, 2, 3]).prove(&secret, Side::Caller);
+        assert!(transcript([1, 2, 3]).is_proved(&proof, &secret, Side::Caller));
+        assert!(!transcript([1, 2, 3]).is_proved(&proof, &other, Side::Caller));
+        assert!(!transcript([1, 2, 3]).is_proved(&proof, &secret, Side::Listener));
+        for elsewhere in [[9, 2, 3], [1, 9, 3], [1, 2, 9], [2, 1, 3]] {
+            assert!(!transcript(elsewhere).is_proved(&proof, &secret, Side::Caller), "{elsewhere:?}");
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! A socket to a peer, with or without TLS.
+
+use std::io;
+use std::net::Ipv4Addr;
+
+use rustls::pki_types::ServerName;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::codec::{self, Json};
+use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio_rustls::TlsStream;
+use tokio_util::either::Either;
+
+use super::frame::{self, CallId, Kind, Reader};
+use super::handshake::Hello;
+use super::trust::PeerTls;
+
+/// The first byte of a TLS handshake, which is no frame's.
+pub const TLS_FIRST_BYTE: u8 = 0x16;
+const BINDING_LABEL: &[u8] = b"EXPORTER-tiergrid-peer";
+
+pub(super) type Bytes32 = [u8; 32];
+
+/// A message of the handshake. It is JSON, so that later releases can add to it.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+pub(super) enum Word {
+    Hello(Hello),
+    Challenge {
+        challenge: Bytes32,
+    },
+    Proof {
+        proof: Bytes32,
+    },
+    /// The caller's credentials will not do. Anyone can say this, so it decides nothing.
+    Denial {
+        denial: String,
+    },
+}
+
+pub(super) struct Connection {
+    pub reader: Reader<Either<OwnedReadHalf, ReadHalf<TlsStream<TcpStream>>>>,
+    /// What is written may be held back until a flush.
+    pub writer: Either<OwnedWriteHalf, WriteHalf<TlsStream<TcpStream>>>,
+    /// Under TLS, a value that only the two ends of this session have.
+    pub binding: Bytes32,
+}
+
+pub(super) fn denied(reason: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::PermissionDenied, reason.into())
+}
+
+fn tls_failed(error: io::Error) -> io::Error {
+    denied(format!("TLS failed ({error}): give every node --tls-ca, and a certificate from that authority"))
+}
+
+impl Connection {
+    pub async fn open(address: &str, tls: Option<&PeerTls>) -> io::Result<Self> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        let Some(tls) = tls else { return Ok(Self::plain(stream)) };
+        let any_name = ServerName::from(std::net::IpAddr::from(Ipv4Addr::UNSPECIFIED));
+        let stream = tls.connector.connect(any_name, stream).await.map_err(tls_failed)?;
+        let binding = stream.get_ref().1.export_keying_material([0; 32], BINDING_LABEL, None);
+        Ok(Self::encrypted(stream.into(), binding.map_err(io::Error::other)?))
+    }
+
+    pub async fn accept(stream: TcpStream, tls: Option<&PeerTls>) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        let mut first = [0];
+        if stream.peek(&mut first).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        match (tls, first == [TLS_FIRST_BYTE]) {
+            (None, false) => Ok(Self::plain(stream)),
+            (None, true) => Err(denied("the caller speaks TLS, and this node does not: give both --tls-ca")),
+            (Some(_), false) => {
+                let mut connection = Self::plain(stream);
+                connection.hear().await?;
+                let reason = "the caller has no certificate: give it --tls-cert, --tls-key and --tls-ca";
+                Err(connection.deny(reason).await)
+            }
+            (Some(tls), true) => {
+                let stream = tls.acceptor.accept(stream).await.map_err(tls_failed)?;
+                let binding = stream.get_ref().1.export_keying_material([0; 32], BINDING_LABEL, None);
+                Ok(Self::encrypted(stream.into(), binding.map_err(io::Error::other)?))
+            }
+        }
+    }
+
+    fn plain(stream: TcpStream) -> Self {
+        let (reader, writer) = stream.into_split();
+        Self { reader: Reader::new(Either::Left(reader)), writer: Either::Left(writer), binding: [0; 32] }
+    }
+
+    fn encrypted(stream: TlsStream<TcpStream>, binding: Bytes32) -> Self {
+        let (reader, writer) = tokio::io::split(stream);
+        Self { reader: Reader::new(Either::Right(reader)), writer: Either::Right(writer), binding }
+    }
+
+    /// Sends the words in one write.
+    pub async fn say(&mut self, words: impl IntoIterator<Item = Word>) -> io::Result<()> {
+        let mut out = Vec::new();
+        for word in words {
+            assert!(frame::write(&mut out, Kind::Handshake, CallId::default(), &Json(word)));
+        }
+        self.writer.write_all(&out).await?;
+        self.writer.flush().await
+    }
+
+    pub async fn hear(&mut self) -> io::Result<Word> {
+        let frame = self.reader.next().await?;
+        match codec::decode(&frame.payload) {
+            Ok(Json(Word::Denial { denial })) => Err(denied(denial)),
+            Ok(Json(word)) if frame.kind == Kind::Handshake => Ok(word),
+            _ => Err(io::Error::new(io::ErrorKind::InvalidData, "the peer did not begin with a greeting")),
+        }
+    }
+
+    /// Tells the caller why it is turned away, and gives that as the error.
+    pub async fn deny(&mut self, reason: &str) -> io::Error {
+        // It is turned away whether or not it hears this.
+        let _ = self.say([Word::Denial { denial: reason.to_owned() }]).await;
+        denied(reason)
+    }
+}

@@ -1,0 +1,179 @@
+//! What one connection costs, and when it is cut off.
+//!
+//! actix limits a request's head in size and time. It does not limit a reply that nobody reads, the sum of many
+//! unfinished heads, or the requests that it parses ahead of their turn, each far larger than it was on the wire.
+
+use std::cell::{Cell, OnceCell};
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::rc::{Rc, Weak};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use actix_http::Extensions;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::sleep;
+use tracing::debug;
+
+/// How long a connection is kept between requests.
+pub const IDLE_MAX: Duration = Duration::from_secs(120);
+/// While so many requests wait behind the one being served, no more is read. It is actix's own limit, beyond
+/// which it would spin.
+const WAITING_MAX: usize = 16;
+/// About what a parsed request takes.
+const WAITING_BYTES: usize = 6 << 10;
+/// actix refuses a longer head.
+const HEAD_BYTES_MAX: usize = 128 << 10;
+/// When a thread's connections hold more than this of input that no handler has yet, the greedy ones are closed.
+const THREAD_BYTES_MAX: usize = 16 << 20;
+const GREEDY_BYTES: usize = 16 << 10;
+
+thread_local!(static THREAD_BYTES: Cell<usize> = const { Cell::new(0) });
+
+#[derive(Default)]
+pub struct Meter {
+    /// The connection holds its data once, and so does each request that waits.
+    data: OnceCell<Weak<Extensions>>,
+    serving: Cell<bool>,
+    /// Bytes read since a handler last ran.
+    unclaimed: Cell<usize>,
+    /// This connection's part of [`THREAD_BYTES`].
+    charged: Cell<usize>,
+    reading_paused: Cell<bool>,
+    /// Whether anything was written since the last check.
+    wrote: Cell<bool>,
+    write_blocked: Cell<bool>,
+}
+
+impl Meter {
+    fn waiting(&self) -> usize {
+        self.data.get().map_or(0, |data| data.strong_count().saturating_sub(1))
+    }
+
+    /// Returns whether the connection may go on.
+    fn charge(&self, bytes: usize) -> bool {
+        let total = THREAD_BYTES.get() + bytes - self.charged.replace(bytes);
+        THREAD_BYTES.set(total);
+        bytes <= GREEDY_BYTES || total <= THREAD_BYTES_MAX
+    }
+
+    /// Runs a connection until it ends, or has to be cut off.
+    pub async fn watch(&self, patience: Duration, mut connection: Pin<&mut impl Future>) {
+        let mut stalled = pin!(self.stalled(patience));
+        poll_fn(|context| {
+            if connection.as_mut().poll(context).is_ready() {
+                return Poll::Ready(());
+            }
+            let head = if self.serving.get() { 0 } else { self.unclaimed.get().min(HEAD_BYTES_MAX) };
+            if !self.charge(head + self.waiting() * WAITING_BYTES) {
+                debug!("a connection was closed for the memory that its input takes");
+                return Poll::Ready(());
+            }
+            if self.waiting() < WAITING_MAX && self.reading_paused.take() {
+                context.waker().wake_by_ref();
+            }
+            stalled.as_mut().poll(context)
+        })
+        .await;
+    }
+
+    /// Ends when the client has taken nothing of a reply for `patience`, or nothing at all has happened for long.
+    /// It counts checks, so that a request costs no look at the clock and a pause of this process is not blamed
+    /// on the client.
+    async fn stalled(&self, patience: Duration) {
+        let (interval, mut blocked, mut idle) = (patience / 4, Duration::ZERO, Duration::ZERO);
+        while blocked < patience && idle < IDLE_MAX + patience {
+            sleep(interval).await;
+            let quiet = !self.wrote.take();
+            blocked = if quiet && self.write_blocked.get() { blocked + interval } else { Duration::ZERO };
+            idle = if quiet && !self.serving.get() { idle + interval } else { Duration::ZERO };
+        }
+        debug!(?blocked, ?idle, "a stalled connection was closed");
+    }
+
+    fn written(&self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.write_blocked.set(outcome.is_pending());
+        self.wrote.set(self.wrote.get() || outcome.is_ready());
+        outcome
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.charge(0);
+    }
+}
+
+/// Tells a connection's meter that a handler runs, until this is dropped.
+pub struct Serving(Rc<Meter>);
+
+impl Serving {
+    pub fn begin(request: &mut actix_http::Request) -> Option<Self> {
+        let data = request.take_conn_data()?;
+        let meter = data.get::<Rc<Meter>>()?;
+        meter.data.get_or_init(|| Rc::downgrade(&data));
+        meter.serving.set(true);
+        Some(Self(meter.clone()))
+    }
+}
+
+impl Drop for Serving {
+    fn drop(&mut self) {
+        self.0.serving.set(false);
+        self.0.unclaimed.set(0);
+    }
+}
+
+/// A socket that reports to its meter.
+pub struct Metered {
+    pub socket: TcpStream,
+    pub meter: Rc<Meter>,
+}
+
+impl AsyncRead for Metered {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let Self { socket, meter } = self.get_mut();
+        if meter.waiting() >= WAITING_MAX {
+            meter.reading_paused.set(true);
+            return Poll::Pending;
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(socket).poll_read(context, buffer))?;
+        meter.unclaimed.set(meter.unclaimed.get().saturating_add(buffer.filled().len() - before));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Metered {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let Self { socket, meter } = self.get_mut();
+        meter.written(Pin::new(socket).poll_write(context, bytes))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let Self { socket, meter } = self.get_mut();
+        meter.written(Pin::new(socket).poll_write_vectored(context, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,117 @@
+//! One HTTP thread, and the way of a request through it: guards, handler, log and metrics.
+
+use std::cell::RefCell;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use actix_http::ConnectionType;
+use actix_web::HttpResponse;
+use actix_web::body::{BodySize, BoxBody, MessageBody};
+use actix_web::dev::Payload;
+use actix_web::http::header::TRANSFER_ENCODING;
+use bytes::Bytes;
+use tokio::sync::watch;
+
+use super::audit::{self, Audit};
+use super::caller::Caller;
+use super::meter::Serving;
+use super::origin::OriginGuard;
+use super::request::{self, Request};
+use super::{metrics, reply, route};
+use crate::grid::Grid;
+use crate::security::{Access, Credentials, Tokens};
+
+/// What all requests of a node share.
+#[derive(Clone)]
+pub struct Site {
+    pub grid: Arc<Grid>,
+    pub credentials: Arc<Credentials>,
+    pub origins: OriginGuard,
+    /// How long a client may keep the node waiting.
+    pub client_timeout: Duration,
+}
+
+pub struct Worker {
+    pub site: Site,
+    changes: RefCell<watch::Receiver<Option<Tokens>>>,
+    /// This thread's own copy, so that requests share no lock and no counter.
+    tokens: RefCell<Option<Rc<Tokens>>>,
+}
+
+impl Worker {
+    pub fn new(site: Site) -> Self {
+        let mut changes = site.credentials.tokens.subscribe();
+        let tokens = changes.borrow_and_update().clone().map(Rc::new);
+        Self { site, changes: changes.into(), tokens: tokens.into() }
+    }
+
+    fn tokens(&self) -> Option<Rc<Tokens>> {
+        let mut changes = self.changes.borrow_mut();
+        if changes.has_changed().unwrap_or(false) {
+            self.tokens.replace(changes.borrow_and_update().clone().map(Rc::new));
+        }
+        self.tokens.borrow().clone()
+    }
+
+    pub async fn answer(self: Rc<Self>, mut incoming: actix_http::Request) -> HttpResponse {
+        let (began, _serving) = (Instant::now(), Serving::begin(&mut incoming));
+        let (site, tokens, (head, mut payload)) = (&self.site, self.tokens(), incoming.into_parts());
+        let (method, path) = (request::method(&head), head.uri.path());
+        let (route, caller) = (route::resolve(method, path), Caller::of(&head.headers, tokens.as_deref()));
+        let (access, space) =
+            route.map_or((Access::AnyToken, ""), |route| (route.operation.access(), route.space));
+
+        let admitted = site.origins.check(&head.headers).and_then(|()| caller.check(access, space));
+        let mut response = match (admitted, route) {
+            (Err(problem), _) => {
+                audit::refused(&head, caller, &problem);
+                reply::problem(&problem)
+            }
+            (Ok(()), None) => route::unrouted(method, path),
+            (Ok(()), Some(route)) => {
+                let mut audit = Audit::begin(route.operation, &head, caller);
+                let reply = route::dispatch(Request::new(site, caller, &head, &mut payload), route).await;
+                let response = reply.unwrap_or_else(|problem| reply::problem(&problem));
+                if let Some(audit) = &mut audit {
+                    audit.status = Some(response.status());
+                }
+                reply::charged(&site.grid, response)
+            }
+        };
+        metrics::observe(route.map(|route| route.operation), response.status(), began.elapsed());
+
+        // The number of connections is limited, and idle ones are kept for those who have a token.
+        if matches!(caller, Caller::Stranger(_)) {
+            response.head_mut().set_connection_type(ConnectionType::Close);
+        }
+        if !matches!(payload, Payload::None) && head.headers.contains_key(TRANSFER_ENCODING) {
+            response = response.map_body(|_, body| BoxBody::new(Holding { body, _request: payload }));
+        }
+        response
+    }
+}
+
+/// A reply that keeps its request's chunked body open. actix would read the rest of a dropped one for as long
+/// as it goes on; if one that is still held has not ended, it closes the connection after the reply.
+struct Holding {
+    body: BoxBody,
+    _request: Payload,
+}
+
+impl MessageBody for Holding {
+    type Error = <BoxBody as MessageBody>::Error;
+
+    fn size(&self) -> BodySize {
+        self.body.size()
+    }
+
+    fn poll_next(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, Self::Error>>> {
+        Pin::new(&mut self.body).poll_next(context)
+    }
+}

@@ -1,0 +1,72 @@
+//! Taking up changed files, by itself or on SIGHUP. Files that are no good change nothing.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ring::digest::{Context, SHA256};
+use tokio::signal::unix::Signal;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+use tracing::{error, info};
+
+use super::{Credentials, Part, read};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+
+/// A hash of some files' contents. Times and inodes miss a mounted secret's change, or a quick second edit.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Fingerprint(Vec<u8>);
+
+impl Fingerprint {
+    pub fn of(files: &[&Path]) -> Self {
+        let mut hash = Context::new(&SHA256);
+        for file in files {
+            hash.update(&read(file).unwrap_or_else(|error| error.to_string().into_bytes()));
+        }
+        Self(hash.finish().as_ref().to_vec())
+    }
+}
+
+struct Watched {
+    part: Part,
+    tried: Fingerprint,
+    last_seen: Fingerprint,
+}
+
+impl Watched {
+    fn check(&mut self, credentials: &Credentials, asked: bool) {
+        let files = self.part.files(&credentials.config);
+        let now = Fingerprint::of(&files);
+        // A file must look the same twice, so that one which is being written is not taken for the new one.
+        let changed = now != self.tried && now == self.last_seen;
+        if asked || changed {
+            match credentials.load_part(self.part) {
+                Ok(()) => info!(?files, "credentials reloaded"),
+                Err(error) => error!(reason = format!("{error:#}"), "the credentials stay as they were"),
+            }
+            self.tried = now.clone();
+        }
+        self.last_seen = now;
+    }
+}
+
+impl Credentials {
+    /// Runs for as long as there are files to watch.
+    pub async fn keep_current(self: Arc<Self>, mut hangup: Signal) {
+        let in_use = Part::ALL.into_iter().zip(self.first.clone());
+        let mut watched: Vec<_> = in_use
+            .filter(|(part, _)| !part.files(&self.config).is_empty())
+            .map(|(part, first)| Watched { part, tried: first.clone(), last_seen: first })
+            .collect();
+        while !watched.is_empty() {
+            let (asked, credentials) = (timeout(CHECK_INTERVAL, hangup.recv()).await.is_ok(), self.clone());
+            let checked = spawn_blocking(move || {
+                watched.iter_mut().for_each(|part| part.check(&credentials, asked));
+                watched
+            });
+            // It fails only as the process ends.
+            watched = checked.await.unwrap_or_default();
+        }
+    }
+}
