@@ -1,7 +1,7 @@
 //! A socket to a peer, with or without TLS.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use rustls::pki_types::ServerName;
 use serde::{Deserialize, Serialize};
@@ -56,11 +56,11 @@ fn tls_failed(error: io::Error) -> io::Error {
 }
 
 impl Connection {
-    pub async fn open(address: &str, tls: Option<&PeerTls>) -> io::Result<Self> {
+    pub async fn open(address: &[SocketAddr], tls: Option<&PeerTls>) -> io::Result<Self> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         let Some(tls) = tls else { return Ok(Self::plain(stream)) };
-        let any_name = ServerName::from(std::net::IpAddr::from(Ipv4Addr::UNSPECIFIED));
+        let any_name = ServerName::from(IpAddr::from(Ipv4Addr::UNSPECIFIED));
         let stream = tls.connector.connect(any_name, stream).await.map_err(tls_failed)?;
         let binding = stream.get_ref().1.export_keying_material([0; 32], BINDING_LABEL, None);
         Ok(Self::encrypted(stream.into(), binding.map_err(io::Error::other)?))

@@ -4,6 +4,7 @@
 //! credentials that its [`Trust`](super::Trust) asks for.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
@@ -77,11 +78,12 @@ fn recognize(context: &Context, other: Hello) -> bool {
 pub(super) async fn connect(
     context: &Context,
     address: &str,
+    resolved: &[SocketAddr],
     expected: Option<NodeId>,
 ) -> Result<Connection, CallError> {
     let introduce = async {
         let trust = context.trust.borrow().clone();
-        let mut connection = Connection::open(address, trust.tls.as_ref()).await?;
+        let mut connection = Connection::open(resolved, trust.tls.as_ref()).await?;
         let hello = Hello::of(&context.identity, None);
         match trust.secrets.first() {
             Some(secret) => challenge::prove(&mut connection, secret, hello).await?,

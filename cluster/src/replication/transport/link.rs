@@ -14,6 +14,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec;
 use tokio::io::AsyncWriteExt;
+use tokio::net::lookup_host;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::debug;
@@ -26,6 +27,8 @@ use crate::NodeId;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// After a failure to connect, calls fail at once for this long.
 const RECONNECT_DELAY: Duration = Duration::from_millis(40);
+/// The same for a name that does not resolve, which costs a name server several queries each time.
+const LOOKUP_DELAY: Duration = Duration::from_millis(500);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// An unused connection is closed after this many checks.
 const IDLE_CHECKS_MAX: u32 = 60;
@@ -59,6 +62,7 @@ struct State {
     /// How many checks in a row found it so.
     silent_checks: u32,
     running: bool,
+    /// Until when calls fail at once, and with what.
     failed: Option<(Instant, CallError)>,
 }
 
@@ -73,17 +77,16 @@ impl Link {
         let id = CallId(state.last_queued.0 + 1);
         state.last_queued = id;
         let was_empty = state.out.is_empty();
-        let refusal = if let Some((_, error)) =
-            state.failed.as_ref().filter(|(at, _)| at.elapsed() < RECONNECT_DELAY)
-        {
-            Some(error.clone())
-        } else if state.out.len() > QUEUED_BYTES_MAX {
-            Some(CallError::NotSent("too much is waiting to be sent to the peer".into()))
-        } else if !frame::write(&mut state.out, Kind::Call(service), id, request) {
-            Some(CallError::NotSent("the message is too large for a peer link".into()))
-        } else {
-            None
-        };
+        let refusal =
+            if let Some((_, error)) = state.failed.as_ref().filter(|(until, _)| Instant::now() < *until) {
+                Some(error.clone())
+            } else if state.out.len() > QUEUED_BYTES_MAX {
+                Some(CallError::NotSent("too much is waiting to be sent to the peer".into()))
+            } else if !frame::write(&mut state.out, Kind::Call(service), id, request) {
+                Some(CallError::NotSent("the message is too large for a peer link".into()))
+            } else {
+                None
+            };
         if let Some(error) = refusal {
             let _ = sender.send(Err(error));
             drop(state);
@@ -103,18 +106,18 @@ impl Link {
     }
 
     async fn run(self: Arc<Self>) {
-        let (error, connected) = match self.connect().await {
+        let (error, delay) = match self.connect().await {
             Ok(connection) => match self.converse(connection).await {
                 Ok(()) => return,
                 Err(error) => {
-                    (CallError::NotSent(format!("the connection to the peer broke: {error}")), true)
+                    (CallError::NotSent(format!("the connection to the peer broke: {error}")), None)
                 }
             },
-            Err(error) => (error, false),
+            Err((error, delay)) => (error, Some(delay)),
         };
         debug!(lane = ?self.lane, %error, "peer link down");
         let mut state = self.state.lock();
-        let failed = (!connected).then(|| (Instant::now(), error.clone()));
+        let failed = delay.map(|delay| (Instant::now() + delay, error.clone()));
         let fresh = State { last_queued: state.last_queued, failed, ..State::default() };
         let old = mem::replace(&mut *state, fresh);
         drop(state);
@@ -127,7 +130,8 @@ impl Link {
         }
     }
 
-    async fn connect(&self) -> Result<Connection, CallError> {
+    /// A failure comes with how long not to try again.
+    async fn connect(&self) -> Result<Connection, (CallError, Duration)> {
         let (address, expected) = match &self.target {
             Target::Address(address) => (Some(address.clone()), None),
             Target::Node(node) if *node == self.context.identity.node => {
@@ -135,14 +139,23 @@ impl Link {
             }
             Target::Node(node) => (self.context.directory.address_of(*node), Some(*node)),
         };
-        let address = address.ok_or_else(|| CallError::NotSent("the peer's address is not known".into()))?;
+        let address = address
+            .ok_or_else(|| (CallError::NotSent("the peer's address is not known".into()), RECONNECT_DELAY))?;
         let limit = {
             let trust = self.context.trust.borrow();
             // Twice the round trips, and public-key arithmetic on both sides.
             CONNECT_TIMEOUT * if trust.tls.is_some() || !trust.secrets.is_empty() { 2 } else { 1 }
         };
-        let attempt = timeout(limit, handshake::connect(&self.context, &address, expected)).await;
-        attempt.unwrap_or_else(|_| Err(CallError::NotSent(format!("{address} does not answer"))))
+        let attempt = async {
+            let found = lookup_host(&address).await.map(Vec::from_iter);
+            let found =
+                found.map_err(|error| (CallError::NotSent(format!("{address}: {error}")), LOOKUP_DELAY))?;
+            handshake::connect(&self.context, &address, &found, expected)
+                .await
+                .map_err(|error| (error, RECONNECT_DELAY))
+        };
+        let silent = |_| Err((CallError::NotSent(format!("{address} does not answer")), RECONNECT_DELAY));
+        timeout(limit, attempt).await.unwrap_or_else(silent)
     }
 
     /// Returns `Ok` only once the link is idle and marked as not running.
