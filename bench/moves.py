@@ -12,7 +12,7 @@ DOCUMENT_BYTES = 16 << 10
 
 
 def is_idle(*nodes: Node) -> bool:
-    """Whether the compactions that a load leaves behind have ended."""
+    """Whether the compactions and the warm-up that a load or a move leaves behind have ended."""
     before = sum(node.cpu_seconds() for node in nodes)
     time.sleep(1)
     return sum(node.cpu_seconds() for node in nodes) - before < 0.1
@@ -29,9 +29,9 @@ def measure(storage: dict[str, Any], mebibytes: int, moves: int, source: Node, t
     source.call("PUT", space, {"partitions": 1, "backups": 0, "storage": storage})
     for _ in range(mebibytes):
         source.call("POST", f"{space}/types/t/entries", [{"pad": noise(DOCUMENT_BYTES)} for _ in range(64)])
-    wait_until(lambda: is_idle(source, target))
     seconds = []
     for move in range(1, moves + 1):
+        wait_until(lambda: is_idle(source, target))
         if holder() != source.name:
             source, target = target, source
         source.call("POST", f"{space}/types/t/entries", {"written": "just before the move"})

@@ -12,7 +12,9 @@ const SIZES: [u64; 2] = [300_000, 3_000_000];
 const ROWS: u64 = 10;
 const BATCH: u64 = 20_000;
 /// The first pass meets cold caches, and the compactions that the load left.
-const PASSES: usize = 5;
+const PASSES: usize = 4;
+/// A node flushes its write buffers after two minutes. Until then the smaller space is wholly in them.
+const FLUSHED_AFTER: Duration = Duration::from_secs(130);
 /// The sizes take turns, so that a change in the machine's load meets both.
 const ROUNDS: usize = 10;
 const QUERIES_PER_ROUND: usize = 500;
@@ -75,7 +77,12 @@ async fn main() -> Result<()> {
     for (space, _) in &spaces {
         space.fill().await?;
     }
-    for pass in 1..=PASSES {
+    let loaded = tokio::time::Instant::now();
+    for pass in 1..=2 * PASSES {
+        let stage = if pass <= PASSES { "just loaded" } else { "flushed" };
+        if pass > PASSES {
+            tokio::time::sleep_until(loaded + FLUSHED_AFTER).await;
+        }
         for _ in 0..ROUNDS {
             for (space, times) in &mut spaces {
                 for _ in 0..QUERIES_PER_ROUND {
@@ -88,7 +95,7 @@ async fn main() -> Result<()> {
             times.sort_unstable();
             times[times.len() / 2].as_secs_f64() * 1e6
         });
-        println!("pass {pass}: medians {small:.0} µs and {large:.0} µs, ratio {:.2}", large / small);
+        println!("pass {pass}, {stage}: medians {small:.0} µs and {large:.0} µs, ratio {:.2}", large / small);
     }
     for (space, _) in spaces {
         space.call(Method::DELETE, "", String::new()).await?;
