@@ -100,7 +100,14 @@ impl Mark {
 
 /// The format version and then the encoding of `value`.
 pub(crate) fn to_stored<T: Serialize>(value: &T) -> Vec<u8> {
-    codec::encode(&(files::FORMAT, value))
+    let mut bytes = Vec::new();
+    store_into(value, &mut bytes);
+    bytes
+}
+
+/// The same, at the end of a buffer.
+pub(crate) fn store_into<T: Serialize>(value: &T, out: &mut Vec<u8>) {
+    codec::encode_into(&(files::FORMAT, value), out);
 }
 
 /// Reads what [`to_stored`] wrote.

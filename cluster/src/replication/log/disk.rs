@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::files::{self, at};
-use crate::replication::record::{Position, Record, Vote, from_stored, to_stored};
+use crate::replication::record::{Position, Record, Vote, from_stored, store_into, to_stored};
 use crate::{LogIndex, ReplicaId};
 
 /// A torn last write is normal after a crash and was never acknowledged. The default mode would also drop, in
@@ -53,6 +53,13 @@ pub(super) enum Change {
     /// Removes the records from the first index up to the boundary.
     Purge(LogIndex, Boundary),
     Erase,
+}
+
+impl Change {
+    /// About how many bytes it writes, if that is more than a few.
+    pub fn size(&self) -> usize {
+        if let Self::Append(stored) = self { stored.record.size() } else { 0 }
+    }
 }
 
 /// What a group finds when it starts.
@@ -238,14 +245,20 @@ impl Disk {
     pub fn write<'a>(
         &self,
         session: Session,
-        changes: impl Iterator<Item = (ReplicaId, &'a Change)>,
+        changes: impl Iterator<Item = (ReplicaId, &'a Change)> + Clone,
         sync: bool,
     ) -> io::Result<()> {
-        let mut batch = WriteBatch::default();
+        let bytes = changes.clone().map(|(_, change)| change.size()).sum();
+        let (mut batch, mut encoded) = (WriteBatch::with_capacity_bytes(bytes), Vec::new());
         for (replica, change) in changes {
             let record = |index| key(replica, Tag::Record, index);
             match change {
-                Change::Append(stored) => batch.put(record(stored.record.position.index), to_stored(stored)),
+                Change::Append(stored) => {
+                    encoded.clear();
+                    encoded.reserve(change.size());
+                    store_into(stored, &mut encoded);
+                    batch.put(record(stored.record.position.index), &encoded);
+                }
                 Change::Vote(vote) => batch.put(single(replica, Tag::Vote), to_stored(vote)),
                 Change::Truncate(from) => batch.delete_range(record(*from), single(replica, Tag::End)),
                 Change::Purge(from, boundary) => {

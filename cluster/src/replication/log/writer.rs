@@ -29,7 +29,7 @@ impl Job {
     fn size(&self) -> usize {
         self.changes
             .iter()
-            .map(|change| if let Change::Append(stored) = change { stored.record.size() } else { 0 })
+            .map(Change::size)
             .sum()
     }
 }
