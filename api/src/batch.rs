@@ -17,7 +17,7 @@ pub const BATCH_OPERATIONS_MAX: usize = 10_000;
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct BatchRequest<V> {
-    /// At most [`BATCH_OPERATIONS_MAX`].
+    /// At most 10,000.
     pub operations: Vec<BatchOperation<V>>,
 }
 

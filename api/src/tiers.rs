@@ -45,7 +45,7 @@ pub enum CachePolicy {
     AllInCache,
 }
 
-/// The `cache` part of [`SpaceSettings`](crate::SpaceSettings).
+/// The `cache` part of a space's settings.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
@@ -82,7 +82,7 @@ pub struct HotRule {
     pub condition: Option<String>,
 }
 
-/// The `off_heap_cache` part of [`SpaceSettings`](crate::SpaceSettings).
+/// The `off_heap_cache` part of a space's settings.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]

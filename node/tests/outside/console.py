@@ -151,6 +151,16 @@ def moves_replicas(user: User) -> None:
     expect(row.locator(".pill")).to_have_text("up")
 
 
+def browses_with_a_limited_token(user: User) -> None:
+    user.press("Sign out")
+    user.sign_in(user.grid.tokens["write"])
+    user.sees("need a token for all spaces")
+    expect(user.page.locator(".map .cell.primary")).to_have_count(4)
+    expect(user.page.get_by_role("alert")).to_have_count(0)
+    user.press("Sign out")
+    user.sign_in(user.grid.tokens["admin"])
+
+
 def switches_the_theme(user: User) -> None:
     body = user.page.locator("body")
     light = body.evaluate("body => getComputedStyle(body).backgroundColor")
@@ -165,7 +175,7 @@ def sees_failures(user: User) -> None:
     user.grid.processes[1].kill()
     user.sees("1 node down", "header")
     expect(user.page.locator(".map .cell.down").first).to_be_visible()
-    user.sees("No figures from this node")
+    user.sees("No figures")
     user.shoot("node-down")
     user.grid.processes[0].kill()
     user.sees("does not answer", ".banner")
@@ -179,6 +189,7 @@ STEPS = [
     sees_documents_as_they_are,
     watches_traffic_on_another_node,
     moves_replicas,
+    browses_with_a_limited_token,
     switches_the_theme,
     sees_failures,
 ]

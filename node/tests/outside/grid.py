@@ -44,7 +44,7 @@ class Grid:
         self.binary = binary
         self.scratch = tempfile.TemporaryDirectory(prefix="tiergrid-check-")
         self.home = Path(self.scratch.name)
-        self.tokens = {role: secrets.token_hex(24) for role in ("admin", "read")}
+        self.tokens = {role: secrets.token_hex(24) for role in ("admin", "read", "write")}
         self.processes: list[subprocess.Popen[bytes]] = []
         self.urls: list[str] = []
         self.http = requests.Session()
@@ -69,7 +69,8 @@ class Grid:
         tokens = self.home / "tokens.toml"
         tokens.touch(0o600)
         entries = (f'[[token]]\nname = "{role}"\nrole = "{role}"\nsecret = "{secret}"\n' for role, secret in self.tokens.items())
-        tokens.write_text("".join(entries))
+        # The last token is limited to one space.
+        tokens.write_text("".join(entries) + 'spaces = ["shop"]\n')
         addresses = free_addresses(2 * count)
         peers = addresses[count:]
         for place, (listen, peer) in enumerate(zip(addresses, peers)):

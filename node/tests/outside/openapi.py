@@ -1,6 +1,7 @@
 """schemathesis finds no 5xx and no reply that contradicts /openapi.json."""
 
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -16,12 +17,14 @@ CHECKS = [
     "allow_header_conformance",
     "ignored_auth",
 ]
+# These need a second node, or the name of a file.
+NEVER_SUCCEED = {"relocate", "drain", "forget", "recover", "console_file"}
 
 
 def check(grid: Grid, options: Options) -> None:
     grid.start(1)
     grid.send("PUT", "/v1/spaces/shop", {"partitions": 2})
-    grid.add_orders()
+    grid.add_orders(500)
     command = ["schemathesis", "run", f"{grid.urls[0]}/openapi.json", "--checks", ",".join(CHECKS)]
     command += ["--header", f"Authorization: Bearer {grid.tokens['admin']}", "--phases", "examples,fuzzing"]
     command += ["--max-examples", str(options.examples), "--seed", str(options.seed), "--request-timeout", "60"]
@@ -31,6 +34,12 @@ def check(grid: Grid, options: Options) -> None:
     hooks = {"SCHEMATHESIS_HOOKS": str(Path(__file__).with_name("openapi_hooks.py")), "NO_PROXY": "127.0.0.1"}
     subprocess.run(command, cwd=grid.home, env={**os.environ, **hooks}, check=True)
 
-    described = grid.get("/openapi.json")["paths"]["/v1/spaces/{space}/types/{type}/events"]["get"]["responses"]
+    paths = grid.get("/openapi.json")["paths"]
+    replies = paths["/v1/spaces/{space}/types/{type}/events"]["get"]["responses"]
     with grid.http.get(f"{grid.urls[0]}{ORDERS}/events", stream=True, timeout=60) as stream:
-        assert stream.headers["content-type"] in described[str(stream.status_code)]["content"] and stream.ok
+        assert stream.ok and stream.headers["content-type"] in replies["200"]["content"]
+
+    described = {operation["operationId"] for methods in paths.values() for operation in methods.values()}
+    succeeded = re.findall(r'operation="(\w+)",kind="\w+",status="2', grid.send("GET", "/metrics").text)
+    unseen = described - set(succeeded) - NEVER_SUCCEED
+    assert not unseen, f"no reply of success was checked for {unseen}"

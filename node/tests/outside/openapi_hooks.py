@@ -1,5 +1,6 @@
 """Steers generated requests to a space that exists, and keeps them from waiting or from ending the node."""
 
+import itertools
 import re
 import zlib
 
@@ -7,12 +8,16 @@ import schemathesis
 from schemathesis import Case, HookContext
 
 SPAN = re.compile(r"\s*[0-9.]+\s*(ms|s|m|h|d)\s*", re.IGNORECASE)
+# How many orders there are. Calls on one entry take turns among them.
+ORDERS = 500
+VISITS = itertools.count()
 
 
 @schemathesis.hook
 def before_call(_: HookContext, case: Case, **__: object) -> None:
     path, query, body = case.path_parameters, case.query, case.body
     operation = case.operation.definition.raw["operationId"]
+    is_example = case.meta is not None and case.meta.phase.name == "examples"
     luck = zlib.crc32(repr((path, query, body)).encode())
 
     # A short timeout is rightly answered with 503 or 504, and a long wait only takes time.
@@ -29,14 +34,17 @@ def before_call(_: HookContext, case: Case, **__: object) -> None:
         path["name"] = "n2" if path.get("name") == "n1" else path["name"]
     elif operation == "recover" and isinstance(body, dict):
         body["dry_run"] = True
-    elif "space" in path and luck % 8:
+    elif "space" in path and (is_example or luck % 8):
         path["space"] = "shop"
-        if "type" in path and operation not in ("declare_type", "clear") and luck % 3:
+        if "type" in path and (is_example or luck % 3):
             path["type"] = "order"
+        if operation in ("declare_type", "clear", "take") and path["type"] == "order":
+            path["type"] = "scrap"
         # Most generated conditions and parameters are refused, and successes need checking too.
-        if luck // 8 % 2:
-            case.query = {}
-            for header in ("If-Match", "If-None-Match", "Idempotency-Key"):
-                case.headers.pop(header, None)
-            if "id" in path and "type" in path:
-                path["id"] = str(1 + luck % 59)
+        if "id" in path and (is_example or luck // 8 % 2):
+            path["id"] = str(1 + next(VISITS) % ORDERS if "type" in path else 0)
+
+    if is_example or luck // 8 % 2:
+        case.query = {}
+        for header in ("If-Match", "If-None-Match", "Idempotency-Key"):
+            case.headers.pop(header, None)

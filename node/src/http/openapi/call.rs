@@ -29,6 +29,7 @@ pub struct Call {
     /// By media type.
     bodies: Vec<(&'static str, Refer)>,
     is_body_optional: bool,
+    example: Option<Value>,
     replies: Vec<Answer>,
     headers: Vec<Header>,
     failures: BTreeSet<u16>,
@@ -63,6 +64,11 @@ impl Call {
     pub fn body_as(mut self, media_type: &'static str, schema: Refer) -> Self {
         self.bodies.push((media_type, schema));
         self
+    }
+
+    /// An example of its JSON body.
+    pub fn such_as(self, example: Value) -> Self {
+        Self { example: Some(example), ..self }
     }
 
     pub fn gives<T: ToSchema>(self, status: u16, meaning: &'static str) -> Self {
@@ -148,6 +154,9 @@ impl Call {
         for (media_type, schema) in &self.bodies {
             described["requestBody"]["required"] = json!(!self.is_body_optional);
             described["requestBody"]["content"][media_type] = json!({"schema": schema(schemas)});
+        }
+        if let Some(example) = self.example {
+            described["requestBody"]["content"][JSON]["example"] = example;
         }
         described
     }

@@ -49,7 +49,7 @@ pub fn describe(operation: Operation) -> Call {
         Operation::PutEntry => write_entry("Store an entry")
             .takes(&[LEASE])
             .body::<Document>()
-            .gives::<WriteReply>(200, "It replaced one.")
+            .such_as(json!({"city": "Oslo", "total": 9.5})).gives::<WriteReply>(200, "It replaced one.")
             .gives::<WriteReply>(201, "It is new."),
         Operation::DeleteEntry => {
             write_entry("Take an entry").gives::<Document>(200, "The document that it had.")
@@ -57,13 +57,13 @@ pub fn describe(operation: Operation) -> Call {
         Operation::PatchEntry => write_entry("Patch an entry by RFC 7396 or RFC 6902")
             .body::<Document>()
             .body_as("application/json-patch+json", JSON_PATCH)
-            .gives::<Document>(200, "The new document."),
+            .such_as(json!({"city": "Lima", "tags": null})).gives::<Document>(200, "The new document."),
         Operation::ChangeEntry => write_entry("Change fields of an entry")
             .body::<Change>()
-            .gives::<Document>(200, "The new document."),
+            .such_as(json!({"increment": {"total": 5}, "append": {"tags": "paid"}})).gives::<Document>(200, "The new document."),
         Operation::RenewLease => write_entry("Renew an entry's lease")
             .body::<LeaseRequest>()
-            .gives::<WriteReply>(200, "It is renewed."),
+            .such_as(json!({"lease": "1h"})).gives::<WriteReply>(200, "It is renewed."),
         Operation::RemoveLease => {
             write_entry("Remove an entry's time limit").gives::<WriteReply>(200, "It has none now.")
         }
@@ -71,42 +71,42 @@ pub fn describe(operation: Operation) -> Call {
             .takes(&[LEASE])
             .body_as(JSON, DOCUMENTS)
             .body_as("application/x-ndjson", TEXT)
-            .gives::<BulkReply>(200, "All were written.")
+            .such_as(json!([{"id": 1001, "total": 20}, {"id": 1002, "total": 35}])).gives::<BulkReply>(200, "All were written.")
             .gives::<BulkReply>(207, "Only some were written."),
         Operation::GetMany => read("Get many entries by their ids")
             .body::<GetRequest>()
-            .gives::<GetReply<Document>>(200, "The entries.")
+            .such_as(json!({"ids": [1, "2", "missing"]})).gives::<GetReply<Document>>(200, "The entries.")
             .headers(&[SERVED_BY]),
         Operation::Batch => write("Do independent writes and deletes")
             .body::<BatchRequest<Document>>()
-            .gives::<BatchReply<Document>>(200, "How each ended.")
+            .such_as(json!({"operations": [{"op": "write", "type": "order", "id": 1003, "value": {"total": 8}}]})).gives::<BatchReply<Document>>(200, "How each ended.")
             .headers(&[SERVED_BY]),
         Operation::Transaction => write(
             "Do all of some operations in one partition, or none; to change anything takes the role `write`",
         )
         .body::<TransactionRequest>()
-        .gives::<TransactionReply<Document>>(200, "All happened.")
+        .such_as(json!({"operations": [{"op": "get", "type": "order", "id": 1}]})).gives::<TransactionReply<Document>>(200, "All happened.")
         .headers(&[SERVED_BY])
         .fails(&[412]),
 
         Operation::Read => read("Read the entries that match")
             .optional_body::<QueryRequest>()
-            .gives::<Page<Document>>(200, "A page."),
+            .such_as(json!({"where": "total > ?", "params": [100], "order_by": ["-total"], "limit": 3, "explain": true})).gives::<Page<Document>>(200, "A page."),
         Operation::Take => write("Take entries that match")
             .optional_body::<QueryRequest>()
-            .gives::<Page<Document>>(200, "What was taken."),
+            .such_as(json!({"template": {"city": "Oslo"}, "hold": "30s"})).gives::<Page<Document>>(200, "What was taken."),
         Operation::Count => read("Count the entries that match")
             .optional_body::<QueryRequest>()
-            .gives::<CountReply>(200, "How many match."),
+            .such_as(json!({"where": "city IN ('Lima', 'Oslo')"})).gives::<CountReply>(200, "How many match."),
         Operation::Aggregate => read("Group and aggregate the entries that match")
             .body::<QueryRequest>()
-            .gives::<RowsReply<Document>>(200, "A row for each group."),
+            .such_as(json!({"group_by": ["city"], "aggregates": {"orders": "count(*)", "mean": "avg(total)"}})).gives::<RowsReply<Document>>(200, "A row for each group."),
         Operation::Clear => write("Remove the entries that match")
             .optional_body::<QueryRequest>()
-            .gives::<CountReply>(200, "How many were removed."),
+            .such_as(json!({"where": "total = 0"})).gives::<CountReply>(200, "How many were removed."),
         Operation::Change => write("Change the entries that match")
             .body::<QueryRequest>()
-            .gives::<CountReply>(200, "How many were changed."),
+            .such_as(json!({"template": {"city": "Oslo"}, "change": {"set": {"open": false}}})).gives::<CountReply>(200, "How many were changed."),
         Operation::Events => Call::new("Follow the changes of a type")
             .takes(&[WHERE, PARAMS, TEMPLATE, ROUTING, LAST_EVENT_ID])
             .gives_as(
@@ -123,7 +123,7 @@ pub fn describe(operation: Operation) -> Call {
             .takes(&[IF_REVISION])
             .fails(&[412])
             .optional_body::<Declaration>()
-            .gives::<TypeView>(200, "The type. Its new indexes may still be building."),
+            .such_as(json!({"id": "id", "indexes": [{"fields": ["city", "total"]}]})).gives::<TypeView>(200, "The type. Its new indexes may still be building."),
         Operation::ListSpaces => {
             Call::new("List the spaces").gives_as(200, "The spaces.", JSON, SPACES).fails(&[503])
         }
@@ -132,7 +132,7 @@ pub fn describe(operation: Operation) -> Call {
         }
         Operation::PutSpace => write("Create a space, or change its settings")
             .optional_body::<SpaceSettings>()
-            .gives_as(200, "It existed.", JSON, Schemas::of_space)
+            .such_as(json!({"partitions": 8, "cache": {"size": 10000}})).gives_as(200, "It existed.", JSON, Schemas::of_space)
             .gives_as(201, "It is new, and can serve.", JSON, Schemas::of_space),
         Operation::DropSpace => write("Drop a space with its entries").ends(200, "It is gone."),
         Operation::ListPartitions => Call::new("List a space's partitions with their replicas")
@@ -141,7 +141,7 @@ pub fn describe(operation: Operation) -> Call {
         Operation::Relocate => write("Move a replica to another node")
             .takes(&[PARTITION])
             .body::<Relocation>()
-            .ends(202, "The move has begun."),
+            .such_as(json!({"from": "n1", "to": "n4"})).ends(202, "The move has begun."),
         Operation::Verify => Call::new("Compare the contents of a space's replicas")
             .gives::<VerifyReply>(200, "Whether they are the same.")
             .fails(&[429, 503, 504, 507]),
@@ -149,10 +149,10 @@ pub fn describe(operation: Operation) -> Call {
         Operation::Backup => Call::new("Read a page of a partition's backup")
             .takes(&[PARTITION])
             .optional_body::<BackupRequest>()
-            .gives::<BackupPage>(200, "A page.")
+            .such_as(json!({})).gives::<BackupPage>(200, "A page.")
             .fails(&[409, 410, 503, 507]),
         Operation::Restore => {
-            write("Write entries from a backup").body::<RestoreRequest>().ends(200, "All were written.")
+            write("Write entries from a backup").body::<RestoreRequest>().such_as(json!({"entries": [{"type": "order", "id": 1004, "document": "{}"}]})).ends(200, "All were written.")
         }
 
         Operation::Recover => Call::new("Go on without nodes that are lost for good")

@@ -20,7 +20,7 @@ use super::reply::{self, Reply};
 use super::request::Request;
 
 const ABOUT: &str = "Any node answers any request. An unknown field or parameter is refused. \
-    A node that was started without tokens needs none.";
+    A node that was started without tokens needs none. `T` stands for `/v1/spaces/{space}/types/{type}`.";
 
 static DOCUMENT: LazyLock<String> = LazyLock::new(|| document().to_string());
 

@@ -27,8 +27,10 @@ pub struct Problem {
 #[derive(Default)]
 pub struct Schemas(BTreeMap<String, Value>);
 
-/// utoipa names a generic type with its parameters, which here are always [`Document`].
+/// Takes Rust out of a text: the links of its comments, and the parameters in the names of generic types, which here
+/// are always [`Document`].
 fn plain(text: &str) -> String {
+    let text = text.replace("[`", "`").replace("`]", "`").replace("`None`", "`null`");
     text.replace(&format!("_{}", Document::name()), "")
 }
 

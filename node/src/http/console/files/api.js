@@ -45,7 +45,7 @@ export const path = (parts, ...values) => String.raw(parts, ...values.map(encode
  * @param {string} method
  * @param {string} url
  * @param {object} [body]
- * @param {Extras} [extras]
+ * @param {Extras} extras
  * @returns {Promise<string>} the reply's text
  */
 export async function send(method, url, body, { signal = AbortSignal.timeout(PATIENCE_MS), revision } = {}) {

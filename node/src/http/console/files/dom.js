@@ -77,8 +77,14 @@ export const button = (label, onclick, look = "") => h(`button.${look}`, { type:
  */
 export const empty = (title, ...advice) => h("div.empty", {}, h("strong", {}, title), ...advice);
 
-/** @param {Error | null | undefined} error */
-export const problem = (error) => error && h("p.problem", { role: "alert" }, error.message);
+/**
+ * A failure. The node puts names between backticks.
+ * @param {Error | null | undefined} error
+ */
+export function problem(error) {
+  const parts = error?.message.replace(/^[a-z]/, (first) => first.toUpperCase()).split(/`([^`]+)`/);
+  return parts && h("p.problem", { role: "alert" }, parts.map((part, at) => (at % 2 ? h("code", {}, part) : part)));
+}
 
 /** @param {string[]} headings @param {Child[]} rows @param {string} [look] a class */
 export function table(headings, rows, look = "") {

@@ -6,7 +6,7 @@ import { input, submitted } from "./dialog.js";
 import { button, find, h, problem, show } from "./dom.js";
 import { Overview } from "./overview.js";
 import { signals } from "./signals.js";
-import { PERIOD_MS, health, known, look } from "./watch.js";
+import { PERIOD_MS, health, isCutOff, known, look } from "./watch.js";
 
 const THEME = "tiergrid.theme";
 const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
@@ -67,7 +67,7 @@ function draw() {
   document.documentElement.dataset.theme = theme();
   show(find("header"), header());
   if (signingIn) show(find("main"), signInForm());
-  else show(find("main"), h("div.banner", {}, problem(known.error)), h("div.page", {}, page.draw()));
+  else show(find("main"), h("div.banner", {}, problem(known.error)), h(isCutOff() ? "div.page.stale" : "div.page", {}, page.draw()));
 }
 
 function navigate() {

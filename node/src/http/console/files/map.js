@@ -18,12 +18,12 @@ const COLUMNS_MAX = 32;
 const primaryOf = (/** @type {PartitionView} */ { replicas }) => replicas.find(({ role }) => role === "primary");
 
 /**
- * How many records of the log a replica is behind its primary.
+ * How many records of the log a replica is behind the furthest one.
  * @param {PartitionView} partition
  * @param {ReplicaView} replica
  */
 const lagOf = (partition, replica) =>
-  replica.role === "down" ? 0 : Math.max(0, (primaryOf(partition)?.applied ?? 0) - replica.applied);
+  replica.role === "down" ? 0 : Math.max(...partition.replicas.map(({ applied }) => applied)) - replica.applied;
 
 /** @param {string} space @param {PartitionView} partition @param {string} node @param {NodeView[]} nodes */
 function cell(space, partition, node, nodes) {

@@ -81,8 +81,10 @@ export function between(before, after) {
     return then && seconds > 0 ? [{ then, now, seconds }] : [];
   });
   /** @param {Metric} metric @param {Wanted} [wanted] */
-  const rate = (metric, wanted) =>
-    sum(spans.map(({ then, now, seconds }) => Math.max(0, now.get(metric, wanted) - then.get(metric, wanted)) / seconds));
+  function rate(metric, wanted) {
+    const rates = spans.map(({ then, now, seconds }) => (now.get(metric, wanted) - then.get(metric, wanted)) / seconds);
+    return rates.length ? sum(rates.map((value) => Math.max(0, value))) : NaN;
+  }
   /** @type {Wanted} */
   const onData = ({ kind }) => kind !== "other";
   const ends = new Set(spans.flatMap(({ now }) => now.samples.flatMap(({ labels }) => labels.le ?? [])));

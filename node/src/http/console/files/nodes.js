@@ -64,7 +64,7 @@ export function nodes(cluster, readings) {
       h("td", {}, h("b", {}, name), tags, h("small", {}, url)),
       h("td", {}, h(`span.pill.${STATE_LOOKS[state] ?? ""}`, {}, state === "draining" && !replicas ? "drained" : state)),
       figure(count(replicas), reading ? `${count(reading.get("primaries"))} primary` : ""),
-      reading ? [...memory(reading), ...offHeap(reading)] : h("td.quiet.wide", { colspan: 4 }, "No figures from this node"),
+      reading ? [...memory(reading), ...offHeap(reading)] : h("td.quiet.wide", { colspan: 4 }, "No figures"),
       h("td.end", {}, state === "draining" ? button("End drain", () => endDrain(name)) : button("Drain", () => drain(name))),
     );
   });

@@ -22,7 +22,7 @@ export class Overview {
     const shown = (known.spaces ?? []).slice(0, this.mapsShown);
     const replies = await Promise.all(shown.map(({ name }) => attempt(call("GET", path`/v1/spaces/${name}/partitions`))));
     // When the node itself is gone, the page says so once and keeps the last maps.
-    if (known.error && replies.every((reply) => reply instanceof Error)) return;
+    if (known.error && replies.some((reply) => reply instanceof Error)) return;
     this.partitions = new Map(shown.map(({ name }, at) => [name, replies[at].partitions ?? replies[at]]));
   }
 
@@ -37,7 +37,7 @@ export class Overview {
     const maps = spaces.slice(0, this.mapsShown).map((space) => map(space, this.partitions.get(space.name), cluster.nodes));
     const hidden = spaces.length - maps.length;
     return [
-      charts(history),
+      known.isLimited ? h("p.quiet", {}, "Charts and memory need a token for all spaces.") : charts(history),
       nodes(cluster, readings),
       h(
         "section.card",

@@ -24,7 +24,7 @@ function open(envelope) {
   dialog(`Entry ${shortened(id, CELL_CHARACTERS_MAX)}`, (close) => [
     facts(routing ? [["Version", version], ["Routing", routing]] : [["Version", version]]),
     h("pre", { tabindex: 0 }, shortened(text, DOCUMENT_CHARACTERS_MAX)),
-    text.length > DOCUMENT_CHARACTERS_MAX && h("p.quiet", {}, "Only its start is shown. `tiergrid get` gives all of it."),
+    text.length > DOCUMENT_CHARACTERS_MAX && h("p.quiet", {}, "Only its start is shown."),
     h("div.actions", {}, button("Close", close)),
   ]);
 }

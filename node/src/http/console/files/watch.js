@@ -1,6 +1,6 @@
 // What the console knows of the cluster. It is asked again every two seconds.
 
-import { attempt, call, listSpaces } from "./api.js";
+import { Refusal, attempt, call, listSpaces } from "./api.js";
 import { counted, sum } from "./format.js";
 import { between, read } from "./metrics.js";
 
@@ -17,6 +17,8 @@ export const known = {
   readings: new Map(),
   /** @type {import("./metrics.js").Point[]} */
   history: [],
+  /** Whether the token is limited to some spaces, and so may read no metrics. */
+  isLimited: false,
   /**
    * Why some of the above is missing or out of date.
    * @type {Error | undefined}
@@ -24,11 +26,18 @@ export const known = {
   error: undefined,
 };
 
-/** Each part is asked for alone, since a token may allow only some. */
+/** @param {unknown} outcome @param {number} status */
+const isRefusal = (outcome, status) => outcome instanceof Refusal && outcome.status === status;
+
+/** Whether the node that served the page has stopped answering. */
+export const isCutOff = () => isRefusal(known.error, 0);
+
+/** What fails to come stays as it was. */
 export async function look() {
-  const parts = await Promise.all([attempt(call("GET", "/v1/cluster")), attempt(listSpaces()), attempt(read())]);
-  const [cluster, spaces, readings] = parts;
-  known.error = parts.find((part) => part instanceof Error);
+  const metrics = known.isLimited ? Promise.resolve(new Map()) : read();
+  const [cluster, spaces, readings] = await Promise.all([attempt(call("GET", "/v1/cluster")), attempt(listSpaces()), attempt(metrics)]);
+  known.isLimited ||= isRefusal(readings, 403);
+  known.error = [cluster, spaces, !known.isLimited && readings].find((part) => part instanceof Error);
   if (!(cluster instanceof Error)) known.cluster = cluster;
   if (!(spaces instanceof Error)) known.spaces = spaces;
   if (readings instanceof Error) return;
@@ -43,12 +52,14 @@ export async function look() {
  */
 export function health() {
   const { cluster, spaces, readings, error } = known;
-  if (error) return Reflect.get(error, "status") === 0 ? ["bad", "No answer"] : undefined;
-  if (!cluster || !spaces) return undefined;
+  if (isCutOff()) return ["bad", "No answer"];
+  if (error || !cluster || !spaces || known.isLimited) return undefined;
   /** @param {import("./metrics.js").Metric} metric */
   const total = (metric) => sum([...readings.values()].map((reading) => reading.get(metric)));
   const leaderless = sum(spaces.map((space) => space.partitions)) - total("primaries");
   const down = cluster.nodes.filter((node) => node.state === "down").length;
+  const silent = cluster.nodes.find(({ name, state }) => state !== "down" && !readings.has(name));
+  if (silent) return ["warn", `No figures from ${silent.name}`];
   if (leaderless > 0) return ["bad", `${counted(leaderless, "partition")} without a primary`];
   if (!cluster.coordinator) return ["bad", "No coordinator"];
   if (down) return ["warn", `${counted(down, "node")} down`];
