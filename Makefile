@@ -1,8 +1,12 @@
 # ARGS goes to the program that a target runs: make run ARGS="--nodes 5", make test ARGS=failover.
 CARGO := deploy/cargo
-TARGET := $(or $(CARGO_TARGET_DIR),target)
+# Asked of cargo, whose own settings may move it.
+TARGET = $(shell cargo metadata --no-deps --format-version 1 | sed 's/.*"target_directory":"\([^"]*\)".*/\1/')
+# What is packed: TIERGRID_BINARY if that is set, or else the release binary, which is then built first.
+BUILT := $(if $(TIERGRID_BINARY),,build)
+PACKED = TIERGRID_BINARY="$(or $(TIERGRID_BINARY),$(TARGET)/release/tiergrid)"
 
-.PHONY: build run test lint bench chaos chaos-short chaos-planted chaos-debug prerequisites
+.PHONY: build run test lint dist image deploy-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
 
 # The release binary.
 build: prerequisites
@@ -10,7 +14,7 @@ build: prerequisites
 
 # Three nodes on this machine, with sample data.
 run: build
-	@exec $(TARGET)/release/tiergrid dev $(ARGS)
+	@exec "$(TARGET)/release/tiergrid" dev $(ARGS)
 
 # Most tests wait on other processes, so more of them run at once than a small machine has cores.
 test: prerequisites
@@ -20,6 +24,18 @@ lint: prerequisites
 	cargo fmt --all --check
 	$(CARGO) clippy --workspace --locked --all-targets --all-features -- -D warnings
 
+# A tarball and a .deb, in target/dist.
+dist: $(BUILT)
+	@$(PACKED) deploy/package/build "$(TARGET)/dist"
+
+# The container image: make image ARGS=registry.example.com/tiergrid:0.1.0.
+image: $(BUILT)
+	@$(PACKED) deploy/image/build $(ARGS)
+
+# The image, Compose, the Helm chart and the packages, in Docker: make deploy-test ARGS="-k compose".
+deploy-test: $(BUILT)
+	@$(PACKED) deploy/test/run $(ARGS)
+
 # Faults in Docker containers, on the release binary: make chaos ARGS="--scenario crashes --seed 7".
 chaos: build
 	@deploy/prerequisites chaos
@@ -27,10 +43,10 @@ chaos: build
 
 # These two use the debug binary, which alone can have bugs planted in it.
 chaos-short: chaos-debug
-	$(TARGET)/debug/tiergrid-chaos run --short $(ARGS)
+	"$(TARGET)/debug/tiergrid-chaos" run --short $(ARGS)
 
 chaos-planted: chaos-debug
-	$(TARGET)/debug/tiergrid-chaos planted $(ARGS)
+	"$(TARGET)/debug/tiergrid-chaos" planted $(ARGS)
 
 # Built as for `make test ARGS=--all-features`, so that nothing is compiled twice.
 chaos-debug:

@@ -1,0 +1,48 @@
+"""The Helm chart, rendered."""
+
+import base64
+import json
+import os
+from typing import Any
+
+import yaml
+from rig import DEPLOY, run
+
+CHART = DEPLOY / "helm" / "tiergrid"
+Manifest = dict[str, Any]
+
+
+def helm(*arguments: str, values: Manifest = {}) -> str:
+    # Never the developer's own cluster.
+    env = {"KUBECONFIG": "/dev/null", "KUBECACHEDIR": os.environ["DEPLOY_TEST_CACHE"] + "/kube"}
+    return run("helm", *arguments, CHART, "--values", "-", stdin=json.dumps(values).encode(), env=env)
+
+
+class Release:
+    def __init__(self, values: Manifest = {}, *flags: str) -> None:
+        text = helm("template", "--namespace", "prod", *flags, "tiergrid", values=values)
+        self.manifests: list[Manifest] = [manifest for manifest in yaml.safe_load_all(text) if manifest]
+        self.stateful_set = self.get("StatefulSet", "tiergrid")["spec"]
+        self.pod = self.stateful_set["template"]["spec"]
+        [self.container] = self.pod["containers"]
+
+    def all(self, kind: str) -> list[Manifest]:
+        return [manifest for manifest in self.manifests if manifest["kind"] == kind]
+
+    def get(self, kind: str, name: str) -> Manifest:
+        [manifest] = [manifest for manifest in self.all(kind) if manifest["metadata"]["name"] == name]
+        return manifest
+
+    def secret(self, name: str = "tiergrid-credentials") -> dict[str, bytes]:
+        return {file: base64.b64decode(content) for file, content in self.get("Secret", name)["data"].items()}
+
+    def environment(self, pod: str) -> dict[str, str]:
+        variables: dict[str, str] = {}
+        for variable in self.container["env"]:
+            if "valueFrom" in variable:
+                assert variable["valueFrom"] == {"fieldRef": {"fieldPath": "metadata.name"}}
+            value = variable.get("value", pod)
+            for name, earlier in variables.items():
+                value = value.replace(f"$({name})", earlier)
+            variables[variable["name"]] = value
+        return variables
