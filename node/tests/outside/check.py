@@ -47,7 +47,7 @@ def enter_environment() -> None:
         run(CACHE / "bin/pip", "install", "--quiet", "--disable-pip-version-check", "--requirement", wanted)
         shutil.copy(wanted, installed)
     if Path(sys.prefix).resolve() != CACHE.resolve():
-        os.execv(CACHE / "bin/python", [CACHE / "bin/python", *sys.argv])
+        os.execv(CACHE / "bin/python", [str(CACHE / "bin/python"), *sys.argv])
     os.environ["PATH"] += f"{os.pathsep}{CACHE / 'bin'}"
 
 

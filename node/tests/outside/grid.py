@@ -92,7 +92,8 @@ class Grid:
     def send(self, method: str, path: str, body: object = None, node: int = 0) -> requests.Response:
         """A body that is text goes as it is."""
         data = body if body is None or isinstance(body, str) else json.dumps(body)
-        reply = self.http.request(method, self.urls[node] + path, data=data and data.encode(), timeout=PATIENCE_SECONDS)
+        url = f"{self.urls[node]}{path}?timeout={PATIENCE_SECONDS - 1}s"
+        reply = self.http.request(method, url, data=data and data.encode(), timeout=PATIENCE_SECONDS)
         assert reply.ok, f"{method} {path} gave {reply.status_code} {reply.text}"
         return reply
 

@@ -3,6 +3,7 @@
 import itertools
 import re
 import zlib
+from typing import Any
 
 import schemathesis
 from schemathesis import Case, HookContext
@@ -14,7 +15,7 @@ VISITS = itertools.count()
 
 
 @schemathesis.hook
-def before_call(_: HookContext, case: Case, **__: object) -> None:
+def before_call(_: HookContext, case: "Case[Any]", **__: object) -> None:
     path, query, body = case.path_parameters, case.query, case.body
     operation = case.operation.definition.raw["operationId"]
     is_example = case.meta is not None and case.meta.phase.name == "examples"

@@ -46,7 +46,9 @@ impl Group {
         let (keep, limit) = match self.core.kind {
             ReplicaKind::Witness => (0, *self.retention.released.lock()),
             // Nobody could catch up from it, and a long log opens slowly.
-            ReplicaKind::Data if self.metrics(|metrics| metrics.membership_config.nodes().count() == 1) => (0, Some(durable)),
+            ReplicaKind::Data if self.metrics(|metrics| metrics.membership_config.nodes().count() == 1) => {
+                (0, Some(durable))
+            }
             ReplicaKind::Data if self.core.log.is_volatile() => (share.tail_bytes as u64 / 2, Some(durable)),
             ReplicaKind::Data => (share.retained_bytes, Some(durable)),
         };

@@ -27,10 +27,7 @@ pub(super) struct Job {
 
 impl Job {
     fn size(&self) -> usize {
-        self.changes
-            .iter()
-            .map(Change::size)
-            .sum()
+        self.changes.iter().map(Change::size).sum()
     }
 }
 

@@ -75,7 +75,7 @@ pub async fn gather(grid: &Grid, names: &[String], own: Vec<Sample>) -> ClusterM
     };
     let others = metadata.nodes.values().filter(|node| node.id != me.id);
     let mut nodes: Vec<_> =
-        stream::iter(others).map(|node| ask(node)).buffer_unordered(PEERS_ASKED_AT_ONCE).collect().await;
+        stream::iter(others).map(ask).buffer_unordered(PEERS_ASKED_AT_ONCE).collect().await;
     nodes.push(NodeMetrics { name: me.name.clone(), samples: own, problem: None });
     nodes.sort_by(|a, b| a.name.cmp(&b.name));
     ClusterMetrics { nodes }
