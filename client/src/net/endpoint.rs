@@ -30,10 +30,11 @@ pub(crate) enum Failure {
     Answered(Problem),
 }
 
-#[derive(Debug)]
 pub(crate) struct Endpoint {
-    /// Without a trailing slash.
+    /// Without a trailing slash, and without the user and password that a proxy may want.
     pub url: String,
+    /// With them. It is never shown.
+    whole_url: String,
     access: Access,
     /// Set when it has shown that it belongs to the cluster; cleared when it fails to answer.
     up: AtomicBool,
@@ -41,11 +42,25 @@ pub(crate) struct Endpoint {
     pulse: tokio::sync::Mutex<Option<(Instant, bool)>>,
 }
 
+impl std::fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Endpoint").field("url", &self.url).field("up", &self.up).finish_non_exhaustive()
+    }
+}
+
+fn without_user(url: &str) -> String {
+    let start = url.find("://").map_or(0, |scheme| scheme + 3);
+    format!("{}{}", &url[..start], url[start..].rsplit('@').next().unwrap_or_default())
+}
+
 /// Checks a URL and writes it in one way. A bare `host:port` gets `scheme`.
 pub(super) fn normal_url(text: &str, scheme: &str) -> Result<String, Problem> {
     let text = text.trim();
     let refuse = |cause: &str| {
-        Problem::invalid(format!("{:?} {cause}: write such as http://127.0.0.1:7400", excerpt(text)))
+        Problem::invalid(format!(
+            "{:?} {cause}: write such as http://127.0.0.1:7400",
+            excerpt(&without_user(text))
+        ))
     };
     let whole = if text.contains("://") { text.to_owned() } else { format!("{scheme}://{text}") };
     let url = Url::parse(&whole).map_err(|error| refuse(&format!("is not a URL ({error})")))?;
@@ -60,7 +75,13 @@ pub(super) fn normal_url(text: &str, scheme: &str) -> Result<String, Problem> {
 
 impl Endpoint {
     pub fn new(url: String, access: Access) -> Self {
-        Self { url, access, up: AtomicBool::new(false), pulse: tokio::sync::Mutex::new(None) }
+        Self {
+            url: without_user(&url),
+            whole_url: url,
+            access,
+            up: AtomicBool::new(false),
+            pulse: tokio::sync::Mutex::new(None),
+        }
     }
 
     pub fn is_up(&self) -> bool {
@@ -114,7 +135,7 @@ impl Endpoint {
     }
 
     fn health(&self) -> impl Future<Output = reqwest::Result<Response>> {
-        self.access.http.get(format!("{}/healthz", self.url)).send()
+        self.access.http.get(format!("{}/healthz", self.whole_url)).send()
     }
 
     /// Whether it says that it is a node of this cluster. No token is sent.
@@ -142,9 +163,15 @@ impl Endpoint {
 
     async fn request(&self, call: &Call, budget: Budget) -> Result<Response, Failure> {
         let url = if call.target.starts_with("/v1/") {
-            format!("{}{}{}timeout={}", self.url, call.target, call.joint(), Span::from(budget.patience))
+            format!(
+                "{}{}{}timeout={}",
+                self.whole_url,
+                call.target,
+                call.joint(),
+                Span::from(budget.patience)
+            )
         } else {
-            format!("{}{}", self.url, call.target)
+            format!("{}{}", self.whole_url, call.target)
         };
         let mut request = self.access.http.request(call.method.clone(), url);
         if let Some(authorization) = &self.access.authorization {

@@ -20,6 +20,8 @@ pub struct RequestBudget {
     size: u32,
     /// Large replies that clients are yet to read. They are counted apart, so that slow readers stop no write.
     unsent: Arc<AtomicUsize>,
+    /// Each request that waits for room holds a clone.
+    waiters: Arc<()>,
 }
 
 struct Unsent(Bytes, Arc<AtomicUsize>);
@@ -52,7 +54,12 @@ fn overloaded() -> Problem {
 impl RequestBudget {
     pub fn new(bytes: usize) -> Self {
         let size = bytes.try_into().unwrap_or(u32::MAX);
-        Self { bytes: Arc::new(Semaphore::new(size as usize)), size, unsent: Arc::default() }
+        Self {
+            bytes: Arc::new(Semaphore::new(size as usize)),
+            size,
+            unsent: Arc::default(),
+            waiters: Arc::default(),
+        }
     }
 
     pub fn size(&self) -> usize {
@@ -61,6 +68,20 @@ impl RequestBudget {
 
     pub fn used(&self) -> usize {
         self.size() - self.bytes.available_permits() + self.unsent.load(Relaxed)
+    }
+
+    /// Whether a request is waiting for room.
+    pub fn is_crowded(&self) -> bool {
+        Arc::strong_count(&self.waiters) > 1
+    }
+
+    /// Refuses a large reply to a read while clients are behind with earlier ones.
+    pub fn admit_reply(&self, bytes: usize) -> Result<(), Problem> {
+        if bytes >= SMALL_READ_BYTES && self.unsent.load(Relaxed) > self.size() {
+            Err(overloaded())
+        } else {
+            Ok(())
+        }
     }
 
     /// The same bytes, which count until they are dropped.
@@ -83,14 +104,17 @@ impl RequestBudget {
                 ErrorCode::MemoryShortage,
                 "a node's memory is above its high watermark: read fewer entries at a time, or remove some",
             )),
-            _ if self.unsent.load(Relaxed) > self.size() => Err(overloaded()),
-            _ => Ok(reservation),
+            _ => self.admit_reply(bytes).map(|()| reservation),
         }
     }
 
     /// Waits for room. A request that is larger than the whole budget takes all of it.
     pub async fn reserve(&self, bytes: usize, deadline: Instant) -> Result<Reservation, Problem> {
         let wanted = bytes.min(self.size as usize) as u32;
+        if let Ok(permit) = self.bytes.clone().try_acquire_many_owned(wanted) {
+            return Ok(Reservation { permit, size: self.size });
+        }
+        let _waiting = self.waiters.clone();
         let permit = timeout_at(deadline, self.bytes.clone().acquire_many_owned(wanted)).await;
         Ok(Reservation { permit: permit.ok().and_then(Result::ok).ok_or_else(overloaded)?, size: self.size })
     }

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tiergrid_api::{IdempotencyKey, PartitionId, Problem};
+use tiergrid_api::{IdempotencyKey, PartitionId, Problem, SpaceName};
 use tiergrid_cluster::coordinator::{RequestId, Space};
 use tiergrid_store::{Operation, Reply, Request, Token};
 use tokio::time::Instant;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128_with_seed};
 
 use super::Grid;
 use super::route::unexpected;
@@ -54,10 +54,13 @@ impl Repeatable {
     }
 }
 
-/// The id under which the metadata group keeps a request's outcome.
-pub fn request_id(repeatable: Option<Repeatable>) -> RequestId {
+/// The id under which the metadata group keeps a request's outcome. Each space has its own keys.
+pub fn request_id(space: Option<&SpaceName>, repeatable: Option<Repeatable>) -> RequestId {
     repeatable.map_or_else(RequestId::random, |given| RequestId {
-        key: xxh3_64(given.key.as_str().as_bytes()),
+        key: xxh3_64_with_seed(
+            given.key.as_str().as_bytes(),
+            space.map_or(0, |name| xxh3_64(name.as_str().as_bytes())),
+        ),
         request: given.request,
     })
 }

@@ -16,6 +16,10 @@ use crate::grid::Reservation;
 pub const SETTINGS_BYTES_MAX: usize = 4 << 20;
 /// A client that falls behind this pace by the client timeout loses its request, and the memory that it was promised.
 const BYTES_PER_SECOND_MIN: u64 = 16 << 10;
+/// The pace while other requests wait for that memory, and how far behind it a client may fall.
+const CROWDED_BYTES_PER_SECOND_MIN: u64 = 4 << 20;
+const CROWDED_SLACK: Duration = Duration::from_secs(3);
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A body is in memory this many times: as it came, as commands, in the log and in the store's batch.
 const COPIES: usize = 4;
@@ -24,6 +28,31 @@ const COPIES: usize = 4;
 pub struct Body {
     pub bytes: Bytes,
     _reservation: Reservation,
+}
+
+/// How far a client may still fall behind a pace. It counts checks rather than time, so that a pause of this
+/// process is not blamed on the client.
+struct Slack {
+    left: Duration,
+    most: Duration,
+    bytes_per_second: u64,
+}
+
+impl Slack {
+    fn new(most: Duration, bytes_per_second: u64) -> Self {
+        Self { left: most, most, bytes_per_second }
+    }
+
+    fn earn(&mut self, bytes: usize) {
+        let earned = Duration::from_nanos(bytes as u64 * 1_000_000_000 / self.bytes_per_second);
+        self.left = self.most.min(self.left + earned);
+    }
+
+    /// Takes one check off, and says whether that was the last.
+    fn runs_out(&mut self) -> bool {
+        self.left = self.left.saturating_sub(CHECK_INTERVAL);
+        self.left.is_zero()
+    }
 }
 
 pub async fn read(
@@ -50,16 +79,27 @@ pub async fn read(
     }
     let mut reservation = site.grid.requests.reserve(COPIES * stated.unwrap_or_default(), deadline).await?;
     let mut bytes = BytesMut::with_capacity(stated.unwrap_or_default());
-    let mut due = Instant::now() + site.client_timeout;
+    let mut slack = Slack::new(site.client_timeout, BYTES_PER_SECOND_MIN);
+    let mut crowded_slack = Slack::new(CROWDED_SLACK, CROWDED_BYTES_PER_SECOND_MIN);
+    let mut due = Instant::now() + CHECK_INTERVAL;
     while stated != Some(bytes.len()) {
         let chunk = match timeout_at(due, payload.next()).await {
             Ok(None) => break,
             Ok(Some(chunk)) => chunk
                 .map_err(|error| Problem::invalid(format!("the body was not received whole: {error}")))?,
-            Err(_) => {
+            Err(_) if slack.runs_out() => {
                 return Err(Problem::invalid(
                     "the body arrived too slowly: send it without long pauses, or less of it at a time",
                 ));
+            }
+            Err(_) if site.grid.requests.is_crowded() && crowded_slack.runs_out() => {
+                let detail =
+                    "the body arrived slowly while other requests waited for its memory: send less at a time";
+                return Err(Problem::new(ErrorCode::Overloaded, detail));
+            }
+            Err(_) => {
+                due = Instant::now() + CHECK_INTERVAL;
+                continue;
             }
         };
         if bytes.len() + chunk.len() > limit {
@@ -69,10 +109,8 @@ pub async fn read(
             reservation.grow(COPIES * chunk.len())?;
         }
         bytes.extend_from_slice(&chunk);
-        if stated != Some(bytes.len()) {
-            let earned = Duration::from_micros(chunk.len() as u64 * 1_000_000 / BYTES_PER_SECOND_MIN);
-            due = (due + earned).min(Instant::now() + site.client_timeout);
-        }
+        slack.earn(chunk.len());
+        crowded_slack.earn(chunk.len());
     }
     Ok(Body { bytes: bytes.freeze(), _reservation: reservation })
 }

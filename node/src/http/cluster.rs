@@ -9,6 +9,7 @@ use super::body::SETTINGS_BYTES_MAX;
 use super::reply::{self, Reply};
 use super::request::Request;
 use crate::grid::request_id;
+use crate::security::{Access, Role};
 
 pub async fn health(mut request: Request<'_>) -> Reply {
     request.accept(&[])?;
@@ -22,7 +23,14 @@ pub async fn health(mut request: Request<'_>) -> Reply {
 
 pub async fn readiness(mut request: Request<'_>) -> Reply {
     request.accept(&[])?;
-    request.grid.host.readiness().map_err(|reason| Problem::new(ErrorCode::Unavailable, reason))?;
+    if let Err(reason) = request.grid.host.readiness() {
+        // The reason may name spaces and paths.
+        let detail = match request.caller.check(Access::Cluster(Role::Read), "") {
+            Ok(()) => reason,
+            Err(_) => "the node cannot serve yet: a token for all spaces is told why".to_owned(),
+        };
+        return Err(Problem::new(ErrorCode::Unavailable, detail));
+    }
     Ok(reply::raw(StatusCode::OK, r#"{"status":"ready"}"#))
 }
 
@@ -49,7 +57,7 @@ pub async fn relocate(mut request: Request<'_>, name: SpaceName, partition: &str
     request.accept(&[])?;
     let partition = partition_id(partition)?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
-    let id = request_id(request.repeatable(&body.bytes)?);
+    let id = request_id(Some(&name), request.repeatable(&body.bytes)?);
     request
         .grid
         .cluster
@@ -63,13 +71,17 @@ pub async fn drain(mut request: Request<'_>, node: NodeName, draining: bool) -> 
     request
         .grid
         .cluster
-        .drain(request_id(request.repeatable(&[])?), &node, draining, request.deadline())
+        .drain(request_id(None, request.repeatable(&[])?), &node, draining, request.deadline())
         .await?;
     reply::empty(StatusCode::ACCEPTED)
 }
 
 pub async fn forget(mut request: Request<'_>, node: NodeName) -> Reply {
     request.accept(&[])?;
-    request.grid.cluster.forget(request_id(request.repeatable(&[])?), &node, request.deadline()).await?;
+    request
+        .grid
+        .cluster
+        .forget(request_id(None, request.repeatable(&[])?), &node, request.deadline())
+        .await?;
     reply::empty(StatusCode::OK)
 }

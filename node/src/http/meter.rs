@@ -6,13 +6,16 @@
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, OwnedFd};
 use std::pin::{Pin, pin};
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use actix_http::Extensions;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use actix_web::http::header::CONTENT_LENGTH;
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::sleep;
 use tracing::debug;
@@ -37,11 +40,14 @@ pub struct Meter {
     /// The connection holds its data once, and so does each request that waits.
     data: OnceCell<Weak<Extensions>>,
     serving: Cell<bool>,
-    /// Bytes read since a handler last ran.
+    /// Bytes read that belong to no request which has reached its handler, roughly.
     unclaimed: Cell<usize>,
     /// This connection's part of [`THREAD_BYTES`].
     charged: Cell<usize>,
     reading_paused: Cell<bool>,
+    /// A second handle on the socket, once requests have waited. It shows a close that lies behind unread input.
+    twin: OnceCell<Option<AsyncFd<OwnedFd>>>,
+    twin_wanted: Cell<bool>,
     /// Whether anything was written since the last check.
     wrote: Cell<bool>,
     write_blocked: Cell<bool>,
@@ -59,19 +65,35 @@ impl Meter {
         bytes <= GREEDY_BYTES || total <= THREAD_BYTES_MAX
     }
 
+    fn has_hung_up(&self, context: &mut Context<'_>) -> bool {
+        let Some(Some(twin)) = self.twin.get() else { return false };
+        while let Poll::Ready(Ok(mut event)) = twin.poll_read_ready(context) {
+            if event.ready().is_read_closed() {
+                return true;
+            }
+            event.clear_ready();
+        }
+        false
+    }
+
     /// Runs a connection until it ends, or has to be cut off.
     pub async fn watch(&self, patience: Duration, mut connection: Pin<&mut impl Future>) {
         let mut stalled = pin!(self.stalled(patience));
         poll_fn(|context| {
-            if connection.as_mut().poll(context).is_ready() {
+            // A handler must end with its connection, also while nothing is being read.
+            let abandoned = self.has_hung_up(context) && self.serving.get();
+            if abandoned || connection.as_mut().poll(context).is_ready() {
                 return Poll::Ready(());
             }
-            let head = if self.serving.get() { 0 } else { self.unclaimed.get().min(HEAD_BYTES_MAX) };
-            if !self.charge(head + self.waiting() * WAITING_BYTES) {
+            let waiting = self.waiting();
+            let heads_max = (waiting + usize::from(!self.serving.get())) * HEAD_BYTES_MAX;
+            if !self.charge(self.unclaimed.get().min(heads_max) + waiting * WAITING_BYTES) {
                 debug!("a connection was closed for the memory that its input takes");
                 return Poll::Ready(());
             }
-            if self.waiting() < WAITING_MAX && self.reading_paused.take() {
+            // The next read makes the twin.
+            let wants_twin = waiting > 0 && !self.twin_wanted.replace(true);
+            if wants_twin || (waiting < WAITING_MAX && self.reading_paused.take()) {
                 context.waker().wake_by_ref();
             }
             stalled.as_mut().poll(context)
@@ -83,12 +105,17 @@ impl Meter {
     /// It counts checks, so that a request costs no look at the clock and a pause of this process is not blamed
     /// on the client.
     async fn stalled(&self, patience: Duration) {
-        let (interval, mut blocked, mut idle) = (patience / 4, Duration::ZERO, Duration::ZERO);
-        while blocked < patience && idle < IDLE_MAX + patience {
+        let (interval, mut blocked, mut idle) =
+            ((patience / 4).min(IDLE_MAX / 12), Duration::ZERO, Duration::ZERO);
+        while blocked < patience && idle < IDLE_MAX {
             sleep(interval).await;
             let quiet = !self.wrote.take();
             blocked = if quiet && self.write_blocked.get() { blocked + interval } else { Duration::ZERO };
-            idle = if quiet && !self.serving.get() { idle + interval } else { Duration::ZERO };
+            idle = if quiet && !self.serving.get() && blocked.is_zero() {
+                idle + interval
+            } else {
+                Duration::ZERO
+            };
         }
         debug!(?blocked, ?idle, "a stalled connection was closed");
     }
@@ -112,17 +139,31 @@ pub struct Serving(Rc<Meter>);
 impl Serving {
     pub fn begin(request: &mut actix_http::Request) -> Option<Self> {
         let data = request.take_conn_data()?;
-        let meter = data.get::<Rc<Meter>>()?;
+        let meter = data.get::<Rc<Meter>>()?.clone();
         meter.data.get_or_init(|| Rc::downgrade(&data));
+        drop(data);
         meter.serving.set(true);
-        Some(Self(meter.clone()))
+        let left =
+            if meter.waiting() > 0 { meter.unclaimed.get().saturating_sub(size_on_wire(request)) } else { 0 };
+        meter.unclaimed.set(left);
+        Some(Self(meter))
     }
+}
+
+/// A little more than a request took, unless its body was chunked.
+fn size_on_wire(request: &actix_http::Request) -> usize {
+    let (headers, target) = (request.head().headers(), request.uri().path_and_query());
+    let body = headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u32>().ok());
+    let lines: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+    64 + target.map_or(0, |target| target.as_str().len()) + lines + body.unwrap_or_default() as usize
 }
 
 impl Drop for Serving {
     fn drop(&mut self) {
         self.0.serving.set(false);
-        self.0.unclaimed.set(0);
+        if self.0.waiting() == 0 {
+            self.0.unclaimed.set(0);
+        }
     }
 }
 
@@ -133,12 +174,21 @@ pub struct Metered {
 }
 
 impl AsyncRead for Metered {
+    #[allow(deprecated, reason = "the successor is `unsafe`, for descriptors that unlike ours are not owned")]
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let Self { socket, meter } = self.get_mut();
+        if meter.twin_wanted.get() && meter.twin.get().is_none() {
+            let twin = socket.as_fd().try_clone_to_owned();
+            meter
+                .twin
+                .get_or_init(|| twin.and_then(|twin| AsyncFd::with_interest(twin, Interest::READABLE)).ok());
+            // So that `watch` begins to wait on it.
+            context.waker().wake_by_ref();
+        }
         if meter.waiting() >= WAITING_MAX {
             meter.reading_paused.set(true);
             return Poll::Pending;

@@ -100,4 +100,9 @@ impl Operation {
     pub fn role(self) -> Option<Role> {
         self.access().role()
     }
+
+    /// Whether its reply may be dropped for lack of memory. Metrics are most needed just then.
+    pub(super) fn is_refusable_read(self) -> bool {
+        self.role() <= Some(Read) && !matches!(self, Self::Transaction | Self::Metrics)
+    }
 }

@@ -64,6 +64,14 @@ pub fn problem(problem: &Problem) -> HttpResponse {
     response
 }
 
+/// The reply to a call that changed nothing, unless too much is waiting to be read already.
+pub fn if_room(grid: &Grid, response: HttpResponse) -> Reply {
+    if let BodySize::Sized(bytes) = response.body().size() {
+        grid.requests.admit_reply(bytes as usize)?;
+    }
+    Ok(response)
+}
+
 /// Makes a large reply count against the node's memory until it is sent.
 pub fn charged(grid: &Grid, response: HttpResponse) -> HttpResponse {
     if !matches!(response.body().size(), BodySize::Sized(LARGE_BYTES..)) {

@@ -44,7 +44,7 @@ pub async fn describe(mut request: Request<'_>, name: SpaceName) -> Reply {
 pub async fn put(mut request: Request<'_>, name: SpaceName) -> Reply {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
-    let (cluster, id) = (&request.grid.cluster, request_id(request.repeatable(&body.bytes)?));
+    let (cluster, id) = (&request.grid.cluster, request_id(Some(&name), request.repeatable(&body.bytes)?));
     let outcome = cluster
         .put_space(id, &name, &parse_body(&body.bytes)?, tiergrid_store::Space::check, request.deadline())
         .await?;
@@ -58,7 +58,11 @@ pub async fn put(mut request: Request<'_>, name: SpaceName) -> Reply {
 
 pub async fn drop(mut request: Request<'_>, name: SpaceName) -> Reply {
     request.accept(&[])?;
-    request.grid.cluster.drop_space(request_id(request.repeatable(&[])?), &name, request.deadline()).await?;
+    request
+        .grid
+        .cluster
+        .drop_space(request_id(Some(&name), request.repeatable(&[])?), &name, request.deadline())
+        .await?;
     reply::empty(StatusCode::OK)
 }
 
@@ -80,7 +84,7 @@ pub async fn describe_type(mut request: Request<'_>, path: &TypePath) -> Reply {
 pub async fn declare(mut request: Request<'_>, path: &TypePath) -> Reply {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
-    let id = request_id(request.repeatable(&body.bytes)?);
+    let id = request_id(Some(&path.space), request.repeatable(&body.bytes)?);
     let if_revision = match request.precondition()? {
         Precondition::None => None,
         Precondition::Version(revision) => Some(revision),

@@ -15,6 +15,9 @@ use super::request::Request;
 use crate::grid::{EntryWrite, Routed, of_operation};
 use crate::security::Role;
 
+/// Even a transaction that only reads goes through the redo log, which a reader must not be able to fill.
+const READER_BYTES_MAX: usize = 256 << 10;
+
 fn entry_write(operation: TransactionOperation) -> Result<(TypeName, EntryWrite), Problem> {
     let TransactionOperation {
         op,
@@ -77,13 +80,14 @@ fn parse(body: &[u8]) -> Result<Vec<(TypeName, EntryWrite)>, Problem> {
 
 pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
     request.accept(&[])?;
-    let body = request.body(BODY_BYTES_MAX).await?;
+    let may_write = request.caller.may(Role::Write, &space);
+    let body = request.body(if may_write.is_ok() { BODY_BYTES_MAX } else { READER_BYTES_MAX }).await?;
     let (grid, json) = (request.grid, body.bytes.clone());
     let writes = grid.digest_body(json.len(), move || parse(&json)).await?;
-    let may_write = request.caller.may(Role::Write, &space);
     // A reader's key is not kept: it would take room on the disks, and could be one that a writer is to use.
     let repeatable = request.repeatable(&body.bytes)?.filter(|_| may_write.is_ok());
-    if writes.iter().any(|(_, write)| !matches!(write.action, Action::Get | Action::Check)) {
+    let only_reads = writes.iter().all(|(_, write)| matches!(write.action, Action::Get | Action::Check));
+    if !only_reads {
         may_write?;
     }
     let Routed { value: results, served_by } =
@@ -94,5 +98,6 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
         None => write_json(out, &()),
     });
     out.push(b'}');
-    Ok(reply::raw(StatusCode::OK, out).served_by(grid, served_by))
+    let response = reply::raw(StatusCode::OK, out).served_by(grid, served_by);
+    if only_reads { reply::if_room(grid, response) } else { Ok(response) }
 }

@@ -13,6 +13,7 @@ use actix_web::body::{BodySize, BoxBody, MessageBody};
 use actix_web::dev::Payload;
 use actix_web::http::header::TRANSFER_ENCODING;
 use bytes::Bytes;
+use tiergrid_api::ErrorCode;
 use tokio::sync::watch;
 
 use super::audit::{self, Audit};
@@ -74,7 +75,18 @@ impl Worker {
             (Ok(()), Some(route)) => {
                 let mut audit = Audit::begin(route.operation, &head, caller);
                 let reply = route::dispatch(Request::new(site, caller, &head, &mut payload), route).await;
-                let response = reply.unwrap_or_else(|problem| reply::problem(&problem));
+                let reply = match reply {
+                    Ok(response) if route.operation.is_refusable_read() => {
+                        reply::if_room(&site.grid, response)
+                    }
+                    other => other,
+                };
+                let response = reply.unwrap_or_else(|problem| {
+                    if problem.code == ErrorCode::Forbidden {
+                        audit::refused(&head, caller, &problem);
+                    }
+                    reply::problem(&problem)
+                });
                 if let Some(audit) = &mut audit {
                     audit.status = Some(response.status());
                 }

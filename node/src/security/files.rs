@@ -30,7 +30,10 @@ pub fn read_text(path: &Path) -> Result<String> {
 /// The start of an error about the file that `flag` names. What does not look like a path may be the secret itself.
 pub fn unusable(flag: &str, path: &Path) -> String {
     let has_extension = path.extension().is_some_and(|extension| extension.len() <= 8);
-    if has_extension || path.exists() || path.parent().is_some_and(Path::is_dir) {
+    if has_extension
+        || path.exists()
+        || path.parent().is_some_and(|dir| dir.file_name().is_some() && dir.is_dir())
+    {
         format!("cannot use {flag} {}", path.display())
     } else {
         format!("{flag} must name a file, and not give its contents")

@@ -34,6 +34,9 @@ async fn a_token_for_one_space_is_all_that_an_application_needs() {
     let failure =
         async |builder: ClientBuilder, url: &str| builder.connect([url]).await.unwrap_err().to_string();
     let (url, plain) = (cluster[0].url(), cluster[0].url().replace("https", "http"));
+    for proxied in [format!("http://ann:hunter2@{}", free_address()), "ftp://ann:hunter2@grid".to_owned()] {
+        assert!(!failure(Client::builder(), &proxied).await.contains("hunter2"));
+    }
     assert!(failure(builder(&secrets, "wrong"), url).await.contains("not known"));
     assert!(failure(builder(&Secrets::new(), &token), url).await.contains("ca.pem"));
     assert!(failure(Client::builder(), &plain).await.contains("https://"));

@@ -187,3 +187,32 @@ async fn names_do_not_escape_into_paths() {
     cluster[0].put(format!("{T}/entries/..%2F..%2F..%2Fescaped"), "{}").await.expect(201);
     assert!(!cluster.dir().join("escaped").exists() && !cluster[0].data.join("escaped").exists());
 }
+
+#[tokio::test]
+async fn a_lesser_token_can_neither_learn_nor_burden_more_than_its_part() {
+    let secrets = Secrets::new();
+    let reader = secrets.add_token("viewer", "read", &["s"]);
+    let mut cluster = secured(&secrets, 1).await;
+    let transact = |operation: Value| {
+        cluster[0]
+            .with_token(Some(&reader))
+            .post("/v1/spaces/s/transactions", json!({"operations": [operation]}))
+    };
+    transact(json!({"op": "get", "type": "t", "id": "1", "if": {"a": "x".repeat(257 << 10)}}))
+        .await
+        .refused(ErrorCode::TooLarge);
+    transact(json!({"op": "delete", "type": "t", "id": "1"})).await.refused(ErrorCode::Forbidden);
+    wait_for_log(&cluster[0], "token=\"viewer\"").await;
+
+    cluster[0].put(T, "{}").key("k").await.expect(200);
+    cluster[0].put("/v1/spaces/other", json!({"partitions": 1})).key("k").await.expect(201);
+
+    let unready = cluster.prepare_node().use_tokens(&secrets);
+    unready.spawn();
+    unready.wait_alive().await;
+    for (token, told) in [(None, false), (Some(reader), false), (Some(secrets.read("admin.token")), true)] {
+        let detail =
+            unready.with_token(token.as_deref()).get("/readyz").await.refused(ErrorCode::Unavailable);
+        assert_eq!(detail.contains("is told why"), !told, "{detail}");
+    }
+}

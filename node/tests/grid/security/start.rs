@@ -50,6 +50,7 @@ async fn bad_credentials_are_named_and_never_quoted() {
         ("--cluster-secret short", "16"),
         ("--cluster-secret tokens.toml", "spaces"),
         (&format!("--cluster-secret={secret}"), "name a file"),
+        (&format!("--cluster-secret /{secret}"), "name a file"),
         ("--tls-cert node.pem", "--tls-key"),
         ("--tls-ca ca.pem", "--tls-cert"),
         ("--tls-cert node.key --tls-key node.key", "no certificate"),

@@ -154,3 +154,48 @@ async fn a_stalled_or_false_handshake_is_cut_off_on_both_ports() {
     cluster[2].start().await;
     assert!(connections(cluster[0].peer) < 300);
 }
+
+#[tokio::test]
+async fn a_slow_upload_gives_way_to_requests_that_wait_for_its_memory() {
+    let cluster = started(Cluster::builder().flag("--client-timeout", "1h").prepare(1).await).await;
+    let head = format!("POST {T}/entries HTTP/1.1\r\nhost: localhost\r\ncontent-length: 60000000\r\n\r\n");
+    let put = |timeout| cluster[0].put(format!("{T}/entries/1?timeout={timeout}"), "{}");
+    let (words, _) = tokio::join!(trickle(cluster[0].address(), head, " "), async {
+        wait_until("the upload has all the memory", async || put("50ms").await.status == 429).await;
+        put("50s").await.ok()
+    });
+    assert!(words.contains("429") && words.contains("other requests waited"), "{words}");
+}
+
+#[tokio::test]
+async fn large_replies_are_refused_while_too_many_are_unread() {
+    let cluster = started(Cluster::builder().flag("--client-timeout", "1h").prepare(1).await).await;
+    let (node, large, small) = (&cluster[0], format!("{T}/entries/1"), format!("{T}/entries/2"));
+    node.put(&large, json!({"text": "x".repeat(12 << 20)})).await.expect(201);
+    let mut deaf = Vec::new();
+    for _ in 0..5 {
+        deaf.push(send(node.address(), GET.replace("/healthz", &large)).await);
+        deaf.last().unwrap().peek(&mut [0]).await.unwrap();
+    }
+    node.get(&large).await.refused(ErrorCode::Overloaded);
+    let get = json!({"operations": [{"op": "get", "type": "t", "id": "1"}]});
+    node.post("/v1/spaces/s/transactions", get).await.refused(ErrorCode::Overloaded);
+    node.put(&small, "{}").await.expect(201);
+    node.get(&small).await.expect(200);
+    // What a take has removed must be delivered.
+    assert!(node.delete(&large).await.expect(200).body.len() > 12 << 20);
+}
+
+#[tokio::test]
+async fn a_waiting_take_ends_with_its_connection_whatever_is_pipelined_behind_it() {
+    let cluster = started(Cluster::builder().prepare(1).await).await;
+    let take =
+        format!("POST {T}/take HTTP/1.1\r\nhost: localhost\r\ncontent-length: 13\r\n\r\n{{\"wait\":\"4m\"}}");
+    let mut socket = send(cluster[0].address(), take + &GET.repeat(20)).await;
+    cluster[0].post(format!("{T}/take"), json!({"wait": "200ms"})).await.ok();
+    socket.write_all(GET.as_bytes()).await.unwrap();
+    socket.shutdown().await.unwrap();
+    assert_eq!(last_words(socket).await, "");
+    cluster[0].put(format!("{T}/entries/1"), "{}").await.expect(201);
+    cluster[0].get(format!("{T}/entries/1")).await.expect(200);
+}
