@@ -6,7 +6,7 @@ TARGET = $(shell cargo metadata --no-deps --format-version 1 | sed 's/.*"target_
 BUILT := $(if $(TIERGRID_BINARY),,build)
 PACKED = TIERGRID_BINARY="$(or $(TIERGRID_BINARY),$(TARGET)/release/tiergrid)"
 
-.PHONY: build run test lint dist image deploy-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
+.PHONY: build run test lint dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
 
 # The release binary.
 build: prerequisites
@@ -28,13 +28,17 @@ lint: prerequisites
 dist: $(BUILT)
 	@$(PACKED) deploy/package/build "$(TARGET)/dist"
 
-# The container image: make image ARGS=registry.example.com/tiergrid:0.1.0.
+# The container image: make image ARGS=tiergrid:candidate.
 image: $(BUILT)
 	@$(PACKED) deploy/image/build $(ARGS)
 
 # The image, Compose, the Helm chart and the packages, in Docker: make deploy-test ARGS="-k compose".
 deploy-test: $(BUILT)
 	@$(PACKED) deploy/test/run $(ARGS)
+
+# The metrics, the API's description and the console, with promtool, schemathesis and Chromium.
+outside-test: $(BUILT)
+	@$(PACKED) sh -c 'node/tests/outside/check.py "$$TIERGRID_BINARY" $(ARGS)'
 
 # Faults in Docker containers, on the release binary: make chaos ARGS="--scenario crashes --seed 7".
 chaos: build
