@@ -301,3 +301,36 @@ async fn a_group_never_goes_back_to_an_older_shape() {
     group.reshape(&shape(1, 3, 1)).await;
     assert!(group.has_shape(&grown));
 }
+
+#[tokio::test]
+async fn a_group_that_has_stopped_applies_nothing_more() {
+    let mut members = members(1, 1, 1 << 30).await;
+    write(&members, 10).await;
+    let group = members[0].group.take().unwrap();
+    let Role::Leader(term) = *group.role().borrow() else { panic!("it leads") };
+    // The machine is held up, so that committed commands queue behind it until after the stop has begun.
+    let (current, (release, released), (hold, held)) = (
+        members[0].machine.current.clone(),
+        std::sync::mpsc::channel::<()>(),
+        tokio::sync::oneshot::channel(),
+    );
+    std::thread::spawn(move || {
+        let _stalled = current.lock();
+        hold.send(()).unwrap();
+        released.recv()
+    });
+    held.await.unwrap();
+    for command in 0..20 {
+        let _ =
+            tokio::time::timeout(Duration::from_millis(10), group.propose(term, vec![command].into())).await;
+    }
+    let mut role = group.role();
+    tokio::join!(group.stop(), async {
+        role.wait_for(|role| matches!(role, Role::Stopped(_))).await.unwrap();
+        drop(release);
+    });
+    members[0].start(None).await;
+    write(&members, 10).await;
+    let commands = members[0].commands();
+    assert_eq!(commands.iter().collect::<std::collections::HashSet<_>>().len(), commands.len());
+}

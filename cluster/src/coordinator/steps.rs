@@ -277,3 +277,64 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
         Some(next)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Epoch, LogIndex, SpaceId, Term};
+
+    /// Replica 0 is lost, and the others run with no leader. `voters` are those of the longest log, the last one's.
+    fn halts(replicas: &[(ReplicaKind, Phase)], voters: &[&[u64]]) -> bool {
+        let replica = |(number, (kind, phase)): (u64, &(ReplicaKind, Phase))| Replica {
+            id: number.into(),
+            phase: *phase,
+            ..Replica::joining(number.into(), *kind, 0)
+        };
+        let partition = Partition::founded_by((0..).zip(replicas).map(replica).collect());
+        let running = |replica: &Replica| ReplicaState::Running {
+            status: GroupStatus {
+                term: Term(1),
+                leader: None,
+                last: Some(Position { index: LogIndex(replica.id.get()), ..Position::default() }),
+                purged: None,
+                applied: None,
+                held: None,
+                log_bytes: 0,
+                snapshots_installed: 0,
+                voters: voters.iter().map(|set| set.iter().copied().map(Into::into).collect()).collect(),
+                followers: Vec::new(),
+            },
+            serving: false,
+            entries: 0,
+            settled: None,
+            epoch: Epoch::default(),
+        };
+        let states: Vec<_> = partition.replicas.iter().map(running).collect();
+        let sight = |replica: &Replica| {
+            let number = replica.id.get() as usize;
+            Sight { state: (number > 0).then(|| &states[number]), retired: number == 0, out_for: PATIENCE }
+        };
+        let space = Space {
+            id: SpaceId::random(),
+            name: "s".parse().unwrap(),
+            settings: Default::default(),
+            backups: tiergrid_api::Backups::default_for(3),
+            partitions: Vec::new(),
+            types: Default::default(),
+            first_type_revision: Revision::default(),
+            unbalanced: None,
+        };
+        let scene = Scene { space: &space, partition: &partition, sight, accepts: &|_| true, spare: None };
+        scene.step(Version(0)).is_some_and(|next| next.halted)
+    }
+
+    #[test]
+    fn a_partition_halts_only_if_its_real_voters_can_elect_nobody() {
+        let copy = (ReplicaKind::Data, Phase::Voting);
+        let swapping =
+            [copy, (ReplicaKind::Data, Phase::Leaving), copy, (ReplicaKind::Witness, Phase::Voting)];
+        assert!(!halts(&swapping, &[&[0, 1, 3], &[0, 2, 3]]), "the witness may have writes to pass on");
+        assert!(!halts(&[copy; 3], &[&[0, 1, 2]]));
+        assert!(halts(&[copy; 3], &[&[0]]), "the others are listed as voters, and never got their votes");
+    }
+}

@@ -76,3 +76,19 @@ fn a_missing_or_newer_store_is_refused() {
     std::fs::write(path.join("FORMAT"), "tiergrid store 2\n").unwrap();
     assert!(matches!(Store::open(&replica.space, &path), Err(StoreError::UnknownFormat(2))));
 }
+
+#[test]
+fn the_directorys_lock_outlasts_every_reader() {
+    let replica = Replica::with(json!({}));
+    let (still, (lock, locked)) = (replica.store.still(None).unwrap(), std::sync::mpsc::channel::<()>());
+    std::thread::scope(|scope| {
+        let closing = scope.spawn(|| replica.store.close_and_release(lock));
+        while replica.store.still(None).is_ok() {
+            std::thread::yield_now();
+        }
+        assert_eq!(locked.try_recv(), Err(std::sync::mpsc::TryRecvError::Empty));
+        drop(still);
+        closing.join().unwrap().unwrap();
+    });
+    assert_eq!(locked.try_recv(), Err(std::sync::mpsc::TryRecvError::Disconnected));
+}
