@@ -185,7 +185,17 @@ impl Host {
 
     /// SIGSTOP or SIGCONT. Docker's own pause gives up on a busy machine.
     pub async fn set_paused(&self, paused: bool) -> Result<()> {
-        self.signal(if paused { "STOP" } else { "CONT" }).await
+        self.signal(if paused { "STOP" } else { "CONT" }).await?;
+        if !paused {
+            return Ok(());
+        }
+        // `kill` returns at once, and threads run on until the one that got the signal has had its turn.
+        let pid = self.number_in("pid").context("the node was never started")?;
+        let script = format!(
+            "for f in /proc/{pid}/task/*/stat; do read s <$f; case $s in *') T '*) ;; *) echo runs;; esac; done"
+        );
+        let stopped = async || Ok(self.shell(&script).await?.is_empty().then_some(()));
+        super::wait_for("every thread to stop", super::RECOVERY_TIMEOUT, stopped).await
     }
 
     /// Runs a script in the container as root, and gives its output.
