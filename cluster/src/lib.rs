@@ -6,6 +6,7 @@
 pub mod coordinator;
 pub mod files;
 mod ids;
+pub mod layout;
 pub mod replication;
 pub mod statistics;
 

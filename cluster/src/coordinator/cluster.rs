@@ -21,7 +21,7 @@ use super::report::Survey;
 use super::rpc::{Call, PROBE_TIMEOUT, Probed};
 use super::{Command, HostCall, Metadata, NodeInfo, Outcome, RequestId, Space};
 use crate::replication::{CallError, Group, Lane, RedoLog, Replicator, Service, Transport};
-use crate::{ClusterId, NodeId, Revision, SpaceId};
+use crate::{ClusterId, NodeId, Revision, SpaceId, layout};
 
 const RETRY_DELAY: Duration = Duration::from_millis(25);
 /// How many nodes are called at once.
@@ -56,7 +56,7 @@ impl Cluster {
     /// Reads this node's copy of the metadata and starts to answer peers. [`Self::run`] takes it from there.
     pub fn open(config: ClusterConfig, replicator: Replicator, log: RedoLog) -> io::Result<Arc<Self>> {
         let transport = replicator.transport().clone();
-        let machine = MetadataMachine::open(config.node.data.join("metadata.bin"), transport.clone())?;
+        let machine = MetadataMachine::open(config.node.data.join(layout::METADATA), transport.clone())?;
         let (group, sees, stopping, taking_over) = Default::default();
         let cluster = Arc::new(Self { config, replicator, log, machine, group, sees, stopping, taking_over });
         transport.serve(Service::Coordinator, &cluster);

@@ -16,7 +16,7 @@ use tracing::{error, info, warn};
 use super::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, Probed, name_taken};
 use super::{Cluster, Command, NodeInfo, voters};
 use crate::replication::{CallError, Durability, GroupOptions, ReplicaKind, Role, Shape};
-use crate::{ClusterId, NodeId, files};
+use crate::{ClusterId, NodeId, files, layout};
 
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -61,7 +61,7 @@ impl NodeFile {
 
     /// Where a data directory has the file.
     pub fn path(data: &Path) -> PathBuf {
-        data.join("node.json")
+        data.join(layout::NODE)
     }
 }
 

@@ -11,7 +11,7 @@ use tiergrid_api::{SpaceName, SpaceSettings, TypeName};
 use super::command::Remembered;
 use super::{Partition, Replica};
 use crate::replication::ReplicaKind;
-use crate::{NodeId, Revision, SpaceId};
+use crate::{NodeId, Revision, SpaceId, layout};
 
 /// The state of the metadata group.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -157,13 +157,13 @@ impl Space {
     }
 
     fn main_path(&self, data: &std::path::Path) -> PathBuf {
-        self.settings.storage.main_path.clone().unwrap_or_else(|| data.join("spaces"))
+        self.settings.storage.main_path.clone().unwrap_or_else(|| data.join(layout::SPACES))
     }
 
     /// A replica's directory on a node whose data directory is `data`. A witness always lives beneath that.
     pub fn path_of(&self, data: &std::path::Path, partition: PartitionId, replica: &Replica) -> PathBuf {
         let root = match (replica.kind, &self.settings.storage.paths) {
-            (ReplicaKind::Witness, _) => data.join("spaces"),
+            (ReplicaKind::Witness, _) => data.join(layout::SPACES),
             (ReplicaKind::Data, paths) => {
                 let stated = paths
                     .as_ref()
@@ -179,8 +179,12 @@ impl Space {
 
     /// The mapping file on a node whose data directory is `data`.
     pub fn mapping_file(&self, data: &std::path::Path) -> PathBuf {
-        let dir =
-            self.settings.storage.mapping_dir.clone().unwrap_or_else(|| self.main_path(data).join("mapping"));
+        let dir = self
+            .settings
+            .storage
+            .mapping_dir
+            .clone()
+            .unwrap_or_else(|| self.main_path(data).join(layout::MAPPING));
         dir.join(format!("{}.json", self.name))
     }
 }

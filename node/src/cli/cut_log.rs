@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use tiergrid_cluster::ReplicaId;
 use tiergrid_cluster::files::DirLock;
+use tiergrid_cluster::layout::LOG;
 use tiergrid_cluster::replication::{LogSummary, RedoLog};
 
 use super::exit::Exit;
@@ -21,7 +22,7 @@ pub struct CutLog {
 
 impl CutLog {
     pub fn run(self) -> Result<()> {
-        let log = self.dir.join("log");
+        let log = self.dir.join(LOG);
         if !log.is_dir() {
             return Err(
                 Exit::NotFound.because(format!("{} is missing: name a node's data directory", log.display()))

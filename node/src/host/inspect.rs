@@ -7,12 +7,13 @@ use serde::Serialize;
 use tiergrid_api::Version;
 use tiergrid_cluster::coordinator::NodeFile;
 use tiergrid_cluster::files::{self, DirLock};
+use tiergrid_cluster::layout::{LOG, MARKER, STORE};
 use tiergrid_cluster::replication::{LogSummary, Machine, applied_at};
 use tiergrid_cluster::{LogIndex, ReplicaId};
 use tiergrid_store::{Engine, TypeSummary};
 
 use super::registry::Registry;
-use super::replica_dir::{LOG, MARKER, Marker, STORE};
+use super::replica_dir::Marker;
 use crate::replica::Witness;
 
 /// What a replica's files hold.

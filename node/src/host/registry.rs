@@ -10,9 +10,8 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
+use tiergrid_cluster::layout::REPLICAS;
 use tiergrid_cluster::{ReplicaId, Revision, SpaceId, files};
-
-const DIR: &str = "replicas";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Registration {
@@ -48,13 +47,13 @@ pub struct Registry {
 
 impl Registry {
     pub fn open(data: &Path) -> io::Result<(Self, HashMap<ReplicaId, Registration>)> {
-        let dir = data.join(DIR);
+        let dir = data.join(REPLICAS);
         files::create_dirs(&dir)?;
         Ok((Self { dir }, Self::read(data)?))
     }
 
     pub fn read(data: &Path) -> io::Result<HashMap<ReplicaId, Registration>> {
-        let (dir, mut found) = (data.join(DIR), HashMap::new());
+        let (dir, mut found) = (data.join(REPLICAS), HashMap::new());
         for entry in fs::read_dir(&dir).map_err(files::at(&dir))? {
             let path = entry?.path();
             if path.extension().is_some_and(|extension| extension == "json") {

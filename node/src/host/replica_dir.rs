@@ -9,14 +9,12 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{NodeName, PartitionId, SpaceName};
 use tiergrid_cluster::files::{self, DirLock};
+use tiergrid_cluster::layout::{LOG, MARKER, STORE};
 use tiergrid_cluster::{Epoch, Generation, ReplicaId};
 
 use super::roots::is_vacant;
 
-pub const MARKER: &str = "replica.json";
 pub const UNFINISHED_MARKER: &str = "replica.json.unfinished";
-pub const STORE: &str = "store";
-pub const LOG: &str = "log";
 
 /// `replica.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]

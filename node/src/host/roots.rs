@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use tiergrid_api::Problem;
 use tiergrid_cluster::coordinator::PathCheck;
-use tiergrid_cluster::files;
+use tiergrid_cluster::{files, layout};
 
 /// What the data directory has that is the node's own, and no place for a space's paths.
-const RESERVED: [&str; 2] = ["log", "replicas"];
+const RESERVED: [&str; 2] = [layout::LOG, layout::REPLICAS];
 
 pub struct StorageRoots {
     data: PathBuf,

@@ -8,9 +8,8 @@ use anyhow::{Context, bail};
 use tiergrid_api::NodeName;
 use tiergrid_cluster::coordinator::NodeFile;
 use tiergrid_cluster::files::{self, DirLock};
+use tiergrid_cluster::layout::{LOG, METADATA, REPLICAS, SPACES};
 use tiergrid_cluster::replication::RedoLog;
-
-const LOG_DIR: &str = "log";
 
 pub struct DataDir {
     pub path: PathBuf,
@@ -36,12 +35,12 @@ impl DataDir {
             }
             taken => taken.context("the data directory cannot be written: check --data")?,
         };
-        let (file, log_dir) = (NodeFile::path(&path), path.join(LOG_DIR));
-        let stale = [LOG_DIR, "metadata.bin", "replicas", "spaces"];
+        let (file, log_dir) = (NodeFile::path(&path), path.join(LOG));
+        let stale = [LOG, METADATA, REPLICAS, SPACES];
         super::refill::finish(&path, &stale, || RedoLog::create(&log_dir, log_memory))?;
         let Some(node) = files::load::<NodeFile>(&file)? else {
             if let Some(left) =
-                ["metadata.bin", "replicas"].iter().map(|name| path.join(name)).find(|left| left.exists())
+                [METADATA, REPLICAS].iter().map(|name| path.join(name)).find(|left| left.exists())
             {
                 bail!(
                     "{} is missing, but {} is there: put the file back, or start with an empty data directory",

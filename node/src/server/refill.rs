@@ -10,12 +10,11 @@ use std::time::Duration;
 use anyhow::{Error, anyhow};
 use tiergrid_cluster::coordinator::{Cluster, Needed, NodeFile};
 use tiergrid_cluster::files;
+use tiergrid_cluster::layout::SUCCESSOR;
 use tiergrid_cluster::replication::RedoLog;
 use tokio::time::{Instant, sleep};
 use tracing::error;
 
-/// The next incarnation's `node.json`. While it exists, the old files are being deleted.
-const SUCCESSOR: &str = "successor.json";
 const PATIENCE: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 
