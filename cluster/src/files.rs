@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -27,6 +27,14 @@ pub fn create_dirs(dir: &Path) -> io::Result<()> {
     create_dirs(parent)?;
     fs::create_dir_all(dir).map_err(at(dir))?;
     sync_dir(parent)
+}
+
+/// The files in a directory, without the directories in it.
+pub fn list(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    let paths = fs::read_dir(dir).map_err(at(dir))?.map(|entry| entry.map(|it| it.path()));
+    let mut paths = paths.collect::<io::Result<Vec<_>>>().map_err(at(dir))?;
+    paths.retain(|path| !path.is_dir());
+    Ok(paths)
 }
 
 /// Removes a directory with all in it, or a file. One that is not there is no error.

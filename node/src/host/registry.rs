@@ -10,8 +10,13 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
-use tiergrid_cluster::layout::REPLICAS;
+use tiergrid_api::NodeName;
+use tiergrid_cluster::layout::{LOG, REPLICAS};
 use tiergrid_cluster::{ReplicaId, Revision, SpaceId, files};
+use tracing::warn;
+
+use super::Host;
+use super::replica_dir::ReplicaDir;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Registration {
@@ -53,16 +58,19 @@ impl Registry {
     }
 
     pub fn read(data: &Path) -> io::Result<HashMap<ReplicaId, Registration>> {
-        let (dir, mut found) = (data.join(REPLICAS), HashMap::new());
-        for entry in fs::read_dir(&dir).map_err(files::at(&dir))? {
-            let path = entry?.path();
-            if path.extension().is_some_and(|extension| extension == "json") {
-                found.extend(
-                    files::load::<Registration>(&path)?.map(|registration| (registration.id, registration)),
-                );
-            }
+        let mut found = HashMap::new();
+        for file in Self::list(data)? {
+            found.extend(
+                files::load::<Registration>(&file)?.map(|registration| (registration.id, registration)),
+            );
         }
         Ok(found)
+    }
+
+    fn list(data: &Path) -> io::Result<Vec<PathBuf>> {
+        let mut all = files::list(&data.join(REPLICAS))?;
+        all.retain(|file| file.extension().is_some_and(|extension| extension == "json"));
+        Ok(all)
     }
 
     fn file(&self, id: ReplicaId) -> PathBuf {
@@ -75,5 +83,25 @@ impl Registry {
 
     pub fn remove(&self, id: ReplicaId) -> io::Result<()> {
         files::remove(&self.file(id))
+    }
+}
+
+impl Host {
+    /// Deletes the replicas that are of no use without a stopped node's redo log. One with a log of its own is on
+    /// central storage, and may be another node's by now. Whatever is in doubt stays, which costs only room.
+    pub fn delete_local_replicas(data: &Path, node: &NodeName) -> io::Result<()> {
+        let delete = |file: &Path| -> io::Result<()> {
+            let Some(Registration { id, path, .. }) = files::load(file)? else { return Ok(()) };
+            let path = data.join(path);
+            if path.join(LOG).try_exists()? { Ok(()) } else { ReplicaDir::delete(&path, id, node) }
+        };
+        // A node that never got as far as running replicas has no list.
+        files::create_dirs(&data.join(REPLICAS))?;
+        for file in Registry::list(data)? {
+            if let Err(error) = delete(&file) {
+                warn!(%error, "a replica from before the refill is left on the disk");
+            }
+        }
+        Ok(())
     }
 }

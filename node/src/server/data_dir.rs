@@ -8,7 +8,7 @@ use anyhow::{Context, bail};
 use tiergrid_api::NodeName;
 use tiergrid_cluster::coordinator::NodeFile;
 use tiergrid_cluster::files::{self, DirLock};
-use tiergrid_cluster::layout::{LOG, METADATA, REPLICAS, SPACES};
+use tiergrid_cluster::layout::{LOG, MARKER, METADATA, REPLICAS};
 use tiergrid_cluster::replication::RedoLog;
 
 pub struct DataDir {
@@ -35,9 +35,11 @@ impl DataDir {
             }
             taken => taken.context("the data directory cannot be written: check --data")?,
         };
+        if path.join(MARKER).exists() {
+            bail!("{} is a replica's directory: choose another --data", path.display());
+        }
         let (file, log_dir) = (NodeFile::path(&path), path.join(LOG));
-        let stale = [LOG, METADATA, REPLICAS, SPACES];
-        super::refill::finish(&path, &stale, || RedoLog::create(&log_dir, log_memory))?;
+        super::refill::finish(&path, name, || RedoLog::create(&log_dir, log_memory))?;
         let Some(node) = files::load::<NodeFile>(&file)? else {
             if let Some(left) =
                 [METADATA, REPLICAS].iter().map(|name| path.join(name)).find(|left| left.exists())

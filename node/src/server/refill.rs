@@ -8,12 +8,15 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Error, anyhow};
+use tiergrid_api::NodeName;
 use tiergrid_cluster::coordinator::{Cluster, Needed, NodeFile};
 use tiergrid_cluster::files;
-use tiergrid_cluster::layout::SUCCESSOR;
+use tiergrid_cluster::layout::{LOG, MARKER, METADATA, REPLICAS, SUCCESSOR};
 use tiergrid_cluster::replication::RedoLog;
 use tokio::time::{Instant, sleep};
 use tracing::error;
+
+use crate::host::Host;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(200);
@@ -41,19 +44,96 @@ pub async fn begin(cluster: &Cluster, damage: io::Error) -> Error {
     Error::new(failure).context("the node could not start itself again: start it")
 }
 
-/// Empties a locked data directory if a refill has begun. `stale` is what a node keeps there.
+/// Empties a locked data directory if a refill has begun. Other nodes may keep replicas anywhere beneath it, so no
+/// directory goes but those of the node's own local replicas.
 pub fn finish(
     data: &Path,
-    stale: &[&str],
+    name: &NodeName,
     create_log: impl FnOnce() -> io::Result<RedoLog>,
 ) -> io::Result<()> {
     let successor = data.join(SUCCESSOR);
     if successor.try_exists()? {
-        stale.iter().try_for_each(|name| files::remove(&data.join(name)))?;
+        // The list of replicas goes after them, so that a repeat finds those that are left.
+        Host::delete_local_replicas(data, name)?;
+        [REPLICAS, LOG].iter().try_for_each(|dir| remove_files(&data.join(dir)))?;
+        files::remove(&data.join(METADATA))?;
         create_log()?.close();
         files::sync_dir(data)?;
         std::fs::rename(successor, NodeFile::path(data))?;
         files::sync_dir(data)?;
     }
     Ok(())
+}
+
+/// Durably leaves a directory with nothing but what may belong to a replica.
+fn remove_files(dir: &Path) -> io::Result<()> {
+    files::create_dirs(dir)?;
+    for file in files::list(dir)? {
+        if !file.ends_with(MARKER) && !file.ends_with(files::LOCK_FILE) {
+            files::remove(&file)?;
+        }
+    }
+    files::sync_dir(dir)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use serde_json::json;
+    use tiergrid_cluster::ReplicaId;
+    use tiergrid_cluster::layout::STORE;
+
+    use super::*;
+    use crate::server::data_dir::DataDir;
+
+    /// Makes a replica's directory with these parts. The node has it on its list if it is `registered`.
+    fn place(data: &Path, path: &str, owner: &str, parts: &[&str], registered: bool) {
+        let (dir, id) = (data.join(path), ReplicaId::random());
+        parts.iter().for_each(|part| fs::create_dir_all(dir.join(part)).unwrap());
+        let marker =
+            json!({"space": "s", "partition": 0, "replica": id, "owner": owner, "epoch": 0, "revived": 0});
+        files::save(&dir.join(MARKER), &marker).unwrap();
+        if registered {
+            let registration = json!({"id": id, "space": "1", "path": path, "since": 0});
+            files::save(&data.join(REPLICAS).join(format!("{id}.json")), &registration).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_refill_deletes_the_nodes_local_replicas_and_no_others() {
+        let (dir, name) = (tempfile::tempdir().unwrap(), "n1".parse::<NodeName>().unwrap());
+        let (data, successor) = (dir.path(), NodeFile::new(name.clone()));
+        let (local, central) = (&[STORE][..], &[STORE, LOG][..]);
+        fs::create_dir(data.join(REPLICAS)).unwrap();
+        place(data, "spaces/s/own", "n1", local, true);
+        place(data, "spaces/s/reused", "n1", local, true);
+        let kept = [
+            ("spaces/s/reused", "n2", local, false),
+            ("spaces/s/central", "n1", central, true),
+            ("spaces/s/handed-on", "n2", central, true),
+            ("spaces/mapping/p0", "n2", central, false),
+            ("replicas/p0", "n2", central, false),
+            ("log/p0", "n2", central, false),
+        ];
+        for (path, owner, parts, registered) in kept {
+            place(data, path, owner, parts, registered);
+        }
+        let stale = [METADATA, "log/CURRENT", "replicas/damaged.json"];
+        stale.iter().for_each(|file| fs::write(data.join(file), "damaged").unwrap());
+        files::save(&data.join(SUCCESSOR), &successor).unwrap();
+
+        finish(data, &name, || Err(io::Error::other("interrupted"))).unwrap_err();
+        let opened = DataDir::open(data, &name, 1 << 20).unwrap();
+        opened.log.close();
+        assert!(opened.node.id == successor.id && opened.damage.is_none());
+        assert!(!data.join("spaces/s/own").join(STORE).exists() && !data.join(METADATA).exists());
+        assert!(files::list(&data.join(REPLICAS)).unwrap().is_empty());
+        for (path, _, parts, _) in kept {
+            assert!(parts.iter().chain(&[MARKER]).all(|part| data.join(path).join(part).exists()), "{path}");
+        }
+
+        let refusal = DataDir::open(&data.join("spaces/s/central"), &name, 1 << 20).err().unwrap();
+        assert!(refusal.to_string().contains("a replica's directory"), "{refusal}");
+    }
 }

@@ -229,10 +229,12 @@ async fn a_node_whose_log_is_damaged_refills_by_itself_unless_it_has_an_only_cop
     cluster.create_space("s", json!({"partitions": 2})).await;
     let writers = Writers::start(cluster.https(), T);
     writers.progress(200).await;
+    let old = files_beneath(&cluster[0].data.join("spaces/s"));
     damage_log(&mut cluster[0]);
     cluster[0].join.clear();
     cluster[0].start().await;
     assert!(cluster[0].log().contains("refilled from its peers"));
+    assert!(old.iter().all(|file| !file.exists()));
     wait_whole(&cluster, None).await;
     writers.stop().await.assert_kept(&cluster[0]).await;
     cluster.verify("s").await;
