@@ -19,6 +19,7 @@ use super::planning::plan;
 use super::rpc::JOIN_TIMEOUT;
 use super::{
     Cluster, Command, HostCall, Metadata, Outcome, PathCheck, Replica, ReplicaState, RequestId, Space,
+    is_majority,
 };
 use crate::replication::{Lane, ReplicaKind, Service};
 use crate::{NodeId, SpaceId};
@@ -222,7 +223,7 @@ impl Cluster {
                 .iter()
                 .map(|voter| voter.metadata_node())
                 .filter(|voter| *voter != node && answering.contains(voter));
-            if 2 * left.count() <= voters.len() {
+            if !is_majority(left.count(), voters.len()) {
                 return Err(conflict(format!(
                     "the metadata group has no majority without node {name}: start the nodes that are down, or wait"
                 )));

@@ -32,3 +32,8 @@ pub use metadata::{Metadata, NodeInfo, Space, TypeRecord};
 pub use partition::{Partition, Phase, Replica};
 pub use refill::Needed;
 pub use report::{Failure, HostCall, NodeReport, PathCheck, ReplicaState};
+
+/// Whether `count` members are a majority of so many `voters`.
+fn is_majority(count: usize, voters: usize) -> bool {
+    2 * count > voters
+}

@@ -15,7 +15,7 @@ use tracing::error;
 
 use super::command::conflict;
 use super::rpc::{Call, PROBE_TIMEOUT};
-use super::{Cluster, Command, Metadata, Partition, Phase, Replica, RequestId, Space};
+use super::{Cluster, Command, Metadata, Partition, Phase, Replica, RequestId, Space, is_majority};
 use crate::replication::{Position, ReplicaKind};
 use crate::{NodeId, Revision};
 
@@ -33,6 +33,10 @@ pub(super) struct Reach {
     url: String,
 }
 
+fn survives(metadata: &Metadata, lost: &BTreeSet<NodeId>, node: NodeId) -> bool {
+    metadata.nodes.contains_key(&node) && !lost.contains(&node)
+}
+
 /// What a partition may lack if only some nodes survive.
 fn loss(space: &Space, partition: &Partition, survives: impl Fn(NodeId) -> bool) -> Option<Missing> {
     let is_gone = |replica: &&Replica| !survives(replica.node) && !space.is_central(replica);
@@ -41,18 +45,17 @@ fn loss(space: &Space, partition: &Partition, survives: impl Fn(NodeId) -> bool)
         return Some(Missing::Everything);
     }
     // An acknowledged write is on a majority, so it is only missing if the lost replicas make one.
-    (2 * members().filter(is_gone).count() > partition.in_phase(Phase::Voting).count())
+    is_majority(members().filter(is_gone).count(), partition.in_phase(Phase::Voting).count())
         .then_some(Missing::RecentWrites)
 }
 
 fn losses(metadata: &Metadata, lost: &BTreeSet<NodeId>) -> Vec<PartitionLoss> {
-    let survives = |node: NodeId| metadata.nodes.contains_key(&node) && !lost.contains(&node);
     let of_space = |space: &Space| -> Vec<PartitionLoss> {
         let each = space.each_partition().filter_map(|(id, partition)| {
             Some(PartitionLoss {
                 space: space.name.clone(),
                 partition: id,
-                missing: loss(space, partition, survives)?,
+                missing: loss(space, partition, |node| survives(metadata, lost, node))?,
             })
         });
         each.collect()
@@ -148,9 +151,11 @@ impl Cluster {
         let metadata = self.metadata();
         let lost = members(&metadata, &request.lost)?;
         let (best, reach) = self.best_survivor(&metadata, &lost).await?;
-        let survives = |node: &&NodeId| metadata.nodes.contains_key(node) && !lost.contains(node);
-        let outvoted =
-            reach.voters.iter().any(|voters| 2 * voters.iter().filter(survives).count() <= voters.len());
+        let is_left = |node: &&NodeId| survives(&metadata, &lost, **node);
+        let outvoted = reach
+            .voters
+            .iter()
+            .any(|voters| !is_majority(voters.iter().filter(is_left).count(), voters.len()));
         let mut report = RecoveryReport::default();
         (report.metadata_behind, report.partitions) = (outvoted, losses(&metadata, &lost));
         if request.dry_run {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tiergrid_api::Version;
 
-use super::{Failure, Partition, Phase, Replica, ReplicaState, Space};
+use super::{Failure, Partition, Phase, Replica, ReplicaState, Space, is_majority};
 use crate::replication::{GroupStatus, Position, ReplicaKind};
 use crate::{NodeId, ReplicaId, Revision};
 
@@ -114,7 +114,7 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
     fn has_lost_quorum(&self) -> bool {
         let replicas = &self.partition.replicas;
         let lacks_majority = |voters: Vec<&Replica>| {
-            2 * voters.iter().filter(|replica| !self.is_lost(replica)).count() <= voters.len()
+            !is_majority(voters.iter().filter(|replica| !self.is_lost(replica)).count(), voters.len())
         };
         // The group's own membership follows the list, and may not have got there.
         let statuses = replicas.iter().filter_map(|replica| match (self.sight)(replica).state? {
@@ -125,7 +125,10 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
             |id: &&ReplicaId| self.partition.replica(**id).is_some_and(|replica| !self.is_lost(replica));
         let is_stuck = statuses.max_by_key(|status| status.last).is_none_or(|best| {
             best.voters.is_empty()
-                || best.voters.iter().any(|voters| 2 * voters.iter().filter(is_left).count() <= voters.len())
+                || best
+                    .voters
+                    .iter()
+                    .any(|voters| !is_majority(voters.iter().filter(is_left).count(), voters.len()))
         });
         let long_lost =
             replicas.iter().any(|replica| self.is_lost(replica) && (self.sight)(replica).out_for >= PATIENCE);
@@ -244,7 +247,10 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
             lead.is_caught_up(replica) && (replica.kind == ReplicaKind::Data || covers(replica))
         };
         if !joining.iter().all(ready)
-            || 2 * staying.iter().filter(|replica| lead.is_caught_up(replica)).count() <= staying.len()
+            || !is_majority(
+                staying.iter().filter(|replica| lead.is_caught_up(replica)).count(),
+                staying.len(),
+            )
         {
             return;
         }
