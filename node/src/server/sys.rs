@@ -106,3 +106,51 @@ impl Resident {
         read().unwrap_or(0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::CString;
+    use std::hint::black_box;
+
+    use super::*;
+
+    /// The binary names its allocator in `main.rs`, which is no part of the library's tests.
+    #[global_allocator]
+    static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
+    /// Gives this thread an arena that no other uses, and that never returns pages by itself.
+    fn keep_freed_pages() {
+        let (mut arena, mut size): (libc::c_uint, usize) = (0, size_of::<libc::c_uint>());
+        // SAFETY: these are the controls' documented types, and `size` is that of `arena`.
+        unsafe {
+            let create = c"arenas.create".as_ptr();
+            let code = tikv_jemalloc_sys::mallctl(
+                create,
+                (&raw mut arena).cast(),
+                &raw mut size,
+                ptr::null_mut(),
+                0,
+            );
+            assert_eq!(code, 0);
+            set_allocator(&CString::new(format!("arena.{arena}.dirty_decay_ms")).unwrap(), -1_isize);
+            set_allocator(c"thread.arena", arena);
+        }
+    }
+
+    #[test]
+    fn a_release_takes_freed_pages_out_of_the_resident_size() {
+        const BYTES: usize = 128 << 20;
+        const BLOCK_BYTES: usize = 1 << 10;
+        keep_freed_pages();
+        let resident = Resident::open();
+        let fall = || {
+            let blocks: Vec<_> = (0..BYTES / BLOCK_BYTES).map(|_| vec![1_u8; BLOCK_BYTES]).collect();
+            drop(black_box(blocks));
+            let before = resident.bytes();
+            release_freed_pages();
+            before.saturating_sub(resident.bytes())
+        };
+        // Other tests allocate meanwhile, and may hide one fall.
+        assert!((0..5).any(|_| fall() > BYTES / 4 * 3));
+    }
+}

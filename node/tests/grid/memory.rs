@@ -170,6 +170,25 @@ async fn above_the_high_watermark_only_large_reads_are_refused_of_a_space_on_dis
 }
 
 #[tokio::test]
+async fn from_the_low_watermark_on_freed_pages_are_returned_only_if_the_setting_asks() {
+    // Any node is above 1% of its budget, and this one stays far below `write_block`.
+    let builder = Cluster::builder().flag("--set", "memory.low_watermark=1");
+    let mut cluster = builder.env("TIERGRID_LOG", "warn,tiergrid::server=debug").start(1).await;
+    cluster.create_space("s", json!({"partitions": 1})).await;
+    let document = json!({"pad": "x".repeat(2 << 20)}).to_string();
+    let releases_after_a_write = async |node: &Node| {
+        node.put(format!("{T}/entries/1"), &document).await.ok();
+        node.log().contains("freed pages were returned")
+    };
+    for _ in 0..5 {
+        assert!(!releases_after_a_write(&cluster[0]).await);
+    }
+    cluster[0].stop().await;
+    cluster[0].flag("--set", "memory.release=true").start().await;
+    wait_until("a release is logged", async || releases_after_a_write(&cluster[0]).await).await;
+}
+
+#[tokio::test]
 async fn the_debug_log_says_what_the_off_heap_cache_spared() {
     let mut cluster = Cluster::builder().env("TIERGRID_LOG", "warn,tiergrid_store=debug").start(3).await;
     let settings = json!({"partitions": 1, "off_heap_cache": {"threshold": "8m"}, "cache": {"size": 1}});
