@@ -10,6 +10,7 @@ mod entries;
 mod events;
 mod failover;
 mod formation;
+mod formats;
 pub mod harness;
 mod memory;
 mod metrics;
