@@ -70,7 +70,7 @@ struct Versioned<'a, T> {
 }
 
 /// The JSON of `value`, which must be a struct, with the format version as one more field.
-pub fn to_json<T: Serialize>(value: &T) -> Vec<u8> {
+fn to_json<T: Serialize>(value: &T) -> Vec<u8> {
     let mut json =
         serde_json::to_vec_pretty(&Versioned { format: FORMAT, value }).expect("the type suits JSON");
     json.push(b'\n');
@@ -78,7 +78,7 @@ pub fn to_json<T: Serialize>(value: &T) -> Vec<u8> {
 }
 
 /// Reads what [`to_json`] wrote.
-pub fn from_json<T: DeserializeOwned>(json: &[u8]) -> io::Result<T> {
+fn from_json<T: DeserializeOwned>(json: &[u8]) -> io::Result<T> {
     #[derive(Deserialize)]
     struct Header {
         format: u32,
