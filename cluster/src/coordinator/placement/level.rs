@@ -48,7 +48,7 @@ pub(super) fn level(pieces: &mut impl Pieces, aim: Aim) -> bool {
     moved
 }
 
-/// Moves pieces, always from the fullest node that has a chain.
+/// Moves pieces, always from one of the fullest nodes that have a chain.
 fn sweep(pieces: &mut impl Pieces, aim: Aim) -> bool {
     let mut held = vec![Vec::new(); pieces.nodes().len()];
     pieces.movable().into_iter().for_each(|(partition, node)| held[node.0].push(partition));
@@ -57,12 +57,12 @@ fn sweep(pieces: &mut impl Pieces, aim: Aim) -> bool {
     // A node that a failed search reached has no chain to anything emptier, so it is left out from then on.
     let mut open: BTreeSet<_> = accepting.map(|node| (pieces.load(node), node)).collect();
     let mut moved = false;
-    while let (Some(&(least, _)), Some(&(most, donor))) = (open.first(), open.last())
+    while let (Some(&(least, _)), Some(&(most, _))) = (open.first(), open.last())
         && improves(aim, most, least)
     {
-        let by_load: Vec<NodeIndex> =
-            open.iter().map(|(_, node)| *node).filter(|node| *node != donor).collect();
-        match search(pieces, aim, &held, donor, by_load) {
+        let mut by_load: Vec<NodeIndex> = open.iter().map(|(_, node)| *node).collect();
+        let donors = by_load.split_off(by_load.partition_point(|node| pieces.load(*node) < most));
+        match search(pieces, aim, &held, donors, by_load) {
             Err(reached) => {
                 for node in reached {
                     open.remove(&(pieces.load(node), node));
@@ -83,16 +83,17 @@ fn sweep(pieces: &mut impl Pieces, aim: Aim) -> bool {
     moved
 }
 
-/// The shortest chain from `donor` to a node that is better off for it, or else all the nodes that it reaches.
+/// The shortest chain from one of the `donors`, which are equally full, to a node that is better off for it. Or else
+/// all the nodes that they reach.
 fn search(
     pieces: &impl Pieces,
     aim: Aim,
     held: &[Vec<usize>],
-    donor: NodeIndex,
+    donors: Vec<NodeIndex>,
     mut unreached: Vec<NodeIndex>,
 ) -> Result<Vec<Hop>, Vec<NodeIndex>> {
-    let mut reached = vec![donor];
-    let mut queue = VecDeque::from([(donor, Vec::<Hop>::new())]);
+    let mut queue: VecDeque<(_, Vec<Hop>)> = donors.iter().rev().map(|donor| (*donor, Vec::new())).collect();
+    let (most, mut reached) = (pieces.load(donors[0]), donors);
     while let Some((from, chain)) = queue.pop_front() {
         // Two hops of one partition could each be allowed and together crowd a zone.
         let spare: Vec<usize> =
@@ -105,7 +106,7 @@ fn search(
                 continue;
             };
             let longer = [&chain[..], &[Hop { partition, from, to }]].concat();
-            if improves(aim, pieces.load(donor), pieces.load(to)) {
+            if improves(aim, most, pieces.load(to)) {
                 return Ok(longer);
             }
             reached.push(to);

@@ -132,6 +132,16 @@ proptest! {
 }
 
 #[test]
+fn a_node_that_joins_a_zone_is_the_only_one_to_get_replicas() {
+    let before = place(&nodes(60, 4), &vec![fresh(60, 2); 10]);
+    let nodes = nodes(61, 4);
+    let after = place(&nodes, &before);
+    let counts = data_counts(&nodes, &after);
+    assert_eq!((counts[60], spread(&nodes, &counts)), (29, 1));
+    assert_eq!(before.iter().zip(&after).map(|(before, after)| moves(before, after)).sum::<usize>(), 29);
+}
+
+#[test]
 fn small_spaces_spread_to_new_nodes_too() {
     let before = place(&nodes(1, 0), &vec![fresh(1, 0); 9]);
     let nodes = nodes(3, 0);
