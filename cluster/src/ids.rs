@@ -19,11 +19,6 @@ macro_rules! random_id {
                 Self(rand::random())
             }
 
-            /// The id that has these bits.
-            pub const fn from_bits(bits: u64) -> Self {
-                Self(bits)
-            }
-
             /// The id's bits.
             pub fn get(self) -> u64 {
                 self.0

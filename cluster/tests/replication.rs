@@ -115,7 +115,7 @@ async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> 
             address,
             cluster: cluster.into(),
         };
-        let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1).unwrap();
+        let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1);
         let transport = Transport::start(identity, listener, threads).unwrap();
         transport.directory().record(addresses.clone(), HashMap::new(), Default::default());
         let snapshot_rate = (1 << 20).try_into().unwrap();

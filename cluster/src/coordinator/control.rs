@@ -15,7 +15,7 @@ use super::report::Survey;
 use super::rpc::JOIN_TIMEOUT;
 use super::steps::{PATIENCE, Scene, Sight};
 use super::{Cluster, Command, Metadata, Partition, Phase, Replica, ReplicaState, Space, voters};
-use crate::replication::Group;
+use crate::replication::{Group, timing};
 use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId};
 
 const BUSY_INTERVAL: Duration = Duration::from_millis(50);
@@ -75,6 +75,7 @@ impl Cluster {
         let mut memory = Memory::default();
         let mut changes = self.watch();
         loop {
+            let began = Instant::now();
             let leading = self.group().filter(|group| group.holds_lease() && !*self.stopping.borrow());
             let busy = match leading {
                 Some(group) => self.round(&group, &mut memory).await,
@@ -85,8 +86,11 @@ impl Cluster {
                     self.coordinator().is_none_or(|node| node == self.me().id)
                 }
             };
+            // In a large cluster a round takes long, and they must not follow each other without a break.
+            let least = began.elapsed().min(BUSY_INTERVAL);
+            let pause = if busy { memory.pause(&self.metadata()).max(least) } else { IDLE_INTERVAL };
             tokio::select! {
-                () = sleep(if busy { BUSY_INTERVAL } else { IDLE_INTERVAL }) => {}
+                () = sleep(pause) => {}
                 _ = changes.changed() => {}
             }
         }
@@ -167,6 +171,13 @@ impl Cluster {
 }
 
 impl Memory {
+    /// The time until the next look while something is under way. A directory changes hands in a moment.
+    fn pause(&self, metadata: &Metadata) -> Duration {
+        let arriving = metadata.replicas().filter(|(_, _, replica)| replica.arriving_from.is_some());
+        let began = arriving.filter_map(|(_, _, replica)| self.out_since.get(&(replica.id, replica.epoch)));
+        began.max().map_or(BUSY_INTERVAL, |began| timing::next_look(began.elapsed()))
+    }
+
     fn observe(&mut self, metadata: &Metadata, survey: &Survey) {
         let now = Instant::now();
         let silent = metadata.nodes.keys().filter(|node| !survey.contains_key(node));

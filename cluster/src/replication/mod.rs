@@ -10,6 +10,7 @@ mod group;
 mod log;
 mod machine;
 mod messages;
+mod pool;
 mod raft;
 mod record;
 mod replicator;
@@ -23,8 +24,9 @@ pub use group::{Follower, Group, GroupOptions, GroupStatus, NotLeader, ProposeEr
 pub use log::{Durability, LogSummary, RedoLog, applied_at};
 pub use machine::{Answer, Committed, Machine, SnapshotSink, SnapshotSource};
 pub use messages::Standing;
+pub use pool::Pool;
 pub use record::{Position, ReplicaKind};
 pub use replicator::{ReplicationLimits, Replicator};
-pub use threads::{Pool, Threads, enter_worker, on_worker_start};
+pub use threads::{Threads, enter_worker, on_worker_start};
 pub use transport::{CallError, Handler, Identity, Lane, Responder, Service, Transport};
 pub use transport::{ClusterSecret, PeerTls, TLS_FIRST_BYTE, Throttle, Trust, crypto_provider};

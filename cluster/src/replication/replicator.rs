@@ -18,10 +18,10 @@ use super::messages::Envelope;
 use super::record::Mark;
 use super::{
     Durability, Group, GroupOptions, Handler, Machine, Position, RedoLog, Responder, Service, Transport,
+    timing,
 };
 use crate::ReplicaId;
 
-const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(500);
 /// How many snapshots a node sends at once.
 const SNAPSHOTS_MAX: usize = 2;
 /// No group is flushed for less unflushed log than this, unless less is to be retained.
@@ -115,11 +115,6 @@ impl Replicator {
         &self.0.transport
     }
 
-    /// The memory that the groups' newest records take.
-    pub fn tail_bytes(&self) -> usize {
-        self.0.tails.used()
-    }
-
     /// How far the copy of a member that is not running reaches.
     pub async fn reach(
         &self,
@@ -142,7 +137,7 @@ impl Replicator {
 
 async fn maintain(shared: Weak<Shared>) {
     loop {
-        sleep(MAINTENANCE_INTERVAL).await;
+        sleep(timing::until_next(timing::IDLE_ROUND)).await;
         let Some(shared) = shared.upgrade() else { return };
         let groups = shared.groups.read();
         let share = shared.limits.share(groups.len());

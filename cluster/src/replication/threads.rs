@@ -3,10 +3,11 @@
 //! Raft groups and peer links run on a few single-threaded runtimes that never block, so that no disk can
 //! delay a heartbeat. All blocking work goes to a [`Pool`].
 
-use std::io;
 use std::sync::{Arc, OnceLock};
 
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::Handle;
+
+use super::Pool;
 
 static WORKER_START: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
 
@@ -18,47 +19,6 @@ pub fn on_worker_start(prepare: impl Fn() + Send + Sync + 'static) {
 /// Does that on this thread.
 pub fn enter_worker() {
     WORKER_START.get().inspect(|prepare| prepare());
-}
-
-/// A bounded set of threads for one kind of blocking work. Callers bound what waits for it.
-#[derive(Clone)]
-pub struct Pool(Arc<PoolRuntime>);
-
-struct PoolRuntime(Option<Runtime>);
-
-impl Drop for PoolRuntime {
-    fn drop(&mut self) {
-        // The plain drop blocks, which is not allowed where the last handle may well be dropped.
-        if let Some(runtime) = self.0.take() {
-            runtime.shutdown_background();
-        }
-    }
-}
-
-impl Pool {
-    /// A pool that starts up to `threads` threads as they are needed.
-    pub fn new(name: &str, threads: usize) -> io::Result<Self> {
-        let runtime = Builder::new_current_thread()
-            .max_blocking_threads(threads)
-            .thread_name(name)
-            .on_thread_start(enter_worker)
-            .build()?;
-        Ok(Self(Arc::new(PoolRuntime(Some(runtime)))))
-    }
-
-    /// Queues `work` at once and waits for its result. Dropping the future does not cancel it.
-    pub fn run<T, F>(&self, work: F) -> impl Future<Output = T> + use<T, F>
-    where
-        T: Send + 'static,
-        F: FnOnce() -> T + Send + 'static,
-    {
-        let pool = self.clone();
-        let task = self.0.0.as_ref().expect("the runtime lives as long as the pool").spawn_blocking(work);
-        async move {
-            let _alive = pool;
-            task.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
-        }
-    }
 }
 
 /// Where a node's replication work runs.
@@ -75,14 +35,14 @@ pub struct Threads {
 
 impl Threads {
     /// Uses `runtimes`, which must be single-threaded and at least one, and sizes the pools for `cores`.
-    pub fn new(runtimes: Vec<Handle>, cores: usize) -> io::Result<Self> {
+    pub fn new(runtimes: Vec<Handle>, cores: usize) -> Self {
         assert!(!runtimes.is_empty());
-        Ok(Self {
+        Self {
             runtimes: runtimes.into(),
-            apply: Pool::new("grid-apply", cores.max(2))?,
-            read: Pool::new("grid-read", (cores * 4).min(64))?,
-            files: Pool::new("grid-files", 8)?,
-        })
+            apply: Pool::new("grid-apply", cores.max(2)),
+            read: Pool::new("grid-read", (cores * 4).min(64)),
+            files: Pool::new("grid-files", 8),
+        }
     }
 
     /// The index of the runtime that serves `key`.

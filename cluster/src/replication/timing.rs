@@ -1,6 +1,7 @@
 //! The timers of every Raft group. The nodes of a cluster must agree on [`LEASE`].
 
-use std::time::Duration;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 /// How often an idle leader contacts its followers.
 pub const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -12,3 +13,18 @@ pub const LEASE_MARGIN: Duration = Duration::from_millis(180);
 pub const ELECTION_DELAY_MIN: Duration = Duration::from_millis(500);
 /// A peer that was silent for this long is not counted on.
 pub const SILENCE: Duration = Duration::from_millis(700);
+
+/// How often a replica that has nothing to do looks after its log and its store.
+pub const IDLE_ROUND: Duration = HEARTBEAT.saturating_mul(3);
+
+/// The time until the next multiple of `period`. Work that many replicas repeat is done at the same moments, so
+/// that they share each wake-up and each packet.
+pub fn until_next(period: Duration) -> Duration {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    period - Duration::from_nanos((START.elapsed().as_nanos() % period.as_nanos()) as u64)
+}
+
+/// When to look again for something that is usually quick, and has been awaited for this long.
+pub fn next_look(awaited: Duration) -> Duration {
+    (awaited / 16).clamp(Duration::from_millis(2), Duration::from_millis(50))
+}

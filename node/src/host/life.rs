@@ -5,11 +5,11 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tiergrid_cluster::ReplicaId;
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
-use tiergrid_cluster::replication::{Durability, GroupOptions, RedoLog};
+use tiergrid_cluster::replication::{Durability, GroupOptions, RedoLog, timing};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
@@ -21,7 +21,6 @@ use crate::replica::{Contents, Replica};
 
 /// The write buffers of a redo log that lives in its replica's directory.
 const OWN_LOG_MEMORY: usize = 6 << 20;
-const LOCK_RETRY_DELAY: Duration = Duration::from_millis(25);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// A damaged replica is normally replaced long before this. It tries again for the case that it cannot be.
 const DAMAGE_RETRY_DELAY: Duration = Duration::from_secs(30);
@@ -29,6 +28,7 @@ const DAMAGE_RETRY_DELAY: Duration = Duration::from_secs(30);
 pub struct Life {
     host: Arc<Host>,
     id: ReplicaId,
+    began: Instant,
     orders: watch::Receiver<Order>,
     registration: Option<Registration>,
     storage: Option<Storage>,
@@ -70,6 +70,7 @@ impl Life {
         Self {
             host,
             id,
+            began: Instant::now(),
             orders,
             registration,
             storage: None,
@@ -124,7 +125,7 @@ impl Life {
                     }
                 }
                 let retry = match failure {
-                    Failure::Locked => LOCK_RETRY_DELAY,
+                    Failure::Locked => timing::next_look(self.began.elapsed()),
                     Failure::Damaged if assignment.partition().replicas.len() > 1 => DAMAGE_RETRY_DELAY,
                     Failure::Damaged | Failure::Other => RETRY_DELAY,
                 };

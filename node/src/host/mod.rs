@@ -71,7 +71,7 @@ impl Host {
         let (registry, mut registered) = Registry::open(data)?;
         let host = Arc::new(Self {
             roots: StorageRoots::new(data, &config.storage_roots)?,
-            surroundings: Arc::new(Surroundings::new(config, engine, cluster.transport().clone(), arbiters)?),
+            surroundings: Arc::new(Surroundings::new(config, engine, cluster.transport().clone(), arbiters)),
             cluster,
             replicator,
             log,

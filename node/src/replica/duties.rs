@@ -42,7 +42,7 @@ impl Pace {
         match self {
             Self::TookOver | Self::Working => Duration::ZERO,
             Self::Busy => Duration::from_millis(50),
-            Self::Idle => Duration::from_millis(500),
+            Self::Idle => timing::until_next(timing::IDLE_ROUND),
         }
     }
 }

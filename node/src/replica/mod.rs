@@ -30,10 +30,11 @@ use std::time::{Duration, Instant};
 
 use actix::{Actor, Addr, ArbiterHandle};
 use parking_lot::RwLock;
+use tiergrid_api::Consistency;
 use tiergrid_cluster::coordinator::ReplicaState;
 use tiergrid_cluster::replication::{Group, Pool, Role, Threads, Transport, timing};
 use tiergrid_cluster::{LogIndex, ReplicaId};
-use tiergrid_store::Engine;
+use tiergrid_store::{Engine, Read};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
@@ -82,22 +83,22 @@ impl Surroundings {
         engine: Arc<Engine>,
         transport: Arc<Transport>,
         arbiters: Vec<ArbiterHandle>,
-    ) -> io::Result<Self> {
+    ) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let gatherings = (0..).map(|shard| Gathering::start(transport.threads().runtime(shard)));
         let arbiters = arbiters.into_iter().zip(gatherings).collect();
-        Ok(Self {
+        Self {
             histories: HistoryBudget::new(engine.budget().events),
             engine,
             transport,
             scan_turns: ScanTurns::new(cores.max(2)),
-            scans: Pool::new("scan", cores.max(2))?,
-            digests: Pool::new("digest", (cores / 2).max(1))?,
-            upkeep: Pool::new("upkeep", (cores / 4).max(1))?,
+            scans: Pool::new("scan", cores.max(2)),
+            digests: Pool::new("digest", (cores / 2).max(1)),
+            upkeep: Pool::new("upkeep", (cores / 4).max(1)),
             spaces: Spaces::default(),
             arbiters,
             witness_log_max: config.witness_log.0,
-        })
+        }
     }
 
     fn threads(&self) -> &Threads {
@@ -256,12 +257,20 @@ impl Replica {
         }
         // The successor commits what this one had proposed, and other nodes are yet to hear of it. Stopping at
         // once would leave those writes, and any still forwarded here, with an unknown outcome.
+        let end = began + RETIREMENT_MAX;
         loop {
             sleep(timing::HEARTBEAT).await;
-            if self.pending_bytes.load(Ordering::Relaxed) == 0 || began.elapsed() >= RETIREMENT_MAX {
+            let is_drained = self.pending_bytes.load(Ordering::Relaxed) == 0;
+            if Instant::now() >= end || is_drained && self.successor_serves(end).await {
                 break;
             }
         }
+    }
+
+    /// A new leader first commits entries of its own, which takes as long as its disks do.
+    async fn successor_serves(&self, deadline: Instant) -> bool {
+        let Some(leader) = self.leader() else { return false };
+        self.ask(leader, &Call::Read(Read::Types, Consistency::Lease), deadline.into()).await.is_ok()
     }
 
     /// The best replica to hand over to now. Partitions differ in their choice, so that the load is shared.

@@ -57,7 +57,7 @@ pub fn start(cores: usize) -> io::Result<(Threads, Vec<ArbiterHandle>)> {
         runtimes.push(runtime);
         arbiters.push(arbiter);
     }
-    Ok((Threads::new(runtimes, cores)?, arbiters))
+    Ok((Threads::new(runtimes, cores), arbiters))
 }
 
 /// Makes a panic on a grid thread end the process. The runtimes would otherwise swallow it and leave a

@@ -63,24 +63,26 @@ mod tests {
     use super::*;
     use crate::Term;
 
-    const ME: Leader = leader(2);
+    fn me() -> Leader {
+        leader(2)
+    }
 
-    const fn leader(term: u64) -> Leader {
-        Leader { term: Term(term), replica: crate::ReplicaId::from_bits(1) }
+    fn leader(term: u64) -> Leader {
+        Leader { term: Term(term), replica: 1.into() }
     }
 
     fn granted(lease: &Lease) -> bool {
         let now = Instant::now();
-        lease.extend(ME, now + Duration::from_secs(1));
+        lease.extend(me(), now + Duration::from_secs(1));
         lease.is_held(now)
     }
 
     fn held() -> Lease {
         let lease = Lease::default();
-        lease.voted(Vote { leader: ME, elected: true });
+        lease.voted(Vote { leader: me(), elected: true });
         lease.applied(leader(1));
         assert!(!granted(&lease), "earlier leaders' writes may not be applied yet");
-        lease.applied(ME);
+        lease.applied(me());
         assert!(granted(&lease));
         lease
     }
@@ -92,7 +94,7 @@ mod tests {
         assert!(!voted.is_held(Instant::now()) && !granted(&voted));
 
         let handed_over = held();
-        assert!(handed_over.surrender(ME));
+        assert!(handed_over.surrender(me()));
         assert!(!handed_over.is_held(Instant::now()) && !granted(&handed_over));
     }
 }

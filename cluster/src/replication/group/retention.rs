@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::Group;
 use crate::LogIndex;
-use crate::replication::{ReplicaKind, ReplicationLimits};
+use crate::replication::{Position, ReplicaKind, ReplicationLimits};
 
 /// A machine that has had unflushed writes for this long is flushed, however few they are.
 const UNFLUSHED_AGE_MAX: Duration = Duration::from_secs(120);
@@ -22,6 +22,8 @@ const PINNED_BYTES_MIN: u64 = 1 << 30;
 #[derive(Default)]
 pub(super) struct State {
     unflushed_since: Mutex<Option<Instant>>,
+    /// What was applied when the unflushed log was last measured, and its bytes.
+    measured: Mutex<(Option<Position>, u64)>,
     /// What a witness may purge.
     released: Mutex<Option<LogIndex>>,
     running: tokio::sync::Mutex<()>,
@@ -66,13 +68,23 @@ impl Group {
         let core = &self.core;
         let applied = *core.applied.lock();
         let mut durable = core.durable.lock().applied;
+        let is_young = |since: Instant| since.elapsed() < UNFLUSHED_AGE_MAX;
+        // An idle group asks nothing of the disk.
+        let (measured_at, unflushed) = *self.retention.measured.lock();
+        if measured_at == applied
+            && unflushed <= unflushed_max
+            && self.retention.unflushed_since.lock().is_some_and(is_young)
+        {
+            return Ok(durable.map(|durable| durable.index));
+        }
         if durable < applied {
             durable = core.refresh_durable().await?;
         }
         if durable < applied {
             let since = *self.retention.unflushed_since.lock().get_or_insert_with(Instant::now);
             let unflushed = core.log.bytes_after(durable.map(|durable| durable.index)).await?;
-            if unflushed <= unflushed_max && since.elapsed() < UNFLUSHED_AGE_MAX {
+            if unflushed <= unflushed_max && is_young(since) {
+                *self.retention.measured.lock() = (applied, unflushed);
                 return Ok(durable.map(|durable| durable.index));
             }
             let machine = core.machine.clone();

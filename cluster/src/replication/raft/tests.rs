@@ -106,7 +106,7 @@ struct Builder {
 impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
     async fn build(&self) -> Result<(TempDir, LogStore, Delivering), StorageError<Types>> {
         let dir = tempfile::tempdir().unwrap();
-        let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1).unwrap();
+        let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1);
         let identity = Identity {
             node: NodeId::random(),
             name: "n".parse().unwrap(),

@@ -35,7 +35,7 @@ impl Collector {
         let collector = Arc::new(Self {
             grid: Arc::downgrade(grid),
             started: Instant::now(),
-            pool: Pool::new("metrics", 1).expect("a pool asks nothing of the system before its first work"),
+            pool: Pool::new("metrics", 1),
             turns: Arc::new(Semaphore::new(WAITING_MAX)),
         });
         grid.cluster.transport().serve(Service::Metrics, &collector);
