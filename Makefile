@@ -57,10 +57,10 @@ chaos-debug:
 	@deploy/prerequisites chaos
 	$(CARGO) build --workspace --locked --all-features --all-targets
 
-# Beside etcd, on this machine.
+# Beside etcd, Redis and PostgreSQL, on this machine: make bench ARGS="--only etcd,redis".
 bench: build
 	@deploy/prerequisites bench
-	$(CARGO) run --release --locked -p tiergrid-chaos --features peers --bin tiergrid-compare -- $(ARGS)
+	$(CARGO) run --release --locked --features tiergrid-chaos/peers --bin tiergrid-compare -- $(ARGS)
 
 prerequisites:
 	@deploy/prerequisites

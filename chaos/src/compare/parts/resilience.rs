@@ -9,11 +9,14 @@ use anyhow::Result;
 use futures_util::future::try_join_all;
 use tiergrid_api::{PartitionCount, PartitionView};
 
-use crate::grid::{SPACE, Tiergrid, node_name};
-use crate::processes::{NODES, retry};
-use crate::table::median;
-use crate::{Load, Options, System};
+use crate::Options;
+use crate::load::Mix;
+use crate::processes::retry;
+use crate::report::{Report, median};
+use crate::systems::System;
+use crate::systems::grid::{SPACE, Shape, Tiergrid, node_name};
 
+const NODES: usize = Shape::THREE.nodes;
 const SPINNERS_A_CORE: usize = 2;
 
 /// Threads that use all the processor time they get, until this is dropped.
@@ -39,7 +42,14 @@ impl Drop for Spinners {
     }
 }
 
-pub async fn count_elections(grid: &Tiergrid, options: &Options) -> Result<()> {
+pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
+    let mut grid = Tiergrid::start(options, Shape::THREE, Mix::writes(options)).await?;
+    let sentences = [count_elections(&grid, options).await?, time_failovers(&mut grid, options).await?];
+    report.note("Elections", sentences.join("\n"));
+    Ok(())
+}
+
+async fn count_elections(grid: &Tiergrid, options: &Options) -> Result<String> {
     let terms = |partitions: Vec<PartitionView>| -> u64 {
         partitions
             .iter()
@@ -50,25 +60,24 @@ pub async fn count_elections(grid: &Tiergrid, options: &Options) -> Result<()> {
     let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get) * SPINNERS_A_CORE;
     let (spinners, duration) = (Spinners::start(threads), Duration::from(options.duration) * 2);
     let (writes, reads) = tokio::try_join!(
-        grid.drive(options, Load::Writes, duration),
-        grid.drive(options, Load::Reads, duration)
+        grid.drive(Mix::writes(options), duration),
+        grid.drive(Mix::reads(options), duration)
     )?;
     drop(spinners);
-    println!(
-        "\nElections in {duration:?} of {:.0} writes and {:.0} reads a second beside {threads} spinning threads: {}",
+    Ok(format!(
+        "Elections in {duration:?} of {:.0} writes and {:.0} reads a second beside {threads} spinning threads: {}.",
         writes.per_second,
         reads.per_second,
         terms(grid.wait_balanced().await?) - before
-    );
-    Ok(())
+    ))
 }
 
 /// Kills each node in turn, and times until every partition that it was primary of has taken a write.
-pub async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<()> {
+async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<String> {
     let mut times = Vec::new();
-    for victim in (0..NODES).cycle().take(options.kills) {
+    for victim in (0..NODES).cycle().take(options.kills.get()) {
         // A node that has just started refuses to vote for a moment, which is not what is measured here.
-        grid.drive(options, Load::Writes, Duration::from_secs(1)).await?;
+        grid.drive(Mix::writes(options), Duration::from_secs(1)).await?;
         let partitions = grid.wait_balanced().await?;
         let count = PartitionCount::try_from(partitions.len() as u64)?;
         let led = partitions
@@ -88,12 +97,7 @@ pub async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<()
         grid.servers.restart(victim)?;
         grid.wait_balanced().await?;
     }
-    if let Some(worst) = times.iter().copied().reduce(f64::max) {
-        let median = median(times.into_iter());
-        println!(
-            "\nWrites resumed after kill -9 of a primary, {} times: median {median:.2} s, worst {worst:.2} s",
-            options.kills
-        );
-    }
-    Ok(())
+    let (worst, kills) = (times.iter().copied().fold(0.0, f64::max), options.kills);
+    let median = median(times);
+    Ok(format!("Writes resumed after {kills} kills of a primary: median {median:.2} s, worst {worst:.2} s."))
 }

@@ -1,0 +1,42 @@
+//! What a node with many replicas costs while nothing is asked of it.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::Options;
+use crate::load::Mix;
+use crate::processes::settle;
+use crate::report::{Report, markdown, median};
+use crate::systems::System;
+use crate::systems::grid::{Shape, Tiergrid};
+
+const REPLICAS: usize = 256;
+/// Enough that every replica has some.
+const KEYS: u32 = 10_000;
+
+pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
+    let (mut rows, duration) = (Vec::new(), Duration::from(options.duration));
+    for shape in [Shape::ONE, Shape::THREE] {
+        let (shape, mix) =
+            (Shape { partitions: REPLICAS, ..shape }, Mix { keys: KEYS, ..Mix::writes(options) });
+        let grid = Tiergrid::start(options, shape, mix).await?;
+        let (nodes, mut shares) = (grid.processes(), Vec::new());
+        for node in &nodes {
+            settle(&[*node]).await?;
+        }
+        let times = || nodes.iter().map(|node| node.own_cpu_time()).collect::<Result<Vec<_>>>();
+        for _ in 0..options.rounds {
+            let before = times()?;
+            tokio::time::sleep(duration).await;
+            let most = times()?.into_iter().zip(before).map(|(after, before)| after - before).max();
+            shares.push(most.unwrap_or_default().div_duration_f64(duration) * 100.0);
+        }
+        let sizes = nodes.iter().map(|node| node.resident_mib()).collect::<Result<Vec<_>>>()?;
+        let (share, size) = (median(shares), sizes.into_iter().fold(0.0, f64::max));
+        rows.push([shape.nodes.to_string(), format!("{share:.1}%"), format!("{size:.0} MiB")]);
+    }
+    let text = format!("The busiest node, with {REPLICAS} replicas. The goal is under 5% and 200 MiB.");
+    report.note("Idle", format!("{text}\n\n{}", markdown(["nodes", "of a core", "resident"], rows)));
+    Ok(())
+}

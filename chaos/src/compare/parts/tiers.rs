@@ -1,0 +1,113 @@
+//! Uniform reads of ten times a node's memory, beside reads that all hit the cache.
+//!
+//! A large machine has the node's files in its page cache. So the node is also run in a container whose memory
+//! limit counts that cache, and leaves it half as much as the node's own budget.
+
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Result;
+use tiergrid_api::ByteSize;
+
+use super::peers::warm_grid;
+use crate::load::{Figures, Mix};
+use crate::processes::{Process, output_of, settle};
+use crate::report::{Report, Side};
+use crate::systems::System;
+use crate::systems::grid::{Shape, Tiergrid};
+use crate::work::Work;
+use crate::{Options, Part};
+
+pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
+    let keys = (10 * options.small_memory.0 / u64::from(options.value_size)).try_into()?;
+    let (cold, hot) = (Mix { keys, ..Mix::reads(options) }, Mix::reads(options));
+    let mut small =
+        Tiergrid::start(options, Shape { memory: options.small_memory, ..Shape::ONE }, cold).await?;
+    settle(&small.processes()).await?;
+    let large = warm_grid(options, Shape::ONE, hot).await?;
+    for _ in 0..options.rounds {
+        report.add(Work::ColdReads, Side::Tiergrid, small.measure(cold, options).await?);
+        report.add(Work::ColdReads, Side::Peer, large.measure(hot, options).await?);
+    }
+    if !options.wants(Part::Container) {
+        return Ok(());
+    }
+    if let Err(error) = output_of(docker(&["version"])).await {
+        report.note("In a container", format!("Not measured, since Docker does not run: {error:#}"));
+        return Ok(());
+    }
+    small.servers.kill(0)?;
+    let limit = ByteSize(options.small_memory.0 / 2 * 3);
+    let confined = Confined::start(&small, limit, options).await?;
+    let (mut reads, mut bytes) = (0, 0);
+    for _ in 0..options.rounds {
+        report.add(Work::ConfinedReads, Side::Tiergrid, confined.measure(cold, options).await?);
+        let before = confined.process.bytes_read()?;
+        reads += confined.drive(cold, Duration::from_secs(1)).await?.operations;
+        bytes += confined.process.bytes_read()? - before;
+        report.add(Work::ConfinedReads, Side::Peer, large.measure(hot, options).await?);
+    }
+    let kib = bytes as f64 / reads as f64 / 1024.0;
+    let text = format!("With {keys} entries and a limit of {limit}, a get read {kib:.1} KiB from the disk.");
+    report.note("In a container", text);
+    Ok(())
+}
+
+fn docker(arguments: &[&str]) -> Command {
+    let mut command = Command::new("docker");
+    command.args(arguments);
+    command
+}
+
+/// The name of an image and of its container. Dropping it removes both.
+struct Name(String);
+
+impl Drop for Name {
+    fn drop(&mut self) {
+        for kind in ["container", "image"] {
+            // It may never have been made.
+            let _ = docker(&[kind, "rm", "--force", &self.0]).output();
+        }
+    }
+}
+
+/// A stopped node's data, served from a container.
+struct Confined<'a> {
+    grid: &'a Tiergrid,
+    process: Process,
+    _name: Name,
+}
+
+impl<'a> Confined<'a> {
+    async fn start(grid: &'a Tiergrid, limit: ByteSize, options: &Options) -> Result<Self> {
+        let (name, dir) = (Name(format!("tiergrid-bench-{}", std::process::id())), grid.dir.path());
+        let mut build = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/image/build"));
+        build.arg(&name.0).env("TIERGRID_BINARY", options.binary()?);
+        output_of(build).await?;
+        // Cached pages count against whoever read them first, so these must go.
+        let mut evict = Command::new("find");
+        evict.arg(dir).args(["-type", "f", "-exec", "dd", "of={}", "oflag=nocache"]);
+        evict.args(["conv=notrunc,fdatasync", "count=0", "status=none", ";"]);
+        output_of(evict).await?;
+
+        let mut run = docker(&["run", "--detach", "--rm", "--network", "host", "--name", &name.0]);
+        run.args([format!("--memory={}", limit.0), format!("--memory-swap={}", limit.0)]);
+        run.args([format!("--user={}", dir.metadata()?.uid()), format!("--volume={0}:{0}", dir.display())]);
+        run.arg(&name.0).args(grid.servers.command(0).get_args());
+        output_of(run).await?;
+        let pid = output_of(docker(&["container", "inspect", "--format", "{{.State.Pid}}", &name.0])).await?;
+        grid.wait_balanced().await?;
+        Ok(Self { grid, process: Process(pid.trim().parse()?), _name: name })
+    }
+}
+
+impl System for Confined<'_> {
+    fn processes(&self) -> Vec<Process> {
+        vec![self.process]
+    }
+
+    async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {
+        self.grid.drive(mix, duration).await
+    }
+}

@@ -1,0 +1,54 @@
+//! The systems that are measured, each with its load generator.
+
+pub mod client;
+pub mod etcd;
+pub mod grid;
+pub mod redis;
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::Options;
+use crate::load::{Figures, Mix};
+use crate::processes::{Process, cpu_time, settle};
+
+const WARM_UP: Duration = Duration::from_millis(500);
+
+/// Running servers that have every key.
+pub trait System {
+    fn processes(&self) -> Vec<Process>;
+
+    /// Runs a load for so long. An error or a wrong answer fails it.
+    async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures>;
+
+    async fn measure(&self, mix: Mix, options: &Options) -> Result<Sample> {
+        settle(&self.processes()).await?;
+        self.drive(mix, WARM_UP).await?;
+        Sample::take(&self.processes(), self.drive(mix, options.duration.into())).await
+    }
+}
+
+/// One run's figures, and what it cost.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub figures: Figures,
+    /// Processor time for one operation.
+    pub server_micros: f64,
+    pub client_micros: f64,
+    /// Of all the servers, at the end.
+    pub memory_mib: f64,
+}
+
+impl Sample {
+    pub async fn take(servers: &[Process], run: impl Future<Output = Result<Figures>>) -> Result<Self> {
+        let times = || anyhow::Ok([cpu_time(servers)?, Process(std::process::id()).own_cpu_time()?]);
+        let before = times()?;
+        let (figures, after) = (run.await?, times()?);
+        let [server_micros, client_micros] = [0, 1].map(|side| {
+            after[side].saturating_sub(before[side]).as_secs_f64() * 1e6 / figures.operations.max(1) as f64
+        });
+        let memory_mib = servers.iter().map(|server| server.memory_mib()).sum::<Result<_>>()?;
+        Ok(Self { figures, server_micros, client_micros, memory_mib })
+    }
+}

@@ -1,0 +1,78 @@
+//! The rows of the table: what is done, beside whom, with which durability, and what is aimed for.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Work {
+    Writes,
+    LoneWrites,
+    Reads,
+    QuorumReads,
+    HotReads,
+    PlainWrites,
+    YcsbA,
+    YcsbB,
+    YcsbC,
+    Batches,
+    ColdReads,
+    ConfinedReads,
+    Load,
+    Lookup,
+    Range,
+    Scan,
+    GroupBy,
+}
+
+/// Tiergrid's figure as a multiple of its peer's.
+#[derive(Clone, Copy)]
+pub enum Goal {
+    /// At least so many times the operations a second.
+    Rate(f64),
+    /// The same, and a lower p99.
+    RateAndTail(f64),
+    /// At most so many times the median latency.
+    Latency(f64),
+    None,
+}
+
+pub struct Row {
+    pub title: &'static str,
+    pub peer: &'static str,
+    pub guarantee: &'static str,
+    pub goal: Goal,
+}
+
+impl Work {
+    pub fn row(self) -> Row {
+        use Goal::{Latency, Rate, RateAndTail};
+        const MAJORITY: &str = "both: fsync on a majority";
+        const SYNCED: &str = "both: fsync before the reply";
+        const READS: &str = "no writes";
+        const HOT: &str = "hot reads";
+        let (title, peer, guarantee, goal) = match self {
+            Self::Writes => ("writes, 3 nodes", "etcd", MAJORITY, RateAndTail(3.0)),
+            Self::LoneWrites => ("one client's writes, 3 nodes", "etcd", MAJORITY, Latency(0.7)),
+            Self::Reads => {
+                ("linearizable reads, 3 nodes", "etcd", "ours by lease, etcd's by quorum", Rate(4.0))
+            }
+            Self::QuorumReads => ("quorum reads, 3 nodes", "etcd", "both: by quorum", Rate(1.5)),
+            Self::HotReads => ("hot reads over HTTP, 1 node", "Redis", READS, Rate(0.9)),
+            Self::PlainWrites => ("writes over HTTP, 1 node", "Redis", SYNCED, Rate(0.7)),
+            Self::YcsbA => ("YCSB A, client crate, 1 node", "Redis", SYNCED, Rate(1.5)),
+            Self::YcsbB => ("YCSB B, client crate, 1 node", "Redis", SYNCED, Rate(1.5)),
+            Self::YcsbC => ("YCSB C, client crate, 1 node", "Redis", READS, Rate(1.5)),
+            Self::Batches => (
+                "batches of 100, 3 nodes",
+                "Redis",
+                "ours: fsync on a majority; Redis: on its primary",
+                Rate(0.5),
+            ),
+            Self::ColdReads => ("uniform reads, 10 times the memory", HOT, READS, Rate(0.5)),
+            Self::ConfinedReads => ("the same, page cache limited", HOT, READS, Goal::None),
+            Self::Load => ("flights: load and index", "PostgreSQL", SYNCED, Rate(1.0)),
+            Self::Lookup => ("flights: indexed lookup", "PostgreSQL", READS, Rate(1.0)),
+            Self::Range => ("flights: range", "PostgreSQL", READS, Rate(1.0)),
+            Self::Scan => ("flights: filtered scan", "PostgreSQL", READS, Rate(1.0)),
+            Self::GroupBy => ("flights: group-by", "PostgreSQL", READS, Rate(1.0)),
+        };
+        Row { title, peer, guarantee, goal }
+    }
+}
