@@ -74,9 +74,12 @@ fn includes(whole: &Value, part: &Value) -> bool {
 
 async fn check_type(node: &Http, path: &str, stored: &StoredType, source: Source) {
     let view: TypeView = node.get(path).await.parse();
-    let states = |view: &TypeView| view.indexes.iter().map(|index| index.state).collect::<Vec<_>>();
-    assert_eq!(view.declaration(), stored.view.declaration(), "{path}");
-    assert_eq!((view.entries, states(&view)), (stored.view.entries, states(&stored.view)), "{path}");
+    // A restore builds the unique indexes last, and a type lists its indexes by age.
+    let summary = |mut view: TypeView| {
+        view.indexes.sort_by(|a, b| a.fields.cmp(&b.fields));
+        (view.declaration(), view.entries, view.indexes.iter().map(|index| index.state).collect::<Vec<_>>())
+    };
+    assert_eq!(summary(view), summary(stored.view.clone()), "{path}");
 
     let envelopes = node.read_all(path, json!({"leases": true})).await;
     assert_eq!(envelopes.len(), stored.entries.len(), "{path}");
