@@ -4,6 +4,7 @@
 //! nonsense, but neither panics nor loops.
 
 mod edit;
+mod flat;
 mod number;
 mod path;
 mod reader;

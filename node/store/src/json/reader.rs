@@ -5,6 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{ErrorCode, Problem};
 
+use super::flat::FlatNames;
 use super::{FieldPath, Value, scan};
 
 /// The most fields that one query may name.
@@ -90,6 +91,7 @@ impl Branch {
 /// Finds [`Fields`] in one document after another, without allocating.
 pub struct Reader {
     root: Branch,
+    flat: Option<FlatNames>,
     spans: Vec<Span>,
 }
 
@@ -109,11 +111,13 @@ impl Reader {
             }
             branch.slot = Some(Slot(slot));
         }
-        Self { root, spans: vec![0..0; paths.len()] }
+        Self { root, flat: FlatNames::new(paths), spans: vec![0..0; paths.len()] }
     }
 
     pub fn read<'a>(&'a mut self, document: &'a [u8]) -> Row<'a> {
-        if !self.spans.is_empty() {
+        if !self.spans.is_empty()
+            && !self.flat.as_ref().is_some_and(|flat| flat.read(document, &mut self.spans))
+        {
             self.root.read(document, 0, &mut self.spans);
         }
         Row { text: document, spans: &self.spans }

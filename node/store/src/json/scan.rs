@@ -1,6 +1,7 @@
 //! Finding where the parts of a JSON text begin and end.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 #[inline]
 fn skip_space(text: &[u8], mut at: usize) -> usize {
@@ -30,7 +31,7 @@ fn next_special(text: &[u8], mut at: usize) -> usize {
 }
 
 /// The place of the quote that closes the string opened at `at`, and whether the string has an escape.
-#[inline]
+#[inline(always)]
 fn closing_quote(text: &[u8], at: usize) -> (usize, bool) {
     let (mut at, mut escaped) = (next_special(text, at + 1), false);
     while text.get(at) == Some(&b'\\') {
@@ -71,6 +72,14 @@ fn value_end(text: &[u8], mut at: usize) -> usize {
             at
         }
     }
+}
+
+/// Where a member's value is, if the string that ends before `at` is a name.
+#[inline]
+pub fn value_after_name(object: &[u8], at: usize) -> Option<Range<usize>> {
+    let colon = skip_space(object, at);
+    let start = (object.get(colon) == Some(&b':')).then(|| skip_space(object, colon + 1))?;
+    Some(start..value_end(object, start)).filter(|value| value.end <= object.len())
 }
 
 /// How many arrays and objects enclose the innermost value.
