@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::{EntryKey, Problem, Tier, TypeName};
 
 use crate::apply::tokens;
-use crate::cache::CacheKey;
-use crate::driver::View;
+use crate::cache::{CacheKey, Owner};
+use crate::driver::{Driver, View};
 use crate::error::Result;
 use crate::index::Phase;
 use crate::state::State;
@@ -139,27 +139,42 @@ impl Store {
         let Some(key) = found.map(|found| keys::entry(found.id, key)) else {
             return Ok(ReadReply::Get(None));
         };
-        let cache_key = CacheKey::new(state.owner, &key);
-        let found = match self.space.entries.get(cache_key) {
+        let found = self.find_now(state.owner, &key, || Ok(Some((driver, state.clone()))))?;
+        Ok(ReadReply::Get(found.filter(|found| found.entry.header.is_live(state.head.clock))))
+    }
+
+    /// The newest entry at `key`, which is cached afterwards. After a miss, `source` gives the owner's contents.
+    fn find_now(
+        &self,
+        owner: Owner,
+        key: &[u8],
+        source: impl FnOnce() -> Result<Option<(Arc<dyn Driver>, Arc<State>)>>,
+    ) -> Result<Option<Found>> {
+        let cache_key = CacheKey::new(owner, key);
+        let missed = match self.space.entries.get(cache_key) {
             Ok(entry) => {
                 self.space.hits.fetch_add(1, Relaxed);
-                Found { entry, tier: Tier::Cache }
+                return Ok(Some(Found { entry, tier: Tier::Cache }));
             }
-            Err(missed) => {
-                let Some(stored) = driver.get(&key)? else { return Ok(ReadReply::Get(None)) };
-                let entry = Entry::decode(&stored)?;
-                if !self.is_in_memory() {
-                    self.space.entries.fill(
-                        cache_key,
-                        missed,
-                        entry.clone(),
-                        self.space.missed(&state, &key, &entry),
-                    );
-                }
-                Found { entry, tier: driver.tier() }
-            }
+            Err(missed) => missed,
         };
-        Ok(ReadReply::Get(found.entry.header.is_live(state.head.clock).then_some(found)))
+        let Some((driver, state)) = source()? else { return Ok(None) };
+        let Some(stored) = driver.get(key)? else { return Ok(None) };
+        let entry = Entry::decode(&stored)?;
+        if !self.is_in_memory() {
+            self.space.entries.fill(cache_key, missed, entry.clone(), self.space.missed(&state, key, &entry));
+        }
+        Ok(Some(Found { entry, tier: driver.tier() }))
+    }
+
+    /// Like [`find_at`], but the entry is cached afterwards.
+    pub(crate) fn find_and_cache(&self, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>> {
+        let source = || Ok(Some(self.latest()?).filter(|(_, now)| now.owner == state.owner));
+        let newest = if self.is_in_memory() { None } else { self.find_now(state.owner, key, source)? };
+        match newest.filter(|found| found.entry.header.version <= state.head.last_version) {
+            Some(found) => Ok(found.entry.header.is_live(state.head.clock).then_some(found)),
+            None => find_at(&self.space, view, state, key),
+        }
     }
 
     fn get_many(&self, target: &TypeRef, wanted: &[EntryKey], bytes_max: usize) -> Result<ReadReply> {

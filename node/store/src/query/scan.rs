@@ -54,6 +54,14 @@ struct Sources {
     routing_suffix: Vec<u8>,
 }
 
+/// What a document is read for.
+#[derive(Clone, Copy)]
+enum Need {
+    /// There may be any number of these, so they must not push others out of the cache.
+    Test,
+    Page,
+}
+
 /// A match that is in the page so far.
 struct Kept {
     identity_bytes: usize,
@@ -208,9 +216,12 @@ impl Scan {
 
 impl Sources {
     /// The entry of an index row, which was counted as having needed none.
-    fn fetch(&self, identity: &[u8], explain: &mut Explain) -> Result<Bytes> {
+    fn fetch(&self, identity: &[u8], need: Need, explain: &mut Explain) -> Result<Bytes> {
         let key = [&keys::entries(self.type_id)[..], identity].concat();
-        let found = find_at(&self.store.space, &self.view, &self.state, &key)?;
+        let found = match need {
+            Need::Test => find_at(&self.store.space, &self.view, &self.state, &key)?,
+            Need::Page => self.store.find_and_cache(&self.view, &self.state, &key)?,
+        };
         let Found { entry, tier } =
             found.ok_or_else(|| StoreError::Damaged("an index has a row without an entry".to_owned()))?;
         explain.index_only -= 1;
@@ -241,10 +252,10 @@ impl Collector {
         let value = match (kept.value, &sources.query.goal) {
             (Some(value), _) => value,
             (None, Goal::Page { content: Content::Document, .. }) => {
-                sources.fetch(identity, &mut self.explain)?
+                sources.fetch(identity, Need::Page, &mut self.explain)?
             }
             (None, _) => sources
-                .value(self.reader.read(&sources.fetch(identity, &mut self.explain)?), true, true)
+                .value(self.reader.read(&sources.fetch(identity, Need::Page, &mut self.explain)?), true, true)
                 .unwrap_or_default(),
         };
         Ok(Hit { key: keys::decode_identity(identity)?, header: kept.header, value, position })
@@ -318,7 +329,7 @@ impl Visitor for Examiner<'_> {
                 (Row { text: row.copied, spans }, false, 1)
             }
             Some(_) => {
-                fetched = self.sources.fetch(identity, explain)?;
+                fetched = self.sources.fetch(identity, Need::Test, explain)?;
                 (reader.read(&fetched), true, FETCH_ROWS)
             }
         };

@@ -42,6 +42,25 @@ fn the_cache_keeps_to_its_entry_limit_and_a_scan_does_not_flush_it() {
 }
 
 #[test]
+fn the_documents_of_an_indexed_page_are_cached_and_a_page_is_still_of_its_own_moment() {
+    let mut replica = Replica::with(json!({}));
+    replica.declare_indexes(&["n"]);
+    replica.build_indexes();
+    replica.load(numbered(0..500, 100));
+    let indexed = query(json!({"where": "n >= 400"}));
+    let (expected, mut begun) =
+        (replica.page(&indexed).0, replica.store.scan(indexed.clone().into()).unwrap());
+    assert_eq!((cached(&replica), replica.page(&indexed).1.cache), (100, 100));
+
+    replica.load(numbered(400..450, 7));
+    replica.run(Operation::Entry(step("00499", Action::Delete)));
+    let reply = std::iter::repeat_with(|| begun.step().unwrap()).flatten().next();
+    let Some(ReadReply::Query(answer)) = reply else { panic!("{reply:?}") };
+    assert_eq!(answer.matches, Matches::Page(expected));
+    assert!(find(&replica.store, "00400").unwrap().entry.document.len() < 100);
+}
+
+#[test]
 fn hot_entries_are_loaded_first_and_evicted_last_and_the_rules_can_change() {
     let rules = |condition| json!({"cache": {"size": 400, "initial_load": 0, "hot": [{"type": "t", "where": condition}]}});
     let mut replica = filled(rules("n < 20"), 3000);
