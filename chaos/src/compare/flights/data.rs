@@ -91,7 +91,7 @@ impl Flights {
                 |it: &&Flight| it.dep_delay.is_some_and(|delay| (least..=least + 4).contains(&delay));
             (Question::Delayed(least, least + 4), documents(flights.iter().filter(within)))
         });
-        let scans = (500..1500).step_by(50).map(|distance| {
+        let scans = (500..1500).step_by(200).map(|distance| {
             let is_quick =
                 |it: &&Flight| it.distance > distance && it.air_time.is_some_and(|t| t < QUICK_MINUTES);
             (Question::Quick(distance), Answer::Count(flights.iter().filter(is_quick).count() as i64))

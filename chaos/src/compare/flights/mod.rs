@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
 
 use self::data::Flights;
 use self::postgres::Postgres;
@@ -99,14 +100,19 @@ async fn measure(
     let connections = try_join_all((0..options.connections).map(|_| database.connect())).await?;
     for (work, cases) in &flights.cases {
         settle(&servers).await?;
-        let ask = async |connection: &mut &_| {
-            let (question, right) = &cases[rand::random_range(0..cases.len())];
+        let check = async |connection: &_, (question, right): &(Question, Answer)| {
             let answer = database.ask(connection, question).await?;
             ensure!(answer == *right, "{side:?} answered {question:?} with {answer:?}, not {right:?}");
             Ok(())
         };
+        // Every case once, which also warms the caches.
+        stream::iter(cases.iter().zip(connections.iter().cycle()))
+            .map(Ok)
+            .try_for_each_concurrent(LOADERS, |(case, connection)| check(connection, case))
+            .await?;
+        let ask =
+            async |connection: &mut &_| check(*connection, &cases[rand::random_range(0..cases.len())]).await;
         let duration = std::time::Duration::from(options.duration);
-        closed_loop(connections.iter().take(2), (duration / 8, 1), &ask).await?;
         report.add(
             *work,
             side,
