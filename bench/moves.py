@@ -48,9 +48,9 @@ def measure(storage: dict[str, Any], mebibytes: int, moves: int, source: Node, t
 with tempfile.TemporaryDirectory() as home, tempfile.TemporaryDirectory() as shared:
     flags = ("--memory", "1g", "--storage-root", shared)
     with Node(home, "n1", *flags) as first, Node(home, "n2", "--join", first.peer, *flags) as second:
-        for kind, size, moves in [("central", 1, 9), ("central", 1024, 9), ("local", 1024, 3)]:
+        for kind, size, moves in [("central", 1, 13), ("central", 1024, 13), ("local", 1024, 3)]:
             settings = {"central": True, "main_path": f"{shared}/{size}"} if kind == "central" else {}
-            took = measure(settings, size, moves, first, second)
-            middle = statistics.median(took)
-            times = " ".join(f"{seconds:.2f}" for seconds in took)
-            print(f"{kind}, {size} MiB: median {middle:.2f} s, {size / middle:.0f} MiB/s ({times})", flush=True)
+            # The first move flushes what the load has left. The others go as often one way as the other.
+            after_load, *took = measure(settings, size, moves, first, second)
+            mean, times = statistics.mean(took), " ".join(f"{seconds:.3f}" for seconds in took)
+            print(f"{kind}, {size} MiB: first {after_load:.3f} s, then {mean:.3f} s, {size / mean:.0f} MiB/s ({times})", flush=True)

@@ -7,20 +7,21 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use tiergrid_cluster::ReplicaId;
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
-use tiergrid_cluster::replication::{Durability, GroupOptions, RedoLog, timing};
+use tiergrid_cluster::replication::{Durability, Group, GroupOptions, RedoLog, timing};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
 
 use super::registry::{Boot, Registration};
 use super::replica_dir::{Marker, ReplicaDir};
-use super::{Assignment, Host, Order};
+use super::{Assignment, Host, Order, own_log};
 use crate::replica::{Contents, Replica};
 
-/// The write buffers of a redo log that lives in its replica's directory.
-const OWN_LOG_MEMORY: usize = 6 << 20;
+/// The cache of a replica that changes hands is emptied after this, so as not to slow a new owner on the same machine.
+const HAND_OVER_TIME: Duration = Duration::from_millis(500);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// A damaged replica is normally replaced long before this. It tries again for the case that it cannot be.
 const DAMAGE_RETRY_DELAY: Duration = Duration::from_secs(30);
@@ -206,18 +207,32 @@ impl Life {
             group.stop().await;
             return Err(error);
         }
-        let replica =
-            Replica::start(self.host.surroundings.clone(), assignment, self.orders.clone(), group, contents);
-        self.serve(assignment, replica).await.map(|()| None)
+        let replica = Replica::start(
+            self.host.surroundings.clone(),
+            assignment,
+            self.orders.clone(),
+            group.clone(),
+            contents,
+        );
+        self.serve(assignment, replica, group).await.map(|()| None)
     }
 
-    async fn serve(&mut self, assignment: &Assignment, replica: Arc<Replica>) -> io::Result<()> {
+    async fn serve(
+        &mut self,
+        assignment: &Assignment,
+        replica: Arc<Replica>,
+        group: Arc<Group>,
+    ) -> io::Result<()> {
         (self.has_run, self.last_failure) = (true, None);
         self.host.running.write().insert(self.id, replica.clone());
         self.host.note_out(self.id, None);
         let goes_on = |order: &Order| matches!(order, Order::Run(now) if assignment.is_continued_by(now));
+        let own = self.storage.as_ref().filter(|storage| storage.has_own_log).map(|it| it.log.clone());
+        let files = &self.host.threads().files;
+        let upkeep = async { Some(own_log::keep_small(own?, &group, files).await) };
         let outcome = tokio::select! {
             error = replica.failure() => Err(error),
+            Some(error) = upkeep => Err(error),
             () = async { drop(self.orders.wait_for(|order| !goes_on(order)).await) } => Ok(()),
         };
         if outcome.is_ok() && matches!(*self.orders.borrow(), Order::Release) {
@@ -263,8 +278,7 @@ impl Life {
             };
             let has_own_log = space.is_central(replica);
             let log = match has_own_log {
-                true if create => RedoLog::create(&dir.log(), OWN_LOG_MEMORY)?,
-                true => RedoLog::open(&dir.log(), OWN_LOG_MEMORY)?,
+                true => own_log::open(&dir.log(), create)?,
                 false if space.settings.is_volatile() => RedoLog::volatile(),
                 false => host.log.clone(),
             };
@@ -310,13 +324,22 @@ impl Life {
     /// Closes the store and the replica's own log, and only then gives up the directory's lock.
     async fn close(&mut self) -> io::Result<()> {
         let Some(Storage { contents, log, has_own_log, dir }) = self.storage.take() else { return Ok(()) };
-        self.blocking(move |_| {
+        let store = contents.data().map(|data| data.store().clone());
+        let close = move |_: &Host| {
             if has_own_log {
                 log.close();
             }
             contents.close(dir)
-        })
-        .await
+        };
+        let closed = self.blocking(close).await;
+        let files = self.host.threads().files.clone();
+        let forget = async move { files.run(move || store.map(|store| store.forget_cached())).await };
+        if matches!(*self.orders.borrow(), Order::Release) {
+            tokio::spawn(sleep(HAND_OVER_TIME).then(|()| forget));
+        } else {
+            forget.await;
+        }
+        closed
     }
 
     async fn stop(&mut self) -> io::Result<()> {

@@ -4,6 +4,7 @@ mod assignment;
 mod inspect;
 mod life;
 mod mapping_files;
+mod own_log;
 mod registry;
 mod replica_dir;
 mod roots;

@@ -249,11 +249,13 @@ impl Store {
 
     /// Flushes, and lets go of the directory once the reads in progress have ended. Later calls fail.
     pub fn close(&self) -> Result<()> {
-        self.close_and_release(())
+        let closed = self.close_and_release(());
+        self.forget_cached();
+        closed
     }
 
     /// Like [`Self::close`]. `lock` is dropped as soon as no file is open, and not before, even if this gives up
-    /// waiting for that.
+    /// waiting for that. [`Self::forget_cached`] is left to the caller.
     pub fn close_and_release(&self, lock: impl Send + 'static) -> Result<()> {
         let _writing = self.writing.lock();
         let Some(driver) = self.driver.write().take() else { return Ok(()) };
@@ -273,11 +275,14 @@ impl Store {
             sender.send(())
         })?;
         let released = released.recv_timeout(CLOSE_WAIT_MAX);
-        // This takes as long as the cache is large, so it comes last.
-        let owner = self.state.read().owner;
-        self.space.entries.forget(owner);
         *self.mirror.write() = None;
         released.map_err(|_| StoreError::Io("a read keeps the store open".to_owned())).and(flushed)
+    }
+
+    /// Frees the cached entries of a closed store. This takes as long as the cache is large.
+    pub fn forget_cached(&self) {
+        let owner = self.state.read().owner;
+        self.space.entries.forget(owner);
     }
 
     /// The partition's time at the last command.

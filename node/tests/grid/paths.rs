@@ -120,6 +120,25 @@ async fn a_dead_nodes_only_replica_changes_hands_with_every_acknowledged_write()
 }
 
 #[tokio::test]
+async fn a_central_replica_keeps_no_files_of_purged_records() {
+    let cluster =
+        Cluster::builder().flag("--storage-root", "{dir}").flag("--log-retention", "1m").start(1).await;
+    let storage = json!({"central": true, "main_path": cluster.dir().join("shared")});
+    cluster.create_space("s", json!({"partitions": 1, "backups": 0, "storage": storage})).await;
+    for _ in 0..24 {
+        cluster[0].post(format!("{T}/entries"), json!([{"pad": "x".repeat(1 << 20)}])).await.ok();
+    }
+    let log = Path::new(&cluster.partitions("s").await[0].replicas[0].path).join("log");
+    eventually("the log is small", async || {
+        let files = fs::read_dir(&log).unwrap().filter_map(|file| file.ok()?.metadata().ok());
+        let bytes: u64 = files.map(|file| file.len()).sum();
+        if bytes < 12 << 20 { Ok(()) } else { Err(bytes) }
+    })
+    .await;
+    assert_eq!(cluster[0].get(T).await.ok()["entries"], 24);
+}
+
+#[tokio::test]
 async fn a_paused_owner_keeps_its_directory_and_the_others_rebuild_or_wait() {
     let mut cluster = with_root(4).await;
     for (space, backups) in [("s", 2), ("alone", 0)] {

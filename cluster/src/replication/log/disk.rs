@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::RwLock;
 use rocksdb::{BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, LogLevel, Options};
-use rocksdb::{ReadOptions, WriteBatch, WriteOptions};
+use rocksdb::{ReadOptions, WriteBatch, WriteOptions, properties};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -135,6 +135,7 @@ impl Disk {
         options.set_max_file_opening_threads(1);
         // With no limit, every file would be opened at the start, and a long log would open slowly.
         options.set_max_open_files(64);
+        options.set_skip_stats_update_on_db_open(true);
         options.set_log_level(LogLevel::Warn);
         options.set_keep_log_file_num(2);
         options.set_stats_dump_period_sec(0);
@@ -238,6 +239,19 @@ impl Disk {
             }
             records.status().map_err(failure)?;
             Ok(found)
+        })
+    }
+
+    /// Rewrites the files if they are several times the size of the records that are left.
+    pub fn shrink(&self, record_bytes: u64) -> io::Result<()> {
+        const SLACK_BYTES: u64 = 4 << 20;
+        self.with(self.session(), |database| {
+            let files = database.property_int_value(properties::LIVE_SST_FILES_SIZE).map_err(failure)?;
+            if files > Some(SLACK_BYTES + 4 * record_bytes) {
+                // A failure shows at the next write.
+                database.compact_range::<&[u8], &[u8]>(None, None);
+            }
+            Ok(())
         })
     }
 

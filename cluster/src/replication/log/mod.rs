@@ -94,6 +94,11 @@ impl RedoLog {
         writer.commit(writer.disk().session(), replica, changes, Durability::Synced).await
     }
 
+    /// Deletes what has been purged, if that is most of the log. `record_bytes` is what all its groups have left.
+    pub fn shrink(&self, record_bytes: u64) -> io::Result<()> {
+        self.0.as_ref().map_or(Ok(()), |writer| writer.disk().shrink(record_bytes))
+    }
+
     /// Closes the log now, whoever still holds it, so that another process can open it.
     pub fn close(&self) {
         if let Some(writer) = &self.0 {

@@ -64,6 +64,7 @@ impl Shared {
         options.set_stats_persist_period_sec(0);
         options.set_max_open_files(256);
         options.set_max_file_opening_threads(1);
+        options.set_skip_stats_update_on_db_open(true);
         options.set_table_cache_num_shard_bits(2);
         options.set_max_manifest_file_size(8 << 20);
         options.set_bytes_per_sync(1 << 20);
