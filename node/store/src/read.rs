@@ -167,10 +167,10 @@ impl Store {
         Ok(Some(Found { entry, tier: driver.tier() }))
     }
 
-    /// Like [`find_at`], but the entry is cached afterwards.
+    /// Like [`find_at`], but an entry from the disk is cached afterwards.
     pub(crate) fn find_and_cache(&self, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>> {
         let source = || Ok(Some(self.latest()?).filter(|(_, now)| now.owner == state.owner));
-        let newest = if self.is_in_memory() { None } else { self.find_now(state.owner, key, source)? };
+        let newest = if view.tier() == Tier::Disk { self.find_now(state.owner, key, source)? } else { None };
         match newest.filter(|found| found.entry.header.version <= state.head.last_version) {
             Some(found) => Ok(found.entry.header.is_live(state.head.clock).then_some(found)),
             None => find_at(&self.space, view, state, key),

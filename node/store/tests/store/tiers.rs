@@ -129,6 +129,11 @@ fn the_off_heap_cache_answers_for_indexed_fields_once_it_is_filled() {
     assert_eq!((after, explain.disk, explain.off_heap), (before, 0, 100));
     assert_eq!(replica.page(&query(json!({"where": "n >= 400"}))).1.disk, 100);
     assert!(replica.space.stats().off_heap_cache_bytes[&target().name] > 0);
+    replica.declare_indexes(&["n", "pad"]);
+    replica.build_indexes();
+    replica.finish_upkeep();
+    let (page, explain) = replica.page(&query(json!({"where": "n >= 400", "select": ["pad"]})));
+    assert_eq!((page.hits.len(), explain.disk), (100, 0), "a field of another index");
     assert_eq!(replica.store.admit(), None);
     replica.load(numbered(500..30_000, 0));
     assert_eq!(replica.store.admit().unwrap().code, ErrorCode::OffHeapMemoryShortage);
