@@ -18,9 +18,9 @@ pub async fn keep_small(log: RedoLog, group: &Group, files: &Pool) -> io::Error 
     let mut purged = None;
     loop {
         sleep(timing::until_next(timing::IDLE_ROUND)).await;
-        let (status, log) = (group.status(), log.clone());
+        let status = group.status();
         if std::mem::replace(&mut purged, status.purged) != status.purged
-            && let Err(error) = files.run(move || log.shrink(status.log_bytes)).await
+            && let Err(error) = log.shrink(status.log_bytes, files).await
         {
             return error;
         }

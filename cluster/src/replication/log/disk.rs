@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::RwLock;
 use rocksdb::{BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, LogLevel, Options};
-use rocksdb::{ReadOptions, WriteBatch, WriteOptions, properties};
+use rocksdb::{FlushOptions, ReadOptions, WriteBatch, WriteOptions, properties};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -53,6 +53,8 @@ pub(super) enum Change {
     /// Removes the records from the first index up to the boundary.
     Purge(LogIndex, Boundary),
     Erase,
+    /// Has all files compacted after the next flush. Unlike a manual compaction, that holds up no closing.
+    Compact,
 }
 
 impl Change {
@@ -130,6 +132,8 @@ impl Disk {
         options.set_level_zero_slowdown_writes_trigger(192);
         options.set_level_zero_stop_writes_trigger(256);
         options.set_max_bytes_for_level_base(1 << 30);
+        // A file with a single deletion is compacted at once. Only `Change::Compact` makes such.
+        options.add_compact_on_deletion_collector_factory(1, 1, 0.0);
         options.set_wal_recovery_mode(RECOVERY_MODE);
         options.set_allow_concurrent_memtable_write(false);
         options.set_max_file_opening_threads(1);
@@ -242,17 +246,17 @@ impl Disk {
         })
     }
 
-    /// Rewrites the files if they are several times the size of the records that are left.
-    pub fn shrink(&self, record_bytes: u64) -> io::Result<()> {
-        const SLACK_BYTES: u64 = 4 << 20;
-        self.with(self.session(), |database| {
-            let files = database.property_int_value(properties::LIVE_SST_FILES_SIZE).map_err(failure)?;
-            if files > Some(SLACK_BYTES + 4 * record_bytes) {
-                // A failure shows at the next write.
-                database.compact_range::<&[u8], &[u8]>(None, None);
-            }
-            Ok(())
-        })
+    /// The size of the files that hold flushed records, purged or not.
+    pub fn file_bytes(&self) -> io::Result<u64> {
+        let size =
+            |database: &DB| database.property_int_value(properties::LIVE_SST_FILES_SIZE).map_err(failure);
+        Ok(self.with(self.session(), size)?.unwrap_or_default())
+    }
+
+    pub fn begin_flush(&self) -> io::Result<()> {
+        let mut options = FlushOptions::default();
+        options.set_wait(false);
+        self.with(self.session(), |database| database.flush_opt(&options).map_err(failure))
     }
 
     /// Writes the changes atomically.
@@ -280,6 +284,8 @@ impl Disk {
                     batch.delete_range(record(*from), record(boundary.position.index.next()));
                 }
                 Change::Erase => batch.delete_range(single(replica, Tag::Vote), single(replica, Tag::End)),
+                // These lie below and above every key, so their file overlaps all others.
+                Change::Compact => [&[0][..], &[u8::MAX; 18]].iter().for_each(|key| batch.delete(key)),
             }
         }
         let mut options = WriteOptions::default();

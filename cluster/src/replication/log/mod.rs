@@ -17,6 +17,7 @@ use self::disk::{Change, Disk};
 pub(crate) use self::group_log::GroupLog;
 pub use self::inspect::{LogSummary, applied_at};
 use self::writer::Writer;
+use super::Pool;
 use crate::ReplicaId;
 
 /// What it takes for a record to count as stored.
@@ -94,9 +95,16 @@ impl RedoLog {
         writer.commit(writer.disk().session(), replica, changes, Durability::Synced).await
     }
 
-    /// Deletes what has been purged, if that is most of the log. `record_bytes` is what all its groups have left.
-    pub fn shrink(&self, record_bytes: u64) -> io::Result<()> {
-        self.0.as_ref().map_or(Ok(()), |writer| writer.disk().shrink(record_bytes))
+    /// Starts to delete what has been purged, if that is most of the log. `record_bytes` is what its groups have left.
+    pub async fn shrink(&self, record_bytes: u64, files: &Pool) -> io::Result<()> {
+        const SLACK_BYTES: u64 = 4 << 20;
+        let Some(writer) = &self.0 else { return Ok(()) };
+        let (measured, flushed) = (writer.disk().clone(), writer.disk().clone());
+        if files.run(move || measured.file_bytes()).await? > SLACK_BYTES + 4 * record_bytes {
+            self.commit(ReplicaId::default(), vec![Change::Compact]).await?;
+            files.run(move || flushed.begin_flush()).await?;
+        }
+        Ok(())
     }
 
     /// Closes the log now, whoever still holds it, so that another process can open it.
