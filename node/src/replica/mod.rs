@@ -261,16 +261,17 @@ impl Replica {
         loop {
             sleep(timing::HEARTBEAT).await;
             let is_drained = self.pending_bytes.load(Ordering::Relaxed) == 0;
-            if Instant::now() >= end || is_drained && self.successor_serves(end).await {
+            if Instant::now() >= end || is_drained && !self.is_successor_taking_over(end).await {
                 break;
             }
         }
     }
 
     /// A new leader first commits entries of its own, which takes as long as its disks do.
-    async fn successor_serves(&self, deadline: Instant) -> bool {
-        let Some(leader) = self.leader() else { return false };
-        self.ask(leader, &Call::Read(Read::Types, Consistency::Lease), deadline.into()).await.is_ok()
+    async fn is_successor_taking_over(&self, deadline: Instant) -> bool {
+        let Some(leader) = self.leader() else { return true };
+        let answer = self.ask(leader, &Call::Read(Read::Types, Consistency::Lease), deadline.into()).await;
+        matches!(answer, Err(Refusal::Elsewhere(Some(_))))
     }
 
     /// The best replica to hand over to now. Partitions differ in their choice, so that the load is shared.
