@@ -116,7 +116,9 @@ async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> 
             cluster: cluster.into(),
         };
         let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1);
-        let transport = Transport::start(identity, listener, threads).unwrap();
+        let transport =
+            Transport::start(identity, listener, threads, tokio::sync::watch::channel(Default::default()).1)
+                .unwrap();
         transport.directory().record(addresses.clone(), HashMap::new(), Default::default());
         let snapshot_rate = (1 << 20).try_into().unwrap();
         let limits = ReplicationLimits {

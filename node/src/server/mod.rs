@@ -112,7 +112,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         snapshot_rate: config.move_rate,
     };
     let transport =
-        Transport::start_trusting(identity, peer_listener, threads.clone(), credentials.peers.subscribe())?;
+        Transport::start(identity, peer_listener, threads.clone(), credentials.peers.subscribe())?;
     let replicator = Replicator::new(transport, limits);
     let cluster_config = ClusterConfig {
         node: me,

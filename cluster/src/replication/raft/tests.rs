@@ -114,8 +114,12 @@ impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
             local_address: String::new(),
             cluster: Default::default(),
         };
-        let transport =
-            Transport::start(identity, std::net::TcpListener::bind("127.0.0.1:0").unwrap(), threads.clone());
+        let transport = Transport::start(
+            identity,
+            std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+            threads.clone(),
+            tokio::sync::watch::channel(Default::default()).1,
+        );
         let limits = ReplicationLimits {
             tail_bytes: 0,
             unflushed_bytes: 0,

@@ -116,17 +116,8 @@ impl Context {
 }
 
 impl Transport {
-    /// Starts to accept peers on `listener`, and asks no credentials of them.
-    pub fn start(
-        identity: Identity,
-        listener: std::net::TcpListener,
-        threads: Threads,
-    ) -> io::Result<Arc<Self>> {
-        Self::start_trusting(identity, listener, threads, watch::channel(Trust::default()).1)
-    }
-
     /// Starts to accept peers on `listener`. Each new connection is held to the latest `trust`.
-    pub fn start_trusting(
+    pub fn start(
         identity: Identity,
         listener: std::net::TcpListener,
         threads: Threads,

@@ -82,10 +82,14 @@ fn spaces(sheet: &mut Sheet, surroundings: &Surroundings) {
     };
     sheet.gauge("cache_entries", "Entries in the cache", each(|stats| stats.cache_entries as f64));
     sheet.gauge("cache_bytes", "The size of the cached entries", each(|stats| stats.cache_bytes as f64));
-    sheet.counter("cache_hits_total", "Gets that the cache answered", each(|stats| stats.hits as f64));
+    sheet.counter(
+        "cache_hits_total",
+        "Entries that gets and indexed reads found in the cache",
+        each(|stats| stats.hits as f64),
+    );
     sheet.counter(
         "cache_misses_total",
-        "Gets of an entry that was not cached",
+        "Entries that gets and indexed reads did not find there",
         each(|stats| stats.misses as f64),
     );
     sheet.counter(
