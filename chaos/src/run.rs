@@ -20,6 +20,8 @@ use crate::traffic::{Stage, Workload};
 
 /// How long a fault waits for its target to get its share of primaries back.
 const BALANCE_TIMEOUT: Duration = Duration::from_secs(8);
+/// Long enough for a fault to take effect, and over before a successor is elected.
+const LULL_INTO_FAULT: Duration = Duration::from_secs(1);
 
 pub struct Run {
     pub plan: Plan,
@@ -71,8 +73,8 @@ impl Run {
 
     /// For each crash of a primary, how long it was until writes resumed.
     pub fn failovers(&self) -> impl Iterator<Item = Duration> {
-        let crashes =
-            self.episodes.iter().filter(|episode| episode.fault == Fault::Crash && episode.primaries > 0);
+        let episodes = self.episodes.iter().filter(|_| !self.plan.scenario.lulls);
+        let crashes = episodes.filter(|episode| episode.fault == Fault::Crash && episode.primaries > 0);
         crashes.map(|episode| recovery::outage(&self.history, episode))
     }
 
@@ -131,6 +133,11 @@ async fn take_step(stage: &Stage<'_>, step: &Step, episodes: &mut Vec<Episode>) 
         Some(chore) => Some(chore.begin(grid, step).await?),
         None => None,
     };
+    if stage.plan.scenario.lulls {
+        stage.lull(Duration::MAX);
+        wait_for_rest(stage).await?;
+        stage.lull(LULL_INTO_FAULT);
+    }
 
     let start = stage.now();
     let evidence = faults::inflict(stage, step).await?;
@@ -159,6 +166,20 @@ async fn wait_for_writes(stage: &Stage<'_>) -> Result<()> {
             done().any(|operation| matches!(operation.action, Action::Probe { partition } if partition == id))
         };
         Ok(stage.plan.scenario.partitions().ids().all(took_one).then_some(()))
+    })
+    .await
+}
+
+async fn wait_for_rest(stage: &Stage<'_>) -> Result<()> {
+    wait_for("every partition to rest", RECOVERY_TIMEOUT, async || {
+        let mut resting = 0;
+        for host in &stage.grid.hosts {
+            let metrics = stage.grid.http.send(&host.url, &Call::get("/metrics")).await.body;
+            let mut lines = metrics.as_str().unwrap_or_default().lines();
+            let series = lines.find(|line| line.starts_with("tiergrid_resting_primaries"));
+            resting += series.and_then(|line| line.rsplit(' ').next()?.parse::<usize>().ok()).unwrap_or(0);
+        }
+        Ok((resting == stage.plan.scenario.partitions().ids().len()).then_some(()))
     })
     .await
 }

@@ -25,6 +25,8 @@ pub struct Scenario {
     /// What an operator starts just before each fault, in turn.
     pub chores: &'static [Chore],
     pub workloads: &'static [Workload],
+    /// Whether writes pause before each fault, until the groups rest. Only probes and registers heed this.
+    pub lulls: bool,
 }
 
 /// What is special about the containers.
@@ -64,6 +66,7 @@ const PLAIN: Scenario = Scenario {
     faults: &[],
     chores: &[],
     workloads: &[Register, Set, Counter, Bank, Queue, Events, Index],
+    lulls: false,
 };
 
 pub const SCENARIOS: &[Scenario] = &[
@@ -82,6 +85,14 @@ pub const SCENARIOS: &[Scenario] = &[
         short: true,
         nodes: 5,
         faults: &[Minority, Majority, Split, OneWay, Bridge],
+        ..PLAIN
+    },
+    Scenario {
+        name: "idle",
+        about: "Nodes are cut off, paused and stopped while their partitions are only read",
+        faults: &[Minority, OneWay, Bridge, Pause, Crash, Restart],
+        workloads: &[Register],
+        lulls: true,
         ..PLAIN
     },
     Scenario {

@@ -289,6 +289,65 @@ async fn a_lease_ends_with_a_hand_over_and_without_a_majority() {
     assert!(!members[next].group().holds_lease());
 }
 
+/// Waits until pulses alone have kept one leader for longer than any heartbeat could.
+async fn resting_leader(members: &[Member]) -> usize {
+    let mut since = Instant::now();
+    let rests = |member: &Member| member.group.as_ref().is_some_and(|group| group.status().resting);
+    let has_rested = async || {
+        let resting = members.iter().position(rests);
+        if resting.is_none() {
+            since = Instant::now();
+        }
+        resting.filter(|_| since.elapsed() > timing::LEASE)
+    };
+    until("the group rests", has_rested).await
+}
+
+#[tokio::test]
+async fn a_resting_group_keeps_its_leader_and_is_ready_for_a_write_a_new_shape_and_a_hand_over() {
+    let members = members(3, 3, 1 << 30).await;
+    let first = resting_leader(&members).await;
+    let (group, next) = (members[first].group(), &members[(first + 1) % 3]);
+    let term = group.status().term;
+    assert!(group.holds_lease());
+    assert!(members.iter().all(|member| member.group().leader() == Some(group.id())));
+    group.propose(term, "first".into()).await.map(drop).unwrap();
+
+    resting_leader(&members).await;
+    let mut smaller = Shape { voters: [group.id(), next.id].into(), ..shape(1, 3, 3) };
+    smaller.members.retain(|id, _| smaller.voters.contains(id));
+    group.reshape(&smaller).await;
+    until("the shape is taken", async || group.has_shape(&smaller).then_some(())).await;
+
+    resting_leader(&members).await;
+    assert!(members.iter().all(|member| member.group().status().term == term));
+    until("the lead is handed over", async || group.hand_over(next.id).await.then_some(())).await;
+    assert_eq!(members[leader(&members).await].id, next.id);
+}
+
+#[tokio::test]
+async fn a_resting_leader_is_succeeded_only_after_its_lease_and_keeps_none_without_a_majority() {
+    let mut members = members(3, 3, 1 << 30).await;
+    let first = resting_leader(&members).await;
+    let old = members[first].group.clone().unwrap();
+    members[first].crash().await;
+    // A stopped member still knows until when its followers are bound.
+    until("a member leads", async || {
+        let is_succeeded = members.iter().flat_map(|member| &member.group).any(|it| it.holds_lease());
+        assert!(!(is_succeeded && old.status().resting));
+        is_succeeded.then_some(())
+    })
+    .await;
+
+    members[first].start(None).await;
+    let next = resting_leader(&members).await;
+    for other in (0..3).filter(|other| *other != next) {
+        members[other].crash().await;
+    }
+    tokio::time::sleep(timing::LEASE).await;
+    assert!(!members[next].group().holds_lease());
+}
+
 #[tokio::test]
 async fn a_group_never_goes_back_to_an_older_shape() {
     let members = members(3, 1, 1 << 30).await;

@@ -78,15 +78,26 @@ pub struct Stage<'a> {
     pub history: Mutex<Vec<Operation>>,
     began: Instant,
     winding_down: Cell<bool>,
+    lull_ends: Cell<Duration>,
 }
 
 impl<'a> Stage<'a> {
     pub fn new(grid: &'a Grid, plan: &'a Plan) -> Self {
-        Self { grid, plan, history: Mutex::default(), began: Instant::now(), winding_down: Cell::new(false) }
+        let (history, winding_down, lull_ends) = Default::default();
+        Self { grid, plan, history, began: Instant::now(), winding_down, lull_ends }
     }
 
     pub fn now(&self) -> Duration {
         self.began.elapsed()
+    }
+
+    /// From now on and for so long, there are only reads by lease.
+    pub fn lull(&self, length: Duration) {
+        self.lull_ends.set(self.now().saturating_add(length));
+    }
+
+    fn is_in_lull(&self) -> bool {
+        self.now() < self.lull_ends.get()
     }
 
     /// Tells the workloads that the faults are over.

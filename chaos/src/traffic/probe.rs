@@ -19,7 +19,7 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
         let id =
             (0_u32..).find(|id| count.partition_of_text(&id.to_string()) == partition).expect("ids spread");
         while client.pace(INTERVAL_MILLIS * hosts.len() as u64).await {
-            if hosts[node].is_started() {
+            if hosts[node].is_started() && !stage.is_in_lull() {
                 let exchange = client.send_to(node, &Call::put(entry_path("probe", id), json!({}))).await;
                 client.record(&exchange, Action::Probe { partition });
             }

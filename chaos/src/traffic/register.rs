@@ -35,8 +35,8 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     let nodes = stage.grid.hosts.len();
     let read = async |node: usize, slot: &Slot, mut client: Client<'a>| {
         while client.pace(45 * nodes as u64).await {
-            let consistency =
-                if client.random.random_bool(0.3) { Consistency::Quorum } else { Consistency::Lease };
+            let by_quorum = client.random.random_bool(0.3) && !stage.is_in_lull();
+            let consistency = if by_quorum { Consistency::Quorum } else { Consistency::Lease };
             if !stage.grid.hosts[node].is_started() {
                 continue;
             }
@@ -52,6 +52,9 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     };
     let write = async |mut client: Client<'a>| {
         while client.pace(80).await {
+            if stage.is_in_lull() {
+                continue;
+            }
             let (index, compares) =
                 (client.random.random_range(0..slots.len()), client.random.random_bool(0.5));
             let (slot, value) = (&slots[index], client.unique());

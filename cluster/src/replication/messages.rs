@@ -21,9 +21,17 @@ pub struct Standing {
 pub(crate) struct TransferId(pub u64);
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Envelope {
+pub(crate) enum Envelope {
+    One(ReplicaId, Message),
+    /// The reply has a [`Standing`] for each that was taken, and `None` for the others.
+    Pulses(Vec<Pulse>),
+}
+
+/// Says that the leader which wrote the group's last record still leads.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Pulse {
     pub to: ReplicaId,
-    pub message: Message,
+    pub last: Position,
 }
 
 /// Each variant names the type of its reply, which travels as `Result<_, String>`.

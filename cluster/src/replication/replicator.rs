@@ -13,6 +13,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
 
+use super::group::keep_time;
 use super::log::{GroupLog, TailBudget};
 use super::messages::Envelope;
 use super::record::Mark;
@@ -81,11 +82,21 @@ impl Shared {
 
 impl Handler for Shared {
     fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
-        let Ok(Envelope { to, message }) = codec::decode(&request) else { return };
-        let group = self.groups.read().get(&to).cloned();
-        match group {
-            Some(group) => group.receive(message, responder),
-            None => responder.reply(&Err::<(), _>("the replica is not running")),
+        match codec::decode(&request) {
+            Ok(Envelope::One(to, message)) => {
+                let group = self.groups.read().get(&to).cloned();
+                match group {
+                    Some(group) => group.receive(message, responder),
+                    None => responder.reply(&Err::<(), _>("the replica is not running")),
+                }
+            }
+            Ok(Envelope::Pulses(pulses)) => {
+                // While this is held no group ends, so none makes a promise that its next start does not wait out.
+                let groups = self.groups.read();
+                let answers = pulses.iter().map(|pulse| groups.get(&pulse.to)?.take_pulse(pulse));
+                responder.reply(&answers.collect::<Vec<_>>());
+            }
+            Err(_) => {}
         }
     }
 }
@@ -107,6 +118,9 @@ impl Replicator {
         });
         shared.transport.serve(Service::Raft, &shared);
         shared.transport.threads().runtime(0).spawn(maintain(Arc::downgrade(&shared)));
+        for (shard, runtime) in shared.transport.threads().runtimes().iter().enumerate() {
+            runtime.spawn(keep_time(Arc::downgrade(&shared), shard));
+        }
         Self(shared)
     }
 

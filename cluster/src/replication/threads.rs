@@ -5,6 +5,7 @@
 
 use std::sync::{Arc, OnceLock};
 
+use rocksdb::perf::{PerfStatsLevel, set_perf_stats};
 use tokio::runtime::Handle;
 
 use super::Pool;
@@ -16,8 +17,9 @@ pub fn on_worker_start(prepare: impl Fn() + Send + Sync + 'static) {
     WORKER_START.get_or_init(|| Box::new(prepare));
 }
 
-/// Does that on this thread.
+/// Does that on this thread, and stops RocksDB from counting its every step there.
 pub fn enter_worker() {
+    set_perf_stats(PerfStatsLevel::Disable);
     WORKER_START.get().inspect(|prepare| prepare());
 }
 
@@ -43,6 +45,11 @@ impl Threads {
             read: Pool::new("grid-read", (cores * 4).min(64)),
             files: Pool::new("grid-files", 8),
         }
+    }
+
+    /// The runtimes, by [shard](Self::shard).
+    pub fn runtimes(&self) -> &[Handle] {
+        &self.runtimes
     }
 
     /// The index of the runtime that serves `key`.

@@ -191,6 +191,31 @@ async fn sigterm_hands_the_primaries_over_and_they_spread_out_again() {
     written.assert_kept(&cluster[2]).await;
 }
 
+#[tokio::test]
+async fn resting_partitions_take_a_write_and_outlive_their_primary() {
+    let mut cluster = three_nodes(3).await;
+    let rests = async |node: &Node| {
+        node.get("/metrics").await.expect(200).text().contains("tiergrid_resting_primaries{space=\"s\"} 1\n")
+    };
+    for n in 0..2 {
+        wait_until("every partition rests", async || {
+            !join_all((0..3).map(|node| rests(&cluster[node]))).await.contains(&false)
+        })
+        .await;
+        if n == 1 {
+            cluster[2].kill();
+        }
+        for id in 0..12 {
+            cluster[0]
+                .put(format!("{T}/entries/{id}?timeout=50s"), json!({"n": n}))
+                .key(&format!("{n}-{id}"))
+                .await
+                .ok();
+            assert_eq!(cluster[1].get(format!("{T}/entries/{id}")).await.ok()["n"], n);
+        }
+    }
+}
+
 /// Changes the text `from` to `to` in every value of the RocksDB of the replica at `path`.
 fn tamper(path: &Path, from: &str, to: &str) {
     let db = rocksdb::DB::open(&rocksdb::Options::default(), path.join("store/data-0")).unwrap();

@@ -12,12 +12,13 @@ use serde::de::DeserializeOwned;
 use tiergrid_api::codec;
 
 use super::lease::Lease;
+use super::rest::Promise;
 use crate::replication::log::GroupLog;
 use crate::replication::messages::{Envelope, Message};
 use crate::replication::record::{Mark, Position};
 use crate::replication::replicator::Shared;
 use crate::replication::transport::Call;
-use crate::replication::{CallError, Lane, Machine, ReplicaKind, Service, Standing, Threads};
+use crate::replication::{CallError, Lane, Machine, ReplicaKind, Service, Standing, Threads, timing};
 use crate::{LogIndex, ReplicaId};
 
 pub(crate) struct Core {
@@ -27,6 +28,7 @@ pub(crate) struct Core {
     pub log: Arc<GroupLog>,
     pub machine: Arc<dyn Machine>,
     pub lease: Lease,
+    pub promise: Promise,
     /// Whether the group has stopped. It is held while the machine changes.
     stopped: Mutex<bool>,
     /// The machine's durable mark, as last seen.
@@ -63,6 +65,7 @@ impl Core {
             log,
             machine: machine.clone(),
             lease: Lease::default(),
+            promise: Promise::default(),
             stopped: Mutex::default(),
             durable: Mutex::default(),
             applied: Mutex::default(),
@@ -113,6 +116,11 @@ impl Core {
         self.standings.lock().insert(follower, (Instant::now(), standing));
     }
 
+    pub fn all_answer(&self, followers: &[ReplicaId]) -> bool {
+        let standings = self.standings.lock();
+        followers.iter().all(|id| standings.get(id).is_some_and(|(at, _)| at.elapsed() < timing::SILENCE))
+    }
+
     /// Asks the machine how far it is durable. With a volatile log there is no restart to be durable for.
     pub async fn refresh_durable(&self) -> io::Result<Option<Position>> {
         let (machine, volatile) = (self.machine.clone(), self.log.is_volatile());
@@ -127,7 +135,7 @@ impl Core {
 
     pub fn send(&self, to: ReplicaId, lane: Lane, message: Message) -> Call {
         let transport = &self.shared.transport;
-        transport.send(transport.directory().host_of(to), lane, Service::Raft, &Envelope { to, message })
+        transport.send(transport.directory().host_of(to), lane, Service::Raft, &Envelope::One(to, message))
     }
 
     pub async fn call<R: DeserializeOwned>(

@@ -71,9 +71,7 @@ impl Group {
         if !matches!(outcome, AppendOutcome::Superseded(_)) {
             *self.heard_from_leader.lock() = Some((now, leader));
         }
-        let mut standing = self.standing.lock().clone();
-        standing.shortage = standing.shortage.or_else(|| self.core.machine.shortage());
-        Ok(Appended { outcome, standing })
+        Ok(Appended { outcome, standing: self.standing() })
     }
 
     async fn vote(&self, Campaign { vote, last, kind }: Campaign) -> io::Result<Ballot> {
@@ -82,6 +80,15 @@ impl Group {
             return Err(io::Error::other(
                 "this replica has just started, and may still owe its leader a lease",
             ));
+        }
+        // The leader that wrote the candidate's last record has handed over, or has been followed by one that has.
+        if let Some(last) = last.filter(|_| leadership_transfer) {
+            self.core.promise.release(last.leader);
+        }
+        let is_resting = self.core.promise.until().is_some_and(|until| Instant::now() < until)
+            || !leadership_transfer && self.metrics(|metrics| self.vouched(metrics)).is_some();
+        if is_resting {
+            return Err(io::Error::other("the group has a leader, and is at rest"));
         }
         let request =
             VoteRequest { vote: vote.into(), last_log_id: last.map(Into::into), leadership_transfer };
@@ -98,6 +105,7 @@ impl Group {
     }
 
     async fn take_lead(&self, from: Vote, to: ReplicaId, last: Option<Position>) -> io::Result<()> {
+        self.core.promise.release(from.leader);
         let request = TransferLeaderRequest::new(from.into(), to, last.map(Into::into));
         self.raft.handle_transfer_leader(request).await.map_err(io::Error::other)?.map_err(io::Error::other)
     }

@@ -48,6 +48,10 @@ impl Lease {
         }
     }
 
+    pub fn is_surrendered(&self, leader: Leader) -> bool {
+        self.0.read().surrendered == Some(leader)
+    }
+
     /// Ends the lease for the rest of this leadership. Says whether it was the first call to do so.
     pub fn surrender(&self, leader: Leader) -> bool {
         let mut state = self.0.write();

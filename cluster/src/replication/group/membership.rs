@@ -93,6 +93,7 @@ impl Group {
             ChangeMembers::SetNodes(step.membership().members),
             ChangeMembers::ReplaceAllVoters(step.voters),
         ]);
+        self.end_rest().await;
         match tokio::time::timeout(5 * timing::LEASE, self.raft.change_membership(changes, false)).await {
             Ok(Ok(_)) => self.core.standings.lock().retain(|id, _| step.members.contains_key(id)),
             Ok(Err(error)) => debug!(replica = %self.id(), %error, "membership not changed"),

@@ -1,17 +1,19 @@
 //! One member of one Raft group.
 
+mod beat;
 mod core;
 mod inbound;
 mod lease;
 mod membership;
 mod pacing;
+mod rest;
 mod retention;
 mod snapshot;
 mod start;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -25,6 +27,7 @@ use tiergrid_api::Problem;
 use tiergrid_api::planted::planted;
 use tokio::sync::{mpsc, oneshot, watch};
 
+pub(super) use self::beat::keep_time;
 pub(crate) use self::core::{Core, decode_reply};
 pub use self::membership::Shape;
 pub use self::start::GroupOptions;
@@ -70,6 +73,8 @@ pub struct GroupStatus {
     pub term: Term,
     /// The leader, if this member leads with a majority behind it or has lately heard from one.
     pub leader: Option<ReplicaId>,
+    /// Whether it leads an idle group, which takes no heartbeats of its own.
+    pub resting: bool,
     /// The end of its log.
     pub last: Option<Position>,
     /// The record before the start of its log.
@@ -126,6 +131,9 @@ pub struct Group {
     abstains_until: Instant,
     heard_from_leader: Mutex<Option<(Instant, ReplicaId)>>,
     pacing: Mutex<pacing::Pacing>,
+    rest: rest::Rest,
+    /// Whether a request for heartbeats is on its way to Raft.
+    is_beating: AtomicBool,
     standing: Mutex<Standing>,
     incoming: tokio::sync::Mutex<Option<snapshot::Incoming>>,
     retention: retention::State,
@@ -157,6 +165,7 @@ impl Group {
         // The age is measured after `now`, so a pause in between can only shorten the promise.
         let now = Instant::now();
         let acknowledged = metrics.last_quorum_acked.and_then(|sent| now.checked_sub(sent.elapsed()));
+        let acknowledged = acknowledged.max(self.rest.vouched(vote.leader));
         let promised =
             if alone { Some(now + timing::HEARTBEAT) } else { acknowledged.map(|sent| sent + timing::LEASE) };
         Some((vote.leader, promised))
@@ -189,6 +198,7 @@ impl Group {
     /// Returns once a majority has confirmed, after this call, that this member leads, and the machine has
     /// everything that was committed before it. It trusts no clock. Concurrent calls share one round.
     pub async fn confirm(&self) -> Result<(), NotLeader> {
+        self.rest.end();
         let (sender, confirmed) = oneshot::channel();
         self.confirmations.send(sender).await.map_err(|_| NotLeader)?;
         confirmed.await.unwrap_or(Err(NotLeader))
@@ -197,6 +207,7 @@ impl Group {
     /// Replicates a command as the leader of `term`. Returns once a majority has stored it and this member
     /// has applied it; a dropped call may still commit.
     pub async fn propose(&self, term: Term, command: Bytes) -> Result<Answer, ProposeError> {
+        self.end_rest().await;
         let (responder, outcome) = ProgressResponder::complete_only();
         let leader = LeaderId::from(Leader { term, replica: self.id() });
         let write = self.raft.write(Command(command)).responder(responder).with_leader(leader);
@@ -282,6 +293,11 @@ impl Group {
         self.standing.lock().shortage = shortage;
     }
 
+    fn standing(&self) -> Standing {
+        let Standing { retiring, shortage } = self.standing.lock().clone();
+        Standing { retiring, shortage: shortage.or_else(|| self.core.machine.shortage()) }
+    }
+
     /// A shortage that a follower has lately reported.
     pub fn follower_shortage(&self) -> Option<Problem> {
         let standings = self.core.standings.lock();
@@ -305,6 +321,7 @@ impl Group {
         GroupStatus {
             term: Term(self.metrics(|metrics| metrics.current_term)),
             leader: self.leader(),
+            resting: self.is_resting(),
             last: self.core.log.last(),
             purged: self.core.log.purged().map(|purged| purged.index),
             applied: self.applied(),

@@ -80,6 +80,8 @@ impl Group {
             abstains_until: Instant::now() + if bound { timing::LEASE } else { Duration::ZERO },
             heard_from_leader: Mutex::default(),
             pacing: Mutex::default(),
+            rest: Default::default(),
+            is_beating: false.into(),
             standing: Mutex::default(),
             incoming: tokio::sync::Mutex::default(),
             retention: Default::default(),
@@ -88,7 +90,6 @@ impl Group {
         tokio::spawn(publish_role(id, raft.clone(), role_sender));
         tokio::spawn(confirm_in_rounds(raft, waiting));
         tokio::spawn(begin_elections(Arc::downgrade(&group), group.abstains_until, preferred));
-        tokio::spawn(keep_time(Arc::downgrade(&group)));
         Ok(group)
     }
 }
@@ -165,25 +166,5 @@ async fn begin_elections(group: Weak<Group>, from: Instant, preferred: bool) {
     }
     if let Some(group) = group.upgrade() {
         group.raft.runtime_config().elect(true);
-    }
-}
-
-/// Stands in for openraft's timer, which wakes every group 25 times a second. That only starts elections, so it
-/// runs only while the leader is [silent](timing::SILENCE).
-async fn keep_time(group: Weak<Group>) {
-    loop {
-        sleep(timing::until_next(timing::HEARTBEAT)).await;
-        let Some(group) = group.upgrade() else { return };
-        let leads = match *group.role.borrow() {
-            Role::Leader(_) => true,
-            Role::Follower(_) => false,
-            Role::Stopped(_) => return,
-        };
-        let is_led = group.heard_from_leader.lock().is_some_and(|(at, _)| at.elapsed() < timing::SILENCE);
-        group.raft.runtime_config().tick(!leads && !is_led);
-        if leads && group.metrics(|metrics| metrics.membership_config.nodes().count() > 1) {
-            // It fails only if the group has stopped.
-            let _ = group.raft.trigger().heartbeat().await;
-        }
     }
 }

@@ -6,15 +6,18 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
+use tokio::time::sleep_until;
 
 use super::{BATCH_BYTES, Entry, Types};
 use crate::LogIndex;
 use crate::replication::group::Core;
+use crate::replication::record::Vote;
 
 #[derive(Clone)]
 pub(crate) struct LogStore(pub Arc<Core>);
@@ -114,8 +117,14 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
         // No other replica hears of the vote before this returns, so the lease has ended by then.
-        self.0.lease.voted((*vote).into());
-        self.0.log.save_vote((*vote).into()).await
+        let vote = Vote::from(*vote);
+        self.0.lease.voted(vote);
+        self.0.log.save_vote(vote).await?;
+        // openraft knows nothing of pulses. One may have been taken while it was making up its mind.
+        if let Some(until) = self.0.promise.until().filter(|until| !vote.elected && Instant::now() < *until) {
+            sleep_until(until.into()).await;
+        }
+        Ok(())
     }
 
     async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>

@@ -20,6 +20,7 @@ struct Tally<'a> {
     log_bytes: u64,
     // The rest is of the partitions whose primary is here.
     primaries: u64,
+    resting: u64,
     entries: u64,
     under_replicated: u64,
     lag: BTreeMap<&'a NodeName, u64>,
@@ -43,6 +44,7 @@ impl<'a> Tally<'a> {
         self.log_bytes += status.log_bytes;
         if serving {
             self.primaries += 1;
+            self.resting += u64::from(status.resting);
             self.entries += entries;
             self.add_followers(metadata, partition, &status);
         }
@@ -92,6 +94,9 @@ pub fn collect(sheet: &mut Sheet, grid: &Grid) {
     };
     each("replicas", "Replicas that run here", |tally| tally.running);
     each("primaries", "Replicas that serve as primary here", |tally| tally.primaries);
+    each("resting_primaries", "Primaries here whose idle groups share their heartbeats", |tally| {
+        tally.resting
+    });
     each("stopped_replicas", "Replicas that should run here and do not", |tally| tally.stopped);
     each("leaderless_replicas", "Replicas here that know of no primary", |tally| tally.leaderless);
     each("under_replicated_partitions", "Primaries here with a voter that is silent or behind", |tally| {
