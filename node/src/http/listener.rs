@@ -20,6 +20,7 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
 use super::meter::{IDLE_MAX, Meter, Metered};
+use super::phases::Phased;
 use super::worker::{Site, Worker};
 
 /// How long requests in flight get to finish when the node stops.
@@ -87,27 +88,25 @@ async fn converse(
     http: Rc<impl Service<(Stream, Option<std::net::SocketAddr>)>>,
     patience: Duration,
 ) {
-    let meter = Rc::new(Meter::default());
+    let Ok(from) = socket.set_nodelay(true).and_then(|()| socket.peer_addr()) else { return };
+    let (socket, meter) = (Phased::new(socket), Rc::new(Meter::default()));
     let connection = async {
-        socket.set_nodelay(true)?;
-        let (from, socket) = (socket.peer_addr()?, Metered { socket, meter: meter.clone() });
+        let metered = Metered { socket: socket.clone(), meter: meter.clone() };
         let stream = match tls {
-            None => Either::Left(socket),
+            None => Either::Left(metered),
             Some(tls) => {
-                Either::Right(timeout(HEAD_TIMEOUT.min(patience), Box::pin(secure(socket, tls))).await??)
+                Either::Right(timeout(HEAD_TIMEOUT.min(patience), Box::pin(secure(metered, tls))).await??)
             }
         };
         // Whatever went wrong is the client's, and it has been told if it can be.
         let _ = http.call((stream, Some(from))).await;
-        io::Result::Ok(())
+        socket.finish().await
     };
-    meter.watch(patience, pin!(connection)).await;
+    meter.watch(&socket, patience, pin!(connection)).await;
 }
 
 async fn secure(mut client: Metered, tls: TlsAcceptor) -> io::Result<Box<TlsStream<Metered>>> {
-    let mut first = [0];
-    client.socket.peek(&mut first).await?;
-    if first == [TLS_FIRST_BYTE] {
+    if client.socket.peek().await? == Some(TLS_FIRST_BYTE) {
         return tls.accept(client).await.map(Box::new);
     }
     client.write_all(USE_HTTPS.as_bytes()).await?;

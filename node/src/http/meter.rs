@@ -6,7 +6,7 @@
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::pin::{Pin, pin};
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, ready};
@@ -16,9 +16,10 @@ use actix_http::Extensions;
 use actix_web::http::header::CONTENT_LENGTH;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::time::sleep;
 use tracing::debug;
+
+use super::phases::Phased;
 
 /// How long a connection is kept between requests.
 pub const IDLE_MAX: Duration = Duration::from_secs(120);
@@ -77,9 +78,13 @@ impl Meter {
     }
 
     /// Runs a connection until it ends, or has to be cut off.
-    pub async fn watch(&self, patience: Duration, mut connection: Pin<&mut impl Future>) {
-        let mut stalled = pin!(self.stalled(patience));
+    pub async fn watch(&self, socket: &Phased, patience: Duration, mut connection: Pin<&mut impl Future>) {
+        let mut stalled = pin!(self.stalled(socket, patience));
         poll_fn(|context| {
+            socket.resume_output(context);
+            if !self.serving.get() && self.waiting() == 0 && socket.read_ahead(context) {
+                return Poll::Pending;
+            }
             // A handler must end with its connection, also while nothing is being read.
             let abandoned = self.has_hung_up(context) && self.serving.get();
             if abandoned || connection.as_mut().poll(context).is_ready() {
@@ -104,13 +109,14 @@ impl Meter {
     /// Ends when the client has taken nothing of a reply for `patience`, or nothing at all has happened for long.
     /// It counts checks, so that a request costs no look at the clock and a pause of this process is not blamed
     /// on the client.
-    async fn stalled(&self, patience: Duration) {
+    async fn stalled(&self, socket: &Phased, patience: Duration) {
         let (interval, mut blocked, mut idle) =
             ((patience / 4).min(IDLE_MAX / 12), Duration::ZERO, Duration::ZERO);
         while blocked < patience && idle < IDLE_MAX {
             sleep(interval).await;
             let quiet = !self.wrote.take();
-            blocked = if quiet && self.write_blocked.get() { blocked + interval } else { Duration::ZERO };
+            let is_blocked = self.write_blocked.get() || socket.is_blocked();
+            blocked = if quiet && is_blocked { blocked + interval } else { Duration::ZERO };
             idle = if quiet && !self.serving.get() && blocked.is_zero() {
                 idle + interval
             } else {
@@ -169,7 +175,7 @@ impl Drop for Serving {
 
 /// A socket that reports to its meter.
 pub struct Metered {
-    pub socket: TcpStream,
+    pub socket: Phased,
     pub meter: Rc<Meter>,
 }
 
@@ -182,7 +188,7 @@ impl AsyncRead for Metered {
     ) -> Poll<io::Result<()>> {
         let Self { socket, meter } = self.get_mut();
         if meter.twin_wanted.get() && meter.twin.get().is_none() {
-            let twin = socket.as_fd().try_clone_to_owned();
+            let twin = socket.duplicate_descriptor();
             meter
                 .twin
                 .get_or_init(|| twin.and_then(|twin| AsyncFd::with_interest(twin, Interest::READABLE)).ok());

@@ -17,6 +17,7 @@ mod metrics;
 mod openapi;
 mod operation;
 mod origin;
+mod phases;
 mod queries;
 mod reply;
 mod request;
