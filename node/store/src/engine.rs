@@ -217,6 +217,8 @@ impl Engine {
             .zip([block_cache, memtables, other])
             .for_each(|(sample, bytes)| sample.store(bytes, Relaxed));
         self.cache.limit.store(self.room_for_cache(0), Relaxed);
+        let low_watermark = self.settings.bytes_at(self.settings.low_watermark);
+        self.rocks.note_unused(low_watermark.saturating_sub(self.usage().total()));
         if self.usage().total() > self.settings.bytes_at(self.settings.write_check) {
             self.make_room(0);
         }

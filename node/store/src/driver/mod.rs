@@ -23,6 +23,8 @@ pub enum Walk {
     Backward,
     /// Forward, over much that will not be wanted again soon and must push nothing out of a cache.
     Sweep,
+    /// A sweep that may well be repeated. What it reads is cached if there is room to spare.
+    Search,
 }
 
 /// Takes a key and its value, and says whether to go on.

@@ -25,6 +25,9 @@ use crate::keys::KeyRange;
 pub struct Shared {
     env: Env,
     blocks: Cache,
+    block_bytes: usize,
+    /// Whether more blocks would push nothing out of this or any other cache.
+    has_room: AtomicBool,
     memtables: WriteBufferManager,
     memtable_bytes: usize,
     open: Mutex<Vec<Weak<Rocks>>>,
@@ -43,6 +46,8 @@ impl Shared {
         Ok(Self {
             env,
             blocks: Cache::new_lru_cache(budget.block_cache),
+            block_bytes: budget.block_cache,
+            has_room: AtomicBool::new(false),
             memtables: WriteBufferManager::new_write_buffer_manager(budget.memtables, false),
             memtable_bytes: budget.memtables,
             open: Mutex::default(),
@@ -55,6 +60,12 @@ impl Shared {
     /// The bytes in the block cache and in write buffers.
     pub fn usage(&self) -> (usize, usize) {
         (self.blocks.get_usage(), self.memtables.get_usage())
+    }
+
+    /// Notes how much of the node's memory nothing uses. The margin is for what is read until the next call.
+    pub fn note_unused(&self, bytes: usize) {
+        let room = bytes.min(self.block_bytes.saturating_sub(self.blocks.get_usage()));
+        self.has_room.store(room > self.block_bytes / 8, Ordering::Relaxed);
     }
 
     fn options(&self, settings: &SpaceSettings) -> Result<Options> {
@@ -208,6 +219,11 @@ impl Rocks {
         options
     }
 
+    fn scan_with(&self, options: ReadOptions, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+        let is_cached = walk == Walk::Search && self.shared.has_room.load(Ordering::Relaxed);
+        scan(&self.db, options, range, if is_cached { Walk::Forward } else { walk }, visit)
+    }
+
     /// Opens files that nobody writes, and leaves them as they are.
     pub fn read_only(shared: &Shared, path: &Path) -> Result<impl View + use<>> {
         Ok(ReadOnly(DB::open_for_read_only(&shared.options(&SpaceSettings::default())?, path, false)?))
@@ -235,7 +251,7 @@ fn scan(db: &DB, mut options: ReadOptions, range: &KeyRange, walk: Walk, visit: 
         return Ok(());
     }
     options.set_iterate_range(range.clone());
-    if walk == Walk::Sweep {
+    if matches!(walk, Walk::Sweep | Walk::Search) {
         options.fill_cache(false);
     }
     let mut rows = db.raw_iterator_opt(options);
@@ -267,7 +283,7 @@ impl View for Rocks {
     }
 
     fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        scan(&self.db, self.read_options(), range, walk, visit)
+        self.scan_with(self.read_options(), range, walk, visit)
     }
 }
 
@@ -337,6 +353,6 @@ impl View for Pinned {
     }
 
     fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        scan(&self.borrow_owner().db, self.options(), range, walk, visit)
+        self.borrow_owner().scan_with(self.options(), range, walk, visit)
     }
 }

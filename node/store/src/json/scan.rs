@@ -119,13 +119,13 @@ pub fn members(object: &[u8]) -> impl Iterator<Item = Member<'_>> {
             return None;
         }
         let (name_end, escaped) = closing_quote(object, name);
-        let offset = skip_space(object, skip_space(object, name_end + 1) + 1);
-        (at, opener) = (value_end(object, offset), b',');
+        let value = value_after_name(object, name_end + 1)?;
+        (at, opener) = (value.end, b',');
         Some(Member {
             written: object.get(name + 1..name_end)?,
             escaped,
-            value: object.get(offset..at)?,
-            offset,
+            offset: value.start,
+            value: &object[value],
         })
     })
 }

@@ -201,7 +201,7 @@ impl Leg {
     ) -> Result<Halt> {
         let walk = match (self.backward, &access.copies) {
             (true, _) => Walk::Backward,
-            (false, None) if self.range.end == keys::past(&access.prefix) => Walk::Sweep,
+            (false, None) if self.range.end == keys::past(&access.prefix) => Walk::Search,
             (false, _) => Walk::Forward,
         };
         let turns = self.backward && access.alignment.is_some_and(|alignment| alignment.complete);

@@ -52,6 +52,22 @@ fn the_block_cache_keeps_to_its_stated_size() {
 }
 
 #[test]
+fn a_scan_is_cached_only_in_memory_that_nothing_else_uses() {
+    let count = Query::count(target(), &request(json!({"where": "n = 1"}))).unwrap();
+    let cached = |memory, resident| {
+        let mut replica = on_node(memory, json!({}), json!({}));
+        replica.load((0..2000).map(|n| (n.to_string(), json!({"pad": "x".repeat(4000)}).to_string())));
+        replica.store.flush().unwrap();
+        replica.engine.observe(0, resident);
+        replica.ask(&count);
+        replica.engine.observe(0, 0);
+        replica.engine.usage().block_cache
+    };
+    assert!(cached(json!({}), 0) > 6 << 20);
+    assert!(cached(json!({"low_watermark": 60}), SIZE / 100 * 60) < 1 << 20);
+}
+
+#[test]
 fn the_arenas_bookkeeping_has_its_limit() {
     for (percentage, refusal) in [(12.5, None), (0.01, Some(ErrorCode::OffHeapMemoryShortage))] {
         let off_heap = json!({"size": "16m", "metadata_percentage": percentage});
