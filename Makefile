@@ -43,7 +43,7 @@ outside-test: $(BUILT)
 # Faults in Docker containers, on the release binary: make chaos ARGS="--scenario crashes --seed 7".
 chaos: build
 	@deploy/prerequisites chaos
-	$(CARGO) run --release --locked -p tiergrid-chaos --features faults -- run $(ARGS)
+	$(CARGO) run --release --locked --features tiergrid-chaos/faults --bin tiergrid-chaos -- run $(ARGS)
 
 # These two use the debug binary, which alone can have bugs planted in it.
 chaos-short: chaos-debug
