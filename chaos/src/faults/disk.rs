@@ -64,17 +64,21 @@ pub async fn lose_power(stage: &Stage<'_>, victims: &[Host], step: &Step) -> Res
     Ok(format!("{dropped} unsynced bytes dropped"))
 }
 
-/// Fills the disks to the last block, and goes on taking what the node frees.
+/// Fills the disks to the last block, and goes on taking what the node frees. It may give up its ballast just before
+/// the blocks are counted.
 pub async fn fill(victims: &[Host], step: &Step) -> Result<String> {
+    const FREE_BLOCKS_MAX: u64 = 256;
     let script = format!(
         "take() {{ dd if=/dev/zero bs=1M >>/data/filler 2>/dev/null; }}
-         fallocate -l $(($(stat -f -c '%a * %S' /data) / 100 * 99)) /data/filler; take; stat -f -c %a /data
+         fallocate -l $(($(stat -f -c '%a * %S' /data) / 100 * 99)) /data/filler
+         for try in 1 2 3 4 5; do take; free=$(stat -f -c %a /data); [ $free -lt {FREE_BLOCKS_MAX} ] && break; done
+         echo $free
          n={}; while [ $n -gt 0 ]; do sleep 1; take; n=$((n - 1)); done
          rm /data/filler",
         step.hold.as_secs()
     );
     for free in try_join_all(victims.iter().map(|host| host.shell(&script))).await? {
-        ensure!(free.trim().parse::<u64>()? < 256, "{free} blocks were still free");
+        ensure!(free.trim().parse::<u64>()? < FREE_BLOCKS_MAX, "{free} blocks were still free");
     }
     Ok("no space was left".into())
 }
