@@ -208,7 +208,7 @@ async fn resting_partitions_take_a_write_and_outlive_their_primary() {
         for id in 0..12 {
             cluster[0]
                 .put(format!("{T}/entries/{id}?timeout=50s"), json!({"n": n}))
-                .key(&format!("{n}-{id}"))
+                .key(format!("{n}-{id}"))
                 .await
                 .ok();
             assert_eq!(cluster[1].get(format!("{T}/entries/{id}")).await.ok()["n"], n);
