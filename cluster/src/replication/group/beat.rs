@@ -56,14 +56,17 @@ impl Group {
         let leads = matches!(*self.role.borrow(), Role::Leader(_));
         let is_led = self.heard_from_leader.lock().is_some_and(|(at, _)| now < at + timing::SILENCE);
         self.raft.runtime_config().tick(!leads && !is_led && self.core.promise.allows_campaign(now));
+        if !leads {
+            return Vec::new();
+        }
         let (followers, settled): (Vec<ReplicaId>, _) = self.metrics(|metrics| {
             let members = metrics.membership_config.nodes().map(|(id, _)| *id);
-            (members.filter(|id| leads && *id != self.id()).collect(), leads.then(|| self.settled(metrics)))
+            (members.filter(|id| *id != self.id()).collect(), self.settled(metrics))
         });
         if followers.is_empty() {
             return Vec::new();
         }
-        let settled = settled.flatten().filter(|_| self.core.all_answer(&followers));
+        let settled = settled.filter(|_| self.core.all_answer(&followers));
         if self.rest.beat(settled, followers.len(), now)
             && let Some(last) = settled
         {
