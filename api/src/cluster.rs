@@ -2,7 +2,25 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NodeName, PartitionId};
+use crate::{NodeName, PartitionId, Timestamp};
+
+/// Says what a cluster may store and send. It rises once every node runs a build that knows the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct ClusterVersion(pub u32);
+
+/// The first, whose builds do not state a version.
+impl Default for ClusterVersion {
+    fn default() -> Self {
+        Self(1)
+    }
+}
+
+impl std::fmt::Display for ClusterVersion {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 /// The reply of `GET /v1/cluster`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -10,6 +28,9 @@ use crate::{NodeName, PartitionId};
 pub struct ClusterView {
     /// Tells this cluster from others.
     pub id: String,
+    /// The cluster version in force.
+    #[serde(default)]
+    pub version: ClusterVersion,
     /// The node that leads the metadata group, if any does.
     pub coordinator: Option<NodeName>,
     /// Every node, by name.
@@ -33,6 +54,31 @@ pub struct NodeView {
     pub replicas: usize,
     /// Whether it votes in the metadata group.
     pub voter: bool,
+    /// The release that it runs, or ran when it last answered.
+    #[serde(default)]
+    pub build: Option<String>,
+    /// The highest cluster version that its build and its `--cluster-version` allow.
+    #[serde(default)]
+    pub version_max: Option<ClusterVersion>,
+    /// Since when it has been in its state, as far as the node that was asked has seen.
+    #[serde(default)]
+    pub since: Option<Timestamp>,
+    /// How long its process has run, if it answers.
+    #[serde(default)]
+    pub uptime_seconds: Option<u64>,
+    /// The file system of its data directory, if it answers.
+    #[serde(default)]
+    pub disk: Option<DiskUse>,
+}
+
+/// How full a file system is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct DiskUse {
+    /// What is not free to the node.
+    pub used_bytes: u64,
+    /// Its size.
+    pub total_bytes: u64,
 }
 
 /// Whether a node takes part in the cluster.

@@ -1,13 +1,13 @@
 //! The JSON Schemas of the wire types that read or write themselves by hand. The others derive theirs.
 
 use serde_json::{Value, json};
-use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Type};
+use utoipa::openapi::schema::{ArrayBuilder, KnownFormat, ObjectBuilder, OneOfBuilder, SchemaFormat, Type};
 use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 
 use crate::limits::{BACKUPS_MAX, ID_BYTES_MAX, IDEMPOTENCY_KEY_BYTES_MAX, NAME_BYTES_MAX, PARTITIONS_MAX};
 use crate::{Backups, ByteSize, EntryId, EntryKey, ErrorCode, IdempotencyKey, NodeName, PartitionCount};
-use crate::{RoutingValue, SpaceName, Span, StoragePaths, TypeName};
+use crate::{RoutingValue, SpaceName, Span, StoragePaths, Timestamp, TypeName};
 
 /// Stands for any JSON object where a type is generic over its documents.
 pub struct Document;
@@ -73,6 +73,9 @@ schemas! {
     PartitionCount = of(Type::Integer).minimum(Some(1)).maximum(Some(PARTITIONS_MAX));
     Backups = of(Type::Integer).minimum(Some(0)).maximum(Some(BACKUPS_MAX));
     Span = text(r"^[0-9]+(\.[0-9]+)?(ms|s|m|h|d)$", "30s").description(Some("A length of time."));
+    Timestamp = of(Type::String)
+        .format(Some(SchemaFormat::KnownFormat(KnownFormat::DateTime)))
+        .description(Some("A moment, in UTC."));
     ByteSize = OneOfBuilder::new()
         .item(of(Type::Integer).minimum(Some(0)))
         .item(text(r"^[0-9]+(\.[0-9]+)? ?([kmgtKMGT][iI]?)?[bB]?$", "64m"))

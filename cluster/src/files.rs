@@ -90,11 +90,17 @@ fn from_json<T: DeserializeOwned>(json: &[u8]) -> io::Result<T> {
 
 /// Refuses a format version that this build does not know.
 pub fn check_format(found: u32) -> io::Result<()> {
-    if found == FORMAT {
+    check_format_up_to(found, FORMAT)
+}
+
+/// The same for what has had several formats.
+pub fn check_format_up_to(found: u32, newest: u32) -> io::Result<()> {
+    if (1..=newest).contains(&found) {
         return Ok(());
     }
-    let message =
-        format!("format version {found} is unknown to this build, which reads {FORMAT}: run a newer one");
+    let message = format!(
+        "format version {found} is unknown to this build, which reads up to {newest}: run a newer one"
+    );
     Err(io::Error::new(io::ErrorKind::Unsupported, message))
 }
 

@@ -81,6 +81,10 @@ random_id!(
     /// One member of one Raft group, unique in the cluster. Raft messages are addressed by it alone.
     ReplicaId
 );
+random_id!(
+    /// One run of a node's process.
+    RunId
+);
 
 impl NodeId {
     /// The node's member of the metadata group.

@@ -6,6 +6,10 @@ pub const NODE: &str = "node.json";
 pub const SUCCESSOR: &str = "successor.json";
 /// The node's copy of the metadata.
 pub const METADATA: &str = "metadata.bin";
+/// The node's runs, and what it has seen of its peers'.
+pub const LINEAGE: &str = "lineage.json";
+/// The cluster's events.
+pub const JOURNAL: &str = "events.jsonl";
 /// The redo log: the shared one in a data directory, and a replica's own on central storage.
 pub const LOG: &str = "log";
 /// The list of the replicas that the node has started.
@@ -19,3 +23,7 @@ pub const MAPPING: &str = "mapping";
 pub const MARKER: &str = "replica.json";
 /// In a replica's directory: its contents.
 pub const STORE: &str = "store";
+/// In a replica's directory on central storage: that its last owner has closed it.
+pub const RELEASED: &str = "released.json";
+/// There too, with a number: where [`STORE`] and [`LOG`] are once they were taken from an owner that did not.
+pub const EPOCH_PREFIX: &str = "epoch-";

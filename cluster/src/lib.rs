@@ -6,8 +6,11 @@
 pub mod coordinator;
 pub mod files;
 mod ids;
+pub mod journal;
 pub mod layout;
+pub mod lineage;
 pub mod replication;
 pub mod statistics;
+pub mod version;
 
 pub use ids::*;

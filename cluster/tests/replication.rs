@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tempfile::TempDir;
+use tiergrid_cluster::lineage::Lineage;
 use tiergrid_cluster::replication::*;
 use tiergrid_cluster::{ClusterId, NodeId, ReplicaId, Revision};
 
@@ -108,8 +109,10 @@ async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> 
     let mut members = Vec::new();
     for (node, listener) in (0..).map(NodeId::from).zip(listeners) {
         let address = addresses[&node].clone();
+        let dir = tempfile::tempdir().unwrap();
         let identity = Identity {
             node,
+            lineage: Lineage::begin(dir.path(), node, RedoLog::volatile()).unwrap(),
             name: "n".parse().unwrap(),
             local_address: address.clone(),
             address,
@@ -127,7 +130,6 @@ async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> 
             retained_bytes,
             snapshot_rate,
         };
-        let dir = tempfile::tempdir().unwrap();
         let (id, log) = (node.metadata_replica(), RedoLog::create(dir.path(), 0).unwrap());
         let mut member = Member {
             id,
@@ -148,6 +150,7 @@ impl Member {
         let options = GroupOptions {
             id: self.id,
             kind: ReplicaKind::Data,
+            tenant: Tenant::Node,
             log: self.log.clone(),
             durability: Durability::Synced,
             machine: Arc::new(self.machine.clone()),
@@ -274,7 +277,7 @@ async fn a_lease_ends_with_a_hand_over_and_without_a_majority() {
     let first = leader(&members).await;
     let next = (first + 1) % 3;
     until("the lead is handed over", async || {
-        members[first].group().hand_over(members[next].id).await.then_some(())
+        members[first].group().hand_over(members[next].id, Urgency::Planned).await.then_some(())
     })
     .await;
     assert!(!members[first].group().holds_lease());
@@ -321,7 +324,8 @@ async fn a_resting_group_keeps_its_leader_and_is_ready_for_a_write_a_new_shape_a
 
     resting_leader(&members).await;
     assert!(members.iter().all(|member| member.group().status().term == term));
-    until("the lead is handed over", async || group.hand_over(next.id).await.then_some(())).await;
+    until("the lead is handed over", async || group.hand_over(next.id, Urgency::Planned).await.then_some(()))
+        .await;
     assert_eq!(members[leader(&members).await].id, next.id);
 }
 

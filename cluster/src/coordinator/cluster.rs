@@ -1,6 +1,6 @@
 //! A node's handle on the cluster.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -11,16 +11,18 @@ use futures_util::stream::iter;
 use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec::Json;
-use tiergrid_api::{ErrorCode, Problem, SpaceName};
+use tiergrid_api::{ClusterVersion, DiskUse, ErrorCode, Problem, SpaceName};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::command::Proposal;
+use super::health::{Findings, Peers};
 use super::machine::MetadataMachine;
 use super::report::Survey;
 use super::rpc::{Call, PROBE_TIMEOUT, Probed};
 use super::{Command, HostCall, Metadata, NodeInfo, Outcome, RequestId, Space};
-use crate::replication::{CallError, Group, Lane, RedoLog, Replicator, Service, Transport};
+use crate::journal::Journal;
+use crate::replication::{CallError, Group, Lane, RedoLog, Replicator, Role, Service, Transport, Urgency};
 use crate::{ClusterId, NodeId, Revision, SpaceId, layout};
 
 const RETRY_DELAY: Duration = Duration::from_millis(25);
@@ -38,6 +40,8 @@ pub struct ClusterConfig {
     pub replace_after: Duration,
     /// While this node coordinates: how many replicas may be on their way to one node.
     pub moves_per_node: NonZeroUsize,
+    /// The highest cluster version that this node lets the cluster rise to.
+    pub version_max: ClusterVersion,
 }
 
 /// The metadata, and the ways to change it.
@@ -50,6 +54,11 @@ pub struct Cluster {
     pub(super) sees: Mutex<Option<BTreeSet<NodeId>>>,
     pub(super) stopping: watch::Sender<bool>,
     pub(super) taking_over: Notify,
+    pub(super) started: Instant,
+    pub(super) journal: Journal,
+    pub(super) peers: Peers,
+    pub(super) findings: Findings,
+    pub(super) disk_use: Mutex<Option<DiskUse>>,
 }
 
 impl Cluster {
@@ -57,8 +66,22 @@ impl Cluster {
     pub fn open(config: ClusterConfig, replicator: Replicator, log: RedoLog) -> io::Result<Arc<Self>> {
         let transport = replicator.transport().clone();
         let machine = MetadataMachine::open(config.node.data.join(layout::METADATA), transport.clone())?;
-        let (group, sees, stopping, taking_over) = Default::default();
-        let cluster = Arc::new(Self { config, replicator, log, machine, group, sees, stopping, taking_over });
+        let runtime = transport.threads().runtime(0).clone();
+        let cluster = Arc::new(Self {
+            journal: Journal::open(config.node.data.join(layout::JOURNAL), config.node.id, runtime),
+            config,
+            replicator,
+            log,
+            machine,
+            group: RwLock::default(),
+            sees: Mutex::default(),
+            stopping: watch::Sender::default(),
+            taking_over: Notify::new(),
+            started: Instant::now(),
+            peers: Peers::default(),
+            findings: Findings::default(),
+            disk_use: Mutex::default(),
+        });
         transport.serve(Service::Coordinator, &cluster);
         Ok(cluster)
     }
@@ -66,6 +89,11 @@ impl Cluster {
     /// This node.
     pub fn me(&self) -> &NodeInfo {
         &self.config.node
+    }
+
+    /// Where the node records what happens.
+    pub fn journal(&self) -> &Journal {
+        &self.journal
     }
 
     /// The node's transport.
@@ -122,11 +150,16 @@ impl Cluster {
         self.call(node, &Call::Probe, PROBE_TIMEOUT).await
     }
 
+    /// What the members say that answer now.
+    pub(super) async fn probe_all(&self, metadata: &Metadata) -> BTreeMap<NodeId, Probed> {
+        let probes = iter(metadata.nodes.keys().copied())
+            .map(|node| async move { Some((node, self.probe(node).await.ok()?)) });
+        probes.buffer_unordered(FAN_OUT).filter_map(std::future::ready).collect().await
+    }
+
     /// The members that answer now.
     pub(super) async fn answering(&self, metadata: &Metadata) -> BTreeSet<NodeId> {
-        let probes = iter(metadata.nodes.keys().copied())
-            .map(|node| async move { self.probe(node).await.ok().map(|_| node) });
-        probes.buffer_unordered(FAN_OUT).filter_map(std::future::ready).collect().await
+        self.probe_all(metadata).await.into_keys().collect()
     }
 
     /// Asks these nodes about their replicas, of one space or of all.
@@ -224,12 +257,18 @@ impl Cluster {
         self.stopping.send_replace(true);
         let Some(group) = self.group() else { return };
         group.retire();
-        if let Some(successor) = group.successors().first()
-            && group.hand_over(*successor).await
+        let began = Instant::now();
+        while let Some(successor) = group.successors().first()
+            && began.elapsed() < PROBE_TIMEOUT
         {
+            if !group.hand_over(*successor, Urgency::Pressing).await {
+                sleep(RETRY_DELAY).await;
+                continue;
+            }
             let mut role = group.role();
-            let passed = role.wait_for(|role| matches!(role, crate::replication::Role::Follower(Some(_))));
+            let passed = role.wait_for(|role| matches!(role, Role::Follower(Some(_))));
             let _ = tokio::time::timeout(PROBE_TIMEOUT, passed).await;
+            return;
         }
     }
 
@@ -238,6 +277,7 @@ impl Cluster {
         if let Some(group) = self.group() {
             group.stop().await;
         }
+        self.save_sightings().await;
     }
 }
 

@@ -3,6 +3,7 @@
 //! Applying one is deterministic and simple. Whatever takes judgement, such as placement, is worked out by
 //! the proposer, and the command is refused as [`Outcome::Outdated`] if what it went by has changed.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,7 @@ use tiergrid_api::{
 };
 
 use super::{Metadata, NodeInfo, Partition, Space, TypeRecord};
+use crate::version::ClusterVersion;
 use crate::{NodeId, Revision, SpaceId};
 
 const REMEMBERED_MAX: usize = 4096;
@@ -74,6 +76,8 @@ pub enum Command {
     Declare { space: SpaceId, name: TypeName, declaration: Declaration, if_revision: Option<Revision> },
     /// Ends the pending change of a type that is at `revision`.
     Resolve { space: SpaceId, name: TypeName, revision: Revision, accept: bool },
+    /// Raises the cluster version, if the members are still those that allowed it.
+    RaiseVersion { to: ClusterVersion, members: BTreeSet<NodeId> },
 }
 
 /// What a command did.
@@ -134,6 +138,10 @@ impl Metadata {
             Command::Drain { node, draining } => self.drain(self.node(&node)?.id, draining)?,
             Command::Forget(node) => self.retire(self.node(&node)?.id),
             Command::Recover(nodes) => self.recover(nodes),
+            Command::RaiseVersion { members, .. } if !self.nodes.keys().eq(&members) => {
+                return Ok(Outcome::Outdated);
+            }
+            Command::RaiseVersion { to, .. } => self.version = self.version.max(to),
             Command::CreateSpace(space) => return self.create(space),
             Command::DropSpace(name) => {
                 self.space(&name)?;

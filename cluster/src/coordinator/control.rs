@@ -1,35 +1,44 @@
 //! The coordinator's loop: ask every node, work out the next steps, record them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use tiergrid_api::{PartitionId, Version};
+use tiergrid_api::{ClusterEvent, ClusterEventKind, PartitionId, Version};
 use tokio::time::{Instant, sleep};
-use tracing::{debug, error, info};
+use tracing::debug;
 
 use super::placement::Use;
 use super::planning::{Target, plan};
+use super::progress::Progress;
 use super::report::Survey;
 use super::rpc::JOIN_TIMEOUT;
 use super::steps::{PATIENCE, Scene, Sight};
 use super::{Cluster, Command, Metadata, Partition, Phase, Replica, ReplicaState, Space, voters};
-use crate::replication::{Group, timing};
-use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId};
+use crate::replication::{Accession, Group, Role, Urgency, timing};
+use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId, Term};
 
 const BUSY_INTERVAL: Duration = Duration::from_millis(50);
 const IDLE_INTERVAL: Duration = Duration::from_millis(500);
 /// Repairs may exceed the limit on moves by this factor, since a partition is at risk until they end.
 const REPAIR_FACTOR: usize = 4;
+/// The longest pause before a move is tried again.
+const BACKOFF_MAX: Duration = Duration::from_secs(300);
+
+/// A partition whose last move was called off. The pause doubles with each.
+struct Backoff {
+    until: Instant,
+    pause: Duration,
+}
 
 /// What one coordinator has seen. Its clocks start at its election, which errs toward waiting.
 #[derive(Default)]
 struct Memory {
     silent_since: HashMap<NodeId, Instant>,
     out_since: HashMap<(ReplicaId, Epoch), Instant>,
-    /// Partitions whose last move was called off, and when the next may begin.
-    resting: HashMap<(SpaceId, PartitionId), Instant>,
+    joining: HashMap<ReplicaId, Progress>,
+    backoffs: HashMap<(SpaceId, PartitionId), Backoff>,
     plan: Option<Plan>,
 }
 
@@ -45,7 +54,8 @@ struct Round<'a> {
     survey: &'a Survey,
     usage: &'a HashMap<NodeId, Use>,
     out_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
-    resting: &'a mut HashMap<(SpaceId, PartitionId), Instant>,
+    joining: &'a HashMap<ReplicaId, Progress>,
+    backoffs: &'a mut HashMap<(SpaceId, PartitionId), Backoff>,
     /// How many replicas are on their way to each node.
     incoming: HashMap<NodeId, usize>,
     moves_per_node: usize,
@@ -74,8 +84,12 @@ impl Cluster {
     pub(super) async fn coordinate(&self) -> Infallible {
         let mut memory = Memory::default();
         let mut changes = self.watch();
+        let mut announced = None;
         loop {
             let began = Instant::now();
+            if let Some(group) = self.group() {
+                self.tend_office(&group, &mut announced).await;
+            }
             let leading = self.group().filter(|group| group.holds_lease() && !*self.stopping.borrow());
             let busy = match leading {
                 Some(group) => self.round(&group, &mut memory).await,
@@ -93,6 +107,28 @@ impl Cluster {
                 () = sleep(pause) => {}
                 _ = changes.changed() => {}
             }
+        }
+    }
+
+    /// Says that this node has become the coordinator, once for each term, and passes that on if its disk has stalled.
+    async fn tend_office(&self, group: &Group, announced: &mut Option<Term>) {
+        let Role::Leader(term) = *group.role().borrow() else { return };
+        let metadata = self.metadata();
+        let why = match group.accession() {
+            _ if announced.replace(term) == Some(term) => None,
+            Accession::First => None,
+            Accession::HandedOver => Some("the last one handed over".to_owned()),
+            Accession::AfterRestart => Some("it was elected after a restart".to_owned()),
+            Accession::AfterSilence(last) => metadata
+                .name_of(last.metadata_node())
+                .map(|name| format!("it was elected after {name} fell silent")),
+        };
+        if let Some(why) = why {
+            self.journal
+                .record(ClusterEvent::new(ClusterEventKind::CoordinatorChanged, why).on(&self.me().name));
+        }
+        if let Some(successor) = group.successors().first().filter(|_| group.is_stalled()) {
+            group.hand_over(*successor, Urgency::Pressing).await;
         }
     }
 
@@ -142,7 +178,8 @@ impl Cluster {
             survey: &survey,
             usage: &plan.usage,
             out_since: &memory.out_since,
-            resting: &mut memory.resting,
+            joining: &memory.joining,
+            backoffs: &mut memory.backoffs,
             incoming: HashMap::new(),
             moves_per_node: self.config.moves_per_node.get(),
             replace_after: self.config.replace_after,
@@ -188,7 +225,22 @@ impl Memory {
         });
         let keys = out.map(|(_, _, replica)| (replica.id, replica.epoch));
         self.out_since = keys.map(|key| (key, self.out_since.get(&key).copied().unwrap_or(now))).collect();
-        self.resting.retain(|_, until| *until > now);
+        self.backoffs.retain(|_, backoff| backoff.until + BACKOFF_MAX > now);
+        let mut before = std::mem::take(&mut self.joining);
+        for partition in metadata.spaces.values().flat_map(|space| &space.partitions) {
+            for joining in partition.in_phase(Phase::Joining) {
+                let follower =
+                    partition.replicas.iter().find_map(|replica| match state_of(survey, replica)? {
+                        ReplicaState::Running { status, .. } => {
+                            status.followers.iter().find(|it| it.id == joining.id)
+                        }
+                        _ => None,
+                    });
+                let mut progress = before.remove(&joining.id).unwrap_or_else(|| Progress::new(now));
+                progress.observe(follower, now);
+                self.joining.insert(joining.id, progress);
+            }
+        }
     }
 }
 
@@ -199,11 +251,13 @@ pub(super) fn state_of<'a>(survey: &'a Survey, replica: &Replica) -> Option<&'a 
 impl Round<'_> {
     fn decide(&mut self, space: &Space, targets: &[Target]) -> Option<Command> {
         let (metadata, survey, usage, out_since) = (self.metadata, self.survey, self.usage, self.out_since);
+        let joining = self.joining;
         let accepts = |node: NodeId| usage.get(&node) == Some(&Use::Accepts);
         let sight = |replica: &Replica| Sight {
             state: state_of(survey, replica),
             retired: !metadata.nodes.contains_key(&replica.node),
             out_for: out_since.get(&(replica.id, replica.epoch)).map(Instant::elapsed).unwrap_or_default(),
+            is_stuck: joining.get(&replica.id).is_some_and(Progress::is_stuck),
         };
         let mut changed = Vec::new();
         let mut unbalances = false;
@@ -218,10 +272,14 @@ impl Round<'_> {
                     None => old.phase == Phase::Joining,
                 });
                 if called_off && !partition.halted {
-                    self.resting.insert((space.id, id), Instant::now() + PATIENCE / 2);
+                    let earlier = self.backoffs.get(&(space.id, id));
+                    let pause = earlier.map_or(PATIENCE / 2, |backoff| BACKOFF_MAX.min(2 * backoff.pause));
+                    self.backoffs.insert((space.id, id), Backoff { until: Instant::now() + pause, pause });
                 }
                 Some(next)
-            } else if partition.is_settled() && !self.resting.contains_key(&(space.id, id)) {
+            } else if partition.is_settled()
+                && self.backoffs.get(&(space.id, id)).is_none_or(|it| it.until <= Instant::now())
+            {
                 let urgency = |replica: &Replica| (scene.is_lost(replica), !scene.is_running(replica));
                 let next =
                     scene.repair(self.replace_after).or_else(|| target.next_move(space, partition, urgency));
@@ -233,7 +291,6 @@ impl Round<'_> {
                 None
             };
             if let Some(next) = next {
-                self.announce(space, id, partition, &next);
                 // A node that loses replicas while it is down should get its share again when it returns.
                 let evicted = |old: &Replica| {
                     !survey.contains_key(&old.node) && next.intended().all(|new| new.node != old.node)
@@ -260,30 +317,5 @@ impl Round<'_> {
         let fits = on_their_way(next).all(|node| self.incoming.get(&node).is_none_or(|count| *count < limit));
         on_their_way(next).filter(|_| fits).for_each(|node| *self.incoming.entry(node).or_default() += 1);
         fits
-    }
-
-    fn announce(&self, space: &Space, partition: PartitionId, before: &Partition, after: &Partition) {
-        let places = |partition: &Partition| -> BTreeSet<String> {
-            let name = |replica: &Replica| {
-                self.metadata.name_of(replica.node).map(ToString::to_string).unwrap_or_default()
-            };
-            partition
-                .replicas
-                .iter()
-                .map(|replica| format!("{} {:?} {:?}", name(replica), replica.kind, replica.phase))
-                .collect()
-        };
-        let (name, from, to) = (&space.name, places(before), places(after));
-        if after.generation == before.generation {
-            if from != to || after.halted {
-                info!(space = %name, %partition, ?from, ?to, halted = after.halted, "partition changes");
-            }
-        } else if space.settings.is_volatile() {
-            info!(space = %name, %partition, ?to, "volatile partition starts anew");
-        } else if after.replicas.iter().any(|replica| replica.founder) {
-            error!(space = %name, %partition, ?from, "every copy of the partition is lost: it starts anew, empty");
-        } else {
-            error!(space = %name, %partition, ?from, ?to, "the partition lost its quorum: it goes on from the best copy");
-        }
     }
 }

@@ -15,8 +15,9 @@ use tracing::{error, info, warn};
 
 use super::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, Probed, name_taken};
 use super::{Cluster, Command, NodeInfo, voters};
-use crate::replication::{CallError, Durability, GroupOptions, ReplicaKind, Role, Shape};
-use crate::{ClusterId, NodeId, files, layout};
+use crate::replication::{CallError, Durability, GroupOptions, Refusal, ReplicaKind, Role, Shape, Tenant};
+use crate::version::ClusterVersion;
+use crate::{ClusterId, NodeId, RunId, files, layout};
 
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,9 +29,21 @@ pub enum StartError {
     /// The cluster will not have it.
     #[error("{0}")]
     Refused(String),
+    /// Its data directory is a copy, or an earlier state, of the one that the cluster knows.
+    #[error("{0}")]
+    Stale(String),
+    /// Its redo log has turned out to be damaged.
+    #[error("{0}")]
+    Damaged(String),
     /// Its own files failed it.
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+impl From<Refusal> for StartError {
+    fn from(Refusal { reason, is_stale }: Refusal) -> Self {
+        if is_stale { Self::Stale(reason) } else { Self::Refused(reason) }
+    }
 }
 
 /// `node.json`: whose data directory this is.
@@ -45,13 +58,27 @@ pub struct NodeFile {
     /// If it founded the cluster: the nodes that it did so with.
     founded_with: Vec<NodeInfo>,
     /// If it joined: where it found the cluster.
-    joined_at: Option<String>,
+    pub(super) joined_at: Option<String>,
+    /// If it founded the cluster: the version that all those nodes allowed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    founded_at: Option<ClusterVersion>,
+    /// The label under which the directory was last [forked](super::Fork).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) fork: Option<String>,
 }
 
 impl NodeFile {
     /// A new node's file.
     pub fn new(name: NodeName) -> Self {
-        Self { id: NodeId::random(), name, cluster: None, founded_with: Vec::new(), joined_at: None }
+        Self {
+            id: NodeId::random(),
+            name,
+            cluster: None,
+            founded_with: Vec::new(),
+            joined_at: None,
+            founded_at: None,
+            fork: None,
+        }
     }
 
     /// The file of a new node that is to join this cluster through the peer at `address`, whatever `--join` says.
@@ -66,9 +93,9 @@ impl NodeFile {
 }
 
 impl Cluster {
-    async fn probe_addresses(&self) -> Vec<(&String, Result<Probed, CallError>)> {
+    async fn probe_addresses(&self, timeout: Duration) -> Vec<(&String, Result<Probed, CallError>)> {
         let probe = async |address| {
-            let reply = self.transport().call_address(address, &Json(Call::Probe), PROBE_TIMEOUT).await;
+            let reply = self.transport().call_address(address, &Json(Call::Probe), timeout).await;
             reply.map(|Json(probed)| probed)
         };
         self.config
@@ -82,6 +109,7 @@ impl Cluster {
     /// node waits here until a node of its list belongs to a cluster, or all of them answer.
     pub async fn enter(&self, mut file: NodeFile) -> Result<NodeFile, StartError> {
         if file.cluster.is_some() {
+            self.check_original().await?;
             self.check_welcome().await?;
             return Ok(file);
         }
@@ -97,8 +125,10 @@ impl Cluster {
 
     async fn discover(&self, file: &mut NodeFile) -> Result<(), StartError> {
         let mut reminder = Instant::now() + CHECK_INTERVAL;
+        let mut timeout = PROBE_TIMEOUT;
         loop {
-            let probes = self.probe_addresses().await;
+            // The first round does not wait long for a node that hangs. The later ones allow for a slow link.
+            let probes = self.probe_addresses(std::mem::replace(&mut timeout, JOIN_TIMEOUT)).await;
             let answers: Vec<_> =
                 probes.iter().filter_map(|(address, reply)| Some((*address, reply.as_ref().ok()?))).collect();
             let namesake =
@@ -130,6 +160,8 @@ impl Cluster {
             if agreed && nodes[0].id == file.id {
                 info!(nodes = nodes.len(), "founding a cluster");
                 (file.cluster, file.founded_with) = (Some(ClusterId::random()), nodes);
+                file.founded_at =
+                    answers.iter().map(|(_, other)| other.allows()).chain([self.config.version_max]).min();
                 return Ok(());
             }
             if Instant::now() >= reminder {
@@ -145,7 +177,30 @@ impl Cluster {
         }
     }
 
-    /// Fails if a member says that this node was retired, or if `--join` leads to another cluster and none of
+    /// The run of this very node that answers at an address, if one does. The first build does not name its run.
+    pub(super) async fn run_at(&self, address: &str) -> Option<Option<RunId>> {
+        let reply = self.transport().call_unnoticed(address, &Json(Call::Probe), PROBE_TIMEOUT).await;
+        let Json(Probed { node, cluster, about, .. }) = reply.ok()?;
+        let is_this_node =
+            node.id == self.me().id && cluster.as_ref() == self.transport().identity().cluster.get();
+        is_this_node.then(|| about.map(|about| about.run))
+    }
+
+    /// Fails if this node has a new address while it also runs at its old one. No peer is needed to tell that.
+    async fn check_original(&self) -> Result<(), StartError> {
+        let (metadata, me) = (self.metadata(), self.me());
+        let moved =
+            metadata.nodes.get(&me.id).filter(|known| known.peer != me.peer && metadata.nodes.len() > 1);
+        let Some(NodeInfo { peer, .. }) = moved else { return Ok(()) };
+        match self.run_at(peer).await {
+            Some(run) if run != Some(self.transport().identity().lineage.run()) => {
+                Err(StartError::Refused(Refusal::stale(&me.name, &format!("is in use at {peer}")).reason))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails if a member says that this node was retired or is stale, or if `--join` leads to another cluster and none of
     /// this one's other members answers. It also tells those it reaches where this node is now.
     async fn check_welcome(&self) -> Result<(), StartError> {
         let (metadata, me) = (self.metadata(), self.me());
@@ -157,7 +212,7 @@ impl Cluster {
         }
         let others = metadata.nodes.keys().filter(|node| **node != me.id).take(8);
         let (members, listed) =
-            tokio::join!(join_all(others.map(|node| self.probe(*node))), self.probe_addresses());
+            tokio::join!(join_all(others.map(|node| self.probe(*node))), self.probe_addresses(PROBE_TIMEOUT));
         let refusal = |reply: &Result<Probed, CallError>| match reply {
             Err(CallError::Refused(reason)) => Some(reason.clone()),
             _ => None,
@@ -167,15 +222,40 @@ impl Cluster {
             listed.iter().filter(|(address, _)| !was_ours(address)).find_map(|(_, reply)| refusal(reply));
         let in_company = members.iter().any(Result::is_ok);
         match (members.iter().find_map(refusal), foreign) {
-            (Some(reason), _) => Err(StartError::Refused(reason)),
-            (None, Some(reason)) if !in_company => Err(StartError::Refused(reason)),
+            (Some(refusal), _) => Err(self.give_up(refusal).await),
+            (None, Some(refusal)) if !in_company => Err(self.give_up(refusal).await),
             _ => {
                 listed
                     .iter()
                     .filter_map(|(_, reply)| refusal(reply))
-                    .for_each(|reason| warn!(reason, "peer refused"));
+                    .for_each(|refusal| warn!(reason = refusal.reason, "peer refused"));
                 Ok(())
             }
+        }
+    }
+
+    async fn give_up(&self, refusal: Refusal) -> StartError {
+        let transport = self.transport().clone();
+        let note = move || transport.identity().lineage.note_refused();
+        if refusal.is_stale
+            && let Err(error) = self.transport().threads().files.run(note).await
+        {
+            warn!(%error, "the refusal of this node is not recorded");
+        }
+        refusal.into()
+    }
+
+    pub(super) async fn save_sightings(&self) {
+        let transport = self.transport().clone();
+        let save = move || transport.identity().lineage.save(|node| transport.directory().is_retired(node));
+        // It is tried again shortly, and a disk that fails is reported by all else that is written to it.
+        let _ = self.transport().threads().files.run(save).await;
+    }
+
+    async fn keep_sightings(&self) -> std::convert::Infallible {
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            self.save_sightings().await;
         }
     }
 
@@ -185,6 +265,10 @@ impl Cluster {
             error = self.keep_group_running(&file) => error,
             error = self.keep_membership(&file) => error,
             never = self.coordinate() => match never {},
+            never = self.keep_sightings() => match never {},
+            never = self.watch_peers() => match never {},
+            never = self.keep_looking() => match never {},
+            never = self.record_changes() => match never {},
         }
     }
 
@@ -193,12 +277,14 @@ impl Cluster {
         let alone =
             Shape { members: [(id, ReplicaKind::Data)].into(), voters: [id].into(), ..Shape::default() };
         let mut sole_survivor = None;
+        let mut last_cause = String::new();
         loop {
             let first =
                 self.metadata().nodes.values().min_by_key(|node| node.name.clone()).map(|node| node.id);
             let options = GroupOptions {
                 id,
                 kind: ReplicaKind::Data,
+                tenant: Tenant::Node,
                 log: self.log.clone(),
                 durability: Durability::Synced,
                 machine: Arc::new(self.machine.clone()),
@@ -228,13 +314,22 @@ impl Cluster {
                         sole_survivor = Some(Shape { revision: self.metadata().revision, ..alone.clone() });
                         continue;
                     };
+                    if group.is_log_damaged() {
+                        return StartError::Damaged(format!("{stopped:?}"));
+                    }
                     format!("{stopped:?}")
                 }
             };
             if *self.stopping.borrow() {
                 return std::future::pending().await;
             }
-            error!(cause, "this node's member of the metadata group has stopped, and will be started again");
+            if cause != last_cause {
+                error!(
+                    cause,
+                    "this node's member of the metadata group has stopped, and will be started again"
+                );
+                last_cause = cause;
+            }
             sleep(CHECK_INTERVAL).await;
         }
     }
@@ -271,8 +366,11 @@ impl Cluster {
     async fn ask_to_join(&self, file: &NodeFile) -> Result<(), Problem> {
         let metadata = self.metadata();
         if metadata.nodes.is_empty() && !file.founded_with.is_empty() {
-            let command = Command::Join(file.founded_with.clone());
-            return self.propose(None, command, Instant::now() + JOIN_TIMEOUT).await.map(drop);
+            let deadline = Instant::now() + JOIN_TIMEOUT;
+            if let Some(to) = file.founded_at.filter(|version| *version > metadata.version) {
+                self.propose(None, Command::RaiseVersion { to, members: BTreeSet::new() }, deadline).await?;
+            }
+            return self.propose(None, Command::Join(file.founded_with.clone()), deadline).await.map(drop);
         }
         let call = Call::Join(file.cluster.expect("the node has entered a cluster"), self.me().clone());
         let mut outcome = Err(Problem::new(ErrorCode::Unavailable, "no member answers"));
@@ -290,7 +388,9 @@ impl Cluster {
             {
                 Ok(Json(Err(problem))) if problem.code != ErrorCode::Conflict => outcome = Err(problem),
                 Ok(Json(decided)) => return decided,
-                Err(CallError::Refused(reason)) => outcome = Err(Problem::new(ErrorCode::Conflict, reason)),
+                Err(CallError::Refused(refusal)) => {
+                    outcome = Err(Problem::new(ErrorCode::Conflict, refusal.reason))
+                }
                 Err(_) => {}
             }
         }

@@ -1,10 +1,11 @@
 //! The metadata as a replicated state machine.
 //!
 //! It is written to its file before anyone sees a change, so a node never acts on metadata that it could
-//! forget. The file is a checksum, the format version, the mark and the metadata's JSON.
+//! forget. The file is a checksum, the cluster version as its format, the mark and the metadata's JSON. So a build
+//! that does not know the version refuses the whole data directory.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -32,7 +33,7 @@ struct Inner {
 }
 
 fn encode(mark: &[u8], metadata: &Metadata) -> Vec<u8> {
-    let body = codec::encode(&(files::FORMAT, mark, Json(metadata)));
+    let body = codec::encode(&(metadata.version.0, mark, Json(metadata)));
     [&xxh3_64(&body).to_le_bytes()[..], &body].concat()
 }
 
@@ -42,18 +43,22 @@ fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
     let (_, body) = checked
         .ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "the metadata fails its checksum"))?;
     let (format, used) = codec::decode_prefix(body)?;
-    files::check_format(format)?;
+    files::check_format_up_to(format, crate::version::NEWEST.0)?;
     let (mark, Json(metadata)) = codec::decode(&body[used..])?;
     Ok((mark, metadata))
 }
 
+/// The mark and the metadata in a file, if that exists.
+pub(super) fn load(file: &Path) -> io::Result<Option<(Vec<u8>, Metadata)>> {
+    match std::fs::read(file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        read => read.and_then(|bytes| decode(&bytes)).map(Some).map_err(at(file)),
+    }
+}
+
 impl MetadataMachine {
     pub fn open(file: PathBuf, transport: Arc<Transport>) -> io::Result<Self> {
-        let stored = match std::fs::read(&file) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            read => Some(read.and_then(|bytes| decode(&bytes)).map_err(at(&file))?),
-        };
-        let (mark, metadata) = stored.unzip();
+        let (mark, metadata) = load(&file)?.unzip();
         let inner = Inner { file, transport, mark: Mutex::new(mark), current: watch::Sender::default() };
         inner.publish(metadata.unwrap_or_default());
         Ok(Self(Arc::new(inner)))
@@ -74,6 +79,7 @@ impl MetadataMachine {
 
 impl Inner {
     fn publish(&self, metadata: Metadata) {
+        self.transport.directory().set_version(metadata.version);
         self.transport.directory().record(
             metadata.nodes.values().map(|node| (node.id, node.peer.clone())).collect(),
             metadata.replicas().map(|(_, _, replica)| (replica.id, replica.node)).collect(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Backups, Declaration, ErrorCode, NodeName, PartitionCount, PartitionId, Problem};
-use tiergrid_api::{SpaceName, SpaceSettings, TypeName};
+use tiergrid_api::{ClusterVersion, NodeState, SpaceName, SpaceSettings, TypeName};
 
 use super::command::Remembered;
 use super::{Partition, Replica};
@@ -18,6 +18,9 @@ use crate::{NodeId, Revision, SpaceId, layout};
 pub struct Metadata {
     /// Counts the commands applied. A node's copy never goes back.
     pub revision: Revision,
+    /// What the nodes may store and send. The first is left out, as its builds do.
+    #[serde(default, skip_serializing_if = "is_first")]
+    pub version: ClusterVersion,
     /// The members.
     pub nodes: BTreeMap<NodeId, NodeInfo>,
     /// The members whose replicas are to move elsewhere.
@@ -27,6 +30,10 @@ pub struct Metadata {
     /// The spaces.
     pub spaces: BTreeMap<SpaceName, Arc<Space>>,
     pub(super) requests: VecDeque<Remembered>,
+}
+
+fn is_first(version: &ClusterVersion) -> bool {
+    *version == ClusterVersion::default()
 }
 
 /// What a node says of itself.
@@ -108,6 +115,15 @@ impl Metadata {
     /// The name of a present or former member.
     pub fn name_of(&self, node: NodeId) -> Option<&NodeName> {
         self.nodes.get(&node).map(|node| &node.name).or_else(|| self.retired.get(&node))
+    }
+
+    /// A member's state, given whether it answers.
+    pub(super) fn state_of(&self, node: NodeId, answers: bool) -> NodeState {
+        match (answers, self.draining.contains(&node)) {
+            (false, _) => NodeState::Down,
+            (true, true) => NodeState::Draining,
+            (true, false) => NodeState::Up,
+        }
     }
 
     /// The members that are not draining.

@@ -1,13 +1,19 @@
-//! Whether a node whose redo log is damaged can be emptied and refilled without the loss of a write.
+//! Whether a node whose redo log is damaged, or whose data directory is stale, can be emptied and refilled without the
+//! loss of a write.
 
 use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::codec::Json;
 
-use super::rpc::{Call, PROBE_TIMEOUT};
-use super::{Cluster, NodeFile, Replica, ReplicaState};
+use super::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT};
+use super::{Cluster, NodeFile, NodeInfo, Replica, ReplicaState};
 use crate::Revision;
 
+/// How many members a stale node asks.
+const MEMBERS_ASKED: usize = 8;
+
 /// Why a node's files must be kept.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, thiserror::Error, Serialize, Deserialize)]
 pub enum Needed {
     /// Waiting will not change it.
     #[error("{0}")]
@@ -21,8 +27,53 @@ impl Cluster {
     /// The file of a new incarnation of this node, if the cluster does without the present one, which must run
     /// nothing. A primary elsewhere has a majority without this node, and so has every acknowledged write.
     pub async fn successor(&self) -> Result<NodeFile, Needed> {
+        self.successor_of(self.me()).await
+    }
+
+    /// The same for a node whose directory is stale. Its metadata is too, so a member decides.
+    pub async fn successor_in_place(&self) -> Result<NodeFile, Needed> {
         let (metadata, me) = (self.metadata(), self.me());
-        let others = || metadata.nodes.values().filter(|node| node.id != me.id);
+        // A copy of a whole machine may claim the address of its original.
+        if self.run_at(&me.peer).await.flatten() != Some(self.transport().identity().lineage.run()) {
+            return Err(Needed::ForGood(format!("its address {} does not lead to it", me.peer)));
+        }
+        let cluster = *self.transport().identity().cluster.get().expect("only a member can be stale");
+        let call = Json(Call::Replace(cluster, me.clone()));
+        let members = metadata.nodes.values().filter(|node| node.id != me.id).take(MEMBERS_ASKED);
+        let mut needed = Needed::ForNow("no member answers".into());
+        for member in members {
+            match self.transport().call_unnoticed(&member.peer, &call, JOIN_TIMEOUT).await {
+                Ok(Json(Err(later @ Needed::ForNow(_)))) => needed = later,
+                Ok(Json(decided)) => return decided,
+                Err(_) => {}
+            }
+        }
+        Err(needed)
+    }
+
+    /// Only a directory that has been put back in its own place is refilled. Any other may be a copy whose original
+    /// is merely down, and would replace that.
+    pub(super) async fn successor_of_stale(&self, node: &NodeInfo) -> Result<NodeFile, Needed> {
+        let metadata = self.sync(tokio::time::Instant::now() + PROBE_TIMEOUT).await;
+        let metadata =
+            metadata.map_err(|_| Needed::ForNow("the others have no coordinator without it".into()))?;
+        match metadata.nodes.get(&node.id) {
+            Some(known) if (&known.peer, &known.data) != (&node.peer, &node.data) => {
+                Err(Needed::ForGood(format!(
+                    "the cluster knows node {} at {}, in {}",
+                    known.name,
+                    known.peer,
+                    known.data.display()
+                )))
+            }
+            Some(_) if self.probe(node.id).await.is_err() => self.successor_of(node).await,
+            _ => Err(Needed::ForGood("not all members think it stale".into())),
+        }
+    }
+
+    async fn successor_of(&self, old: &NodeInfo) -> Result<NodeFile, Needed> {
+        let metadata = self.metadata();
+        let others = || metadata.nodes.values().filter(|node| node.id != old.id);
         let Some(cluster) = self.transport().identity().cluster.get().filter(|_| others().count() > 0) else {
             return Err(Needed::ForGood("it has no peers".into()));
         };
@@ -33,7 +84,7 @@ impl Cluster {
         };
         let kept = metadata
             .replicas()
-            .filter(|(space, _, replica)| replica.node == me.id && !space.settings.is_volatile());
+            .filter(|(space, _, replica)| replica.node == old.id && !space.settings.is_volatile());
         for (space, id, replica) in kept {
             let (replicas, name) = (&space.partitions[id.index()].replicas, &space.name);
             if replicas.len() == 1 && !space.is_central(replica) {
@@ -52,6 +103,6 @@ impl Cluster {
         let coordinator = others().zip(answers).find(|(_, answer)| matches!(answer, Ok(Some(_))));
         let (coordinator, _) =
             coordinator.ok_or_else(|| Needed::ForNow("the others have no coordinator without it".into()))?;
-        Ok(NodeFile::joining(me.name.clone(), *cluster, coordinator.peer.clone()))
+        Ok(NodeFile::joining(old.name.clone(), *cluster, coordinator.peer.clone()))
     }
 }

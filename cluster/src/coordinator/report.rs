@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
+use tiergrid_api::{Cause, Finding, NodeName, Severity};
 
 use crate::replication::{GroupStatus, Position};
 use crate::{Epoch, Generation, NodeId, ReplicaId, Revision, SpaceId};
@@ -65,6 +66,22 @@ pub enum ReplicaState {
         /// The same for people.
         reason: String,
     },
+}
+
+impl ReplicaState {
+    /// Why the replica is not running.
+    pub fn problem(&self) -> Option<&str> {
+        match self {
+            Self::Running { .. } => None,
+            Self::Aside { reason, .. } | Self::Failed { reason, .. } => Some(reason),
+        }
+    }
+
+    /// The same, for a replica on `node`.
+    pub fn finding(&self, node: &NodeName) -> Option<Finding> {
+        let detail = format!("the replica on {node} does not run: {}", self.problem()?);
+        Some(Finding::new(Severity::Degraded, Cause::ReplicaDown, detail).on(node))
+    }
 }
 
 /// Why a replica is not running.

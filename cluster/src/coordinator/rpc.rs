@@ -11,7 +11,9 @@ use tiergrid_api::{ErrorCode, NodeName, Problem};
 use tokio::time::{Instant, timeout};
 
 use super::command::Proposal;
+use super::health::About;
 use super::{Cluster, Command, NodeInfo, Outcome};
+use crate::journal::EntryNumber;
 use crate::replication::{Handler, Position, Responder, Role};
 use crate::{ClusterId, NodeId, Revision};
 
@@ -36,6 +38,12 @@ pub(super) enum Call {
     Reach,
     /// `()`. Asks the node whose metadata log ends here to go on as the only voter.
     TakeOver(ClusterId, Option<Position>),
+    /// `Vec<Finding>`. This and the calls after it are only for builds that know cluster version 2.
+    Findings,
+    /// `Vec<Entry>`: what the node has recorded after this.
+    Journal(EntryNumber),
+    /// `Result<NodeFile, Needed>`: the successor of a node with a stale directory, if the cluster does without that.
+    Replace(ClusterId, NodeInfo),
 }
 
 /// What any node, fresh or not, says of itself.
@@ -45,6 +53,7 @@ pub(super) struct Probed {
     pub cluster: Option<ClusterId>,
     /// A fresh node, once all in its list have answered: those nodes and itself.
     pub sees: Option<BTreeSet<NodeId>>,
+    pub about: Option<About>,
 }
 
 impl Handler for Cluster {
@@ -53,11 +62,7 @@ impl Handler for Cluster {
         let cluster = self.transport().identity().cluster.get().copied();
         tokio::spawn(async move {
             match call {
-                Call::Probe => responder.reply(&Json(Probed {
-                    node: self.me().clone(),
-                    cluster,
-                    sees: self.sees.lock().clone(),
-                })),
+                Call::Probe => responder.reply(&Json(self.probed())),
                 Call::Join(id, node) if Some(id) == cluster => responder.reply(&Json(self.admit(node).await)),
                 Call::Submit(id, proposal) if Some(id) == cluster => {
                     responder.reply(&Json(self.commit(&proposal).await))
@@ -73,13 +78,34 @@ impl Handler for Cluster {
                     self.take_over(last);
                     responder.reply(&Json(()));
                 }
-                Call::Join(..) | Call::Submit(..) | Call::Confirm(_) | Call::TakeOver(..) => {}
+                Call::Findings => responder.reply(&Json(self.fresh_findings().await)),
+                Call::Journal(after) => {
+                    self.journal.flush();
+                    responder.reply(&Json(self.journal.own_after(after)));
+                }
+                Call::Replace(id, node) if Some(id) == cluster => {
+                    responder.reply(&Json(self.successor_of_stale(&node).await))
+                }
+                Call::Join(..)
+                | Call::Submit(..)
+                | Call::Confirm(_)
+                | Call::TakeOver(..)
+                | Call::Replace(..) => {}
             }
         });
     }
 }
 
 impl Cluster {
+    pub(super) fn probed(&self) -> Probed {
+        Probed {
+            node: self.me().clone(),
+            cluster: self.transport().identity().cluster.get().copied(),
+            sees: self.sees.lock().clone(),
+            about: Some(self.about()),
+        }
+    }
+
     pub(super) async fn commit(&self, proposal: &Proposal) -> Option<(Outcome, Revision)> {
         let group = self.group()?;
         let Role::Leader(term) = *group.role().borrow() else { return None };

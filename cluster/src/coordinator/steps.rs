@@ -25,6 +25,8 @@ pub(super) struct Sight<'a> {
     pub retired: bool,
     /// How long it has not been running.
     pub out_for: Duration,
+    /// Whether it is joining, and will not catch up.
+    pub is_stuck: bool,
 }
 
 /// What the coordinator knows of one partition.
@@ -207,7 +209,10 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
     fn advance(&self, next: &mut Partition, lead: &Lead<'_>) {
         let partition = self.partition;
         let joining: Vec<&Replica> = partition.in_phase(Phase::Joining).collect();
-        let hopeless = |replica: &Replica| self.is_lost(replica) || (self.sight)(replica).out_for >= PATIENCE;
+        let hopeless = |replica: &Replica| {
+            let sight = (self.sight)(replica);
+            self.is_lost(replica) || sight.out_for >= PATIENCE || sight.is_stuck
+        };
         if partition.in_phase(Phase::Leaving).next().is_some() {
             if lead.settled == Some(partition.revision) {
                 next.remove(|replica| replica.phase == Phase::Leaving);
@@ -319,7 +324,12 @@ mod tests {
         let states: Vec<_> = partition.replicas.iter().map(running).collect();
         let sight = |replica: &Replica| {
             let number = replica.id.get() as usize;
-            Sight { state: (number > 0).then(|| &states[number]), retired: number == 0, out_for: PATIENCE }
+            Sight {
+                state: (number > 0).then(|| &states[number]),
+                retired: number == 0,
+                out_for: PATIENCE,
+                is_stuck: false,
+            }
         };
         let space = Space {
             id: SpaceId::random(),

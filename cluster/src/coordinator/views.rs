@@ -2,50 +2,47 @@
 
 use std::collections::HashMap;
 
-use tiergrid_api::{
-    ClusterView, MoveStep, MoveView, NodeState, NodeView, PartitionId, PartitionList, PartitionView,
-};
+use tiergrid_api::{ClusterView, MoveStep, MoveView, NodeView, PartitionId, PartitionList, PartitionView};
 use tiergrid_api::{ReplicaRole, ReplicaView};
 
 use super::control::state_of;
 use super::report::Survey;
+use super::rpc::Probed;
 use super::{Cluster, Metadata, Partition, Phase, Replica, ReplicaState, Space};
 use crate::replication::{GroupStatus, ReplicaKind};
-
-impl ReplicaState {
-    /// Why the replica is not running.
-    pub fn problem(&self) -> Option<&str> {
-        match self {
-            Self::Running { .. } => None,
-            Self::Aside { reason, .. } | Self::Failed { reason, .. } => Some(reason),
-        }
-    }
-}
 
 impl Cluster {
     /// Asks every node whether it is there.
     pub async fn view(&self) -> ClusterView {
         let metadata = self.metadata();
-        let up = self.answering(&metadata).await;
+        let answers = self.probe_all(&metadata).await;
         let voters = self.group().map(|group| group.committed_voters()).unwrap_or_default();
         let mut held = HashMap::<_, usize>::new();
         metadata.replicas().for_each(|(_, _, replica)| *held.entry(replica.node).or_default() += 1);
-        let nodes = metadata.nodes.values().map(|node| NodeView {
-            name: node.name.clone(),
-            url: node.url.clone(),
-            state: match (up.contains(&node.id), metadata.draining.contains(&node.id)) {
-                (false, _) => NodeState::Down,
-                (true, true) => NodeState::Draining,
-                (true, false) => NodeState::Up,
-            },
-            zone: node.zone.clone(),
-            replicas: held.get(&node.id).copied().unwrap_or_default(),
-            voter: voters.contains(&node.id.metadata_replica()),
+        let nodes = metadata.nodes.values().map(|node| {
+            let answer = answers.get(&node.id);
+            let about = answer.and_then(|probed| probed.about.as_ref());
+            let latest = answer.cloned().or_else(|| self.peers.last_answer(node.id));
+            let state = metadata.state_of(node.id, answer.is_some());
+            NodeView {
+                name: node.name.clone(),
+                url: node.url.clone(),
+                state,
+                zone: node.zone.clone(),
+                replicas: held.get(&node.id).copied().unwrap_or_default(),
+                voter: voters.contains(&node.id.metadata_replica()),
+                build: latest.as_ref().map(|probed| probed.build().to_owned()),
+                version_max: latest.as_ref().map(Probed::allows),
+                since: Some(self.peers.since(node.id, state, answer)),
+                uptime_seconds: about.map(|about| about.uptime_millis / 1000),
+                disk: about.and_then(|about| about.disk),
+            }
         });
         let mut nodes: Vec<NodeView> = nodes.collect();
         nodes.sort_by(|a, b| a.name.cmp(&b.name));
         ClusterView {
             id: self.transport().identity().cluster.get().map(ToString::to_string).unwrap_or_default(),
+            version: metadata.version,
             coordinator: self.coordinator().and_then(|node| metadata.name_of(node)).cloned(),
             nodes,
         }

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use parking_lot::RwLock;
 
+use crate::version::ClusterVersion;
 use crate::{NodeId, ReplicaId};
 
 /// This node's copy of the cluster's addresses.
@@ -18,6 +19,9 @@ struct Entries {
     learned: HashMap<NodeId, String>,
     hosts: HashMap<ReplicaId, NodeId>,
     retired: BTreeSet<NodeId>,
+    version: ClusterVersion,
+    /// The newest cluster version that each node knew when it last connected.
+    knows: HashMap<NodeId, ClusterVersion>,
 }
 
 impl Directory {
@@ -35,9 +39,27 @@ impl Directory {
         (entries.recorded, entries.hosts, entries.retired) = (addresses, hosts, retired);
     }
 
-    /// Notes the address that a node gave for itself.
-    pub fn learn(&self, node: NodeId, address: String) {
-        self.0.write().learned.insert(node, address);
+    /// Takes over the cluster version in force.
+    pub fn set_version(&self, version: ClusterVersion) {
+        self.0.write().version = version;
+    }
+
+    /// The cluster version in force.
+    pub fn version(&self) -> ClusterVersion {
+        self.0.read().version
+    }
+
+    /// Whether a node can be sent the calls of this version.
+    pub fn knows(&self, node: NodeId, version: ClusterVersion) -> bool {
+        let entries = self.0.read();
+        entries.knows.get(&node).copied().unwrap_or_default().max(entries.version) >= version
+    }
+
+    /// Notes what a node said of itself.
+    pub fn learn(&self, node: NodeId, address: String, knows: ClusterVersion) {
+        let mut entries = self.0.write();
+        entries.learned.insert(node, address);
+        entries.knows.insert(node, knows);
     }
 
     /// The nodes that have introduced themselves, members or not.

@@ -5,12 +5,12 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::Problem;
 
 use super::record::{Mark, Position, Record, Vote};
-use crate::ReplicaId;
+use crate::{LogIndex, ReplicaId};
 
 /// What a follower tells its leader with every acknowledgement.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Standing {
-    /// It is about to stop, and must not be handed the lead.
+    /// It is about to stop or has stalled, and must not be handed the lead.
     pub retiring: bool,
     /// Why the leader should take no more writes that add data.
     pub shortage: Option<Problem>,
@@ -51,6 +51,8 @@ pub(crate) enum Message {
     SnapshotChunk { transfer: TransferId, sequence: u64, chunk: Bytes },
     /// The receiver's [`Vote`].
     SnapshotEnd { transfer: TransferId, chunks: u64, vote: Vote },
+    /// `bool`: whether the follower has applied this record, or does within a moment. From cluster version 2.
+    AwaitApplied(LogIndex),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -80,7 +82,7 @@ pub(crate) struct Appended {
     pub standing: Standing,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum AppendOutcome {
     /// The records are on the follower's disk.
     Stored,

@@ -20,13 +20,14 @@ mod transport;
 
 pub use directory::Directory;
 pub use file_stream::{FileReceiver, FileSource};
-pub use group::{Follower, Group, GroupOptions, GroupStatus, NotLeader, ProposeError, Role, Shape};
-pub use log::{Durability, LogSummary, RedoLog, applied_at};
+pub use group::{Accession, Follower, Group, GroupOptions, GroupStatus, NotLeader, ProposeError};
+pub use group::{Role, Shape, Stall, Urgency};
+pub use log::{Durability, Fence, LogSequence, LogSummary, RedoLog, applied_at};
 pub use machine::{Answer, Committed, Machine, SnapshotSink, SnapshotSource};
 pub use messages::Standing;
-pub use pool::Pool;
+pub use pool::{Pool, Tenant};
 pub use record::{Position, ReplicaKind};
 pub use replicator::{ReplicationLimits, Replicator};
 pub use threads::{Threads, enter_worker, on_worker_start};
-pub use transport::{CallError, Handler, Identity, Lane, Responder, Service, Transport};
+pub use transport::{CallError, Handler, Identity, Lane, Refusal, Responder, Service, Transport};
 pub use transport::{ClusterSecret, PeerTls, TLS_FIRST_BYTE, Throttle, Trust, crypto_provider};

@@ -3,39 +3,82 @@
 //! Waking a thread costs more than most jobs do, so only one is being woken at any moment. Once it runs, it wakes
 //! the next if jobs are left. On busy cores one thread thus does many short jobs in a row, and yet no job waits
 //! behind one that blocks while a thread is to spare.
+//!
+//! A disk may hang for good, so every job has a [`Tenant`]. A tenant never has more jobs running than the pool's size,
+//! and a job that has run for [`OVERDUE`] no longer counts against other tenants: another thread takes its place. So
+//! a tenant whose jobs never end delays the others once, and by no more than that.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
-use std::thread::{self, Thread};
+use std::thread::{self, Thread, ThreadId};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::enter_worker;
+use super::{enter_worker, timing};
+use crate::SpaceId;
+
+const OVERDUE: Duration = Duration::from_millis(100);
 
 type Job = Box<dyn FnOnce() + Send>;
 
+/// Whose work a job is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tenant {
+    /// The metadata, and whatever else touches only the data directory.
+    #[default]
+    Node,
+    /// The replicas of a space.
+    Space(SpaceId),
+    /// Checks of directories that a space asks for.
+    PathChecks,
+}
+
 /// Callers bound what waits for it. Its threads end when it is dropped and the jobs are done.
 #[derive(Clone)]
-pub struct Pool(Arc<Owner>);
+pub struct Pool {
+    owner: Arc<Owner>,
+    tenant: Tenant,
+}
 
 struct Owner(Arc<Shared>);
 
 struct Shared {
     name: &'static str,
-    threads_max: usize,
+    size: usize,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    jobs: VecDeque<Job>,
+    /// The tenants that have jobs waiting or running.
+    tenants: BTreeMap<Tenant, Backlog>,
+    /// Those with a job that may start, in the order of their turns.
+    ready: VecDeque<Tenant>,
+    /// The oldest first.
+    running: Vec<Running>,
     threads: usize,
     /// The last to fall asleep is woken first, since its caches are warm.
     asleep: Vec<Thread>,
     is_waking: bool,
+    /// Whether a thread is waiting for a running job to become overdue.
+    has_standby: bool,
     is_closed: bool,
+}
+
+#[derive(Default)]
+struct Backlog {
+    jobs: VecDeque<Job>,
+    running: usize,
+    is_ready: bool,
+}
+
+struct Running {
+    thread: ThreadId,
+    tenant: Tenant,
+    since: Instant,
 }
 
 impl Drop for Owner {
@@ -47,9 +90,29 @@ impl Drop for Owner {
 }
 
 impl Pool {
-    /// A pool that starts up to `threads_max` threads as they are needed.
-    pub fn new(name: &'static str, threads_max: usize) -> Self {
-        Self(Arc::new(Owner(Arc::new(Shared { name, threads_max, state: Mutex::default() }))))
+    /// A pool that runs up to `size` jobs at once, and starts threads as they are needed.
+    pub fn new(name: &'static str, size: usize) -> Self {
+        let shared = Arc::new(Shared { name, size, state: Mutex::default() });
+        Self { owner: Arc::new(Owner(shared)), tenant: Tenant::default() }
+    }
+
+    /// The same pool, for the jobs of a tenant.
+    #[must_use]
+    pub fn of(&self, tenant: Tenant) -> Self {
+        Self { owner: self.owner.clone(), tenant }
+    }
+
+    /// Whose jobs this handle queues.
+    pub fn tenant(&self) -> Tenant {
+        self.tenant
+    }
+
+    /// Whether all the jobs that this tenant may run have [stalled](timing::STALL), so that another would only pile up.
+    pub fn is_stalled(&self) -> bool {
+        let shared = &self.owner.0;
+        let state = shared.state.lock();
+        let own = state.running.iter().filter(|job| job.tenant == self.tenant);
+        own.into_iter().nth(shared.size - 1).is_some_and(|youngest| youngest.since.elapsed() >= timing::STALL)
     }
 
     /// Queues `work` at once and waits for its result. Dropping the future does not cancel it.
@@ -58,45 +121,75 @@ impl Pool {
         T: Send + 'static,
         F: FnOnce() -> T + Send + 'static,
     {
-        let (shared, (sender, outcome)) = (&self.0.0, oneshot::channel());
+        let shared = &self.owner.0;
+        let (sender, outcome) = oneshot::channel();
         let job = Box::new(move || drop(sender.send(catch_unwind(AssertUnwindSafe(work)))));
         let mut state = shared.state.lock();
-        state.jobs.push_back(job);
+        state.update(self.tenant, shared.size, |backlog| backlog.jobs.push_back(job));
         shared.wake_one(state);
         async move { outcome.await.expect("every job is run").unwrap_or_else(|panic| resume_unwind(panic)) }
     }
 }
 
+impl State {
+    /// Changes a tenant's backlog, and gives it a turn if one of its jobs may then start.
+    fn update<T>(&mut self, tenant: Tenant, size: usize, change: impl FnOnce(&mut Backlog) -> T) -> T {
+        let backlog = self.tenants.entry(tenant).or_default();
+        let changed = change(backlog);
+        if backlog.jobs.is_empty() && backlog.running == 0 {
+            self.tenants.remove(&tenant);
+        } else if !backlog.is_ready && !backlog.jobs.is_empty() && backlog.running < size {
+            backlog.is_ready = true;
+            self.ready.push_back(tenant);
+        }
+        changed
+    }
+
+    /// How long the pool stays full if no job ends. `None` if it has room.
+    fn full_for(&self, size: usize) -> Option<Duration> {
+        let next_overdue = &self.running[self.running.len().checked_sub(size)?];
+        OVERDUE.checked_sub(next_overdue.since.elapsed())
+    }
+}
+
 impl Shared {
     fn wake_one(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
-        if state.is_waking || state.jobs.is_empty() {
+        if state.is_waking
+            || state.ready.is_empty()
+            || state.has_standby && state.full_for(self.size).is_some()
+        {
             return;
         }
         if let Some(thread) = state.asleep.pop() {
             state.is_waking = true;
             drop(state);
-            thread.unpark();
-        } else if state.threads < self.threads_max {
-            let shared = self.clone();
-            match thread::Builder::new().name(self.name.into()).spawn(move || shared.work()) {
-                Ok(_) => (state.threads, state.is_waking) = (state.threads + 1, true),
-                Err(error) => assert!(state.threads > 0, "no thread can be started: {error}"),
-            }
+            return thread.unpark();
+        }
+        let shared = self.clone();
+        match thread::Builder::new().name(self.name.into()).spawn(move || shared.work()) {
+            Ok(_) => (state.threads, state.is_waking) = (state.threads + 1, true),
+            Err(error) => assert!(state.threads > 0, "no thread can be started: {error}"),
         }
     }
 
     fn work(self: Arc<Self>) {
         enter_worker();
-        let (me, mut state) = (thread::current(), self.state.lock());
+        let me = thread::current();
+        let mut state = self.state.lock();
         loop {
             state.is_waking = false;
-            while let Some(job) = state.jobs.pop_front() {
-                self.wake_one(state);
-                // A result that nobody waits for is dropped in there, and the thread must outlive even that.
-                let _ = catch_unwind(AssertUnwindSafe(job));
-                state = self.state.lock();
+            while let Some(tenant) = state.ready.front().copied() {
+                match state.full_for(self.size) {
+                    None => state = self.run_next(state, tenant, me.id()),
+                    Some(_) if state.has_standby => break,
+                    Some(wait) => {
+                        state.has_standby = true;
+                        MutexGuard::unlocked(&mut state, || thread::sleep(wait));
+                        state.has_standby = false;
+                    }
+                }
             }
-            if state.is_closed {
+            if state.is_closed || state.asleep.len() > self.size {
                 state.threads -= 1;
                 return;
             }
@@ -106,6 +199,29 @@ impl Shared {
             }
         }
     }
+
+    /// Runs a job of `tenant`, whose turn it is.
+    fn run_next<'a>(
+        self: &'a Arc<Self>,
+        mut state: MutexGuard<'a, State>,
+        tenant: Tenant,
+        thread: ThreadId,
+    ) -> MutexGuard<'a, State> {
+        state.ready.pop_front();
+        let job = state.update(tenant, self.size, |backlog| {
+            backlog.is_ready = false;
+            backlog.running += 1;
+            backlog.jobs.pop_front().expect("a tenant that is ready has a job")
+        });
+        state.running.push(Running { thread, tenant, since: Instant::now() });
+        self.wake_one(state);
+        // A result that nobody waits for is dropped in there, and the thread must outlive even that.
+        let _ = catch_unwind(AssertUnwindSafe(job));
+        let mut state = self.state.lock();
+        state.running.retain(|job| job.thread != thread);
+        state.update(tenant, self.size, |backlog| backlog.running -= 1);
+        state
+    }
 }
 
 #[cfg(test)]
@@ -114,6 +230,7 @@ mod tests {
     use std::sync::Barrier;
 
     use futures_util::future::join_all;
+    use parking_lot::RwLock;
 
     use super::*;
 
@@ -127,6 +244,23 @@ mod tests {
             threads.extend(join_all(std::iter::repeat_n(all_began, 4).map(meet)).await);
         }
         assert_eq!(threads.len(), 4);
+    }
+
+    #[test]
+    fn tenants_whose_jobs_hang_hold_up_no_other_and_take_a_bounded_number_of_threads() {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let pool = Pool::new("test", 2);
+        let disk = Arc::new(RwLock::new(()));
+        let hung = disk.write();
+        let hang = |job: u64| {
+            let disk = disk.clone();
+            pool.of(Tenant::Space((job % 3).into())).run(move || drop(disk.read()))
+        };
+        let stuck: Vec<_> = (0..300).map(hang).collect();
+        assert_eq!(runtime.block_on(join_all((0..100).map(|_| pool.run(|| 1)))).iter().sum::<u32>(), 100);
+        assert!(pool.owner.0.state.lock().threads <= 3 * 2 + 2 + 2);
+        drop(hung);
+        assert_eq!(runtime.block_on(join_all(stuck)).len(), 300);
     }
 
     #[tokio::test]

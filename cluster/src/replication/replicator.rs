@@ -18,8 +18,8 @@ use super::log::{GroupLog, TailBudget};
 use super::messages::Envelope;
 use super::record::Mark;
 use super::{
-    Durability, Group, GroupOptions, Handler, Machine, Position, RedoLog, Responder, Service, Transport,
-    timing,
+    Durability, Group, GroupOptions, Handler, Machine, Position, RedoLog, Responder, Service, Tenant,
+    Throttle, Transport, timing,
 };
 use crate::ReplicaId;
 
@@ -133,10 +133,11 @@ impl Replicator {
     pub async fn reach(
         &self,
         id: ReplicaId,
+        tenant: Tenant,
         log: &RedoLog,
         machine: Arc<dyn Machine>,
     ) -> io::Result<Option<Position>> {
-        let reads = &self.0.transport.threads().read;
+        let reads = self.0.transport.threads().read.of(tenant);
         let log = GroupLog::open(log, id, Durability::Synced, self.0.tails.clone(), reads.clone()).await?;
         let applied = Mark::read(reads.run(move || machine.mark()).await?)?.applied;
         Ok(log.last().max(applied))
@@ -150,6 +151,7 @@ impl Replicator {
 }
 
 async fn maintain(shared: Weak<Shared>) {
+    let failures = Arc::new(Throttle::default());
     loop {
         sleep(timing::until_next(timing::IDLE_ROUND)).await;
         let Some(shared) = shared.upgrade() else { return };
@@ -157,9 +159,12 @@ async fn maintain(shared: Weak<Shared>) {
         let share = shared.limits.share(groups.len());
         for group in groups.values() {
             let group = group.clone();
+            let failures = failures.clone();
             shared.transport.threads().runtime(group.id().get()).spawn(async move {
-                if let Err(error) = group.maintain(&share).await {
-                    warn!(replica = %group.id(), %error, "the redo log could not be trimmed");
+                if let Err(error) = group.maintain(&share).await
+                    && let Some(skipped) = failures.admit()
+                {
+                    warn!(replica = %group.id(), %error, skipped, "the redo log could not be trimmed");
                 }
             });
         }

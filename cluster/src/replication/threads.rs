@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use rocksdb::perf::{PerfStatsLevel, set_perf_stats};
 use tokio::runtime::Handle;
 
-use super::Pool;
+use super::{Pool, Tenant};
 
 static WORKER_START: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
 
@@ -44,6 +44,17 @@ impl Threads {
             apply: Pool::new("grid-apply", cores.max(2)),
             read: Pool::new("grid-read", (cores * 4).min(64)),
             files: Pool::new("grid-files", 8),
+        }
+    }
+
+    /// The same threads, for the work of a tenant.
+    #[must_use]
+    pub fn of(&self, tenant: Tenant) -> Self {
+        Self {
+            runtimes: self.runtimes.clone(),
+            apply: self.apply.of(tenant),
+            read: self.read.of(tenant),
+            files: self.files.of(tenant),
         }
     }
 

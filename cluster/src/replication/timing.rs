@@ -11,6 +11,15 @@ pub const LEASE: Duration = Duration::from_millis(900);
 pub const LEASE_MARGIN: Duration = Duration::from_millis(180);
 /// A follower campaigns after [`LEASE`] and a random time between this and [`LEASE`] again.
 pub const ELECTION_DELAY_MIN: Duration = Duration::from_millis(500);
+/// How long a candidate waits for ballots, and the least time before it tries again.
+pub const VOTE_TIMEOUT: Duration = Duration::from_millis(700);
+/// The longest round trip between nodes at which groups elect leaders and keep them. A heartbeat's reply must arrive
+/// before the lease of the one before it ends, and a ballot within [`VOTE_TIMEOUT`].
+pub const ROUND_TRIP_MAX: Duration = Duration::from_millis(600);
+/// A reply that takes longer cannot be counted on to come before the next heartbeat.
+pub const PROMPT_REPLY: Duration = Duration::from_millis(150);
+/// Work on a disk that takes this long counts as stalled.
+pub const STALL: Duration = Duration::from_secs(3);
 /// A peer that was silent for this long is not counted on.
 pub const SILENCE: Duration = Duration::from_millis(700);
 

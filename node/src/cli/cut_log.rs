@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use tiergrid_cluster::ReplicaId;
 use tiergrid_cluster::files::DirLock;
 use tiergrid_cluster::layout::LOG;
+use tiergrid_cluster::lineage::Lineage;
 use tiergrid_cluster::replication::{LogSummary, RedoLog};
 
 use super::exit::Exit;
@@ -22,7 +23,7 @@ pub struct CutLog {
 
 impl CutLog {
     pub fn run(self) -> Result<()> {
-        let log = self.dir.join(LOG);
+        let log = crate::host::files_of(&self.dir)?.join(LOG);
         if !log.is_dir() {
             return Err(
                 Exit::NotFound.because(format!("{} is missing: name a node's data directory", log.display()))
@@ -38,6 +39,7 @@ impl CutLog {
             "drop the log from its damage on. That loses nothing if a power cut tore its last write, and otherwise \
              acknowledged writes",
         )?;
+        Lineage::accept_cut(&self.dir)?;
         RedoLog::cut(&log).context("the damage is not at the log's end, and cannot be cut off")?;
         say("cut the log: start the node again")
     }

@@ -10,6 +10,7 @@ mod entry;
 mod exit;
 mod export;
 mod fields;
+mod fork;
 mod import;
 mod inspect;
 mod logs;
@@ -96,6 +97,8 @@ enum Command {
     Inspect(inspect::Inspect),
     /// Make a damaged redo log open again, by dropping its end
     CutLog(cut_log::CutLog),
+    /// Make a copy of a data directory part of a separate cluster
+    Fork(fork::Args),
     /// Go on without nodes that are lost for good, even a majority
     Recover(recover::Recover),
     /// Print a node's metrics
@@ -144,6 +147,7 @@ impl Command {
             Self::Restore(args) => block_on(args.run()),
             Self::Inspect(args) => args.run(),
             Self::CutLog(args) => args.run(),
+            Self::Fork(args) => args.run(),
             Self::Recover(args) => block_on(args.run()),
             Self::Metrics(args) => block_on(args.run()),
             Self::Bench(args) => block_on(args.run()),

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Error, Result, ensure};
 use serde::Deserialize;
-use tiergrid_api::{ByteSize, NodeName, Span};
+use tiergrid_api::{ByteSize, ClusterVersion, NodeName, Span};
+use tiergrid_cluster::version;
 use tiergrid_store::{MemorySettings, OffHeapSettings};
 
 use super::values::{Address, Url, Zone};
@@ -97,6 +98,12 @@ pub(super) struct Stated {
     /// How the log is written [default: text]
     #[arg(long, env = "TIERGRID_LOG_FORMAT", value_name = "FORMAT")]
     log_format: Option<LogFormat>,
+    /// A query that takes this long in a partition is logged [default: 2s]
+    #[arg(long, env = "TIERGRID_SLOW_QUERY", value_name = "DURATION")]
+    slow_query: Option<Span>,
+    /// Keeps the cluster from rising above this version, so that nodes can go back to an earlier build [default: the newest]
+    #[arg(long, env = "TIERGRID_CLUSTER_VERSION", value_name = "VERSION")]
+    cluster_version: Option<u32>,
     #[arg(skip)]
     memory: MemorySettings,
     #[arg(skip)]
@@ -134,6 +141,13 @@ impl Flags {
         let client_timeout =
             flags.client_timeout.or(file.client_timeout).map_or(Duration::from_secs(30), Into::into);
         ensure!(CLIENT_TIMEOUTS.contains(&client_timeout), "--client-timeout must be from 1s to 1h");
+        let cluster_version =
+            flags.cluster_version.or(file.cluster_version).map_or(version::NEWEST, ClusterVersion);
+        ensure!(
+            (ClusterVersion::default()..=version::NEWEST).contains(&cluster_version),
+            "--cluster-version must be from 1 to {}, the newest that this build knows",
+            version::NEWEST
+        );
         let config = NodeConfig {
             name: flags
                 .name
@@ -177,6 +191,8 @@ impl Flags {
                 .or(file.max_connections)
                 .map_or((size.0 / MEMORY_PER_CONNECTION) as usize, NonZeroUsize::get),
             log_format: flags.log_format.or(file.log_format).unwrap_or_default(),
+            slow_query: flags.slow_query.or(file.slow_query).map_or(Duration::from_secs(2), Into::into),
+            cluster_version,
         };
         // A name that does not resolve here is checked when it is bound.
         for (port, address) in [(Port::Clients, &config.listen), (Port::Peers, &config.peer_listen)] {

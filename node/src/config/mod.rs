@@ -10,7 +10,7 @@ use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use tiergrid_api::{ByteSize, NodeName};
+use tiergrid_api::{ByteSize, ClusterVersion, NodeName};
 use tiergrid_store::{MemorySettings, OffHeapSettings};
 
 pub use self::cpus::CpuList;
@@ -50,6 +50,8 @@ pub struct NodeConfig {
     pub client_timeout: Duration,
     pub max_connections: usize,
     pub log_format: LogFormat,
+    pub slow_query: Duration,
+    pub cluster_version: ClusterVersion,
 }
 
 /// The least limit of the process's cgroup and those above it, in either version of cgroups.

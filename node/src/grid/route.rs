@@ -145,12 +145,15 @@ impl Grid {
         };
         let any_will_do = matches!(call, Call::Read(_, Consistency::Any));
         if let Some(local) = local {
-            if let Some(replica) = usable(local.id()).filter(|_| any_will_do || local.holds_lease()) {
+            if let Some(replica) =
+                usable(local.id()).filter(|_| any_will_do && !local.is_stalled() || local.holds_lease())
+            {
                 return Some(replica);
             }
             // A member hears of a new primary at once. Asking around would only risk a write's outcome on
             // one that has gone silent.
             if !any_will_do
+                && !local.is_stalled()
                 && partition.replica(local.id()).is_some_and(|replica| replica.phase == Phase::Voting)
             {
                 return [suggested, local.leader()].into_iter().flatten().find_map(usable);

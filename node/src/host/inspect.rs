@@ -92,7 +92,8 @@ impl Inspected {
             .map(|marker| marker.replica)
             .filter(|id| expected.is_none_or(|it| it == *id));
         let id = id.ok_or_else(|| io::Error::other("the directory is missing, or holds another replica"))?;
-        let (store, own_log) = (self.path.join(STORE), self.path.join(LOG));
+        let home = super::files_of(&self.path)?;
+        let (store, own_log) = (home.join(STORE), home.join(LOG));
         let log = if own_log.exists() { Some(own_log) } else { data.map(|data| data.join(LOG)) };
         self.log = log.map(|log| LogSummary::read(&log, id)).transpose()?.filter(|log| log.last.is_some());
         if Witness::is_in(&store) {

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use tiergrid_cluster::ReplicaId;
+use tiergrid_api::{ClusterEvent, ClusterEventKind};
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
-use tiergrid_cluster::replication::{Durability, Group, GroupOptions, RedoLog, timing};
+use tiergrid_cluster::replication::{Durability, Fence, Group, GroupOptions, Pool, RedoLog, Tenant, timing};
+use tiergrid_cluster::{ReplicaId, SpaceId, version};
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
-use tracing::{error, info, warn};
+use tokio::time::{sleep, sleep_until, timeout};
+use tracing::{info, warn};
 
 use super::registry::{Boot, Registration};
 use super::replica_dir::{Marker, ReplicaDir};
@@ -25,10 +26,15 @@ const HAND_OVER_TIME: Duration = Duration::from_millis(500);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// A damaged replica is normally replaced long before this. It tries again for the case that it cannot be.
 const DAMAGE_RETRY_DELAY: Duration = Duration::from_secs(30);
+/// A replica that starts and then fails so many times in a row, each within [`STEADY_RUN`], is given up as damaged.
+const RELAPSES_MAX: u32 = 10;
+const STEADY_RUN: Duration = Duration::from_secs(60);
 
 pub struct Life {
     host: Arc<Host>,
     id: ReplicaId,
+    /// The node's pool for files, as a tenant for the replica's space.
+    files: Pool,
     began: Instant,
     orders: watch::Receiver<Order>,
     registration: Option<Registration>,
@@ -40,12 +46,14 @@ pub struct Life {
     /// Whether its files are deleted.
     purged: bool,
     last_failure: Option<(Failure, String)>,
+    relapses: u32,
 }
 
 struct Storage {
     contents: Contents,
     log: RedoLog,
-    has_own_log: bool,
+    /// Present if the log is the replica's own.
+    fence: Option<Arc<Fence>>,
     dir: ReplicaDir,
 }
 
@@ -57,10 +65,32 @@ fn failure_of(error: &io::Error) -> Failure {
     }
 }
 
+/// Makes or takes the replica's directory. This blocks.
+fn claim(host: &Host, assignment: &Assignment, create: bool) -> io::Result<ReplicaDir> {
+    let me = host.cluster.me();
+    let path = assignment.path(&me.data);
+    host.roots.admit(&path)?;
+    let marker = Marker {
+        space: assignment.space.name.clone(),
+        partition: assignment.partition_id,
+        replica: assignment.id,
+        owner: me.name.clone(),
+        epoch: assignment.replica().epoch,
+        revived: Default::default(),
+        contested: false,
+    };
+    if create {
+        ReplicaDir::create(&path, marker, assignment.supplants)
+    } else {
+        ReplicaDir::open(&path, marker)
+    }
+}
+
 impl Life {
     pub fn new(
         host: Arc<Host>,
         id: ReplicaId,
+        space: SpaceId,
         orders: watch::Receiver<Order>,
         registration: Option<Registration>,
     ) -> Self {
@@ -69,6 +99,7 @@ impl Life {
             .filter(|boot| **boot != Boot::current())
             .map(|_| "its host crashed while `storage.fsync` was off");
         Self {
+            files: host.threads().files.of(Tenant::Space(space)),
             host,
             id,
             began: Instant::now(),
@@ -79,6 +110,7 @@ impl Life {
             has_run: false,
             purged: false,
             last_failure: None,
+            relapses: 0,
         }
     }
 
@@ -122,7 +154,13 @@ impl Life {
                         Failure::Locked => {
                             info!(%space, %partition, reason, "waiting for a replica's directory")
                         }
-                        _ => error!(%space, %partition, reason, "a replica is not running"),
+                        _ => {
+                            let event = ClusterEvent::new(ClusterEventKind::ReplicaDown, &reason);
+                            let cluster = &self.host.cluster;
+                            cluster
+                                .journal()
+                                .record(event.on(&cluster.me().name).in_partition(space, partition));
+                        }
                     }
                 }
                 let retry = match failure {
@@ -130,8 +168,11 @@ impl Life {
                     Failure::Damaged if assignment.partition().replicas.len() > 1 => DAMAGE_RETRY_DELAY,
                     Failure::Damaged | Failure::Other => RETRY_DELAY,
                 };
+                let failed = ReplicaState::Failed { failure, reason };
+                // Closing may take for ever on a disk that hangs.
+                self.host.note_out(self.id, Some(failed.clone()));
                 let _ = self.close().await;
-                (ReplicaState::Failed { failure, reason }, retry)
+                (failed, retry)
             }
         };
         let damaged = matches!(state, ReplicaState::Failed { failure: Failure::Damaged, .. });
@@ -183,7 +224,10 @@ impl Life {
             self.lost.filter(|_| !revive)
         };
         if let Some(reason) = reason {
-            return aside(self.host.replicator.reach(self.id, &log, contents.machine()).await?, reason);
+            return aside(
+                self.host.replicator.reach(self.id, self.files.tenant(), &log, contents.machine()).await?,
+                reason,
+            );
         }
 
         let syncs = assignment.space.settings.syncs();
@@ -194,6 +238,7 @@ impl Life {
         let options = GroupOptions {
             id: self.id,
             kind: replica.kind,
+            tenant: self.files.tenant(),
             log,
             durability: if syncs { Durability::Synced } else { Durability::Written },
             machine: contents.machine(),
@@ -227,9 +272,16 @@ impl Life {
         self.host.running.write().insert(self.id, replica.clone());
         self.host.note_out(self.id, None);
         let goes_on = |order: &Order| matches!(order, Order::Run(now) if assignment.is_continued_by(now));
-        let own = self.storage.as_ref().filter(|storage| storage.has_own_log).map(|it| it.log.clone());
-        let files = &self.host.threads().files;
-        let upkeep = async { Some(own_log::keep_small(own?, &group, files).await) };
+        let own =
+            self.storage.as_ref().and_then(|storage| Some((storage.log.clone(), storage.fence.clone()?)));
+        let upkeep = async {
+            let (log, fence) = own?;
+            Some(tokio::select! {
+                error = own_log::loss(&fence) => error,
+                error = own_log::keep_small(log, &group, &self.files) => error,
+            })
+        };
+        let started = Instant::now();
         let outcome = tokio::select! {
             error = replica.failure() => Err(error),
             Some(error) = upkeep => Err(error),
@@ -238,13 +290,24 @@ impl Life {
         if outcome.is_ok() && matches!(*self.orders.borrow(), Order::Release) {
             replica.retire().await;
         }
-        self.host.running.write().remove(&self.id);
+        self.host.note_stopped(self.id);
         replica.stop().await;
         if assignment.space.is_central(assignment.replica()) && outcome.is_ok() {
             // The directory may be wanted elsewhere, and is only taken again under the epoch then in force.
             self.close().await?;
         }
-        outcome
+        outcome.map_err(|error| self.note_relapse(error, started, replica.is_short_of_disk()))
+    }
+
+    /// One that opens, and always fails soon after, would otherwise never be out for long enough to be rebuilt.
+    fn note_relapse(&mut self, error: io::Error, started: Instant, is_short_of_disk: bool) -> io::Error {
+        let is_relapse =
+            started.elapsed() < STEADY_RUN && failure_of(&error) == Failure::Other && !is_short_of_disk;
+        self.relapses = if is_relapse { self.relapses + 1 } else { 0 };
+        if self.relapses < RELAPSES_MAX {
+            return error;
+        }
+        io::Error::new(ErrorKind::InvalidData, format!("it fails after every start: {error}"))
     }
 
     async fn blocking<T: Send + 'static>(
@@ -252,38 +315,29 @@ impl Life {
         work: impl FnOnce(&Host) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let host = self.host.clone();
-        self.host.threads().files.run(move || work(&host)).await
+        self.files.run(move || work(&host)).await
     }
 
     async fn open(&self, assignment: &Assignment) -> io::Result<Storage> {
+        let create = self.registration.is_none() && assignment.replica().epoch == Default::default();
+        let claimed = assignment.clone();
+        let mut dir = self.blocking(move |host| claim(host, &claimed, create)).await?;
+        if let Some(until) = dir.contested_until() {
+            let reason =
+                "it waits until its last owner, which did not let go, can no longer serve".to_owned();
+            self.host.note_out(self.id, Some(ReplicaState::Failed { failure: Failure::Locked, reason }));
+            sleep_until(until.into()).await;
+        }
         let assignment = assignment.clone();
-        let registered = self.registration.is_some();
         self.blocking(move |host| {
-            let (me, replica, space) = (host.cluster.me(), assignment.replica(), &assignment.space);
-            let path = assignment.path(&me.data);
-            host.roots.admit(&path)?;
-            let marker = Marker {
-                space: space.name.clone(),
-                partition: assignment.partition_id,
-                replica: replica.id,
-                owner: me.name.clone(),
-                epoch: replica.epoch,
-                revived: Default::default(),
-            };
-            let create = !registered && replica.epoch == Default::default();
-            let dir = if create {
-                ReplicaDir::create(&path, marker, assignment.supplants)?
-            } else {
-                ReplicaDir::open(&path, marker)?
-            };
-            let has_own_log = space.is_central(replica);
-            let log = match has_own_log {
-                true => own_log::open(&dir.log(), create)?,
-                false if space.settings.is_volatile() => RedoLog::volatile(),
-                false => host.log.clone(),
+            dir.settle(host.cluster.metadata().version >= version::NEWEST)?;
+            let (log, fence) = match assignment.space.is_central(assignment.replica()) {
+                true => own_log::open(&dir, create).map(|(log, fence)| (log, Some(fence)))?,
+                false if assignment.space.settings.is_volatile() => (RedoLog::volatile(), None),
+                false => (host.log.clone(), None),
             };
             let contents = Contents::open(&host.surroundings, &assignment, &dir.store(), create)?;
-            Ok(Storage { contents, log, has_own_log, dir })
+            Ok(Storage { contents, log, fence, dir })
         })
         .await
     }
@@ -323,16 +377,20 @@ impl Life {
 
     /// Closes the store and the replica's own log, and only then gives up the directory's lock.
     async fn close(&mut self) -> io::Result<()> {
-        let Some(Storage { contents, log, has_own_log, dir }) = self.storage.take() else { return Ok(()) };
+        let Some(Storage { contents, log, fence, dir }) = self.storage.take() else { return Ok(()) };
         let store = contents.data().map(|data| data.store().clone());
         let close = move |_: &Host| {
-            if has_own_log {
-                log.close();
+            if fence.is_none() {
+                return contents.close(dir);
             }
-            contents.close(dir)
+            log.close();
+            // The store may outlive a failed close, and keeps the lock for as long.
+            let dir = Arc::new(dir);
+            contents.close(dir.clone())?;
+            dir.note_released()
         };
         let closed = self.blocking(close).await;
-        let files = self.host.threads().files.clone();
+        let files = self.files.clone();
         let forget = async move { files.run(move || store.map(|store| store.forget_cached())).await };
         if matches!(*self.orders.borrow(), Order::Release) {
             tokio::spawn(sleep(HAND_OVER_TIME).then(|()| forget));

@@ -1,6 +1,7 @@
 //! The replicas of this node. It starts, stops and deletes them as the metadata says, and reports on them.
 
 mod assignment;
+mod checks;
 mod inspect;
 mod life;
 mod mapping_files;
@@ -8,19 +9,21 @@ mod own_log;
 mod registry;
 mod replica_dir;
 mod roots;
+mod take_over;
 
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use actix::ArbiterHandle;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use parking_lot::{Mutex, RwLock};
-use tiergrid_api::codec;
+use tiergrid_api::{ErrorCode, Problem, codec};
 use tiergrid_cluster::coordinator::{Cluster, HostCall, Metadata, NodeReport, ReplicaState};
-use tiergrid_cluster::replication::{Handler, RedoLog, Replicator, Responder, Service, Threads};
+use tiergrid_cluster::replication::{Handler, RedoLog, Replicator, Responder, Service, Tenant, Threads};
 use tiergrid_cluster::{ReplicaId, SpaceId};
 use tiergrid_store::Engine;
 use tokio::sync::watch;
@@ -31,6 +34,7 @@ pub use self::inspect::{Holds, Inspected, inspect};
 use self::life::Life;
 use self::registry::{Registration, Registry};
 use self::roots::StorageRoots;
+pub use self::take_over::files_of;
 use crate::config::NodeConfig;
 use crate::replica::{Replica, Surroundings};
 
@@ -53,6 +57,8 @@ struct Slot {
     orders: watch::Sender<Order>,
     /// Why it is not running, once that is known.
     out: Option<ReplicaState>,
+    /// When it last stopped running, or was first ordered to run.
+    out_since: Instant,
     /// Whether the node is not ready without it: it was here before, or stands in for one that was.
     awaited: bool,
     task: Option<JoinHandle<()>>,
@@ -72,7 +78,7 @@ impl Host {
         let (registry, mut registered) = Registry::open(data)?;
         let host = Arc::new(Self {
             roots: StorageRoots::new(data, &config.storage_roots)?,
-            surroundings: Arc::new(Surroundings::new(config, engine, cluster.transport().clone(), arbiters)),
+            surroundings: Arc::new(Surroundings::new(config, engine, cluster.clone(), arbiters)),
             cluster,
             replicator,
             log,
@@ -83,6 +89,8 @@ impl Host {
             stopping: AtomicBool::new(false),
         });
         host.cluster.transport().serve(Service::Host, &host);
+        let checked = Arc::downgrade(&host);
+        host.cluster.add_check(move || checked.upgrade().map(|host| host.findings()).unwrap_or_default());
         let mut changes = host.cluster.watch();
         host.follow(&changes.borrow_and_update().clone(), &mut registered);
         let follower = host.clone();
@@ -155,8 +163,11 @@ impl Host {
             let task = self
                 .threads()
                 .runtime(id.get())
-                .spawn(Life::new(self.clone(), id, received, registration).live());
-            slots.insert(id, Slot { space, orders, out: None, awaited, task: Some(task) });
+                .spawn(Life::new(self.clone(), id, space, received, registration).live());
+            slots.insert(
+                id,
+                Slot { space, orders, out: None, out_since: Instant::now(), awaited, task: Some(task) },
+            );
         }
     }
 
@@ -164,6 +175,13 @@ impl Host {
         if let Some(slot) = self.slots.lock().get_mut(&id) {
             slot.out = state;
         }
+    }
+
+    fn note_stopped(&self, id: ReplicaId) {
+        if let Some(slot) = self.slots.lock().get_mut(&id) {
+            slot.out_since = Instant::now();
+        }
+        self.running.write().remove(&id);
     }
 
     /// Forgets a replica whose life is over, unless it has been ordered to run again.
@@ -183,44 +201,6 @@ impl Host {
             Some((*id, self.replica(*id).map(|replica| replica.state()).or_else(|| slot.out.clone())?))
         });
         NodeReport { replicas: states.collect() }
-    }
-
-    /// Why the node should not be sent requests, or another node be restarted, just now.
-    pub fn readiness(&self) -> Result<(), String> {
-        if self.stopping.load(Ordering::Relaxed) {
-            return Err("the node is stopping: use another".into());
-        }
-        if !self.established.load(Ordering::Relaxed) {
-            if !self.cluster.is_established() {
-                return Err(
-                    "the node is still finding its cluster: check that the nodes in --join are running"
-                        .into(),
-                );
-            }
-            self.established.store(true, Ordering::Relaxed);
-        }
-        let slots = self.slots.lock();
-        if slots.is_empty() && self.cluster.coordinator().is_none() {
-            return Err(
-                "the node has no replicas and cannot reach a coordinator: check GET /v1/cluster".into()
-            );
-        }
-        for (id, slot) in slots.iter() {
-            let Order::Run(assignment) = &*slot.orders.borrow() else { continue };
-            let obstacle = match self.replica(*id) {
-                Some(replica) => replica.obstacle(slot.awaited),
-                None => slot
-                    .awaited
-                    .then(|| slot.out.as_ref().and_then(ReplicaState::problem).unwrap_or("it is starting")),
-            };
-            if let Some(obstacle) = obstacle {
-                let (space, partition) = (&assignment.space.name, assignment.partition_id);
-                return Err(format!(
-                    "the replica of partition {partition} of space `{space}` is not ready: {obstacle}"
-                ));
-            }
-        }
-        Ok(())
     }
 
     /// Hands every primary over where that is possible. The replicas go on running as backups.
@@ -250,7 +230,11 @@ impl Handler for Host {
         match codec::decode(&request) {
             Ok(HostCall::Report(space)) => responder.reply(&self.report(space)),
             Ok(HostCall::CheckPaths(check)) => {
-                let pool = self.threads().files.clone();
+                let pool = self.threads().files.of(Tenant::PathChecks);
+                if pool.is_stalled() {
+                    let detail = "earlier checks of directories do not end: check the node's mounts";
+                    return responder.reply(&Err::<(), _>(Problem::new(ErrorCode::Unavailable, detail)));
+                }
                 tokio::spawn(pool.run(move || responder.reply(&self.roots.check(&check))));
             }
             Err(_) => {}

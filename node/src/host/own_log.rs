@@ -1,16 +1,32 @@
 //! The redo log that a replica on central storage has inside its directory.
 
 use std::io;
-use std::path::Path;
+use std::sync::Arc;
 
-use tiergrid_cluster::replication::{Group, Pool, RedoLog, timing};
+use tiergrid_cluster::replication::{Fence, Group, Pool, RedoLog, timing};
 use tokio::time::sleep;
+
+use super::replica_dir::ReplicaDir;
 
 /// Its write buffers.
 const MEMORY: usize = 6 << 20;
 
-pub fn open(dir: &Path, create: bool) -> io::Result<RedoLog> {
-    if create { RedoLog::create(dir, MEMORY) } else { RedoLog::open(dir, MEMORY) }
+/// Also gives the fence that the log is written behind.
+pub fn open(dir: &ReplicaDir, create: bool) -> io::Result<(RedoLog, Arc<Fence>)> {
+    let fence = Arc::new(dir.fence());
+    let log = RedoLog::fenced(&dir.log(), MEMORY, create, fence.clone())?;
+    fence.check().inspect_err(|_| log.close())?;
+    Ok((log, fence))
+}
+
+/// Ends when the directory is no longer this node's, or cannot be shown to be.
+pub async fn loss(fence: &Fence) -> io::Error {
+    loop {
+        sleep(timing::until_next(timing::HEARTBEAT)).await;
+        if let Some(failure) = fence.failure() {
+            return failure;
+        }
+    }
 }
 
 /// Deletes the files of purged records, which a new owner would have to open. It ends only if that fails.

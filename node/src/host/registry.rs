@@ -93,7 +93,11 @@ impl Host {
         let delete = |file: &Path| -> io::Result<()> {
             let Some(Registration { id, path, .. }) = files::load(file)? else { return Ok(()) };
             let path = data.join(path);
-            if path.join(LOG).try_exists()? { Ok(()) } else { ReplicaDir::delete(&path, id, node) }
+            if super::files_of(&path)?.join(LOG).try_exists()? {
+                Ok(())
+            } else {
+                ReplicaDir::delete(&path, id, node)
+            }
         };
         // A node that never got as far as running replicas has no list.
         files::create_dirs(&data.join(REPLICAS))?;

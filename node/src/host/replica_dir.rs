@@ -2,17 +2,24 @@
 //!
 //! It holds a marker, the store, a redo log if it is on central storage, and checkpoints in transit. A
 //! directory whose marker names another replica, or that has files and no marker, is never touched.
+//!
+//! On central storage the lock is only the first guard. The marker is a new owner's claim, which the old one's
+//! [`Fence`] finds. Unless the old one has left word that it let go, the new one waits out that fence's lease, and then
+//! [moves the files](super::take_over).
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{NodeName, PartitionId, SpaceName};
 use tiergrid_cluster::files::{self, DirLock};
-use tiergrid_cluster::layout::{LOG, MARKER, STORE};
+use tiergrid_cluster::layout::{LOG, MARKER, RELEASED, STORE};
+use tiergrid_cluster::replication::Fence;
 use tiergrid_cluster::{Epoch, Generation, ReplicaId};
 
 use super::roots::is_vacant;
+use super::take_over;
 
 pub const UNFINISHED_MARKER: &str = "replica.json.unfinished";
 
@@ -27,10 +34,24 @@ pub struct Marker {
     pub epoch: Epoch,
     /// The last generation that was started from this copy.
     pub revived: Generation,
+    /// Whether an earlier owner may still be running the replica.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub contested: bool,
+}
+
+/// `released.json`.
+#[derive(Serialize, Deserialize)]
+pub struct Released {
+    /// The owner's.
+    pub epoch: Epoch,
 }
 
 pub struct ReplicaDir {
     path: PathBuf,
+    /// Where the store and the log are.
+    home: PathBuf,
+    /// When this node's claim was certainly in the marker.
+    claimed: Instant,
     marker: Marker,
     _lock: DirLock,
 }
@@ -80,9 +101,16 @@ impl ReplicaDir {
         files::create_dirs(path)?;
         let lock = lock(path, &marker.owner)?;
         check()?;
-        [STORE, LOG].iter().try_for_each(|part| files::remove(&path.join(part)))?;
+        take_over::remove_others(path, None)?;
+        files::remove(&path.join(RELEASED))?;
         files::save(&path.join(MARKER), &marker)?;
-        Ok(Self { path: path.to_owned(), marker, _lock: lock })
+        Ok(Self {
+            path: path.to_owned(),
+            home: path.to_owned(),
+            claimed: Instant::now(),
+            marker,
+            _lock: lock,
+        })
     }
 
     /// Takes the directory of a replica that has run before, here or on another node.
@@ -96,11 +124,68 @@ impl ReplicaDir {
         read()?;
         let lock = lock(path, &wanted.owner)?;
         let found = read()?;
-        let marker = Marker { revived: found.revived, ..wanted };
-        if found.epoch != marker.epoch {
+        let changes_hands = found.epoch != wanted.epoch;
+        let mut marker =
+            Marker { revived: found.revived, contested: found.contested || changes_hands, ..wanted };
+        if changes_hands {
             files::save(&path.join(MARKER), &marker)?;
         }
-        Ok(Self { path: path.to_owned(), marker, _lock: lock })
+        let claimed = Instant::now();
+        // An owner that takes its word back looks at the marker afterwards, so one of the two sees the other.
+        let released = files::load::<Released>(&path.join(RELEASED)).ok().flatten();
+        if changes_hands && !found.contested && released.is_some_and(|released| released.epoch == found.epoch)
+        {
+            marker.contested = false;
+            files::save(&path.join(MARKER), &marker)?;
+        }
+        if path.join(RELEASED).try_exists()? {
+            files::remove(&path.join(RELEASED))?;
+            files::sync_dir(path)?;
+        }
+        let (moved_at, home) = take_over::newest(path)?;
+        if moved_at > Some(marker.epoch) {
+            return Err(refusal(path, ErrorKind::ResourceBusy, "has been taken over by another node"));
+        }
+        Ok(Self { path: path.to_owned(), home, claimed, marker, _lock: lock })
+    }
+
+    /// If an earlier owner may still be running the replica: when its lease has certainly ended.
+    pub fn contested_until(&self) -> Option<Instant> {
+        self.marker.contested.then(|| self.claimed + Fence::TAKE_OVER_DELAY)
+    }
+
+    /// Ends a contest whose time is over. The files stay where they are unless `may_move`, since the first build would
+    /// not find them.
+    pub fn settle(&mut self, may_move: bool) -> io::Result<()> {
+        if self.marker.contested {
+            let fence = self.fence();
+            fence.check()?;
+            if may_move {
+                self.home = take_over::move_files(&self.path, self.marker.epoch)?;
+            }
+            fence.check()?;
+            self.update(Marker { contested: false, ..self.marker.clone() })?;
+            // A server may keep what the old owner has open. It is only room, and goes with the next owner or the replica.
+            let _ = take_over::remove_others(&self.path, Some(&self.home));
+        }
+        Ok(())
+    }
+
+    /// What tells this owner that another has claimed the directory.
+    pub fn fence(&self) -> Fence {
+        let (path, own) = (self.path.clone(), self.marker.clone());
+        Fence::new(move || match files::load::<Marker>(&path.join(MARKER)) {
+            Ok(Some(found)) => check_owner(&path, &found, &own),
+            Ok(None) => Err(refusal(&path, ErrorKind::NotFound, "has gone missing: mount its storage again")),
+            // What cannot be read is no proof of damage to the replica.
+            Err(error) => Err(io::Error::other(error.to_string())),
+        })
+    }
+
+    /// Leaves word that the replica's files are closed, which spares the next owner its wait.
+    pub fn note_released(&self) -> io::Result<()> {
+        self.fence().check()?;
+        files::save(&self.path.join(RELEASED), &Released { epoch: self.marker.epoch })
     }
 
     /// Deletes the directory if it is the replica's. One that was stated in the space's settings may be a
@@ -117,7 +202,8 @@ impl ReplicaDir {
         }
         let _lock = lock(path, node)?;
         if is_its()? {
-            [STORE, LOG, MARKER, files::LOCK_FILE]
+            take_over::remove_others(path, None)?;
+            [RELEASED, MARKER, files::LOCK_FILE]
                 .iter()
                 .try_for_each(|part| files::remove(&path.join(part)))?;
         }
@@ -140,11 +226,11 @@ impl ReplicaDir {
     }
 
     pub fn store(&self) -> PathBuf {
-        self.path.join(STORE)
+        self.home.join(STORE)
     }
 
     pub fn log(&self) -> PathBuf {
-        self.path.join(LOG)
+        self.home.join(LOG)
     }
 
     pub fn revived(&self) -> Generation {
@@ -152,7 +238,11 @@ impl ReplicaDir {
     }
 
     pub fn note_revived(&mut self, generation: Generation) -> io::Result<()> {
-        let marker = Marker { revived: generation, ..self.marker.clone() };
+        self.fence().check()?;
+        self.update(Marker { revived: generation, ..self.marker.clone() })
+    }
+
+    fn update(&mut self, marker: Marker) -> io::Result<()> {
         files::save(&self.path.join(MARKER), &marker)?;
         self.marker = marker;
         Ok(())
@@ -172,6 +262,7 @@ mod tests {
             owner,
             epoch: Epoch(epoch),
             revived: Generation(0),
+            contested: false,
         }
     }
 
@@ -190,6 +281,25 @@ mod tests {
         assert!(
             refused(ReplicaDir::create(dir.path(), marker(1, "a", 0), None)).contains("taken over by node b")
         );
+    }
+
+    #[test]
+    fn a_directory_is_contested_until_its_last_owner_has_let_go_or_has_been_shut_out() {
+        let dir = tempfile::tempdir().unwrap();
+        let open = |owner, epoch| ReplicaDir::open(dir.path(), marker(1, owner, epoch)).unwrap();
+        ReplicaDir::create(dir.path(), marker(1, "a", 0), None).unwrap().note_released().unwrap();
+        let second = open("b", 1);
+        assert!(second.contested_until().is_none());
+        [second.store(), second.log()].iter().for_each(|part| std::fs::create_dir(part).unwrap());
+
+        // The server has taken the lock away.
+        std::fs::remove_file(dir.path().join(files::LOCK_FILE)).unwrap();
+        assert!(open("c", 2).contested_until().is_some());
+        assert!(second.fence().check().is_err() && second.note_released().is_err());
+        let mut third = open("c", 2);
+        assert!(third.contested_until().is_some(), "a restart does not end the contest");
+        third.settle(true).unwrap();
+        assert!(third.contested_until().is_none() && third.store().exists() && !second.store().exists());
     }
 
     #[test]

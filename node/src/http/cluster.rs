@@ -3,12 +3,13 @@
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderName, HeaderValue};
 use tiergrid_api::json::{excerpt, parse_body};
-use tiergrid_api::{ErrorCode, NodeName, PartitionId, Problem, SpaceName, headers};
+use tiergrid_api::{ClusterEvents, ErrorCode, NodeName, PartitionId, Problem, SpaceName, headers};
 
 use super::body::SETTINGS_BYTES_MAX;
 use super::reply::{self, Reply};
 use super::request::Request;
 use crate::grid::request_id;
+use crate::host::Host;
 use crate::security::{Access, Role};
 
 pub async fn health(mut request: Request<'_>) -> Reply {
@@ -21,9 +22,9 @@ pub async fn health(mut request: Request<'_>) -> Reply {
     Ok(response)
 }
 
-pub async fn readiness(mut request: Request<'_>) -> Reply {
+pub async fn probe(mut request: Request<'_>, check: fn(&Host) -> Result<(), String>) -> Reply {
     request.accept(&[])?;
-    if let Err(reason) = request.grid.host.readiness() {
+    if let Err(reason) = check(&request.grid.host) {
         // The reason may name spaces and paths.
         let detail = match request.caller.check(Access::Cluster(Role::Read), "") {
             Ok(()) => reason,
@@ -37,6 +38,24 @@ pub async fn readiness(mut request: Request<'_>) -> Reply {
 pub async fn describe(mut request: Request<'_>) -> Reply {
     request.accept(&[])?;
     reply::ok(&request.grid.cluster.view().await)
+}
+
+/// A token for some spaces is told nothing of the others.
+pub async fn diagnose(mut request: Request<'_>) -> Reply {
+    request.accept(&[])?;
+    let mut view = request.grid.cluster.health().await;
+    let may_see = |space: &SpaceName| request.caller.may(Role::Read, space).is_ok();
+    view.spaces.retain(|space| may_see(&space.name));
+    view.findings.retain(|finding| finding.space.as_ref().is_none_or(may_see));
+    view.sum_up();
+    reply::ok(&view)
+}
+
+pub async fn events(mut request: Request<'_>) -> Reply {
+    request.accept(&[])?;
+    let mut reply = ClusterEvents::default();
+    reply.events = request.grid.cluster.events().await;
+    reply::ok(&reply)
 }
 
 pub async fn partitions(mut request: Request<'_>, name: SpaceName) -> Reply {

@@ -81,6 +81,8 @@ operations! {
     Restore = "restore", "POST", of_space!("/restore"), Space(Admin);
 
     DescribeCluster = "describe_cluster", "GET", "/v1/cluster", AnyToken;
+    ClusterHealth = "cluster_health", "GET", "/v1/cluster/health", AnyToken;
+    ClusterEvents = "cluster_events", "GET", "/v1/cluster/events", Cluster(Read);
     ClusterMetrics = "cluster_metrics", "GET", "/v1/cluster/metrics", Cluster(Read);
     Drain = "drain", "POST", "/v1/cluster/nodes/{name}/drain", Cluster(Admin);
     CancelDrain = "cancel_drain", "DELETE", "/v1/cluster/nodes/{name}/drain", Cluster(Admin);
@@ -89,6 +91,7 @@ operations! {
 
     Health = "health", "GET", "/healthz", Open;
     Readiness = "readiness", "GET", "/readyz", Open;
+    Traffic = "traffic", "GET", "/trafficz", Open;
     Metrics = "metrics", "GET", "/metrics", Cluster(Read);
     OpenApi = "openapi", "GET", "/openapi.json", Open;
     Console = "console", "GET", "/console", Open;

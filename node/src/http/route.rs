@@ -13,6 +13,7 @@ use super::request::{Request, name};
 use super::{backup, batch, changes, cluster, console, entries, events, metrics, openapi, queries};
 use super::{spaces, transactions};
 use crate::grid::{Sweeping, TypePath};
+use crate::host::Host;
 
 /// Every route has fewer segments than this.
 const SEGMENTS_MAX: usize = 10;
@@ -120,13 +121,16 @@ async fn dispatch_rarer(request: Request<'_>, route: Route<'_>) -> Reply {
         Operation::Backup => backup::page(request, name(space)?, item).await,
         Operation::Restore => backup::restore(request, name(space)?).await,
         Operation::DescribeCluster => cluster::describe(request).await,
+        Operation::ClusterHealth => cluster::diagnose(request).await,
+        Operation::ClusterEvents => cluster::events(request).await,
         Operation::ClusterMetrics => metrics::of_cluster(request).await,
         Operation::Drain => cluster::drain(request, name(item)?, true).await,
         Operation::CancelDrain => cluster::drain(request, name(item)?, false).await,
         Operation::Forget => cluster::forget(request, name(item)?).await,
         Operation::Recover => backup::recover(request).await,
         Operation::Health => cluster::health(request).await,
-        Operation::Readiness => cluster::readiness(request).await,
+        Operation::Readiness => cluster::probe(request, Host::readiness).await,
+        Operation::Traffic => cluster::probe(request, Host::fitness_for_traffic).await,
         Operation::Metrics => metrics::show(request).await,
         Operation::OpenApi => openapi::show(request).await,
         Operation::Console | Operation::ConsoleFile => console::file(request, item).await,

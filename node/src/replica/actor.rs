@@ -269,6 +269,9 @@ impl StreamHandler<Role> for PartitionActor {
             (self.term, self.in_flight) = (term, 0);
             self.replica().serving.store(false, Ordering::Release);
             self.refuse_queue();
+            if term.is_some() {
+                self.replica().record_election();
+            }
         }
         self.attend(context);
     }

@@ -86,7 +86,7 @@ impl Replica {
             None => {
                 self.barrier(Consistency::Quorum, deadline).await?;
                 let (store, now) = (data.store().clone(), self.clock.now());
-                let still = self.surroundings.threads().read.run(move || store.still(now)).await;
+                let still = self.read_on(&self.pools.read, move || store.still(now)).await?;
                 let begun = data.backups().begin(still.map_err(|error| self.fail(error))?);
                 (begun.map_err(Refusal::Problem)?, Bookmark::default())
             }
@@ -96,7 +96,7 @@ impl Replica {
         }
         let still = data.backups().resume(backup).ok_or_else(|| Refusal::Problem(backup_gone()))?;
         let version = still.version();
-        let page = self.surroundings.scans.run(move || still.page(&from)).await;
+        let page = self.read_on(&self.pools.scans, move || still.page(&from)).await?;
         if !matches!(page, Ok((_, Some(_)))) {
             data.backups().0.lock().remove(&backup);
         }

@@ -17,6 +17,7 @@ use tiergrid_store::{Operation, Request, Store};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::clock::Reading;
+use super::findings::HandOverReason;
 use super::{Call, Replica, Served};
 use crate::host::Assignment;
 
@@ -58,12 +59,18 @@ impl Duties {
     pub async fn attend(&mut self, replica: &Arc<Replica>, term: Option<Term>) -> Pace {
         let assignment = replica.assignment();
         let round = async {
+            if term.is_some() && replica.is_stalled() {
+                if let Some(successor) = replica.successor() {
+                    replica.hand_over(successor, HandOverReason::Stalled).await;
+                }
+                return Pace::Idle;
+            }
             let data = replica.contents.data().inspect(|data| data.tidy(&assignment));
             // Warming the cache must not delay a replica that is coming up.
             if let Some(data) =
                 data.filter(|_| replica.is_serving() || term.is_none() && replica.leader().is_some())
             {
-                data.resume_upkeep(&replica.surroundings);
+                data.resume_upkeep(&replica.pools.upkeep);
             }
             match (data.map(|data| data.store()), term) {
                 (None, _) => witness(replica, &assignment, term.is_some()).await,
@@ -77,7 +84,7 @@ impl Duties {
             }
         };
         // A proposal that cannot be committed must not hold up the rounds that notice why.
-        timeout(2 * timing::LEASE, round).await.unwrap_or(Pace::Busy)
+        timeout(3 * timing::LEASE, round).await.unwrap_or(Pace::Busy)
     }
 
     async fn take_over(
@@ -112,7 +119,9 @@ impl Duties {
         }
         let shape = partition.shape();
         if !group.has_shape(&shape) {
-            group.reshape(&shape).await;
+            if let Some(successor) = group.reshape(&shape).await {
+                replica.record_hand_over(successor, HandOverReason::Leaving);
+            }
             return Pace::Busy;
         }
         let retiring = replica.retiring.load(Ordering::Relaxed);
@@ -120,7 +129,8 @@ impl Duties {
         if let Some(successor) =
             replica.successor().filter(|id| retiring || settled_in && *id == partition.primary)
         {
-            group.hand_over(successor).await;
+            let reason = if retiring { HandOverReason::Stopping } else { HandOverReason::Preferred };
+            replica.hand_over(successor, reason).await;
         }
         // A step of a build queues like any write, so it waits its turn and is refused when there is no room.
         let Some(name) = store.type_to_index() else { return Pace::Idle };
@@ -133,7 +143,7 @@ impl Duties {
         if self.clock_set.is_some_and(|(by, at)| by == primary && at.elapsed() < CLOCK_REFRESH) {
             return Pace::Idle;
         }
-        match replica.ask(primary, &Call::Time, Instant::now() + timing::HEARTBEAT).await {
+        match replica.ask(primary, &Call::Time, Instant::now() + timing::ROUND_TRIP_MAX).await {
             Ok(Served::Time(Reading { clock: Some(clock), .. })) => {
                 replica.clock.follow(clock);
                 self.clock_set = Some((primary, Instant::now()));
@@ -157,7 +167,7 @@ fn declarations(store: &Store, assignment: &Assignment) -> Vec<Request> {
 /// This replica's reading of the clock, and if it has not kept the clock, those of the others until one has.
 async fn gather_readings(replica: &Replica, assignment: &Assignment) -> Vec<Reading> {
     let mut readings = vec![replica.clock.reading()];
-    let deadline = Instant::now() + timing::HEARTBEAT;
+    let deadline = Instant::now() + timing::ROUND_TRIP_MAX;
     let others = assignment.partition().replicas.iter().filter(|other| other.id != replica.id());
     let mut answers: FuturesUnordered<_> =
         others.map(|other| replica.ask(other.id, &Call::Time, deadline)).collect();
@@ -176,7 +186,7 @@ async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> Pac
     if leads {
         // It was elected because it had the longer log. It can only pass that on, and then the lead.
         if let Some(successor) = replica.successor().or(group.successors().first().copied()) {
-            group.hand_over(successor).await;
+            replica.hand_over(successor, HandOverReason::Witness).await;
         }
         return Pace::Busy;
     }
@@ -198,7 +208,7 @@ async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> Pac
     if status.purged < status.applied {
         // A copy that is still being filled counts, since this witness may have to catch it up later.
         let (copies, known_up_to) = group.copies();
-        let deadline = Instant::now() + timing::HEARTBEAT;
+        let deadline = Instant::now() + timing::ROUND_TRIP_MAX;
         let held = join_all(copies.into_iter().map(|copy| replica.ask(copy, &Call::Held, deadline))).await;
         let held =
             held.into_iter().map(|answer| if let Ok(Served::Held(index)) = answer { index } else { None });

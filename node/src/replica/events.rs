@@ -80,7 +80,7 @@ impl Replica {
                 query.select(&batches, after)
             } else {
                 let query = query.clone();
-                self.surroundings.threads().read.run(move || query.select(&batches, after)).await
+                self.pools.read.run(move || query.select(&batches, after)).await
             };
             // A call with no room only asks whether the events are kept.
             if query.bytes_max == 0

@@ -12,10 +12,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Problem, codec};
 use tiergrid_cluster::replication::{
-    Answer, Committed, FileReceiver, FileSource, Machine, SnapshotSink, SnapshotSource,
+    Answer, Committed, FileReceiver, FileSource, Machine, Pool, SnapshotSink, SnapshotSource,
 };
 use tiergrid_cluster::{LogIndex, files};
 use tiergrid_store::{Audience, Command, Frozen, Store, StoreError};
+use tokio::sync::watch;
 
 use super::Surroundings;
 use super::backup::Backups;
@@ -48,7 +49,8 @@ struct Inner {
     dir: PathBuf,
     frozen: Mutex<VecDeque<(LogIndex, Instant, Arc<Frozen>)>>,
     backups: Backups,
-    damaged: AtomicBool,
+    /// What the store has said of it.
+    damage: watch::Sender<Option<String>>,
     closing: AtomicBool,
     upkeep: Upkeep,
     /// Each proposal that waits for its replies holds a clone.
@@ -71,7 +73,7 @@ impl StoreMachine {
                 files::remove(&entry.path())?;
             }
         }
-        let (frozen, backups, damaged, closing, upkeep, awaited) = Default::default();
+        let (frozen, backups, damage, closing, upkeep, awaited) = Default::default();
         let history = History::new(surroundings.histories.clone(), store.last_version());
         Ok(Self(Arc::new(Inner {
             store,
@@ -79,7 +81,7 @@ impl StoreMachine {
             dir: dir.to_owned(),
             frozen,
             backups,
-            damaged,
+            damage,
             closing,
             upkeep,
             awaited,
@@ -105,7 +107,13 @@ impl StoreMachine {
 
     /// Whether the store has reported damage. Raft passes on only the text of an error.
     pub fn is_damaged(&self) -> bool {
-        self.0.damaged.load(Ordering::Relaxed)
+        self.0.damage.borrow().is_some()
+    }
+
+    /// Waits until it has.
+    pub async fn damage(&self) -> String {
+        let mut damage = self.0.damage.subscribe();
+        damage.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone()).unwrap_or_default()
     }
 
     pub fn is_closing(&self) -> bool {
@@ -141,13 +149,13 @@ impl StoreMachine {
         self.0.frozen.lock().retain(|(_, since, _)| since.elapsed() < FROZEN_AGE_MAX);
     }
 
-    pub fn resume_upkeep(&self, surroundings: &Surroundings) {
-        self.0.upkeep.resume(&surroundings.upkeep, &self.0.store);
+    pub fn resume_upkeep(&self, pool: &Pool) {
+        self.0.upkeep.resume(pool, &self.0.store);
     }
 
     fn watched<T>(&self, outcome: Result<T, StoreError>) -> io::Result<T> {
-        if matches!(outcome, Err(StoreError::Damaged(_))) {
-            self.0.damaged.store(true, Ordering::Relaxed);
+        if let Err(error @ StoreError::Damaged(_)) = &outcome {
+            self.0.damage.send_replace(Some(error.to_string()));
         }
         Ok(outcome?)
     }

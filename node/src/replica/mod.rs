@@ -10,6 +10,7 @@ mod clock;
 mod contents;
 mod duties;
 mod events;
+mod findings;
 mod gathering;
 mod history;
 mod machine;
@@ -30,9 +31,11 @@ use std::time::{Duration, Instant};
 
 use actix::{Actor, Addr, ArbiterHandle};
 use parking_lot::RwLock;
-use tiergrid_api::Consistency;
-use tiergrid_cluster::coordinator::ReplicaState;
-use tiergrid_cluster::replication::{Group, Pool, Role, Threads, Transport, timing};
+use tiergrid_api::{Consistency, ErrorCode};
+use tiergrid_cluster::coordinator::{Cluster, Phase, ReplicaState};
+use tiergrid_cluster::replication::{
+    Group, Pool, ReplicaKind, Role, Tenant, Threads, Transport, Urgency, timing,
+};
 use tiergrid_cluster::{LogIndex, ReplicaId};
 use tiergrid_store::{Engine, Read};
 use tokio::sync::watch;
@@ -44,6 +47,7 @@ pub use self::call::{Call, Forwarded, Refusal, Served};
 use self::clock::PartitionClock;
 pub use self::contents::Contents;
 pub use self::events::{EventPage, EventQuery};
+use self::findings::HandOverReason;
 use self::gathering::Gathering;
 pub use self::history::Event;
 use self::history::HistoryBudget;
@@ -63,6 +67,7 @@ const START_GRACE: Duration = Duration::from_secs(5);
 pub struct Surroundings {
     pub engine: Arc<Engine>,
     pub transport: Arc<Transport>,
+    cluster: Arc<Cluster>,
     /// Reads that may be long, so that they never keep short ones waiting.
     pub scans: Pool,
     scan_turns: ScanTurns,
@@ -75,15 +80,17 @@ pub struct Surroundings {
     /// By shard.
     arbiters: Vec<(ArbiterHandle, Arc<Gathering>)>,
     witness_log_max: u64,
+    slow_query: Duration,
 }
 
 impl Surroundings {
     pub fn new(
         config: &NodeConfig,
         engine: Arc<Engine>,
-        transport: Arc<Transport>,
+        cluster: Arc<Cluster>,
         arbiters: Vec<ArbiterHandle>,
     ) -> Self {
+        let transport = cluster.transport().clone();
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let gatherings = (0..).map(|shard| Gathering::start(transport.threads().runtime(shard)));
         let arbiters = arbiters.into_iter().zip(gatherings).collect();
@@ -91,6 +98,7 @@ impl Surroundings {
             histories: HistoryBudget::new(engine.budget().events),
             engine,
             transport,
+            cluster,
             scan_turns: ScanTurns::new(cores.max(2)),
             scans: Pool::new("scan", cores.max(2)),
             digests: Pool::new("digest", (cores / 2).max(1)),
@@ -98,6 +106,7 @@ impl Surroundings {
             spaces: Spaces::default(),
             arbiters,
             witness_log_max: config.witness_log.0,
+            slow_query: config.slow_query,
         }
     }
 
@@ -106,8 +115,17 @@ impl Surroundings {
     }
 }
 
+/// The node's pools, for the work of one space.
+struct Pools {
+    read: Pool,
+    scans: Pool,
+    digests: Pool,
+    upkeep: Pool,
+}
+
 pub struct Replica {
     surroundings: Arc<Surroundings>,
+    pools: Pools,
     assignment: RwLock<Assignment>,
     group: Arc<Group>,
     contents: Contents,
@@ -137,7 +155,14 @@ impl Replica {
         let (arbiter, gathering) =
             surroundings.arbiters[surroundings.threads().shard(group.id().get())].clone();
         let (sender, arrival) = tokio::sync::oneshot::channel();
+        let tenant = Tenant::Space(assignment.space.id);
         let replica = Arc::new(Self {
+            pools: Pools {
+                read: surroundings.threads().read.of(tenant),
+                scans: surroundings.scans.of(tenant),
+                digests: surroundings.digests.of(tenant),
+                upkeep: surroundings.upkeep.of(tenant),
+            },
             assignment: RwLock::new(assignment.clone()),
             resumes_at: group.status().last.map(|last| last.index),
             actor: PartitionActor::start_in_arbiter(&arbiter, move |context| {
@@ -181,6 +206,18 @@ impl Replica {
         self.is_serving() && self.group.holds_lease()
     }
 
+    /// Whether its own disk or store has stopped making progress. It may then not hear who leads.
+    pub fn is_stalled(&self) -> bool {
+        self.group.is_stalled()
+    }
+
+    /// Whether a disk that it writes to is nearly full.
+    pub fn is_short_of_disk(&self) -> bool {
+        let own = self.contents.data().and_then(|data| data.store().shortage());
+        let shortage = own.or_else(|| self.surroundings.engine.disks().home_shortage());
+        shortage.is_some_and(|problem| problem.code == ErrorCode::DiskFull)
+    }
+
     /// Whether it has applied again what it had before its start, or has nobody to tell it what that was.
     fn has_resumed(&self) -> bool {
         self.group.applied() >= self.resumes_at
@@ -194,6 +231,7 @@ impl Replica {
         }
         match self.leader() {
             None => Some("it is in touch with no primary"),
+            Some(_) if self.group.stall().is_some() => Some("its writes have stalled"),
             Some(leader) if leader == self.id() && !self.is_serving() => Some("it is becoming the primary"),
             Some(_) => (!self.has_resumed()).then_some("it is catching up"),
         }
@@ -224,11 +262,39 @@ impl Replica {
                 self.contents.data().is_some_and(|data| data.is_damaged()) || self.group.is_log_damaged();
             (if damaged { io::ErrorKind::InvalidData } else { io::ErrorKind::Other }, cause)
         };
+        // Damage that a checkpoint or a flush comes upon stops no group. An only copy serves what it still can.
+        let damaged = async {
+            let cause = self.contents.data()?.damage().await;
+            while !self.has_other_copy() {
+                sleep(timing::IDLE_ROUND).await;
+            }
+            Some((io::ErrorKind::InvalidData, cause))
+        };
         let (kind, cause) = tokio::select! {
+            Some(failure) = damaged => failure,
             failure = stopped => failure,
             Some(failure) = async { read_failure.wait_for(Option::is_some).await.ok()?.clone() } => failure,
         };
         io::Error::new(kind, cause)
+    }
+
+    fn has_other_copy(&self) -> bool {
+        let assignment = self.assignment.read();
+        let mut voters = assignment.partition().in_phase(Phase::Voting);
+        voters.any(|other| other.id != self.id() && other.kind == ReplicaKind::Data)
+    }
+
+    /// Starts to pass the lead on, and says whether it did.
+    async fn hand_over(&self, to: ReplicaId, reason: HandOverReason) -> bool {
+        let urgency = match reason {
+            HandOverReason::Preferred | HandOverReason::Leaving => Urgency::Planned,
+            HandOverReason::Stopping | HandOverReason::Stalled | HandOverReason::Witness => Urgency::Pressing,
+        };
+        let has_begun = self.group.hand_over(to, urgency).await;
+        if has_begun {
+            self.record_hand_over(to, reason);
+        }
+        has_begun
     }
 
     /// Hands over, if it is the primary and another can be, and asks not to be made the primary again.
@@ -247,7 +313,7 @@ impl Replica {
                 return;
             }
             match self.successor() {
-                Some(successor) if self.group.hand_over(successor).await => {
+                Some(successor) if self.hand_over(successor, HandOverReason::Stopping).await => {
                     let passed =
                         role.wait_for(|role| matches!(role, Role::Follower(Some(_)) | Role::Stopped(_)));
                     let _ = tokio::time::timeout(timing::LEASE, passed).await;

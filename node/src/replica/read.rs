@@ -2,13 +2,17 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tiergrid_api::{Consistency, ErrorCode, Problem};
+use tiergrid_api::{ClusterEventKind, Consistency, ErrorCode, Problem};
 use tiergrid_cluster::coordinator::Phase;
+use tiergrid_cluster::replication::Pool;
 use tiergrid_store::{Read, ReadReply, Store, StoreError};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Refusal, Replica};
+
+const READ_TIME_MAX: Duration = Duration::from_secs(30);
 
 impl Replica {
     /// Returns once the store may be read with this consistency.
@@ -56,9 +60,28 @@ impl Replica {
         if let Read::Query(query) = read {
             return Box::pin(self.scan(store, query)).await;
         }
-        let pool = &self.surroundings.threads().read;
         let store = store.clone();
-        pool.run(move || store.read(&read)).await.map_err(|error| self.fail(error))
+        self.read_on(&self.pools.read, move || store.read(&read)).await?.map_err(|error| self.fail(error))
+    }
+
+    /// Does a short read on one of the replica's pools. On a disk that hangs, reads neither wait for ever nor pile up.
+    pub(super) async fn read_on<T: Send + 'static>(
+        &self,
+        pool: &Pool,
+        read: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        if !pool.is_stalled()
+            && let Ok(outcome) = timeout(READ_TIME_MAX, pool.run(read)).await
+        {
+            return Ok(outcome);
+        }
+        let detail =
+            "reads of the space's files do not end: retry, and check the disks and mounts of its nodes";
+        self.surroundings
+            .cluster
+            .journal()
+            .record_rarely(self.event(ClusterEventKind::Stalled, detail.into()));
+        Err(Refusal::Problem(Problem::new(ErrorCode::Unavailable, detail)))
     }
 
     /// Stops the replica because its store failed a read. Another replica will serve that.

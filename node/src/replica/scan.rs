@@ -4,15 +4,19 @@
 //! turns, so that long queries share the threads and only a few of their steps are ever ahead of a short one.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use tiergrid_api::{ErrorCode, Problem};
+use tiergrid_api::{ClusterEventKind, ErrorCode, Problem};
 use tiergrid_store::{Query, ReadReply, Store, StoreError};
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 use super::{Refusal, Replica};
 
 /// The most queries that a node has in progress beyond their first step, counting each partition's part.
 const LONG_SCANS_MAX: usize = 512;
+/// A step that takes longer is waiting for its disk, and gives up its turn.
+const TURN_MAX: Duration = Duration::from_millis(100);
 
 pub struct ScanTurns {
     admitted: Semaphore,
@@ -27,12 +31,30 @@ impl ScanTurns {
 
 impl Replica {
     pub(super) async fn scan(&self, store: &Arc<Store>, query: Arc<Query>) -> Result<ReadReply, Refusal> {
-        let (pool, turns, store) = (&self.surroundings.scans, &self.surroundings.scan_turns, store.clone());
+        let began = Instant::now();
+        let reply = self.scan_in_steps(store, query).await;
+        if began.elapsed() >= self.surroundings.slow_query {
+            // The condition is left out, since it holds users' values.
+            let detail = format!(
+                "a query took {} ms: see whether an index would serve it",
+                began.elapsed().as_millis()
+            );
+            self.surroundings
+                .cluster
+                .journal()
+                .record_rarely(self.event(ClusterEventKind::SlowQuery, detail));
+        }
+        reply
+    }
+
+    async fn scan_in_steps(&self, store: &Arc<Store>, query: Arc<Query>) -> Result<ReadReply, Refusal> {
+        let (pool, turns, store) = (&self.pools.scans, &self.surroundings.scan_turns, store.clone());
         let failed = |error| {
             if matches!(error, StoreError::Closed) { Refusal::Elsewhere(None) } else { self.fail(error) }
         };
-        let first = pool.run(move || store.scan(query).and_then(|mut scan| Ok((scan.step()?, scan))));
-        let (mut reply, mut scan) = first.await.map_err(failed)?;
+        let first =
+            self.read_on(pool, move || store.scan(query).and_then(|mut scan| Ok((scan.step()?, scan))));
+        let (mut reply, mut scan) = first.await?.map_err(failed)?;
         let overloaded = |_| {
             Refusal::Problem(Problem::new(
                 ErrorCode::Overloaded,
@@ -49,8 +71,12 @@ impl Replica {
                 }
                 return Ok(reply);
             }
-            let _turn = turns.stepping.acquire().await;
-            (reply, scan) = pool.run(move || scan.step().map(|reply| (reply, scan))).await.map_err(failed)?;
+            let turn = turns.stepping.acquire().await;
+            let mut step = std::pin::pin!(self.read_on(pool, move || scan.step().map(|reply| (reply, scan))));
+            let prompt = timeout(TURN_MAX, &mut step).await;
+            drop(turn);
+            let stepped = if let Ok(stepped) = prompt { stepped } else { step.await };
+            (reply, scan) = stepped?.map_err(failed)?;
         }
     }
 }

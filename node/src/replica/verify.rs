@@ -51,7 +51,7 @@ impl Replica {
         let machine = self.contents.data().cloned().ok_or(Refusal::Elsewhere(None))?;
         let frozen = machine.frozen(index).ok_or(Refusal::Elsewhere(None))?;
         let read = move || frozen.digest(|| !machine.is_closing()).inspect(|_| machine.thaw(index));
-        let digest = self.surroundings.digests.run(read).await;
+        let digest = self.pools.digests.run(read).await;
         digest.map_err(|error| self.fail(error))?.map(Digest).ok_or(Refusal::Elsewhere(None))
     }
 }

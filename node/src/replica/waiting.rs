@@ -47,11 +47,7 @@ impl Replica {
             };
             let query = query.clone();
             let examined = move || examine(&query, &batches, after);
-            match if bytes <= INLINE_BYTES_MAX {
-                examined()
-            } else {
-                self.surroundings.scans.run(examined).await
-            } {
+            match if bytes <= INLINE_BYTES_MAX { examined() } else { self.pools.scans.run(examined).await } {
                 Watched::NothingUpTo(version) => after = version,
                 found => return Ok(found),
             }

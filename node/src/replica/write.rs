@@ -41,8 +41,8 @@ impl Replica {
         request: Request,
         deadline: Instant,
     ) -> Result<Reply, Refusal> {
-        // Without a lease the write could only enter the log and stay there, with an unknown outcome.
-        if !self.holds_lease() {
+        // Without a majority the write could only enter the log and stay there, with an unknown outcome.
+        if !(self.is_serving() && self.group.can_propose()) {
             return Err(self.elsewhere());
         }
         if let Some(problem) = self.shortage(&request) {
@@ -70,8 +70,8 @@ impl Replica {
     }
 
     async fn enclosures(&self, store: Arc<Store>, operation: Operation) -> Result<Vec<Enclosed>, Refusal> {
-        let reading = self.surroundings.threads().read.run(move || store.enclosures(&operation));
-        reading.await.map_err(|error| self.fail(error))
+        let reading = self.read_on(&self.pools.read, move || store.enclosures(&operation));
+        reading.await?.map_err(|error| self.fail(error))
     }
 
     /// Why there is no room for a write, here or on another replica. Apply itself can refuse nothing.
@@ -93,6 +93,7 @@ impl Replica {
         {
             return Ok(first);
         }
+        self.record_refusal(&problem);
         Err(Refusal::Problem(problem))
     }
 

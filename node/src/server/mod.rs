@@ -9,13 +9,18 @@ mod threads;
 use std::net::{SocketAddr, TcpListener};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
+use tiergrid_api::{ClusterEvent, ClusterEventKind};
 use tiergrid_cluster::coordinator::{Cluster, ClusterConfig, NodeFile, NodeInfo, StartError};
+use tiergrid_cluster::lineage::Lineage;
 use tiergrid_cluster::replication::{Identity, ReplicationLimits, Replicator, Transport};
+use tiergrid_cluster::version;
 use tiergrid_store::Engine;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{info, warn};
+use tokio::time::timeout;
+use tracing::{error, info, warn};
 
 use self::data_dir::DataDir;
 use crate::config::{NodeConfig, Port, SecurityConfig, is_loopback};
@@ -26,6 +31,8 @@ use crate::security::Credentials;
 
 /// A restart applies at most about this much log again.
 const UNFLUSHED_BYTES_MAX: u64 = 256 << 20;
+/// How long a stopping node waits for its stores to flush and close. What they have not flushed is in the redo log.
+const CLOSING_MAX: Duration = Duration::from_secs(20);
 
 fn bind(address: &str, port: Port, security: &SecurityConfig) -> anyhow::Result<TcpListener> {
     let flag = port.flag();
@@ -104,6 +111,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         address: me.peer.clone(),
         local_address: peer_address.to_string(),
         cluster: data.node.cluster.map(Into::into).unwrap_or_default(),
+        lineage: Lineage::begin(&data.path, me.id, data.log.clone())?,
     };
     let limits = ReplicationLimits {
         tail_bytes: log_memory / 2,
@@ -119,14 +127,20 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         join: config.join.clone(),
         replace_after: config.replace_after,
         moves_per_node: config.moves,
+        version_max: config.cluster_version,
     };
     let cluster = Cluster::open(cluster_config, replicator.clone(), data.log.clone())?;
     if let Some(damage) = data.damage.take() {
-        return Err(refill::begin(&cluster, damage).await);
+        return Err(refill::after_damage(&cluster, &damage.to_string()).await);
     }
     // A member that its cluster has given up must not serve even one request from its old data.
-    let entered =
-        if data.node.cluster.is_some() { Some(cluster.enter(data.node.clone()).await?) } else { None };
+    let entered = match data.node.cluster {
+        None => None,
+        Some(_) => match cluster.enter(data.node.clone()).await {
+            Err(StartError::Stale(refusal)) => return Err(refill::after_rollback(&cluster, &refusal).await),
+            entered => Some(entered?),
+        },
+    };
     let host = Host::start(&config, cluster.clone(), replicator, data.log.clone(), engine.clone(), arbiters)?;
     let grid = Grid::start(cluster.clone(), host.clone(), engine.budget().requests);
     monitor::start(engine, grid.clone())?;
@@ -134,19 +148,38 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let http = server.handle();
     actix::spawn(server);
     info!(node = %config.name, url = cluster.me().url, peer = cluster.me().peer, memory = %config.memory.size, "listening");
+    announce_start(&cluster, &config);
 
     let membership = threads.runtime(0).spawn(take_part(cluster.clone(), data.node.clone(), entered));
-    let outcome = tokio::select! {
-        error = membership => Err(error?),
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
+    let failure = tokio::select! {
+        error = membership => Some(error?),
+        _ = terminate.recv() => None,
+        _ = interrupt.recv() => None,
     };
-    info!("stopping");
+    let why = failure.as_ref().map_or("it was told to".to_owned(), ToString::to_string);
+    cluster.journal().record(ClusterEvent::new(ClusterEventKind::NodeStopping, why).on(&config.name));
     tokio::join!(host.retire(), cluster.retire());
     http.stop(true).await;
-    tokio::join!(host.stop(), cluster.stop());
+    let closed = async { tokio::join!(host.stop(), cluster.stop(), cluster.journal().close()) };
+    if timeout(CLOSING_MAX, closed).await.is_err() {
+        error!(waited = ?CLOSING_MAX, "a disk does not answer: the node ends without closing its files");
+        sys::exit_at_once(1);
+    }
     data.log.close();
-    Ok(outcome?)
+    match failure {
+        None => Ok(()),
+        Some(StartError::Damaged(damage)) => Err(refill::after_damage(&cluster, &damage).await),
+        Some(failure) => Err(failure.into()),
+    }
+}
+
+fn announce_start(cluster: &Cluster, config: &NodeConfig) {
+    let version = cluster.metadata().version;
+    if version > config.cluster_version {
+        warn!(%version, "--cluster-version has no effect, since the cluster has risen above it: leave it out");
+    }
+    let detail = format!("it runs build {}", version::BUILD);
+    cluster.journal().record(ClusterEvent::new(ClusterEventKind::NodeStarted, detail).on(&config.name));
 }
 
 async fn take_part(cluster: Arc<Cluster>, file: NodeFile, entered: Option<NodeFile>) -> StartError {

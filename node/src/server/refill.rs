@@ -1,5 +1,5 @@
-//! Repairing a node whose redo log is damaged: once the cluster does without it, it starts again, empty, as a new
-//! incarnation, and its peers fill it.
+//! Repairing a node whose redo log is damaged, or whose data directory was put back to an earlier state: once the
+//! cluster does without it, it starts again, empty, as a new incarnation, and its peers fill it.
 
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -11,7 +11,7 @@ use anyhow::{Error, anyhow};
 use tiergrid_api::NodeName;
 use tiergrid_cluster::coordinator::{Cluster, Needed, NodeFile};
 use tiergrid_cluster::files;
-use tiergrid_cluster::layout::{LOG, MARKER, METADATA, REPLICAS, SUCCESSOR};
+use tiergrid_cluster::layout::{LINEAGE, LOG, MARKER, METADATA, REPLICAS, SUCCESSOR};
 use tiergrid_cluster::replication::RedoLog;
 use tokio::time::{Instant, sleep};
 use tracing::error;
@@ -21,24 +21,51 @@ use crate::host::Host;
 const PATIENCE: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 
-/// Starts this program again in this process, or says why the node cannot be repaired.
-pub async fn begin(cluster: &Cluster, damage: io::Error) -> Error {
-    let (data, deadline) = (&cluster.me().data, Instant::now() + PATIENCE);
-    let successor = loop {
-        match cluster.successor().await {
-            Ok(successor) => break successor,
-            Err(Needed::ForNow(_)) if Instant::now() < deadline => sleep(RETRY_DELAY).await,
-            Err(needed) => {
-                return anyhow!(
-                    "the redo log is damaged ({damage}), and this node is not refilled from its peers, since {needed}. \
-                     Start the other nodes and then this one. If a power cut tore the log's last write, `tiergrid cut-log` \
-                     mends it. To give up what only this node has, start it with an empty data directory and --join"
-                );
-            }
+/// Refills a node whose redo log is damaged, or says why it cannot be repaired.
+pub async fn after_damage(cluster: &Cluster, damage: &str) -> Error {
+    match await_successor(async || cluster.successor().await).await {
+        Ok(successor) => {
+            error!(
+                damage,
+                "the redo log is damaged: this node starts again empty, and is refilled from its peers"
+            );
+            begin(&cluster.me().data, &successor)
         }
-    };
-    error!(%damage, "the redo log is damaged: this node starts again empty, and is refilled from its peers");
-    let again = files::save(&data.join(SUCCESSOR), &successor).and_then(|()| std::env::current_exe());
+        Err(needed) => anyhow!(
+            "the redo log is damaged ({damage}), and this node is not refilled from its peers, since {needed}. \
+             Start the other nodes and then this one. If a power cut tore the log's last write, `tiergrid cut-log` \
+             mends it. To give up what only this node has, start it with an empty data directory and --join"
+        ),
+    }
+}
+
+/// The same for a node that its peers refuse as stale.
+pub async fn after_rollback(cluster: &Cluster, refusal: &str) -> Error {
+    match await_successor(async || cluster.successor_in_place().await).await {
+        Ok(successor) => {
+            error!(
+                "the data directory is an earlier state of the one that its peers have seen: this node starts again \
+                 empty, and is refilled from its peers"
+            );
+            begin(&cluster.me().data, &successor)
+        }
+        Err(needed) => anyhow!("{refusal}. It is left as it is, and not refilled by itself, since {needed}"),
+    }
+}
+
+async fn await_successor(ask: impl AsyncFn() -> Result<NodeFile, Needed>) -> Result<NodeFile, Needed> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match ask().await {
+            Err(Needed::ForNow(_)) if Instant::now() < deadline => sleep(RETRY_DELAY).await,
+            decided => return decided,
+        }
+    }
+}
+
+/// Starts this program again in this process.
+fn begin(data: &Path, successor: &NodeFile) -> Error {
+    let again = files::save(&data.join(SUCCESSOR), successor).and_then(|()| std::env::current_exe());
     let failure = again
         .map_or_else(|error| error, |program| Command::new(program).args(std::env::args_os().skip(1)).exec());
     Error::new(failure).context("the node could not start itself again: start it")
@@ -56,7 +83,7 @@ pub fn finish(
         // The list of replicas goes after them, so that a repeat finds those that are left.
         Host::delete_local_replicas(data, name)?;
         [REPLICAS, LOG].iter().try_for_each(|dir| remove_files(&data.join(dir)))?;
-        files::remove(&data.join(METADATA))?;
+        [METADATA, LINEAGE].iter().try_for_each(|file| files::remove(&data.join(file)))?;
         create_log()?.close();
         files::sync_dir(data)?;
         std::fs::rename(successor, NodeFile::path(data))?;

@@ -28,6 +28,12 @@ pub fn prefer_batch_scheduling() {
     }
 }
 
+/// Ends the process without its destructors, of which RocksDB's would wait for threads that hang.
+pub fn exit_at_once(code: i32) -> ! {
+    // SAFETY: the call touches no memory, and does not return.
+    unsafe { libc::_exit(code) }
+}
+
 /// Confines the calling thread.
 pub fn set_affinity(cpus: &CpuList) -> io::Result<()> {
     // SAFETY: all zeros is the empty set, a list has no CPU beyond a set's room, and the size is the set's.

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use openraft::Instant as _;
-use tokio::time::sleep;
+use tokio::time::{sleep, sleep_until};
 
 use super::{Group, Role};
 use crate::replication::messages::{Envelope, Pulse};
@@ -50,13 +50,34 @@ pub(in crate::replication) async fn keep_time(shared: Weak<Shared>, shard: usize
     }
 }
 
+/// Starts the first election after a silence. openraft's timer would take [longer](timing::VOTE_TIMEOUT).
+async fn campaign_unless_heard(group: Weak<Group>, last_heard: Instant) {
+    let delay = timing::LEASE + rand::random_range(timing::ELECTION_DELAY_MIN..timing::LEASE);
+    sleep_until((last_heard + delay).into()).await;
+    let Some(group) = group.upgrade() else { return };
+    let is_silent = group.heard_from_leader.lock().is_some_and(|(at, _)| at == last_heard);
+    let has_voted_since = group.core.log.vote().is_some_and(|vote| !vote.elected);
+    // The followers of a resting group have a time of their own.
+    let was_resting = group.core.promise.until().is_some_and(|until| until > last_heard + timing::SILENCE);
+    if is_silent && !has_voted_since && !was_resting {
+        // It fails only if the group has stopped.
+        let _ = group.raft.trigger().elect(true).await;
+    }
+}
+
 impl Group {
     /// Sends heartbeats, or gives the pulses to send instead.
     fn beat(self: &Arc<Self>, now: Instant) -> Vec<Pulse> {
         let leads = matches!(*self.role.borrow(), Role::Leader(_));
-        let is_led = self.heard_from_leader.lock().is_some_and(|(at, _)| now < at + timing::SILENCE);
+        let heard = self.heard_from_leader.lock().map(|(at, _)| at);
+        let is_led = heard.is_some_and(|at| now < at + timing::SILENCE);
+        self.watch_commits(leads, now);
         self.raft.runtime_config().tick(!leads && !is_led && self.core.promise.allows_campaign(now));
         if !leads {
+            if let Some(heard) = heard.filter(|at| !is_led && now < *at + timing::SILENCE + timing::HEARTBEAT)
+            {
+                tokio::spawn(campaign_unless_heard(Arc::downgrade(self), heard));
+            }
             return Vec::new();
         }
         let (followers, settled): (Vec<ReplicaId>, _) = self.metrics(|metrics| {
@@ -66,7 +87,7 @@ impl Group {
         if followers.is_empty() {
             return Vec::new();
         }
-        let settled = settled.filter(|_| self.core.all_answer(&followers));
+        let settled = settled.filter(|_| self.core.all_answer_promptly(&followers));
         if self.rest.beat(settled, followers.len(), now)
             && let Some(last) = settled
         {
@@ -99,6 +120,7 @@ impl Group {
         let leader = pulse.last.leader;
         let follows = || {
             self.core.log.vote() == Some(Vote { leader, elected: true })
+                && self.core.log.is_owned()
                 && *self.core.applied.lock() == Some(pulse.last)
                 && *self.role.borrow() == Role::Follower(Some(leader.replica))
         };

@@ -1,6 +1,6 @@
 //! What a group's handle shares with its openraft adapters.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,11 +11,12 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec;
 
+use super::acknowledgements::Acknowledgements;
 use super::lease::Lease;
 use super::rest::Promise;
 use crate::replication::log::GroupLog;
-use crate::replication::messages::{Envelope, Message};
-use crate::replication::record::{Mark, Position};
+use crate::replication::messages::{AppendOutcome, Envelope, Message};
+use crate::replication::record::{Leader, Mark, Position};
 use crate::replication::replicator::Shared;
 use crate::replication::transport::Call;
 use crate::replication::{CallError, Lane, Machine, ReplicaKind, Service, Standing, Threads, timing};
@@ -25,10 +26,18 @@ pub(crate) struct Core {
     pub id: ReplicaId,
     pub kind: ReplicaKind,
     pub shared: Arc<Shared>,
+    /// The node's, for this group's tenant.
+    threads: Threads,
     pub log: Arc<GroupLog>,
     pub machine: Arc<dyn Machine>,
     pub lease: Lease,
+    pub acknowledgements: Acknowledgements,
     pub promise: Promise,
+    pub applying_since: Mutex<Option<Instant>>,
+    /// The followers whose last heartbeat was not answered promptly.
+    slow_followers: Mutex<HashSet<ReplicaId>>,
+    /// The followers that the last snapshot did not reach.
+    pub undelivered: Mutex<HashMap<ReplicaId, Undelivered>>,
     /// Whether the group has stopped. It is held while the machine changes.
     stopped: Mutex<bool>,
     /// The machine's durable mark, as last seen.
@@ -49,12 +58,20 @@ pub(crate) struct Pin {
     pub last_progress: Instant,
 }
 
+/// The snapshots that have failed in a row.
+#[derive(Clone)]
+pub(crate) struct Undelivered {
+    pub count: u32,
+    pub cause: String,
+}
+
 impl Core {
     /// Also returns the machine's mark.
     pub async fn new(
         id: ReplicaId,
         kind: ReplicaKind,
         shared: Arc<Shared>,
+        threads: Threads,
         log: Arc<GroupLog>,
         machine: Arc<dyn Machine>,
     ) -> io::Result<(Arc<Self>, Mark)> {
@@ -62,10 +79,15 @@ impl Core {
             id,
             kind,
             shared,
+            threads,
             log,
             machine: machine.clone(),
             lease: Lease::default(),
+            acknowledgements: Acknowledgements::default(),
             promise: Promise::default(),
+            applying_since: Mutex::default(),
+            slow_followers: Mutex::default(),
+            undelivered: Mutex::default(),
             stopped: Mutex::default(),
             durable: Mutex::default(),
             applied: Mutex::default(),
@@ -82,7 +104,7 @@ impl Core {
     }
 
     pub fn threads(&self) -> &Threads {
-        self.shared.transport.threads()
+        &self.threads
     }
 
     /// Changes the machine, unless the group has stopped. openraft's worker outlives a shutdown, and must not
@@ -116,9 +138,35 @@ impl Core {
         self.standings.lock().insert(follower, (Instant::now(), standing));
     }
 
-    pub fn all_answer(&self, followers: &[ReplicaId]) -> bool {
-        let standings = self.standings.lock();
-        followers.iter().all(|id| standings.get(id).is_some_and(|(at, _)| at.elapsed() < timing::SILENCE))
+    /// Takes a follower's reply to an append that `leader`, which is this member, sent after `sent`.
+    pub fn note_reply(
+        &self,
+        follower: ReplicaId,
+        leader: Leader,
+        sent: Instant,
+        outcome: &AppendOutcome,
+        standing: Standing,
+    ) {
+        self.note_standing(follower, standing);
+        if !matches!(outcome, AppendOutcome::Superseded(_)) {
+            self.acknowledgements.note(leader, follower, sent);
+        }
+    }
+
+    pub fn note_round_trip(&self, follower: ReplicaId, took: Duration) {
+        let mut slow = self.slow_followers.lock();
+        if took > timing::PROMPT_REPLY {
+            slow.insert(follower)
+        } else {
+            slow.remove(&follower)
+        };
+    }
+
+    /// Whether a message to these followers can be expected to be answered before the next heartbeat.
+    pub fn all_answer_promptly(&self, followers: &[ReplicaId]) -> bool {
+        let (standings, slow) = (self.standings.lock(), self.slow_followers.lock());
+        let answers = |id| standings.get(id).is_some_and(|(at, _)| at.elapsed() < timing::SILENCE);
+        followers.iter().all(|id| answers(id) && !slow.contains(id))
     }
 
     /// Asks the machine how far it is durable. With a volatile log there is no restart to be durable for.

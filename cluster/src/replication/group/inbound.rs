@@ -23,6 +23,12 @@ fn respond<T: Serialize>(responder: Responder, outcome: io::Result<T>) {
 impl Group {
     /// Messages reach Raft in the order of these calls, since the runtime starts tasks in order.
     pub(in crate::replication) fn receive(self: Arc<Self>, message: Message, responder: Responder) {
+        if !self.core.log.is_owned() {
+            return respond::<()>(
+                responder,
+                Err(io::Error::other("another node may have taken this replica over")),
+            );
+        }
         let runtime = self.core.threads().runtime(self.id().get()).clone();
         match message {
             Message::Append(append) => {
@@ -45,6 +51,9 @@ impl Group {
             Message::SnapshotEnd { transfer, chunks, vote } => runtime.spawn(async move {
                 respond(responder, self.install_snapshot(transfer, chunks, vote).await)
             }),
+            Message::AwaitApplied(index) => {
+                runtime.spawn(async move { respond(responder, self.await_applied(index).await) })
+            }
         };
     }
 
@@ -53,6 +62,7 @@ impl Group {
             return Err(io::Error::other("the records are not consecutive"));
         }
         let leader = append.vote.leader.replica;
+        let has_records = !append.records.is_empty();
         let request = AppendEntriesRequest {
             vote: append.vote.into(),
             prev_log_id: append.previous.map(Into::into),
@@ -70,6 +80,10 @@ impl Group {
         let now = Instant::now();
         if !matches!(outcome, AppendOutcome::Superseded(_)) {
             *self.heard_from_leader.lock() = Some((now, leader));
+        }
+        // The leader counts the reply toward its quorum reads, whether or not anything was written.
+        if !has_records || !matches!(outcome, AppendOutcome::Stored) {
+            self.core.log.confirm_owned().await?;
         }
         Ok(Appended { outcome, standing: self.standing() })
     }
@@ -106,6 +120,7 @@ impl Group {
 
     async fn take_lead(&self, from: Vote, to: ReplicaId, last: Option<Position>) -> io::Result<()> {
         self.core.promise.release(from.leader);
+        *self.asked_to_lead.lock() = (to == self.id()).then(Instant::now);
         let request = TransferLeaderRequest::new(from.into(), to, last.map(Into::into));
         self.raft.handle_transfer_leader(request).await.map_err(io::Error::other)?.map_err(io::Error::other)
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use openraft::ChangeMembers;
 use tracing::debug;
 
-use super::Group;
+use super::{Group, Urgency};
 use crate::replication::raft::Metrics;
 use crate::replication::record::{Member, Membership};
 use crate::replication::{ReplicaKind, timing};
@@ -67,22 +67,21 @@ impl Group {
 
     /// If this member leads, takes the group one step toward `shape`. Call it until [`Self::has_shape`].
     ///
-    /// A leader that is to leave first brings the others in, and then hands over to one of them.
-    pub async fn reshape(&self, shape: &Shape) {
-        let Some((current, revision)) = self.settled_membership() else { return };
+    /// A leader that is to leave first brings the others in, and then hands over to one of them, which is returned.
+    pub async fn reshape(&self, shape: &Shape) -> Option<ReplicaId> {
+        let (current, revision) = self.settled_membership()?;
         if shape.is(&current) || revision > shape.revision || self.leader() != Some(self.id()) {
-            return;
+            return None;
         }
         let mut step = shape.clone();
         if !shape.voters.contains(&self.id()) {
             if let Some(successor) = self.successors().into_iter().find(|id| shape.voters.contains(id)) {
-                self.hand_over(successor).await;
-                return;
+                return self.hand_over(successor, Urgency::Planned).await.then_some(successor);
             }
             step.voters.insert(self.id());
             step.members.insert(self.id(), self.core.kind);
             if step.is(&current) {
-                return;
+                return None;
             }
         }
         let votes = |id: &ReplicaId| current.voters.iter().any(|voters| voters.contains(id));
@@ -99,5 +98,6 @@ impl Group {
             Ok(Err(error)) => debug!(replica = %self.id(), %error, "membership not changed"),
             Err(_) => debug!(replica = %self.id(), "membership change not committed yet"),
         }
+        None
     }
 }

@@ -1,7 +1,9 @@
 //! One member of one Raft group.
 
+mod acknowledgements;
 mod beat;
 mod core;
+mod hand_over;
 mod inbound;
 mod lease;
 mod membership;
@@ -9,15 +11,15 @@ mod pacing;
 mod rest;
 mod retention;
 mod snapshot;
+mod stall;
 mod start;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
-use openraft::Instant as _;
 use openraft::async_runtime::watch::WatchReceiver;
 use openraft::errors::ClientWriteError;
 use openraft::impls::ProgressResponder;
@@ -29,7 +31,9 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 pub(super) use self::beat::keep_time;
 pub(crate) use self::core::{Core, decode_reply};
+pub use self::hand_over::{Accession, Urgency};
 pub use self::membership::Shape;
+pub use self::stall::Stall;
 pub use self::start::GroupOptions;
 use super::raft::{Command, LeaderId, Metrics, Raft};
 use super::record::{Leader, Vote};
@@ -108,7 +112,7 @@ pub struct Follower {
     pub answers: bool,
     /// Whether it answers and has nearly all that is committed.
     pub caught_up: bool,
-    /// Whether it is about to stop.
+    /// Whether it is about to stop, or has stalled.
     pub retiring: bool,
     /// How much of a snapshot it has been sent, while it is getting one.
     pub snapshot_bytes: Option<u64>,
@@ -129,7 +133,13 @@ pub struct Group {
     confirmations: mpsc::Sender<oneshot::Sender<Result<(), NotLeader>>>,
     /// Until then this member may be bound by a lease that it granted before its restart.
     abstains_until: Instant,
+    /// Whether it had voted before it started.
+    has_run_before: bool,
     heard_from_leader: Mutex<Option<(Instant, ReplicaId)>>,
+    /// When a leader last handed over to this member.
+    asked_to_lead: Mutex<Option<Instant>>,
+    hand_over_attempts: Mutex<Option<hand_over::Attempts>>,
+    commit_wait: stall::CommitWait,
     pacing: Mutex<pacing::Pacing>,
     rest: rest::Rest,
     /// Whether a request for heartbeats is on its way to Raft.
@@ -162,13 +172,29 @@ impl Group {
             return None;
         }
         let alone = metrics.membership_config.voter_ids().all(|voter| voter == self.id());
-        // The age is measured after `now`, so a pause in between can only shorten the promise.
         let now = Instant::now();
-        let acknowledged = metrics.last_quorum_acked.and_then(|sent| now.checked_sub(sent.elapsed()));
-        let acknowledged = acknowledged.max(self.rest.vouched(vote.leader));
-        let promised =
-            if alone { Some(now + timing::HEARTBEAT) } else { acknowledged.map(|sent| sent + timing::LEASE) };
-        Some((vote.leader, promised))
+        let promised = if alone {
+            Some(now + timing::HEARTBEAT)
+        } else {
+            let acknowledged = self.acknowledged(vote.leader, metrics, now);
+            acknowledged.max(self.rest.vouched(vote.leader)).map(|sent| sent + timing::LEASE)
+        };
+        Some((vote.leader, promised.filter(|_| self.core.log.is_owned())))
+    }
+
+    /// When the newest message left that a majority has acknowledged.
+    fn acknowledged(&self, leader: Leader, metrics: &Metrics, now: Instant) -> Option<Instant> {
+        self.core.acknowledgements.of_majority(leader, metrics.membership_config.get_joint_config(), now)
+    }
+
+    /// Whether a proposal would enter the log with a majority to store it. On a slow link that is so for longer than
+    /// the member [holds its lease](Self::holds_lease).
+    pub fn can_propose(&self) -> bool {
+        self.holds_lease()
+            || self.metrics(|metrics| self.leadership(metrics)).is_some_and(|(leader, promised)| {
+                promised.is_some_and(|until| Instant::now() < until)
+                    && !self.core.lease.is_surrendered(leader)
+            })
     }
 
     /// The leader, if this member leads with a majority behind it or has lately heard from one.
@@ -253,36 +279,6 @@ impl Group {
         })
     }
 
-    /// The followers that could take the lead at once, the most complete first.
-    pub fn successors(&self) -> Vec<ReplicaId> {
-        let mut followers = self.followers();
-        followers.retain(|f| f.voter && f.caught_up && !f.retiring && f.has_data());
-        followers.sort_by_key(|follower| std::cmp::Reverse(follower.matched));
-        followers.into_iter().map(|follower| follower.id).collect()
-    }
-
-    /// Starts to pass the lead to one of the [successors](Self::successors), and says whether it did.
-    ///
-    /// This cannot be called off, so it first makes sure that the successor answers at this very moment.
-    pub async fn hand_over(&self, to: ReplicaId) -> bool {
-        let Some((leader, Some(_))) = self.metrics(|metrics| self.leadership(metrics)) else { return false };
-        let asked = Instant::now();
-        let answered = || self.core.standings.lock().get(&to).is_some_and(|(at, _)| *at > asked);
-        if !self.successors().contains(&to) || self.confirm().await.is_err() {
-            return false;
-        }
-        while !answered() && asked.elapsed() < timing::HEARTBEAT {
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
-        let same_term =
-            self.metrics(|metrics| self.leadership(metrics)).is_some_and(|(now, _)| now == leader);
-        answered()
-            && same_term
-            && self.successors().contains(&to)
-            && self.core.lease.surrender(leader)
-            && self.raft.trigger().transfer_leader(to).await.is_ok()
-    }
-
     /// From now on this member asks not to be handed the lead, since it is about to stop.
     pub fn retire(&self) {
         self.standing.lock().retiring = true;
@@ -295,7 +291,10 @@ impl Group {
 
     fn standing(&self) -> Standing {
         let Standing { retiring, shortage } = self.standing.lock().clone();
-        Standing { retiring, shortage: shortage.or_else(|| self.core.machine.shortage()) }
+        Standing {
+            retiring: retiring || self.is_stalled(),
+            shortage: shortage.or_else(|| self.core.machine.shortage()),
+        }
     }
 
     /// A shortage that a follower has lately reported.

@@ -8,20 +8,23 @@ use bytes::Bytes;
 use openraft::Snapshot;
 use parking_lot::Mutex;
 use tokio::time::timeout;
-use tracing::{info, warn};
+use tracing::{debug, info};
 
-use super::core::Pin;
+use super::core::{Pin, Undelivered};
 use super::{Core, Group, decode_reply};
 use crate::ReplicaId;
 use crate::replication::messages::{Message, TransferId};
 use crate::replication::raft::{SnapshotData, snapshot_meta};
 use crate::replication::record::{Mark, Position, Vote, from_stored, to_stored};
-use crate::replication::{Lane, ReplicaKind, SnapshotSink, SnapshotSource, timing};
+use crate::replication::{Lane, ReplicaKind, SnapshotSink, SnapshotSource, Tenant, timing};
 
 const CHUNKS_IN_FLIGHT: usize = 4;
 const STEP_TIMEOUT: Duration = Duration::from_secs(120);
-/// After a transfer broke off, another checkpoint is not made for this long.
+/// After a transfer broke off, another checkpoint is not made for this long, and twice as long after each failure.
 const RETRY_DELAY: Duration = Duration::from_secs(1);
+const RETRY_DELAY_MAX: Duration = Duration::from_secs(16);
+/// So many failures in a row are more than a node's restart explains.
+const FAILURES_REPORTED: u32 = 2;
 
 pub(super) struct Incoming {
     transfer: TransferId,
@@ -46,21 +49,42 @@ impl Core {
         self.call::<()>(to, Lane::Control, Message::SnapshotOffer { vote }, timing::LEASE).await?;
         self.pins.lock().insert(to, Pin { from: from.index, sent_bytes: 0, last_progress: Instant::now() });
         let sent = self.transfer(to, kind, vote).await;
+        let earlier = self.undelivered.lock().remove(&to);
         if let Err(error) = &sent {
-            warn!(replica = %self.id, %to, %error, "snapshot not delivered");
+            debug!(replica = %self.id, %to, %error, "snapshot not delivered");
+            let count = earlier.map_or(1, |earlier| earlier.count + 1);
+            self.undelivered.lock().insert(to, Undelivered { count, cause: error.to_string() });
             self.pins.lock().remove(&to);
-            tokio::time::sleep(RETRY_DELAY).await;
+            let delay = RETRY_DELAY.saturating_mul(2u32.saturating_pow(count - 1));
+            tokio::time::sleep(delay.min(RETRY_DELAY_MAX)).await;
         }
         sent
     }
 
+    /// Reads from the machine's disk, which may hang, and must not then keep the turn from other groups for good.
+    async fn read_source<T: Send + 'static>(
+        &self,
+        read: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let hung = || io::Error::new(io::ErrorKind::TimedOut, "the replica's disk does not answer");
+        let files = &self.threads().files;
+        if files.is_stalled() {
+            return Err(hung());
+        }
+        timeout(STEP_TIMEOUT, files.run(read)).await.map_err(|_| hung())?
+    }
+
     async fn transfer(&self, to: ReplicaId, kind: ReplicaKind, vote: Vote) -> io::Result<Vote> {
-        let _turn = self.shared.snapshot_turns.acquire().await;
+        // The metadata is small, and must not wait for any space.
+        let _turn = match self.threads().files.tenant() {
+            Tenant::Space(_) => Some(self.shared.snapshot_turns.acquire().await),
+            _ => None,
+        };
         let (mark, source) = match kind {
             ReplicaKind::Witness => (self.durable.lock().clone(), None),
             ReplicaKind::Data => {
                 let machine = self.machine.clone();
-                let source = self.threads().files.run(move || machine.snapshot()).await?;
+                let source = self.read_source(move || machine.snapshot()).await?;
                 (from_stored::<Mark>(source.mark())?, Some(source))
             }
         };
@@ -87,7 +111,7 @@ impl Core {
         loop {
             // At its end the source is dropped on the pool, because that removes files.
             let read = move || io::Result::Ok(source.next_chunk()?.map(|chunk| (chunk, source)));
-            let next = self.threads().files.run(read).await?;
+            let next = self.read_source(read).await?;
             let keep = if next.is_some() { CHUNKS_IN_FLIGHT - 1 } else { 0 };
             for call in in_flight.drain(..in_flight.len().saturating_sub(keep)) {
                 decode_reply::<()>(timeout(STEP_TIMEOUT, call).await?)?;
@@ -119,6 +143,19 @@ fn broken_off() -> io::Error {
 }
 
 impl Group {
+    /// The followers that wait for a snapshot which keeps failing, each with the cause.
+    pub fn failing_snapshots(&self) -> Vec<(ReplicaId, String)> {
+        if self.core.undelivered.lock().is_empty() {
+            return Vec::new();
+        }
+        let followers = self.followers();
+        let mut undelivered = self.core.undelivered.lock();
+        undelivered
+            .retain(|id, _| followers.iter().any(|follower| follower.id == *id && !follower.caught_up));
+        let failing = undelivered.iter().filter(|(_, failures)| failures.count >= FAILURES_REPORTED);
+        failing.map(|(id, failures)| (*id, failures.cause.clone())).collect()
+    }
+
     pub(super) fn consider_snapshot(&self, vote: Vote) -> io::Result<()> {
         match self.core.log.vote() {
             Some(own) if own.leader > vote.leader => {

@@ -15,7 +15,7 @@ use crate::replication::log::GroupLog;
 use crate::replication::raft::{self, LogStore, Network, Raft, StateMachine};
 use crate::replication::record::{Leader, Mark, Payload, Position, Record, Vote};
 use crate::replication::replicator::Shared;
-use crate::replication::{Durability, Machine, RedoLog, ReplicaKind, timing};
+use crate::replication::{Durability, Machine, RedoLog, ReplicaKind, Tenant, timing};
 use crate::{LogIndex, ReplicaId, Term};
 
 const CONFIRMATIONS_MAX: usize = 4096;
@@ -27,6 +27,8 @@ pub struct GroupOptions {
     pub id: ReplicaId,
     /// What it keeps.
     pub kind: ReplicaKind,
+    /// Whose share of the node's threads it uses.
+    pub tenant: Tenant,
     /// Where its log is.
     pub log: RedoLog,
     /// When a record counts as stored.
@@ -49,10 +51,11 @@ impl Group {
         shared: Arc<Shared>,
         options: GroupOptions,
     ) -> io::Result<Arc<Self>> {
-        let GroupOptions { id, kind, log, durability, machine, founders, sole_survivor, preferred } = options;
-        let reads = shared.transport.threads().read.clone();
-        let log = GroupLog::open(&log, id, durability, shared.tails.clone(), reads).await?;
-        let (core, mark) = Core::new(id, kind, shared.clone(), log.clone(), machine).await?;
+        let GroupOptions { id, kind, tenant, log, durability, machine, founders, sole_survivor, preferred } =
+            options;
+        let threads = shared.transport.threads().of(tenant);
+        let log = GroupLog::open(&log, id, durability, shared.tails.clone(), threads.read.clone()).await?;
+        let (core, mark) = Core::new(id, kind, shared.clone(), threads, log.clone(), machine).await?;
         if let Some(shape) = sole_survivor {
             take_over(&core, &mark, &shape).await?;
         } else if let Some(shape) = founders.filter(|_| log.last().is_none() && mark.applied.is_none()) {
@@ -78,7 +81,11 @@ impl Group {
             role,
             confirmations,
             abstains_until: Instant::now() + if bound { timing::LEASE } else { Duration::ZERO },
+            has_run_before: has_voted,
             heard_from_leader: Mutex::default(),
+            asked_to_lead: Mutex::default(),
+            hand_over_attempts: Mutex::default(),
+            commit_wait: Default::default(),
             pacing: Mutex::default(),
             rest: Default::default(),
             is_beating: false.into(),
@@ -87,8 +94,8 @@ impl Group {
             retention: Default::default(),
         });
         shared.groups.write().insert(id, group.clone());
-        tokio::spawn(publish_role(id, raft.clone(), role_sender));
-        tokio::spawn(confirm_in_rounds(raft, waiting));
+        tokio::spawn(publish_role(id, raft, role_sender));
+        tokio::spawn(confirm_in_rounds(Arc::downgrade(&group), waiting));
         tokio::spawn(begin_elections(Arc::downgrade(&group), group.abstains_until, preferred));
         Ok(group)
     }
@@ -139,11 +146,31 @@ async fn publish_role(id: ReplicaId, raft: Raft, role: watch::Sender<Role>) {
     role.send_replace(Role::Stopped(cause.unwrap_or_default()));
 }
 
-async fn confirm_in_rounds(raft: Raft, mut queue: mpsc::Receiver<oneshot::Sender<Result<(), NotLeader>>>) {
+impl Group {
+    /// One round of [`Self::confirm`]. openraft sends the heartbeats, and waits until the machine has what was committed.
+    async fn confirm_round(&self) -> Option<()> {
+        let asked = Instant::now();
+        // The metrics may be a moment behind an election, in which case the caller tries again.
+        let (leader, _) = self.metrics(|metrics| self.leadership(metrics))?;
+        self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.ok()?;
+        let is_confirmed = || {
+            let acknowledged = self.metrics(|metrics| self.acknowledged(leader, metrics, Instant::now()));
+            acknowledged >= Some(asked)
+        };
+        self.core.acknowledgements.until(is_confirmed).await;
+        self.core.log.confirm_owned().await.ok()?;
+        (self.core.log.vote() == Some(Vote { leader, elected: true })).then_some(())
+    }
+}
+
+async fn confirm_in_rounds(
+    group: Weak<Group>,
+    mut queue: mpsc::Receiver<oneshot::Sender<Result<(), NotLeader>>>,
+) {
     let mut round = Vec::new();
     while queue.recv_many(&mut round, CONFIRMATIONS_MAX).await > 0 {
-        let confirmed = timeout(2 * timing::LEASE, raft.ensure_linearizable(ReadPolicy::ReadIndex)).await;
-        let outcome = if matches!(confirmed, Ok(Ok(_))) { Ok(()) } else { Err(NotLeader) };
+        let Some(group) = group.upgrade() else { return };
+        let outcome = timeout(2 * timing::LEASE, group.confirm_round()).await.ok().flatten().ok_or(NotLeader);
         for waiter in round.drain(..) {
             let _ = waiter.send(outcome);
         }

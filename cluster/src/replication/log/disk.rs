@@ -6,6 +6,7 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::RwLock;
 use rocksdb::{BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, LogLevel, Options};
@@ -13,6 +14,7 @@ use rocksdb::{FlushOptions, ReadOptions, WriteBatch, WriteOptions, properties};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::LogSequence;
 use crate::files::{self, at};
 use crate::replication::record::{Position, Record, Vote, from_stored, store_into, to_stored};
 use crate::{LogIndex, ReplicaId};
@@ -113,9 +115,23 @@ pub(super) struct Disk {
     dir: PathBuf,
     options: Options,
     database: RwLock<(Session, Database)>,
+    /// The same session, for threads that must not wait behind an opening or a closing.
+    session: AtomicU64,
+    synced: AtomicU64,
 }
 
 impl Disk {
+    fn new(dir: &Path, options: Options, database: DB) -> Self {
+        Self {
+            dir: dir.to_owned(),
+            options,
+            // Opening flushes whatever it finds in the write-ahead files.
+            synced: database.latest_sequence_number().into(),
+            session: AtomicU64::new(0),
+            database: RwLock::new((Session(0), Database::Open(database))),
+        }
+    }
+
     pub fn open(dir: &Path, memory: usize, create: bool) -> io::Result<Self> {
         let buffer = (memory / 3).clamp(1 << 20, 64 << 20);
         let mut table = BlockBasedOptions::default();
@@ -149,11 +165,7 @@ impl Disk {
         }
         let database = DB::open(&options, dir).map_err(failure).map_err(at(dir))?;
         options.create_if_missing(false);
-        Ok(Self {
-            dir: dir.to_owned(),
-            options,
-            database: RwLock::new((Session(0), Database::Open(database))),
-        })
+        Ok(Self::new(dir, options, database))
     }
 
     /// Opens a log that nobody writes, and leaves it as it is.
@@ -161,11 +173,7 @@ impl Disk {
         let mut options = Options::default();
         options.set_wal_recovery_mode(RECOVERY_MODE);
         let database = DB::open_for_read_only(&options, dir, false).map_err(failure).map_err(at(dir))?;
-        Ok(Self {
-            dir: dir.to_owned(),
-            options,
-            database: RwLock::new((Session(0), Database::Open(database))),
-        })
+        Ok(Self::new(dir, options, database))
     }
 
     /// Drops the first record of the write-ahead files that is damaged, and all after it.
@@ -178,7 +186,11 @@ impl Disk {
     }
 
     pub fn session(&self) -> Session {
-        self.database.read().0
+        Session(self.session.load(Ordering::Acquire))
+    }
+
+    pub fn synced(&self) -> LogSequence {
+        LogSequence(self.synced.load(Ordering::Acquire))
     }
 
     pub fn close(&self) {
@@ -200,6 +212,7 @@ impl Disk {
             if let (Session(count), Database::Failed(_)) = *guard {
                 let database = DB::open(&self.options, &self.dir).map_err(failure)?;
                 *guard = (Session(count + 1), Database::Open(database));
+                self.session.store(count + 1, Ordering::Release);
             }
         }
         let session = self.session();
@@ -290,8 +303,14 @@ impl Disk {
         }
         let mut options = WriteOptions::default();
         options.set_sync(sync);
-        let written =
-            self.with(session, |database| Ok(database.write_opt(batch, &options).map_err(failure)))?;
+        let write = |database: &DB| {
+            database.write_opt(batch, &options).map_err(failure)?;
+            if sync {
+                self.synced.store(database.latest_sequence_number(), Ordering::Release);
+            }
+            io::Result::Ok(())
+        };
+        let written = self.with(session, |database| Ok(write(database)))?;
         if let Err(error) = &written
             && let (_, database @ Database::Open(_)) = &mut *self.database.write()
         {

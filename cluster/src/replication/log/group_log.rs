@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -91,6 +92,24 @@ impl GroupLog {
 
     pub fn is_volatile(&self) -> bool {
         self.writer.is_none()
+    }
+
+    /// Whether the replica's storage is certainly still this node's.
+    pub fn is_owned(&self) -> bool {
+        self.writer.as_ref().and_then(|writer| writer.fence()).is_none_or(|fence| fence.is_held())
+    }
+
+    /// Shows, trusting no clock, that the storage was still this node's after this call.
+    pub async fn confirm_owned(&self) -> io::Result<()> {
+        let Some(writer) = self.writer.as_ref().filter(|writer| writer.fence().is_some()) else {
+            return Ok(());
+        };
+        writer.commit(self.session, self.replica, Vec::new(), Durability::Written).await
+    }
+
+    /// For how long the disk has been at its present write.
+    pub fn busy_for(&self) -> Duration {
+        self.writer.as_ref().map_or(Duration::ZERO, |writer| writer.pace().busy_for())
     }
 
     pub fn vote(&self) -> Option<Vote> {
@@ -269,6 +288,12 @@ impl GroupLog {
             self.damaged.fetch_or(error.kind() == io::ErrorKind::InvalidData, Ordering::Relaxed);
         })?;
         Ok(found.into_iter().map(|stored| stored.record).collect())
+    }
+
+    /// The error for a record that ought to be there and is not.
+    pub fn missing(&self, index: LogIndex) -> io::Error {
+        self.damaged.store(true, Ordering::Relaxed);
+        io::Error::new(io::ErrorKind::InvalidData, format!("the redo log lacks record {index}"))
     }
 
     /// Whether a read has found damage.

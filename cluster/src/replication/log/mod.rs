@@ -4,6 +4,7 @@
 //! records in memory, where replication and apply normally find them.
 
 mod disk;
+mod fence;
 mod group_log;
 mod inspect;
 mod writer;
@@ -12,8 +13,12 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use self::disk::{Change, Disk};
+pub use self::fence::Fence;
 pub(crate) use self::group_log::GroupLog;
 pub use self::inspect::{LogSummary, applied_at};
 use self::writer::Writer;
@@ -28,6 +33,10 @@ pub enum Durability {
     /// The operating system has it.
     Written,
 }
+
+/// Counts the changes to a redo log, of all its groups together.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LogSequence(pub u64);
 
 /// The memory that all the groups of a node may use for their newest records.
 pub(crate) struct TailBudget {
@@ -58,12 +67,18 @@ pub struct RedoLog(Option<Arc<Writer>>);
 impl RedoLog {
     /// Creates an empty log in `dir`, or opens the one there. Its write buffers take up to `memory` bytes.
     pub fn create(dir: &Path, memory: usize) -> io::Result<Self> {
-        Self::start(Disk::open(dir, memory, true)?)
+        Self::start(Disk::open(dir, memory, true)?, None)
     }
 
     /// Opens the log in `dir`. One that is missing or damaged is an error.
     pub fn open(dir: &Path, memory: usize) -> io::Result<Self> {
-        Self::start(Disk::open(dir, memory, false)?)
+        Self::start(Disk::open(dir, memory, false)?, None)
+    }
+
+    /// Creates or opens a log on storage that another node may take over. Its groups count a record as stored, and
+    /// speak for their replicas at all, only while `fence` holds.
+    pub fn fenced(dir: &Path, memory: usize, create: bool, fence: Arc<Fence>) -> io::Result<Self> {
+        Self::start(Disk::open(dir, memory, create)?, Some(fence))
     }
 
     /// Makes a damaged log open again, by giving up everything from the damage on.
@@ -71,8 +86,23 @@ impl RedoLog {
         Disk::cut(dir)
     }
 
-    fn start(disk: Disk) -> io::Result<Self> {
-        Ok(Self(Some(Arc::new(Writer::start(disk)?))))
+    fn start(disk: Disk, fence: Option<Arc<Fence>>) -> io::Result<Self> {
+        Ok(Self(Some(Arc::new(Writer::start(disk, fence)?))))
+    }
+
+    /// How far it is on the disk. After any crash it opens at this point or beyond.
+    pub fn synced(&self) -> Option<LogSequence> {
+        self.0.as_ref().map(|writer| writer.disk().synced())
+    }
+
+    /// How long its last slow `fsync` took, if there has lately been one.
+    pub fn slow_sync(&self) -> Option<Duration> {
+        self.0.as_ref()?.pace().slow_sync()
+    }
+
+    /// For how long its present write has been under way.
+    pub fn busy_for(&self) -> Duration {
+        self.0.as_ref().map_or(Duration::ZERO, |writer| writer.pace().busy_for())
     }
 
     /// A log in memory alone. A replica that used it must never start again under the same id.

@@ -4,18 +4,24 @@
 //! sources: a leader limits its proposals in flight, and what it sends a follower unacknowledged.
 
 use std::io;
+use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tiergrid_api::planted::planted;
 use tokio::sync::oneshot;
 use tracing::error;
 
-use super::Durability;
 use super::disk::{Change, Disk, Session};
+use super::{Durability, Fence};
 use crate::ReplicaId;
 
 /// One write takes no more jobs once it has this many bytes.
 const BATCH_BYTES: usize = 4 << 20;
+/// An `fsync` that takes this long is reported, until there has been no other for [`SLOW_SYNC_MEMORY`].
+const SLOW_SYNC: Duration = Duration::from_secs(1);
+const SLOW_SYNC_MEMORY: Duration = Duration::from_secs(15);
 
 pub(super) struct Job {
     pub session: Session,
@@ -31,23 +37,67 @@ impl Job {
     }
 }
 
+/// How the writes are going.
+#[derive(Default)]
+pub(super) struct Pace {
+    busy_since: Mutex<Option<Instant>>,
+    /// When it ended, and how long it took.
+    last_slow_sync: Mutex<Option<(Instant, Duration)>>,
+}
+
+impl Pace {
+    pub fn busy_for(&self) -> Duration {
+        self.busy_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    pub fn slow_sync(&self) -> Option<Duration> {
+        self.last_slow_sync.lock().filter(|(at, _)| at.elapsed() < SLOW_SYNC_MEMORY).map(|(_, took)| took)
+    }
+
+    fn time<T>(&self, work: impl FnOnce() -> T) -> (T, Duration) {
+        let began = Instant::now();
+        *self.busy_since.lock() = Some(began);
+        let outcome = work();
+        *self.busy_since.lock() = None;
+        (outcome, began.elapsed())
+    }
+
+    fn note_sync(&self, took: Duration) {
+        crate::statistics::LOG_SYNCS.record(took);
+        if took >= SLOW_SYNC {
+            *self.last_slow_sync.lock() = Some((Instant::now(), took));
+        }
+    }
+}
+
 /// The thread ends when this is dropped.
 pub(super) struct Writer {
     disk: Arc<Disk>,
+    pace: Arc<Pace>,
+    fence: Option<Arc<Fence>>,
     jobs: mpsc::Sender<Job>,
 }
 
 impl Writer {
-    pub fn start(disk: Disk) -> io::Result<Self> {
-        let disk = Arc::new(disk);
+    pub fn start(disk: Disk, fence: Option<Arc<Fence>>) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel();
-        let written = disk.clone();
-        std::thread::Builder::new().name("grid-log".into()).spawn(move || run(&written, &queue))?;
-        Ok(Self { disk, jobs })
+        let writer = Self { disk: Arc::new(disk), pace: Arc::default(), fence, jobs };
+        let (disk, pace, fence) = (writer.disk.clone(), writer.pace.clone(), writer.fence.clone());
+        let thread = std::thread::Builder::new().name("grid-log".into());
+        thread.spawn(move || run(&disk, &pace, fence.as_deref(), &queue))?;
+        Ok(writer)
     }
 
     pub fn disk(&self) -> &Arc<Disk> {
         &self.disk
+    }
+
+    pub fn pace(&self) -> &Pace {
+        &self.pace
+    }
+
+    pub fn fence(&self) -> Option<&Fence> {
+        self.fence.as_deref()
     }
 
     pub fn submit(&self, job: Job) {
@@ -74,10 +124,22 @@ fn stopped() -> io::Error {
     io::Error::other("the redo log's writer has stopped")
 }
 
-fn run(disk: &Disk, queue: &mpsc::Receiver<Job>) {
+/// Waits for a job, and meanwhile keeps the fence's lease.
+fn next_job(queue: &mpsc::Receiver<Job>, pace: &Pace, fence: Option<&Fence>) -> Option<Job> {
+    let Some(fence) = fence else { return queue.recv().ok() };
+    loop {
+        match queue.recv_timeout(Fence::CHECK_INTERVAL) {
+            // The fence remembers a failure.
+            Err(RecvTimeoutError::Timeout) => drop(pace.time(|| fence.check())),
+            received => return received.ok(),
+        }
+    }
+}
+
+fn run(disk: &Disk, pace: &Pace, fence: Option<&Fence>, queue: &mpsc::Receiver<Job>) {
     let mut batch = Vec::new();
     let mut failing = false;
-    while let Ok(first) = queue.recv() {
+    while let Some(first) = next_job(queue, pace, fence) {
         let session = disk.session();
         let mut bytes = 0;
         for job in std::iter::once(first).chain(queue.try_iter()) {
@@ -95,10 +157,15 @@ fn run(disk: &Disk, queue: &mpsc::Receiver<Job>) {
             |job: &Job| planted("ack-before-fsync") && matches!(job.changes[..], [Change::Append(_), ..]);
         let sync = batch.iter().any(|job| job.durability == Durability::Synced && !skimps(job));
         let changes = batch.iter().flat_map(|job| job.changes.iter().map(|change| (job.replica, change)));
-        let began = std::time::Instant::now();
-        let outcome = disk.write(session, changes, sync).map_err(|error| error.to_string());
+        let is_idle = !sync && batch.iter().all(|job| job.changes.is_empty());
+        let write = || if is_idle { Ok(()) } else { disk.write(session, changes, sync) };
+        let (outcome, took) = pace.time(|| match fence {
+            Some(fence) => fence.guard(write),
+            None => write(),
+        });
+        let outcome = outcome.map_err(|error| error.to_string());
         if sync {
-            crate::statistics::LOG_SYNCS.record(began.elapsed());
+            pace.note_sync(took);
         }
         if let (Err(error), false) = (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
             error!(error, "the redo log cannot be written");

@@ -36,10 +36,6 @@ fn bounds(range: &impl RangeBounds<u64>) -> (LogIndex, LogIndex) {
     (LogIndex(from), LogIndex(until))
 }
 
-fn missing(index: LogIndex) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, format!("the redo log lacks record {index}"))
-}
-
 impl LogStore {
     async fn read(&self, from: LogIndex, until: LogIndex, bytes_max: usize) -> io::Result<Vec<Entry>> {
         Ok(self.0.log.read(from, until, bytes_max).await?.into_iter().map(Into::into).collect())
@@ -69,7 +65,7 @@ impl RaftLogReader<Types> for LogStore {
         };
         // A truncated record may have been replaced since the first read.
         let is_lost = is_owed() && self.read(start, start.next(), BATCH_BYTES).await?.is_empty() && is_owed();
-        if is_lost { Err(missing(start)) } else { Ok(Vec::new()) }
+        if is_lost { Err(log.missing(start)) } else { Ok(Vec::new()) }
     }
 
     /// Feeds the machine in pieces, however far behind it is.
@@ -87,7 +83,7 @@ impl RaftLogReader<Types> for LogStore {
             }
             let entries = store.read(from, until, BATCH_BYTES).await?;
             if entries.first().is_none_or(|first| first.log_id.index != from.0) {
-                return Err(missing(from));
+                return Err(log.missing(from));
             }
             let next = LogIndex(from.0 + entries.len() as u64);
             Ok(Some((stream::iter(entries.into_iter().map(Ok)), next)))

@@ -2,6 +2,7 @@
 
 mod append_stream;
 mod convert;
+mod heartbeat;
 mod log_store;
 mod network;
 mod state_machine;
@@ -58,7 +59,8 @@ pub(crate) fn config() -> Arc<Config> {
         heartbeat_interval: millis(timing::HEARTBEAT),
         // An acknowledged append is as good as a heartbeat.
         heartbeat_min_interval: Some(millis(timing::HEARTBEAT) / 2),
-        election_timeout_min: millis(timing::ELECTION_DELAY_MIN),
+        // This is also how long it waits for a ballot. The group starts the first election sooner.
+        election_timeout_min: millis(timing::VOTE_TIMEOUT),
         election_timeout_max: millis(timing::LEASE),
         enable_pre_vote: Some(true),
         // The group turns elections on when the promises that it made before a restart have run out.

@@ -15,11 +15,12 @@ use openraft::raft::{AppendEntriesRequest, SnapshotResponse, StreamAppendResult}
 use openraft::raft::{TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse};
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 
-use super::append_stream::AppendStream;
+use super::append_stream::{AppendStream, result_of};
+use super::heartbeat::LateReply;
 use super::{SnapshotData, Types};
 use crate::ReplicaId;
 use crate::replication::group::Core;
-use crate::replication::messages::{Ballot, Campaign, CampaignKind, Message};
+use crate::replication::messages::{Append, Ballot, Campaign, CampaignKind, Message};
 use crate::replication::record::Member;
 use crate::replication::{Lane, ReplicaKind, timing};
 
@@ -30,13 +31,20 @@ pub(crate) struct Network(pub Arc<Core>);
 pub(crate) struct Peer {
     pub(super) core: Arc<Core>,
     pub(super) target: ReplicaId,
-    pub(super) lane: Lane,
+    pub(super) late: LateReply,
+    purpose: Purpose,
     kind: ReplicaKind,
 }
 
+#[derive(Clone, Copy)]
+enum Purpose {
+    Records,
+    Heartbeats,
+}
+
 impl Network {
-    fn peer(&self, target: ReplicaId, member: &Member, lane: Lane) -> Peer {
-        Peer { core: self.0.clone(), target, lane, kind: member.kind }
+    fn peer(&self, target: ReplicaId, member: &Member, purpose: Purpose) -> Peer {
+        Peer { core: self.0.clone(), target, late: LateReply::default(), purpose, kind: member.kind }
     }
 }
 
@@ -44,11 +52,11 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, target: ReplicaId, member: &Member) -> Peer {
-        self.peer(target, member, Lane::Log)
+        self.peer(target, member, Purpose::Records)
     }
 
     async fn new_heartbeat_client(&mut self, target: ReplicaId, member: &Member) -> Peer {
-        self.peer(target, member, Lane::Control)
+        self.peer(target, member, Purpose::Heartbeats)
     }
 }
 
@@ -124,7 +132,17 @@ impl NetStreamAppend<Types> for Peer {
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
-        Box::pin(std::future::ready(Ok(AppendStream::new(self.clone(), input).boxed())))
+        let peer = &*self;
+        let heartbeat = move |request: AppendEntriesRequest<Types>| async move {
+            let append = Append::from(request);
+            let previous = append.previous;
+            let outcome = peer.heartbeat(append).await.map_err(|error| unreachable(&error))?;
+            Ok(result_of(outcome, previous, previous))
+        };
+        Box::pin(std::future::ready(Ok(match peer.purpose {
+            Purpose::Records => AppendStream::new(peer.clone(), input).boxed(),
+            Purpose::Heartbeats => input.then(heartbeat).boxed(),
+        })))
     }
 }
 

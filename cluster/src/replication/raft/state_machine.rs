@@ -6,6 +6,7 @@
 use std::io;
 use std::mem;
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{ApplyResponder, EntryResponder, RaftStateMachine};
@@ -54,7 +55,10 @@ impl StateMachine {
         let (count, mark) = (batch.commands.len(), to_stored(&self.mark));
         let core = self.core.clone();
         let apply = move || core.change(|machine| machine.apply(batch.commands, &mark));
-        let answers = self.core.threads().apply.run(apply).await?;
+        *self.core.applying_since.lock() = Some(Instant::now());
+        let answers = self.core.threads().apply.run(apply).await;
+        *self.core.applying_since.lock() = None;
+        let answers = answers?;
         assert_eq!(answers.len(), count, "a machine answers every command");
         self.core.note_applied(applied);
         let mut answers = answers.into_iter();

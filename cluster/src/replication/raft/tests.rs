@@ -107,8 +107,10 @@ impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
     async fn build(&self) -> Result<(TempDir, LogStore, Delivering), StorageError<Types>> {
         let dir = tempfile::tempdir().unwrap();
         let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1);
+        let node = NodeId::random();
         let identity = Identity {
-            node: NodeId::random(),
+            node,
+            lineage: crate::lineage::Lineage::begin(dir.path(), node, RedoLog::volatile()).unwrap(),
             name: "n".parse().unwrap(),
             address: String::new(),
             local_address: String::new(),
@@ -129,12 +131,19 @@ impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
         let replicator = Replicator::new(transport.unwrap(), limits);
         let log = if self.on_disk { RedoLog::create(dir.path(), 0).unwrap() } else { RedoLog::volatile() };
         let (id, marks) = (ReplicaId::from(0), Marks::default());
-        let log =
-            GroupLog::open(&log, id, Durability::Synced, TailBudget::new(self.tail_bytes), threads.read)
+        let log = GroupLog::open(
+            &log,
+            id,
+            Durability::Synced,
+            TailBudget::new(self.tail_bytes),
+            threads.read.clone(),
+        )
+        .await
+        .unwrap();
+        let (core, mark) =
+            Core::new(id, ReplicaKind::Data, replicator.0, threads, log, Arc::new(marks.clone()))
                 .await
                 .unwrap();
-        let (core, mark) =
-            Core::new(id, ReplicaKind::Data, replicator.0, log, Arc::new(marks.clone())).await.unwrap();
         Ok((dir, LogStore(core.clone()), Delivering(StateMachine::new(core, mark), marks)))
     }
 }

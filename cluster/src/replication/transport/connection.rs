@@ -1,7 +1,7 @@
 //! A socket to a peer, with or without TLS.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 
 use rustls::pki_types::ServerName;
 use serde::{Deserialize, Serialize};
@@ -56,8 +56,7 @@ fn tls_failed(error: io::Error) -> io::Error {
 }
 
 impl Connection {
-    pub async fn open(address: &[SocketAddr], tls: Option<&PeerTls>) -> io::Result<Self> {
-        let stream = TcpStream::connect(address).await?;
+    pub async fn open(stream: TcpStream, tls: Option<&PeerTls>) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         let Some(tls) = tls else { return Ok(Self::plain(stream)) };
         let any_name = ServerName::from(IpAddr::from(Ipv4Addr::UNSPECIFIED));

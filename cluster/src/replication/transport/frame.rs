@@ -32,10 +32,12 @@ pub(super) enum Kind {
     /// Asks for an empty reply, to show that the connection lives.
     Ping,
     Handshake,
+    /// How far the sender's redo log is synced. From cluster version 2.
+    Synced,
 }
 
 impl Kind {
-    const BY_CODE: [Self; 9] = [
+    const BY_CODE: [Self; 10] = [
         Self::Handshake,
         Self::Ping,
         Self::Reply,
@@ -45,6 +47,7 @@ impl Kind {
         Self::Call(Service::Host),
         Self::Call(Service::Grid),
         Self::Call(Service::Metrics),
+        Self::Synced,
     ];
 
     fn code(self) -> u8 {

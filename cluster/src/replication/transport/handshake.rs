@@ -1,10 +1,10 @@
 //! The first words on a connection: who is calling, and whether it may.
 //!
 //! A node says who it is, and takes frames of more than a few kilobytes, only after the other has shown the
-//! credentials that its [`Trust`](super::Trust) asks for.
+//! credentials that its [`Trust`](super::Trust) asks for. Each side then judges the other: a member must be of the same
+//! cluster, run a build that knows the cluster's version, and not be [stale](crate::lineage).
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
@@ -13,14 +13,15 @@ use tokio::net::TcpStream;
 
 use super::connection::{Connection, Word, denied};
 use super::frame::PAYLOAD_BYTES_MAX;
-use super::{CallError, Context, challenge};
-use crate::{ClusterId, NodeId};
+use super::{CallError, Context, Refusal, challenge};
+use crate::lineage::{Ancestry, Lineage};
+use crate::version::{self, ClusterVersion};
+use crate::{ClusterId, NodeId, RunId};
 
 /// The longest call of a node that has no cluster yet, and so can only ask to join.
 const NEWCOMER_BYTES_MAX: usize = 64 << 10;
 
 /// Who a node is.
-#[derive(Debug)]
 pub struct Identity {
     /// Its incarnation.
     pub node: NodeId,
@@ -32,6 +33,8 @@ pub struct Identity {
     pub local_address: String,
     /// Set once it belongs to a cluster.
     pub cluster: OnceLock<ClusterId>,
+    /// The past of its data directory.
+    pub lineage: Lineage,
 }
 
 /// Both sides send this.
@@ -43,18 +46,46 @@ pub(super) struct Hello {
     cluster: Option<ClusterId>,
     /// Why the listener will not talk to the caller.
     refusal: Option<String>,
+    /// Whether that is because the caller's directory is stale.
+    #[serde(default)]
+    is_stale: bool,
+    /// The newest cluster version that the sender's build knows.
+    #[serde(default)]
+    knows: ClusterVersion,
+    ancestry: Option<Ancestry>,
+}
+
+/// The other end of a connection between members.
+#[derive(Clone, Copy)]
+pub(super) struct Member {
+    pub node: NodeId,
+    pub knows: ClusterVersion,
+    /// Absent in a build that keeps no lineage.
+    pub run: Option<RunId>,
+}
+
+/// Whom a caller wants.
+#[derive(Clone, Copy)]
+pub(super) enum Callee {
+    Member(NodeId),
+    /// Whoever is at the address.
+    Anyone,
+    /// The same, while the caller passes for a node without a cluster, and neither side takes note of the other.
+    AnyoneUnnoticed,
 }
 
 impl Hello {
-    fn of(me: &Identity, refusal: Option<String>) -> Word {
-        let cluster = me.cluster.get().copied();
-        Word::Hello(Self {
+    fn of(me: &Identity) -> Self {
+        Self {
             node: me.node,
             name: me.name.clone(),
             address: me.address.clone(),
-            cluster,
-            refusal,
-        })
+            cluster: me.cluster.get().copied(),
+            refusal: None,
+            is_stale: false,
+            knows: version::NEWEST,
+            ancestry: Some(me.lineage.ancestry()).filter(|ancestry| !ancestry.runs.is_empty()),
+        }
     }
 
     fn expected(word: Word) -> io::Result<Self> {
@@ -63,31 +94,63 @@ impl Hello {
             _ => Err(io::Error::new(io::ErrorKind::InvalidData, "the peer did not say who it is")),
         }
     }
-}
 
-/// Notes a fellow member's address, and says whether the other side is one.
-fn recognize(context: &Context, other: Hello) -> bool {
-    let member = other.cluster.is_some() && other.cluster == context.identity.cluster.get().copied();
-    if member {
-        context.directory.learn(other.node, other.address);
+    fn is_of_cluster(&self, me: &Identity) -> bool {
+        self.cluster.is_some() && self.cluster == me.cluster.get().copied()
     }
-    member
 }
 
-/// Connects to `address`, where `expected` must be if it is given.
+/// Takes note of a fellow member, if the other side is one.
+fn recognize(context: &Context, other: Hello) -> Option<Member> {
+    other.is_of_cluster(&context.identity).then(|| {
+        let Hello { node, address, knows, ancestry, .. } = other;
+        context.directory.learn(node, address, knows);
+        if let Some(ancestry) = &ancestry {
+            context.identity.lineage.note_run(node, ancestry);
+        }
+        Member { node, knows, run: ancestry.and_then(|ancestry| ancestry.run()) }
+    })
+}
+
+/// Why a node that claims to be of this cluster cannot be treated as a member.
+fn objection(context: &Context, other: &Hello, is_stale: impl FnOnce(&Ancestry) -> bool) -> Option<Refusal> {
+    let (me, name) = (&context.identity.name, &other.name);
+    let version = context.directory.version();
+    if other.knows < version {
+        return Some(Refusal::because(format!(
+            "node {name} runs a build of cluster version {}, but node {me} says that the cluster is at version \
+             {version}, from which there is no way back: start {name} with build {} or a later one",
+            other.knows,
+            version::BUILD
+        )));
+    }
+    other
+        .ancestry
+        .as_ref()
+        .is_some_and(is_stale)
+        .then(|| Refusal::stale(name, &format!("node {me} has seen")))
+}
+
+/// Introduces this node on a new socket to `address`.
 pub(super) async fn connect(
     context: &Context,
     address: &str,
-    resolved: &[SocketAddr],
-    expected: Option<NodeId>,
-) -> Result<Connection, CallError> {
+    stream: TcpStream,
+    callee: Callee,
+) -> Result<(Connection, Option<Member>), CallError> {
+    let me = &context.identity;
+    let expected = if let Callee::Member(node) = callee { Some(node) } else { None };
+    let seen_before = expected.and_then(|node| me.lineage.sighting(node));
+    let hello = match callee {
+        Callee::AnyoneUnnoticed => Hello { cluster: None, ancestry: None, ..Hello::of(me) },
+        Callee::Member(_) | Callee::Anyone => Hello::of(me),
+    };
     let introduce = async {
         let trust = context.trust.borrow().clone();
-        let mut connection = Connection::open(resolved, trust.tls.as_ref()).await?;
-        let hello = Hello::of(&context.identity, None);
+        let mut connection = Connection::open(stream, trust.tls.as_ref()).await?;
         match trust.secrets.first() {
-            Some(secret) => challenge::prove(&mut connection, secret, hello).await?,
-            None => connection.say([hello]).await?,
+            Some(secret) => challenge::prove(&mut connection, secret, Word::Hello(hello)).await?,
+            None => connection.say([Word::Hello(hello)]).await?,
         }
         io::Result::Ok((Hello::expected(connection.hear().await?)?, connection))
     };
@@ -97,43 +160,58 @@ pub(super) async fn connect(
         CallError::NotSent(format!("{address}: {error}"))
     })?;
     connection.reader.payload_max = PAYLOAD_BYTES_MAX;
-    if expected.is_some_and(|node| node != other.node) {
-        return Err(CallError::NotSent(format!("{address} now belongs to another node, {}", other.name)));
-    }
-    if let Some(refusal) = other.refusal.take() {
-        return Err(CallError::Refused(refusal));
-    }
     let name = other.name.clone();
-    if !recognize(context, other) && expected.is_some() {
-        return Err(CallError::NotSent(format!("node {name} has not joined the cluster yet")));
+    if expected.is_some_and(|node| node != other.node) {
+        return Err(CallError::NotSent(format!("{address} now belongs to another node, {name}")));
     }
-    Ok(connection)
+    if expected.is_some() && !other.is_of_cluster(me) {
+        let state =
+            if other.cluster.is_some() { "is of another cluster" } else { "has not joined the cluster yet" };
+        return Err(CallError::NotSent(format!("node {name} at {address} {state}")));
+    }
+    let is_noticed = !matches!(callee, Callee::AnyoneUnnoticed);
+    // This comes before its refusal, since the word of a stale directory counts for nothing.
+    if is_noticed
+        && other.is_of_cluster(me)
+        && let Some(objection) =
+            objection(context, &other, |said| me.lineage.is_stale(other.node, said, seen_before))
+    {
+        return Err(CallError::NotSent(objection.reason));
+    }
+    if let Some(reason) = other.refusal.take() {
+        return Err(CallError::Refused(Refusal { reason, is_stale: other.is_stale }));
+    }
+    Ok((connection, is_noticed.then(|| recognize(context, other)).flatten()))
 }
 
-/// Answers a caller. Also gives its id if it is a member of this node's cluster.
-pub(super) async fn accept(context: &Context, stream: TcpStream) -> io::Result<(Connection, Option<NodeId>)> {
+/// Answers a caller. Also says who it is, if it is a member of this node's cluster.
+pub(super) async fn accept(context: &Context, stream: TcpStream) -> io::Result<(Connection, Option<Member>)> {
     let trust = context.trust.borrow().clone();
     let mut connection = Connection::accept(stream, trust.tls.as_ref()).await?;
     let other = Hello::expected(challenge::demand(&mut connection, &trust.secrets).await?)?;
     let me = &context.identity;
     let refusal = match (other.cluster, me.cluster.get()) {
-        (Some(theirs), Some(ours)) if theirs != *ours => Some(format!(
+        (Some(theirs), Some(ours)) if theirs != *ours => Some(Refusal::because(format!(
             "node {} belongs to cluster {theirs}, but node {} at {} belongs to another cluster, {ours}: \
              correct --join, or start with an empty data directory to join that cluster",
             other.name, me.name, me.address
-        )),
-        _ if context.directory.is_retired(other.node) => Some(format!(
+        ))),
+        _ if context.directory.is_retired(other.node) => Some(Refusal::because(format!(
             "node {} says that this data directory of node {} was forgotten or replaced: \
              start with an empty data directory to join again",
             me.name, other.name
-        )),
+        ))),
+        (Some(_), Some(_)) => objection(context, &other, |said| me.lineage.is_stale(other.node, said, None)),
         _ => None,
     };
-    connection.say([Hello::of(me, refusal.clone())]).await?;
-    if let Some(refusal) = refusal {
-        return Err(denied(refusal));
+    if let Some(Refusal { reason, is_stale }) = refusal {
+        connection
+            .say([Word::Hello(Hello { refusal: Some(reason.clone()), is_stale, ..Hello::of(me) })])
+            .await?;
+        return Err(denied(reason));
     }
-    let member = Some(other.node).filter(|_| recognize(context, other));
+    connection.say([Word::Hello(Hello::of(me))]).await?;
+    let member = recognize(context, other);
     connection.reader.payload_max = if member.is_some() { PAYLOAD_BYTES_MAX } else { NEWCOMER_BYTES_MAX };
     Ok((connection, member))
 }

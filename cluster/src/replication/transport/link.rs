@@ -14,20 +14,30 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec;
 use tokio::io::AsyncWriteExt;
-use tokio::net::lookup_host;
+use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::debug;
 
 use super::connection::Connection;
 use super::frame::{self, CallId, Kind};
-use super::{CallError, Context, Lane, Service, handshake};
+use super::handshake::{self, Callee, Member};
+use super::progress::Progress;
+use super::{CallError, Context, Lane, Service};
 use crate::NodeId;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a call to a member waits for its connection. The attempt goes on, for the calls after it.
+const CONNECT_WAIT: Duration = Duration::from_secs(1);
+/// For finding the address and opening a socket, which is one round trip.
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(1900);
+/// For up to three more.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
+/// A failure to connect is reported for this long.
+const FAILURE_AGE_MAX: Duration = Duration::from_secs(2);
 /// After a failure to connect, calls fail at once for this long.
 const RECONNECT_DELAY: Duration = Duration::from_millis(40);
-/// The same for a name that does not resolve, which costs a name server several queries each time.
+/// The same for a name that does not resolve, which costs a name server several queries each time, and for a peer
+/// that has refused.
 const LOOKUP_DELAY: Duration = Duration::from_millis(500);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// An unused connection is closed after this many checks.
@@ -40,6 +50,7 @@ const QUEUED_BYTES_MAX: usize = 64 << 20;
 pub(super) enum Target {
     Node(NodeId),
     Address(String),
+    Unnoticed(String),
 }
 
 pub(super) struct Link {
@@ -105,9 +116,19 @@ impl Link {
         Call { link: self, id, reply, answered: false }
     }
 
+    /// Why the last attempt to connect failed, if that was lately, and certainly after `since`.
+    pub fn connect_failure(&self, since: Instant) -> Option<CallError> {
+        let (until, error) = self.state.lock().failed.clone()?;
+        (until > since + LOOKUP_DELAY && Instant::now() < until + FAILURE_AGE_MAX).then_some(error)
+    }
+
     async fn run(self: Arc<Self>) {
-        let (error, delay) = match self.connect().await {
-            Ok(connection) => match self.converse(connection).await {
+        let connected = tokio::select! {
+            connected = self.connect() => connected,
+            never = self.fail_calls_while_connecting() => match never {},
+        };
+        let (error, delay) = match connected {
+            Ok((connection, member)) => match self.converse(connection, member).await {
                 Ok(()) => return,
                 Err(error) => {
                     (CallError::NotSent(format!("the connection to the peer broke: {error}")), None)
@@ -116,9 +137,14 @@ impl Link {
             Err((error, delay)) => (error, Some(delay)),
         };
         debug!(lane = ?self.lane, %error, "peer link down");
-        let mut state = self.state.lock();
         let failed = delay.map(|delay| (Instant::now() + delay, error.clone()));
-        let fresh = State { last_queued: state.last_queued, failed, ..State::default() };
+        self.reset(&error, State { failed, ..State::default() });
+    }
+
+    /// Fails every call that waits.
+    fn reset(&self, error: &CallError, fresh: State) {
+        let mut state = self.state.lock();
+        let fresh = State { last_queued: state.last_queued, ..fresh };
         let old = mem::replace(&mut *state, fresh);
         drop(state);
         for (id, caller) in old.waiting {
@@ -130,37 +156,56 @@ impl Link {
         }
     }
 
+    /// Tells callers soon that nothing was sent, and yet lets a handshake over a slow link come to its end.
+    async fn fail_calls_while_connecting(&self) -> std::convert::Infallible {
+        if !matches!(self.target, Target::Node(_)) {
+            return std::future::pending().await;
+        }
+        let is_secured = {
+            let trust = self.context.trust.borrow();
+            trust.tls.is_some() || !trust.secrets.is_empty()
+        };
+        loop {
+            // Twice the round trips, and public-key arithmetic on both sides.
+            sleep(CONNECT_WAIT * if is_secured { 2 } else { 1 }).await;
+            let error = CallError::NotSent("it does not answer a new connection".into());
+            self.reset(&error, State { running: true, ..State::default() });
+        }
+    }
+
     /// A failure comes with how long not to try again.
-    async fn connect(&self) -> Result<Connection, (CallError, Duration)> {
-        let (address, expected) = match &self.target {
-            Target::Address(address) => (Some(address.clone()), None),
+    async fn connect(&self) -> Result<(Connection, Option<Member>), (CallError, Duration)> {
+        let (address, callee) = match &self.target {
+            Target::Address(address) => (Some(address.clone()), Callee::Anyone),
+            Target::Unnoticed(address) => (Some(address.clone()), Callee::AnyoneUnnoticed),
             Target::Node(node) if *node == self.context.identity.node => {
-                (Some(self.context.identity.local_address.clone()), None)
+                (Some(self.context.identity.local_address.clone()), Callee::Anyone)
             }
-            Target::Node(node) => (self.context.directory.address_of(*node), Some(*node)),
+            Target::Node(node) => (self.context.directory.address_of(*node), Callee::Member(*node)),
         };
         let address = address
             .ok_or_else(|| (CallError::NotSent("the peer's address is not known".into()), RECONNECT_DELAY))?;
-        let limit = {
-            let trust = self.context.trust.borrow();
-            // Twice the round trips, and public-key arithmetic on both sides.
-            CONNECT_TIMEOUT * if trust.tls.is_some() || !trust.secrets.is_empty() { 2 } else { 1 }
-        };
-        let attempt = async {
-            let found = lookup_host(&address).await.map(Vec::from_iter);
+        let failure = |error: io::Error, delay| (CallError::NotSent(format!("{address}: {error}")), delay);
+        let silent = |_| (CallError::NotSent(format!("{address} does not answer")), RECONNECT_DELAY);
+        let open = async {
             let found =
-                found.map_err(|error| (CallError::NotSent(format!("{address}: {error}")), LOOKUP_DELAY))?;
-            handshake::connect(&self.context, &address, &found, expected)
-                .await
-                .map_err(|error| (error, RECONNECT_DELAY))
+                Vec::from_iter(lookup_host(&address).await.map_err(|error| failure(error, LOOKUP_DELAY))?);
+            TcpStream::connect(&found[..]).await.map_err(|error| failure(error, RECONNECT_DELAY))
         };
-        let silent = |_| Err((CallError::NotSent(format!("{address} does not answer")), RECONNECT_DELAY));
-        timeout(limit, attempt).await.unwrap_or_else(silent)
+        let stream = timeout(CONNECT_TIMEOUT, open).await.map_err(silent)??;
+        let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::connect(&self.context, &address, stream, callee));
+        greeted.await.map_err(silent)?.map_err(|error| {
+            let delay = if matches!(error, CallError::Refused(_)) { LOOKUP_DELAY } else { RECONNECT_DELAY };
+            (error, delay)
+        })
     }
 
     /// Returns `Ok` only once the link is idle and marked as not running.
-    async fn converse(&self, Connection { mut reader, mut writer, .. }: Connection) -> io::Result<()> {
+    async fn converse(&self, connection: Connection, member: Option<Member>) -> io::Result<()> {
+        let Connection { mut reader, mut writer, .. } = connection;
+        self.state.lock().failed = None;
         let write = async {
+            let mut progress = Progress::new(&self.context, member);
             let mut buffer = Vec::new();
             loop {
                 {
@@ -169,6 +214,7 @@ impl Link {
                     state.last_written = state.last_queued;
                     state.unanswered |= !buffer.is_empty();
                 }
+                progress.tell(&mut buffer);
                 let mut pieces = buffer.chunks(PIECE_BYTES).peekable();
                 while let Some(piece) = pieces.next() {
                     writer.write_all(piece).await?;
@@ -182,11 +228,16 @@ impl Link {
             }
         };
         let read = async {
+            let progress = Progress::new(&self.context, member);
             loop {
                 reader.fill().await?;
                 let mut state = self.state.lock();
                 (state.unanswered, state.silent_checks) = (false, 0);
                 while let Some(frame) = reader.buffered()? {
+                    if frame.kind == Kind::Synced {
+                        progress.hear(&frame.payload);
+                        continue;
+                    }
                     let Some(caller) = state.waiting.remove(&frame.id) else { continue };
                     let _ = caller.send(match frame.kind {
                         Kind::Reply => Ok(frame.payload),

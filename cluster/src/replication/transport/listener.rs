@@ -17,6 +17,7 @@ use tracing::warn;
 
 use super::connection::Connection;
 use super::frame::{self, CallId, Frame, Kind};
+use super::progress::Progress;
 use super::{Context, Service, handshake};
 
 const CONNECTIONS_MAX: usize = 8192;
@@ -89,24 +90,31 @@ async fn serve(
     let queued_max = if member.is_some() { QUEUED_BYTES_MAX } else { reader.payload_max };
     let heard = AtomicBool::new(true);
     let read = async {
+        let progress = Progress::new(context, member);
         loop {
             let frame = reader.next().await?;
             heard.store(true, Ordering::Relaxed);
-            if member.is_some_and(|node| context.directory.is_retired(node)) {
+            let directory = &context.directory;
+            if member.is_some_and(|it| directory.is_retired(it.node) || it.knows < directory.version()) {
                 return Err(io::Error::other("the peer is no longer a member"));
             }
-            dispatch(context, member.is_some(), frame, &outbox);
+            match frame.kind {
+                Kind::Synced => progress.hear(&frame.payload),
+                _ => dispatch(context, member.is_some(), frame, &outbox),
+            }
             while outbox.frames.lock().len() > queued_max {
                 outbox.written.notified().await;
             }
         }
     };
     let write = async {
+        let mut progress = Progress::new(context, member);
         let mut buffer = Vec::new();
         loop {
             outbox.queued.notified().await;
             mem::swap(&mut *outbox.frames.lock(), &mut buffer);
             outbox.written.notify_one();
+            progress.tell(&mut buffer);
             writer.write_all(&buffer).await?;
             writer.flush().await?;
             frame::recycle(&mut buffer);

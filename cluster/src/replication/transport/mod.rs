@@ -10,6 +10,7 @@ mod frame;
 mod handshake;
 mod link;
 mod listener;
+mod progress;
 mod throttle;
 mod trust;
 
@@ -22,7 +23,9 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tiergrid_api::NodeName;
 use tokio::sync::watch;
+use tokio::time::Instant;
 use tracing::{debug, warn};
 
 pub use self::connection::TLS_FIRST_BYTE;
@@ -79,10 +82,36 @@ pub enum CallError {
     NotSent(String),
     /// The peer will have nothing to do with this node, for the reason given. It did not get the call.
     #[error("{0}")]
-    Refused(String),
+    Refused(Refusal),
     /// The peer may have acted on it.
     #[error("{0}")]
     Lost(String),
+}
+
+/// Why a peer will have nothing to do with this node.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{reason}")]
+pub struct Refusal {
+    /// The cause and the remedy, for people.
+    pub reason: String,
+    /// Whether the cause is that the data directory is [stale](crate::lineage).
+    pub is_stale: bool,
+}
+
+impl Refusal {
+    pub(crate) fn because(reason: String) -> Self {
+        Self { reason, is_stale: false }
+    }
+
+    /// `witness` goes on "than the one that …".
+    pub(crate) fn stale(node: &NodeName, witness: &str) -> Self {
+        let reason = format!(
+            "this data directory of node {node} is a copy or an earlier state of the one that {witness}: \
+             start {node} with an empty data directory to have it refilled, or make a separate cluster from \
+             copies with `tiergrid fork`"
+        );
+        Self { reason, is_stale: true }
+    }
 }
 
 /// A node's connections to and from its peers.
@@ -178,6 +207,13 @@ impl Transport {
         self.send(to, lane, service, request).reply_within(timeout).await
     }
 
+    /// Why this node has lately failed to connect to a peer, after `since`, on a lane that has not connected yet.
+    pub(crate) fn connect_failure(&self, node: NodeId, since: Instant) -> Option<CallError> {
+        let links = self.links.read();
+        let lanes = [Lane::Control, Lane::Log, Lane::Data, Lane::Bulk];
+        lanes.into_iter().find_map(|lane| links.get(&(node, lane))?.connect_failure(since))
+    }
+
     /// Calls the coordinator service of whichever node is at `address`, on a connection made for this call.
     pub(crate) async fn call_address<R: DeserializeOwned>(
         &self,
@@ -185,7 +221,26 @@ impl Transport {
         request: &impl Serialize,
         timeout: Duration,
     ) -> Result<R, CallError> {
-        let link = Link::new(self.context.clone(), Target::Address(address.to_owned()), Lane::Control);
+        self.call_once(Target::Address(address.to_owned()), request, timeout).await
+    }
+
+    /// The same as a node without a cluster, which even a stale directory may do, and of which nobody takes note.
+    pub(crate) async fn call_unnoticed<R: DeserializeOwned>(
+        &self,
+        address: &str,
+        request: &impl Serialize,
+        timeout: Duration,
+    ) -> Result<R, CallError> {
+        self.call_once(Target::Unnoticed(address.to_owned()), request, timeout).await
+    }
+
+    async fn call_once<R: DeserializeOwned>(
+        &self,
+        target: Target,
+        request: &impl Serialize,
+        timeout: Duration,
+    ) -> Result<R, CallError> {
+        let link = Link::new(self.context.clone(), target, Lane::Control);
         link.send(Service::Coordinator, request).reply_within(timeout).await
     }
 }

@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::sheet::Sheet;
-use super::{process, replication, requests, storage};
+use super::{health, process, replication, requests, storage};
 use crate::grid::Grid;
 
 /// How many readings may wait for the thread.
@@ -57,6 +57,7 @@ impl Collector {
             process::collect(&mut sheet, &grid, started.elapsed());
             requests::collect(&mut sheet);
             replication::collect(&mut sheet, &grid);
+            health::collect(&mut sheet, &grid);
             storage::collect(&mut sheet, grid.host.surroundings());
             sheet
         });

@@ -3,6 +3,7 @@
 //! Label values are operations, statuses and the names of what exists, so no request can add a series.
 
 mod collector;
+mod health;
 mod process;
 mod replication;
 mod requests;

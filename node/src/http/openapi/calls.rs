@@ -4,9 +4,9 @@ use serde_json::json;
 use tiergrid_api::schema::Document;
 use tiergrid_api::{BackupPage, BackupRequest, RecoveryReport, RecoveryRequest, RestoreRequest};
 use tiergrid_api::{BatchReply, BatchRequest, BulkReply, Change, ClusterMetrics, ClusterView, CountReply};
+use tiergrid_api::{ClusterEvents, HealthView, TypeView, VerifyReply, WriteReply};
 use tiergrid_api::{Declaration, GetReply, GetRequest, LeaseRequest, Page, PartitionList, QueryRequest};
 use tiergrid_api::{Relocation, RowsReply, SpaceSettings, TransactionReply, TransactionRequest, TypeList};
-use tiergrid_api::{TypeView, VerifyReply, WriteReply};
 
 use super::call::{Call, ETAG, JSON, SERVED_BY, TIER};
 use super::parameters::*;
@@ -160,6 +160,11 @@ pub fn describe(operation: Operation) -> Call {
             .gives::<RecoveryReport>(200, "What may be missing.")
             .fails(&[404, 409, 503, 504]),
         Operation::DescribeCluster => Call::new("List the nodes").gives::<ClusterView>(200, "The cluster."),
+        Operation::ClusterHealth => Call::new("Tell whether every partition can take writes, and what is wrong")
+            .gives::<HealthView>(200, "The health, good or bad."),
+        Operation::ClusterEvents => {
+            Call::new("List what has happened to the cluster").gives::<ClusterEvents>(200, "The latest events.")
+        }
         Operation::ClusterMetrics => Call::new("Get the metrics of every node")
             .takes(&[NAMES])
             .gives::<ClusterMetrics>(200, "The metrics of the nodes that answered.")
@@ -176,7 +181,12 @@ pub fn describe(operation: Operation) -> Call {
 
         Operation::Health => Call::new("Tell whether the process lives").ends(200, "It does."),
         Operation::Readiness => {
-            Call::new("Tell whether the node can serve").ends(200, "It can.").fails(&[503])
+            Call::new("Tell whether all of the node's replicas serve, so that another node may be restarted")
+                .ends(200, "They do.")
+                .fails(&[503])
+        }
+        Operation::Traffic => {
+            Call::new("Tell whether the node should be sent requests").ends(200, "It should.").fails(&[503])
         }
         Operation::Metrics => Call::new("Get this node's metrics")
             .gives_as(200, "Prometheus text.", metrics::CONTENT_TYPE, TEXT)

@@ -1,0 +1,183 @@
+//! The cluster's health, from what every node reports at this moment.
+//!
+//! A partition can take a write if one of its replicas serves as primary, and that replica's node finds nothing that
+//! keeps it from committing. Whether nodes answer only helps to name the cause.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::iter;
+use tiergrid_api::{Cause, Finding, Health, HealthView, PartitionId, Severity, SpaceHealth};
+
+use crate::NodeId;
+use crate::coordinator::cluster::FAN_OUT;
+use crate::coordinator::control::state_of;
+use crate::coordinator::report::Survey;
+use crate::coordinator::rpc::Call;
+use crate::coordinator::{Cluster, Metadata, Partition, Phase, Replica, ReplicaState, Space, is_majority};
+
+const FINDINGS_TIMEOUT: Duration = Duration::from_millis(1200);
+
+/// The finding for a partition, unless a majority of its voters are on nodes that answer.
+pub(super) fn lost_majority(
+    metadata: &Metadata,
+    partition: &Partition,
+    answers: impl Fn(NodeId) -> bool,
+) -> Option<Finding> {
+    let voters = partition.in_phase(Phase::Voting).count();
+    let away: Vec<_> = partition.in_phase(Phase::Voting).filter(|replica| !answers(replica.node)).collect();
+    (!is_majority(voters - away.len(), voters)).then(|| {
+        let names: BTreeSet<_> =
+            away.iter().filter_map(|it| Some(metadata.name_of(it.node)?.as_str())).collect();
+        let names = Vec::from_iter(names).join(", ");
+        let detail = format!(
+            "there is no majority without {names}: start the nodes that are down, or mend the network"
+        );
+        Finding::new(Severity::Unavailable, Cause::NoMajority, detail)
+    })
+}
+
+/// Makes one finding of those that differ only in their partitions, and puts the gravest first.
+pub(super) fn merge_partitions(findings: Vec<Finding>) -> Vec<Finding> {
+    let mut merged = BTreeMap::<_, Finding>::new();
+    for finding in findings {
+        let Finding { severity, cause, node, space, detail, .. } = finding.clone();
+        merged
+            .entry((std::cmp::Reverse(severity), cause, node, space, detail))
+            .and_modify(|known| known.partitions.extend(&finding.partitions))
+            .or_insert(finding);
+    }
+    let sorted = |mut finding: Finding| {
+        finding.partitions.sort_unstable();
+        finding.partitions.dedup();
+        finding
+    };
+    merged.into_values().map(sorted).collect()
+}
+
+/// All that the nodes have said.
+struct Evidence<'a> {
+    metadata: &'a Metadata,
+    survey: &'a Survey,
+    /// What concerns nodes and links.
+    general: Vec<Finding>,
+    /// The rest.
+    of_spaces: Vec<Finding>,
+}
+
+impl Evidence<'_> {
+    fn concerns(&self, finding: &Finding, partition: &Partition) -> bool {
+        let is_on = |replica: &Replica| self.metadata.name_of(replica.node) == finding.node.as_ref();
+        finding.severity > Severity::Warning
+            && finding.cause != Cause::NoCoordinator
+            && partition.replicas.iter().any(is_on)
+    }
+
+    /// The likeliest reason why no replica serves.
+    fn no_primary(&self, partition: &Partition, reported: &[Finding]) -> Finding {
+        let general = |causes: &[Cause]| {
+            self.general.iter().find(|it| causes.contains(&it.cause) && self.concerns(it, partition))
+        };
+        let lost = lost_majority(self.metadata, partition, |node| self.survey.contains_key(&node));
+        // These make nodes that run look as if they were down.
+        let disguised = general(&[Cause::Certificate]).or(general(&[Cause::SlowLink]));
+        let own = reported.iter().find(|it| matches!(it.cause, Cause::ReplicaDown | Cause::Stalled));
+        let Some(likeliest) =
+            disguised.or(lost.as_ref()).or(own).or(general(&[Cause::Stalled, Cause::NodeDown]))
+        else {
+            let detail =
+                "no primary serves, though a majority answers: an election or a hand-over is under way";
+            return Finding::new(Severity::Unavailable, Cause::NoPrimary, detail);
+        };
+        let mut finding =
+            Finding::new(Severity::Unavailable, likeliest.cause, format!("no primary: {}", likeliest.detail));
+        finding.node.clone_from(&likeliest.node);
+        finding
+    }
+
+    fn judge(
+        &self,
+        space: &Space,
+        id: PartitionId,
+        partition: &Partition,
+        findings: &mut Vec<Finding>,
+    ) -> Health {
+        let is_its = |it: &&Finding| it.space.as_ref() == Some(&space.name) && it.partitions.contains(&id);
+        let mut own: Vec<Finding> = self.of_spaces.iter().filter(is_its).cloned().collect();
+        let mut health = if partition.is_settled() { Health::Healthy } else { Health::Moving };
+        let mut serves = false;
+        for replica in &partition.replicas {
+            let is_arriving = replica.phase != Phase::Voting || replica.arriving_from.is_some();
+            match (state_of(self.survey, replica), self.metadata.name_of(replica.node)) {
+                (Some(ReplicaState::Running { serving, .. }), _) => serves |= serving,
+                (Some(state), Some(node)) if !is_arriving => own.extend(state.finding(node)),
+                _ if !is_arriving => health = Health::Degraded,
+                _ => {}
+            }
+        }
+        if serves {
+            // Then it is only the replica that says so which is cut off.
+            own.iter_mut()
+                .filter(|it| it.cause == Cause::NoPrimary)
+                .for_each(|it| it.severity = Severity::Degraded);
+        } else {
+            own.retain(|finding| finding.cause != Cause::NoPrimary);
+            own.push(self.no_primary(partition, &own));
+        }
+        let general = self.general.iter().filter(|finding| self.concerns(finding, partition));
+        let worst = own.iter().chain(general).map(|finding| Health::from(finding.severity)).max();
+        findings.extend(own.into_iter().map(|finding| finding.in_partition(&space.name, id)));
+        health.max(worst.unwrap_or_default())
+    }
+
+    fn verdict(self) -> HealthView {
+        let mut findings = self.general.clone();
+        let mut view = HealthView::default();
+        for space in self.metadata.spaces.values() {
+            let is_whole = |it: &&Finding| it.space.as_ref() == Some(&space.name) && it.partitions.is_empty();
+            let whole: Vec<_> = self.of_spaces.iter().filter(is_whole).cloned().collect();
+            let partitions = space.each_partition().map(|(id, it)| self.judge(space, id, it, &mut findings));
+            let health = partitions.chain(whole.iter().map(|finding| finding.severity.into())).max();
+            view.spaces.push(SpaceHealth { name: space.name.clone(), health: health.unwrap_or_default() });
+            findings.extend(whole);
+        }
+        view.findings = merge_partitions(findings);
+        view.sum_up();
+        view
+    }
+}
+
+impl Cluster {
+    /// Asks every node what its replicas can do, and what it finds wrong.
+    pub async fn health(&self) -> HealthView {
+        let metadata = self.metadata();
+        let me = self.me();
+        let others = metadata.nodes.keys().copied().filter(|node| *node != me.id && self.is_current(*node));
+        let ask = async |node| self.call::<Vec<Finding>>(node, &Call::Findings, FINDINGS_TIMEOUT).await;
+        let (survey, own, theirs) = tokio::join!(
+            self.survey(metadata.nodes.keys().copied().collect(), None),
+            self.fresh_findings(),
+            iter(others).map(ask).buffered(FAN_OUT).collect::<Vec<_>>()
+        );
+        let reported = own.into_iter().chain(theirs.into_iter().flatten().flatten());
+        // A lost majority is judged here, from the reports.
+        let (mut general, of_spaces): (Vec<_>, Vec<_>) =
+            reported.filter(|it| it.cause != Cause::NoMajority).partition(|finding| finding.space.is_none());
+        for node in metadata.nodes.values().filter(|node| !survey.contains_key(&node.id)) {
+            let is_of_node =
+                |it: &Finding| it.node.as_ref() == Some(&node.name) && it.severity > Severity::Warning;
+            if !general.iter().any(is_of_node) {
+                let detail = format!("{} cannot reach {}", me.name, node.name);
+                general.push(Finding::new(Severity::Degraded, Cause::NodeDown, detail).on(&node.name));
+            }
+        }
+        // One witness of each is enough, however many nodes there are.
+        let mut seen = BTreeSet::new();
+        general.retain(|it| {
+            !matches!(it.cause, Cause::NodeDown | Cause::SlowLink)
+                || seen.insert((it.cause, it.severity, it.node.clone()))
+        });
+        Evidence { metadata: &metadata, survey: &survey, general, of_spaces }.verdict()
+    }
+}

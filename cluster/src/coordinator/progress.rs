@@ -1,0 +1,84 @@
+//! Telling a slow move from one that will never end.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::LogIndex;
+use crate::replication::Follower;
+
+/// Longer than any one step of a checkpoint's transfer may take.
+const STANDSTILL_MAX: Duration = Duration::from_secs(180);
+/// A checkpoint that has broken off so often will not arrive.
+const RESTARTS_MAX: u32 = 8;
+
+/// How the filling of a joining replica is going, as its primary reports it.
+pub(super) struct Progress {
+    matched: Option<LogIndex>,
+    snapshot_bytes: u64,
+    restarts: u32,
+    last_look: Instant,
+    standstill: Duration,
+}
+
+impl Progress {
+    pub fn new(now: Instant) -> Self {
+        Self { matched: None, snapshot_bytes: 0, restarts: 0, last_look: now, standstill: Duration::ZERO }
+    }
+
+    /// `follower` is absent while no primary reports on the replica.
+    pub fn observe(&mut self, follower: Option<&Follower>, now: Instant) {
+        let elapsed = now - std::mem::replace(&mut self.last_look, now);
+        let Some(follower) = follower else { return };
+        let bytes = follower.snapshot_bytes.unwrap_or_default();
+        if follower.matched > self.matched {
+            (self.matched, self.restarts, self.standstill) = (follower.matched, 0, Duration::ZERO);
+        } else if bytes > self.snapshot_bytes {
+            self.standstill = Duration::ZERO;
+        } else if bytes < self.snapshot_bytes {
+            self.restarts += 1;
+        } else if follower.snapshot_bytes != Some(0) && !follower.caught_up {
+            // A checkpoint of which nothing is sent yet waits for its turn.
+            self.standstill += elapsed;
+        }
+        self.snapshot_bytes = bytes;
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.standstill >= STANDSTILL_MAX || self.restarts >= RESTARTS_MAX
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether a move is given up whose checkpoint has got so far at each second.
+    fn is_given_up(snapshot_bytes: impl Fn(u64) -> Option<u64>) -> bool {
+        let start = Instant::now();
+        let mut progress = Progress::new(start);
+        (0..3600).any(|second| {
+            let follower = Follower {
+                id: 1.into(),
+                kind: Default::default(),
+                voter: false,
+                matched: None,
+                answers: true,
+                caught_up: false,
+                retiring: false,
+                snapshot_bytes: snapshot_bytes(second),
+            };
+            progress.observe(Some(&follower), start + Duration::from_secs(second));
+            progress.is_stuck()
+        })
+    }
+
+    #[test]
+    fn a_move_may_be_slow_or_wait_its_turn_but_not_stand_still_or_start_over_for_ever() {
+        assert!(!is_given_up(Some));
+        assert!(!is_given_up(|_| Some(0)));
+        assert!(is_given_up(|_| None));
+        assert!(is_given_up(|_| Some(7)));
+        assert!(is_given_up(|second| Some(second % 100)));
+    }
+}

@@ -1,0 +1,68 @@
+//! Raising the [cluster version](crate::version), and refusing what needs a higher one.
+
+use futures_util::future::join_all;
+use tiergrid_api::Problem;
+use tokio::time::Instant;
+
+use super::command::conflict;
+use super::{Cluster, Command, Outcome};
+use crate::NodeId;
+use crate::version::{self, ClusterVersion};
+
+/// A refusal names no more nodes than this.
+const NAMES_MAX: usize = 8;
+
+impl Cluster {
+    /// Whether a node answers the calls that this build has brought.
+    pub(super) fn is_current(&self, node: NodeId) -> bool {
+        self.transport().directory().knows(node, version::NEWEST)
+    }
+
+    /// Raises the version to the newest if every member allows that now. Otherwise it says who does not.
+    pub(super) async fn raise_version(&self, deadline: Instant) -> Result<(), Problem> {
+        let metadata = self.sync(deadline).await?;
+        if metadata.version >= version::NEWEST {
+            return Ok(());
+        }
+        let answers = join_all(metadata.nodes.keys().map(|node| self.probe(*node))).await;
+        let obstacles = metadata.nodes.values().zip(answers).filter_map(|(node, answer)| match answer {
+            Ok(probed) if probed.allows() >= version::NEWEST => None,
+            Ok(probed) if probed.about.is_some() => {
+                Some(format!("start {} without --cluster-version", node.name))
+            }
+            Ok(probed) => Some(format!("upgrade {} from build {}", node.name, probed.build())),
+            Err(_) => Some(format!("start or forget {}", node.name)),
+        });
+        let obstacles: Vec<_> = obstacles.take(NAMES_MAX).collect();
+        if !obstacles.is_empty() {
+            return Err(conflict(obstacles.join("; ")));
+        }
+        let command =
+            Command::RaiseVersion { to: version::NEWEST, members: metadata.nodes.keys().copied().collect() };
+        match self.propose(None, command, deadline).await? {
+            Outcome::Outdated => Err(conflict("a node has just joined or left: try again".into())),
+            _ => Ok(()),
+        }
+    }
+
+    /// The gate of every feature that an earlier build could not store or apply. `feature` names it in a refusal.
+    pub async fn require_version(
+        &self,
+        needed: ClusterVersion,
+        feature: &str,
+        deadline: Instant,
+    ) -> Result<(), Problem> {
+        let version = self.metadata().version;
+        if version >= needed {
+            return Ok(());
+        }
+        self.raise_version(deadline).await.map_err(|Problem { code, detail, .. }| {
+            Problem::new(
+                code,
+                format!(
+                    "{feature} needs cluster version {needed}, and the cluster is at {version}: {detail}"
+                ),
+            )
+        })
+    }
+}

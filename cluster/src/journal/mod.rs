@@ -1,0 +1,295 @@
+//! The history of the cluster, as one node keeps it.
+//!
+//! Whatever a node [records](Journal::record) is a line of its log and an entry of its journal. Nodes fetch each other's
+//! entries, so each has the whole history, and none needs a majority to add to it. The journal is no part of the
+//! cluster's state: an entry may be lost in a crash, and nothing is decided by one.
+
+mod file;
+mod summary;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tiergrid_api::{ClusterEvent, ClusterEventKind as Kind, SpaceName};
+use tokio::runtime::Handle;
+use tracing::{error, info, warn};
+
+use self::file::JournalFile;
+pub use self::summary::partition_ranges;
+use crate::NodeId;
+
+/// How many entries are kept.
+const ENTRIES_MAX: usize = 2000;
+/// Events of single partitions wait this long for others like them.
+const SUMMARY_DELAY: Duration = Duration::from_secs(1);
+/// With this many waiting, they wait no longer.
+const WAITING_MAX: usize = 16_384;
+/// What every node notices counts as one event, if the nodes notice it within this time.
+const SAME_EVENT_WITHIN: Duration = Duration::from_secs(5);
+/// See [`Journal::record_rarely`].
+const REPEAT_DELAY: Duration = Duration::from_secs(60);
+
+/// Orders the entries of one node. It grows across restarts, and when the clock is set back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct EntryNumber(pub u64);
+
+/// An event, with the node that recorded it. It is stored and sent as JSON.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub by: NodeId,
+    pub number: EntryNumber,
+    pub event: ClusterEvent,
+}
+
+/// A handle on the node's journal. None of its calls waits for a disk.
+#[derive(Clone)]
+pub struct Journal(Arc<Inner>);
+
+struct Inner {
+    me: NodeId,
+    runtime: Handle,
+    file: JournalFile,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// In the order of their arrival.
+    entries: VecDeque<Entry>,
+    /// The last entry that each node is known to have recorded.
+    newest: BTreeMap<NodeId, EntryNumber>,
+    waiting: Vec<ClusterEvent>,
+    recorded_rarely: BTreeMap<(Kind, Option<SpaceName>), Instant>,
+}
+
+impl Journal {
+    /// Reads the entries in `path`. A missing or damaged file only makes the history shorter.
+    pub(crate) fn open(path: PathBuf, me: NodeId, runtime: Handle) -> Self {
+        let (file, stored) = JournalFile::open(path);
+        let mut state = State::default();
+        stored.into_iter().for_each(|entry| state.insert(entry));
+        Self(Arc::new(Inner { me, runtime, file, state: Mutex::new(state) }))
+    }
+
+    /// Logs and keeps an event. One of a partition is first summed up with the others like it.
+    pub fn record(&self, event: ClusterEvent) {
+        if event.partition.is_none() {
+            return self.publish(event);
+        }
+        let mut state = self.0.state.lock();
+        state.waiting.push(event);
+        let count = state.waiting.len();
+        drop(state);
+        if count == 1 {
+            self.0.runtime.spawn(flush_later(Arc::downgrade(&self.0)));
+        } else if count >= WAITING_MAX {
+            self.flush();
+        }
+    }
+
+    /// Records what requests can cause at any rate: one event of a kind and a space each minute.
+    pub fn record_rarely(&self, event: ClusterEvent) {
+        let key = (event.kind, event.space.clone());
+        let mut state = self.0.state.lock();
+        if state.recorded_rarely.get(&key).is_none_or(|last| last.elapsed() >= REPEAT_DELAY) {
+            state.recorded_rarely.retain(|_, last| last.elapsed() < REPEAT_DELAY);
+            state.recorded_rarely.insert(key, Instant::now());
+            drop(state);
+            self.record(event);
+        }
+    }
+
+    /// Records the events that are waiting to be summed up.
+    pub fn flush(&self) {
+        let waiting = std::mem::take(&mut self.0.state.lock().waiting);
+        summary::sum_up(waiting).into_iter().for_each(|event| self.publish(event));
+    }
+
+    /// Returns once the system has all that was recorded.
+    pub async fn close(&self) {
+        self.flush();
+        self.0.file.written().await;
+    }
+
+    fn publish(&self, event: ClusterEvent) {
+        log(&event);
+        let micros = event.time.0.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros();
+        let mut state = self.0.state.lock();
+        let last = state.newest.get(&self.0.me).copied().unwrap_or_default();
+        let entry = Entry { by: self.0.me, number: EntryNumber((last.0 + 1).max(micros as u64)), event };
+        self.keep(&mut state, entry);
+    }
+
+    fn keep(&self, state: &mut State, entry: Entry) {
+        state.insert(entry);
+        self.0.file.append_last(&state.entries);
+    }
+
+    /// The history, the newest last.
+    pub(crate) fn events(&self) -> Vec<ClusterEvent> {
+        let mut events: Vec<_> =
+            self.0.state.lock().entries.iter().map(|entry| entry.event.clone()).collect();
+        events.sort_by_key(|event| event.time);
+        events
+    }
+
+    /// The last entry that this journal has seen of a node.
+    pub(crate) fn newest_of(&self, node: NodeId) -> EntryNumber {
+        self.0.state.lock().newest.get(&node).copied().unwrap_or_default()
+    }
+
+    /// What this node has recorded since an entry.
+    pub(crate) fn own_after(&self, after: EntryNumber) -> Vec<Entry> {
+        let state = self.0.state.lock();
+        state.entries.iter().filter(|entry| entry.by == self.0.me && entry.number > after).cloned().collect()
+    }
+
+    /// Takes in what another node has recorded.
+    pub(crate) fn merge(&self, entries: Vec<Entry>) {
+        let mut state = self.0.state.lock();
+        for entry in entries {
+            let newest = state.newest.entry(entry.by).or_default();
+            let is_new = entry.number > *newest;
+            *newest = entry.number.max(*newest);
+            if is_new && !state.entries.iter().any(|known| is_same_event(known, &entry)) {
+                self.keep(&mut state, entry);
+            }
+        }
+    }
+}
+
+impl State {
+    fn insert(&mut self, entry: Entry) {
+        let newest = self.newest.entry(entry.by).or_default();
+        *newest = entry.number.max(*newest);
+        if self.entries.len() == ENTRIES_MAX {
+            let oldest = self.entries.iter().enumerate().min_by_key(|(_, entry)| entry.event.time);
+            self.entries.remove(oldest.map_or(0, |(index, _)| index));
+        }
+        self.entries.push_back(entry);
+    }
+}
+
+async fn flush_later(journal: Weak<Inner>) {
+    tokio::time::sleep(SUMMARY_DELAY).await;
+    if let Some(inner) = journal.upgrade() {
+        Journal(inner).flush();
+    }
+}
+
+/// Whether two nodes report the same thing. In a large cluster one death would otherwise push out all history.
+fn is_same_event(one: &Entry, other: &Entry) -> bool {
+    let (a, b) = (&one.event, &other.event);
+    let is_seen_by_all =
+        matches!(a.kind, Kind::PeerLost | Kind::PeerBack | Kind::MajorityLost | Kind::MajorityRegained);
+    let apart = || a.time.0.duration_since(b.time.0).unwrap_or_else(|behind| behind.duration());
+    one.by != other.by
+        && (a.kind, &a.node, &a.space, a.partition) == (b.kind, &b.node, &b.space, b.partition)
+        && (is_seen_by_all || a.detail == b.detail)
+        && apart() < SAME_EVENT_WITHIN
+}
+
+enum Level {
+    Info,
+    Warn,
+    Error,
+}
+
+fn headline(kind: Kind) -> (Level, &'static str) {
+    match kind {
+        Kind::NodeStarted => (Level::Info, "node started"),
+        Kind::NodeStopping => (Level::Info, "stopping"),
+        Kind::NodeJoined => (Level::Info, "node joined"),
+        Kind::NodeDraining => (Level::Info, "node drain"),
+        Kind::NodeForgotten => (Level::Info, "node forgotten"),
+        Kind::PeerLost => (Level::Warn, "peer lost"),
+        Kind::PeerBack => (Level::Info, "peer back"),
+        Kind::MajorityLost => (Level::Error, "majority lost"),
+        Kind::MajorityRegained => (Level::Info, "majority regained"),
+        Kind::PrimaryChanged => (Level::Info, "primary changed"),
+        Kind::CoordinatorChanged => (Level::Info, "coordinator changed"),
+        Kind::MoveStarted => (Level::Info, "move started"),
+        Kind::MoveEnded => (Level::Info, "move ended"),
+        Kind::MoveAbandoned => (Level::Warn, "move abandoned"),
+        Kind::Refill => (Level::Warn, "refill"),
+        Kind::PartitionRestarted => (Level::Error, "partition restarted"),
+        Kind::SpaceCreated => (Level::Info, "space created"),
+        Kind::SpaceDropped => (Level::Info, "space dropped"),
+        Kind::VersionRaised => (Level::Info, "cluster version raised"),
+        Kind::MemoryShort => (Level::Warn, "refusing for lack of memory"),
+        Kind::DiskFull => (Level::Error, "refusing for lack of disk"),
+        Kind::SlowFsync => (Level::Warn, "slow fsync"),
+        Kind::SlowQuery => (Level::Warn, "slow query"),
+        Kind::SlowLink => (Level::Warn, "slow link"),
+        Kind::NoPrimary => (Level::Error, "no primary"),
+        Kind::NoCoordinator => (Level::Warn, "no coordinator"),
+        Kind::ReplicaDown => (Level::Error, "replica not running"),
+        Kind::Stalled => (Level::Error, "stalled"),
+        Kind::DescriptorsShort => (Level::Warn, "short of file descriptors"),
+        Kind::CertificateExpiring => (Level::Warn, "certificate expiry"),
+        Kind::CheckpointFailed => (Level::Warn, "checkpoint not delivered"),
+        Kind::Restoring => (Level::Info, "restoring"),
+        Kind::Resolved => (Level::Info, "resolved"),
+        _ => (Level::Info, "event"),
+    }
+}
+
+/// The detail is a field of its own, where it is quoted, since it may hold a user's path.
+fn log(event: &ClusterEvent) {
+    let node = event.node.as_ref().map(tracing::field::display);
+    let space = event.space.as_ref().map(tracing::field::display);
+    let partition = event.partition.map(|partition| partition.0);
+    let detail = event.detail.as_str();
+    match headline(event.kind) {
+        (Level::Info, headline) => info!(node, space, partition, detail, "{headline}"),
+        (Level::Warn, headline) => warn!(node, space, partition, detail, "{headline}"),
+        (Level::Error, headline) => error!(node, space, partition, detail, "{headline}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn open(dir: &tempfile::TempDir, node: u64) -> Journal {
+        Journal::open(dir.path().join(node.to_string()), node.into(), Handle::current())
+    }
+
+    #[tokio::test]
+    async fn the_newest_entries_outlive_a_restart_and_a_torn_line_in_a_file_of_bounded_size() {
+        let dir = tempfile::tempdir().unwrap();
+        let journal = open(&dir, 1);
+        for count in 0..3 * ENTRIES_MAX {
+            journal.record(ClusterEvent::new(Kind::SlowQuery, count.to_string()));
+        }
+        journal.close().await;
+        let stored = std::fs::read_to_string(dir.path().join("1")).unwrap();
+        assert!(stored.lines().count() <= 2 * ENTRIES_MAX);
+        std::fs::write(dir.path().join("1"), stored + "{\"by\":").unwrap();
+
+        let journal = open(&dir, 1);
+        journal.record(ClusterEvent::new(Kind::NodeStarted, "again"));
+        journal.close().await;
+        let details: Vec<_> = open(&dir, 1).events().into_iter().map(|event| event.detail).collect();
+        assert_eq!(details.len(), ENTRIES_MAX);
+        assert_eq!(details[ENTRIES_MAX - 2..], [(3 * ENTRIES_MAX - 1).to_string(), "again".into()]);
+    }
+
+    #[tokio::test]
+    async fn what_two_nodes_notice_is_one_event_and_nothing_is_fetched_twice() {
+        let dir = tempfile::tempdir().unwrap();
+        let (first, second) = (open(&dir, 1), open(&dir, 2));
+        let dead = "n3".parse().unwrap();
+        first.record(ClusterEvent::new(Kind::PeerLost, "n1 cannot reach n3").on(&dead));
+        second.record(ClusterEvent::new(Kind::PeerLost, "n2 cannot reach n3").on(&dead));
+        (0..2).for_each(|_| second.record_rarely(ClusterEvent::new(Kind::SlowQuery, "slow")));
+        (0..2).for_each(|_| first.merge(second.own_after(EntryNumber(0))));
+        let kinds: Vec<_> = first.events().iter().map(|event| event.kind).collect();
+        assert_eq!(kinds, [Kind::PeerLost, Kind::SlowQuery]);
+        assert!(second.own_after(first.newest_of(2.into())).is_empty());
+    }
+}

@@ -1,0 +1,128 @@
+//! Passing the lead to a follower, with as short a pause as can be.
+//!
+//! A new leader serves only once it has applied everything before its election. So the old one goes on serving until
+//! its successor has not only stored the log, but applied it too.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use tokio::time::timeout;
+
+use super::Group;
+use crate::replication::messages::Message;
+use crate::replication::{Lane, timing};
+use crate::{LogIndex, ReplicaId, version};
+
+/// A successor is ready if it applies within this time what its leader had applied.
+const APPLY_WAIT: Duration = Duration::from_millis(30);
+/// Attempts that follow each other within this time are one wait for a successor.
+const ATTEMPT_GAP_MAX: Duration = Duration::from_secs(5);
+
+/// How long a leader waits for a successor that applies slowly, before it accepts a longer pause.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// It can serve for as long as it takes.
+    Planned,
+    /// It is about to stop, or cannot serve.
+    Pressing,
+}
+
+impl Urgency {
+    fn patience(self) -> Duration {
+        match self {
+            Self::Planned => Duration::from_secs(60),
+            Self::Pressing => Duration::from_secs(2),
+        }
+    }
+}
+
+/// How this member came to lead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accession {
+    /// It is the group's first leader.
+    First,
+    /// Its predecessor asked it to.
+    HandedOver,
+    /// This leader had fallen silent.
+    AfterSilence(ReplicaId),
+    /// It has heard of no leader since it started.
+    AfterRestart,
+}
+
+/// The attempts so far to hand over to a successor that was not ready.
+#[derive(Clone, Copy)]
+pub(super) struct Attempts {
+    first: Instant,
+    last: Instant,
+}
+
+impl Group {
+    /// The followers that could take the lead at once, the most complete first.
+    pub fn successors(&self) -> Vec<ReplicaId> {
+        let mut followers = self.followers();
+        followers.retain(|f| f.voter && f.caught_up && !f.retiring && f.has_data());
+        followers.sort_by_key(|follower| std::cmp::Reverse(follower.matched));
+        followers.into_iter().map(|follower| follower.id).collect()
+    }
+
+    /// Starts to pass the lead to one of the [successors](Self::successors), and says whether it did. If not, try again.
+    ///
+    /// This cannot be called off, so it first makes sure that the successor answers at this very moment.
+    pub async fn hand_over(&self, to: ReplicaId, urgency: Urgency) -> bool {
+        let Some((leader, _)) = self.metrics(|metrics| self.leadership(metrics)) else { return false };
+        let (asked, applied) = (Instant::now(), self.applied());
+        if !self.successors().contains(&to) || self.core.lease.is_surrendered(leader) {
+            return false;
+        }
+        // A stalled leader could confirm nothing. It serves nobody, so there is no pause to keep short either.
+        let is_stalled = self.is_stalled();
+        if is_stalled {
+            self.rest.end();
+        } else if self.confirm().await.is_err() {
+            return false;
+        }
+        let acknowledgements = &self.core.acknowledgements;
+        let answered = acknowledgements.until(|| acknowledgements.has_answered(to, asked));
+        timeout(timing::LEASE, answered).await.is_ok()
+            && (is_stalled || self.is_ready_to_lead(to, applied, urgency).await)
+            && self.metrics(|metrics| self.leadership(metrics)).is_some_and(|(now, _)| now == leader)
+            && self.successors().contains(&to)
+            && self.core.lease.surrender(leader)
+            && self.raft.trigger().transfer_leader(to).await.is_ok()
+    }
+
+    async fn is_ready_to_lead(&self, to: ReplicaId, applied: Option<LogIndex>, urgency: Urgency) -> bool {
+        let directory = self.core.shared.transport.directory();
+        let Some(index) = applied.filter(|_| directory.knows(directory.host_of(to), version::NEWEST)) else {
+            return true;
+        };
+        let reply = self.core.call(to, Lane::Control, Message::AwaitApplied(index), timing::LEASE).await;
+        let Ok(is_ready) = reply else { return false };
+        let now = Instant::now();
+        let mut attempts = self.hand_over_attempts.lock();
+        let recent = attempts.take().filter(|attempts| now < attempts.last + ATTEMPT_GAP_MAX);
+        let first = recent.map_or(now, |attempts| attempts.first);
+        if is_ready || now >= first + urgency.patience() {
+            return true;
+        }
+        *attempts = Some(Attempts { first, last: now });
+        false
+    }
+
+    /// Answers [`Message::AwaitApplied`].
+    pub(super) async fn await_applied(&self, index: LogIndex) -> io::Result<bool> {
+        Ok(self.raft.wait(Some(APPLY_WAIT)).applied_index_at_least(Some(index.0), "").await.is_ok())
+    }
+
+    /// How this member, which has just been elected, came to lead.
+    pub fn accession(&self) -> Accession {
+        if self.asked_to_lead.lock().is_some_and(|at| at.elapsed() < 2 * timing::LEASE) {
+            return Accession::HandedOver;
+        }
+        match *self.heard_from_leader.lock() {
+            Some((_, leader)) => Accession::AfterSilence(leader),
+            None if self.has_run_before => Accession::AfterRestart,
+            None => Accession::First,
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Keeping a former owner of a directory on central storage from speaking for its replica.
+//!
+//! A file lock cannot do that alone: a server takes the locks of a client that it has not heard from, and does not
+//! tell it. So a new owner first leaves its claim in the directory, and only then reads the log. The old owner looks for
+//! a claim after each write. If it finds none, the new owner will find the write. Between writes it looks every
+//! [`Fence::CHECK_INTERVAL`], and a look that finds none lets it answer for [`Fence::LEASE`], which the new owner waits out.
+
+use std::io;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use parking_lot::RwLock;
+
+type Look = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
+
+/// The right to a directory. Once it has failed, it never holds again.
+pub struct Fence {
+    look: Look,
+    held_until: RwLock<Option<Instant>>,
+    failure: OnceLock<(io::ErrorKind, String)>,
+}
+
+impl Fence {
+    pub(super) const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+    const LEASE: Duration = Duration::from_secs(2);
+    /// How long a new owner waits after its claim, unless the old one has let go: the lease on a clock that is 20%
+    /// slow, and a second and a half for which a client of the file system may cache what it has read.
+    pub const TAKE_OVER_DELAY: Duration = Duration::from_secs(4);
+
+    /// `look` reads the directory, and fails if another node has claimed it.
+    pub fn new(look: impl Fn() -> io::Result<()> + Send + Sync + 'static) -> Self {
+        Self { look: Box::new(look), held_until: RwLock::default(), failure: OnceLock::new() }
+    }
+
+    /// Whether no other node can be running the replica. This is cheap, and never waits.
+    pub fn is_held(&self) -> bool {
+        self.held_until.read().is_some_and(|until| Instant::now() < until)
+    }
+
+    /// Why it holds no more.
+    pub fn failure(&self) -> Option<io::Error> {
+        self.failure.get().map(|(kind, reason)| io::Error::new(*kind, reason.clone()))
+    }
+
+    /// Looks now. This blocks.
+    pub fn check(&self) -> io::Result<()> {
+        let began = Instant::now();
+        let outcome = self.failure().map_or_else(|| (self.look)(), Err);
+        let mut held_until = self.held_until.write();
+        if let Err(error) = &outcome {
+            self.failure.get_or_init(|| (error.kind(), error.to_string()));
+        }
+        *held_until = self.failure.get().is_none().then(|| began + Self::LEASE);
+        outcome
+    }
+
+    /// Does a write, which counts only if the directory was still this node's after it.
+    pub(super) fn guard(&self, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        if !self.is_held() {
+            self.check()?;
+        }
+        write()?;
+        self.check()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+    use super::*;
+
+    #[test]
+    fn a_write_that_a_claim_overtakes_does_not_count_and_none_follows_it() {
+        let claimed = Arc::new(AtomicBool::new(false));
+        let seen = claimed.clone();
+        let fence =
+            Fence::new(move || if seen.load(Relaxed) { Err(io::Error::other("taken")) } else { Ok(()) });
+        fence.guard(|| Ok(())).unwrap();
+        assert!(fence.is_held());
+        let overtaken = || {
+            claimed.store(true, Relaxed);
+            Ok(())
+        };
+        assert!(fence.guard(overtaken).is_err() && !fence.is_held());
+        claimed.store(false, Relaxed);
+        assert!(fence.guard(|| panic!("it wrote again")).is_err() && !fence.is_held());
+    }
+}

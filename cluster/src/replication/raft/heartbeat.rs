@@ -1,0 +1,72 @@
+//! Heartbeats to one follower, over a link of any speed.
+//!
+//! openraft sends one at a time, drops the reply after [`timing::HEARTBEAT`], and appends nothing once its own record of
+//! replies is a lease old. So a reply that is late is awaited in the background, and while the follower keeps answering
+//! late, openraft is told at once that it has. That only lets it append: no read depends on what openraft believes,
+//! but on the [true acknowledgements](crate::replication::group::Core::note_reply).
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+use super::network::Peer;
+use crate::replication::group::decode_reply;
+use crate::replication::messages::{Append, AppendOutcome, Appended, Message};
+use crate::replication::record::Position;
+use crate::replication::{Lane, timing};
+
+/// Just short of openraft's own limit.
+const WAIT_MAX: Duration = timing::HEARTBEAT.saturating_sub(Duration::from_millis(20));
+const LATE_WAIT_MAX: Duration = timing::LEASE.saturating_mul(2);
+
+/// The last reply that openraft has not heard.
+#[derive(Clone, Default)]
+pub(super) struct LateReply(Arc<Mutex<Option<Late>>>);
+
+struct Late {
+    arrived: Instant,
+    previous: Option<Position>,
+    outcome: AppendOutcome,
+}
+
+impl Peer {
+    pub(super) async fn heartbeat(&self, append: Append) -> io::Result<AppendOutcome> {
+        let (leader, previous, sent) = (append.vote.leader, append.previous, Instant::now());
+        let call = self.core.send(self.target, Lane::Control, Message::Append(append));
+        let peer = self.clone();
+        let mut reply = Box::pin(async move {
+            let Appended { outcome, standing } = decode_reply(call.await)?;
+            peer.core.note_reply(peer.target, leader, sent, &outcome, standing);
+            peer.core.note_round_trip(peer.target, sent.elapsed());
+            io::Result::Ok(outcome)
+        });
+        let presumed = self.presumed_outcome(previous);
+        if presumed.is_none()
+            && let Ok(outcome) = timeout(WAIT_MAX, &mut reply).await
+        {
+            return outcome;
+        }
+        let late = self.late.clone();
+        tokio::spawn(async move {
+            if let Ok(Ok(outcome)) = timeout(LATE_WAIT_MAX, reply).await {
+                let is_late = sent.elapsed() > timing::PROMPT_REPLY;
+                let is_news = is_late || !matches!(outcome, AppendOutcome::Stored);
+                *late.0.lock() = is_news.then(|| Late { arrived: Instant::now(), previous, outcome });
+            }
+        });
+        presumed.ok_or_else(|| io::ErrorKind::TimedOut.into())
+    }
+
+    /// What a follower that is answering late will say.
+    fn presumed_outcome(&self, previous: Option<Position>) -> Option<AppendOutcome> {
+        let late = self.late.0.lock();
+        let late = late.as_ref().filter(|late| late.arrived.elapsed() < timing::SILENCE)?;
+        Some(match late.outcome {
+            AppendOutcome::Gap if late.previous != previous => AppendOutcome::Stored,
+            outcome => outcome,
+        })
+    }
+}

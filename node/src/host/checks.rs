@@ -1,0 +1,88 @@
+//! What the node's probes and findings say of its replicas.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tiergrid_api::{Cause, Finding, Severity};
+use tiergrid_cluster::coordinator::{Failure, ReplicaState};
+
+use super::{Host, Order};
+
+/// A replica that neither runs nor has failed after this long is held up by its disk.
+const TRANSITION_MAX: Duration = Duration::from_secs(10);
+
+impl Host {
+    fn check_membership(&self) -> Result<(), String> {
+        if self.stopping.load(Ordering::Relaxed) {
+            return Err("the node is stopping: use another".into());
+        }
+        if !self.established.load(Ordering::Relaxed) {
+            if !self.cluster.is_established() {
+                return Err(
+                    "the node is still finding its cluster: check that the nodes in --join are running"
+                        .into(),
+                );
+            }
+            self.established.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Why the node should not be sent requests. It passes on what it cannot serve, so one partition in trouble is no
+    /// reason: the other nodes would do no better.
+    pub fn fitness_for_traffic(&self) -> Result<(), String> {
+        self.check_membership()?;
+        let is_in_touch =
+            self.cluster.coordinator().is_some() || self.replicas().iter().any(|it| it.leader().is_some());
+        let reason = "the node is in touch with no primary and no coordinator: check GET /v1/cluster/health";
+        if is_in_touch { Ok(()) } else { Err(reason.into()) }
+    }
+
+    /// Why another node should not be restarted just now.
+    pub fn readiness(&self) -> Result<(), String> {
+        self.check_membership()?;
+        let slots = self.slots.lock();
+        if slots.is_empty() && self.cluster.coordinator().is_none() {
+            return Err(
+                "the node has no replicas and cannot reach a coordinator: check GET /v1/cluster".into()
+            );
+        }
+        for (id, slot) in slots.iter() {
+            let Order::Run(assignment) = &*slot.orders.borrow() else { continue };
+            let obstacle = match self.replica(*id) {
+                Some(replica) => replica.obstacle(slot.awaited),
+                None => slot
+                    .awaited
+                    .then(|| slot.out.as_ref().and_then(ReplicaState::problem).unwrap_or("it is starting")),
+            };
+            if let Some(obstacle) = obstacle {
+                let (space, partition) = (&assignment.space.name, assignment.partition_id);
+                return Err(format!(
+                    "the replica of partition {partition} of space `{space}` is not ready: {obstacle}"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn findings(&self) -> Vec<Finding> {
+        let me = &self.cluster.me().name;
+        let mut found: Vec<Finding> = self.replicas().iter().flat_map(|replica| replica.findings()).collect();
+        for (_, slot) in self.slots.lock().iter().filter(|(id, _)| self.replica(**id).is_none()) {
+            let Order::Run(assignment) = &*slot.orders.borrow() else { continue };
+            let is_overdue = slot.out_since.elapsed() >= TRANSITION_MAX;
+            let finding = match &slot.out {
+                // A directory that changes hands is locked for a moment.
+                Some(ReplicaState::Failed { failure: Failure::Locked, .. }) if !is_overdue => None,
+                Some(state) => state.finding(me),
+                None => is_overdue.then(|| {
+                    let detail =
+                        format!("the replica on {me} takes long to open or close: check its disk or mount");
+                    Finding::new(Severity::Degraded, Cause::Stalled, detail).on(me)
+                }),
+            };
+            found.extend(finding.map(|it| it.in_partition(&assignment.space.name, assignment.partition_id)));
+        }
+        found
+    }
+}

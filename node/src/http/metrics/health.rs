@@ -1,0 +1,44 @@
+//! The metrics of what this node finds wrong. They come from the same findings as its log and the cluster's health.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tiergrid_api::{Finding, Severity};
+
+use super::sheet::{Sheet, by, one};
+use crate::grid::Grid;
+
+fn word(value: impl serde::Serialize) -> String {
+    serde_json::to_value(value).ok().and_then(|value| Some(value.as_str()?.to_owned())).unwrap_or_default()
+}
+
+pub fn collect(sheet: &mut Sheet, grid: &Grid) {
+    let metadata = grid.cluster.metadata();
+    let findings = grid.cluster.findings();
+    sheet.gauge("cluster_version", "The cluster version in force", one(metadata.version.0.into()));
+
+    let mut counts = BTreeMap::<_, usize>::new();
+    for Finding { severity, cause, space, partitions, .. } in &findings {
+        let space = space.as_ref().map(ToString::to_string).unwrap_or_default();
+        let labels = vec![("severity", word(severity)), ("cause", word(cause)), ("space", space)];
+        *counts.entry(labels).or_default() += partitions.len().max(1);
+    }
+    sheet.gauge(
+        "findings",
+        "What this node finds wrong, counting each partition",
+        counts.into_iter().map(|(labels, count)| (labels, count as f64)),
+    );
+
+    let unavailable = metadata.spaces.values().map(|space| {
+        let is_grave =
+            |it: &&Finding| it.severity == Severity::Unavailable && it.space.as_ref() == Some(&space.name);
+        let grave: Vec<_> = findings.iter().filter(is_grave).collect();
+        let named: BTreeSet<_> = grave.iter().flat_map(|finding| &finding.partitions).collect();
+        let is_whole = grave.iter().any(|finding| finding.partitions.is_empty());
+        (&space.name, if is_whole { space.partitions.len() } else { named.len() } as f64)
+    });
+    sheet.gauge(
+        "unavailable_partitions",
+        "Partitions in which, as far as this node can tell, a write could not commit",
+        by("space", unavailable),
+    );
+}
