@@ -59,6 +59,10 @@ class Node:
         self.process = subprocess.Popen(self.command, env={**os.environ, "TIERGRID_LOG": "tiergrid=error"})
         wait_until(lambda: self.send("GET", "/readyz")[0] == 200, 60)
 
+    def stop(self) -> None:
+        self.process.terminate()
+        self.process.wait()
+
     def kill(self) -> None:
         self.process.kill()
         self.process.wait()

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -24,10 +25,15 @@ struct State {
 struct Collector {
     current: Arc<Mutex<State>>,
     durable: Arc<Mutex<State>>,
+    /// While it is set, nothing is applied.
+    is_held: Arc<AtomicBool>,
 }
 
 impl Machine for Collector {
     fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
+        while self.is_held.load(Ordering::Relaxed) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
         let mut state = self.current.lock();
         state.mark = Some(mark.to_vec());
         let answers = commands.iter().map(|committed| Box::new(committed.index) as Answer).collect();
@@ -170,6 +176,7 @@ impl Member {
         self.machine = Collector {
             current: Arc::new(Mutex::new(durable.clone())),
             durable: Arc::new(Mutex::new(durable)),
+            ..Collector::default()
         };
     }
 
@@ -290,6 +297,25 @@ async fn a_lease_ends_with_a_hand_over_and_without_a_majority() {
     assert_eq!(members[next].group().confirm().await, Err(NotLeader));
     tokio::time::sleep_until((cut_off + timing::LEASE).into()).await;
     assert!(!members[next].group().holds_lease());
+}
+
+#[tokio::test]
+async fn a_leader_serves_on_until_its_successor_has_applied_what_it_has_stored() {
+    let members = members(3, 3, 1 << 30).await;
+    let first = leader(&members).await;
+    let (group, next) = (members[first].group(), &members[(first + 1) % 3]);
+    next.machine.is_held.store(true, Ordering::Relaxed);
+    write(&members, 10).await;
+    until("it has stored everything", async || group.successors().contains(&next.id).then_some(())).await;
+    assert!(!group.hand_over(next.id, Urgency::Planned).await);
+    write(&members, 10).await;
+
+    until("it says that it has stalled", async || (!group.successors().contains(&next.id)).then_some(()))
+        .await;
+    assert_eq!(next.group().stall(), Some(Stall::Apply));
+    next.machine.is_held.store(false, Ordering::Relaxed);
+    until("the lead is handed over", async || group.hand_over(next.id, Urgency::Planned).await.then_some(()))
+        .await;
 }
 
 /// Waits until pulses alone have kept one leader for longer than any heartbeat could.

@@ -169,6 +169,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     match failure {
         None => Ok(()),
         Some(StartError::Damaged(damage)) => Err(refill::after_damage(&cluster, &damage).await),
+        Some(StartError::Stale(refusal)) => Err(refill::after_rollback(&cluster, &refusal).await),
         Some(failure) => Err(failure.into()),
     }
 }

@@ -2,8 +2,10 @@
 
 use std::path::Path;
 
+use tiergrid_api::{Cause, ClusterEventKind, Health};
+
 use crate::harness::*;
-use crate::moves::{T, fill, holders};
+use crate::moves::{T, fill, holders, outsider, relocate};
 
 async fn wait_whole(cluster: &Cluster, without: Option<&str>) -> Vec<PartitionView> {
     let whole = |partition: &PartitionView| {
@@ -185,14 +187,7 @@ async fn a_damaged_data_file_is_never_served_and_is_rebuilt_from_the_peers() {
     let damaged = cluster.wait_settled("s").await.remove(0).primary().unwrap().clone();
     let node = cluster.index_of(&damaged.node);
     cluster[node].stop().await;
-    let table = files_beneath(Path::new(&damaged.path))
-        .into_iter()
-        .max_by_key(|file| file.metadata().unwrap().len())
-        .unwrap();
-    let mut bytes = std::fs::read(&table).unwrap();
-    let middle = bytes.len() / 2;
-    bytes[middle] ^= 0xff;
-    std::fs::write(table, bytes).unwrap();
+    damage_table(&damaged.path);
     cluster[node].start().await;
     wait_until("the replica is rebuilt", async || {
         assert!(cluster[node].read_all(T, json!({"limit": 1000})).await == expected);
@@ -200,6 +195,58 @@ async fn a_damaged_data_file_is_never_served_and_is_rebuilt_from_the_peers() {
     })
     .await;
     cluster.verify("s").await;
+}
+
+/// Damages a cold block on the primary of space `s`, which no read has met when this returns.
+async fn damage_primary(cluster: &mut Cluster) -> PartitionView {
+    fill(&cluster[0], "t", 500).await;
+    let damaged = cluster.wait_settled("s").await.remove(0).primary().unwrap().clone();
+    let node = cluster.index_of(&damaged.node);
+    cluster[node].stop().await;
+    damage_table(&damaged.path);
+    cluster[node].start().await;
+    let leads = |all: &[PartitionView]| all[0].primary().is_some_and(|primary| primary.path == damaged.path);
+    cluster.wait_for_partitions("s", "the damaged replica leads again", leads).await.remove(0)
+}
+
+#[tokio::test]
+async fn a_primary_whose_checkpoint_meets_damage_steps_down_and_the_move_ends() {
+    let mut cluster = Cluster::builder().flag("--log-retention", "1k").start(4).await;
+    cluster.create_space("s", json!({"partitions": 1})).await;
+    let partition = damage_primary(&mut cluster).await;
+    let damaged = partition.primary().unwrap().path.clone();
+    let backup = partition.replicas.iter().find(|replica| replica.role != ReplicaRole::Primary).unwrap();
+    let (from, to) = (cluster.index_of(&backup.node), outsider(&cluster, &partition));
+    relocate(&cluster, &partition, from, to).await.expect(202);
+    let mended = |all: &[PartitionView]| {
+        let is_rebuilt = all[0].replicas.iter().all(|replica| replica.path != damaged);
+        is_rebuilt && all[0].moves.is_empty() && holders(&all[0]).contains(&cluster[to].name)
+    };
+    cluster.wait_for_partitions("s", "the move has ended, and the primary is rebuilt", mended).await;
+    cluster[0].wait_for_event(ClusterEventKind::ReplicaDown, "damaged").await;
+    assert_eq!(cluster[to].read_all(T, json!({"limit": 1000})).await.len(), 500);
+    cluster.verify("s").await;
+}
+
+#[tokio::test]
+async fn an_only_copy_that_cannot_be_moved_says_why_and_goes_on_taking_writes() {
+    let mut cluster = Cluster::builder().flag("--log-retention", "1k").start(2).await;
+    cluster.create_space("s", json!({"partitions": 1, "backups": 0})).await;
+    let partition = damage_primary(&mut cluster).await;
+    let to = outsider(&cluster, &partition);
+    relocate(&cluster, &partition, 1 - to, to).await.expect(202);
+    let finding = cluster[to].wait_for_finding(Health::Degraded, Cause::Checkpoint).await;
+    assert!(finding.detail.contains("damaged"), "{finding:?}");
+    cluster[to].put(format!("{T}/entries/new?timeout=50s"), "{}").await.expect(201);
+}
+
+fn damage_table(replica: &str) {
+    let files = files_beneath(Path::new(replica));
+    let table = files.into_iter().max_by_key(|file| file.metadata().unwrap().len()).unwrap();
+    let mut bytes = std::fs::read(&table).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 0xff;
+    std::fs::write(table, bytes).unwrap();
 }
 
 pub fn files_beneath(dir: &Path) -> Vec<std::path::PathBuf> {

@@ -63,7 +63,7 @@ pub(in crate::coordinator) struct Peers(Mutex<HashMap<NodeId, Peer>>);
 struct Peer {
     known_since: Instant,
     last_answer: Option<Probed>,
-    /// Since when every probe has been answered.
+    /// When its last unbroken series of answers began.
     answers_since: Option<Instant>,
     /// The probes that have failed in a row, and the last one's error.
     failures: Option<(u32, CallError)>,
@@ -101,8 +101,9 @@ impl Peers {
         match reply {
             Ok(probed) => {
                 peer.last_answer = Some(probed.clone());
-                peer.failures = None;
-                peer.answers_since.get_or_insert_with(Instant::now);
+                if peer.failures.take().is_some() || peer.answers_since.is_none() {
+                    peer.answers_since = Some(Instant::now());
+                }
                 peer.round_trips.push_front(sent.elapsed());
                 peer.round_trips.truncate(ROUND_TRIPS_KEPT);
             }
@@ -111,7 +112,6 @@ impl Peers {
             Err(error) => {
                 peer.failures =
                     Some((peer.failures.as_ref().map_or(1, |(count, _)| count + 1), error.clone()));
-                peer.answers_since = None;
                 peer.round_trips.clear();
             }
         }

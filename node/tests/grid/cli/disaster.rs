@@ -198,13 +198,12 @@ async fn a_survivor_that_missed_a_join_sends_the_operator_to_one_that_did_not() 
     cluster[0].spawn();
     cluster[0].wait_alive().await;
     let lost = json!({"lost": ["n2", "n3"]});
-    assert!(
-        cluster[0]
-            .post("/v1/cluster/recover", &lost)
-            .await
-            .refused(ErrorCode::Conflict)
-            .contains(cluster[3].url())
-    );
+    // While it is still starting, it refuses for want of answers.
+    eventually("n1 points to n4", async || {
+        let refusal = cluster[0].post("/v1/cluster/recover", &lost).await.refused(ErrorCode::Conflict);
+        if refusal.contains(cluster[3].url()) { Ok(()) } else { Err(refusal) }
+    })
+    .await;
     wait_until("n4 recovers the cluster", async || {
         cluster[3].post("/v1/cluster/recover", &lost).await.is_success()
     })

@@ -12,10 +12,12 @@
 
 mod cluster;
 mod http;
+mod links;
 mod load;
 mod node;
 mod ports;
 mod process;
+mod reports;
 mod secrets;
 mod steady;
 mod wait;
@@ -24,6 +26,7 @@ pub use std::time::Duration;
 
 pub use cluster::{Cluster, ClusterBuilder};
 pub use http::{Http, Reply, Request};
+pub use links::Links;
 pub use load::{Writers, Written};
 pub use node::Node;
 pub use ports::free_address;
