@@ -98,7 +98,7 @@ pub(super) struct Stated {
     /// How the log is written [default: text]
     #[arg(long, env = "TIERGRID_LOG_FORMAT", value_name = "FORMAT")]
     log_format: Option<LogFormat>,
-    /// A query that takes this long in a partition is logged [default: 2s]
+    /// A query that takes this long in a partition is logged [default: 1s]
     #[arg(long, env = "TIERGRID_SLOW_QUERY", value_name = "DURATION")]
     slow_query: Option<Span>,
     /// Keeps the cluster from rising above this version, so that nodes can go back to an earlier build [default: the newest]
@@ -191,7 +191,7 @@ impl Flags {
                 .or(file.max_connections)
                 .map_or((size.0 / MEMORY_PER_CONNECTION) as usize, NonZeroUsize::get),
             log_format: flags.log_format.or(file.log_format).unwrap_or_default(),
-            slow_query: flags.slow_query.or(file.slow_query).map_or(Duration::from_secs(2), Into::into),
+            slow_query: flags.slow_query.or(file.slow_query).map_or(Duration::from_secs(1), Into::into),
             cluster_version,
         };
         // A name that does not resolve here is checked when it is bound.

@@ -4,8 +4,9 @@ use std::sync::LazyLock;
 
 use actix_web::dev::RequestHead;
 use actix_web::http::StatusCode;
-use tiergrid_api::Problem;
 use tiergrid_api::json::excerpt;
+use tiergrid_api::{ClusterEvent, ClusterEventKind, Problem};
+use tiergrid_cluster::coordinator::Cluster;
 use tiergrid_cluster::replication::Throttle;
 use tracing::{info, warn};
 
@@ -59,6 +60,14 @@ impl Drop for Audit<'_> {
             "administrative call"
         );
     }
+}
+
+/// `space` is as the path has it.
+pub fn short_of_memory(cluster: &Cluster, space: &str, problem: &Problem) {
+    let detail = format!("a request was refused: {}", problem.detail);
+    let mut event = ClusterEvent::new(ClusterEventKind::MemoryShort, detail).on(&cluster.me().name);
+    event.space = space.parse().ok().filter(|name| cluster.space(name).is_some());
+    cluster.journal().record_rarely(event);
 }
 
 pub fn refused(head: &RequestHead, caller: Caller<'_>, problem: &Problem) {

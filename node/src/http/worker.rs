@@ -82,8 +82,12 @@ impl Worker {
                     other => other,
                 };
                 let response = reply.unwrap_or_else(|problem| {
-                    if problem.code == ErrorCode::Forbidden {
-                        audit::refused(&head, caller, &problem);
+                    match problem.code {
+                        ErrorCode::Forbidden => audit::refused(&head, caller, &problem),
+                        ErrorCode::MemoryShortage | ErrorCode::Overloaded => {
+                            audit::short_of_memory(&site.grid.cluster, space, &problem)
+                        }
+                        _ => {}
                     }
                     reply::problem(&problem)
                 });

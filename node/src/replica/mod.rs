@@ -34,7 +34,7 @@ use parking_lot::RwLock;
 use tiergrid_api::{Consistency, ErrorCode};
 use tiergrid_cluster::coordinator::{Cluster, Phase, ReplicaState};
 use tiergrid_cluster::replication::{
-    Group, Pool, ReplicaKind, Role, Tenant, Threads, Transport, Urgency, timing,
+    Group, Pool, ReplicaKind, Role, Stall, Tenant, Threads, Transport, Urgency, timing,
 };
 use tiergrid_cluster::{LogIndex, ReplicaId};
 use tiergrid_store::{Engine, Read};
@@ -62,6 +62,9 @@ use crate::host::{Assignment, Order};
 const RETIREMENT_MAX: Duration = Duration::from_secs(3);
 /// After a start, a replica that finds no primary for this long stops waiting for one.
 const START_GRACE: Duration = Duration::from_secs(5);
+
+/// A replica whose store has stalled for this long, or up to twice as long, stops if others can serve.
+const STALL_MAX: Duration = Duration::from_secs(30);
 
 /// What the replicas of a node share.
 pub struct Surroundings {
@@ -271,11 +274,26 @@ impl Replica {
             Some((io::ErrorKind::InvalidData, cause))
         };
         let (kind, cause) = tokio::select! {
+            () = self.lasting_stall() => (io::ErrorKind::TimedOut, Stall::Apply.to_string()),
             Some(failure) = damaged => failure,
             failure = stopped => failure,
             Some(failure) = async { read_failure.wait_for(Option::is_some).await.ok()?.clone() } => failure,
         };
         io::Error::new(kind, cause)
+    }
+
+    /// A replica that stores its log and applies none of it would in the end fill the disk that all spaces share.
+    async fn lasting_stall(&self) {
+        let mut has_stalled = false;
+        loop {
+            let applied = self.group.applied();
+            sleep(timing::until_next(STALL_MAX)).await;
+            let is_stalled = self.group.stall() == Some(Stall::Apply);
+            if has_stalled && is_stalled && self.group.applied() == applied && self.has_other_copy() {
+                return;
+            }
+            has_stalled = is_stalled;
+        }
     }
 
     fn has_other_copy(&self) -> bool {

@@ -20,7 +20,7 @@ use crate::ReplicaId;
 /// One write takes no more jobs once it has this many bytes.
 const BATCH_BYTES: usize = 4 << 20;
 /// An `fsync` that takes this long is reported, until there has been no other for [`SLOW_SYNC_MEMORY`].
-const SLOW_SYNC: Duration = Duration::from_secs(1);
+const SLOW_SYNC: Duration = Duration::from_millis(500);
 const SLOW_SYNC_MEMORY: Duration = Duration::from_secs(15);
 
 pub(super) struct Job {

@@ -74,6 +74,14 @@ pub(super) enum Callee {
     AnyoneUnnoticed,
 }
 
+/// Why a caller has no connection.
+pub(super) enum Failure {
+    /// It may work in a moment.
+    Passing(CallError),
+    /// The two nodes do not belong together.
+    Lasting(CallError),
+}
+
 impl Hello {
     fn of(me: &Identity) -> Self {
         Self {
@@ -137,7 +145,7 @@ pub(super) async fn connect(
     address: &str,
     stream: TcpStream,
     callee: Callee,
-) -> Result<(Connection, Option<Member>), CallError> {
+) -> Result<(Connection, Option<Member>), Failure> {
     let me = &context.identity;
     let expected = if let Callee::Member(node) = callee { Some(node) } else { None };
     let seen_before = expected.and_then(|node| me.lineage.sighting(node));
@@ -157,17 +165,23 @@ pub(super) async fn connect(
     // Never `Refused`, on which a member gives up: whoever is at an address must not be able to stop a node.
     let (mut other, mut connection) = introduce.await.map_err(|error| {
         context.report(address, &error, "a peer could not be called");
-        CallError::NotSent(format!("{address}: {error}"))
+        Failure::Passing(CallError::NotSent(format!("{address}: {error}")))
     })?;
     connection.reader.payload_max = PAYLOAD_BYTES_MAX;
     let name = other.name.clone();
     if expected.is_some_and(|node| node != other.node) {
-        return Err(CallError::NotSent(format!("{address} now belongs to another node, {name}")));
+        let error = CallError::NotSent(format!("{address} now belongs to another node, {name}"));
+        return Err(Failure::Passing(error));
     }
     if expected.is_some() && !other.is_of_cluster(me) {
-        let state =
-            if other.cluster.is_some() { "is of another cluster" } else { "has not joined the cluster yet" };
-        return Err(CallError::NotSent(format!("node {name} at {address} {state}")));
+        return Err(match other.cluster {
+            Some(_) => Failure::Lasting(CallError::NotSent(format!(
+                "node {name} at {address} is of another cluster"
+            ))),
+            None => {
+                Failure::Passing(CallError::NotSent(format!("node {name} has not joined the cluster yet")))
+            }
+        });
     }
     let is_noticed = !matches!(callee, Callee::AnyoneUnnoticed);
     // This comes before its refusal, since the word of a stale directory counts for nothing.
@@ -176,10 +190,10 @@ pub(super) async fn connect(
         && let Some(objection) =
             objection(context, &other, |said| me.lineage.is_stale(other.node, said, seen_before))
     {
-        return Err(CallError::NotSent(objection.reason));
+        return Err(Failure::Lasting(CallError::NotSent(objection.reason)));
     }
     if let Some(reason) = other.refusal.take() {
-        return Err(CallError::Refused(Refusal { reason, is_stale: other.is_stale }));
+        return Err(Failure::Lasting(CallError::Refused(Refusal { reason, is_stale: other.is_stale })));
     }
     Ok((connection, is_noticed.then(|| recognize(context, other)).flatten()))
 }

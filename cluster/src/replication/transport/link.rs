@@ -21,7 +21,7 @@ use tracing::debug;
 
 use super::connection::Connection;
 use super::frame::{self, CallId, Kind};
-use super::handshake::{self, Callee, Member};
+use super::handshake::{self, Callee, Failure, Member};
 use super::progress::Progress;
 use super::{CallError, Context, Lane, Service};
 use crate::NodeId;
@@ -37,7 +37,7 @@ const FAILURE_AGE_MAX: Duration = Duration::from_secs(2);
 /// After a failure to connect, calls fail at once for this long.
 const RECONNECT_DELAY: Duration = Duration::from_millis(40);
 /// The same for a name that does not resolve, which costs a name server several queries each time, and for a peer
-/// that has refused.
+/// that will not do.
 const LOOKUP_DELAY: Duration = Duration::from_millis(500);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// An unused connection is closed after this many checks.
@@ -194,9 +194,9 @@ impl Link {
         };
         let stream = timeout(CONNECT_TIMEOUT, open).await.map_err(silent)??;
         let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::connect(&self.context, &address, stream, callee));
-        greeted.await.map_err(silent)?.map_err(|error| {
-            let delay = if matches!(error, CallError::Refused(_)) { LOOKUP_DELAY } else { RECONNECT_DELAY };
-            (error, delay)
+        greeted.await.map_err(silent)?.map_err(|failure| match failure {
+            Failure::Passing(error) => (error, RECONNECT_DELAY),
+            Failure::Lasting(error) => (error, LOOKUP_DELAY),
         })
     }
 
