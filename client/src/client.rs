@@ -7,13 +7,41 @@ use std::time::Duration;
 use lru::LruCache;
 use parking_lot::Mutex;
 use reqwest::Method;
-use tiergrid_api::{ClusterView, ErrorCode, NodeName, Problem, SpaceList, SpaceName, SpaceView};
+use tiergrid_api::{ClusterEvent, ClusterEvents, ClusterView, ErrorCode, HealthView, NodeName, Problem};
+use tiergrid_api::{SpaceList, SpaceName, SpaceView};
 
 use crate::net::{Access, Call, Credentials, Endpoint, Failure, Nodes, Options, Reply, Retry, Routes};
 use crate::{Error, Result, Space};
 
 /// How many spaces' partition maps are kept when no handle uses them.
 const SPACES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+/// What a node can be asked without a token.
+#[derive(Clone, Copy)]
+enum Probe {
+    Ready,
+    Traffic,
+}
+
+impl Probe {
+    async fn ask(self, endpoint: &Endpoint, timeout: Duration) -> Result<(), Failure> {
+        let get = async |path| {
+            let call = Call::get(path).brief();
+            endpoint.attempt(&call, Retry::new(&call, timeout).budget()).await.map(drop)
+        };
+        if let Self::Traffic = self {
+            match get("/trafficz").await {
+                // Build 0.1.0 has only the stricter probe, and wants a token even to say that a route is unknown.
+                Err(Failure::Answered(Problem {
+                    code: ErrorCode::NotFound | ErrorCode::Unauthenticated,
+                    ..
+                })) => {}
+                answer => return answer,
+            }
+        }
+        get("/readyz").await
+    }
+}
 
 /// The settings of a [`Client`].
 ///
@@ -22,7 +50,7 @@ const SPACES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 /// use std::time::Duration;
 ///
 /// let client = Client::builder().timeout(Duration::from_secs(5)).direct(false).connect([url]).await?;
-/// assert!(client.is_ready().await?);
+/// assert!(client.is_ready().await? && client.is_fit_for_traffic().await?);
 /// # });
 /// ```
 #[derive(Clone, Debug)]
@@ -72,18 +100,26 @@ impl ClientBuilder {
         Client::open(urls, access, self.options, self.timeout).await
     }
 
-    /// Asks each URL once whether its node can serve, and fails with the reason of the first that cannot. It
-    /// needs no token.
+    /// Asks each URL once whether its node's replicas have caught up, so that another node may be restarted. It
+    /// fails with the reason of the first that is not ready. It needs no token, but only a token is told the details.
     pub async fn check_ready(self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
-        let ((access, urls), call) = (self.access(urls)?, Call::get("/readyz").brief());
+        self.check(Probe::Ready, urls).await
+    }
+
+    /// Asks in the same way whether each node should be sent requests. It may be while some of its replicas are not
+    /// ready, since it passes on what it cannot serve.
+    pub async fn check_fit_for_traffic(self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
+        self.check(Probe::Traffic, urls).await
+    }
+
+    async fn check(self, probe: Probe, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
+        let (access, urls) = self.access(urls)?;
         for url in urls {
-            let budget = Retry::new(&call, self.timeout).budget();
-            Endpoint::new(url, access.clone()).attempt(&call, budget).await.map_err(
-                |failure| match failure {
-                    Failure::NotSent(detail) | Failure::Lost(detail) => Error::Unavailable { detail },
-                    Failure::Answered(problem) => problem.into(),
-                },
-            )?;
+            let answer = probe.ask(&Endpoint::new(url, access.clone()), self.timeout).await;
+            answer.map_err(|failure| match failure {
+                Failure::NotSent(detail) | Failure::Lost(detail) => Error::Unavailable { detail },
+                Failure::Answered(problem) => problem.into(),
+            })?;
         }
         Ok(())
     }
@@ -185,6 +221,39 @@ impl Client {
         self.send(Call::get("/v1/cluster").brief()).await?.json()
     }
 
+    /// Whether a write could commit in each space, and what is wrong. Any node answers, even without a majority.
+    /// A node of build 0.1.0 refuses with `not_found`.
+    ///
+    /// ```
+    /// # tiergrid_client::doctest!(|url| {
+    /// let client = Client::connect([url]).await?;
+    /// client.space("shop").create().await?;
+    /// let view = client.health().await?;
+    /// assert_eq!(view.spaces[0].name.as_str(), "shop");
+    /// for finding in view.findings {
+    ///     println!("{:?}: {}", finding.severity, finding.detail);
+    /// }
+    /// # });
+    /// ```
+    pub async fn health(&self) -> Result<HealthView> {
+        self.send(Call::get("/v1/cluster/health").brief()).await?.json()
+    }
+
+    /// What has happened to the cluster, the newest last. It needs a token for all spaces.
+    /// A node of build 0.1.0 refuses with `not_found`.
+    ///
+    /// ```
+    /// # tiergrid_client::doctest!(|url| {
+    /// use tiergrid_client::api::ClusterEventKind;
+    ///
+    /// let events = Client::connect([url]).await?.cluster_events().await?;
+    /// assert!(events.iter().any(|event| event.kind == ClusterEventKind::NodeStarted));
+    /// # });
+    /// ```
+    pub async fn cluster_events(&self) -> Result<Vec<ClusterEvent>> {
+        Ok(self.send(Call::get("/v1/cluster/events").brief()).await?.json::<ClusterEvents>()?.events)
+    }
+
     /// Starts moving every replica off a node. It is complete when [`cluster`](Self::cluster) shows none there.
     pub async fn drain(&self, node: impl AsRef<str>) -> Result<()> {
         let node = NodeName::new(node.as_ref())?;
@@ -203,11 +272,19 @@ impl Client {
         remove(&self.nodes, path, ErrorCode::NotFound, self.timeout).await
     }
 
-    /// Whether one of the nodes is able to serve now. Asks once.
+    /// Whether the replicas of one of the nodes have caught up. Asks once.
     pub async fn is_ready(&self) -> Result<bool> {
-        let call = Call::get("/readyz").brief();
-        match self.nodes.any(None).attempt(&call, Retry::new(&call, self.timeout).budget()).await {
-            Ok(_) => Ok(true),
+        self.passes(Probe::Ready).await
+    }
+
+    /// Whether one of the nodes should be sent requests. Asks once.
+    pub async fn is_fit_for_traffic(&self) -> Result<bool> {
+        self.passes(Probe::Traffic).await
+    }
+
+    async fn passes(&self, probe: Probe) -> Result<bool> {
+        match probe.ask(&self.nodes.any(None), self.timeout).await {
+            Ok(()) => Ok(true),
             Err(Failure::NotSent(detail)) => Err(Error::Unavailable { detail }),
             Err(_) => Ok(false),
         }

@@ -71,10 +71,10 @@ impl Common {
         Ok(builder)
     }
 
-    /// `tiergrid ready`.
-    pub async fn check_ready(self) -> Result<()> {
-        self.without_token(Client::builder())?.check_ready([&self.url]).await?;
-        self.report(&serde_json::json!({"status": "ready"}), "ready")
+    /// For a probe. A token only adds the reason to a refusal, so a probe does not fail for want of one.
+    pub fn prober(&self) -> Result<ClientBuilder> {
+        let token = self.token().ok().flatten();
+        Ok(token.into_iter().fold(self.without_token(Client::builder())?, ClientBuilder::token))
     }
 
     pub async fn connect_with(&self, builder: ClientBuilder) -> Result<Client> {

@@ -14,7 +14,7 @@ use time::{Duration, OffsetDateTime};
 
 use super::exit::Exit;
 use super::terminal::say;
-use crate::security::read_text;
+use crate::security::{certificate_hosts, read_text};
 
 pub const CA: &str = "ca.pem";
 const CA_KEY: &str = "ca.key";
@@ -48,7 +48,7 @@ pub struct Args {
     /// Do nothing if the nodes' files are there already
     #[arg(long)]
     if_missing: bool,
-    /// Only replace node.pem and node.key, with the authority that is there
+    /// Only replace node.pem and node.key, with the authority that is there; without --host it keeps their names
     #[arg(long, conflicts_with = "if_missing")]
     renew: bool,
 }
@@ -64,9 +64,15 @@ impl Args {
         if self.renew {
             let key = read_text(&self.dir.join(CA_KEY)).and_then(|pem| Ok(KeyPair::from_pem(&pem)?));
             let key = key.with_context(|| format!("cannot use {dir}/{CA_KEY}"))?;
-            write_node(&self.dir, &self.hosts, key)?;
+            let hosts = match self.hosts.is_empty() {
+                true => certificate_hosts(&self.dir.join(NODE)).with_context(|| {
+                    format!("cannot keep the names in {dir}/{NODE}, so give them all with --host")
+                })?,
+                false => self.hosts,
+            };
+            let names = write_node(&self.dir, &hosts, key)?.join(", ");
             return say(format!(
-                "Wrote {NODE} and {NODE_KEY} to {dir}. Nodes take them up without a restart."
+                "Wrote {NODE} and {NODE_KEY} to {dir}, for {names}. Nodes take them up without a restart."
             ));
         }
         if self.if_missing && exist(&self.dir) {
@@ -130,11 +136,12 @@ fn authority() -> CertificateParams {
     params
 }
 
-fn write_node(dir: &Path, hosts: &[String], authority_key: KeyPair) -> Result<()> {
+/// Gives the names that the certificate is for.
+fn write_node(dir: &Path, hosts: &[String], authority_key: KeyPair) -> Result<Vec<String>> {
     let mut names: Vec<String> = hosts.iter().cloned().chain(LOCAL_NAMES.map(String::from)).collect();
     names.sort();
     names.dedup();
-    let mut params = describe(CertificateParams::new(names)?, "Tiergrid node", NODE_LIFE);
+    let mut params = describe(CertificateParams::new(names.clone())?, "Tiergrid node", NODE_LIFE);
     params.is_ca = IsCa::ExplicitNoCa;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params.extended_key_usages =
@@ -143,7 +150,8 @@ fn write_node(dir: &Path, hosts: &[String], authority_key: KeyPair) -> Result<()
     let key = KeyPair::generate()?;
     let certificate = params.signed_by(&key, &Issuer::new(authority(), authority_key))?;
     write(dir, NODE_KEY, &key.serialize_pem())?;
-    write(dir, NODE, &certificate.pem())
+    write(dir, NODE, &certificate.pem())?;
+    Ok(names)
 }
 
 /// Puts a whole file in place. All but certificates are for their owner alone, from the first byte.

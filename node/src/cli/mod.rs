@@ -7,6 +7,7 @@ mod credentials;
 mod cut_log;
 mod dev;
 mod entry;
+mod events;
 mod exit;
 mod export;
 mod fields;
@@ -14,12 +15,15 @@ mod fork;
 mod import;
 mod inspect;
 mod logs;
+mod metrics;
 mod node;
 mod placement;
 mod query;
+mod ready;
 mod recover;
 mod space;
 mod status;
+mod summary;
 mod table;
 mod terminal;
 mod types;
@@ -53,10 +57,12 @@ enum Command {
     Config(Box<node::Config>),
     /// Make certificates, a cluster secret and a first token
     Credentials(credentials::Args),
-    /// Succeed if a node can serve; it needs no token
-    Ready(common::Common),
-    /// Show the nodes and the health of each space
+    /// Succeed if a node is ready, or wait until it is; it needs no token
+    Ready(ready::Args),
+    /// Show the nodes, the health of each space, and what is wrong
     Status(status::Status),
+    /// Show what has happened to the cluster, the newest last
+    Events(events::Args),
     /// Create, list, describe, alter or drop spaces
     Space(space::Args),
     /// List, describe or declare a space's types
@@ -102,7 +108,7 @@ enum Command {
     /// Go on without nodes that are lost for good, even a majority
     Recover(recover::Recover),
     /// Print a node's metrics
-    Metrics(status::Metrics),
+    Metrics(metrics::Metrics),
     /// Measure a cluster's throughput and latency
     Bench(bench::Args),
     /// Print a completion script for a shell
@@ -125,7 +131,8 @@ impl Command {
             Self::Node(flags) => node::run(*flags),
             Self::Config(command) => command.run(),
             Self::Credentials(args) => args.run(),
-            Self::Ready(args) => block_on(args.check_ready()),
+            Self::Ready(args) => block_on(args.run()),
+            Self::Events(args) => block_on(args.run()),
             Self::Status(args) => block_on(args.run()),
             Self::Space(args) => block_on(args.run()),
             Self::Type(args) => block_on(args.run()),

@@ -8,7 +8,7 @@ use tiergrid_client::Space;
 
 use super::common::{Common, absent, json_argument, parsed};
 use super::exit::Exit;
-use super::status::Summary;
+use super::summary::Summary;
 use super::table::{Table, word};
 use super::terminal::{self, Confirmation, counted, print_json, say};
 
@@ -139,8 +139,8 @@ impl Args {
                     format_args!("{deed} the space {} with {}", name.space, shape.join(" and ")),
                 )
             }
-            Verb::List if common.json => print_json(&json!({"spaces": Summary::of_all(&client).await?})),
-            Verb::List => Summary::print(&Summary::of_all(&client).await?),
+            Verb::List if common.json => print_json(&json!({"spaces": Summary::of_all(&client).await?.0})),
+            Verb::List => Summary::print(&Summary::of_all(&client).await?.0),
             Verb::Describe(name) => describe(&of(&name), common).await,
             Verb::Alter { name, settings } => {
                 let (space, body) = (of(&name), settings.body()?);

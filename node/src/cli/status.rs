@@ -1,21 +1,23 @@
-//! `tiergrid status` and `tiergrid metrics`: how the cluster is doing.
+//! `tiergrid status`: how the cluster is doing.
 
-use std::io::Write;
+use std::time::Duration;
 
 use anyhow::Result;
-use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::Serialize;
-use serde_json::{Map, Value, json};
+use indicatif::HumanBytes;
+use serde_json::json;
 use tiergrid_api::json::unknown_name;
-use tiergrid_api::{ErrorCode, NodeName, NodeView, PartitionView, ReplicaRole, SpaceName, SpaceView};
+use tiergrid_api::{
+    ClusterView, DiskUse, Finding, Health, NodeName, NodeState, NodeView, PartitionView, Severity,
+};
 use tiergrid_client::Client;
+use tiergrid_cluster::journal::partition_ranges;
+use tiergrid_cluster::version;
 
-use super::common::{Common, absent, parsed};
+use super::common::Common;
 use super::exit::Exit;
-use super::table::{Table, word};
-use super::terminal::{self, counted, print_json, say};
-
-const SPACES_ASKED_AT_ONCE: usize = 8;
+use super::summary::Summary;
+use super::table::{Table, or_dash, to_the_second, word};
+use super::terminal::{counted, print_json, say};
 
 #[derive(clap::Args)]
 pub struct Status {
@@ -23,160 +25,129 @@ pub struct Status {
     common: Common,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Health {
-    Healthy,
-    /// A replica is on its way.
-    Moving,
-    /// A replica is down.
-    Degraded,
-    /// A partition has no primary.
-    Unavailable,
-}
-
-impl Health {
-    fn of(partition: &PartitionView) -> Self {
-        let has = |role| partition.replicas.iter().any(|replica| replica.role == role);
-        if !has(ReplicaRole::Primary) {
-            Self::Unavailable
-        } else if has(ReplicaRole::Down) {
-            Self::Degraded
-        } else if has(ReplicaRole::Joining) || !partition.moves.is_empty() {
-            Self::Moving
-        } else {
-            Self::Healthy
-        }
-    }
-}
-
-/// A space at a glance.
-#[derive(Serialize)]
-pub struct Summary {
-    name: SpaceName,
-    partitions: u16,
-    backups: u8,
-    pub entries: u64,
-    health: Health,
-    #[serde(skip)]
-    pub placement: Vec<PartitionView>,
-}
-
-impl Summary {
-    pub fn new(space: SpaceView, placement: Vec<PartitionView>) -> Self {
-        let entries = |partition: &PartitionView| {
-            let fullest = || partition.replicas.iter().map(|replica| replica.entries).max().unwrap_or(0);
-            partition.primary().map_or_else(fullest, |primary| primary.entries)
-        };
-        Self {
-            name: space.name,
-            partitions: space.partitions.get(),
-            backups: space.backups.get(),
-            entries: placement.iter().map(entries).sum(),
-            health: placement.iter().map(Health::of).max().unwrap_or(Health::Healthy),
-            placement,
-        }
-    }
-
-    pub async fn of_all(client: &Client) -> Result<Vec<Self>> {
-        let summary = async |space: SpaceView| {
-            let placement = client.space(space.name.as_str()).partitions().await;
-            anyhow::Ok(
-                absent(placement, &[ErrorCode::SpaceNotFound])?.map(|placement| Self::new(space, placement)),
-            )
-        };
-        let all: Vec<_> = stream::iter(client.spaces().await?)
-            .map(summary)
-            .buffered(SPACES_ASKED_AT_ONCE)
-            .try_collect()
-            .await?;
-        Ok(all.into_iter().flatten().collect())
-    }
-
-    pub fn print(spaces: &[Self]) -> Result<()> {
-        if spaces.is_empty() {
-            return say("no spaces yet: make one with `tiergrid space create` or `tiergrid import`");
-        }
-        let mut table = Table::new(["SPACE", "PARTITIONS", "BACKUPS", "ENTRIES", "HEALTH"]);
-        for Self { name, partitions, backups, entries, health, .. } in spaces {
-            table.row([name as &dyn std::fmt::Display, partitions, backups, entries, &word(health)]);
-        }
-        table.print()
-    }
-}
-
 impl Status {
     pub async fn run(self) -> Result<()> {
-        let client = self.common.connect().await?;
-        let (cluster, spaces) = (client.cluster().await?, Summary::of_all(&client).await?);
+        // Nodes that are cut off from each other see different things, so only those that were named are asked.
+        let client = self.common.connect_with(Client::builder().direct(false)).await?;
+        let (cluster, spaces) = tokio::join!(client.cluster(), Summary::of_all(&client));
+        let (cluster, (spaces, verdict)) = (cluster?, spaces?);
+        let healths = spaces.iter().map(|space| space.health);
+        let health = healths.chain(verdict.as_ref().map(|verdict| verdict.health)).max().unwrap_or_default();
+        let findings = verdict.map(|verdict| verdict.findings).unwrap_or_default();
         if self.common.json {
-            print_json(
-                &json!({"id": cluster.id, "coordinator": cluster.coordinator, "nodes": cluster.nodes, "spaces": spaces}),
-            )?;
+            print_json(&json!({
+                "id": cluster.id, "version": cluster.version, "coordinator": cluster.coordinator,
+                "health": health, "findings": findings, "nodes": cluster.nodes, "spaces": spaces,
+            }))?;
         } else {
-            let mut table = Table::new(["NODE", "STATE", "URL", "ZONE", "REPLICAS", "PRIMARIES", ""]);
-            for NodeView { name, state, url, zone, replicas, .. } in &cluster.nodes {
-                let primaries =
-                    spaces.iter().flat_map(|space| &space.placement).filter_map(PartitionView::primary);
-                let primaries = primaries.filter(|primary| primary.node == *name).count();
-                let role = if cluster.coordinator.as_ref() == Some(name) { "coordinator" } else { "" };
-                let zone = zone.as_deref().unwrap_or("-");
-                table.row([
-                    name as &dyn std::fmt::Display,
-                    &word(state),
-                    url,
-                    &zone,
-                    replicas,
-                    &primaries,
-                    &role,
-                ]);
-            }
-            table.print()?;
+            print_nodes(&cluster, &spaces)?;
             say("")?;
             Summary::print(&spaces)?;
+            say("")?;
+            if !findings.is_empty() {
+                print_findings(&findings)?;
+                say("")?;
+            }
+            say(format_args!("the cluster is {}, at {}", word(&health), describe_version(&cluster)))?;
         }
-        match spaces.iter().filter(|space| space.health == Health::Unavailable).count() {
-            0 => Ok(()),
-            count => Err(Exit::Unavailable.because(format!(
-                "partitions have no primary in {}: start the nodes that are down",
-                counted(count as u64, "space")
-            ))),
-        }
-    }
-}
-
-#[derive(clap::Args)]
-pub struct Metrics {
-    /// Only the metrics whose name contains this
-    filter: Option<String>,
-    /// The node to ask [default: one of --url]
-    #[arg(long, value_parser = parsed::<NodeName>)]
-    node: Option<NodeName>,
-    #[command(flatten)]
-    common: Common,
-}
-
-impl Metrics {
-    pub async fn run(self) -> Result<()> {
-        let mut client = self.common.connect_with(Client::builder().direct(false)).await?;
-        if let Some(name) = &self.node {
-            let node = find_node(client.cluster().await?.nodes, name)?;
-            client = client.at_node(node.name.as_str()).await?;
-        }
-        let text = client.metrics().await?;
-        let wanted = |line: &&str| {
-            let name =
-                line.trim_start_matches("# HELP ").trim_start_matches("# TYPE ").split(['{', ' ']).next();
-            self.filter.as_ref().is_none_or(|filter| name.is_some_and(|name| name.contains(filter)))
+        let gravest = findings.iter().find(|finding| finding.severity == Severity::Unavailable);
+        let place = match (spaces.iter().filter(|it| it.health == Health::Unavailable).count(), gravest) {
+            (0, None) => return Ok(()),
+            (0, Some(_)) => "the cluster".to_owned(),
+            (count, _) => counted(count as u64, "space"),
         };
-        let mut lines = text.lines().filter(wanted);
-        if self.common.json {
-            return print_json(&lines.filter_map(sample).collect::<Vec<_>>());
-        }
-        let mut out = terminal::out();
-        lines.try_for_each(|line| writeln!(out, "{}", terminal::printable(line)))?;
-        Ok(out.flush()?)
+        Err(Exit::Unavailable.because(match gravest {
+            Some(finding) => format!("a write could not commit in {place}: {}", finding.detail),
+            None => format!("partitions have no primary in {place}: start the nodes that are down"),
+        }))
     }
+}
+
+fn print_nodes(cluster: &ClusterView, spaces: &[Summary]) -> Result<()> {
+    let mut table = Table::new([
+        "NODE",
+        "STATE",
+        "URL",
+        "ZONE",
+        "REPLICAS",
+        "PRIMARIES",
+        "BUILD",
+        "SINCE",
+        "UPTIME",
+        "DISK",
+        "",
+    ]);
+    for node in &cluster.nodes {
+        let primaries = spaces.iter().flat_map(|space| &space.placement).filter_map(PartitionView::primary);
+        table.row([
+            node.name.to_string(),
+            word(&node.state),
+            node.url.clone(),
+            or_dash(node.zone.as_ref()),
+            node.replicas.to_string(),
+            primaries.filter(|primary| primary.node == node.name).count().to_string(),
+            or_dash(node.build.as_ref()),
+            or_dash(node.since.map(to_the_second)),
+            or_dash(node.uptime_seconds.map(|seconds| roughly(Duration::from_secs(seconds)))),
+            or_dash(node.disk.map(describe_disk)),
+            if cluster.coordinator.as_ref() == Some(&node.name) { "coordinator" } else { "" }.to_owned(),
+        ]);
+    }
+    table.print()
+}
+
+fn print_findings(findings: &[Finding]) -> Result<()> {
+    let mut table = Table::new(["SEVERITY", "CAUSE", "NODE", "SPACE", "PARTITIONS", "DETAIL"]);
+    for Finding { severity, cause, node, space, partitions, detail, .. } in findings {
+        table.row([
+            word(severity),
+            word(cause),
+            or_dash(node.as_ref()),
+            or_dash(space.as_ref()),
+            or_dash((!partitions.is_empty()).then(|| partition_ranges(partitions))),
+            detail.clone(),
+        ]);
+    }
+    table.print()
+}
+
+/// The version in force, and the nodes that keep it from rising.
+fn describe_version(ClusterView { version, nodes, .. }: &ClusterView) -> String {
+    if nodes.iter().all(|node| node.build.is_none()) {
+        return format!(
+            "version {version}: the node that answered runs an earlier build, which tells no more"
+        );
+    }
+    let newest = nodes.iter().filter_map(|node| node.version_max).fold(version::NEWEST, Ord::max);
+    let obstacle = |node: &NodeView| {
+        let why = match &node.build {
+            _ if node.state == NodeState::Down => "down".to_owned(),
+            _ if node.version_max > Some(*version) => return None,
+            Some(build) if build == version::BUILD => "--cluster-version".to_owned(),
+            build => format!("build {}", build.as_deref().unwrap_or("unknown")),
+        };
+        Some(format!("{} ({why})", node.name))
+    };
+    let obstacles: Vec<_> = nodes.iter().filter(|_| *version < newest).filter_map(obstacle).collect();
+    match obstacles.is_empty() {
+        true => format!("version {version}"),
+        false => format!("version {version}; version {newest} is held back by {}", obstacles.join(", ")),
+    }
+}
+
+/// Its two largest units, such as `3d4h`.
+fn roughly(time: Duration) -> String {
+    let seconds = time.as_secs();
+    match (seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60) {
+        (0, 0, 0) => format!("{seconds}s"),
+        (0, 0, minutes) => format!("{minutes}m{}s", seconds % 60),
+        (0, hours, minutes) => format!("{hours}h{minutes}m"),
+        (days, hours, _) => format!("{days}d{hours}h"),
+    }
+}
+
+fn describe_disk(DiskUse { used_bytes, total_bytes }: DiskUse) -> String {
+    format!("{:.0}% of {}", 100.0 * used_bytes as f64 / total_bytes.max(1) as f64, HumanBytes(total_bytes))
 }
 
 pub fn find_node(mut nodes: Vec<NodeView>, name: &NodeName) -> Result<NodeView> {
@@ -189,32 +160,31 @@ pub fn find_node(mut nodes: Vec<NodeView>, name: &NodeName) -> Result<NodeView> 
     }
 }
 
-/// One line of Prometheus text as JSON, unless it is a comment.
-fn sample(line: &str) -> Option<Value> {
-    let (name, mut rest) = line.split_at(line.find(['{', ' ']).filter(|_| !line.starts_with('#'))?);
-    let mut labels = Map::new();
-    while let Some((label, quoted)) = rest.strip_prefix(['{', ',']).and_then(|rest| rest.split_once('=')) {
-        // A label's escapes are a subset of JSON's.
-        let mut values = serde_json::Deserializer::from_str(quoted).into_iter::<Value>();
-        labels.insert(label.to_owned(), values.next()?.ok()?);
-        rest = &quoted[values.byte_offset()..];
-    }
-    let value = rest.trim_start_matches(['{', ',', '}']).split_whitespace().next()?;
-    let value = serde_json::from_str(value).unwrap_or_else(|_| Value::from(value));
-    Some(json!({"name": name, "labels": labels, "value": value}))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn prometheus_text_becomes_json() {
-        assert_eq!(sample("# TYPE up gauge"), None);
-        assert_eq!(sample("up 1"), Some(json!({"name": "up", "labels": {}, "value": 1})));
-        assert_eq!(
-            sample(r#"hits{space="a\"},b",le="+Inf"} 0.5"#),
-            Some(json!({"name": "hits", "labels": {"space": "a\"},b", "le": "+Inf"}, "value": 0.5}))
-        );
+    fn the_nodes_that_hold_the_version_back_are_named_with_their_reasons() {
+        let node = |name, state, build, allows| json!({"name": name, "url": "", "state": state, "replicas": 0, "voter": true, "build": build, "version_max": allows});
+        let nodes = [
+            node("a", "up", version::BUILD, 2),
+            node("b", "up", version::BUILD, 1),
+            node("c", "up", "0.1.0", 1),
+            node("d", "down", version::BUILD, 2),
+        ];
+        let at = |version| {
+            describe_version(
+                &serde_json::from_value(json!({"id": "", "version": version, "nodes": nodes})).unwrap(),
+            )
+        };
+        assert!(at(1).ends_with("is held back by b (--cluster-version), c (build 0.1.0), d (down)"));
+        assert_eq!(at(version::NEWEST.0), format!("version {}", version::NEWEST));
+    }
+
+    #[test]
+    fn an_uptime_has_two_units() {
+        let shown = [59, 61, 3660, 90_000].map(|seconds| roughly(Duration::from_secs(seconds)));
+        assert_eq!(shown, ["59s", "1m1s", "1h1m", "1d1h"]);
     }
 }

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use console::{Alignment, measure_text_width, pad_str, truncate_str};
+use tiergrid_api::Timestamp;
 
 use super::terminal::{self, printable};
 
@@ -65,6 +66,17 @@ impl Table {
 pub fn word(value: &impl serde::Serialize) -> String {
     let json = serde_json::to_string(value).unwrap_or_default();
     serde_json::from_str(&json).unwrap_or(json)
+}
+
+/// A cell that may have no value.
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".to_owned(), |value| value.to_string())
+}
+
+/// A moment without its milliseconds.
+pub fn to_the_second(time: Timestamp) -> String {
+    let text = time.to_string();
+    format!("{}Z", text.split('.').next().unwrap_or(&text))
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! What the node's probes and findings say of its replicas.
 
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tiergrid_api::{Cause, Finding, Severity};
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
@@ -16,6 +16,7 @@ impl Host {
         if self.stopping.load(Ordering::Relaxed) {
             return Err("the node is stopping: use another".into());
         }
+        self.expiries.check_own(&self.cluster.me().name, SystemTime::now())?;
         if !self.established.load(Ordering::Relaxed) {
             if !self.cluster.is_established() {
                 return Err(
@@ -36,6 +37,16 @@ impl Host {
             self.cluster.coordinator().is_some() || self.replicas().iter().any(|it| it.leader().is_some());
         let reason = "the node is in touch with no primary and no coordinator: check GET /v1/cluster/health";
         if is_in_touch { Ok(()) } else { Err(reason.into()) }
+    }
+
+    /// Both probes in one, for Kubernetes, whose services and rolling updates go by the same: first the node must be
+    /// found ready, and from then on only fit for traffic.
+    pub fn fitness_after_readiness(&self) -> Result<(), String> {
+        if !self.has_been_ready.load(Ordering::Relaxed) {
+            self.readiness()?;
+            self.has_been_ready.store(true, Ordering::Relaxed);
+        }
+        self.fitness_for_traffic()
     }
 
     /// Why another node should not be restarted just now.
@@ -68,6 +79,7 @@ impl Host {
     pub(super) fn findings(&self) -> Vec<Finding> {
         let me = &self.cluster.me().name;
         let mut found: Vec<Finding> = self.replicas().iter().flat_map(|replica| replica.findings()).collect();
+        found.extend(self.expiries.findings(me, SystemTime::now()));
         for (_, slot) in self.slots.lock().iter().filter(|(id, _)| self.replica(**id).is_none()) {
             let Order::Run(assignment) = &*slot.orders.borrow() else { continue };
             let is_overdue = slot.out_since.elapsed() >= TRANSITION_MAX;

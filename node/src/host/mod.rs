@@ -37,6 +37,7 @@ use self::roots::StorageRoots;
 pub use self::take_over::files_of;
 use crate::config::NodeConfig;
 use crate::replica::{Replica, Surroundings};
+use crate::security::Expiries;
 
 pub struct Host {
     cluster: Arc<Cluster>,
@@ -48,7 +49,9 @@ pub struct Host {
     slots: Mutex<HashMap<ReplicaId, Slot>>,
     running: RwLock<HashMap<ReplicaId, Arc<Replica>>>,
     established: AtomicBool,
+    has_been_ready: AtomicBool,
     stopping: AtomicBool,
+    pub expiries: Expiries,
 }
 
 /// The host's hold on one replica's [`Life`].
@@ -73,6 +76,7 @@ impl Host {
         log: RedoLog,
         engine: Arc<Engine>,
         arbiters: Vec<ArbiterHandle>,
+        expiries: Expiries,
     ) -> io::Result<Arc<Self>> {
         let data = &cluster.me().data;
         let (registry, mut registered) = Registry::open(data)?;
@@ -86,7 +90,9 @@ impl Host {
             slots: Mutex::default(),
             running: RwLock::default(),
             established: AtomicBool::new(false),
+            has_been_ready: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
+            expiries,
         });
         host.cluster.transport().serve(Service::Host, &host);
         let checked = Arc::downgrade(&host);

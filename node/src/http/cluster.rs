@@ -9,8 +9,9 @@ use super::body::SETTINGS_BYTES_MAX;
 use super::reply::{self, Reply};
 use super::request::Request;
 use crate::grid::request_id;
-use crate::host::Host;
 use crate::security::{Access, Role};
+
+pub const AFTER: &str = "after";
 
 pub async fn health(mut request: Request<'_>) -> Reply {
     request.accept(&[])?;
@@ -22,9 +23,23 @@ pub async fn health(mut request: Request<'_>) -> Reply {
     Ok(response)
 }
 
-pub async fn probe(mut request: Request<'_>, check: fn(&Host) -> Result<(), String>) -> Reply {
+pub async fn readiness(mut request: Request<'_>) -> Reply {
     request.accept(&[])?;
-    if let Err(reason) = check(&request.grid.host) {
+    answer_probe(&request, request.grid.host.readiness())
+}
+
+pub async fn traffic(mut request: Request<'_>) -> Reply {
+    request.accept(&[AFTER])?;
+    let outcome = match request.text(AFTER) {
+        None => request.grid.host.fitness_for_traffic(),
+        Some("ready") => request.grid.host.fitness_after_readiness(),
+        Some(_) => return Err(Problem::invalid("`after` can only be `ready`: write that, or leave it out")),
+    };
+    answer_probe(&request, outcome)
+}
+
+fn answer_probe(request: &Request<'_>, outcome: Result<(), String>) -> Reply {
+    if let Err(reason) = outcome {
         // The reason may name spaces and paths.
         let detail = match request.caller.check(Access::Cluster(Role::Read), "") {
             Ok(()) => reason,

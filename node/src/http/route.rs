@@ -13,7 +13,6 @@ use super::request::{Request, name};
 use super::{backup, batch, changes, cluster, console, entries, events, metrics, openapi, queries};
 use super::{spaces, transactions};
 use crate::grid::{Sweeping, TypePath};
-use crate::host::Host;
 
 /// Every route has fewer segments than this.
 const SEGMENTS_MAX: usize = 10;
@@ -129,8 +128,8 @@ async fn dispatch_rarer(request: Request<'_>, route: Route<'_>) -> Reply {
         Operation::Forget => cluster::forget(request, name(item)?).await,
         Operation::Recover => backup::recover(request).await,
         Operation::Health => cluster::health(request).await,
-        Operation::Readiness => cluster::probe(request, Host::readiness).await,
-        Operation::Traffic => cluster::probe(request, Host::fitness_for_traffic).await,
+        Operation::Readiness => cluster::readiness(request).await,
+        Operation::Traffic => cluster::traffic(request).await,
         Operation::Metrics => metrics::show(request).await,
         Operation::OpenApi => openapi::show(request).await,
         Operation::Console | Operation::ConsoleFile => console::file(request, item).await,

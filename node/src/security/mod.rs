@@ -2,11 +2,13 @@
 //!
 //! No type here can print a secret, and no error quotes a file's contents.
 
+mod expiry;
 mod files;
 mod reload;
 mod role;
 mod tls;
 mod tokens;
+mod x509;
 
 use std::path::Path;
 
@@ -15,10 +17,12 @@ use tiergrid_cluster::replication::{ClusterSecret, Trust};
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
+pub use self::expiry::Expiries;
 pub use self::files::{read, read_text, unusable};
 use self::reload::Fingerprint;
 pub use self::role::{Access, Role};
 pub use self::tokens::{Token, Tokens};
+pub use self::x509::certificate_hosts;
 use crate::config::SecurityConfig;
 
 /// Files that are loaded together, or not at all.
@@ -53,6 +57,7 @@ pub struct Credentials {
     pub tokens: watch::Sender<Option<Tokens>>,
     pub https: watch::Sender<Option<TlsAcceptor>>,
     pub peers: watch::Sender<Trust>,
+    pub expiries: Expiries,
 }
 
 impl Credentials {
@@ -63,6 +68,7 @@ impl Credentials {
             tokens: watch::Sender::default(),
             https: watch::Sender::default(),
             peers: watch::Sender::default(),
+            expiries: Expiries::default(),
         };
         Part::ALL.into_iter().try_for_each(|part| credentials.load_part(part))?;
         Ok(credentials)
@@ -79,9 +85,10 @@ impl Credentials {
                 self.peers.send_modify(|trust| trust.secrets = secrets);
             }
             (Part::Certificates, SecurityConfig { tls: Some(files), .. }) => {
-                let (https, peers) = tls::load(files)?;
+                let tls::Loaded { https, peers, expiries } = tls::load(files)?;
                 self.https.send_replace(Some(https));
                 self.peers.send_modify(|trust| trust.tls = peers);
+                self.expiries.set(expiries);
             }
             _ => {}
         }

@@ -10,6 +10,7 @@ use rustls::{RootCertStore, ServerConfig};
 use tiergrid_cluster::replication::{PeerTls, crypto_provider};
 use tokio_rustls::TlsAcceptor;
 
+use super::expiry::Expiry;
 use super::files::{read, unusable};
 use crate::config::TlsFiles;
 
@@ -24,13 +25,19 @@ fn certificates(bytes: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
     CertificateDer::pem_slice_iter(bytes).collect::<Result<Vec<_>, _>>().ok().filter(|all| !all.is_empty())
 }
 
-fn authorities(bytes: &[u8]) -> Option<RootCertStore> {
-    let mut store = RootCertStore::empty();
-    certificates(bytes)?.into_iter().try_for_each(|certificate| store.add(certificate)).ok()?;
-    Some(store)
+fn authorities(bytes: &[u8]) -> Option<(RootCertStore, Vec<CertificateDer<'static>>)> {
+    let (mut store, all) = (RootCertStore::empty(), certificates(bytes)?);
+    all.iter().try_for_each(|certificate| store.add(certificate.clone())).ok()?;
+    Some((store, all))
 }
 
-pub(super) fn load(files: &TlsFiles) -> Result<(TlsAcceptor, Option<PeerTls>)> {
+pub(super) struct Loaded {
+    pub https: TlsAcceptor,
+    pub peers: Option<PeerTls>,
+    pub expiries: Vec<Expiry>,
+}
+
+pub(super) fn load(files: &TlsFiles) -> Result<Loaded> {
     let chain = pem("--tls-cert", &files.cert, "certificate", certificates)?;
     let key = pem("--tls-key", &files.key, "unencrypted private key", |bytes| {
         PrivateKeyDer::from_pem_slice(bytes).ok()
@@ -41,10 +48,13 @@ pub(super) fn load(files: &TlsFiles) -> Result<(TlsAcceptor, Option<PeerTls>)> {
         .with_single_cert(chain.clone(), key.clone_key())
         .context("--tls-key must be the key of the first certificate in --tls-cert")?;
     https.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-    let peers = files.ca.as_ref().map(|path| {
-        PeerTls::new(chain, key, pem("--tls-ca", path, "certificate", authorities)?).context(
+    let trusted = files.ca.as_ref().map(|path| pem("--tls-ca", path, "certificate", authorities));
+    let (store, trusted) = trusted.transpose()?.unzip();
+    let expiries = Expiry::of(&chain, &trusted.unwrap_or_default());
+    let peers = store.map(|store| {
+        PeerTls::new(chain, key, store).context(
             "peers would refuse --tls-cert, which must be signed by --tls-ca, valid now, and for both server and client use",
         )
     });
-    Ok((Arc::new(https).into(), peers.transpose()?))
+    Ok(Loaded { https: Arc::new(https).into(), peers: peers.transpose()?, expiries })
 }

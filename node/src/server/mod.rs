@@ -141,7 +141,16 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
             entered => Some(entered?),
         },
     };
-    let host = Host::start(&config, cluster.clone(), replicator, data.log.clone(), engine.clone(), arbiters)?;
+    let expiries = credentials.expiries.clone();
+    let host = Host::start(
+        &config,
+        cluster.clone(),
+        replicator,
+        data.log.clone(),
+        engine.clone(),
+        arbiters,
+        expiries,
+    )?;
     let grid = Grid::start(cluster.clone(), host.clone(), engine.budget().requests);
     monitor::start(engine, grid.clone())?;
     let server = http::serve(grid, &config, credentials, listener, cores)?;

@@ -1,6 +1,7 @@
 //! The metrics of what this node finds wrong. They come from the same findings as its log and the cluster's health.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::UNIX_EPOCH;
 
 use tiergrid_api::{Finding, Severity};
 
@@ -15,6 +16,15 @@ pub fn collect(sheet: &mut Sheet, grid: &Grid) {
     let metadata = grid.cluster.metadata();
     let findings = grid.cluster.findings();
     sheet.gauge("cluster_version", "The cluster version in force", one(metadata.version.0.into()));
+
+    let expiries = grid.host.expiries.all().into_iter().map(|expiry| {
+        (expiry.link.as_str(), expiry.at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64())
+    });
+    sheet.gauge(
+        "certificate_expiry_timestamp_seconds",
+        "When a certificate that is in force expires, in Unix time",
+        by("certificate", expiries),
+    );
 
     let mut counts = BTreeMap::<_, usize>::new();
     for Finding { severity, cause, space, partitions, .. } in &findings {

@@ -186,7 +186,7 @@ pub fn describe(operation: Operation) -> Call {
                 .fails(&[503])
         }
         Operation::Traffic => {
-            Call::new("Tell whether the node should be sent requests").ends(200, "It should.").fails(&[503])
+            Call::new("Tell whether the node should be sent requests").takes(&[AFTER]).ends(200, "It should.").fails(&[503])
         }
         Operation::Metrics => Call::new("Get this node's metrics")
             .gives_as(200, "Prometheus text.", metrics::CONTENT_TYPE, TEXT)

@@ -5,7 +5,7 @@ use tiergrid_api::limits::ID_BYTES_MAX;
 use tiergrid_api::{Consistency, IdempotencyKey, NodeName, PartitionId, SpaceName, Span, TypeName};
 
 use super::schemas::{Refer, Schemas};
-use crate::http::{metrics, request};
+use crate::http::{cluster, metrics, request};
 
 #[derive(Clone, Copy)]
 pub struct Parameter {
@@ -57,6 +57,11 @@ pub const PARAMS: Parameter =
 pub const TEMPLATE: Parameter = in_query("template", TEXT, "A JSON object; each field given must be equal.");
 pub const NAMES: Parameter =
     in_query(metrics::NAMES, TEXT, "The metrics to give, with commas between; all by default.");
+pub const AFTER: Parameter = in_query(
+    cluster::AFTER,
+    |_| json!({"type": "string", "enum": ["ready"]}),
+    "Also fails until one such call has found the node ready since its start.",
+);
 
 pub const KEY: Parameter = header(
     "Idempotency-Key",

@@ -1,6 +1,7 @@
 //! Who gets in, and what becomes of those who do not behave.
 
 mod clients;
+mod expiry;
 mod logs;
 mod peers;
 mod reload;

@@ -24,12 +24,15 @@ use Who::*;
 const CALLS: &[(&str, &str, &str, Who, u16)] = &[
     ("GET", "/healthz", "", Anyone, 200),
     ("GET", "/readyz", "", Anyone, 200),
+    ("GET", "/trafficz", "", Anyone, 200),
     ("GET", "/openapi.json", "", Anyone, 200),
     ("GET", "/console", "", Anyone, 200),
     ("GET", "/console/{file}", "", Anyone, 404),
     ("GET", "/metrics", "", ReaderOfAll, 200),
     ("GET", "/v1/cluster/metrics", "", ReaderOfAll, 200),
     ("GET", "/v1/cluster", "", AnyToken, 200),
+    ("GET", "/v1/cluster/health", "", AnyToken, 200),
+    ("GET", "/v1/cluster/events", "", ReaderOfAll, 200),
     ("POST", "/v1/cluster/nodes/{name}/drain", "", AdminOfAll, 404),
     ("DELETE", "/v1/cluster/nodes/{name}/drain", "", AdminOfAll, 404),
     ("DELETE", "/v1/cluster/nodes/{name}", "", AdminOfAll, 404),
@@ -159,6 +162,26 @@ async fn a_token_learns_nothing_of_other_spaces() {
 }
 
 #[tokio::test]
+async fn the_health_tells_a_limited_token_nothing_of_other_spaces() {
+    let secrets = Secrets::new();
+    let limited = secrets.add_token("app", "read", &["s"]);
+    let mut cluster = secured(&secrets, 3).await;
+    cluster.create_space("hidden", json!({"partitions": 3, "backups": 0})).await;
+    cluster[2].kill();
+    cluster.wait_settled("s").await;
+    let app = cluster[0].with_token(Some(&limited));
+
+    eventually("only the admin is told of the outage", async || {
+        let (all, own) = (cluster[0].get("/v1/cluster/health").await, app.get("/v1/cluster/health").await);
+        assert!(!own.text().contains("hidden"), "{own:?}");
+        let is_named = all.ok()["findings"].as_array().unwrap().iter().any(|it| it["space"] == "hidden");
+        let as_expected = is_named && all.ok()["health"] == "unavailable" && own.ok()["health"] == "degraded";
+        as_expected.then_some(()).ok_or((all, own))
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_page_from_elsewhere_cannot_drive_a_node() {
     let secrets = Secrets::new();
     let (open, secure) = (started(Cluster::builder().prepare(1).await).await, secured(&secrets, 1).await);
@@ -211,8 +234,10 @@ async fn a_lesser_token_can_neither_learn_nor_burden_more_than_its_part() {
     unready.spawn();
     unready.wait_alive().await;
     for (token, told) in [(None, false), (Some(reader), false), (Some(secrets.read("admin.token")), true)] {
-        let detail =
-            unready.with_token(token.as_deref()).get("/readyz").await.refused(ErrorCode::Unavailable);
-        assert_eq!(detail.contains("is told why"), !told, "{detail}");
+        for probe in ["/readyz", "/trafficz"] {
+            let detail =
+                unready.with_token(token.as_deref()).get(probe).await.refused(ErrorCode::Unavailable);
+            assert_eq!(detail.contains("is told why"), !told, "{detail}");
+        }
     }
 }
