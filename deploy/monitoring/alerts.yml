@@ -1,5 +1,23 @@
 # Prometheus alert rules for Tiergrid. They take each scrape job to be one cluster.
 groups:
+  - name: tiergrid-outage
+    # With a scrape every 5 s, an outage fires within 10 s of the gauge. The gauge itself passes over an ordinary failover.
+    interval: 5s
+    rules:
+      - alert: TiergridPartitionUnavailable
+        expr: max by (job, space) (tiergrid_unavailable_partitions) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A write could not commit in {{ $value }} partitions of {{ $labels.space }}"
+          description: "`tiergrid status` gives the likeliest cause and its remedy, and `tiergrid events` what led to it."
+      - alert: TiergridWritesRefused
+        # What concerns a whole node, such as a full disk, names no space.
+        expr: max by (job, instance, cause) (tiergrid_findings{severity="unavailable", space=""}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Writes cannot commit through {{ $labels.instance }}: {{ $labels.cause }}"
+          description: "`tiergrid status` gives the details and the remedy."
+
   - name: tiergrid-availability
     rules:
       - alert: TiergridNodeDown
@@ -47,6 +65,26 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of the reads and writes of {{ $labels.job }} fail"
           description: 429 is overload, 503 and 504 are a missing primary or quorum, and 507 is memory or disk.
+      - alert: TiergridDegraded
+        expr: max by (job, cause) (tiergrid_findings{severity="degraded"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.job }} is degraded: {{ $labels.cause }}"
+          description: One more failure may stop writes. `tiergrid status` gives the details and the remedy.
+      - alert: TiergridCertificateExpiring
+        expr: tiergrid_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.certificate }} certificate of {{ $labels.instance }} expires within 30 days"
+          description: Renew it, as with `tiergrid credentials --renew`. Nodes take up new files without a restart.
+      - alert: TiergridCertificateAboutToExpire
+        # After the expiry a scrape fails too, so this fires before it.
+        expr: tiergrid_certificate_expiry_timestamp_seconds - time() < 3 * 86400
+        labels: {severity: critical}
+        annotations:
+          summary: "The {{ $labels.certificate }} certificate of {{ $labels.instance }} expires within 3 days"
+          description: Clients and peers will then refuse the node. Renew it, as with `tiergrid credentials --renew`.
 
   - name: tiergrid-replication
     rules:

@@ -1,4 +1,4 @@
-"""promtool accepts a node's metrics, the alert rules and the dashboard's queries."""
+"""promtool accepts a node's metrics, the alert rules and the dashboard's queries, and the alerts fire when they should."""
 
 import json
 import subprocess
@@ -24,3 +24,4 @@ def check(grid: Grid, _: Options) -> None:
     as_rules = grid.home / "dashboard.yml"
     as_rules.write_text(json.dumps({"groups": [{"name": "dashboard", "rules": rules}]}))
     subprocess.run(["promtool", "check", "rules", "--lint-fatal", MONITORING / "alerts.yml", as_rules], check=True)
+    subprocess.run(["promtool", "test", "rules", Path(__file__).with_name("alerts_test.yml")], check=True)
