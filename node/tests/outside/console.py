@@ -23,7 +23,7 @@ class User:
 
     def shoot(self, name: str) -> None:
         if self.screenshots:
-            self.page.screenshot(path=self.screenshots / f"{name}.png")
+            self.page.screenshot(path=self.screenshots / f"{name}.png", full_page=True)
 
     def sign_in(self, token: str) -> None:
         self.page.get_by_label("Token").fill(token)
@@ -59,6 +59,9 @@ def signs_in(user: User) -> None:
     user.sign_in(user.grid.tokens["admin"])
     user.sees("No spaces yet")
     user.sees("Healthy", "header")
+    user.sees("cluster version 2")
+    user.sees(user.grid.get("/v1/cluster")["nodes"][0]["build"], ".nodes")
+    user.sees("Node started", "[aria-label=Events]")
     expect(user.page.locator(".nodes .bar")).to_have_count(4)
     assert user.page.evaluate("[sessionStorage.length, localStorage.length, document.cookie]") == [1, 0, ""]
     user.shoot("empty")
@@ -156,7 +159,8 @@ def browses_with_a_limited_token(user: User) -> None:
     user.sign_in(user.grid.tokens["write"])
     user.sees("need a token for all spaces")
     expect(user.page.locator(".map .cell.primary")).to_have_count(4)
-    expect(user.page.get_by_role("alert")).to_have_count(0)
+    user.sees("Healthy", "header")
+    expect(user.page.get_by_role("alert").or_(user.page.get_by_label("Events"))).to_have_count(0)
     user.press("Sign out")
     user.sign_in(user.grid.tokens["admin"])
 
@@ -172,12 +176,25 @@ def switches_the_theme(user: User) -> None:
 
 
 def sees_failures(user: User) -> None:
+    user.sees("Healthy", "header")
+    user.shoot("healthy")
     user.grid.processes[1].kill()
-    user.sees("1 node down", "header")
+    user.sees("Degraded: node down", "header")
+    user.sees("n2", "[aria-label=Findings]")
     expect(user.page.locator(".map .cell.down").first).to_be_visible()
     user.sees("No figures")
     user.shoot("node-down")
+
+    user.grid.processes[2].kill()
+    user.grid.processes[3].kill()
+    user.sees("Unavailable: no majority", "header")
+    user.sees(re.compile("shop.*there is no majority without"), "[aria-label=Findings]")
+    user.sees("Unavailable", ".space h3")
+    user.sees("Majority lost", "[aria-label=Events]")
+    user.shoot("unavailable")
+
     user.grid.processes[0].kill()
+    user.sees("No answer", "header")
     user.sees("does not answer", ".banner")
     user.shoot("no-answer")
 

@@ -23,8 +23,8 @@ macro_rules! files {
 
 const FILES: &[(&str, &str)] = files! {
     "index.html", "icon.svg", "base.css", "pages.css",
-    "api.js", "browser.js", "charts.js", "dialog.js", "dom.js", "format.js", "forms.js", "json.js", "main.js",
-    "map.js", "metrics.js", "nodes.js", "overview.js", "query.js", "signals.js", "watch.js",
+    "api.js", "browser.js", "charts.js", "dialog.js", "dom.js", "events.js", "format.js", "forms.js", "health.js",
+    "json.js", "main.js", "map.js", "metrics.js", "nodes.js", "overview.js", "query.js", "signals.js", "watch.js",
 };
 
 /// No name stands for the page.

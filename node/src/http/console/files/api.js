@@ -1,7 +1,11 @@
 // Calls to the node that served the page. /openapi.json describes these types in full.
 
-/** @typedef {{ name: string, url: string, state: string, zone?: string, replicas: number }} NodeView */
-/** @typedef {{ coordinator: string | null, nodes: NodeView[] }} ClusterView */
+/** @typedef {{ build: string | null, version_max: number | null, since: string | null, disk: { used_bytes: number, total_bytes: number } | null }} About */
+/** @typedef {{ name: string, url: string, state: string, zone?: string, replicas: number } & About} NodeView */
+/** @typedef {{ version: number, coordinator: string | null, nodes: NodeView[] }} ClusterView */
+/** @typedef {{ severity: string, cause: string, node: string | null, space: string | null, partitions: number[], detail: string }} Finding */
+/** @typedef {{ health: string, spaces: { name: string, health: string }[], findings: Finding[] }} HealthView */
+/** @typedef {{ time: string, kind: string, node: string | null, space: string | null, partition: number | null, detail: string }} ClusterEvent */
 /** @typedef {{ name: string, partitions: number, backups: number, storage: { driver: string } }} SpaceView */
 /** @typedef {{ node: string, role: string, path: string, term: number, applied: number, entries: number, problem?: string }} ReplicaView */
 /** @typedef {{ from: string | null, to: string | null, step: string, copied_bytes?: number }} MoveView */

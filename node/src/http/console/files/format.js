@@ -1,4 +1,4 @@
-// Numbers as people read them.
+// Numbers, names and times as people read them.
 
 /** @typedef {(value: number) => string} Format */
 
@@ -32,3 +32,11 @@ export const shortened = (text, length) => (text.length > length ? `${text.slice
 
 /** @param {number[]} values */
 export const sum = (values) => values.reduce((total, value) => total + value, 0);
+
+/** A name of the API as a label: `no_majority` gives "No majority". @param {string} name */
+export const label = (name) => name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
+
+const clock = new Intl.DateTimeFormat("en", { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" });
+
+/** In the browser's time zone. @param {string} time as RFC 3339 has it */
+export const moment = (time) => clock.format(new Date(time));

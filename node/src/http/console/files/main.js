@@ -4,9 +4,10 @@ import { session } from "./api.js";
 import { Browser } from "./browser.js";
 import { input, submitted } from "./dialog.js";
 import { button, find, h, problem, show } from "./dom.js";
+import { askHealth, verdict } from "./health.js";
 import { Overview } from "./overview.js";
-import { signals } from "./signals.js";
-import { PERIOD_MS, health, isCutOff, known, look } from "./watch.js";
+import { changed, signals } from "./signals.js";
+import { PERIOD_MS, isCutOff, known, look } from "./watch.js";
 
 const THEME = "tiergrid.theme";
 const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
@@ -18,8 +19,6 @@ let page = new Overview();
  * @type {{ error?: Error } | undefined}
  */
 let signingIn;
-/** Ends the pause before the next look. */
-let wake = () => {};
 
 const theme = () => localStorage.getItem(THEME) ?? (systemIsDark.matches ? "dark" : "light");
 
@@ -51,13 +50,12 @@ function signInForm() {
 }
 
 function header() {
-  const [look, verdict] = (!signingIn && health()) || [];
   /** @param {string} label @param {string} href @param {boolean} isCurrent */
   const tab = (label, href, isCurrent) => h("a", { href, "aria-current": isCurrent && "page" }, label);
   return [
     h("h1", {}, h("img", { src: "/console/icon.svg", alt: "" }), "Tiergrid"),
     h("nav", {}, !signingIn && [tab("Cluster", "#/", page instanceof Overview), tab("Data", "#/data", page instanceof Browser)]),
-    h("div", { role: "status" }, verdict && h(`span.pill.${look}`, {}, verdict)),
+    h("div", { role: "status" }, !signingIn && verdict()),
     button(theme() === "dark" ? "Light" : "Dark", switchTheme),
     session.token() !== null && button("Sign out", () => restartWith()),
   ];
@@ -75,7 +73,7 @@ function navigate() {
   if (page instanceof Browser) page.leave();
   page = name === "data" ? new Browser(space, type) : new Overview();
   draw();
-  wake();
+  changed();
 }
 
 session.onRefused = () => {
@@ -85,18 +83,28 @@ session.onRefused = () => {
   draw();
 };
 signals.addEventListener("redraw", draw);
-signals.addEventListener("changed", () => wake());
 systemIsDark.addEventListener("change", draw);
-document.addEventListener("visibilitychange", () => wake());
+document.addEventListener("visibilitychange", changed);
 addEventListener("hashchange", navigate);
 
-navigate();
-while (!signingIn) {
-  const woken = new Promise((resolve) => (wake = () => resolve(undefined)));
-  if (!document.hidden) {
-    await look();
-    if (!signingIn) await page.load();
-    draw();
+/** Asks and draws every two seconds, and at once after a change. @param {() => Promise<void>} ask */
+async function repeat(ask) {
+  let wake = () => {};
+  signals.addEventListener("changed", () => wake());
+  while (!signingIn) {
+    const woken = new Promise((resolve) => (wake = () => resolve(undefined)));
+    if (!document.hidden) {
+      await ask();
+      draw();
+    }
+    await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, PERIOD_MS))]);
   }
-  await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, PERIOD_MS))]);
 }
+
+navigate();
+// The health is asked apart, since the other calls are slowest just when it is bad.
+repeat(askHealth);
+repeat(async () => {
+  await look();
+  if (!signingIn) await page.load();
+});

@@ -4,6 +4,7 @@ import { path } from "./api.js";
 import { h, key, problem } from "./dom.js";
 import { brief, bytes, counted, sum } from "./format.js";
 import { relocate } from "./forms.js";
+import { spaceHealth } from "./health.js";
 
 /** @typedef {import("./api.js").PartitionView} PartitionView */
 /** @typedef {import("./api.js").ReplicaView} ReplicaView */
@@ -86,7 +87,7 @@ export function map(space, partitions, nodes) {
   return h(
     "div.space",
     { "data-key": space.name },
-    h("h3", {}, h("a", { href: path`#/data/${space.name}` }, space.name), h("span.quiet", {}, notes.filter(Boolean).join(" · "))),
+    h("h3", {}, h("a", { href: path`#/data/${space.name}` }, space.name), spaceHealth(space.name), h("span.quiet", {}, notes.filter(Boolean).join(" · "))),
     partitions instanceof Error && problem(partitions),
     grids,
     h("ul.events", {}, listed.map(movesOf), listed.map(problemsOf)),

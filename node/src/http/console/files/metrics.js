@@ -23,8 +23,6 @@ const NAMES = {
   fragmentation: "tiergrid_off_heap_fragmentation_ratio",
   fragments: "tiergrid_off_heap_fragments",
   primaries: "tiergrid_primaries",
-  underReplicated: "tiergrid_under_replicated_partitions",
-  moves: "tiergrid_moves",
 };
 
 /** @typedef {keyof typeof NAMES} Metric */

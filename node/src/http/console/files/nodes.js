@@ -1,7 +1,7 @@
 // The nodes, with their memory by tier against the watermarks.
 
 import { button, h, key, table } from "./dom.js";
-import { bytes, count, counted, percent } from "./format.js";
+import { bytes, count, counted, moment, percent } from "./format.js";
 import { drain, endDrain } from "./forms.js";
 
 /** @typedef {import("./metrics.js").Reading} Reading */
@@ -55,16 +55,19 @@ function offHeap(reading) {
 
 /** @param {import("./api.js").ClusterView} cluster @param {import("./metrics.js").Readings} readings */
 export function nodes(cluster, readings) {
-  const rows = cluster.nodes.map(({ name, url, state, zone, replicas }) => {
+  const newest = Math.max(...cluster.nodes.map((node) => node.version_max ?? 0));
+  const rows = cluster.nodes.map(({ name, url, state, zone, replicas, build, version_max: allows, since, disk }) => {
     const reading = readings.get(name);
     const tags = [name === cluster.coordinator && "coordinator", zone].map((tag) => tag && h("span.tag", {}, tag));
     return h(
       "tr",
       { "data-key": name },
       h("td", {}, h("b", {}, name), tags, h("small", {}, url)),
-      h("td", {}, h(`span.pill.${STATE_LOOKS[state] ?? ""}`, {}, state === "draining" && !replicas ? "drained" : state)),
+      h("td", {}, h(`span.pill.${STATE_LOOKS[state] ?? ""}`, {}, state === "draining" && !replicas ? "drained" : state), since && h("small", {}, `since ${moment(since)}`)),
+      figure(build ?? "–", allows !== null && allows < newest ? `allows version ${allows}` : ""),
       figure(count(replicas), reading ? `${count(reading.get("primaries"))} primary` : ""),
       reading ? [...memory(reading), ...offHeap(reading)] : h("td.quiet.wide", { colspan: 4 }, "No figures"),
+      disk ? figure(percent(disk.used_bytes / disk.total_bytes), `of ${bytes(disk.total_bytes)}`) : h("td.quiet", {}, "–"),
       h("td.end", {}, state === "draining" ? button("End drain", () => endDrain(name)) : button("Drain", () => drain(name))),
     );
   });
@@ -72,7 +75,7 @@ export function nodes(cluster, readings) {
   return h(
     "section.card",
     { "aria-label": "Nodes" },
-    h("div.heading", {}, h("h2", {}, "Nodes"), h("div.legend", {}, legend)),
-    table(["Node", "State", "Replicas", "Memory", "", "Off-heap", "Fragmentation", ""], rows, "nodes"),
+    h("div.heading", {}, h("h2", {}, "Nodes", h("span.tag", {}, `cluster version ${cluster.version}`)), h("div.legend", {}, legend)),
+    table(["Node", "State", "Build", "Replicas", "Memory", "", "Off-heap", "Fragmentation", "Disk", ""], rows, "nodes"),
   );
 }

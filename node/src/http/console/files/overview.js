@@ -3,8 +3,10 @@
 import { attempt, call, path } from "./api.js";
 import { charts } from "./charts.js";
 import { button, empty, h } from "./dom.js";
+import { Events } from "./events.js";
 import { counted } from "./format.js";
 import { createSpace } from "./forms.js";
+import { findings } from "./health.js";
 import { map, mapLegend } from "./map.js";
 import { nodes } from "./nodes.js";
 import { changed } from "./signals.js";
@@ -17,8 +19,13 @@ export class Overview {
   mapsShown = MAPS_AT_ONCE;
   /** @type {Map<string, import("./api.js").PartitionView[] | Error>} */
   partitions = new Map();
+  events = new Events();
 
   async load() {
+    await Promise.all([this.loadMaps(), known.isLimited || this.events.load()]);
+  }
+
+  async loadMaps() {
     const shown = (known.spaces ?? []).slice(0, this.mapsShown);
     const replies = await Promise.all(shown.map(({ name }) => attempt(call("GET", path`/v1/spaces/${name}/partitions`))));
     // When the node itself is gone, the page says so once and keeps the last maps.
@@ -37,7 +44,8 @@ export class Overview {
     const maps = spaces.slice(0, this.mapsShown).map((space) => map(space, this.partitions.get(space.name), cluster.nodes));
     const hidden = spaces.length - maps.length;
     return [
-      known.isLimited ? h("p.quiet", {}, "Charts and memory need a token for all spaces.") : charts(history),
+      findings(),
+      known.isLimited ? h("p.quiet", {}, "Charts, memory and events need a token for all spaces.") : charts(history),
       nodes(cluster, readings),
       h(
         "section.card",
@@ -46,6 +54,7 @@ export class Overview {
         maps.length ? h("div.maps", {}, maps) : empty("No spaces yet", "A space holds entries, spread over the nodes in partitions."),
         hidden > 0 && button(`Show more of ${counted(hidden, "other space")}`, () => this.showMore()),
       ),
+      !known.isLimited && this.events.draw(Boolean(error)),
     ];
   }
 }

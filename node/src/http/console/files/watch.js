@@ -1,7 +1,6 @@
 // What the console knows of the cluster. It is asked again every two seconds.
 
 import { Refusal, attempt, call, listSpaces } from "./api.js";
-import { counted, sum } from "./format.js";
 import { between, read } from "./metrics.js";
 
 export const PERIOD_MS = 2000;
@@ -44,26 +43,4 @@ export async function look() {
   if (known.readings.size) known.history.push(between(known.readings, readings));
   known.history = known.history.filter(({ at }) => at > Date.now() - HISTORY_MS);
   known.readings = readings;
-}
-
-/**
- * The gravest thing that is true of the cluster.
- * @returns {[look: string, verdict: string] | undefined}
- */
-export function health() {
-  const { cluster, spaces, readings, error } = known;
-  if (isCutOff()) return ["bad", "No answer"];
-  if (error || !cluster || !spaces || known.isLimited) return undefined;
-  /** @param {import("./metrics.js").Metric} metric */
-  const total = (metric) => sum([...readings.values()].map((reading) => reading.get(metric)));
-  const leaderless = sum(spaces.map((space) => space.partitions)) - total("primaries");
-  const down = cluster.nodes.filter((node) => node.state === "down").length;
-  const silent = cluster.nodes.find(({ name, state }) => state !== "down" && !readings.has(name));
-  if (silent) return ["warn", `No figures from ${silent.name}`];
-  if (leaderless > 0) return ["bad", `${counted(leaderless, "partition")} without a primary`];
-  if (!cluster.coordinator) return ["bad", "No coordinator"];
-  if (down) return ["warn", `${counted(down, "node")} down`];
-  if (total("underReplicated")) return ["warn", `${counted(total("underReplicated"), "partition")} short of a replica`];
-  if (total("moves")) return ["busy", `${counted(total("moves"), "replica")} moving`];
-  return ["good", "Healthy"];
 }
