@@ -25,8 +25,9 @@ x-node: &node
   mem_limit: ${NODE_MEMORY_LIMIT:-1g}
   restart: unless-stopped
   stop_grace_period: 2m
+  # Proxies drop a container that is unhealthy. Between restarts, use the stricter `tiergrid ready --wait 10m`.
   healthcheck:
-    test: [CMD, tiergrid, ready]
+    test: [CMD, tiergrid, ready, --traffic]
     interval: 5s
     timeout: 5s
     start_period: 2m

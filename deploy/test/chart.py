@@ -3,6 +3,9 @@
 import base64
 import json
 import os
+import shutil
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -12,10 +15,20 @@ CHART = DEPLOY / "helm" / "tiergrid"
 Manifest = dict[str, Any]
 
 
-def helm(*arguments: str, values: Manifest = {}) -> str:
+def helm(*arguments: str, values: Manifest = {}, chart: Path = CHART) -> str:
     # Never the developer's own cluster.
     env = {"KUBECONFIG": "/dev/null", "KUBECACHEDIR": os.environ["DEPLOY_TEST_CACHE"] + "/kube"}
-    return run("helm", *arguments, CHART, "--values", "-", stdin=json.dumps(values).encode(), env=env)
+    return run("helm", *arguments, chart, "--values", "-", stdin=json.dumps(values).encode(), env=env)
+
+
+def notes(*flags: str) -> str:
+    """What an install prints. Without a cluster, helm renders that only as part of a manifest."""
+    with tempfile.TemporaryDirectory() as scratch:
+        chart = Path(shutil.copytree(CHART, Path(scratch, "chart")))
+        included = 'text: {{ include (print .Template.BasePath "/NOTES.txt") . | quote }}'
+        (chart / "templates" / "notes.yaml").write_text(included)
+        rendered = helm("template", "--show-only=templates/notes.yaml", *flags, "tiergrid", chart=chart)
+    return yaml.safe_load(rendered)["text"]
 
 
 class Release:
@@ -39,9 +52,13 @@ class Release:
     def environment(self, pod: str) -> dict[str, str]:
         variables: dict[str, str] = {}
         for variable in self.container["env"]:
-            if "valueFrom" in variable:
-                assert variable["valueFrom"] == {"fieldRef": {"fieldPath": "metadata.name"}}
-            value = variable.get("value", pod)
+            match variable:
+                case {"valueFrom": {"configMapKeyRef": source}}:
+                    value = self.get("ConfigMap", source["name"])["data"][source["key"]]
+                case {"valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}:
+                    value = pod
+                case _:
+                    value = variable["value"]
             for name, earlier in variables.items():
                 value = value.replace(f"$({name})", earlier)
             variables[variable["name"]] = value

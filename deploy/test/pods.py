@@ -9,6 +9,8 @@ from rig import OWN_NAMES_ONLY, Sandbox, inspect, published_port, run
 class Pods:
     def __init__(self, sandbox: Sandbox, release: Release) -> None:
         self.sandbox, self.release = sandbox, release
+        # The cluster keeps its first credentials, whereas each rendering makes new ones.
+        self.secret = release.secret
         self.ports: dict[int, int] = {}
         self.volumes: set[str] = set()
         # Docker picks a free subnet, but lets addresses be chosen only in one that was stated.
@@ -40,7 +42,7 @@ class Pods:
                     flags.append(f"--tmpfs={path}")
                     continue
                 case {"secret": secret}:
-                    source = self.claim(name, secret["defaultMode"], self.release.secret(secret["secretName"]))
+                    source = self.claim(name, secret["defaultMode"], self.secret(secret["secretName"]))
                 case {"persistentVolumeClaim": shared}:
                     source = self.claim(
                         self.release.get("PersistentVolumeClaim", shared["claimName"])["metadata"]["name"]

@@ -61,6 +61,14 @@ def test_pods_find_each_other_before_they_are_ready_and_go_down_one_at_a_time():
     assert apart == {"topologyKey": "kubernetes.io/hostname", "labelSelector": {"matchLabels": labels}}
 
 
+def test_scaling_changes_no_pod_template_and_lists_every_pod():
+    releases = {replicas: Release({"replicas": replicas}) for replicas in (1, 3, 5)}
+    for replicas, release in releases.items():
+        assert release.stateful_set["template"] == releases[3].stateful_set["template"]
+        listed = release.environment("tiergrid-0")["TIERGRID_JOIN"].split(",")
+        assert listed == [release.environment(f"tiergrid-{n}")["TIERGRID_PEER_ADVERTISE"] for n in range(replicas)]
+
+
 def test_the_volume_block_shapes_the_claims():
     release = Release(EVERYTHING)
     [claim] = release.stateful_set["volumeClaimTemplates"]
@@ -121,7 +129,7 @@ def test_wrong_values_are_refused_with_their_cause(values, cause):
 def upgrade(secrets, values):
     """Renders the chart against an API server that holds `secrets`."""
     verbs = {"namespaced": True, "verbs": ["get"]}
-    kinds = {"v1": ["Secret", "Service"], "apps/v1": ["StatefulSet"], "policy/v1": ["PodDisruptionBudget"]}
+    kinds = {"v1": ["ConfigMap", "Secret", "Service"], "apps/v1": ["StatefulSet"], "policy/v1": ["PodDisruptionBudget"]}
     groups = [
         {"name": name, "versions": [{"groupVersion": f"{name}/v1", "version": "v1"}]} for name in ("apps", "policy")
     ]

@@ -53,6 +53,9 @@ def test_compose_starts_a_secure_cluster_that_outlives_its_containers(sandbox, i
     ]
     assert all(name.startswith(sandbox.name) for name in volumes), "`down` would leave an anonymous volume behind"
 
+    compose("restart", "n2")
+    assert compose("exec", "-T", "n2", "tiergrid", "ready", "--wait", "2m") == "ready"
+
     compose("stop")
     assert [inspect(container)["State"]["ExitCode"] for container in containers] == [0] * 3
     compose("down")

@@ -94,6 +94,66 @@ def test_the_charts_pods_form_a_cluster_and_keep_every_write_as_their_addresses_
     assert acknowledged <= admin.ids(pods.ports[2])
 
 
+def test_scaling_founds_no_second_cluster_and_the_service_keeps_what_can_serve(sandbox, image):
+    repository, tag = image.split(":")
+    values = {"image": {"repository": repository, "tag": tag}, "resources": {"limits": {"memory": "512Mi"}}}
+    pods = Pods(sandbox, Release(values))
+    admin = Client(*(pods.secret()[file].decode() for file in ("ca.pem", "admin.token")))
+
+    def probe(ordinal, kind="readinessProbe"):
+        return admin.call(pods.ports[ordinal], "GET", pods.release.container[kind]["httpGet"]["path"])[0]
+
+    def start(*ordinals):
+        for ordinal in ordinals:
+            pods.start(ordinal, host=10 + ordinal)
+            wait_until("the pod lives", lambda: probe(ordinal, "startupProbe") == 200)
+
+    def wait_ready(*ordinals):
+        wait_until("the pods are ready", lambda: all(probe(ordinal) == 200 for ordinal in ordinals))
+
+    def cluster(ordinal):
+        return admin.ok(pods.ports[ordinal], "GET", "/v1/cluster")
+
+    start(0, 1, 2)
+    wait_ready(0, 1, 2)
+    original = cluster(0)["id"]
+
+    # A pod is added while the first is down.
+    pods.kill(0)
+    pods.release = Release({**values, "replicas": 4})
+    start(3)
+    wait_ready(1, 2, 3)
+    assert cluster(3)["id"] == original
+
+    # Another is added while all are down. It waits, and joins when they are back.
+    pods.kill(1, 2, 3)
+    pods.release = Release({**values, "replicas": 5})
+    start(4)
+    logs = f"docker logs {pods.container(4)} 2>&1"
+    wait_until("it has looked for the others", lambda: "waiting until a node of --join" in run("sh", "-c", logs))
+    assert (probe(4), probe(4, "livenessProbe")) == (503, 200)
+    start(0, 1, 2, 3)
+    wait_ready(*range(5))
+    assert {cluster(ordinal)["id"] for ordinal in range(5)} == {original}
+
+    # A partition loses two of its three pods. The third stays in the service.
+    wait_until("all five vote", lambda: all(node["voter"] for node in cluster(0)["nodes"]))
+    admin.ok(pods.ports[0], "PUT", f"{SPACE}?timeout=14s", {"partitions": 1, "backups": 2})
+    [partition] = admin.ok(pods.ports[0], "GET", f"{SPACE}/partitions")["partitions"]
+    survivor, *lost = (int(replica["node"].split("-")[1]) for replica in partition["replicas"])
+    pods.kill(*lost)
+    wait_until("it is missed", lambda: admin.call(pods.ports[survivor], "GET", "/readyz")[0] == 503)
+    wait_ready(*pods.ports)
+
+    # Once restarted, it holds a rolling update up until its replica has a primary again.
+    pods.delete(survivor)
+    start(survivor)
+    wait_until("it could pass requests on", lambda: admin.ok(pods.ports[survivor], "GET", "/trafficz"))
+    assert (probe(survivor), probe(survivor, "livenessProbe")) == (503, 200)
+    start(lost[0])
+    wait_ready(survivor)
+
+
 def test_a_pod_serves_without_a_claim_and_without_credentials_if_told_to(sandbox, image):
     repository, tag = image.split(":")
     least = {"replicas": 1, "volume": {"enabled": False, "mountPath": "/data"}, "security": {"enabled": False}}

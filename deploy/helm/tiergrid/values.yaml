@@ -1,4 +1,4 @@
-# Nodes. Three outlive the loss of one. Drain a node before you lower this.
+# Nodes. Three outlive the loss of one. Drain a node before you lower this. A change restarts no pod.
 replicas: 3
 
 image:
@@ -65,7 +65,7 @@ security:
   # Further DNS names for the chart's own certificate, such as a load balancer's.
   hosts: []
 
-# Where clients connect. It leads to the nodes that are ready.
+# Where clients connect. It leads to the nodes that can serve.
 service:
   type: ClusterIP
   port: 7400

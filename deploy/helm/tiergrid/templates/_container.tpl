@@ -29,7 +29,10 @@ env:
   - name: TIERGRID_PEER_ADVERTISE
     value: {{ $host }}:7500
   - name: TIERGRID_JOIN
-    value: {{ include "tiergrid.join" . | quote }}
+    valueFrom:
+      configMapKeyRef:
+        name: {{ include "tiergrid.name" . }}-peers
+        key: join
   - name: TIERGRID_MEMORY
     value: {{ include "tiergrid.memory" . }}
   {{- if .Values.centralStorage.enabled }}
@@ -62,9 +65,13 @@ livenessProbe:
   periodSeconds: 10
   timeoutSeconds: 5
   failureThreshold: 6
-{{- /* An election can make every node unready for a moment, which must not empty the service. */}}
+{{- /*
+The service and a rolling update both go by this one probe. A node that has just started passes it only once its
+replicas have caught up, as /readyz asks. From then on it passes for as long as it can serve or pass requests on.
+An election can fail it for a moment, which must not empty the service.
+*/}}
 readinessProbe:
-  httpGet: { path: /readyz, port: {{ $scheme }}, scheme: {{ upper $scheme }} }
+  httpGet: { path: "/trafficz?after=ready", port: {{ $scheme }}, scheme: {{ upper $scheme }} }
   periodSeconds: 3
   timeoutSeconds: 3
   failureThreshold: 4
