@@ -82,8 +82,12 @@ random_id!(
     ReplicaId
 );
 random_id!(
-    /// One run of a node's process.
+    /// One [run](crate::lineage) of a data directory.
     RunId
+);
+random_id!(
+    /// One process of a node. Unlike a run it is not stored, so no copy of a directory shares it.
+    ProcessId
 );
 
 impl NodeId {

@@ -28,7 +28,7 @@ pub(crate) struct Run {
     pub id: RunId,
     /// Counts the directory's runs.
     pub number: u64,
-    /// Where the redo log ended at its start. `None` if it is known to have lost its end.
+    /// Where the redo log ended at its start. `None` if an operator has cut its end off.
     pub from: Option<LogSequence>,
 }
 
@@ -37,7 +37,8 @@ pub(crate) struct Run {
 pub(crate) struct Ancestry {
     /// The present one last.
     pub runs: Vec<Run>,
-    pub synced: LogSequence,
+    /// `None` while the log is damaged.
+    pub synced: Option<LogSequence>,
 }
 
 /// The latest that this node has seen of a peer.
@@ -74,7 +75,6 @@ pub(crate) enum NextStart {
 pub struct Lineage {
     path: PathBuf,
     log: RedoLog,
-    run: RunId,
     state: Mutex<LineageFile>,
     /// Held while the file is written.
     saved_peers: Mutex<BTreeMap<NodeId, Sighting>>,
@@ -97,7 +97,10 @@ impl Ancestry {
 }
 
 impl Lineage {
-    /// Begins a run of the node whose redo log has just been opened. A volatile one stands in for a damaged log.
+    /// Begins a run of the node whose redo log has just been opened.
+    ///
+    /// A volatile one stands in for a damaged log. Such a node only asks to be refilled, and begins no run, which would
+    /// make its original stale if it is a copy.
     pub fn begin(data: &Path, node: NodeId, log: RedoLog) -> io::Result<Self> {
         let path = data.join(layout::LINEAGE);
         let stored = files::load::<LineageFile>(&path).map_err(|error| {
@@ -110,7 +113,7 @@ impl Lineage {
             stored.filter(|file| file.node == node).unwrap_or(LineageFile { node, ..Default::default() });
         let before = file.runs.clone();
         let start = std::mem::take(&mut file.next_start);
-        if start != NextStart::SameRun || before.is_empty() {
+        if log.synced().is_some() && (start != NextStart::SameRun || before.is_empty()) {
             let from = log.synced().filter(|_| start != NextStart::AfterCut);
             let number = before.last().map_or(0, |last| last.number + 1);
             file.runs.push(Run { id: RunId::random(), number, from });
@@ -126,8 +129,7 @@ impl Lineage {
             }
             saved => saved?,
         }
-        let run = file.runs.last().map_or_else(RunId::random, |run| run.id);
-        Ok(Self { path, log, run, saved_peers: Mutex::new(file.peers.clone()), state: Mutex::new(file) })
+        Ok(Self { path, log, saved_peers: Mutex::new(file.peers.clone()), state: Mutex::new(file) })
     }
 
     /// Lets a stopped node take part again although the end of its redo log is about to be cut off.
@@ -137,17 +139,12 @@ impl Lineage {
         files::save(&path, &LineageFile { next_start: NextStart::AfterCut, ..file })
     }
 
-    /// The present run.
-    pub fn run(&self) -> RunId {
-        self.run
-    }
-
     pub(crate) fn synced(&self) -> LogSequence {
         self.log.synced().unwrap_or_default()
     }
 
     pub(crate) fn ancestry(&self) -> Ancestry {
-        Ancestry { runs: self.state.lock().runs.clone(), synced: self.synced() }
+        Ancestry { runs: self.state.lock().runs.clone(), synced: self.log.synced() }
     }
 
     pub(crate) fn sighting(&self, peer: NodeId) -> Option<Sighting> {
@@ -158,11 +155,12 @@ impl Lineage {
     pub(crate) fn is_stale(&self, peer: NodeId, said: &Ancestry, earlier: Option<Sighting>) -> bool {
         let mut state = self.state.lock();
         if peer == state.node {
-            return said.run().is_some_and(|run| run != self.run);
+            return said.run() != state.runs.last().map(|run| run.id);
         }
         let Some(seen) = state.peers.get_mut(&peer) else { return false };
         seen.is_rewound |= earlier.is_some_and(|earlier| {
-            earlier.run == seen.run && Some(earlier.run) == said.run() && said.synced < earlier.synced
+            let has_less = said.synced.is_some_and(|synced| synced < earlier.synced);
+            earlier.run == seen.run && Some(earlier.run) == said.run() && has_less
         });
         !said.continues(seen)
     }
@@ -171,7 +169,12 @@ impl Lineage {
     pub(crate) fn note_run(&self, peer: NodeId, said: &Ancestry) {
         let mut state = self.state.lock();
         let Some(run) = said.runs.last().filter(|_| peer != state.node) else { return };
-        let new = Sighting { run: run.id, number: run.number, synced: said.synced, is_rewound: false };
+        let new = Sighting {
+            run: run.id,
+            number: run.number,
+            synced: said.synced.unwrap_or_default(),
+            is_rewound: false,
+        };
         let seen = state.peers.entry(peer).or_insert(new);
         if seen.number < new.number {
             *seen = new;
@@ -219,7 +222,7 @@ mod tests {
             number: *number,
             from: from.map(LogSequence),
         };
-        Ancestry { runs: runs.iter().map(run).collect(), synced: LogSequence(synced) }
+        Ancestry { runs: runs.iter().map(run).collect(), synced: Some(LogSequence(synced)) }
     }
 
     #[test]
@@ -252,12 +255,16 @@ mod tests {
     }
 
     #[test]
-    fn a_refused_directory_stays_in_its_run_however_often_it_is_started() {
+    fn a_refused_or_damaged_directory_stays_in_its_run_however_often_it_is_started() {
         let dir = tempfile::tempdir().unwrap();
-        let begin = || Lineage::begin(dir.path(), 1.into(), RedoLog::volatile()).unwrap();
+        let log = RedoLog::create(&dir.path().join(layout::LOG), 0).unwrap();
+        let begin = || Lineage::begin(dir.path(), 1.into(), log.clone()).unwrap();
         let refused = begin();
         refused.note_refused().unwrap();
-        assert_eq!(begin().run(), refused.run());
-        assert_ne!(begin().run(), refused.run());
+        assert_eq!(begin().ancestry().run(), refused.ancestry().run());
+        let next = begin().ancestry().run();
+        assert_ne!(next, refused.ancestry().run());
+        let damaged = Lineage::begin(dir.path(), 1.into(), RedoLog::volatile()).unwrap();
+        assert_eq!(damaged.ancestry().run(), next);
     }
 }

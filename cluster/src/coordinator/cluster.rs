@@ -23,7 +23,7 @@ use super::rpc::{Call, PROBE_TIMEOUT, Probed};
 use super::{Command, HostCall, Metadata, NodeInfo, Outcome, RequestId, Space};
 use crate::journal::Journal;
 use crate::replication::{CallError, Group, Lane, RedoLog, Replicator, Role, Service, Transport, Urgency};
-use crate::{ClusterId, NodeId, Revision, SpaceId, layout};
+use crate::{ClusterId, NodeId, ProcessId, Revision, SpaceId, layout};
 
 const RETRY_DELAY: Duration = Duration::from_millis(25);
 /// How many nodes are called at once.
@@ -54,6 +54,7 @@ pub struct Cluster {
     pub(super) sees: Mutex<Option<BTreeSet<NodeId>>>,
     pub(super) stopping: watch::Sender<bool>,
     pub(super) taking_over: Notify,
+    pub(super) process: ProcessId,
     pub(super) started: Instant,
     pub(super) journal: Journal,
     pub(super) peers: Peers,
@@ -77,6 +78,7 @@ impl Cluster {
             sees: Mutex::default(),
             stopping: watch::Sender::default(),
             taking_over: Notify::new(),
+            process: ProcessId::random(),
             started: Instant::now(),
             peers: Peers::default(),
             findings: Findings::default(),

@@ -17,7 +17,7 @@ use super::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, Probed, name_taken};
 use super::{Cluster, Command, NodeInfo, voters};
 use crate::replication::{CallError, Durability, GroupOptions, Refusal, ReplicaKind, Role, Shape, Tenant};
 use crate::version::ClusterVersion;
-use crate::{ClusterId, NodeId, RunId, files, layout};
+use crate::{ClusterId, NodeId, ProcessId, files, layout};
 
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -109,7 +109,6 @@ impl Cluster {
     /// node waits here until a node of its list belongs to a cluster, or all of them answer.
     pub async fn enter(&self, mut file: NodeFile) -> Result<NodeFile, StartError> {
         if file.cluster.is_some() {
-            self.check_original().await?;
             self.check_welcome().await?;
             return Ok(file);
         }
@@ -177,23 +176,23 @@ impl Cluster {
         }
     }
 
-    /// The run of this very node that answers at an address, if one does. The first build does not name its run.
-    pub(super) async fn run_at(&self, address: &str) -> Option<Option<RunId>> {
-        let reply = self.transport().call_unnoticed(address, &Json(Call::Probe), PROBE_TIMEOUT).await;
+    /// Which process of this very node answers at an address, if one does. The first build does not say.
+    pub(super) async fn process_at(&self, address: &str) -> Option<Option<ProcessId>> {
+        let reply = self.transport().call_unnoticed(address, &Json(Call::Probe), JOIN_TIMEOUT).await;
         let Json(Probed { node, cluster, about, .. }) = reply.ok()?;
         let is_this_node =
             node.id == self.me().id && cluster.as_ref() == self.transport().identity().cluster.get();
-        is_this_node.then(|| about.map(|about| about.run))
+        is_this_node.then(|| about.map(|about| about.process))
     }
 
-    /// Fails if this node has a new address while it also runs at its old one. No peer is needed to tell that.
-    async fn check_original(&self) -> Result<(), StartError> {
+    /// Fails if another process of this node answers where the cluster knows it. No peer is needed to tell that, and
+    /// none must hear from this one first.
+    pub async fn check_original(&self) -> Result<(), StartError> {
         let (metadata, me) = (self.metadata(), self.me());
-        let moved =
-            metadata.nodes.get(&me.id).filter(|known| known.peer != me.peer && metadata.nodes.len() > 1);
-        let Some(NodeInfo { peer, .. }) = moved else { return Ok(()) };
-        match self.run_at(peer).await {
-            Some(run) if run != Some(self.transport().identity().lineage.run()) => {
+        let known = metadata.nodes.get(&me.id).filter(|_| metadata.nodes.len() > 1);
+        let Some(NodeInfo { peer, .. }) = known else { return Ok(()) };
+        match self.process_at(peer).await {
+            Some(process) if process != Some(self.process) => {
                 Err(StartError::Refused(Refusal::stale(&me.name, &format!("is in use at {peer}")).reason))
             }
             _ => Ok(()),
@@ -268,6 +267,7 @@ impl Cluster {
             never = self.keep_sightings() => match never {},
             never = self.watch_peers() => match never {},
             never = self.keep_looking() => match never {},
+            never = self.watch_unserved() => match never {},
             never = self.record_changes() => match never {},
         }
     }

@@ -34,7 +34,7 @@ impl Cluster {
     pub async fn successor_in_place(&self) -> Result<NodeFile, Needed> {
         let (metadata, me) = (self.metadata(), self.me());
         // A copy of a whole machine may claim the address of its original.
-        if self.run_at(&me.peer).await.flatten() != Some(self.transport().identity().lineage.run()) {
+        if self.process_at(&me.peer).await.flatten() != Some(self.process) {
             return Err(Needed::ForGood(format!("its address {} does not lead to it", me.peer)));
         }
         let cluster = *self.transport().identity().cluster.get().expect("only a member can be stale");

@@ -63,8 +63,7 @@ const RETIREMENT_MAX: Duration = Duration::from_secs(3);
 /// After a start, a replica that finds no primary for this long stops waiting for one.
 const START_GRACE: Duration = Duration::from_secs(5);
 
-/// A replica whose store has stalled for this long, or up to twice as long, stops if others can serve.
-const STALL_MAX: Duration = Duration::from_secs(30);
+const STALLED_LOG_BYTES_MAX: u64 = 1 << 30;
 
 /// What the replicas of a node share.
 pub struct Surroundings {
@@ -274,7 +273,7 @@ impl Replica {
             Some((io::ErrorKind::InvalidData, cause))
         };
         let (kind, cause) = tokio::select! {
-            () = self.lasting_stall() => (io::ErrorKind::TimedOut, Stall::Apply.to_string()),
+            () = self.harmful_stall() => (io::ErrorKind::TimedOut, Stall::Apply.to_string()),
             Some(failure) = damaged => failure,
             failure = stopped => failure,
             Some(failure) = async { read_failure.wait_for(Option::is_some).await.ok()?.clone() } => failure,
@@ -282,17 +281,15 @@ impl Replica {
         io::Error::new(kind, cause)
     }
 
-    /// A replica that stores its log and applies none of it would in the end fill the disk that all spaces share.
-    async fn lasting_stall(&self) {
-        let mut has_stalled = false;
-        loop {
-            let applied = self.group.applied();
-            sleep(timing::until_next(STALL_MAX)).await;
-            let is_stalled = self.group.stall() == Some(Stall::Apply);
-            if has_stalled && is_stalled && self.group.applied() == applied && self.has_other_copy() {
-                return;
-            }
-            has_stalled = is_stalled;
+    /// A replica that stores its log and applies none of it still helps its partition to a majority. It stops before it
+    /// fills the disk that all spaces share.
+    async fn harmful_stall(&self) {
+        let is_harmful = || {
+            self.group.status().log_bytes > STALLED_LOG_BYTES_MAX
+                || self.surroundings.engine.disks().home_shortage().is_some()
+        };
+        while !(self.group.stall() == Some(Stall::Apply) && self.has_other_copy() && is_harmful()) {
+            sleep(timing::until_next(timing::STALL)).await;
         }
     }
 

@@ -130,6 +130,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         version_max: config.cluster_version,
     };
     let cluster = Cluster::open(cluster_config, replicator.clone(), data.log.clone())?;
+    cluster.check_original().await?;
     if let Some(damage) = data.damage.take() {
         return Err(refill::after_damage(&cluster, &damage.to_string()).await);
     }

@@ -47,6 +47,12 @@ async fn copies_are_refused_by_name_and_leave_the_original_alone() {
         ]);
     }
 
+    // Nor does one whose log was torn in the copying, which would ask to be refilled in its original's place.
+    std::fs::write(copies[0].data.join("log/CURRENT"), "torn").unwrap();
+    copies[0].start_refused().await.fails_with(&["in use at"]);
+    // Nor the clone of a machine, which has kept the address that it gives to its peers.
+    copies[1].flag("--peer-advertise", original[1].peer).start_refused().await.fails_with(&["in use at"]);
+
     // With its original down, a copy is known only by what the others have seen. It is not emptied either.
     original[2].kill();
     let before = incarnation(&copies[2]);

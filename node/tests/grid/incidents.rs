@@ -126,3 +126,20 @@ async fn one_partition_without_a_majority_takes_no_node_out_of_traffic() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_partition_whose_only_replica_cannot_start_is_unavailable_in_the_metrics_too() {
+    let mut cluster = Cluster::start(1).await;
+    cluster.create_space("s", json!({"partitions": 2})).await;
+    let path = cluster.partitions("s").await.remove(1).replicas.remove(0).path;
+    cluster[0].stop().await;
+    std::fs::rename(&path, cluster.dir().join("unmounted")).unwrap();
+    cluster[0].spawn();
+    cluster[0].wait_alive().await;
+    let finding = cluster[0].wait_for_finding(Health::Unavailable, Cause::ReplicaDown).await;
+    assert!(finding.detail.contains("mount its storage again"), "{finding:?}");
+    let gauge = r#"tiergrid_unavailable_partitions{space="s"} 1"#;
+    wait_until("the gauge rises", async || metric_is(&cluster[0], gauge).await).await;
+    std::fs::rename(cluster.dir().join("unmounted"), &path).unwrap();
+    cluster[0].wait_healthy().await;
+}

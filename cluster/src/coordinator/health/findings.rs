@@ -10,7 +10,8 @@ use tiergrid_api::{Severity, SpaceName};
 use tokio::time::{Instant, sleep};
 
 use super::verdict::{lost_majority, merge_partitions};
-use crate::coordinator::Cluster;
+use crate::coordinator::control::state_of;
+use crate::coordinator::{Cluster, Replica, ReplicaState};
 use crate::journal::Journal;
 use crate::replication::{Stall, timing};
 
@@ -26,6 +27,8 @@ type Key = (Cause, Severity, Option<NodeName>, Option<SpaceName>, Option<Partiti
 pub(in crate::coordinator) struct Findings {
     checks: RwLock<Vec<Check>>,
     tracked: Mutex<BTreeMap<Key, Tracked>>,
+    /// For the partitions that were last found to be served by nobody, while their replica here was out.
+    unserved: Mutex<Vec<Finding>>,
 }
 
 struct Tracked {
@@ -82,6 +85,11 @@ fn policy(cause: Cause) -> Policy {
         Cause::Restoring => plain(Kind::Restoring, "the restore is over"),
         _ => plain(Kind::Unrecognized, "it is over"),
     }
+}
+
+/// Whether it is of a replica that cannot say if its partition has a primary.
+fn is_out(finding: &Finding) -> bool {
+    matches!(finding.cause, Cause::ReplicaDown | Cause::Stalled) && !finding.partitions.is_empty()
 }
 
 fn key(finding: &Finding) -> Key {
@@ -156,13 +164,20 @@ impl Cluster {
             }
         }
         found.extend(self.own_findings());
+        let mut checked: Vec<Finding> =
+            self.findings.checks.read().iter().flat_map(|check| check()).collect();
+        let is_still_out = |unserved: &&Finding| {
+            checked.iter().any(|it| {
+                is_out(it) && (&it.space, &it.partitions) == (&unserved.space, &unserved.partitions)
+            })
+        };
+        let unserved: Vec<_> = self.findings.unserved.lock().iter().filter(is_still_out).cloned().collect();
+        checked.extend(unserved);
         let is_explained = |finding: &Finding| {
             finding.cause == Cause::NoPrimary
                 && without_majority.contains(&(finding.space.clone(), finding.partitions.clone()))
         };
-        found.extend(
-            self.findings.checks.read().iter().flat_map(|check| check()).filter(|it| !is_explained(it)),
-        );
+        found.extend(checked.into_iter().filter(|finding| !is_explained(finding)));
         merge_partitions(self.findings.update(found, Instant::now(), &self.journal))
     }
 
@@ -205,6 +220,43 @@ impl Cluster {
         loop {
             sleep(timing::until_next(LOOK_INTERVAL)).await;
             self.findings();
+        }
+    }
+
+    /// A replica that does not run cannot tell whether another serves, so its node asks.
+    pub(in crate::coordinator) async fn watch_unserved(&self) -> Infallible {
+        let me = &self.me().name;
+        loop {
+            sleep(timing::until_next(2 * LOOK_INTERVAL)).await;
+            let mut out = BTreeMap::<SpaceName, Vec<PartitionId>>::new();
+            for Tracked { finding, .. } in
+                self.findings.tracked.lock().values().filter(|it| is_out(&it.finding))
+            {
+                if let Some(space) = &finding.space {
+                    out.entry(space.clone()).or_default().extend(&finding.partitions);
+                }
+            }
+            let metadata = self.metadata();
+            let mut unserved = Vec::new();
+            if !out.is_empty() {
+                let survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
+                let serves = |replica: &Replica| {
+                    matches!(state_of(&survey, replica), Some(ReplicaState::Running { serving: true, .. }))
+                };
+                for (name, id) in out.iter().flat_map(|(name, ids)| ids.iter().map(move |id| (name, *id))) {
+                    let partition =
+                        metadata.spaces.get(name).and_then(|space| space.partitions.get(id.index()));
+                    if partition.is_some_and(|partition| !partition.replicas.iter().any(serves)) {
+                        let detail = format!("the replica on {me} is out of order, and no other serves");
+                        unserved.push(
+                            Finding::new(Severity::Unavailable, Cause::NoPrimary, detail)
+                                .on(me)
+                                .in_partition(name, id),
+                        );
+                    }
+                }
+            }
+            *self.findings.unserved.lock() = unserved;
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::coordinator::{Cluster, Metadata, NodeInfo};
 use crate::journal::{Entry, EntryNumber};
 use crate::replication::{CallError, timing};
 use crate::version::{self, ClusterVersion};
-use crate::{NodeId, RunId};
+use crate::{NodeId, ProcessId};
 
 const ROUND_INTERVAL: Duration = Duration::from_millis(500);
 /// A large cluster has fewer rounds, so that a node sends no more than a hundred probes a second.
@@ -40,7 +40,7 @@ pub(in crate::coordinator) struct About {
     pub build: String,
     /// The highest cluster version that it lets the cluster rise to.
     pub allows: ClusterVersion,
-    pub run: RunId,
+    pub process: ProcessId,
     pub uptime_millis: u64,
     pub disk: Option<DiskUse>,
     /// The last entry that it has recorded.
@@ -147,7 +147,7 @@ impl Cluster {
         About {
             build: version::BUILD.to_owned(),
             allows: self.config.version_max,
-            run: self.transport().identity().lineage.run(),
+            process: self.process,
             uptime_millis: self.started.elapsed().as_millis() as u64,
             disk: *self.disk_use.lock(),
             journal: self.journal.newest_of(self.me().id),

@@ -55,7 +55,8 @@ pub(crate) struct Core {
 pub(crate) struct Pin {
     pub from: LogIndex,
     pub sent_bytes: u64,
-    pub last_progress: Instant,
+    /// `None` while the snapshot waits for its turn, which may take long.
+    pub last_progress: Option<Instant>,
 }
 
 /// The snapshots that have failed in a row.

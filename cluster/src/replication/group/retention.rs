@@ -109,10 +109,10 @@ impl Group {
                     return false;
                 };
                 if let Some(matched) = follower.matched.filter(|matched| *matched > pin.from) {
-                    (pin.from, pin.last_progress) = (matched, Instant::now());
+                    (pin.from, pin.last_progress) = (matched, Some(Instant::now()));
                 }
                 let done = follower.caught_up && follower.matched >= Some(pin.from);
-                !done && pin.last_progress.elapsed() < PIN_SILENCE_MAX
+                !done && pin.last_progress.is_none_or(|last| last.elapsed() < PIN_SILENCE_MAX)
             });
             pins.values().map(|pin| (pin.from, PINNED_BYTES_MIN.max(2 * pin.sent_bytes))).collect()
         };

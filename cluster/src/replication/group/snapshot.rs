@@ -47,7 +47,7 @@ impl Core {
             return Err(io::Error::other("a witness has no data to send"));
         }
         self.call::<()>(to, Lane::Control, Message::SnapshotOffer { vote }, timing::LEASE).await?;
-        self.pins.lock().insert(to, Pin { from: from.index, sent_bytes: 0, last_progress: Instant::now() });
+        self.pins.lock().insert(to, Pin { from: from.index, sent_bytes: 0, last_progress: None });
         let sent = self.transfer(to, kind, vote).await;
         let earlier = self.undelivered.lock().remove(&to);
         if let Err(error) = &sent {
@@ -80,6 +80,7 @@ impl Core {
             Tenant::Space(_) => Some(self.shared.snapshot_turns.acquire().await),
             _ => None,
         };
+        self.note_progress(to, 0);
         let (mark, source) = match kind {
             ReplicaKind::Witness => (self.durable.lock().clone(), None),
             ReplicaKind::Data => {
@@ -133,7 +134,7 @@ impl Core {
         crate::statistics::CHECKPOINT_BYTES_SENT.add(bytes as u64);
         if let Some(pin) = self.pins.lock().get_mut(&to) {
             pin.sent_bytes += bytes as u64;
-            pin.last_progress = Instant::now();
+            pin.last_progress = Some(Instant::now());
         }
     }
 }
