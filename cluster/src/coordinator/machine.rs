@@ -32,12 +32,12 @@ struct Inner {
     current: watch::Sender<Arc<Metadata>>,
 }
 
-fn encode(mark: &[u8], metadata: &Metadata) -> Vec<u8> {
+pub(super) fn encode(mark: &[u8], metadata: &Metadata) -> Vec<u8> {
     let body = codec::encode(&(metadata.version.0, mark, Json(metadata)));
     [&xxh3_64(&body).to_le_bytes()[..], &body].concat()
 }
 
-fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
+pub(super) fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
     let checked =
         bytes.split_first_chunk().filter(|(checksum, body)| u64::from_le_bytes(**checksum) == xxh3_64(body));
     let (_, body) = checked

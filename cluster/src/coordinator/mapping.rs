@@ -14,7 +14,7 @@ use crate::replication::ReplicaKind;
 use crate::{ClusterId, NodeId, Revision, SpaceId, files};
 
 #[derive(PartialEq, Serialize, Deserialize)]
-struct Mapping {
+pub(super) struct Mapping {
     cluster: ClusterId,
     space: SpaceName,
     space_id: SpaceId,

@@ -11,6 +11,8 @@ mod command;
 mod control;
 mod fork;
 mod formation;
+#[cfg(test)]
+mod golden;
 mod health;
 mod history;
 mod machine;

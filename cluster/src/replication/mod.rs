@@ -6,6 +6,8 @@
 
 mod directory;
 mod file_stream;
+#[cfg(test)]
+mod golden;
 mod group;
 mod log;
 mod machine;

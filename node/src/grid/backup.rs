@@ -25,7 +25,11 @@ use crate::replica::{Call, Refusal, Saved, Sequel, Served, backup_gone};
 /// A page is in memory as entries, on the peer link and as the reply.
 const PAGE_MEMORY: usize = 4 << 20;
 
-fn read_cursor(Cursor(text): &Cursor) -> Result<Sequel, Problem> {
+pub(super) fn write_cursor(sequel: &Sequel) -> Cursor {
+    Cursor(URL_SAFE_NO_PAD.encode(codec::encode(sequel)))
+}
+
+pub(super) fn read_cursor(Cursor(text): &Cursor) -> Result<Sequel, Problem> {
     let sequel = URL_SAFE_NO_PAD.decode(text).ok().and_then(|bytes| codec::decode(&bytes).ok());
     sequel.ok_or_else(|| Problem::invalid("the `cursor` is not one that a backup gave: pass it on unchanged"))
 }
@@ -74,7 +78,7 @@ impl Grid {
         let Served::Backup(Saved { version, entries, next }) = served else { return Err(unexpected()) };
         let mut page = BackupPage::default();
         (page.version, page.entries) = (version, entries.0);
-        page.cursor = next.map(|next| Cursor(URL_SAFE_NO_PAD.encode(codec::encode(&next))));
+        page.cursor = next.as_ref().map(write_cursor);
         Ok(page)
     }
 

@@ -49,7 +49,7 @@ impl EntryWrite {
 }
 
 /// It is of what the step means, so that a repeat may be spelled another way or be part of a batch.
-fn request_hash(Step { target, key, precondition, only_if, action }: &Step) -> u64 {
+pub(super) fn request_hash(Step { target, key, precondition, only_if, action }: &Step) -> u64 {
     let head = &(&target.name, key, precondition, only_if);
     match action {
         Action::Put { document, lease } => {

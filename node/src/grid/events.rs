@@ -31,8 +31,8 @@ const POSITION_FORMAT: u8 = 1;
 /// The last event passed in each partition.
 #[derive(Clone)]
 pub struct Position {
-    space: SpaceId,
-    passed: Vec<Version>,
+    pub(super) space: SpaceId,
+    pub(super) passed: Vec<Version>,
 }
 
 impl Position {
@@ -41,7 +41,7 @@ impl Position {
         URL_SAFE_NO_PAD.encode(codec::encode(&(POSITION_FORMAT, self.space, &self.passed)))
     }
 
-    fn parse(id: &str) -> Option<Self> {
+    pub(super) fn parse(id: &str) -> Option<Self> {
         let (format, space, passed) = codec::decode::<(u8, _, _)>(&URL_SAFE_NO_PAD.decode(id).ok()?).ok()?;
         (format == POSITION_FORMAT).then_some(Self { space, passed })
     }

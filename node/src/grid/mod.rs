@@ -4,6 +4,8 @@ mod backup;
 mod bulk;
 mod entries;
 mod events;
+#[cfg(test)]
+mod golden;
 mod query;
 mod requests;
 mod route;

@@ -39,7 +39,7 @@ impl Repeatable {
         (space.partition_count().home_of(&self.key), self.token(0))
     }
 
-    fn token(&self, seed: u64) -> Token {
+    pub(super) fn token(&self, seed: u64) -> Token {
         Token { key: xxh3_128_with_seed(self.key.as_str().as_bytes(), seed), request: self.request }
     }
 

@@ -2,6 +2,8 @@
 
 mod assignment;
 mod checks;
+#[cfg(test)]
+mod golden;
 mod inspect;
 mod life;
 mod mapping_files;

@@ -12,6 +12,8 @@ mod duties;
 mod events;
 mod findings;
 mod gathering;
+#[cfg(test)]
+mod golden;
 mod history;
 mod machine;
 mod read;

@@ -11,7 +11,7 @@ use tiergrid_cluster::files;
 use tiergrid_cluster::replication::{Answer, Committed, Machine, SnapshotSink, SnapshotSource};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Progress {
+pub(super) struct Progress {
     mark: Option<Vec<u8>>,
 }
 

@@ -26,6 +26,8 @@ mod engine;
 mod entry;
 mod error;
 mod filter;
+#[cfg(test)]
+mod golden;
 mod index;
 mod inspect;
 mod json;

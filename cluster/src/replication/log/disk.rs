@@ -79,14 +79,14 @@ pub(super) struct Recovered {
 pub(super) struct Session(u64);
 
 #[derive(Clone, Copy)]
-enum Tag {
+pub(super) enum Tag {
     Vote = 0,
     Purged = 1,
     Record = 2,
     End = 3,
 }
 
-fn key(replica: ReplicaId, tag: Tag, index: LogIndex) -> [u8; 17] {
+pub(super) fn key(replica: ReplicaId, tag: Tag, index: LogIndex) -> [u8; 17] {
     let mut key = [tag as u8; 17];
     key[..8].copy_from_slice(&replica.get().to_be_bytes());
     key[9..].copy_from_slice(&index.0.to_be_bytes());

@@ -5,6 +5,8 @@
 
 mod disk;
 mod fence;
+#[cfg(test)]
+mod golden;
 mod group_log;
 mod inspect;
 mod writer;

@@ -11,15 +11,15 @@ use super::connection::{Bytes32, Connection, Word, denied};
 use super::trust::ClusterSecret;
 
 #[derive(Clone, Copy)]
-enum Side {
+pub(super) enum Side {
     Caller,
     Listener,
 }
 
-struct Transcript {
-    caller: Bytes32,
-    listener: Bytes32,
-    binding: Bytes32,
+pub(super) struct Transcript {
+    pub caller: Bytes32,
+    pub listener: Bytes32,
+    pub binding: Bytes32,
 }
 
 impl Transcript {
@@ -27,7 +27,7 @@ impl Transcript {
         [&b"tiergrid peer"[..], &[side as u8], &self.caller, &self.listener, &self.binding].concat()
     }
 
-    fn prove(&self, secret: &ClusterSecret, side: Side) -> Word {
+    pub fn prove(&self, secret: &ClusterSecret, side: Side) -> Word {
         let proof = hmac::sign(&secret.0, &self.of(side));
         Word::Proof { proof: proof.as_ref().try_into().expect("SHA-256 has 32 bytes") }
     }

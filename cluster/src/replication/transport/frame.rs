@@ -37,7 +37,7 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    const BY_CODE: [Self; 10] = [
+    pub const BY_CODE: [Self; 10] = [
         Self::Handshake,
         Self::Ping,
         Self::Reply,

@@ -7,6 +7,8 @@
 mod challenge;
 mod connection;
 mod frame;
+#[cfg(test)]
+mod golden;
 mod handshake;
 mod link;
 mod listener;

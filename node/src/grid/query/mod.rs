@@ -1,10 +1,10 @@
 //! Queries over the partitions of a type. One gives the whole answer or an error, never a part.
 
-mod cursor;
+pub(super) mod cursor;
 mod merge;
 mod read;
 mod sweep;
-mod take;
+pub(super) mod take;
 mod wait;
 
 use std::sync::Arc;

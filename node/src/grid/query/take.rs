@@ -31,7 +31,7 @@ const SPARE_DOUBLINGS_MAX: usize = 6;
 const HEAD_START: Duration = Duration::from_millis(50);
 
 /// In the order of preference. The first `limit` of them set the quotas.
-type Candidates = Vec<(PartitionId, EntryKey)>;
+pub type Candidates = Vec<(PartitionId, EntryKey)>;
 
 struct Take<'a> {
     search: Search<'a>,

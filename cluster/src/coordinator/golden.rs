@@ -1,0 +1,53 @@
+//! The bytes of the metadata, of the calls between coordinators and hosts, and of a node's own files.
+
+use tiergrid_api::{Cause, ClusterEventKind, Finding, Problem, Severity};
+
+use super::command::Proposal;
+use super::mapping::Mapping;
+use super::recovery::Reach;
+use super::rpc::{Call, Probed};
+use super::{HostCall, Metadata, Needed, NodeFile, NodeReport, Outcome, machine};
+use crate::lineage::LineageFile;
+use crate::{Revision, files, journal};
+
+#[test]
+fn the_metadata_and_its_commands_keep_their_bytes() {
+    tiergrid_golden::check("metadata", &[], |samples| {
+        samples.json::<Proposal>("proposal");
+        samples.json::<Metadata>("metadata");
+        samples.derived("metadata.bin", |(mark, metadata): (String, Metadata)| {
+            let bytes = machine::encode(mark.as_bytes(), &metadata);
+            let (mark, metadata) = machine::decode(&bytes).unwrap();
+            assert_eq!(machine::encode(&mark, &metadata), bytes);
+            bytes.escape_ascii().to_string()
+        });
+    });
+}
+
+#[test]
+fn calls_keep_their_bytes() {
+    tiergrid_golden::check("coordinator", &["tiergrid_cluster::coordinator::command::Command"], |samples| {
+        samples.json::<Call>("call");
+        samples.json::<Probed>("reply to Probe");
+        samples
+            .derived("reply to Probe of version 1", |probed: Probed| serde_json::to_string(&probed).unwrap());
+        samples.json::<Result<(), Problem>>("reply to Join");
+        samples.json::<Option<(Outcome, Revision)>>("reply to Submit");
+        samples.json::<Option<Revision>>("reply to Confirm");
+        samples.json::<Option<Reach>>("reply to Reach");
+        samples.json::<Vec<Finding>>("reply to Findings");
+        samples.json::<Vec<Severity>>("severities");
+        samples.json::<Vec<Cause>>("causes");
+        samples.json::<journal::Entry>("journal entry");
+        samples.json::<Vec<ClusterEventKind>>("kinds of event");
+        samples.json::<Result<NodeFile, Needed>>("reply to Replace");
+
+        samples.binary::<HostCall>("host call");
+        samples.binary::<NodeReport>("reply to Report");
+        samples.binary::<Result<(), Problem>>("reply to CheckPaths");
+
+        samples.json_file::<NodeFile>("node.json", files::load, files::save);
+        samples.json_file::<LineageFile>("lineage.json", files::load, files::save);
+        samples.json_file::<Mapping>("mapping file", files::load, files::save);
+    });
+}
