@@ -5,6 +5,12 @@ TARGET = $(shell cargo metadata --no-deps --format-version 1 | sed 's/.*"target_
 # What is packed: TIERGRID_BINARY if that is set, or else the release binary, which is then built first.
 BUILT := $(if $(TIERGRID_BINARY),,build)
 PACKED = TIERGRID_BINARY="$(or $(TIERGRID_BINARY),$(TARGET)/release/tiergrid)"
+# The release that the chaos tests upgrade from.
+OLD_REF ?= 4cdb8cf
+# Not empty if ARGS lets a chaos scenario run whose name starts with $(1).
+comma := ,
+chosen = $(if $(filter --short --help -h,$(ARGS)),,$(if $(filter --scenario%,$(ARGS)),$(filter $(1)%,$(subst =, ,$(subst $(comma), ,$(ARGS)))),all))
+BUILDS_OLD = $(if $(filter --old-binary%,$(ARGS)),,$(call chosen,upgrade))
 
 .PHONY: build run test lint dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
 
@@ -42,8 +48,10 @@ outside-test: $(BUILT)
 
 # Faults in Docker containers, on the release binary: make chaos ARGS="--scenario crashes --seed 7".
 chaos: build
-	@deploy/prerequisites chaos
-	$(CARGO) run --release --locked --features tiergrid-chaos/faults --bin tiergrid-chaos -- run $(ARGS)
+	@deploy/prerequisites chaos $(if $(call chosen,gluster),gluster)
+	$(if $(BUILDS_OLD),old=$$(chaos/build-old "$(OLD_REF)" "$(TARGET)") &&) \
+	$(CARGO) run --release --locked --features tiergrid-chaos/faults --bin tiergrid-chaos -- \
+		run $(if $(BUILDS_OLD),--old-binary "$$old") $(ARGS)
 
 # These two use the debug binary, which alone can have bugs planted in it.
 chaos-short: chaos-debug

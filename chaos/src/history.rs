@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::Serialize;
-use tiergrid_api::{Consistency, ErrorCode, PartitionId, Version};
+use tiergrid_api::{Consistency, ErrorCode, Health, PartitionId, Version};
 
 use crate::traffic::Workload;
 
@@ -64,6 +64,18 @@ pub enum Action {
     /// A write to one partition, to see whether it takes any.
     Probe {
         partition: PartitionId,
+    },
+    /// The same, to the space on local disks that stands beside one on a file server.
+    ProbeBystander {
+        partition: PartitionId,
+    },
+
+    AskHealth {
+        health: Option<Health>,
+    },
+    /// A warning or an error has appeared in the node's log.
+    ReadWarning {
+        line: String,
     },
 
     ReadRegister {

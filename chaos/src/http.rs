@@ -11,7 +11,7 @@ use tiergrid_api::{ErrorCode, Version, headers};
 
 use crate::history::Outcome;
 
-/// The one space of a run.
+/// The space under test.
 pub const SPACE: &str = "/v1/spaces/chaos";
 /// Short, so that clients soon turn from a node that is cut off to one that is not.
 const TIMEOUT: Duration = Duration::from_secs(1);

@@ -7,6 +7,7 @@ mod checks;
 mod faults;
 mod history;
 mod http;
+mod old_client;
 mod plain;
 mod plan;
 mod report;
@@ -20,16 +21,16 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::builder::PossibleValuesParser;
 use clap::{Args, Parser, ValueEnum};
 use tiergrid_api::Span;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::plan::Plan;
-use crate::rig::{Engine, Image};
+use crate::rig::{Engine, Gluster, Image};
 use crate::run::Run;
-use crate::scenario::{Bug, SCENARIOS, Scenario};
+use crate::scenario::{Bug, SCENARIOS, Scenario, Storage};
 
 /// Breaks Tiergrid clusters in Docker containers, and checks that they keep their promises.
 #[derive(Parser)]
@@ -48,6 +49,9 @@ enum Command {
         /// Go on with faults for about this long in each run; each fault of its scenario strikes at least once
         #[arg(long, default_value = "0s")]
         duration: Span,
+        /// The release that the upgrade scenarios start from; `make chaos` builds one
+        #[arg(long, value_name = "FILE", value_parser = existing_file)]
+        old_binary: Option<PathBuf>,
         #[command(flatten)]
         common: Common,
     },
@@ -87,16 +91,15 @@ async fn main() -> ExitCode {
             list();
             Ok(())
         }
-        Command::Run { scenario, short, duration, common } => {
-            let named = |s: &Scenario| scenario.is_empty() || scenario.iter().any(|name| name == s.name);
-            let chosen = SCENARIOS.iter().filter(|s| named(s) && (s.short || !short));
-            test(&chosen.map(|scenario| (scenario, None)).collect::<Vec<_>>(), duration.into(), common).await
+        Command::Run { scenario, short, duration, old_binary, common } => {
+            run(&scenario, short, duration.into(), old_binary.as_deref(), common).await
         }
         Command::Planted { bug, common } => {
             let bugs = if bug.is_empty() { Bug::value_variants() } else { &bug };
             test(
                 &bugs.iter().map(|bug| (bug.trap().0, Some(*bug))).collect::<Vec<_>>(),
                 Duration::ZERO,
+                None,
                 common,
             )
             .await
@@ -119,7 +122,44 @@ fn list() {
     print!("{}", SCENARIOS.iter().map(describe).collect::<String>());
 }
 
-async fn test(chosen: &[(&'static Scenario, Option<Bug>)], duration: Duration, common: Common) -> Result<()> {
+fn existing_file(path: &str) -> Result<PathBuf> {
+    ensure!(Path::new(path).is_file(), "there is no such file");
+    Ok(fs::canonicalize(path)?)
+}
+
+/// A scenario that cannot run here is an error if it was named. Otherwise it is left out, which the last lines say.
+async fn run(
+    named: &[String],
+    short: bool,
+    duration: Duration,
+    old_binary: Option<&Path>,
+    common: Common,
+) -> Result<()> {
+    let is_named = |s: &Scenario| named.iter().any(|name| name == s.name);
+    let (mut chosen, mut left_out) = (Vec::new(), Vec::new());
+    for scenario in SCENARIOS.iter().filter(|s| (named.is_empty() || is_named(s)) && (s.short || !short)) {
+        let obstacle = match scenario.storage {
+            Storage::Gluster => Gluster::obstacle(),
+            _ => (scenario.upgrades && old_binary.is_none())
+                .then_some("it needs the old build, so give --old-binary, or use `make chaos`"),
+        };
+        match obstacle.map(|obstacle| format!("`{}` cannot run: {obstacle}", scenario.name)) {
+            None => chosen.push((scenario, None)),
+            Some(refusal) if is_named(scenario) => bail!(refusal),
+            Some(refusal) => left_out.push(refusal),
+        }
+    }
+    let outcome = test(&chosen, duration, old_binary, common).await;
+    left_out.iter().for_each(|refusal| eprintln!("warning: {refusal}"));
+    outcome
+}
+
+async fn test(
+    chosen: &[(&'static Scenario, Option<Bug>)],
+    duration: Duration,
+    old_binary: Option<&Path>,
+    common: Common,
+) -> Result<()> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let engine = Engine::connect().await?;
     let binary = common.binary.unwrap_or(std::env::current_exe()?.with_file_name("tiergrid"));
@@ -133,7 +173,7 @@ async fn test(chosen: &[(&'static Scenario, Option<Bug>)], duration: Duration, c
 
     let mut runs = Vec::new();
     let outcome = tokio::select! {
-        outcome = perform_all(&engine, &binary, plans, &mut runs) => outcome,
+        outcome = perform_all(&engine, &binary, old_binary, plans, &mut runs) => outcome,
         _ = interrupt.recv() => Err(anyhow!("interrupted")),
         _ = terminate.recv() => Err(anyhow!("terminated")),
     };
@@ -151,15 +191,16 @@ async fn test(chosen: &[(&'static Scenario, Option<Bug>)], duration: Duration, c
 async fn perform_all(
     engine: &Engine,
     binary: &Path,
+    old_binary: Option<&Path>,
     plans: impl Iterator<Item = Plan>,
     runs: &mut Vec<Run>,
 ) -> Result<()> {
     engine.sweep().await?;
-    let image = Image::build(engine, binary).await?;
+    let image = Image::build(engine, binary, old_binary).await?;
     engine.create_network().await?;
     for plan in plans {
         report::print_plan(&plan);
-        let run = Run::perform(engine, &image, plan).await?;
+        let run = Run::perform(engine, &image, old_binary, plan).await?;
         run.keep_evidence()?;
         report::print_verdicts(&run);
         runs.push(run);

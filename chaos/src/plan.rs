@@ -36,6 +36,34 @@ pub struct Step {
     pub detail: u64,
 }
 
+impl Step {
+    fn new(fault: Fault, target: usize, random: &mut StdRng) -> Self {
+        let hold = Duration::from_millis(random.random_range(fault.hold_millis()));
+        Self { chore: None, fault, target, hold, detail: random.random() }
+    }
+}
+
+/// A whole upgrade, in which one node goes back and forward again. `faults` are dealt out over the times of mixed builds.
+fn upgrade_around(faults: &[Step], nodes: usize, random: &mut StdRng) -> Vec<Step> {
+    let mut order: Vec<_> = (0..nodes).collect();
+    order.shuffle(random);
+    let [returning, late] = [(); 2].map(|()| random.random_range(0..nodes));
+    let share = |turn| faults.iter().skip(turn).step_by(nodes).cloned();
+    let mut steps = Vec::new();
+    for (turn, node) in order.iter().enumerate() {
+        steps.push(Step::new(Fault::Upgrade, *node, random));
+        if turn + 1 == nodes {
+            steps.push(Step::new(Fault::Downgrade, returning, random));
+        }
+        steps.extend(share(turn));
+    }
+    steps.push(Step::new(Fault::Upgrade, returning, random));
+    order.shuffle(random);
+    steps.extend(order.iter().map(|node| Step::new(Fault::LiftHold, *node, random)));
+    steps.push(Step::new(Fault::LateDowngrade, late, random));
+    steps
+}
+
 impl Plan {
     /// Goes through the scenario's faults in shuffled rounds: one whole round, and on until `duration` is used.
     pub fn new(
@@ -56,13 +84,12 @@ impl Plan {
                 round.shuffle(&mut random);
             }
             let fault = round.pop().expect("a scenario has faults");
-            plan.steps.push(Step {
-                chore: chores.next(),
-                fault,
-                target: random.random_range(0..scenario.nodes),
-                hold: Duration::from_millis(random.random_range(fault.hold_millis())),
-                detail: random.random(),
-            });
+            let chore = if fault.dispossesses() { None } else { chores.next() };
+            let target = random.random_range(0..scenario.nodes);
+            plan.steps.push(Step { chore, ..Step::new(fault, target, &mut random) });
+        }
+        if scenario.upgrades {
+            plan.steps = upgrade_around(&plan.steps, scenario.nodes, &mut random);
         }
         plan
     }
@@ -107,6 +134,20 @@ mod tests {
             let shortest = steps(scenario, 1, 0);
             assert!(scenario.faults.iter().all(|fault| shortest.iter().any(|step| step.fault == *fault)));
             assert!(steps(scenario, 1, 200).len() > shortest.len());
+        }
+    }
+
+    #[test]
+    fn an_upgrades_faults_strike_only_while_the_builds_are_mixed() {
+        for (scenario, seed) in SCENARIOS.iter().filter(|it| it.upgrades).cycle().zip(0..20) {
+            let mut is_old = vec![true; scenario.nodes];
+            for step in Plan::new(scenario, seed, Duration::from_secs(seed * 5), None, Path::new("")).steps {
+                match step.fault {
+                    Fault::Upgrade | Fault::Downgrade => is_old[step.target] = step.fault == Fault::Downgrade,
+                    Fault::LiftHold | Fault::LateDowngrade => assert!(!is_old.contains(&true)),
+                    _ => assert!(is_old.contains(&true) && is_old.contains(&false)),
+                }
+            }
         }
     }
 }

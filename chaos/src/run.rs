@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -14,6 +15,7 @@ use crate::checks::{self, Check, Verdict, recovery};
 use crate::faults::{self, Episode, Fault};
 use crate::history::{Action, Operation, Outcome};
 use crate::http::{Call, SPACE};
+use crate::old_client;
 use crate::plan::{CALM, Plan, Step};
 use crate::rig::{Engine, Grid, Image, RECOVERY_TIMEOUT, wait_for};
 use crate::traffic::{Stage, Workload};
@@ -32,11 +34,16 @@ pub struct Run {
 
 impl Run {
     /// Fails only if the rig does. What goes wrong in the cluster is a verdict.
-    pub async fn perform(engine: &Engine, image: &Image, plan: Plan) -> Result<Self> {
+    pub async fn perform(
+        engine: &Engine,
+        image: &Image,
+        old_binary: Option<&Path>,
+        plan: Plan,
+    ) -> Result<Self> {
         if plan.dir.exists() {
             fs::remove_dir_all(&plan.dir).with_context(|| format!("cannot clear {}", plan.dir.display()))?;
         }
-        let workloads = [&[Workload::Probe], plan.scenario.workloads].concat();
+        let workloads = [&[Workload::Probe, Workload::Health], plan.scenario.workloads].concat();
         let grid = Grid::create(engine, image, &plan).await?;
         let (mut episodes, mut history, mut verdicts) = (Vec::new(), Vec::new(), Vec::new());
         let survived = async {
@@ -50,6 +57,9 @@ impl Run {
                 Check::Verify,
                 grid.verify().await.map(|()| "at one log position".into()),
             ));
+            if let Some(binary) = old_binary.filter(|_| plan.scenario.upgrades) {
+                verdicts.push(Verdict::new(Check::OldClient, old_client::check(&grid, binary).await));
+            }
             check_no_panic(&grid)
         };
         let survived = survived.await;
@@ -106,6 +116,7 @@ async fn prepare(grid: &Grid, plan: &Plan, workloads: &[Workload]) -> Result<()>
 async fn disturb(stage: &Stage<'_>, episodes: &mut Vec<Episode>) -> Result<()> {
     for step in &stage.plan.steps {
         sleep(CALM).await;
+        let step = &aim(stage, step).await?;
         let what =
             format!("{:?} on {} at {:.1?}", step.fault, stage.grid.host(step.target).name, stage.now());
         take_step(stage, step, episodes).await.context(what)?;
@@ -115,16 +126,27 @@ async fn disturb(stage: &Stage<'_>, episodes: &mut Vec<Episode>) -> Result<()> {
     Ok(())
 }
 
+/// Turns to the next node that has a primary, if the fault needs one or primaries do not come back by themselves.
+async fn aim(stage: &Stage<'_>, step: &Step) -> Result<Step> {
+    let (grid, mut step) = (stage.grid, step.clone());
+    if step.fault.dispossesses() || stage.plan.scenario.backups == 0 {
+        let partitions = grid.wait_whole().await?;
+        let leads = |index: &usize| led_by(&partitions, &grid.hosts[*index].name) > 0;
+        let mut round = (step.target..grid.hosts.len()).chain(0..step.target);
+        step.target = round.find(leads).context("no node has a primary")?;
+    }
+    Ok(step)
+}
+
+fn led_by(partitions: &[PartitionView], node: &str) -> usize {
+    partitions.iter().filter_map(PartitionView::primary).filter(|it| it.node.as_str() == node).count()
+}
+
 async fn take_step(stage: &Stage<'_>, step: &Step, episodes: &mut Vec<Episode>) -> Result<()> {
     let grid = stage.grid;
     let target = grid.host(step.target).name.clone();
     let leads = async || {
-        let partitions = grid.partitions().await?;
-        let led = partitions
-            .iter()
-            .filter_map(PartitionView::primary)
-            .filter(|p| p.node.as_str() == target)
-            .count();
+        let led = led_by(&grid.partitions().await?, &target);
         Ok((led > 0).then_some(led))
     };
     // A fault tells most if it strikes a primary, but the target need not be one.

@@ -8,6 +8,7 @@ use tiergrid_api::PartitionCount;
 use crate::checks::Check;
 use crate::faults::Chore::{self, *};
 use crate::faults::Fault::{self, *};
+use crate::rig::VOLUME_PATH;
 use crate::traffic::Workload::{self, *};
 
 #[derive(Debug)]
@@ -27,6 +28,8 @@ pub struct Scenario {
     pub workloads: &'static [Workload],
     /// Whether writes pause before each fault, until the groups rest. Only probes and registers heed this.
     pub lulls: bool,
+    /// Whether the nodes start with the old build and are upgraded. The faults then strike while the builds are mixed.
+    pub upgrades: bool,
 }
 
 /// What is special about the containers.
@@ -48,7 +51,10 @@ impl Machine {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Storage {
     Local,
+    /// One directory of this machine, which every container has.
     Central,
+    /// Central storage on a network file system.
+    Gluster,
     /// The `memory` driver.
     Arena,
 }
@@ -67,6 +73,15 @@ const PLAIN: Scenario = Scenario {
     chores: &[],
     workloads: &[Register, Set, Counter, Bank, Queue, Events, Index],
     lulls: false,
+    upgrades: false,
+};
+
+const GLUSTER: Scenario = Scenario {
+    storage: Storage::Gluster,
+    faults: &[PowerLoss, ServerCrash, ServerHang, PausedOwner, RevokedLocks],
+    chores: &[Relocate],
+    workloads: &[Register, Set, Counter, Bank, Events, Bystander],
+    ..PLAIN
 };
 
 pub const SCENARIOS: &[Scenario] = &[
@@ -74,7 +89,7 @@ pub const SCENARIOS: &[Scenario] = &[
         name: "crashes",
         about: "Nodes are killed, paused and restarted, and lose power",
         short: true,
-        faults: &[Crash, CrashAll, Restart, Pause, PowerLoss, PowerLossAll],
+        faults: &[Crash, CrashAll, LostMajority, Restart, Pause, PowerLoss, PowerLossAll],
         chores: &[BuildIndex],
         workloads: &[Register, Set, Counter, Bank, Queue, Events, Index, Census],
         ..PLAIN
@@ -186,6 +201,35 @@ pub const SCENARIOS: &[Scenario] = &[
         ..PLAIN
     },
     Scenario {
+        name: "gluster",
+        about: "Replicas on GlusterFS lose their hosts, their locks and their server",
+        nodes: 4,
+        ..GLUSTER
+    },
+    Scenario {
+        name: "gluster-sole",
+        about: "The same with no backups, so that only the directory says who may serve",
+        backups: 0,
+        ..GLUSTER
+    },
+    Scenario {
+        name: "upgrade",
+        about: "The old build is upgraded node by node, with faults while the builds are mixed",
+        faults: &[Crash, Minority, PowerLossAll],
+        upgrades: true,
+        ..PLAIN
+    },
+    Scenario {
+        name: "upgrade-witness",
+        about: "The same with one backup and a witness, during moves",
+        nodes: 4,
+        backups: 1,
+        faults: &[Crash, Minority, LostMajority, PowerLoss],
+        chores: &[Relocate, BuildIndex, Drain],
+        upgrades: true,
+        ..PLAIN
+    },
+    Scenario {
         name: "arena",
         about: "A space in off-heap memory loses one node at a time",
         nodes: 4,
@@ -213,6 +257,7 @@ impl Scenario {
         let storage = match self.storage {
             Storage::Local => json!({}),
             Storage::Central => json!({"central": true, "main_path": "/shared"}),
+            Storage::Gluster => json!({"central": true, "main_path": VOLUME_PATH}),
             Storage::Arena => json!({"driver": "memory"}),
         };
         json!({"partitions": self.partitions(), "backups": self.backups, "storage": storage})

@@ -2,6 +2,7 @@
 
 mod answers;
 mod events;
+pub mod health;
 mod lease;
 mod once;
 pub mod recovery;
@@ -25,6 +26,8 @@ pub enum Check {
     Run,
     /// The replicas hold the same contents.
     Verify,
+    /// The old build's command line works against the upgraded nodes.
+    OldClient,
     /// No reply was outside the contract, and enough calls were served.
     Replies,
     /// The promise that a workload tests.
@@ -36,6 +39,7 @@ impl fmt::Display for Check {
         f.pad(match self {
             Self::Run => "faults took effect and were survived",
             Self::Verify => "replicas are identical",
+            Self::OldClient => "the old command line works",
             Self::Replies => "replies keep the contract",
             Self::Of(Workload::Probe) => "writes resume after healing",
             Self::Of(Workload::Register) => "registers are linearizable",
@@ -47,6 +51,8 @@ impl fmt::Display for Check {
             Self::Of(Workload::Index) => "indexes agree with scans",
             Self::Of(Workload::Census) => "counts are whole",
             Self::Of(Workload::Lease) => "leases end on time",
+            Self::Of(Workload::Health) => "no outage is silent",
+            Self::Of(Workload::Bystander) => "local spaces go on",
         })
     }
 }
@@ -76,6 +82,8 @@ pub fn judge(workloads: &[Workload], history: &[Operation], episodes: &[Episode]
             Workload::Census => answers::counts(history),
             Workload::Events => events::check(history),
             Workload::Lease => lease::check(history),
+            Workload::Health => health::check(history, episodes),
+            Workload::Bystander => recovery::bystander(history, episodes),
         };
         Verdict::new(Check::Of(*workload), finding)
     };

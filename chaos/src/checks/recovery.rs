@@ -1,19 +1,21 @@
 //! For how long partitions took no writes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use tiergrid_api::PartitionId;
 
-use crate::faults::Episode;
+use crate::faults::{Episode, Fault};
 use crate::history::{Action, Operation, Outcome};
 
 /// How soon after a fault is undone every partition must take writes. It includes starting the nodes.
 const RECOVERY_MAX: Duration = Duration::from_secs(20);
+/// How long a space on local disks may pause while the file server of another is away. An election fits in.
+const BYSTANDER_PAUSE_MAX: Duration = Duration::from_secs(4);
 
 /// When each partition acknowledged a probe, in order.
-fn acknowledgements(history: &[Operation]) -> BTreeMap<PartitionId, Vec<Duration>> {
+pub fn acknowledgements(history: &[Operation]) -> BTreeMap<PartitionId, Vec<Duration>> {
     let mut times = BTreeMap::<_, Vec<_>>::new();
     for operation in history {
         if let Action::Probe { partition } = operation.action {
@@ -47,4 +49,32 @@ pub fn check(history: &[Operation], episodes: &[Episode]) -> Result<String> {
         }
     }
     Ok(format!("within {longest:.1?}"))
+}
+
+/// The space on local disks goes on while the file server is down or hangs.
+pub fn bystander(history: &[Operation], episodes: &[Episode]) -> Result<String> {
+    let probes = || {
+        history.iter().filter_map(|call| match call.action {
+            Action::ProbeBystander { partition } => Some((partition, call)),
+            _ => None,
+        })
+    };
+    let partitions: BTreeSet<_> = probes().map(|(partition, _)| partition).collect();
+    let (mut writes, mut longest) = (0, Duration::ZERO);
+    for Episode { fault, start, healed, .. } in episodes {
+        for partition in partitions.iter().filter(|_| matches!(fault, Fault::ServerCrash | Fault::ServerHang))
+        {
+            let done = probes().filter(|(id, call)| id == partition && call.outcome == Outcome::Done);
+            let during = done.map(|(_, call)| call.end).filter(|end| (start..healed).contains(&end));
+            let times: Vec<_> = [*start].into_iter().chain(during).chain([*healed]).collect();
+            let pause = times.array_windows().map(|[from, to]| *to - *from).max().unwrap_or_default();
+            ensure!(
+                pause <= BYSTANDER_PAUSE_MAX,
+                "during the {fault:?} at {start:.1?}, local partition {partition} took no write for {pause:.1?}"
+            );
+            (writes, longest) = (writes + times.len() - 2, longest.max(pause));
+        }
+    }
+    ensure!(writes > 0, "no write was acknowledged while the server was away");
+    Ok(format!("{writes} writes while the server was away, at most {longest:.1?} apart"))
 }

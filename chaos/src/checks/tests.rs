@@ -29,8 +29,13 @@ fn history(calls: impl IntoIterator<Item = (Action, Outcome)>) -> Vec<Operation>
     (0..).zip(calls).map(operation).collect()
 }
 
+pub(super) fn episode(fault: Fault, start: u64, healed: u64) -> Episode {
+    let [start, healed] = [start, healed].map(Duration::from_secs);
+    Episode { fault, target: "n1".into(), primaries: 1, chore: None, start, healed, evidence: String::new() }
+}
+
 #[track_caller]
-fn assert_broken(finding: Result<String>, words: &str) {
+pub(super) fn assert_broken(finding: Result<String>, words: &str) {
     let error = finding.unwrap_err().to_string();
     assert!(error.contains(words), "{error}");
 }
@@ -181,16 +186,7 @@ fn a_lease_ends_on_time_and_for_good() {
 
 #[test]
 fn writes_must_resume_after_a_fault() {
-    let (start, healed) = (Duration::from_secs(1), Duration::from_secs(3));
-    let episodes = [Episode {
-        fault: Fault::Crash,
-        target: "n1".into(),
-        primaries: 1,
-        chore: None,
-        start,
-        healed,
-        evidence: String::new(),
-    }];
+    let episodes = [episode(Fault::Crash, 1, 3)];
     let probes = |refusals| {
         let outcomes = [Done].into_iter().chain(vec![REFUSED; refusals]).chain([Done]);
         history(outcomes.map(|outcome| (Probe { partition: PARTITION }, outcome)))
@@ -199,6 +195,19 @@ fn writes_must_resume_after_a_fault() {
     assert_eq!(recovery::outage(&probes(4), &episodes[0]), Duration::from_secs(5));
     assert_broken(recovery::check(&probes(30), &episodes), "took no write for");
     assert_broken(recovery::check(&probes(1), &episodes), "took no write");
+}
+
+#[test]
+fn a_local_space_must_go_on_while_the_file_server_is_away() {
+    let check = |writes: &str| {
+        let write =
+            |sign| (ProbeBystander { partition: PARTITION }, if sign == '+' { Done } else { Unknown });
+        recovery::bystander(&history(writes.chars().map(write)), &[episode(Fault::ServerHang, 1, 11)])
+    };
+    check("+++--+++++++------").unwrap();
+    assert_broken(check("+++-----++++"), "no write for 6.0s");
+    assert_broken(check("++++++------"), "no write for 5.5s");
+    assert_broken(check(""), "no write was acknowledged");
 }
 
 #[test]

@@ -40,6 +40,13 @@ fn files_in(dir: &Path) -> Result<Vec<(PathBuf, u64)>> {
 pub async fn lose_power(stage: &Stage<'_>, victims: &[Host], step: &Step) -> Result<String> {
     victims.iter().try_for_each(|host| host.controls.set(Knob::PowerOff, 1))?;
     sleep(DYING).await;
+    // A file server's client goes first, or it would still send what the node's end makes it flush.
+    let gluster = stage.grid.gluster().ok();
+    let mounts = || {
+        let is_victim = |index: &usize| victims.iter().any(|host| host.name == stage.grid.host(*index).name);
+        (0..stage.grid.hosts.len()).filter(is_victim).filter_map(|index| Some((gluster?, index)))
+    };
+    mounts().try_for_each(|(gluster, index)| gluster.kill_client(index))?;
     try_join_all(victims.iter().map(Host::kill)).await?;
     victims.iter().try_for_each(|host| host.controls.set(Knob::PowerOff, 0))?;
 
@@ -60,6 +67,7 @@ pub async fn lose_power(stage: &Stage<'_>, victims: &[Host], step: &Step) -> Res
     }
     ensure!(noted > 0, "no sync was noted: put --output on a file system with extended attributes");
     sleep(step.hold).await;
+    try_join_all(mounts().map(|(gluster, index)| gluster.mount(index))).await?;
     stage.grid.start_all().await?;
     Ok(format!("{dropped} unsynced bytes dropped"))
 }

@@ -1,9 +1,11 @@
 //! The faults. Each is inflicted, held, shown to have taken effect, and undone; otherwise it is an error.
 
+mod central;
 mod chores;
 mod disk;
 mod network;
 mod process;
+mod upgrade;
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -17,7 +19,7 @@ pub use self::chores::Chore;
 use crate::history::as_seconds;
 use crate::http::{Call, entry_path};
 use crate::plan::Step;
-use crate::rig::Grid;
+use crate::rig::{Build, Grid};
 use crate::traffic::Stage;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -25,6 +27,8 @@ pub enum Fault {
     /// `kill -9`.
     Crash,
     CrashAll,
+    /// Every node but the target is killed, for longer than an outage may go unreported.
+    LostMajority,
     /// SIGTERM.
     Restart,
     Pause,
@@ -56,17 +60,55 @@ pub enum Fault {
     FailLogReads,
     /// More is written than the memory limit holds.
     Flood,
+    /// The file server gets `kill -9`.
+    ServerCrash,
+    /// The file server is frozen, for longer than an outage may go unreported.
+    ServerHang,
+    /// The target is frozen, and loses its locks and one of its directories.
+    PausedOwner,
+    /// The target is cut off from its peers, and loses its locks and one of its directories.
+    RevokedLocks,
+    /// The target restarts with the new build, and holds the cluster version back.
+    Upgrade,
+    /// The target restarts with the old build.
+    Downgrade,
+    /// The target restarts, and lets the cluster version rise.
+    LiftHold,
+    /// The old build is started on the target after the version has risen.
+    LateDowngrade,
 }
 
 impl Fault {
     pub fn strikes_all(self) -> bool {
-        matches!(self, Self::CrashAll | Self::PowerLossAll | Self::FullDiskAll | Self::Split | Self::Flood)
+        matches!(
+            self,
+            Self::CrashAll
+                | Self::PowerLossAll
+                | Self::FullDiskAll
+                | Self::Split
+                | Self::Flood
+                | Self::ServerCrash
+                | Self::ServerHang
+        )
+    }
+
+    /// Whether it gives one of the target's replicas to another node, which no chore may get in the way of.
+    pub fn dispossesses(self) -> bool {
+        matches!(self, Self::PausedOwner | Self::RevokedLocks)
+    }
+
+    /// Whether it is there to put the cluster's health and logs to the test.
+    pub fn is_long_outage(self) -> bool {
+        matches!(self, Self::LostMajority | Self::ServerHang)
     }
 
     /// How long it may last. Most outlast an election.
     pub fn hold_millis(self) -> RangeInclusive<u64> {
         match self {
             Self::LongPause => 60_000..=60_000,
+            Self::LostMajority | Self::ServerHang => 14_000..=15_000,
+            Self::PausedOwner | Self::RevokedLocks => 5000..=5500,
+            Self::Upgrade | Self::Downgrade | Self::LiftHold | Self::LateDowngrade => 0..=500,
             Self::Restart | Self::CrashAll | Self::PowerLossAll | Self::DamageLog | Self::DamageData => {
                 200..=1000
             }
@@ -100,6 +142,7 @@ pub async fn inflict(stage: &Stage<'_>, step: &Step) -> Result<String> {
         if step.fault.strikes_all() { &grid.hosts[..] } else { &grid.hosts[step.target..=step.target] };
     match step.fault {
         Fault::Crash | Fault::CrashAll => process::crash(grid, victims, step).await,
+        Fault::LostMajority => process::crash_others(grid, step).await,
         Fault::Restart => process::restart(grid, step).await,
         Fault::Pause | Fault::LongPause => process::pause(grid, step).await,
         Fault::ClockAhead => process::shift_clock(grid, step, 3600).await,
@@ -119,6 +162,13 @@ pub async fn inflict(stage: &Stage<'_>, step: &Step) -> Result<String> {
         Fault::DamageLog => disk::damage(grid, step, "log").await,
         Fault::DamageData => disk::damage(grid, step, "spaces").await,
         Fault::FailLogReads => disk::fail_log_reads(grid, step).await,
+        Fault::ServerCrash | Fault::ServerHang => central::stop_server(stage, step).await,
+        Fault::PausedOwner => central::pause_owner(stage, step).await,
+        Fault::RevokedLocks => central::revoke_locks(stage, step).await,
+        Fault::Upgrade => upgrade::change_build(grid, step, Build::Held).await,
+        Fault::Downgrade => upgrade::change_build(grid, step, Build::Old).await,
+        Fault::LiftHold => upgrade::change_build(grid, step, Build::New).await,
+        Fault::LateDowngrade => upgrade::start_old_build(grid, step).await,
     }
 }
 

@@ -29,13 +29,22 @@ fn is_cut(fault: Fault, nodes: usize, a: usize, b: usize) -> bool {
 }
 
 pub async fn partition(grid: &Grid, step: &Step) -> Result<String> {
+    partition_during(grid, step.fault, step.target, hold(step)).await.map(|((), evidence)| evidence)
+}
+
+/// Keeps the links cut for as long as `meanwhile` takes.
+pub async fn partition_during<T>(
+    grid: &Grid,
+    shape: Fault,
+    target: usize,
+    meanwhile: impl Future<Output = Result<T>>,
+) -> Result<(T, String)> {
     let nodes = grid.hosts.len();
     let rule = |a| {
-        let unheard =
-            (0..nodes).filter(|b| is_cut(step.fault, nodes, a, *b)).map(|b| grid.host(step.target + b));
-        Some((grid.host(step.target + a), from_any_of(unheard)?))
+        let unheard = (0..nodes).filter(|b| is_cut(shape, nodes, a, *b)).map(|b| grid.host(target + b));
+        Some((grid.host(target + a), from_any_of(unheard)?))
     };
-    drop_packets(&(0..nodes).filter_map(rule).collect::<Vec<_>>(), step).await
+    drop_packets_during(&(0..nodes).filter_map(rule).collect::<Vec<_>>(), meanwhile).await
 }
 
 /// Dropping all packets in one direction would stop TCP in both, so this drops the connections made in one.
@@ -54,21 +63,33 @@ fn from_any_of<'a>(hosts: impl Iterator<Item = &'a Host>) -> Option<String> {
     (!addresses.is_empty()).then(|| format!("ip saddr {{ {} }}", addresses.join(", ")))
 }
 
-/// Has each host drop the incoming packets that match its rule.
+async fn hold(step: &Step) -> Result<()> {
+    sleep(step.hold).await;
+    Ok(())
+}
+
 async fn drop_packets(rules: &[(&Host, String)], step: &Step) -> Result<String> {
+    drop_packets_during(rules, hold(step)).await.map(|((), evidence)| evidence)
+}
+
+/// Has each host drop the incoming packets that match its rule.
+async fn drop_packets_during<T>(
+    rules: &[(&Host, String)],
+    meanwhile: impl Future<Output = Result<T>>,
+) -> Result<(T, String)> {
     try_join_all(rules.iter().map(async |(host, rule)| {
         let chain = format!("chain input {{ type filter hook input priority 0; {rule} counter drop; }}");
         host.shell(&format!("nft 'table ip chaos {{ {chain}; }}'")).await
     }))
     .await?;
-    sleep(step.hold).await;
+    let outcome = meanwhile.await?;
     let heal =
         rules.iter().map(|(host, _)| host.shell("nft list table ip chaos && nft delete table ip chaos"));
     let listings = try_join_all(heal).await?;
     let counted = |listing: &String| listing.split_once("packets ")?.1.split(' ').next()?.parse::<u64>().ok();
     let dropped: u64 = listings.iter().filter_map(counted).sum();
     ensure!(dropped > 0, "the firewall dropped no packet");
-    Ok(format!("{dropped} packets dropped"))
+    Ok((outcome, format!("{dropped} packets dropped")))
 }
 
 pub async fn delay(grid: &Grid, step: &Step) -> Result<String> {

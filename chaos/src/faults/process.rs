@@ -10,11 +10,20 @@ use crate::plan::Step;
 use crate::rig::{Grid, Host, Knob};
 use crate::scenario::Machine;
 
-pub async fn crash(grid: &Grid, victims: &[Host], step: &Step) -> Result<String> {
-    try_join_all(victims.iter().map(Host::kill)).await?;
+pub async fn crash<'a>(
+    grid: &Grid,
+    victims: impl IntoIterator<Item = &'a Host>,
+    step: &Step,
+) -> Result<String> {
+    try_join_all(victims.into_iter().map(Host::kill)).await?;
     sleep(step.hold).await;
     grid.start_all().await?;
     Ok("ended by SIGKILL".into())
+}
+
+pub async fn crash_others(grid: &Grid, step: &Step) -> Result<String> {
+    crash(grid, (1..grid.hosts.len()).map(|offset| grid.host(step.target + offset)), step).await?;
+    Ok("all the others ended by SIGKILL".into())
 }
 
 pub async fn restart(grid: &Grid, step: &Step) -> Result<String> {

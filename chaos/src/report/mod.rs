@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use self::page::page;
+use crate::checks::health::Tally;
 use crate::faults::Episode;
 use crate::plan::Plan;
 use crate::run::Run;
@@ -71,6 +72,7 @@ pub fn summary(runs: &[Run]) -> Vec<String> {
             "Crashes of a primary: {count}. Writes resumed after {median:.2?} (median), {worst:.2?} (worst)."
         ));
     }
+    lines.push(runs.iter().fold(Tally::default(), |tally, run| tally.add(&run.history)).to_string());
     let failed = runs.iter().filter(|run| !run.is_success()).count();
     lines.push(format!("{} passed, {failed} failed", runs.len() - failed));
     lines

@@ -11,6 +11,9 @@ use testcontainers::bollard::query_parameters::{
 };
 use testcontainers::core::client::docker_client_instance;
 
+use super::gluster::unmount;
+
+const NAME_PREFIX: &str = "tiergrid-chaos-";
 pub(super) const OWNER_LABEL: &str = "tiergrid-chaos.pid";
 
 pub struct Engine {
@@ -32,9 +35,9 @@ impl Engine {
         Ok(Self { docker, owner: std::process::id().to_string() })
     }
 
-    /// The name of this process's network and image.
+    /// The name of this process's network, image and mounts.
     pub(super) fn name(&self) -> String {
-        format!("tiergrid-chaos-{}", self.owner)
+        format!("{NAME_PREFIX}{}", self.owner)
     }
 
     pub async fn create_network(&self) -> Result<()> {
@@ -46,11 +49,23 @@ impl Engine {
     /// Removes what this process made, and what dead ones left behind. A run beside this one is left alone.
     pub async fn sweep(&self) -> Result<()> {
         let filters = Some(HashMap::from([("label".to_owned(), vec![OWNER_LABEL.to_owned()])]));
+        let is_done = |owner: &str| owner == self.owner || !Path::new("/proc").join(owner).exists();
         let is_litter = |labels: Option<&HashMap<String, String>>| {
             let owner = labels.and_then(|labels| labels.get(OWNER_LABEL));
-            owner.is_some_and(|owner| *owner == self.owner || !Path::new("/proc").join(owner).exists())
+            owner.is_some_and(|owner| is_done(owner))
         };
         let docker = &self.docker;
+
+        for source in
+            std::fs::read_to_string("/proc/self/mounts")?.lines().filter_map(|it| it.split(' ').next())
+        {
+            // Only root may, and only root has made any.
+            if source.strip_prefix(NAME_PREFIX).is_some_and(is_done)
+                && let Err(error) = unmount(source)
+            {
+                eprintln!("warning: an earlier run has left a mount behind: {error:#}");
+            }
+        }
 
         let options = ListContainersOptions { all: true, filters: filters.clone(), ..Default::default() };
         for container in docker.list_containers(Some(options)).await? {

@@ -9,9 +9,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tiergrid_api::{PartitionList, PartitionView, ReplicaRole};
 
-use super::{Engine, Host, Image, PEER_PORT};
+use super::{Engine, Gluster, Host, Image, PEER_PORT};
 use crate::http::{Answer, Call, Http, SPACE};
 use crate::plan::Plan;
+use crate::scenario::Storage;
 
 /// How long the cluster may take to be whole again, which may include copying replicas.
 pub const RECOVERY_TIMEOUT: Duration = Duration::from_secs(90);
@@ -36,6 +37,8 @@ pub async fn wait_for<T>(
 }
 
 pub struct Grid {
+    /// Dropped before the hosts, since a container cannot end while its node waits for a file server.
+    gluster: Option<Gluster>,
     pub hosts: Vec<Host>,
     pub http: Http,
 }
@@ -44,15 +47,24 @@ impl Grid {
     /// Starts the containers, without their nodes.
     pub async fn create(engine: &Engine, image: &Image, plan: &Plan) -> Result<Self> {
         fs::create_dir_all(plan.shared_dir())?;
-        let names = (1..=plan.scenario.nodes).map(|number| format!("n{number}"));
-        let mut hosts = try_join_all(names.map(|name| Host::create(engine, image, plan, name))).await?;
+        let gluster = match plan.scenario.storage {
+            Storage::Gluster => Some(Gluster::start(engine, plan).await?),
+            _ => None,
+        };
+        let create = |index| Host::create(engine, image, plan, index, gluster.as_ref());
+        let mut hosts = try_join_all((0..plan.scenario.nodes).map(create)).await?;
         let join = hosts.iter().map(|host| format!("{}:{PEER_PORT}", host.ip)).collect::<Vec<_>>().join(",");
         try_join_all(hosts.iter_mut().map(|host| host.configure(plan, &join))).await?;
-        Ok(Self { hosts, http: Http::new()? })
+        Ok(Self { gluster, hosts, http: Http::new()? })
     }
 
     pub async fn remove(self) -> Result<()> {
+        drop(self.gluster);
         try_join_all(self.hosts.into_iter().map(Host::remove)).await.map(drop)
+    }
+
+    pub fn gluster(&self) -> Result<&Gluster> {
+        self.gluster.as_ref().context("the scenario has no file server")
     }
 
     /// The host at an index, counting round.
@@ -70,9 +82,9 @@ impl Grid {
     }
 
     /// Makes an operator's call that is safe to repeat, on one running node after another until it has an answer.
-    pub async fn ask(&self, call: Call) -> Result<Answer> {
+    async fn ask(&self, hosts: &[Host], call: Call) -> Result<Answer> {
         let (call, mut last) = (call.timeout(Duration::from_secs(20)), None);
-        let mut hosts = self.hosts.iter().filter(|host| host.is_started()).cycle();
+        let mut hosts = hosts.iter().filter(|host| host.is_started()).cycle();
         let answered = wait_for("an answer", RECOVERY_TIMEOUT, async || {
             self.check_alive()?;
             last = Some(self.http.send(&hosts.next().context("no node is running")?.url, &call).await);
@@ -85,8 +97,13 @@ impl Grid {
 
     /// The same, for a call that has to succeed.
     pub async fn demand<T: DeserializeOwned>(&self, call: Call) -> Result<T> {
+        self.demand_of(&self.hosts, call).await
+    }
+
+    /// The same, asking only some of the nodes.
+    pub async fn demand_of<T: DeserializeOwned>(&self, hosts: &[Host], call: Call) -> Result<T> {
         let what = call.to_string();
-        let answer = self.ask(call).await?;
+        let answer = self.ask(hosts, call).await?;
         ensure!(answer.is_done(), "{what} gave {}", answer.body);
         serde_json::from_value(answer.body).with_context(|| format!("the reply to {what}"))
     }

@@ -1,6 +1,7 @@
 //! One container, and the node's process in it.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
 use std::net::IpAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -8,17 +9,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::TryStreamExt;
+use parking_lot::Mutex;
 use testcontainers::bollard::Docker;
 use testcontainers::bollard::exec::{StartExecOptions, StartExecResults};
 use testcontainers::bollard::models::{ExecConfig, PortBinding};
 use testcontainers::core::{AccessMode, IntoContainerPort, Mount};
 use testcontainers::runners::AsyncRunner;
 use testcontainers::{ContainerAsync, GenericImage, ImageExt};
+use tiergrid_api::ClusterVersion;
 
 use super::controls::Controls;
 use super::engine::OWNER_LABEL;
 use super::relay::HIDDEN_PORT;
-use super::{Engine, Image, RECOVERY_TIMEOUT, wait_for};
+use super::{Engine, Gluster, Image, RECOVERY_TIMEOUT, wait_for};
 use crate::plan::Plan;
 use crate::scenario::Machine;
 
@@ -29,6 +32,28 @@ const SMALL_DISK_BYTES: i64 = 1 << 30;
 const SPARE_LIFETIME: u64 = 3600;
 /// What a shell reports of a child that got SIGKILL.
 const KILLED: i32 = 137;
+
+/// What a node is started as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Build {
+    /// The release that an upgrade starts from.
+    Old,
+    /// The build under test, told to keep the cluster at the old one's version.
+    Held,
+    New,
+}
+
+impl Build {
+    pub const OLD_VERSION: ClusterVersion = ClusterVersion(1);
+
+    fn command(self) -> String {
+        match self {
+            Self::Old => "tiergrid-old node".into(),
+            Self::Held => format!("tiergrid node --cluster-version {}", Self::OLD_VERSION),
+            Self::New => "tiergrid node".into(),
+        }
+    }
+}
 
 pub struct Host {
     pub name: String,
@@ -42,13 +67,27 @@ pub struct Host {
     docker: Docker,
     /// The node runs as the user of the harness, who can therefore read and remove its files.
     user: String,
+    /// The script that runs the node, whose command it finds in `$node`.
     launch: String,
+    build: Mutex<Build>,
     started: AtomicBool,
 }
 
 impl Host {
     /// Starts the container, without the node.
-    pub(super) async fn create(engine: &Engine, image: &Image, plan: &Plan, name: String) -> Result<Self> {
+    pub(super) async fn create(
+        engine: &Engine,
+        image: &Image,
+        plan: &Plan,
+        index: usize,
+        gluster: Option<&Gluster>,
+    ) -> Result<Self> {
+        let name = format!("n{}", index + 1);
+        let shared = match gluster {
+            // What is mounted there later reaches the container too.
+            Some(gluster) => format!("{}:/shared:rslave", gluster.shared_dir(index).display()),
+            None => format!("{}:/shared", plan.shared_dir().display()),
+        };
         let (dir, machine) = (plan.dir.join(&name), plan.scenario.machine);
         fs::create_dir_all(dir.join("data"))?;
         let bind = |path: &Path, target| Mount::bind_mount(path.to_string_lossy(), target);
@@ -65,13 +104,13 @@ impl Host {
             .with_cap_add("NET_ADMIN")
             .with_mount(data)
             .with_mount(bind(&dir, "/host"))
-            .with_mount(bind(&plan.shared_dir(), "/shared"))
             .with_mount(
                 bind(&std::env::current_exe()?, "/bin/tiergrid-chaos").with_access_mode(AccessMode::ReadOnly),
             )
             .with_host_config_modifier(move |config| {
                 let loopback = PortBinding { host_ip: Some("127.0.0.1".into()), host_port: None };
                 config.port_bindings = Some([(HTTP_PORT.tcp().to_string(), Some(vec![loopback]))].into());
+                config.binds = Some(vec![shared.clone()]);
                 config.publish_all_ports = Some(false);
                 if machine == Machine::SmallMemory {
                     (config.memory, config.memory_swap) =
@@ -89,6 +128,7 @@ impl Host {
             docker: engine.docker.clone(),
             user: format!("{}:{}", owner.uid(), owner.gid()),
             launch: String::new(),
+            build: Mutex::new(if plan.scenario.upgrades { Build::Old } else { Build::New }),
             started: AtomicBool::new(false),
             name,
             dir,
@@ -108,7 +148,7 @@ impl Host {
         let memory = if machine == Machine::SmallMemory { "" } else { "--memory 512m" };
         let planted = plan.bug.map(|bug| format!("PLANTED_BUG={bug}")).unwrap_or_default();
         self.launch = format!(
-            "{planted} LD_PRELOAD=/lib/shim.so tiergrid node --name {name} --data /data {memory} --insecure \
+            "{planted} LD_PRELOAD=/lib/shim.so $node --name {name} --data /data {memory} --insecure \
                --listen {ip}:{HTTP_PORT} --advertise {url} --peer-listen {peer_listen} --peer-advertise {ip}:{PEER_PORT} \
                --join {join} --storage-root /data --storage-root /shared --log-retention {} >>/host/node.log 2>&1 &
              echo $! >/host/pid; wait $!; echo $? >/host/exit",
@@ -127,6 +167,31 @@ impl Host {
 
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.dir.join("node.log")).unwrap_or_default()).into_owned()
+    }
+
+    /// The whole lines that the log has from `offset` on, which is moved past them.
+    pub fn log_lines_from(&self, offset: &mut u64) -> Vec<String> {
+        let open = || {
+            let mut file = File::open(self.dir.join("node.log"))?;
+            file.seek(SeekFrom::Start(*offset))?;
+            io::Result::Ok(BufReader::new(file))
+        };
+        let (mut lines, mut line) = (Vec::new(), Vec::new());
+        let Ok(mut log) = open() else { return lines };
+        while log.read_until(b'\n', &mut line).is_ok() && line.pop() == Some(b'\n') {
+            *offset += line.len() as u64 + 1;
+            lines.push(String::from_utf8_lossy(&std::mem::take(&mut line)).into_owned());
+        }
+        lines
+    }
+
+    pub fn build(&self) -> Build {
+        *self.build.lock()
+    }
+
+    /// It counts from the next start.
+    pub fn set_build(&self, build: Build) {
+        *self.build.lock() = build;
     }
 
     /// Whether the harness means the node to be running.
@@ -150,12 +215,27 @@ impl Host {
     }
 
     pub async fn start(&self) -> Result<()> {
+        self.spawn().await?;
+        self.started.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Starts a node that is expected to give up, and gives its exit status. No client is sent to it.
+    pub async fn run_to_its_end(&self) -> Result<i32> {
+        self.spawn().await?;
+        self.wait_for_exit().await
+    }
+
+    async fn wait_for_exit(&self) -> Result<i32> {
+        wait_for("the node to end", RECOVERY_TIMEOUT, async || Ok(self.exit_status())).await
+    }
+
+    async fn spawn(&self) -> Result<()> {
         for file in ["pid", "exit"] {
             fs::write(self.dir.join(file), "")?;
         }
-        self.launch_detached(&self.launch).await?;
+        self.launch_detached(&format!("node='{}'; {}", self.build().command(), self.launch)).await?;
         wait_for("the node's process to start", RECOVERY_TIMEOUT, async || Ok(self.number_in("pid"))).await?;
-        self.started.store(true, Ordering::Relaxed);
         Ok(())
     }
 
@@ -178,7 +258,7 @@ impl Host {
         self.check_alive()?;
         self.started.store(false, Ordering::Relaxed);
         self.signal(signal).await?;
-        let status = wait_for("the node to end", RECOVERY_TIMEOUT, async || Ok(self.exit_status())).await?;
+        let status = self.wait_for_exit().await?;
         ensure!(status == expected, "{} ended with status {status} on SIG{signal}", self.name);
         Ok(())
     }

@@ -14,25 +14,26 @@ use super::engine::OWNER_LABEL;
 
 const APPLETS: [&str; 6] = ["sh", "sleep", "dd", "fallocate", "rm", "stat"];
 
-/// An image with the node, the shim, a shell and `nft`.
+/// An image with the node, its old build if there is one, the shim, a shell and `nft`.
 pub struct Image {
     pub(super) name: String,
 }
 
 impl Image {
-    pub async fn build(engine: &Engine, node: &Path) -> Result<Self> {
+    pub async fn build(engine: &Engine, node: &Path, old_node: Option<&Path>) -> Result<Self> {
         ensure!(
             node.is_file(),
             "there is no node binary at {}: run `make chaos`, or give --binary",
             node.display()
         );
         let scratch = tempfile::tempdir()?;
-        let programs = [
+        let mut programs = vec![
             ("bin/tiergrid", node.to_owned()),
             ("bin/busybox", installed("busybox")?),
             ("bin/nft", installed("nft")?),
             ("lib/shim.so", compile_shim(scratch.path())?),
         ];
+        programs.extend(old_node.map(|path| ("bin/tiergrid-old", path.to_owned())));
         let mut archive = tar::Builder::new(Vec::new());
         // Docker does not read sparse members.
         archive.sparse(false);
@@ -65,7 +66,7 @@ impl Image {
     }
 }
 
-fn installed(program: &str) -> Result<PathBuf> {
+pub(super) fn installed(program: &str) -> Result<PathBuf> {
     let search = std::env::var_os("PATH").unwrap_or_default();
     let mut candidates =
         std::env::split_paths(&search).chain(["/usr/sbin".into()]).map(|dir| dir.join(program));

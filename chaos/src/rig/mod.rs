@@ -5,6 +5,7 @@
 
 mod controls;
 mod engine;
+mod gluster;
 mod grid;
 mod host;
 mod image;
@@ -12,6 +13,7 @@ pub mod relay;
 
 pub use controls::Knob;
 pub use engine::Engine;
+pub use gluster::{Gluster, VOLUME_PATH};
 pub use grid::{Grid, RECOVERY_TIMEOUT, wait_for};
-pub use host::{Host, PEER_PORT};
+pub use host::{Build, Host, PEER_PORT};
 pub use image::Image;

@@ -4,6 +4,7 @@ mod bank;
 mod client;
 mod counter;
 mod events;
+pub mod health;
 pub mod index;
 mod lease;
 mod probe;
@@ -39,6 +40,10 @@ pub enum Workload {
     /// Counts by an index on entries that never change.
     Census,
     Lease,
+    /// Reads the cluster's health and the nodes' logs. It is part of every run.
+    Health,
+    /// Probes a second space, which is on the nodes' own disks.
+    Bystander,
 }
 
 impl Workload {
@@ -49,7 +54,14 @@ impl Workload {
             Self::Bank => bank::prepare(grid).await,
             Self::Index => index::prepare(grid).await,
             Self::Census => index::prepare_census(grid).await,
-            Self::Probe | Self::Register | Self::Set | Self::Queue | Self::Events | Self::Lease => Ok(()),
+            Self::Bystander => probe::prepare_bystander(grid).await,
+            Self::Probe
+            | Self::Health
+            | Self::Register
+            | Self::Set
+            | Self::Queue
+            | Self::Events
+            | Self::Lease => Ok(()),
         }
     }
 
@@ -57,6 +69,8 @@ impl Workload {
         let client = |number| Client::new(stage, self, number);
         match self {
             Self::Probe => probe::run(stage, client).await,
+            Self::Bystander => probe::run_bystander(stage, client).await,
+            Self::Health => health::run(stage, client).await,
             Self::Register => register::run(stage, client).await,
             Self::Set => set::run(client).await,
             Self::Counter => counter::run(client).await,

@@ -2,26 +2,49 @@
 //!
 //! Every node has its own writer for each partition, so that one which hangs hides nothing that another would see.
 
+use anyhow::Result;
 use futures_util::future::join_all;
-use serde_json::json;
+use serde_json::{Value, json};
+use tiergrid_api::PartitionId;
 
 use super::{Client, Stage};
 use crate::history::Action;
-use crate::http::{Call, entry_path};
+use crate::http::{Call, SPACE};
+use crate::rig::Grid;
 
 const INTERVAL_MILLIS: u64 = 100;
+const BYSTANDER: &str = "/v1/spaces/bystander";
 
 pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
+    probe(stage, client, SPACE, |partition| Action::Probe { partition }).await;
+}
+
+pub async fn prepare_bystander(grid: &Grid) -> Result<()> {
+    let partitions = grid.partitions().await?.len();
+    grid.demand::<Value>(Call::put(BYSTANDER, json!({"partitions": partitions}))).await.map(drop)
+}
+
+pub async fn run_bystander<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
+    probe(stage, client, BYSTANDER, |partition| Action::ProbeBystander { partition }).await;
+}
+
+async fn probe<'a>(
+    stage: &Stage<'_>,
+    client: impl Fn(u64) -> Client<'a>,
+    space: &str,
+    action: fn(PartitionId) -> Action,
+) {
     let (count, hosts) = (stage.plan.scenario.partitions(), &stage.grid.hosts);
     let writers = count.ids().flat_map(|partition| (0..hosts.len()).map(move |node| (partition, node)));
     join_all(writers.zip(0..).map(async |((partition, node), number)| {
         let mut client = client(number);
         let id =
             (0_u32..).find(|id| count.partition_of_text(&id.to_string()) == partition).expect("ids spread");
+        let call = Call::put(format!("{space}/types/probe/entries/{id}"), json!({}));
         while client.pace(INTERVAL_MILLIS * hosts.len() as u64).await {
             if hosts[node].is_started() && !stage.is_in_lull() {
-                let exchange = client.send_to(node, &Call::put(entry_path("probe", id), json!({}))).await;
-                client.record(&exchange, Action::Probe { partition });
+                let exchange = client.send_to(node, &call).await;
+                client.record(&exchange, action(partition));
             }
         }
     }))
