@@ -82,7 +82,7 @@ fn claim(host: &Host, assignment: &Assignment, create: bool) -> io::Result<Repli
     if create {
         ReplicaDir::create(&path, marker, assignment.supplants)
     } else {
-        ReplicaDir::open(&path, marker)
+        ReplicaDir::open(&path, marker, host.cluster.metadata().version)
     }
 }
 

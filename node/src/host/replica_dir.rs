@@ -6,6 +6,9 @@
 //! On central storage the lock is only the first guard. The marker is a new owner's claim, which the old one's
 //! [`Fence`] finds. Unless the old one has left word that it let go, the new one waits out that fence's lease, and then
 //! [moves the files](super::take_over).
+//!
+//! A node that is paused between reading the marker and saving it would overwrite a later claim. So each also leaves its
+//! claim in a file of its own, and looks for later ones after every save.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -16,6 +19,7 @@ use tiergrid_api::{NodeName, PartitionId, SpaceName};
 use tiergrid_cluster::files::{self, DirLock};
 use tiergrid_cluster::layout::{LOG, MARKER, RELEASED, STORE};
 use tiergrid_cluster::replication::Fence;
+use tiergrid_cluster::version::{ClusterVersion, NEWEST};
 use tiergrid_cluster::{Epoch, Generation, ReplicaId};
 
 use super::roots::is_vacant;
@@ -39,7 +43,7 @@ pub struct Marker {
     pub contested: bool,
 }
 
-/// `released.json`.
+/// `released.json`. It lies among the log's files, so that every build deletes it with them.
 #[derive(Serialize, Deserialize)]
 pub struct Released {
     /// The owner's.
@@ -62,6 +66,11 @@ fn refusal(path: &Path, kind: ErrorKind, cause: &str) -> io::Error {
 
 fn lock(path: &Path, node: &NodeName) -> io::Result<DirLock> {
     DirLock::take(path, &format!("node {node}"))
+}
+
+fn save(path: &Path, marker: &Marker) -> io::Result<()> {
+    files::save(&path.join(MARKER), marker)?;
+    take_over::check_latest(path, marker.epoch)
 }
 
 fn check_owner(path: &Path, found: &Marker, wanted: &Marker) -> io::Result<()> {
@@ -101,8 +110,7 @@ impl ReplicaDir {
         files::create_dirs(path)?;
         let lock = lock(path, &marker.owner)?;
         check()?;
-        take_over::remove_others(path, None)?;
-        files::remove(&path.join(RELEASED))?;
+        take_over::remove_all(path)?;
         files::save(&path.join(MARKER), &marker)?;
         Ok(Self {
             path: path.to_owned(),
@@ -114,7 +122,7 @@ impl ReplicaDir {
     }
 
     /// Takes the directory of a replica that has run before, here or on another node.
-    pub fn open(path: &Path, wanted: Marker) -> io::Result<Self> {
+    pub fn open(path: &Path, wanted: Marker, version: ClusterVersion) -> io::Result<Self> {
         let read = || {
             let missing = "is missing or empty, though it held a replica: mount its storage again";
             let found = files::load::<Marker>(&path.join(MARKER))?
@@ -125,26 +133,29 @@ impl ReplicaDir {
         let lock = lock(path, &wanted.owner)?;
         let found = read()?;
         let changes_hands = found.epoch != wanted.epoch;
+        take_over::check_latest(path, wanted.epoch)?;
         let mut marker =
             Marker { revived: found.revived, contested: found.contested || changes_hands, ..wanted };
         if changes_hands {
-            files::save(&path.join(MARKER), &marker)?;
+            // The first build would leave that file behind when it deletes the replica.
+            if version >= NEWEST {
+                take_over::claim(path, marker.epoch)?;
+            }
+            save(path, &marker)?;
         }
         let claimed = Instant::now();
+        let home = take_over::files_of(path)?;
         // An owner that takes its word back looks at the marker afterwards, so one of the two sees the other.
-        let released = files::load::<Released>(&path.join(RELEASED)).ok().flatten();
+        let word = home.join(LOG).join(RELEASED);
+        let released = files::load::<Released>(&word).ok().flatten();
         if changes_hands && !found.contested && released.is_some_and(|released| released.epoch == found.epoch)
         {
             marker.contested = false;
-            files::save(&path.join(MARKER), &marker)?;
+            save(path, &marker)?;
         }
-        if path.join(RELEASED).try_exists()? {
-            files::remove(&path.join(RELEASED))?;
-            files::sync_dir(path)?;
-        }
-        let (moved_at, home) = take_over::newest(path)?;
-        if moved_at > Some(marker.epoch) {
-            return Err(refusal(path, ErrorKind::ResourceBusy, "has been taken over by another node"));
+        if word.try_exists()? {
+            files::remove(&word)?;
+            files::sync_dir(&home.join(LOG))?;
         }
         Ok(Self { path: path.to_owned(), home, claimed, marker, _lock: lock })
     }
@@ -165,9 +176,10 @@ impl ReplicaDir {
             }
             fence.check()?;
             self.update(Marker { contested: false, ..self.marker.clone() })?;
-            // A server may keep what the old owner has open. It is only room, and goes with the next owner or the replica.
-            let _ = take_over::remove_others(&self.path, Some(&self.home));
         }
+        // A server may keep what the old owner has open. It is only room, and goes at the next start or with the replica.
+        let remove = |()| take_over::remove_earlier(&self.path, self.marker.epoch, &self.home);
+        let _ = self.fence().check().and_then(remove);
         Ok(())
     }
 
@@ -175,7 +187,11 @@ impl ReplicaDir {
     pub fn fence(&self) -> Fence {
         let (path, own) = (self.path.clone(), self.marker.clone());
         Fence::new(move || match files::load::<Marker>(&path.join(MARKER)) {
-            Ok(Some(found)) => check_owner(&path, &found, &own),
+            Ok(Some(found)) => {
+                check_owner(&path, &found, &own)?;
+                // An earlier owner has overwritten it, and with it perhaps a later claim.
+                if found.epoch < own.epoch { take_over::check_latest(&path, own.epoch) } else { Ok(()) }
+            }
             Ok(None) => Err(refusal(&path, ErrorKind::NotFound, "has gone missing: mount its storage again")),
             // What cannot be read is no proof of damage to the replica.
             Err(error) => Err(io::Error::other(error.to_string())),
@@ -185,7 +201,7 @@ impl ReplicaDir {
     /// Leaves word that the replica's files are closed, which spares the next owner its wait.
     pub fn note_released(&self) -> io::Result<()> {
         self.fence().check()?;
-        files::save(&self.path.join(RELEASED), &Released { epoch: self.marker.epoch })
+        files::save(&self.log().join(RELEASED), &Released { epoch: self.marker.epoch })
     }
 
     /// Deletes the directory if it is the replica's. One that was stated in the space's settings may be a
@@ -202,10 +218,8 @@ impl ReplicaDir {
         }
         let _lock = lock(path, node)?;
         if is_its()? {
-            take_over::remove_others(path, None)?;
-            [RELEASED, MARKER, files::LOCK_FILE]
-                .iter()
-                .try_for_each(|part| files::remove(&path.join(part)))?;
+            take_over::remove_all(path)?;
+            [MARKER, files::LOCK_FILE].iter().try_for_each(|part| files::remove(&path.join(part)))?;
         }
         if made_for_it {
             // These fail if something else is in them, which is then left alone.
@@ -243,7 +257,7 @@ impl ReplicaDir {
     }
 
     fn update(&mut self, marker: Marker) -> io::Result<()> {
-        files::save(&self.path.join(MARKER), &marker)?;
+        save(&self.path, &marker)?;
         self.marker = marker;
         Ok(())
     }
@@ -274,10 +288,14 @@ mod tests {
     fn a_directory_has_one_writer_and_never_goes_back_to_an_earlier_owner() {
         let dir = tempfile::tempdir().unwrap();
         let first = ReplicaDir::create(dir.path(), marker(1, "a", 0), None).unwrap();
-        assert!(refused(ReplicaDir::open(dir.path(), marker(1, "b", 1))).contains("in use by node a"));
+        assert!(
+            refused(ReplicaDir::open(dir.path(), marker(1, "b", 1), NEWEST)).contains("in use by node a")
+        );
         drop(first);
-        drop(ReplicaDir::open(dir.path(), marker(1, "b", 1)).unwrap());
-        assert!(refused(ReplicaDir::open(dir.path(), marker(1, "a", 0))).contains("taken over by node b"));
+        drop(ReplicaDir::open(dir.path(), marker(1, "b", 1), NEWEST).unwrap());
+        assert!(
+            refused(ReplicaDir::open(dir.path(), marker(1, "a", 0), NEWEST)).contains("taken over by node b")
+        );
         assert!(
             refused(ReplicaDir::create(dir.path(), marker(1, "a", 0), None)).contains("taken over by node b")
         );
@@ -286,11 +304,14 @@ mod tests {
     #[test]
     fn a_directory_is_contested_until_its_last_owner_has_let_go_or_has_been_shut_out() {
         let dir = tempfile::tempdir().unwrap();
-        let open = |owner, epoch| ReplicaDir::open(dir.path(), marker(1, owner, epoch)).unwrap();
-        ReplicaDir::create(dir.path(), marker(1, "a", 0), None).unwrap().note_released().unwrap();
+        let open = |owner, epoch| ReplicaDir::open(dir.path(), marker(1, owner, epoch), NEWEST).unwrap();
+        let first = ReplicaDir::create(dir.path(), marker(1, "a", 0), None).unwrap();
+        [first.store(), first.log()].iter().for_each(|part| std::fs::create_dir(part).unwrap());
+        first.note_released().unwrap();
+        assert!(first.log().join(RELEASED).exists());
+        drop(first);
         let second = open("b", 1);
         assert!(second.contested_until().is_none());
-        [second.store(), second.log()].iter().for_each(|part| std::fs::create_dir(part).unwrap());
 
         // The server has taken the lock away.
         std::fs::remove_file(dir.path().join(files::LOCK_FILE)).unwrap();
@@ -303,9 +324,43 @@ mod tests {
     }
 
     #[test]
+    fn a_marker_that_a_paused_node_saves_late_hides_no_later_claim() {
+        let dir = tempfile::tempdir().unwrap();
+        let open = |owner, epoch| ReplicaDir::open(dir.path(), marker(1, owner, epoch), NEWEST);
+        drop(ReplicaDir::create(dir.path(), marker(1, "a", 0), None).unwrap());
+        let overtaken = open("c", 2).unwrap().fence();
+        let latest = open("d", 3).unwrap().fence();
+
+        // This node read the marker before either of those.
+        assert_eq!(save(dir.path(), &marker(1, "b", 1)).unwrap_err().kind(), ErrorKind::ResourceBusy);
+        assert!(refused(open("b", 1)).contains("taken over") && refused(open("c", 2)).contains("taken over"));
+        assert!(overtaken.check().is_err());
+        latest.check().unwrap();
+    }
+
+    #[test]
+    fn claims_are_left_only_under_a_version_whose_builds_remove_them() {
+        let dir = tempfile::tempdir().unwrap();
+        let files_after = |epoch, version| {
+            let mut taken = ReplicaDir::open(dir.path(), marker(1, "b", epoch), version).unwrap();
+            taken.settle(false).unwrap();
+            std::fs::read_dir(dir.path()).unwrap().count()
+        };
+        drop(ReplicaDir::create(dir.path(), marker(1, "a", 0), None).unwrap());
+        assert_eq!(
+            [files_after(1, ClusterVersion(1)), files_after(2, NEWEST), files_after(3, NEWEST)],
+            [2, 3, 3]
+        );
+        ReplicaDir::delete(dir.path(), 1.into(), &"b".parse().unwrap()).unwrap();
+        assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 0);
+    }
+
+    #[test]
     fn what_is_not_the_replicas_is_refused_and_left_as_it_is() {
         let dir = tempfile::tempdir().unwrap();
-        assert!(refused(ReplicaDir::open(dir.path(), marker(1, "a", 0))).contains("missing or empty"));
+        assert!(
+            refused(ReplicaDir::open(dir.path(), marker(1, "a", 0), NEWEST)).contains("missing or empty")
+        );
         std::fs::write(dir.path().join(STORE), "mine").unwrap();
         assert!(refused(ReplicaDir::create(dir.path(), marker(1, "a", 0), None)).contains("other files"));
         ReplicaDir::delete(dir.path(), 1.into(), &"a".parse().unwrap()).unwrap();
@@ -315,6 +370,6 @@ mod tests {
         drop(ReplicaDir::create(&other, marker(2, "a", 0), None).unwrap());
         assert!(refused(ReplicaDir::create(&other, marker(1, "a", 0), None)).contains("another replica"));
         ReplicaDir::delete(&other, 1.into(), &"a".parse().unwrap()).unwrap();
-        ReplicaDir::open(&other, marker(2, "a", 0)).unwrap();
+        ReplicaDir::open(&other, marker(2, "a", 0), NEWEST).unwrap();
     }
 }

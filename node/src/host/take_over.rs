@@ -14,34 +14,61 @@ use tiergrid_cluster::Epoch;
 use tiergrid_cluster::files::{self, UNFINISHED, at};
 use tiergrid_cluster::layout::{EPOCH_PREFIX, LOG, STORE};
 
-/// The subdirectories of a replica's directory, with the epoch of each that is complete.
-fn epoch_dirs(dir: &Path) -> io::Result<Vec<(Option<Epoch>, PathBuf)>> {
-    let mut found = Vec::new();
-    for entry in fs::read_dir(dir).map_err(at(dir))? {
-        let path = entry.map_err(at(dir))?.path();
-        if let Some(rest) = path.file_name().and_then(|name| name.to_str()?.strip_prefix(EPOCH_PREFIX)) {
-            found.push((rest.parse().ok().map(Epoch), path));
-        }
-    }
-    Ok(found)
+/// The ending of the empty file by which an owner claims the directory.
+const CLAIM: &str = ".claim";
+
+/// What an owner has made in a replica's directory under its epoch: a claim, or a subdirectory that may be unfinished.
+struct Trace {
+    epoch: Epoch,
+    holds_files: bool,
+    path: PathBuf,
 }
 
-/// The epoch at which the files were last moved, if they ever were, and where they are.
-pub(super) fn newest(dir: &Path) -> io::Result<(Option<Epoch>, PathBuf)> {
-    let complete = epoch_dirs(dir)?.into_iter().filter(|(epoch, _)| epoch.is_some());
-    Ok(complete.max().unwrap_or((None, dir.to_owned())))
+fn traces(dir: &Path) -> io::Result<Vec<Trace>> {
+    let trace = |path: PathBuf| {
+        let rest = path.file_name()?.to_str()?.strip_prefix(EPOCH_PREFIX)?;
+        let number = rest.split('.').next()?;
+        Some(Trace { epoch: Epoch(number.parse().ok()?), holds_files: number == rest, path })
+    };
+    let entries = fs::read_dir(dir).map_err(at(dir))?;
+    entries.filter_map(|entry| entry.map(|it| trace(it.path())).map_err(at(dir)).transpose()).collect()
 }
 
 /// Where a replica's directory has its store, and its log if it has one of its own.
 pub fn files_of(dir: &Path) -> io::Result<PathBuf> {
-    if dir.is_dir() { newest(dir).map(|(_, files)| files) } else { Ok(dir.to_owned()) }
+    let traces = if dir.is_dir() { traces(dir)? } else { Vec::new() };
+    let newest = traces.into_iter().filter(|trace| trace.holds_files).max_by_key(|trace| trace.epoch);
+    Ok(newest.map_or_else(|| dir.to_owned(), |trace| trace.path))
 }
 
-/// Removes every store and log in a replica's directory but those in `keep`.
-pub(super) fn remove_others(dir: &Path, keep: Option<&Path>) -> io::Result<()> {
-    let own = [STORE, LOG].map(|part| dir.join(part)).into_iter().filter(|_| keep != Some(dir));
-    let moved = epoch_dirs(dir)?.into_iter().map(|(_, path)| path).filter(|path| Some(&**path) != keep);
-    own.chain(moved).try_for_each(|path| files::remove(&path))
+/// Leaves a claim that no earlier owner can overwrite, as it could the marker.
+pub(super) fn claim(dir: &Path, epoch: Epoch) -> io::Result<()> {
+    let path = dir.join(format!("{EPOCH_PREFIX}{epoch}{CLAIM}"));
+    File::create(&path).and_then(|file| file.sync_all()).map_err(at(&path))?;
+    files::sync_dir(dir)
+}
+
+/// Fails if an owner after `epoch` has been at the directory.
+pub(super) fn check_latest(dir: &Path, epoch: Epoch) -> io::Result<()> {
+    if traces(dir)?.iter().any(|trace| trace.epoch > epoch) {
+        let message = format!("{} has been taken over by another node", dir.display());
+        return Err(io::Error::new(ErrorKind::ResourceBusy, message));
+    }
+    Ok(())
+}
+
+/// Removes what the owners before `epoch` have left, but for `home`. That of later ones is never touched, since the
+/// caller may have been paused and overtaken.
+pub(super) fn remove_earlier(dir: &Path, epoch: Epoch, home: &Path) -> io::Result<()> {
+    let first = [STORE, LOG].map(|part| dir.join(part)).into_iter().filter(|_| home != dir);
+    let earlier = traces(dir)?.into_iter().filter(|trace| trace.epoch < epoch && trace.path != home);
+    first.chain(earlier.map(|trace| trace.path)).try_for_each(|path| files::remove(&path))
+}
+
+/// Removes every store, log and claim.
+pub(super) fn remove_all(dir: &Path) -> io::Result<()> {
+    let later = traces(dir)?.into_iter().map(|trace| trace.path);
+    [STORE, LOG].map(|part| dir.join(part)).into_iter().chain(later).try_for_each(|path| files::remove(&path))
 }
 
 /// Everything beneath the log and the store, the log first, with the sizes of the files.
@@ -58,6 +85,7 @@ fn inventory(home: &Path) -> io::Result<BTreeMap<PathBuf, Option<u64>>> {
 /// Moves the files of a replica's directory into the subdirectory of `epoch`, and gives that.
 pub(super) fn move_files(dir: &Path, epoch: Epoch) -> io::Result<PathBuf> {
     let home = files_of(dir)?;
+    check_latest(dir, epoch)?;
     let target = dir.join(format!("{EPOCH_PREFIX}{epoch}"));
     if home != target {
         let draft = dir.join(format!("{EPOCH_PREFIX}{epoch}{UNFINISHED}"));
@@ -112,7 +140,7 @@ mod tests {
 
         for epoch in [Epoch(9), Epoch(10), Epoch(10)] {
             let home = move_files(dir, epoch).unwrap();
-            remove_others(dir, Some(&home)).unwrap();
+            remove_earlier(dir, epoch, &home).unwrap();
             left_open.write_all(b"late").unwrap();
             assert_eq!(files_of(dir).unwrap(), home);
             assert_eq!(fs::read_dir(dir).unwrap().count(), 1);
@@ -120,5 +148,21 @@ mod tests {
                 assert_eq!(fs::read_to_string(home.join(file)).unwrap(), file);
             }
         }
+    }
+
+    #[test]
+    fn an_owner_that_was_overtaken_removes_nothing_of_its_successors() {
+        let dir = tempfile::tempdir().unwrap();
+        let dir = dir.path();
+        [STORE, LOG].iter().for_each(|part| fs::create_dir(dir.join(part)).unwrap());
+        let overtaken = move_files(dir, Epoch(1)).unwrap();
+        let home = move_files(dir, Epoch(2)).unwrap();
+        claim(dir, Epoch(3)).unwrap();
+
+        remove_earlier(dir, Epoch(1), &overtaken).unwrap();
+        assert!(home.join(STORE).exists() && check_latest(dir, Epoch(2)).is_err());
+        assert_eq!(move_files(dir, Epoch(1)).unwrap_err().kind(), ErrorKind::ResourceBusy);
+        remove_all(dir).unwrap();
+        assert_eq!(fs::read_dir(dir).unwrap().count(), 0);
     }
 }
