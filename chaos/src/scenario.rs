@@ -210,6 +210,7 @@ pub const SCENARIOS: &[Scenario] = &[
         name: "gluster-sole",
         about: "The same with no backups, so that only the directory says who may serve",
         backups: 0,
+        faults: &[PowerLoss, ServerCrash, ServerHang, PausedOwner, RevokedLocks, RevokedWhileRead],
         ..GLUSTER
     },
     Scenario {

@@ -51,6 +51,7 @@ pub async fn pause_owner(stage: &Stage<'_>, step: &Step) -> Result<String> {
 /// The target loses its locks and its peers, and lives on: it still reaches the server, and clients still reach it.
 pub async fn revoke_locks(stage: &Stage<'_>, step: &Step) -> Result<String> {
     let partitions = stage.grid.wait_whole().await?;
+    stage.only_read.set((step.fault == Fault::RevokedWhileRead).then_some(step.target));
     let meanwhile = dispossess(stage, step, &partitions);
     let (evidence, _) =
         network::partition_during(stage.grid, Fault::Minority, step.target, meanwhile).await?;
@@ -86,7 +87,9 @@ async fn dispossess(stage: &Stage<'_>, step: &Step, partitions: &[PartitionView]
     .await?;
 
     let taken = stage.now();
-    sleep(step.hold).await;
+    sleep(step.hold / 3).await;
+    stage.only_read.set(None);
+    sleep(step.hold / 3 * 2).await;
     let history = stage.history.lock();
     let since = history.iter().filter(|call| call.start > taken && partition_of(stage, call) == Some(id));
     let (to_old, to_others): (Vec<_>, Vec<_>) = since.partition(|call| call.node == step.target);

@@ -68,6 +68,8 @@ pub enum Fault {
     PausedOwner,
     /// The target is cut off from its peers, and loses its locks and one of its directories.
     RevokedLocks,
+    /// The same, and it is only read until well after that, so that no failed write tells it.
+    RevokedWhileRead,
     /// The target restarts with the new build, and holds the cluster version back.
     Upgrade,
     /// The target restarts with the old build.
@@ -94,7 +96,7 @@ impl Fault {
 
     /// Whether it gives one of the target's replicas to another node, which no chore may get in the way of.
     pub fn dispossesses(self) -> bool {
-        matches!(self, Self::PausedOwner | Self::RevokedLocks)
+        matches!(self, Self::PausedOwner | Self::RevokedLocks | Self::RevokedWhileRead)
     }
 
     /// Whether it is there to put the cluster's health and logs to the test.
@@ -107,7 +109,7 @@ impl Fault {
         match self {
             Self::LongPause => 60_000..=60_000,
             Self::LostMajority | Self::ServerHang => 14_000..=15_000,
-            Self::PausedOwner | Self::RevokedLocks => 5000..=5500,
+            Self::PausedOwner | Self::RevokedLocks | Self::RevokedWhileRead => 5000..=5500,
             Self::Upgrade | Self::Downgrade | Self::LiftHold | Self::LateDowngrade => 0..=500,
             Self::Restart | Self::CrashAll | Self::PowerLossAll | Self::DamageLog | Self::DamageData => {
                 200..=1000
@@ -164,7 +166,7 @@ pub async fn inflict(stage: &Stage<'_>, step: &Step) -> Result<String> {
         Fault::FailLogReads => disk::fail_log_reads(grid, step).await,
         Fault::ServerCrash | Fault::ServerHang => central::stop_server(stage, step).await,
         Fault::PausedOwner => central::pause_owner(stage, step).await,
-        Fault::RevokedLocks => central::revoke_locks(stage, step).await,
+        Fault::RevokedLocks | Fault::RevokedWhileRead => central::revoke_locks(stage, step).await,
         Fault::Upgrade => upgrade::change_build(grid, step, Build::Held).await,
         Fault::Downgrade => upgrade::change_build(grid, step, Build::Old).await,
         Fault::LiftHold => upgrade::change_build(grid, step, Build::New).await,

@@ -50,10 +50,9 @@ impl<'a> Client<'a> {
         self.calls * 100 + self.number
     }
 
-    /// A node that has not been killed. It may well be paused or cut off.
     pub fn any_node(&self) -> usize {
         let hosts = &self.stage.grid.hosts;
-        (0..hosts.len()).filter(|node| hosts[*node].is_started()).choose(&mut rand::rng()).unwrap_or(0)
+        (0..hosts.len()).filter(|node| self.stage.takes_writes(*node)).choose(&mut rand::rng()).unwrap_or(0)
     }
 
     pub async fn send_to(&self, node: usize, call: &Call) -> Exchange {

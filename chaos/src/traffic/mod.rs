@@ -93,12 +93,14 @@ pub struct Stage<'a> {
     began: Instant,
     winding_down: Cell<bool>,
     lull_ends: Cell<Duration>,
+    /// A node that gets no calls but the reads of registers.
+    pub only_read: Cell<Option<usize>>,
 }
 
 impl<'a> Stage<'a> {
     pub fn new(grid: &'a Grid, plan: &'a Plan) -> Self {
-        let (history, winding_down, lull_ends) = Default::default();
-        Self { grid, plan, history, began: Instant::now(), winding_down, lull_ends }
+        let (history, winding_down, lull_ends, only_read) = Default::default();
+        Self { grid, plan, history, began: Instant::now(), winding_down, lull_ends, only_read }
     }
 
     pub fn now(&self) -> Duration {
@@ -112,6 +114,11 @@ impl<'a> Stage<'a> {
 
     fn is_in_lull(&self) -> bool {
         self.now() < self.lull_ends.get()
+    }
+
+    /// Whether a node has not been killed, and may be sent writes. It may well be paused or cut off.
+    fn takes_writes(&self, node: usize) -> bool {
+        self.grid.hosts[node].is_started() && self.only_read.get() != Some(node)
     }
 
     /// Tells the workloads that the faults are over.

@@ -42,7 +42,7 @@ async fn probe<'a>(
             (0_u32..).find(|id| count.partition_of_text(&id.to_string()) == partition).expect("ids spread");
         let call = Call::put(format!("{space}/types/probe/entries/{id}"), json!({}));
         while client.pace(INTERVAL_MILLIS * hosts.len() as u64).await {
-            if hosts[node].is_started() && !stage.is_in_lull() {
+            if stage.takes_writes(node) && !stage.is_in_lull() {
                 let exchange = client.send_to(node, &call).await;
                 client.record(&exchange, action(partition));
             }
