@@ -17,6 +17,7 @@ use crate::traffic::Stage;
 
 /// Writes that were on their way when the server stopped have ended after this long.
 const IN_FLIGHT: Duration = Duration::from_secs(2);
+const RELOCATE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The server is killed or frozen, and comes back.
 pub async fn stop_server(stage: &Stage<'_>, step: &Step) -> Result<String> {
@@ -76,15 +77,21 @@ async fn dispossess(stage: &Stage<'_>, step: &Step, partitions: &[PartitionView]
         grid.gluster()?.revoke_locks(&replica.path, heir).await?;
     }
 
-    let relocate = Call::post(format!("{SPACE}/partitions/{id}/relocate"), json!({"from": from, "to": to}));
-    grid.demand_of::<Value>(&grid.hosts[heir..=heir], relocate.keyed()).await?;
-    wait_for(&format!("{to} to take the directory"), RECOVERY_TIMEOUT, async || {
+    let relocate = Call::post(format!("{SPACE}/partitions/{id}/relocate"), json!({"from": from, "to": to}))
+        .timeout(RELOCATE_TIMEOUT);
+    let (what, mut last_reply) = (format!("{to} to take the directory"), Value::Null);
+    let arrived = wait_for(&what, RECOVERY_TIMEOUT, async || {
         let list = Call::get(format!("{SPACE}/partitions"));
-        let now =
-            &grid.demand_of::<PartitionList>(&grid.hosts[heir..=heir], list).await?.partitions[id.index()];
-        Ok((now.moves.is_empty() && now.primary().is_some()).then(|| replica_on(now, to)).flatten())
-    })
-    .await?;
+        let list: PartitionList = grid.demand_of(&grid.hosts[heir..=heir], list).await?;
+        let now = &list.partitions[id.index()];
+        if replica_on(now, to).is_some() {
+            return Ok((now.moves.is_empty() && now.primary().is_some()).then_some(()));
+        }
+        // While the others are finding out who is left, they may refuse the move or call it off.
+        last_reply = grid.http.send(&grid.hosts[heir].url, &relocate).await.body;
+        Ok(None)
+    });
+    arrived.await.with_context(|| format!("{relocate} gave {last_reply}"))?;
 
     let taken = stage.now();
     sleep(step.hold / 3).await;
