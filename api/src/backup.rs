@@ -1,8 +1,11 @@
 //! Backing a space up, restoring it, and going on without nodes that are lost.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Cursor, EntryId, NodeName, PartitionId, RoutingValue, SpaceName, Span, TypeName, Version};
+use crate::{Declaration, RestoreName};
 
 /// An entry in a backup.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,10 +63,16 @@ pub struct BackupPage {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RestoreRequest {
+    /// The restore that has begun the space, if one has and is not finished.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restore: Option<RestoreName>,
     /// Before anything is written, every partition's versions are raised above this one, and above those that
     /// the old cluster may have given out since.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub above: Option<Version>,
+    /// Declarations, by type. They take effect before the entries are written.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub types: BTreeMap<TypeName, Declaration>,
     /// The entries to write.
     pub entries: Vec<SavedEntry>,
 }

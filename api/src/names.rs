@@ -83,6 +83,10 @@ name!(
     /// The name that an operator gave a node.
     NodeName, "node"
 );
+name!(
+    /// The name that a client gave one run of a restore. No two runs may share one.
+    RestoreName, "restore"
+);
 
 #[cfg(test)]
 mod tests {

@@ -5,6 +5,7 @@ use utoipa::openapi::schema::{ArrayBuilder, KnownFormat, ObjectBuilder, OneOfBui
 use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 
+use crate::RestoreName;
 use crate::limits::{BACKUPS_MAX, ID_BYTES_MAX, IDEMPOTENCY_KEY_BYTES_MAX, NAME_BYTES_MAX, PARTITIONS_MAX};
 use crate::{Backups, ByteSize, EntryId, EntryKey, ErrorCode, IdempotencyKey, NodeName, PartitionCount};
 use crate::{RoutingValue, SpaceName, Span, StoragePaths, Timestamp, TypeName};
@@ -66,6 +67,7 @@ schemas! {
     SpaceName = name("shop");
     TypeName = name("order");
     NodeName = name("n1");
+    RestoreName = name("7f3c9a2e");
     EntryId = key("An entry's id.");
     RoutingValue = key("The value of a type's routing field.");
     IdempotencyKey = text("^[ -~]+$", "7f3c9a2e").max_length(Some(IDEMPOTENCY_KEY_BYTES_MAX));

@@ -332,6 +332,16 @@ pub struct SpaceView {
     pub other: serde_json::Map<String, serde_json::Value>,
 }
 
+impl SpaceView {
+    /// The member that marks a space whose restore is not finished.
+    pub const RESTORING: &str = "restoring";
+
+    /// Whether a restore has begun the space and not finished it. Until then it serves no client.
+    pub fn is_restoring(&self) -> bool {
+        self.other.get(Self::RESTORING).is_some_and(|mark| mark == true)
+    }
+}
+
 /// The reply of `GET /v1/spaces`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SpaceList {

@@ -1,9 +1,12 @@
 //! The calls behind `tiergrid backup`, `restore` and `recover`.
 
+use reqwest::Method;
+use serde::Serialize;
 use tiergrid_api::{
     BackupPage, BackupRequest, Cursor, NodeName, PartitionId, RecoveryReport, RecoveryRequest,
     RestoreRequest, SavedEntry, Version,
 };
+use tiergrid_api::{Declaration, RestoreName, TypeName};
 
 use crate::net::Call;
 use crate::{Client, Result, Space};
@@ -51,8 +54,67 @@ impl Space {
         self.send_restore(&body).await
     }
 
+    /// Creates the space for a restore. It serves no client until that is [finished](Restoration::finish).
+    ///
+    /// A space that an earlier restore has left unfinished is dropped first, and that restore's later calls fail.
+    /// Any other space of this name gives `conflict`, and so does a cluster that is still at version 1.
+    ///
+    /// ```
+    /// # tiergrid_client::doctest!(|url| {
+    /// let copy = Client::connect([url]).await?.space("copy");
+    /// let restoration = copy.begin_restore(json!({"partitions": 1})).await?;
+    /// assert!(copy.of::<Value>("order").get("1").await.is_err());
+    /// restoration.finish().await?;
+    /// assert!(copy.of::<Value>("order").get("1").await?.is_none());
+    /// # });
+    /// ```
+    pub async fn begin_restore(&self, settings: impl Serialize) -> Result<Restoration> {
+        let name = RestoreName::new(&format!("{:032x}", rand::random::<u128>()))?;
+        let call = Call::new(Method::PUT, self.path(&format!("/restore/{name}"))?);
+        self.send(call.json(&settings)?.write(None)).await?;
+        self.routes()?.forget();
+        Ok(Restoration { space: self.clone(), name })
+    }
+
     async fn send_restore(&self, body: &RestoreRequest) -> Result<()> {
         self.send(Call::post(self.path("/restore")?).json(body)?.write(None)).await.map(drop)
+    }
+}
+
+/// A restore under way, from [`Space::begin_restore`]. Only its calls reach the space.
+#[derive(Debug)]
+pub struct Restoration {
+    space: Space,
+    name: RestoreName,
+}
+
+impl Restoration {
+    /// As [`Space::raise_versions`].
+    pub async fn raise_versions(&self, above: Version) -> Result<()> {
+        self.send(|body| body.above = Some(above)).await
+    }
+
+    /// Gives a type this declaration, in place of any that it has.
+    pub async fn declare(&self, type_name: TypeName, declaration: Declaration) -> Result<()> {
+        self.send(|body| body.types = [(type_name, declaration)].into()).await
+    }
+
+    /// As [`Space::restore`].
+    pub async fn write(&self, entries: Vec<SavedEntry>) -> Result<()> {
+        self.send(|body| body.entries = entries).await
+    }
+
+    /// Opens the space to clients. Call it once every other call has succeeded.
+    pub async fn finish(self) -> Result<()> {
+        let path = self.space.path(&format!("/restore/{}/finish", self.name))?;
+        self.space.send(Call::post(path).write(None)).await.map(drop)
+    }
+
+    async fn send(&self, fill: impl FnOnce(&mut RestoreRequest)) -> Result<()> {
+        let mut body = RestoreRequest::default();
+        body.restore = Some(self.name.clone());
+        fill(&mut body);
+        self.space.send_restore(&body).await
     }
 }
 

@@ -42,6 +42,7 @@ mod request;
 mod space;
 mod transaction;
 
+pub use backup::Restoration;
 pub use change::Change;
 pub use client::{Client, ClientBuilder};
 pub use entries::*;

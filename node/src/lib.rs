@@ -2,6 +2,7 @@
 
 pub mod cli;
 pub mod config;
+mod descriptors;
 mod encoding;
 mod grid;
 mod host;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::stream::iter;
 use futures_util::{StreamExt, TryStreamExt};
 use tiergrid_api::{
-    Backups, ErrorCode, NodeName, PartitionId, Problem, Relocation, SpaceName, SpaceSettings,
+    Backups, ErrorCode, NodeName, PartitionId, Problem, Relocation, RestoreName, SpaceName, SpaceSettings,
 };
 use tokio::time::{Instant, sleep};
 
@@ -24,9 +24,9 @@ use super::{
 use crate::replication::{Lane, ReplicaKind, Service};
 use crate::{NodeId, SpaceId};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(20);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
-fn check_room(metadata: &Metadata, backups: Backups) -> Result<(), Problem> {
+pub(super) fn check_room(metadata: &Metadata, backups: Backups) -> Result<(), Problem> {
     let (needed, nodes) = (backups.nodes_needed(), metadata.active_nodes().count());
     if needed <= nodes {
         return Ok(());
@@ -40,7 +40,7 @@ fn check_room(metadata: &Metadata, backups: Backups) -> Result<(), Problem> {
 
 impl Cluster {
     /// Works a command out from current metadata and commits it, again if the metadata changes in between.
-    async fn change<F>(
+    pub(super) async fn change<F>(
         &self,
         id: RequestId,
         deadline: Instant,
@@ -76,7 +76,7 @@ impl Cluster {
         let decide = async |metadata: Arc<Metadata>| {
             let Some(space) = metadata.spaces.get(name) else {
                 check(asked)?;
-                return self.new_space(metadata, name, asked).await;
+                return self.new_space(metadata, name, asked, None).await;
             };
             let settings = space.settings.updated_by(asked)?;
             let backups = settings.backups.unwrap_or(space.backups);
@@ -84,23 +84,48 @@ impl Cluster {
                 check_room(&metadata, backups).map_err(|problem| conflict(problem.detail))?;
             }
             settings.check(backups).map_err(|problem| conflict(problem.detail))?;
-            check(&settings)?;
-            Ok(Command::AlterSpace {
-                space: space.id,
-                before: Box::new(space.settings.clone()),
-                settings: Box::new(settings),
-            })
+            // RocksDB's options are fixed, and an earlier build may have accepted some that this one refuses.
+            let mut alterable = settings.clone();
+            (alterable.storage.db_options, alterable.storage.column_family_options) = (None, None);
+            check(&alterable)?;
+            let before = Box::new(space.settings.clone());
+            let command = Command::AlterSpace { space: space.id, before, settings: Box::new(settings) };
+            if backups <= space.backups {
+                return Ok(command);
+            }
+            let added = self.additions_for(&metadata, space, backups).await;
+            self.probe_all(&metadata).await;
+            self.within_descriptors(&metadata, space, added, command)
         };
         let outcome = self.change(id, deadline, decide).await?;
         self.await_primaries(name, deadline).await?;
         Ok(outcome)
     }
 
-    async fn new_space(
+    /// Where a space would get new replicas if it had so many backups.
+    async fn additions_for(
+        &self,
+        metadata: &Metadata,
+        space: &Space,
+        backups: Backups,
+    ) -> Vec<(NodeId, ReplicaKind)> {
+        let altered = Arc::new(Space { backups, unbalanced: Some(metadata.revision), ..space.clone() });
+        let mut metadata = metadata.clone();
+        metadata.spaces.insert(altered.name.clone(), altered.clone());
+        let work = move || {
+            let usage = |node| if metadata.draining.contains(&node) { Use::Evicts } else { Use::Accepts };
+            let place = metadata.spaces.range(..altered.name.clone()).count();
+            altered.additions(&plan(&metadata, usage, None)[place])
+        };
+        self.transport().threads().files.run(work).await
+    }
+
+    pub(super) async fn new_space(
         &self,
         metadata: Arc<Metadata>,
         name: &SpaceName,
         settings: &SpaceSettings,
+        restoring: Option<RestoreName>,
     ) -> Result<Command, Problem> {
         let backups = settings.backups.unwrap_or(Backups::default_for(metadata.active_nodes().count()));
         settings.check(backups)?;
@@ -117,11 +142,12 @@ impl Cluster {
         let unbalanced = (ready != active).then_some(metadata.revision);
         let chosen = if ready.len() >= backups.nodes_needed() { ready } else { active };
         let new = (settings.partitions.unwrap_or_default().get().into(), backups);
+        let planned = metadata.clone();
         let work = move || {
-            plan(&metadata, |node| if chosen.contains(&node) { Use::Accepts } else { Use::Keeps }, Some(new))
+            plan(&planned, |node| if chosen.contains(&node) { Use::Accepts } else { Use::Keeps }, Some(new))
         };
         let targets = self.transport().threads().files.run(work).await.pop().unwrap_or_default();
-        Ok(Command::CreateSpace(Arc::new(Space {
+        let space = Arc::new(Space {
             id: SpaceId::random(),
             name: name.clone(),
             settings: settings.clone(),
@@ -130,7 +156,10 @@ impl Cluster {
             types: Default::default(),
             first_type_revision: Default::default(),
             unbalanced,
-        })))
+            restoring,
+        });
+        let added = targets.into_iter().flat_map(|target| target.seats);
+        self.within_descriptors(&metadata, &space, added, Command::CreateSpace(space.clone()))
     }
 
     async fn check_paths(
@@ -158,7 +187,7 @@ impl Cluster {
         checks.buffered(FAN_OUT).try_collect().await
     }
 
-    async fn await_primaries(&self, name: &SpaceName, deadline: Instant) -> Result<(), Problem> {
+    pub(super) async fn await_primaries(&self, name: &SpaceName, deadline: Instant) -> Result<(), Problem> {
         loop {
             let metadata = self.metadata();
             let Some(space) = metadata.spaces.get(name) else { return Ok(()) };
@@ -284,11 +313,9 @@ impl Cluster {
                 ReplicaKind::Witness => PathCheck::default(),
             };
             self.check_paths(&metadata, [target.id].into_iter(), check).await?;
-            Ok(Command::SetPartitions {
-                space: space.id,
-                partitions: vec![(partition, next)],
-                unbalances: false,
-            })
+            let partitions = vec![(partition, next)];
+            let command = Command::SetPartitions { space: space.id, partitions, unbalances: false };
+            self.within_descriptors(&metadata, space, [(target.id, old.kind)], command)
         };
         self.change(id, deadline, decide).await.map(drop)
     }

@@ -60,6 +60,8 @@ pub struct Cluster {
     pub(super) peers: Peers,
     pub(super) findings: Findings,
     pub(super) disk_use: Mutex<Option<DiskUse>>,
+    /// What each node has for replicas, as it last said.
+    pub(super) replica_descriptors: Mutex<BTreeMap<NodeId, usize>>,
 }
 
 impl Cluster {
@@ -83,6 +85,7 @@ impl Cluster {
             peers: Peers::default(),
             findings: Findings::default(),
             disk_use: Mutex::default(),
+            replica_descriptors: Mutex::default(),
         });
         transport.serve(Service::Coordinator, &cluster);
         Ok(cluster)
@@ -149,7 +152,7 @@ impl Cluster {
     }
 
     pub(super) async fn probe(&self, node: NodeId) -> Result<Probed, CallError> {
-        self.call(node, &Call::Probe, PROBE_TIMEOUT).await
+        self.call(node, &Call::Probe, PROBE_TIMEOUT).await.inspect(|it| self.learn_replica_descriptors(it))
     }
 
     /// What the members say that answer now.

@@ -3,7 +3,7 @@
 //! Applying one is deterministic and simple. Whatever takes judgement, such as placement, is worked out by
 //! the proposer, and the command is refused as [`Outcome::Outdated`] if what it went by has changed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -78,6 +78,12 @@ pub enum Command {
     Resolve { space: SpaceId, name: TypeName, revision: Revision, accept: bool },
     /// Raises the cluster version, if the members are still those that allowed it.
     RaiseVersion { to: ClusterVersion, members: BTreeSet<NodeId> },
+    /// Applies another command, unless one of these nodes has more replicas by now. Since cluster version 2.
+    IfRoom { replicas_max: BTreeMap<NodeId, usize>, command: Box<Command> },
+    /// Opens a space to clients, whose restore is complete. Since cluster version 2.
+    FinishRestore(SpaceId),
+    /// Removes a space, unless its restore has been finished. Since cluster version 2.
+    AbandonRestore(SpaceId),
 }
 
 /// What a command did.
@@ -143,6 +149,19 @@ impl Metadata {
             }
             Command::RaiseVersion { to, .. } => self.version = self.version.max(to),
             Command::CreateSpace(space) => return self.create(space),
+            Command::IfRoom { replicas_max, command } => {
+                let has_room = replicas_max.iter().all(|(node, max)| self.replicas_on(*node) <= *max);
+                return if has_room { self.execute(*command) } else { Ok(Outcome::Outdated) };
+            }
+            Command::FinishRestore(space) => {
+                return Ok(self.edit(space, |space| {
+                    space.restoring = None;
+                    Outcome::Done
+                }));
+            }
+            Command::AbandonRestore(id) => {
+                self.spaces.retain(|_, space| space.id != id || space.restoring.is_none())
+            }
             Command::DropSpace(name) => {
                 self.space(&name)?;
                 self.spaces.remove(&name);

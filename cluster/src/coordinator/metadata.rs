@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Backups, Declaration, ErrorCode, NodeName, PartitionCount, PartitionId, Problem};
-use tiergrid_api::{ClusterVersion, NodeState, SpaceName, SpaceSettings, TypeName};
+use tiergrid_api::{ClusterVersion, NodeState, RestoreName, SpaceName, SpaceSettings, TypeName};
 
 use super::command::Remembered;
 use super::{Partition, Replica};
@@ -73,6 +73,9 @@ pub struct Space {
     /// When it was last found that the replicas may be uneven. Only while this is set are replicas moved for
     /// evenness, so that what an operator has arranged stays so until the nodes change.
     pub unbalanced: Option<Revision>,
+    /// The restore that made the space and has not finished it. Since cluster version 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restoring: Option<RestoreName>,
 }
 
 /// A type's declaration. Each partition gets it through its own log.

@@ -340,6 +340,7 @@ mod tests {
             types: Default::default(),
             first_type_revision: Revision::default(),
             unbalanced: None,
+            restoring: None,
         };
         let scene = Scene { space: &space, partition: &partition, sight, accepts: &|_| true, spare: None };
         scene.step(Version(0)).is_some_and(|next| next.halted)

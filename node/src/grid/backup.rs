@@ -14,7 +14,7 @@ use tiergrid_api::{
     BackupPage, Cursor, EntryKey, ErrorCode, PartitionId, Problem, RestoreRequest, SavedEntry, SpaceName,
     TypeName, Version, codec,
 };
-use tiergrid_cluster::coordinator::{Space, VERSION_FLOOR_MAX, version_floor};
+use tiergrid_cluster::coordinator::{RequestId, Space, VERSION_FLOOR_MAX, version_floor};
 use tiergrid_store::{Action, Operation, Request, Step, Token, document};
 
 use super::route::unexpected;
@@ -86,24 +86,29 @@ impl Grid {
     pub async fn restore(
         &self,
         name: &SpaceName,
-        RestoreRequest { above, entries, .. }: RestoreRequest,
+        RestoreRequest { restore, above, types: declared, entries, .. }: RestoreRequest,
         repeatable: Option<Repeatable>,
         patience: Patience,
     ) -> Result<(), Problem> {
         let bytes = entries.iter().map(|entry| entry.document.len()).sum();
         let types = self.digest_body(bytes, move || checked(entries)).await?;
-        let space = self.space(name, patience.deadline()).await?;
+        let restore = restore.as_ref();
+        let space = self.space_for(name, restore, patience.deadline()).await?;
         if let Some(repeatable) = &repeatable {
             self.claim(&space, repeatable, Bytes::new(), patience.deadline()).await?;
         }
         if let Some(above) = above {
             self.raise_versions(&space, above, patience).await?;
         }
+        for (type_name, declaration) in declared {
+            let path = TypePath { space: name.clone(), name: type_name };
+            self.declare(&path, declaration, None, RequestId::random(), restore, patience).await?;
+        }
         for (number, (type_name, entries)) in types.into_iter().enumerate() {
             let token = repeatable.as_ref().map(|repeatable| repeatable.part(number));
             let attempt = async |target: &Target| self.put_all(target, &entries, token, patience).await;
             let path = TypePath { space: name.clone(), name: type_name };
-            let outcome = self.with_target(&path, patience.deadline(), attempt).await;
+            let outcome = self.with_target_for(&path, restore, patience.deadline(), attempt).await;
             outcome.map_err(|problem| if number > 0 { partly(problem) } else { problem })?;
         }
         Ok(())

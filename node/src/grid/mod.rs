@@ -18,7 +18,7 @@ mod verify;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tiergrid_api::{Consistency, Problem, SpaceName};
+use tiergrid_api::{Consistency, Problem, RestoreName, SpaceName};
 use tiergrid_cluster::coordinator::{Cluster, Space};
 use tiergrid_cluster::replication::Service;
 use tokio::sync::Semaphore;
@@ -72,14 +72,37 @@ impl Grid {
             hints: Hints::default(),
             subscriptions: Arc::new(Semaphore::new(events::SUBSCRIPTIONS_MAX)),
         });
+        let metadata = grid.cluster.watch();
+        grid.cluster.add_check(move || metadata.borrow().unfinished_restores());
         let transport = grid.cluster.transport();
         transport.serve(Service::Grid, &grid);
         transport.threads().runtime(0).spawn(types::resume_declarations(Arc::downgrade(&grid)));
         grid
     }
 
-    /// A space. That there is none is only said on the coordinator's word, since this node may be behind.
+    /// A space whose entries clients may use.
     pub async fn space(&self, name: &SpaceName, deadline: Instant) -> Result<Arc<Space>, Problem> {
+        self.space_for(name, None, deadline).await
+    }
+
+    /// A space whose entries `restore` may use, or without one, clients. This node may be behind, so it asks the
+    /// coordinator before it refuses.
+    async fn space_for(
+        &self,
+        name: &SpaceName,
+        restore: Option<&RestoreName>,
+        deadline: Instant,
+    ) -> Result<Arc<Space>, Problem> {
+        let space = self.any_space(name, deadline).await?;
+        if space.check_access(restore).is_ok() {
+            return Ok(space);
+        }
+        let space = Box::pin(self.cluster.freshest(deadline)).await?.space(name)?.clone();
+        space.check_access(restore).map(|()| space)
+    }
+
+    /// A space, also one that is being restored. That there is none is only said on the coordinator's word.
+    pub async fn any_space(&self, name: &SpaceName, deadline: Instant) -> Result<Arc<Space>, Problem> {
         match self.cluster.space(name) {
             Some(space) => Ok(space),
             None => Box::pin(self.cluster.sync(deadline)).await?.space(name).cloned(),

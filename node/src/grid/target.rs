@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{
-    Consistency, EntryKey, ErrorCode, PartitionId, Problem, RoutingValue, SpaceName, TypeName,
+    Consistency, EntryKey, ErrorCode, PartitionId, Problem, RestoreName, RoutingValue, SpaceName, TypeName,
 };
 use tiergrid_cluster::coordinator::Space;
 use tiergrid_store::{FieldPath, Read, ReadReply, Reply, Request, Revision, TypeRef, document};
@@ -131,8 +131,19 @@ impl Grid {
         deadline: Instant,
         attempt: impl AsyncFn(&Target) -> Result<T, Setback>,
     ) -> Result<T, Problem> {
+        self.with_target_for(path, None, deadline, attempt).await
+    }
+
+    /// The same for a request that may be part of a restore.
+    pub(super) async fn with_target_for<T>(
+        &self,
+        path: &TypePath,
+        restore: Option<&RestoreName>,
+        deadline: Instant,
+        attempt: impl AsyncFn(&Target) -> Result<T, Setback>,
+    ) -> Result<T, Problem> {
         loop {
-            let target = Target::new(self.space(&path.space, deadline).await?, &path.name)?;
+            let target = Target::new(self.space_for(&path.space, restore, deadline).await?, &path.name)?;
             match attempt(&target).await {
                 Ok(done) => return Ok(done),
                 Err(Setback::Problem(problem)) => Box::pin(self.uphold(problem, &target, deadline)).await?,

@@ -9,8 +9,8 @@ use futures_util::{StreamExt, TryStreamExt};
 use tiergrid_api::codec::Json;
 use tiergrid_api::limits::TIMEOUT_DEFAULT;
 use tiergrid_api::{
-    Declaration, ErrorCode, IndexDeclaration, IndexState, IndexView, Problem, SpaceName, TypeName, TypeView,
-    Version,
+    Declaration, ErrorCode, IndexDeclaration, IndexState, IndexView, Problem, RestoreName, SpaceName,
+    TypeName, TypeView, Version,
 };
 use tiergrid_cluster::coordinator::{Command, Outcome, RequestId, Space, TypeRecord};
 use tiergrid_store::{Operation, Read, ReadReply, Reply, Request, Revision, TypeSummary, check_declaration};
@@ -86,12 +86,14 @@ impl Grid {
         wanted: Declaration,
         if_revision: Option<Version>,
         id: RequestId,
+        restore: Option<&RestoreName>,
         patience: Patience,
     ) -> Result<(), Problem> {
         let deadline = patience.deadline();
         let mut submitted = false;
         loop {
             let space = self.cluster.sync(deadline).await?.space(&path.space)?.clone();
+            space.check_access(restore)?;
             check_declaration(&wanted, space.partition_count())?;
             let record = space.types.get(&path.name);
             if let Some(record) = record.filter(|record| record.pending.is_some()) {
@@ -135,7 +137,7 @@ impl Grid {
 
     /// Every type that was declared or written to.
     pub async fn types(&self, name: &SpaceName, patience: Patience) -> Result<Vec<TypeView>, Problem> {
-        let space = self.space(name, patience.deadline()).await?;
+        let space = self.any_space(name, patience.deadline()).await?;
         let mut parts: BTreeMap<TypeName, Vec<TypeSummary>> =
             space.types.keys().map(|name| (name.clone(), Vec::new())).collect();
         for served in

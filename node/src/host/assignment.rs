@@ -71,6 +71,11 @@ impl Assignment {
         self.space.path_of(data, self.partition_id, self.replica())
     }
 
+    /// The file descriptors that are set aside for it.
+    pub fn descriptors(&self) -> usize {
+        self.space.descriptors_of(self.replica().kind)
+    }
+
     /// Whether a replica that runs under this assignment may go on under `next` without a new start.
     pub fn is_continued_by(&self, next: &Self) -> bool {
         let era = |assignment: &Self| (assignment.partition().generation, assignment.replica().epoch);

@@ -19,6 +19,7 @@ use tracing::{info, warn};
 use super::registry::{Boot, Registration};
 use super::replica_dir::{Marker, ReplicaDir};
 use super::{Assignment, Host, Order, own_log};
+use crate::descriptors::Claim;
 use crate::replica::{Contents, Replica};
 
 /// The cache of a replica that changes hands is emptied after this, so as not to slow a new owner on the same machine.
@@ -39,6 +40,7 @@ pub struct Life {
     orders: watch::Receiver<Order>,
     registration: Option<Registration>,
     storage: Option<Storage>,
+    descriptors: Option<Claim>,
     /// Why it must not vote again.
     lost: Option<&'static str>,
     /// Whether it has run in this process.
@@ -98,7 +100,14 @@ impl Life {
         let lost = unsynced_in
             .filter(|boot| **boot != Boot::current())
             .map(|_| "its host crashed while `storage.fsync` was off");
+        let descriptors = match &*orders.borrow() {
+            Order::Run(assignment) if registration.is_some() || assignment.stands_in_for_local() => {
+                Some(host.descriptors.insist(assignment.descriptors()))
+            }
+            _ => None,
+        };
         Self {
+            descriptors,
             files: host.threads().files.of(Tenant::Space(space)),
             host,
             id,
@@ -210,6 +219,9 @@ impl Life {
             |copy, reason: &str| Ok(Some(ReplicaState::Aside { copy, generation, reason: reason.into() }));
         if let (true, Some(reason)) = (self.purged, self.lost) {
             return aside(None, reason);
+        }
+        if self.descriptors.is_none() {
+            self.descriptors = Some(self.host.descriptors.claim(assignment.descriptors()).await?);
         }
         let storage = match self.storage.take() {
             Some(storage) => storage,
@@ -336,6 +348,12 @@ impl Life {
                 false if assignment.space.settings.is_volatile() => (RedoLog::volatile(), None),
                 false => (host.log.clone(), None),
             };
+            if fence.is_none()
+                && host.descriptors.is_scarce()
+                && dir.path().starts_with(&host.cluster.me().data)
+            {
+                dir.unlock();
+            }
             let contents = Contents::open(&host.surroundings, &assignment, &dir.store(), create)?;
             Ok(Storage { contents, log, fence, dir })
         })

@@ -1,13 +1,14 @@
-//! Keeps every space's mapping file true.
+//! Keeps every space's mapping file true. Each space has a task of its own, since its path may hang.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 use std::io;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tiergrid_cluster::coordinator::{Metadata, Space, mapping};
-use tiergrid_cluster::{SpaceId, files};
+use tiergrid_cluster::files;
+use tiergrid_cluster::replication::{Tenant, timing};
 use tracing::warn;
 
 use super::Host;
@@ -15,38 +16,43 @@ use super::Host;
 /// A file that is lost or changed is written again after this long at most.
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-/// The files that were kept last time, and whether that worked.
-type Kept = HashMap<SpaceId, (PathBuf, bool)>;
-
 pub async fn keep(host: Arc<Host>) {
     let mut changes = host.cluster.watch();
-    let mut kept = Kept::new();
+    let mut kept = HashSet::new();
     loop {
-        let (metadata, keeper) = (changes.borrow_and_update().clone(), host.clone());
-        kept = host.threads().files.run(move || keep_all(&keeper, &metadata, kept)).await;
-        let _ = tokio::time::timeout(CHECK_INTERVAL, changes.changed()).await;
+        let metadata = changes.borrow_and_update().clone();
+        for space in metadata.spaces.values().filter(|space| !kept.contains(&space.id)) {
+            tokio::spawn(keep_until_dropped(host.clone(), space.clone()));
+        }
+        kept = metadata.spaces.values().map(|space| space.id).collect();
+        if changes.changed().await.is_err() {
+            return;
+        }
     }
 }
 
-fn keep_all(host: &Host, metadata: &Metadata, mut before: Kept) -> Kept {
-    let keep_logged = |space: &Arc<Space>| {
-        let path = space.mapping_file(&host.cluster.me().data);
-        let outcome = keep_one(host, &path, metadata, space);
-        if let (Err(error), true) = (&outcome, before.remove(&space.id).is_none_or(|(_, worked)| worked)) {
-            warn!(space = %space.name, %error, "the mapping file cannot be written");
+async fn keep_until_dropped(host: Arc<Host>, first: Arc<Space>) {
+    let (pool, mut changes) = (host.threads().files.of(Tenant::Space(first.id)), host.cluster.watch());
+    let (path, mut has_worked) = (first.mapping_file(&host.cluster.me().data), true);
+    loop {
+        let metadata = changes.borrow_and_update().clone();
+        let Some(space) = metadata.spaces.get(&first.name).filter(|now| now.id == first.id).cloned() else {
+            break;
+        };
+        let (host, path) = (host.clone(), path.clone());
+        let outcome = pool.run(move || write(&host, &path, &metadata, &space)).await;
+        if let (Err(error), true) = (&outcome, has_worked) {
+            warn!(space = %first.name, %error, "the mapping file cannot be written");
         }
-        (space.id, (path, outcome.is_ok()))
-    };
-    let kept = metadata.spaces.values().map(keep_logged).collect();
-    for (dropped, (path, _)) in before {
-        if let Err(error) = mapping::remove(&path, dropped) {
-            warn!(%error, "the mapping file of a dropped space cannot be removed");
-        }
+        has_worked = outcome.is_ok();
+        let _ = tokio::time::timeout(timing::until_next(CHECK_INTERVAL), changes.changed()).await;
     }
-    kept
+    if let Err(error) = pool.run(move || mapping::remove(&path, first.id)).await {
+        warn!(%error, "the mapping file of a dropped space cannot be removed");
+    }
 }
 
-fn keep_one(host: &Host, path: &std::path::Path, metadata: &Metadata, space: &Space) -> io::Result<()> {
+fn write(host: &Host, path: &Path, metadata: &Metadata, space: &Space) -> io::Result<()> {
     let identity = host.cluster.transport().identity();
     let (Some(dir), Some(cluster)) = (path.parent(), identity.cluster.get()) else { return Ok(()) };
     host.roots.admit(dir)?;

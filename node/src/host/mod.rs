@@ -38,6 +38,7 @@ use self::registry::{Registration, Registry};
 use self::roots::StorageRoots;
 pub use self::take_over::files_of;
 use crate::config::NodeConfig;
+use crate::descriptors::Descriptors;
 use crate::replica::{Replica, Surroundings};
 use crate::security::Expiries;
 
@@ -47,6 +48,7 @@ pub struct Host {
     log: RedoLog,
     surroundings: Arc<Surroundings>,
     roots: StorageRoots,
+    descriptors: Arc<Descriptors>,
     registry: Registry,
     slots: Mutex<HashMap<ReplicaId, Slot>>,
     running: RwLock<HashMap<ReplicaId, Arc<Replica>>>,
@@ -84,6 +86,7 @@ impl Host {
         let (registry, mut registered) = Registry::open(data)?;
         let host = Arc::new(Self {
             roots: StorageRoots::new(data, &config.storage_roots)?,
+            descriptors: Descriptors::start(cluster.clone(), engine.clone())?,
             surroundings: Arc::new(Surroundings::new(config, engine, cluster.clone(), arbiters)),
             cluster,
             replicator,
@@ -100,7 +103,8 @@ impl Host {
         let checked = Arc::downgrade(&host);
         host.cluster.add_check(move || checked.upgrade().map(|host| host.findings()).unwrap_or_default());
         let mut changes = host.cluster.watch();
-        host.follow(&changes.borrow_and_update().clone(), &mut registered);
+        let metadata = changes.borrow_and_update().clone();
+        host.follow(&metadata, &mut registered);
         let follower = host.clone();
         host.threads().runtime(0).spawn(async move {
             while changes.changed().await.is_ok() {
@@ -119,6 +123,11 @@ impl Host {
     /// What the replicas share.
     pub fn surroundings(&self) -> &Surroundings {
         &self.surroundings
+    }
+
+    /// The node's budget of file descriptors.
+    pub fn descriptors(&self) -> &Arc<Descriptors> {
+        &self.descriptors
     }
 
     /// A replica, if it is running here.

@@ -57,7 +57,7 @@ pub struct ReplicaDir {
     /// When this node's claim was certainly in the marker.
     claimed: Instant,
     marker: Marker,
-    _lock: DirLock,
+    lock: Option<DirLock>,
 }
 
 fn refusal(path: &Path, kind: ErrorKind, cause: &str) -> io::Error {
@@ -117,7 +117,7 @@ impl ReplicaDir {
             home: path.to_owned(),
             claimed: Instant::now(),
             marker,
-            _lock: lock,
+            lock: Some(lock),
         })
     }
 
@@ -157,7 +157,12 @@ impl ReplicaDir {
             files::remove(&word)?;
             files::sync_dir(&home.join(LOG))?;
         }
-        Ok(Self { path: path.to_owned(), home, claimed, marker, _lock: lock })
+        Ok(Self { path: path.to_owned(), home, claimed, marker, lock: Some(lock) })
+    }
+
+    /// Saves the lock's descriptor. It is only for a directory that the data directory's lock guards too.
+    pub fn unlock(&mut self) {
+        drop(self.lock.take());
     }
 
     /// If an earlier owner may still be running the replica: when its lease has certainly ended.

@@ -1,11 +1,17 @@
 //! The directories beneath which spaces may keep data.
+//!
+//! Any root may hang, so a path is checked without touching the roots that it does not lie in.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
-use tiergrid_api::Problem;
+use parking_lot::Mutex;
+use tiergrid_api::{ErrorCode, Problem};
 use tiergrid_cluster::coordinator::PathCheck;
+use tiergrid_cluster::replication::timing;
 use tiergrid_cluster::{files, layout};
 
 /// What the data directory has that is the node's own, and no place for a space's paths.
@@ -14,6 +20,10 @@ const RESERVED: [&str; 2] = [layout::LOG, layout::REPLICAS];
 pub struct StorageRoots {
     data: PathBuf,
     roots: Vec<PathBuf>,
+    /// Where each root's links last led.
+    targets: Mutex<HashMap<PathBuf, PathBuf>>,
+    /// The checks under way: their first directories, and when they began.
+    checks: Mutex<Vec<(PathBuf, Instant)>>,
 }
 
 /// `path` with the links in the part of it that exists resolved.
@@ -43,7 +53,24 @@ impl StorageRoots {
     pub fn new(data: &Path, extra: &[PathBuf]) -> io::Result<Self> {
         let roots =
             extra.iter().map(std::path::absolute).chain([Ok(data.to_owned())]).collect::<io::Result<_>>()?;
-        Ok(Self { data: data.to_owned(), roots })
+        Ok(Self { data: data.to_owned(), roots, targets: Mutex::default(), checks: Mutex::default() })
+    }
+
+    /// The innermost root that holds `path`, which leads to `resolved`.
+    fn root_of(&self, path: &Path, resolved: &Path) -> Option<&PathBuf> {
+        let seems_to_hold = |root: &&PathBuf| {
+            path.starts_with(root) || resolved.starts_with(self.targets.lock().get(*root).unwrap_or(root))
+        };
+        let holds = |root: &&PathBuf| {
+            let target = resolve(root);
+            let holds = resolved.starts_with(&target);
+            self.targets.lock().insert((*root).clone(), target);
+            holds
+        };
+        let (likely, others): (Vec<_>, Vec<_>) = self.roots.iter().partition(seems_to_hold);
+        let innermost = likely.into_iter().filter(holds).max_by_key(|root| root.components().count());
+        // A root may be a link to where the path lies.
+        innermost.or_else(|| others.into_iter().find(holds))
     }
 
     /// Checks that `path` lies beneath a root that exists. A root is never created: it may be a mount.
@@ -56,8 +83,7 @@ impl StorageRoots {
                 "is where the node keeps its own files: choose another directory".into(),
             );
         }
-        let holding = self.roots.iter().filter(|root| resolved.starts_with(resolve(root)));
-        match holding.max_by_key(|root| root.components().count()) {
+        match self.root_of(path, &resolved) {
             Some(root) if root.is_dir() => Ok(()),
             Some(root) => refuse(
                 io::ErrorKind::NotFound,
@@ -74,7 +100,24 @@ impl StorageRoots {
     }
 
     /// Checks directories that a space wants to use, and changes nothing.
-    pub fn check(&self, PathCheck { usable, vacant }: &PathCheck) -> Result<(), Problem> {
+    ///
+    /// A request that is repeated while its path hangs is refused, or the repeats would take all threads for checks.
+    pub fn check(&self, check: &PathCheck) -> Result<(), Problem> {
+        let Some(first) = check.usable.iter().chain(&check.vacant).next() else { return Ok(()) };
+        let this = (first.clone(), Instant::now());
+        let mut checks = self.checks.lock();
+        if checks.iter().any(|(path, began)| path == first && began.elapsed() >= timing::STALL) {
+            let detail = format!("{} does not answer: check that disk or mount", first.display());
+            return Err(Problem::new(ErrorCode::Unavailable, detail));
+        }
+        checks.push(this.clone());
+        drop(checks);
+        let outcome = self.check_each(check);
+        self.checks.lock().retain(|other| *other != this);
+        outcome
+    }
+
+    fn check_each(&self, PathCheck { usable, vacant }: &PathCheck) -> Result<(), Problem> {
         let usable_now = |path: &PathBuf| {
             self.admit(path)?;
             let existing = path.ancestors().find(|known| known.exists()).unwrap_or(path);
@@ -100,7 +143,7 @@ impl StorageRoots {
                     "{} holds another replica or other files, which are never purged: empty it, or name another",
                     path.display()
                 );
-                return Err(Problem::new(tiergrid_api::ErrorCode::Conflict, detail));
+                return Err(Problem::new(ErrorCode::Conflict, detail));
             }
         }
         Ok(())

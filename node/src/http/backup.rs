@@ -3,12 +3,13 @@
 use actix_web::http::StatusCode;
 use tiergrid_api::json::parse_body;
 use tiergrid_api::limits::BODY_BYTES_MAX;
-use tiergrid_api::{BackupRequest, SpaceName};
+use tiergrid_api::{BackupRequest, RestoreName, SpaceName};
 
 use super::body::SETTINGS_BYTES_MAX;
 use super::cluster::partition_id;
 use super::reply::{self, Reply};
 use super::request::Request;
+use crate::grid::request_id;
 
 pub async fn page(mut request: Request<'_>, name: SpaceName, partition: &str) -> Reply {
     request.accept(&[])?;
@@ -23,6 +24,23 @@ pub async fn restore(mut request: Request<'_>, name: SpaceName) -> Reply {
     let json = body.bytes.clone();
     let asked = request.grid.digest_body(json.len(), move || parse_body(&json)).await?;
     request.grid.restore(&name, asked, request.repeatable(&body.bytes)?, request.patience()?).await?;
+    reply::empty(StatusCode::OK)
+}
+
+pub async fn begin_restore(mut request: Request<'_>, name: SpaceName, restore: RestoreName) -> Reply {
+    request.accept(&[])?;
+    let body = request.body(SETTINGS_BYTES_MAX).await?;
+    let (id, settings) =
+        (request_id(Some(&name), request.repeatable(&body.bytes)?), parse_body(&body.bytes)?);
+    tiergrid_store::Space::check(&settings)?;
+    request.grid.cluster.begin_restore(id, &name, &restore, &settings, request.deadline()).await?;
+    reply::empty(StatusCode::CREATED)
+}
+
+pub async fn finish_restore(mut request: Request<'_>, name: SpaceName, restore: RestoreName) -> Reply {
+    request.accept(&[])?;
+    let id = request_id(Some(&name), request.repeatable(&[])?);
+    request.grid.cluster.finish_restore(id, &name, &restore, request.deadline()).await?;
     reply::empty(StatusCode::OK)
 }
 

@@ -76,7 +76,7 @@ pub async fn events(mut request: Request<'_>) -> Reply {
 pub async fn partitions(mut request: Request<'_>, name: SpaceName) -> Reply {
     request.accept(&[])?;
     let grid = request.grid;
-    grid.space(&name, request.deadline()).await?;
+    grid.any_space(&name, request.deadline()).await?;
     let metadata = grid.cluster.metadata();
     reply::ok(&grid.cluster.partitions(&metadata, metadata.space(&name)?).await)
 }

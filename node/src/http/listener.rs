@@ -1,30 +1,34 @@
-//! Accepting clients. The server is put together from actix's parts, so that a meter can sit under TLS and HTTP.
+//! The HTTP threads. The server is put together from actix's parts, so that a meter can sit under TLS and HTTP.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
 use std::net::TcpListener;
 use std::pin::pin;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use actix_http::{Extensions, HttpService};
-use actix_server::Server;
-use actix_service::{Service, ServiceFactory, fn_factory, fn_service};
+use actix_service::{Service, ServiceFactory, fn_service};
 use futures_util::FutureExt;
 use tiergrid_cluster::replication::{TLS_FIRST_BYTE, enter_worker};
+use tiergrid_store::forbid_blocking;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::sync::{mpsc, watch};
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
+use super::acceptor::{Acceptor, Errand};
 use super::meter::{IDLE_MAX, Meter, Metered};
 use super::phases::Phased;
 use super::worker::{Site, Worker};
 
 /// How long requests in flight get to finish when the node stops.
-const SHUTDOWN_SECONDS: u64 = 2;
+const SHUTDOWN_TIME: Duration = Duration::from_secs(2);
 /// The time for a TLS handshake, and for a request's head, unless the client timeout is less.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the rest of a refused request is read, so that closing does not destroy the reply.
@@ -38,40 +42,100 @@ const USE_HTTPS: &str = concat!(
 
 type Stream = Either<Metered, Box<TlsStream<Metered>>>;
 
+/// The running HTTP threads. Each holds a receiver until it has ended.
+pub struct Server {
+    stopping: watch::Sender<bool>,
+}
+
+impl Server {
+    /// Accepts no more clients, and returns when the requests in flight have ended or have had their time.
+    pub async fn stop(self) {
+        self.stopping.send_replace(true);
+        let _ = timeout(2 * SHUTDOWN_TIME, self.stopping.closed()).await;
+    }
+}
+
+async fn stop_of(mut stopping: watch::Receiver<bool>) {
+    let _ = stopping.wait_for(|is_stopping| *is_stopping).await;
+}
+
 pub fn start(site: Site, listener: TcpListener, workers: usize, connections: usize) -> io::Result<Server> {
-    let server = Server::build()
-        .workers(workers)
-        .max_concurrent_connections(connections.div_ceil(workers))
-        .disable_signals()
-        .shutdown_timeout(SHUTDOWN_SECONDS);
-    let (stopping, patience) = (server.graceful_shutdown_signal(), site.client_timeout);
-    let of_worker = move || {
-        enter_worker();
-        let (worker, stopping) = (Rc::new(Worker::new(site.clone())), stopping.clone());
-        let https = site.credentials.https.subscribe();
-        let http = HttpService::build()
-            .keep_alive(IDLE_MAX)
-            .client_request_timeout(HEAD_TIMEOUT.min(patience))
-            .client_disconnect_timeout(LINGER)
-            // A handler must end with its connection, or a waiting take would take entries for nobody.
-            .h1_allow_half_closed(false)
-            .graceful_shutdown_signal(move || {
-                let stopping = stopping.clone();
-                async move { stopping.notified().await }
-            })
-            .on_connect_ext(attach_meter)
-            .h1(fn_service(move |request| worker.clone().answer(request).map(Ok::<_, Infallible>)));
-        fn_factory(move || {
-            let https = https.clone();
-            http.new_service(()).map(move |http| {
-                let http = Rc::new(http?);
-                Ok::<_, ()>(fn_service(move |socket| {
-                    converse(socket, https.borrow().clone(), http.clone(), patience).map(Ok::<_, Infallible>)
-                }))
-            })
-        })
+    listener.set_nonblocking(true)?;
+    let (listener, stopping) = (tokio::net::TcpListener::from_std(listener)?, watch::Sender::new(false));
+    let start_worker = |number| {
+        let ((sender, errands), site, stopping) =
+            (mpsc::unbounded_channel(), site.clone(), stopping.subscribe());
+        let run = move || {
+            enter_worker();
+            forbid_blocking();
+            actix::System::new().block_on(work(site, errands, stopping));
+        };
+        std::thread::Builder::new().name(format!("http-{number}")).spawn(run).map(|_| sender)
     };
-    Ok(server.listen("http", listener, of_worker)?.run())
+    let workers = (0..workers).map(start_worker).collect::<io::Result<_>>()?;
+    let acceptor = Acceptor::new(site.grid.host.descriptors().clone(), workers, connections);
+    let stop = stop_of(stopping.subscribe());
+    tokio::spawn(async move {
+        tokio::select! {
+            never = acceptor.run(listener) => match never {},
+            () = stop => {}
+        }
+    });
+    Ok(Server { stopping })
+}
+
+/// Serves connections until the acceptor has ended.
+async fn work(site: Site, mut errands: mpsc::UnboundedReceiver<Errand>, stopping: watch::Receiver<bool>) {
+    let (patience, https) = (site.client_timeout, site.credentials.https.subscribe());
+    let worker = Rc::new(Worker::new(site));
+    let http = HttpService::build()
+        .keep_alive(IDLE_MAX)
+        .client_request_timeout(HEAD_TIMEOUT.min(patience))
+        .client_disconnect_timeout(LINGER)
+        // A handler must end with its connection, or a waiting take would take entries for nobody.
+        .h1_allow_half_closed(false)
+        .graceful_shutdown_signal(move || stop_of(stopping.clone()))
+        .on_connect_ext(attach_meter)
+        .h1(fn_service(move |request| worker.clone().answer(request).map(Ok::<_, Infallible>)));
+    let http = Rc::new(http.new_service(()).await.expect("the handler needs nothing to start"));
+    let (mut tasks, mut connections) = (JoinSet::new(), Connections::new());
+    loop {
+        let errand = tokio::select! {
+            errand = errands.recv() => errand,
+            Some(_) = tasks.join_next() => continue,
+        };
+        match errand {
+            Some(Errand::Serve(socket, ticket, turn)) => {
+                let Ok(socket) = TcpStream::from_std(socket) else { continue };
+                let meter = Rc::new(Meter::new(ticket));
+                let conversation =
+                    converse(socket, meter.clone(), https.borrow().clone(), http.clone(), patience);
+                connections
+                    .push_back((Rc::downgrade(&meter), tasks.spawn_local(conversation.map(|()| drop(turn)))));
+                if connections.len() > 2 * tasks.len() {
+                    connections.retain(|(_, task)| !task.is_finished());
+                }
+            }
+            Some(Errand::Sweep { count, spares_busy }) => sweep(&mut connections, count, spares_busy),
+            None => break,
+        }
+    }
+    let _ = timeout(SHUTDOWN_TIME, async { while tasks.join_next().await.is_some() {} }).await;
+}
+
+/// The oldest first.
+type Connections = VecDeque<(Weak<Meter>, AbortHandle)>;
+
+fn sweep(connections: &mut Connections, mut count: usize, spares_busy: bool) {
+    connections.retain(|(meter, task)| {
+        let Some(meter) = meter.upgrade() else { return false };
+        let is_closed = (meter.take_idleness() || !spares_busy) && count > 0;
+        if is_closed {
+            task.abort();
+            count -= 1;
+        }
+        !is_closed
+    });
 }
 
 fn attach_meter(stream: &Stream, data: &mut Extensions) {
@@ -84,12 +148,13 @@ fn attach_meter(stream: &Stream, data: &mut Extensions) {
 
 async fn converse(
     socket: TcpStream,
+    meter: Rc<Meter>,
     tls: Option<TlsAcceptor>,
     http: Rc<impl Service<(Stream, Option<std::net::SocketAddr>)>>,
     patience: Duration,
 ) {
     let Ok(from) = socket.set_nodelay(true).and_then(|()| socket.peer_addr()) else { return };
-    let (socket, meter) = (Phased::new(socket), Rc::new(Meter::default()));
+    let socket = Phased::new(socket);
     let connection = async {
         let metered = Metered { socket: socket.clone(), meter: meter.clone() };
         let stream = match tls {

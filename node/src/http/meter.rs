@@ -13,6 +13,8 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use actix_http::Extensions;
+use actix_web::HttpResponse;
+use actix_web::body::{BodySize, MessageBody};
 use actix_web::http::header::CONTENT_LENGTH;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
@@ -20,6 +22,7 @@ use tokio::time::sleep;
 use tracing::debug;
 
 use super::phases::Phased;
+use crate::descriptors::Ticket;
 
 /// How long a connection is kept between requests.
 pub const IDLE_MAX: Duration = Duration::from_secs(120);
@@ -38,16 +41,21 @@ thread_local!(static THREAD_BYTES: Cell<usize> = const { Cell::new(0) });
 
 #[derive(Default)]
 pub struct Meter {
+    ticket: Option<Ticket>,
     /// The connection holds its data once, and so does each request that waits.
     data: OnceCell<Weak<Extensions>>,
     serving: Cell<bool>,
+    /// Whether the last reply was a stream, which may be silent for long.
+    streaming: Cell<bool>,
+    /// Whether nothing was read or written since the last sweep.
+    unused: Cell<bool>,
     /// Bytes read that belong to no request which has reached its handler, roughly.
     unclaimed: Cell<usize>,
     /// This connection's part of [`THREAD_BYTES`].
     charged: Cell<usize>,
     reading_paused: Cell<bool>,
     /// A second handle on the socket, once requests have waited. It shows a close that lies behind unread input.
-    twin: OnceCell<Option<AsyncFd<OwnedFd>>>,
+    twin: OnceCell<Option<(AsyncFd<OwnedFd>, Ticket)>>,
     twin_wanted: Cell<bool>,
     /// Whether anything was written since the last check.
     wrote: Cell<bool>,
@@ -55,6 +63,17 @@ pub struct Meter {
 }
 
 impl Meter {
+    pub fn new(ticket: Ticket) -> Self {
+        let mut meter = Self::default();
+        meter.ticket = Some(ticket);
+        meter
+    }
+
+    /// Whether the connection has had nothing to do since this was last asked.
+    pub fn take_idleness(&self) -> bool {
+        self.unused.replace(true) && !(self.serving.get() || self.streaming.get() || self.write_blocked.get())
+    }
+
     fn waiting(&self) -> usize {
         self.data.get().map_or(0, |data| data.strong_count().saturating_sub(1))
     }
@@ -67,7 +86,7 @@ impl Meter {
     }
 
     fn has_hung_up(&self, context: &mut Context<'_>) -> bool {
-        let Some(Some(twin)) = self.twin.get() else { return false };
+        let Some(Some((twin, _))) = self.twin.get() else { return false };
         while let Poll::Ready(Ok(mut event)) = twin.poll_read_ready(context) {
             if event.ready().is_read_closed() {
                 return true;
@@ -127,6 +146,7 @@ impl Meter {
     }
 
     fn written(&self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.unused.set(false);
         self.write_blocked.set(outcome.is_pending());
         self.wrote.set(self.wrote.get() || outcome.is_ready());
         outcome
@@ -153,6 +173,10 @@ impl Serving {
             if meter.waiting() > 0 { meter.unclaimed.get().saturating_sub(size_on_wire(request)) } else { 0 };
         meter.unclaimed.set(left);
         Some(Self(meter))
+    }
+
+    pub fn end_with(self, reply: &HttpResponse) {
+        self.0.streaming.set(reply.body().size() == BodySize::Stream);
     }
 }
 
@@ -188,10 +212,11 @@ impl AsyncRead for Metered {
     ) -> Poll<io::Result<()>> {
         let Self { socket, meter } = self.get_mut();
         if meter.twin_wanted.get() && meter.twin.get().is_none() {
-            let twin = socket.duplicate_descriptor();
-            meter
-                .twin
-                .get_or_init(|| twin.and_then(|twin| AsyncFd::with_interest(twin, Interest::READABLE)).ok());
+            meter.twin.get_or_init(|| {
+                let ticket = meter.ticket.as_ref()?.another()?;
+                let twin = socket.duplicate_descriptor().ok()?;
+                Some((AsyncFd::with_interest(twin, Interest::READABLE).ok()?, ticket))
+            });
             // So that `watch` begins to wait on it.
             context.waker().wake_by_ref();
         }
@@ -201,6 +226,7 @@ impl AsyncRead for Metered {
         }
         let before = buffer.filled().len();
         ready!(Pin::new(socket).poll_read(context, buffer))?;
+        meter.unused.set(false);
         meter.unclaimed.set(meter.unclaimed.get().saturating_add(buffer.filled().len() - before));
         Poll::Ready(Ok(()))
     }

@@ -1,5 +1,6 @@
 //! The HTTP API. Handlers check a request and shape its reply; the work is in [`crate::grid`].
 
+mod acceptor;
 mod audit;
 mod backup;
 mod batch;
@@ -30,8 +31,7 @@ use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use actix_server::Server;
-
+use self::listener::Server;
 pub use self::operation::Operation;
 use self::origin::OriginGuard;
 use self::worker::Site;
@@ -39,7 +39,7 @@ use crate::config::{NodeConfig, Port, is_loopback};
 use crate::grid::Grid;
 use crate::security::Credentials;
 
-/// Starts to serve on `socket`. It must be called, and the server awaited, on an actix runtime.
+/// Starts to serve on `socket`. It must be called on a runtime, which then accepts the connections.
 pub fn serve(
     grid: Arc<Grid>,
     config: &NodeConfig,

@@ -79,6 +79,8 @@ operations! {
     Verify = "verify", "POST", of_space!("/verify"), Space(Admin);
     Backup = "backup", "POST", of_space!("/partitions/{id}/backup"), Space(Admin);
     Restore = "restore", "POST", of_space!("/restore"), Space(Admin);
+    BeginRestore = "begin_restore", "PUT", of_space!("/restore/{name}"), Space(Admin);
+    FinishRestore = "finish_restore", "POST", of_space!("/restore/{name}/finish"), Space(Admin);
 
     DescribeCluster = "describe_cluster", "GET", "/v1/cluster", AnyToken;
     ClusterHealth = "cluster_health", "GET", "/v1/cluster/health", AnyToken;

@@ -46,7 +46,7 @@ pub struct Route<'a> {
     pub operation: Operation,
     pub space: &'a str,
     type_name: &'a str,
-    /// An entry, a partition, a node or a file.
+    /// An entry, a partition, a node, a restore or a file.
     item: &'a str,
 }
 
@@ -119,6 +119,8 @@ async fn dispatch_rarer(request: Request<'_>, route: Route<'_>) -> Reply {
         Operation::Verify => spaces::verify(request, name(space)?).await,
         Operation::Backup => backup::page(request, name(space)?, item).await,
         Operation::Restore => backup::restore(request, name(space)?).await,
+        Operation::BeginRestore => backup::begin_restore(request, name(space)?, name(item)?).await,
+        Operation::FinishRestore => backup::finish_restore(request, name(space)?, name(item)?).await,
         Operation::DescribeCluster => cluster::describe(request).await,
         Operation::ClusterHealth => cluster::diagnose(request).await,
         Operation::ClusterEvents => cluster::events(request).await,

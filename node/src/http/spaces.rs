@@ -18,10 +18,16 @@ struct Described<'a> {
     name: &'a SpaceName,
     #[serde(flatten)]
     settings: SpaceSettings,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    restoring: bool,
 }
 
 fn described(space: &Space) -> Described<'_> {
-    Described { name: &space.name, settings: space.settings.in_force(space.backups) }
+    Described {
+        name: &space.name,
+        settings: space.settings.in_force(space.backups),
+        restoring: space.restoring.is_some(),
+    }
 }
 
 pub async fn list(mut request: Request<'_>) -> Reply {
@@ -38,7 +44,7 @@ pub async fn list(mut request: Request<'_>) -> Reply {
 
 pub async fn describe(mut request: Request<'_>, name: SpaceName) -> Reply {
     request.accept(&[])?;
-    reply::ok(&described(&*request.grid.space(&name, request.deadline()).await?))
+    reply::ok(&described(&*request.grid.any_space(&name, request.deadline()).await?))
 }
 
 pub async fn put(mut request: Request<'_>, name: SpaceName) -> Reply {
@@ -94,7 +100,7 @@ pub async fn declare(mut request: Request<'_>, path: &TypePath) -> Reply {
             ));
         }
     };
-    request.grid.declare(path, parse_body(&body.bytes)?, if_revision, id, request.patience()?).await?;
+    request.grid.declare(path, parse_body(&body.bytes)?, if_revision, id, None, request.patience()?).await?;
     type_view(&request, path).await
 }
 

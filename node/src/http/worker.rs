@@ -58,7 +58,7 @@ impl Worker {
     }
 
     pub async fn answer(self: Rc<Self>, mut incoming: actix_http::Request) -> HttpResponse {
-        let (began, _serving) = (Instant::now(), Serving::begin(&mut incoming));
+        let (began, serving) = (Instant::now(), Serving::begin(&mut incoming));
         let (site, tokens, (head, mut payload)) = (&self.site, self.tokens(), incoming.into_parts());
         let (method, path) = (request::method(&head), head.uri.path());
         let (route, caller) = (route::resolve(method, path), Caller::of(&head.headers, tokens.as_deref()));
@@ -105,6 +105,9 @@ impl Worker {
         }
         if !matches!(payload, Payload::None) && head.headers.contains_key(TRANSFER_ENCODING) {
             response = response.map_body(|_, body| BoxBody::new(Holding { body, _request: payload }));
+        }
+        if let Some(serving) = serving {
+            serving.end_with(&response);
         }
         response
     }

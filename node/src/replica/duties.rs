@@ -114,7 +114,9 @@ impl Duties {
     ) -> Pace {
         let (group, partition) = (&replica.group, assignment.partition());
         let declarations = declarations(store, assignment);
-        if !declarations.is_empty() && replica.propose(term, declarations.into()).await.is_err() {
+        // Applying an entry shows that it has stalled, which an idle primary would not notice.
+        let is_due = !declarations.is_empty() || store.is_hung_and_idle();
+        if is_due && replica.propose(term, declarations.into()).await.is_err() {
             return Pace::Busy;
         }
         let shape = partition.shape();

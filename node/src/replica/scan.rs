@@ -3,11 +3,12 @@
 //! A query runs in short steps. Its first is queued at once, and most queries need no other. Later steps take
 //! turns, so that long queries share the threads and only a few of their steps are ever ahead of a short one.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tiergrid_api::{ClusterEventKind, ErrorCode, Problem};
-use tiergrid_store::{Query, ReadReply, Store, StoreError};
+use tiergrid_store::{Query, ReadReply, Scan, Store, StoreError};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -27,6 +28,11 @@ impl ScanTurns {
     pub fn new(threads: usize) -> Self {
         Self { admitted: Semaphore::new(LONG_SCANS_MAX), stepping: Semaphore::new(threads) }
     }
+}
+
+/// A scan that has ended lets go of its snapshot here, where that may block.
+fn step(mut scan: Scan) -> Result<ControlFlow<ReadReply, Scan>, StoreError> {
+    Ok(scan.step()?.map_or(Continue(scan), Break))
 }
 
 impl Replica {
@@ -52,9 +58,7 @@ impl Replica {
         let failed = |error| {
             if matches!(error, StoreError::Closed) { Refusal::Elsewhere(None) } else { self.fail(error) }
         };
-        let first =
-            self.read_on(pool, move || store.scan(query).and_then(|mut scan| Ok((scan.step()?, scan))));
-        let (mut reply, mut scan) = first.await?.map_err(failed)?;
+        let mut progress = self.read_on(pool, move || step(store.scan(query)?)).await?.map_err(failed)?;
         let overloaded = |_| {
             Refusal::Problem(Problem::new(
                 ErrorCode::Overloaded,
@@ -62,21 +66,24 @@ impl Replica {
             ))
         };
         let _admission =
-            reply.is_none().then(|| turns.admitted.try_acquire()).transpose().map_err(overloaded)?;
+            progress.is_continue().then(|| turns.admitted.try_acquire()).transpose().map_err(overloaded)?;
         loop {
-            if let Some(mut reply) = reply {
-                // The applied clock stands still between commands, which would make leases look longer.
-                if let (ReadReply::Query(answer), Some(now)) = (&mut reply, self.clock.now()) {
-                    answer.clock = answer.clock.max(now);
+            let scan = match progress {
+                Continue(scan) => scan,
+                Break(mut reply) => {
+                    // The applied clock stands still between commands, which would make leases look longer.
+                    if let (ReadReply::Query(answer), Some(now)) = (&mut reply, self.clock.now()) {
+                        answer.clock = answer.clock.max(now);
+                    }
+                    return Ok(reply);
                 }
-                return Ok(reply);
-            }
+            };
             let turn = turns.stepping.acquire().await;
-            let mut step = std::pin::pin!(self.read_on(pool, move || scan.step().map(|reply| (reply, scan))));
-            let prompt = timeout(TURN_MAX, &mut step).await;
+            let mut next = std::pin::pin!(self.read_on(pool, move || step(scan)));
+            let prompt = timeout(TURN_MAX, &mut next).await;
             drop(turn);
-            let stepped = if let Ok(stepped) = prompt { stepped } else { step.await };
-            (reply, scan) = stepped?.map_err(failed)?;
+            let stepped = if let Ok(stepped) = prompt { stepped } else { next.await };
+            progress = stepped?.map_err(failed)?;
         }
     }
 }

@@ -45,6 +45,12 @@ impl Replica {
         if !(self.is_serving() && self.group.can_propose()) {
             return Err(self.elsewhere());
         }
+        // Writes that waited here would hold the memory that all spaces' requests share.
+        if self.is_stalled() && self.successor().is_none() {
+            let detail = "the partition's primary has stalled, and no backup can take over: retry, and see \
+                          GET /v1/cluster/health for the disk or mount at fault";
+            return Err(Refusal::Problem(Problem::new(ErrorCode::Unavailable, detail)));
+        }
         if let Some(problem) = self.shortage(&request) {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
         }

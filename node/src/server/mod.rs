@@ -154,9 +154,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     )?;
     let grid = Grid::start(cluster.clone(), host.clone(), engine.budget().requests);
     monitor::start(engine, grid.clone())?;
-    let server = http::serve(grid, &config, credentials, listener, cores)?;
-    let http = server.handle();
-    actix::spawn(server);
+    let http = http::serve(grid, &config, credentials, listener, cores)?;
     info!(node = %config.name, url = cluster.me().url, peer = cluster.me().peer, memory = %config.memory.size, "listening");
     announce_start(&cluster, &config);
 
@@ -169,7 +167,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let why = failure.as_ref().map_or("it was told to".to_owned(), ToString::to_string);
     cluster.journal().record(ClusterEvent::new(ClusterEventKind::NodeStopping, why).on(&config.name));
     tokio::join!(host.retire(), cluster.retire());
-    http.stop(true).await;
+    http.stop().await;
     let closed = async { tokio::join!(host.stop(), cluster.stop(), cluster.journal().close()) };
     if timeout(CLOSING_MAX, closed).await.is_err() {
         error!(waited = ?CLOSING_MAX, "a disk does not answer: the node ends without closing its files");

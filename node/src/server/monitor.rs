@@ -1,19 +1,21 @@
-//! Holding the process to its memory budget, and watching its disks.
+//! Holding the process to its memory budget, and taking stock of its disks and descriptors.
+//!
+//! Nothing here touches a data path, since one may hang.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tiergrid_api::ByteSize;
-use tiergrid_store::{Engine, MemorySettings};
+use tiergrid_api::{ByteSize, Cause, DiskUse, Finding, Severity};
+use tiergrid_store::{DiskSpace, Engine, MemorySettings};
 use tracing::debug;
 
 use super::sys::{self, Resident};
 use crate::grid::Grid;
 
 const PERIOD: Duration = Duration::from_millis(20);
-const PERIODS_PER_DISK_CHECK: usize = 5;
+const PERIODS_PER_ROUND: u128 = Engine::TENDING_INTERVAL.as_millis() / PERIOD.as_millis();
 /// A release that frees less is not logged, since there may be one in every period.
 const LOGGED_BYTES_MIN: usize = 1 << 20;
 /// Its place among a process's capabilities.
@@ -55,15 +57,39 @@ fn take_stock(engine: &Engine, outside: usize, resident: impl Fn() -> usize, rel
     engine.observe(outside, after);
 }
 
+fn note_disk_use(engine: &Engine, grid: &Grid) {
+    if let Some(DiskSpace { total, free }) = engine.disks().home_room() {
+        grid.cluster.note_disk_use(DiskUse { used_bytes: total.saturating_sub(free), total_bytes: total });
+    }
+}
+
+/// Has a path that hangs reported even while nothing is read or written there.
+fn report_hangs(engine: Arc<Engine>, grid: &Grid) {
+    let me = grid.cluster.me().name.clone();
+    grid.cluster.add_check(move || {
+        let finding = |space| {
+            let detail = format!(
+                "the files on {me} have stalled: their path does not answer: check that disk or mount"
+            );
+            Finding::new(Severity::Degraded, Cause::Stalled, detail).on(&me).in_space(space)
+        };
+        engine.hung_spaces().iter().map(finding).collect()
+    });
+}
+
 /// Starts a thread that takes stock for as long as the process runs.
 pub fn start(engine: Arc<Engine>, grid: Arc<Grid>) -> io::Result<()> {
+    note_disk_use(&engine, &grid);
+    report_hangs(engine.clone(), &grid);
     let watch = move || {
         let resident = Resident::open();
-        for period in (0..PERIODS_PER_DISK_CHECK).cycle() {
+        for period in (0..PERIODS_PER_ROUND).cycle() {
             let outside = grid.requests.used() + grid.host.surroundings().histories.used();
             take_stock(&engine, outside, || resident.bytes(), sys::release_freed_pages);
             if period == 0 {
-                engine.disks().check(engine.usage().memtables);
+                engine.tend();
+                grid.host.descriptors().take_stock();
+                note_disk_use(&engine, &grid);
             }
             std::thread::sleep(PERIOD);
         }

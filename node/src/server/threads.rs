@@ -8,7 +8,7 @@ use std::sync::mpsc;
 use actix::{ArbiterHandle, System};
 use anyhow::Context;
 use tiergrid_cluster::replication::{Threads, enter_worker, on_worker_start};
-use tiergrid_store::set_thread_home;
+use tiergrid_store::{forbid_blocking, set_thread_home};
 
 use super::sys;
 use crate::config::CpuList;
@@ -45,6 +45,7 @@ pub fn start(cores: usize) -> io::Result<(Threads, Vec<ArbiterHandle>)> {
         let (sender, started) = mpsc::channel();
         std::thread::Builder::new().name(format!("{GRID_THREAD_PREFIX}raft-{index}")).spawn(move || {
             enter_worker();
+            forbid_blocking();
             let system = System::new();
             system
                 .block_on(async {

@@ -2,14 +2,17 @@
 //!
 //! Writes that add data are refused while there is still room to flush, compact and log deletes. For the case
 //! that something else takes that room, the node keeps a ballast file, which it gives up when little is left.
+//!
+//! A file system may hang, so each is watched by a thread of its own, and everyone else reads what that last found.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tiergrid_api::{ErrorCode, Problem};
@@ -19,17 +22,36 @@ use crate::sys::{self, DiskSpace};
 /// What is kept free: this much and the write buffers' size, or an eighth of a small file system.
 const RESERVE_BYTES: u64 = 256 << 20;
 const BALLAST_BYTES: u64 = 32 << 20;
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// One file system.
+#[derive(Default)]
 pub(crate) struct Disk {
-    dir: File,
     full: AtomicBool,
+    space: Mutex<Option<DiskSpace>>,
+    /// The ballast file, if it has the data directory.
+    ballast: OnceLock<PathBuf>,
 }
 
 impl Disk {
     pub fn shortage(&self) -> Option<Problem> {
         let detail = "a node's disk is nearly full: free some space, add nodes, or remove entries";
         self.full.load(Relaxed).then(|| Problem::new(ErrorCode::DiskFull, detail))
+    }
+
+    /// Looks how much is free. `unflushed` is what the write buffers hold.
+    fn check(&self, dir: &File, unflushed: usize) {
+        // A file system that gives an error will fail its writes, which is handled there.
+        let Ok(space @ DiskSpace { total, free }) = sys::disk_space(dir) else { return };
+        let reserve = (RESERVE_BYTES + unflushed as u64).min(total / 8);
+        self.full.store(free < reserve, Relaxed);
+        *self.space.lock() = Some(space);
+        let Some(ballast) = self.ballast.get() else { return };
+        let size = BALLAST_BYTES.min(total / 16);
+        let made = || File::create_new(ballast).and_then(|file| sys::allocate(&file, size));
+        if free < size / 2 || free > reserve + 2 * size && !ballast.exists() && made().is_err() {
+            let _ = fs::remove_file(ballast);
+        }
     }
 }
 
@@ -38,60 +60,68 @@ impl Disk {
 pub struct Disks {
     /// By device.
     watched: Mutex<HashMap<u64, Weak<Disk>>>,
-    /// That of the redo log, and the ballast file on it.
-    home: std::sync::OnceLock<(Arc<Disk>, PathBuf)>,
+    /// That of the redo log.
+    home: OnceLock<Arc<Disk>>,
+    /// What the write buffers hold.
+    unflushed: Arc<AtomicUsize>,
 }
 
 impl Disks {
+    /// Watches a directory's file system for as long as the result is kept. This may block.
     pub(crate) fn watch(&self, dir: &Path) -> io::Result<Arc<Disk>> {
+        self.watch_with(dir, Disk::default())
+    }
+
+    fn watch_with(&self, dir: &Path, new: Disk) -> io::Result<Arc<Disk>> {
         let dir = File::open(dir)?;
-        let (device, mut watched) = (dir.metadata()?.dev(), self.watched.lock());
-        let disk = watched
-            .get(&device)
-            .and_then(Weak::upgrade)
-            .unwrap_or_else(|| Arc::new(Disk { dir, full: AtomicBool::new(false) }));
+        let device = dir.metadata()?.dev();
+        new.check(&dir, self.unflushed.load(Relaxed));
+        let mut watched = self.watched.lock();
+        if let Some(known) = watched.get(&device).and_then(Weak::upgrade) {
+            return Ok(known);
+        }
+        let disk = Arc::new(new);
+        let (checked, unflushed) = (Arc::downgrade(&disk), self.unflushed.clone());
+        std::thread::Builder::new().name("disk".into()).spawn(move || {
+            loop {
+                std::thread::sleep(CHECK_INTERVAL);
+                let Some(disk) = checked.upgrade() else { return };
+                disk.check(&dir, unflushed.load(Relaxed));
+            }
+        })?;
         watched.retain(|_, disk| disk.strong_count() > 0);
         watched.insert(device, Arc::downgrade(&disk));
         Ok(disk)
     }
 
-    /// Names the node's data directory. If that is full already, this gives up the ballast so that the node can start.
+    /// Names the node's data directory, before any store is opened. If that is full already, this gives up the
+    /// ballast so that the node can start.
     pub fn set_home(&self, dir: &Path) -> io::Result<()> {
-        let home = (self.watch(dir)?, dir.join("ballast"));
+        let home = self.watch_with(dir, Disk { ballast: dir.join("ballast").into(), ..Disk::default() })?;
         self.home.get_or_init(|| home);
-        self.check(0);
         Ok(())
+    }
+
+    pub(crate) fn note_unflushed(&self, bytes: usize) {
+        self.unflushed.store(bytes, Relaxed);
     }
 
     /// Why the redo log should get no more data.
     pub fn home_shortage(&self) -> Option<Problem> {
-        self.home.get()?.0.shortage()
+        self.home.get()?.shortage()
     }
 
-    /// The room on each file system, by device number. This may block.
+    /// The room that was last found on the data directory's file system.
+    pub fn home_room(&self) -> Option<DiskSpace> {
+        *self.home.get()?.space.lock()
+    }
+
+    /// The same for each file system, by device number.
     pub fn room(&self) -> Vec<(u64, DiskSpace)> {
-        let watched = self.watched.lock().clone();
-        let room =
-            |(device, disk): (u64, Weak<Disk>)| Some((device, sys::disk_space(&disk.upgrade()?.dir).ok()?));
-        watched.into_iter().filter_map(room).collect()
-    }
-
-    /// Looks how much is free. `unflushed` is what the write buffers hold.
-    pub fn check(&self, unflushed: usize) {
-        let watched: Vec<_> = self.watched.lock().values().filter_map(Weak::upgrade).collect();
-        for disk in watched {
-            // A file system that does not answer will fail its writes, which is handled there.
-            let Ok(DiskSpace { total, free }) = sys::disk_space(&disk.dir) else { continue };
-            let reserve = (RESERVE_BYTES + unflushed as u64).min(total / 8);
-            disk.full.store(free < reserve, Relaxed);
-            let Some((_, ballast)) = self.home.get().filter(|(home, _)| Arc::ptr_eq(home, &disk)) else {
-                continue;
-            };
-            let size = BALLAST_BYTES.min(total / 16);
-            let made = || File::create_new(ballast).and_then(|file| sys::allocate(&file, size));
-            if free < size / 2 || free > reserve + 2 * size && !ballast.exists() && made().is_err() {
-                let _ = fs::remove_file(ballast);
-            }
-        }
+        let watched = self.watched.lock();
+        watched
+            .iter()
+            .filter_map(|(device, disk)| Some((*device, (*disk.upgrade()?.space.lock())?)))
+            .collect()
     }
 }

@@ -216,6 +216,7 @@ impl Engine {
             .iter()
             .zip([block_cache, memtables, other])
             .for_each(|(sample, bytes)| sample.store(bytes, Relaxed));
+        self.disks.note_unflushed(memtables);
         self.cache.limit.store(self.room_for_cache(0), Relaxed);
         let low_watermark = self.settings.bytes_at(self.settings.low_watermark);
         self.rocks.note_unused(low_watermark.saturating_sub(self.usage().total()));

@@ -9,7 +9,7 @@ use tiergrid_api::{ByteSize, CachePolicy, ErrorCode, HotRule, Problem, SpaceName
 
 use crate::arena::Map;
 use crate::cache::{EntryCache, Heat};
-use crate::driver::options;
+use crate::driver::options::{self, Tuning};
 use crate::state::State;
 use crate::{Engine, Entry, Filter, keys};
 
@@ -65,6 +65,7 @@ pub struct Space {
     pub(crate) name: SpaceName,
     pub(crate) engine: Arc<Engine>,
     pub(crate) entries: Arc<EntryCache>,
+    pub(crate) tuning: Tuning,
     policy: RwLock<Arc<Policy>>,
     configured: Mutex<u64>,
     /// Counts the changes of the hot rules.
@@ -111,7 +112,11 @@ impl Space {
         name: SpaceName,
         settings: &SpaceSettings,
     ) -> Result<Arc<Self>, Problem> {
-        let policy = Policy::new(settings)?;
+        let (policy, tuning) = (Policy::new(settings)?, Tuning::of(&settings.storage));
+        // An earlier build may have accepted them.
+        for cause in &tuning.faults {
+            tracing::warn!(space = %name, cause, "a harmful RocksDB option is left out");
+        }
         let (configured, rules_revision, off_heap_bytes, off_heap_cache_bytes, hits, misses, hot_misses) =
             Default::default();
         let entries = EntryCache::new(&engine.cache, policy.entries_max());
@@ -120,6 +125,7 @@ impl Space {
             name,
             engine,
             entries,
+            tuning,
             policy,
             configured,
             rules_revision,

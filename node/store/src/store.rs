@@ -47,7 +47,7 @@ impl Store {
         let (directory, settings) = (Directory(path.to_owned()), &space.policy().settings);
         let driver: Arc<dyn Driver> = match settings.is_in_memory() {
             true => Memory::new(space.new_map(), settings.compression()),
-            false => directory.create(|data| Rocks::open(&space.engine.rocks, settings, data, true))?,
+            false => directory.create(|data| Rocks::open(space, data, true))?,
         };
         Self::new(space, directory, driver)
     }
@@ -55,7 +55,7 @@ impl Store {
     /// Opens a store as it was last flushed. A missing one is an error.
     pub fn open(space: &Arc<Space>, path: &Path) -> Result<Arc<Self>> {
         let directory = Directory(path.to_owned());
-        let driver = Rocks::open(&space.engine.rocks, &space.policy().settings, &directory.open()?, false)?;
+        let driver = Rocks::open(space, &directory.open()?, false)?;
         Self::new(space, directory, driver)
     }
 
@@ -88,6 +88,11 @@ impl Store {
     /// Why this replica's primary should take no more data. This evicts nothing, and is cheap.
     pub fn shortage(&self) -> Option<Problem> {
         self.disk_shortage().or_else(|| self.space.shortage(false))
+    }
+
+    /// Whether its path is known not to answer, and no write is waiting for it yet. This does not block.
+    pub fn is_hung_and_idle(&self) -> bool {
+        self.driver.try_read().is_some_and(|driver| driver.as_ref().is_some_and(|driver| driver.is_hung()))
     }
 
     fn disk_shortage(&self) -> Option<Problem> {
@@ -224,10 +229,9 @@ impl Store {
 
     /// Replaces the contents, atomically and durably, by a checkpoint on the same file system, which is moved.
     pub fn install(&self, checkpoint: &Path) -> Result<()> {
-        let (rocks, settings) = (&self.space.engine.rocks, &self.space.policy().settings);
         self.replace_driver(|| {
-            Head::decode(Rocks::read_only(rocks, checkpoint)?.get(keys::HEAD)?)?;
-            Ok(Rocks::open(rocks, settings, &self.directory.adopt(checkpoint)?, false)?)
+            Head::decode(Rocks::read_only(&self.space.engine.rocks, checkpoint)?.get(keys::HEAD)?)?;
+            Ok(Rocks::open(&self.space, &self.directory.adopt(checkpoint)?, false)?)
         })
     }
 

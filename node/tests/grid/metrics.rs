@@ -9,7 +9,7 @@ use crate::harness::*;
 const T: &str = "/v1/spaces/s/types/t";
 
 /// The sum of a node's samples whose lines begin so.
-async fn total(node: &Node, start: &str) -> f64 {
+pub async fn total(node: &Node, start: &str) -> f64 {
     let (text, start) = (node.get("/metrics").await.expect(200).text(), format!("tiergrid_{start}"));
     let lines = text.lines().filter(|line| line.starts_with(&start));
     lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()

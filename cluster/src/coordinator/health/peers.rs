@@ -43,6 +43,8 @@ pub(in crate::coordinator) struct About {
     pub process: ProcessId,
     pub uptime_millis: u64,
     pub disk: Option<DiskUse>,
+    /// The file descriptors that it has for replicas.
+    pub replica_descriptors: Option<usize>,
     /// The last entry that it has recorded.
     pub journal: EntryNumber,
 }
@@ -150,6 +152,7 @@ impl Cluster {
             process: self.process,
             uptime_millis: self.started.elapsed().as_millis() as u64,
             disk: *self.disk_use.lock(),
+            replica_descriptors: self.replica_descriptors.lock().get(&self.me().id).copied(),
             journal: self.journal.newest_of(self.me().id),
         }
     }

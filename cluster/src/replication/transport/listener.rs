@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, Semaphore, oneshot};
+use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
@@ -21,8 +21,8 @@ use super::progress::Progress;
 use super::{Context, Service, handshake};
 
 const CONNECTIONS_MAX: usize = 8192;
-/// One more ends the oldest, so that strangers who say nothing take little memory and keep no peer out.
-const HANDSHAKES_MAX: usize = 256;
+/// One more ends the oldest, so that strangers who say nothing take few descriptors and keep no peer out.
+pub(super) const STRANGERS_MAX: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Callers close a connection that they do not use well before this.
 const SILENCE_MAX: Duration = Duration::from_secs(90);
@@ -41,7 +41,7 @@ pub(super) fn start(context: &Arc<Context>, listener: std::net::TcpListener) -> 
 
 async fn accept_all(context: Arc<Context>, listener: TcpListener) {
     let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
-    let mut handshakes = VecDeque::<oneshot::Sender<()>>::new();
+    let mut strangers = VecDeque::<watch::Sender<()>>::new();
     for number in 0.. {
         let slot = slots.clone().acquire_owned().await;
         // The stream is taken off this runtime, so that the one that serves it also polls it.
@@ -54,12 +54,15 @@ async fn accept_all(context: Arc<Context>, listener: TcpListener) {
                     continue;
                 }
             };
-        handshakes.retain(|handshake| !handshake.is_closed());
-        if handshakes.len() == HANDSHAKES_MAX {
-            handshakes.pop_front();
+        strangers.retain(|stranger| !stranger.is_closed());
+        while strangers.len() >= context.strangers_max.load(Ordering::Relaxed)
+            && let Some(oldest) = strangers.pop_front()
+        {
+            oldest.send_replace(());
+            oldest.closed().await;
         }
-        let (place, displaced) = oneshot::channel();
-        handshakes.push_back(place);
+        let (place, displaced) = watch::channel(());
+        strangers.push_back(place);
         let served = context.clone();
         context.threads.runtime(number).spawn(async move {
             let _slot = slot;
@@ -79,13 +82,14 @@ struct Outbox {
 async fn serve(
     context: &Context,
     stream: std::net::TcpStream,
-    displaced: oneshot::Receiver<()>,
+    mut displaced: watch::Receiver<()>,
 ) -> io::Result<std::convert::Infallible> {
     let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::accept(context, TcpStream::from_std(stream)?));
     let (Connection { mut reader, mut writer, .. }, member) = tokio::select! {
         accepted = greeted => accepted??,
-        _ = displaced => return Err(io::Error::other("too many handshakes are under way")),
+        _ = displaced.changed() => return Err(io::Error::other("too many handshakes are under way")),
     };
+    let displaced = member.is_none().then_some(displaced);
     let outbox = Arc::new(Outbox::default());
     let queued_max = if member.is_some() { QUEUED_BYTES_MAX } else { reader.payload_max };
     let heard = AtomicBool::new(true);
@@ -131,6 +135,9 @@ async fn serve(
         failed = write => failed,
         failed = read => failed,
         failed = watch => failed,
+        Some(_) = async { Some(displaced?.changed().await) } => {
+            Err(io::Error::other("too many nodes without a cluster are connected"))
+        }
     }
 }
 

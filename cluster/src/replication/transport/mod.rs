@@ -18,6 +18,7 @@ mod trust;
 
 use std::collections::HashMap;
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -130,6 +131,8 @@ struct Context {
     handlers: [OnceLock<Weak<dyn Handler>>; SERVICES],
     trust: watch::Receiver<Trust>,
     refusals: Throttle,
+    /// How many connections may be open that have not shown themselves to be members'.
+    strangers_max: AtomicUsize,
 }
 
 impl Context {
@@ -161,9 +164,15 @@ impl Transport {
             handlers: Default::default(),
             trust,
             refusals: Throttle::default(),
+            strangers_max: listener::STRANGERS_MAX.into(),
         });
         listener::start(&context, listener)?;
         Ok(Arc::new(Self { context, links: RwLock::default() }))
+    }
+
+    /// Lowers the number of connections that others than members may have open at once.
+    pub fn limit_strangers(&self, connections: usize) {
+        self.context.strangers_max.fetch_min(connections, Ordering::Relaxed);
     }
 
     /// Who this node is.

@@ -1,5 +1,6 @@
 //! `tiergrid backup` writes a live space into a directory, and `tiergrid restore` makes a space of one.
 
+mod destination;
 mod files;
 mod restore;
 
@@ -11,7 +12,7 @@ use futures_util::stream::iter;
 use futures_util::{StreamExt, TryStreamExt};
 use indicatif::{HumanBytes, ProgressBar};
 use serde_json::json;
-use tiergrid_api::{ErrorCode, PartitionId, TypeView};
+use tiergrid_api::{ErrorCode, PartitionId, SpaceView, TypeView};
 use tiergrid_client::Space;
 
 pub use self::files::{MANIFEST, Manifest};
@@ -95,6 +96,7 @@ impl Backup {
             return Err(Exit::Conflict.because(cause).context(incomplete()));
         }
         let mut settings = view.other;
+        settings.remove(SpaceView::RESTORING);
         settings.insert("partitions".into(), json!(view.partitions));
         settings.insert("backups".into(), json!(view.backups));
         let manifest = Manifest { space: name, unix_seconds, settings, types, partitions };

@@ -10,11 +10,12 @@ use indicatif::ProgressBar;
 use serde::Deserialize;
 use serde_json::json;
 use tiergrid_api::limits::PAGE_ENTRIES_MAX;
-use tiergrid_api::{ErrorCode, IndexState, IndexView, PartitionCount, SpaceName, TypeView};
+use tiergrid_api::{ErrorCode, IndexState, PartitionCount, SpaceName};
 use tiergrid_client::Space;
 use tiergrid_store::check_declaration;
 
 use super::PARTITIONS_AT_ONCE;
+use super::destination::{Destination, exists};
 use super::files::{Manifest, Part};
 use crate::cli::common::{Common, absent, parsed};
 use crate::cli::exit::Exit;
@@ -37,22 +38,7 @@ pub struct Restore {
     common: Common,
 }
 
-async fn declare(space: &Space, view: &TypeView, wanted: impl Fn(&IndexView) -> bool) -> Result<()> {
-    let mut request = space.of::<()>(view.name.as_str()).declare();
-    if let Some(id) = &view.id {
-        request = request.id(id);
-    }
-    if let Some(routing) = &view.routing {
-        request = request.routing(routing);
-    }
-    for index in view.indexes.iter().filter(|index| wanted(index)) {
-        request =
-            if index.unique { request.unique_index(&index.fields) } else { request.index(&index.fields) };
-    }
-    request.await.map(drop).with_context(|| format!("type `{}`", view.name))
-}
-
-async fn load_partition(space: &Space, dir: &Path, part: &Part, progress: &ProgressBar) -> Result<()> {
+async fn load_partition(space: &Destination, dir: &Path, part: &Part, progress: &ProgressBar) -> Result<()> {
     let mut entries = part.read(dir)?.peekable();
     while entries.peek().is_some() {
         let (mut page, mut bytes) = (Vec::new(), 0);
@@ -64,25 +50,25 @@ async fn load_partition(space: &Space, dir: &Path, part: &Part, progress: &Progr
             page.push(entry);
         }
         let count = page.len() as u64;
-        space.restore(page).await?;
+        space.write(page).await?;
         progress.inc(count);
     }
     Ok(())
 }
 
-async fn fill(space: &Space, dir: &Path, manifest: &Manifest) -> Result<()> {
+async fn fill(space: &Destination, dir: &Path, manifest: &Manifest) -> Result<()> {
     space
         .raise_versions(manifest.partitions.iter().map(|part| part.version).max().unwrap_or_default())
         .await?;
     // A unique index may be younger than some of the entries, which then need not obey it.
     for view in &manifest.types {
-        declare(space, view, |index| !index.unique && index.state == IndexState::Ready).await?;
+        space.declare(view, |index| !index.unique && index.state == IndexState::Ready).await?;
     }
     let progress = terminal::progress(manifest.entries());
     let loading = iter(&manifest.partitions).map(|part| load_partition(space, dir, part, &progress));
     loading.buffer_unordered(PARTITIONS_AT_ONCE).try_collect::<()>().await?;
     for view in &manifest.types {
-        declare(space, view, |_| true).await?;
+        space.declare(view, |_| true).await?;
     }
     Ok(())
 }
@@ -116,12 +102,10 @@ impl Restore {
         drop(checking);
         let name = space.unwrap_or_else(|| manifest.space.clone());
         let space = client.space(name.as_str());
-        let exists = || {
-            Exit::Conflict
-                .because(format!("the space {name} exists: drop it, or give the new one a name with --space"))
-        };
-        if absent(space.describe().await, &[ErrorCode::SpaceNotFound])?.is_some() {
-            return Err(exists());
+        if absent(space.describe().await, &[ErrorCode::SpaceNotFound])?
+            .is_some_and(|view| !view.is_restoring())
+        {
+            return Err(exists(&name));
         }
         let settings = settings.over(manifest.settings.clone())?;
         if let Some(partitions) =
@@ -135,16 +119,13 @@ impl Restore {
                     Exit::BadInput.because(format!("{}; leave --partitions out", problem.detail))
                 })?;
         }
-        let created = space.create_with(settings).await.context(
-            "the space cannot be created with the backup's settings, which flags such as --backups 0 or \
-             --set storage.paths=null change",
-        )?;
-        if !created {
-            return Err(exists());
-        }
-        let filled = fill(&space, &dir, &manifest).await;
-        filled.with_context(|| format!("the space {name} is incomplete: drop it before restoring again"))?;
-        common.watch("the building of indexes", await_indexes(&space)).await?;
+        let destination = Destination::create(&client, &name, &settings).await?;
+        let incomplete = format!("the space {name} is incomplete: {}", destination.remedy());
+        fill(&destination, &dir, &manifest).await.with_context(|| incomplete.clone())?;
+        // Indexes go on building by themselves, so the entries are kept even if this wait fails.
+        let built = common.watch("the building of indexes", await_indexes(&space)).await;
+        destination.finish().await.context(incomplete)?;
+        built?;
         let entries = manifest.entries();
         common.report(
             &json!({"space": name, "entries": entries}),

@@ -24,7 +24,7 @@ const PEERS_ASKED_AT_ONCE: usize = 64;
 pub struct Collector {
     grid: Weak<Grid>,
     started: Instant,
-    /// A thread of its own, so that a disk that hangs holds up nothing else.
+    /// A reading touches no data path, but waits a moment for the stores' figures.
     pool: Pool,
     turns: Arc<Semaphore>,
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::sheet::{Sheet, one};
+use super::sheet::{Sheet, by, one};
+use crate::descriptors::Descriptors;
 use crate::grid::Grid;
 
 /// Linux counts a process's time in these on every architecture that Rust supports.
@@ -30,4 +31,32 @@ pub fn collect(sheet: &mut Sheet, grid: &Grid, uptime: Duration) {
         seconds.into_iter().flat_map(one),
     );
     sheet.gauge("resident_bytes", "The resident size of the process", bytes.into_iter().flat_map(one));
+    descriptors(sheet, grid.host.descriptors());
+}
+
+fn descriptors(sheet: &mut Sheet, budget: &Descriptors) {
+    let (clients, clients_max) = budget.clients();
+    let each = |replicas: usize, clients: usize| {
+        by("part", [("replicas", replicas as f64), ("clients", clients as f64)])
+    };
+    sheet.gauge(
+        "descriptors_limit",
+        "The most files and sockets that the process may open",
+        one(budget.limit() as f64),
+    );
+    sheet.gauge(
+        "descriptors_open",
+        "The files and sockets that it has open",
+        one(budget.count_open() as f64),
+    );
+    sheet.gauge(
+        "descriptors_claimed",
+        "Descriptors that replicas have set aside, or clients hold",
+        each(budget.claimed(), clients),
+    );
+    sheet.gauge(
+        "descriptors_share",
+        "The most descriptors that they may claim now",
+        each(budget.shares().replicas, clients_max),
+    );
 }

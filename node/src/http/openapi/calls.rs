@@ -154,6 +154,11 @@ pub fn describe(operation: Operation) -> Call {
         Operation::Restore => {
             write("Write entries from a backup").body::<RestoreRequest>().such_as(json!({"entries": [{"type": "order", "id": 1004, "document": "{}"}]})).ends(200, "All were written.")
         }
+        Operation::BeginRestore => write("Create a space that serves no client until its restore is finished")
+            .takes(&[RESTORE])
+            .optional_body::<SpaceSettings>()
+            .such_as(json!({"partitions": 8})).ends(201, "It is new, and takes this restore's calls."),
+        Operation::FinishRestore => write("Open a restored space to clients").takes(&[RESTORE]).ends(200, "It serves."),
 
         Operation::Recover => Call::new("Go on without nodes that are lost for good")
             .body::<RecoveryRequest>()

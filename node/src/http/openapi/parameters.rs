@@ -2,7 +2,9 @@
 
 use serde_json::{Value, json};
 use tiergrid_api::limits::ID_BYTES_MAX;
-use tiergrid_api::{Consistency, IdempotencyKey, NodeName, PartitionId, SpaceName, Span, TypeName};
+use tiergrid_api::{
+    Consistency, IdempotencyKey, NodeName, PartitionId, RestoreName, SpaceName, Span, TypeName,
+};
 
 use super::schemas::{Refer, Schemas};
 use crate::http::{cluster, metrics, request};
@@ -36,6 +38,8 @@ pub const ENTRY: Parameter =
     in_path("id", KEY_TEXT, "The entry's id, or `-` if the parameter `id` gives it.");
 pub const PARTITION: Parameter = in_path("id", Schemas::of::<PartitionId>, "The partition.");
 pub const NODE: Parameter = in_path("name", Schemas::of::<NodeName>, "The node.");
+pub const RESTORE: Parameter =
+    in_path("name", Schemas::of::<RestoreName>, "The restore, by a name that no other has.");
 pub const FILE: Parameter = in_path("file", TEXT, "The file's name.");
 
 pub const TIMEOUT: Parameter = in_query(

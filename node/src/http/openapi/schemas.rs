@@ -60,6 +60,8 @@ impl Schemas {
         let mut space = self.0[&*SpaceSettings::name()].clone();
         space["description"] = json!("A space with the settings in force.");
         space["properties"]["name"] = self.of::<SpaceName>();
+        space["properties"]["restoring"] =
+            json!({"type": "boolean", "description": "Present while a restore is unfinished."});
         space["required"] = json!(["name", "partitions", "backups", "storage"]);
         space["additionalProperties"] = json!(true);
         self.0.insert("SpaceView".to_owned(), space);

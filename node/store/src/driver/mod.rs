@@ -64,6 +64,11 @@ pub trait Driver: View {
     /// Frees what the driver has stored, once the last reader is done with it.
     fn discard(&self);
 
+    /// Whether its path does not answer. Writes then wait.
+    fn is_hung(&self) -> bool {
+        false
+    }
+
     /// Takes a short step of housekeeping, and says whether another should follow.
     fn tidy(&self) -> bool {
         false

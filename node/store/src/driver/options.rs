@@ -1,111 +1,237 @@
 //! The RocksDB options that a space may set.
 //!
 //! Only options that tune are allowed. The others could move files out of the replica's directory, drop or reorder
-//! data, turn checks off, or take memory outside the node's budget.
+//! data, turn checks off, or take memory outside the node's budget. RocksDB takes nearly any number for those that
+//! are left, so each has a range here, outside which a store would stall or the whole node would pay.
+
+use std::ops::RangeInclusive;
 
 use rocksdb::Options;
 use tiergrid_api::json::{excerpt, unknown_name};
-use tiergrid_api::{Problem, StorageSettings};
+use tiergrid_api::{ByteSize, Problem, StorageSettings};
 
-const DB_OPTIONS: &[&str] = &[
-    "advise_random_on_open",
-    "bytes_per_sync",
-    "compaction_readahead_size",
-    "delayed_write_rate",
-    "max_background_compactions",
-    "max_background_flushes",
-    "max_background_jobs",
-    "max_file_opening_threads",
-    "max_manifest_file_size",
-    "max_open_files",
-    "max_subcompactions",
-    "strict_bytes_per_sync",
-    "use_direct_io_for_flush_and_compaction",
-    "use_direct_reads",
-    "use_fsync",
-    "writable_file_max_buffer_size",
-];
+use self::Rule::{Any, Codecs, Count, Factor, OffOr, Size};
 
-const COLUMN_FAMILY_OPTIONS: &[&str] = &[
-    "bottommost_compression",
-    "compaction_pri",
-    "compression",
-    "compression_per_level",
-    "hard_pending_compaction_bytes_limit",
-    "level0_file_num_compaction_trigger",
-    "level0_slowdown_writes_trigger",
-    "level0_stop_writes_trigger",
-    "level_compaction_dynamic_level_bytes",
-    "max_bytes_for_level_base",
-    "max_bytes_for_level_multiplier",
-    "max_compaction_bytes",
-    "max_write_buffer_number",
-    "min_write_buffer_number_to_merge",
-    "optimize_filters_for_hits",
-    "paranoid_file_checks",
-    "periodic_compaction_seconds",
-    "soft_pending_compaction_bytes_limit",
-    "target_file_size_base",
-    "target_file_size_multiplier",
-    "write_buffer_size",
-];
+const K: u64 = 1 << 10;
+const M: u64 = 1 << 20;
+const G: u64 = 1 << 30;
+const T: u64 = 1 << 40;
+const THREADS_MAX: u64 = 64;
+const CODECS: [&str; 5] =
+    ["kNoCompression", "kSnappyCompression", "kLZ4Compression", "kLZ4HCCompression", "kZSTD"];
 
-/// The option strings that a space has.
-pub fn stated(storage: &StorageSettings) -> impl Iterator<Item = &str> {
-    storage
-        .db_options
-        .iter()
-        .chain(&storage.column_family_options)
-        .map(|text| text.trim())
-        .filter(|text| !text.is_empty())
+/// The values that an option may have.
+enum Rule {
+    /// Whatever RocksDB parses.
+    Any,
+    Codecs,
+    Count(RangeInclusive<u64>),
+    Size(RangeInclusive<u64>),
+    Factor(RangeInclusive<f64>),
+    /// Also 0, which turns it off or leaves it to RocksDB.
+    OffOr(&'static Rule),
 }
 
-/// What RocksDB parses, and then cannot open a store with or makes the whole node pay for.
-fn check_value(name: &str, value: &str) -> Result<(), String> {
-    const CODECS: [&str; 5] =
-        ["kNoCompression", "kSnappyCompression", "kLZ4Compression", "kLZ4HCCompression", "kZSTD"];
-    const THREADS_MAX: u32 = 64;
-    let is_threads = name.starts_with("max_background_")
-        || matches!(name, "max_subcompactions" | "max_file_opening_threads");
-    if name.contains("compression") && !value.split(':').all(|codec| CODECS.contains(&codec.trim())) {
-        Err(format!("`{name}` may name only {}", CODECS.join(", ")))
-    } else if is_threads && !value.parse().is_ok_and(|threads| (1..=THREADS_MAX).contains(&threads)) {
-        Err(format!("`{name}` must be from 1 to {THREADS_MAX}"))
-    } else {
-        Ok(())
+const DB_OPTIONS: &[(&str, Rule)] = &[
+    ("advise_random_on_open", Any),
+    ("bytes_per_sync", OffOr(&Size(64 * K..=T))),
+    ("compaction_readahead_size", Size(0..=16 * M)),
+    ("delayed_write_rate", OffOr(&Size(M..=T))),
+    ("max_background_compactions", Count(1..=THREADS_MAX)),
+    ("max_background_flushes", Count(1..=THREADS_MAX)),
+    ("max_background_jobs", Count(1..=THREADS_MAX)),
+    ("max_file_opening_threads", Count(1..=THREADS_MAX)),
+    ("max_manifest_file_size", Size(64 * K..=G)),
+    ("max_open_files", Count(20..=M)),
+    ("max_subcompactions", Count(1..=THREADS_MAX)),
+    ("strict_bytes_per_sync", Any),
+    ("use_direct_io_for_flush_and_compaction", Any),
+    ("use_direct_reads", Any),
+    ("use_fsync", Any),
+    ("writable_file_max_buffer_size", Size(64 * K..=16 * M)),
+];
+
+const COLUMN_FAMILY_OPTIONS: &[(&str, Rule)] = &[
+    ("bottommost_compression", Codecs),
+    ("compaction_pri", Any),
+    ("compression", Codecs),
+    ("compression_per_level", Codecs),
+    ("hard_pending_compaction_bytes_limit", OffOr(&Size(G..=1024 * T))),
+    // A read holds every file of level 0 open.
+    ("level0_file_num_compaction_trigger", Count(1..=64)),
+    ("level0_slowdown_writes_trigger", Count(1..=256)),
+    ("level0_stop_writes_trigger", Count(1..=256)),
+    ("level_compaction_dynamic_level_bytes", Any),
+    ("max_bytes_for_level_base", Size(M..=T)),
+    ("max_bytes_for_level_multiplier", Factor(2.0..=100.0)),
+    ("max_compaction_bytes", OffOr(&Size(M..=T))),
+    ("max_write_buffer_number", Count(2..=16)),
+    ("min_write_buffer_number_to_merge", Count(1..=15)),
+    ("optimize_filters_for_hits", Any),
+    ("paranoid_file_checks", Any),
+    ("periodic_compaction_seconds", OffOr(&Count(600..=G))),
+    ("soft_pending_compaction_bytes_limit", OffOr(&Size(256 * M..=1024 * T))),
+    ("target_file_size_base", Size(M..=16 * G)),
+    ("target_file_size_multiplier", Count(1..=10)),
+    ("write_buffer_size", Size(64 * K..=4 * G)),
+];
+
+/// Options that must agree with each other.
+struct Relation {
+    /// Each with the value that it has if it is not stated.
+    options: &'static [(&'static str, u64)],
+    holds: fn(&[u64]) -> bool,
+    demand: &'static str,
+}
+
+const RELATIONS: &[Relation] = &[
+    Relation {
+        options: &[
+            ("level0_file_num_compaction_trigger", 4),
+            ("level0_slowdown_writes_trigger", 20),
+            ("level0_stop_writes_trigger", 36),
+        ],
+        holds: |triggers| triggers.is_sorted(),
+        demand: "none may be above the next",
+    },
+    Relation {
+        options: &[
+            ("soft_pending_compaction_bytes_limit", 0),
+            ("hard_pending_compaction_bytes_limit", 256 * G),
+        ],
+        holds: |limits| limits[1] == 0 || limits[0] <= limits[1],
+        demand: "the first may not be above the second",
+    },
+    Relation {
+        options: &[("min_write_buffer_number_to_merge", 1), ("max_write_buffer_number", WRITE_BUFFERS)],
+        holds: |numbers| numbers[0] < numbers[1],
+        demand: "the first must be below the second",
+    },
+    Relation {
+        options: &[("max_subcompactions", 1), ("max_background_jobs", 1), ("max_background_compactions", 1)],
+        holds: |threads| threads[0] * threads[1].max(threads[2]) <= THREADS_MAX,
+        demand: "together they may start at most 64 threads",
+    },
+];
+
+/// A store's `max_write_buffer_number`, unless its space states one.
+pub const WRITE_BUFFERS: u64 = 3;
+
+/// Reads a number as RocksDB does: digits, and perhaps a unit of which only the first letter counts.
+fn number(value: &str) -> Option<u64> {
+    let (digits, unit) = value.split_at(value.find(|c: char| !c.is_ascii_digit()).unwrap_or(value.len()));
+    let unit = match unit.bytes().next().map(|letter| letter.to_ascii_lowercase()) {
+        Some(b'k') => K,
+        Some(b'm') => M,
+        Some(b'g') => G,
+        Some(b't') => T,
+        _ => 1,
+    };
+    digits.parse::<u64>().ok()?.checked_mul(unit)
+}
+
+impl Rule {
+    fn allows(&self, value: &str) -> bool {
+        match self {
+            Any => true,
+            Codecs => value.split(':').all(|codec| CODECS.contains(&codec.trim())),
+            Count(range) | Size(range) => number(value).is_some_and(|number| range.contains(&number)),
+            Factor(range) => value.parse().is_ok_and(|factor| range.contains(&factor)),
+            OffOr(rule) => number(value) == Some(0) || rule.allows(value),
+        }
+    }
+
+    fn describe(&self) -> String {
+        match self {
+            Any => "anything".to_owned(),
+            Codecs => format!("among {}", CODECS.join(", ")),
+            Count(range) => format!("from {} to {}", range.start(), range.end()),
+            Size(range) => format!("from {} to {}", ByteSize(*range.start()), ByteSize(*range.end())),
+            Factor(range) => format!("from {} to {}", range.start(), range.end()),
+            OffOr(rule) => format!("0, or {}", rule.describe()),
+        }
+    }
+}
+
+/// Gives the name and the value of an option that is allowed.
+fn parse<'a>(option: &'a str, allowed: &[(&str, Rule)]) -> Result<(&'a str, &'a str), String> {
+    let malformed = || format!("{:?} is not an option: write `name=value;name=value`", excerpt(option));
+    let (name, value) = option.split_once('=').ok_or_else(malformed)?;
+    let (name, value) = (name.trim(), value.trim());
+    let Some((_, rule)) = allowed.iter().find(|(known, _)| *known == name) else {
+        let names: Vec<_> = allowed.iter().map(|(name, _)| *name).collect();
+        let known = unknown_name("or unsafe option", name, &names);
+        return Err(format!("only options that cannot break a guarantee are allowed; {known}"));
+    };
+    if !value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b" .:-".contains(&byte)) {
+        return Err(malformed());
+    } else if !rule.allows(value) {
+        return Err(format!("`{name}` must be {}, not {:?}", rule.describe(), excerpt(value)));
+    }
+    let parsed = Options::default().get_options_from_string(option);
+    parsed.map(|_| (name, value)).map_err(|error| format!("{:?}: {error}", excerpt(option)))
+}
+
+/// A space's options, sorted into those that take effect and those that must not.
+#[derive(Default)]
+pub struct Tuning {
+    /// Names and values. The last of a name counts.
+    sound: Vec<(String, String)>,
+    /// Why the others are left out.
+    pub faults: Vec<String>,
+}
+
+impl Tuning {
+    pub fn of(storage: &StorageSettings) -> Self {
+        let mut tuning = Self::default();
+        let settings = [
+            ("db_options", &storage.db_options, DB_OPTIONS),
+            ("column_family_options", &storage.column_family_options, COLUMN_FAMILY_OPTIONS),
+        ];
+        for (setting, text, allowed) in settings {
+            let options = text.iter().flat_map(|text| text.split(';')).map(str::trim);
+            let mut faults = Vec::new();
+            for option in options.filter(|option| !option.is_empty()) {
+                match parse(option, allowed) {
+                    Ok((name, value)) => tuning.sound.push((name.to_owned(), value.to_owned())),
+                    Err(fault) => faults.push(fault),
+                }
+            }
+            faults.extend(RELATIONS.iter().filter_map(|relation| tuning.enforce(relation).err()));
+            tuning.faults.extend(faults.iter().map(|fault| format!("`storage.{setting}`: {fault}")));
+        }
+        tuning
+    }
+
+    /// Leaves all the options of a relation out if it does not hold.
+    fn enforce(&mut self, Relation { options, holds, demand }: &Relation) -> Result<(), String> {
+        let values: Vec<_> =
+            options.iter().map(|(name, usual)| self.number(name).unwrap_or(*usual)).collect();
+        if holds(&values) {
+            return Ok(());
+        }
+        self.sound.retain(|(stated, _)| options.iter().all(|(name, _)| name != stated));
+        let each = options.iter().zip(values).map(|((name, _), value)| format!("`{name}` is {value}"));
+        Err(format!("{}, and {demand}: state values that agree", each.collect::<Vec<_>>().join(", ")))
+    }
+
+    /// The value of a numeric option, if it is stated.
+    pub fn number(&self, name: &str) -> Option<u64> {
+        number(&self.sound.iter().rfind(|(stated, _)| stated == name)?.1)
+    }
+
+    pub fn apply(&self, options: Options) -> Result<Options, rocksdb::Error> {
+        let mut stated = self.sound.iter().map(|(name, value)| format!("{name}={value}"));
+        stated.try_fold(options, |mut options, option| options.get_options_from_string(option))
+    }
+
+    /// The most flushes, and the most compactions, that a store runs at once.
+    pub fn jobs(&self) -> usize {
+        let limits = ["max_background_jobs", "max_background_flushes", "max_background_compactions"];
+        limits.into_iter().filter_map(|name| self.number(name)).max().unwrap_or(1) as usize
     }
 }
 
 pub fn check(storage: &StorageSettings) -> Result<(), Problem> {
-    let settings = [
-        ("db_options", &storage.db_options, DB_OPTIONS),
-        ("column_family_options", &storage.column_family_options, COLUMN_FAMILY_OPTIONS),
-    ];
-    for (setting, text, allowed) in settings {
-        let refuse = |cause: String| Problem::invalid(format!("`storage.{setting}`: {cause}"));
-        for option in
-            text.iter().flat_map(|text| text.split(';')).map(str::trim).filter(|option| !option.is_empty())
-        {
-            let plain = |value: &str| {
-                value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b" .:-".contains(&byte))
-            };
-            let (name, _) = option
-                .split_once('=')
-                .filter(|(name, value)| plain(value) || !allowed.contains(&name.trim()))
-                .ok_or_else(|| {
-                    refuse(format!("{:?} is not an option: write `name=value;name=value`", excerpt(option)))
-                })?;
-            if !allowed.contains(&name.trim()) {
-                let known = unknown_name("or unsafe option", name.trim(), allowed);
-                return Err(refuse(format!(
-                    "only options that cannot break a guarantee are allowed; {known}"
-                )));
-            }
-            check_value(name.trim(), option.split_once('=').unwrap_or_default().1.trim()).map_err(refuse)?;
-            Options::default()
-                .get_options_from_string(option)
-                .map_err(|error| refuse(format!("{:?}: {error}", excerpt(option))))?;
-        }
-    }
-    Ok(())
+    Tuning::of(storage).faults.into_iter().next().map_or(Ok(()), |fault| Err(Problem::invalid(fault)))
 }

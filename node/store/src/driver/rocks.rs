@@ -1,9 +1,13 @@
 //! The `disk` driver: one RocksDB with one column family and no write-ahead log.
 
+pub mod pinned;
+mod shelf;
 pub mod statistics;
+pub mod tables;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
@@ -11,50 +15,71 @@ use parking_lot::Mutex;
 use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, Cache, DB, DBCompressionType, Env, FlushOptions, InfoLogger,
-    LogLevel, Options, ReadOptions, ReadTier, Snapshot, WriteBatch, WriteBufferManager, properties,
+    LogLevel, Options, ReadOptions, ReadTier, WriteBatch, WriteBufferManager, properties,
 };
 
 use tiergrid_api::{Compression, SpaceSettings};
 
+use self::pinned::Pinned;
+use self::shelf::{Shelf, Shelves, Vitals};
+use self::tables::{Grant, Tables};
+use super::options::{Tuning, WRITE_BUFFERS};
 use super::{Batch, Driver, View, Visit, Walk};
-use crate::Budget;
 use crate::error::Result;
 use crate::keys::KeyRange;
+use crate::{Budget, Space};
 
 /// What all the RocksDBs of a node have in common.
 pub struct Shared {
     env: Env,
+    cores: usize,
+    /// The threads that it has for flushes, and for compactions.
+    pools: Mutex<(usize, usize)>,
     blocks: Cache,
     block_bytes: usize,
     /// Whether more blocks would push nothing out of this or any other cache.
     has_room: AtomicBool,
     memtables: WriteBufferManager,
     memtable_bytes: usize,
-    open: Mutex<Vec<Weak<Rocks>>>,
+    shelves: Shelves,
+    tables: Arc<Mutex<Tables>>,
     /// Bytes written since the memtables were last looked at.
     written: AtomicUsize,
-    flushing: AtomicBool,
-    stalls: statistics::StallTime,
+    /// While the largest of them are being flushed: the round after that in which this began. Otherwise 0.
+    flushing_until: AtomicU64,
+    stall_millis: AtomicU64,
 }
 
 impl Shared {
     pub fn new(budget: &Budget) -> Result<Self> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from) as i32;
-        let mut env = Env::new()?;
-        env.set_background_threads((cores / 2).max(2));
-        env.set_high_priority_background_threads((cores / 4).max(2));
-        Ok(Self {
-            env,
+        let shared = Self {
+            env: Env::new()?,
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
+            pools: Mutex::default(),
             blocks: Cache::new_lru_cache(budget.block_cache),
             block_bytes: budget.block_cache,
             has_room: AtomicBool::new(false),
             memtables: WriteBufferManager::new_write_buffer_manager(budget.memtables, false),
             memtable_bytes: budget.memtables,
-            open: Mutex::default(),
+            shelves: Shelves::default(),
+            tables: Arc::default(),
             written: AtomicUsize::new(0),
-            flushing: AtomicBool::new(false),
-            stalls: Default::default(),
-        })
+            flushing_until: AtomicU64::new(0),
+            stall_millis: AtomicU64::new(0),
+        };
+        shared.size_pools(0, 0);
+        Ok(shared)
+    }
+
+    /// Has threads for the jobs that a store may run by its options, beside those that are `held` by a hang.
+    fn size_pools(&self, stated_jobs: usize, held: usize) {
+        let size = |usual: usize| usual.max(2).max(stated_jobs) + held;
+        let (flushes, compactions) = (size(self.cores / 4), size(self.cores / 2));
+        if std::mem::replace(&mut *self.pools.lock(), (flushes, compactions)) != (flushes, compactions) {
+            let mut env = self.env.clone();
+            env.set_high_priority_background_threads(flushes as i32);
+            env.set_background_threads(compactions as i32);
+        }
     }
 
     /// The bytes in the block cache and in write buffers.
@@ -68,20 +93,19 @@ impl Shared {
         self.has_room.store(room > self.block_bytes / 8, Ordering::Relaxed);
     }
 
-    fn options(&self, settings: &SpaceSettings) -> Result<Options> {
+    fn options(&self, settings: &SpaceSettings, tuning: &Tuning, grant: &Grant) -> Result<Options> {
         // These have no setter.
         let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
         options.set_stats_dump_period_sec(0);
         options.set_stats_persist_period_sec(0);
-        options.set_max_open_files(256);
         options.set_max_file_opening_threads(1);
         options.set_skip_stats_update_on_db_open(true);
-        options.set_table_cache_num_shard_bits(2);
+        options.set_table_cache_num_shard_bits(if grant.max_open_files() < 64 { 0 } else { 2 });
         options.set_max_manifest_file_size(8 << 20);
         options.set_bytes_per_sync(1 << 20);
 
         options.set_write_buffer_size((self.memtable_bytes / 4).clamp(1 << 20, 32 << 20));
-        options.set_max_write_buffer_number(3);
+        options.set_max_write_buffer_number(WRITE_BUFFERS as i32);
         // An idle replica pays for one block and the filter, so both are small.
         options.set_arena_block_size(32 << 10);
         options.set_memtable_prefix_bloom_ratio(0.004);
@@ -97,8 +121,15 @@ impl Shared {
         options.set_target_file_size_base(32 << 20);
         options.set_max_bytes_for_level_base(64 << 20);
         options.set_compaction_readahead_size(512 << 10);
-        for stated in super::options::stated(&settings.storage) {
-            options = options.get_options_from_string(stated)?;
+        options = tuning.apply(options)?;
+
+        options.set_max_open_files(grant.max_open_files());
+        if self.tables.lock().allowance.is_scarce {
+            options.set_level_zero_file_num_compaction_trigger(1);
+        }
+        // A buffer never fills beyond the node's share, but its filter would be sized as if it could.
+        if let Some(stated) = tuning.number("write_buffer_size") {
+            options.set_write_buffer_size(self.memtable_bytes.min(stated as usize));
         }
 
         // Parsing drops what keeps an attached object alive, so these come after it.
@@ -131,35 +162,49 @@ impl Shared {
             return;
         }
         self.written.store(0, Ordering::Relaxed);
-        let allowed = self.memtable_bytes / 3 * 2;
-        if self.memtables.get_usage() < allowed || self.flushing.swap(true, Ordering::Acquire) {
+        let allowed = self.memtables.get_buffer_size() - self.memtable_bytes / 3;
+        if self.memtables.get_usage() < allowed {
             return;
         }
-        // Asking for a flush waits while that RocksDB is stalled, which must not hold this writer up.
+        // Asking for a flush waits while that RocksDB is stalled. That must not hold this writer up, nor for longer
+        // than a round the flushes of other shelves.
+        let until = self.shelves.round.load(Ordering::Relaxed) + 1;
+        if self.flushing_until.fetch_max(until, Ordering::Acquire) >= until {
+            return;
+        }
+        let end = move |shared: &Self| {
+            let _ = shared.flushing_until.compare_exchange(until, 0, Ordering::Release, Ordering::Relaxed);
+        };
         let shared = self.clone();
         let flusher = std::thread::Builder::new().name("flushing".into()).spawn(move || {
-            shared.flush_largest(allowed);
-            shared.flushing.store(false, Ordering::Release);
+            shared.flush_largest();
+            end(&shared);
         });
         if flusher.is_err() {
-            self.flushing.store(false, Ordering::Release);
+            end(self);
         }
     }
 
-    fn flush_largest(&self, allowed: usize) {
-        let open: Vec<_> = self.open.lock().iter().filter_map(Weak::upgrade).collect();
-        let size = |rocks: &Rocks| {
-            rocks.db.property_int_value(properties::CUR_SIZE_ACTIVE_MEM_TABLE).ok().flatten().unwrap_or(0)
-                as usize
-        };
-        let mut sizes: Vec<_> = open.iter().map(|rocks| (size(rocks), rocks)).collect();
-        sizes.sort_unstable_by_key(|(size, _)| *size);
-        let mut total: usize = sizes.iter().map(|(size, _)| size).sum();
+    /// It keeps only the RocksDB open that it is calling, and passes over shelves that an earlier call is stuck in.
+    fn flush_largest(&self) {
+        fn call<T>(shelf: &Shelf, rocks: &Weak<Rocks>, call: impl FnOnce(&Rocks) -> T) -> Option<T> {
+            let _turn = shelf.flushing.try_lock().filter(|_| !shelf.is_hung())?;
+            Some(call(&*rocks.upgrade()?))
+        }
+        let shelves = self.shelves.all();
+        let members =
+            shelves.iter().flat_map(|shelf| shelf.members().into_iter().map(move |(it, _)| (shelf, it)));
+        let mut sizes: Vec<_> = members
+            .filter_map(|(shelf, rocks)| Some((call(shelf, &rocks, Rocks::flushable_bytes)?, shelf, rocks)))
+            .collect();
+        sizes.sort_unstable_by_key(|(size, ..)| *size);
+        let mut total: usize = sizes.iter().map(|(size, ..)| size).sum();
         let mut without_waiting = FlushOptions::default();
         without_waiting.set_wait(false);
-        for (size, rocks) in sizes.into_iter().rev().take(8) {
+        for (size, shelf, rocks) in sizes.into_iter().rev().take(8) {
             // A failure shows at that replica's next write.
-            if total >= allowed && rocks.db.flush_opt(&without_waiting).is_ok() {
+            let flush = |rocks: &Rocks| rocks.with_jobs(|db| db.flush_opt(&without_waiting)).is_ok();
+            if total >= self.memtable_bytes / 3 * 2 && call(shelf, &rocks, flush) == Some(true) {
                 total -= size;
             }
         }
@@ -171,8 +216,12 @@ pub struct Rocks {
     shared: Arc<Shared>,
     /// Whether blocks that are read enter the block cache.
     use_cache: bool,
-    stalls: statistics::StallTime,
-    /// After `db`, so that it is dropped later.
+    /// Whether full write buffers wait for others before they are flushed.
+    merges_buffers: bool,
+    // These come after `db`, so that they are dropped later.
+    shelf: Arc<Shelf>,
+    vitals: Arc<Vitals>,
+    _grant: Grant,
     files: Files,
 }
 
@@ -191,26 +240,39 @@ impl Drop for Files {
 }
 
 impl Rocks {
-    pub fn open(
-        shared: &Arc<Shared>,
-        settings: &SpaceSettings,
-        path: &Path,
-        create: bool,
-    ) -> Result<Arc<Self>> {
-        let mut options = shared.options(settings)?;
+    pub fn open(space: &Arc<Space>, path: &Path, create: bool) -> Result<Arc<Self>> {
+        let (shared, settings, tuning) = (&space.engine.rocks, &space.policy().settings, &space.tuning);
+        let grant = Grant::take(&shared.tables, tuning.number("max_open_files"));
+        let mut options = shared.options(settings, tuning, &grant)?;
         options.create_if_missing(create);
-        let files = Files { path: path.to_owned(), discarded: AtomicBool::new(false) };
         let rocks = Arc::new(Self {
             db: DB::open(&options, path)?,
             shared: shared.clone(),
             use_cache: settings.storage.use_cache != Some(false),
-            stalls: Default::default(),
-            files,
+            merges_buffers: tuning.number("min_write_buffer_number_to_merge") > Some(1),
+            shelf: shared.shelves.of(space, path.metadata()?.dev()),
+            vitals: Vitals::new(path.to_owned(), tuning.jobs()),
+            _grant: grant,
+            files: Files { path: path.to_owned(), discarded: AtomicBool::new(false) },
         });
-        let mut open = shared.open.lock();
-        open.retain(|other| other.strong_count() > 0);
-        open.push(Arc::downgrade(&rocks));
+        rocks.shelf.add(&rocks);
         Ok(rocks)
+    }
+
+    /// Makes a call that starts background jobs.
+    fn with_jobs<T>(&self, call: impl FnOnce(&DB) -> T) -> T {
+        self.vitals.note_work(0);
+        let outcome = call(&self.db);
+        self.vitals.note_work(0);
+        outcome
+    }
+
+    /// What a flush would free, and none that is under way will.
+    fn flushable_bytes(&self) -> usize {
+        self.number(match self.merges_buffers && self.number(properties::NUM_RUNNING_FLUSHES) == 0 {
+            true => properties::CUR_SIZE_ALL_MEM_TABLES,
+            false => properties::CUR_SIZE_ACTIVE_MEM_TABLE,
+        }) as usize
     }
 
     fn read_options(&self) -> ReadOptions {
@@ -226,19 +288,24 @@ impl Rocks {
 
     /// Opens files that nobody writes, and leaves them as they are.
     pub fn read_only(shared: &Shared, path: &Path) -> Result<impl View + use<>> {
-        Ok(ReadOnly(DB::open_for_read_only(&shared.options(&SpaceSettings::default())?, path, false)?))
+        let grant = Grant::take(&shared.tables, None);
+        let options = shared.options(&SpaceSettings::default(), &Tuning::default(), &grant)?;
+        Ok(ReadOnly { db: DB::open_for_read_only(&options, path, false)?, _grant: grant })
     }
 }
 
-struct ReadOnly(DB);
+struct ReadOnly {
+    db: DB,
+    _grant: Grant,
+}
 
 impl View for ReadOnly {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        get(&self.0, key, &ReadOptions::default())
+        get(&self.db, key, &ReadOptions::default())
     }
 
     fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        scan(&self.0, ReadOptions::default(), range, walk, visit)
+        scan(&self.db, ReadOptions::default(), range, walk, visit)
     }
 }
 
@@ -302,13 +369,15 @@ impl Driver for Rocks {
                 None => write.delete(key),
             }
         }
+        self.shelf.await_health();
         self.db.write_without_wal(write)?;
+        self.vitals.note_work(bytes);
         self.shared.note_written(bytes);
         Ok(())
     }
 
     fn snapshot(self: Arc<Self>) -> Arc<dyn View> {
-        Arc::new(Pinned::new(self, |rocks| rocks.db.snapshot()))
+        Arc::new(Pinned::new(self))
     }
 
     fn get_durable(&self, key: &[u8]) -> Result<Option<Bytes>> {
@@ -318,41 +387,18 @@ impl Driver for Rocks {
     }
 
     fn flush(&self) -> Result<()> {
-        Ok(self.db.flush()?)
+        Ok(self.with_jobs(DB::flush)?)
     }
 
     fn checkpoint(&self, directory: &Path) -> Result<()> {
-        Ok(Checkpoint::new(&self.db)?.create_checkpoint(directory)?)
+        Ok(self.with_jobs(|db| Checkpoint::new(db)?.create_checkpoint(directory))?)
+    }
+
+    fn is_hung(&self) -> bool {
+        self.shelf.is_hung()
     }
 
     fn discard(&self) {
         self.files.discarded.store(true, Ordering::Relaxed);
-    }
-}
-
-self_cell::self_cell!(
-    /// A snapshot that keeps its database open.
-    struct Pinned {
-        owner: Arc<Rocks>,
-        #[covariant]
-        dependent: Snapshot,
-    }
-);
-
-impl Pinned {
-    fn options(&self) -> ReadOptions {
-        let mut options = self.borrow_owner().read_options();
-        options.set_snapshot(self.borrow_dependent());
-        options
-    }
-}
-
-impl View for Pinned {
-    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        get(&self.borrow_owner().db, key, &self.options())
-    }
-
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        self.borrow_owner().scan_with(self.options(), range, walk, visit)
     }
 }

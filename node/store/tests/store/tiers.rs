@@ -212,3 +212,48 @@ fn compression_and_option_strings_take_effect_and_unsafe_options_are_refused() {
         assert!(Space::check(&settings(json!({"storage": storage}))).is_err(), "{storage}");
     }
 }
+
+#[test]
+fn options_that_could_stall_a_store_are_refused_by_name_and_left_out_if_they_are_stored() {
+    let never = "level0_file_num_compaction_trigger=-1;level0_slowdown_writes_trigger=-1;level0_stop_writes_trigger=-1";
+    for (setting, options) in [
+        ("column_family_options", never),
+        ("column_family_options", "level0_file_num_compaction_trigger=0"),
+        ("column_family_options", "level0_stop_writes_trigger=10"),
+        ("column_family_options", "level0_file_num_compaction_trigger=4294967295"),
+        ("column_family_options", "hard_pending_compaction_bytes_limit=1"),
+        (
+            "column_family_options",
+            "soft_pending_compaction_bytes_limit=2g;hard_pending_compaction_bytes_limit=1g",
+        ),
+        ("column_family_options", "max_write_buffer_number=100000"),
+        ("column_family_options", "min_write_buffer_number_to_merge=3"),
+        ("column_family_options", "max_bytes_for_level_multiplier=0.5"),
+        ("column_family_options", "max_bytes_for_level_multiplier=nan"),
+        ("column_family_options", "max_bytes_for_level_base=0"),
+        ("column_family_options", "target_file_size_base=1"),
+        ("column_family_options", "target_file_size_multiplier=0"),
+        ("column_family_options", "periodic_compaction_seconds=1"),
+        ("column_family_options", "write_buffer_size=-1"),
+        ("db_options", "max_open_files=-1"),
+        ("db_options", "delayed_write_rate=1"),
+        ("db_options", "compaction_readahead_size=1t"),
+        ("db_options", "writable_file_max_buffer_size=0"),
+        ("db_options", "max_subcompactions=64;max_background_jobs=64"),
+    ] {
+        let stated = json!({"storage": {setting: options}});
+        let refusal = Space::check(&settings(stated.clone())).unwrap_err().detail;
+        assert!(
+            refusal.contains(setting) && refusal.contains(options.split('=').next().unwrap()),
+            "{refusal}"
+        );
+        let mut replica = Replica::on(Engine::new(ByteSize(128 << 20)).unwrap(), stated);
+        for id in ["1", "2"] {
+            replica.run(put(id, "{}"));
+            replica.store.flush().unwrap();
+        }
+        assert_eq!(replica.store.entries(), 2, "{options}");
+    }
+    let tuned = "level0_stop_writes_trigger=64;write_buffer_size=64MB;soft_pending_compaction_bytes_limit=0";
+    Space::check(&settings(json!({"storage": {"column_family_options": tuned}}))).unwrap();
+}

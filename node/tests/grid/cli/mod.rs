@@ -4,6 +4,7 @@ mod data;
 mod disaster;
 mod files;
 mod operator;
+mod restore;
 
 use std::process::Command;
 

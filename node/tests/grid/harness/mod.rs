@@ -11,6 +11,7 @@
 //! Helpers panic rather than return errors. A failed test prints its nodes' logs and keeps their directories.
 
 mod cluster;
+mod hang;
 mod http;
 mod links;
 mod load;
@@ -25,6 +26,7 @@ mod wait;
 pub use std::time::Duration;
 
 pub use cluster::{Cluster, ClusterBuilder};
+pub use hang::Hang;
 pub use http::{Http, Reply, Request};
 pub use links::Links;
 pub use load::{Writers, Written};

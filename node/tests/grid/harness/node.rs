@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use super::process::read_text;
 use super::{Finished, Http, Process, Secrets, Signal, eventually, free_address, tiergrid};
@@ -18,6 +18,8 @@ pub struct Node {
     /// More arguments. `--memory` has a default here, which one given there replaces.
     pub flags: Vec<String>,
     pub env: BTreeMap<String, String>,
+    /// Its soft and hard limit on open files, if that is lower than the test's.
+    pub open_files: Option<usize>,
     listen: SocketAddr,
     http: Http,
     output: PathBuf,
@@ -35,6 +37,7 @@ impl Node {
             join: Vec::new(),
             flags: Vec::new(),
             env: BTreeMap::new(),
+            open_files: None,
             listen,
             http: Http::new(format!("http://{listen}")),
             process: None,
@@ -96,7 +99,10 @@ impl Node {
             command.args(["--memory", "512m"]);
         }
         command.args(&self.flags).envs(&self.env);
-        command
+        match self.open_files {
+            Some(limit) => with_open_files(&command, limit),
+            None => command,
+        }
     }
 
     /// Starts the process and returns at once.
@@ -184,6 +190,19 @@ impl Node {
     pub fn log(&self) -> String {
         read_text(&self.output.with_extension("log"))
     }
+}
+
+fn with_open_files(command: &Command, limit: usize) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#"ulimit -n "$0" && exec "$@""#, &limit.to_string()]);
+    shell.arg(command.get_program()).args(command.get_args()).stdin(Stdio::null());
+    for (name, value) in command.get_envs() {
+        match value {
+            Some(value) => shell.env(name, value),
+            None => shell.env_remove(name),
+        };
+    }
+    shell
 }
 
 impl Deref for Node {

@@ -45,6 +45,8 @@ const CALLS: &[(&str, &str, &str, Who, u16)] = &[
     ("POST", "S/verify", "", Admin, 200),
     ("POST", "S/partitions/{id}/backup", "{}", Admin, 200),
     ("POST", "S/restore", r#"{"entries":[{"type":"t","id":"2","document":"{}"}]}"#, Admin, 200),
+    ("PUT", "S/restore/{name}", "{}", Admin, 409),
+    ("POST", "S/restore/{name}/finish", "", Admin, 409),
     ("GET", "S/types", "", Reader, 200),
     ("POST", "S/batch", r#"{"operations":[{"op":"delete","type":"t","id":"1"}]}"#, Writer, 200),
     ("POST", "S/transactions", r#"{"operations":[{"op":"get","type":"t","id":"1"},{"op":"check","type":"t","id":"1"}]}"#, Reader, 200),

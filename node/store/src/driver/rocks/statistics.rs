@@ -1,11 +1,15 @@
 //! What the RocksDBs of a node say of themselves.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use rocksdb::properties::{self, PropName};
+use rocksdb::properties;
 
+use super::Rocks;
 use crate::Engine;
+
+/// How long fresh figures are waited for. A RocksDB that takes longer is counted with its last.
+const SURVEY_WAIT_MAX: Duration = Duration::from_millis(500);
 
 /// The sums over the RocksDBs that hold a node's entries.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,9 +24,14 @@ pub struct RocksStats {
     pub stall_time: Duration,
 }
 
-/// Milliseconds of stalls that have been counted.
-#[derive(Default)]
-pub(super) struct StallTime(AtomicU64);
+/// What one RocksDB last said.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Figures {
+    file_bytes: u64,
+    pending_compaction_bytes: u64,
+    is_stalled: bool,
+    stall_millis: u64,
+}
 
 /// Reads the line `Cumulative stall: 01:02:3.456 H:M:S` of a report, as milliseconds.
 fn stall_millis(report: &str) -> Option<u64> {
@@ -32,24 +41,37 @@ fn stall_millis(report: &str) -> Option<u64> {
     Some((seconds * 1000.0).round() as u64)
 }
 
+impl Rocks {
+    pub(super) fn take_figures(&self) {
+        let report = self.db.property_value(properties::DBSTATS).ok().flatten();
+        let mut figures = Figures {
+            file_bytes: self.number(properties::LIVE_SST_FILES_SIZE),
+            pending_compaction_bytes: self.number(properties::ESTIMATE_PENDING_COMPACTION_BYTES),
+            is_stalled: self.number(properties::IS_WRITE_STOPPED) > 0
+                || self.number(properties::ACTUAL_DELAYED_WRITE_RATE) > 0,
+            stall_millis: report.as_deref().and_then(stall_millis).unwrap_or(0),
+        };
+        let mut last = self.vitals.figures.lock();
+        figures.stall_millis = figures.stall_millis.max(last.stall_millis);
+        self.shared.stall_millis.fetch_add(figures.stall_millis - last.stall_millis, Relaxed);
+        *last = figures;
+    }
+}
+
 impl Engine {
-    /// Asks every open RocksDB, which may block.
+    /// Asks every open RocksDB, and waits a moment at most.
     pub fn rocks_stats(&self) -> RocksStats {
-        let mut stats = RocksStats::default();
-        let open = self.rocks.open.lock().clone();
-        for rocks in open.iter().filter_map(std::sync::Weak::upgrade) {
-            let number = |name: &PropName| rocks.db.property_int_value(name).ok().flatten().unwrap_or(0);
-            stats.file_bytes += number(properties::LIVE_SST_FILES_SIZE);
-            stats.pending_compaction_bytes += number(properties::ESTIMATE_PENDING_COMPACTION_BYTES);
-            stats.stalled += u64::from(
-                number(properties::IS_WRITE_STOPPED) > 0 || number(properties::ACTUAL_DELAYED_WRITE_RATE) > 0,
-            );
-            let report = rocks.db.property_value(properties::DBSTATS).ok().flatten();
-            if let Some(millis) = report.as_deref().and_then(stall_millis) {
-                let counted = rocks.stalls.0.fetch_max(millis, Relaxed);
-                self.rocks.stalls.0.fetch_add(millis.saturating_sub(counted), Relaxed);
+        let _ = self.rocks.start_surveys(true).recv_timeout(SURVEY_WAIT_MAX);
+        let stall_time = Duration::from_millis(self.rocks.stall_millis.load(Relaxed));
+        let mut stats = RocksStats { stall_time, ..RocksStats::default() };
+        for shelf in self.rocks.shelves.all() {
+            for (_, vitals) in shelf.members() {
+                let figures = *vitals.figures.lock();
+                stats.file_bytes += figures.file_bytes;
+                stats.pending_compaction_bytes += figures.pending_compaction_bytes;
+                stats.stalled += u64::from(figures.is_stalled || shelf.is_hung());
             }
         }
-        RocksStats { stall_time: Duration::from_millis(self.rocks.stalls.0.load(Relaxed)), ..stats }
+        stats
     }
 }

@@ -1,0 +1,97 @@
+//! Placing replicas only where their nodes have the file descriptors to open them again.
+
+use std::collections::BTreeMap;
+
+use tiergrid_api::Problem;
+
+use super::command::conflict;
+use super::planning::Target;
+use super::rpc::Probed;
+use super::{Cluster, Command, Metadata, Space};
+use crate::replication::ReplicaKind;
+use crate::{NodeId, version};
+
+/// A directory's lock, RocksDB's five standing files, and the ten table files that it keeps open at the least.
+const PER_STORE: usize = 16;
+/// A replica on central storage has a second RocksDB for its log.
+const PER_REPLICA_MAX: usize = 2 * PER_STORE;
+
+/// How a node that is short of descriptors is given more.
+pub const DESCRIPTORS_REMEDY: &str = "raise its hard limit on open files (`ulimit -Hn`, or LimitNOFILE) and restart it, \
+                                      add nodes, or use fewer partitions";
+
+impl Space {
+    /// The file descriptors that a node sets aside for one of its replicas.
+    pub fn descriptors_of(&self, kind: ReplicaKind) -> usize {
+        match kind {
+            ReplicaKind::Data if self.settings.is_central() => PER_REPLICA_MAX,
+            ReplicaKind::Data if !self.settings.is_in_memory() => PER_STORE,
+            ReplicaKind::Data | ReplicaKind::Witness => 1,
+        }
+    }
+
+    /// The replicas that its partitions lack of these targets.
+    pub(super) fn additions(&self, targets: &[Target]) -> Vec<(NodeId, ReplicaKind)> {
+        let lacking = self.partitions.iter().zip(targets).flat_map(|(partition, target)| {
+            let is_new = |seat: &(NodeId, ReplicaKind)| {
+                partition.replicas.iter().all(|it| (it.node, it.kind) != *seat)
+            };
+            target.seats.iter().copied().filter(is_new)
+        });
+        lacking.collect()
+    }
+}
+
+impl Metadata {
+    pub(super) fn replicas_on(&self, node: NodeId) -> usize {
+        self.replicas().filter(|(.., replica)| replica.node == node).count()
+    }
+}
+
+impl Cluster {
+    /// Says how many file descriptors this node has for replicas, for those who place them.
+    pub fn note_replica_descriptors(&self, share: usize) {
+        self.replica_descriptors.lock().insert(self.me().id, share);
+    }
+
+    /// Keeps what a peer has said of its share, for the times when it is down or slow to answer.
+    pub(super) fn learn_replica_descriptors(&self, probed: &Probed) {
+        if let Some(share) = probed.about.as_ref().and_then(|about| about.replica_descriptors) {
+            self.replica_descriptors.lock().insert(probed.node.id, share);
+        }
+    }
+
+    /// Gives `command` back if every node has room for the replicas of `space` that it adds there. A node that has
+    /// never said how much room it has is left to refuse them itself.
+    pub(super) fn within_descriptors(
+        &self,
+        metadata: &Metadata,
+        space: &Space,
+        added: impl IntoIterator<Item = (NodeId, ReplicaKind)>,
+        command: Command,
+    ) -> Result<Command, Problem> {
+        let mut wanted = BTreeMap::<NodeId, usize>::new();
+        for (node, kind) in added {
+            *wanted.entry(node).or_default() += space.descriptors_of(kind);
+        }
+        let (shares, mut replicas_max) = (self.replica_descriptors.lock().clone(), BTreeMap::new());
+        for (node, wanted) in wanted {
+            let (Some(share), Some(name)) = (shares.get(&node), metadata.name_of(node)) else { continue };
+            let held = metadata.replicas().filter(|(.., replica)| replica.node == node);
+            let taken: usize = held.map(|(space, _, replica)| space.descriptors_of(replica.kind)).sum();
+            let Some(spare) = share.checked_sub(taken + wanted) else {
+                return Err(conflict(format!(
+                    "node {name} is short of file descriptors: the new replicas of space `{}` need {wanted}, and {} \
+                     of its {share} for replicas are left: {DESCRIPTORS_REMEDY}",
+                    space.name,
+                    share.saturating_sub(taken)
+                )));
+            };
+            replicas_max.insert(node, metadata.replicas_on(node) + spare / PER_REPLICA_MAX);
+        }
+        Ok(match metadata.version >= version::NEWEST {
+            true => Command::IfRoom { replicas_max, command: Box::new(command) },
+            false => command,
+        })
+    }
+}

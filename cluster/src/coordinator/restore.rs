@@ -1,0 +1,115 @@
+//! Keeping clients away from a space until its restore is complete.
+//!
+//! A space is made for one restore, which the metadata names until it has finished. A later restore never goes on in
+//! that space: it drops it and makes another. So whatever the earlier one still sends cannot reach the new one.
+
+use std::sync::Arc;
+
+use tiergrid_api::{
+    Backups, Cause, ErrorCode, Finding, Problem, RestoreName, Severity, SpaceName, SpaceSettings,
+};
+use tokio::time::{Instant, sleep};
+
+use super::admin::{POLL_INTERVAL, check_room};
+use super::command::conflict;
+use super::{Cluster, Command, Metadata, RequestId, Space};
+use crate::version::ClusterVersion;
+
+/// The version that brought the mark.
+const GUARDED_SINCE: ClusterVersion = ClusterVersion(2);
+
+impl Space {
+    /// Checks that a call may use the space's entries. `restore` is the one that the call belongs to, if any.
+    pub fn check_access(&self, restore: Option<&RestoreName>) -> Result<(), Problem> {
+        match restore {
+            _ if self.restoring.as_ref() == restore => Ok(()),
+            None => Err(conflict(self.unfinished())),
+            Some(_) => Err(conflict(format!(
+                "space `{}` does not belong to this restore, which is finished or was overtaken by another: \
+                 leave it to that one",
+                self.name
+            ))),
+        }
+    }
+
+    fn unfinished(&self) -> String {
+        format!(
+            "space `{}` is being restored, and serves no client until it is whole: wait, or if `tiergrid restore` \
+             has stopped, run it again or drop the space",
+            self.name
+        )
+    }
+}
+
+impl Metadata {
+    /// A finding for each space whose restore is not finished.
+    pub fn unfinished_restores(&self) -> Vec<Finding> {
+        let finding = |space: &Arc<Space>| {
+            Finding::new(Severity::Unavailable, Cause::Restoring, space.unfinished()).in_space(&space.name)
+        };
+        self.spaces.values().filter(|space| space.restoring.is_some()).map(finding).collect()
+    }
+}
+
+impl Cluster {
+    /// Creates a space that only `restore` can use, in place of one that another restore has left unfinished.
+    pub async fn begin_restore(
+        &self,
+        id: RequestId,
+        name: &SpaceName,
+        restore: &RestoreName,
+        settings: &SpaceSettings,
+        deadline: Instant,
+    ) -> Result<(), Problem> {
+        self.require_version(GUARDED_SINCE, "a guarded restore", deadline).await?;
+        let is_its = |space: &Arc<Space>| space.restoring.as_ref() == Some(restore);
+        let decide = async |mut metadata: Arc<Metadata>| {
+            let mut has_dropped = false;
+            while let Some(space) = metadata.spaces.get(name) {
+                if space.restoring.is_none() {
+                    return Err(conflict(format!(
+                        "space `{name}` exists: drop it, or restore under another name"
+                    )));
+                } else if is_its(space) {
+                    return Err(conflict(format!(
+                        "restore `{restore}` has begun already: go on with it, or begin one with another name"
+                    )));
+                }
+                let backups =
+                    settings.backups.unwrap_or(Backups::default_for(metadata.active_nodes().count()));
+                settings.check(backups).and_then(|()| check_room(&metadata, backups))?;
+                self.submit(RequestId::random(), Command::AbandonRestore(space.id), deadline).await?;
+                (metadata, has_dropped) = (self.metadata(), true);
+            }
+            // The nodes take a moment to empty the directories that the dropped space had.
+            let is_patient = || has_dropped && settings.storage.paths.is_some();
+            loop {
+                match self.new_space(metadata.clone(), name, settings, Some(restore.clone())).await {
+                    Err(problem)
+                        if problem.code == ErrorCode::Conflict
+                            && is_patient()
+                            && Instant::now() < deadline => {}
+                    decided => return decided,
+                }
+                sleep(POLL_INTERVAL).await;
+            }
+        };
+        self.change(id, deadline, decide).await?;
+        self.await_primaries(name, deadline).await
+    }
+
+    /// Opens the space of `restore` to clients.
+    pub async fn finish_restore(
+        &self,
+        id: RequestId,
+        name: &SpaceName,
+        restore: &RestoreName,
+        deadline: Instant,
+    ) -> Result<(), Problem> {
+        let decide = async |metadata: Arc<Metadata>| {
+            let space = metadata.space(name)?;
+            space.check_access(Some(restore)).map(|()| Command::FinishRestore(space.id))
+        };
+        self.change(id, deadline, decide).await.map(drop)
+    }
+}

@@ -1,0 +1,277 @@
+//! The node's file descriptors, as a budget.
+//!
+//! The node's own files and its peers have a fixed share, and so have further table files. Every replica claims what
+//! it needs to open again. Clients get a small share for certain, and borrow whatever no replica has claimed.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tiergrid_api::{Cause, Finding, Severity};
+use tiergrid_cluster::coordinator::{Cluster, DESCRIPTORS_REMEDY};
+use tiergrid_store::{Engine, TableAllowance};
+use tokio::time::sleep;
+
+/// The redo log, the listeners, small files, and what flushes, compactions and checkpoints open for a while.
+const OWN: usize = 112;
+/// The runtimes of the HTTP and Raft threads.
+const PER_CORE: usize = 6;
+/// Four connections each way.
+const PER_PEER: usize = 8;
+/// Half of a limit beyond this goes to table files.
+const AMPLE_LIMIT: usize = 32 << 10;
+/// What clients keep on a node whose replicas need more than there is.
+const CLIENTS_MIN: usize = 8;
+/// What a store has open while it does with the least.
+const PER_LEAN_STORE: usize = 6;
+/// How long a new replica waits for dropped ones to close, and then for clients to give back what they borrowed.
+const CLAIM_WAIT_MAX: Duration = Duration::from_secs(3);
+const CLAIM_PAUSE: Duration = Duration::from_millis(20);
+/// How long a refusal shows as a finding.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
+
+/// How the limit is shared out.
+#[derive(Clone, Copy, Debug)]
+pub struct Shares {
+    /// The node's own files, its peers, and strangers on the peers' port.
+    pub node: usize,
+    /// Table files beyond each store's first ten.
+    pub tables: usize,
+    pub replicas: usize,
+    /// What clients have whatever the replicas need.
+    pub clients: usize,
+}
+
+fn strangers_max(limit: usize) -> usize {
+    (limit / 32).clamp(32, 256)
+}
+
+impl Shares {
+    fn of(limit: usize, cores: usize, peers: usize) -> Self {
+        let node = OWN + PER_CORE * cores + PER_PEER * peers + strangers_max(limit);
+        let (tables, clients) = (limit / 16 + limit.saturating_sub(AMPLE_LIMIT) / 2, (limit / 32).max(64));
+        Self { node, tables, clients, replicas: limit.saturating_sub(node + tables + clients) }
+    }
+}
+
+pub struct Descriptors {
+    cluster: Arc<Cluster>,
+    engine: Arc<Engine>,
+    limit: usize,
+    cores: usize,
+    state: Mutex<State>,
+    clients: AtomicUsize,
+    clients_max: AtomicUsize,
+}
+
+#[derive(Default)]
+struct State {
+    /// What the replicas have claimed, and how many of them have a store on disk.
+    claimed: usize,
+    stores: usize,
+    /// What was last counted open, besides clients' connections.
+    counted: usize,
+    replica_refused: Option<Instant>,
+    clients_crowded: Option<Instant>,
+}
+
+/// A replica's descriptors, until this is dropped.
+pub struct Claim {
+    budget: Arc<Descriptors>,
+    count: usize,
+}
+
+/// One descriptor of a client's connection, until this is dropped.
+pub struct Ticket(Arc<Descriptors>);
+
+impl Descriptors {
+    /// Shares out the process's limit, and reports a shortage to the cluster from then on.
+    pub fn start(cluster: Arc<Cluster>, engine: Arc<Engine>) -> io::Result<Arc<Self>> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let limit = rlimit::Resource::NOFILE.get()?.0.min(u32::MAX.into()) as usize;
+        cluster.transport().limit_strangers(strangers_max(limit));
+        let (state, clients, clients_max) = Default::default();
+        let budget = Arc::new(Self { cluster, engine, limit, cores, state, clients, clients_max });
+        budget.take_stock();
+        let checked = Arc::downgrade(&budget);
+        budget.cluster.add_check(move || checked.upgrade().and_then(|it| it.finding()).into_iter().collect());
+        Ok(budget)
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    pub fn shares(&self) -> Shares {
+        Shares::of(self.limit, self.cores, self.cluster.metadata().nodes.len().saturating_sub(1))
+    }
+
+    /// What the replicas have claimed.
+    pub fn claimed(&self) -> usize {
+        self.state.lock().claimed
+    }
+
+    /// What clients have, and the most that they may have now.
+    pub fn clients(&self) -> (usize, usize) {
+        (self.clients.load(Relaxed), self.clients_max.load(Relaxed))
+    }
+
+    /// How many the process has open.
+    pub fn count_open(&self) -> usize {
+        const LIST: &str = "/proc/self/fd";
+        // Since Linux 6.2 the directory's size is the count.
+        match std::fs::metadata(LIST).map_or(0, |list| list.len() as usize) {
+            0 => match std::fs::read_dir(LIST) {
+                Ok(list) => list.count(),
+                Err(error) if error.raw_os_error() == Some(libc::EMFILE) => self.limit,
+                Err(_) => 0,
+            },
+            count => count,
+        }
+    }
+
+    /// Follows the number of peers, and what is really open. Call this every second or so.
+    pub fn take_stock(&self) {
+        let clients = self.clients.load(Relaxed);
+        // Counting may be slow, and matters only near the limit.
+        let may_be_short = self.shares().node + self.claimed() + clients > self.limit / 4;
+        let open = if may_be_short { self.count_open() } else { 0 };
+        let mut state = self.state.lock();
+        state.counted = open.saturating_sub(clients);
+        self.share_out(&state);
+    }
+
+    fn share_out(&self, state: &State) {
+        let shares = self.shares();
+        let spare = shares.replicas.checked_sub(state.claimed);
+        let clients_max = match spare {
+            Some(spare) => shares.clients + spare,
+            // The claims cannot be met, so what is really free decides.
+            None => {
+                let free = self.limit.saturating_sub(state.counted.max(state.stores * PER_LEAN_STORE));
+                (free / 2).min(self.limit / 8).max(CLIENTS_MIN)
+            }
+        };
+        self.clients_max.store(clients_max, Relaxed);
+        self.cluster.note_replica_descriptors(shares.replicas);
+        self.engine.allow_tables(TableAllowance {
+            descriptors: spare.map_or(0, |_| shares.tables),
+            stores: state.stores,
+            is_scarce: state.claimed > 2 * shares.replicas,
+        });
+    }
+
+    /// Whether the replicas that were here before have claimed so much that each must do with the least.
+    pub fn is_scarce(&self) -> bool {
+        self.claimed() > 2 * self.shares().replicas
+    }
+
+    fn claim_within(self: &Arc<Self>, count: usize, share: usize) -> Option<Claim> {
+        let mut state = self.state.lock();
+        state.claimed = Some(state.claimed + count).filter(|claimed| *claimed <= share)?;
+        state.stores += usize::from(count > 1);
+        self.share_out(&state);
+        Some(Claim { budget: self.clone(), count })
+    }
+
+    /// For a replica that was here before. It is opened whether there is room or not.
+    pub fn insist(self: &Arc<Self>, count: usize) -> Claim {
+        self.claim_within(count, usize::MAX).expect("there is no bound")
+    }
+
+    /// For a new replica.
+    pub async fn claim(self: &Arc<Self>, count: usize) -> io::Result<Claim> {
+        let began = Instant::now();
+        let claim = loop {
+            if let Some(claim) = self.claim_within(count, self.shares().replicas) {
+                break claim;
+            } else if began.elapsed() >= CLAIM_WAIT_MAX {
+                self.state.lock().replica_refused = Some(Instant::now());
+                return Err(io::Error::other(format!(
+                    "its node has no file descriptors for another replica: {DESCRIPTORS_REMEDY}"
+                )));
+            }
+            sleep(CLAIM_PAUSE).await;
+        };
+        let began = Instant::now();
+        while self.clients.load(Relaxed) > self.clients_max.load(Relaxed) && began.elapsed() < CLAIM_WAIT_MAX
+        {
+            sleep(CLAIM_PAUSE).await;
+        }
+        Ok(claim)
+    }
+
+    /// A descriptor for a client, if clients may have another.
+    pub fn ticket(self: &Arc<Self>) -> Option<Ticket> {
+        let is_within = self.clients.fetch_add(1, Relaxed) < self.clients_max.load(Relaxed);
+        Some(Ticket(self.clone())).filter(|_| is_within)
+    }
+
+    /// Notes that clients' connections are being closed to make room.
+    pub fn note_crowded(&self) {
+        self.state.lock().clients_crowded = Some(Instant::now());
+    }
+
+    fn finding(&self) -> Option<Finding> {
+        let (state, me, limit) = (self.state.lock(), &self.cluster.me().name, self.limit);
+        let ((clients, clients_max), share) = (self.clients(), self.shares().replicas);
+        let is_recent = |when: Option<Instant>| when.is_some_and(|when| when.elapsed() < REFUSAL_MEMORY);
+        let (severity, cause) = if state.counted + clients + CLIENTS_MIN >= limit {
+            (Severity::Degraded, "nearly all are open".to_owned())
+        } else if state.claimed > share {
+            (
+                Severity::Warning,
+                format!("its replicas may need {}, and there are {share} for them", state.claimed),
+            )
+        } else if is_recent(state.replica_refused) {
+            (Severity::Warning, "it has refused a new replica".to_owned())
+        } else if is_recent(state.clients_crowded) {
+            (Severity::Warning, format!("clients may have {clients_max}, so idle connections are closed"))
+        } else {
+            return None;
+        };
+        let detail = format!(
+            "{me} is short of file descriptors, with a limit of {limit}: {cause}: {DESCRIPTORS_REMEDY}"
+        );
+        Some(Finding::new(severity, Cause::Descriptors, detail).on(me))
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut state = self.budget.state.lock();
+        state.claimed -= self.count;
+        state.stores -= usize::from(self.count > 1);
+        self.budget.share_out(&state);
+    }
+}
+
+impl Ticket {
+    /// A second one for the same connection.
+    pub fn another(&self) -> Option<Self> {
+        self.0.ticket()
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.0.clients.fetch_sub(1, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_shares_fill_the_limit_and_a_higher_one_never_holds_fewer_replicas() {
+        let mut replicas = 0;
+        for limit in (1024..1 << 20).step_by(1024) {
+            let shares = Shares::of(limit, 8, 4);
+            assert_eq!(shares.node + shares.tables + shares.replicas + shares.clients, limit);
+            assert!(std::mem::replace(&mut replicas, shares.replicas) < shares.replicas, "at {limit}");
+        }
+    }
+}

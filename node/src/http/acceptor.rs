@@ -1,0 +1,107 @@
+//! Accepting clients' connections within the node's descriptors, and closing some when those are needed.
+
+use std::convert::Infallible;
+use std::net::TcpStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use tiergrid_cluster::replication::{Throttle, timing};
+use tokio::net::TcpListener;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::sleep;
+use tracing::warn;
+
+use crate::descriptors::{Descriptors, Ticket};
+
+/// A connection is idle if it was not used from one sweep to the next.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
+/// While a client waits, a sweep makes room for an eighth of all, and at least for so many.
+const SWEPT_MIN: usize = 32;
+/// If clients still have more than they may after so many sweeps, busy connections are closed too.
+const GENTLE_SWEEPS_MAX: usize = 4;
+const TICKET_PAUSE: Duration = Duration::from_millis(5);
+const FAILURE_PAUSE: Duration = Duration::from_millis(100);
+
+/// What an HTTP thread is told.
+pub enum Errand {
+    Serve(TcpStream, Ticket, OwnedSemaphorePermit),
+    /// Close up to so many connections, the oldest first.
+    Sweep {
+        count: usize,
+        spares_busy: bool,
+    },
+}
+
+pub struct Acceptor {
+    descriptors: Arc<Descriptors>,
+    /// What waits in these is bounded by the tickets and the turns.
+    workers: Vec<mpsc::UnboundedSender<Errand>>,
+    turns: Arc<Semaphore>,
+    is_client_waiting: AtomicBool,
+}
+
+impl Acceptor {
+    pub fn new(
+        descriptors: Arc<Descriptors>,
+        workers: Vec<mpsc::UnboundedSender<Errand>>,
+        connections_max: usize,
+    ) -> Self {
+        let turns = Arc::new(Semaphore::new(connections_max.min(Semaphore::MAX_PERMITS)));
+        Self { descriptors, workers, turns, is_client_waiting: AtomicBool::new(false) }
+    }
+
+    pub async fn run(self, listener: TcpListener) -> Infallible {
+        tokio::select! {
+            never = self.accept(listener) => never,
+            never = self.sweep() => never,
+        }
+    }
+
+    async fn accept(&self, listener: TcpListener) -> Infallible {
+        let (failures, mut workers) = (Throttle::default(), self.workers.iter().cycle());
+        loop {
+            let turn = self.turns.clone().acquire_owned().await.expect("it is never closed");
+            let socket = match listener.accept().await.and_then(|(socket, _)| socket.into_std()) {
+                Ok(socket) => socket,
+                Err(error) => {
+                    if failures.admit().is_some() {
+                        warn!(%error, "a client's connection could not be accepted");
+                    }
+                    sleep(FAILURE_PAUSE).await;
+                    continue;
+                }
+            };
+            let ticket = loop {
+                let ticket = self.descriptors.ticket();
+                self.is_client_waiting.store(ticket.is_none(), Relaxed);
+                match ticket {
+                    Some(ticket) => break ticket,
+                    None => sleep(TICKET_PAUSE).await,
+                }
+            };
+            // A worker ends only when the node stops.
+            let _ = workers.next().expect("there is a worker").send(Errand::Serve(socket, ticket, turn));
+        }
+    }
+
+    async fn sweep(&self) -> Infallible {
+        let mut sweeps_over = 0;
+        loop {
+            sleep(timing::until_next(SWEEP_INTERVAL).max(SWEEP_INTERVAL / 2)).await;
+            let (clients, clients_max) = self.descriptors.clients();
+            let excess = clients.saturating_sub(clients_max);
+            sweeps_over = if excess > 0 { sweeps_over + 1 } else { 0 };
+            let spares_busy = sweeps_over <= GENTLE_SWEEPS_MAX;
+            let wants_room = spares_busy && self.is_client_waiting.load(Relaxed);
+            let count = excess + if wants_room { SWEPT_MIN.max(clients_max / 8) } else { 0 };
+            if count == 0 {
+                continue;
+            }
+            self.descriptors.note_crowded();
+            for worker in &self.workers {
+                let _ = worker.send(Errand::Sweep { count: count.div_ceil(self.workers.len()), spares_busy });
+            }
+        }
+    }
+}

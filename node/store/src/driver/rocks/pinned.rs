@@ -1,0 +1,92 @@
+//! Snapshots, and letting go of them where nothing may block.
+//!
+//! Releasing one takes its RocksDB's lock, and may close that. A read that is called off drops its snapshot on
+//! whichever thread waited for it.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rocksdb::{ReadOptions, Snapshot};
+
+use super::{Rocks, get};
+use crate::driver::{View, Visit, Walk};
+use crate::error::Result;
+use crate::keys::KeyRange;
+
+thread_local!(static MAY_BLOCK: Cell<bool> = const { Cell::new(true) });
+
+/// Says that the calling thread must never wait for a disk. Snapshots that it drops are released by another.
+pub fn forbid_blocking() {
+    MAY_BLOCK.set(false);
+}
+
+self_cell::self_cell!(
+    struct Held {
+        owner: Arc<Rocks>,
+        #[covariant]
+        dependent: Snapshot,
+    }
+);
+
+/// The snapshots of a shelf that wait to be released. It is `Some` while a thread sees to that.
+#[derive(Default)]
+pub(super) struct Leftovers(Mutex<Option<Vec<Held>>>);
+
+impl Leftovers {
+    fn release_all(&self) {
+        loop {
+            let mut waiting = self.0.lock();
+            let Some(next) = waiting.as_mut().and_then(Vec::pop) else { return *waiting = None };
+            drop(waiting);
+            drop(next);
+        }
+    }
+}
+
+/// A snapshot that keeps its database open.
+pub(super) struct Pinned(Option<Held>);
+
+impl Pinned {
+    pub fn new(rocks: Arc<Rocks>) -> Self {
+        Self(Some(Held::new(rocks, |rocks| rocks.db.snapshot())))
+    }
+
+    fn reader(&self) -> (&Rocks, ReadOptions) {
+        let held = self.0.as_ref().expect("it is there until it is dropped");
+        let mut options = held.borrow_owner().read_options();
+        options.set_snapshot(held.borrow_dependent());
+        (held.borrow_owner(), options)
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        let Some(held) = self.0.take().filter(|_| !MAY_BLOCK.get()) else { return };
+        let shelf = held.borrow_owner().shelf.clone();
+        let mut waiting = shelf.leftovers.0.lock();
+        let is_attended = waiting.is_some();
+        waiting.get_or_insert_default().push(held);
+        drop(waiting);
+        if !is_attended {
+            let attended = shelf.clone();
+            let thread = std::thread::Builder::new().name("releasing".into());
+            if thread.spawn(move || attended.leftovers.release_all()).is_err() {
+                shelf.leftovers.release_all();
+            }
+        }
+    }
+}
+
+impl View for Pinned {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let (rocks, options) = self.reader();
+        get(&rocks.db, key, &options)
+    }
+
+    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+        let (rocks, options) = self.reader();
+        rocks.scan_with(options, range, walk, visit)
+    }
+}

@@ -1,0 +1,75 @@
+//! How many table files each RocksDB may keep open.
+//!
+//! RocksDB keeps ten at the least, which the node counts as part of every replica. More come out of one allowance.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::Engine;
+
+/// The lowest `max_open_files` that RocksDB goes by.
+const OPEN_FILES_MIN: usize = 20;
+/// What a store asks for, unless its space says otherwise.
+const OPEN_FILES_USUAL: usize = 256;
+/// A store takes at most this part of what is left, so that later ones get something too.
+const SHARES_OF_REST: usize = 16;
+
+/// What the stores that open from now on may take.
+#[derive(Clone, Copy, Debug)]
+pub struct TableAllowance {
+    /// Descriptors for table files beyond each store's first ten.
+    pub descriptors: usize,
+    /// How many stores share them.
+    pub stores: usize,
+    /// Whether there are not even descriptors for those ten. Stores then merge their files after every flush.
+    pub is_scarce: bool,
+}
+
+pub(super) struct Tables {
+    pub allowance: TableAllowance,
+    granted: usize,
+}
+
+impl Default for Tables {
+    fn default() -> Self {
+        Self {
+            allowance: TableAllowance { descriptors: usize::MAX, stores: 1, is_scarce: false },
+            granted: 0,
+        }
+    }
+}
+
+/// One store's part of the allowance, until it is dropped.
+pub(super) struct Grant {
+    tables: Arc<Mutex<Tables>>,
+    extra: usize,
+}
+
+impl Grant {
+    pub fn take(from: &Arc<Mutex<Tables>>, stated: Option<u64>) -> Self {
+        let Tables { allowance, granted } = &mut *from.lock();
+        let extra = (stated.map_or(OPEN_FILES_USUAL, |files| files as usize) - OPEN_FILES_MIN)
+            .min(allowance.descriptors / allowance.stores.max(1))
+            .min(allowance.descriptors.saturating_sub(*granted) / SHARES_OF_REST);
+        *granted += extra;
+        Self { tables: from.clone(), extra }
+    }
+
+    pub fn max_open_files(&self) -> i32 {
+        (OPEN_FILES_MIN + self.extra) as i32
+    }
+}
+
+impl Drop for Grant {
+    fn drop(&mut self) {
+        self.tables.lock().granted -= self.extra;
+    }
+}
+
+impl Engine {
+    /// Limits the table files that stores keep open. Without this there is no limit.
+    pub fn allow_tables(&self, allowance: TableAllowance) {
+        self.rocks.tables.lock().allowance = allowance;
+    }
+}
