@@ -3,6 +3,7 @@
 //! The mounts lie in a small tmpfs that passes them on to the containers, so a host can mount again after a crash, and
 //! one `umount` takes them all away.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
 use std::net::{Ipv4Addr, TcpListener};
 use std::os::unix::fs::MetadataExt;
@@ -37,6 +38,8 @@ pub struct Gluster {
     server: Mutex<Option<Daemon>>,
     /// By host.
     clients: Mutex<Vec<Option<Daemon>>>,
+    /// Replicas whose locks were revoked before. An owner that was never told has not taken them again.
+    revoked: Mutex<BTreeSet<String>>,
 }
 
 /// A process that gets SIGKILL when this is dropped, or the harness dies.
@@ -92,7 +95,7 @@ impl Gluster {
             .args(["--types", "tmpfs", "--make-shared", &engine.name()])
             .arg(dir.join("mounts")))?;
         let clients = Mutex::new((0..plan.scenario.nodes).map(|_| None).collect());
-        let gluster = Self { dir, brick, port, server: Mutex::default(), clients };
+        let gluster = Self { dir, brick, port, server: Mutex::default(), clients, revoked: Mutex::default() };
         gluster.start_server().await?;
         for host in 0..plan.scenario.nodes {
             fs::create_dir_all(gluster.mount_point(host))?;
@@ -163,6 +166,7 @@ impl Gluster {
     pub async fn revoke_locks(&self, replica: &str, bystander: usize) -> Result<()> {
         let within = Path::new(replica).strip_prefix(VOLUME_PATH)?;
         let (stored, mounted) = (self.brick.join(within), self.mount_point(bystander).join(within));
+        let is_first_time = self.revoked.lock().insert(replica.to_owned());
         let revoke = move || {
             let is_locked = || match File::open(mounted.join(LOCK_FILES[0]))?.try_lock_shared() {
                 Ok(()) => Ok(false),
@@ -176,7 +180,7 @@ impl Gluster {
                     xattr::get(mounted.join(entry.path().strip_prefix(&stored)?), CLEAR_LOCKS)?;
                 }
             }
-            ensure!(was_locked, "its owner had no lock");
+            ensure!(was_locked || !is_first_time, "its owner had no lock");
             ensure!(!is_locked()?, "it is still locked");
             Ok(())
         };

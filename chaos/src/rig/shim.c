@@ -26,6 +26,7 @@ struct controls {
 /* The allocator reads the clock before `attach` has run. */
 static struct controls neutral, *controls = &neutral;
 static int (*real_clock_gettime)(clockid_t, struct timespec *);
+static dev_t data_device;
 
 __attribute__((constructor)) static void attach(void) {
     int fd = open("/host/controls", O_RDWR);
@@ -34,10 +35,14 @@ __attribute__((constructor)) static void attach(void) {
     close(fd);
     controls = shared;
     real_clock_gettime = dlsym(RTLD_NEXT, "clock_gettime");
+    struct stat data;
+    if (stat("/data", &data) != 0) abort();
+    data_device = data.st_dev;
 }
 
 static int sync_and_note(long call, int fd) {
-    static pthread_mutex_t noting = PTHREAD_MUTEX_INITIALIZER;
+    /* A note on a file server that hangs must not hold up the syncs of the node's own disk. */
+    static pthread_mutex_t noting_own = PTHREAD_MUTEX_INITIALIZER, noting_shared = PTHREAD_MUTEX_INITIALIZER;
     /* Only what was written before the call is sure to be covered by it. */
     struct stat before;
     if (fstat(fd, &before) != 0 || syscall(call, fd) != 0) return -1;
@@ -45,10 +50,11 @@ static int sync_and_note(long call, int fd) {
     if (!S_ISREG(before.st_mode)) return 0;
 
     int64_t noted = -1, synced = before.st_size;
-    pthread_mutex_lock(&noting);
+    pthread_mutex_t *noting = before.st_dev == data_device ? &noting_own : &noting_shared;
+    pthread_mutex_lock(noting);
     fgetxattr(fd, "user.synced", &noted, sizeof noted);
     int failed = synced > noted && fsetxattr(fd, "user.synced", &synced, sizeof synced, 0) != 0;
-    pthread_mutex_unlock(&noting);
+    pthread_mutex_unlock(noting);
     /* A file system without such notes takes no part in power losses. A full one has not kept the sync. */
     return failed && errno != ENOTSUP ? -1 : 0;
 }
