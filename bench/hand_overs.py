@@ -21,13 +21,16 @@ PAUSE_SECONDS = 0.01
 INDEXED = ["tailnum", "dep_delay", "carrier"]
 
 
-def is_healthy(node: Node) -> bool:
-    """Whether the cluster stays so for longer than a primary waits before it hands back."""
-    for _ in range(4):
-        time.sleep(0.5)
-        if node.call("GET", "/v1/cluster/health")["health"] != "healthy":
-            return False
-    return True
+def is_settled(node: Node) -> bool:
+    """Whether the cluster is healthy, and no primary has changed for longer than one waits before it hands back."""
+
+    def terms() -> list[int]:
+        partitions = node.call("GET", "/v1/spaces/air/partitions")["partitions"]
+        return [replica["term"] for partition in partitions for replica in partition["replicas"]]
+
+    before = terms()
+    time.sleep(3)
+    return terms() == before and node.call("GET", "/v1/cluster/health")["health"] == "healthy"
 
 
 @contextmanager
@@ -51,7 +54,7 @@ def timed_writes(phase: str, through: Callable[[], Node]) -> Iterator[None]:
         writer.start()
     try:
         yield
-        wait_until(lambda: is_healthy(through()))
+        wait_until(lambda: is_settled(through()))
     finally:
         done.set()
     for writer in writers:
@@ -75,7 +78,7 @@ with tempfile.TemporaryDirectory() as home, ExitStack() as running:
     first.call("PUT", "/v1/spaces/air", {})
     first.call("PUT", "/v1/spaces/air/types/flight", {"indexes": [{"fields": [field]} for field in INDEXED]})
     tiergrid(first, "import", "air", "flight", sys.argv[1])
-    wait_until(lambda: is_healthy(first))
+    wait_until(lambda: is_settled(first))
 
     with timed_writes("rest", lambda: first):
         time.sleep(5)
@@ -90,5 +93,5 @@ with tempfile.TemporaryDirectory() as home, ExitStack() as running:
         for node, entrance in [(first, third), (third, fourth), (fourth, first)]:
             node.stop()
             node.start()
-            wait_until(lambda: is_healthy(entrance))
+            wait_until(lambda: is_settled(entrance))
     tiergrid(first, "verify", "air")

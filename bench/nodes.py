@@ -56,7 +56,7 @@ class Node:
         self.kill()
 
     def start(self) -> None:
-        self.process = subprocess.Popen(self.command, env={**os.environ, "TIERGRID_LOG": "tiergrid=error"})
+        self.process = subprocess.Popen(self.command, env={**os.environ, "TIERGRID_LOG": os.environ.get("TIERGRID_LOG", "tiergrid=error")})
         wait_until(lambda: self.send("GET", "/readyz")[0] == 200, 60)
 
     def stop(self) -> None:

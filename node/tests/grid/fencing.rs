@@ -45,13 +45,15 @@ async fn a_sole_owner_that_has_lost_its_locks_neither_answers_nor_acknowledges()
         if is_paused {
             cluster[old].resume();
         }
+        // A node that wakes closes the connections that have been idle meanwhile.
+        let former = Http::new(cluster[old].url().to_owned());
         for consistency in ["lease", "quorum"] {
-            cluster[old]
+            former
                 .get(format!("{entry}?timeout=300ms&consistency={consistency}"))
                 .await
                 .refused(ErrorCode::Unavailable);
         }
-        let late = cluster[old].put(format!("{entry}?timeout=300ms"), json!({"by": "old"})).await;
+        let late = former.put(format!("{entry}?timeout=300ms"), json!({"by": "old"})).await;
         assert!(!late.is_success(), "{late:?}");
         cluster[old].wait_for_line(&["has been taken over by node", &cluster[new].name]).await;
 

@@ -26,6 +26,8 @@ type Key = (Cause, Severity, Option<NodeName>, Option<SpaceName>, Option<Partiti
 #[derive(Default)]
 pub(in crate::coordinator) struct Findings {
     checks: RwLock<Vec<Check>>,
+    /// Held during a look, so that an older one cannot overtake a newer.
+    looking: Mutex<()>,
     tracked: Mutex<BTreeMap<Key, Tracked>>,
     /// For the partitions that were last found to be served by nobody, while their replica here was out.
     unserved: Mutex<Vec<Finding>>,
@@ -73,7 +75,10 @@ fn policy(cause: Cause) -> Policy {
             Policy { begins: None, ..fitful(Kind::ReplicaDown, "the replica runs, or is gone") }
         }
         Cause::Stalled => plain(Kind::Stalled, "the stall is over"),
-        Cause::SlowLink => fitful(Kind::SlowLink, "the link's round trip has changed"),
+        Cause::SlowLink => Policy {
+            until: Duration::from_secs(60),
+            ..plain(Kind::SlowLink, "the round trip is no longer as reported")
+        },
         Cause::SlowFsync => plain(Kind::SlowFsync, "fsync is quick again"),
         Cause::Memory => {
             Policy { after: Duration::from_secs(1), ..fitful(Kind::MemoryShort, "there is memory again") }
@@ -149,6 +154,7 @@ impl Cluster {
 
     /// What this node finds wrong at this moment.
     pub fn findings(&self) -> Vec<Finding> {
+        let _looking = self.findings.looking.lock();
         let metadata = self.metadata();
         let mut found: Vec<Finding> =
             metadata.nodes.values().filter_map(|node| self.link_finding(node)).collect();

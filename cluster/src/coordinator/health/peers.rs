@@ -235,7 +235,7 @@ impl Cluster {
         }
         let round_trip = peer.round_trip().filter(|round_trip| *round_trip >= ROUND_TRIP_NOTED)?;
         let (severity, meaning) = match round_trip > timing::ROUND_TRIP_MAX + PROBE_OVERHEAD {
-            true => (Severity::Degraded, "bring the nodes closer, or mend the network"),
+            true => (Severity::Degraded, "bring the nodes closer, mend the network, or give them more CPU"),
             false => (Severity::Warning, "each write that needs this link takes as long"),
         };
         let detail = format!(
