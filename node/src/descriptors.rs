@@ -14,7 +14,7 @@ use tiergrid_cluster::coordinator::{Cluster, DESCRIPTORS_REMEDY};
 use tiergrid_store::{Engine, TableAllowance};
 use tokio::time::sleep;
 
-/// The redo log, the listeners, small files, and what flushes, compactions and checkpoints open for a while.
+/// The redo log, the listeners with their spares, small files, and what flushes, compactions and checkpoints open for a while.
 const OWN: usize = 112;
 /// The runtimes of the HTTP and Raft threads.
 const PER_CORE: usize = 6;
@@ -228,7 +228,7 @@ impl Descriptors {
         } else if is_recent(state.replica_refused) {
             (Severity::Warning, "it has refused a new replica".to_owned())
         } else if is_recent(state.clients_crowded) {
-            (Severity::Warning, format!("clients may have {clients_max}, so idle connections are closed"))
+            (Severity::Warning, format!("clients may have {clients_max}, and have them all"))
         } else {
             return None;
         };

@@ -101,7 +101,12 @@ impl Life {
             .filter(|boot| **boot != Boot::current())
             .map(|_| "its host crashed while `storage.fsync` was off");
         let descriptors = match &*orders.borrow() {
-            Order::Run(assignment) if registration.is_some() || assignment.stands_in_for_local() => {
+            // A directory that changes hands may come from a dead node, to which it cannot go back.
+            Order::Run(assignment)
+                if registration.is_some()
+                    || assignment.stands_in_for_local()
+                    || assignment.replica().epoch != Default::default() =>
+            {
                 Some(host.descriptors.insist(assignment.descriptors()))
             }
             _ => None,

@@ -110,7 +110,13 @@ impl ReplicaDir {
         files::create_dirs(path)?;
         let lock = lock(path, &marker.owner)?;
         check()?;
-        take_over::remove_all(path)?;
+        if supplants.is_some() {
+            take_over::remove_all(path)?;
+        } else {
+            // If this node is paused here and overtaken, the files that are moved meanwhile are not its to delete.
+            take_over::check_latest(path, marker.epoch)?;
+            [STORE, LOG].iter().try_for_each(|part| files::remove(&path.join(part)))?;
+        }
         files::save(&path.join(MARKER), &marker)?;
         Ok(Self {
             path: path.to_owned(),

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tiergrid_cluster::replication::{Throttle, timing};
 use tokio::net::TcpListener;
@@ -20,13 +20,23 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 const SWEPT_MIN: usize = 32;
 /// If clients still have more than they may after so many sweeps, busy connections are closed too.
 const GENTLE_SWEEPS_MAX: usize = 4;
+/// If clients have waited this long and no connection is idle, each is served briefly on one of a few spare descriptors.
+const TICKET_WAIT_MAX: Duration = Duration::from_secs(1);
+const SPARES: usize = 8;
 const TICKET_PAUSE: Duration = Duration::from_millis(5);
 const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 
+/// The descriptor of a connection.
+pub enum Admission {
+    Regular(Ticket),
+    /// One of the node's own, so that probes and operators get through. It is soon taken back.
+    Spare(OwnedSemaphorePermit),
+}
+
 /// What an HTTP thread is told.
 pub enum Errand {
-    Serve(TcpStream, Ticket, OwnedSemaphorePermit),
-    /// Close up to so many connections, the oldest first.
+    Serve(TcpStream, Admission, OwnedSemaphorePermit),
+    /// Close up to so many connections, the idle and the oldest first.
     Sweep {
         count: usize,
         spares_busy: bool,
@@ -60,6 +70,8 @@ impl Acceptor {
 
     async fn accept(&self, listener: TcpListener) -> Infallible {
         let (failures, mut workers) = (Throttle::default(), self.workers.iter().cycle());
+        let spares = Arc::new(Semaphore::new(SPARES));
+        let mut full_since = None;
         loop {
             let turn = self.turns.clone().acquire_owned().await.expect("it is never closed");
             let socket = match listener.accept().await.and_then(|(socket, _)| socket.into_std()) {
@@ -72,35 +84,46 @@ impl Acceptor {
                     continue;
                 }
             };
-            let ticket = loop {
+            let admission = loop {
                 let ticket = self.descriptors.ticket();
                 self.is_client_waiting.store(ticket.is_none(), Relaxed);
-                match ticket {
-                    Some(ticket) => break ticket,
-                    None => sleep(TICKET_PAUSE).await,
+                if let Some(ticket) = ticket {
+                    full_since = None;
+                    break Admission::Regular(ticket);
                 }
+                if full_since.get_or_insert_with(Instant::now).elapsed() >= TICKET_WAIT_MAX
+                    && let Ok(spare) = spares.clone().try_acquire_owned()
+                {
+                    break Admission::Spare(spare);
+                }
+                sleep(TICKET_PAUSE).await;
             };
             // A worker ends only when the node stops.
-            let _ = workers.next().expect("there is a worker").send(Errand::Serve(socket, ticket, turn));
+            let _ = workers.next().expect("there is a worker").send(Errand::Serve(socket, admission, turn));
         }
     }
 
     async fn sweep(&self) -> Infallible {
         let mut sweeps_over = 0;
+        let mut first = 0;
         loop {
             sleep(timing::until_next(SWEEP_INTERVAL).max(SWEEP_INTERVAL / 2)).await;
             let (clients, clients_max) = self.descriptors.clients();
             let excess = clients.saturating_sub(clients_max);
             sweeps_over = if excess > 0 { sweeps_over + 1 } else { 0 };
             let spares_busy = sweeps_over <= GENTLE_SWEEPS_MAX;
-            let wants_room = spares_busy && self.is_client_waiting.load(Relaxed);
+            let wants_room = spares_busy && self.is_client_waiting.swap(false, Relaxed);
             let count = excess + if wants_room { SWEPT_MIN.max(clients_max / 8) } else { 0 };
             if count == 0 {
                 continue;
             }
             self.descriptors.note_crowded();
-            for worker in &self.workers {
-                let _ = worker.send(Errand::Sweep { count: count.div_ceil(self.workers.len()), spares_busy });
+            // The workers take turns at the remainder, so that no more are closed than need be.
+            let workers = self.workers.len();
+            first = (first + 1) % workers;
+            for (place, worker) in self.workers.iter().cycle().skip(first).take(workers).enumerate() {
+                let count = count / workers + usize::from(place < count % workers);
+                let _ = worker.send(Errand::Sweep { count, spares_busy });
             }
         }
     }

@@ -22,13 +22,15 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use super::acceptor::{Acceptor, Errand};
+use super::acceptor::{Acceptor, Admission, Errand};
 use super::meter::{IDLE_MAX, Meter, Metered};
 use super::phases::Phased;
 use super::worker::{Site, Worker};
 
 /// How long requests in flight get to finish when the node stops.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(2);
+/// How long a connection may keep a spare descriptor.
+const SPARE_TIME: Duration = Duration::from_secs(3);
 /// The time for a TLS handshake, and for a request's head, unless the client timeout is less.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the rest of a refused request is read, so that closing does not destroy the reply.
@@ -105,13 +107,22 @@ async fn work(site: Site, mut errands: mpsc::UnboundedReceiver<Errand>, stopping
             Some(_) = tasks.join_next() => continue,
         };
         match errand {
-            Some(Errand::Serve(socket, ticket, turn)) => {
+            Some(Errand::Serve(socket, admission, turn)) => {
                 let Ok(socket) = TcpStream::from_std(socket) else { continue };
-                let meter = Rc::new(Meter::new(ticket));
+                let (meter, spare) = match admission {
+                    Admission::Regular(ticket) => (Rc::new(Meter::new(ticket)), None),
+                    Admission::Spare(spare) => (Rc::default(), Some(spare)),
+                };
                 let conversation =
                     converse(socket, meter.clone(), https.borrow().clone(), http.clone(), patience);
-                connections
-                    .push_back((Rc::downgrade(&meter), tasks.spawn_local(conversation.map(|()| drop(turn)))));
+                let task = tasks.spawn_local(async move {
+                    let _turn = turn;
+                    match spare {
+                        None => conversation.await,
+                        Some(_spare) => drop(timeout(SPARE_TIME, conversation).await),
+                    }
+                });
+                connections.push_back((Rc::downgrade(&meter), task));
                 if connections.len() > 2 * tasks.len() {
                     connections.retain(|(_, task)| !task.is_finished());
                 }
@@ -127,15 +138,19 @@ async fn work(site: Site, mut errands: mpsc::UnboundedReceiver<Errand>, stopping
 type Connections = VecDeque<(Weak<Meter>, AbortHandle)>;
 
 fn sweep(connections: &mut Connections, mut count: usize, spares_busy: bool) {
-    connections.retain(|(meter, task)| {
-        let Some(meter) = meter.upgrade() else { return false };
-        let is_closed = (meter.take_idleness() || !spares_busy) && count > 0;
-        if is_closed {
-            task.abort();
-            count -= 1;
-        }
-        !is_closed
-    });
+    let mut close = |may_close: &dyn Fn(&Meter) -> bool| {
+        connections.retain(|(meter, task)| {
+            let Some(meter) = meter.upgrade() else { return false };
+            let is_closed = may_close(&meter) && count > 0;
+            if is_closed {
+                task.abort();
+                count -= 1;
+            }
+            !is_closed
+        });
+    };
+    close(&Meter::take_idleness);
+    close(&|_| !spares_busy);
 }
 
 fn attach_meter(stream: &Stream, data: &mut Extensions) {

@@ -266,15 +266,14 @@ impl Store {
         let flushed = driver.flush();
         let (sender, released) = mpsc::channel();
         std::thread::Builder::new().name("closing".into()).spawn(move || {
-            let handles = Arc::downgrade(&driver);
-            let await_handles = |count| {
-                while handles.strong_count() > count {
-                    std::thread::sleep(CLOSE_PAUSE);
-                }
-            };
-            await_handles(1);
+            while Arc::strong_count(&driver) > 1 {
+                std::thread::sleep(CLOSE_PAUSE);
+            }
+            let files = driver.open_files();
             drop(driver);
-            await_handles(0);
+            while files.strong_count() > 0 {
+                std::thread::sleep(CLOSE_PAUSE);
+            }
             drop(lock);
             sender.send(())
         })?;

@@ -113,7 +113,7 @@ async fn idle_connections_to_either_port_keep_out_neither_storage_nor_other_clie
 
     // Each has a connection of its own, since one that is kept may be closed just as it is used.
     let fresh = || Http::new(node.url().to_owned());
-    fresh().wait_for_event(tiergrid_api::ClusterEventKind::DescriptorsShort, "idle connections").await;
+    fresh().wait_for_event(tiergrid_api::ClusterEventKind::DescriptorsShort, "have them all").await;
     fresh().put("/v1/spaces/first/types/t/entries/heard", "{}").await.expect(201);
     while !String::from_utf8_lossy(&events.chunk().await.unwrap().unwrap()).contains("heard") {}
     fresh().put("/v1/spaces/second?timeout=50s", json!({"partitions": 16})).await.expect(201);
@@ -154,4 +154,15 @@ async fn a_node_refuses_the_replicas_that_balancing_brings_beyond_its_budget_and
         .wait_for_event(tiergrid_api::ClusterEventKind::DescriptorsShort, "refused a new replica")
         .await;
     assert_eq!(count(&cluster[0], "s").await, ENTRIES);
+}
+
+#[tokio::test]
+async fn probes_get_through_while_event_streams_have_every_connection() {
+    let cluster = limited().await;
+    cluster.create_space("s", json!({"partitions": 44})).await;
+    let share = total(&cluster[0], r#"descriptors_share{part="clients"}"#).await as usize;
+    let subscribe =
+        format!("GET /v1/spaces/s/types/t/events HTTP/1.1\r\nHost: {}\r\n\r\n", cluster[0].address());
+    let _streams = idle(cluster[0].address(), share + 4, &subscribe).await;
+    Http::new(cluster[0].url().to_owned()).get("/healthz").await.expect(200);
 }

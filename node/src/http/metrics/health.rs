@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::UNIX_EPOCH;
 
-use tiergrid_api::{Finding, Severity};
+use tiergrid_api::{Cause, Finding, Severity};
 
 use super::sheet::{Sheet, by, one};
 use crate::grid::Grid;
@@ -38,9 +38,13 @@ pub fn collect(sheet: &mut Sheet, grid: &Grid) {
         counts.into_iter().map(|(labels, count)| (labels, count as f64)),
     );
 
+    // A restore is meant to be unavailable, and must not wake anyone.
     let unavailable = metadata.spaces.values().map(|space| {
-        let is_grave =
-            |it: &&Finding| it.severity == Severity::Unavailable && it.space.as_ref() == Some(&space.name);
+        let is_grave = |it: &&Finding| {
+            it.severity == Severity::Unavailable
+                && it.cause != Cause::Restoring
+                && it.space.as_ref() == Some(&space.name)
+        };
         let grave: Vec<_> = findings.iter().filter(is_grave).collect();
         let named: BTreeSet<_> = grave.iter().flat_map(|finding| &finding.partitions).collect();
         let is_whole = grave.iter().any(|finding| finding.partitions.is_empty());

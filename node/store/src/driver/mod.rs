@@ -64,6 +64,12 @@ pub trait Driver: View {
     /// Frees what the driver has stored, once the last reader is done with it.
     fn discard(&self);
 
+    /// What lives until it has closed its files. That is later than the end of its last handle, which another thread
+    /// may be dropping.
+    fn open_files(&self) -> std::sync::Weak<()> {
+        std::sync::Weak::new()
+    }
+
     /// Whether its path does not answer. Writes then wait.
     fn is_hung(&self) -> bool {
         false

@@ -10,13 +10,14 @@ use rocksdb::Options;
 use tiergrid_api::json::{excerpt, unknown_name};
 use tiergrid_api::{ByteSize, Problem, StorageSettings};
 
-use self::Rule::{Any, Codecs, Count, Factor, OffOr, Size};
+use self::Rule::{Any, Codecs, Count, Factor, OffOr, Size, UnlimitedOr};
 
 const K: u64 = 1 << 10;
 const M: u64 = 1 << 20;
 const G: u64 = 1 << 30;
 const T: u64 = 1 << 40;
 const THREADS_MAX: u64 = 64;
+const UNLIMITED: &str = "-1";
 const CODECS: [&str; 5] =
     ["kNoCompression", "kSnappyCompression", "kLZ4Compression", "kLZ4HCCompression", "kZSTD"];
 
@@ -30,6 +31,8 @@ enum Rule {
     Factor(RangeInclusive<f64>),
     /// Also 0, which turns it off or leaves it to RocksDB.
     OffOr(&'static Rule),
+    /// Also [`UNLIMITED`].
+    UnlimitedOr(&'static Rule),
 }
 
 const DB_OPTIONS: &[(&str, Rule)] = &[
@@ -42,7 +45,7 @@ const DB_OPTIONS: &[(&str, Rule)] = &[
     ("max_background_jobs", Count(1..=THREADS_MAX)),
     ("max_file_opening_threads", Count(1..=THREADS_MAX)),
     ("max_manifest_file_size", Size(64 * K..=G)),
-    ("max_open_files", Count(20..=M)),
+    ("max_open_files", UnlimitedOr(&Count(1..=M))),
     ("max_subcompactions", Count(1..=THREADS_MAX)),
     ("strict_bytes_per_sync", Any),
     ("use_direct_io_for_flush_and_compaction", Any),
@@ -57,15 +60,15 @@ const COLUMN_FAMILY_OPTIONS: &[(&str, Rule)] = &[
     ("compression", Codecs),
     ("compression_per_level", Codecs),
     ("hard_pending_compaction_bytes_limit", OffOr(&Size(G..=1024 * T))),
-    // A read holds every file of level 0 open.
+    // A read holds every file of level 0 open. RocksDB raises each trigger to the one before it.
     ("level0_file_num_compaction_trigger", Count(1..=64)),
-    ("level0_slowdown_writes_trigger", Count(1..=256)),
-    ("level0_stop_writes_trigger", Count(1..=256)),
+    ("level0_slowdown_writes_trigger", Count(1..=G)),
+    ("level0_stop_writes_trigger", Count(1..=G)),
     ("level_compaction_dynamic_level_bytes", Any),
     ("max_bytes_for_level_base", Size(M..=T)),
     ("max_bytes_for_level_multiplier", Factor(2.0..=100.0)),
     ("max_compaction_bytes", OffOr(&Size(M..=T))),
-    ("max_write_buffer_number", Count(2..=16)),
+    ("max_write_buffer_number", Count(1..=16)),
     ("min_write_buffer_number_to_merge", Count(1..=15)),
     ("optimize_filters_for_hits", Any),
     ("paranoid_file_checks", Any),
@@ -73,45 +76,7 @@ const COLUMN_FAMILY_OPTIONS: &[(&str, Rule)] = &[
     ("soft_pending_compaction_bytes_limit", OffOr(&Size(256 * M..=1024 * T))),
     ("target_file_size_base", Size(M..=16 * G)),
     ("target_file_size_multiplier", Count(1..=10)),
-    ("write_buffer_size", Size(64 * K..=4 * G)),
-];
-
-/// Options that must agree with each other.
-struct Relation {
-    /// Each with the value that it has if it is not stated.
-    options: &'static [(&'static str, u64)],
-    holds: fn(&[u64]) -> bool,
-    demand: &'static str,
-}
-
-const RELATIONS: &[Relation] = &[
-    Relation {
-        options: &[
-            ("level0_file_num_compaction_trigger", 4),
-            ("level0_slowdown_writes_trigger", 20),
-            ("level0_stop_writes_trigger", 36),
-        ],
-        holds: |triggers| triggers.is_sorted(),
-        demand: "none may be above the next",
-    },
-    Relation {
-        options: &[
-            ("soft_pending_compaction_bytes_limit", 0),
-            ("hard_pending_compaction_bytes_limit", 256 * G),
-        ],
-        holds: |limits| limits[1] == 0 || limits[0] <= limits[1],
-        demand: "the first may not be above the second",
-    },
-    Relation {
-        options: &[("min_write_buffer_number_to_merge", 1), ("max_write_buffer_number", WRITE_BUFFERS)],
-        holds: |numbers| numbers[0] < numbers[1],
-        demand: "the first must be below the second",
-    },
-    Relation {
-        options: &[("max_subcompactions", 1), ("max_background_jobs", 1), ("max_background_compactions", 1)],
-        holds: |threads| threads[0] * threads[1].max(threads[2]) <= THREADS_MAX,
-        demand: "together they may start at most 64 threads",
-    },
+    ("write_buffer_size", Size(0..=64 * G)),
 ];
 
 /// A store's `max_write_buffer_number`, unless its space states one.
@@ -137,6 +102,7 @@ impl Rule {
             Codecs => value.split(':').all(|codec| CODECS.contains(&codec.trim())),
             Count(range) | Size(range) => number(value).is_some_and(|number| range.contains(&number)),
             Factor(range) => value.parse().is_ok_and(|factor| range.contains(&factor)),
+            UnlimitedOr(rule) => value == UNLIMITED || rule.allows(value),
             OffOr(rule) => number(value) == Some(0) || rule.allows(value),
         }
     }
@@ -148,6 +114,7 @@ impl Rule {
             Count(range) => format!("from {} to {}", range.start(), range.end()),
             Size(range) => format!("from {} to {}", ByteSize(*range.start()), ByteSize(*range.end())),
             Factor(range) => format!("from {} to {}", range.start(), range.end()),
+            UnlimitedOr(rule) => format!("{UNLIMITED}, or {}", rule.describe()),
             OffOr(rule) => format!("0, or {}", rule.describe()),
         }
     }
@@ -197,27 +164,29 @@ impl Tuning {
                     Err(fault) => faults.push(fault),
                 }
             }
-            faults.extend(RELATIONS.iter().filter_map(|relation| tuning.enforce(relation).err()));
+            faults.extend(tuning.limit_threads().err());
             tuning.faults.extend(faults.iter().map(|fault| format!("`storage.{setting}`: {fault}")));
         }
         tuning
     }
 
-    /// Leaves all the options of a relation out if it does not hold.
-    fn enforce(&mut self, Relation { options, holds, demand }: &Relation) -> Result<(), String> {
-        let values: Vec<_> =
-            options.iter().map(|(name, usual)| self.number(name).unwrap_or(*usual)).collect();
-        if holds(&values) {
+    /// Leaves `max_subcompactions` out if so many threads for each of the jobs would be too many.
+    fn limit_threads(&mut self) -> Result<(), String> {
+        const SUBCOMPACTIONS: &str = "max_subcompactions";
+        let threads = self.number(SUBCOMPACTIONS).unwrap_or(1) * self.jobs() as u64;
+        if threads <= THREADS_MAX {
             return Ok(());
         }
-        self.sound.retain(|(stated, _)| options.iter().all(|(name, _)| name != stated));
-        let each = options.iter().zip(values).map(|((name, _), value)| format!("`{name}` is {value}"));
-        Err(format!("{}, and {demand}: state values that agree", each.collect::<Vec<_>>().join(", ")))
+        self.sound.retain(|(name, _)| name != SUBCOMPACTIONS);
+        Err(format!(
+            "`{SUBCOMPACTIONS}` times the background jobs is {threads} threads: ask for at most {THREADS_MAX}"
+        ))
     }
 
     /// The value of a numeric option, if it is stated.
     pub fn number(&self, name: &str) -> Option<u64> {
-        number(&self.sound.iter().rfind(|(stated, _)| stated == name)?.1)
+        let (_, value) = self.sound.iter().rfind(|(stated, _)| stated == name)?;
+        if value == UNLIMITED { Some(M) } else { number(value) }
     }
 
     pub fn apply(&self, options: Options) -> Result<Options, rocksdb::Error> {

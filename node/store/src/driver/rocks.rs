@@ -223,6 +223,7 @@ pub struct Rocks {
     vitals: Arc<Vitals>,
     _grant: Grant,
     files: Files,
+    open: Arc<()>,
 }
 
 struct Files {
@@ -254,6 +255,7 @@ impl Rocks {
             vitals: Vitals::new(path.to_owned(), tuning.jobs()),
             _grant: grant,
             files: Files { path: path.to_owned(), discarded: AtomicBool::new(false) },
+            open: Arc::default(),
         });
         rocks.shelf.add(&rocks);
         Ok(rocks)
@@ -396,6 +398,10 @@ impl Driver for Rocks {
 
     fn is_hung(&self) -> bool {
         self.shelf.is_hung()
+    }
+
+    fn open_files(&self) -> std::sync::Weak<()> {
+        Arc::downgrade(&self.open)
     }
 
     fn discard(&self) {

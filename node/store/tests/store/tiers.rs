@@ -219,15 +219,9 @@ fn options_that_could_stall_a_store_are_refused_by_name_and_left_out_if_they_are
     for (setting, options) in [
         ("column_family_options", never),
         ("column_family_options", "level0_file_num_compaction_trigger=0"),
-        ("column_family_options", "level0_stop_writes_trigger=10"),
         ("column_family_options", "level0_file_num_compaction_trigger=4294967295"),
         ("column_family_options", "hard_pending_compaction_bytes_limit=1"),
-        (
-            "column_family_options",
-            "soft_pending_compaction_bytes_limit=2g;hard_pending_compaction_bytes_limit=1g",
-        ),
         ("column_family_options", "max_write_buffer_number=100000"),
-        ("column_family_options", "min_write_buffer_number_to_merge=3"),
         ("column_family_options", "max_bytes_for_level_multiplier=0.5"),
         ("column_family_options", "max_bytes_for_level_multiplier=nan"),
         ("column_family_options", "max_bytes_for_level_base=0"),
@@ -235,7 +229,6 @@ fn options_that_could_stall_a_store_are_refused_by_name_and_left_out_if_they_are
         ("column_family_options", "target_file_size_multiplier=0"),
         ("column_family_options", "periodic_compaction_seconds=1"),
         ("column_family_options", "write_buffer_size=-1"),
-        ("db_options", "max_open_files=-1"),
         ("db_options", "delayed_write_rate=1"),
         ("db_options", "compaction_readahead_size=1t"),
         ("db_options", "writable_file_max_buffer_size=0"),
@@ -254,6 +247,29 @@ fn options_that_could_stall_a_store_are_refused_by_name_and_left_out_if_they_are
         }
         assert_eq!(replica.store.entries(), 2, "{options}");
     }
-    let tuned = "level0_stop_writes_trigger=64;write_buffer_size=64MB;soft_pending_compaction_bytes_limit=0";
-    Space::check(&settings(json!({"storage": {"column_family_options": tuned}}))).unwrap();
+}
+
+#[test]
+fn options_that_rocksdb_or_the_budget_make_harmless_are_accepted_and_the_store_works() {
+    for (setting, options) in [
+        ("db_options", "max_open_files=-1"),
+        ("db_options", "max_open_files=5"),
+        ("column_family_options", "level0_file_num_compaction_trigger=24"),
+        ("column_family_options", "level0_slowdown_writes_trigger=1;level0_stop_writes_trigger=1"),
+        ("column_family_options", "min_write_buffer_number_to_merge=3;max_write_buffer_number=1"),
+        (
+            "column_family_options",
+            "soft_pending_compaction_bytes_limit=2g;hard_pending_compaction_bytes_limit=1g",
+        ),
+        ("column_family_options", "write_buffer_size=64MB;soft_pending_compaction_bytes_limit=0"),
+    ] {
+        let stated = json!({"storage": {setting: options}});
+        Space::check(&settings(stated.clone())).unwrap();
+        let mut replica = Replica::on(Engine::new(ByteSize(128 << 20)).unwrap(), stated);
+        for id in 0..6 {
+            replica.run(put(&id.to_string(), "{}"));
+            replica.store.flush().unwrap();
+        }
+        assert_eq!(replica.store.entries(), 6, "{options}");
+    }
 }

@@ -24,6 +24,8 @@ const HUNG_ROUNDS: u64 = 4;
 const COMPACTION_ROUNDS_MAX: u64 = 60;
 /// An idle RocksDB may begin a periodic compaction, so all are asked this often.
 const FULL_SURVEY_ROUNDS: u64 = 60;
+/// Each of RocksDB's two pools grows by no more than this.
+const HELD_THREADS_MAX: usize = 256;
 const HELD_WRITE_PAUSE: Duration = Duration::from_millis(20);
 
 /// What is known of one RocksDB. It lasts until that has closed.
@@ -232,13 +234,17 @@ impl Shared {
             shelf.is_crowding.store(is_stuck && is_scarce && buffered > self.memtable_bytes / 2, Relaxed);
             stated_jobs = each().map(|vitals| vitals.jobs).fold(stated_jobs, usize::max);
             if is_stuck || shelf.is_hung() {
-                let active = each().filter(|vitals| vitals.is_active.load(Relaxed));
-                held_threads += active.map(|vitals| vitals.jobs).sum::<usize>();
+                // A disk that is only slow must not be given a thread for every job that waits.
+                let holds = |vitals: &&Arc<Vitals>| match shelf.is_hung() {
+                    true => vitals.is_active.load(Relaxed),
+                    false => vitals.is_stuck.load(Relaxed),
+                };
+                held_threads += each().filter(holds).map(|vitals| vitals.jobs).sum::<usize>();
                 held_bytes += buffered;
             }
         }
         self.memtables.set_buffer_size(self.memtable_bytes + held_bytes.min(self.memtable_bytes));
-        self.size_pools(stated_jobs, held_threads);
+        self.size_pools(stated_jobs, held_threads.min(HELD_THREADS_MAX));
     }
 }
 
