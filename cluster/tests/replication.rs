@@ -260,6 +260,24 @@ async fn a_member_added_over_a_slow_link_under_steady_writes_needs_one_snapshot(
 }
 
 #[tokio::test]
+async fn a_new_member_gets_a_snapshot_rather_than_all_of_a_long_log() {
+    let members = members(3, 2, 1 << 30).await;
+    let mut acknowledged = Vec::new();
+    for _ in 0..12 {
+        acknowledged.push(write(&members, 100_000).await);
+    }
+    let group = members[leader(&members).await].group();
+    until("the log has lost its start", async || group.status().purged).await;
+    assert!(group.status().log_bytes > 1_000_000, "the rest is kept for followers that lag");
+    group.reshape(&shape(1, 3, 2)).await;
+    assert_all_have(&members, &acknowledged).await;
+    until("it has had a snapshot", async || {
+        (members[2].group().status().snapshots_installed == 1).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_leader_whose_log_cannot_be_read_stops_and_does_not_damage_the_member_it_was_catching_up() {
     let mut members = members(3, 3, 1 << 30).await;
     let first = leader(&members).await;

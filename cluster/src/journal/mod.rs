@@ -78,6 +78,8 @@ impl Journal {
     /// Logs and keeps an event. One of a partition is first summed up with the others like it.
     pub fn record(&self, event: ClusterEvent) {
         if event.partition.is_none() {
+            // The log keeps the order in which things happened.
+            self.flush();
             return self.publish(event);
         }
         let mut state = self.0.state.lock();

@@ -38,11 +38,7 @@ async fn survivors_report_deaths_a_lost_majority_and_the_recovery() {
         for words in [["peer back", "node=n3"], ["peer back", "node=n4"], ["majority regained", "space=s"]] {
             survivor.wait_for_line(&words).await;
         }
-        assert!(
-            survivor.log().matches("majority lost").count() < outage.partitions.len(),
-            "{}",
-            survivor.log()
-        );
+        assert!(survivor.log().matches("majority lost").count() <= 2, "{}", survivor.log());
         let gauge = r#"tiergrid_unavailable_partitions{space="s"} 0"#;
         wait_until("the gauge falls", async || metric_is(survivor, gauge).await).await;
     }

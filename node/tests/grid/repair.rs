@@ -5,6 +5,7 @@ use std::path::Path;
 use tiergrid_api::{Cause, ClusterEventKind, Health};
 
 use crate::harness::*;
+use crate::metrics::total;
 use crate::moves::{T, fill, holders, outsider, relocate};
 
 async fn wait_whole(cluster: &Cluster, without: Option<&str>) -> Vec<PartitionView> {
@@ -205,6 +206,8 @@ async fn damage_primary(cluster: &mut Cluster) -> PartitionView {
     cluster[node].stop().await;
     damage_table(&damaged.path);
     cluster[node].start().await;
+    let has_purged = async || total(&cluster[node], "redo_log_bytes").await < 100_000.0;
+    wait_until("a new replica would need a checkpoint", has_purged).await;
     let leads = |all: &[PartitionView]| all[0].primary().is_some_and(|primary| primary.path == damaged.path);
     cluster.wait_for_partitions("s", "the damaged replica leads again", leads).await.remove(0)
 }

@@ -18,6 +18,9 @@ const UNFLUSHED_AGE_MAX: Duration = Duration::from_secs(120);
 const PIN_SILENCE_MAX: Duration = Duration::from_secs(120);
 /// A follower may hold this much log, or twice its snapshot if that is more.
 const PINNED_BYTES_MIN: u64 = 1 << 30;
+/// A log that has grown beyond this loses its first record, so that a new member gets a snapshot. Applying all of the
+/// log again would cost it as much as the writes did, and slow down every group on its node meanwhile.
+const REPLAYED_BYTES_MAX: u64 = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct State {
@@ -40,7 +43,12 @@ impl Group {
         let Ok(_running) = self.retention.running.try_lock() else { return Ok(()) };
         self.core.log.trim();
         self.drop_stalled_snapshot().await;
-        let Some(durable) = self.flush_if_due(share.unflushed_bytes).await? else { return Ok(()) };
+        let log = &self.core.log;
+        let sheds_first =
+            self.core.kind == ReplicaKind::Data && log.purged().is_none() && log.bytes() > REPLAYED_BYTES_MAX;
+        let needs_flush = sheds_first && self.core.durable.lock().applied.is_none();
+        let unflushed_max = if needs_flush { 0 } else { share.unflushed_bytes };
+        let Some(durable) = self.flush_if_due(unflushed_max).await? else { return Ok(()) };
         let known = self.metrics(|metrics| metrics.snapshot.map(|id| LogIndex(id.index)));
         if known < Some(durable) {
             self.raft.trigger().snapshot().await.map_err(io::Error::other)?;
@@ -56,7 +64,7 @@ impl Group {
         };
         let pinned = self.pinned().await?.unwrap_or(durable);
         if let Some(limit) = limit.min(known).min(Some(pinned))
-            && let Some(index) = self.purge_point(limit, keep).await?
+            && let Some(index) = self.purge_point(limit, keep).await?.or(sheds_first.then_some(LogIndex(0)))
         {
             self.raft.trigger().purge_log(index.0).await.map_err(io::Error::other)?;
         }

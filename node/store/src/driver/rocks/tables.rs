@@ -49,7 +49,9 @@ pub(super) struct Grant {
 impl Grant {
     pub fn take(from: &Arc<Mutex<Tables>>, stated: Option<u64>) -> Self {
         let Tables { allowance, granted } = &mut *from.lock();
-        let extra = (stated.map_or(OPEN_FILES_USUAL, |files| files as usize) - OPEN_FILES_MIN)
+        let extra = stated
+            .map_or(OPEN_FILES_USUAL, |files| files as usize)
+            .saturating_sub(OPEN_FILES_MIN)
             .min(allowance.descriptors / allowance.stores.max(1))
             .min(allowance.descriptors.saturating_sub(*granted) / SHARES_OF_REST);
         *granted += extra;
