@@ -31,7 +31,7 @@ fn of_nodes(before: &Metadata, after: &Metadata, events: &mut Vec<ClusterEvent>)
         let (kind, detail) = match (before.nodes.contains_key(&node.id), after.draining.contains(&node.id)) {
             (false, _) if before.node(&node.name).is_ok() => (
                 Kind::Refill,
-                "it is back with an empty data directory, and is refilled from its peers".into(),
+                "its data directory was empty, damaged or rolled back: it is refilled from its peers".into(),
             ),
             (false, _) => (Kind::NodeJoined, format!("it is a member, at {}", node.peer)),
             (true, true) if !was_draining => (Kind::NodeDraining, "its replicas are to move away".into()),

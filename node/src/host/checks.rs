@@ -52,6 +52,16 @@ impl Host {
     /// Why another node should not be restarted just now.
     pub fn readiness(&self) -> Result<(), String> {
         self.check_membership()?;
+        let metadata = self.cluster.metadata();
+        let is_lost_here = |node| metadata.retired.get(&node) == Some(&self.cluster.me().name);
+        if let Some((space, partition, _)) =
+            metadata.replicas().find(|(.., replica)| is_lost_here(replica.node))
+        {
+            return Err(format!(
+                "the node is being refilled: its lost replica of partition {partition} of space `{}` is not replaced yet",
+                space.name
+            ));
+        }
         let slots = self.slots.lock();
         if slots.is_empty() && self.cluster.coordinator().is_none() {
             return Err(

@@ -128,6 +128,13 @@ async fn a_directory_that_is_rolled_back_is_refilled_as_a_new_incarnation() {
         cluster[node].start().await;
         assert_ne!(incarnation(&cluster[node]), before);
         assert!(cluster[node].log().contains("an earlier state"));
+        let partitions = cluster[node].get("/v1/spaces/s/partitions").await.ok();
+        assert!(
+            !partitions.to_string().contains("joining"),
+            "it was ready before its refill had ended: {partitions}"
+        );
+        let view = cluster[node].get("/v1/cluster").await.ok();
+        assert_eq!(view["nodes"][node]["replicas"], 2, "it was ready before its refill had begun");
         cluster[0].wait_healthy().await;
     }
     cluster[0].wait_for_event(ClusterEventKind::Refill, "is rebuilt on n2").await;

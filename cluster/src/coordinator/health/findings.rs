@@ -87,7 +87,7 @@ fn policy(cause: Cause) -> Policy {
         Cause::Descriptors => fitful(Kind::DescriptorsShort, "there are file descriptors again"),
         Cause::Certificate => plain(Kind::CertificateExpiring, "the certificate's state has changed"),
         Cause::Checkpoint => fitful(Kind::CheckpointFailed, "checkpoints no longer fail"),
-        Cause::Restoring => plain(Kind::Restoring, "the restore is over"),
+        Cause::Restoring => plain(Kind::Restoring, "the space is whole, or was dropped"),
         _ => plain(Kind::Unrecognized, "it is over"),
     }
 }

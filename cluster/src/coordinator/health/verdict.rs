@@ -18,6 +18,8 @@ use crate::coordinator::rpc::Call;
 use crate::coordinator::{Cluster, Metadata, Partition, Phase, Replica, ReplicaState, Space, is_majority};
 
 const FINDINGS_TIMEOUT: Duration = Duration::from_millis(1200);
+/// Longer than a hand-over takes.
+const SECOND_LOOK_DELAY: Duration = Duration::from_millis(250);
 
 /// The finding for a partition, unless a majority of its voters are on nodes that answer.
 pub(super) fn lost_majority(
@@ -112,6 +114,12 @@ impl Evidence<'_> {
             match (state_of(self.survey, replica), self.metadata.name_of(replica.node)) {
                 (Some(ReplicaState::Running { serving, .. }), _) => serves |= serving,
                 (Some(state), Some(node)) if !is_arriving => own.extend(state.finding(node)),
+                (None, Some(node)) if !is_arriving && self.metadata.retired.contains_key(&replica.node) => {
+                    let detail = format!(
+                        "the replica of {node} was lost with its data directory, and is to be refilled"
+                    );
+                    own.push(Finding::new(Severity::Degraded, Cause::ReplicaDown, detail).on(node));
+                }
                 _ if !is_arriving => health = Health::Degraded,
                 _ => {}
             }
@@ -149,6 +157,25 @@ impl Evidence<'_> {
 }
 
 impl Cluster {
+    /// For a moment of each hand-over no replica serves, which is no outage. So such partitions get a second look.
+    async fn survey_past_hand_overs(&self, metadata: &Metadata) -> Survey {
+        let serves = |state: &ReplicaState| matches!(state, ReplicaState::Running { serving: true, .. });
+        let mut survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
+        let is_served = |partition: &Partition| {
+            partition.replicas.iter().any(|replica| state_of(&survey, replica).is_some_and(serves))
+        };
+        if metadata.spaces.values().flat_map(|space| &space.partitions).all(|partition| is_served(partition))
+        {
+            return survey;
+        }
+        tokio::time::sleep(SECOND_LOOK_DELAY).await;
+        for (node, report) in self.survey(survey.keys().copied().collect(), None).await {
+            let serving = report.replicas.into_iter().filter(|(_, state)| serves(state));
+            survey.entry(node).or_default().replicas.extend(serving);
+        }
+        survey
+    }
+
     /// Asks every node what its replicas can do, and what it finds wrong.
     pub async fn health(&self) -> HealthView {
         let metadata = self.metadata();
@@ -156,7 +183,7 @@ impl Cluster {
         let others = metadata.nodes.keys().copied().filter(|node| *node != me.id && self.is_current(*node));
         let ask = async |node| self.call::<Vec<Finding>>(node, &Call::Findings, FINDINGS_TIMEOUT).await;
         let (survey, own, theirs) = tokio::join!(
-            self.survey(metadata.nodes.keys().copied().collect(), None),
+            self.survey_past_hand_overs(&metadata),
             self.fresh_findings(),
             iter(others).map(ask).buffered(FAN_OUT).collect::<Vec<_>>()
         );

@@ -58,8 +58,11 @@ fn have_same_keys(before: &[TypeView], after: &[TypeView]) -> bool {
 async fn save_partition(space: &Space, id: PartitionId, dir: &Path, progress: &ProgressBar) -> Result<Part> {
     let (mut file, mut cursor, mut attempts) = (PartWriter::create(dir, id)?, None, 1);
     loop {
+        let has_begun = cursor.is_some();
         match space.back_up(id, cursor.take()).await {
-            Err(error) if error.code() == Some(ErrorCode::Conflict) && attempts < ATTEMPTS_MAX => {
+            Err(error)
+                if has_begun && error.code() == Some(ErrorCode::Conflict) && attempts < ATTEMPTS_MAX =>
+            {
                 note(format_args!("the replica of partition {id} has stopped: beginning again with another"));
                 progress.dec(file.entries());
                 drop(file);
