@@ -39,6 +39,12 @@ def check(grid: Grid, options: Options) -> None:
     with grid.http.get(f"{grid.urls[0]}{ORDERS}/events", stream=True, timeout=60) as stream:
         assert stream.ok and stream.headers["content-type"] in replies["200"]["content"]
 
+    # Generated calls do not hit upon the name of a restore that has begun.
+    restore = "/v1/spaces/restored/restore/first"
+    grid.send("PUT", restore, {"partitions": 1})
+    finished = grid.send("POST", f"{restore}/finish")
+    assert str(finished.status_code) in paths["/v1/spaces/{space}/restore/{name}/finish"]["post"]["responses"]
+
     described = {operation["operationId"] for methods in paths.values() for operation in methods.values()}
     succeeded = re.findall(r'operation="(\w+)",kind="\w+",status="2', grid.send("GET", "/metrics").text)
     unseen = described - set(succeeded) - NEVER_SUCCEED
