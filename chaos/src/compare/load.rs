@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
 use futures_util::stream::FuturesUnordered;
 use hdrhistogram::Histogram;
-use rand::Rng;
+use rand::RngExt;
 use rand::distr::{Alphanumeric, SampleString};
 use rand_distr::Zipf;
 use serde::Deserialize;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use futures_util::future::join_all;
-use rand::Rng;
+use rand::RngExt;
 use serde_json::{Value, json};
 
 use super::Client;

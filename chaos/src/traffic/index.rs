@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
-use rand::Rng;
+use rand::RngExt;
 use serde_json::{Value, json};
 
 use super::client::Exchange;

@@ -1,7 +1,7 @@
 //! A queue. Workers take a job with a hold and finish it by deleting that version; some walk away instead.
 
 use anyhow::Result;
-use rand::Rng;
+use rand::RngExt;
 use serde_json::json;
 use tiergrid_api::Version;
 

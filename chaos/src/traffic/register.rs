@@ -5,7 +5,7 @@
 use std::cell::Cell;
 
 use futures_util::future::join_all;
-use rand::Rng;
+use rand::RngExt;
 use serde_json::json;
 use tiergrid_api::{Consistency, Version};
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rand::Rng;
+use rand::RngExt;
 use serde_json::json;
 
 use super::Client;

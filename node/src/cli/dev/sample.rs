@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::Result;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
-use rand::{Rng, SeedableRng};
+use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 use tiergrid_client::Client;
 
