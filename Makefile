@@ -1,7 +1,10 @@
 # ARGS goes to the program that a target runs: make run ARGS="--nodes 5", make test ARGS=failover.
-CARGO := deploy/cargo
 # Asked of cargo, whose own settings may move it.
 TARGET = $(shell cargo metadata --no-deps --format-version 1 | sed 's/.*"target_directory":"\([^"]*\)".*/\1/')
+# Our crates as in a debug build, on the dependencies of the release build: see .cargo/test.toml.
+TEST_BUILD = --workspace --locked --release --config .cargo/test.toml --target-dir "$(TARGET)/test" \
+	--config 'build.build-dir="$(TARGET)"'
+TEST_BINARIES = $(TARGET)/test/release
 # What is packed: TIERGRID_BINARY if that is set, or else the release binary, which is then built first.
 BUILT := $(if $(TIERGRID_BINARY),,build)
 PACKED = TIERGRID_BINARY="$(or $(TIERGRID_BINARY),$(TARGET)/release/tiergrid)"
@@ -12,11 +15,11 @@ comma := ,
 chosen = $(if $(filter --short --help -h,$(ARGS)),,$(if $(filter --scenario%,$(ARGS)),$(filter $(1)%,$(subst =, ,$(subst $(comma), ,$(ARGS)))),all))
 BUILDS_OLD = $(if $(filter --old-binary%,$(ARGS)),,$(call chosen,upgrade))
 
-.PHONY: build run test lint dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
+.PHONY: build run test check lint fuzz deny dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
 
 # The release binary.
 build: prerequisites
-	$(CARGO) build --release --locked --bin tiergrid
+	deploy/progress cargo build --release --locked --bin tiergrid
 
 # Three nodes on this machine, with sample data.
 run: build
@@ -24,11 +27,27 @@ run: build
 
 # Most tests wait on other processes, so more of them run at once than a small machine has cores.
 test: prerequisites
-	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} $(CARGO) test --workspace --locked --no-fail-fast $(ARGS)
+	@deploy/progress cargo test --no-run $(TEST_BUILD) $(filter-out --doc,$(ARGS))
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} cargo test --no-fail-fast $(TEST_BUILD) $(ARGS)
 
-lint: prerequisites
+# The type check and clippy alone, while you edit.
+check: prerequisites
+	cargo clippy $(TEST_BUILD) --all-targets --all-features $(ARGS) -- -D warnings
+
+lint: check
 	cargo fmt --all --check
-	$(CARGO) clippy --workspace --locked --all-targets --all-features -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc $(TEST_BUILD) --all-features --no-deps --document-private-items
+	deploy/workspace-hack/check
+
+# The dependencies' licences, sources and duplicates, by deny.toml.
+deny:
+	@cargo deny --version >/dev/null 2>&1 || cargo install --locked cargo-deny
+	cargo deny --locked check licenses bans sources
+
+# Each fuzz target for FUZZ_SECONDS, or one of them: make fuzz ARGS=condition FUZZ_SECONDS=3600.
+FUZZ_SECONDS ?= 60
+fuzz: prerequisites
+	node/store/fuzz/run $(FUZZ_SECONDS) $(ARGS)
 
 # A tarball and a .deb, in target/dist.
 dist: $(BUILT)
@@ -50,25 +69,25 @@ outside-test: $(BUILT)
 chaos: build
 	@deploy/prerequisites chaos $(if $(call chosen,gluster),gluster)
 	$(if $(BUILDS_OLD),old=$$(chaos/build-old "$(OLD_REF)" "$(TARGET)") &&) \
-	$(CARGO) run --release --locked --features tiergrid-chaos/faults --bin tiergrid-chaos -- \
+	cargo run --release --locked --features tiergrid-chaos/faults --bin tiergrid-chaos -- \
 		run $(if $(BUILDS_OLD),--old-binary "$$old") $(ARGS)
 
-# These two use the debug binary, which alone can have bugs planted in it.
+# These two use the test build, which alone can have bugs planted in it.
 chaos-short: chaos-debug
-	"$(TARGET)/debug/tiergrid-chaos" run --short $(ARGS)
+	"$(TEST_BINARIES)/tiergrid-chaos" run --short $(ARGS)
 
 chaos-planted: chaos-debug
-	"$(TARGET)/debug/tiergrid-chaos" planted $(ARGS)
+	"$(TEST_BINARIES)/tiergrid-chaos" planted $(ARGS)
 
 # Built as for `make test ARGS=--all-features`, so that nothing is compiled twice.
 chaos-debug:
 	@deploy/prerequisites chaos
-	$(CARGO) build --workspace --locked --all-features --all-targets
+	deploy/progress cargo build $(TEST_BUILD) --all-features --all-targets
 
 # Beside etcd, Redis and PostgreSQL, on this machine: make bench ARGS="--only etcd,redis".
 bench: build
 	@deploy/prerequisites bench
-	$(CARGO) run --release --locked --features tiergrid-chaos/peers --bin tiergrid-compare -- $(ARGS)
+	cargo run --release --locked --features tiergrid-chaos/peers --bin tiergrid-compare -- $(ARGS)
 
 prerequisites:
 	@deploy/prerequisites

@@ -46,8 +46,10 @@ impl Compiler {
         let mut include_dirs = Vec::from(bundled.map(|dir| sources.join(dir)));
         include_dirs.push(path_from_env("DEP_LZ4_INCLUDE")?);
         include_dirs.push(path_from_env("DEP_ZSTD_INCLUDE")?);
+        let mut settings = cc::Build::new();
+        settings.cpp(true).opt_level(2).debug(false).warnings(false).inherit_rustflags(false);
         Ok(Self {
-            tool: cc::Build::new().cpp(true).opt_level(2).debug(false).warnings(false).try_get_compiler()?,
+            tool: settings.try_get_compiler()?,
             include_dirs,
             release: sources.file_name().unwrap_or_default().to_string_lossy().into_owned(),
         })
