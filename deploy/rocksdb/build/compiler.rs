@@ -9,7 +9,8 @@ use std::{env, iter};
 use crate::{Result, path_from_env, units};
 
 /// The same for every cargo profile, so that one library serves them all.
-const FLAGS: &[&str] = &["-O2", "-std=c++20", "-fPIC", "-ffunction-sections", "-fdata-sections", "-w", "-includecstdint"];
+const FLAGS: &[&str] =
+    &["-O2", "-std=c++20", "-fPIC", "-ffunction-sections", "-fdata-sections", "-w", "-includecstdint"];
 
 /// What librocksdb-sys defines for 64-bit Linux, with the compressions that `Cargo.toml` asks of it.
 const DEFINES: &[&str] = &[
@@ -39,10 +40,12 @@ pub struct Compiler {
 impl Compiler {
     /// `sources` is the directory of librocksdb-sys.
     pub fn new(sources: &Path) -> Result<Self> {
-        if env::var("CARGO_CFG_TARGET_OS")? != "linux" || env::var("CARGO_CFG_TARGET_POINTER_WIDTH")? != "64" {
+        if env::var("CARGO_CFG_TARGET_OS")? != "linux" || env::var("CARGO_CFG_TARGET_POINTER_WIDTH")? != "64"
+        {
             return Err("a Tiergrid node runs on 64-bit Linux only".into());
         }
-        let bundled = ["rocksdb/include", "rocksdb", "rocksdb/third-party/gtest-1.8.1/fused-src", "snappy", "."];
+        let bundled =
+            ["rocksdb/include", "rocksdb", "rocksdb/third-party/gtest-1.8.1/fused-src", "snappy", "."];
         let mut include_dirs = Vec::from(bundled.map(|dir| sources.join(dir)));
         include_dirs.push(path_from_env("DEP_LZ4_INCLUDE")?);
         include_dirs.push(path_from_env("DEP_ZSTD_INCLUDE")?);
@@ -59,7 +62,8 @@ impl Compiler {
     pub fn fingerprint(&self) -> Result<String> {
         let version = run(self.tool.to_command().arg("--version"))?;
         let mut hasher = DefaultHasher::new();
-        (version, env::var("TARGET")?, self.tool.args(), FLAGS, DEFINES, units::CRC32C_DISPATCH).hash(&mut hasher);
+        (version, env::var("TARGET")?, self.tool.args(), FLAGS, DEFINES, units::CRC32C_DISPATCH)
+            .hash(&mut hasher);
         Ok(format!("{}-{:016x}", self.release, hasher.finish()))
     }
 
@@ -67,7 +71,9 @@ impl Compiler {
         let mut command = self.tool.to_command();
         command.args(FLAGS).args(flags);
         command.args(DEFINES.iter().map(|name| format!("-D{name}")));
-        command.args(self.include_dirs.iter().flat_map(|dir| iter::once(OsString::from("-I")).chain([dir.into()])));
+        command.args(
+            self.include_dirs.iter().flat_map(|dir| iter::once(OsString::from("-I")).chain([dir.into()])),
+        );
         run(command.arg("-c").arg(source).arg("-o").arg(object)).map(drop)
     }
 

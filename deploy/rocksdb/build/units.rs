@@ -34,7 +34,8 @@ pub fn compile(compiler: &Compiler, sources: &Path, work_dir: &Path) -> Result<V
     let work = || -> Result<()> {
         while let Some(unit) = units.get(next.fetch_add(1, Ordering::Relaxed)) {
             // After an error the other workers take no further unit.
-            unit.compile(compiler, &object(unit)).inspect_err(|_| next.store(units.len(), Ordering::Relaxed))?;
+            unit.compile(compiler, &object(unit))
+                .inspect_err(|_| next.store(units.len(), Ordering::Relaxed))?;
             report_progress(done.fetch_add(1, Ordering::Relaxed) + 1, large_units);
         }
         Ok(())
@@ -87,7 +88,8 @@ fn plan(sources: &Path, count: usize) -> Result<Vec<Unit>> {
     }
 
     let name = |index| format!("unit-{index}-of-{count}");
-    let mut units: Vec<_> = (1..).zip(groups).map(|(index, files)| Unit::including(name(index), &files, &[])).collect();
+    let mut units: Vec<_> =
+        (1..).zip(groups).map(|(index, files)| Unit::including(name(index), &files, &[])).collect();
     if dispatch_crc32c {
         units.push(Unit { name: "crc32c-dispatch".into(), text: CRC32C_DISPATCH.into(), flags: &[] });
         units.push(Unit::including("crc32c-portable".into(), &[CRC32C], &["-Dcrc32c=crc32c_portable"]));

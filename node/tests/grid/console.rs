@@ -5,7 +5,9 @@ use crate::harness::*;
 #[tokio::test]
 async fn every_file_of_the_console_is_in_the_binary_and_confined_to_its_origin() {
     let cluster = Cluster::start(1).await;
-    for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/http/console/files")).unwrap() {
+    for file in
+        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../server/src/http/console/files")).unwrap()
+    {
         let file = file.unwrap();
         let reply = cluster[0].get(format!("/console/{}", file.file_name().display())).await.expect(200);
         assert_eq!(reply.body, std::fs::read(file.path()).unwrap());

@@ -8,7 +8,7 @@ use tiergrid_api::{Span, TypeList, TypeView, Version};
 
 use crate::harness::*;
 
-const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1.tar.gz");
+const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/format-1.tar.gz");
 /// The fixture's leases were of a thousand years when it was written.
 const LEASE_YEARS_LEFT: std::ops::RangeInclusive<u64> = 900..=1000;
 const YEAR_MILLIS: u64 = 365 * 86_400_000;

@@ -4,7 +4,6 @@ mod changes;
 mod cli;
 mod client;
 mod console;
-mod deploy;
 mod descriptors;
 mod dev;
 mod entries;

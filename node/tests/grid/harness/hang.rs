@@ -21,7 +21,7 @@ impl Hang {
         let dir = cluster.dir().canonicalize().unwrap();
         let (root, library) = (dir.join("mount"), dir.join("hang.so"));
         fs::create_dir(&root).unwrap();
-        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/grid/harness/hang.c");
+        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/grid/harness/hang.c");
         let mut compiler = Command::new("cc");
         let status = compiler.args(["-shared", "-fPIC", "-o"]).arg(&library).arg(source).arg("-ldl").status();
         assert!(status.expect("`cc` is needed, as it is for RocksDB").success());

@@ -36,6 +36,6 @@ pub use process::{Finished, Process, tiergrid};
 pub use secrets::Secrets;
 pub use serde_json::{Value, json};
 pub use steady::Steady;
-pub use tiergrid::process::Signal;
 pub use tiergrid_api::{ErrorCode, NodeState, PartitionView, ReplicaRole};
+pub use tiergrid_cli::process::Signal;
 pub use wait::{PATIENCE, eventually, wait_until};

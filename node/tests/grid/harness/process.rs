@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use tiergrid::process::{Signal, signal, spawn_tied};
+use tiergrid_cli::process::{Signal, signal, spawn_tied};
 
 use super::eventually;
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use tiergrid::Operation;
+use tiergrid_server::Operation;
 
 use super::*;
 

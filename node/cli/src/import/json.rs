@@ -15,7 +15,7 @@ use tiergrid_api::{EntryId, EntryKey, RoutingValue, Span};
 
 use super::row::{Document, Fault, KeyFields, Place, Visit};
 use super::source::{Lines, Source};
-use crate::cli::fields::at_path;
+use crate::fields::at_path;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Framing {
@@ -269,7 +269,7 @@ impl<R: BufRead> Values<R> {
             json.iter().for_each(|byte| self.pass(*byte));
             // A line break inside a string is a fault, which removing it would hide.
             if serde_json::from_slice::<IgnoredAny>(json).is_ok() {
-                crate::cli::terminal::compact(json);
+                crate::terminal::compact(json);
             } else {
                 json.iter_mut().filter(|byte| b"\r\n".contains(byte)).for_each(|byte| *byte = b'\t');
             }

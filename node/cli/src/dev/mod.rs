@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use self::nodes::Nodes;
 use super::credentials::{ADMIN_TOKEN, CA};
-use crate::security::{read, read_text};
+use tiergrid_server::security::{read, read_text};
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 const STOP_TIMEOUT: Duration = Duration::from_secs(30);

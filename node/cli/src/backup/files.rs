@@ -16,7 +16,7 @@ use tiergrid_api::{PartitionId, SavedEntry, SpaceName, TypeView, Version};
 use tiergrid_cluster::files::{self, at};
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
-use crate::cli::exit::Exit;
+use crate::exit::Exit;
 
 pub const MANIFEST: &str = "backup.json";
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use crate::cli::table::Table;
+use crate::table::Table;
 
 const MICROSECONDS_MAX: u64 = 600_000_000;
 

@@ -13,7 +13,7 @@ use tiergrid_api::ByteSize;
 use tokio::time::sleep;
 
 use super::{Args, POLL_INTERVAL};
-use crate::cli::credentials::{self, NODE_FLAGS};
+use crate::credentials::{self, NODE_FLAGS};
 use crate::process::{Signal, signal, spawn_tied};
 
 const PEER_PORT_OFFSET: u16 = 100;
@@ -63,7 +63,7 @@ impl Nodes {
 
         let memory = match args.memory {
             Some(memory) => memory,
-            None => ByteSize(crate::config::default_memory().0 / u64::from(args.nodes)),
+            None => ByteSize(tiergrid_server::config::default_memory().0 / u64::from(args.nodes)),
         };
         let join = addresses.iter().map(|[_, peer]| peer.to_string()).collect::<Vec<_>>().join(",");
         let program = std::env::current_exe()?;

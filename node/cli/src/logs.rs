@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 
 use tracing_subscriber::EnvFilter;
 
-use crate::config::LogFormat;
+use tiergrid_server::config::LogFormat;
 
 /// openraft reports every failed call to a peer that is down, and actix every malformed request. What matters of
 /// that is logged by us.

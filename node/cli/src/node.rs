@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::exit::Exit;
 use super::terminal::say;
-use crate::config::{Flags, LogFormat, NodeConfig};
+use tiergrid_server::config::{Flags, LogFormat, NodeConfig};
 
 #[derive(clap::Subcommand)]
 pub enum Config {
@@ -47,7 +47,7 @@ pub fn run(flags: Flags) -> Result<()> {
     let config = resolve(flags, Exit::Usage)?;
     let format = config.log_format;
     super::logs::start(format);
-    let outcome = crate::server::run(config);
+    let outcome = tiergrid_server::server::run(config);
     if let (Err(error), LogFormat::Json) = (&outcome, format) {
         // In place of the usual last words, which are text.
         tracing::error!(reason = format!("{error:#}"), "the node cannot go on");

@@ -5,8 +5,8 @@ use serde::Serialize;
 use tiergrid_api::{ClusterVersion, ErrorCode, IndexView, SavedEntry, SpaceName, TypeView, Version};
 use tiergrid_client::{Client, Restoration, Space};
 
-use crate::cli::exit::Exit;
-use crate::cli::terminal::note;
+use crate::exit::Exit;
+use crate::terminal::note;
 
 const NOT_CREATED: &str = "the space cannot be created with the backup's settings, which flags such as --backups 0 \
                            or --set storage.paths=null change";

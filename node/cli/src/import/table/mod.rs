@@ -104,7 +104,7 @@ impl Table {
 
     /// The key columns as field paths, in which a name with a dot has quotes.
     pub fn key_paths(&self) -> KeyFields {
-        let path = |index: usize| crate::cli::fields::path_of(&self.layout.names[index]);
+        let path = |index: usize| crate::fields::path_of(&self.layout.names[index]);
         KeyFields { id: self.id.map(path), routing: self.routing.map(path) }
     }
 

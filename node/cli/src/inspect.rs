@@ -13,7 +13,7 @@ use super::backup::{MANIFEST, Manifest};
 use super::exit::Exit;
 use super::table::word;
 use super::terminal::{self, counted, print_json, say};
-use crate::host::{Holds, Inspected, inspect};
+use tiergrid_server::host::{Holds, Inspected, inspect};
 
 /// Everything is read once, so a cache would not help.
 const MEMORY: ByteSize = ByteSize(128 << 20);

@@ -8,9 +8,9 @@ use super::layout::{Layout, delimiter_name};
 use super::number::Decimal;
 use super::record::Record;
 use super::{Column, Table, TableFlags};
-use crate::cli::fields::path_of;
-use crate::cli::import::row::KeyFields;
-use crate::cli::import::source::Source;
+use crate::fields::path_of;
+use crate::import::row::KeyFields;
+use crate::import::source::Source;
 
 /// How a last row that sums up the others begins.
 const TOTAL_WORDS: [&str; 9] =

@@ -12,8 +12,8 @@ use encoding_rs::{Encoding, UTF_8};
 use flate2::read::MultiGzDecoder;
 use indicatif::ProgressBar;
 
-use crate::cli::terminal;
-use crate::encoding::{self, Decoded, Detected};
+use crate::terminal;
+use tiergrid_server::encoding::{self, Decoded, Detected};
 
 const BUFFER_BYTES: usize = 64 << 10;
 /// How much of the file's start decides its format.

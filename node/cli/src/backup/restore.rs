@@ -17,10 +17,10 @@ use tiergrid_store::check_declaration;
 use super::PARTITIONS_AT_ONCE;
 use super::destination::{Destination, exists};
 use super::files::{Manifest, Part};
-use crate::cli::common::{Common, absent, parsed};
-use crate::cli::exit::Exit;
-use crate::cli::space::Settings;
-use crate::cli::terminal::{self, counted};
+use crate::common::{Common, absent, parsed};
+use crate::exit::Exit;
+use crate::space::Settings;
+use crate::terminal::{self, counted};
 
 const PAGE_BYTES: usize = 1 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);

@@ -12,7 +12,7 @@ use tiergrid_api::{ErrorCode, Problem, SpaceName, Span, TypeName};
 use tiergrid_client::{Client, ClientBuilder, Entries, Error};
 
 use super::exit::Exit;
-use crate::security::{read, read_text, unusable};
+use tiergrid_server::security::{read, read_text, unusable};
 
 /// Entries whose documents stay the bytes that they are.
 pub type Documents = Entries<Box<RawValue>>;

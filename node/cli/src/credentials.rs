@@ -14,7 +14,7 @@ use time::{Duration, OffsetDateTime};
 
 use super::exit::Exit;
 use super::terminal::say;
-use crate::security::{certificate_hosts, read_text};
+use tiergrid_server::security::{certificate_hosts, read_text};
 
 pub const CA: &str = "ca.pem";
 const CA_KEY: &str = "ca.key";

@@ -18,6 +18,7 @@ mod logs;
 mod metrics;
 mod node;
 mod placement;
+pub mod process;
 mod query;
 mod ready;
 mod recover;
@@ -51,7 +52,7 @@ enum Command {
     /// Run a cluster on this machine, with sample data
     Dev(dev::Args),
     /// Run one node
-    Node(Box<crate::config::Flags>),
+    Node(Box<tiergrid_server::config::Flags>),
     /// Check a node's settings
     #[command(subcommand)]
     Config(Box<node::Config>),
