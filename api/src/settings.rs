@@ -179,7 +179,8 @@ impl SpaceSettings {
 
     /// Refuses a setting that would have no effect under the driver.
     fn check_driver(&self) -> Result<(), Problem> {
-        let (storage, in_memory) = (&self.storage, self.is_in_memory());
+        let storage = &self.storage;
+        let in_memory = self.is_in_memory();
         let uses_arena = in_memory || self.off_heap_cache.threshold.is_some();
         let only_on_disk = [
             ("storage.persistent", storage.persistent == Some(true)),
@@ -256,7 +257,8 @@ impl SpaceSettings {
 
     /// The settings of an existing space after a `PUT` of `asked`.
     pub fn updated_by(&self, asked: &Self) -> Result<Self, Problem> {
-        let (now, new) = (&self.storage, &asked.storage);
+        let now = &self.storage;
+        let new = &asked.storage;
         fixed("partitions", &self.partitions.unwrap_or_default(), asked.partitions.as_ref())?;
         fixed("storage.persistent", &!self.is_volatile(), new.persistent.as_ref())?;
         fixed("storage.fsync", &self.syncs(), new.fsync.as_ref())?;
@@ -284,7 +286,8 @@ impl SpaceSettings {
         let off_heap = asked.off_heap_cache.threshold;
         fixed("off_heap_cache", &self.off_heap_cache.threshold.is_some(), off_heap.map(|_| &true))?;
         let mut updated = self.clone();
-        let (cache, new_cache) = (&mut updated.cache, asked.cache.clone());
+        let cache = &mut updated.cache;
+        let new_cache = asked.cache.clone();
         cache.size = new_cache.size.or(cache.size);
         cache.initial_load = new_cache.initial_load.or(cache.initial_load);
         cache.initial_load_types = new_cache.initial_load_types.or(cache.initial_load_types.take());

@@ -121,7 +121,8 @@ impl Http {
             let response = self.request(url, call).timeout(call.timeout + GRACE).send().await?;
             let version =
                 response.headers().get("etag").and_then(|tag| Version::from_etag(tag.to_str().ok()?));
-            let (status, text) = (response.status().as_u16(), response.text().await?);
+            let status = response.status().as_u16();
+            let text = response.text().await?;
             let body = serde_json::from_str(&text).unwrap_or(Value::String(text));
             Ok(Answer { outcome: outcome_of(call, status, &body), version, body })
         };

@@ -136,7 +136,8 @@ async fn run(
     common: Common,
 ) -> Result<()> {
     let is_named = |s: &Scenario| named.iter().any(|name| name == s.name);
-    let (mut chosen, mut left_out) = (Vec::new(), Vec::new());
+    let mut chosen = Vec::new();
+    let mut left_out = Vec::new();
     for scenario in SCENARIOS.iter().filter(|s| (named.is_empty() || is_named(s)) && (s.short || !short)) {
         let obstacle = match scenario.storage {
             Storage::Gluster => Gluster::obstacle(),
@@ -160,7 +161,8 @@ async fn test(
     old_binary: Option<&Path>,
     common: Common,
 ) -> Result<()> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let engine = Engine::connect().await?;
     let binary = common.binary.unwrap_or(std::env::current_exe()?.with_file_name("tiergrid"));
     fs::create_dir_all(&common.output)

@@ -77,7 +77,8 @@ impl Plan {
         let dir = output.join(format!("{label}-{seed}"));
         let mut plan = Self { scenario, seed, bug, steps: Vec::new(), dir, duration };
         let mut random = StdRng::seed_from_u64(seed);
-        let (mut chores, mut round) = (scenario.chores.iter().copied().cycle(), Vec::new());
+        let mut chores = scenario.chores.iter().copied().cycle();
+        let mut round = Vec::new();
         while plan.steps.len() < scenario.faults.len() || plan.length() < duration {
             if round.is_empty() {
                 round = scenario.faults.to_vec();

@@ -45,7 +45,9 @@ impl Run {
         }
         let workloads = [&[Workload::Probe, Workload::Health], plan.scenario.workloads].concat();
         let grid = Grid::create(engine, image, &plan).await?;
-        let (mut episodes, mut history, mut verdicts) = (Vec::new(), Vec::new(), Vec::new());
+        let mut episodes = Vec::new();
+        let mut history = Vec::new();
+        let mut verdicts = Vec::new();
         let survived = async {
             prepare(&grid, &plan, &workloads).await.context("setting up")?;
             let stage = Stage::new(&grid, &plan);
@@ -128,7 +130,8 @@ async fn disturb(stage: &Stage<'_>, episodes: &mut Vec<Episode>) -> Result<()> {
 
 /// Turns to the next node that has a primary, if the fault needs one or primaries do not come back by themselves.
 async fn aim(stage: &Stage<'_>, step: &Step) -> Result<Step> {
-    let (grid, mut step) = (stage.grid, step.clone());
+    let grid = stage.grid;
+    let mut step = step.clone();
     if step.fault.dispossesses() || stage.plan.scenario.backups == 0 {
         let partitions = grid.wait_whole().await?;
         let leads = |index: &usize| led_by(&partitions, &grid.hosts[*index].name) > 0;

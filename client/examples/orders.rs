@@ -27,7 +27,8 @@ struct Spending {
 pub async fn run(url: &str) -> Result<()> {
     let shop = Client::connect([url]).await?.space("example-shop");
     shop.create().await?;
-    let (orders, accounts) = (shop.of::<Order>("order"), shop.of::<Account>("account"));
+    let orders = shop.of::<Order>("order");
+    let accounts = shop.of::<Account>("account");
     orders.declare().routing("customer").index(["total"]).await?;
     accounts.declare().routing("customer").await?;
 

@@ -175,7 +175,9 @@ impl Client {
 
     /// A connection to one node alone, at the URL that it advertises, with the same credentials.
     pub async fn at_node(&self, node: impl AsRef<str>) -> Result<Self> {
-        let (name, view, access) = (NodeName::new(node.as_ref())?, self.cluster().await?, &self.nodes.access);
+        let name = NodeName::new(node.as_ref())?;
+        let view = self.cluster().await?;
+        let access = &self.nodes.access;
         let missing = || Problem::new(ErrorCode::NotFound, format!("there is no node `{name}`"));
         let advertised = &view.nodes.iter().find(|node| node.name == name).ok_or_else(missing)?.url;
         if let Some(url) = access.admit(advertised)

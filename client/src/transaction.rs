@@ -133,7 +133,8 @@ impl Transaction {
     }
 
     async fn send(self) -> Result<Committed> {
-        let (operations, routes) = (self.operations?, self.space.routes()?);
+        let operations = self.operations?;
+        let routes = self.space.routes()?;
         let partition = match operations.first() {
             Some(first) => routes.partition_of_entry(&first.id, first.routing.as_ref()).await,
             None => None,

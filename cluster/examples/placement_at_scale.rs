@@ -15,7 +15,8 @@ fn plan(what: &str, nodes: &[Node], before: &[Layout]) -> Vec<Layout> {
     let started = Instant::now();
     let after = place(nodes, before);
     let time = started.elapsed();
-    let (mut moves, mut held) = (0, vec![0_usize; nodes.len()]);
+    let mut moves = 0;
+    let mut held = vec![0_usize; nodes.len()];
     for (old, new) in
         before.iter().zip(&after).flat_map(|(old, new)| old.partitions.iter().zip(&new.partitions))
     {
@@ -26,7 +27,8 @@ fn plan(what: &str, nodes: &[Node], before: &[Layout]) -> Vec<Layout> {
     }
     let in_use =
         || held.iter().zip(nodes).filter(|(_, node)| node.usage == Use::Accepts).map(|(held, _)| *held);
-    let (least, most) = (in_use().min().unwrap_or(0), in_use().max().unwrap_or(0));
+    let least = in_use().min().unwrap_or(0);
+    let most = in_use().max().unwrap_or(0);
     println!(
         "{what:<22} {:>7.0} ms {moves:>7} replicas placed, {least} to {most} a node",
         time.as_secs_f64() * 1e3

@@ -230,7 +230,8 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let peer = NodeId::from(2);
         let lineage = Lineage::begin(dir.path(), 1.into(), RedoLog::volatile()).unwrap();
-        let (first, second) = ((10, 0, Some(0)), (11, 1, Some(5)));
+        let first = (10, 0, Some(0));
+        let second = (11, 1, Some(5));
         lineage.note_run(peer, &said(&[first, second], 5));
         lineage.note_synced(peer, 11.into(), LogSequence(9));
         lineage.save(|_| false).unwrap();

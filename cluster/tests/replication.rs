@@ -136,7 +136,8 @@ async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> 
             retained_bytes,
             snapshot_rate,
         };
-        let (id, log) = (node.metadata_replica(), RedoLog::create(dir.path(), 0).unwrap());
+        let id = node.metadata_replica();
+        let log = RedoLog::create(dir.path(), 0).unwrap();
         let mut member = Member {
             id,
             replicator: Replicator::new(transport, limits),
@@ -321,7 +322,8 @@ async fn a_lease_ends_with_a_hand_over_and_without_a_majority() {
 async fn a_leader_serves_on_until_its_successor_has_applied_what_it_has_stored() {
     let members = members(3, 3, 1 << 30).await;
     let first = leader(&members).await;
-    let (group, next) = (members[first].group(), &members[(first + 1) % 3]);
+    let group = members[first].group();
+    let next = &members[(first + 1) % 3];
     next.machine.is_held.store(true, Ordering::Relaxed);
     write(&members, 10).await;
     until("it has stored everything", async || group.successors().contains(&next.id).then_some(())).await;
@@ -354,7 +356,8 @@ async fn resting_leader(members: &[Member]) -> usize {
 async fn a_resting_group_keeps_its_leader_and_is_ready_for_a_write_a_new_shape_and_a_hand_over() {
     let members = members(3, 3, 1 << 30).await;
     let first = resting_leader(&members).await;
-    let (group, next) = (members[first].group(), &members[(first + 1) % 3]);
+    let group = members[first].group();
+    let next = &members[(first + 1) % 3];
     let term = group.status().term;
     assert!(group.holds_lease());
     assert!(members.iter().all(|member| member.group().leader() == Some(group.id())));

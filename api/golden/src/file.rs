@@ -18,7 +18,8 @@ fn heading(line: &str) -> Option<&str> {
 }
 
 pub fn parse(text: &str) -> Sections {
-    let (mut sections, mut section) = (Sections::new(), "");
+    let mut sections = Sections::new();
+    let mut section = "";
     for (number, line) in
         (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
     {

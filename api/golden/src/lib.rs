@@ -97,7 +97,8 @@ impl Samples {
     ) {
         self.rewritten::<T>(section, |text| {
             let dir = tempfile::tempdir()?;
-            let (given, written) = (dir.path().join("given"), dir.path().join("written"));
+            let given = dir.path().join("given");
+            let written = dir.path().join("written");
             std::fs::write(&given, text)?;
             save(&written, &load(&given)?.ok_or(io::ErrorKind::NotFound)?)?;
             std::fs::read_to_string(written)

@@ -10,7 +10,8 @@ fn done(history: &[Operation]) -> impl Iterator<Item = &Operation> {
 }
 
 pub fn audits(history: &[Operation]) -> Result<String> {
-    let (mut audits, mut transfers) = (0, 0);
+    let mut audits = 0;
+    let mut transfers = 0;
     for Operation { action, end, .. } in done(history) {
         if let Action::Audit { balances } = action {
             let whole = balances.len() == ACCOUNTS
@@ -29,7 +30,8 @@ pub fn indexes(history: &[Operation]) -> Result<String> {
     for operation in done(history) {
         if let Action::Compare { condition, used_index, indexed, scanned } = &operation.action {
             ensure!(used_index, "`{condition}` used no index");
-            let (missing, extra) = (scanned - indexed, indexed - scanned);
+            let missing = scanned - indexed;
+            let extra = indexed - scanned;
             ensure!(indexed == scanned, "for `{condition}` the index lacks {missing:?} and adds {extra:?}");
             compared += scanned.len();
         }

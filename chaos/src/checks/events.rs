@@ -15,7 +15,8 @@ struct Stream {
 }
 
 pub fn check(history: &[Operation]) -> Result<String> {
-    let (mut streams, mut received) = (Vec::new(), HashSet::new());
+    let mut streams = Vec::new();
+    let mut received = HashSet::new();
     for operation in history.iter().filter(|operation| operation.outcome == Outcome::Done) {
         match (&operation.action, streams.last_mut()) {
             (Action::Subscribe, _) => streams.push(Stream { opened: operation.end, reached: HashMap::new() }),

@@ -37,7 +37,9 @@ pub struct Tally {
 
 /// In the order of their beginnings.
 fn outages(history: &[Operation]) -> Vec<Outage> {
-    let (mut outages, mut acknowledged, mut failing) = (Vec::new(), BTreeMap::new(), BTreeMap::new());
+    let mut outages = Vec::new();
+    let mut acknowledged = BTreeMap::new();
+    let mut failing = BTreeMap::new();
     for Operation { action, outcome, start, end, .. } in history {
         let Action::Probe { partition } = *action else { continue };
         if *outcome == Outcome::Done {
@@ -59,7 +61,8 @@ impl Outage {
     fn judge(&self, history: &[Operation]) -> Result<Option<Duration>> {
         let Self { partition, from, to } = *self;
         let what = format!("partition {partition} took no write from {from:.1?} to {to:.1?}");
-        let (half_time, deadline) = (from + NOTICE_MAX / 2, from + NOTICE_MAX);
+        let half_time = from + NOTICE_MAX / 2;
+        let deadline = from + NOTICE_MAX;
         let questions = || {
             history.iter().filter(|call| call.start >= from).filter_map(|call| match call.action {
                 Action::AskHealth { health } => Some((call, health)),

@@ -13,7 +13,8 @@ const LATE_MAX: Duration = Duration::from_secs(5);
 const EARLY_MAX: Duration = Duration::from_millis(100);
 
 pub fn check(history: &[Operation]) -> Result<String> {
-    let (mut ends, mut gone) = (HashMap::new(), HashMap::new());
+    let mut ends = HashMap::new();
+    let mut gone = HashMap::new();
     // One client does it all, so the history is in the order of events.
     for Operation { action, outcome, start, end, .. } in history {
         match (action, outcome) {

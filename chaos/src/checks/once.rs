@@ -32,10 +32,8 @@ pub fn counters(history: &[Operation]) -> Result<String> {
     }
     let mut increments = 0;
     for (name, Counter { reached, unknown, total }) in counters {
-        let (total, known) = (
-            total.with_context(|| format!("counter {name} could not be read at the end"))?,
-            reached.len() as u64,
-        );
+        let total = total.with_context(|| format!("counter {name} could not be read at the end"))?;
+        let known = reached.len() as u64;
         ensure!(
             (known..=known + unknown).contains(&total),
             "counter {name} is {total} after {known} acknowledged increments and {unknown} unknown ones"
@@ -48,7 +46,9 @@ pub fn counters(history: &[Operation]) -> Result<String> {
 
 /// The queue was worked until it was empty.
 pub fn jobs(history: &[Operation]) -> Result<String> {
-    let (mut open, mut refused, mut finished) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
+    let mut open = BTreeSet::new();
+    let mut refused = BTreeSet::new();
+    let mut finished = BTreeSet::new();
     let mut perhaps_finished = BTreeSet::new();
     for operation in history {
         match (&operation.action, &operation.outcome) {

@@ -60,7 +60,8 @@ pub fn bystander(history: &[Operation], episodes: &[Episode]) -> Result<String> 
         })
     };
     let partitions: BTreeSet<_> = probes().map(|(partition, _)| partition).collect();
-    let (mut writes, mut longest) = (0, Duration::ZERO);
+    let mut writes = 0;
+    let mut longest = Duration::ZERO;
     for Episode { fault, start, healed, .. } in episodes {
         for partition in partitions.iter().filter(|_| matches!(fault, Fault::ServerCrash | Fault::ServerHang))
         {

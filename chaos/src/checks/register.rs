@@ -49,7 +49,8 @@ pub fn check(history: &[Operation]) -> Result<String> {
     let mut versions = HashMap::new();
     let mut changes = 0;
     for operation in history {
-        let (served, done) = (operation.outcome.is_served(), operation.outcome == Outcome::Done);
+        let served = operation.outcome.is_served();
+        let done = operation.outcome == Outcome::Done;
         let (register, step, value, version) = match operation.action {
             Action::ReadRegister { register, value, version, .. } if served => {
                 (register, Step::Read(value), value, version)

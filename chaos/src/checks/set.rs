@@ -7,7 +7,9 @@ use anyhow::{Result, bail, ensure};
 use crate::history::{Action, Operation, Outcome};
 
 pub fn check(history: &[Operation]) -> Result<String> {
-    let (mut certain, mut possible, mut listings) = (BTreeSet::new(), BTreeSet::new(), 0);
+    let mut certain = BTreeSet::new();
+    let mut possible = BTreeSet::new();
+    let mut listings = 0;
     // An element is removed only after its addition has returned, so the history's order will do.
     for Operation { action, outcome, .. } in history {
         match (action, outcome) {

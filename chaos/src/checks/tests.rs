@@ -126,7 +126,8 @@ fn known_answers_must_be_exact() {
     assert_broken(count(Some(2), Done), "not 3");
 
     let compare = |used_index, id: &str| {
-        let (indexed, scanned) = ([id.to_owned()].into(), ["a".to_owned()].into());
+        let indexed = [id.to_owned()].into();
+        let scanned = ["a".to_owned()].into();
         answers::indexes(&history([(
             Compare { condition: String::new(), used_index, indexed, scanned },
             Done,

@@ -93,7 +93,8 @@ impl Draw {
     }
 
     pub fn document(&self, id: &str) -> String {
-        let (opening, closing) = (opening(id), r#""}"#);
+        let opening = opening(id);
+        let closing = r#""}"#;
         let filler = self.mix.value_size - opening.len() - closing.len();
         [&opening, &self.noise[rand::random_range(0..NOISE_BYTES)..][..filler], closing].concat()
     }
@@ -112,7 +113,8 @@ pub struct Figures {
 impl Figures {
     /// Of one piece of work that is timed whole.
     pub fn of_whole(operations: u64, time: Duration) -> Self {
-        let (per_second, ms) = (operations as f64 / time.as_secs_f64(), time.as_secs_f64() * 1e3);
+        let per_second = operations as f64 / time.as_secs_f64();
+        let ms = time.as_secs_f64() * 1e3;
         Self { operations, per_second, p50_ms: ms, p99_ms: ms, p999_ms: ms }
     }
 }
@@ -123,7 +125,8 @@ pub async fn closed_loop<W>(
     (duration, batch): (Duration, u32),
     call: impl AsyncFn(&mut W) -> Result<()>,
 ) -> Result<Figures> {
-    let (micros, start) = (RefCell::new(Histogram::<u64>::new(3)?), Instant::now());
+    let micros = RefCell::new(Histogram::<u64>::new(3)?);
+    let start = Instant::now();
     let work = async |mut worker: W| {
         let mut began = Instant::now();
         while began < start + duration {
@@ -140,7 +143,8 @@ pub async fn closed_loop<W>(
         .await
         .context("a server stalled")??;
     let micros = micros.borrow();
-    let (operations, at) = (micros.len() * u64::from(batch), |q| micros.value_at_quantile(q) as f64 / 1000.0);
+    let operations = micros.len() * u64::from(batch);
+    let at = |q| micros.value_at_quantile(q) as f64 / 1000.0;
     let per_second = operations as f64 / start.elapsed().as_secs_f64();
     Ok(Figures { operations, per_second, p50_ms: at(0.5), p99_ms: at(0.99), p999_ms: at(0.999) })
 }

@@ -125,7 +125,8 @@ async fn compare(options: &Options, report: &mut Report) -> Result<()> {
 /// One thread, as `tiergrid bench` has.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let (options, mut report) = (Options::parse(), Report::default());
+    let options = Options::parse();
+    let mut report = Report::default();
     let mut terminate = signal(SignalKind::terminate())?;
     rlimit::increase_nofile_limit(1 << 16)?;
     std::fs::create_dir_all(&options.output)?;

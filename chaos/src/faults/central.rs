@@ -21,7 +21,8 @@ const RELOCATE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The server is killed or frozen, and comes back.
 pub async fn stop_server(stage: &Stage<'_>, step: &Step) -> Result<String> {
-    let (gluster, hangs) = (stage.grid.gluster()?, step.fault == Fault::ServerHang);
+    let gluster = stage.grid.gluster()?;
+    let hangs = step.fault == Fault::ServerHang;
     if hangs {
         gluster.set_server_paused(true)?;
     } else {
@@ -42,7 +43,8 @@ pub async fn stop_server(stage: &Stage<'_>, step: &Step) -> Result<String> {
 
 /// The target is frozen and loses its locks. It wakes, with its files open, once another node has one of its directories.
 pub async fn pause_owner(stage: &Stage<'_>, step: &Step) -> Result<String> {
-    let (partitions, owner) = (stage.grid.wait_whole().await?, stage.grid.host(step.target));
+    let partitions = stage.grid.wait_whole().await?;
+    let owner = stage.grid.host(step.target);
     owner.set_paused(true).await?;
     let evidence = dispossess(stage, step, &partitions).await?;
     owner.set_paused(false).await?;
@@ -61,7 +63,8 @@ pub async fn revoke_locks(stage: &Stage<'_>, step: &Step) -> Result<String> {
 
 /// Revokes the locks of the target, which its peers cannot reach, and gives one of its replicas to another node.
 async fn dispossess(stage: &Stage<'_>, step: &Step, partitions: &[PartitionView]) -> Result<String> {
-    let (grid, from) = (stage.grid, &stage.grid.host(step.target).name);
+    let grid = stage.grid;
+    let from = &stage.grid.host(step.target).name;
     let replica_on = |partition: &PartitionView, name: &str| {
         partition.replicas.iter().find(|replica| replica.node.as_str() == name).cloned()
     };
@@ -72,14 +75,16 @@ async fn dispossess(stage: &Stage<'_>, step: &Step, partitions: &[PartitionView]
     let heir = (0..grid.hosts.len())
         .find(|index| replica_on(partition, &grid.hosts[*index].name).is_none())
         .context("no node is free for the replica")?;
-    let (id, to) = (partition.id, &grid.hosts[heir].name);
+    let id = partition.id;
+    let to = &grid.hosts[heir].name;
     for replica in partitions.iter().filter_map(|partition| replica_on(partition, from)) {
         grid.gluster()?.revoke_locks(&replica.path, heir).await?;
     }
 
     let relocate = Call::post(format!("{SPACE}/partitions/{id}/relocate"), json!({"from": from, "to": to}))
         .timeout(RELOCATE_TIMEOUT);
-    let (what, mut last_reply) = (format!("{to} to take the directory"), Value::Null);
+    let what = format!("{to} to take the directory");
+    let mut last_reply = Value::Null;
     let arrived = wait_for(&what, RECOVERY_TIMEOUT, async || {
         let list = Call::get(format!("{SPACE}/partitions"));
         let list: PartitionList = grid.demand_of(&grid.hosts[heir..=heir], list).await?;

@@ -52,7 +52,8 @@ pub async fn lose_power(stage: &Stage<'_>, victims: &[Host], step: &Step) -> Res
 
     // While any node runs, there is no telling whose unsynced bytes those on central storage are.
     let shared = (victims.len() == stage.grid.hosts.len()).then(|| stage.plan.shared_dir());
-    let (mut noted, mut dropped) = (0, 0);
+    let mut noted = 0;
+    let mut dropped = 0;
     for dir in victims.iter().map(Host::data_dir).chain(shared) {
         for (path, length) in files_in(&dir)? {
             let note =
@@ -95,7 +96,8 @@ pub async fn fill_all(stage: &Stage<'_>, step: &Step) -> Result<String> {
     let start = stage.now();
     fill(&stage.grid.hosts, step).await?;
     // The last second is left out, since the disks are not all freed at the same moment.
-    let (history, end) = (stage.history.lock(), stage.now() - Duration::from_secs(1));
+    let history = stage.history.lock();
+    let end = stage.now() - Duration::from_secs(1);
     let meanwhile = || history.iter().filter(|operation| operation.start > start && operation.end < end);
     let refusals: Vec<_> =
         meanwhile().filter(|o| o.outcome == Outcome::Refused(ErrorCode::DiskFull)).collect();
@@ -138,7 +140,8 @@ pub async fn damage(grid: &Grid, step: &Step, beneath: &str) -> Result<String> {
         files.filter(|(path, _)| path.extension().is_some_and(|kind| kind == "sst" || kind == "log"));
     let (path, length) = stored.max_by_key(|(_, length)| *length).context("there is no file to damage")?;
     let offset = step.detail % (length / 2).max(1);
-    let (file, mut bytes) = (File::options().read(true).write(true).open(&path)?, [0; DAMAGED_BYTES]);
+    let file = File::options().read(true).write(true).open(&path)?;
+    let mut bytes = [0; DAMAGED_BYTES];
     file.read_exact_at(&mut bytes, offset)?;
     file.write_all_at(&bytes.map(|byte| !byte), offset)?;
     sleep(step.hold).await;

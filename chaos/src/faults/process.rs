@@ -34,7 +34,8 @@ pub async fn restart(grid: &Grid, step: &Step) -> Result<String> {
 }
 
 pub async fn pause(grid: &Grid, step: &Step) -> Result<String> {
-    let (host, health) = (grid.host(step.target), Call::get("/healthz"));
+    let host = grid.host(step.target);
+    let health = Call::get("/healthz");
     host.set_paused(true).await?;
     let (answer, ()) = tokio::join!(grid.http.send(&host.url, &health), sleep(step.hold));
     host.set_paused(false).await?;
@@ -44,7 +45,8 @@ pub async fn pause(grid: &Grid, step: &Step) -> Result<String> {
 
 /// Sets the target's clock wrong. Half way, the next node restarts, so that primaries change meanwhile.
 pub async fn shift_clock(grid: &Grid, step: &Step, seconds: i64) -> Result<String> {
-    let (controls, neighbour) = (&grid.host(step.target).controls, grid.host(step.target + 1));
+    let controls = &grid.host(step.target).controls;
+    let neighbour = grid.host(step.target + 1);
     controls.set(Knob::ClockOffset, seconds)?;
     sleep(step.hold / 2).await;
     neighbour.stop().await?;

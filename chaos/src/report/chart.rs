@@ -79,12 +79,14 @@ fn draw(
     let plot_height = HEIGHT - 2.0 * MARGIN;
     let x = |time: f64| LEFT + time / length * (WIDTH - LEFT - MARGIN);
     let y = |value: f64| HEIGHT - MARGIN - scale(value).clamp(0.0, 1.0) * plot_height;
-    let (mut svg, mut legend) = (String::new(), String::new());
+    let mut svg = String::new();
+    let mut legend = String::new();
 
     let mut labelled_until = 0.0;
     for episode in &run.episodes {
-        let (from, to, name) =
-            (x(episode.start.as_secs_f64()), x(episode.healed.as_secs_f64()), format!("{:?}", episode.fault));
+        let from = x(episode.start.as_secs_f64());
+        let to = x(episode.healed.as_secs_f64());
+        let name = format!("{:?}", episode.fault);
         svg += &format!(
             r#"<rect x="{from:.1}" y="{MARGIN}" width="{:.1}" height="{plot_height}"><title>{name} of {}</title></rect>"#,
             to - from,

@@ -67,7 +67,8 @@ pub fn summary(runs: &[Run]) -> Vec<String> {
     let mut failovers: Vec<Duration> = runs.iter().flat_map(Run::failovers).collect();
     failovers.sort();
     if let Some(worst) = failovers.last() {
-        let (count, median) = (failovers.len(), failovers[failovers.len() / 2]);
+        let count = failovers.len();
+        let median = failovers[failovers.len() / 2];
         lines.push(format!(
             "Crashes of a primary: {count}. Writes resumed after {median:.2?} (median), {worst:.2?} (worst)."
         ));

@@ -84,7 +84,8 @@ impl Gluster {
 
     /// Starts the server, and mounts its volume for every host.
     pub(super) async fn start(engine: &Engine, plan: &Plan) -> Result<Self> {
-        let (dir, brick) = (plan.dir.join("gluster"), plan.shared_dir());
+        let dir = plan.dir.join("gluster");
+        let brick = plan.shared_dir();
         let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
         fs::create_dir_all(dir.join("mounts"))?;
         for (name, text) in [("server", include_str!("server.vol")), ("client", include_str!("client.vol"))] {
@@ -140,7 +141,8 @@ impl Gluster {
     }
 
     pub async fn mount(&self, host: usize) -> Result<()> {
-        let (place, log) = (self.mount_point(host), format!("n{}.log", host + 1));
+        let place = self.mount_point(host);
+        let log = format!("n{}.log", host + 1);
         let unmounted = fs::metadata(&place)?.dev();
         self.clients.lock()[host] = Some(self.spawn("glusterfs", "client.vol", &log, Some(place.clone()))?);
         let what = format!("GlusterFS to be mounted (see {})", self.dir.join(log).display());
@@ -165,7 +167,8 @@ impl Gluster {
     /// `bystander`, another host, shows that the directory was locked before, and is free afterwards.
     pub async fn revoke_locks(&self, replica: &str, bystander: usize) -> Result<()> {
         let within = Path::new(replica).strip_prefix(VOLUME_PATH)?;
-        let (stored, mounted) = (self.brick.join(within), self.mount_point(bystander).join(within));
+        let stored = self.brick.join(within);
+        let mounted = self.mount_point(bystander).join(within);
         let is_first_time = self.revoked.lock().insert(replica.to_owned());
         let revoke = move || {
             let is_locked = || match File::open(mounted.join(LOCK_FILES[0]))?.try_lock_shared() {

@@ -83,7 +83,8 @@ impl Grid {
 
     /// Makes an operator's call that is safe to repeat, on one running node after another until it has an answer.
     async fn ask(&self, hosts: &[Host], call: Call) -> Result<Answer> {
-        let (call, mut last) = (call.timeout(Duration::from_secs(20)), None);
+        let call = call.timeout(Duration::from_secs(20));
+        let mut last = None;
         let mut hosts = hosts.iter().filter(|host| host.is_started()).cycle();
         let answered = wait_for("an answer", RECOVERY_TIMEOUT, async || {
             self.check_alive()?;

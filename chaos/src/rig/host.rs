@@ -88,7 +88,8 @@ impl Host {
             Some(gluster) => format!("{}:/shared:rslave", gluster.shared_dir(index).display()),
             None => format!("{}:/shared", plan.shared_dir().display()),
         };
-        let (dir, machine) = (plan.dir.join(&name), plan.scenario.machine);
+        let dir = plan.dir.join(&name);
+        let machine = plan.scenario.machine;
         fs::create_dir_all(dir.join("data"))?;
         let bind = |path: &Path, target| Mount::bind_mount(path.to_string_lossy(), target);
         let data = match machine {
@@ -176,7 +177,8 @@ impl Host {
             file.seek(SeekFrom::Start(*offset))?;
             io::Result::Ok(BufReader::new(file))
         };
-        let (mut lines, mut line) = (Vec::new(), Vec::new());
+        let mut lines = Vec::new();
+        let mut line = Vec::new();
         let Ok(mut log) = open() else { return lines };
         while log.read_until(b'\n', &mut line).is_ok() && line.pop() == Some(b'\n') {
             *offset += line.len() as u64 + 1;

@@ -76,7 +76,8 @@ pub(super) fn installed(program: &str) -> Result<PathBuf> {
 }
 
 fn compile_shim(dir: &Path) -> Result<PathBuf> {
-    let (source, library) = (dir.join("shim.c"), dir.join("shim.so"));
+    let source = dir.join("shim.c");
+    let library = dir.join("shim.so");
     std::fs::write(&source, include_str!("shim.c"))?;
     let mut compiler = Command::new("cc");
     compiler.args(["-O2", "-shared", "-fPIC", "-o"]).args([&library, &source]).args(["-ldl", "-lpthread"]);

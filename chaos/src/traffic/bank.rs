@@ -31,7 +31,8 @@ pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
 
 async fn transfer(mut client: Client<'_>) {
     while client.pace(150).await {
-        let (from, amount) = (client.random.random_range(0..ACCOUNTS), client.random.random_range(1..=20));
+        let from = client.random.random_range(0..ACCOUNTS);
+        let amount = client.random.random_range(1..=20);
         let to = (from + client.random.random_range(1..ACCOUNTS)) % ACCOUNTS;
 
         let audit = client.send(Call::post(type_path("account", "/read"), json!({"routing": BRANCH}))).await;
@@ -43,7 +44,8 @@ async fn transfer(mut client: Client<'_>) {
             continue;
         }
         let write = |index: usize, change: i64| {
-            let (id, version) = (&accounts[index]["id"], &accounts[index]["version"]);
+            let id = &accounts[index]["id"];
+            let version = &accounts[index]["version"];
             let value = account(id.clone(), balances[index] + change);
             json!({"op": "write", "type": "account", "id": id, "routing": BRANCH, "value": value, "if_version": version})
         };

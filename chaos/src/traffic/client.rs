@@ -56,7 +56,8 @@ impl<'a> Client<'a> {
     }
 
     pub async fn send_to(&self, node: usize, call: &Call) -> Exchange {
-        let (grid, start) = (self.stage.grid, self.stage.now());
+        let grid = self.stage.grid;
+        let start = self.stage.now();
         Exchange { answer: grid.http.send(&grid.hosts[node].url, call).await, node, start }
     }
 
@@ -83,7 +84,8 @@ impl<'a> Client<'a> {
 
     /// Reads every page of a query. The answer's body is the last page, with the entries of all.
     pub async fn read_all(&self, type_name: &str, mut query: Value) -> Exchange {
-        let (start, mut entries) = (self.stage.now(), Vec::new());
+        let start = self.stage.now();
+        let mut entries = Vec::new();
         query["limit"] = json!(PAGE_ENTRIES_MAX);
         loop {
             let call =
@@ -111,7 +113,8 @@ impl<'a> Client<'a> {
     }
 
     fn push(&self, node: usize, start: Duration, action: Action, outcome: Outcome) {
-        let (workload, end) = (self.workload, self.stage.now());
+        let workload = self.workload;
+        let end = self.stage.now();
         self.stage.history.lock().push(Operation { workload, node, start, end, action, outcome });
     }
 }

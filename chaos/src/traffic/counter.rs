@@ -31,7 +31,8 @@ pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
 async fn increment(mut client: Client<'_>) {
     let mut earlier = None;
     while client.pace(100).await {
-        let (counter, repeats) = (client.random.random_range(0..COUNTERS), client.random.random_bool(0.2));
+        let counter = client.random.random_range(0..COUNTERS);
+        let repeats = client.random.random_bool(0.2);
         let path = entry_path("counter", format_args!("{counter}/change"));
         let call = Call::post(path, json!({"increment": {"value": 1}})).keyed();
         let exchange = client.insist(&call).await;

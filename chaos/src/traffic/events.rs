@@ -27,7 +27,8 @@ struct Subscriber<'a> {
 }
 
 pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
-    let (partitions, awaited) = (stage.plan.scenario.partitions(), RefCell::new(BTreeSet::new()));
+    let partitions = stage.plan.scenario.partitions();
+    let awaited = RefCell::new(BTreeSet::new());
     let publish = async {
         let mut client = client(0);
         while client.pace(100).await {
@@ -63,7 +64,8 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
 
 impl Subscriber<'_> {
     async fn listen(&mut self) -> reqwest::Result<()> {
-        let (grid, node) = (self.stage.grid, self.client.any_node());
+        let grid = self.stage.grid;
+        let node = self.client.any_node();
         let mut call = Call::get(type_path("event", "/events"));
         if let Some(position) = &self.position {
             call = call.header("last-event-id", position);

@@ -14,8 +14,8 @@ pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     let hosts = &stage.grid.hosts;
     let ask = async |node: usize| {
-        let (mut client, call) =
-            (client(node as u64), Call::get("/v1/cluster/health").timeout(ANSWER_TIMEOUT));
+        let mut client = client(node as u64);
+        let call = Call::get("/v1/cluster/health").timeout(ANSWER_TIMEOUT);
         while client.pace(1000).await {
             // The old build has no such route.
             if hosts[node].is_started() && hosts[node].build() != Build::Old {
@@ -26,7 +26,8 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
         }
     };
     let follow = async |node: usize| {
-        let (mut client, mut offset) = (client(node as u64), 0);
+        let mut client = client(node as u64);
+        let mut offset = 0;
         while client.pace(250).await {
             for line in hosts[node].log_lines_from(&mut offset) {
                 if matches!(line.split_whitespace().nth(1), Some("WARN" | "ERROR")) {

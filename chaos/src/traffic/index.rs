@@ -54,8 +54,8 @@ pub async fn rebuild(grid: &Grid) -> Result<()> {
 pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) -> Result<()> {
     let mut client = client(0);
     while client.pace(80).await {
-        let (id, number) =
-            (client.random.random_range(0..BUSY_ITEMS), client.random.random_range(0..=VALUES));
+        let id = client.random.random_range(0..BUSY_ITEMS);
+        let number = client.random.random_range(0..=VALUES);
         let path = entry_path("item", id);
         let call = if number == VALUES { Call::delete(path) } else { Call::put(path, item(id, number)) };
         client.record(&client.send(call).await, Action::Reindex { item: id });
@@ -90,7 +90,8 @@ async fn compare(client: &Client<'_>, field: &str, number: u64) -> Option<()> {
     let ids = |exchange: &Exchange| -> BTreeSet<String> {
         exchange.entries().map(|entry| format!("{}@{}", entry["value"]["id"], entry["version"])).collect()
     };
-    let (indexed, scan) = (ask(field).await, ask("never").await);
+    let indexed = ask(field).await;
+    let scan = ask("never").await;
     let scanned = ids(&scan);
     if ids(&indexed) != scanned && ids(&ask(field).await) != ids(&indexed) {
         return None;

@@ -34,7 +34,8 @@ async fn probe<'a>(
     space: &str,
     action: fn(PartitionId) -> Action,
 ) {
-    let (count, hosts) = (stage.plan.scenario.partitions(), &stage.grid.hosts);
+    let count = stage.plan.scenario.partitions();
+    let hosts = &stage.grid.hosts;
     let writers = count.ids().flat_map(|partition| (0..hosts.len()).map(move |node| (partition, node)));
     join_all(writers.zip(0..).map(async |((partition, node), number)| {
         let mut client = client(number);

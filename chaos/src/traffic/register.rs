@@ -43,7 +43,8 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
             let register = slot.register.get();
             let path = format!("{}?consistency={}", entry_path("register", register), consistency.as_str());
             let exchange = client.send_to(node, &Call::get(path)).await;
-            let (value, version) = (exchange.answer.body["value"].as_u64(), exchange.answer.version);
+            let value = exchange.answer.body["value"].as_u64();
+            let version = exchange.answer.version;
             client.record(&exchange, Action::ReadRegister { register, consistency, value, version });
             if exchange.answer.is_done() && slot.register.get() == register {
                 slot.last_seen.set(value.zip(version));
@@ -55,16 +56,19 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
             if stage.is_in_lull() {
                 continue;
             }
-            let (index, compares) =
-                (client.random.random_range(0..slots.len()), client.random.random_bool(0.5));
-            let (slot, value) = (&slots[index], client.unique());
-            let (register, seen) = (slot.register.get(), slot.last_seen.get().filter(|_| compares));
+            let index = client.random.random_range(0..slots.len());
+            let compares = client.random.random_bool(0.5);
+            let slot = &slots[index];
+            let value = client.unique();
+            let register = slot.register.get();
+            let seen = slot.last_seen.get().filter(|_| compares);
             let mut call = Call::put(entry_path("register", register), json!({"value": value}));
             if let Some((_, version)) = seen {
                 call = call.if_match(version);
             }
             let exchange = client.send(call).await;
-            let (expected, version) = (seen.map(|(value, _)| value), exchange.answer.version);
+            let expected = seen.map(|(value, _)| value);
+            let version = exchange.answer.version;
             client.record(&exchange, Action::WriteRegister { register, expected, value, version });
             if exchange.answer.outcome == Outcome::Unknown && slot.register.get() == register {
                 slot.unknowns.update(|count| (count + 1) % UNKNOWNS_MAX);

@@ -34,9 +34,11 @@ pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
 
 /// Gives every element that it tried to add.
 async fn add_and_remove(mut client: Client<'_>) -> Vec<u64> {
-    let (mut tried, mut present) = (Vec::new(), Vec::new());
+    let mut tried = Vec::new();
+    let mut present = Vec::new();
     while client.pace(80).await {
-        let (removes, pick) = (client.random.random_bool(0.2), client.random.random::<u32>() as usize);
+        let removes = client.random.random_bool(0.2);
+        let pick = client.random.random::<u32>() as usize;
         if removes && !present.is_empty() {
             let element = present.swap_remove(pick % present.len());
             let exchange = client.send(Call::delete(entry_path("set", element))).await;

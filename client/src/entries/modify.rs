@@ -137,7 +137,9 @@ struct PatchStep {
 /// The JSON Patch that makes to `stored` the changes between `before` and `after`.
 fn differences(stored: &RawValue, before: &RawValue, after: &RawValue) -> Result<Vec<PatchStep>> {
     let fields = |json: &RawValue| decode::<BTreeMap<String, Box<RawValue>>>(json.get().as_bytes());
-    let (stored, before, after) = (fields(stored)?, fields(before)?, fields(after)?);
+    let stored = fields(stored)?;
+    let before = fields(before)?;
+    let after = fields(after)?;
     let step = |op, name: &str, value| PatchStep {
         op,
         path: format!("/{}", name.replace('~', "~0").replace('/', "~1")),

@@ -52,7 +52,8 @@ impl<T: DeserializeOwned> Get<T> {
     consistency_option!();
 
     async fn send(self) -> Result<Option<Envelope<T>>> {
-        let (key, space) = (self.key.checked()?, &self.entries.space);
+        let key = self.key.checked()?;
+        let space = &self.entries.space;
         let reply = space.routes()?.get(self.entries.name()?, &key, self.consistency, space.timeout).await;
         found(reply)?.map(|reply| envelope(key, &reply)).transpose()
     }

@@ -145,7 +145,8 @@ impl<T: DeserializeOwned> Delete<T> {
     idempotency_key_option!();
 
     async fn send(self) -> Result<Option<Envelope<T>>> {
-        let (key, space) = (self.key.checked()?, &self.entries.space);
+        let key = self.key.checked()?;
+        let space = &self.entries.space;
         let operation = BatchOperation {
             if_version: self.if_version,
             key: self.idempotency_key,

@@ -129,7 +129,8 @@ enum Slot<T> {
 impl<T: DeserializeOwned + Send + 'static> NearCache<T> {
     /// Reads one entry, from memory if it is there.
     pub async fn get(&self, key: impl Into<Key>) -> Result<Option<Arc<Envelope<T>>>> {
-        let (key, began) = (key.into().checked()?, Instant::now());
+        let key = key.into().checked()?;
+        let began = Instant::now();
         let ticket = {
             let State { slots, following, tickets } = &mut *self.state.lock();
             match slots.get(&key) {

@@ -72,7 +72,8 @@ mod tests {
             Block { event: Some("write".into()), id: Some("2".into()), data: b"{\n}".into() },
         ];
         for size in 1..stream.len() {
-            let (mut parser, mut blocks) = (Parser::default(), Vec::new());
+            let mut parser = Parser::default();
+            let mut blocks = Vec::new();
             for piece in stream.chunks(size) {
                 assert!(parser.feed(piece));
                 blocks.extend(std::iter::from_fn(|| parser.next()));

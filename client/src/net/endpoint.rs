@@ -222,7 +222,8 @@ impl Endpoint {
         }
         self.set_up(false);
         if error.is_connect() {
-            let (cause, remedy) = (describe(error), tls_remedy(error).unwrap_or_default());
+            let cause = describe(error);
+            let remedy = tls_remedy(error).unwrap_or_default();
             Failure::NotSent(format!("cannot connect to {}: {cause}{remedy}", self.url))
         } else {
             Failure::Lost(format!("the connection to {} broke: {}", self.url, describe(error)))

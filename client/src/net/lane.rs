@@ -69,7 +69,9 @@ impl<Q: Send + 'static, A: Send + 'static> Lane<Q, A> {
         queue.push((question(), sender));
         drop(queue);
         if first {
-            let (slots, send, mut departure) = (self.slots.clone(), send(), Departure(Some(self.clone())));
+            let slots = self.slots.clone();
+            let send = send();
+            let mut departure = Departure(Some(self.clone()));
             tokio::spawn(async move {
                 let _slot = timeout(QUEUE_WAIT_MAX, slots.acquire_owned()).await;
                 let mut riders = departure.board().into_iter().filter(|(_, sender)| !sender.is_closed());
@@ -109,7 +111,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_lone_call_goes_at_once_and_a_crowd_goes_together() {
-        let (lane, began) = (Arc::default(), Instant::now());
+        let lane = Arc::default();
+        let began = Instant::now();
         let mut sizes = Vec::new();
         for seat in (0..SLOTS + 5).map(|_| enter(&lane)).collect::<Vec<_>>() {
             sizes.push(batch_size(seat).await);

@@ -58,7 +58,8 @@ impl Routes {
         let retry = Retry::with(None, Pace::Brief, limit);
         let attempt = |endpoint: Arc<Endpoint>, budget| async move {
             let send = || {
-                let (routes, endpoint) = (self.clone(), endpoint.clone());
+                let routes = self.clone();
+                let endpoint = endpoint.clone();
                 let call = Call::post(format!("{}/get", self.type_path(name))).consistency(level);
                 move |riders| routes.clone().send_gets(endpoint.clone(), call.clone(), riders)
             };
@@ -92,7 +93,8 @@ impl Routes {
         };
         let attempt = |endpoint: Arc<Endpoint>, budget| async move {
             let send = || {
-                let (routes, endpoint) = (self.clone(), endpoint.clone());
+                let routes = self.clone();
+                let endpoint = endpoint.clone();
                 move |riders| routes.clone().send_writes(endpoint.clone(), riders)
             };
             let seat = (self.nodes.options.merge && document.len() <= MERGED_DOCUMENT_BYTES_MAX).then(|| {

@@ -157,7 +157,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_write_is_reported_as_not_applied_only_when_that_is_certain() {
         use ErrorCode::*;
-        let (lost, not_sent) = (Failure::Lost(String::new()), Failure::NotSent(String::new()));
+        let lost = Failure::Lost(String::new());
+        let not_sent = Failure::NotSent(String::new());
         let write = Call::post("/").write(None);
         for (first, rest, expected) in [
             (not_sent.clone(), answered(Overloaded), Unavailable),

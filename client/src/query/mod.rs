@@ -193,7 +193,8 @@ impl<T> Query<T> {
 
     /// Makes one request to `T/{verb}`, which waits for one slice.
     async fn call(&self, verb: &str, effect: Effect) -> Result<Reply> {
-        let (mut request, space) = (self.request.clone()?, &self.entries.space);
+        let mut request = self.request.clone()?;
+        let space = &self.entries.space;
         let (_, wait) = self.wait_slices();
         request.wait = (!wait.is_zero()).then_some(wait.into());
         let routes = space.routes()?;

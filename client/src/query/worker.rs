@@ -120,7 +120,8 @@ impl<T: DeserializeOwned> Worker<T> {
     where
         F: Future<Output = Result<(), E>>,
     {
-        let (mut worked, mut stopping) = (Worked::default(), stopping.subscribe());
+        let mut worked = Worked::default();
+        let mut stopping = stopping.subscribe();
         loop {
             // A take that is cancelled here may have held a job, which then comes back.
             let job = tokio::select! {

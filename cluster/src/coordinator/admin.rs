@@ -27,7 +27,8 @@ use crate::{NodeId, SpaceId};
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 pub(super) fn check_room(metadata: &Metadata, backups: Backups) -> Result<(), Problem> {
-    let (needed, nodes) = (backups.nodes_needed(), metadata.active_nodes().count());
+    let needed = backups.nodes_needed();
+    let nodes = metadata.active_nodes().count();
     if needed <= nodes {
         return Ok(());
     }
@@ -274,7 +275,8 @@ impl Cluster {
         let decide = async |metadata: Arc<Metadata>| {
             let space = metadata.space(name)?;
             let current = space.partition(partition)?;
-            let (source, target) = (metadata.node(from)?.id, metadata.node(to)?);
+            let source = metadata.node(from)?.id;
+            let target = metadata.node(to)?;
             let refuse = |cause: String| {
                 Err(conflict(format!("partition {partition} cannot move from {from} to {to}: {cause}")))
             };

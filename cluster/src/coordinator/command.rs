@@ -285,7 +285,8 @@ impl Metadata {
     }
 
     fn nodes_changed(&mut self) {
-        let (now, default) = (self.revision, Backups::default_for(self.active_nodes().count()));
+        let now = self.revision;
+        let default = Backups::default_for(self.active_nodes().count());
         for space in self.spaces.values_mut().map(Arc::make_mut) {
             space.unbalanced = Some(now);
             if space.settings.backups.is_none() && space.settings.check(default).is_ok() {

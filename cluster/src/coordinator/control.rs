@@ -250,7 +250,10 @@ pub(super) fn state_of<'a>(survey: &'a Survey, replica: &Replica) -> Option<&'a 
 
 impl Round<'_> {
     fn decide(&mut self, space: &Space, targets: &[Target]) -> Option<Command> {
-        let (metadata, survey, usage, out_since) = (self.metadata, self.survey, self.usage, self.out_since);
+        let metadata = self.metadata;
+        let survey = self.survey;
+        let usage = self.usage;
+        let out_since = self.out_since;
         let joining = self.joining;
         let accepts = |node: NodeId| usage.get(&node) == Some(&Use::Accepts);
         let sight = |replica: &Replica| Sight {

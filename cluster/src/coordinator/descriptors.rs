@@ -74,7 +74,8 @@ impl Cluster {
         for (node, kind) in added {
             *wanted.entry(node).or_default() += space.descriptors_of(kind);
         }
-        let (shares, mut replicas_max) = (self.replica_descriptors.lock().clone(), BTreeMap::new());
+        let shares = self.replica_descriptors.lock().clone();
+        let mut replicas_max = BTreeMap::new();
         for (node, wanted) in wanted {
             let (Some(share), Some(name)) = (shares.get(&node), metadata.name_of(node)) else { continue };
             let held = metadata.replicas().filter(|(.., replica)| replica.node == node);

@@ -113,7 +113,8 @@ impl Cluster {
             return Ok(file);
         }
         self.discover(&mut file).await?;
-        let (path, saved) = (NodeFile::path(&self.me().data), file.clone());
+        let path = NodeFile::path(&self.me().data);
+        let saved = file.clone();
         self.transport().threads().files.run(move || files::save(&path, &saved)).await?;
         self.transport()
             .identity()
@@ -188,7 +189,8 @@ impl Cluster {
     /// Fails if another process of this node answers where the cluster knows it. No peer is needed to tell that, and
     /// none must hear from this one first.
     pub async fn check_original(&self) -> Result<(), StartError> {
-        let (metadata, me) = (self.metadata(), self.me());
+        let metadata = self.metadata();
+        let me = self.me();
         let known = metadata.nodes.get(&me.id).filter(|_| metadata.nodes.len() > 1);
         let Some(NodeInfo { peer, .. }) = known else { return Ok(()) };
         match self.process_at(peer).await {
@@ -202,7 +204,8 @@ impl Cluster {
     /// Fails if a member says that this node was retired or is stale, or if `--join` leads to another cluster and none of
     /// this one's other members answers. It also tells those it reaches where this node is now.
     async fn check_welcome(&self) -> Result<(), StartError> {
-        let (metadata, me) = (self.metadata(), self.me());
+        let metadata = self.metadata();
+        let me = self.me();
         if metadata.retired.contains_key(&me.id) {
             return Err(StartError::Refused(format!(
                 "node {} was forgotten by its cluster: start with an empty data directory to join again",

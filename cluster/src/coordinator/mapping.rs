@@ -53,7 +53,8 @@ pub fn keep(
         });
         MappedPartition { id, replicas: replicas.collect() }
     });
-    let (name, revision) = (space.name.clone(), metadata.revision);
+    let name = space.name.clone();
+    let revision = metadata.revision;
     let mapping =
         Mapping { cluster, space: name, space_id: space.id, revision, partitions: partitions.collect() };
     if let Ok(Some(found)) = files::load::<Mapping>(path)

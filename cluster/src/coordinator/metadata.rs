@@ -159,7 +159,8 @@ impl Space {
     /// The partition with an id that a user gave.
     pub fn partition(&self, id: PartitionId) -> Result<&Arc<Partition>, Problem> {
         self.partitions.get(id.index()).ok_or_else(|| {
-            let (name, last) = (&self.name, self.partitions.len() - 1);
+            let name = &self.name;
+            let last = self.partitions.len() - 1;
             let detail = format!("space `{name}` has no partition {id}: its partitions are 0 to {last}");
             Problem::new(ErrorCode::NotFound, detail)
         })

@@ -85,7 +85,8 @@ impl Cluster {
         let group = self.group()?;
         let nodes =
             |voters: BTreeSet<crate::ReplicaId>| voters.iter().map(|voter| voter.metadata_node()).collect();
-        let (status, metadata) = (group.status(), self.metadata());
+        let status = group.status();
+        let metadata = self.metadata();
         Some(Reach {
             last: status.last,
             voters: status.voters.into_iter().map(nodes).collect(),
@@ -162,7 +163,8 @@ impl Cluster {
             return Ok(report);
         }
         if outvoted {
-            let (cluster, name) = (self.transport().identity().cluster.get(), &metadata.nodes[&best].name);
+            let cluster = self.transport().identity().cluster.get();
+            let name = &metadata.nodes[&best].name;
             let call = Call::TakeOver(*cluster.expect("a member has a cluster"), reach.last);
             error!(from = %name, "the metadata lost its majority: it goes on from the best copy");
             // The survivor may have heard from a lost coordinator a moment ago.

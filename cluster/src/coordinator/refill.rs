@@ -32,7 +32,8 @@ impl Cluster {
 
     /// The same for a node whose directory is stale. Its metadata is too, so a member decides.
     pub async fn successor_in_place(&self) -> Result<NodeFile, Needed> {
-        let (metadata, me) = (self.metadata(), self.me());
+        let metadata = self.metadata();
+        let me = self.me();
         // A copy of a whole machine may claim the address of its original.
         if self.process_at(&me.peer).await.flatten() != Some(self.process) {
             return Err(Needed::ForGood(format!("its address {} does not lead to it", me.peer)));
@@ -86,7 +87,8 @@ impl Cluster {
             .replicas()
             .filter(|(space, _, replica)| replica.node == old.id && !space.settings.is_volatile());
         for (space, id, replica) in kept {
-            let (replicas, name) = (&space.partitions[id.index()].replicas, &space.name);
+            let replicas = &space.partitions[id.index()].replicas;
+            let name = &space.name;
             if replicas.len() == 1 && !space.is_central(replica) {
                 return Err(Needed::ForGood(format!(
                     "it has the only copy of partition {id} of space `{name}`"

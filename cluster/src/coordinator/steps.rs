@@ -157,7 +157,9 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
         let generation = next.generation.next();
         let replicas: Vec<Replica> = match best {
             Some(best) => {
-                let (phase, founder, replaces) = (Phase::Voting, false, None);
+                let phase = Phase::Voting;
+                let founder = false;
+                let replaces = None;
                 vec![Replica { phase, founder, replaces, revived: generation, ..best.clone() }]
             }
             None => self.empty_founders(),

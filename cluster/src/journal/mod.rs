@@ -185,7 +185,8 @@ async fn flush_later(journal: Weak<Inner>) {
 
 /// Whether two nodes report the same thing. In a large cluster one death would otherwise push out all history.
 fn is_same_event(one: &Entry, other: &Entry) -> bool {
-    let (a, b) = (&one.event, &other.event);
+    let a = &one.event;
+    let b = &other.event;
     let is_seen_by_all =
         matches!(a.kind, Kind::PeerLost | Kind::PeerBack | Kind::MajorityLost | Kind::MajorityRegained);
     let apart = || a.time.0.duration_since(b.time.0).unwrap_or_else(|behind| behind.duration());
@@ -284,7 +285,8 @@ mod tests {
     #[tokio::test]
     async fn what_two_nodes_notice_is_one_event_and_nothing_is_fetched_twice() {
         let dir = tempfile::tempdir().unwrap();
-        let (first, second) = (open(&dir, 1), open(&dir, 2));
+        let first = open(&dir, 1);
+        let second = open(&dir, 2);
         let dead = "n3".parse().unwrap();
         first.record(ClusterEvent::new(Kind::PeerLost, "n1 cannot reach n3").on(&dead));
         second.record(ClusterEvent::new(Kind::PeerLost, "n2 cannot reach n3").on(&dead));

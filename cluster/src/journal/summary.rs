@@ -43,7 +43,8 @@ pub(super) fn sum_up(events: Vec<ClusterEvent>) -> Vec<ClusterEvent> {
         if spaces.len() > SPACES_MAX {
             let count: usize = spaces.values().map(BTreeSet::len).sum();
             let names: Vec<_> = spaces.keys().take(SPACES_MAX).map(SpaceName::as_str).collect();
-            let (spaces, names) = (spaces.len(), names.join(", "));
+            let spaces = spaces.len();
+            let names = names.join(", ");
             first.detail = format!("{count} partitions of {spaces} spaces ({names}, …): {}", first.detail);
             summed.push(first);
             continue;

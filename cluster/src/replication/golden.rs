@@ -22,7 +22,8 @@ fn messages_keep_their_bytes() {
         samples.binary::<Vec<Option<Standing>>>("reply to Pulses");
         samples.derived("chunk of a checkpoint", |(name, contents): (String, String)| {
             let dir = tempfile::tempdir().unwrap();
-            let (from, to) = (dir.path().join("from"), dir.path().join("to"));
+            let from = dir.path().join("from");
+            let to = dir.path().join("to");
             let fill = |from: &Path| {
                 fs::create_dir_all(from)?;
                 fs::write(from.join(&name), &contents).map(|()| Vec::new())

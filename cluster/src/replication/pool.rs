@@ -236,7 +236,8 @@ mod tests {
 
     #[tokio::test]
     async fn no_job_waits_behind_a_blocked_one_while_a_thread_is_to_spare() {
-        let (pool, mut threads) = (Pool::new("test", 4), HashSet::new());
+        let pool = Pool::new("test", 4);
+        let mut threads = HashSet::new();
         for _ in 0..100 {
             let all_began = Arc::new(Barrier::new(4));
             let meet =
@@ -266,7 +267,8 @@ mod tests {
     #[tokio::test]
     async fn a_panic_reaches_its_caller_and_later_jobs_outlive_it_and_the_pool() {
         let pool = Pool::new("test", 1);
-        let (failed, later) = (tokio::spawn(pool.run::<(), _>(|| panic!("on purpose"))), pool.run(|| 7));
+        let failed = tokio::spawn(pool.run::<(), _>(|| panic!("on purpose")));
+        let later = pool.run(|| 7);
         drop(pool);
         assert!(failed.await.unwrap_err().is_panic());
         assert_eq!(later.await, 7);

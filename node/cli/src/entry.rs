@@ -96,7 +96,9 @@ impl Put {
             None => put,
         }
         .await?;
-        let (id, version, created) = (self.entry.id, written.version, written.created);
+        let id = self.entry.id;
+        let version = written.version;
+        let created = written.created;
         self.common.report(
             &json!({"id": id, "version": version, "created": created}),
             format_args!("{} {id} at version {version}", if created { "created" } else { "replaced" }),

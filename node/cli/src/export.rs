@@ -167,7 +167,8 @@ mod tests {
     use super::*;
 
     fn csv_of(documents: &[&str]) -> String {
-        let (mut sheet, mut out) = (Sheet::new().unwrap(), Vec::new());
+        let mut sheet = Sheet::new().unwrap();
+        let mut out = Vec::new();
         documents.iter().for_each(|json| sheet.add(serde_json::from_str(json).unwrap()).unwrap());
         sheet.write(&mut out).unwrap();
         String::from_utf8(out).unwrap()

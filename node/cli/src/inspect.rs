@@ -72,7 +72,8 @@ impl Inspect {
         if self.dir.join(MANIFEST).exists() {
             return self.backup();
         }
-        let (spinner, mut bytes) = (terminal::spinner("reading"), 0);
+        let spinner = terminal::spinner("reading");
+        let mut bytes = 0;
         let mut progress = |more: usize| {
             if (bytes + more) >> 24 > bytes >> 24 {
                 spinner.set_message(format!("read {}", indicatif::HumanBytes((bytes + more) as u64)));

@@ -32,7 +32,8 @@ impl Config {
         let Self::Check { file, json, mut flags } = self;
         flags.config = file.or(flags.config);
         let NodeConfig { name, data, listen, peer_listen, memory, .. } = resolve(flags, Exit::BadInput)?;
-        let (data, memory) = (data.display().to_string(), memory.size);
+        let data = data.display().to_string();
+        let memory = memory.size;
         say(if json {
             serde_json::json!({"name": name, "data": data, "listen": listen, "peer_listen": peer_listen, "memory": memory.0}).to_string()
         } else {

@@ -50,10 +50,12 @@ pub struct Relocate {
 impl Relocate {
     pub async fn run(self) -> Result<()> {
         let Self { name: Name { space: name }, partition, from, to, no_wait, common } = self;
-        let (space, id) = (common.connect().await?.space(name.as_str()), PartitionId(partition));
+        let space = common.connect().await?.space(name.as_str());
+        let id = PartitionId(partition);
         space.relocate(id, from.as_str(), to.as_str()).await?;
         let arrival = async {
-            let (spinner, mut idle) = (terminal::spinner("starting"), 0);
+            let spinner = terminal::spinner("starting");
+            let mut idle = 0;
             while idle < IDLE_POLLS_MAX {
                 let Some(partition) = space.partitions().await?.into_iter().find(|it| it.id == id) else {
                     break;
@@ -114,7 +116,8 @@ impl Drain {
         }
         client.drain(node.as_str()).await?;
         let emptied = async {
-            let (progress, mut idle) = (terminal::progress(0).with_message("replicas moved"), 0);
+            let progress = terminal::progress(0).with_message("replicas moved");
+            let mut idle = 0;
             while idle < IDLE_POLLS_MAX {
                 let view = find_node(client.cluster().await?.nodes, &node)?;
                 let left = view.replicas as u64;

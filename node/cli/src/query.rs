@@ -108,7 +108,8 @@ impl Query {
         } else if !self.aggregate.is_empty() {
             self.print_aggregates(query).await
         } else if self.common.json {
-            let (mut out, mut all) = (terminal::out(), query.stream());
+            let mut out = terminal::out();
+            let mut all = query.stream();
             while let Some(entry) = all.try_next().await? {
                 write_json_line(&mut out, &entry)?;
             }
@@ -264,7 +265,8 @@ pub struct Clear {
 
 impl Clear {
     pub async fn run(self) -> Result<()> {
-        let (entries, target) = (self.matches.open(&self.common).await?, &self.matches.target);
+        let entries = self.matches.open(&self.common).await?;
+        let target = &self.matches.target;
         entries.describe().await?;
         let query = self.matches.of(&entries.with_timeout(self.common.long_timeout()));
         if !self.confirmation.is_given() {

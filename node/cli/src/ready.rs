@@ -25,7 +25,9 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let (prober, urls, began) = (self.common.prober()?, [&self.common.url], Instant::now());
+        let prober = self.common.prober()?;
+        let urls = [&self.common.url];
+        let began = Instant::now();
         loop {
             let answer = match self.traffic {
                 true => prober.clone().check_fit_for_traffic(urls).await,

@@ -46,7 +46,8 @@ fn describe(report: &RecoveryReport) -> Result<()> {
 impl Recover {
     pub async fn run(self) -> Result<()> {
         let Self { lost, dry_run, confirmation, common } = self;
-        let (client, lost) = (common.connect().await?, lost.iter().map(NodeName::as_str).collect::<Vec<_>>());
+        let client = common.connect().await?;
+        let lost = lost.iter().map(NodeName::as_str).collect::<Vec<_>>();
         let mut report = client.plan_recovery(&lost).await?;
         if !common.json {
             describe(&report)?;

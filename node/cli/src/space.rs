@@ -98,7 +98,8 @@ impl Settings {
         let counts = [("partitions", self.partitions), ("backups", self.backups)];
         let counts = counts.into_iter().filter_map(|(name, count)| Some((name.to_owned(), count?.into())));
         for (path, value) in self.set.into_iter().chain(counts) {
-            let (mut group, mut name) = (&mut body, path.as_str());
+            let mut group = &mut body;
+            let mut name = path.as_str();
             while let Some((outer, inner)) = name.split_once('.') {
                 let nested = group.entry(outer).or_insert_with(|| json!({})).as_object_mut();
                 group = nested.ok_or_else(|| {
@@ -114,11 +115,13 @@ impl Settings {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let (client, common) = (self.common.connect().await?, &self.common);
+        let client = self.common.connect().await?;
+        let common = &self.common;
         let of = |name: &Name| client.space(name.space.as_str());
         match self.verb {
             Verb::Create { name, settings, if_missing } => {
-                let (space, body) = (of(&name), settings.body()?);
+                let space = of(&name);
+                let body = settings.body()?;
                 let exists = absent(space.describe().await, &[ErrorCode::SpaceNotFound])?.is_some();
                 if exists && !if_missing {
                     let remedy = "change it with `tiergrid space alter`, or pass --if-missing";
@@ -143,7 +146,8 @@ impl Args {
             Verb::List => Summary::print(&Summary::of_all(&client).await?.0),
             Verb::Describe(name) => describe(&of(&name), common).await,
             Verb::Alter { name, settings } => {
-                let (space, body) = (of(&name), settings.body()?);
+                let space = of(&name);
+                let body = settings.body()?;
                 if body.is_empty() {
                     return Err(Exit::Usage
                         .because("name a setting to change, such as --backups 2 or --set cache.size=1000"));
@@ -169,8 +173,8 @@ impl Args {
 }
 
 async fn describe(space: &Space, common: &Common) -> Result<()> {
-    let (mut settings, partitions) =
-        (serde_json::to_value(space.describe().await?)?, space.partitions().await?);
+    let mut settings = serde_json::to_value(space.describe().await?)?;
+    let partitions = space.partitions().await?;
     if common.json {
         settings["placement"] = serde_json::to_value(partitions)?;
         return print_json(&settings);
@@ -183,7 +187,8 @@ async fn describe(space: &Space, common: &Common) -> Result<()> {
     for partition in &partitions {
         for replica in &partition.replicas {
             let problem = replica.problem.as_ref().map_or(String::new(), |problem| format!(" ({problem})"));
-            let (role, path) = (word(&replica.role), format!("{}{problem}", replica.path));
+            let role = word(&replica.role);
+            let path = format!("{}{problem}", replica.path);
             table.row([
                 &partition.id as &dyn std::fmt::Display,
                 &replica.node,

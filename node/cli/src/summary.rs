@@ -57,7 +57,8 @@ impl Summary {
     /// Every space, and the cluster's verdict, if the node that was asked gives one.
     pub async fn of_all(client: &Client) -> Result<(Vec<Self>, Option<HealthView>)> {
         let (spaces, verdict) = tokio::join!(Self::by_placement(client), client.health());
-        let (mut spaces, verdict) = (spaces?, absent(verdict, &[ErrorCode::NotFound])?);
+        let mut spaces = spaces?;
+        let verdict = absent(verdict, &[ErrorCode::NotFound])?;
         for judged in verdict.iter().flat_map(|verdict| &verdict.spaces) {
             if let Some(space) = spaces.iter_mut().find(|space| space.name == judged.name) {
                 space.health = judged.health;

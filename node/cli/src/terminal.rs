@@ -48,7 +48,8 @@ pub fn write_json_line(out: &mut impl Write, value: &impl Serialize) -> Result<(
 
 /// Removes the white space between the tokens of valid JSON.
 pub fn compact(json: &mut Vec<u8>) {
-    let (mut in_string, mut escaped) = (false, false);
+    let mut in_string = false;
+    let mut escaped = false;
     json.retain(|byte| {
         in_string ^= *byte == b'"' && !escaped;
         escaped = *byte == b'\\' && !escaped;

@@ -143,14 +143,16 @@ enum IndexVerb {
 
 impl Index {
     pub async fn run(self) -> Result<()> {
-        let (client, common) = (self.common.connect().await?, &self.common);
+        let client = self.common.connect().await?;
+        let common = &self.common;
         match self.verb {
             IndexVerb::List(target) => {
                 let indexes = target.of(&client).describe().await?.indexes;
                 if common.json { print_json(&json!({"indexes": indexes})) } else { print_indexes(&indexes) }
             }
             IndexVerb::Create { index: Indexed { target, fields }, unique, no_wait } => {
-                let (entries, declare) = (target.of(&client), target.of(&client).declare());
+                let entries = target.of(&client);
+                let declare = target.of(&client).declare();
                 let view =
                     if unique { declare.unique_index(&fields) } else { declare.index(&fields) }.await?;
                 let index = if no_wait {

@@ -51,7 +51,8 @@ fn strangers_max(limit: usize) -> usize {
 impl Shares {
     fn of(limit: usize, cores: usize, peers: usize) -> Self {
         let node = OWN + PER_CORE * cores + PER_PEER * peers + strangers_max(limit);
-        let (tables, clients) = (limit / 16 + limit.saturating_sub(AMPLE_LIMIT) / 2, (limit / 32).max(64));
+        let tables = limit / 16 + limit.saturating_sub(AMPLE_LIMIT) / 2;
+        let clients = (limit / 32).max(64);
         Self { node, tables, clients, replicas: limit.saturating_sub(node + tables + clients) }
     }
 }
@@ -215,7 +216,9 @@ impl Descriptors {
     }
 
     fn finding(&self) -> Option<Finding> {
-        let (state, me, limit) = (self.state.lock(), &self.cluster.me().name, self.limit);
+        let state = self.state.lock();
+        let me = &self.cluster.me().name;
+        let limit = self.limit;
         let ((clients, clients_max), share) = (self.clients(), self.shares().replicas);
         let is_recent = |when: Option<Instant>| when.is_some_and(|when| when.elapsed() < REFUSAL_MEMORY);
         let (severity, cause) = if state.counted + clients + CLIENTS_MIN >= limit {

@@ -32,7 +32,8 @@ pub fn parse_name(name: &str) -> Result<&'static Encoding, String> {
 pub fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let zeros = |parity: usize| start.iter().skip(parity).step_by(2).filter(|byte| **byte == 0).count();
     let mostly = |these: usize, those: usize| these > start.len() / 8 && these > 4 * those;
-    let (even, odd) = (zeros(0), zeros(1));
+    let even = zeros(0);
+    let odd = zeros(1);
     mostly(odd, even).then_some(UTF_16LE).or(mostly(even, odd).then_some(UTF_16BE))
 }
 
@@ -46,9 +47,12 @@ pub struct Detected {
 
 /// Reads all of `bytes` and gives UTF-8 or Windows-1252. If the file is `said_to_be_utf8`, only that will do.
 pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<Detected> {
-    let (mut piece, mut evidence) = (Vec::new(), Vec::new());
-    let (mut line, mut first_invalid) = (1, None);
-    let (mut valid_pieces, mut invalid_pieces) = (0u64, 0u64);
+    let mut piece = Vec::new();
+    let mut evidence = Vec::new();
+    let mut line = 1;
+    let mut first_invalid = None;
+    let mut valid_pieces = 0u64;
+    let mut invalid_pieces = 0u64;
     loop {
         piece.clear();
         if bytes.by_ref().take(PIECE_BYTES).read_until(b'\n', &mut piece)? == 0 {
@@ -102,7 +106,9 @@ pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<Detected
         == WINDOWS_1252.decode_without_bom_handling(&evidence).0;
     if !partly_utf8 && (same || reads_as_western(&evidence, guess)) {
         let doubt = (!same).then(|| {
-            let (ours, other, name) = (shown(WINDOWS_1252), shown(guess), guess.name().to_lowercase());
+            let ours = shown(WINDOWS_1252);
+            let other = shown(guess);
+            let name = guess.name().to_lowercase();
             format!("line {line} is read as {ours}; if it should be {other}, pass --encoding {name}")
         });
         return Ok(Detected { encoding: WINDOWS_1252, doubt });

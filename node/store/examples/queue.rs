@@ -55,8 +55,8 @@ impl Queue {
             return Err("no answer".into());
         };
         let Matches::Page(page) = answer.matches else { return Err("no page".into()) };
-        let (candidates, action) =
-            (page.hits.into_iter().map(|hit| hit.key).collect(), SweepAction::Take { limit, hold: None });
+        let candidates = page.hits.into_iter().map(|hit| hit.key).collect();
+        let action = SweepAction::Take { limit, hold: None };
         match self.run(Operation::Sweep(Box::new(Sweep {
             target: query.target,
             filter: query.filter,

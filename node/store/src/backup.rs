@@ -43,7 +43,10 @@ impl Still {
     /// Some live entries, and where the next page starts if there is one.
     pub fn page(&self, Bookmark(from): &Bookmark) -> Result<(Vec<SavedEntry>, Option<Bookmark>)> {
         let all = keys::all_entries();
-        let (mut entries, mut next, mut rows, mut bytes) = (Vec::new(), None, 0, 0);
+        let mut entries = Vec::new();
+        let mut next = None;
+        let mut rows = 0;
+        let mut bytes = 0;
         self.view.scan(&(all.start.max(from.clone())..all.end), Walk::Sweep, &mut |key, value| {
             if rows == PAGE_ROWS || bytes >= PAGE_BYTES {
                 next = Some(Bookmark(key.to_vec()));

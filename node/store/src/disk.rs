@@ -81,7 +81,8 @@ impl Disks {
             return Ok(known);
         }
         let disk = Arc::new(new);
-        let (checked, unflushed) = (Arc::downgrade(&disk), self.unflushed.clone());
+        let checked = Arc::downgrade(&disk);
+        let unflushed = self.unflushed.clone();
         std::thread::Builder::new().name("disk".into()).spawn(move || {
             loop {
                 std::thread::sleep(CHECK_INTERVAL);

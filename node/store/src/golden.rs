@@ -30,7 +30,8 @@ fn commands_reads_and_replies_keep_their_bytes() {
 }
 
 fn empty_store() -> (tempfile::TempDir, Arc<Store>) {
-    let (home, engine) = (tempfile::tempdir().unwrap(), Engine::new(ByteSize(128 << 20)).unwrap());
+    let home = tempfile::tempdir().unwrap();
+    let engine = Engine::new(ByteSize(128 << 20)).unwrap();
     let settings = serde_json::from_str(r#"{"storage": {"driver": "memory"}}"#).unwrap();
     let space = Space::new(&engine, "s".parse().unwrap(), &settings).unwrap();
     let store = Store::create(&space, &home.path().join("store")).unwrap();
@@ -92,7 +93,8 @@ fn commands_leave_the_same_rows() {
         samples.derived("stream", |command: Command| {
             let ((_from_home, from), (_to_home, to)) = (empty_store(), empty_store());
             from.apply([(1, command)], b"m").unwrap();
-            let (chunk, mut import) = (from.export().unwrap().next_chunk().unwrap().unwrap(), to.import());
+            let chunk = from.export().unwrap().next_chunk().unwrap().unwrap();
+            let mut import = to.import();
             import.write_chunk(&chunk).unwrap();
             to.install_import(import).unwrap();
             assert_eq!(rows(&to), rows(&from));

@@ -115,7 +115,8 @@ impl Engine {
     pub fn inspect(&self, path: &Path, mut progress: impl FnMut(usize)) -> Result<Inspection> {
         let view = Rocks::read_only(&self.rocks, &Directory(path.to_owned()).current()?)?;
         let state = State::load(&view)?;
-        let (mut expected, mut found) = (Expected::default(), Derived::default());
+        let mut expected = Expected::default();
+        let mut found = Derived::default();
         view.scan(&keys::everything(), Walk::Sweep, &mut |key, value| {
             progress(key.len() + value.len());
             if keys::is_entry(key) {

@@ -113,7 +113,8 @@ impl Mirror {
         cleared: &[KeyRange],
         rows: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
     ) -> Result<()> {
-        let (wanted, mut mirrored) = (keys::entries_and_indexes(), Vec::new());
+        let wanted = keys::entries_and_indexes();
+        let mut mirrored = Vec::new();
         for (key, value) in
             rows.filter(|(key, _)| *wanted.start <= **key && **key < *wanted.end && *key != keys::HEAD)
         {
@@ -139,7 +140,9 @@ impl Mirror {
         if self.space.shortage(false).is_some() {
             return Ok(false);
         }
-        let (mut rows, mut bytes, mut next) = (Vec::new(), 0, None);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        let mut next = None;
         driver.scan(&(from..keys::entries_and_indexes().end), Walk::Sweep, &mut |key, value| {
             if rows.len() == STEP_ROWS || bytes >= STEP_BYTES {
                 next = Some(key.to_vec());

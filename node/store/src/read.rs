@@ -190,7 +190,8 @@ impl Store {
         if state.owner != before.owner || state.find(target).is_err() {
             return Ok(ReadReply::Stale);
         }
-        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
         for (key, missed) in stored.iter().zip(misses) {
             let found = find_at(&self.space, &*view, &state, key)?;
             if let (Some(Found { entry, tier: Tier::Disk }), Some(missed)) = (&found, missed) {

@@ -112,7 +112,8 @@ impl Space {
         name: SpaceName,
         settings: &SpaceSettings,
     ) -> Result<Arc<Self>, Problem> {
-        let (policy, tuning) = (Policy::new(settings)?, Tuning::of(&settings.storage));
+        let policy = Policy::new(settings)?;
+        let tuning = Tuning::of(&settings.storage);
         // An earlier build may have accepted them.
         for cause in &tuning.faults {
             tracing::warn!(space = %name, cause, "a harmful RocksDB option is left out");
@@ -120,7 +121,8 @@ impl Space {
         let (configured, rules_revision, off_heap_bytes, off_heap_cache_bytes, hits, misses, hot_misses) =
             Default::default();
         let entries = EntryCache::new(&engine.cache, policy.entries_max());
-        let (engine, policy) = (engine.clone(), RwLock::new(policy));
+        let engine = engine.clone();
+        let policy = RwLock::new(policy);
         Ok(Arc::new(Self {
             name,
             engine,
@@ -144,7 +146,8 @@ impl Space {
 
     /// Why this node takes no further copy of one of its partitions.
     pub fn refusal_of_copy(&self) -> Option<Problem> {
-        let (engine, arena) = (&self.engine, &self.engine.arena);
+        let engine = &self.engine;
+        let arena = &self.engine.arena;
         let cap = arena.settings.size.map(|size| size.0 as f64 * engine.settings().high_watermark / 100.0);
         (engine.is_exhausted() || cap.is_some_and(|cap| arena.used_bytes() as f64 > cap))
             .then(|| self.shortage(false))?
@@ -192,8 +195,11 @@ impl Space {
 
     /// Why the space may not grow on this node. With `evict`, room is first made as far as a write may.
     pub(crate) fn shortage(&self, evict: bool) -> Option<Problem> {
-        let (policy, engine) = (self.policy.read(), &self.engine);
-        let (settings, memory, name) = (&policy.settings, engine.settings(), &self.name);
+        let policy = self.policy.read();
+        let engine = &self.engine;
+        let settings = &policy.settings;
+        let memory = engine.settings();
+        let name = &self.name;
         let has_room = if evict {
             engine.evict_for_write()
         } else {
@@ -201,7 +207,8 @@ impl Space {
         };
         let limit = settings.storage.memory_threshold.or(settings.off_heap_cache.threshold);
         let uses_arena = settings.is_in_memory() || limit.is_some();
-        let (arena, cap) = (&engine.arena, engine.off_heap_max() as f64);
+        let arena = &engine.arena;
+        let cap = engine.off_heap_max() as f64;
         let off_heap = |cause: String| {
             Some(Problem::new(ErrorCode::OffHeapMemoryShortage, format!("{cause}, or remove entries")))
         };

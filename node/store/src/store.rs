@@ -44,7 +44,8 @@ pub struct Store {
 impl Store {
     /// Makes an empty store in a directory that has none. The `memory` driver leaves the directory alone.
     pub fn create(space: &Arc<Space>, path: &Path) -> Result<Arc<Self>> {
-        let (directory, settings) = (Directory(path.to_owned()), &space.policy().settings);
+        let directory = Directory(path.to_owned());
+        let settings = &space.policy().settings;
         let driver: Arc<dyn Driver> = match settings.is_in_memory() {
             true => Memory::new(space.new_map(), settings.compression()),
             false => directory.create(|data| Rocks::open(space, data, true))?,
@@ -114,10 +115,12 @@ impl Store {
         &self,
         suffices: impl FnOnce(&State) -> bool,
     ) -> Result<(Arc<dyn View>, Arc<State>)> {
-        let (driver, state) = (self.driver.read(), self.state.read().clone());
+        let driver = self.driver.read();
+        let state = self.state.read().clone();
         let whole = driver.clone().ok_or(StoreError::Closed)?;
         let Some(mirror) = self.mirror() else { return Ok((whole.snapshot(), state)) };
-        let (qualifies, complete) = (suffices(&state), mirror.is_complete());
+        let qualifies = suffices(&state);
+        let complete = mirror.is_complete();
         debug!(space = %self.space.name, qualifies, complete, "a query meets the off-heap cache");
         Ok((if qualifies && complete { mirror.snapshot() } else { whole.snapshot() }, state))
     }
@@ -166,7 +169,9 @@ impl Store {
     /// Every old value leaves the cache before the driver shows a new one, and new values enter it only after
     /// the state is published. So whoever has seen a part of the batch then finds all of it.
     fn publish(&self, driver: &dyn Driver, batch: &Batch, state: State) -> Result<()> {
-        let (cache, policy, state) = (&self.space.entries, self.space.policy(), Arc::new(state));
+        let cache = &self.space.entries;
+        let policy = self.space.policy();
+        let state = Arc::new(state);
         let entries = batch.rows.iter().filter(|(key, _)| keys::is_entry(key) && !self.is_in_memory());
         let entries = entries.map(|(stored, row)| (stored, CacheKey::new(state.owner, stored), row));
         let entries: Vec<_> =

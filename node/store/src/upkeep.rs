@@ -47,13 +47,15 @@ impl Store {
     }
 
     fn warm(&self, progress: &mut WarmUp, driver: &dyn Driver, state: &State) -> Result<bool> {
-        let (space, rules) = (&self.space, self.space.rules_revision.load(Relaxed));
+        let space = &self.space;
+        let rules = self.space.rules_revision.load(Relaxed);
         if std::mem::replace(&mut progress.rules, rules) != rules {
             progress.hot = Some(Vec::new());
         }
-        let (policy, hot_pass) = (space.policy(), progress.hot.is_some());
-        let (cache, position) =
-            (&policy.settings.cache, if hot_pass { &mut progress.hot } else { &mut progress.rest });
+        let policy = space.policy();
+        let hot_pass = progress.hot.is_some();
+        let cache = &policy.settings.cache;
+        let position = if hot_pass { &mut progress.hot } else { &mut progress.rest };
         // What must all be cached waits for room. Otherwise warming ends when there is none.
         if position.is_none() || policy.keeps_all() && space.shortage(false).is_some() {
             return Ok(false);
@@ -76,7 +78,9 @@ impl Store {
             return Ok(hot_pass);
         };
         from = from.max(range.start);
-        let (mut entries, mut bytes, mut next) = (0, 0, Some(range.end.clone()));
+        let mut entries = 0;
+        let mut bytes = 0;
+        let mut next = Some(range.end.clone());
         driver.scan(&(from..range.end), Walk::Sweep, &mut |key, stored| {
             if !wants_more() || entries == STEP_ENTRIES || bytes >= STEP_BYTES {
                 next = wants_more().then(|| key.to_vec());

@@ -179,8 +179,8 @@ impl Skipping {
     /// Notes that there is no key between `last`, or else the edge where the walk began, and `next`, or else the other.
     fn saw(&self, range: &KeyRange, walk: Walk, last: Option<&[u8]>, next: Option<&[u8]>) {
         let (below, above) = if walk == Walk::Backward { (next, last) } else { (last, next) };
-        let (start, end) =
-            (below.map_or_else(|| range.start.clone(), keys::after), above.unwrap_or(&range.end));
+        let start = below.map_or_else(|| range.start.clone(), keys::after);
+        let end = above.unwrap_or(&range.end);
         let mut seen = self.seen.lock();
         if *start < *end && seen.0.len() < self.room {
             seen.add(Gap { start: start.into(), end: Bytes::copy_from_slice(end), littered: last.is_none() });
@@ -201,7 +201,9 @@ impl View for Skipping {
         let gaps = &self.vacant.gaps;
         let skipped: Vec<_> =
             gaps.0[gaps.overlapping(&range.start, &range.end)].iter().filter(|gap| gap.littered).collect();
-        let (mut last, mut going, mut room) = (None::<Vec<u8>>, true, self.room);
+        let mut last = None::<Vec<u8>>;
+        let mut going = true;
+        let mut room = self.room;
         for turn in 0..=skipped.len() {
             let piece = if walk == Walk::Backward { skipped.len() - turn } else { turn };
             let start = piece.checked_sub(1).map_or(&range.start[..], |before| &skipped[before].end);
@@ -227,7 +229,8 @@ impl View for Skipping {
 
 impl Drop for Skipping {
     fn drop(&mut self) {
-        let (seen, mut ledger) = (std::mem::take(self.seen.get_mut()), self.vacant.ledger.lock());
+        let seen = std::mem::take(self.seen.get_mut());
+        let mut ledger = self.vacant.ledger.lock();
         if !seen.0.is_empty() && ledger.reports.len() < REPORTS_MAX {
             ledger.reports.push((self.vacant.time, seen));
         }

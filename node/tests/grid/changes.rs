@@ -9,7 +9,8 @@ use crate::moves::T;
 #[tokio::test]
 async fn a_change_touches_only_what_it_names() {
     let cluster = two_nodes().await;
-    let (entry, change) = (format!("{T}/entries/1"), format!("{T}/entries/1/change"));
+    let entry = format!("{T}/entries/1");
+    let change = format!("{T}/entries/1/change");
     let first = cluster[0]
         .put(&entry, r#"{"big":123456789012345678901234567890,"f":1.10,"n":1,"gone":0}"#)
         .await

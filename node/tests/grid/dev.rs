@@ -51,7 +51,8 @@ async fn start(dir: &Path, port: u16) -> (Process, Http) {
 
 #[tokio::test]
 async fn ctrl_c_stops_all_nodes_and_the_data_is_there_next_time() {
-    let (room, port) = (Cluster::builder().prepare(0).await, free_ports());
+    let room = Cluster::builder().prepare(0).await;
+    let port = free_ports();
     let (mut first, http) = start(room.dir(), port).await;
     assert_eq!(http.get("/v1/cluster").await.ok()["nodes"].as_array().unwrap().len(), 3);
     assert_eq!(http.read_all(ORDERS, json!({"limit": 1000})).await.len(), 1000);
@@ -82,7 +83,8 @@ async fn ctrl_c_stops_all_nodes_and_the_data_is_there_next_time() {
 
 #[tokio::test]
 async fn a_killed_node_is_reported_and_none_outlives_dev() {
-    let (room, port) = (Cluster::builder().prepare(0).await, free_ports());
+    let room = Cluster::builder().prepare(0).await;
+    let port = free_ports();
     let (process, http) = start(room.dir(), port).await;
     let printed = process.stdout();
     let n2 = printed.lines().find(|line| line.starts_with("  n2 ")).unwrap();
@@ -99,7 +101,8 @@ async fn a_killed_node_is_reported_and_none_outlives_dev() {
 
 #[tokio::test]
 async fn a_taken_port_is_named() {
-    let (dir, port) = (tempfile::tempdir().unwrap(), free_ports());
+    let dir = tempfile::tempdir().unwrap();
+    let port = free_ports();
     let _taken = TcpListener::bind((Ipv4Addr::LOCALHOST, port + 1)).unwrap();
     Process::run(&mut dev(dir.path(), port))
         .await
@@ -109,7 +112,8 @@ async fn a_taken_port_is_named() {
 
 #[tokio::test]
 async fn a_secure_cluster_prints_commands_that_get_in() {
-    let (room, port) = (Cluster::builder().prepare(0).await, free_ports());
+    let room = Cluster::builder().prepare(0).await;
+    let port = free_ports();
     let mut process =
         Process::spawn(dev(room.dir(), port).args(["--secure", "--nodes", "2"]), &room.dir().join("dev"));
     let printed = wait_ready(&mut process).await;

@@ -85,7 +85,8 @@ async fn a_declaration_names_the_id_and_the_routing_field() {
     assert_eq!((&described["id"], &described["routing"]), (&json!("no"), &json!("who.name")));
 
     let order = |no: Value, name: Value| json!({"no": no, "who": {"name": name}});
-    let (anns, sevens) = (order(json!(1), json!("ann")), order(json!("1"), json!(7)));
+    let anns = order(json!(1), json!("ann"));
+    let sevens = order(json!("1"), json!(7));
     cluster[0].put(entry("1?routing=ann"), &anns).await.expect(201);
     cluster[1].post(format!("{T}/entries"), json!([sevens])).await.expect(200);
     for node in cluster.iter() {
@@ -165,7 +166,8 @@ async fn a_bulk_write_says_what_became_of_each_document() {
 #[tokio::test]
 async fn pages_give_every_entry_once_from_any_node() {
     let cluster = two_nodes().await;
-    let (bulk, read) = (format!("{T}/entries"), format!("{T}/read"));
+    let bulk = format!("{T}/entries");
+    let read = format!("{T}/read");
     let written = cluster[0].post(&bulk, (0..250).map(|n| json!({"n": n})).collect::<Value>()).await.ok();
     let mut unseen: BTreeSet<_> = written["ids"].as_array().unwrap().iter().map(Value::to_string).collect();
     assert_eq!(unseen.len(), 250, "generated ids are distinct");

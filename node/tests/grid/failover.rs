@@ -123,7 +123,8 @@ async fn a_node_that_missed_the_purged_log_catches_up_by_checkpoint_under_load()
 #[tokio::test]
 async fn a_repeated_key_applies_once_across_failover_and_a_full_stop() {
     let mut cluster = three_nodes(3).await;
-    let (entry, job) = (format!("{T}/entries/1"), format!("{T}/entries/job"));
+    let entry = format!("{T}/entries/1");
+    let job = format!("{T}/entries/job");
     cluster[0].put(&job, json!({"work": 1})).await.expect(201);
     let send_all = async |node: &Http| {
         let replies = [

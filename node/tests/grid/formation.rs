@@ -45,7 +45,8 @@ async fn a_fresh_node_joins_the_cluster_of_any_node_that_it_lists() {
     cluster.add_node().await;
 
     // Neither the founder, nor only nodes that answer.
-    let (member, silent) = (cluster[1].peer, free_address());
+    let member = cluster[1].peer;
+    let silent = free_address();
     let third = cluster.prepare_node();
     third.join = vec![silent, third.peer, member];
     third.start().await;
@@ -104,7 +105,8 @@ async fn the_same_flags_resume_and_so_do_other_ports() {
 async fn a_second_process_on_a_data_directory_is_refused_by_name() {
     let mut cluster = Cluster::start(1).await;
     cluster.create_space("s", json!({"partitions": 1})).await;
-    let (data, pid) = (cluster[0].data.clone(), cluster[0].process().id());
+    let data = cluster[0].data.clone();
+    let pid = cluster[0].process().id();
     let intruder = cluster.prepare_node();
     intruder.data.clone_from(&data);
     intruder.start_refused().await.fails_with(&[data.to_str().unwrap(), "n1", &pid.to_string()]);

@@ -104,7 +104,8 @@ async fn check_type(node: &Http, path: &str, stored: &StoredType, source: Source
 }
 
 async fn check_space(cluster: &Cluster, stored: &StoredSpace, source: Source) {
-    let (node, space) = (&cluster[0], format!("/v1/spaces/{}", stored.name));
+    let node = &cluster[0];
+    let space = format!("/v1/spaces/{}", stored.name);
     cluster.verify(&stored.name).await;
     let settings = node.get(&space).await.ok();
     assert!(includes(&settings, &stored.settings), "{settings}");

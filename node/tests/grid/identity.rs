@@ -109,7 +109,8 @@ async fn a_directory_that_is_rolled_back_is_refilled_as_a_new_incarnation() {
     cluster.create_space("s", json!({"partitions": 2})).await;
     let writers = Writers::start(cluster.https(), T);
     for (node, is_snapshot_of_running) in [(2, false), (1, true)] {
-        let (snapshot, before) = (cluster.dir().join("snapshot"), incarnation(&cluster[node]));
+        let snapshot = cluster.dir().join("snapshot");
+        let before = incarnation(&cluster[node]);
         writers.progress(20).await;
         if is_snapshot_of_running {
             cluster[node].pause();

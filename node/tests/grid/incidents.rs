@@ -77,7 +77,8 @@ async fn a_move_a_hand_over_and_a_slow_query_are_recorded() {
     );
 
     let partition = cluster.wait_settled("s").await.remove(0);
-    let (from, to) = (cluster.index_of(&partition.primary().unwrap().node), outsider(&cluster, &partition));
+    let from = cluster.index_of(&partition.primary().unwrap().node);
+    let to = outsider(&cluster, &partition);
     relocate(&cluster, &partition, from, to).await.expect(202);
     let route = format!("from {} to {}", cluster[from].name, cluster[to].name);
     let started = cluster[to].wait_for_event(Kind::MoveStarted, &route).await;

@@ -33,7 +33,8 @@ async fn assert_new_space_works(node: &Http, name: &str, mut storage: Value) {
     storage["column_family_options"] = json!(format!("{SMALL_BUFFERS};{}", triggers(["2", "4", "4"])));
     let settings = json!({"partitions": 1, "storage": storage});
     node.put(format!("/v1/spaces/{name}?timeout=50s"), settings).await.expect(201);
-    let (path, document) = (format!("/v1/spaces/{name}/types/t"), json!({"pad": "x".repeat(100 << 10)}));
+    let path = format!("/v1/spaces/{name}/types/t");
+    let document = json!({"pad": "x".repeat(100 << 10)});
     for id in 0..24 {
         put(node, format!("{path}/entries/{id}"), &document).await;
     }
@@ -57,7 +58,8 @@ async fn harmful_options_are_refused_and_a_space_that_has_them_already_serves_an
 {
     let mut cluster = Cluster::start(1).await;
     let with = |options: &str| json!({"storage": {"column_family_options": options}});
-    let (harmful, sound) = (triggers(["-1"; 3]), triggers(["10"; 3]));
+    let harmful = triggers(["-1"; 3]);
+    let sound = triggers(["10"; 3]);
     let refusal = cluster[0].put("/v1/spaces/hung", with(&harmful)).await.refused(ErrorCode::InvalidRequest);
     assert!(refusal.contains("level0_file_num_compaction_trigger` must be from 1"), "{refusal}");
 
@@ -114,14 +116,16 @@ async fn a_primary_whose_path_hangs_hands_over_and_catches_up_afterwards() {
 #[tokio::test]
 async fn a_path_that_hangs_on_every_node_holds_up_no_other_space_and_its_spaces_can_be_dropped() {
     let mut cluster = Cluster::builder().flag("--storage-root", "{dir}/other").prepare(3).await;
-    let (hang, other_root) = (Hang::prepare(&mut cluster), cluster.dir().join("other"));
+    let hang = Hang::prepare(&mut cluster);
+    let other_root = cluster.dir().join("other");
     fs::create_dir(&other_root).unwrap();
     cluster.start_all().await;
     let storage = json!({"main_path": hang.root, "column_family_options": SMALL_BUFFERS});
     for name in ["hung", "doomed"] {
         cluster.create_space(name, json!({"partitions": 4, "storage": storage})).await;
     }
-    let (node, document) = (&cluster[0], json!({"pad": "x".repeat(100 << 10)}));
+    let node = &cluster[0];
+    let document = json!({"pad": "x".repeat(100 << 10)});
     put(node, format!("{HUNG}/entries/before"), &document).await;
 
     cluster.iter().for_each(|node| hang.begin(node));

@@ -244,7 +244,8 @@ async fn a_clear_of_a_full_arena_ends_the_backups_that_would_have_to_keep_it() {
     let cluster = Cluster::builder().flag("--memory", "256m").start(1).await;
     cluster.create_space("s", json!({"partitions": 1, "storage": {"driver": "memory"}})).await;
     let written = fill(&cluster[0], ErrorCode::MemoryShortage).await;
-    let (path, mut cursors) = ("/v1/spaces/s/partitions/0/backup", Vec::new());
+    let path = "/v1/spaces/s/partitions/0/backup";
+    let mut cursors = Vec::new();
     for _ in 0..4 {
         cursors.push(cluster[0].post(path, "{}").await.ok()["cursor"].take());
     }

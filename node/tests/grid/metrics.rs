@@ -10,7 +10,8 @@ const T: &str = "/v1/spaces/s/types/t";
 
 /// The sum of a node's samples whose lines begin so.
 pub async fn total(node: &Node, start: &str) -> f64 {
-    let (text, start) = (node.get("/metrics").await.expect(200).text(), format!("tiergrid_{start}"));
+    let text = node.get("/metrics").await.expect(200).text();
+    let start = format!("tiergrid_{start}");
     let lines = text.lines().filter(|line| line.starts_with(&start));
     lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
 }
@@ -53,7 +54,8 @@ async fn the_alerts_the_dashboard_the_console_and_the_manual_name_only_metrics_t
 async fn requests_are_counted_by_operation_and_status_and_no_path_adds_a_series() {
     let cluster = Cluster::start(1).await;
     cluster.create_space("s", json!({"partitions": 1})).await;
-    let (node, syncs) = (&cluster[0], total(&cluster[0], "fsync_duration_seconds_count").await);
+    let node = &cluster[0];
+    let syncs = total(&cluster[0], "fsync_duration_seconds_count").await;
     for n in 0..5 {
         node.put(format!("{T}/entries/{n}"), json!({})).await.expect(201);
         node.get(format!("{T}/entries/{n}")).await.expect(200);
@@ -85,7 +87,8 @@ async fn a_lost_node_shows_as_an_election_as_lag_and_in_the_metrics_of_the_clust
     let mut cluster = Cluster::start(3).await;
     cluster.create_space("s", json!({"partitions": 1})).await;
     let primary = cluster.primary_of("s", "1").await;
-    let (backup, other) = ((primary + 1) % 3, (primary + 2) % 3);
+    let backup = (primary + 1) % 3;
+    let other = (primary + 2) % 3;
     wait_until("all replicas keep up", async || total_of_running(&cluster, "under_replicated").await == 0.0)
         .await;
 
@@ -141,7 +144,8 @@ async fn a_stall_of_rocksdb_is_timed_and_stays_counted_after_its_space_is_droppe
     let cluster = Cluster::start(1).await;
     let options = "write_buffer_size=65536;level0_file_num_compaction_trigger=1;level0_slowdown_writes_trigger=1;level0_stop_writes_trigger=1";
     cluster.create_space("s", json!({"partitions": 1, "storage": {"column_family_options": options}})).await;
-    let (node, document) = (&cluster[0], json!({"pad": "x".repeat(100 << 10)}));
+    let node = &cluster[0];
+    let document = json!({"pad": "x".repeat(100 << 10)});
     wait_until("a write stalls", async || {
         let writes = (0..16).map(|n| node.put(format!("{T}/entries/{n}"), &document).into_future());
         futures_util::future::join_all(writes).await;

@@ -108,8 +108,8 @@ async fn growing_draining_and_a_rolling_restart_fail_no_request() {
 async fn kill_during(cluster: &mut Cluster, step: MoveStep, party: &str) {
     let (victim, to) = eventually("a move is seen at that step", async || {
         let partition = cluster.wait_settled("s").await.remove(0);
-        let (from, to) =
-            (cluster.index_of(&partition.primary().unwrap().node), outsider(cluster, &partition));
+        let from = cluster.index_of(&partition.primary().unwrap().node);
+        let to = outsider(cluster, &partition);
         let coordinator = cluster
             .wait_for_view("there is a coordinator", |view| view.coordinator.is_some())
             .await
@@ -190,7 +190,8 @@ async fn a_relocation_shows_its_progress_stays_and_is_refused_with_the_cause() {
     cluster.create_space("s", json!({"partitions": 1, "backups": 0})).await;
     fill(&cluster[0], "t", 3000).await;
     let before = cluster.partitions("s").await.remove(0);
-    let (from, to) = (cluster.index_of(&before.replicas[0].node), outsider(&cluster, &before));
+    let from = cluster.index_of(&before.replicas[0].node);
+    let to = outsider(&cluster, &before);
     let third = 3 - from - to;
     assert!(
         relocate(&cluster, &before, to, third).await.refused(ErrorCode::Conflict).contains("has no replica")
@@ -211,7 +212,8 @@ async fn a_relocation_shows_its_progress_stays_and_is_refused_with_the_cause() {
     let log = |node: usize| cluster[node].get("/v1/spaces/s/partitions");
     eventually("a move copies a checkpoint", async || {
         let now = cluster.wait_settled("s").await.remove(0);
-        let (from, to) = (cluster.index_of(&now.replicas[0].node), outsider(&cluster, &now));
+        let from = cluster.index_of(&now.replicas[0].node);
+        let to = outsider(&cluster, &now);
         relocate(&cluster, &now, from, to).await.expect(202);
         loop {
             let moving = log(to).await.parse::<PartitionList>().partitions.remove(0);

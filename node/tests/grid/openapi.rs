@@ -10,7 +10,8 @@ use crate::harness::*;
 async fn every_reference_leads_somewhere() {
     let cluster = Cluster::start(1).await;
     let reply = cluster[0].get("/openapi.json").await;
-    let (document, text) = (reply.ok(), reply.text());
+    let document = reply.ok();
+    let text = reply.text();
     let references: BTreeSet<_> =
         text.split(r##""$ref":"#"##).skip(1).filter_map(|rest| rest.split('"').next()).collect();
     assert!(references.len() > 50, "{references:?}");
@@ -24,7 +25,8 @@ async fn each_path_has_the_methods_and_each_operation_the_parameters_that_are_de
     let cluster = Cluster::start(1).await;
     let document = cluster[0].get("/openapi.json").await.ok();
     for (template, operations) in document["paths"].as_object().unwrap() {
-        let (path, operations) = (template.replace(['{', '}'], ""), operations.as_object().unwrap());
+        let path = template.replace(['{', '}'], "");
+        let operations = operations.as_object().unwrap();
         let refusal = cluster[0].request(Method::TRACE, &path).await.expect(405);
         let allowed: BTreeSet<_> =
             refusal.header("allow").unwrap().split(", ").map(str::to_lowercase).collect();

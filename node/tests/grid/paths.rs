@@ -42,7 +42,8 @@ async fn wait_mapped(cluster: &Cluster, file: &Path) -> Vec<Vec<(PathBuf, String
 #[tokio::test]
 async fn one_backup_lands_in_the_stated_directories_and_the_mapping_file_follows_a_move() {
     let cluster = with_root(4).await;
-    let (dir, file) = (cluster.dir(), cluster.dir().join("mapping/s.json"));
+    let dir = cluster.dir();
+    let file = cluster.dir().join("mapping/s.json");
     let [a, b, c, d] = ["one/a", "one/b", "two/c", "two/d"].map(|name| dir.join(name));
     let two_arrays = format!("[{},{}],[{},{}]", a.display(), b.display(), c.display(), d.display());
     for paths in [json!([a, b, c, d]), json!([[a, b], [c, d]]), json!(two_arrays)] {
@@ -150,7 +151,8 @@ async fn a_paused_owner_keeps_its_directory_and_the_others_rebuild_or_wait() {
     let on_n4 = |all: Vec<PartitionView>| {
         all.into_iter().find(|partition| holders(partition).contains("n4")).unwrap()
     };
-    let (shared, alone) = (on_n4(cluster.partitions("s").await), on_n4(cluster.partitions("alone").await));
+    let shared = on_n4(cluster.partitions("s").await);
+    let alone = on_n4(cluster.partitions("alone").await);
     let locked = shared.replicas.iter().find(|replica| replica.node.as_str() == "n4").unwrap().path.clone();
     let to = outsider(&cluster, &shared);
     cluster[3].pause();
@@ -233,7 +235,8 @@ async fn unusable_paths_are_refused_and_left_alone() {
 #[tokio::test]
 async fn a_missing_mount_is_an_error_and_never_an_empty_partition() {
     let mut cluster = with_root(1).await;
-    let (mount, aside) = (cluster.dir().join("mount"), cluster.dir().join("aside"));
+    let mount = cluster.dir().join("mount");
+    let aside = cluster.dir().join("aside");
     cluster.create_space("s", json!({"partitions": 1, "storage": {"main_path": mount}})).await;
     cluster[0].put(format!("{T}/entries/1"), json!({"n": 1})).await.expect(201);
     cluster[0].stop().await;

@@ -219,7 +219,8 @@ async fn a_primary_whose_checkpoint_meets_damage_steps_down_and_the_move_ends() 
     let partition = damage_primary(&mut cluster).await;
     let damaged = partition.primary().unwrap().path.clone();
     let backup = partition.replicas.iter().find(|replica| replica.role != ReplicaRole::Primary).unwrap();
-    let (from, to) = (cluster.index_of(&backup.node), outsider(&cluster, &partition));
+    let from = cluster.index_of(&backup.node);
+    let to = outsider(&cluster, &partition);
     relocate(&cluster, &partition, from, to).await.expect(202);
     let mended = |all: &[PartitionView]| {
         let is_rebuilt = all[0].replicas.iter().all(|replica| replica.path != damaged);

@@ -64,7 +64,8 @@ async fn workers_keep_to_their_cpus_and_pages_come_from_the_stated_directory() {
     let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap();
     let cpu = allowed.trim().split(['-', ',']).next().unwrap();
     let mut cluster = Cluster::builder().prepare(1).await;
-    let (file, pages) = (cluster.dir().join("node.toml"), cluster.dir().join("pages"));
+    let file = cluster.dir().join("node.toml");
+    let pages = cluster.dir().join("pages");
     fs::create_dir(&pages).unwrap();
     let settings = format!(
         "thread_affinity = [\"{cpu}\"]\n[memory]\nsize = \"256m\"\n\

@@ -8,7 +8,8 @@ use crate::harness::*;
 #[tokio::test]
 async fn a_space_is_created_once_and_dropped_with_its_files() {
     let cluster = Cluster::start(3).await;
-    let (space, entry) = ("/v1/spaces/s", "/v1/spaces/s/types/t/entries/1");
+    let space = "/v1/spaces/s";
+    let entry = "/v1/spaces/s/types/t/entries/1";
     cluster[0].put(space, "{}").await.expect(201);
     cluster[1].put(entry, "{}").await.expect(201);
     cluster[1].put(space, "{}").await.expect(200);

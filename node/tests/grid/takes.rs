@@ -137,7 +137,9 @@ async fn settled(nodes: &[Http], first: usize, request: impl Fn(&Http) -> Reques
 async fn drain_through_failovers(hold: bool) {
     const JOBS: usize = 900;
     let mut cluster = queue(3, JOBS as u64 / 3).await;
-    let (nodes, finished, producing) = (cluster.https(), RefCell::new(Vec::new()), Cell::new(true));
+    let nodes = cluster.https();
+    let finished = RefCell::new(Vec::new());
+    let producing = Cell::new(true);
     let consume = async |consumer: usize| {
         let body =
             if hold { json!({"wait": "300ms", "hold": "3s"}) } else { json!({"wait": "300ms", "limit": 2}) };
@@ -166,7 +168,8 @@ async fn drain_through_failovers(hold: bool) {
     };
     let produce_and_break = async {
         for round in 0..3 {
-            let (start, end) = (round * JOBS / 3, (round + 1) * JOBS / 3);
+            let start = round * JOBS / 3;
+            let end = (round + 1) * JOBS / 3;
             let jobs = Value::from_iter((start..end).map(|n| json!({"n": n})));
             if round > 0 {
                 let add = || cluster[0].post(format!("{T}/entries"), &jobs).key(format!("add {round}"));

@@ -50,8 +50,11 @@ fn generate() -> Vec<String> {
     let mut flight = || {
         let delay = (-20.0 * rng.random_range(1e-9..1.0_f64).ln() * rng.random_range(0.0..3.0)) as i64 - 8;
         let mut any = |least: i64, most: i64| rng.random_range(least..=most);
-        let (hour, minute, distance) = (any(5, 22), any(0, 59), any(100, 2600));
-        let (time, air_time) = (hour * 100 + minute, distance / 8 + any(10, 40));
+        let hour = any(5, 22);
+        let minute = any(0, 59);
+        let distance = any(100, 2600);
+        let time = hour * 100 + minute;
+        let air_time = distance / 8 + any(10, 40);
         json!({
             "year": 2013, "month": any(1, 12), "day": any(1, 28), "hour": hour, "minute": minute,
             "sched_dep_time": time, "dep_time": time + delay, "dep_delay": delay, "air_time": air_time,

@@ -31,7 +31,8 @@ struct Carrier {
 impl Tiergrid {
     async fn post(&self, call: &str, body: String) -> Result<Bytes> {
         let reply = self.http.post(self.url(&format!("{TYPE}/{call}?timeout=60s"))).body(body).send().await?;
-        let (status, body) = (reply.status(), reply.bytes().await?);
+        let status = reply.status();
+        let body = reply.bytes().await?;
         ensure!(status == 200, "`{call}` gave {status}: {}", String::from_utf8_lossy(&body));
         Ok(body)
     }
@@ -71,7 +72,8 @@ impl Database for Tiergrid {
         match question {
             Question::Plane(name) => read(json!({ "template": { "tailnum": name }, "limit": LIMIT })).await,
             Question::Delayed(least, most) => {
-                let (condition, order) = ("dep_delay BETWEEN ? AND ?", ["dep_delay"]);
+                let condition = "dep_delay BETWEEN ? AND ?";
+                let order = ["dep_delay"];
                 read(
                     json!({ "where": condition, "params": [least, most], "order_by": order, "limit": LIMIT }),
                 )

@@ -49,7 +49,9 @@ enum Answer {
 impl Answer {
     /// Of the documents in some JSON texts. It parses no more than it must, for either system.
     fn of_documents<'a>(texts: impl IntoIterator<Item = &'a [u8]>) -> Result<Self> {
-        let (finder, mut count, mut sum) = (memchr::memmem::Finder::new(r#""distance":"#), 0, 0);
+        let finder = memchr::memmem::Finder::new(r#""distance":"#);
+        let mut count = 0;
+        let mut sum = 0;
         for text in texts {
             for at in finder.find_iter(text) {
                 let rest = text[at + finder.needle().len()..].trim_ascii_start();
@@ -90,7 +92,8 @@ async fn measure(
     options: &Options,
     report: &mut Report,
 ) -> Result<()> {
-    let (servers, began) = (database.processes(), Instant::now());
+    let servers = database.processes();
+    let began = Instant::now();
     let load = async {
         database.load(&flights.pieces).await?;
         Ok(Figures::of_whole(flights.count, began.elapsed()))

@@ -68,7 +68,9 @@ fn command(name: &str, dir: &Path) -> Result<Command> {
 
 impl Postgres {
     pub async fn start(options: &Options) -> Result<Self> {
-        let (dir, address, mut servers) = (options.scratch()?, free_addresses(1)?[0][0], Servers::default());
+        let dir = options.scratch()?;
+        let address = free_addresses(1)?[0][0];
+        let mut servers = Servers::default();
         let mut create = command("initdb", dir.path())?;
         create.args(["--username=bench", "--auth=trust", "--locale=C", "--encoding=UTF8", "--no-sync"]);
         output_of(create).await.context("as root, give an --output that every user can reach")?;

@@ -16,12 +16,14 @@ const REPLICAS: usize = 256;
 const KEYS: u32 = 10_000;
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
-    let (mut rows, duration) = (Vec::new(), Duration::from(options.duration));
+    let mut rows = Vec::new();
+    let duration = Duration::from(options.duration);
     for shape in [Shape::ONE, Shape::THREE] {
-        let (shape, mix) =
-            (Shape { partitions: REPLICAS, ..shape }, Mix { keys: KEYS, ..Mix::writes(options) });
+        let shape = Shape { partitions: REPLICAS, ..shape };
+        let mix = Mix { keys: KEYS, ..Mix::writes(options) };
         let grid = Tiergrid::start(options, shape, mix).await?;
-        let (nodes, mut shares) = (grid.processes(), Vec::new());
+        let nodes = grid.processes();
+        let mut shares = Vec::new();
         for node in &nodes {
             settle(&[*node]).await?;
         }
@@ -33,7 +35,8 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
             shares.push(most.unwrap_or_default().div_duration_f64(duration) * 100.0);
         }
         let sizes = nodes.iter().map(|node| node.resident_mib()).collect::<Result<Vec<_>>>()?;
-        let (share, size) = (median(shares), sizes.into_iter().fold(0.0, f64::max));
+        let share = median(shares);
+        let size = sizes.into_iter().fold(0.0, f64::max);
         rows.push([shape.nodes.to_string(), format!("{share:.1}%"), format!("{size:.0} MiB")]);
     }
     let text = format!("The busiest node, with {REPLICAS} replicas. The goal is under 5% and 200 MiB.");

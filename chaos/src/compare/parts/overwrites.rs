@@ -25,8 +25,10 @@ fn mebibytes_in(dir: &Path) -> f64 {
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let mix = Mix { keys: 10 * options.keys, ..Mix::writes(options) };
     let grid = Tiergrid::start(options, Shape::ONE, mix).await?;
-    let (data, slice) = (grid.dir.path().join(node_name(0)), Duration::from(options.overwrites) / SLICES);
-    let (mut rows, mut written) = (Vec::new(), 0);
+    let data = grid.dir.path().join(node_name(0));
+    let slice = Duration::from(options.overwrites) / SLICES;
+    let mut rows = Vec::new();
+    let mut written = 0;
     for number in 1..=SLICES {
         let Figures { operations, per_second, p99_ms, p999_ms, .. } = grid.drive(mix, slice).await?;
         let [stores, log] = ["spaces", "log"].map(|name| mebibytes_in(&data.join(name)));
@@ -34,7 +36,8 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
         written += operations;
     }
     let mebibytes = |entries: u64| (entries * mix.value_size as u64) >> 20;
-    let (live, written) = (mebibytes(mix.keys.into()), mebibytes(written));
+    let live = mebibytes(mix.keys.into());
+    let written = mebibytes(written);
     let text =
         format!("One node with {live} MiB of documents, over which {written} MiB were written one by one.");
     let table =

@@ -26,7 +26,8 @@ async fn measure(
 }
 
 pub async fn beside_etcd(options: &Options, report: &mut Report) -> Result<()> {
-    let (writes, reads) = (Mix::writes(options), Mix::reads(options));
+    let writes = Mix::writes(options);
+    let reads = Mix::reads(options);
     let works = [
         (Work::Writes, writes),
         (Work::LoneWrites, Mix { connections: 1, ..writes }),
@@ -43,7 +44,8 @@ pub async fn beside_etcd(options: &Options, report: &mut Report) -> Result<()> {
 }
 
 pub async fn beside_redis(options: &Options, report: &mut Report) -> Result<()> {
-    let (writes, reads) = (Mix::writes(options), Mix::reads(options));
+    let writes = Mix::writes(options);
+    let reads = Mix::reads(options);
     let plain = [(Work::HotReads, reads), (Work::PlainWrites, writes)];
     let ycsb = [(Work::YcsbA, 50), (Work::YcsbB, 95), (Work::YcsbC, 100)]
         .map(|(work, read_percent)| (work, Mix { read_percent, spread: Spread::Zipfian, ..reads }));
@@ -72,7 +74,8 @@ pub async fn batches(options: &Options, report: &mut Report) -> Result<()> {
 /// A grid in which nearly every key has been read. What is written in bulk does not enter the cache.
 pub async fn warm_grid(options: &Options, shape: Shape, mix: Mix) -> Result<Tiergrid> {
     const READS_A_KEY: u64 = 5;
-    let (mix, mut reads) = (Mix { read_percent: 100, batch: 100, connections: 16, ..mix }, 0);
+    let mix = Mix { read_percent: 100, batch: 100, connections: 16, ..mix };
+    let mut reads = 0;
     let grid = Tiergrid::start(options, shape, mix).await?;
     while reads < READS_A_KEY * u64::from(mix.keys) {
         reads += grid.drive(mix, std::time::Duration::from_secs(1)).await?.operations;

@@ -58,7 +58,8 @@ async fn count_elections(grid: &Tiergrid, options: &Options) -> Result<String> {
     };
     let before = terms(grid.wait_balanced().await?);
     let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get) * SPINNERS_A_CORE;
-    let (spinners, duration) = (Spinners::start(threads), Duration::from(options.duration) * 2);
+    let spinners = Spinners::start(threads);
+    let duration = Duration::from(options.duration) * 2;
     let (writes, reads) = tokio::try_join!(
         grid.drive(Mix::writes(options), duration),
         grid.drive(Mix::reads(options), duration)
@@ -97,7 +98,8 @@ async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<String
         grid.servers.restart(victim)?;
         grid.wait_balanced().await?;
     }
-    let (worst, kills) = (times.iter().copied().fold(0.0, f64::max), options.kills);
+    let worst = times.iter().copied().fold(0.0, f64::max);
+    let kills = options.kills;
     let median = median(times);
     Ok(format!("Writes resumed after {kills} kills of a primary: median {median:.2} s, worst {worst:.2} s."))
 }

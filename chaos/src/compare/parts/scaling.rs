@@ -9,7 +9,9 @@ use crate::systems::grid::Shape;
 use crate::systems::{Sample, System};
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
-    let (shape, mix, mut rows) = (Shape::THREE, Mix::writes(options), Vec::new());
+    let shape = Shape::THREE;
+    let mix = Mix::writes(options);
+    let mut rows = Vec::new();
     for (change, shape, mix) in [
         ("nothing", shape, mix),
         ("entries", shape, Mix { keys: 10 * mix.keys, ..mix }),

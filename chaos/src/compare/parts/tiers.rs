@@ -21,7 +21,8 @@ use crate::{Options, Part};
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let keys = (10 * options.small_memory.0 / u64::from(options.value_size)).try_into()?;
-    let (cold, hot) = (Mix { keys, ..Mix::reads(options) }, Mix::reads(options));
+    let cold = Mix { keys, ..Mix::reads(options) };
+    let hot = Mix::reads(options);
     let mut small =
         Tiergrid::start(options, Shape { memory: options.small_memory, ..Shape::ONE }, cold).await?;
     settle(&small.processes()).await?;
@@ -40,7 +41,8 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     small.servers.kill(0)?;
     let limit = ByteSize(options.small_memory.0 / 2 * 3);
     let confined = Confined::start(&small, limit, options).await?;
-    let (mut reads, mut bytes) = (0, 0);
+    let mut reads = 0;
+    let mut bytes = 0;
     for _ in 0..options.rounds {
         report.add(Work::ConfinedReads, Side::Tiergrid, confined.measure(cold, options).await?);
         let before = confined.process.bytes_read()?;
@@ -81,7 +83,8 @@ struct Confined<'a> {
 
 impl<'a> Confined<'a> {
     async fn start(grid: &'a Tiergrid, limit: ByteSize, options: &Options) -> Result<Self> {
-        let (name, dir) = (Name(format!("tiergrid-bench-{}", std::process::id())), grid.dir.path());
+        let name = Name(format!("tiergrid-bench-{}", std::process::id()));
+        let dir = grid.dir.path();
         let mut build = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/image/build"));
         build.arg(&name.0).env("TIERGRID_BINARY", options.binary()?);
         output_of(build).await?;

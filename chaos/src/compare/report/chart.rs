@@ -20,7 +20,8 @@ fn text(x: f64, y: usize, style: &str, words: &str) -> String {
 }
 
 pub fn draw(contests: &[Contest<'_>]) -> String {
-    let (width, height) = (LABEL_WIDTH + PANELS.len() * PANEL_WIDTH, (contests.len() + 1) * ROW_HEIGHT);
+    let width = LABEL_WIDTH + PANELS.len() * PANEL_WIDTH;
+    let height = (contests.len() + 1) * ROW_HEIGHT;
     let left = |panel: usize| (LABEL_WIDTH + panel * PANEL_WIDTH) as f64;
     let mut parts = vec![
         format!(
@@ -32,13 +33,16 @@ pub fn draw(contests: &[Contest<'_>]) -> String {
     let titles = PANELS.iter().enumerate();
     parts.extend(titles.map(|(panel, (title, _))| text(left(panel), 22, r#"font-weight="bold""#, title)));
     for (number, contest) in contests.iter().enumerate() {
-        let (row, top) = (contest.0.row(), (number + 1) * ROW_HEIGHT);
+        let row = contest.0.row();
+        let top = (number + 1) * ROW_HEIGHT;
         parts.push(text(8.0, top + 11, "", row.title));
         parts.push(text(8.0, top + 11 + BAR_HEIGHT, r#"fill="dimgray""#, &format!("beside {}", row.peer)));
         for (panel, (_, figure)) in PANELS.into_iter().enumerate() {
-            let (medians, x) = (contest.medians(figure), left(panel));
+            let medians = contest.medians(figure);
+            let x = left(panel);
             for (side, (value, colour)) in medians.into_iter().zip(COLOURS).enumerate() {
-                let (y, length) = (top + side * BAR_HEIGHT, BAR_MAX * value / medians[0].max(medians[1]));
+                let y = top + side * BAR_HEIGHT;
+                let length = BAR_MAX * value / medians[0].max(medians[1]);
                 let size = format!(r#"width="{length:.1}" height="{}""#, BAR_HEIGHT - 1);
                 parts.push(format!(r#"<rect x="{x}" y="{y}" {size} fill="{colour}"/>"#));
                 parts.push(text(x + length + 4.0, y + 11, "", &rounded(value)));

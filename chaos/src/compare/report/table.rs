@@ -5,10 +5,11 @@ use crate::Options;
 use crate::work::Goal;
 
 fn outcome(contest: &Contest<'_>) -> [String; 6] {
-    let (row, ratio) = (contest.0.row(), |figure| {
+    let row = contest.0.row();
+    let ratio = |figure| {
         let [ours, theirs] = contest.medians(figure);
         ours / theirs
-    });
+    };
     let rate = ratio(RATE);
     let (reached, goal) = match row.goal {
         Goal::Rate(least) => (rate, Some((least.to_string(), rate >= least))),

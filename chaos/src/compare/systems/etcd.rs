@@ -38,7 +38,9 @@ pub struct Etcd {
 
 impl Etcd {
     pub async fn start(options: &Options) -> Result<Self> {
-        let (dir, addresses, mut servers) = (options.scratch()?, free_addresses(3)?, Servers::default());
+        let dir = options.scratch()?;
+        let addresses = free_addresses(3)?;
+        let mut servers = Servers::default();
         let members: Vec<_> =
             addresses.iter().enumerate().map(|(node, [_, peer])| format!("e{node}=http://{peer}")).collect();
         for (node, urls) in addresses.iter().enumerate() {
@@ -81,7 +83,8 @@ impl System for Etcd {
 }
 
 async fn preload(connection: &mut SendRequest<Bytes>, mix: Mix) -> Result<()> {
-    let (draw, transact) = (Draw::new(mix)?, method("Txn")?);
+    let draw = Draw::new(mix)?;
+    let transact = method("Txn")?;
     for first in (0..mix.keys).step_by(PRELOAD_BATCH) {
         // A transaction's operations are its field 2, and an operation's put is that one's field 2.
         let operation = |id: String| field(2, &field(2, &put(&id, &draw)));
@@ -101,7 +104,9 @@ async fn best_of(layouts: &[Layout], mix: Mix) -> Result<Layout> {
 
 /// etcd's linearizable reads never trust a clock, so they are the same for every consistency.
 async fn run(layout: &Layout, mix: Mix, duration: Duration) -> Result<Figures> {
-    let (draw, range, store) = (Draw::new(mix)?, method("Range")?, method("Put")?);
+    let draw = Draw::new(mix)?;
+    let range = method("Range")?;
+    let store = method("Put")?;
     let connections = layout.iter().cycle().take(mix.connections.into()).cloned();
     closed_loop(connections, (duration, 1), async |connection| {
         let id = draw.id();
@@ -151,7 +156,8 @@ fn method(name: &str) -> Result<Uri> {
 
 /// A protobuf field that holds bytes or a message.
 fn field(number: u8, bytes: &[u8]) -> Vec<u8> {
-    let (mut field, mut length) = (Vec::with_capacity(bytes.len() + 6), bytes.len());
+    let mut field = Vec::with_capacity(bytes.len() + 6);
+    let mut length = bytes.len();
     field.put_u8(number << 3 | 2);
     while length >= 0x80 {
         field.put_u8(length as u8 | 0x80);

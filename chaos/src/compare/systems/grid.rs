@@ -45,11 +45,14 @@ pub fn node_name(node: usize) -> String {
 
 impl Tiergrid {
     pub async fn empty(options: &Options, shape: Shape) -> Result<Self> {
-        let (binary, dir) = (options.binary()?, options.scratch()?);
-        let (addresses, mut servers) = (free_addresses(shape.nodes)?, Servers::default());
+        let binary = options.binary()?;
+        let dir = options.scratch()?;
+        let addresses = free_addresses(shape.nodes)?;
+        let mut servers = Servers::default();
         let join: Vec<_> = addresses.iter().map(|[_, peer]| peer.to_string()).collect();
         for (node, [http, peer]) in addresses.iter().enumerate() {
-            let (name, mut command) = (node_name(node), Command::new(&binary));
+            let name = node_name(node);
+            let mut command = Command::new(&binary);
             command.args(["node", "--name", &name, "--memory", &shape.memory.to_string(), "--data"]);
             command.arg(dir.path().join(&name));
             command.args(["--listen", &http.to_string(), "--peer-listen", &peer.to_string()]);
@@ -108,13 +111,15 @@ impl Tiergrid {
     pub async fn wait_balanced(&self) -> Result<Vec<PartitionView>> {
         retry("the primaries to spread", async || {
             let reply = self.http.get(self.url("/partitions")).send().await?.error_for_status()?;
-            let (partitions, nodes) = (reply.json::<PartitionList>().await?.partitions, self.urls.len());
+            let partitions = reply.json::<PartitionList>().await?.partitions;
+            let nodes = self.urls.len();
             let replicas = || partitions.iter().flat_map(|partition| &partition.replicas);
             let count = |role, node| {
                 replicas().filter(|r| r.role == role && r.node.as_str() == node_name(node)).count()
             };
             let has_its_share = |node| {
-                let (led, share) = (count(ReplicaRole::Primary, node), partitions.len() / nodes);
+                let led = count(ReplicaRole::Primary, node);
+                let share = partitions.len() / nodes;
                 (share..=share + 1).contains(&led)
                     && led + count(ReplicaRole::Backup, node) == partitions.len()
             };

@@ -44,7 +44,8 @@ impl Sample {
     pub async fn take(servers: &[Process], run: impl Future<Output = Result<Figures>>) -> Result<Self> {
         let times = || anyhow::Ok([cpu_time(servers)?, Process(std::process::id()).own_cpu_time()?]);
         let before = times()?;
-        let (figures, after) = (run.await?, times()?);
+        let figures = run.await?;
+        let after = times()?;
         let [server_micros, client_micros] = [0, 1].map(|side| {
             after[side].saturating_sub(before[side]).as_secs_f64() * 1e6 / figures.operations.max(1) as f64
         });

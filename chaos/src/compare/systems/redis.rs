@@ -27,11 +27,13 @@ pub struct Redis {
 
 impl Redis {
     pub async fn start(options: &Options, replicas: usize) -> Result<Self> {
-        let (dir, addresses, mut servers) =
-            (options.scratch()?, free_addresses(1 + replicas)?, Servers::default());
+        let dir = options.scratch()?;
+        let addresses = free_addresses(1 + replicas)?;
+        let mut servers = Servers::default();
         let primary = addresses[0][0];
         for (node, [address, _]) in addresses.iter().enumerate() {
-            let (home, mut command) = (dir.path().join(node.to_string()), Command::new("redis-server"));
+            let home = dir.path().join(node.to_string());
+            let mut command = Command::new("redis-server");
             std::fs::create_dir(&home)?;
             command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--dir"]).arg(&home);
             command.args(["--appendonly", "yes", "--appendfsync", "always", "--save", ""]);
@@ -73,7 +75,8 @@ impl System for Redis {
     }
 
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {
-        let (draw, header) = (Draw::new(mix)?, format!("${}\r\n", mix.value_size));
+        let draw = Draw::new(mix)?;
+        let header = format!("${}\r\n", mix.value_size);
         let connections = try_join_all((0..mix.connections).map(|_| Connection::open(self.primary))).await?;
         let began = Instant::now();
         let mut figures = closed_loop(connections, (duration, mix.batch), async |connection| {
@@ -119,7 +122,8 @@ impl Connection {
         self.buffer.clear();
         while self.buffer.len() < length {
             ensure!(self.socket.read_buf(&mut self.buffer).await? > 0, "Redis closed a connection");
-            let (got, shared) = (&self.buffer, self.buffer.len().min(start.len()));
+            let got = &self.buffer;
+            let shared = self.buffer.len().min(start.len());
             let is_right = got[..shared] == start.as_bytes()[..shared] && got.len() <= length;
             ensure!(is_right, "Redis answered {:?}, not {start:?}", String::from_utf8_lossy(got));
         }

@@ -275,7 +275,8 @@ mod tests {
     async fn a_finding_makes_one_event_when_it_has_lasted_and_one_when_it_is_over() {
         let dir = tempfile::tempdir().unwrap();
         let journal = Journal::open(dir.path().join("journal"), 1.into(), tokio::runtime::Handle::current());
-        let (findings, start) = (Findings::default(), Instant::now());
+        let findings = Findings::default();
+        let start = Instant::now();
         let look = |second, cause: Option<Cause>| {
             let found = cause.map(|cause| Finding::new(Severity::Unavailable, cause, format!("at {second}")));
             findings.update(found.into_iter().collect(), start + Duration::from_secs(second), &journal).len()

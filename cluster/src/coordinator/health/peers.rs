@@ -226,7 +226,8 @@ impl Cluster {
     pub(super) fn link_finding(&self, node: &NodeInfo) -> Option<Finding> {
         let peers = self.peers.0.lock();
         let peer = peers.get(&node.id).filter(|_| node.id != self.me().id)?;
-        let (me, name) = (&self.me().name, &node.name);
+        let me = &self.me().name;
+        let name = &node.name;
         // Probes may pass on an old connection while no new one can be made.
         let unconnected = || self.transport().connect_failure(node.id, peer.answers_since?);
         if let Some(error) = peer.loss().cloned().or_else(unconnected) {

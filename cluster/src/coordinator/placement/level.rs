@@ -93,7 +93,8 @@ fn search(
     mut unreached: Vec<NodeIndex>,
 ) -> Result<Vec<Hop>, Vec<NodeIndex>> {
     let mut queue: VecDeque<(_, Vec<Hop>)> = donors.iter().rev().map(|donor| (*donor, Vec::new())).collect();
-    let (most, mut reached) = (pieces.load(donors[0]), donors);
+    let most = pieces.load(donors[0]);
+    let mut reached = donors;
     while let Some((from, chain)) = queue.pop_front() {
         // Two hops of one partition could each be allowed and together crowd a zone.
         let spare: Vec<usize> =

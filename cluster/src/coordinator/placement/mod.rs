@@ -192,7 +192,8 @@ impl<'a> Seats<'a> {
         for partition in 0..self.space.partitions.len() {
             while self.seats(partition).count() > self.wanted() {
                 let uselessness = |seat: &&Seat| {
-                    let (node, usage) = (seat.node, self.nodes[seat.node.0].usage);
+                    let node = seat.node;
+                    let usage = self.nodes[seat.node.0].usage;
                     let crowding = self.crowding(partition, node, Some(node));
                     (
                         usage == Use::Evicts,

@@ -165,14 +165,16 @@ impl Core {
 
     /// Whether a message to these followers can be expected to be answered before the next heartbeat.
     pub fn all_answer_promptly(&self, followers: &[ReplicaId]) -> bool {
-        let (standings, slow) = (self.standings.lock(), self.slow_followers.lock());
+        let standings = self.standings.lock();
+        let slow = self.slow_followers.lock();
         let answers = |id| standings.get(id).is_some_and(|(at, _)| at.elapsed() < timing::SILENCE);
         followers.iter().all(|id| answers(id) && !slow.contains(id))
     }
 
     /// Asks the machine how far it is durable. With a volatile log there is no restart to be durable for.
     pub async fn refresh_durable(&self) -> io::Result<Option<Position>> {
-        let (machine, volatile) = (self.machine.clone(), self.log.is_volatile());
+        let machine = self.machine.clone();
+        let volatile = self.log.is_volatile();
         let read = move || if volatile { machine.mark() } else { machine.durable_mark() };
         let mark = Mark::read(self.threads().read.run(read).await?)?;
         let mut durable = self.durable.lock();

@@ -70,7 +70,8 @@ impl Group {
     /// This cannot be called off, so it first makes sure that the successor answers at this very moment.
     pub async fn hand_over(&self, to: ReplicaId, urgency: Urgency) -> bool {
         let Some((leader, _)) = self.metrics(|metrics| self.leadership(metrics)) else { return false };
-        let (asked, applied) = (Instant::now(), self.applied());
+        let asked = Instant::now();
+        let applied = self.applied();
         if !self.successors().contains(&to) || self.core.lease.is_surrendered(leader) {
             return false;
         }

@@ -251,7 +251,8 @@ impl Group {
             let committed = metrics.cluster_committed.map_or(0, |id| id.index);
             let membership = metrics.membership_config.membership();
             let shaped_at = metrics.membership_config.log_id().map(|id| LogIndex(id.index));
-            let (standings, pins) = (self.core.standings.lock(), self.core.pins.lock());
+            let standings = self.core.standings.lock();
+            let pins = self.core.pins.lock();
             let others = metrics.replication.iter().flatten().filter(|(id, _)| **id != self.id());
             let follower = |(id, matched): (&ReplicaId, &Option<_>)| {
                 let matched = matched.map(|matched| Position::from(matched).index);

@@ -92,7 +92,8 @@ impl Promise {
     /// Takes the pulse if `follows` says so. That is asked under the lock, so a vote which is recorded before a call of
     /// [`Self::until`] either is seen by it, or sees the promise.
     pub fn renew(&self, pulse: &Pulse, follows: impl FnOnce() -> bool) -> bool {
-        let (mut state, to) = (self.0.lock(), pulse.last.leader);
+        let mut state = self.0.lock();
+        let to = pulse.last.leader;
         let is_taken = state.released < Some(to) && follows();
         if is_taken {
             let until = Instant::now() + timing::LEASE;
@@ -136,7 +137,9 @@ mod tests {
 
     #[test]
     fn a_round_counts_only_when_every_follower_has_taken_it_in_time() {
-        let (rest, last, first) = (Rest::default(), position(2, 7), Instant::now());
+        let rest = Rest::default();
+        let last = position(2, 7);
+        let first = Instant::now();
         let [second, third] = [1, 2].map(|beats| first + beats * timing::HEARTBEAT);
         assert_eq!(beats_until_rest(&rest, last, first), QUIET_BEATS);
         rest.taken(first);
@@ -155,7 +158,8 @@ mod tests {
 
     #[test]
     fn anything_new_ends_the_rest() {
-        let (rest, now) = (Rest::default(), Instant::now());
+        let rest = Rest::default();
+        let now = Instant::now();
         for last in [position(2, 7), position(2, 8)] {
             assert_eq!(beats_until_rest(&rest, last, now), QUIET_BEATS);
             (0..2).for_each(|_| rest.taken(now));
@@ -168,7 +172,8 @@ mod tests {
 
     #[test]
     fn only_the_hand_over_of_its_own_leader_or_a_later_one_ends_a_promise() {
-        let (promise, pulse) = (Promise::default(), Pulse { to: 2.into(), last: position(2, 7) });
+        let promise = Promise::default();
+        let pulse = Pulse { to: 2.into(), last: position(2, 7) };
         assert!(!promise.renew(&pulse, || false) && promise.until().is_none());
         assert!(promise.renew(&pulse, || true));
         promise.release(position(1, 3).leader);

@@ -148,7 +148,8 @@ impl Group {
         if log.bytes() <= beyond + threshold {
             return Ok(None);
         }
-        let (mut low, mut high) = (first, limit.0);
+        let mut low = first;
+        let mut high = limit.0;
         while low < high {
             let middle = low + (high - low) / 2;
             if log.bytes_after(Some(LogIndex(middle))).await? > beyond + keep {

@@ -168,7 +168,9 @@ impl Group {
 
     pub(super) async fn begin_snapshot(&self, transfer: TransferId, mark: Mark) -> io::Result<()> {
         let mut incoming = self.incoming.lock().await;
-        let (abandoned, machine, stored) = (incoming.take(), self.core.machine.clone(), to_stored(&mark));
+        let abandoned = incoming.take();
+        let machine = self.core.machine.clone();
+        let stored = to_stored(&mark);
         let begin = move || {
             drop(abandoned);
             machine.receive(&stored)

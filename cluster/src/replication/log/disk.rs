@@ -244,7 +244,8 @@ impl Disk {
         self.with(session, |database| {
             let mut records =
                 records(database, key(replica, Tag::Record, from), key(replica, Tag::Record, until));
-            let (mut found, mut bytes) = (Vec::new(), 0);
+            let mut found = Vec::new();
+            let mut bytes = 0;
             records.seek_to_first();
             while let Some(value) = records.value() {
                 bytes += value.len();
@@ -280,7 +281,8 @@ impl Disk {
         sync: bool,
     ) -> io::Result<()> {
         let bytes = changes.clone().map(|(_, change)| change.size()).sum();
-        let (mut batch, mut encoded) = (WriteBatch::with_capacity_bytes(bytes), Vec::new());
+        let mut batch = WriteBatch::with_capacity_bytes(bytes);
+        let mut encoded = Vec::new();
         for (replica, change) in changes {
             let record = |index| key(replica, Tag::Record, index);
             match change {

@@ -267,7 +267,8 @@ impl GroupLog {
         let change = {
             let mut state = self.state.lock();
             let end = known.or(state.last).map_or(Offset::default(), |boundary| boundary.end);
-            let (from, boundary) = (after(state.purged), Boundary { end, position });
+            let from = after(state.purged);
+            let boundary = Boundary { end, position };
             while state.tail.front().is_some_and(|stored| stored.record.position.index <= position.index) {
                 let oldest = state.tail.pop_front();
                 state.release(&self.budget, oldest);
@@ -309,7 +310,8 @@ impl GroupLog {
     ) -> io::Result<Vec<Stored>> {
         let (on_disk, in_tail) = {
             let state = self.state.lock();
-            let (from, tail_start) = (from.max(after(state.purged)), state.tail_start());
+            let from = from.max(after(state.purged));
+            let tail_start = state.tail_start();
             let mut bytes = 0;
             let rest =
                 state.tail.iter().skip(from.0.saturating_sub(tail_start.0).try_into().unwrap_or(usize::MAX));
@@ -321,7 +323,9 @@ impl GroupLog {
             ((from, until.min(tail_start)), wanted.cloned().collect::<Vec<_>>())
         };
         let Some(writer) = self.writer.as_ref().filter(|_| on_disk.0 < on_disk.1) else { return Ok(in_tail) };
-        let (disk, session, replica) = (writer.disk().clone(), self.session, self.replica);
+        let disk = writer.disk().clone();
+        let session = self.session;
+        let replica = self.replica;
         let mut found = self.reads.run(move || disk.read(session, replica, on_disk, bytes_max)).await?;
         let size: usize = found.iter().map(|stored| stored.record.size()).sum();
         let index = |stored: &Stored| stored.record.position.index;

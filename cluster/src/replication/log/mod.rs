@@ -131,7 +131,8 @@ impl RedoLog {
     pub async fn shrink(&self, record_bytes: u64, files: &Pool) -> io::Result<()> {
         const SLACK_BYTES: u64 = 4 << 20;
         let Some(writer) = &self.0 else { return Ok(()) };
-        let (measured, flushed) = (writer.disk().clone(), writer.disk().clone());
+        let measured = writer.disk().clone();
+        let flushed = writer.disk().clone();
         if files.run(move || measured.file_bytes()).await? > SLACK_BYTES + 4 * record_bytes {
             self.commit(ReplicaId::default(), vec![Change::Compact]).await?;
             files.run(move || flushed.begin_flush()).await?;

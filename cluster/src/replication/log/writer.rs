@@ -82,7 +82,9 @@ impl Writer {
     pub fn start(disk: Disk, fence: Option<Arc<Fence>>) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel();
         let writer = Self { disk: Arc::new(disk), pace: Arc::default(), fence, jobs };
-        let (disk, pace, fence) = (writer.disk.clone(), writer.pace.clone(), writer.fence.clone());
+        let disk = writer.disk.clone();
+        let pace = writer.pace.clone();
+        let fence = writer.fence.clone();
         let thread = std::thread::Builder::new().name("grid-log".into());
         thread.spawn(move || run(&disk, &pace, fence.as_deref(), &queue))?;
         Ok(writer)

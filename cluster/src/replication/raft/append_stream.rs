@@ -89,7 +89,8 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
     }
 
     fn send(&mut self, append: Append) {
-        let (previous, last) = (append.previous, append.last());
+        let previous = append.previous;
+        let last = append.last();
         let bytes = append.records.iter().map(Record::size).sum();
         let leader = append.vote.leader;
         let at = Instant::now();

@@ -34,7 +34,9 @@ struct Late {
 
 impl Peer {
     pub(super) async fn heartbeat(&self, append: Append) -> io::Result<AppendOutcome> {
-        let (leader, previous, sent) = (append.vote.leader, append.previous, Instant::now());
+        let leader = append.vote.leader;
+        let previous = append.previous;
+        let sent = Instant::now();
         let call = self.core.send(self.target, Lane::Control, Message::Append(append));
         let peer = self.clone();
         let mut reply = Box::pin(async move {

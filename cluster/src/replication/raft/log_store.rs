@@ -58,7 +58,8 @@ impl RaftLogReader<Types> for LogStore {
         }
         // Sending what is left would leave the follower with a hole. Given nothing, openraft tries again without
         // end, which suits a purge or a truncation that came between, but not a record that ought to be there.
-        let (log, start) = (&self.0.log, LogIndex(start));
+        let log = &self.0.log;
+        let start = LogIndex(start);
         let is_owed = || {
             log.purged().is_none_or(|purged| purged.index < start)
                 && log.last().is_some_and(|last| last.index >= start)

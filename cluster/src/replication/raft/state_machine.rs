@@ -52,7 +52,8 @@ impl StateMachine {
 
     async fn write(&mut self, batch: Batch) -> io::Result<()> {
         let Some(applied) = self.mark.applied.filter(|_| !batch.waiting.is_empty()) else { return Ok(()) };
-        let (count, mark) = (batch.commands.len(), to_stored(&self.mark));
+        let count = batch.commands.len();
+        let mark = to_stored(&self.mark);
         let core = self.core.clone();
         let apply = move || core.change(|machine| machine.apply(batch.commands, &mark));
         *self.core.applying_since.lock() = Some(Instant::now());

@@ -130,7 +130,8 @@ impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
         };
         let replicator = Replicator::new(transport.unwrap(), limits);
         let log = if self.on_disk { RedoLog::create(dir.path(), 0).unwrap() } else { RedoLog::volatile() };
-        let (id, marks) = (ReplicaId::from(0), Marks::default());
+        let id = ReplicaId::from(0);
+        let marks = Marks::default();
         let log = GroupLog::open(
             &log,
             id,

@@ -82,7 +82,8 @@ mod tests {
 
     #[test]
     fn a_proof_holds_only_for_its_secret_side_challenges_and_session() {
-        let (secret, other) = (ClusterSecret::new(b"ours"), ClusterSecret::new(b"theirs"));
+        let secret = ClusterSecret::new(b"ours");
+        let other = ClusterSecret::new(b"theirs");
         let transcript = |[caller, listener, binding]: [u8; 3]| Transcript {
             caller: [caller; 32],
             listener: [listener; 32],

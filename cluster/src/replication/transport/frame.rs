@@ -113,8 +113,10 @@ impl<R: AsyncRead + Unpin> Reader<R> {
             |what: &str| io::Error::new(io::ErrorKind::InvalidData, format!("a peer message {what}"));
         let Some(mut header) = self.buffer.get(..HEADER_BYTES) else { return Ok(None) };
         files::check_format(header.get_u8().into())?;
-        let (code, length) = (header.get_u8(), header.get_u32_le() as usize);
-        let (id, expected) = (CallId(header.get_u64_le()), header.get_u32_le());
+        let code = header.get_u8();
+        let length = header.get_u32_le() as usize;
+        let id = CallId(header.get_u64_le());
+        let expected = header.get_u32_le();
         let kind = *Kind::BY_CODE.get(usize::from(code)).ok_or_else(|| damaged("is of an unknown kind"))?;
         if length > self.payload_max {
             return Err(damaged("is too long"));

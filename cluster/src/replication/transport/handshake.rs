@@ -122,7 +122,8 @@ fn recognize(context: &Context, other: Hello) -> Option<Member> {
 
 /// Why a node that claims to be of this cluster cannot be treated as a member.
 fn objection(context: &Context, other: &Hello, is_stale: impl FnOnce(&Ancestry) -> bool) -> Option<Refusal> {
-    let (me, name) = (&context.identity.name, &other.name);
+    let me = &context.identity.name;
+    let name = &other.name;
     let version = context.directory.version();
     if other.knows < version {
         return Some(Refusal::because(format!(

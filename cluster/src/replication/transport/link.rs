@@ -265,7 +265,8 @@ impl Link {
             Lane::Bulk => 60,
         };
         let idle_checks_max = if matches!(self.target, Target::Node(_)) { IDLE_CHECKS_MAX } else { 0 };
-        let (mut idle_checks, mut seen) = (0, CallId::default());
+        let mut idle_checks = 0;
+        let mut seen = CallId::default();
         loop {
             sleep(CHECK_INTERVAL).await;
             let mut state = self.state.lock();

@@ -55,7 +55,8 @@ impl PeerTls {
         key: PrivateKeyDer<'static>,
         authorities: RootCertStore,
     ) -> Result<Self, Error> {
-        let (provider, authorities) = (crypto_provider(), Arc::new(authorities));
+        let provider = crypto_provider();
+        let authorities = Arc::new(authorities);
         let callers = WebPkiClientVerifier::builder_with_provider(authorities.clone(), provider.clone())
             .build()
             .map_err(|error| Error::General(error.to_string()))?;

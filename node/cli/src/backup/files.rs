@@ -74,7 +74,8 @@ fn file_of(dir: &Path, partition: PartitionId) -> PathBuf {
 }
 
 fn checksum_of(path: &Path) -> io::Result<Checksum> {
-    let (mut file, mut hash) = (BufReader::with_capacity(1 << 20, File::open(path)?), Xxh3::new());
+    let mut file = BufReader::with_capacity(1 << 20, File::open(path)?);
+    let mut hash = Xxh3::new();
     while let bytes @ [_, ..] = file.fill_buf()? {
         let length = bytes.len();
         hash.update(bytes);

@@ -56,7 +56,9 @@ fn have_same_keys(before: &[TypeView], after: &[TypeView]) -> bool {
 }
 
 async fn save_partition(space: &Space, id: PartitionId, dir: &Path, progress: &ProgressBar) -> Result<Part> {
-    let (mut file, mut cursor, mut attempts) = (PartWriter::create(dir, id)?, None, 1);
+    let mut file = PartWriter::create(dir, id)?;
+    let mut cursor = None;
+    let mut attempts = 1;
     loop {
         let has_begun = cursor.is_some();
         match space.back_up(id, cursor.take()).await {
@@ -85,7 +87,8 @@ impl Backup {
     pub async fn run(self) -> Result<()> {
         let Self { name: Name { space: name }, dir, common } = self;
         let space = common.connect().await?.space(name.as_str());
-        let (view, before) = (space.describe().await?, space.types().await?);
+        let view = space.describe().await?;
+        let before = space.types().await?;
         make_empty(&dir)?;
         let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let progress = terminal::progress(before.iter().map(|view| view.entries).sum());
@@ -104,7 +107,8 @@ impl Backup {
         settings.insert("backups".into(), json!(view.backups));
         let manifest = Manifest { space: name, unix_seconds, settings, types, partitions };
         manifest.save(&dir)?;
-        let (entries, bytes) = (manifest.entries(), manifest.partitions.iter().map(|part| part.bytes).sum());
+        let entries = manifest.entries();
+        let bytes = manifest.partitions.iter().map(|part| part.bytes).sum();
         common.report(
             &json!({"space": manifest.space, "entries": entries, "bytes": bytes}),
             format_args!(

@@ -41,7 +41,8 @@ pub struct Restore {
 async fn load_partition(space: &Destination, dir: &Path, part: &Part, progress: &ProgressBar) -> Result<()> {
     let mut entries = part.read(dir)?.peekable();
     while entries.peek().is_some() {
-        let (mut page, mut bytes) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut bytes = 0;
         while bytes < PAGE_BYTES
             && page.len() < PAGE_ENTRIES_MAX as usize
             && let Some((entry, size)) = entries.next().transpose()?

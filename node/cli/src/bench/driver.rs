@@ -136,7 +136,9 @@ impl<'a> Driver<'a> {
                 self.body.extend_from_slice(&id(key));
             }
         }
-        let (path, query, key) = (path.as_bytes(), self.query.as_bytes(), self.keys[0]);
+        let path = path.as_bytes();
+        let query = self.query.as_bytes();
+        let key = self.keys[0];
         Ok(match (read, *batch > 1) {
             (true, false) => {
                 let floor = (self.plan.consistency != Consistency::Any).then(|| workload.floor(key));

@@ -127,7 +127,8 @@ impl Connection {
 
     /// Reads a chunked body and moves its pieces together. Returns where it ends.
     async fn join_chunks(&mut self, start: usize) -> io::Result<usize> {
-        let (mut end, mut next) = (start, start);
+        let mut end = start;
+        let mut next = start;
         loop {
             let Status::Complete((head, size)) =
                 httparse::parse_chunk_size(&self.buffer[next..]).map_err(broken)?
@@ -135,7 +136,8 @@ impl Connection {
                 self.read_more().await?;
                 continue;
             };
-            let (from, size) = (next + head, (size as usize).min(REPLY_BYTES_MAX));
+            let from = next + head;
+            let size = (size as usize).min(REPLY_BYTES_MAX);
             next = self.read_to(from + size + 2).await?;
             self.buffer.copy_within(from..from + size, end);
             end += size;

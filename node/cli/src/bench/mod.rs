@@ -98,7 +98,8 @@ fn document_size(text: &str) -> Result<usize, String> {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let (length, batch) = (Duration::from(self.duration), self.batch as usize);
+        let length = Duration::from(self.duration);
+        let batch = self.batch as usize;
         if length.is_zero() {
             return Err(Exit::Usage.because("--duration is zero: give such as 10s"));
         }
@@ -143,14 +144,15 @@ impl Args {
         let report = self.generate(&plan)?.report(batch, length, plan.direct);
         if self.common.json { print_json(&report) } else { report.print() }?;
         let Some(first) = &report.first_fault else { return Ok(()) };
-        let (errors, wrong) = (counted(report.errors, "error"), counted(report.wrong, "wrong answer"));
+        let errors = counted(report.errors, "error");
+        let wrong = counted(report.wrong, "wrong answer");
         Err(Exit::Failed.because(format!("the run had {errors} and {wrong}; the first was: {first}")))
     }
 
     async fn preload(&self, entries: &Documents, workload: &Workload) -> Result<()> {
         let progress = terminal::progress(self.keys.into()).with_message("preloading");
-        let (per_chunk, mut rng) =
-            ((PRELOAD_CHUNK_BYTES / self.value_size).max(1), SmallRng::seed_from_u64(self.seed));
+        let per_chunk = (PRELOAD_CHUNK_BYTES / self.value_size).max(1);
+        let mut rng = SmallRng::seed_from_u64(self.seed);
         let chunks = (0..self.keys).step_by(per_chunk).map(|first| {
             let mut body = Vec::new();
             for key in (first..self.keys).take(per_chunk) {
@@ -168,7 +170,8 @@ impl Args {
 
     fn generate(&self, plan: &Plan) -> Result<Tally> {
         let _spinner = terminal::spinner(format!("measuring for {}", self.duration));
-        let (connections, threads) = (usize::from(self.connections), usize::from(self.threads));
+        let connections = usize::from(self.connections);
+        let threads = usize::from(self.threads);
         let work = |thread: usize| -> Result<Tally> {
             let tally = RefCell::default();
             let drivers =

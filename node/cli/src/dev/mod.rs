@@ -74,7 +74,8 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Ends only if something fails.
 async fn serve(args: &Args, nodes: &mut Nodes) -> Result<()> {
-    let (urls, client) = (nodes.urls(), args.client()?);
+    let urls = nodes.urls();
+    let client = args.client()?;
     let prepare = async {
         while client.clone().check_ready(&urls).await.is_err() {
             sleep(POLL_INTERVAL).await;

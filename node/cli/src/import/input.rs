@@ -98,7 +98,9 @@ impl Input {
     }
 
     fn check(&mut self) -> Result<()> {
-        let (mut keys, mut rows, mut sound) = (Keys::default(), 0, true);
+        let mut keys = Keys::default();
+        let mut rows = 0;
+        let mut sound = true;
         self.reader.read(&self.source, &mut |place, document| {
             rows += 1;
             match document {

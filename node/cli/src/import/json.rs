@@ -49,7 +49,8 @@ impl Json {
         notes: &mut Vec<String>,
     ) -> Self {
         let mut lines = sample.split(['\n', '\r']).filter(|line| !line.trim().is_empty());
-        let (first, second) = (lines.next().unwrap_or_default().trim(), lines.next().unwrap_or("{"));
+        let first = lines.next().unwrap_or_default().trim();
+        let second = lines.next().unwrap_or("{");
         let (framing, name) = match first.as_bytes() {
             [b'[', ..] => (Framing::Array, "a JSON array"),
             [b'{', .., b'}'] if Brackets::default().close(first.as_bytes()).is_some() => {
@@ -245,7 +246,8 @@ impl<R: BufRead> Values<R> {
 
     /// Replaces `json` with the next value, on one line.
     fn next(&mut self, json: &mut Vec<u8>) -> Result<Place> {
-        let (first, mut brackets) = (self.line, Brackets::default());
+        let first = self.line;
+        let mut brackets = Brackets::default();
         json.clear();
         loop {
             let piece = self.text.fill_buf()?;

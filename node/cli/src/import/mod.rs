@@ -71,7 +71,8 @@ impl Args {
         }
 
         let client = self.common.connect().await?;
-        let (space, entries) = (client.space(self.target.space.as_str()), self.target.of(&client));
+        let space = client.space(self.target.space.as_str());
+        let entries = self.target.of(&client);
         let declared =
             absent(entries.describe().await, &[ErrorCode::SpaceNotFound, ErrorCode::TypeNotFound])?;
         let declared =
@@ -163,7 +164,8 @@ impl Args {
             })?;
             send(chunk).map(|()| skipped)
         });
-        let (written, refused) = (Cell::new(0), Cell::new(0));
+        let written = Cell::new(0);
+        let refused = Cell::new(0);
         let upload = Upload {
             entries,
             envelopes: self.input.envelopes,
@@ -176,7 +178,8 @@ impl Args {
                 note(format_args!("{place}: {cause}"));
             },
         };
-        let (sent, skipped) = (upload.run(chunks).await, reading.await?);
+        let sent = upload.run(chunks).await;
+        let skipped = reading.await?;
         let stopped = || format!("the import stopped after at least {}", counted(written.get(), "document"));
         Ok((written.get(), sent.and(skipped).with_context(stopped)?, refused.get()))
     }

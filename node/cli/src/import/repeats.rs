@@ -113,7 +113,8 @@ impl Keys {
     }
 
     pub fn repeats(self) -> io::Result<Repeats> {
-        let (mut keys, mut repeats) = (self.0.sorted()?, Sorter::default());
+        let mut keys = self.0.sorted()?;
+        let mut repeats = Sorter::default();
         while let Some([high, low, _, first_line]) = keys.pop()? {
             while let Some(&[_, _, row, _]) = keys.peek().filter(|next| next[..2] == [high, low]) {
                 repeats.push([row, first_line, 0, 0])?;

@@ -20,7 +20,8 @@ fn reading(file: impl AsRef<[u8]>, flags: &str) -> (String, String) {
     let flags = Flags::parse_from(["import"].into_iter().chain(flags.split_whitespace()));
     let mut saved = tempfile::NamedTempFile::new().unwrap();
     saved.write_all(file.as_ref()).unwrap();
-    let (mut lines, mut notes) = (Vec::new(), Vec::new());
+    let mut lines = Vec::new();
+    let mut notes = Vec::new();
     let outcome =
         Input::open(saved.path(), &flags.input, &KeyFields { id: flags.id, routing: None }, &mut notes);
     let outcome = outcome.and_then(|input| {

@@ -103,8 +103,9 @@ impl Upload<'_> {
     async fn put_each(&self, chunk: &Chunk) -> Result<()> {
         let put = |item: &Item| {
             let value = serde_json::from_slice(&chunk.body[item.bytes.clone()]);
-            let (key, lease, place) =
-                (item.key.clone().expect("an envelope has a key"), item.lease, item.place);
+            let key = item.key.clone().expect("an envelope has a key");
+            let lease = item.lease;
+            let place = item.place;
             async move {
                 let put = self.entries.put(key, &value?);
                 match (if let Some(lease) = lease { put.lease(lease.into()) } else { put }).await {

@@ -23,7 +23,8 @@ pub fn read(path: Option<&Path>, assignments: &[String], memory: ByteSize) -> Re
         None => Table::new(),
     };
     for (variable, value) in std::env::vars_os() {
-        let (variable, value) = (variable.to_string_lossy().to_lowercase(), value.to_string_lossy());
+        let variable = variable.to_string_lossy().to_lowercase();
+        let value = value.to_string_lossy();
         for section in SECTIONS {
             if let Some(name) = variable.strip_prefix(&format!("tiergrid_{section}_")) {
                 assign(&mut table, &format!("{section}.{name}"), &value)?;
@@ -37,7 +38,8 @@ pub fn read(path: Option<&Path>, assignments: &[String], memory: ByteSize) -> Re
     }
     section(&mut table, "memory")?.entry("size").or_insert(Value::String(memory.0.to_string()));
     table.try_into().map_err(|error: toml::de::Error| {
-        let (text, message) = (error.to_string(), explain_unknown_name(error.message()));
+        let text = error.to_string();
+        let message = explain_unknown_name(error.message());
         let place = text.trim_end().rsplit_once("\nin ").map(|(_, place)| format!(" in {place}"));
         anyhow!("wrong setting{}: {message}", place.unwrap_or_default())
     })

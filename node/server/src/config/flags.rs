@@ -129,10 +129,11 @@ pub struct Flags {
 impl Flags {
     /// Reads the file and the variables, and checks the outcome. Nothing is changed.
     pub fn resolve(self) -> Result<NodeConfig> {
-        let (flags, mut file) =
-            (self.stated, file::read(self.config.as_deref(), &self.set, default_memory())?);
+        let flags = self.stated;
+        let mut file = file::read(self.config.as_deref(), &self.set, default_memory())?;
         file.memory.size = self.memory.unwrap_or(file.memory.size);
-        let (size, available) = (file.memory.size, available_memory());
+        let size = file.memory.size;
+        let available = available_memory();
         ensure!(size <= available, "--memory is {size}, but only {available} is available: give less");
         file.memory.check().and(file.off_heap.check()).map_err(Error::msg)?;
         let listener =

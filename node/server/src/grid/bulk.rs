@@ -96,7 +96,8 @@ impl Grid {
                 }
                 None => id_prefix(),
             };
-            let (sorted, documents) = (target.clone(), documents.clone());
+            let sorted = target.clone();
+            let documents = documents.clone();
             let (parts, mut reply) = self
                 .digest_body(size, move || sort_out(&sorted, documents, &String::from_utf8_lossy(&prefix)))
                 .await;

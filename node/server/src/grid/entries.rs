@@ -40,7 +40,9 @@ impl EntryWrite {
             Action::Put { document, .. } => target.key_of(&self.key, document)?,
             _ => self.key.clone(),
         };
-        let (precondition, only_if, action) = (self.precondition, self.only_if.clone(), self.action.clone());
+        let precondition = self.precondition;
+        let only_if = self.only_if.clone();
+        let action = self.action.clone();
         Ok((
             target.partition_of(&key)?,
             Step { target: target.type_ref.clone(), key, precondition, only_if, action },
@@ -130,7 +132,8 @@ impl Grid {
             };
             let mut all = Routed { value: vec![None; keys.len()], served_by: None };
             let mut room = BODY_BYTES_MAX;
-            let (engine, mut reserved) = (&self.host.surroundings().engine, keys.len() * ENTRY_BYTES_GUESS);
+            let engine = &self.host.surroundings().engine;
+            let mut reserved = keys.len() * ENTRY_BYTES_GUESS;
             let mut reservation =
                 self.requests.reserve_for_read(engine, reserved, patience.deadline()).await?;
             let mut parts =

@@ -78,7 +78,9 @@ impl Interest {
         after: Option<Version>,
         bytes_max: usize,
     ) -> Result<EventPage, Problem> {
-        let (grid, type_name, filter) = (&self.grid, self.type_name.clone(), self.filter.clone());
+        let grid = &self.grid;
+        let type_name = self.type_name.clone();
+        let filter = self.filter.clone();
         let query = EventQuery {
             type_name,
             routing: self.routing.clone(),
@@ -186,7 +188,8 @@ impl Subscription {
     }
 
     fn ask(&mut self, partition: PartitionId) {
-        let (interest, after) = (self.interest.clone(), Some(self.position.passed[partition.index()]));
+        let interest = self.interest.clone();
+        let after = Some(self.position.passed[partition.index()]);
         let bytes_max = (PAGES_BYTES / self.position.passed.len()).max(PAGE_BYTES_MIN);
         let fetch = async move {
             // While the client was slow this was not polled, and may have run out of time through no fault.

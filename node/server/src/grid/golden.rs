@@ -33,7 +33,8 @@ fn cursors_event_ids_and_tokens_keep_their_text() {
 
         samples.derived("tokens of an idempotency key", |(space, key): (SpaceName, _)| {
             let repeatable = Repeatable { key, request: 0 };
-            let (part, round) = (repeatable.part(0).key, repeatable.round(1).key);
+            let part = repeatable.part(0).key;
+            let round = repeatable.round(1).key;
             let of_metadata = request_id(Some(&space), Some(repeatable.clone())).key;
             let home = repeatable.token(0).key;
             format!(

@@ -79,8 +79,10 @@ impl Grid {
     ) -> Result<Routed<Served>, Problem> {
         let me = self.cluster.me().id;
         let mut space = std::borrow::Cow::Borrowed(space);
-        let (mut suggested, mut tried) = (None, Vec::new());
-        let (mut delay, mut in_doubt) = (RETRY_DELAY_MIN, false);
+        let mut suggested = None;
+        let mut tried = Vec::new();
+        let mut delay = RETRY_DELAY_MIN;
+        let mut in_doubt = false;
         let problem = loop {
             let partition = &space.partitions[id.index()];
             let local = self.local(partition);

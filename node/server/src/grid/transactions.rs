@@ -24,7 +24,8 @@ impl Grid {
         let deadline = patience.deadline();
         'attempt: loop {
             let space = self.space(name, deadline).await?;
-            let (mut steps, mut first) = (Vec::new(), None);
+            let mut steps = Vec::new();
+            let mut first = None;
             for (place, (type_name, write)) in writes.iter().enumerate() {
                 let target = Target::new(space.clone(), type_name)?;
                 let (partition, step) = match write.step(&target) {

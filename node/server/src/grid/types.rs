@@ -25,7 +25,8 @@ const RESUME_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The request that gives a partition a type's declaration.
 pub fn declaration(name: &TypeName, record: &TypeRecord) -> Request {
-    let (revision, layout) = (Revision(record.revision.0), Revision(record.layout.0));
+    let revision = Revision(record.revision.0);
+    let layout = Revision(record.layout.0);
     Operation::Declare { name: name.clone(), revision, layout, declaration: Json(record.declaration.clone()) }
         .into()
 }

@@ -77,7 +77,8 @@ impl Host {
                     .then(|| slot.out.as_ref().and_then(ReplicaState::problem).unwrap_or("it is starting")),
             };
             if let Some(obstacle) = obstacle {
-                let (space, partition) = (&assignment.space.name, assignment.partition_id);
+                let space = &assignment.space.name;
+                let partition = assignment.partition_id;
                 return Err(format!(
                     "the replica of partition {partition} of space `{space}` is not ready: {obstacle}"
                 ));

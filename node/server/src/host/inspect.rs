@@ -51,7 +51,8 @@ pub fn inspect(
 ) -> io::Result<Option<Vec<Inspected>>> {
     let dir = dir.canonicalize().map_err(files::at(dir))?;
     let is_data = |dir: &&Path| NodeFile::path(dir).exists();
-    let (data, is_replica) = (dir.ancestors().find(is_data), dir.join(MARKER).exists());
+    let data = dir.ancestors().find(is_data);
+    let is_replica = dir.join(MARKER).exists();
     let replicas = match data {
         _ if is_replica => vec![(None, dir.clone())],
         Some(data) if data == dir => {
@@ -93,7 +94,8 @@ impl Inspected {
             .filter(|id| expected.is_none_or(|it| it == *id));
         let id = id.ok_or_else(|| io::Error::other("the directory is missing, or holds another replica"))?;
         let home = super::files_of(&self.path)?;
-        let (store, own_log) = (home.join(STORE), home.join(LOG));
+        let store = home.join(STORE);
+        let own_log = home.join(LOG);
         let log = if own_log.exists() { Some(own_log) } else { data.map(|data| data.join(LOG)) };
         self.log = log.map(|log| LogSummary::read(&log, id)).transpose()?.filter(|log| log.last.is_some());
         if Witness::is_in(&store) {

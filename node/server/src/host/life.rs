@@ -156,12 +156,14 @@ impl Life {
 
     /// Does what the assignment asks until that changes or it is time to try again.
     async fn attend(&mut self, assignment: &Assignment) {
-        let (space, partition) = (&assignment.space.name, assignment.partition_id);
+        let space = &assignment.space.name;
+        let partition = assignment.partition_id;
         let (state, retry) = match self.run(assignment).await {
             Ok(None) => return,
             Ok(Some(aside)) => (aside, Duration::MAX),
             Err(error) => {
-                let (failure, reason) = (failure_of(&error), error.to_string());
+                let failure = failure_of(&error);
+                let reason = error.to_string();
                 if self.last_failure.replace((failure, reason.clone())).is_none_or(|(_, last)| last != reason)
                 {
                     match failure {
@@ -207,7 +209,8 @@ impl Life {
 
     /// Gives the state in which it stands aside, or nothing once it has run and been told to do otherwise.
     async fn run(&mut self, assignment: &Assignment) -> io::Result<Option<ReplicaState>> {
-        let (partition, replica) = (assignment.partition(), assignment.replica());
+        let partition = assignment.partition();
+        let replica = assignment.replica();
         let volatile = assignment.space.settings.is_volatile();
         if volatile && self.registration.is_some() && self.lost.is_none() {
             self.lost = Some("it is volatile, and has stopped since it was filled");
@@ -233,7 +236,8 @@ impl Life {
             None => self.open(assignment).await?,
         };
         let storage = self.storage.insert(storage);
-        let (log, contents) = (storage.log.clone(), storage.contents.clone());
+        let log = storage.log.clone();
+        let contents = storage.contents.clone();
         let revive = replica.revived > storage.dir.revived();
         let reason = if partition.halted {
             Some("its partition has lost its quorum")
@@ -389,8 +393,8 @@ impl Life {
     }
 
     async fn note_revived(&mut self, assignment: &Assignment, unsynced_in: Option<Boot>) -> io::Result<()> {
-        let (mut storage, generation) =
-            (self.storage.take().expect("the replica is open"), assignment.replica().revived);
+        let mut storage = self.storage.take().expect("the replica is open");
+        let generation = assignment.replica().revived;
         self.storage =
             Some(self.blocking(move |_| storage.dir.note_revived(generation).map(|()| storage)).await?);
         self.register(assignment, unsynced_in).await?;
@@ -438,7 +442,8 @@ impl Life {
     async fn hand_on(&mut self) -> io::Result<bool> {
         self.close().await?;
         let Some(registration) = &self.registration else { return Ok(true) };
-        let (path, id) = (self.host.cluster.me().data.join(&registration.path), self.id);
+        let path = self.host.cluster.me().data.join(&registration.path);
+        let id = self.id;
         loop {
             let path = path.clone();
             if !self.blocking(move |host| ReplicaDir::is_owned_by(&path, id, &host.cluster.me().name)).await?

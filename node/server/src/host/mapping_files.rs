@@ -32,14 +32,17 @@ pub async fn keep(host: Arc<Host>) {
 }
 
 async fn keep_until_dropped(host: Arc<Host>, first: Arc<Space>) {
-    let (pool, mut changes) = (host.threads().files.of(Tenant::Space(first.id)), host.cluster.watch());
-    let (path, mut has_worked) = (first.mapping_file(&host.cluster.me().data), true);
+    let pool = host.threads().files.of(Tenant::Space(first.id));
+    let mut changes = host.cluster.watch();
+    let path = first.mapping_file(&host.cluster.me().data);
+    let mut has_worked = true;
     loop {
         let metadata = changes.borrow_and_update().clone();
         let Some(space) = metadata.spaces.get(&first.name).filter(|now| now.id == first.id).cloned() else {
             break;
         };
-        let (host, path) = (host.clone(), path.clone());
+        let host = host.clone();
+        let path = path.clone();
         let outcome = pool.run(move || write(&host, &path, &metadata, &space)).await;
         if let (Err(error), true) = (&outcome, has_worked) {
             warn!(space = %first.name, %error, "the mapping file cannot be written");

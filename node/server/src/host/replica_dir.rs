@@ -196,7 +196,8 @@ impl ReplicaDir {
 
     /// What tells this owner that another has claimed the directory.
     pub fn fence(&self) -> Fence {
-        let (path, own) = (self.path.clone(), self.marker.clone());
+        let path = self.path.clone();
+        let own = self.marker.clone();
         Fence::new(move || match files::load::<Marker>(&path.join(MARKER)) {
             Ok(Some(found)) => {
                 check_owner(&path, &found, &own)?;
@@ -279,7 +280,8 @@ mod tests {
     use super::*;
 
     fn marker(replica: u64, owner: &str, epoch: u64) -> Marker {
-        let (space, owner) = ("s".parse().unwrap(), owner.parse().unwrap());
+        let space = "s".parse().unwrap();
+        let owner = owner.parse().unwrap();
         Marker {
             space,
             partition: PartitionId(0),

@@ -106,7 +106,8 @@ pub(super) fn move_files(dir: &Path, epoch: Epoch) -> io::Result<PathBuf> {
 fn copy(from: &Path, to: &Path, listed: &BTreeMap<PathBuf, Option<u64>>) -> io::Result<()> {
     fs::create_dir(to).map_err(at(to))?;
     for (path, size) in listed {
-        let (source, target) = (from.join(path), to.join(path));
+        let source = from.join(path);
+        let target = to.join(path);
         let made = match size {
             None => fs::create_dir(&target),
             Some(_) if path.extension().is_some_and(|extension| extension == "sst") => {

@@ -69,7 +69,8 @@ impl Acceptor {
     }
 
     async fn accept(&self, listener: TcpListener) -> Infallible {
-        let (failures, mut workers) = (Throttle::default(), self.workers.iter().cycle());
+        let failures = Throttle::default();
+        let mut workers = self.workers.iter().cycle();
         let spares = Arc::new(Semaphore::new(SPARES));
         let mut full_since = None;
         loop {

@@ -30,8 +30,8 @@ pub async fn restore(mut request: Request<'_>, name: SpaceName) -> Reply {
 pub async fn begin_restore(mut request: Request<'_>, name: SpaceName, restore: RestoreName) -> Reply {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
-    let (id, settings) =
-        (request_id(Some(&name), request.repeatable(&body.bytes)?), parse_body(&body.bytes)?);
+    let id = request_id(Some(&name), request.repeatable(&body.bytes)?);
+    let settings = parse_body(&body.bytes)?;
     tiergrid_store::Space::check(&settings)?;
     request.grid.cluster.begin_restore(id, &name, &restore, &settings, request.deadline()).await?;
     reply::empty(StatusCode::CREATED)

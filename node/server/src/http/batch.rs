@@ -51,7 +51,8 @@ fn parse(body: &Bytes) -> Result<Vec<Checked>, Problem> {
 
 pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
     request.accept(&[])?;
-    let (grid, patience) = (request.grid, request.patience()?);
+    let grid = request.grid;
+    let patience = request.patience()?;
     let body = request.body(BODY_BYTES_MAX).await?;
     let json = body.bytes.clone();
     let operations = grid.digest_body(json.len(), move || parse(&json)).await?;

@@ -46,7 +46,8 @@ impl<'a> Caller<'a> {
             (Self::Stranger(cause), _) => return Err(Problem::new(ErrorCode::Unauthenticated, cause)),
             (Self::Holder(token), Some(needed)) => (token, needed),
         };
-        let (name, limited) = (&token.name, token.spaces.is_some());
+        let name = &token.name;
+        let limited = token.spaces.is_some();
         let detail = match access {
             Access::Space(_) if limited && !token.covers(&percent_decode_str(space).decode_utf8_lossy()) => {
                 format!("token `{name}` is not for the space {:?}: use one that is", excerpt(space))

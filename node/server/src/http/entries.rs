@@ -31,8 +31,9 @@ pub async fn act(
     action: Action,
     only_if: Option<Box<Filter>>,
 ) -> Reply {
-    let (key, precondition, idempotency_key) =
-        (request.entry_key(id)?, request.precondition()?, request.idempotency_key()?);
+    let key = request.entry_key(id)?;
+    let precondition = request.precondition()?;
+    let idempotency_key = request.idempotency_key()?;
     let write = EntryWrite { key, precondition, only_if, action, idempotency_key };
     let Routed { value: Outcome { version, created, document }, served_by } =
         request.grid.write_entry(path, &write, request.patience()?).await?;

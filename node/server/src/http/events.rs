@@ -32,10 +32,8 @@ fn json_param<T: serde::de::DeserializeOwned>(
 
 pub async fn subscribe(mut request: Request<'_>, path: &TypePath) -> Reply {
     request.accept(&["where", "params", "template", ROUTING])?;
-    let (template, params) = (
-        json_param::<Box<RawValue>>(&request, "template")?,
-        json_param::<Vec<Box<RawValue>>>(&request, "params")?,
-    );
+    let template = json_param::<Box<RawValue>>(&request, "template")?;
+    let params = json_param::<Vec<Box<RawValue>>>(&request, "params")?;
     let filter = Filter::new(template.as_deref(), request.text("where"), &params.unwrap_or_default())?;
     let last_event_id =
         request.header(&const { HeaderName::from_static("last-event-id") })?.filter(|id| !id.is_empty());
@@ -65,7 +63,8 @@ pub async fn subscribe(mut request: Request<'_>, path: &TypePath) -> Reply {
 }
 
 async fn next_blocks(subscription: &mut Subscription) -> Result<Vec<u8>, Problem> {
-    let (mut out, due) = (Vec::new(), Instant::now() + HEARTBEAT);
+    let mut out = Vec::new();
+    let due = Instant::now() + HEARTBEAT;
     while out.is_empty() {
         let Ok((partition, page)) = timeout_at(due, subscription.next_page()).await else {
             return Ok(heartbeat(subscription.position()));

@@ -63,7 +63,8 @@ async fn stop_of(mut stopping: watch::Receiver<bool>) {
 
 pub fn start(site: Site, listener: TcpListener, workers: usize, connections: usize) -> io::Result<Server> {
     listener.set_nonblocking(true)?;
-    let (listener, stopping) = (tokio::net::TcpListener::from_std(listener)?, watch::Sender::new(false));
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    let stopping = watch::Sender::new(false);
     let start_worker = |number| {
         let ((sender, errands), site, stopping) =
             (mpsc::unbounded_channel(), site.clone(), stopping.subscribe());
@@ -88,7 +89,8 @@ pub fn start(site: Site, listener: TcpListener, workers: usize, connections: usi
 
 /// Serves connections until the acceptor has ended.
 async fn work(site: Site, mut errands: mpsc::UnboundedReceiver<Errand>, stopping: watch::Receiver<bool>) {
-    let (patience, https) = (site.client_timeout, site.credentials.https.subscribe());
+    let patience = site.client_timeout;
+    let https = site.credentials.https.subscribe();
     let worker = Rc::new(Worker::new(site));
     let http = HttpService::build()
         .keep_alive(IDLE_MAX)
@@ -100,7 +102,8 @@ async fn work(site: Site, mut errands: mpsc::UnboundedReceiver<Errand>, stopping
         .on_connect_ext(attach_meter)
         .h1(fn_service(move |request| worker.clone().answer(request).map(Ok::<_, Infallible>)));
     let http = Rc::new(http.new_service(()).await.expect("the handler needs nothing to start"));
-    let (mut tasks, mut connections) = (JoinSet::new(), Connections::new());
+    let mut tasks = JoinSet::new();
+    let mut connections = Connections::new();
     loop {
         let errand = tokio::select! {
             errand = errands.recv() => errand,

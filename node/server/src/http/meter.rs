@@ -129,8 +129,9 @@ impl Meter {
     /// It counts checks, so that a request costs no look at the clock and a pause of this process is not blamed
     /// on the client.
     async fn stalled(&self, socket: &Phased, patience: Duration) {
-        let (interval, mut blocked, mut idle) =
-            ((patience / 4).min(IDLE_MAX / 12), Duration::ZERO, Duration::ZERO);
+        let interval = (patience / 4).min(IDLE_MAX / 12);
+        let mut blocked = Duration::ZERO;
+        let mut idle = Duration::ZERO;
         while blocked < patience && idle < IDLE_MAX {
             sleep(interval).await;
             let quiet = !self.wrote.take();
@@ -182,7 +183,8 @@ impl Serving {
 
 /// A little more than a request took, unless its body was chunked.
 fn size_on_wire(request: &actix_http::Request) -> usize {
-    let (headers, target) = (request.head().headers(), request.uri().path_and_query());
+    let headers = request.head().headers();
+    let target = request.uri().path_and_query();
     let body = headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u32>().ok());
     let lines: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
     64 + target.map_or(0, |target| target.as_str().len()) + lines + body.unwrap_or_default() as usize

@@ -31,8 +31,9 @@ fn is_origin(origin: &str, scheme: &str, authority: &str) -> bool {
     let Some(theirs) = origin.strip_prefix(scheme).and_then(|rest| rest.strip_prefix("://")) else {
         return false;
     };
-    let (usual, theirs, ours) =
-        (if scheme == "https" { "443" } else { "80" }, split_port(theirs), split_port(authority));
+    let usual = if scheme == "https" { "443" } else { "80" };
+    let theirs = split_port(theirs);
+    let ours = split_port(authority);
     theirs.0.eq_ignore_ascii_case(ours.0) && theirs.1.unwrap_or(usual) == ours.1.unwrap_or(usual)
 }
 

@@ -94,7 +94,8 @@ impl Phased {
 
     /// After an error the output stays, so that the next write meets that too.
     fn send(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let (mut socket, mut output) = (self.0.socket.borrow_mut(), self.0.output.borrow_mut());
+        let mut socket = self.0.socket.borrow_mut();
+        let mut output = self.0.output.borrow_mut();
         while !output.is_empty() {
             let written = Pin::new(&mut *socket).poll_write(context, &output);
             self.0.is_blocked.set(written.is_pending());
@@ -183,7 +184,8 @@ mod tests {
 
     /// Its buffers are small, so that they are soon full.
     async fn pair() -> (Phased, TcpStream) {
-        let (server, client) = (TcpSocket::new_v4().unwrap(), TcpSocket::new_v4().unwrap());
+        let server = TcpSocket::new_v4().unwrap();
+        let client = TcpSocket::new_v4().unwrap();
         server.set_send_buffer_size(32 << 10).and(client.set_recv_buffer_size(32 << 10)).unwrap();
         server.bind(([127, 0, 0, 1], 0).into()).unwrap();
         let listener = server.listen(1).unwrap();
@@ -194,7 +196,8 @@ mod tests {
     #[tokio::test]
     async fn output_that_met_a_full_socket_arrives_whole_and_before_what_follows() {
         let (mut socket, mut client) = pair().await;
-        let (mut sent, mut received) = (Vec::new(), Vec::new());
+        let mut sent = Vec::new();
+        let mut received = Vec::new();
         let conversation = async {
             while !socket.is_blocked() {
                 let piece = [sent.len() as u8; 999];
@@ -220,8 +223,8 @@ mod tests {
     #[tokio::test]
     async fn input_that_was_read_ahead_comes_first() {
         let (mut socket, mut client) = pair().await;
-        let (sent, mut received) =
-            (Vec::from_iter((0..3 * HELD_BYTES_MAX).map(|at| (at % 251) as u8)), vec![0; 7]);
+        let sent = Vec::from_iter((0..3 * HELD_BYTES_MAX).map(|at| (at % 251) as u8));
+        let mut received = vec![0; 7];
         client.write_all(&sent).await.unwrap();
         drop(client);
         assert_eq!(socket.peek().await.unwrap(), Some(sent[0]));

@@ -52,7 +52,8 @@ pub struct Route<'a> {
 
 /// The routes of a path, whatever their method.
 fn routes_of(path: &str) -> impl Iterator<Item = Route<'_>> {
-    let (mut segments, mut count) = ([""; SEGMENTS_MAX], 0);
+    let mut segments = [""; SEGMENTS_MAX];
+    let mut count = 0;
     for (slot, segment) in segments.iter_mut().zip(path.split('/').skip(1)) {
         (*slot, count) = (segment, count + 1);
     }

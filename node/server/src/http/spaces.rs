@@ -50,7 +50,8 @@ pub async fn describe(mut request: Request<'_>, name: SpaceName) -> Reply {
 pub async fn put(mut request: Request<'_>, name: SpaceName) -> Reply {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
-    let (cluster, id) = (&request.grid.cluster, request_id(Some(&name), request.repeatable(&body.bytes)?));
+    let cluster = &request.grid.cluster;
+    let id = request_id(Some(&name), request.repeatable(&body.bytes)?);
     let outcome = cluster
         .put_space(id, &name, &parse_body(&body.bytes)?, tiergrid_store::Space::check, request.deadline())
         .await?;

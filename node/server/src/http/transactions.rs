@@ -82,7 +82,8 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
     request.accept(&[])?;
     let may_write = request.caller.may(Role::Write, &space);
     let body = request.body(if may_write.is_ok() { BODY_BYTES_MAX } else { READER_BYTES_MAX }).await?;
-    let (grid, json) = (request.grid, body.bytes.clone());
+    let grid = request.grid;
+    let json = body.bytes.clone();
     let writes = grid.digest_body(json.len(), move || parse(&json)).await?;
     // A reader's key is not kept: it would take room on the disks, and could be one that a writer is to use.
     let repeatable = request.repeatable(&body.bytes)?.filter(|_| may_write.is_ok());

@@ -58,10 +58,13 @@ impl Worker {
     }
 
     pub async fn answer(self: Rc<Self>, mut incoming: actix_http::Request) -> HttpResponse {
-        let (began, serving) = (Instant::now(), Serving::begin(&mut incoming));
+        let began = Instant::now();
+        let serving = Serving::begin(&mut incoming);
         let (site, tokens, (head, mut payload)) = (&self.site, self.tokens(), incoming.into_parts());
-        let (method, path) = (request::method(&head), head.uri.path());
-        let (route, caller) = (route::resolve(method, path), Caller::of(&head.headers, tokens.as_deref()));
+        let method = request::method(&head);
+        let path = head.uri.path();
+        let route = route::resolve(method, path);
+        let caller = Caller::of(&head.headers, tokens.as_deref());
         let (access, space) =
             route.map_or((Access::AnyToken, ""), |route| (route.operation.access(), route.space));
 

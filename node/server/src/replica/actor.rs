@@ -115,7 +115,8 @@ impl PartitionActor {
     }
 
     fn refuse_queue(&mut self) {
-        let (replica, refusal) = (self.replica().clone(), self.replica().elsewhere());
+        let replica = self.replica().clone();
+        let refusal = self.replica().elsewhere();
         replica.pending_bytes.fetch_sub(std::mem::take(&mut self.queued_bytes), Ordering::Relaxed);
         for write in self.queue.drain(..) {
             let _ = write.reply.send(Err(refusal.clone()));
@@ -132,7 +133,9 @@ impl PartitionActor {
             let Some(term) = self.term.filter(|_| self.replica().is_serving()) else {
                 return self.refuse_queue();
             };
-            let (mut proposal, mut replies, mut bytes) = (Proposal::default(), Vec::new(), 0);
+            let mut proposal = Proposal::default();
+            let mut replies = Vec::new();
+            let mut bytes = 0;
             while bytes < PROPOSAL_BYTES_MAX
                 && replies.len() < PROPOSAL_WRITES_MAX
                 && let Some(write) = self.queue.pop_front()
@@ -193,8 +196,8 @@ impl PartitionActor {
         }
         let timer = context.run_later(delay.min(REAP_DELAY_MAX), |actor, context| {
             actor.reaping = None;
-            let (store_due, now) =
-                (actor.replica().next_reaping().map(|(due, _)| due), actor.replica().clock.now());
+            let store_due = actor.replica().next_reaping().map(|(due, _)| due);
+            let now = actor.replica().clock.now();
             match actor.term.filter(|_| actor.in_flight == 0 && actor.replica().is_serving()) {
                 Some(term) if store_due.is_some() && store_due <= now => {
                     actor.propose(term, Proposal::default(), Vec::new(), 0, context)
@@ -221,7 +224,8 @@ impl PartitionActor {
             self.duties_due = true;
             return;
         };
-        let (replica, term) = (self.replica().clone(), self.term);
+        let replica = self.replica().clone();
+        let term = self.term;
         let round = async move { (duties.attend(&replica, term).await, duties) };
         context.spawn(round.into_actor(self).map(move |(pace, duties), actor, context| {
             actor.duties = Some(duties);

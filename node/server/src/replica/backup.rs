@@ -51,7 +51,8 @@ impl Backups {
     }
 
     fn begin(&self, still: Still) -> Result<BackupId, Problem> {
-        let (mut kept, id) = (self.0.lock(), BackupId(rand::random()));
+        let mut kept = self.0.lock();
+        let id = BackupId(rand::random());
         if kept.len() >= UNFINISHED_MAX {
             let detail =
                 format!("{UNFINISHED_MAX} backups of this partition are under way: retry in a minute");
@@ -85,7 +86,8 @@ impl Replica {
             Some(Sequel { backup, from, .. }) => (backup, from),
             None => {
                 self.barrier(Consistency::Quorum, deadline).await?;
-                let (store, now) = (data.store().clone(), self.clock.now());
+                let store = data.store().clone();
+                let now = self.clock.now();
                 let still = self.read_on(&self.pools.read, move || store.still(now)).await?;
                 let begun = data.backups().begin(still.map_err(|error| self.fail(error))?);
                 (begun.map_err(Refusal::Problem)?, Bookmark::default())

@@ -112,7 +112,8 @@ impl Duties {
         assignment: &Assignment,
         term: Term,
     ) -> Pace {
-        let (group, partition) = (&replica.group, assignment.partition());
+        let group = &replica.group;
+        let partition = assignment.partition();
         let declarations = declarations(store, assignment);
         // Applying an entry shows that it has stalled, which an idle primary would not notice.
         let is_due = !declarations.is_empty() || store.is_hung_and_idle();

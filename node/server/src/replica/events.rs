@@ -42,7 +42,8 @@ pub struct EventPage {
 impl EventQuery {
     fn select(&self, batches: &[Events], after: Version) -> EventPage {
         let mut page = EventPage { events: Vec::new(), upto: after, next_bytes: None };
-        let (mut matcher, mut room) = (self.filter.matcher(), self.bytes_max);
+        let mut matcher = self.filter.matcher();
+        let mut room = self.bytes_max;
         for event in batches.iter().flat_map(|batch| batch.iter()).filter(|event| event.number > after) {
             let routed = self.routing.is_none() || event.key.routing == self.routing;
             if event.type_name == self.type_name && routed && matcher.matches(&event.entry.document) {
@@ -72,7 +73,8 @@ impl Replica {
         let Some(mut after) = query.after else {
             return Ok(Ok(EventPage { events: Vec::new(), upto: now, next_bytes: None }));
         };
-        let (query, until) = (Arc::new(query), Instant::now() + EVENT_WAIT);
+        let query = Arc::new(query);
+        let until = Instant::now() + EVENT_WAIT;
         loop {
             let _ = timeout_at(until, last.wait_for(|last| *last > after)).await;
             let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else { return Ok(Err(Gone)) };

@@ -29,7 +29,8 @@ impl Replica {
 
     /// What is wrong with it at this moment.
     pub fn findings(&self) -> Vec<Finding> {
-        let (assignment, me) = (self.assignment(), self.node_name());
+        let assignment = self.assignment();
+        let me = self.node_name();
         let leader = self.leader();
         let leads = leader == Some(self.id());
         let grave = if leads { Severity::Unavailable } else { Severity::Degraded };

@@ -78,7 +78,8 @@ impl Gathering {
             actor.do_send(write);
         } else {
             state.waiting.push((actor.clone(), write));
-            let (first, complete) = (state.waiting.len() == 1, state.is_complete());
+            let first = state.waiting.len() == 1;
+            let complete = state.is_complete();
             drop(state);
             if first {
                 self.begun.notify_one();

@@ -120,7 +120,8 @@ impl History {
             entry: after.or(before).expect("an effect has an entry"),
         };
         let events: Events = effects.into_iter().map(event).collect();
-        let (bytes, now) = (events.iter().map(Event::size).sum(), Instant::now());
+        let bytes = events.iter().map(Event::size).sum();
+        let now = Instant::now();
         self.skip_to(Version(first.0 - 1));
         let mut kept = self.kept.lock();
         kept.bytes += bytes;
@@ -167,7 +168,8 @@ impl History {
         if after < kept.floor {
             return Err(Gone);
         }
-        let (mut batches, mut bytes) = (Vec::new(), 0);
+        let mut batches = Vec::new();
+        let mut bytes = 0;
         for batch in kept.batches.range(kept.batches.partition_point(|batch| batch.last <= after)..) {
             batches.push(batch.events.clone());
             bytes += batch.bytes;

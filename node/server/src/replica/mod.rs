@@ -243,7 +243,8 @@ impl Replica {
 
     pub fn state(&self) -> ReplicaState {
         let assignment = self.assignment();
-        let (status, partition) = (self.group.status(), assignment.partition());
+        let status = self.group.status();
+        let partition = assignment.partition();
         let leads = status.leader == Some(self.id());
         ReplicaState::Running {
             serving: leads && self.is_serving(),
@@ -256,7 +257,8 @@ impl Replica {
 
     /// Waits until the replica cannot go on, and says why.
     pub async fn failure(&self) -> io::Error {
-        let (mut role, mut read_failure) = (self.group.role(), self.read_failure.subscribe());
+        let mut role = self.group.role();
+        let mut read_failure = self.read_failure.subscribe();
         let stopped = async {
             let cause = match role.wait_for(|role| matches!(role, Role::Stopped(_))).await.as_deref() {
                 Ok(Role::Stopped(cause)) => cause.clone(),
@@ -318,7 +320,8 @@ impl Replica {
     pub async fn retire(&self) {
         self.retiring.store(true, Ordering::Relaxed);
         self.group.retire();
-        let (began, mut role) = (Instant::now(), self.group.role());
+        let began = Instant::now();
+        let mut role = self.group.role();
         if !matches!(*role.borrow(), Role::Leader(_)) {
             return;
         }

@@ -54,7 +54,9 @@ impl Replica {
     }
 
     async fn scan_in_steps(&self, store: &Arc<Store>, query: Arc<Query>) -> Result<ReadReply, Refusal> {
-        let (pool, turns, store) = (&self.pools.scans, &self.surroundings.scan_turns, store.clone());
+        let pool = &self.pools.scans;
+        let turns = &self.surroundings.scan_turns;
+        let store = store.clone();
         let failed = |error| {
             if matches!(error, StoreError::Closed) { Refusal::Elsewhere(None) } else { self.fail(error) }
         };

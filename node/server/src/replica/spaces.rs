@@ -18,7 +18,8 @@ pub struct Spaces(Mutex<HashMap<SpaceId, Weak<Space>>>);
 
 impl Spaces {
     pub fn of(&self, engine: &Arc<Engine>, assignment: &Assignment) -> io::Result<Arc<Space>> {
-        let (mut spaces, described) = (self.0.lock(), &assignment.space);
+        let mut spaces = self.0.lock();
+        let described = &assignment.space;
         if let Some(space) = spaces.get(&described.id).and_then(Weak::upgrade) {
             return Ok(space);
         }

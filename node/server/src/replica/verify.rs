@@ -31,7 +31,8 @@ impl Replica {
         let Reply::Frozen(index) = self.write(Operation::Verify.into(), deadline).await? else {
             return Err(Refusal::Unknown);
         };
-        let (assignment, call) = (self.assignment(), &Call::Digest(LogIndex(index)));
+        let assignment = self.assignment();
+        let call = &Call::Digest(LogIndex(index));
         let copies = assignment
             .partition()
             .in_phase(Phase::Voting)

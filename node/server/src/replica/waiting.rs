@@ -19,7 +19,8 @@ pub enum Watched {
 }
 
 fn examine(query: &Query, batches: &[Events], after: Version) -> Watched {
-    let (mut admits, mut last) = (query.admitter(), after);
+    let mut admits = query.admitter();
+    let mut last = after;
     for event in batches.iter().flat_map(|batch| batch.iter()).filter(|event| event.number > after) {
         let is_there = matches!(event.kind, EventKind::Write | EventKind::Update);
         if is_there && event.type_name == query.target.name && admits(&event.key, &event.entry) {
@@ -40,7 +41,8 @@ impl Replica {
     ) -> Result<Watched, Refusal> {
         let history = self.contents.data().ok_or_else(|| self.elsewhere())?.history();
         self.barrier(Consistency::Lease, deadline).await?;
-        let (mut last, until) = (history.last(), Instant::now() + EVENT_WAIT);
+        let mut last = history.last();
+        let until = Instant::now() + EVENT_WAIT;
         while Instant::now() < until && timeout_at(until, last.wait_for(|last| *last > after)).await.is_ok() {
             let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else {
                 return Ok(Watched::SearchAgain);

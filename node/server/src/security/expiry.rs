@@ -130,7 +130,8 @@ mod tests {
         until: u64,
         by: Option<&Issuer<'_, KeyPair>>,
     ) -> (CertificateDer<'static>, Issuer<'static, KeyPair>) {
-        let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+        let mut params = CertificateParams::default();
+        let key = KeyPair::generate().unwrap();
         (params.not_after, params.is_ca) = (day(until).into(), IsCa::Ca(BasicConstraints::Unconstrained));
         params.use_authority_key_identifier_extension = true;
         let certificate =
@@ -143,7 +144,8 @@ mod tests {
         let ((retired, _), (root, by_root), (successor, _)) =
             (issue(1, None), issue(300, None), issue(900, None));
         let (middle, by_middle) = issue(100, Some(&by_root));
-        let (expiries, node) = (Expiries::default(), "n1".parse().unwrap());
+        let expiries = Expiries::default();
+        let node = "n1".parse().unwrap();
         expiries.set(Expiry::of(&[issue(200, Some(&by_middle)).0, middle], &[retired, root, successor]));
         let expected = [(Link::Node, 200), (Link::Chain, 100), (Link::Authority, 300)];
         assert_eq!(expiries.all(), expected.map(|(link, until)| Expiry { link, at: day(until) }));

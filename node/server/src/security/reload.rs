@@ -60,7 +60,8 @@ impl Credentials {
             .map(|(part, first)| Watched { part, tried: first.clone(), last_seen: first })
             .collect();
         while !watched.is_empty() {
-            let (asked, credentials) = (timeout(CHECK_INTERVAL, hangup.recv()).await.is_ok(), self.clone());
+            let asked = timeout(CHECK_INTERVAL, hangup.recv()).await.is_ok();
+            let credentials = self.clone();
             let checked = spawn_blocking(move || {
                 watched.iter_mut().for_each(|part| part.check(&credentials, asked));
                 watched

@@ -26,7 +26,8 @@ fn certificates(bytes: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
 }
 
 fn authorities(bytes: &[u8]) -> Option<(RootCertStore, Vec<CertificateDer<'static>>)> {
-    let (mut store, all) = (RootCertStore::empty(), certificates(bytes)?);
+    let mut store = RootCertStore::empty();
+    let all = certificates(bytes)?;
     all.iter().try_for_each(|certificate| store.add(certificate.clone())).ok()?;
     Some((store, all))
 }

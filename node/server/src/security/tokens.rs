@@ -48,7 +48,9 @@ impl Token {
             Some(Value::String(text)) => Ok(text),
             _ => Err(anyhow!("give it a `{field}`, in quotes")),
         };
-        let (name, secret, role) = (text("name")?, text("secret")?, text("role")?);
+        let name = text("name")?;
+        let secret = text("secret")?;
+        let role = text("role")?;
         ensure!(
             NodeName::new(&name).is_ok() && name != secret,
             "its `name` must be up to 64 ASCII letters, digits, `_`, `-` and `.`, and not its secret"

@@ -25,7 +25,8 @@ impl Certificate {
 
     /// An authority and its successor often have one name, so their keys' ids are compared too, where both are given.
     pub fn names_as_issuer(&self, issuer: &Self) -> bool {
-        let (own, theirs) = (self.0.tbs_certificate(), issuer.0.tbs_certificate());
+        let own = self.0.tbs_certificate();
+        let theirs = issuer.0.tbs_certificate();
         let wanted = own.get_extension::<AuthorityKeyIdentifier>().ok().flatten();
         let key = theirs.get_extension::<SubjectKeyIdentifier>().ok().flatten();
         let ids = wanted.and_then(|(_, wanted)| wanted.key_identifier).zip(key);

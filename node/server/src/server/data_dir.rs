@@ -38,7 +38,8 @@ impl DataDir {
         if path.join(MARKER).exists() {
             bail!("{} is a replica's directory: choose another --data", path.display());
         }
-        let (file, log_dir) = (NodeFile::path(&path), path.join(LOG));
+        let file = NodeFile::path(&path);
+        let log_dir = path.join(LOG);
         super::refill::finish(&path, name, || RedoLog::create(&log_dir, log_memory))?;
         let Some(node) = files::load::<NodeFile>(&file)? else {
             if let Some(left) =

@@ -79,8 +79,10 @@ fn raise_file_limit() {
 }
 
 async fn serve(config: NodeConfig) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let (hangup, security) = (signal(SignalKind::hangup())?, &config.security);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let hangup = signal(SignalKind::hangup())?;
+    let security = &config.security;
     let credentials = Arc::new(Credentials::load(security)?);
     actix::spawn(credentials.clone().keep_current(hangup));
     let scheme = if security.encrypts(Port::Clients) { "https" } else { "http" };
@@ -89,9 +91,10 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let log_memory = engine.budget().redo_log;
     let mut data = DataDir::open(&config.data, &config.name, log_memory / 2)?;
     engine.disks().set_home(&data.path)?;
-    let (listener, peer_listener) =
-        (bind(&config.listen, Port::Clients, security)?, bind(&config.peer_listen, Port::Peers, security)?);
-    let (address, peer_address) = (listener.local_addr()?, peer_listener.local_addr()?);
+    let listener = bind(&config.listen, Port::Clients, security)?;
+    let peer_listener = bind(&config.peer_listen, Port::Peers, security)?;
+    let address = listener.local_addr()?;
+    let peer_address = peer_listener.local_addr()?;
     let me = NodeInfo {
         id: data.node.id,
         name: config.name.clone(),

@@ -116,7 +116,8 @@ mod tests {
 
     /// Makes a replica's directory with these parts. The node has it on its list if it is `registered`.
     fn place(data: &Path, path: &str, owner: &str, parts: &[&str], registered: bool) {
-        let (dir, id) = (data.join(path), ReplicaId::random());
+        let dir = data.join(path);
+        let id = ReplicaId::random();
         parts.iter().for_each(|part| fs::create_dir_all(dir.join(part)).unwrap());
         let marker =
             json!({"space": "s", "partition": 0, "replica": id, "owner": owner, "epoch": 0, "revived": 0});
@@ -129,9 +130,12 @@ mod tests {
 
     #[test]
     fn a_refill_deletes_the_nodes_local_replicas_and_no_others() {
-        let (dir, name) = (tempfile::tempdir().unwrap(), "n1".parse::<NodeName>().unwrap());
-        let (data, successor) = (dir.path(), NodeFile::new(name.clone()));
-        let (local, central) = (&[STORE][..], &[STORE, LOG][..]);
+        let dir = tempfile::tempdir().unwrap();
+        let name = "n1".parse::<NodeName>().unwrap();
+        let data = dir.path();
+        let successor = NodeFile::new(name.clone());
+        let local = &[STORE][..];
+        let central = &[STORE, LOG][..];
         fs::create_dir(data.join(REPLICAS)).unwrap();
         place(data, "spaces/s/own", "n1", local, true);
         place(data, "spaces/s/reused", "n1", local, true);

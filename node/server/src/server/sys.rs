@@ -106,7 +106,8 @@ impl Resident {
             // SAFETY: the call touches no memory.
             let page = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).ok()?;
             let mut sizes = str::from_utf8(&line[..length]).ok()?.split(' ').skip(1).map(str::parse::<usize>);
-            let (resident, of_files) = (sizes.next()?.ok()? * page, sizes.next()?.ok()? * page);
+            let resident = sizes.next()?.ok()? * page;
+            let of_files = sizes.next()?.ok()? * page;
             Some(resident.saturating_sub(of_files) + of_files.min(PROGRAM_BYTES_MAX))
         };
         read().unwrap_or(0)

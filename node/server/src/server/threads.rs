@@ -40,7 +40,8 @@ pub fn confine_workers(lists: Vec<CpuList>) -> anyhow::Result<()> {
 /// Starts the grid's threads. A replica's actor runs on the arbiter whose index is the
 /// [shard](Threads::shard) of its id, beside its Raft group, so that neither has to wake another thread.
 pub fn start(cores: usize) -> io::Result<(Threads, Vec<ArbiterHandle>)> {
-    let (mut runtimes, mut arbiters) = (Vec::new(), Vec::new());
+    let mut runtimes = Vec::new();
+    let mut arbiters = Vec::new();
     for index in 0..(cores / 2).max(1) {
         let (sender, started) = mpsc::channel();
         std::thread::Builder::new().name(format!("{GRID_THREAD_PREFIX}raft-{index}")).spawn(move || {

@@ -25,7 +25,8 @@ impl Frozen {
     /// A hash of everything but the mark. This reads all of the contents; `go_on` is asked at each row, and
     /// the result is `None` if it says no.
     pub fn digest(&self, go_on: impl Fn() -> bool) -> Result<Option<u128>> {
-        let (mut hash, mut going) = (Xxh3::new(), true);
+        let mut hash = Xxh3::new();
+        let mut going = true;
         hash.update(&codec::encode(&self.head));
         self.batch.scan(&*self.before_batch, &keys::everything(), Walk::Sweep, &mut |key, value| {
             if key != keys::HEAD {

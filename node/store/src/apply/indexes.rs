@@ -105,7 +105,8 @@ impl Writer<'_> {
     ) -> Attempt<Vec<Index>> {
         let paths: Vec<_> = declared.iter().map(Index::compile).collect::<std::result::Result<_, _>>()?;
         let found = self.type_or_new(name)?;
-        let (mut old, start) = (found.schema.indexes.clone(), keys::entries(found.id));
+        let mut old = found.schema.indexes.clone();
+        let start = keys::entries(found.id);
         let phase = if found.entries == 0 {
             Phase::Ready
         } else {
@@ -142,7 +143,9 @@ impl Writer<'_> {
                 _ => None,
             });
         let Some((place, index, next, added)) = building else { return Ok(()) };
-        let (mut entries, mut bytes, mut phase) = (Vec::new(), 0, Phase::Ready);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
+        let mut phase = Phase::Ready;
         self.batch.scan(
             &**self.driver,
             &(next..keys::past(&keys::entries(found.id))),

@@ -151,8 +151,8 @@ impl<'a> Writer<'a> {
             .into_iter()
             .map(|request| self.request(index, request))
             .collect::<Result<_>>()?;
-        let (effects, spared) =
-            (std::mem::take(&mut self.effects), std::mem::take(&mut self.spared_documents));
+        let effects = std::mem::take(&mut self.effects);
+        let spared = std::mem::take(&mut self.spared_documents);
         Ok(Applied {
             replies,
             effects: if spared { Vec::new() } else { effects },

@@ -121,7 +121,8 @@ impl Writer<'_> {
 
     pub(super) fn transaction(&mut self, steps: Vec<Step>) -> Attempt<Reply> {
         self.atomically(|writer| {
-            let (mut outcomes, mut bytes) = (Vec::new(), 0);
+            let mut outcomes = Vec::new();
+            let mut bytes = 0;
             for (index, step) in steps.into_iter().enumerate() {
                 let outcome = writer.step(step).map_err(|halt| match halt {
                     Halt::Refused(Problem { code, detail }) => Problem::new(code, format!("operation {index} failed, so none happened: {detail}")).into(),
@@ -140,7 +141,9 @@ impl Writer<'_> {
 
     /// Undoes what `work` did if it ends early.
     pub(super) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> Attempt<T>) -> Attempt<T> {
-        let (head, types, effects) = (self.state.head, self.state.types.clone(), self.effects.len());
+        let head = self.state.head;
+        let types = self.state.types.clone();
+        let effects = self.effects.len();
         self.batch.savepoint();
         let done = work(self);
         if done.is_ok() {

@@ -53,8 +53,11 @@ impl Writer<'_> {
         Sweep { target, filter, candidates, more, action }: Sweep,
     ) -> Attempt<Reply> {
         let mut matcher = filter.matcher();
-        let (mut taken, mut count, mut bytes) = (Vec::new(), 0, 0);
-        let (mut candidates, mut last) = (candidates.into_iter(), None);
+        let mut taken = Vec::new();
+        let mut count = 0;
+        let mut bytes = 0;
+        let mut candidates = candidates.into_iter();
+        let mut last = None;
         let limit = if let SweepAction::Take { limit, .. } = action { limit } else { u64::MAX };
         while count < limit
             && bytes < SWEEP_BYTES_MAX

@@ -46,7 +46,8 @@ impl Writer<'_> {
     pub(super) fn end_due_timers(&mut self) -> Result<()> {
         let now = self.state.head.clock;
         let Some(first) = self.state.head.next_timer.filter(|first| *first <= now) else { return Ok(()) };
-        let (mut due, mut next) = (Vec::new(), now.after(HORIZON));
+        let mut due = Vec::new();
+        let mut next = now.after(HORIZON);
         self.batch.scan(
             &**self.driver,
             &(keys::timers(first)..keys::timers(next)),
@@ -68,7 +69,8 @@ impl Writer<'_> {
                 break;
             }
             // Looking an entry up ends its lease.
-            let (effects, place) = (self.effects.len(), self.locate(&name, key)?);
+            let effects = self.effects.len();
+            let place = self.locate(&name, key)?;
             if let Some(held) =
                 place.entry.clone().filter(|entry| entry.header.held_until.is_some_and(|end| end <= now))
             {

@@ -219,7 +219,9 @@ impl Heap {
     fn release(&mut self, address: Address) {
         let number = address.shelf();
         let shelf = self.shelves[number].as_mut().expect("an address names a slab in use");
-        let (class, was_full, closing) = (shelf.class, shelf.used == shelf.capacity(), shelf.closing);
+        let class = shelf.class;
+        let was_full = shelf.used == shelf.capacity();
+        let closing = shelf.closing;
         shelf.used -= 1;
         self.arena.counters.partial_slabs.fetch_add(usize::from(was_full), Relaxed);
         if shelf.used == 0 {
@@ -307,7 +309,8 @@ impl Heap {
             [&key_length.to_le_bytes()[..], &(value.len() as u32).to_le_bytes(), key, value].concat();
         self.count(key.len(), value.len(), true);
         if let Some(old) = old {
-            let (class, closing) = (self.shelf(old).class, self.shelf(old).closing);
+            let class = self.shelf(old).class;
+            let closing = self.shelf(old).closing;
             let waste = class.bytes.checked_sub(record.len()).filter(|_| !class.is_link && !closing);
             if waste.is_some_and(|waste| waste <= waste_max || self.class_of(record.len()) == class) {
                 let (key, value) = self.lengths(old);
@@ -381,11 +384,15 @@ impl Heap {
 
     /// Moves those of a record's blocks that lie in closed slabs. Gives its head, and how many blocks it has.
     pub fn evacuate(&mut self, head: Address) -> (Address, usize) {
-        let (mut moved_head, mut previous, mut next, mut blocks) = (head, None, Some(head), 0);
+        let mut moved_head = head;
+        let mut previous = None;
+        let mut next = Some(head);
+        let mut blocks = 0;
         while let Some(mut address) = next {
             next = self.piece(address).0;
             if self.shelf(address).closing {
-                let (block, new) = (self.block(address).to_vec(), self.allocate(self.shelf(address).class));
+                let block = self.block(address).to_vec();
+                let new = self.allocate(self.shelf(address).class);
                 self.block_mut(new).copy_from_slice(&block);
                 self.release(std::mem::replace(&mut address, new));
                 match previous {

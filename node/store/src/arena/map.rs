@@ -73,7 +73,8 @@ impl Map {
         if leaf.capacity() > leaf.len() + 2 * LEAF_GROWTH {
             leaf.shrink_to_fit();
         }
-        let (after, emptied) = (leaf_bytes(fence, leaf), leaf.is_empty().then(|| fence.clone()));
+        let after = leaf_bytes(fence, leaf);
+        let emptied = leaf.is_empty().then(|| fence.clone());
         let emptied = emptied.filter(|fence| !fence.is_empty() || self.leaves.len() == 1);
         let metadata = &self.heap.arena.counters.metadata;
         metadata.fetch_add(if emptied.is_some() { 0 } else { after }, Relaxed);

@@ -99,7 +99,8 @@ impl OffHeapSettings {
     /// Says what is wrong with the settings.
     pub fn check(&self) -> Result<(), String> {
         let require = |holds: bool, rule: &str| if holds { Ok(()) } else { Err(format!("`off_heap.{rule}")) };
-        let (page, block) = (self.page_size.0, self.min_block_size.0);
+        let page = self.page_size.0;
+        let block = self.min_block_size.0;
         require(
             page.is_power_of_two() && (SLAB_BYTES as u64..=1 << 30).contains(&page),
             "page_size` must be a power of two from 32k to 1g",

@@ -202,7 +202,8 @@ impl Pages {
 
     /// How many runs of free slabs there are, and the length of the longest.
     pub fn free_runs(&self) -> (usize, usize) {
-        let (mut runs, mut longest) = (0, 0);
+        let mut runs = 0;
+        let mut longest = 0;
         for page in self.pages.values() {
             let free: Vec<usize> = page.free.iter().copied().collect();
             for run in free.chunk_by(|a, b| a + 1 == *b) {
@@ -242,7 +243,8 @@ impl Arena {
 
     /// If much of the pages is free: the first of those that would not be needed if the slabs lay together.
     pub(super) fn first_spare_page(&self) -> Option<PageId> {
-        let (held, lent) = (self.counters.held.load(Relaxed), self.counters.lent.load(Relaxed));
+        let held = self.counters.held.load(Relaxed);
+        let lent = self.counters.lent.load(Relaxed);
         let page_bytes = self.settings.page_size.0 as usize;
         if held.saturating_sub(lent) < (held / 16).max(2 * page_bytes) {
             return None;

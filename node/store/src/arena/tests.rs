@@ -69,7 +69,8 @@ proptest! {
             settings.allocator = if standard { Allocator::Standard } else { Allocator::Pooled };
             settings.min_block_size = ByteSize(1 << block);
         });
-        let (mut map, mut model) = (map(&arena), BTreeMap::new());
+        let mut map = map(&arena);
+        let mut model = BTreeMap::new();
         for (round, step) in steps.into_iter().enumerate() {
             match step {
                 Step::Put(from, count, length) => for number in from..from + count {

@@ -79,7 +79,8 @@ impl CacheBudget {
     /// Evicts up to `count` entries while more than `target` bytes are cached.
     pub fn evict(&self, count: usize, target: usize) {
         let caches: Vec<_> = self.caches.read().iter().filter_map(Weak::upgrade).collect();
-        let (mut evicted, mut empty_turns) = (0, 0);
+        let mut evicted = 0;
+        let mut empty_turns = 0;
         while evicted < count && empty_turns < SHARDS_MAX && self.bytes() > target {
             let Some(heat) = [Heat::Ordinary, Heat::Hot]
                 .into_iter()
@@ -156,7 +157,8 @@ impl EntryCache {
 
     /// Evicts what a shard has beyond its part of the entry limit.
     fn trim(&self, number: usize, shard: &mut Shard) {
-        let (all, shards) = (self.entries_max.load(Relaxed), self.shards.len());
+        let all = self.entries_max.load(Relaxed);
+        let shards = self.shards.len();
         while shard.len() > all / shards + usize::from(number < all % shards)
             && self.evicted(shard.pop_oldest(Heat::Ordinary).or_else(|| shard.pop_oldest(Heat::Hot)))
         {
@@ -171,7 +173,8 @@ impl EntryCache {
         allowed: impl FnOnce(&mut Stripe) -> bool,
     ) {
         let Some((number, shard)) = self.shard(&key) else { return };
-        let (mut shard, limit) = (shard.lock(), self.budget.limit.load(Relaxed));
+        let mut shard = shard.lock();
+        let limit = self.budget.limit.load(Relaxed);
         let (true, Some((entry, heat))) = (allowed(shard.stripe(&key)), entry) else { return };
         self.removed(shard.remove(key.hash));
         let cached = Cached {

@@ -69,7 +69,8 @@ fn sum(a: Number<'_>, b: Number<'_>) -> Option<String> {
     if !a.is_written_as_integer() || !b.is_written_as_integer() {
         return serde_json::Number::from_f64(a.as_float() + b.as_float()).map(|sum| sum.to_string());
     }
-    let (a, b) = (a.as_integer()?, b.as_integer()?);
+    let a = a.as_integer()?;
+    let b = b.as_integer()?;
     let most = if a.max(b) > i64::MAX.into() { u64::MAX.into() } else { i64::MAX.into() };
     a.checked_add(b).filter(|sum| (i64::MIN.into()..=most).contains(sum)).map(|sum| sum.to_string())
 }

@@ -155,7 +155,9 @@ impl Memory {
         let mut old = replaced.iter().flat_map(|replaced| replaced.rows.range(range.clone()));
         let mut old =
             std::iter::from_fn(move || if backward { old.next_back() } else { old.next() }).peekable();
-        let (mut chunk, mut seen, mut last) = (Chunk::default(), 0, None);
+        let mut chunk = Chunk::default();
+        let mut seen = 0;
+        let mut last = None;
         // Says whether there is room for more.
         let mut take = |key: &[u8], value: Appender<'_>| {
             value.into_iter().for_each(|value| chunk.push(key, value));
@@ -198,7 +200,8 @@ impl Memory {
         walk: Walk,
         visit: Visit<'_>,
     ) -> Result<()> {
-        let (mut rest, mut rows) = (range.clone(), 4);
+        let mut rest = range.clone();
+        let mut rows = 4;
         while !rest.is_empty() {
             for (key, value) in self.chunk(replaced, &mut rest, walk == Walk::Backward, rows)?.rows() {
                 if !visit(key, &self.unpack(value)?)? {

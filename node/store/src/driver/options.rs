@@ -124,7 +124,8 @@ impl Rule {
 fn parse<'a>(option: &'a str, allowed: &[(&str, Rule)]) -> Result<(&'a str, &'a str), String> {
     let malformed = || format!("{:?} is not an option: write `name=value;name=value`", excerpt(option));
     let (name, value) = option.split_once('=').ok_or_else(malformed)?;
-    let (name, value) = (name.trim(), value.trim());
+    let name = name.trim();
+    let value = value.trim();
     let Some((_, rule)) = allowed.iter().find(|(known, _)| *known == name) else {
         let names: Vec<_> = allowed.iter().map(|(name, _)| *name).collect();
         let known = unknown_name("or unsafe option", name, &names);

@@ -48,7 +48,8 @@ impl Pattern {
         }
         let mut characters =
             str::from_utf8(pattern).map_err(|_| "the pattern has half of a surrogate pair")?.chars();
-        let (mut parts, mut part) = (Vec::new(), Vec::new());
+        let mut parts = Vec::new();
+        let mut part = Vec::new();
         while let Some(mut character) = characters.next() {
             let escaped = Some(character) == escape;
             if escaped {

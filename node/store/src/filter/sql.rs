@@ -35,7 +35,8 @@ pub fn compile(condition: &str, params: &[Box<RawValue>], fields: &mut Fields) -
         return Err(Problem::new(ErrorCode::TooLarge, detail));
     }
     let mut tokens = Tokenizer::new(&Conditions, condition).tokenize_with_location().map_err(|error| {
-        let (line, column) = (error.location.line, error.location.column);
+        let line = error.location.line;
+        let column = error.location.column;
         invalid_query(format!(
             "in the condition at line {line}, column {column}: {}",
             excerpt(&error.message)
@@ -87,7 +88,8 @@ fn compare(left: Operand, comparison: Comparison, right: Operand) -> Test {
 
 fn one_of(operand: Operand, items: Vec<Operand>) -> Result<Test, Problem> {
     let operand_bytes = operand.size();
-    let (mut list, mut others) = (Vec::new(), Vec::new());
+    let mut list = Vec::new();
+    let mut others = Vec::new();
     for item in items {
         match item {
             Operand::Literal(literal) if !matches!(literal, Literal::Composite(_)) => list.push(literal),

@@ -18,7 +18,9 @@ fn truth(condition: &str) -> Option<bool> {
 
 #[test]
 fn conditions_follow_three_valued_logic() {
-    let (yes, no, unknown) = (Some(true), Some(false), None);
+    let yes = Some(true);
+    let no = Some(false);
+    let unknown = None;
     for (condition, expected) in [
         ("n = 7.0 and 8 > n AND n>-1 AND n<>-7 AND n >= .7e1 AND n = 007", yes),
         ("n<-1", no),

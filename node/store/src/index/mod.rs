@@ -88,7 +88,8 @@ impl Index {
         }
         let mut seen = Vec::new();
         for index in declared {
-            let (fields, name) = (Self::compile(index)?, excerpt(&index.name()).into_owned());
+            let fields = Self::compile(index)?;
+            let name = excerpt(&index.name()).into_owned();
             if seen.iter().any(|(other, other_name)| *other == fields || *other_name == index.name()) {
                 return Err(Problem::invalid(format!("index `{name}` is declared twice: leave one out")));
             }

@@ -41,7 +41,8 @@ impl Indexer {
     }
 
     pub fn rows(&mut self, identity: &[u8], header: Header, document: &[u8]) -> Vec<NewRow<'_>> {
-        let (row, mut rows) = (self.reader.read(document), Vec::with_capacity(self.indexes.len()));
+        let row = self.reader.read(document);
+        let mut rows = Vec::with_capacity(self.indexes.len());
         for (index, slots) in &self.indexes {
             let value = header.join(&summary(identity, row, slots));
             let key = |section, element: Value<'_>| {

@@ -46,7 +46,8 @@ impl FromStr for FieldPath {
     type Err = Problem;
 
     fn from_str(text: &str) -> Result<Self, Problem> {
-        let (mut names, mut rest) = (Vec::new(), Some(text));
+        let mut names = Vec::new();
+        let mut rest = Some(text);
         while let Some((name, after)) = rest.and_then(first_name).filter(|_| names.len() < NESTING_MAX) {
             names.push(name);
             if after.is_empty() {

@@ -33,7 +33,8 @@ fn next_special(text: &[u8], mut at: usize) -> usize {
 /// The place of the quote that closes the string opened at `at`, and whether the string has an escape.
 #[inline(always)]
 fn closing_quote(text: &[u8], at: usize) -> (usize, bool) {
-    let (mut at, mut escaped) = (next_special(text, at + 1), false);
+    let mut at = next_special(text, at + 1);
+    let mut escaped = false;
     while text.get(at) == Some(&b'\\') {
         (at, escaped) = (next_special(text, at + 2), true);
     }
@@ -42,7 +43,8 @@ fn closing_quote(text: &[u8], at: usize) -> (usize, bool) {
 
 /// The end of the array or object that opens at `at`, and how deep it nests.
 fn container_end(text: &[u8], mut at: usize) -> (usize, usize) {
-    let (mut depth, mut deepest) = (0, 0);
+    let mut depth = 0;
+    let mut deepest = 0;
     while let Some(byte) = text.get(at) {
         match byte {
             b'"' => at = closing_quote(text, at).0,
@@ -108,7 +110,8 @@ impl<'a> Member<'a> {
 /// The members of an object, repeated names included; none if the value is something else.
 #[inline]
 pub fn members(object: &[u8]) -> impl Iterator<Item = Member<'_>> {
-    let (mut at, mut opener) = (0, b'{');
+    let mut at = 0;
+    let mut opener = b'{';
     std::iter::from_fn(move || {
         at = skip_space(object, at);
         if object.get(at) != Some(&opener) {
@@ -132,7 +135,8 @@ pub fn members(object: &[u8]) -> impl Iterator<Item = Member<'_>> {
 
 /// The elements of an array; none if the value is something else.
 pub fn elements(array: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (mut at, mut opener) = (0, b'[');
+    let mut at = 0;
+    let mut opener = b'[';
     std::iter::from_fn(move || {
         at = skip_space(array, at);
         let start = skip_space(array, at + 1);
@@ -155,7 +159,8 @@ pub fn unescape(written: &[u8]) -> Cow<'_, [u8]> {
         let digits = written.get(at..at + 6)?.strip_prefix(b"\\u")?;
         u32::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
     };
-    let (mut text, mut at) = (Vec::with_capacity(written.len()), 0);
+    let mut text = Vec::with_capacity(written.len());
+    let mut at = 0;
     while let Some(&byte) = written.get(at) {
         if byte != b'\\' {
             text.push(byte);

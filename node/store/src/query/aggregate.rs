@@ -124,7 +124,9 @@ impl Cell {
             Self::Least(kept) => (kept, Ordering::Less),
             Self::Greatest(kept) => (kept, Ordering::Greater),
         };
-        let (new, old, room) = (Value::of(json), Value::of(kept), kept.capacity());
+        let new = Value::of(json);
+        let old = Value::of(kept);
+        let room = kept.capacity();
         let order = new.order(&old);
         if old.kind() == Kind::Null
             || order == better

@@ -45,7 +45,8 @@ impl Intervals {
     }
 
     pub fn intersect(self, other: Self) -> Self {
-        let (mut left, mut right) = (self.0.iter().peekable(), other.0.iter().peekable());
+        let mut left = self.0.iter().peekable();
+        let mut right = other.0.iter().peekable();
         let mut common = Vec::new();
         while let (Some(a), Some(b)) = (left.peek(), right.peek()) {
             let range =
@@ -97,7 +98,8 @@ impl Intervals {
     }
 
     fn compared(comparison: Comparison, value: Value<'_>) -> Option<Self> {
-        let (kind, mut key) = (value.kind() as u8, Vec::new());
+        let kind = value.kind() as u8;
+        let mut key = Vec::new();
         value.write_order(&mut key);
         // Where a component is cut off, values on both sides of the literal look the same.
         let cut = Component::cut(&key).inspect(|kept| key.truncate(*kept)).is_some();

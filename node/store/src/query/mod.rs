@@ -107,7 +107,8 @@ impl Query {
     /// Counts the matches.
     pub fn count(target: TypeRef, request: &QueryRequest) -> Result<Self, Problem> {
         let filter = Filter::new(request.template.as_deref(), request.condition.as_deref(), &request.params)?;
-        let (fields, routing) = (filter.fields.clone(), request.routing.clone());
+        let fields = filter.fields.clone();
+        let routing = request.routing.clone();
         Ok(Self {
             target,
             filter,

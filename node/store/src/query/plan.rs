@@ -98,7 +98,8 @@ impl Planner<'_> {
     ) -> Option<(Plan, usize)> {
         let element_at = element.as_ref().map(|(place, _)| *place);
         let mut prefixes = vec![index.prefix(element_at.map_or(Section::Whole, Section::Elements))];
-        let (mut fixed, mut last) = (0, None);
+        let mut fixed = 0;
+        let mut last = None;
         for (place, path) in index.fields.iter().enumerate() {
             let element = element.as_ref().filter(|(at, _)| *at == place).map(|(_, value)| value.clone());
             let Some(values) = element.or_else(|| self.intervals(tests, path)) else { break };
@@ -119,7 +120,8 @@ impl Planner<'_> {
         if element_at >= Some(fixed) {
             return None;
         }
-        let (alignment, copies) = (self.alignment(&index.fields[fixed..]), self.query.copies(index));
+        let alignment = self.alignment(&index.fields[fixed..]);
+        let copies = self.query.copies(index);
         let accesses = prefixes.into_iter().map(|prefix| {
             let under = |bound: &[u8]| [&prefix[..], bound].concat();
             let ranges = last.as_ref().map(|last| {

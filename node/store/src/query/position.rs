@@ -55,7 +55,8 @@ impl Alignment {
     pub fn landmark(&self, prefix: &[u8], position: &[u8]) -> Landmark {
         let flip = if self.descending { u8::MAX } else { 0 };
         let upright: Vec<u8> = position.iter().map(|byte| byte ^ flip).collect();
-        let (mut group, mut at) = (prefix.to_vec(), 0);
+        let mut group = prefix.to_vec();
+        let mut at = 0;
         for _ in 0..self.fields {
             let Some(key) = Value::first_order_key(&upright[at..]) else {
                 return Landmark { group, identity: None };

@@ -50,7 +50,8 @@ impl View for Recording<'_> {
 
     fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
         let mut bytes = self.0.kept.lock().bytes + range.start.len() + range.end.len();
-        let (mut rows, mut going) = (Rows::new(), true);
+        let mut rows = Rows::new();
+        let mut going = true;
         self.0.view.scan(range, walk, &mut |key, value| {
             bytes += key.len() + value.len();
             rows.extend((bytes <= COPIED_BYTES_MAX).then(|| (key.to_vec(), value.to_vec())));

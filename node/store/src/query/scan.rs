@@ -156,7 +156,8 @@ impl Scan {
     pub fn step(&mut self) -> Result<Option<ReadReply>> {
         self.sources.store.latest()?;
         let (Self { stage, sources, collector }, mut allowance) = (self, STEP_ROWS);
-        let (view, query) = (&sources.view, &*sources.query);
+        let view = &sources.view;
+        let query = &*sources.query;
         while allowance > 0 {
             match stage {
                 Stage::Settled(reply) => {
@@ -267,7 +268,8 @@ impl Collector {
             Goal::Page { .. } => Matches::Page(page),
             Goal::Groups(_) => Matches::Groups(std::mem::take(&mut self.tally.groups)),
         };
-        let (head, explain) = (&sources.state.head, std::mem::take(&mut self.explain));
+        let head = &sources.state.head;
+        let explain = std::mem::take(&mut self.explain);
         let Explain { cache, off_heap, disk, .. } = explain;
         tracing::debug!(space = %sources.store.space.name, cache, off_heap, disk, "where a query's entries came from");
         ReadReply::Query(Box::new(Answer { matches, explain, clock: head.clock, version: head.last_version }))
@@ -284,7 +286,8 @@ struct Examiner<'a> {
 impl Examiner<'_> {
     /// Whether the entry is out, whatever its fields are.
     fn rules_out(&self, identity: &[u8], header: Header) -> bool {
-        let (query, now) = (&self.sources.query, self.sources.state.head.clock);
+        let query = &self.sources.query;
+        let now = self.sources.state.head.clock;
         let by_goal = match &query.goal {
             Goal::Page { content: Content::NothingUnlessHeld, .. } if header.is_held(now) => true,
             Goal::Page { order, .. } if order.is_empty() => !self.collector.tally.wants(query, identity),

@@ -51,7 +51,8 @@ impl Sum {
             all.add_float(rest as f64);
             rest -= rest as f64 as i128;
         }
-        let (mut sum, mut lost) = (0.0, 0.0);
+        let mut sum = 0.0;
+        let mut lost = 0.0;
         while lost == 0.0
             && let Some(part) = all.parts.pop()
         {

@@ -205,7 +205,9 @@ impl Leg {
             (false, _) => Walk::Forward,
         };
         let turns = self.backward && access.alignment.is_some_and(|alignment| alignment.complete);
-        let (mut halt, mut tied, mut ties) = (Halt::End, Vec::new(), 0);
+        let mut halt = Halt::End;
+        let mut tied = Vec::new();
+        let mut ties = 0;
         let mut horizon: Option<(Position, Landmark)> = None;
         view.scan(&self.range, walk, &mut |key, value| {
             if let Some((alignment, position)) = access.alignment.zip(visitor.horizon()) {

@@ -19,7 +19,8 @@ fn the_flushed_mark_follows_flushes_only() {
 
 #[test]
 fn an_installed_checkpoint_replaces_everything_for_good() {
-    let (mut source, mut behind) = (Replica::with(json!({})), Replica::with(json!({})));
+    let mut source = Replica::with(json!({}));
+    let mut behind = Replica::with(json!({}));
     behind.run(put("a", r#"{"old":1}"#));
     behind.run(put("gone", "{}"));
     source.run(put("a", r#"{"new":1}"#));
@@ -54,7 +55,8 @@ fn a_damaged_file_is_not_passed_on_in_a_checkpoint() {
 
 #[test]
 fn a_digest_is_of_its_place_in_the_log_however_commands_are_batched() {
-    let (mut singly, mut together) = (Replica::with(json!({})), Replica::with(json!({})));
+    let mut singly = Replica::with(json!({}));
+    let mut together = Replica::with(json!({}));
     singly.run(put("a", "{}"));
     singly.run(put("b", "{}"));
     let expected = singly.digest();

@@ -96,8 +96,8 @@ impl Replica {
     pub fn reopen(&mut self) {
         let path = self.home.path().join("store");
         if self.store.is_in_memory() {
-            let (mut export, new) =
-                (self.store.export().unwrap(), Store::create(&self.space, &path).unwrap());
+            let mut export = self.store.export().unwrap();
+            let new = Store::create(&self.space, &path).unwrap();
             let mut import = new.import();
             while let Some(chunk) = export.next_chunk().unwrap() {
                 import.write_chunk(&chunk).unwrap();

@@ -48,8 +48,8 @@ fn the_documents_of_an_indexed_page_are_cached_and_a_page_is_still_of_its_own_mo
     replica.build_indexes();
     replica.load(numbered(0..500, 100));
     let indexed = query(json!({"where": "n >= 400"}));
-    let (expected, mut begun) =
-        (replica.page(&indexed).0, replica.store.scan(indexed.clone().into()).unwrap());
+    let expected = replica.page(&indexed).0;
+    let mut begun = replica.store.scan(indexed.clone().into()).unwrap();
     assert_eq!((cached(&replica), replica.page(&indexed).1.cache), (100, 100));
 
     replica.load(numbered(400..450, 7));
@@ -100,7 +100,8 @@ fn only_spaces_that_cannot_evict_run_out_of_memory_and_removing_entries_ends_tha
             Some(ErrorCode::OffHeapMemoryShortage),
         ),
     ] {
-        let (mut replica, mut written) = (Replica::with(settings), 0);
+        let mut replica = Replica::with(settings);
+        let mut written = 0;
         while written < 1500 && replica.store.admit().is_none() {
             replica.load(numbered(written..written + 10, 64 << 10));
             written += 10;
@@ -165,8 +166,10 @@ fn a_clear_and_a_backups_take_that_read_no_documents_leave_the_same_contents() {
 #[test]
 fn an_export_is_of_one_moment_and_a_dropped_store_leaves_the_arena_empty() {
     let in_memory = json!({"storage": {"driver": "memory"}});
-    let (mut source, mut behind) = (filled(in_memory.clone(), 10_000), filled(in_memory, 3));
-    let (digest, mut import) = (source.digest(), behind.store.import());
+    let mut source = filled(in_memory.clone(), 10_000);
+    let mut behind = filled(in_memory, 3);
+    let digest = source.digest();
+    let mut import = behind.store.import();
     let mut export = source.store.export().unwrap();
     while let Some(chunk) = export.next_chunk().unwrap() {
         import.write_chunk(&chunk).unwrap();

@@ -68,10 +68,11 @@ async fn all_pages_of_a_backup_show_one_moment_or_it_ends() {
         let mut cluster = Cluster::start(3).await;
         cluster.create_space("s", json!({"partitions": 1, "storage": {"driver": driver}})).await;
         fill(&cluster[0], 4000).await;
-        let (path, primary) = ("/v1/spaces/s/partitions/0/backup", cluster.primary_of("s", "1").await);
+        let path = "/v1/spaces/s/partitions/0/backup";
+        let primary = cluster.primary_of("s", "1").await;
         let other = (primary + 1) % 3;
-        let (first, unfinished) =
-            (cluster[0].post(path, "{}").await.ok(), cluster[0].post(path, "{}").await.ok());
+        let first = cluster[0].post(path, "{}").await.ok();
+        let unfinished = cluster[0].post(path, "{}").await.ok();
         cluster[0].post(format!("{T}/clear"), "{}").await.expect(200);
         let last = cluster[other].post(path, json!({"cursor": first["cursor"]})).await.ok();
         let count = |page: &Value| page["entries"].as_array().unwrap().len();

@@ -224,7 +224,8 @@ async fn relocate_and_drain_move_a_replica_with_its_entries() {
     cluster.create_space("s", json!({"partitions": 1, "backups": 0})).await;
     run(&cluster, "put s t 1 {}").await.ok();
     let home = cluster.primary_of("s", "1").await;
-    let (from, to) = (&cluster[home].name, &cluster[1 - home].name);
+    let from = &cluster[home].name;
+    let to = &cluster[1 - home].name;
     let holder =
         async || json_of(&cluster, "space describe s").await["placement"][0]["replicas"][0]["node"].clone();
 

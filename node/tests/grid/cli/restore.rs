@@ -46,7 +46,8 @@ impl Halted {
     }
 
     fn feed(&self) {
-        let (file, contents) = (self.file.clone(), self.contents.clone());
+        let file = self.file.clone();
+        let contents = self.contents.clone();
         std::thread::spawn(move || fs::write(file, contents));
     }
 

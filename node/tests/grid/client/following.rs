@@ -62,7 +62,8 @@ async fn pages_and_events_go_on_through_the_loss_of_each_node() {
     let mut pages = entries.filter("n < ?").bind(30).order_by(["n"]).page_size(4).stream();
     let mut events = entries.events().await.unwrap();
 
-    let (mut read, mut heard) = (Vec::new(), Vec::new());
+    let mut read = Vec::new();
+    let mut heard = Vec::new();
     let number = |entry: Envelope<Value>| entry.value["n"].as_u64().unwrap();
     for round in 0..3 {
         cluster[round].kill();

@@ -55,7 +55,9 @@ async fn carry(mut client: TcpStream, node: SocketAddr, state: Arc<Mutex<State>>
     client.set_nodelay(true)?;
     node.set_nodelay(true)?;
     let mut cut = state.lock().cut.subscribe();
-    let (mut up, mut down, mut writing) = (vec![0; 1 << 16], vec![0; 1 << 16], false);
+    let mut up = vec![0; 1 << 16];
+    let mut down = vec![0; 1 << 16];
+    let mut writing = false;
     loop {
         tokio::select! {
             biased;

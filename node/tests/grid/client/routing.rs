@@ -83,9 +83,11 @@ async fn a_killed_or_paused_primary_is_only_a_pause() {
 /// misreported would break the chain of versions.
 async fn count_through(entries: &Entries<Value>, fault: impl AsyncFnOnce()) {
     const COUNTERS: usize = 12;
-    let (steps, struck) = (Cell::new(0), Cell::new(false));
+    let steps = Cell::new(0);
+    let struck = Cell::new(false);
     let count = async |id: usize| {
-        let (mut version, mut after) = (entries.put(id, &json!({"n": 0})).await.unwrap().version, 0);
+        let mut version = entries.put(id, &json!({"n": 0})).await.unwrap().version;
+        let mut after = 0;
         for n in 1.. {
             version = entries.put(id, &json!({"n": n})).if_version(version).await.unwrap().version;
             let entry = entries.get(id).await.unwrap().unwrap();

@@ -19,7 +19,8 @@ impl Hang {
     /// Gives the root to nodes that have not started yet.
     pub fn prepare(cluster: &mut Cluster) -> Self {
         let dir = cluster.dir().canonicalize().unwrap();
-        let (root, library) = (dir.join("mount"), dir.join("hang.so"));
+        let root = dir.join("mount");
+        let library = dir.join("hang.so");
         fs::create_dir(&root).unwrap();
         let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/grid/harness/hang.c");
         let mut compiler = Command::new("cc");

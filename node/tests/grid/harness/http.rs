@@ -129,7 +129,8 @@ impl Request {
     /// For a node that may be down.
     pub async fn try_send(self) -> reqwest::Result<Reply> {
         let response = self.open().await?;
-        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        let status = response.status().as_u16();
+        let headers = response.headers().clone();
         Ok(Reply { url: response.url().to_string(), status, headers, body: response.bytes().await? })
     }
 }

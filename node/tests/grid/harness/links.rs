@@ -28,7 +28,9 @@ impl Links {
         for (node, relay) in cluster.iter_mut().zip(&relays) {
             node.flag("--peer-advertise", relay).join.clone_from(&relays);
             let listener = TcpListener::bind(relay).await.unwrap();
-            let (name, peer, conditions) = (node.name.clone(), node.peer, conditions.subscribe());
+            let name = node.name.clone();
+            let peer = node.peer;
+            let conditions = conditions.subscribe();
             tokio::spawn(async move {
                 loop {
                     let (caller, _) = listener.accept().await.unwrap();

@@ -38,7 +38,8 @@ pub struct Finished {
 impl Process {
     /// Starts it, appending its output to `<stem>.out` and `<stem>.log`.
     pub fn spawn(command: &mut Command, stem: &Path) -> Self {
-        let (stdout, stderr) = (stem.with_extension("out"), stem.with_extension("log"));
+        let stdout = stem.with_extension("out");
+        let stderr = stem.with_extension("log");
         let append = |path| File::options().create(true).append(true).open(path).unwrap();
         let child = spawn_tied(command.stdout(append(&stdout)).stderr(append(&stderr))).unwrap();
         Self { child, stdout, stderr }

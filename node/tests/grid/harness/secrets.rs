@@ -39,7 +39,8 @@ impl Secrets {
 
     /// Adds a token, and gives its secret. No `spaces` means all.
     pub fn add_token(&self, name: &str, role: &str, spaces: &[&str]) -> String {
-        let (earlier, secret) = (self.read("tokens.toml"), format!("{:032x}", rand::random::<u128>()));
+        let earlier = self.read("tokens.toml");
+        let secret = format!("{:032x}", rand::random::<u128>());
         let spaces = if spaces.is_empty() { String::new() } else { format!("spaces = {spaces:?}") };
         self.write(
             "tokens.toml",

@@ -30,12 +30,16 @@ impl Steady {
             .unwrap()
             .space("s")
             .of::<Value>("steady");
-        let (written, stopping) = (Arc::<AtomicUsize>::default(), Arc::<AtomicBool>::default());
+        let written = Arc::<AtomicUsize>::default();
+        let stopping = Arc::<AtomicBool>::default();
         let task = |task| {
-            let (entries, written, stopping) = (entries.clone(), written.clone(), stopping.clone());
+            let entries = entries.clone();
+            let written = written.clone();
+            let stopping = stopping.clone();
             async move {
                 for count in (0..).take_while(|_| !stopping.load(Ordering::Relaxed)) {
-                    let (id, document) = (format!("{task}-{count}"), json!({"count": count}));
+                    let id = format!("{task}-{count}");
+                    let document = json!({"count": count});
                     entries.put(id.as_str(), &document).await.unwrap();
                     assert_eq!(entries.get(id.as_str()).await.unwrap().unwrap().value, document);
                     written.fetch_add(1, Ordering::Relaxed);

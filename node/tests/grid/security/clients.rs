@@ -33,7 +33,8 @@ async fn a_token_for_one_space_is_all_that_an_application_needs() {
 
     let failure =
         async |builder: ClientBuilder, url: &str| builder.connect([url]).await.unwrap_err().to_string();
-    let (url, plain) = (cluster[0].url(), cluster[0].url().replace("https", "http"));
+    let url = cluster[0].url();
+    let plain = cluster[0].url().replace("https", "http");
     for proxied in [format!("http://ann:hunter2@{}", free_address()), "ftp://ann:hunter2@grid".to_owned()] {
         assert!(!failure(Client::builder(), &proxied).await.contains("hunter2"));
     }
@@ -45,9 +46,10 @@ async fn a_token_for_one_space_is_all_that_an_application_needs() {
 
 /// Answers as a node of another cluster, and keeps what it was sent.
 async fn other_cluster() -> (String, Arc<Mutex<String>>) {
-    let (listener, heard) =
-        (TcpListener::bind(free_address()).await.unwrap(), Arc::<Mutex<String>>::default());
-    let (url, record) = (format!("http://{}", listener.local_addr().unwrap()), heard.clone());
+    let listener = TcpListener::bind(free_address()).await.unwrap();
+    let heard = Arc::<Mutex<String>>::default();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let record = heard.clone();
     tokio::spawn(async move {
         while let Ok((mut socket, _)) = listener.accept().await {
             let mut request = [0; 4096];
@@ -82,7 +84,8 @@ async fn the_token_goes_neither_to_another_cluster_nor_out_of_tls() {
 #[tokio::test]
 async fn the_commands_take_a_token_and_an_authority() {
     let secrets = Secrets::new();
-    let (admin, reader) = (secrets.read("admin.token"), secrets.add_token("viewer", "read", &[]));
+    let admin = secrets.read("admin.token");
+    let reader = secrets.add_token("viewer", "read", &[]);
     let cluster = secured(&secrets, 1).await;
     secrets.write("rows.csv", "id,n\n1,5\n");
     let run = async |token: &str, line: &str| {

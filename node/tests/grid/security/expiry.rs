@@ -16,7 +16,8 @@ fn issue(secrets: &Secrets, life: Duration) -> u64 {
     let mut authority = CertificateParams::default();
     authority.distinguished_name.push(DnType::CommonName, "Tiergrid cluster authority");
     let issuer = Issuer::new(authority, KeyPair::from_pem(&secrets.read("ca.key")).unwrap());
-    let (key, end) = (KeyPair::generate().unwrap(), SystemTime::now() + life);
+    let key = KeyPair::generate().unwrap();
+    let end = SystemTime::now() + life;
     let mut params = CertificateParams::new([free_address().ip().to_string()]).unwrap();
     params.not_after = end.into();
     params.extended_key_usages = vec![Usage::ServerAuth, Usage::ClientAuth];
@@ -44,8 +45,8 @@ impl Prober {
     fn new(secrets: &Secrets) -> Self {
         let mut roots = rustls::RootCertStore::empty();
         roots.add(CertificateDer::from_pem_slice(secrets.read("ca.pem").as_bytes()).unwrap()).unwrap();
-        let (provider, clock) =
-            (tiergrid_cluster::replication::crypto_provider(), StoppedClock(UnixTime::now()));
+        let provider = tiergrid_cluster::replication::crypto_provider();
+        let clock = StoppedClock(UnixTime::now());
         let tls = rustls::ClientConfig::builder_with_details(provider, Arc::new(clock));
         let tls = tls.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
         let client = Http::builder(None).tls_backend_preconfigured(tls.with_no_client_auth());
@@ -88,8 +89,8 @@ async fn an_expiry_is_announced_then_fails_the_probes_and_a_renewal_mends_it_wit
     let secrets = Secrets::new();
     let mut cluster = secured(&secrets, 3).await;
     let prober = Prober::new(&secrets);
-    let (own, authority) =
-        (prober.expiry(&cluster[0], "node").await, prober.expiry(&cluster[0], "authority").await);
+    let own = prober.expiry(&cluster[0], "node").await;
+    let authority = prober.expiry(&cluster[0], "authority").await;
     assert!(UnixTime::now().as_secs() + 800 * DAY.as_secs() < own && own < authority);
     assert!(!status(&secrets, &cluster[0]).await.stdout.contains("certificate"));
 

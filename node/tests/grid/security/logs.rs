@@ -13,7 +13,8 @@ async fn the_log_names_administrators_and_is_quiet_otherwise() {
     let mut cluster = Cluster::builder().flag("--log-format", "json").prepare(1).await;
     cluster[0].use_tokens(&secrets);
     let mut cluster = started(cluster).await;
-    let (node, app) = (&cluster[0], cluster[0].with_token(Some(&writer)));
+    let node = &cluster[0];
+    let app = cluster[0].with_token(Some(&writer));
     let created = lines(node).into_iter().find(|line| line["message"] == "administrative call").unwrap();
     let told = ["token", "operation", "path", "status"].map(|field| created[field].clone());
     assert_eq!(told, [json!("admin"), json!("put_space"), json!("/v1/spaces/s"), json!(201)]);

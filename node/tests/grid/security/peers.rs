@@ -19,7 +19,8 @@ async fn assert_kept_out(cluster: &mut Cluster, equip: impl FnOnce(&mut Node), r
 
 #[tokio::test]
 async fn a_peer_without_the_secret_cannot_join() {
-    let (secrets, foreign) = (Secrets::new(), Secrets::new());
+    let secrets = Secrets::new();
+    let foreign = Secrets::new();
     let mut cluster = Cluster::builder().prepare(1).await;
     cluster[0].use_cluster_secret(&secrets).start().await;
     assert_kept_out(&mut cluster, |_| {}, "the caller has no secret").await;
@@ -44,7 +45,8 @@ async fn a_peer_without_the_secret_cannot_join() {
 
 #[tokio::test]
 async fn a_peer_without_a_certificate_of_the_authority_cannot_join() {
-    let (secrets, foreign) = (Secrets::new(), Secrets::new());
+    let secrets = Secrets::new();
+    let foreign = Secrets::new();
     let mut cluster = Cluster::builder().prepare(1).await;
     cluster[0].use_tls(&secrets).start().await;
     assert_kept_out(&mut cluster, |_| {}, "the caller has no certificate").await;
@@ -56,7 +58,8 @@ async fn a_peer_without_a_certificate_of_the_authority_cannot_join() {
 
 #[tokio::test]
 async fn a_member_that_lost_the_secret_is_shut_out_and_stops_nobody() {
-    let (secrets, foreign) = (Secrets::new(), Secrets::new());
+    let secrets = Secrets::new();
+    let foreign = Secrets::new();
     let mut cluster = secured(&secrets, 3).await;
     cluster[2].kill();
     cluster[2].flags.clear();
@@ -74,7 +77,8 @@ async fn a_member_that_lost_the_secret_is_shut_out_and_stops_nobody() {
 async fn a_cluster_under_tls_replicates_and_survives_new_addresses() {
     let secrets = Secrets::new();
     let mut cluster = secured(&secrets, 3).await;
-    let (entry, large) = (format!("{T}/entries/1?timeout=50s"), json!({"text": "x".repeat(3 << 20)}));
+    let entry = format!("{T}/entries/1?timeout=50s");
+    let large = json!({"text": "x".repeat(3 << 20)});
     let backup = (cluster.primary_of("s", "1").await + 1) % 3;
     cluster[backup].put(&entry, &large).await.expect(201);
 

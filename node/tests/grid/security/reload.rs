@@ -5,12 +5,15 @@ use super::*;
 #[tokio::test]
 async fn tokens_follow_their_file_and_a_bad_file_changes_nothing() {
     let secrets = Secrets::new();
-    let (original, leaving) = (secrets.read("tokens.toml"), secrets.add_token("leaving", "read", &[]));
+    let original = secrets.read("tokens.toml");
+    let leaving = secrets.add_token("leaving", "read", &[]);
     let mut cluster = secured(&secrets, 1).await;
-    let (admin, leaving) = (cluster[0].http(), cluster[0].with_token(Some(&leaving)));
+    let admin = cluster[0].http();
+    let leaving = cluster[0].with_token(Some(&leaving));
     let subscribe =
         async |http: &Http| http.get(format!("{T}/events")).open().await.unwrap().error_for_status().unwrap();
-    let (revoked_stream, mut kept_stream) = (subscribe(&leaving).await, subscribe(&admin).await);
+    let revoked_stream = subscribe(&leaving).await;
+    let mut kept_stream = subscribe(&admin).await;
 
     secrets.write("tokens.toml", "[[token]]\nname = ");
     wait_for_log(&cluster[0], "stay as they were").await;

@@ -102,7 +102,8 @@ async fn every_route_admits_exactly_the_roles_that_it_should() {
         ("admin of another space", token("admin", &["S", "s2"]), &[AnyToken]),
     ];
     let cluster = secured(&secrets, 1).await;
-    let (node, entry) = (&cluster[0], format!("{T}/entries/1"));
+    let node = &cluster[0];
+    let entry = format!("{T}/entries/1");
     let contents = async || {
         (
             node.read_all(T, json!({"leases": true})).await,
@@ -122,7 +123,8 @@ async fn every_route_admits_exactly_the_roles_that_it_should() {
             }
             let before = contents().await;
             let response = http.request(method.parse().unwrap(), &path).body(body).open().await.unwrap();
-            let (got, case) = (response.status().as_u16(), format!("{method} {path} {body} with {name}"));
+            let got = response.status().as_u16();
+            let case = format!("{method} {path} {body} with {name}");
             if who == Anyone || rights.contains(&who) {
                 assert_eq!(got, status, "{case}");
             } else {
@@ -137,8 +139,8 @@ async fn every_route_admits_exactly_the_roles_that_it_should() {
 #[tokio::test]
 async fn a_token_learns_nothing_of_other_spaces() {
     let secrets = Secrets::new();
-    let (limited, reader) =
-        (secrets.add_token("app", "admin", &["s"]), secrets.add_token("viewer", "read", &[]));
+    let limited = secrets.add_token("app", "admin", &["s"]);
+    let reader = secrets.add_token("viewer", "read", &[]);
     let cluster = secured(&secrets, 1).await;
     cluster.create_space("hidden", json!({"partitions": 1})).await;
     let app = cluster[0].with_token(Some(&limited));
@@ -174,7 +176,8 @@ async fn the_health_tells_a_limited_token_nothing_of_other_spaces() {
     let app = cluster[0].with_token(Some(&limited));
 
     eventually("only the admin is told of the outage", async || {
-        let (all, own) = (cluster[0].get("/v1/cluster/health").await, app.get("/v1/cluster/health").await);
+        let all = cluster[0].get("/v1/cluster/health").await;
+        let own = app.get("/v1/cluster/health").await;
         assert!(!own.text().contains("hidden"), "{own:?}");
         let is_named = all.ok()["findings"].as_array().unwrap().iter().any(|it| it["space"] == "hidden");
         let as_expected = is_named && all.ok()["health"] == "unavailable" && own.ok()["health"] == "degraded";
@@ -186,7 +189,8 @@ async fn the_health_tells_a_limited_token_nothing_of_other_spaces() {
 #[tokio::test]
 async fn a_page_from_elsewhere_cannot_drive_a_node() {
     let secrets = Secrets::new();
-    let (open, secure) = (started(Cluster::builder().prepare(1).await).await, secured(&secrets, 1).await);
+    let open = started(Cluster::builder().prepare(1).await).await;
+    let secure = secured(&secrets, 1).await;
     for node in [&open[0], &secure[0]] {
         let put = || node.put(format!("{T}/entries/1"), "{}");
         put().header("origin", "https://other.test").await.refused(ErrorCode::Forbidden);

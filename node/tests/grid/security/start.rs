@@ -12,8 +12,8 @@ async fn check(secrets: &Secrets, flags: &str) -> Finished {
 #[tokio::test]
 async fn an_address_beyond_loopback_needs_credentials_or_insecure() {
     let secrets = Secrets::new();
-    let (https, mutual) =
-        ("--tls-cert node.pem --tls-key node.key", "--tls-cert node.pem --tls-key node.key --tls-ca ca.pem");
+    let https = "--tls-cert node.pem --tls-key node.key";
+    let mutual = "--tls-cert node.pem --tls-key node.key --tls-ca ca.pem";
     for (flags, lacking) in [
         ("--listen 0.0.0.0:1".to_owned(), Some("--tokens")),
         (format!("--listen [::]:1 --cluster-secret cluster.secret {mutual}"), Some("--tokens")),
@@ -38,11 +38,13 @@ async fn an_address_beyond_loopback_needs_credentials_or_insecure() {
 
 #[tokio::test]
 async fn bad_credentials_are_named_and_never_quoted() {
-    let (secrets, foreign) = (Secrets::new(), Secrets::new());
+    let secrets = Secrets::new();
+    let foreign = Secrets::new();
     secrets.write("foreign.pem", foreign.read("ca.pem"));
     secrets.write("short", "hunter2");
-    let (secret, token, key) =
-        (secrets.read("cluster.secret"), secrets.read("admin.token"), secrets.read("node.key"));
+    let secret = secrets.read("cluster.secret");
+    let token = secrets.read("admin.token");
+    let key = secrets.read("node.key");
     for (flags, named) in [
         ("--tokens absent.toml", "absent.toml"),
         ("--tokens admin.token", "line 1"),

@@ -170,7 +170,9 @@ async fn a_slow_upload_gives_way_to_requests_that_wait_for_its_memory() {
 #[tokio::test]
 async fn large_replies_are_refused_while_too_many_are_unread() {
     let cluster = started(Cluster::builder().flag("--client-timeout", "1h").prepare(1).await).await;
-    let (node, large, small) = (&cluster[0], format!("{T}/entries/1"), format!("{T}/entries/2"));
+    let node = &cluster[0];
+    let large = format!("{T}/entries/1");
+    let small = format!("{T}/entries/2");
     node.put(&large, json!({"text": "x".repeat(12 << 20)})).await.expect(201);
     let mut deaf = Vec::new();
     for _ in 0..5 {

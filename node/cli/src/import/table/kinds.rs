@@ -83,7 +83,8 @@ impl Tally {
             self.plain_integers += 1;
             return;
         }
-        let (point, comma) = (Number::parse(cell, Decimal::Point), Number::parse(cell, Decimal::Comma));
+        let point = Number::parse(cell, Decimal::Point);
+        let comma = Number::parse(cell, Decimal::Comma);
         self.numbers += u64::from(point.is_some() || comma.is_some());
         let sort = match (point, comma) {
             (Some(_), Some(_)) if !cell.contains(['.', ',']) => return,

@@ -61,8 +61,8 @@ impl Layout {
         let at = if flags.header_line.is_some() { 0 } else { header_index(&records) };
         let Some(header) = records.get(at).filter(|header| header.used() > 0) else {
             // The sample stops quietly at a quote that is never closed; this names it.
-            let (mut records, mut record) =
-                (Records::new(sample.as_bytes(), syntax, skipped)?, Record::default());
+            let mut records = Records::new(sample.as_bytes(), syntax, skipped)?;
+            let mut record = Record::default();
             while records.next(&mut record)? {}
             bail!(
                 "it has no header: the first row must name the columns, or --header-line or --columns must"
@@ -96,7 +96,8 @@ fn stated_delimiter(sample: &str) -> Option<u8> {
 }
 
 fn read_sample(sample: &str, syntax: Syntax, skipped: u64) -> Vec<Record> {
-    let (mut all, mut record) = (Vec::new(), Record::default());
+    let mut all = Vec::new();
+    let mut record = Record::default();
     if let Ok(mut records) = Records::new(sample.as_bytes(), syntax, skipped) {
         while all.len() < SAMPLE_RECORDS && records.next(&mut record).unwrap_or(false) {
             all.push(record.clone());

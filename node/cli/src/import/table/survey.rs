@@ -29,8 +29,8 @@ impl Table {
     ) -> Result<Self> {
         let layout = Layout::detect(sample, flags)?;
         let find = |name: &String| column_index(&layout.names, name);
-        let (id, routing) =
-            (keys.id.as_ref().map(find).transpose()?, keys.routing.as_ref().map(find).transpose()?);
+        let id = keys.id.as_ref().map(find).transpose()?;
+        let routing = keys.routing.as_ref().map(find).transpose()?;
         let text = flags.text.iter().map(find).collect::<Result<Vec<_>>>()?;
         let number = flags.number.iter().map(find).collect::<Result<Vec<_>>>()?;
         let all_sound = number.is_empty() && id.is_none() && routing.is_none();
@@ -102,7 +102,9 @@ impl Table {
     /// Tallies each column, and checks that the rows at the table's edges are what they seem.
     fn tally(&mut self, source: &Source) -> Result<Vec<Tally>> {
         let mut tallies: Vec<Tally> = self.layout.names.iter().map(|_| Tally::default()).collect();
-        let (mut first, mut total_line, mut all_sound) = (None::<Record>, None, true);
+        let mut first = None::<Record>;
+        let mut total_line = None;
+        let mut all_sound = true;
         self.each_row(source, |record, shape| {
             let label =
                 record.cells().find(|cell| !cell.is_empty()).unwrap_or_default().trim_end_matches(':');
@@ -140,7 +142,8 @@ impl Table {
             );
         }
         if let Some(first) = first.filter(|first| is_second_header(first, &tallies)) {
-            let (line, next) = (first.place.first, first.place.last + 1);
+            let line = first.place.first;
+            let next = first.place.last + 1;
             bail!(
                 "line {line} looks like units or a second header, with text above every numeric column: leave it out \
                  with --lines {next}-, take it as the header with --header-line {line}, or keep it with --lines {line}-"

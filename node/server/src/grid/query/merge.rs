@@ -77,7 +77,8 @@ impl Merged {
 
 impl Search<'_> {
     pub async fn page(&self) -> Result<Merged, Setback> {
-        let (mut merged, mut share) = (Merged::default(), self.query.clone());
+        let mut merged = Merged::default();
+        let mut share = self.query.clone();
         let even = share.limit / self.partitions.len();
         share.limit = share.limit.min(even + 4 * even.isqrt() + 4);
         share.bytes_max = share.bytes_max.min(2 * share.bytes_max / self.partitions.len().min(FAN_OUT));

@@ -139,12 +139,14 @@ impl Grid {
     ) -> Result<Explained<Vec<u8>>, Problem> {
         let attempt = async |target: &Target| {
             let (query, table) = Query::aggregate(target.type_ref.clone(), request)?;
-            let (mut search, table) = (Search::new(self, target, query, patience)?, Arc::new(table));
+            let mut search = Search::new(self, target, query, patience)?;
+            let table = Arc::new(table);
             search.query.bytes_max = self.query_bytes(GROUPS_BYTES);
             let groups_bytes = if request.group_by.is_empty() { 0 } else { search.query.bytes_max };
             let _reservation = self.requests.reserve(groups_bytes, patience.deadline()).await?;
             let mut answers = search.answers(search.partitions.clone(), search.query.clone(), HEAVY_FAN_OUT);
-            let (mut all, mut explain) = (Groups::default(), Explain::default());
+            let mut all = Groups::default();
+            let mut explain = Explain::default();
             while let Some((_, answer)) = answers.try_next().await? {
                 let (Matches::Groups(groups), table) = (answer.matches, table.clone()) else {
                     return Err(unexpected().into());

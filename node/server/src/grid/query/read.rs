@@ -17,7 +17,8 @@ impl Grid {
         request: &QueryRequest,
         patience: Patience,
     ) -> Result<Explained<(Vec<Listed>, Option<Cursor>)>, Problem> {
-        let (after, until) = (cursor::read(request)?, wait_end(request));
+        let after = cursor::read(request)?;
+        let until = wait_end(request);
         let attempt = async |target: &Target| {
             let mut search =
                 Search::new(self, target, Query::read(target.type_ref.clone(), request)?, patience)?;

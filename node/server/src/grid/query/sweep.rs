@@ -72,7 +72,8 @@ impl Grid {
                 (search.sweep(partition, &action, repeatable.as_ref(), &mut done).await, done)
             };
             let mut parts = iter(search.partitions.clone()).map(sweep).buffer_unordered(HEAVY_FAN_OUT);
-            let (mut total, mut failure) = (Explained { value: 0, explain: Explain::default() }, None);
+            let mut total = Explained { value: 0, explain: Explain::default() };
+            let mut failure = None;
             while let Some((outcome, done)) = parts.next().await {
                 total.value += done.value;
                 total.explain.add(done.explain);
@@ -101,7 +102,8 @@ impl Search<'_> {
         given: Option<&Repeatable>,
         done: &mut Explained<u64>,
     ) -> Result<(), Setback> {
-        let (repeatable, mut query) = (given.cloned().unwrap_or_else(Repeatable::random), self.query.clone());
+        let repeatable = given.cloned().unwrap_or_else(Repeatable::random);
+        let mut query = self.query.clone();
         query.limit = STEP_ENTRIES;
         for step in 0.. {
             let (_, answer) = self.ask(partition, query.clone().into()).await?;
@@ -111,8 +113,8 @@ impl Search<'_> {
             if page.hits.is_empty() && given.is_none() {
                 break;
             }
-            let (candidates, more) =
-                (page.hits.into_iter().map(|hit| hit.key).collect(), page.horizon.is_some());
+            let candidates = page.hits.into_iter().map(|hit| hit.key).collect();
+            let more = page.horizon.is_some();
             let sweep = Sweep {
                 target: query.target.clone(),
                 filter: query.filter.clone(),

@@ -50,7 +50,8 @@ impl Grid {
         repeatable: Option<Repeatable>,
         patience: Patience,
     ) -> Result<Explained<Vec<Listed>>, Problem> {
-        let (selection, until) = (Selection::new(request)?, wait_end(request));
+        let selection = Selection::new(request)?;
+        let until = wait_end(request);
         let attempt = async |target: &Target| {
             let search = Search::new(
                 self,
@@ -58,7 +59,8 @@ impl Grid {
                 Query::candidates(target.type_ref.clone(), request, true)?,
                 patience,
             )?;
-            let (limit, is_ordered) = (request.limit.unwrap_or(1) as usize, !request.order_by.is_empty());
+            let limit = request.limit.unwrap_or(1) as usize;
+            let is_ordered = !request.order_by.is_empty();
             let mut take =
                 Take { search, limit, hold: request.hold, is_ordered, until, explain: Explain::default() };
             Ok(Explained { value: take.run(repeatable.as_ref()).await?, explain: take.explain })
@@ -101,7 +103,9 @@ impl Take<'_> {
 
     /// The round's candidates: those that are recorded under its key, or else those that it finds in time.
     async fn choose(&mut self, key: Option<&Repeatable>) -> Result<Candidates, Setback> {
-        let (grid, target, patience) = (self.search.grid, self.search.target, self.search.patience);
+        let grid = self.search.grid;
+        let target = self.search.target;
+        let patience = self.search.patience;
         let mut may_be_repeat = key;
         let found = loop {
             let mut merged =
@@ -131,7 +135,9 @@ impl Take<'_> {
 
     /// Candidates in no order. A partition that cannot answer matters only if the others have none.
     async fn search_until_enough(&self) -> Result<Merged, Setback> {
-        let (search, mut merged, mut failure) = (&self.search, Merged::default(), None);
+        let search = &self.search;
+        let mut merged = Merged::default();
+        let mut failure = None;
         let mut rest = &search.partitions[..];
         if let [first, others @ ..] = rest
             && !others.is_empty()
@@ -162,9 +168,12 @@ impl Take<'_> {
             }
         }
         // Without a key of the client's, one of the node's own still recovers a reply that a failover lost.
-        let (is_keyed, token) = (key.is_some(), key.unwrap_or_else(Repeatable::random).part(0));
+        let is_keyed = key.is_some();
+        let token = key.unwrap_or_else(Repeatable::random).part(0);
         let Search { grid, target, query, patience, .. } = &self.search;
-        let (mut taken, mut bytes, mut failure) = (Vec::new(), 0, None);
+        let mut taken = Vec::new();
+        let mut bytes = 0;
+        let mut failure = None;
         for wave in quotas.chunks(HEAVY_FAN_OUT) {
             let writes = wave.iter().map(|&(partition, limit)| {
                 let candidates = candidates

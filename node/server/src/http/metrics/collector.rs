@@ -51,9 +51,11 @@ impl Collector {
             )
         };
         let turn = self.turns.clone().try_acquire_owned().map_err(|_| stuck())?;
-        let (grid, started) = (self.grid.upgrade().ok_or_else(stuck)?, self.started);
+        let grid = self.grid.upgrade().ok_or_else(stuck)?;
+        let started = self.started;
         let reading = self.pool.run(move || {
-            let (_turn, mut sheet) = (turn, Sheet::default());
+            let _turn = turn;
+            let mut sheet = Sheet::default();
             process::collect(&mut sheet, &grid, started.elapsed());
             requests::collect(&mut sheet);
             replication::collect(&mut sheet, &grid);
@@ -67,7 +69,8 @@ impl Collector {
 
 /// The named metrics of every member, given those of this node.
 pub async fn gather(grid: &Grid, names: &[String], own: Vec<Sample>) -> ClusterMetrics {
-    let (metadata, me) = (grid.cluster.metadata(), grid.cluster.me());
+    let metadata = grid.cluster.metadata();
+    let me = grid.cluster.me();
     let ask = async |node: &NodeInfo| {
         let call = grid.cluster.transport().call(node.id, Lane::Data, Service::Metrics, &names, PEER_TIMEOUT);
         let reply: Result<Vec<Sample>, String> = call.await.unwrap_or_else(|error| Err(error.to_string()));

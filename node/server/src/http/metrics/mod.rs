@@ -47,7 +47,8 @@ pub async fn of_cluster(mut request: Request<'_>) -> Reply {
     request.accept(&[NAMES])?;
     let sheet = read(&request).await?;
     let asked = request.text(NAMES).into_iter().flat_map(|names| names.split(','));
-    let (names, known) = (asked.map(str::to_owned).collect::<Vec<_>>(), sheet.names());
+    let names = asked.map(str::to_owned).collect::<Vec<_>>();
+    let known = sheet.names();
     if let Some(name) = names.iter().find(|name| !known.contains(&name.as_str())) {
         return Err(Problem::invalid(unknown_name("metric", name, &known)));
     }

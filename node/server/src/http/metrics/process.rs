@@ -12,7 +12,8 @@ const TICKS_PER_SECOND: f64 = 100.0;
 /// The time that the process has run on processors, and its resident size.
 fn usage() -> Option<(f64, f64)> {
     let read = |name| std::fs::read_to_string(format!("/proc/self/{name}")).ok();
-    let (stat, status) = (read("stat")?, read("status")?);
+    let stat = read("stat")?;
+    let status = read("status")?;
     let ticks = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2).map(|ticks| ticks.parse::<f64>().ok());
     let kibibytes: f64 = status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()?;
     Some((ticks.sum::<Option<f64>>()? / TICKS_PER_SECOND, kibibytes * 1024.0))

@@ -54,7 +54,8 @@ fn kind(operation: Operation) -> &'static str {
 /// An operation or status appears once a request has had it.
 pub fn collect(sheet: &mut Sheet) {
     let tables = TABLES.lock().clone();
-    let (mut counts, mut durations) = (Vec::new(), Vec::new());
+    let mut counts = Vec::new();
+    let mut durations = Vec::new();
     for place in 0..ROWS {
         let (name, kind) =
             Operation::ALL.get(place).map_or(("none", "other"), |known| (known.name(), kind(*known)));

@@ -13,7 +13,8 @@ pub fn collect(sheet: &mut Sheet, surroundings: &Surroundings) {
 }
 
 fn memory(sheet: &mut Sheet, engine: &Engine) {
-    let (usage, settings) = (engine.usage(), engine.settings());
+    let usage = engine.usage();
+    let settings = engine.settings();
     let parts = [
         ("entry_cache", usage.entry_cache),
         ("block_cache", usage.block_cache),
@@ -34,7 +35,8 @@ fn memory(sheet: &mut Sheet, engine: &Engine) {
 }
 
 fn off_heap(sheet: &mut Sheet, engine: &Engine) {
-    let (arena, max) = (engine.off_heap(), engine.off_heap_max());
+    let arena = engine.off_heap();
+    let max = engine.off_heap_max();
     let sizes = [
         ("off_heap_max_bytes", "The most that the arena may hold", max),
         ("off_heap_held_bytes", "What the arena has taken from the system", arena.held_bytes),
@@ -112,7 +114,8 @@ fn spaces(sheet: &mut Sheet, surroundings: &Surroundings) {
 }
 
 fn disks(sheet: &mut Sheet, engine: &Engine) {
-    let (rocks, room) = (engine.rocks_stats(), engine.disks().room());
+    let rocks = engine.rocks_stats();
+    let room = engine.disks().room();
     let sizes = [
         ("rocksdb_file_bytes", "The table files of the replicas", rocks.file_bytes),
         (

@@ -74,7 +74,8 @@ impl Shared {
     /// Has threads for the jobs that a store may run by its options, beside those that are `held` by a hang.
     fn size_pools(&self, stated_jobs: usize, held: usize) {
         let size = |usual: usize| usual.max(2).max(stated_jobs) + held;
-        let (flushes, compactions) = (size(self.cores / 4), size(self.cores / 2));
+        let flushes = size(self.cores / 4);
+        let compactions = size(self.cores / 2);
         if std::mem::replace(&mut *self.pools.lock(), (flushes, compactions)) != (flushes, compactions) {
             let mut env = self.env.clone();
             env.set_high_priority_background_threads(flushes as i32);
@@ -242,7 +243,9 @@ impl Drop for Files {
 
 impl Rocks {
     pub fn open(space: &Arc<Space>, path: &Path, create: bool) -> Result<Arc<Self>> {
-        let (shared, settings, tuning) = (&space.engine.rocks, &space.policy().settings, &space.tuning);
+        let shared = &space.engine.rocks;
+        let settings = &space.policy().settings;
+        let tuning = &space.tuning;
         let grant = Grant::take(&shared.tables, tuning.number("max_open_files"));
         let mut options = shared.options(settings, tuning, &grant)?;
         options.create_if_missing(create);

@@ -154,8 +154,8 @@ impl Rocks {
         vitals.is_active.store(false, Relaxed);
         let has = |property| self.number(property) > 0;
         let is_waiting = has(properties::MEM_TABLE_FLUSH_PENDING) || has(properties::COMPACTION_PENDING);
-        let (flushes, compacts) =
-            (has(properties::NUM_RUNNING_FLUSHES), has(properties::NUM_RUNNING_COMPACTIONS));
+        let flushes = has(properties::NUM_RUNNING_FLUSHES);
+        let compacts = has(properties::NUM_RUNNING_COMPACTIONS);
         let rounds_max = if flushes { HUNG_ROUNDS } else { COMPACTION_ROUNDS_MAX };
         vitals.note_jobs((flushes || compacts).then_some(state), round, rounds_max);
         vitals.buffered.store(self.number(properties::CUR_SIZE_ALL_MEM_TABLES) as usize, Relaxed);
@@ -174,7 +174,9 @@ pub(super) struct Shelves {
 
 impl Shelves {
     pub fn of(&self, space: &Arc<Space>, device: u64) -> Arc<Shelf> {
-        let (mut all, name, space) = (self.all.lock(), space.name.clone(), Arc::downgrade(space));
+        let mut all = self.all.lock();
+        let name = space.name.clone();
+        let space = Arc::downgrade(space);
         all.retain(|shelf| shelf.strong_count() > 0);
         let known =
             all.iter().filter_map(Weak::upgrade).find(|it| it.space.ptr_eq(&space) && it.device == device);
@@ -204,7 +206,8 @@ impl Shelves {
 impl Shared {
     /// Starts to survey every shelf. The channel closes when that is done.
     pub(super) fn start_surveys(self: &Arc<Self>, is_full: bool) -> mpsc::Receiver<()> {
-        let (round, shelves) = (self.shelves.round.load(Relaxed), self.shelves.all());
+        let round = self.shelves.round.load(Relaxed);
+        let shelves = self.shelves.all();
         let (late, mut due): (Vec<_>, Vec<_>) = shelves.into_iter().partition(|shelf| shelf.judge(round) > 0);
         // One thread serves all, but for those on a file system where a survey is late: they may be next.
         let suspect = due.extract_if(.., |shelf| late.iter().any(|other| other.device == shelf.device));
@@ -212,7 +215,8 @@ impl Shared {
         tours.push(due);
         let (under_way, done) = mpsc::channel();
         for tour in tours.into_iter().filter(|tour| !tour.is_empty()) {
-            let (shared, under_way) = (self.clone(), under_way.clone());
+            let shared = self.clone();
+            let under_way = under_way.clone();
             // Without a thread there is no survey in this round.
             let _ = std::thread::Builder::new().name("surveying".into()).spawn(move || {
                 tour.into_iter().for_each(|shelf| shelf.survey(&shared, is_full));
@@ -225,7 +229,9 @@ impl Shared {
     /// Gives the other shelves as many threads and write buffers as those that hang may hold.
     fn make_up_for_hangs(&self) {
         let is_scarce = self.memtables.get_usage() > self.memtable_bytes;
-        let (mut stated_jobs, mut held_threads, mut held_bytes) = (0, 0, 0);
+        let mut stated_jobs = 0;
+        let mut held_threads = 0;
+        let mut held_bytes = 0;
         for shelf in self.shelves.all() {
             let members = shelf.members();
             let each = || members.iter().map(|(_, vitals)| vitals);

@@ -44,7 +44,8 @@ fn the_planner_reads_only_what_the_query_needs() {
 
 #[test]
 fn a_build_goes_on_after_a_restart_and_ends_as_if_the_index_had_come_first() {
-    let (mut late, mut early) = (Replica::with(super::settings()), Replica::with(super::settings()));
+    let mut late = Replica::with(super::settings());
+    let mut early = Replica::with(super::settings());
     early.declare_indexes(&["n"]);
     early.load(numbered(5000));
     late.load(numbered(5000));

@@ -62,7 +62,8 @@ fn a_sealed_or_relaid_type_makes_requests_stale() {
 
 #[test]
 fn a_failed_transaction_leaves_no_trace() {
-    let (mut replica, mut untouched) = (Replica::with(super::settings()), Replica::with(super::settings()));
+    let mut replica = Replica::with(super::settings());
+    let mut untouched = Replica::with(super::settings());
     let other = TypeRef { name: "other".parse().unwrap(), ..target() };
     let failing = vec![
         Step::new(other, key("x"), Action::Put { document: "{}".into(), lease: Some(Span::from_millis(5)) }),
@@ -78,11 +79,13 @@ fn a_failed_transaction_leaves_no_trace() {
 #[test]
 fn a_reader_sees_neither_a_stale_value_nor_half_a_transaction() {
     let mut replica = Replica::with(super::settings());
-    let (store, done) = (replica.store.clone(), AtomicBool::new(false));
+    let store = replica.store.clone();
+    let done = AtomicBool::new(false);
     let round_of = |id| find(&store, id).map_or(0, |found| found.entry.header.version.0.div_ceil(2));
     std::thread::scope(|scope| {
         for (first, second) in [("a", "b"), ("b", "a")] {
-            let (done, round_of) = (&done, &round_of);
+            let done = &done;
+            let round_of = &round_of;
             scope.spawn(move || {
                 while !done.load(Ordering::Relaxed) {
                     assert!(round_of(first) <= round_of(second));

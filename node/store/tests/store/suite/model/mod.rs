@@ -149,7 +149,8 @@ fn ask(replica: &Replica, question: &Question) -> (Vec<(String, String)>, Matche
 
     request = ordered(question);
     request.select = question.select.map(|field| vec![FIELDS[field].to_owned()]);
-    let (mut query, mut entries) = (Query::read(target(), &request).unwrap(), Vec::new());
+    let mut query = Query::read(target(), &request).unwrap();
+    let mut entries = Vec::new();
     (query.limit, query.bytes_max) = (question.page, 8000);
     loop {
         let (page, _) = replica.page(&query);
@@ -175,7 +176,9 @@ proptest! {
         declared_at in 0..300usize,
         questions in vec(question(), 1..80),
     ) {
-        let (mut indexed, mut plain, mut model) = (Replica::with(super::settings()), Replica::with(super::settings()), Model::default());
+        let mut indexed = Replica::with(super::settings());
+        let mut plain = Replica::with(super::settings());
+        let mut model = Model::default();
         for (number, write) in writes.iter().enumerate() {
             if number == declared_at % writes.len() {
                 indexed.declare_indexes(INDEXES[indexes]);
@@ -187,7 +190,8 @@ proptest! {
         }
         indexed.build_indexes();
         for question in &questions {
-            let (expected, unindexed) = (model.answer(question), ask(&plain, question));
+            let expected = model.answer(question);
+            let unindexed = ask(&plain, question);
             prop_assert_eq!((&unindexed.0, &unindexed.1), (&expected, &Matches::Count(expected.len() as u64)), "{:?}", question);
             prop_assert_eq!(ask(&indexed, question), unindexed, "{:?}", question);
         }

@@ -163,7 +163,8 @@ impl Document {
     }
 
     pub fn order(&self, other: &Self, field: usize) -> Ordering {
-        let (a, b) = (self.get(field), other.get(field));
+        let a = self.get(field);
+        let b = other.get(field);
         a.compare(b).unwrap_or(a.rank().cmp(&b.rank()))
     }
 
@@ -206,7 +207,8 @@ impl Condition {
 
     fn level(&self, document: &Document) -> u8 {
         let compare = |field: &usize, sign: &str, datum: &Datum| {
-            let (found, order) = (document.get(*field), document.get(*field).compare(datum));
+            let found = document.get(*field);
+            let order = document.get(*field).compare(datum);
             level(match sign {
                 "=" => found.equals(datum),
                 "<>" => found.equals(datum).map(|equal| !equal),
