@@ -1,6 +1,5 @@
-"""deploy/prerequisites and deploy/cargo, with stand-ins for what would install or compile."""
+"""deploy/prerequisites and deploy/progress, with stand-ins for what would install or compile."""
 
-import json
 import os
 
 import pytest
@@ -74,12 +73,23 @@ def test_what_cannot_be_installed_is_named_with_its_remedy(prerequisites, progra
         prerequisites(programs, *flags, first=first)
 
 
-def test_rocksdb_is_compiled_once_for_all_commands(tmp_path):
-    (tmp_path / "librocksdb.a").write_text("the library")
-    report = {"reason": "build-script-executed", "package_id": "librocksdb-sys@0.19.0", "out_dir": str(tmp_path)}
-    cargo = f"""if [ -n "$ROCKSDB_LIB_DIR" ]; then cat "$ROCKSDB_LIB_DIR/librocksdb.a"
-                else echo compiled >>{tmp_path}/log; echo '{json.dumps(report, separators=(",", ":"))}'; fi"""
+def with_progress(tmp_path, build):
+    cargo = f"""if [ "$1" = tree ]; then seq -f 'crate%g v1' 100; echo tiergrid v1; exit; fi
+                {build}"""
     path = f"{stand_ins(tmp_path / 'bin', {'cargo': cargo})}:{os.environ['PATH']}"
-    env = {"PATH": path, "CARGO_TARGET_DIR": str(tmp_path / "a target"), "ROCKSDB_LIB_DIR": ""}
-    assert [run(DEPLOY / "cargo", command, env=env) for command in ("build", "test", "clippy")] == ["the library"] * 3
-    assert (tmp_path / "log").read_text() == "compiled\n"
+    env = {"PATH": path, "TIERGRID_PROGRESS_SECONDS": "1", "SAID": str(tmp_path / "said")}
+    run("sh", "-c", '"$0" cargo build 2>"$SAID"', DEPLOY / "progress", env=env)
+    return (tmp_path / "said").read_text()
+
+
+def test_a_long_build_says_what_it_compiles_and_how_long_is_left(tmp_path):
+    build = """echo 2 8 >"$TIERGRID_ROCKSDB_PROGRESS"
+               for crate in $(seq 40); do echo '{"package_id":"registry+crate","fresh":false}'; done
+               for try in $(seq 300); do grep -q "40 of" "$SAID" && break; sleep 0.1; done"""
+    said = with_progress(tmp_path, build).splitlines()[-1]
+    assert "RocksDB, once for all checkouts (2 of 8 parts) and the dependencies (40 of 100). About " in said
+
+
+def test_a_failed_build_fails(tmp_path):
+    with pytest.raises(Failed):
+        with_progress(tmp_path, "exit 101")
