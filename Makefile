@@ -87,7 +87,7 @@ chaos-debug:
 # Beside etcd, Redis and PostgreSQL, on this machine: make bench ARGS="--only etcd,redis".
 bench: build
 	@deploy/prerequisites bench
-	cargo run --release --locked --features tiergrid-chaos/peers --bin tiergrid-compare -- $(ARGS)
+	cargo run --release --locked --features tiergrid-bench/suite --bin tiergrid-bench -- $(ARGS)
 
 prerequisites:
 	@deploy/prerequisites

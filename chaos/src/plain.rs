@@ -1,4 +1,4 @@
-//! An HTTP client without certificates, for both programs.
+//! An HTTP client without certificates.
 
 /// reqwest is built with TLS for the client crate's sake, and then must be given its settings.
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds far faster than aws-lc")]

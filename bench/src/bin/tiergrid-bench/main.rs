@@ -6,7 +6,6 @@
 mod flights;
 mod load;
 mod parts;
-#[path = "../plain.rs"]
 mod plain;
 mod processes;
 mod report;
