@@ -82,7 +82,7 @@ random_id!(
     ReplicaId
 );
 random_id!(
-    /// One [run](crate::lineage) of a data directory.
+    /// One [run](crate::replication::lineage) of a data directory.
     RunId
 );
 random_id!(

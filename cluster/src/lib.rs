@@ -8,7 +8,6 @@ pub mod files;
 mod ids;
 pub mod journal;
 pub mod layout;
-pub mod lineage;
 pub mod replication;
 pub mod statistics;
 pub mod version;

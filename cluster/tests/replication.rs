@@ -10,14 +10,14 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tempfile::TempDir;
-use tiergrid_cluster::lineage::Lineage;
+use tiergrid_cluster::replication::lineage::Lineage;
 use tiergrid_cluster::replication::*;
 use tiergrid_cluster::{ClusterId, NodeId, ReplicaId, Revision};
 
 #[derive(Clone, Default)]
 struct State {
     commands: Vec<Bytes>,
-    mark: Option<Vec<u8>>,
+    applied_state: Option<Vec<u8>>,
 }
 
 /// Its durable state is what it had at its last flush.
@@ -29,24 +29,24 @@ struct Collector {
     is_held: Arc<AtomicBool>,
 }
 
-impl Machine for Collector {
-    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
+impl StateMachine for Collector {
+    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>> {
         while self.is_held.load(Ordering::Relaxed) {
             std::thread::sleep(Duration::from_millis(1));
         }
         let mut state = self.current.lock();
-        state.mark = Some(mark.to_vec());
+        state.applied_state = Some(applied_state.to_vec());
         let answers = commands.iter().map(|committed| Box::new(committed.index) as Answer).collect();
         state.commands.extend(commands.into_iter().map(|committed| committed.command));
         Ok(answers)
     }
 
-    fn mark(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.current.lock().mark.clone())
+    fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.current.lock().applied_state.clone())
     }
 
-    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.durable.lock().mark.clone())
+    fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.durable.lock().applied_state.clone())
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -60,14 +60,17 @@ impl Machine for Collector {
         Ok(Box::new(state))
     }
 
-    fn receive(&self, mark: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
-        Ok(Box::new(Sink(self.clone(), State { commands: Vec::new(), mark: Some(mark.to_vec()) })))
+    fn receive(&self, applied_state: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
+        Ok(Box::new(Sink(
+            self.clone(),
+            State { commands: Vec::new(), applied_state: Some(applied_state.to_vec()) },
+        )))
     }
 }
 
 impl SnapshotSource for State {
-    fn mark(&self) -> &[u8] {
-        self.mark.as_ref().unwrap()
+    fn applied_state(&self) -> &[u8] {
+        self.applied_state.as_ref().unwrap()
     }
 
     fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
@@ -98,8 +101,8 @@ struct Member {
     dir: TempDir,
 }
 
-fn shape(revision: u64, members: u64, voters: u64) -> Shape {
-    Shape {
+fn membership(revision: u64, members: u64, voters: u64) -> DesiredMembership {
+    DesiredMembership {
         revision: Revision(revision),
         members: (0..members).map(|id| (id.into(), ReplicaKind::Data)).collect(),
         voters: (0..voters).map(Into::into).collect(),
@@ -146,14 +149,14 @@ async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> 
             group: None,
             dir,
         };
-        member.start((id.get() < founders).then(|| shape(0, founders, founders))).await;
+        member.start((id.get() < founders).then(|| membership(0, founders, founders))).await;
         members.push(member);
     }
     members
 }
 
 impl Member {
-    async fn start(&mut self, founders: Option<Shape>) {
+    async fn start(&mut self, initial_membership: Option<DesiredMembership>) {
         let options = GroupOptions {
             id: self.id,
             kind: ReplicaKind::Data,
@@ -161,8 +164,8 @@ impl Member {
             log: self.log.clone(),
             durability: Durability::Synced,
             machine: Arc::new(self.machine.clone()),
-            founders,
-            sole_survivor: None,
+            initial_membership,
+            forced_membership: None,
             preferred: self.id.get() == 0,
         };
         self.group = Some(self.replicator.start(options).await.unwrap());
@@ -250,7 +253,7 @@ async fn a_member_added_over_a_slow_link_under_steady_writes_needs_one_snapshot(
     while acknowledged.len() < 20 || members[0].group().status().purged.is_none() {
         acknowledged.push(write(&members, if acknowledged.len() < 20 { 100_000 } else { 10 }).await);
     }
-    members[0].group().reshape(&shape(1, 2, 1)).await;
+    members[0].group().reconcile_membership(&membership(1, 2, 1)).await;
     let caught_up = async || {
         acknowledged.push(write(&members, 100).await);
         members[0].group().followers().first()?.caught_up.then_some(())
@@ -270,7 +273,7 @@ async fn a_new_member_gets_a_snapshot_rather_than_all_of_a_long_log() {
     let group = members[leader(&members).await].group();
     until("the log has lost its start", async || group.status().purged).await;
     assert!(group.status().log_bytes > 1_000_000, "the rest is kept for followers that lag");
-    group.reshape(&shape(1, 3, 2)).await;
+    group.reconcile_membership(&membership(1, 3, 2)).await;
     assert_all_have(&members, &acknowledged).await;
     until("it has had a snapshot", async || {
         (members[2].group().status().snapshots_installed == 1).then_some(())
@@ -298,12 +301,12 @@ async fn a_leader_whose_log_cannot_be_read_stops_and_does_not_damage_the_member_
 }
 
 #[tokio::test]
-async fn a_lease_ends_with_a_hand_over_and_without_a_majority() {
+async fn a_lease_ends_with_a_leader_transfer_and_without_a_majority() {
     let mut members = members(3, 3, 1 << 30).await;
     let first = leader(&members).await;
     let next = (first + 1) % 3;
     until("the lead is handed over", async || {
-        members[first].group().hand_over(members[next].id, Urgency::Planned).await.then_some(())
+        members[first].group().transfer_leader(members[next].id, TransferUrgency::Planned).await.then_some(())
     })
     .await;
     assert!(!members[first].group().holds_lease());
@@ -313,7 +316,7 @@ async fn a_lease_ends_with_a_hand_over_and_without_a_majority() {
         members[other].crash().await;
     }
     let cut_off = Instant::now();
-    assert_eq!(members[next].group().confirm().await, Err(NotLeader));
+    assert_eq!(members[next].group().read_index().await, Err(NotLeader));
     tokio::time::sleep_until((cut_off + timing::LEASE).into()).await;
     assert!(!members[next].group().holds_lease());
 }
@@ -327,35 +330,38 @@ async fn a_leader_serves_on_until_its_successor_has_applied_what_it_has_stored()
     next.machine.is_held.store(true, Ordering::Relaxed);
     write(&members, 10).await;
     until("it has stored everything", async || group.successors().contains(&next.id).then_some(())).await;
-    assert!(!group.hand_over(next.id, Urgency::Planned).await);
+    assert!(!group.transfer_leader(next.id, TransferUrgency::Planned).await);
     write(&members, 10).await;
 
     until("it says that it has stalled", async || (!group.successors().contains(&next.id)).then_some(()))
         .await;
     assert_eq!(next.group().stall(), Some(Stall::Apply));
     next.machine.is_held.store(false, Ordering::Relaxed);
-    until("the lead is handed over", async || group.hand_over(next.id, Urgency::Planned).await.then_some(()))
-        .await;
+    until("the lead is handed over", async || {
+        group.transfer_leader(next.id, TransferUrgency::Planned).await.then_some(())
+    })
+    .await;
 }
 
 /// Waits until pulses alone have kept one leader for longer than any heartbeat could.
-async fn resting_leader(members: &[Member]) -> usize {
+async fn quiescent_leader(members: &[Member]) -> usize {
     let mut since = Instant::now();
-    let rests = |member: &Member| member.group.as_ref().is_some_and(|group| group.status().resting);
-    let has_rested = async || {
-        let resting = members.iter().position(rests);
-        if resting.is_none() {
+    let is_quiescent = |member: &Member| member.group.as_ref().is_some_and(|group| group.status().quiescent);
+    let has_stayed_quiescent = async || {
+        let quiescent = members.iter().position(is_quiescent);
+        if quiescent.is_none() {
             since = Instant::now();
         }
-        resting.filter(|_| since.elapsed() > timing::LEASE)
+        quiescent.filter(|_| since.elapsed() > timing::LEASE)
     };
-    until("the group rests", has_rested).await
+    until("the group rests", has_stayed_quiescent).await
 }
 
 #[tokio::test]
-async fn a_resting_group_keeps_its_leader_and_is_ready_for_a_write_a_new_shape_and_a_hand_over() {
+async fn a_quiescent_group_keeps_its_leader_and_is_ready_for_a_write_a_membership_change_and_a_leader_transfer()
+ {
     let members = members(3, 3, 1 << 30).await;
-    let first = resting_leader(&members).await;
+    let first = quiescent_leader(&members).await;
     let group = members[first].group();
     let next = &members[(first + 1) % 3];
     let term = group.status().term;
@@ -363,35 +369,37 @@ async fn a_resting_group_keeps_its_leader_and_is_ready_for_a_write_a_new_shape_a
     assert!(members.iter().all(|member| member.group().leader() == Some(group.id())));
     group.propose(term, "first".into()).await.map(drop).unwrap();
 
-    resting_leader(&members).await;
-    let mut smaller = Shape { voters: [group.id(), next.id].into(), ..shape(1, 3, 3) };
+    quiescent_leader(&members).await;
+    let mut smaller = DesiredMembership { voters: [group.id(), next.id].into(), ..membership(1, 3, 3) };
     smaller.members.retain(|id, _| smaller.voters.contains(id));
-    group.reshape(&smaller).await;
-    until("the shape is taken", async || group.has_shape(&smaller).then_some(())).await;
+    group.reconcile_membership(&smaller).await;
+    until("the shape is taken", async || group.has_membership(&smaller).then_some(())).await;
 
-    resting_leader(&members).await;
+    quiescent_leader(&members).await;
     assert!(members.iter().all(|member| member.group().status().term == term));
-    until("the lead is handed over", async || group.hand_over(next.id, Urgency::Planned).await.then_some(()))
-        .await;
+    until("the lead is handed over", async || {
+        group.transfer_leader(next.id, TransferUrgency::Planned).await.then_some(())
+    })
+    .await;
     assert_eq!(members[leader(&members).await].id, next.id);
 }
 
 #[tokio::test]
-async fn a_resting_leader_is_succeeded_only_after_its_lease_and_keeps_none_without_a_majority() {
+async fn a_quiescent_leader_is_succeeded_only_after_its_lease_and_keeps_none_without_a_majority() {
     let mut members = members(3, 3, 1 << 30).await;
-    let first = resting_leader(&members).await;
+    let first = quiescent_leader(&members).await;
     let old = members[first].group.clone().unwrap();
     members[first].crash().await;
     // A stopped member still knows until when its followers are bound.
     until("a member leads", async || {
         let is_succeeded = members.iter().flat_map(|member| &member.group).any(|it| it.holds_lease());
-        assert!(!(is_succeeded && old.status().resting));
+        assert!(!(is_succeeded && old.status().quiescent));
         is_succeeded.then_some(())
     })
     .await;
 
     members[first].start(None).await;
-    let next = resting_leader(&members).await;
+    let next = quiescent_leader(&members).await;
     for other in (0..3).filter(|other| *other != next) {
         members[other].crash().await;
     }
@@ -400,18 +408,18 @@ async fn a_resting_leader_is_succeeded_only_after_its_lease_and_keeps_none_witho
 }
 
 #[tokio::test]
-async fn a_group_never_goes_back_to_an_older_shape() {
+async fn a_group_never_goes_back_to_an_older_membership() {
     let members = members(3, 1, 1 << 30).await;
     write(&members, 10).await;
-    let grown = shape(2, 3, 3);
-    let reshaped = async || {
-        members[leader(&members).await].group().reshape(&grown).await;
-        members.iter().all(|member| member.group().has_shape(&grown)).then_some(())
+    let grown = membership(2, 3, 3);
+    let has_grown = async || {
+        members[leader(&members).await].group().reconcile_membership(&grown).await;
+        members.iter().all(|member| member.group().has_membership(&grown)).then_some(())
     };
-    until("the group has grown", reshaped).await;
+    until("the group has grown", has_grown).await;
     let group = members[leader(&members).await].group();
-    group.reshape(&shape(1, 3, 1)).await;
-    assert!(group.has_shape(&grown));
+    group.reconcile_membership(&membership(1, 3, 1)).await;
+    assert!(group.has_membership(&grown));
 }
 
 #[tokio::test]

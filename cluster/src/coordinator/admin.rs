@@ -21,7 +21,7 @@ use super::{
     Cluster, Command, HostCall, Metadata, Outcome, PathCheck, Replica, ReplicaState, RequestId, Space,
     is_majority,
 };
-use crate::replication::{Lane, ReplicaKind, Service};
+use crate::replication::{ConnectionClass, ReplicaKind, Service};
 use crate::{NodeId, SpaceId};
 
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -177,7 +177,13 @@ impl Cluster {
         let checks = iter(nodes).map(|node| async move {
             let reply = self
                 .transport()
-                .call::<Result<(), Problem>>(node, Lane::Control, Service::Host, call, JOIN_TIMEOUT)
+                .call::<Result<(), Problem>>(
+                    node,
+                    ConnectionClass::Control,
+                    Service::Host,
+                    call,
+                    JOIN_TIMEOUT,
+                )
                 .await;
             let checked =
                 reply.unwrap_or_else(|error| Err(Problem::new(ErrorCode::Unavailable, error.to_string())));

@@ -22,7 +22,9 @@ use super::report::Survey;
 use super::rpc::{Call, PROBE_TIMEOUT, Probed};
 use super::{Command, HostCall, Metadata, NodeInfo, Outcome, RequestId, Space};
 use crate::journal::Journal;
-use crate::replication::{CallError, Group, Lane, RedoLog, Replicator, Role, Service, Transport, Urgency};
+use crate::replication::{
+    CallError, ConnectionClass, Group, RedoLog, Replicator, Role, Service, TransferUrgency, Transport,
+};
 use crate::{ClusterId, NodeId, ProcessId, Revision, SpaceId, layout};
 
 const RETRY_DELAY: Duration = Duration::from_millis(25);
@@ -146,8 +148,10 @@ impl Cluster {
         call: &Call,
         timeout: Duration,
     ) -> Result<R, CallError> {
-        let reply =
-            self.transport().call(node, Lane::Control, Service::Coordinator, &Json(call), timeout).await;
+        let reply = self
+            .transport()
+            .call(node, ConnectionClass::Control, Service::Coordinator, &Json(call), timeout)
+            .await;
         reply.map(|Json(reply)| reply)
     }
 
@@ -173,7 +177,10 @@ impl Cluster {
             let call = HostCall::Report(space);
             Some((
                 node,
-                self.transport().call(node, Lane::Control, Service::Host, &call, PROBE_TIMEOUT).await.ok()?,
+                self.transport()
+                    .call(node, ConnectionClass::Control, Service::Host, &call, PROBE_TIMEOUT)
+                    .await
+                    .ok()?,
             ))
         };
         iter(nodes).map(ask).buffer_unordered(FAN_OUT).filter_map(std::future::ready).collect().await
@@ -266,7 +273,7 @@ impl Cluster {
         while let Some(successor) = group.successors().first()
             && began.elapsed() < PROBE_TIMEOUT
         {
-            if !group.hand_over(*successor, Urgency::Pressing).await {
+            if !group.transfer_leader(*successor, TransferUrgency::Urgent).await {
                 sleep(RETRY_DELAY).await;
                 continue;
             }

@@ -16,7 +16,7 @@ use super::report::Survey;
 use super::rpc::JOIN_TIMEOUT;
 use super::steps::{PATIENCE, Scene, Sight};
 use super::{Cluster, Command, Metadata, Partition, Phase, Replica, ReplicaState, Space, voters};
-use crate::replication::{Accession, Group, Role, Urgency, timing};
+use crate::replication::{ElectionCause, Group, Role, TransferUrgency, timing};
 use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId, Term};
 
 const BUSY_INTERVAL: Duration = Duration::from_millis(50);
@@ -114,12 +114,12 @@ impl Cluster {
     async fn tend_office(&self, group: &Group, announced: &mut Option<Term>) {
         let Role::Leader(term) = *group.role().borrow() else { return };
         let metadata = self.metadata();
-        let why = match group.accession() {
+        let why = match group.election_cause() {
             _ if announced.replace(term) == Some(term) => None,
-            Accession::First => None,
-            Accession::HandedOver => Some("the last one handed over".to_owned()),
-            Accession::AfterRestart => Some("it was elected after a restart".to_owned()),
-            Accession::AfterSilence(last) => metadata
+            ElectionCause::First => None,
+            ElectionCause::LeaderTransfer => Some("the last one handed over".to_owned()),
+            ElectionCause::Restart => Some("it was elected after a restart".to_owned()),
+            ElectionCause::LeaderSilent(last) => metadata
                 .name_of(last.metadata_node())
                 .map(|name| format!("it was elected after {name} fell silent")),
         };
@@ -128,7 +128,7 @@ impl Cluster {
                 .record(ClusterEvent::new(ClusterEventKind::CoordinatorChanged, why).on(&self.me().name));
         }
         if let Some(successor) = group.successors().first().filter(|_| group.is_stalled()) {
-            group.hand_over(*successor, Urgency::Pressing).await;
+            group.transfer_leader(*successor, TransferUrgency::Urgent).await;
         }
     }
 
@@ -156,8 +156,8 @@ impl Cluster {
         };
         let shape = voters::shape(&metadata, &group.committed_voters(), |node| !overdue(node), caught_up);
         let lagging = survey.keys().any(|node| !caught_up(*node));
-        let mut busy = lagging || !group.has_shape(&shape);
-        group.reshape(&shape).await;
+        let mut busy = lagging || !group.has_membership(&shape);
+        group.reconcile_membership(&shape).await;
 
         let plan =
             match memory.plan.take().filter(|plan| plan.revision == metadata.revision && plan.usage == usage)
@@ -212,7 +212,7 @@ impl Memory {
     fn pause(&self, metadata: &Metadata) -> Duration {
         let arriving = metadata.replicas().filter(|(_, _, replica)| replica.arriving_from.is_some());
         let began = arriving.filter_map(|(_, _, replica)| self.out_since.get(&(replica.id, replica.epoch)));
-        began.max().map_or(BUSY_INTERVAL, |began| timing::next_look(began.elapsed()))
+        began.max().map_or(BUSY_INTERVAL, |began| timing::poll_interval(began.elapsed()))
     }
 
     fn observe(&mut self, metadata: &Metadata, survey: &Survey) {

@@ -15,7 +15,9 @@ use tracing::{error, info, warn};
 
 use super::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, Probed, name_taken};
 use super::{Cluster, Command, NodeInfo, voters};
-use crate::replication::{CallError, Durability, GroupOptions, Refusal, ReplicaKind, Role, Shape, Tenant};
+use crate::replication::{
+    CallError, DesiredMembership, Durability, GroupOptions, PeerRefusal, ReplicaKind, Role, Tenant,
+};
 use crate::version::ClusterVersion;
 use crate::{ClusterId, NodeId, ProcessId, files, layout};
 
@@ -40,8 +42,8 @@ pub enum StartError {
     Io(#[from] io::Error),
 }
 
-impl From<Refusal> for StartError {
-    fn from(Refusal { reason, is_stale }: Refusal) -> Self {
+impl From<PeerRefusal> for StartError {
+    fn from(PeerRefusal { reason, is_stale }: PeerRefusal) -> Self {
         if is_stale { Self::Stale(reason) } else { Self::Refused(reason) }
     }
 }
@@ -179,7 +181,7 @@ impl Cluster {
 
     /// Which process of this very node answers at an address, if one does. The first build does not say.
     pub(super) async fn process_at(&self, address: &str) -> Option<Option<ProcessId>> {
-        let reply = self.transport().call_unnoticed(address, &Json(Call::Probe), JOIN_TIMEOUT).await;
+        let reply = self.transport().call_anonymously(address, &Json(Call::Probe), JOIN_TIMEOUT).await;
         let Json(Probed { node, cluster, about, .. }) = reply.ok()?;
         let is_this_node =
             node.id == self.me().id && cluster.as_ref() == self.transport().identity().cluster.get();
@@ -195,7 +197,7 @@ impl Cluster {
         let Some(NodeInfo { peer, .. }) = known else { return Ok(()) };
         match self.process_at(peer).await {
             Some(process) if process != Some(self.process) => {
-                Err(StartError::Refused(Refusal::stale(&me.name, &format!("is in use at {peer}")).reason))
+                Err(StartError::Refused(PeerRefusal::stale(&me.name, &format!("is in use at {peer}")).reason))
             }
             _ => Ok(()),
         }
@@ -236,7 +238,7 @@ impl Cluster {
         }
     }
 
-    async fn give_up(&self, refusal: Refusal) -> StartError {
+    async fn give_up(&self, refusal: PeerRefusal) -> StartError {
         let transport = self.transport().clone();
         let note = move || transport.identity().lineage.note_refused();
         if refusal.is_stale
@@ -277,8 +279,11 @@ impl Cluster {
 
     async fn keep_group_running(&self, file: &NodeFile) -> StartError {
         let id = file.id.metadata_replica();
-        let alone =
-            Shape { members: [(id, ReplicaKind::Data)].into(), voters: [id].into(), ..Shape::default() };
+        let alone = DesiredMembership {
+            members: [(id, ReplicaKind::Data)].into(),
+            voters: [id].into(),
+            ..DesiredMembership::default()
+        };
         let mut sole_survivor = None;
         let mut last_cause = String::new();
         loop {
@@ -291,8 +296,8 @@ impl Cluster {
                 log: self.log.clone(),
                 durability: Durability::Synced,
                 machine: Arc::new(self.machine.clone()),
-                founders: (!file.founded_with.is_empty()).then(|| alone.clone()),
-                sole_survivor: sole_survivor.take(),
+                initial_membership: (!file.founded_with.is_empty()).then(|| alone.clone()),
+                forced_membership: sole_survivor.take(),
                 preferred: first == Some(file.id),
             };
             let cause = match self.replicator.start(options).await {
@@ -314,7 +319,8 @@ impl Cluster {
                     };
                     group.stop().await;
                     let Some(stopped) = stopped else {
-                        sole_survivor = Some(Shape { revision: self.metadata().revision, ..alone.clone() });
+                        sole_survivor =
+                            Some(DesiredMembership { revision: self.metadata().revision, ..alone.clone() });
                         continue;
                     };
                     if group.is_log_damaged() {

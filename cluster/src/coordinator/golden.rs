@@ -7,7 +7,7 @@ use super::mapping::Mapping;
 use super::recovery::Reach;
 use super::rpc::{Call, Probed};
 use super::{HostCall, Metadata, Needed, NodeFile, NodeReport, Outcome, machine};
-use crate::lineage::LineageFile;
+use crate::replication::lineage::LineageFile;
 use crate::{Revision, files, journal};
 
 #[test]

@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Metadata;
 use super::command::Proposal;
 use crate::files::{self, at};
-use crate::replication::{Answer, Committed, Machine, SnapshotSink, SnapshotSource, Transport};
+use crate::replication::{Answer, Committed, SnapshotSink, SnapshotSource, StateMachine, Transport};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -104,7 +104,7 @@ impl Inner {
     }
 }
 
-impl Machine for MetadataMachine {
+impl StateMachine for MetadataMachine {
     fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
         self.0.change(|before| {
             let mut metadata = before.clone();
@@ -117,12 +117,12 @@ impl Machine for MetadataMachine {
         })
     }
 
-    fn mark(&self) -> io::Result<Option<Vec<u8>>> {
+    fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
         Ok(self.0.mark.lock().clone())
     }
 
-    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>> {
-        self.mark()
+    fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>> {
+        self.applied_state()
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -146,7 +146,7 @@ struct Source {
 }
 
 impl SnapshotSource for Source {
-    fn mark(&self) -> &[u8] {
+    fn applied_state(&self) -> &[u8] {
         &self.mark
     }
 

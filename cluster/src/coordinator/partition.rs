@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use tiergrid_api::Version;
 
-use crate::replication::{ReplicaKind, Shape};
+use crate::replication::{DesiredMembership, ReplicaKind};
 use crate::{Epoch, Generation, NodeId, ReplicaId, Revision};
 
 /// One partition.
@@ -139,12 +139,12 @@ impl Partition {
     }
 
     /// Who should belong to the group now.
-    pub fn shape(&self) -> Shape {
+    pub fn shape(&self) -> DesiredMembership {
         shape_of(self.revision, self.replicas.iter().filter(|replica| replica.phase != Phase::Leaving))
     }
 
     /// The group's first membership, for a replica that is in it.
-    pub fn founders(&self, replica: &Replica) -> Option<Shape> {
+    pub fn founders(&self, replica: &Replica) -> Option<DesiredMembership> {
         replica.founder.then(|| {
             let mut shape =
                 shape_of(Revision::default(), self.replicas.iter().filter(|replica| replica.founder));
@@ -154,8 +154,8 @@ impl Partition {
     }
 
     /// The membership with which a generation starts from this replica's copy.
-    pub fn shape_of_survivor(&self, replica: &Replica) -> Shape {
-        Shape {
+    pub fn shape_of_survivor(&self, replica: &Replica) -> DesiredMembership {
+        DesiredMembership {
             revision: self.revision,
             members: [(replica.id, replica.kind)].into(),
             voters: [replica.id].into(),
@@ -174,8 +174,11 @@ impl Partition {
     }
 }
 
-fn shape_of<'a>(revision: Revision, replicas: impl Iterator<Item = &'a Replica> + Clone) -> Shape {
-    Shape {
+fn shape_of<'a>(
+    revision: Revision,
+    replicas: impl Iterator<Item = &'a Replica> + Clone,
+) -> DesiredMembership {
+    DesiredMembership {
         revision,
         members: replicas.clone().map(|replica| (replica.id, replica.kind)).collect(),
         voters: replicas.filter(|replica| replica.phase == Phase::Voting).map(|replica| replica.id).collect(),

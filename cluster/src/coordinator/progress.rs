@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::LogIndex;
-use crate::replication::Follower;
+use crate::replication::FollowerProgress;
 
 /// Longer than any one step of a checkpoint's transfer may take.
 const STANDSTILL_MAX: Duration = Duration::from_secs(180);
@@ -27,7 +27,7 @@ impl Progress {
     }
 
     /// `follower` is absent while no primary reports on the replica.
-    pub fn observe(&mut self, follower: Option<&Follower>, now: Instant) {
+    pub fn observe(&mut self, follower: Option<&FollowerProgress>, now: Instant) {
         let elapsed = now - std::mem::replace(&mut self.last_look, now);
         let Some(follower) = follower else { return };
         let bytes = follower.snapshot_bytes.unwrap_or_default();
@@ -58,12 +58,12 @@ mod tests {
         let start = Instant::now();
         let mut progress = Progress::new(start);
         (0..3600).any(|second| {
-            let follower = Follower {
+            let follower = FollowerProgress {
                 id: 1.into(),
                 kind: Default::default(),
                 voter: false,
                 matched: None,
-                answers: true,
+                responsive: true,
                 caught_up: false,
                 retiring: false,
                 snapshot_bytes: snapshot_bytes(second),

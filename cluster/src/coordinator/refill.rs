@@ -43,7 +43,7 @@ impl Cluster {
         let members = metadata.nodes.values().filter(|node| node.id != me.id).take(MEMBERS_ASKED);
         let mut needed = Needed::ForNow("no member answers".into());
         for member in members {
-            match self.transport().call_unnoticed(&member.peer, &call, JOIN_TIMEOUT).await {
+            match self.transport().call_anonymously(&member.peer, &call, JOIN_TIMEOUT).await {
                 Ok(Json(Err(later @ Needed::ForNow(_)))) => needed = later,
                 Ok(Json(decided)) => return decided,
                 Err(_) => {}

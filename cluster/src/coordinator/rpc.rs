@@ -115,7 +115,7 @@ impl Cluster {
     }
 
     pub(super) async fn confirm(&self) -> Option<Revision> {
-        self.group()?.confirm().await.ok()?;
+        self.group()?.read_index().await.ok()?;
         Some(self.metadata().revision)
     }
 

@@ -306,7 +306,7 @@ mod tests {
         let partition = Partition::founded_by((0..).zip(replicas).map(replica).collect());
         let running = |replica: &Replica| ReplicaState::Running {
             status: GroupStatus {
-                resting: false,
+                quiescent: false,
                 term: Term(1),
                 leader: None,
                 last: Some(Position { index: LogIndex(replica.id.get()), ..Position::default() }),

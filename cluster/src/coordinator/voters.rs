@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Metadata;
-use crate::replication::{ReplicaKind, Shape};
+use crate::replication::{DesiredMembership, ReplicaKind};
 use crate::{NodeId, ReplicaId};
 
 /// How many voters the group should have. Two survive no more failures than one, nor four than three.
@@ -22,7 +22,7 @@ pub(super) fn shape(
     current: &BTreeSet<ReplicaId>,
     fit: impl Fn(NodeId) -> bool,
     caught_up: impl Fn(NodeId) -> bool,
-) -> Shape {
+) -> DesiredMembership {
     let votes = |node: NodeId| current.contains(&node.metadata_replica());
     let known = metadata.nodes.keys().copied().chain(current.iter().map(|voter| voter.metadata_node()));
     let mut candidates: BTreeSet<NodeId> = known.filter(|node| votes(*node) || caught_up(*node)).collect();
@@ -48,7 +48,7 @@ pub(super) fn shape(
         .chain(&chosen)
         .map(|node| (node.metadata_replica(), ReplicaKind::Data))
         .collect();
-    Shape {
+    DesiredMembership {
         revision: metadata.revision,
         members,
         voters: chosen.iter().map(|node| node.metadata_replica()).collect(),

@@ -33,7 +33,7 @@ impl Drop for Scratch {
 /// Streams the files of a directory that nothing changes.
 pub struct FileSource {
     dir: Scratch,
-    mark: Vec<u8>,
+    applied_state: Vec<u8>,
     waiting: Vec<String>,
     current: Option<(String, File)>,
 }
@@ -42,16 +42,16 @@ impl FileSource {
     /// Has `fill` create `dir` and say which mark its contents have.
     pub fn new(dir: PathBuf, fill: impl FnOnce(&Path) -> io::Result<Vec<u8>>) -> io::Result<Self> {
         let dir = Scratch(dir);
-        let mark = fill(&dir.0)?;
+        let applied_state = fill(&dir.0)?;
         let names = fs::read_dir(&dir.0)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
         let waiting = names.collect::<io::Result<_>>()?;
-        Ok(Self { dir, mark, waiting, current: None })
+        Ok(Self { dir, applied_state, waiting, current: None })
     }
 }
 
 impl SnapshotSource for FileSource {
-    fn mark(&self) -> &[u8] {
-        &self.mark
+    fn applied_state(&self) -> &[u8] {
+        &self.applied_state
     }
 
     fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {

@@ -6,7 +6,7 @@ use std::path::Path;
 use tiergrid_api::{ErrorCode, Problem};
 use tiergrid_golden::hex;
 
-use super::messages::{Appended, Ballot, Envelope, Standing};
+use super::messages::{AppendReply, Envelope, FollowerStatus, VoteReply};
 use super::record::Vote;
 use super::{FileReceiver, FileSource, SnapshotSource};
 
@@ -14,12 +14,12 @@ use super::{FileReceiver, FileSource, SnapshotSource};
 fn messages_keep_their_bytes() {
     tiergrid_golden::check("raft", &[], |samples| {
         samples.binary::<Envelope>("message");
-        samples.binary::<Result<Appended, String>>("reply to Append");
-        samples.binary::<Result<Ballot, String>>("reply to Campaign");
+        samples.binary::<Result<AppendReply, String>>("reply to Append");
+        samples.binary::<Result<VoteReply, String>>("reply to Campaign");
         samples.binary::<Result<Vote, String>>("reply to SnapshotEnd");
         samples.binary::<Result<bool, String>>("reply to AwaitApplied");
         samples.binary::<Result<(), String>>("reply to the others");
-        samples.binary::<Vec<Option<Standing>>>("reply to Pulses");
+        samples.binary::<Vec<Option<FollowerStatus>>>("reply to CoalescedHeartbeats");
         samples.derived("chunk of a checkpoint", |(name, contents): (String, String)| {
             let dir = tempfile::tempdir().unwrap();
             let from = dir.path().join("from");

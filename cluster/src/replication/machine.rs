@@ -22,10 +22,10 @@ pub struct Committed {
 /// A deterministic state machine. Its methods may block, and an error from one stops the group.
 ///
 /// The group's own progress is a *mark*: opaque bytes that the machine keeps atomically with its data.
-/// The machine need not be durable, since the log is kept from its [durable mark](Self::durable_mark) on.
-pub trait Machine: Send + Sync + 'static {
+/// The machine need not be durable, since the log is kept from its [durable mark](Self::durable_applied_state) on.
+pub trait StateMachine: Send + Sync + 'static {
     /// Applies the commands, perhaps none, in order, and gives one answer for each.
-    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>>;
+    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>>;
 
     /// Why the leader should propose nothing that makes the state grow. It is asked often, and must not block.
     fn shortage(&self) -> Option<Problem> {
@@ -33,10 +33,10 @@ pub trait Machine: Send + Sync + 'static {
     }
 
     /// The mark of the present state.
-    fn mark(&self) -> io::Result<Option<Vec<u8>>>;
+    fn applied_state(&self) -> io::Result<Option<Vec<u8>>>;
 
     /// The mark of the state that would be found after a crash.
-    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>>;
+    fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>>;
 
     /// Makes the present state durable.
     fn flush(&self) -> io::Result<()>;
@@ -44,14 +44,14 @@ pub trait Machine: Send + Sync + 'static {
     /// The present state, for a replica that the log cannot catch up. Applying goes on meanwhile.
     fn snapshot(&self) -> io::Result<Box<dyn SnapshotSource>>;
 
-    /// Starts to receive the state that has `mark`.
-    fn receive(&self, mark: &[u8]) -> io::Result<Box<dyn SnapshotSink>>;
+    /// Starts to receive the state that has `applied_state`.
+    fn receive(&self, applied_state: &[u8]) -> io::Result<Box<dyn SnapshotSink>>;
 }
 
 /// One state of a machine, as a stream. Dropping it frees whatever it holds.
 pub trait SnapshotSource: Send {
     /// The mark of that state.
-    fn mark(&self) -> &[u8];
+    fn applied_state(&self) -> &[u8];
 
     /// The next piece, of about a mebibyte at most; `None` at the end.
     fn next_chunk(&mut self) -> io::Result<Option<Bytes>>;

@@ -4,12 +4,12 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::Problem;
 
-use super::record::{Mark, Position, Record, Vote};
+use super::record::{AppliedState, Position, Record, Vote};
 use crate::{LogIndex, ReplicaId};
 
 /// What a follower tells its leader with every acknowledgement.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct FollowerStatus {
     /// It is about to stop or has stalled, and must not be handed the lead.
     pub retiring: bool,
     /// Why the leader should take no more writes that add data.
@@ -23,13 +23,13 @@ pub(crate) struct TransferId(pub u64);
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Envelope {
     One(ReplicaId, Message),
-    /// The reply has a [`Standing`] for each that was taken, and `None` for the others.
-    Pulses(Vec<Pulse>),
+    /// The reply has a [`FollowerStatus`] for each that was taken, and `None` for the others.
+    CoalescedHeartbeats(Vec<CoalescedHeartbeat>),
 }
 
 /// Says that the leader which wrote the group's last record still leads.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Pulse {
+pub(crate) struct CoalescedHeartbeat {
     pub to: ReplicaId,
     pub last: Position,
 }
@@ -37,16 +37,16 @@ pub(crate) struct Pulse {
 /// Each variant names the type of its reply, which travels as `Result<_, String>`.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Message {
-    /// [`Appended`].
+    /// [`AppendReply`].
     Append(Append),
-    /// [`Ballot`].
+    /// [`VoteReply`].
     Campaign(Campaign),
     /// `()`.
-    HandOver { from: Vote, to: ReplicaId, last: Option<Position> },
+    TransferLeader { from: Vote, to: ReplicaId, last: Option<Position> },
     /// `()`. Asks whether a snapshot would be taken, before the work of making one.
     SnapshotOffer { vote: Vote },
     /// `()`.
-    SnapshotBegin { transfer: TransferId, mark: Mark },
+    SnapshotBegin { transfer: TransferId, applied_state: AppliedState },
     /// `()`. The transport checks each chunk's checksum.
     SnapshotChunk { transfer: TransferId, sequence: u64, chunk: Bytes },
     /// The receiver's [`Vote`].
@@ -77,9 +77,9 @@ impl Append {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Appended {
+pub(crate) struct AppendReply {
     pub outcome: AppendOutcome,
-    pub standing: Standing,
+    pub follower_status: FollowerStatus,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -105,11 +105,11 @@ pub(crate) enum CampaignKind {
     PreVote,
     Vote,
     /// The leader asked for this election and has given up its lease.
-    HandOver,
+    TransferLeader,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Ballot {
+pub(crate) struct VoteReply {
     pub vote: Vote,
     pub granted: bool,
     pub last: Option<Position>,

@@ -48,7 +48,7 @@ pub enum ReplicaKind {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Member {
     pub kind: ReplicaKind,
-    /// The revision of the [`Shape`](super::Shape) that last named it.
+    /// The revision of the [`DesiredMembership`](super::DesiredMembership) that last named it.
     pub revision: Revision,
 }
 
@@ -85,13 +85,13 @@ impl Record {
 
 /// How far a state machine has got. The machine stores it with its data, as opaque bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Mark {
+pub(crate) struct AppliedState {
     pub applied: Option<Position>,
     pub membership: Membership,
     pub membership_at: Option<Position>,
 }
 
-impl Mark {
+impl AppliedState {
     /// Reads a machine's mark. A new machine has none.
     pub fn read(stored: Option<Vec<u8>>) -> io::Result<Self> {
         stored.map_or_else(|| Ok(Self::default()), |bytes| from_stored(&bytes))

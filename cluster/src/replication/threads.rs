@@ -3,25 +3,11 @@
 //! Raft groups and peer links run on a few single-threaded runtimes that never block, so that no disk can
 //! delay a heartbeat. All blocking work goes to a [`Pool`].
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use rocksdb::perf::{PerfStatsLevel, set_perf_stats};
 use tokio::runtime::Handle;
 
 use super::{Pool, Tenant};
-
-static WORKER_START: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
-
-/// Names what every worker thread of the process does first. Only the first call counts.
-pub fn on_worker_start(prepare: impl Fn() + Send + Sync + 'static) {
-    WORKER_START.get_or_init(|| Box::new(prepare));
-}
-
-/// Does that on this thread, and stops RocksDB from counting its every step there.
-pub fn enter_worker() {
-    set_perf_stats(PerfStatsLevel::Disable);
-    WORKER_START.get().inspect(|prepare| prepare());
-}
 
 /// Where a node's replication work runs.
 #[derive(Clone)]

@@ -24,7 +24,7 @@ pub const STALL: Duration = Duration::from_secs(3);
 pub const SILENCE: Duration = Duration::from_millis(700);
 
 /// How often a replica that has nothing to do looks after its log and its store.
-pub const IDLE_ROUND: Duration = HEARTBEAT.saturating_mul(3);
+pub const MAINTENANCE_INTERVAL: Duration = HEARTBEAT.saturating_mul(3);
 
 /// The time until the next multiple of `period`. Work that many replicas repeat is done at the same moments, so
 /// that they share each wake-up and each packet.
@@ -34,6 +34,6 @@ pub fn until_next(period: Duration) -> Duration {
 }
 
 /// When to look again for something that is usually quick, and has been awaited for this long.
-pub fn next_look(awaited: Duration) -> Duration {
+pub fn poll_interval(awaited: Duration) -> Duration {
     (awaited / 16).clamp(Duration::from_millis(2), Duration::from_millis(50))
 }

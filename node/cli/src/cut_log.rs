@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use tiergrid_cluster::ReplicaId;
 use tiergrid_cluster::files::DirLock;
 use tiergrid_cluster::layout::LOG;
-use tiergrid_cluster::lineage::Lineage;
+use tiergrid_cluster::replication::lineage::Lineage;
 use tiergrid_cluster::replication::{LogSummary, RedoLog};
 
 use super::exit::Exit;

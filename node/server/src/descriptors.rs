@@ -92,7 +92,7 @@ impl Descriptors {
     pub fn start(cluster: Arc<Cluster>, engine: Arc<Engine>) -> io::Result<Arc<Self>> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let limit = rlimit::Resource::NOFILE.get()?.0.min(u32::MAX.into()) as usize;
-        cluster.transport().limit_strangers(strangers_max(limit));
+        cluster.transport().limit_non_members(strangers_max(limit));
         let (state, clients, clients_max) = Default::default();
         let budget = Arc::new(Self { cluster, engine, limit, cores, state, clients, clients_max });
         budget.take_stock();

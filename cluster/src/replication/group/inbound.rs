@@ -11,7 +11,7 @@ use super::Group;
 use crate::ReplicaId;
 use crate::replication::Responder;
 use crate::replication::messages::{
-    Append, AppendOutcome, Appended, Ballot, Campaign, CampaignKind, Message,
+    Append, AppendOutcome, AppendReply, Campaign, CampaignKind, Message, VoteReply,
 };
 use crate::replication::raft::Entry;
 use crate::replication::record::{Position, Vote};
@@ -23,13 +23,13 @@ fn respond<T: Serialize>(responder: Responder, outcome: io::Result<T>) {
 impl Group {
     /// Messages reach Raft in the order of these calls, since the runtime starts tasks in order.
     pub(in crate::replication) fn receive(self: Arc<Self>, message: Message, responder: Responder) {
-        if !self.core.log.is_owned() {
+        if !self.member.log.is_owned() {
             return respond::<()>(
                 responder,
                 Err(io::Error::other("another node may have taken this replica over")),
             );
         }
-        let runtime = self.core.threads().runtime(self.id().get()).clone();
+        let runtime = self.member.threads().runtime(self.id().get()).clone();
         match message {
             Message::Append(append) => {
                 runtime.spawn(async move { respond(responder, self.append(append).await) })
@@ -37,15 +37,13 @@ impl Group {
             Message::Campaign(campaign) => {
                 runtime.spawn(async move { respond(responder, self.vote(campaign).await) })
             }
-            Message::HandOver { from, to, last } => {
-                runtime.spawn(async move { respond(responder, self.take_lead(from, to, last).await) })
-            }
+            Message::TransferLeader { from, to, last } => runtime
+                .spawn(async move { respond(responder, self.handle_transfer_leader(from, to, last).await) }),
             Message::SnapshotOffer { vote } => {
                 runtime.spawn(async move { respond(responder, self.consider_snapshot(vote)) })
             }
-            Message::SnapshotBegin { transfer, mark } => {
-                runtime.spawn(async move { respond(responder, self.begin_snapshot(transfer, mark).await) })
-            }
+            Message::SnapshotBegin { transfer, applied_state } => runtime
+                .spawn(async move { respond(responder, self.begin_snapshot(transfer, applied_state).await) }),
             Message::SnapshotChunk { transfer, sequence, chunk } => runtime
                 .spawn(async move { respond(responder, self.store_chunk(transfer, sequence, chunk).await) }),
             Message::SnapshotEnd { transfer, chunks, vote } => runtime.spawn(async move {
@@ -57,7 +55,7 @@ impl Group {
         };
     }
 
-    async fn append(&self, append: Append) -> io::Result<Appended> {
+    async fn append(&self, append: Append) -> io::Result<AppendReply> {
         if !append.is_consecutive() {
             return Err(io::Error::other("the records are not consecutive"));
         }
@@ -83,13 +81,13 @@ impl Group {
         }
         // The leader counts the reply toward its quorum reads, whether or not anything was written.
         if !has_records || !matches!(outcome, AppendOutcome::Stored) {
-            self.core.log.confirm_owned().await?;
+            self.member.log.confirm_owned().await?;
         }
-        Ok(Appended { outcome, standing: self.standing() })
+        Ok(AppendReply { outcome, follower_status: self.follower_status() })
     }
 
-    async fn vote(&self, Campaign { vote, last, kind }: Campaign) -> io::Result<Ballot> {
-        let leadership_transfer = kind == CampaignKind::HandOver;
+    async fn vote(&self, Campaign { vote, last, kind }: Campaign) -> io::Result<VoteReply> {
+        let leadership_transfer = kind == CampaignKind::TransferLeader;
         if Instant::now() < self.abstains_until && !leadership_transfer {
             return Err(io::Error::other(
                 "this replica has just started, and may still owe its leader a lease",
@@ -97,30 +95,35 @@ impl Group {
         }
         // The leader that wrote the candidate's last record has handed over, or has been followed by one that has.
         if let Some(last) = last.filter(|_| leadership_transfer) {
-            self.core.promise.release(last.leader);
+            self.member.vote_lease.release(last.leader);
         }
-        let is_resting = self.core.promise.until().is_some_and(|until| Instant::now() < until)
-            || !leadership_transfer && self.metrics(|metrics| self.vouched(metrics)).is_some();
-        if is_resting {
+        let is_quiescent = self.member.vote_lease.until().is_some_and(|until| Instant::now() < until)
+            || !leadership_transfer && self.metrics(|metrics| self.coalesced_acknowledged(metrics)).is_some();
+        if is_quiescent {
             return Err(io::Error::other("the group has a leader, and is at rest"));
         }
         let request =
             VoteRequest { vote: vote.into(), last_log_id: last.map(Into::into), leadership_transfer };
         let response = match kind {
             CampaignKind::PreVote => self.raft.pre_vote(request).await,
-            CampaignKind::Vote | CampaignKind::HandOver => self.raft.vote(request).await,
+            CampaignKind::Vote | CampaignKind::TransferLeader => self.raft.vote(request).await,
         };
         let response = response.map_err(io::Error::other)?;
-        Ok(Ballot {
+        Ok(VoteReply {
             vote: response.vote.into(),
             granted: response.vote_granted,
             last: response.last_log_id.map(Into::into),
         })
     }
 
-    async fn take_lead(&self, from: Vote, to: ReplicaId, last: Option<Position>) -> io::Result<()> {
-        self.core.promise.release(from.leader);
-        *self.asked_to_lead.lock() = (to == self.id()).then(Instant::now);
+    async fn handle_transfer_leader(
+        &self,
+        from: Vote,
+        to: ReplicaId,
+        last: Option<Position>,
+    ) -> io::Result<()> {
+        self.member.vote_lease.release(from.leader);
+        *self.transfer_received_at.lock() = (to == self.id()).then(Instant::now);
         let request = TransferLeaderRequest::new(from.into(), to, last.map(Into::into));
         self.raft.handle_transfer_leader(request).await.map_err(io::Error::other)?.map_err(io::Error::other)
     }

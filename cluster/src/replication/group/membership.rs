@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use openraft::ChangeMembers;
 use tracing::debug;
 
-use super::{Group, Urgency};
+use super::{Group, TransferUrgency};
 use crate::replication::raft::Metrics;
 use crate::replication::record::{Member, Membership};
 use crate::replication::{ReplicaKind, timing};
@@ -13,7 +13,7 @@ use crate::{LogIndex, ReplicaId, Revision};
 
 /// Who should belong to a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Shape {
+pub struct DesiredMembership {
     /// A group never goes back to a shape older than one it has had, whichever member leads.
     pub revision: Revision,
     /// The voters and the learners.
@@ -22,7 +22,7 @@ pub struct Shape {
     pub voters: BTreeSet<ReplicaId>,
 }
 
-impl Shape {
+impl DesiredMembership {
     pub(super) fn membership(&self) -> Membership {
         let members =
             self.members.iter().map(|(id, kind)| (*id, Member { kind: *kind, revision: self.revision }));
@@ -36,8 +36,13 @@ impl Shape {
 }
 
 impl Group {
+    /// The revision of the newest [`DesiredMembership`] that this member knows the group to have taken.
+    fn revision(metrics: &Metrics) -> Revision {
+        metrics.membership_config.nodes().map(|(_, member)| member.revision).max().unwrap_or_default()
+    }
+
     /// The group's membership, unless a change to it is not yet committed.
-    fn settled_membership(&self) -> Option<(Membership, Revision)> {
+    fn committed_membership(&self) -> Option<(Membership, Revision)> {
         self.metrics(|metrics| {
             let settled = metrics.membership_config == metrics.committed_membership_config;
             settled.then(|| (metrics.membership_config.membership().into(), Self::revision(metrics)))
@@ -52,7 +57,7 @@ impl Group {
     }
 
     /// The members that keep data, learners too, and the end of the log that this goes by.
-    pub fn copies(&self) -> (Vec<ReplicaId>, Option<LogIndex>) {
+    pub fn data_members(&self) -> (Vec<ReplicaId>, Option<LogIndex>) {
         self.metrics(|metrics| {
             let members =
                 metrics.membership_config.nodes().filter(|(_, member)| member.kind == ReplicaKind::Data);
@@ -61,40 +66,40 @@ impl Group {
     }
 
     /// Whether the group has committed this shape.
-    pub fn has_shape(&self, shape: &Shape) -> bool {
-        self.settled_membership().is_some_and(|(membership, _)| shape.is(&membership))
+    pub fn has_membership(&self, desired: &DesiredMembership) -> bool {
+        self.committed_membership().is_some_and(|(membership, _)| desired.is(&membership))
     }
 
-    /// If this member leads, takes the group one step toward `shape`. Call it until [`Self::has_shape`].
+    /// If this member leads, takes the group one step toward `desired`. PendingCall it until [`Self::has_membership`].
     ///
     /// A leader that is to leave first brings the others in, and then hands over to one of them, which is returned.
-    pub async fn reshape(&self, shape: &Shape) -> Option<ReplicaId> {
-        let (current, revision) = self.settled_membership()?;
-        if shape.is(&current) || revision > shape.revision || self.leader() != Some(self.id()) {
+    pub async fn reconcile_membership(&self, desired: &DesiredMembership) -> Option<ReplicaId> {
+        let (current, revision) = self.committed_membership()?;
+        if desired.is(&current) || revision > desired.revision || self.leader() != Some(self.id()) {
             return None;
         }
-        let mut step = shape.clone();
-        if !shape.voters.contains(&self.id()) {
-            if let Some(successor) = self.successors().into_iter().find(|id| shape.voters.contains(id)) {
-                return self.hand_over(successor, Urgency::Planned).await.then_some(successor);
+        let mut step = desired.clone();
+        if !desired.voters.contains(&self.id()) {
+            if let Some(successor) = self.successors().into_iter().find(|id| desired.voters.contains(id)) {
+                return self.transfer_leader(successor, TransferUrgency::Planned).await.then_some(successor);
             }
             step.voters.insert(self.id());
-            step.members.insert(self.id(), self.core.kind);
+            step.members.insert(self.id(), self.member.kind);
             if step.is(&current) {
                 return None;
             }
         }
         let votes = |id: &ReplicaId| current.voters.iter().any(|voters| voters.contains(id));
-        let dismissed =
+        let removed =
             current.members.keys().copied().filter(|id| !step.members.contains_key(id) && !votes(id));
         let changes = ChangeMembers::Batch(vec![
-            ChangeMembers::RemoveNodes(dismissed.collect()),
+            ChangeMembers::RemoveNodes(removed.collect()),
             ChangeMembers::SetNodes(step.membership().members),
             ChangeMembers::ReplaceAllVoters(step.voters),
         ]);
-        self.end_rest().await;
+        self.unquiesce().await;
         match tokio::time::timeout(5 * timing::LEASE, self.raft.change_membership(changes, false)).await {
-            Ok(Ok(_)) => self.core.standings.lock().retain(|id, _| step.members.contains_key(id)),
+            Ok(Ok(_)) => self.member.follower_statuses.lock().retain(|id, _| step.members.contains_key(id)),
             Ok(Err(error)) => debug!(replica = %self.id(), %error, "membership not changed"),
             Err(_) => debug!(replica = %self.id(), "membership change not committed yet"),
         }

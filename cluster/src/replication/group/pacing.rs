@@ -13,20 +13,20 @@ const DELAY_MAX: Duration = Duration::from_millis(100);
 const DEFERRED_BYTES_MAX: usize = 128 << 10;
 
 #[derive(Default)]
-pub(super) struct Pacing {
-    heeded: Option<Instant>,
+pub(super) struct ApplyPacing {
+    last_advanced: Option<Instant>,
     deferred_bytes: usize,
 }
 
-impl Pacing {
+impl ApplyPacing {
     /// The commit index to act on, if any.
     pub fn committed(&mut self, append: &Append, now: Instant) -> Option<Position> {
         self.deferred_bytes += append.records.iter().map(Record::size).sum::<usize>();
-        let is_recent = self.heeded.is_some_and(|heeded| now < heeded + DELAY_MAX);
+        let is_recent = self.last_advanced.is_some_and(|last_advanced| now < last_advanced + DELAY_MAX);
         if is_recent && !append.records.is_empty() && self.deferred_bytes < DEFERRED_BYTES_MAX {
             return None;
         }
-        *self = Self { heeded: Some(now), deferred_bytes: 0 };
+        *self = Self { last_advanced: Some(now), deferred_bytes: 0 };
         append.committed
     }
 }

@@ -41,30 +41,33 @@ impl Group {
     /// One round of upkeep, within this group's share of the node's limits.
     pub(in crate::replication) async fn maintain(&self, share: &ReplicationLimits) -> io::Result<()> {
         let Ok(_running) = self.retention.running.try_lock() else { return Ok(()) };
-        self.core.log.trim();
+        self.member.log.trim();
         self.drop_stalled_snapshot().await;
-        let log = &self.core.log;
-        let sheds_first =
-            self.core.kind == ReplicaKind::Data && log.purged().is_none() && log.bytes() > REPLAYED_BYTES_MAX;
-        let needs_flush = sheds_first && self.core.durable.lock().applied.is_none();
+        let log = &self.member.log;
+        let purges_first = self.member.kind == ReplicaKind::Data
+            && log.purged().is_none()
+            && log.bytes() > REPLAYED_BYTES_MAX;
+        let needs_flush = purges_first && self.member.durable.lock().applied.is_none();
         let unflushed_max = if needs_flush { 0 } else { share.unflushed_bytes };
         let Some(durable) = self.flush_if_due(unflushed_max).await? else { return Ok(()) };
         let known = self.metrics(|metrics| metrics.snapshot.map(|id| LogIndex(id.index)));
         if known < Some(durable) {
             self.raft.trigger().snapshot().await.map_err(io::Error::other)?;
         }
-        let (keep, limit) = match self.core.kind {
+        let (keep, limit) = match self.member.kind {
             ReplicaKind::Witness => (0, *self.retention.released.lock()),
             // Nobody could catch up from it, and a long log opens slowly.
             ReplicaKind::Data if self.metrics(|metrics| metrics.membership_config.nodes().count() == 1) => {
                 (0, Some(durable))
             }
-            ReplicaKind::Data if self.core.log.is_volatile() => (share.tail_bytes as u64 / 2, Some(durable)),
+            ReplicaKind::Data if self.member.log.is_volatile() => {
+                (share.tail_bytes as u64 / 2, Some(durable))
+            }
             ReplicaKind::Data => (share.retained_bytes, Some(durable)),
         };
         let pinned = self.pinned().await?.unwrap_or(durable);
         if let Some(limit) = limit.min(known).min(Some(pinned))
-            && let Some(index) = self.purge_point(limit, keep).await?.or(sheds_first.then_some(LogIndex(0)))
+            && let Some(index) = self.purge_point(limit, keep).await?.or(purges_first.then_some(LogIndex(0)))
         {
             self.raft.trigger().purge_log(index.0).await.map_err(io::Error::other)?;
         }
@@ -73,9 +76,9 @@ impl Group {
 
     /// Returns how far the machine is durable.
     async fn flush_if_due(&self, unflushed_max: u64) -> io::Result<Option<LogIndex>> {
-        let core = &self.core;
-        let applied = *core.applied.lock();
-        let mut durable = core.durable.lock().applied;
+        let member = &self.member;
+        let applied = *member.applied.lock();
+        let mut durable = member.durable.lock().applied;
         let is_young = |since: Instant| since.elapsed() < UNFLUSHED_AGE_MAX;
         // An idle group asks nothing of the disk.
         let (measured_at, unflushed) = *self.retention.measured.lock();
@@ -86,18 +89,18 @@ impl Group {
             return Ok(durable.map(|durable| durable.index));
         }
         if durable < applied {
-            durable = core.refresh_durable().await?;
+            durable = member.refresh_durable().await?;
         }
         if durable < applied {
             let since = *self.retention.unflushed_since.lock().get_or_insert_with(Instant::now);
-            let unflushed = core.log.bytes_after(durable.map(|durable| durable.index)).await?;
+            let unflushed = member.log.bytes_after(durable.map(|durable| durable.index)).await?;
             if unflushed <= unflushed_max && is_young(since) {
                 *self.retention.measured.lock() = (applied, unflushed);
                 return Ok(durable.map(|durable| durable.index));
             }
-            let machine = core.machine.clone();
-            core.threads().files.run(move || machine.flush()).await?;
-            durable = core.refresh_durable().await?;
+            let machine = member.machine.clone();
+            member.threads().files.run(move || machine.flush()).await?;
+            durable = member.refresh_durable().await?;
         }
         *self.retention.unflushed_since.lock() = None;
         Ok(durable.map(|durable| durable.index))
@@ -106,12 +109,12 @@ impl Group {
     /// The last record that no follower needs to catch up after its snapshot. Purging past it would only
     /// lead to another snapshot.
     async fn pinned(&self) -> io::Result<Option<LogIndex>> {
-        if self.core.pins.lock().is_empty() {
+        if self.member.pins.lock().is_empty() {
             return Ok(None);
         }
         let followers = self.followers();
         let needs: Vec<_> = {
-            let mut pins = self.core.pins.lock();
+            let mut pins = self.member.pins.lock();
             pins.retain(|id, pin| {
                 let Some(follower) = followers.iter().find(|follower| follower.id == *id) else {
                     return false;
@@ -126,9 +129,12 @@ impl Group {
         };
         let mut pinned = None;
         for (from, allowed) in needs {
-            let allowed =
-                if self.core.log.is_volatile() { self.core.shared.limits.tail_bytes as u64 } else { allowed };
-            if self.core.log.bytes_after(Some(from)).await? <= allowed {
+            let allowed = if self.member.log.is_volatile() {
+                self.member.resources.limits.tail_bytes as u64
+            } else {
+                allowed
+            };
+            if self.member.log.bytes_after(Some(from)).await? <= allowed {
                 pinned = Some(pinned.unwrap_or(from).min(from));
             }
         }
@@ -137,7 +143,7 @@ impl Group {
 
     /// The record up to which to purge, so that about `keep` bytes are left before `limit`.
     async fn purge_point(&self, limit: LogIndex, keep: u64) -> io::Result<Option<LogIndex>> {
-        let log = &self.core.log;
+        let log = &self.member.log;
         let first = log.purged().map_or(0, |purged| purged.index.0 + 1);
         // The slack keeps purges, which leave tombstones, few.
         let threshold = keep + keep / 4;

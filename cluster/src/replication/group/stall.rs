@@ -51,9 +51,9 @@ impl Group {
     /// What keeps this member from making progress, if anything does.
     pub fn stall(&self) -> Option<Stall> {
         let is_long = |since: Instant| since.elapsed() >= timing::STALL;
-        if self.core.log.busy_for() >= timing::STALL {
+        if self.member.log.busy_for() >= timing::STALL {
             Some(Stall::Log)
-        } else if self.core.applying_since.lock().is_some_and(is_long) {
+        } else if self.member.applying_since.lock().is_some_and(is_long) {
             Some(Stall::Apply)
         } else {
             self.commit_wait.0.lock().is_some_and(|(_, since)| is_long(since)).then_some(Stall::Commit)

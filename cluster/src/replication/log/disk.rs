@@ -29,7 +29,7 @@ pub(super) struct Offset(pub u64);
 
 /// A record with the offset of its end.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Stored {
+pub(super) struct StoredRecord {
     pub end: Offset,
     pub record: Record,
 }
@@ -41,14 +41,14 @@ pub(super) struct Boundary {
     pub position: Position,
 }
 
-impl Stored {
+impl StoredRecord {
     pub fn boundary(&self) -> Boundary {
         Boundary { end: self.end, position: self.record.position }
     }
 }
 
 pub(super) enum Change {
-    Append(Stored),
+    Append(StoredRecord),
     Vote(Vote),
     /// Removes the records from this one on.
     Truncate(LogIndex),
@@ -223,7 +223,7 @@ impl Disk {
             records.seek_to_last();
             records.status().map_err(failure)?;
             let last =
-                records.value().map(from_stored::<Stored>).transpose()?.map(|stored| stored.boundary());
+                records.value().map(from_stored::<StoredRecord>).transpose()?.map(|stored| stored.boundary());
             Ok(Recovered {
                 session,
                 vote: get(database, single(replica, Tag::Vote))?,
@@ -240,7 +240,7 @@ impl Disk {
         replica: ReplicaId,
         (from, until): (LogIndex, LogIndex),
         bytes_max: usize,
-    ) -> io::Result<Vec<Stored>> {
+    ) -> io::Result<Vec<StoredRecord>> {
         self.with(session, |database| {
             let mut records =
                 records(database, key(replica, Tag::Record, from), key(replica, Tag::Record, until));

@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
-type Look = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
+type CheckOwner = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
 
 /// The right to a directory. Once it has failed, it never holds again.
 pub struct Fence {
-    look: Look,
+    check_owner: CheckOwner,
     held_until: RwLock<Option<Instant>>,
     failure: OnceLock<(io::ErrorKind, String)>,
 }
@@ -27,9 +27,9 @@ impl Fence {
     /// slow, and a second and a half for which a client of the file system may cache what it has read.
     pub const TAKE_OVER_DELAY: Duration = Duration::from_secs(4);
 
-    /// `look` reads the directory, and fails if another node has claimed it.
-    pub fn new(look: impl Fn() -> io::Result<()> + Send + Sync + 'static) -> Self {
-        Self { look: Box::new(look), held_until: RwLock::default(), failure: OnceLock::new() }
+    /// `check_owner` reads the directory, and fails if another node has claimed it.
+    pub fn new(check_owner: impl Fn() -> io::Result<()> + Send + Sync + 'static) -> Self {
+        Self { check_owner: Box::new(check_owner), held_until: RwLock::default(), failure: OnceLock::new() }
     }
 
     /// Whether no other node can be running the replica. This is cheap, and never waits.
@@ -45,7 +45,7 @@ impl Fence {
     /// Looks now. This blocks.
     pub fn check(&self) -> io::Result<()> {
         let began = Instant::now();
-        let outcome = self.failure().map_or_else(|| (self.look)(), Err);
+        let outcome = self.failure().map_or_else(|| (self.check_owner)(), Err);
         let mut held_until = self.held_until.write();
         if let Err(error) = &outcome {
             self.failure.get_or_init(|| (error.kind(), error.to_string()));

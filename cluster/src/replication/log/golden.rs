@@ -2,16 +2,16 @@
 
 use tiergrid_golden::hex;
 
-use super::disk::{Boundary, Stored, Tag, key};
-use crate::replication::record::{Mark, Vote, from_stored, to_stored};
+use super::disk::{Boundary, StoredRecord, Tag, key};
+use crate::replication::record::{AppliedState, Vote, from_stored, to_stored};
 
 #[test]
 fn the_log_keeps_its_bytes() {
     tiergrid_golden::check("log", &[], |samples| {
-        samples.encoded::<Stored>("record", to_stored, from_stored);
+        samples.encoded::<StoredRecord>("record", to_stored, from_stored);
         samples.encoded::<Vote>("vote", to_stored, from_stored);
         samples.encoded::<Boundary>("last purged record", to_stored, from_stored);
-        samples.encoded::<Mark>("mark", to_stored, from_stored);
+        samples.encoded::<AppliedState>("applied state", to_stored, from_stored);
         samples.derived("keys", |(replica, index)| {
             let line = |tag| {
                 let name = match tag {

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::disk::{Boundary, Change, Offset, Recovered, Session, Stored};
+use super::disk::{Boundary, Change, Offset, Recovered, Session, StoredRecord};
 use super::writer::{Job, Writer};
 use super::{Durability, RedoLog, TailBudget};
 use crate::replication::Pool;
@@ -34,7 +34,7 @@ struct State {
     vote: Option<Vote>,
     purged: Option<Boundary>,
     last: Option<Boundary>,
-    tail: VecDeque<Stored>,
+    tail: VecDeque<StoredRecord>,
     tail_bytes: usize,
     /// The records before this one are written.
     unwritten: LogIndex,
@@ -51,7 +51,7 @@ impl State {
         LogIndex(after(self.last).0 - self.tail.len() as u64)
     }
 
-    fn release(&mut self, budget: &TailBudget, stored: Option<Stored>) {
+    fn release(&mut self, budget: &TailBudget, stored: Option<StoredRecord>) {
         let size = stored.map_or(0, |stored| stored.record.size());
         self.tail_bytes -= size;
         budget.used.fetch_sub(size, Ordering::Relaxed);
@@ -109,7 +109,7 @@ impl GroupLog {
 
     /// For how long the disk has been at its present write.
     pub fn busy_for(&self) -> Duration {
-        self.writer.as_ref().map_or(Duration::ZERO, |writer| writer.pace().busy_for())
+        self.writer.as_ref().map_or(Duration::ZERO, |writer| writer.times().busy_for())
     }
 
     pub fn vote(&self) -> Option<Vote> {
@@ -152,7 +152,7 @@ impl GroupLog {
         if let Some(purged) = self.state.lock().purged.filter(|purged| purged.position.index == index) {
             return Ok(Some(purged));
         }
-        Ok(self.read_stored(index, index.next(), 0).await?.first().map(Stored::boundary))
+        Ok(self.read_stored(index, index.next(), 0).await?.first().map(StoredRecord::boundary))
     }
 
     async fn commit(&self, change: Change, durability: Durability) -> io::Result<()> {
@@ -177,7 +177,7 @@ impl GroupLog {
             assert!(state.last.is_none() || record.position.index == after(state.last), "a log has no holes");
             let size = record.size();
             let stored =
-                Stored { end: Offset(state.last.map_or(0, |last| last.end.0) + size as u64), record };
+                StoredRecord { end: Offset(state.last.map_or(0, |last| last.end.0) + size as u64), record };
             state.last = Some(stored.boundary());
             state.tail_bytes += size;
             self.budget.used.fetch_add(size, Ordering::Relaxed);
@@ -307,7 +307,7 @@ impl GroupLog {
         from: LogIndex,
         until: LogIndex,
         bytes_max: usize,
-    ) -> io::Result<Vec<Stored>> {
+    ) -> io::Result<Vec<StoredRecord>> {
         let (on_disk, in_tail) = {
             let state = self.state.lock();
             let from = from.max(after(state.purged));
@@ -328,7 +328,7 @@ impl GroupLog {
         let replica = self.replica;
         let mut found = self.reads.run(move || disk.read(session, replica, on_disk, bytes_max)).await?;
         let size: usize = found.iter().map(|stored| stored.record.size()).sum();
-        let index = |stored: &Stored| stored.record.position.index;
+        let index = |stored: &StoredRecord| stored.record.position.index;
         if size < bytes_max && found.last().is_none_or(|stored| index(stored).next() == on_disk.1) {
             found.extend(in_tail);
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::disk::Disk;
-use crate::replication::record::Mark;
+use crate::replication::record::AppliedState;
 use crate::{LogIndex, ReplicaId, Term};
 
 const READ_BYTES: usize = 4 << 20;
@@ -23,8 +23,8 @@ pub struct LogSummary {
 }
 
 /// The last record that a machine with this mark has applied.
-pub fn applied_at(mark: Option<Vec<u8>>) -> io::Result<Option<LogIndex>> {
-    Ok(Mark::read(mark)?.applied.map(|applied| applied.index))
+pub fn applied_index(applied_state: Option<Vec<u8>>) -> io::Result<Option<LogIndex>> {
+    Ok(AppliedState::read(applied_state)?.applied.map(|applied| applied.index))
 }
 
 impl LogSummary {

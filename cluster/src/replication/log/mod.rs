@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use self::disk::{Change, Disk};
 pub use self::fence::Fence;
 pub(crate) use self::group_log::GroupLog;
-pub use self::inspect::{LogSummary, applied_at};
+pub use self::inspect::{LogSummary, applied_index};
 use self::writer::Writer;
 use super::Pool;
 use crate::ReplicaId;
@@ -99,12 +99,12 @@ impl RedoLog {
 
     /// How long its last slow `fsync` took, if there has lately been one.
     pub fn slow_sync(&self) -> Option<Duration> {
-        self.0.as_ref()?.pace().slow_sync()
+        self.0.as_ref()?.times().slow_sync()
     }
 
     /// For how long its present write has been under way.
     pub fn busy_for(&self) -> Duration {
-        self.0.as_ref().map_or(Duration::ZERO, |writer| writer.pace().busy_for())
+        self.0.as_ref().map_or(Duration::ZERO, |writer| writer.times().busy_for())
     }
 
     /// A log in memory alone. A replica that used it must never start again under the same id.

@@ -39,13 +39,13 @@ impl Job {
 
 /// How the writes are going.
 #[derive(Default)]
-pub(super) struct Pace {
+pub(super) struct WriteTimes {
     busy_since: Mutex<Option<Instant>>,
     /// When it ended, and how long it took.
     last_slow_sync: Mutex<Option<(Instant, Duration)>>,
 }
 
-impl Pace {
+impl WriteTimes {
     pub fn busy_for(&self) -> Duration {
         self.busy_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
     }
@@ -73,7 +73,7 @@ impl Pace {
 /// The thread ends when this is dropped.
 pub(super) struct Writer {
     disk: Arc<Disk>,
-    pace: Arc<Pace>,
+    times: Arc<WriteTimes>,
     fence: Option<Arc<Fence>>,
     jobs: mpsc::Sender<Job>,
 }
@@ -81,12 +81,12 @@ pub(super) struct Writer {
 impl Writer {
     pub fn start(disk: Disk, fence: Option<Arc<Fence>>) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel();
-        let writer = Self { disk: Arc::new(disk), pace: Arc::default(), fence, jobs };
+        let writer = Self { disk: Arc::new(disk), times: Arc::default(), fence, jobs };
         let disk = writer.disk.clone();
-        let pace = writer.pace.clone();
+        let times = writer.times.clone();
         let fence = writer.fence.clone();
         let thread = std::thread::Builder::new().name("grid-log".into());
-        thread.spawn(move || run(&disk, &pace, fence.as_deref(), &queue))?;
+        thread.spawn(move || run(&disk, &times, fence.as_deref(), &queue))?;
         Ok(writer)
     }
 
@@ -94,8 +94,8 @@ impl Writer {
         &self.disk
     }
 
-    pub fn pace(&self) -> &Pace {
-        &self.pace
+    pub fn times(&self) -> &WriteTimes {
+        &self.times
     }
 
     pub fn fence(&self) -> Option<&Fence> {
@@ -127,21 +127,21 @@ fn stopped() -> io::Error {
 }
 
 /// Waits for a job, and meanwhile keeps the fence's lease.
-fn next_job(queue: &mpsc::Receiver<Job>, pace: &Pace, fence: Option<&Fence>) -> Option<Job> {
+fn next_job(queue: &mpsc::Receiver<Job>, times: &WriteTimes, fence: Option<&Fence>) -> Option<Job> {
     let Some(fence) = fence else { return queue.recv().ok() };
     loop {
         match queue.recv_timeout(Fence::CHECK_INTERVAL) {
             // The fence remembers a failure.
-            Err(RecvTimeoutError::Timeout) => drop(pace.time(|| fence.check())),
+            Err(RecvTimeoutError::Timeout) => drop(times.time(|| fence.check())),
             received => return received.ok(),
         }
     }
 }
 
-fn run(disk: &Disk, pace: &Pace, fence: Option<&Fence>, queue: &mpsc::Receiver<Job>) {
+fn run(disk: &Disk, times: &WriteTimes, fence: Option<&Fence>, queue: &mpsc::Receiver<Job>) {
     let mut batch = Vec::new();
     let mut failing = false;
-    while let Some(first) = next_job(queue, pace, fence) {
+    while let Some(first) = next_job(queue, times, fence) {
         let session = disk.session();
         let mut bytes = 0;
         for job in std::iter::once(first).chain(queue.try_iter()) {
@@ -155,19 +155,19 @@ fn run(disk: &Disk, pace: &Pace, fence: Option<&Fence>, queue: &mpsc::Receiver<J
                 break;
             }
         }
-        let skimps =
+        let skips_sync =
             |job: &Job| planted("ack-before-fsync") && matches!(job.changes[..], [Change::Append(_), ..]);
-        let sync = batch.iter().any(|job| job.durability == Durability::Synced && !skimps(job));
+        let sync = batch.iter().any(|job| job.durability == Durability::Synced && !skips_sync(job));
         let changes = batch.iter().flat_map(|job| job.changes.iter().map(|change| (job.replica, change)));
         let is_idle = !sync && batch.iter().all(|job| job.changes.is_empty());
         let write = || if is_idle { Ok(()) } else { disk.write(session, changes, sync) };
-        let (outcome, took) = pace.time(|| match fence {
+        let (outcome, took) = times.time(|| match fence {
             Some(fence) => fence.guard(write),
             None => write(),
         });
         let outcome = outcome.map_err(|error| error.to_string());
         if sync {
-            pace.note_sync(took);
+            times.note_sync(took);
         }
         if let (Err(error), false) = (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
             error!(error, "the redo log cannot be written");

@@ -16,17 +16,17 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::Types;
 use super::network::{Peer, unreachable};
-use crate::replication::Lane;
-use crate::replication::group::decode_reply;
-use crate::replication::messages::{Append, AppendOutcome, Appended, Message};
+use crate::replication::ConnectionClass;
+use crate::replication::member::decode_reply;
+use crate::replication::messages::{Append, AppendOutcome, AppendReply, Message};
 use crate::replication::record::{Leader, Position, Record};
-use crate::replication::transport::Call;
+use crate::replication::transport::PendingCall;
 
 const WINDOW_BYTES: usize = 4 << 20;
 const WINDOW_APPENDS: usize = 256;
 const NOTICE_DELAY: Duration = Duration::from_millis(10);
 /// The stream starts afresh if the follower answers nothing for this long.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Item = Result<StreamAppendResult<Types>, RPCError<Types>>;
 
@@ -55,7 +55,7 @@ pub(super) fn result_of(
 }
 
 struct Sent {
-    call: Call,
+    call: PendingCall,
     leader: Leader,
     at: Instant,
     previous: Option<Position>,
@@ -71,7 +71,7 @@ pub(super) struct AppendStream<S> {
     has_sent: bool,
     held_notice: Option<Append>,
     notice_due: Pin<Box<Sleep>>,
-    answer_due: Pin<Box<Sleep>>,
+    reply_due: Pin<Box<Sleep>>,
 }
 
 impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
@@ -84,7 +84,7 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
             has_sent: false,
             held_notice: None,
             notice_due: Box::pin(sleep(NOTICE_DELAY)),
-            answer_due: Box::pin(sleep(ANSWER_TIMEOUT)),
+            reply_due: Box::pin(sleep(REPLY_TIMEOUT)),
         }
     }
 
@@ -95,9 +95,9 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
         let leader = append.vote.leader;
         let at = Instant::now();
         if self.sent.is_empty() {
-            self.answer_due.as_mut().reset(at + ANSWER_TIMEOUT);
+            self.reply_due.as_mut().reset(at + REPLY_TIMEOUT);
         }
-        let call = self.peer.core.send(self.peer.target, Lane::Log, Message::Append(append));
+        let call = self.peer.member.send(self.peer.target, ConnectionClass::Log, Message::Append(append));
         self.sent.push_back(Sent { call, leader, at, previous, last, bytes });
         self.sent_bytes += bytes;
         self.has_sent = true;
@@ -148,8 +148,8 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Stream for AppendStr
             return if this.input.is_some() { Poll::Pending } else { Poll::Ready(None) };
         };
         let reply = match oldest.call.poll_unpin(context) {
-            Poll::Ready(reply) => decode_reply::<Appended>(reply),
-            Poll::Pending if this.answer_due.poll_unpin(context).is_ready() => {
+            Poll::Ready(reply) => decode_reply::<AppendReply>(reply),
+            Poll::Pending if this.reply_due.poll_unpin(context).is_ready() => {
                 Err(io::ErrorKind::TimedOut.into())
             }
             Poll::Pending => return Poll::Pending,
@@ -157,12 +157,12 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Stream for AppendStr
         let Sent { leader, at, previous, last, bytes, .. } =
             this.sent.pop_front().expect("it was just polled");
         this.sent_bytes -= bytes;
-        this.answer_due.as_mut().reset(Instant::now() + ANSWER_TIMEOUT);
-        let Appended { outcome, standing } = match reply {
-            Ok(appended) => appended,
+        this.reply_due.as_mut().reset(Instant::now() + REPLY_TIMEOUT);
+        let AppendReply { outcome, follower_status } = match reply {
+            Ok(reply) => reply,
             Err(error) => return this.finish(Err(unreachable(&error).into())),
         };
-        this.peer.core.note_reply(this.peer.target, leader, at.into_std(), &outcome, standing);
+        this.peer.member.note_reply(this.peer.target, leader, at.into_std(), &outcome, follower_status);
         match result_of(outcome, previous, last) {
             stored @ Ok(_) => Poll::Ready(Some(Ok(stored))),
             refused => this.finish(Ok(refused)),

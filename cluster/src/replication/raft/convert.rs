@@ -4,7 +4,7 @@ use openraft::EntryPayload;
 use openraft::type_config::alias::{EntryOf, StoredMembershipOf, VoteOf};
 
 use super::{Command, Types};
-use crate::replication::record::{Leader, Mark, Member, Membership, Payload, Position, Record, Vote};
+use crate::replication::record::{AppliedState, Leader, Member, Membership, Payload, Position, Record, Vote};
 use crate::{LogIndex, ReplicaId, Term};
 
 pub(crate) type Entry = EntryOf<Types>;
@@ -86,8 +86,8 @@ impl From<Record> for Entry {
     }
 }
 
-impl From<&Mark> for StoredMembershipOf<Types> {
-    fn from(mark: &Mark) -> Self {
-        Self::new(mark.membership_at.map(Into::into), mark.membership.clone().into())
+impl From<&AppliedState> for StoredMembershipOf<Types> {
+    fn from(applied_state: &AppliedState) -> Self {
+        Self::new(applied_state.membership_at.map(Into::into), applied_state.membership.clone().into())
     }
 }

@@ -3,7 +3,7 @@
 //! openraft sends one at a time, drops the reply after [`timing::HEARTBEAT`], and appends nothing once its own record of
 //! replies is a lease old. So a reply that is late is awaited in the background, and while the follower keeps answering
 //! late, openraft is told at once that it has. That only lets it append: no read depends on what openraft believes,
-//! but on the [true acknowledgements](crate::replication::group::Core::note_reply).
+//! but on the [true acknowledgements](crate::replication::member::MemberState::note_reply).
 
 use std::io;
 use std::sync::Arc;
@@ -13,10 +13,10 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::network::Peer;
-use crate::replication::group::decode_reply;
-use crate::replication::messages::{Append, AppendOutcome, Appended, Message};
+use crate::replication::member::decode_reply;
+use crate::replication::messages::{Append, AppendOutcome, AppendReply, Message};
 use crate::replication::record::Position;
-use crate::replication::{Lane, timing};
+use crate::replication::{ConnectionClass, timing};
 
 /// Just short of openraft's own limit.
 const WAIT_MAX: Duration = timing::HEARTBEAT.saturating_sub(Duration::from_millis(20));
@@ -37,12 +37,12 @@ impl Peer {
         let leader = append.vote.leader;
         let previous = append.previous;
         let sent = Instant::now();
-        let call = self.core.send(self.target, Lane::Control, Message::Append(append));
+        let call = self.member.send(self.target, ConnectionClass::Control, Message::Append(append));
         let peer = self.clone();
         let mut reply = Box::pin(async move {
-            let Appended { outcome, standing } = decode_reply(call.await)?;
-            peer.core.note_reply(peer.target, leader, sent, &outcome, standing);
-            peer.core.note_round_trip(peer.target, sent.elapsed());
+            let AppendReply { outcome, follower_status } = decode_reply(call.await)?;
+            peer.member.note_reply(peer.target, leader, sent, &outcome, follower_status);
+            peer.member.note_round_trip(peer.target, sent.elapsed());
             io::Result::Ok(outcome)
         });
         let presumed = self.presumed_outcome(previous);

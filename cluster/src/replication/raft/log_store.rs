@@ -16,11 +16,11 @@ use tokio::time::sleep_until;
 
 use super::{BATCH_BYTES, Entry, Types};
 use crate::LogIndex;
-use crate::replication::group::Core;
+use crate::replication::member::MemberState;
 use crate::replication::record::Vote;
 
 #[derive(Clone)]
-pub(crate) struct LogStore(pub Arc<Core>);
+pub(crate) struct LogStore(pub Arc<MemberState>);
 
 fn bounds(range: &impl RangeBounds<u64>) -> (LogIndex, LogIndex) {
     let from = match range.start_bound() {
@@ -118,7 +118,9 @@ impl RaftLogStorage<Types> for LogStore {
         self.0.lease.voted(vote);
         self.0.log.save_vote(vote).await?;
         // openraft knows nothing of pulses. One may have been taken while it was making up its mind.
-        if let Some(until) = self.0.promise.until().filter(|until| !vote.elected && Instant::now() < *until) {
+        if let Some(until) =
+            self.0.vote_lease.until().filter(|until| !vote.elected && Instant::now() < *until)
+        {
             sleep_until(until.into()).await;
         }
         Ok(())

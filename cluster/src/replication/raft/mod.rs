@@ -18,7 +18,7 @@ use openraft::{Config, SnapshotPolicy, StepDownPolicy};
 pub(crate) use self::convert::{Entry, LeaderId};
 pub(crate) use self::log_store::LogStore;
 pub(crate) use self::network::Network;
-pub(crate) use self::state_machine::{SnapshotData, StateMachine, snapshot_meta};
+pub(crate) use self::state_machine::{SnapshotData, StateMachineAdapter, snapshot_meta};
 use super::record::Member;
 use super::{Answer, timing};
 use crate::ReplicaId;
@@ -47,7 +47,7 @@ openraft::declare_raft_types!(
         Node = Member,
 );
 
-pub(crate) type Raft = openraft::Raft<Types, StateMachine>;
+pub(crate) type Raft = openraft::Raft<Types, StateMachineAdapter>;
 pub(crate) type Metrics = openraft::RaftMetrics<Types>;
 
 /// The most that one message or one write to the machine carries, unless a single record is larger.

@@ -19,17 +19,17 @@ use super::append_stream::{AppendStream, result_of};
 use super::heartbeat::LateReply;
 use super::{SnapshotData, Types};
 use crate::ReplicaId;
-use crate::replication::group::Core;
-use crate::replication::messages::{Append, Ballot, Campaign, CampaignKind, Message};
+use crate::replication::member::MemberState;
+use crate::replication::messages::{Append, Campaign, CampaignKind, Message, VoteReply};
 use crate::replication::record::Member;
-use crate::replication::{Lane, ReplicaKind, timing};
+use crate::replication::{ConnectionClass, ReplicaKind, timing};
 
-pub(crate) struct Network(pub Arc<Core>);
+pub(crate) struct Network(pub Arc<MemberState>);
 
 /// The way to one other member.
 #[derive(Clone)]
 pub(crate) struct Peer {
-    pub(super) core: Arc<Core>,
+    pub(super) member: Arc<MemberState>,
     pub(super) target: ReplicaId,
     pub(super) late: LateReply,
     purpose: Purpose,
@@ -44,7 +44,7 @@ enum Purpose {
 
 impl Network {
     fn peer(&self, target: ReplicaId, member: &Member, purpose: Purpose) -> Peer {
-        Peer { core: self.0.clone(), target, late: LateReply::default(), purpose, kind: member.kind }
+        Peer { member: self.0.clone(), target, late: LateReply::default(), purpose, kind: member.kind }
     }
 }
 
@@ -73,9 +73,14 @@ impl Peer {
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let campaign =
             Campaign { vote: request.vote.into(), last: request.last_log_id.map(Into::into), kind };
-        let call = self.core.call(self.target, Lane::Control, Message::Campaign(campaign), timing::LEASE);
-        let ballot: Ballot = call.await.map_err(|error| unreachable(&error))?;
-        Ok(VoteResponse::new(VoteOf::<Types>::from(ballot.vote), ballot.last.map(Into::into), ballot.granted))
+        let call = self.member.call(
+            self.target,
+            ConnectionClass::Control,
+            Message::Campaign(campaign),
+            timing::LEASE,
+        );
+        let reply: VoteReply = call.await.map_err(|error| unreachable(&error))?;
+        Ok(VoteResponse::new(VoteOf::<Types>::from(reply.vote), reply.last.map(Into::into), reply.granted))
     }
 }
 
@@ -91,7 +96,8 @@ impl NetVote<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        let kind = if request.leadership_transfer { CampaignKind::HandOver } else { CampaignKind::Vote };
+        let kind =
+            if request.leadership_transfer { CampaignKind::TransferLeader } else { CampaignKind::Vote };
         self.campaign(request, kind).await
     }
 
@@ -110,12 +116,12 @@ impl NetTransferLeader<Types> for Peer {
         request: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
-        let message = Message::HandOver {
+        let message = Message::TransferLeader {
             from: (*request.from_leader()).into(),
             to: *request.to_node_id(),
             last: request.last_log_id().copied().map(Into::into),
         };
-        let call = self.core.call::<()>(self.target, Lane::Control, message, timing::LEASE);
+        let call = self.member.call::<()>(self.target, ConnectionClass::Control, message, timing::LEASE);
         Ok(Ok(call.await.map_err(|error| unreachable(&error))?))
     }
 }
@@ -159,7 +165,7 @@ impl NetSnapshot<Types> for Peer {
         let from = snapshot.meta.last_log_id.map(Into::into).unwrap_or_default();
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = self.core.send_snapshot(self.target, self.kind, vote.into(), from) => {
+            sent = self.member.send_snapshot(self.target, self.kind, vote.into(), from) => {
                 Ok(SnapshotResponse::new(sent.map_err(|error| unreachable(&error))?.into()))
             }
         }

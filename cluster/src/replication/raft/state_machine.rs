@@ -1,4 +1,4 @@
-//! A [`Machine`](crate::replication::Machine) as openraft's state machine.
+//! A [`StateMachine`](crate::replication::StateMachine) as openraft's state machine.
 //!
 //! To openraft a snapshot is what allows it to purge the log. Ours is only the machine's durable mark: the
 //! data is read when a follower needs it, and may by then be further on, which does no harm.
@@ -15,8 +15,8 @@ use openraft::{RaftSnapshotBuilder, Snapshot, SnapshotMeta};
 use parking_lot::Mutex;
 
 use super::{BATCH_BYTES, Types};
-use crate::replication::group::Core;
-use crate::replication::record::{Mark, Payload, Record, to_stored};
+use crate::replication::member::MemberState;
+use crate::replication::record::{AppliedState, Payload, Record, to_stored};
 use crate::replication::{Committed, SnapshotSink};
 
 pub(crate) enum SnapshotData {
@@ -26,14 +26,14 @@ pub(crate) enum SnapshotData {
     Received(Mutex<Box<dyn SnapshotSink>>),
 }
 
-pub(crate) fn snapshot_meta(mark: &Mark) -> SnapshotMetaOf<Types> {
-    SnapshotMeta { last_log_id: mark.applied.map(Into::into), last_membership: mark.into() }
+pub(crate) fn snapshot_meta(applied_state: &AppliedState) -> SnapshotMetaOf<Types> {
+    SnapshotMeta { last_log_id: applied_state.applied.map(Into::into), last_membership: applied_state.into() }
 }
 
 #[derive(Clone)]
-pub(crate) struct StateMachine {
-    core: Arc<Core>,
-    mark: Mark,
+pub(crate) struct StateMachineAdapter {
+    member: Arc<MemberState>,
+    applied_state: AppliedState,
 }
 
 /// Records on their way to one write.
@@ -45,23 +45,25 @@ struct Batch {
     bytes: usize,
 }
 
-impl StateMachine {
-    pub fn new(core: Arc<Core>, mark: Mark) -> Self {
-        Self { core, mark }
+impl StateMachineAdapter {
+    pub fn new(member: Arc<MemberState>, applied_state: AppliedState) -> Self {
+        Self { member, applied_state }
     }
 
     async fn write(&mut self, batch: Batch) -> io::Result<()> {
-        let Some(applied) = self.mark.applied.filter(|_| !batch.waiting.is_empty()) else { return Ok(()) };
+        let Some(applied) = self.applied_state.applied.filter(|_| !batch.waiting.is_empty()) else {
+            return Ok(());
+        };
         let count = batch.commands.len();
-        let mark = to_stored(&self.mark);
-        let core = self.core.clone();
-        let apply = move || core.change(|machine| machine.apply(batch.commands, &mark));
-        *self.core.applying_since.lock() = Some(Instant::now());
-        let answers = self.core.threads().apply.run(apply).await;
-        *self.core.applying_since.lock() = None;
+        let applied_state = to_stored(&self.applied_state);
+        let member = self.member.clone();
+        let apply = move || member.change(|machine| machine.apply(batch.commands, &applied_state));
+        *self.member.applying_since.lock() = Some(Instant::now());
+        let answers = self.member.threads().apply.run(apply).await;
+        *self.member.applying_since.lock() = None;
         let answers = answers?;
         assert_eq!(answers.len(), count, "a machine answers every command");
-        self.core.note_applied(applied);
+        self.member.note_applied(applied);
         let mut answers = answers.into_iter();
         for (is_command, responder) in batch.waiting {
             let answer = if is_command { answers.next() } else { None };
@@ -73,16 +75,16 @@ impl StateMachine {
     }
 
     fn snapshot(&self) -> SnapshotOf<Types, SnapshotData> {
-        Snapshot { meta: snapshot_meta(&self.core.durable.lock()), snapshot: SnapshotData::Local }
+        Snapshot { meta: snapshot_meta(&self.member.durable.lock()), snapshot: SnapshotData::Local }
     }
 }
 
-impl RaftStateMachine<Types> for StateMachine {
+impl RaftStateMachine<Types> for StateMachineAdapter {
     type SnapshotData = SnapshotData;
     type SnapshotBuilder = Self;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
-        Ok((self.mark.applied.map(Into::into), (&self.mark).into()))
+        Ok((self.applied_state.applied.map(Into::into), (&self.applied_state).into()))
     }
 
     async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
@@ -94,14 +96,15 @@ impl RaftStateMachine<Types> for StateMachine {
             let record = Record::from(entry);
             batch.bytes += record.size();
             batch.waiting.push((matches!(record.payload, Payload::Command(_)), responder));
-            self.mark.applied = Some(record.position);
+            self.applied_state.applied = Some(record.position);
             match record.payload {
                 Payload::Blank => {}
                 Payload::Command(command) => {
                     batch.commands.push(Committed { index: record.position.index, command })
                 }
                 Payload::Membership(membership) => {
-                    (self.mark.membership, self.mark.membership_at) = (membership, Some(record.position));
+                    (self.applied_state.membership, self.applied_state.membership_at) =
+                        (membership, Some(record.position));
                 }
             }
             if batch.bytes >= BATCH_BYTES {
@@ -119,18 +122,20 @@ impl RaftStateMachine<Types> for StateMachine {
         let SnapshotData::Received(sink) = data else {
             return Err(io::Error::other("the machine's durable state is ahead of its present state"));
         };
-        let core = self.core.clone();
+        let member = self.member.clone();
         let install = move || {
-            core.change(|machine| sink.into_inner().install().and_then(|()| Mark::read(machine.mark()?)))
+            member.change(|machine| {
+                sink.into_inner().install().and_then(|()| AppliedState::read(machine.applied_state()?))
+            })
         };
-        self.mark = self.core.threads().files.run(install).await?;
-        if self.mark.applied.map(Into::into) != meta.last_log_id {
+        self.applied_state = self.member.threads().files.run(install).await?;
+        if self.applied_state.applied.map(Into::into) != meta.last_log_id {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,
                 "a snapshot was not at the position it claimed",
             ));
         }
-        self.core.note_installed(&self.mark);
+        self.member.note_installed(&self.applied_state);
         Ok(())
     }
 
@@ -139,11 +144,11 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 }
 
-impl RaftSnapshotBuilder<Types> for StateMachine {
+impl RaftSnapshotBuilder<Types> for StateMachineAdapter {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
-        self.core.refresh_durable().await?;
+        self.member.refresh_durable().await?;
         Ok(self.snapshot())
     }
 }

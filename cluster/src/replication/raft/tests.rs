@@ -12,29 +12,30 @@ use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMe
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
-use super::{LogStore, SnapshotData, StateMachine, Types};
-use crate::replication::group::Core;
+use super::{LogStore, SnapshotData, StateMachineAdapter, Types};
 use crate::replication::log::{GroupLog, TailBudget};
-use crate::replication::record::{Mark, to_stored};
+use crate::replication::member::MemberState;
+use crate::replication::record::{AppliedState, to_stored};
+use crate::replication::resources::Resources;
 use crate::replication::*;
 use crate::{NodeId, ReplicaId};
 
 /// A machine that keeps nothing but its mark.
 #[derive(Clone, Default)]
-struct Marks(Arc<Mutex<Option<Vec<u8>>>>);
+struct Stateless(Arc<Mutex<Option<Vec<u8>>>>);
 
-impl Machine for Marks {
-    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
-        *self.0.lock() = Some(mark.to_vec());
+impl StateMachine for Stateless {
+    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>> {
+        *self.0.lock() = Some(applied_state.to_vec());
         Ok(commands.iter().map(|_| Box::new(()) as Answer).collect())
     }
 
-    fn mark(&self) -> io::Result<Option<Vec<u8>>> {
+    fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
         Ok(self.0.lock().clone())
     }
 
-    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>> {
-        self.mark()
+    fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>> {
+        self.applied_state()
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -45,12 +46,12 @@ impl Machine for Marks {
         Err(io::Error::other("the suite has no network"))
     }
 
-    fn receive(&self, mark: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
-        Ok(Box::new((self.clone(), mark.to_vec())))
+    fn receive(&self, applied_state: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
+        Ok(Box::new((self.clone(), applied_state.to_vec())))
     }
 }
 
-impl SnapshotSink for (Marks, Vec<u8>) {
+impl SnapshotSink for (Stateless, Vec<u8>) {
     fn write_chunk(&mut self, _: Bytes) -> io::Result<()> {
         Ok(())
     }
@@ -61,11 +62,11 @@ impl SnapshotSink for (Marks, Vec<u8>) {
 }
 
 /// The suite passes a snapshot straight from one machine to another. This does the network's part between.
-struct Delivering(StateMachine, Marks);
+struct Delivering(StateMachineAdapter, Stateless);
 
 impl RaftStateMachine<Types> for Delivering {
     type SnapshotData = SnapshotData;
-    type SnapshotBuilder = StateMachine;
+    type SnapshotBuilder = StateMachineAdapter;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
         self.0.applied_state().await
@@ -78,18 +79,21 @@ impl RaftStateMachine<Types> for Delivering {
         self.0.apply(entries).await
     }
 
-    async fn get_snapshot_builder(&mut self) -> StateMachine {
+    async fn get_snapshot_builder(&mut self) -> StateMachineAdapter {
         self.0.get_snapshot_builder().await
     }
 
     async fn install_snapshot(&mut self, meta: &SnapshotMetaOf<Types>, _: SnapshotData) -> io::Result<()> {
-        let mark = Mark {
+        let applied_state = AppliedState {
             applied: meta.last_log_id.map(Into::into),
             membership: meta.last_membership.membership().into(),
             membership_at: meta.last_membership.log_id().map(Into::into),
         };
         self.0
-            .install_snapshot(meta, SnapshotData::Received(Mutex::new(self.1.receive(&to_stored(&mark))?)))
+            .install_snapshot(
+                meta,
+                SnapshotData::Received(Mutex::new(self.1.receive(&to_stored(&applied_state))?)),
+            )
             .await
     }
 
@@ -110,7 +114,8 @@ impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
         let node = NodeId::random();
         let identity = Identity {
             node,
-            lineage: crate::lineage::Lineage::begin(dir.path(), node, RedoLog::volatile()).unwrap(),
+            lineage: crate::replication::lineage::Lineage::begin(dir.path(), node, RedoLog::volatile())
+                .unwrap(),
             name: "n".parse().unwrap(),
             address: String::new(),
             local_address: String::new(),
@@ -128,10 +133,10 @@ impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
             retained_bytes: 0,
             snapshot_rate: 1.try_into().unwrap(),
         };
-        let replicator = Replicator::new(transport.unwrap(), limits);
+        let resources = Resources::new(transport.unwrap(), limits);
         let log = if self.on_disk { RedoLog::create(dir.path(), 0).unwrap() } else { RedoLog::volatile() };
         let id = ReplicaId::from(0);
-        let marks = Marks::default();
+        let machine = Stateless::default();
         let log = GroupLog::open(
             &log,
             id,
@@ -141,11 +146,15 @@ impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
         )
         .await
         .unwrap();
-        let (core, mark) =
-            Core::new(id, ReplicaKind::Data, replicator.0, threads, log, Arc::new(marks.clone()))
+        let (member, applied_state) =
+            MemberState::new(id, ReplicaKind::Data, resources, threads, log, Arc::new(machine.clone()))
                 .await
                 .unwrap();
-        Ok((dir, LogStore(core.clone()), Delivering(StateMachine::new(core, mark), marks)))
+        Ok((
+            dir,
+            LogStore(member.clone()),
+            Delivering(StateMachineAdapter::new(member, applied_state), machine),
+        ))
     }
 }
 

@@ -7,7 +7,8 @@ use std::io;
 
 use ring::hmac;
 
-use super::connection::{Bytes32, Connection, Word, denied};
+use super::connection::{Connection, denied};
+use super::handshake_message::{Bytes32, HandshakeMessage};
 use super::trust::ClusterSecret;
 
 #[derive(Clone, Copy)]
@@ -27,25 +28,29 @@ impl Transcript {
         [&b"tiergrid peer"[..], &[side as u8], &self.caller, &self.listener, &self.binding].concat()
     }
 
-    pub fn prove(&self, secret: &ClusterSecret, side: Side) -> Word {
+    pub fn prove(&self, secret: &ClusterSecret, side: Side) -> HandshakeMessage {
         let proof = hmac::sign(&secret.0, &self.of(side));
-        Word::Proof { proof: proof.as_ref().try_into().expect("SHA-256 has 32 bytes") }
+        HandshakeMessage::Proof { proof: proof.as_ref().try_into().expect("SHA-256 has 32 bytes") }
     }
 
     /// Takes constant time.
-    fn is_proved(&self, word: &Word, secret: &ClusterSecret, side: Side) -> bool {
-        matches!(word, Word::Proof { proof } if hmac::verify(&secret.0, &self.of(side), proof).is_ok())
+    fn is_proved(&self, message: &HandshakeMessage, secret: &ClusterSecret, side: Side) -> bool {
+        matches!(message, HandshakeMessage::Proof { proof } if hmac::verify(&secret.0, &self.of(side), proof).is_ok())
     }
 }
 
 /// The caller's part. `then` travels with the proof, which saves a round trip.
-pub(super) async fn prove(connection: &mut Connection, secret: &ClusterSecret, then: Word) -> io::Result<()> {
+pub(super) async fn prove(
+    connection: &mut Connection,
+    secret: &ClusterSecret,
+    then: HandshakeMessage,
+) -> io::Result<()> {
     let caller = rand::random();
-    connection.say([Word::Challenge { challenge: caller }]).await?;
-    if let Word::Challenge { challenge: listener } = connection.hear().await? {
+    connection.send([HandshakeMessage::Challenge { challenge: caller }]).await?;
+    if let HandshakeMessage::Challenge { challenge: listener } = connection.receive().await? {
         let transcript = Transcript { caller, listener, binding: connection.binding };
-        connection.say([transcript.prove(secret, Side::Caller), then]).await?;
-        if transcript.is_proved(&connection.hear().await?, secret, Side::Listener) {
+        connection.send([transcript.prove(secret, Side::Caller), then]).await?;
+        if transcript.is_proved(&connection.receive().await?, secret, Side::Listener) {
             return Ok(());
         }
     }
@@ -53,25 +58,28 @@ pub(super) async fn prove(connection: &mut Connection, secret: &ClusterSecret, t
 }
 
 /// The listener's part. Gives the caller's first word after its proof, if one is needed.
-pub(super) async fn demand(connection: &mut Connection, secrets: &[ClusterSecret]) -> io::Result<Word> {
-    let reason = match (connection.hear().await?, secrets.is_empty()) {
-        (Word::Challenge { challenge: caller }, false) => {
+pub(super) async fn verify(
+    connection: &mut Connection,
+    secrets: &[ClusterSecret],
+) -> io::Result<HandshakeMessage> {
+    let reason = match (connection.receive().await?, secrets.is_empty()) {
+        (HandshakeMessage::Challenge { challenge: caller }, false) => {
             let transcript = Transcript { caller, listener: rand::random(), binding: connection.binding };
-            connection.say([Word::Challenge { challenge: transcript.listener }]).await?;
-            let proof = connection.hear().await?;
+            connection.send([HandshakeMessage::Challenge { challenge: transcript.listener }]).await?;
+            let proof = connection.receive().await?;
             match secrets.iter().find(|secret| transcript.is_proved(&proof, secret, Side::Caller)) {
                 Some(secret) => {
-                    connection.say([transcript.prove(secret, Side::Listener)]).await?;
-                    return connection.hear().await;
+                    connection.send([transcript.prove(secret, Side::Listener)]).await?;
+                    return connection.receive().await;
                 }
                 None => "the two nodes' secrets differ: give both the same --cluster-secret",
             }
         }
-        (Word::Challenge { .. }, true) => {
+        (HandshakeMessage::Challenge { .. }, true) => {
             "the listener has no secret: give both nodes the same --cluster-secret"
         }
         (_, false) => "the caller has no secret: give both nodes the same --cluster-secret",
-        (word, true) => return Ok(word),
+        (message, true) => return Ok(message),
     };
     Err(connection.deny(reason).await)
 }

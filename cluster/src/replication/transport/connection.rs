@@ -4,7 +4,6 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
 use rustls::pki_types::ServerName;
-use serde::{Deserialize, Serialize};
 use tiergrid_api::codec::{self, Json};
 use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
@@ -13,31 +12,12 @@ use tokio_rustls::TlsStream;
 use tokio_util::either::Either;
 
 use super::frame::{self, CallId, Kind, Reader};
-use super::handshake::Hello;
+use super::handshake_message::{Bytes32, HandshakeMessage};
 use super::trust::PeerTls;
 
 /// The first byte of a TLS handshake, which is no frame's.
 pub const TLS_FIRST_BYTE: u8 = 0x16;
 const BINDING_LABEL: &[u8] = b"EXPORTER-tiergrid-peer";
-
-pub(super) type Bytes32 = [u8; 32];
-
-/// A message of the handshake. It is JSON, so that later releases can add to it.
-#[derive(Serialize, Deserialize)]
-#[serde(untagged)]
-pub(super) enum Word {
-    Hello(Hello),
-    Challenge {
-        challenge: Bytes32,
-    },
-    Proof {
-        proof: Bytes32,
-    },
-    /// The caller's credentials will not do. Anyone can say this, so it decides nothing.
-    Denial {
-        denial: String,
-    },
-}
 
 pub(super) struct Connection {
     pub reader: Reader<Either<OwnedReadHalf, ReadHalf<TlsStream<TcpStream>>>>,
@@ -76,7 +56,7 @@ impl Connection {
             (None, true) => Err(denied("the caller speaks TLS, and this node does not: give both --tls-ca")),
             (Some(_), false) => {
                 let mut connection = Self::plain(stream);
-                connection.hear().await?;
+                connection.receive().await?;
                 let reason = "the caller has no certificate: give it --tls-cert, --tls-key and --tls-ca";
                 Err(connection.deny(reason).await)
             }
@@ -99,20 +79,20 @@ impl Connection {
     }
 
     /// Sends the words in one write.
-    pub async fn say(&mut self, words: impl IntoIterator<Item = Word>) -> io::Result<()> {
+    pub async fn send(&mut self, messages: impl IntoIterator<Item = HandshakeMessage>) -> io::Result<()> {
         let mut out = Vec::new();
-        for word in words {
-            assert!(frame::write(&mut out, Kind::Handshake, CallId::default(), &Json(word)));
+        for message in messages {
+            assert!(frame::write(&mut out, Kind::Handshake, CallId::default(), &Json(message)));
         }
         self.writer.write_all(&out).await?;
         self.writer.flush().await
     }
 
-    pub async fn hear(&mut self) -> io::Result<Word> {
+    pub async fn receive(&mut self) -> io::Result<HandshakeMessage> {
         let frame = self.reader.next().await?;
         match codec::decode(&frame.payload) {
-            Ok(Json(Word::Denial { denial })) => Err(denied(denial)),
-            Ok(Json(word)) if frame.kind == Kind::Handshake => Ok(word),
+            Ok(Json(HandshakeMessage::Denial { denial })) => Err(denied(denial)),
+            Ok(Json(message)) if frame.kind == Kind::Handshake => Ok(message),
             _ => Err(io::Error::new(io::ErrorKind::InvalidData, "the peer did not begin with a greeting")),
         }
     }
@@ -120,7 +100,7 @@ impl Connection {
     /// Tells the caller why it is turned away, and gives that as the error.
     pub async fn deny(&mut self, reason: &str) -> io::Error {
         // It is turned away whether or not it hears this.
-        let _ = self.say([Word::Denial { denial: reason.to_owned() }]).await;
+        let _ = self.send([HandshakeMessage::Denial { denial: reason.to_owned() }]).await;
         denied(reason)
     }
 }

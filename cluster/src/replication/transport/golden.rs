@@ -6,9 +6,8 @@ use tiergrid_golden::hex;
 
 use super::ClusterSecret;
 use super::challenge::{Side, Transcript};
-use super::connection::Word;
 use super::frame::{self, CallId, Kind, Reader};
-use super::handshake::Hello;
+use super::handshake_message::{HandshakeMessage, Hello};
 use crate::replication::LogSequence;
 
 fn framed(kind: Kind, id: u64, payload: &str) -> String {
@@ -29,13 +28,13 @@ fn frames_and_the_handshake_keep_their_bytes() {
         samples.json::<Hello>("hello");
         samples.derived("hello of version 1", |hello: Hello| serde_json::to_string(&hello).unwrap());
         // The words have no tags, so each must be taken for what it is.
-        samples.derived("word", |word: Word| {
-            let bytes = codec::encode(&Json(word));
-            let name = match codec::decode::<Json<Word>>(&bytes).unwrap().0 {
-                Word::Hello(_) => "Hello",
-                Word::Challenge { .. } => "Challenge",
-                Word::Proof { .. } => "Proof",
-                Word::Denial { .. } => "Denial",
+        samples.derived("word", |message: HandshakeMessage| {
+            let bytes = codec::encode(&Json(message));
+            let name = match codec::decode::<Json<HandshakeMessage>>(&bytes).unwrap().0 {
+                HandshakeMessage::Hello(_) => "Hello",
+                HandshakeMessage::Challenge { .. } => "Challenge",
+                HandshakeMessage::Proof { .. } => "Proof",
+                HandshakeMessage::Denial { .. } => "Denial",
             };
             format!("{name} {}", bytes.escape_ascii())
         });

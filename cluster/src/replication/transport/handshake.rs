@@ -2,24 +2,24 @@
 //!
 //! A node says who it is, and takes frames of more than a few kilobytes, only after the other has shown the
 //! credentials that its [`Trust`](super::Trust) asks for. Each side then judges the other: a member must be of the same
-//! cluster, run a build that knows the cluster's version, and not be [stale](crate::lineage).
+//! cluster, run a build that knows the cluster's version, and not be [stale](crate::replication::lineage).
 
 use std::io;
 use std::sync::OnceLock;
 
-use serde::{Deserialize, Serialize};
 use tiergrid_api::NodeName;
 use tokio::net::TcpStream;
 
-use super::connection::{Connection, Word, denied};
+use super::connection::{Connection, denied};
 use super::frame::PAYLOAD_BYTES_MAX;
-use super::{CallError, Context, Refusal, challenge};
-use crate::lineage::{Ancestry, Lineage};
+use super::handshake_message::{HandshakeMessage, Hello};
+use super::{CallError, Context, PeerRefusal, challenge};
+use crate::replication::lineage::{Ancestry, Lineage};
 use crate::version::{self, ClusterVersion};
 use crate::{ClusterId, NodeId, RunId};
 
 /// The longest call of a node that has no cluster yet, and so can only ask to join.
-const NEWCOMER_BYTES_MAX: usize = 64 << 10;
+const JOINING_BYTES_MAX: usize = 64 << 10;
 
 /// Who a node is.
 pub struct Identity {
@@ -35,24 +35,6 @@ pub struct Identity {
     pub cluster: OnceLock<ClusterId>,
     /// The past of its data directory.
     pub lineage: Lineage,
-}
-
-/// Both sides send this.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Hello {
-    node: NodeId,
-    name: NodeName,
-    address: String,
-    cluster: Option<ClusterId>,
-    /// Why the listener will not talk to the caller.
-    refusal: Option<String>,
-    /// Whether that is because the caller's directory is stale.
-    #[serde(default)]
-    is_stale: bool,
-    /// The newest cluster version that the sender's build knows.
-    #[serde(default)]
-    knows: ClusterVersion,
-    ancestry: Option<Ancestry>,
 }
 
 /// The other end of a connection between members.
@@ -71,15 +53,15 @@ pub(super) enum Callee {
     /// Whoever is at the address.
     Anyone,
     /// The same, while the caller passes for a node without a cluster, and neither side takes note of the other.
-    AnyoneUnnoticed,
+    AnyoneAnonymously,
 }
 
 /// Why a caller has no connection.
-pub(super) enum Failure {
+pub(super) enum ConnectError {
     /// It may work in a moment.
-    Passing(CallError),
+    Transient(CallError),
     /// The two nodes do not belong together.
-    Lasting(CallError),
+    Permanent(CallError),
 }
 
 impl Hello {
@@ -96,9 +78,9 @@ impl Hello {
         }
     }
 
-    fn expected(word: Word) -> io::Result<Self> {
-        match word {
-            Word::Hello(hello) => Ok(hello),
+    fn expected(message: HandshakeMessage) -> io::Result<Self> {
+        match message {
+            HandshakeMessage::Hello(hello) => Ok(hello),
             _ => Err(io::Error::new(io::ErrorKind::InvalidData, "the peer did not say who it is")),
         }
     }
@@ -121,12 +103,16 @@ fn recognize(context: &Context, other: Hello) -> Option<Member> {
 }
 
 /// Why a node that claims to be of this cluster cannot be treated as a member.
-fn objection(context: &Context, other: &Hello, is_stale: impl FnOnce(&Ancestry) -> bool) -> Option<Refusal> {
+fn refusal_of(
+    context: &Context,
+    other: &Hello,
+    is_stale: impl FnOnce(&Ancestry) -> bool,
+) -> Option<PeerRefusal> {
     let me = &context.identity.name;
     let name = &other.name;
     let version = context.directory.version();
     if other.knows < version {
-        return Some(Refusal::because(format!(
+        return Some(PeerRefusal::because(format!(
             "node {name} runs a build of cluster version {}, but node {me} says that the cluster is at version \
              {version}, from which there is no way back: start {name} with build {} or a later one",
             other.knows,
@@ -137,7 +123,7 @@ fn objection(context: &Context, other: &Hello, is_stale: impl FnOnce(&Ancestry) 
         .ancestry
         .as_ref()
         .is_some_and(is_stale)
-        .then(|| Refusal::stale(name, &format!("node {me} has seen")))
+        .then(|| PeerRefusal::stale(name, &format!("node {me} has seen")))
 }
 
 /// Introduces this node on a new socket to `address`.
@@ -146,87 +132,96 @@ pub(super) async fn connect(
     address: &str,
     stream: TcpStream,
     callee: Callee,
-) -> Result<(Connection, Option<Member>), Failure> {
+) -> Result<(Connection, Option<Member>), ConnectError> {
     let me = &context.identity;
     let expected = if let Callee::Member(node) = callee { Some(node) } else { None };
-    let seen_before = expected.and_then(|node| me.lineage.sighting(node));
+    let seen_before = expected.and_then(|node| me.lineage.last_seen(node));
     let hello = match callee {
-        Callee::AnyoneUnnoticed => Hello { cluster: None, ancestry: None, ..Hello::of(me) },
+        Callee::AnyoneAnonymously => Hello { cluster: None, ancestry: None, ..Hello::of(me) },
         Callee::Member(_) | Callee::Anyone => Hello::of(me),
     };
     let introduce = async {
         let trust = context.trust.borrow().clone();
         let mut connection = Connection::open(stream, trust.tls.as_ref()).await?;
         match trust.secrets.first() {
-            Some(secret) => challenge::prove(&mut connection, secret, Word::Hello(hello)).await?,
-            None => connection.say([Word::Hello(hello)]).await?,
+            Some(secret) => challenge::prove(&mut connection, secret, HandshakeMessage::Hello(hello)).await?,
+            None => connection.send([HandshakeMessage::Hello(hello)]).await?,
         }
-        io::Result::Ok((Hello::expected(connection.hear().await?)?, connection))
+        io::Result::Ok((Hello::expected(connection.receive().await?)?, connection))
     };
     // Never `Refused`, on which a member gives up: whoever is at an address must not be able to stop a node.
     let (mut other, mut connection) = introduce.await.map_err(|error| {
         context.report(address, &error, "a peer could not be called");
-        Failure::Passing(CallError::NotSent(format!("{address}: {error}")))
+        ConnectError::Transient(CallError::NotSent(format!("{address}: {error}")))
     })?;
     connection.reader.payload_max = PAYLOAD_BYTES_MAX;
     let name = other.name.clone();
     if expected.is_some_and(|node| node != other.node) {
         let error = CallError::NotSent(format!("{address} now belongs to another node, {name}"));
-        return Err(Failure::Passing(error));
+        return Err(ConnectError::Transient(error));
     }
     if expected.is_some() && !other.is_of_cluster(me) {
         return Err(match other.cluster {
-            Some(_) => Failure::Lasting(CallError::NotSent(format!(
+            Some(_) => ConnectError::Permanent(CallError::NotSent(format!(
                 "node {name} at {address} is of another cluster"
             ))),
-            None => {
-                Failure::Passing(CallError::NotSent(format!("node {name} has not joined the cluster yet")))
-            }
+            None => ConnectError::Transient(CallError::NotSent(format!(
+                "node {name} has not joined the cluster yet"
+            ))),
         });
     }
-    let is_noticed = !matches!(callee, Callee::AnyoneUnnoticed);
+    let is_identified = !matches!(callee, Callee::AnyoneAnonymously);
     // This comes before its refusal, since the word of a stale directory counts for nothing.
-    if is_noticed
+    if is_identified
         && other.is_of_cluster(me)
-        && let Some(objection) =
-            objection(context, &other, |said| me.lineage.is_stale(other.node, said, seen_before))
+        && let Some(refusal) =
+            refusal_of(context, &other, |claimed| me.lineage.is_stale(other.node, claimed, seen_before))
     {
-        return Err(Failure::Lasting(CallError::NotSent(objection.reason)));
+        return Err(ConnectError::Permanent(CallError::NotSent(refusal.reason)));
     }
     if let Some(reason) = other.refusal.take() {
-        return Err(Failure::Lasting(CallError::Refused(Refusal { reason, is_stale: other.is_stale })));
+        return Err(ConnectError::Permanent(CallError::Refused(PeerRefusal {
+            reason,
+            is_stale: other.is_stale,
+        })));
     }
-    Ok((connection, is_noticed.then(|| recognize(context, other)).flatten()))
+    Ok((connection, is_identified.then(|| recognize(context, other)).flatten()))
 }
 
 /// Answers a caller. Also says who it is, if it is a member of this node's cluster.
 pub(super) async fn accept(context: &Context, stream: TcpStream) -> io::Result<(Connection, Option<Member>)> {
     let trust = context.trust.borrow().clone();
     let mut connection = Connection::accept(stream, trust.tls.as_ref()).await?;
-    let other = Hello::expected(challenge::demand(&mut connection, &trust.secrets).await?)?;
+    let other = Hello::expected(challenge::verify(&mut connection, &trust.secrets).await?)?;
     let me = &context.identity;
     let refusal = match (other.cluster, me.cluster.get()) {
-        (Some(theirs), Some(ours)) if theirs != *ours => Some(Refusal::because(format!(
+        (Some(theirs), Some(ours)) if theirs != *ours => Some(PeerRefusal::because(format!(
             "node {} belongs to cluster {theirs}, but node {} at {} belongs to another cluster, {ours}: \
              correct --join, or start with an empty data directory to join that cluster",
             other.name, me.name, me.address
         ))),
-        _ if context.directory.is_retired(other.node) => Some(Refusal::because(format!(
+        _ if context.directory.is_retired(other.node) => Some(PeerRefusal::because(format!(
             "node {} says that this data directory of node {} was forgotten or replaced: \
              start with an empty data directory to join again",
             me.name, other.name
         ))),
-        (Some(_), Some(_)) => objection(context, &other, |said| me.lineage.is_stale(other.node, said, None)),
+        (Some(_), Some(_)) => {
+            refusal_of(context, &other, |claimed| me.lineage.is_stale(other.node, claimed, None))
+        }
         _ => None,
     };
-    if let Some(Refusal { reason, is_stale }) = refusal {
+    if let Some(PeerRefusal { reason, is_stale }) = refusal {
         connection
-            .say([Word::Hello(Hello { refusal: Some(reason.clone()), is_stale, ..Hello::of(me) })])
+            .send([HandshakeMessage::Hello(Hello {
+                refusal: Some(reason.clone()),
+                is_stale,
+                ..Hello::of(me)
+            })])
             .await?;
         return Err(denied(reason));
     }
-    connection.say([Word::Hello(Hello::of(me))]).await?;
+    connection.send([HandshakeMessage::Hello(Hello::of(me))]).await?;
     let member = recognize(context, other);
-    connection.reader.payload_max = if member.is_some() { PAYLOAD_BYTES_MAX } else { NEWCOMER_BYTES_MAX };
+    connection.reader.payload_max = if member.is_some() { PAYLOAD_BYTES_MAX } else { JOINING_BYTES_MAX };
     Ok((connection, member))
 }

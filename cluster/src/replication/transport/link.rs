@@ -21,9 +21,9 @@ use tracing::debug;
 
 use super::connection::Connection;
 use super::frame::{self, CallId, Kind};
-use super::handshake::{self, Callee, Failure, Member};
-use super::progress::Progress;
-use super::{CallError, Context, Lane, Service};
+use super::handshake::{self, Callee, ConnectError, Member};
+use super::synced_position::SyncedPosition;
+use super::{CallError, ConnectionClass, Context, Service};
 use crate::NodeId;
 
 /// How long a call to a member waits for its connection. The attempt goes on, for the calls after it.
@@ -47,16 +47,16 @@ const PIECE_BYTES: usize = 256 << 10;
 /// While this much waits to be written, calls are refused.
 const QUEUED_BYTES_MAX: usize = 64 << 20;
 
-pub(super) enum Target {
+pub(super) enum LinkTarget {
     Node(NodeId),
     Address(String),
-    Unnoticed(String),
+    Anonymous(String),
 }
 
 pub(super) struct Link {
     context: Arc<Context>,
-    target: Target,
-    lane: Lane,
+    target: LinkTarget,
+    class: ConnectionClass,
     state: Mutex<State>,
     queued: Notify,
 }
@@ -78,11 +78,11 @@ struct State {
 }
 
 impl Link {
-    pub fn new(context: Arc<Context>, target: Target, lane: Lane) -> Arc<Self> {
-        Arc::new(Self { context, target, lane, state: Mutex::default(), queued: Notify::new() })
+    pub fn new(context: Arc<Context>, target: LinkTarget, class: ConnectionClass) -> Arc<Self> {
+        Arc::new(Self { context, target, class, state: Mutex::default(), queued: Notify::new() })
     }
 
-    pub fn send(self: Arc<Self>, service: Service, request: &impl Serialize) -> Call {
+    pub fn send(self: Arc<Self>, service: Service, request: &impl Serialize) -> PendingCall {
         let (sender, reply) = oneshot::channel();
         let mut state = self.state.lock();
         let id = CallId(state.last_queued.0 + 1);
@@ -106,14 +106,14 @@ impl Link {
             let start = !mem::replace(&mut state.running, true);
             drop(state);
             if start {
-                let key = if let Target::Node(node) = self.target { node.get() } else { 0 };
-                self.context.threads.runtime(key.wrapping_add(self.lane as u64)).spawn(self.clone().run());
+                let key = if let LinkTarget::Node(node) = self.target { node.get() } else { 0 };
+                self.context.threads.runtime(key.wrapping_add(self.class as u64)).spawn(self.clone().run());
             }
             if was_empty {
                 self.queued.notify_one();
             }
         }
-        Call { link: self, id, reply, answered: false }
+        PendingCall { link: self, id, reply, answered: false }
     }
 
     /// Why the last attempt to connect failed, if that was lately, and certainly after `since`.
@@ -128,7 +128,7 @@ impl Link {
             never = self.fail_calls_while_connecting() => match never {},
         };
         let (error, delay) = match connected {
-            Ok((connection, member)) => match self.converse(connection, member).await {
+            Ok((connection, member)) => match self.exchange(connection, member).await {
                 Ok(()) => return,
                 Err(error) => {
                     (CallError::NotSent(format!("the connection to the peer broke: {error}")), None)
@@ -136,7 +136,7 @@ impl Link {
             },
             Err((error, delay)) => (error, Some(delay)),
         };
-        debug!(lane = ?self.lane, %error, "peer link down");
+        debug!(lane = ?self.class, %error, "peer link down");
         let failed = delay.map(|delay| (Instant::now() + delay, error.clone()));
         self.reset(&error, State { failed, ..State::default() });
     }
@@ -158,7 +158,7 @@ impl Link {
 
     /// Tells callers soon that nothing was sent, and yet lets a handshake over a slow link come to its end.
     async fn fail_calls_while_connecting(&self) -> std::convert::Infallible {
-        if !matches!(self.target, Target::Node(_)) {
+        if !matches!(self.target, LinkTarget::Node(_)) {
             return std::future::pending().await;
         }
         let is_secured = {
@@ -176,12 +176,12 @@ impl Link {
     /// A failure comes with how long not to try again.
     async fn connect(&self) -> Result<(Connection, Option<Member>), (CallError, Duration)> {
         let (address, callee) = match &self.target {
-            Target::Address(address) => (Some(address.clone()), Callee::Anyone),
-            Target::Unnoticed(address) => (Some(address.clone()), Callee::AnyoneUnnoticed),
-            Target::Node(node) if *node == self.context.identity.node => {
+            LinkTarget::Address(address) => (Some(address.clone()), Callee::Anyone),
+            LinkTarget::Anonymous(address) => (Some(address.clone()), Callee::AnyoneAnonymously),
+            LinkTarget::Node(node) if *node == self.context.identity.node => {
                 (Some(self.context.identity.local_address.clone()), Callee::Anyone)
             }
-            Target::Node(node) => (self.context.directory.address_of(*node), Callee::Member(*node)),
+            LinkTarget::Node(node) => (self.context.directory.address_of(*node), Callee::Member(*node)),
         };
         let address = address
             .ok_or_else(|| (CallError::NotSent("the peer's address is not known".into()), RECONNECT_DELAY))?;
@@ -195,17 +195,17 @@ impl Link {
         let stream = timeout(CONNECT_TIMEOUT, open).await.map_err(silent)??;
         let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::connect(&self.context, &address, stream, callee));
         greeted.await.map_err(silent)?.map_err(|failure| match failure {
-            Failure::Passing(error) => (error, RECONNECT_DELAY),
-            Failure::Lasting(error) => (error, LOOKUP_DELAY),
+            ConnectError::Transient(error) => (error, RECONNECT_DELAY),
+            ConnectError::Permanent(error) => (error, LOOKUP_DELAY),
         })
     }
 
     /// Returns `Ok` only once the link is idle and marked as not running.
-    async fn converse(&self, connection: Connection, member: Option<Member>) -> io::Result<()> {
+    async fn exchange(&self, connection: Connection, member: Option<Member>) -> io::Result<()> {
         let Connection { mut reader, mut writer, .. } = connection;
         self.state.lock().failed = None;
         let write = async {
-            let mut progress = Progress::new(&self.context, member);
+            let mut synced_position = SyncedPosition::new(&self.context, member);
             let mut buffer = Vec::new();
             loop {
                 {
@@ -214,7 +214,7 @@ impl Link {
                     state.last_written = state.last_queued;
                     state.unanswered |= !buffer.is_empty();
                 }
-                progress.tell(&mut buffer);
+                synced_position.append_to(&mut buffer);
                 let mut pieces = buffer.chunks(PIECE_BYTES).peekable();
                 while let Some(piece) = pieces.next() {
                     writer.write_all(piece).await?;
@@ -228,14 +228,14 @@ impl Link {
             }
         };
         let read = async {
-            let progress = Progress::new(&self.context, member);
+            let synced_position = SyncedPosition::new(&self.context, member);
             loop {
                 reader.fill().await?;
                 let mut state = self.state.lock();
                 (state.unanswered, state.silent_checks) = (false, 0);
                 while let Some(frame) = reader.buffered()? {
                     if frame.kind == Kind::Synced {
-                        progress.hear(&frame.payload);
+                        synced_position.receive(&frame.payload);
                         continue;
                     }
                     let Some(caller) = state.waiting.remove(&frame.id) else { continue };
@@ -258,13 +258,13 @@ impl Link {
     /// Ends a connection that is silent or unused. It counts checks rather than time, so that a pause of this
     /// process is not blamed on the peer.
     async fn watch(&self) -> io::Result<()> {
-        let silent_checks_max = match self.lane {
-            Lane::Control => 4,
-            Lane::Data => 5,
-            Lane::Log => 10,
-            Lane::Bulk => 60,
+        let silent_checks_max = match self.class {
+            ConnectionClass::Control => 4,
+            ConnectionClass::Data => 5,
+            ConnectionClass::Log => 10,
+            ConnectionClass::Bulk => 60,
         };
-        let idle_checks_max = if matches!(self.target, Target::Node(_)) { IDLE_CHECKS_MAX } else { 0 };
+        let idle_checks_max = if matches!(self.target, LinkTarget::Node(_)) { IDLE_CHECKS_MAX } else { 0 };
         let mut idle_checks = 0;
         let mut seen = CallId::default();
         loop {
@@ -290,14 +290,14 @@ impl Link {
 }
 
 /// A call that was queued. It resolves to the reply's bytes; dropping it does not take the call back.
-pub(crate) struct Call {
+pub(crate) struct PendingCall {
     link: Arc<Link>,
     id: CallId,
     reply: oneshot::Receiver<Result<Bytes, CallError>>,
     answered: bool,
 }
 
-impl Call {
+impl PendingCall {
     pub async fn reply_within<R: DeserializeOwned>(self, limit: Duration) -> Result<R, CallError> {
         let bytes = timeout(limit, self)
             .await
@@ -306,7 +306,7 @@ impl Call {
     }
 }
 
-impl Future for Call {
+impl Future for PendingCall {
     type Output = Result<Bytes, CallError>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut task::Context<'_>) -> Poll<Self::Output> {
@@ -316,7 +316,7 @@ impl Future for Call {
     }
 }
 
-impl Drop for Call {
+impl Drop for PendingCall {
     fn drop(&mut self) {
         if !self.answered {
             self.link.state.lock().waiting.remove(&self.id);

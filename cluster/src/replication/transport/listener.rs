@@ -17,17 +17,17 @@ use tracing::warn;
 
 use super::connection::Connection;
 use super::frame::{self, CallId, Frame, Kind};
-use super::progress::Progress;
+use super::synced_position::SyncedPosition;
 use super::{Context, Service, handshake};
 
 const CONNECTIONS_MAX: usize = 8192;
 /// One more ends the oldest, so that strangers who say nothing take few descriptors and keep no peer out.
-pub(super) const STRANGERS_MAX: usize = 256;
+pub(super) const NON_MEMBERS_MAX: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Callers close a connection that they do not use well before this.
 const SILENCE_MAX: Duration = Duration::from_secs(90);
 /// The same for a node without a cluster, which makes one call on a connection.
-const NEWCOMER_SILENCE_MAX: Duration = Duration::from_secs(10);
+const JOINING_SILENCE_MAX: Duration = Duration::from_secs(10);
 /// While this much waits to be written, no more calls are read.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
 
@@ -41,7 +41,7 @@ pub(super) fn start(context: &Arc<Context>, listener: std::net::TcpListener) -> 
 
 async fn accept_all(context: Arc<Context>, listener: TcpListener) {
     let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
-    let mut strangers = VecDeque::<watch::Sender<()>>::new();
+    let mut non_members = VecDeque::<watch::Sender<()>>::new();
     for number in 0.. {
         let slot = slots.clone().acquire_owned().await;
         // The stream is taken off this runtime, so that the one that serves it also polls it.
@@ -54,19 +54,19 @@ async fn accept_all(context: Arc<Context>, listener: TcpListener) {
                     continue;
                 }
             };
-        strangers.retain(|stranger| !stranger.is_closed());
-        while strangers.len() >= context.strangers_max.load(Ordering::Relaxed)
-            && let Some(oldest) = strangers.pop_front()
+        non_members.retain(|non_member| !non_member.is_closed());
+        while non_members.len() >= context.non_members_max.load(Ordering::Relaxed)
+            && let Some(oldest) = non_members.pop_front()
         {
             oldest.send_replace(());
             oldest.closed().await;
         }
-        let (place, displaced) = watch::channel(());
-        strangers.push_back(place);
+        let (evict, evicted) = watch::channel(());
+        non_members.push_back(evict);
         let served = context.clone();
         context.threads.runtime(number).spawn(async move {
             let _slot = slot;
-            let Err(error) = serve(&served, stream, displaced).await;
+            let Err(error) = serve(&served, stream, evicted).await;
             served.report(&from.to_string(), &error, "peer refused");
         });
     }
@@ -82,19 +82,19 @@ struct Outbox {
 async fn serve(
     context: &Context,
     stream: std::net::TcpStream,
-    mut displaced: watch::Receiver<()>,
+    mut evicted: watch::Receiver<()>,
 ) -> io::Result<std::convert::Infallible> {
     let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::accept(context, TcpStream::from_std(stream)?));
     let (Connection { mut reader, mut writer, .. }, member) = tokio::select! {
         accepted = greeted => accepted??,
-        _ = displaced.changed() => return Err(io::Error::other("too many handshakes are under way")),
+        _ = evicted.changed() => return Err(io::Error::other("too many handshakes are under way")),
     };
-    let displaced = member.is_none().then_some(displaced);
+    let evicted = member.is_none().then_some(evicted);
     let outbox = Arc::new(Outbox::default());
     let queued_max = if member.is_some() { QUEUED_BYTES_MAX } else { reader.payload_max };
     let heard = AtomicBool::new(true);
     let read = async {
-        let progress = Progress::new(context, member);
+        let synced_position = SyncedPosition::new(context, member);
         loop {
             let frame = reader.next().await?;
             heard.store(true, Ordering::Relaxed);
@@ -103,7 +103,7 @@ async fn serve(
                 return Err(io::Error::other("the peer is no longer a member"));
             }
             match frame.kind {
-                Kind::Synced => progress.hear(&frame.payload),
+                Kind::Synced => synced_position.receive(&frame.payload),
                 _ => dispatch(context, member.is_some(), frame, &outbox),
             }
             while outbox.frames.lock().len() > queued_max {
@@ -112,13 +112,13 @@ async fn serve(
         }
     };
     let write = async {
-        let mut progress = Progress::new(context, member);
+        let mut synced_position = SyncedPosition::new(context, member);
         let mut buffer = Vec::new();
         loop {
             outbox.queued.notified().await;
             mem::swap(&mut *outbox.frames.lock(), &mut buffer);
             outbox.written.notify_one();
-            progress.tell(&mut buffer);
+            synced_position.append_to(&mut buffer);
             writer.write_all(&buffer).await?;
             writer.flush().await?;
             frame::recycle(&mut buffer);
@@ -126,7 +126,7 @@ async fn serve(
     };
     let watch = async {
         while heard.swap(false, Ordering::Relaxed) {
-            sleep(if member.is_some() { SILENCE_MAX } else { NEWCOMER_SILENCE_MAX }).await;
+            sleep(if member.is_some() { SILENCE_MAX } else { JOINING_SILENCE_MAX }).await;
         }
         Err(io::ErrorKind::TimedOut.into())
     };
@@ -135,7 +135,7 @@ async fn serve(
         failed = write => failed,
         failed = read => failed,
         failed = watch => failed,
-        Some(_) = async { Some(displaced?.changed().await) } => {
+        Some(_) = async { Some(evicted?.changed().await) } => {
             Err(io::Error::other("too many nodes without a cluster are connected"))
         }
     }

@@ -1,6 +1,6 @@
 //! Calls between nodes.
 //!
-//! A node keeps one connection to a peer for each [`Lane`] that it uses. Calls on a lane arrive in the order
+//! A node keeps one connection to a peer for each [`ConnectionClass`] that it uses. Calls on a lane arrive in the order
 //! in which they were made, and all that are waiting leave in one write. Replies come in any order.
 //! Nothing is ever sent twice: a caller learns whether a failed call can have arrived.
 
@@ -10,10 +10,10 @@ mod frame;
 #[cfg(test)]
 mod golden;
 mod handshake;
+mod handshake_message;
 mod link;
 mod listener;
-mod progress;
-mod throttle;
+mod synced_position;
 mod trust;
 
 use std::collections::HashMap;
@@ -33,17 +33,16 @@ use tracing::{debug, warn};
 
 pub use self::connection::TLS_FIRST_BYTE;
 pub use self::handshake::Identity;
-pub(crate) use self::link::Call;
-use self::link::{Link, Target};
+pub(crate) use self::link::PendingCall;
+use self::link::{Link, LinkTarget};
 pub use self::listener::Responder;
-pub use self::throttle::Throttle;
 pub use self::trust::{ClusterSecret, PeerTls, Trust, crypto_provider};
-use super::{Directory, Threads};
+use super::{Directory, Threads, Throttle};
 use crate::NodeId;
 
 /// Traffic that must not wait behind other traffic has a connection of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Lane {
+pub enum ConnectionClass {
     /// Heartbeats, votes and the coordinator's calls.
     Control,
     /// Log records.
@@ -85,7 +84,7 @@ pub enum CallError {
     NotSent(String),
     /// The peer will have nothing to do with this node, for the reason given. It did not get the call.
     #[error("{0}")]
-    Refused(Refusal),
+    Refused(PeerRefusal),
     /// The peer may have acted on it.
     #[error("{0}")]
     Lost(String),
@@ -94,14 +93,14 @@ pub enum CallError {
 /// Why a peer will have nothing to do with this node.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{reason}")]
-pub struct Refusal {
+pub struct PeerRefusal {
     /// The cause and the remedy, for people.
     pub reason: String,
-    /// Whether the cause is that the data directory is [stale](crate::lineage).
+    /// Whether the cause is that the data directory is [stale](crate::replication::lineage).
     pub is_stale: bool,
 }
 
-impl Refusal {
+impl PeerRefusal {
     pub(crate) fn because(reason: String) -> Self {
         Self { reason, is_stale: false }
     }
@@ -120,7 +119,7 @@ impl Refusal {
 /// A node's connections to and from its peers.
 pub struct Transport {
     context: Arc<Context>,
-    links: RwLock<HashMap<(NodeId, Lane), Arc<Link>>>,
+    links: RwLock<HashMap<(NodeId, ConnectionClass), Arc<Link>>>,
 }
 
 /// What the connections share.
@@ -132,7 +131,7 @@ struct Context {
     trust: watch::Receiver<Trust>,
     refusals: Throttle,
     /// How many connections may be open that have not shown themselves to be members'.
-    strangers_max: AtomicUsize,
+    non_members_max: AtomicUsize,
 }
 
 impl Context {
@@ -164,15 +163,15 @@ impl Transport {
             handlers: Default::default(),
             trust,
             refusals: Throttle::default(),
-            strangers_max: listener::STRANGERS_MAX.into(),
+            non_members_max: listener::NON_MEMBERS_MAX.into(),
         });
         listener::start(&context, listener)?;
         Ok(Arc::new(Self { context, links: RwLock::default() }))
     }
 
     /// Lowers the number of connections that others than members may have open at once.
-    pub fn limit_strangers(&self, connections: usize) {
-        self.context.strangers_max.fetch_min(connections, Ordering::Relaxed);
+    pub fn limit_non_members(&self, connections: usize) {
+        self.context.non_members_max.fetch_min(connections, Ordering::Relaxed);
     }
 
     /// Who this node is.
@@ -197,11 +196,17 @@ impl Transport {
     }
 
     /// Queues a call at once.
-    pub(crate) fn send(&self, to: NodeId, lane: Lane, service: Service, request: &impl Serialize) -> Call {
-        let known = self.links.read().get(&(to, lane)).cloned();
+    pub(crate) fn send(
+        &self,
+        to: NodeId,
+        class: ConnectionClass,
+        service: Service,
+        request: &impl Serialize,
+    ) -> PendingCall {
+        let known = self.links.read().get(&(to, class)).cloned();
         let link = known.unwrap_or_else(|| {
-            let new = || Link::new(self.context.clone(), Target::Node(to), lane);
-            self.links.write().entry((to, lane)).or_insert_with(new).clone()
+            let new = || Link::new(self.context.clone(), LinkTarget::Node(to), class);
+            self.links.write().entry((to, class)).or_insert_with(new).clone()
         });
         link.send(service, request)
     }
@@ -210,19 +215,20 @@ impl Transport {
     pub async fn call<R: DeserializeOwned>(
         &self,
         to: NodeId,
-        lane: Lane,
+        class: ConnectionClass,
         service: Service,
         request: &impl Serialize,
         timeout: Duration,
     ) -> Result<R, CallError> {
-        self.send(to, lane, service, request).reply_within(timeout).await
+        self.send(to, class, service, request).reply_within(timeout).await
     }
 
     /// Why this node has lately failed to connect to a peer, after `since`, on a lane that has not connected yet.
     pub(crate) fn connect_failure(&self, node: NodeId, since: Instant) -> Option<CallError> {
         let links = self.links.read();
-        let lanes = [Lane::Control, Lane::Log, Lane::Data, Lane::Bulk];
-        lanes.into_iter().find_map(|lane| links.get(&(node, lane))?.connect_failure(since))
+        let classes =
+            [ConnectionClass::Control, ConnectionClass::Log, ConnectionClass::Data, ConnectionClass::Bulk];
+        classes.into_iter().find_map(|class| links.get(&(node, class))?.connect_failure(since))
     }
 
     /// Calls the coordinator service of whichever node is at `address`, on a connection made for this call.
@@ -232,26 +238,26 @@ impl Transport {
         request: &impl Serialize,
         timeout: Duration,
     ) -> Result<R, CallError> {
-        self.call_once(Target::Address(address.to_owned()), request, timeout).await
+        self.call_once(LinkTarget::Address(address.to_owned()), request, timeout).await
     }
 
     /// The same as a node without a cluster, which even a stale directory may do, and of which nobody takes note.
-    pub(crate) async fn call_unnoticed<R: DeserializeOwned>(
+    pub(crate) async fn call_anonymously<R: DeserializeOwned>(
         &self,
         address: &str,
         request: &impl Serialize,
         timeout: Duration,
     ) -> Result<R, CallError> {
-        self.call_once(Target::Unnoticed(address.to_owned()), request, timeout).await
+        self.call_once(LinkTarget::Anonymous(address.to_owned()), request, timeout).await
     }
 
     async fn call_once<R: DeserializeOwned>(
         &self,
-        target: Target,
+        target: LinkTarget,
         request: &impl Serialize,
         timeout: Duration,
     ) -> Result<R, CallError> {
-        let link = Link::new(self.context.clone(), target, Lane::Control);
+        let link = Link::new(self.context.clone(), target, ConnectionClass::Control);
         link.send(Service::Coordinator, request).reply_within(timeout).await
     }
 }

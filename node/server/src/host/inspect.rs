@@ -8,7 +8,7 @@ use tiergrid_api::Version;
 use tiergrid_cluster::coordinator::NodeFile;
 use tiergrid_cluster::files::{self, DirLock};
 use tiergrid_cluster::layout::{LOG, MARKER, STORE};
-use tiergrid_cluster::replication::{LogSummary, Machine, applied_at};
+use tiergrid_cluster::replication::{LogSummary, StateMachine, applied_index};
 use tiergrid_cluster::{LogIndex, ReplicaId};
 use tiergrid_store::{Engine, TypeSummary};
 
@@ -99,12 +99,13 @@ impl Inspected {
         let log = if own_log.exists() { Some(own_log) } else { data.map(|data| data.join(LOG)) };
         self.log = log.map(|log| LogSummary::read(&log, id)).transpose()?.filter(|log| log.last.is_some());
         if Witness::is_in(&store) {
-            (self.holds, self.applied) = (Holds::Witness, applied_at(Witness::open(&store, false)?.mark()?)?);
+            (self.holds, self.applied) =
+                (Holds::Witness, applied_index(Witness::open(&store, false)?.applied_state()?)?);
         } else if store.exists() {
             self.holds = Holds::Entries;
             let found = engine.inspect(&store, progress)?;
             (self.version, self.types, self.faults) = (found.version, found.types, found.faults);
-            self.applied = applied_at(found.mark)?;
+            self.applied = applied_index(found.mark)?;
         }
         if self.log.is_some_and(|log| self.holds == Holds::Nothing || log.purged > self.applied) {
             self.faults.push("the data is missing, or older than the start of the redo log".to_owned());

@@ -180,7 +180,7 @@ impl Life {
                     }
                 }
                 let retry = match failure {
-                    Failure::Locked => timing::next_look(self.began.elapsed()),
+                    Failure::Locked => timing::poll_interval(self.began.elapsed()),
                     Failure::Damaged if assignment.partition().replicas.len() > 1 => DAMAGE_RETRY_DELAY,
                     Failure::Damaged | Failure::Other => RETRY_DELAY,
                 };
@@ -246,7 +246,10 @@ impl Life {
         };
         if let Some(reason) = reason {
             return aside(
-                self.host.replicator.reach(self.id, self.files.tenant(), &log, contents.machine()).await?,
+                self.host
+                    .replicator
+                    .last_position(self.id, self.files.tenant(), &log, contents.machine())
+                    .await?,
                 reason,
             );
         }
@@ -263,8 +266,8 @@ impl Life {
             log,
             durability: if syncs { Durability::Synced } else { Durability::Written },
             machine: contents.machine(),
-            founders: partition.founders(replica),
-            sole_survivor: revive.then(|| partition.shape_of_survivor(replica)),
+            initial_membership: partition.founders(replica),
+            forced_membership: revive.then(|| partition.shape_of_survivor(replica)),
             preferred: partition.primary == self.id,
         };
         let group = self.host.replicator.start(options).await?;

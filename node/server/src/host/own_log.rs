@@ -33,7 +33,7 @@ pub async fn loss(fence: &Fence) -> io::Error {
 pub async fn keep_small(log: RedoLog, group: &Group, files: &Pool) -> io::Error {
     let mut purged = None;
     loop {
-        sleep(timing::until_next(timing::IDLE_ROUND)).await;
+        sleep(timing::until_next(timing::MAINTENANCE_INTERVAL)).await;
         let status = group.status();
         if std::mem::replace(&mut purged, status.purged) != status.purged
             && let Err(error) = log.shrink(status.log_bytes, files).await

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Consistency, Problem, Span, Version};
-use tiergrid_cluster::replication::{CallError, Lane, Service, Transport};
+use tiergrid_cluster::replication::{CallError, ConnectionClass, Service, Transport};
 use tiergrid_cluster::{LogIndex, NodeId, ReplicaId};
 use tiergrid_store::{Query, Read, ReadReply, Reply, Request};
 use tokio::time::Instant;
@@ -98,7 +98,11 @@ impl Call {
         deadline: Instant,
     ) -> Result<Served, Refusal> {
         let within = deadline.saturating_duration_since(Instant::now());
-        let lane = if matches!(self, Self::Time | Self::Held) { Lane::Control } else { Lane::Data };
+        let lane = if matches!(self, Self::Time | Self::Held) {
+            ConnectionClass::Control
+        } else {
+            ConnectionClass::Data
+        };
         let forwarded = Forwarded { to, within: within.into(), call: self };
         match transport.call(node, lane, Service::Grid, &forwarded, within + self.grace()).await {
             Ok(outcome) => outcome,

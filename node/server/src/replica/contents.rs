@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use tiergrid_cluster::replication::{Machine, ReplicaKind};
+use tiergrid_cluster::replication::{ReplicaKind, StateMachine};
 
 use super::Surroundings;
 use super::machine::StoreMachine;
@@ -31,7 +31,7 @@ impl Contents {
         }
     }
 
-    pub fn machine(&self) -> Arc<dyn Machine> {
+    pub fn machine(&self) -> Arc<dyn StateMachine> {
         match self {
             Self::Data(machine) => Arc::new(machine.clone()),
             Self::Witness(witness) => Arc::new(witness.clone()),

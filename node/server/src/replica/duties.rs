@@ -43,7 +43,7 @@ impl Pace {
         match self {
             Self::TookOver | Self::Working => Duration::ZERO,
             Self::Busy => Duration::from_millis(50),
-            Self::Idle => timing::until_next(timing::IDLE_ROUND),
+            Self::Idle => timing::until_next(timing::MAINTENANCE_INTERVAL),
         }
     }
 }
@@ -94,7 +94,7 @@ impl Duties {
         assignment: &Assignment,
         term: Term,
     ) -> Option<Pace> {
-        replica.group.confirm().await.ok()?;
+        replica.group.read_index().await.ok()?;
         let readings = gather_readings(replica, assignment).await;
         replica.clock.take_over((store.clock(), store.wall()), &readings);
         let floor = assignment.partition().version_floor;
@@ -121,8 +121,8 @@ impl Duties {
             return Pace::Busy;
         }
         let shape = partition.shape();
-        if !group.has_shape(&shape) {
-            if let Some(successor) = group.reshape(&shape).await {
+        if !group.has_membership(&shape) {
+            if let Some(successor) = group.reconcile_membership(&shape).await {
                 replica.record_hand_over(successor, HandOverReason::Leaving);
             }
             return Pace::Busy;
@@ -210,7 +210,7 @@ async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> Pac
     );
     if status.purged < status.applied {
         // A copy that is still being filled counts, since this witness may have to catch it up later.
-        let (copies, known_up_to) = group.copies();
+        let (copies, known_up_to) = group.data_members();
         let deadline = Instant::now() + timing::ROUND_TRIP_MAX;
         let held = join_all(copies.into_iter().map(|copy| replica.ask(copy, &Call::Held, deadline))).await;
         let held =

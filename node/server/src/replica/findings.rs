@@ -3,7 +3,7 @@
 use tiergrid_api::{Cause, ClusterEvent, ClusterEventKind, ErrorCode, Finding, NodeName, Problem, Severity};
 use tiergrid_cluster::ReplicaId;
 use tiergrid_cluster::coordinator::Phase;
-use tiergrid_cluster::replication::Accession;
+use tiergrid_cluster::replication::ElectionCause;
 
 use super::Replica;
 
@@ -87,10 +87,10 @@ impl Replica {
     /// Called when this replica has been elected. A hand-over is recorded by the one who knows why.
     pub(super) fn record_election(&self) {
         let me = self.node_name();
-        let detail = match self.group.accession() {
-            Accession::First | Accession::HandedOver => return,
-            Accession::AfterRestart => format!("{me} was elected after its replica started"),
-            Accession::AfterSilence(last) => {
+        let detail = match self.group.election_cause() {
+            ElectionCause::First | ElectionCause::LeaderTransfer => return,
+            ElectionCause::Restart => format!("{me} was elected after its replica started"),
+            ElectionCause::LeaderSilent(last) => {
                 let last = self.node_of(last).map_or("the last primary".to_owned(), |name| name.to_string());
                 format!("{me} was elected, because {last} fell silent")
             }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Problem, codec};
 use tiergrid_cluster::replication::{
-    Answer, Committed, FileReceiver, FileSource, Machine, Pool, SnapshotSink, SnapshotSource,
+    Answer, Committed, FileReceiver, FileSource, Pool, SnapshotSink, SnapshotSource, StateMachine,
 };
 use tiergrid_cluster::{LogIndex, files};
 use tiergrid_store::{Audience, Command, Frozen, Store, StoreError};
@@ -165,7 +165,7 @@ impl StoreMachine {
     }
 }
 
-impl Machine for StoreMachine {
+impl StateMachine for StoreMachine {
     fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
         let audience = match Arc::strong_count(&self.0.awaited) {
             _ if self.0.history.is_watched() => Audience::Subscribers,
@@ -200,11 +200,11 @@ impl Machine for StoreMachine {
         self.0.store.shortage()
     }
 
-    fn mark(&self) -> io::Result<Option<Vec<u8>>> {
+    fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
         Ok(self.0.store.mark())
     }
 
-    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>> {
+    fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>> {
         self.watched(self.0.store.flushed_mark())
     }
 

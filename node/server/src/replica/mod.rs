@@ -36,7 +36,7 @@ use parking_lot::RwLock;
 use tiergrid_api::{Consistency, ErrorCode};
 use tiergrid_cluster::coordinator::{Cluster, Phase, ReplicaState};
 use tiergrid_cluster::replication::{
-    Group, Pool, ReplicaKind, Role, Stall, Tenant, Threads, Transport, Urgency, timing,
+    Group, Pool, ReplicaKind, Role, Stall, Tenant, Threads, TransferUrgency, Transport, timing,
 };
 use tiergrid_cluster::{LogIndex, ReplicaId};
 use tiergrid_store::{Engine, Read};
@@ -249,7 +249,7 @@ impl Replica {
         ReplicaState::Running {
             serving: leads && self.is_serving(),
             entries: self.contents.data().map_or(0, |data| data.store().entries()),
-            settled: (leads && self.group.has_shape(&partition.shape())).then_some(partition.revision),
+            settled: (leads && self.group.has_membership(&partition.shape())).then_some(partition.revision),
             epoch: assignment.replica().epoch,
             status,
         }
@@ -272,7 +272,7 @@ impl Replica {
         let damaged = async {
             let cause = self.contents.data()?.damage().await;
             while !self.has_other_copy() {
-                sleep(timing::IDLE_ROUND).await;
+                sleep(timing::MAINTENANCE_INTERVAL).await;
             }
             Some((io::ErrorKind::InvalidData, cause))
         };
@@ -306,10 +306,12 @@ impl Replica {
     /// Starts to pass the lead on, and says whether it did.
     async fn hand_over(&self, to: ReplicaId, reason: HandOverReason) -> bool {
         let urgency = match reason {
-            HandOverReason::Preferred | HandOverReason::Leaving => Urgency::Planned,
-            HandOverReason::Stopping | HandOverReason::Stalled | HandOverReason::Witness => Urgency::Pressing,
+            HandOverReason::Preferred | HandOverReason::Leaving => TransferUrgency::Planned,
+            HandOverReason::Stopping | HandOverReason::Stalled | HandOverReason::Witness => {
+                TransferUrgency::Urgent
+            }
         };
-        let has_begun = self.group.hand_over(to, urgency).await;
+        let has_begun = self.group.transfer_leader(to, urgency).await;
         if has_begun {
             self.record_hand_over(to, reason);
         }
@@ -328,7 +330,7 @@ impl Replica {
         while matches!(*role.borrow_and_update(), Role::Leader(_)) && began.elapsed() < RETIREMENT_MAX {
             let followers = self.group.followers();
             if !followers.iter().any(|follower| {
-                follower.voter && follower.answers && !follower.retiring && follower.has_data()
+                follower.voter && follower.responsive && !follower.retiring && follower.has_data()
             }) {
                 return;
             }

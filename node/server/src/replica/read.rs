@@ -20,7 +20,7 @@ impl Replica {
         let passed = match consistency {
             Consistency::Lease if self.holds_lease() => true,
             Consistency::Lease | Consistency::Quorum => {
-                self.is_serving() && matches!(timeout_at(deadline, self.group.confirm()).await, Ok(Ok(())))
+                self.is_serving() && matches!(timeout_at(deadline, self.group.read_index()).await, Ok(Ok(())))
             }
             Consistency::Any => {
                 self.has_resumed() && self.assignment.read().replica().phase != Phase::Joining

@@ -11,7 +11,7 @@ use super::machine::StoreMachine;
 pub struct Rows(pub Export);
 
 impl SnapshotSource for Rows {
-    fn mark(&self) -> &[u8] {
+    fn applied_state(&self) -> &[u8] {
         self.0.mark().unwrap_or_default()
     }
 

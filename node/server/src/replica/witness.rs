@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tiergrid_cluster::files;
-use tiergrid_cluster::replication::{Answer, Committed, Machine, SnapshotSink, SnapshotSource};
+use tiergrid_cluster::replication::{Answer, Committed, SnapshotSink, SnapshotSource, StateMachine};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Progress {
@@ -48,17 +48,17 @@ impl Witness {
     }
 }
 
-impl Machine for Witness {
+impl StateMachine for Witness {
     fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
         self.0.current.lock().mark = Some(mark.to_vec());
         Ok(commands.iter().map(|_| Box::new(()) as Answer).collect())
     }
 
-    fn mark(&self) -> io::Result<Option<Vec<u8>>> {
+    fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
         Ok(self.0.current.lock().mark.clone())
     }
 
-    fn durable_mark(&self) -> io::Result<Option<Vec<u8>>> {
+    fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>> {
         Ok(self.0.durable.lock().mark.clone())
     }
 

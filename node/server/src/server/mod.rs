@@ -14,7 +14,7 @@ use std::time::Duration;
 use anyhow::Context;
 use tiergrid_api::{ClusterEvent, ClusterEventKind};
 use tiergrid_cluster::coordinator::{Cluster, ClusterConfig, NodeFile, NodeInfo, StartError};
-use tiergrid_cluster::lineage::Lineage;
+use tiergrid_cluster::replication::lineage::Lineage;
 use tiergrid_cluster::replication::{Identity, ReplicationLimits, Replicator, Transport};
 use tiergrid_cluster::version;
 use tiergrid_store::Engine;

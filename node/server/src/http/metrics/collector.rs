@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tiergrid_api::{ClusterMetrics, ErrorCode, NodeMetrics, Problem, Sample, codec};
 use tiergrid_cluster::coordinator::NodeInfo;
-use tiergrid_cluster::replication::{Handler, Lane, Pool, Responder, Service};
+use tiergrid_cluster::replication::{ConnectionClass, Handler, Pool, Responder, Service};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -72,7 +72,13 @@ pub async fn gather(grid: &Grid, names: &[String], own: Vec<Sample>) -> ClusterM
     let metadata = grid.cluster.metadata();
     let me = grid.cluster.me();
     let ask = async |node: &NodeInfo| {
-        let call = grid.cluster.transport().call(node.id, Lane::Data, Service::Metrics, &names, PEER_TIMEOUT);
+        let call = grid.cluster.transport().call(
+            node.id,
+            ConnectionClass::Data,
+            Service::Metrics,
+            &names,
+            PEER_TIMEOUT,
+        );
         let reply: Result<Vec<Sample>, String> = call.await.unwrap_or_else(|error| Err(error.to_string()));
         let problem = reply.as_ref().err().cloned();
         NodeMetrics { name: node.name.clone(), samples: reply.unwrap_or_default(), problem }

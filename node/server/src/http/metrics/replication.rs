@@ -44,7 +44,7 @@ impl<'a> Tally<'a> {
         self.log_bytes += status.log_bytes;
         if serving {
             self.primaries += 1;
-            self.resting += u64::from(status.resting);
+            self.resting += u64::from(status.quiescent);
             self.entries += entries;
             self.add_followers(metadata, partition, &status);
         }

@@ -1,5 +1,10 @@
 //! What a group's handle shares with its openraft adapters.
 
+mod acknowledgements;
+mod lease;
+mod snapshot_sender;
+mod vote_lease;
+
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
@@ -11,97 +16,86 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec;
 
-use super::acknowledgements::Acknowledgements;
-use super::lease::Lease;
-use super::rest::Promise;
+use self::acknowledgements::Acknowledgements;
+use self::lease::LeaderLease;
+pub(crate) use self::snapshot_sender::SNAPSHOT_STEP_TIMEOUT;
+use self::snapshot_sender::{LogPin, SnapshotFailures};
+use self::vote_lease::VoteLease;
+use crate::ReplicaId;
 use crate::replication::log::GroupLog;
 use crate::replication::messages::{AppendOutcome, Envelope, Message};
-use crate::replication::record::{Leader, Mark, Position};
-use crate::replication::replicator::Shared;
-use crate::replication::transport::Call;
-use crate::replication::{CallError, Lane, Machine, ReplicaKind, Service, Standing, Threads, timing};
-use crate::{LogIndex, ReplicaId};
+use crate::replication::record::{AppliedState, Leader, Position};
+use crate::replication::resources::Resources;
+use crate::replication::transport::PendingCall;
+use crate::replication::{
+    CallError, ConnectionClass, FollowerStatus, ReplicaKind, Service, StateMachine, Threads, timing,
+};
 
-pub(crate) struct Core {
+pub(crate) struct MemberState {
     pub id: ReplicaId,
     pub kind: ReplicaKind,
-    pub shared: Arc<Shared>,
+    pub resources: Arc<Resources>,
     /// The node's, for this group's tenant.
     threads: Threads,
     pub log: Arc<GroupLog>,
-    pub machine: Arc<dyn Machine>,
-    pub lease: Lease,
+    pub machine: Arc<dyn StateMachine>,
+    pub lease: LeaderLease,
     pub acknowledgements: Acknowledgements,
-    pub promise: Promise,
+    pub vote_lease: VoteLease,
     pub applying_since: Mutex<Option<Instant>>,
     /// The followers whose last heartbeat was not answered promptly.
     slow_followers: Mutex<HashSet<ReplicaId>>,
     /// The followers that the last snapshot did not reach.
-    pub undelivered: Mutex<HashMap<ReplicaId, Undelivered>>,
+    pub snapshot_failures: Mutex<HashMap<ReplicaId, SnapshotFailures>>,
     /// Whether the group has stopped. It is held while the machine changes.
     stopped: Mutex<bool>,
     /// The machine's durable mark, as last seen.
-    pub durable: Mutex<Mark>,
+    pub durable: Mutex<AppliedState>,
     pub applied: Mutex<Option<Position>>,
     pub snapshots_installed: AtomicU64,
     /// What each follower last said of itself, and when.
-    pub standings: Mutex<HashMap<ReplicaId, (Instant, Standing)>>,
+    pub follower_statuses: Mutex<HashMap<ReplicaId, (Instant, FollowerStatus)>>,
     /// The followers that are getting, or just got, a snapshot.
-    pub pins: Mutex<HashMap<ReplicaId, Pin>>,
+    pub pins: Mutex<HashMap<ReplicaId, LogPin>>,
 }
 
-/// Keeps the log that a follower will need after its snapshot.
-#[derive(Clone, Copy)]
-pub(crate) struct Pin {
-    pub from: LogIndex,
-    pub sent_bytes: u64,
-    /// `None` while the snapshot waits for its turn, which may take long.
-    pub last_progress: Option<Instant>,
-}
-
-/// The snapshots that have failed in a row.
-#[derive(Clone)]
-pub(crate) struct Undelivered {
-    pub count: u32,
-    pub cause: String,
-}
-
-impl Core {
+impl MemberState {
     /// Also returns the machine's mark.
     pub async fn new(
         id: ReplicaId,
         kind: ReplicaKind,
-        shared: Arc<Shared>,
+        resources: Arc<Resources>,
         threads: Threads,
         log: Arc<GroupLog>,
-        machine: Arc<dyn Machine>,
-    ) -> io::Result<(Arc<Self>, Mark)> {
-        let core = Arc::new(Self {
+        machine: Arc<dyn StateMachine>,
+    ) -> io::Result<(Arc<Self>, AppliedState)> {
+        let member = Arc::new(Self {
             id,
             kind,
-            shared,
+            resources,
             threads,
             log,
             machine: machine.clone(),
-            lease: Lease::default(),
+            lease: LeaderLease::default(),
             acknowledgements: Acknowledgements::default(),
-            promise: Promise::default(),
+            vote_lease: VoteLease::default(),
             applying_since: Mutex::default(),
             slow_followers: Mutex::default(),
-            undelivered: Mutex::default(),
+            snapshot_failures: Mutex::default(),
             stopped: Mutex::default(),
             durable: Mutex::default(),
             applied: Mutex::default(),
             snapshots_installed: AtomicU64::new(0),
-            standings: Mutex::default(),
+            follower_statuses: Mutex::default(),
             pins: Mutex::default(),
         });
-        let mark = Mark::read(core.threads().read.run(move || machine.mark()).await?)?;
-        if let Some(applied) = mark.applied {
-            core.note_applied(applied);
+        let applied_state =
+            AppliedState::read(member.threads().read.run(move || machine.applied_state()).await?)?;
+        if let Some(applied) = applied_state.applied {
+            member.note_applied(applied);
         }
-        core.refresh_durable().await?;
-        Ok((core, mark))
+        member.refresh_durable().await?;
+        Ok((member, applied_state))
     }
 
     pub fn threads(&self) -> &Threads {
@@ -110,7 +104,7 @@ impl Core {
 
     /// Changes the machine, unless the group has stopped. openraft's worker outlives a shutdown, and must not
     /// apply what the next group on this machine is about to apply too.
-    pub fn change<T>(&self, change: impl FnOnce(&dyn Machine) -> io::Result<T>) -> io::Result<T> {
+    pub fn change<T>(&self, change: impl FnOnce(&dyn StateMachine) -> io::Result<T>) -> io::Result<T> {
         let stopped = self.stopped.lock();
         if *stopped { Err(io::Error::other("the group has stopped")) } else { change(&*self.machine) }
     }
@@ -126,17 +120,17 @@ impl Core {
         self.log.applied(applied.index);
     }
 
-    pub fn note_installed(&self, mark: &Mark) {
-        if let Some(applied) = mark.applied {
+    pub fn note_installed(&self, applied_state: &AppliedState) {
+        if let Some(applied) = applied_state.applied {
             self.note_applied(applied);
         }
-        *self.durable.lock() = mark.clone();
+        *self.durable.lock() = applied_state.clone();
         self.snapshots_installed.fetch_add(1, Ordering::Relaxed);
         crate::statistics::CHECKPOINTS_INSTALLED.add(1);
     }
 
-    pub fn note_standing(&self, follower: ReplicaId, standing: Standing) {
-        self.standings.lock().insert(follower, (Instant::now(), standing));
+    pub fn note_follower_status(&self, follower: ReplicaId, follower_status: FollowerStatus) {
+        self.follower_statuses.lock().insert(follower, (Instant::now(), follower_status));
     }
 
     /// Takes a follower's reply to an append that `leader`, which is this member, sent after `sent`.
@@ -146,9 +140,9 @@ impl Core {
         leader: Leader,
         sent: Instant,
         outcome: &AppendOutcome,
-        standing: Standing,
+        follower_status: FollowerStatus,
     ) {
-        self.note_standing(follower, standing);
+        self.note_follower_status(follower, follower_status);
         if !matches!(outcome, AppendOutcome::Superseded(_)) {
             self.acknowledgements.note(leader, follower, sent);
         }
@@ -164,10 +158,10 @@ impl Core {
     }
 
     /// Whether a message to these followers can be expected to be answered before the next heartbeat.
-    pub fn all_answer_promptly(&self, followers: &[ReplicaId]) -> bool {
-        let standings = self.standings.lock();
+    pub fn all_reply_promptly(&self, followers: &[ReplicaId]) -> bool {
+        let follower_statuses = self.follower_statuses.lock();
         let slow = self.slow_followers.lock();
-        let answers = |id| standings.get(id).is_some_and(|(at, _)| at.elapsed() < timing::SILENCE);
+        let answers = |id| follower_statuses.get(id).is_some_and(|(at, _)| at.elapsed() < timing::SILENCE);
         followers.iter().all(|id| answers(id) && !slow.contains(id))
     }
 
@@ -175,28 +169,28 @@ impl Core {
     pub async fn refresh_durable(&self) -> io::Result<Option<Position>> {
         let machine = self.machine.clone();
         let volatile = self.log.is_volatile();
-        let read = move || if volatile { machine.mark() } else { machine.durable_mark() };
-        let mark = Mark::read(self.threads().read.run(read).await?)?;
+        let read = move || if volatile { machine.applied_state() } else { machine.durable_applied_state() };
+        let applied_state = AppliedState::read(self.threads().read.run(read).await?)?;
         let mut durable = self.durable.lock();
-        if mark.applied > durable.applied {
-            *durable = mark;
+        if applied_state.applied > durable.applied {
+            *durable = applied_state;
         }
         Ok(durable.applied)
     }
 
-    pub fn send(&self, to: ReplicaId, lane: Lane, message: Message) -> Call {
-        let transport = &self.shared.transport;
-        transport.send(transport.directory().host_of(to), lane, Service::Raft, &Envelope::One(to, message))
+    pub fn send(&self, to: ReplicaId, class: ConnectionClass, message: Message) -> PendingCall {
+        let transport = &self.resources.transport;
+        transport.send(transport.directory().host_of(to), class, Service::Raft, &Envelope::One(to, message))
     }
 
     pub async fn call<R: DeserializeOwned>(
         &self,
         to: ReplicaId,
-        lane: Lane,
+        class: ConnectionClass,
         message: Message,
         timeout: Duration,
     ) -> io::Result<R> {
-        decode_reply(tokio::time::timeout(timeout, self.send(to, lane, message)).await?)
+        decode_reply(tokio::time::timeout(timeout, self.send(to, class, message)).await?)
     }
 }
 

@@ -43,7 +43,7 @@ pub(crate) struct Ancestry {
 
 /// The latest that this node has seen of a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Sighting {
+pub(crate) struct LastSeen {
     pub run: RunId,
     pub number: u64,
     pub synced: LogSequence,
@@ -57,7 +57,7 @@ pub(crate) struct LineageFile {
     pub node: NodeId,
     pub runs: Vec<Run>,
     pub next_start: NextStart,
-    pub peers: BTreeMap<NodeId, Sighting>,
+    pub peers: BTreeMap<NodeId, LastSeen>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,7 +77,7 @@ pub struct Lineage {
     log: RedoLog,
     state: Mutex<LineageFile>,
     /// Held while the file is written.
-    saved_peers: Mutex<BTreeMap<NodeId, Sighting>>,
+    saved_peers: Mutex<BTreeMap<NodeId, LastSeen>>,
 }
 
 impl Ancestry {
@@ -85,7 +85,7 @@ impl Ancestry {
         self.runs.last().map(|run| run.id)
     }
 
-    fn continues(&self, seen: &Sighting) -> bool {
+    fn continues(&self, seen: &LastSeen) -> bool {
         let next = match self.runs.iter().position(|run| run.id == seen.run) {
             Some(index) => self.runs.get(index + 1),
             // It may only have dropped off the list.
@@ -147,32 +147,32 @@ impl Lineage {
         Ancestry { runs: self.state.lock().runs.clone(), synced: self.log.synced() }
     }
 
-    pub(crate) fn sighting(&self, peer: NodeId) -> Option<Sighting> {
+    pub(crate) fn last_seen(&self, peer: NodeId) -> Option<LastSeen> {
         self.state.lock().peers.get(&peer).copied()
     }
 
     /// Whether a peer's directory is stale. `earlier` is what had been seen of it before it can have said this.
-    pub(crate) fn is_stale(&self, peer: NodeId, said: &Ancestry, earlier: Option<Sighting>) -> bool {
+    pub(crate) fn is_stale(&self, peer: NodeId, claimed: &Ancestry, earlier: Option<LastSeen>) -> bool {
         let mut state = self.state.lock();
         if peer == state.node {
-            return said.run() != state.runs.last().map(|run| run.id);
+            return claimed.run() != state.runs.last().map(|run| run.id);
         }
         let Some(seen) = state.peers.get_mut(&peer) else { return false };
         seen.is_rewound |= earlier.is_some_and(|earlier| {
-            let has_less = said.synced.is_some_and(|synced| synced < earlier.synced);
-            earlier.run == seen.run && Some(earlier.run) == said.run() && has_less
+            let has_less = claimed.synced.is_some_and(|synced| synced < earlier.synced);
+            earlier.run == seen.run && Some(earlier.run) == claimed.run() && has_less
         });
-        !said.continues(seen)
+        !claimed.continues(seen)
     }
 
     /// Remembers the run of a peer that is not stale.
-    pub(crate) fn note_run(&self, peer: NodeId, said: &Ancestry) {
+    pub(crate) fn note_run(&self, peer: NodeId, claimed: &Ancestry) {
         let mut state = self.state.lock();
-        let Some(run) = said.runs.last().filter(|_| peer != state.node) else { return };
-        let new = Sighting {
+        let Some(run) = claimed.runs.last().filter(|_| peer != state.node) else { return };
+        let new = LastSeen {
             run: run.id,
             number: run.number,
-            synced: said.synced.unwrap_or_default(),
+            synced: claimed.synced.unwrap_or_default(),
             is_rewound: false,
         };
         let seen = state.peers.entry(peer).or_insert(new);
@@ -216,7 +216,7 @@ mod tests {
     use super::*;
 
     /// Runs as `(id, number, from)`.
-    fn said(runs: &[(u64, u64, Option<u64>)], synced: u64) -> Ancestry {
+    fn claimed(runs: &[(u64, u64, Option<u64>)], synced: u64) -> Ancestry {
         let run = |(id, number, from): &(u64, u64, Option<u64>)| Run {
             id: (*id).into(),
             number: *number,
@@ -232,7 +232,7 @@ mod tests {
         let lineage = Lineage::begin(dir.path(), 1.into(), RedoLog::volatile()).unwrap();
         let first = (10, 0, Some(0));
         let second = (11, 1, Some(5));
-        lineage.note_run(peer, &said(&[first, second], 5));
+        lineage.note_run(peer, &claimed(&[first, second], 5));
         lineage.note_synced(peer, 11.into(), LogSequence(9));
         lineage.save(|_| false).unwrap();
 
@@ -246,13 +246,13 @@ mod tests {
             ("that copy, with more written", &[first, (21, 1, Some(5)), (22, 2, Some(99))], true),
             ("a snapshot from within the run", &[first, second, (12, 2, Some(8))], true),
         ] {
-            assert_eq!(lineage.is_stale(peer, &said(runs, 9), None), is_stale, "{what}");
+            assert_eq!(lineage.is_stale(peer, &claimed(runs, 9), None), is_stale, "{what}");
         }
 
-        let overtaken = said(&[first, second], 8);
+        let overtaken = claimed(&[first, second], 8);
         assert!(!lineage.is_stale(peer, &overtaken, None), "it may have been said before the 9");
-        assert!(lineage.is_stale(peer, &overtaken, lineage.sighting(peer)));
-        assert!(lineage.is_stale(peer, &said(&[first, second, (12, 2, Some(99))], 99), None));
+        assert!(lineage.is_stale(peer, &overtaken, lineage.last_seen(peer)));
+        assert!(lineage.is_stale(peer, &claimed(&[first, second, (12, 2, Some(99))], 99), None));
     }
 
     #[test]

@@ -11,17 +11,17 @@ use parking_lot::RwLock;
 use crate::replication::record::{Leader, Vote};
 
 #[derive(Default)]
-pub(crate) struct Lease(RwLock<State>);
+pub(crate) struct LeaderLease(RwLock<State>);
 
 #[derive(Default)]
 struct State {
     vote: Option<Vote>,
     applied: Option<Leader>,
-    surrendered: Option<Leader>,
+    revoked: Option<Leader>,
     until: Option<Instant>,
 }
 
-impl Lease {
+impl LeaderLease {
     pub fn is_held(&self, now: Instant) -> bool {
         self.0.read().until.is_some_and(|until| now < until)
     }
@@ -30,7 +30,7 @@ impl Lease {
     pub fn extend(&self, leader: Leader, until: Instant) {
         let mut state = self.0.write();
         let elected = state.vote == Some(Vote { leader, elected: true });
-        if elected && state.applied == Some(leader) && state.surrendered != Some(leader) {
+        if elected && state.applied == Some(leader) && state.revoked != Some(leader) {
             state.until = Some(until);
         }
     }
@@ -48,15 +48,15 @@ impl Lease {
         }
     }
 
-    pub fn is_surrendered(&self, leader: Leader) -> bool {
-        self.0.read().surrendered == Some(leader)
+    pub fn is_revoked(&self, leader: Leader) -> bool {
+        self.0.read().revoked == Some(leader)
     }
 
     /// Ends the lease for the rest of this leadership. Says whether it was the first call to do so.
-    pub fn surrender(&self, leader: Leader) -> bool {
+    pub fn revoke(&self, leader: Leader) -> bool {
         let mut state = self.0.write();
         state.until = None;
-        state.surrendered.replace(leader) != Some(leader)
+        state.revoked.replace(leader) != Some(leader)
     }
 }
 
@@ -75,14 +75,14 @@ mod tests {
         Leader { term: Term(term), replica: 1.into() }
     }
 
-    fn granted(lease: &Lease) -> bool {
+    fn granted(lease: &LeaderLease) -> bool {
         let now = Instant::now();
         lease.extend(me(), now + Duration::from_secs(1));
         lease.is_held(now)
     }
 
-    fn held() -> Lease {
-        let lease = Lease::default();
+    fn held() -> LeaderLease {
+        let lease = LeaderLease::default();
         lease.voted(Vote { leader: me(), elected: true });
         lease.applied(leader(1));
         assert!(!granted(&lease), "earlier leaders' writes may not be applied yet");
@@ -92,13 +92,13 @@ mod tests {
     }
 
     #[test]
-    fn stale_news_cannot_revive_a_lease_after_a_vote_or_a_hand_over() {
+    fn a_late_acknowledgement_cannot_revive_a_lease_after_a_vote_or_a_leader_transfer() {
         let voted = held();
         voted.voted(Vote { leader: leader(3), elected: false });
         assert!(!voted.is_held(Instant::now()) && !granted(&voted));
 
-        let handed_over = held();
-        assert!(handed_over.surrender(me()));
-        assert!(!handed_over.is_held(Instant::now()) && !granted(&handed_over));
+        let transferred = held();
+        assert!(transferred.revoke(me()));
+        assert!(!transferred.is_held(Instant::now()) && !granted(&transferred));
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::Group;
 use crate::replication::messages::Message;
-use crate::replication::{Lane, timing};
+use crate::replication::{ConnectionClass, timing};
 use crate::{LogIndex, ReplicaId, version};
 
 /// A successor is ready if it applies within this time what its leader had applied.
@@ -20,33 +20,33 @@ const ATTEMPT_GAP_MAX: Duration = Duration::from_secs(5);
 
 /// How long a leader waits for a successor that applies slowly, before it accepts a longer pause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
+pub enum TransferUrgency {
     /// It can serve for as long as it takes.
     Planned,
     /// It is about to stop, or cannot serve.
-    Pressing,
+    Urgent,
 }
 
-impl Urgency {
-    fn patience(self) -> Duration {
+impl TransferUrgency {
+    fn wait_max(self) -> Duration {
         match self {
             Self::Planned => Duration::from_secs(60),
-            Self::Pressing => Duration::from_secs(2),
+            Self::Urgent => Duration::from_secs(2),
         }
     }
 }
 
 /// How this member came to lead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Accession {
+pub enum ElectionCause {
     /// It is the group's first leader.
     First,
     /// Its predecessor asked it to.
-    HandedOver,
+    LeaderTransfer,
     /// This leader had fallen silent.
-    AfterSilence(ReplicaId),
+    LeaderSilent(ReplicaId),
     /// It has heard of no leader since it started.
-    AfterRestart,
+    Restart,
 }
 
 /// The attempts so far to hand over to a successor that was not ready.
@@ -68,42 +68,48 @@ impl Group {
     /// Starts to pass the lead to one of the [successors](Self::successors), and says whether it did. If not, try again.
     ///
     /// This cannot be called off, so it first makes sure that the successor answers at this very moment.
-    pub async fn hand_over(&self, to: ReplicaId, urgency: Urgency) -> bool {
+    pub async fn transfer_leader(&self, to: ReplicaId, urgency: TransferUrgency) -> bool {
         let Some((leader, _)) = self.metrics(|metrics| self.leadership(metrics)) else { return false };
         let asked = Instant::now();
         let applied = self.applied();
-        if !self.successors().contains(&to) || self.core.lease.is_surrendered(leader) {
+        if !self.successors().contains(&to) || self.member.lease.is_revoked(leader) {
             return false;
         }
         // A stalled leader could confirm nothing. It serves nobody, so there is no pause to keep short either.
         let is_stalled = self.is_stalled();
         if is_stalled {
-            self.rest.end();
-        } else if self.confirm().await.is_err() {
+            self.quiescence.end();
+        } else if self.read_index().await.is_err() {
             return false;
         }
-        let acknowledgements = &self.core.acknowledgements;
-        let answered = acknowledgements.until(|| acknowledgements.has_answered(to, asked));
+        let acknowledgements = &self.member.acknowledgements;
+        let answered = acknowledgements.until(|| acknowledgements.has_acknowledged(to, asked));
         timeout(timing::LEASE, answered).await.is_ok()
             && (is_stalled || self.is_ready_to_lead(to, applied, urgency).await)
             && self.metrics(|metrics| self.leadership(metrics)).is_some_and(|(now, _)| now == leader)
             && self.successors().contains(&to)
-            && self.core.lease.surrender(leader)
+            && self.member.lease.revoke(leader)
             && self.raft.trigger().transfer_leader(to).await.is_ok()
     }
 
-    async fn is_ready_to_lead(&self, to: ReplicaId, applied: Option<LogIndex>, urgency: Urgency) -> bool {
-        let directory = self.core.shared.transport.directory();
+    async fn is_ready_to_lead(
+        &self,
+        to: ReplicaId,
+        applied: Option<LogIndex>,
+        urgency: TransferUrgency,
+    ) -> bool {
+        let directory = self.member.resources.transport.directory();
         let Some(index) = applied.filter(|_| directory.knows(directory.host_of(to), version::NEWEST)) else {
             return true;
         };
-        let reply = self.core.call(to, Lane::Control, Message::AwaitApplied(index), timing::LEASE).await;
+        let reply =
+            self.member.call(to, ConnectionClass::Control, Message::AwaitApplied(index), timing::LEASE).await;
         let Ok(is_ready) = reply else { return false };
         let now = Instant::now();
-        let mut attempts = self.hand_over_attempts.lock();
+        let mut attempts = self.transfer_attempts.lock();
         let recent = attempts.take().filter(|attempts| now < attempts.last + ATTEMPT_GAP_MAX);
         let first = recent.map_or(now, |attempts| attempts.first);
-        if is_ready || now >= first + urgency.patience() {
+        if is_ready || now >= first + urgency.wait_max() {
             return true;
         }
         *attempts = Some(Attempts { first, last: now });
@@ -116,14 +122,14 @@ impl Group {
     }
 
     /// How this member, which has just been elected, came to lead.
-    pub fn accession(&self) -> Accession {
-        if self.asked_to_lead.lock().is_some_and(|at| at.elapsed() < 2 * timing::LEASE) {
-            return Accession::HandedOver;
+    pub fn election_cause(&self) -> ElectionCause {
+        if self.transfer_received_at.lock().is_some_and(|at| at.elapsed() < 2 * timing::LEASE) {
+            return ElectionCause::LeaderTransfer;
         }
         match *self.heard_from_leader.lock() {
-            Some((_, leader)) => Accession::AfterSilence(leader),
-            None if self.has_run_before => Accession::AfterRestart,
-            None => Accession::First,
+            Some((_, leader)) => ElectionCause::LeaderSilent(leader),
+            None if self.has_run_before => ElectionCause::Restart,
+            None => ElectionCause::First,
         }
     }
 }

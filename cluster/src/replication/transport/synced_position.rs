@@ -1,4 +1,4 @@
-//! Telling a peer how far this node's redo log is synced, for its [lineage](crate::lineage).
+//! Telling a peer how far this node's redo log is synced, for its [lineage](crate::replication::lineage).
 //!
 //! The position leaves in the same write as the calls and replies before it. So a peer that has an acknowledgement
 //! also knows a position that the log cannot fall below without losing it.
@@ -11,29 +11,29 @@ use super::handshake::Member;
 use crate::replication::LogSequence;
 
 /// One direction of a connection.
-pub(super) struct Progress<'a> {
+pub(super) struct SyncedPosition<'a> {
     context: &'a Context,
     /// Absent if the other end is no member, or would not understand.
     peer: Option<Member>,
-    told: LogSequence,
+    sent: LogSequence,
 }
 
-impl<'a> Progress<'a> {
+impl<'a> SyncedPosition<'a> {
     pub fn new(context: &'a Context, peer: Option<Member>) -> Self {
-        Self { context, peer: peer.filter(|peer| peer.run.is_some()), told: LogSequence::default() }
+        Self { context, peer: peer.filter(|peer| peer.run.is_some()), sent: LogSequence::default() }
     }
 
     /// Adds the position to frames that are about to be written, if it is news.
-    pub fn tell(&mut self, out: &mut Vec<u8>) {
+    pub fn append_to(&mut self, out: &mut Vec<u8>) {
         let synced = self.context.identity.lineage.synced();
-        if self.peer.is_some() && !out.is_empty() && synced > self.told {
-            self.told = synced;
+        if self.peer.is_some() && !out.is_empty() && synced > self.sent {
+            self.sent = synced;
             assert!(frame::write(out, Kind::Synced, CallId::default(), &synced));
         }
     }
 
     /// Takes the payload of a [`Kind::Synced`] frame.
-    pub fn hear(&self, payload: &[u8]) {
+    pub fn receive(&self, payload: &[u8]) {
         if let (Some(Member { node, run: Some(run), .. }), Ok(synced)) = (self.peer, codec::decode(payload)) {
             self.context.identity.lineage.note_synced(node, run, synced);
         }

@@ -34,7 +34,7 @@ impl Acknowledgements {
     }
 
     /// Whether `follower` has acknowledged a message that left after `since`.
-    pub fn has_answered(&self, follower: ReplicaId, since: Instant) -> bool {
+    pub fn has_acknowledged(&self, follower: ReplicaId, since: Instant) -> bool {
         self.newest.lock().1.get(&follower).is_some_and(|sent| *sent > since)
     }
 

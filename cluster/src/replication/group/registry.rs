@@ -1,0 +1,43 @@
+//! The running groups of a node, and the delivery of Raft messages to them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use tiergrid_api::codec;
+
+use super::Group;
+use crate::ReplicaId;
+use crate::replication::messages::Envelope;
+use crate::replication::resources::Resources;
+use crate::replication::{Handler, Responder};
+
+pub(crate) struct Registry {
+    pub resources: Arc<Resources>,
+    /// A group is here from its start until [`Group::stop`].
+    pub groups: RwLock<HashMap<ReplicaId, Arc<Group>>>,
+}
+
+impl Handler for Registry {
+    fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
+        match codec::decode(&request) {
+            Ok(Envelope::One(to, message)) => {
+                let group = self.groups.read().get(&to).cloned();
+                match group {
+                    Some(group) => group.receive(message, responder),
+                    None => responder.reply(&Err::<(), _>("the replica is not running")),
+                }
+            }
+            Ok(Envelope::CoalescedHeartbeats(heartbeats)) => {
+                // While this is held no group ends, so none makes a promise that its next start does not wait out.
+                let groups = self.groups.read();
+                let answers = heartbeats
+                    .iter()
+                    .map(|heartbeat| groups.get(&heartbeat.to)?.accept_coalesced_heartbeat(heartbeat));
+                responder.reply(&answers.collect::<Vec<_>>());
+            }
+            Err(_) => {}
+        }
+    }
+}
