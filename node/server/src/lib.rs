@@ -1,13 +1,16 @@
 //! A Tiergrid node.
 
 pub mod config;
+mod console;
 mod descriptors;
 pub mod encoding;
 mod grid;
 pub mod host;
 mod http;
+mod metrics;
+mod operation;
 mod replica;
 pub mod security;
 pub mod server;
 
-pub use http::Operation;
+pub use operation::Operation;

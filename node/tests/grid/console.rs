@@ -6,7 +6,7 @@ use crate::harness::*;
 async fn every_file_of_the_console_is_in_the_binary_and_confined_to_its_origin() {
     let cluster = Cluster::start(1).await;
     for file in
-        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../server/src/http/console/files")).unwrap()
+        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../server/src/console/files")).unwrap()
     {
         let file = file.unwrap();
         let reply = cluster[0].get(format!("/console/{}", file.file_name().display())).await.expect(200);

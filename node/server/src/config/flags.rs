@@ -12,9 +12,9 @@ use tiergrid_cluster::version;
 use tiergrid_store::{MemorySettings, OffHeapSettings};
 
 use super::values::{Address, Url, Zone};
-use super::{CpuList, LogFormat, NodeConfig, Port, SecurityConfig, TlsFiles};
+use super::{CpuList, LogFormat, NodeConfig};
 use super::{available_memory, default_memory, file};
-use crate::security::Credentials;
+use crate::security::{Credentials, Port, SecurityConfig, TlsFiles};
 
 const CLIENT_TIMEOUTS: std::ops::RangeInclusive<Duration> =
     Duration::from_secs(1)..=Duration::from_secs(3600);

@@ -3,7 +3,6 @@
 mod cpus;
 mod file;
 mod flags;
-mod security;
 mod values;
 
 use std::num::{NonZeroU64, NonZeroUsize};
@@ -15,7 +14,7 @@ use tiergrid_store::{MemorySettings, OffHeapSettings};
 
 pub use self::cpus::CpuList;
 pub use self::flags::Flags;
-pub use self::security::{Port, SecurityConfig, TlsFiles, is_loopback};
+use crate::security::SecurityConfig;
 
 /// How a node writes its log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]

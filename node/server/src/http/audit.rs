@@ -11,7 +11,7 @@ use tiergrid_cluster::replication::Throttle;
 use tracing::{info, warn};
 
 use super::caller::Caller;
-use super::operation::Operation;
+use crate::operation::Operation;
 use crate::security::Role;
 
 /// As much as a path with two names of the greatest length has.

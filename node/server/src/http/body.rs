@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use tiergrid_api::{ByteSize, ErrorCode, Problem};
 use tokio::time::{Instant, timeout_at};
 
-use super::worker::Site;
+use super::state::Site;
 use crate::grid::Reservation;
 
 /// The limit of a body that holds settings or a declaration.

@@ -1,43 +1,28 @@
 //! The HTTP API. Handlers check a request and shape its reply; the work is in [`crate::grid`].
 
-mod acceptor;
 mod audit;
-mod backup;
-mod batch;
 mod body;
 mod caller;
-mod changes;
-mod cluster;
-mod console;
-mod entries;
-mod envelope;
-mod events;
-mod listener;
-mod meter;
-mod metrics;
+mod handlers;
 mod openapi;
-mod operation;
 mod origin;
-mod phases;
-mod queries;
 mod reply;
 mod request;
 mod route;
-mod spaces;
-mod transactions;
-mod worker;
+mod server;
+mod state;
 
 use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use self::listener::Server;
-pub use self::operation::Operation;
 use self::origin::OriginGuard;
-use self::worker::Site;
-use crate::config::{NodeConfig, Port, is_loopback};
+use self::server::Server;
+use self::state::Site;
+use crate::config::NodeConfig;
 use crate::grid::Grid;
-use crate::security::Credentials;
+use crate::metrics;
+use crate::security::{Credentials, Port, is_loopback};
 
 /// Starts to serve on `socket`. It must be called on a runtime, which then accepts the connections.
 pub fn serve(
@@ -55,5 +40,5 @@ pub fn serve(
         config.security.encrypts(Port::Clients),
     );
     let site = Site { grid, credentials, origins, client_timeout: config.client_timeout };
-    listener::start(site, socket, workers, config.max_connections)
+    server::start(site, socket, workers, config.max_connections)
 }

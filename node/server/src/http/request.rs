@@ -16,12 +16,14 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::body::{self, Body};
 use super::caller::Caller;
-use super::worker::Site;
+use super::state::Site;
 use crate::grid::{Grid, Patience, Repeatable};
 
+pub const AFTER: &str = "after";
 pub const CONSISTENCY: &str = "consistency";
 pub const ID: &str = "id";
 pub const LEASE: &str = "lease";
+pub const NAMES: &str = "names";
 pub const ROUTING: &str = "routing";
 const TIMEOUT: &str = "timeout";
 

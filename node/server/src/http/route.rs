@@ -7,12 +7,10 @@ use actix_web::http::header::{ALLOW, HeaderValue};
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{ErrorCode, Problem};
 
-use super::operation::Operation;
-use super::reply::{self, Reply};
-use super::request::{Request, name};
-use super::{backup, batch, changes, cluster, console, entries, events, metrics, openapi, queries};
-use super::{spaces, transactions};
-use crate::grid::{Sweeping, TypePath};
+use super::reply;
+use super::request::name;
+use crate::grid::TypePath;
+use crate::operation::Operation;
 
 /// Every route has fewer segments than this.
 const SEGMENTS_MAX: usize = 10;
@@ -47,7 +45,7 @@ pub struct Route<'a> {
     pub space: &'a str,
     type_name: &'a str,
     /// An entry, a partition, a node, a restore or a file.
-    item: &'a str,
+    pub item: &'a str,
 }
 
 /// The routes of a path, whatever their method.
@@ -77,70 +75,8 @@ pub fn resolve<'a>(method: &str, path: &'a str) -> Option<Route<'a>> {
     routes_of(path).find(|route| route.operation.method() == method)
 }
 
-pub async fn dispatch(request: Request<'_>, route: Route<'_>) -> Reply {
-    match route.operation {
-        Operation::GetEntry => entries::get(request, &route.type_path()?, route.item).await,
-        Operation::PutEntry => entries::put(request, &route.type_path()?, route.item).await,
-        Operation::DeleteEntry => entries::delete(request, &route.type_path()?, route.item).await,
-        // The future of the rarer calls is boxed, so that they do not make every request's larger.
-        _ => Box::pin(dispatch_rarer(request, route)).await,
-    }
-}
-
-async fn dispatch_rarer(request: Request<'_>, route: Route<'_>) -> Reply {
-    let Route { operation, space, item, .. } = route;
-    match operation {
-        Operation::GetEntry | Operation::PutEntry | Operation::DeleteEntry => {
-            unreachable!("`dispatch` has run it")
-        }
-        Operation::PatchEntry => changes::patch(request, &route.type_path()?, item).await,
-        Operation::ChangeEntry => changes::change(request, &route.type_path()?, item).await,
-        Operation::RenewLease => changes::renew_lease(request, &route.type_path()?, item).await,
-        Operation::RemoveLease => changes::remove_lease(request, &route.type_path()?, item).await,
-        Operation::WriteMany => entries::write_many(request, &route.type_path()?).await,
-        Operation::GetMany => entries::get_many(request, &route.type_path()?).await,
-        Operation::Batch => batch::run(request, name(space)?).await,
-        Operation::Transaction => transactions::run(request, name(space)?).await,
-        Operation::Read => queries::read(request, &route.type_path()?).await,
-        Operation::Take => queries::take(request, &route.type_path()?).await,
-        Operation::Count => queries::count(request, &route.type_path()?).await,
-        Operation::Aggregate => queries::aggregate(request, &route.type_path()?).await,
-        Operation::Clear => queries::sweep(request, &route.type_path()?, Sweeping::Clear).await,
-        Operation::Change => queries::sweep(request, &route.type_path()?, Sweeping::Change).await,
-        Operation::Events => events::subscribe(request, &route.type_path()?).await,
-        Operation::ListTypes => spaces::list_types(request, name(space)?).await,
-        Operation::DescribeType => spaces::describe_type(request, &route.type_path()?).await,
-        Operation::DeclareType => spaces::declare(request, &route.type_path()?).await,
-        Operation::ListSpaces => spaces::list(request).await,
-        Operation::DescribeSpace => spaces::describe(request, name(space)?).await,
-        Operation::PutSpace => spaces::put(request, name(space)?).await,
-        Operation::DropSpace => spaces::drop(request, name(space)?).await,
-        Operation::ListPartitions => cluster::partitions(request, name(space)?).await,
-        Operation::Relocate => cluster::relocate(request, name(space)?, item).await,
-        Operation::Verify => spaces::verify(request, name(space)?).await,
-        Operation::Backup => backup::page(request, name(space)?, item).await,
-        Operation::Restore => backup::restore(request, name(space)?).await,
-        Operation::BeginRestore => backup::begin_restore(request, name(space)?, name(item)?).await,
-        Operation::FinishRestore => backup::finish_restore(request, name(space)?, name(item)?).await,
-        Operation::DescribeCluster => cluster::describe(request).await,
-        Operation::ClusterHealth => cluster::diagnose(request).await,
-        Operation::ClusterEvents => cluster::events(request).await,
-        Operation::ClusterMetrics => metrics::of_cluster(request).await,
-        Operation::Drain => cluster::drain(request, name(item)?, true).await,
-        Operation::CancelDrain => cluster::drain(request, name(item)?, false).await,
-        Operation::Forget => cluster::forget(request, name(item)?).await,
-        Operation::Recover => backup::recover(request).await,
-        Operation::Health => cluster::health(request).await,
-        Operation::Readiness => cluster::readiness(request).await,
-        Operation::Traffic => cluster::traffic(request).await,
-        Operation::Metrics => metrics::show(request).await,
-        Operation::OpenApi => openapi::show(request).await,
-        Operation::Console | Operation::ConsoleFile => console::file(request, item).await,
-    }
-}
-
 impl Route<'_> {
-    fn type_path(&self) -> Result<TypePath, Problem> {
+    pub fn type_path(&self) -> Result<TypePath, Problem> {
         Ok(TypePath { space: name(self.space)?, name: name(self.type_name)? })
     }
 }

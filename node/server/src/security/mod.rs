@@ -6,6 +6,7 @@ mod expiry;
 mod files;
 mod reload;
 mod role;
+mod settings;
 mod tls;
 mod tokens;
 mod x509;
@@ -21,9 +22,9 @@ pub use self::expiry::Expiries;
 pub use self::files::{read, read_text, unusable};
 use self::reload::Fingerprint;
 pub use self::role::{Access, Role};
+pub use self::settings::{Port, SecurityConfig, TlsFiles, is_loopback};
 pub use self::tokens::{Token, Tokens};
 pub use self::x509::certificate_hosts;
-use crate::config::SecurityConfig;
 
 /// Files that are loaded together, or not at all.
 #[derive(Clone, Copy, Debug)]

@@ -12,7 +12,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::expiry::Expiry;
 use super::files::{read, unusable};
-use crate::config::TlsFiles;
+use super::settings::TlsFiles;
 
 /// The parser's own error is dropped, since it may quote a line of a key.
 fn pem<T>(flag: &str, path: &Path, what: &str, parse: impl Fn(&[u8]) -> Option<T>) -> Result<T> {

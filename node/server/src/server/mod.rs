@@ -23,11 +23,11 @@ use tokio::time::timeout;
 use tracing::{error, info, warn};
 
 use self::data_dir::DataDir;
-use crate::config::{NodeConfig, Port, SecurityConfig, is_loopback};
+use crate::config::NodeConfig;
 use crate::grid::Grid;
 use crate::host::Host;
 use crate::http;
-use crate::security::Credentials;
+use crate::security::{Credentials, Port, SecurityConfig, is_loopback};
 
 /// A restart applies at most about this much log again.
 const UNFLUSHED_BYTES_MAX: u64 = 256 << 20;

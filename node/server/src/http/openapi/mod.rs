@@ -1,34 +1,31 @@
 //! `GET /openapi.json`: the API in OpenAPI 3.1.
 //!
 //! The routes and their rights come from the table of [`Operation`]s, and the schemas from the wire types.
-//! [`calls`] joins the two, and does not compile while an operation is missing from it.
+//! [`operations`] joins the two, and does not compile while an operation is missing from it.
 
-mod call;
-mod calls;
+mod operations;
 mod parameters;
 mod schemas;
+mod spec;
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use actix_web::http::StatusCode;
 use serde_json::{Value, json};
 
 use self::schemas::Schemas;
-use super::operation::Operation;
-use super::reply::{self, Reply};
-use super::request::Request;
+use crate::operation::Operation;
 
 const ABOUT: &str = "Any node answers any request. An unknown field or parameter is refused. \
     A node that was started without tokens needs none. `T` stands for `/v1/spaces/{space}/types/{type}`.";
 
-static DOCUMENT: LazyLock<String> = LazyLock::new(|| document().to_string());
+pub static DOCUMENT: LazyLock<String> = LazyLock::new(|| document().to_string());
 
 fn document() -> Value {
     let mut schemas = Schemas::default();
     let mut paths = BTreeMap::<_, BTreeMap<_, _>>::new();
     for &operation in Operation::ALL {
-        let described = calls::describe(operation).finish(operation, &mut schemas);
+        let described = operations::describe(operation).finish(operation, &mut schemas);
         paths.entry(operation.path()).or_default().insert(operation.method().to_ascii_lowercase(), described);
     }
     json!({
@@ -41,16 +38,11 @@ fn document() -> Value {
         },
         "paths": paths,
         "components": {
-            "responses": call::failures(&mut schemas),
+            "responses": spec::failures(&mut schemas),
             "schemas": schemas.finish(),
-            "securitySchemes": {call::TOKEN: {"type": "http", "scheme": "bearer"}},
+            "securitySchemes": {spec::TOKEN: {"type": "http", "scheme": "bearer"}},
         },
     })
-}
-
-pub async fn show(mut request: Request<'_>) -> Reply {
-    request.accept(&[])?;
-    Ok(reply::raw(StatusCode::OK, DOCUMENT.as_str()))
 }
 
 #[cfg(test)]

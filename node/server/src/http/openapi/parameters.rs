@@ -7,7 +7,7 @@ use tiergrid_api::{
 };
 
 use super::schemas::{Refer, Schemas};
-use crate::http::{cluster, metrics, request};
+use crate::http::request;
 
 #[derive(Clone, Copy)]
 pub struct Parameter {
@@ -60,9 +60,9 @@ pub const PARAMS: Parameter =
     in_query("params", TEXT, "A JSON array with a value for each `?` of the condition.");
 pub const TEMPLATE: Parameter = in_query("template", TEXT, "A JSON object; each field given must be equal.");
 pub const NAMES: Parameter =
-    in_query(metrics::NAMES, TEXT, "The metrics to give, with commas between; all by default.");
+    in_query(request::NAMES, TEXT, "The metrics to give, with commas between; all by default.");
 pub const AFTER: Parameter = in_query(
-    cluster::AFTER,
+    request::AFTER,
     |_| json!({"type": "string", "enum": ["ready"]}),
     "Also fails until one such call has found the node ready since its start.",
 );

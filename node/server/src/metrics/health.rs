@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 
 use tiergrid_api::{Cause, Finding, Severity};
 
-use super::sheet::{Sheet, by, one};
+use super::exposition::{Sheet, by, one};
 use crate::grid::Grid;
 
 fn word(value: impl serde::Serialize) -> String {

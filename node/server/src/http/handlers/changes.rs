@@ -1,33 +1,19 @@
 //! Changing part of one entry, or its lease.
 
 use actix_web::http::header::CONTENT_TYPE;
-use serde_json::value::RawValue;
 use tiergrid_api::json::{parse_body, without_bom};
 use tiergrid_api::limits::DOCUMENT_BYTES_MAX;
-use tiergrid_api::{Change, LeaseRequest, Problem, Span};
-use tiergrid_store::{Action, Edit, Filter};
+use tiergrid_api::{Change, LeaseRequest, Problem};
+use tiergrid_store::{Action, Edit};
 
-use super::body::SETTINGS_BYTES_MAX;
 use super::entries::act;
-use super::reply::Reply;
-use super::request::{ID, ROUTING, Request};
+use super::validate::{checked_lease, template};
 use crate::grid::TypePath;
+use crate::http::body::SETTINGS_BYTES_MAX;
+use crate::http::reply::Reply;
+use crate::http::request::{ID, ROUTING, Request};
 
 const JSON_PATCH: &str = "application/json-patch+json";
-
-pub fn checked_lease(lease: Option<Span>) -> Result<Option<Span>, Problem> {
-    match lease.map(Span::as_millis) {
-        Some(0) => Err(Problem::invalid(
-            "a lease must be at least 1ms: leave it out for no time limit, or delete the entry",
-        )),
-        _ => Ok(lease),
-    }
-}
-
-/// The filter of an `if`.
-pub fn template(only_if: Option<&RawValue>) -> Result<Option<Box<Filter>>, Problem> {
-    only_if.map(|template| Filter::new(Some(template), None, &[]).map(Box::new)).transpose()
-}
 
 pub async fn patch(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
     request.accept(&[ID, ROUTING])?;

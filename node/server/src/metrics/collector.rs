@@ -11,7 +11,7 @@ use tiergrid_cluster::replication::{ConnectionClass, Handler, Pool, Responder, S
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::sheet::Sheet;
+use super::exposition::Sheet;
 use super::{health, process, replication, requests, storage};
 use crate::grid::Grid;
 

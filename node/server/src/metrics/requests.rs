@@ -6,8 +6,8 @@ use actix_web::http::StatusCode;
 use parking_lot::Mutex;
 use tiergrid_cluster::statistics::{Counter, Distribution, Histogram};
 
-use super::sheet::{Labels, Sheet};
-use crate::http::operation::Operation;
+use super::exposition::{Labels, Sheet};
+use crate::operation::Operation;
 
 /// The statuses that a node gives. Any other counts as the last.
 const STATUSES: [u16; 20] =
@@ -33,7 +33,7 @@ thread_local! {
     };
 }
 
-pub fn record(operation: Option<Operation>, status: StatusCode, elapsed: Duration) {
+pub fn record_request(operation: Option<Operation>, status: StatusCode, elapsed: Duration) {
     let row = &TABLE.with(|table| *table)[operation.map_or(ROWS - 1, |operation| operation as usize)];
     let column = STATUSES.iter().position(|known| *known == status.as_u16()).unwrap_or(STATUSES.len() - 1);
     row.statuses[column].add(1);

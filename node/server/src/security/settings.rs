@@ -39,7 +39,7 @@ impl Port {
 }
 
 impl TlsFiles {
-    pub(super) fn of(
+    pub(crate) fn of(
         cert: Option<PathBuf>,
         key: Option<PathBuf>,
         ca: Option<PathBuf>,

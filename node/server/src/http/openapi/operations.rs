@@ -8,11 +8,11 @@ use tiergrid_api::{ClusterEvents, HealthView, TypeView, VerifyReply, WriteReply}
 use tiergrid_api::{Declaration, GetReply, GetRequest, LeaseRequest, Page, PartitionList, QueryRequest};
 use tiergrid_api::{Relocation, RowsReply, SpaceSettings, TransactionReply, TransactionRequest, TypeList};
 
-use super::call::{Call, ETAG, JSON, SERVED_BY, TIER};
 use super::parameters::*;
 use super::schemas::{Refer, Schemas};
-use crate::http::metrics;
-use crate::http::operation::Operation;
+use super::spec::{Call, ETAG, JSON, SERVED_BY, TIER};
+use crate::metrics;
+use crate::operation::Operation;
 
 const DOCUMENTS: Refer = |schemas| json!({"type": "array", "items": schemas.of::<Document>()});
 const SPACES: Refer = |schemas| json!({"type": "object", "required": ["spaces"], "properties": {"spaces": {"type": "array", "items": schemas.of_space()}}});

@@ -6,10 +6,10 @@ use tiergrid_api::json::parse_body;
 use tiergrid_api::{ErrorCode, Precondition, Problem, SpaceName, SpaceSettings, TypeList};
 use tiergrid_cluster::coordinator::{Outcome, Space};
 
-use super::body::SETTINGS_BYTES_MAX;
-use super::reply::{self, Reply};
-use super::request::{CONSISTENCY, Request};
 use crate::grid::{TypePath, request_id};
+use crate::http::body::SETTINGS_BYTES_MAX;
+use crate::http::reply::{self, Reply};
+use crate::http::request::{CONSISTENCY, Request};
 use crate::security::Role;
 
 /// A [`SpaceView`](tiergrid_api::SpaceView).

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::parameters::{self, Parameter, TEXT};
 use super::schemas::{Problem, Refer, Schemas};
-use crate::http::operation::Operation;
+use crate::operation::Operation;
 use crate::security::Access;
 
 pub const JSON: &str = "application/json";

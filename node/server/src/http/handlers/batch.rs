@@ -10,11 +10,11 @@ use tiergrid_api::{BATCH_OPERATIONS_MAX, BatchOperation, BatchRequest, BatchResu
 use tiergrid_api::{EntryKey, ErrorCode, Problem, SpaceName, TypeName};
 use tiergrid_store::{Action, Outcome, document};
 
-use super::changes::checked_lease;
 use super::envelope::{write_array, write_json};
-use super::reply::{self, EntryHeaders, Reply};
-use super::request::Request;
+use super::validate::checked_lease;
 use crate::grid::{EntryWrite, TypePath};
+use crate::http::reply::{self, EntryHeaders, Reply};
+use crate::http::request::Request;
 
 /// One operation, or why it cannot be done.
 type Checked = Result<(TypeName, EntryWrite), Problem>;

@@ -3,9 +3,8 @@
 use std::cell::RefCell;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use actix_http::ConnectionType;
 use actix_web::HttpResponse;
@@ -16,24 +15,14 @@ use bytes::Bytes;
 use tiergrid_api::ErrorCode;
 use tokio::sync::watch;
 
-use super::audit::{self, Audit};
-use super::caller::Caller;
-use super::meter::Serving;
-use super::origin::OriginGuard;
-use super::request::{self, Request};
-use super::{metrics, reply, route};
-use crate::grid::Grid;
-use crate::security::{Access, Credentials, Tokens};
-
-/// What all requests of a node share.
-#[derive(Clone)]
-pub struct Site {
-    pub grid: Arc<Grid>,
-    pub credentials: Arc<Credentials>,
-    pub origins: OriginGuard,
-    /// How long a client may keep the node waiting.
-    pub client_timeout: Duration,
-}
+use super::connection_limits::Serving;
+use crate::http::audit::{self, Audit};
+use crate::http::caller::Caller;
+use crate::http::request::{self, Request};
+use crate::http::state::Site;
+use crate::http::{handlers, reply, route};
+use crate::metrics;
+use crate::security::{Access, Tokens};
 
 pub struct Worker {
     pub site: Site,
@@ -77,7 +66,7 @@ impl Worker {
             (Ok(()), None) => route::unrouted(method, path),
             (Ok(()), Some(route)) => {
                 let mut audit = Audit::begin(route.operation, &head, caller);
-                let reply = route::dispatch(Request::new(site, caller, &head, &mut payload), route).await;
+                let reply = handlers::dispatch(Request::new(site, caller, &head, &mut payload), route).await;
                 let reply = match reply {
                     Ok(response) if route.operation.is_refusable_read() => {
                         reply::if_room(&site.grid, response)
@@ -100,7 +89,7 @@ impl Worker {
                 reply::charged(&site.grid, response)
             }
         };
-        metrics::observe(route.map(|route| route.operation), response.status(), began.elapsed());
+        metrics::record_request(route.map(|route| route.operation), response.status(), began.elapsed());
 
         // The number of connections is limited, and idle ones are kept for those who have a token.
         if matches!(caller, Caller::Stranger(_)) {

@@ -8,9 +8,9 @@ use tiergrid_api::limits::{DOCUMENT_BYTES_MAX, PAGE_ENTRIES_MAX, WAIT_MAX};
 use tiergrid_api::{CountReply, Cursor, Explain, Problem, QueryRequest, Span};
 
 use super::envelope::{write_array, write_json, write_leased_envelope};
-use super::reply::{self, Reply};
-use super::request::{CONSISTENCY, Request};
 use crate::grid::{Explained, Listed, Repeatable, Sweeping, TypePath};
+use crate::http::reply::{self, Reply};
+use crate::http::request::{CONSISTENCY, Request};
 
 /// Reads a query, which may have the fields that every call takes and those named.
 async fn query(

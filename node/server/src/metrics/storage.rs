@@ -2,7 +2,7 @@
 
 use tiergrid_store::{DiskSpace, Engine, SpaceStats};
 
-use super::sheet::{Sheet, by, one};
+use super::exposition::{Sheet, by, one};
 use crate::replica::Surroundings;
 
 pub fn collect(sheet: &mut Sheet, surroundings: &Surroundings) {

@@ -13,9 +13,9 @@ use tiergrid_store::Filter;
 use tokio::time::{Instant, timeout_at};
 
 use super::envelope::{write_envelope, write_json};
-use super::reply::Reply;
-use super::request::{ROUTING, Request};
 use crate::grid::{Position, Subscription, TypePath};
+use crate::http::reply::Reply;
+use crate::http::request::{ROUTING, Request};
 use crate::replica::Event;
 
 const HEARTBEAT: Duration = Duration::from_secs(5);

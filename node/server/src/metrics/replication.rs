@@ -7,7 +7,7 @@ use tiergrid_cluster::coordinator::{Metadata, Partition, Phase, Replica, Replica
 use tiergrid_cluster::replication::GroupStatus;
 use tiergrid_cluster::statistics::{CHECKPOINT_BYTES_SENT, CHECKPOINTS_INSTALLED, ELECTIONS_WON, LOG_SYNCS};
 
-use super::sheet::{Sheet, by, one};
+use super::exposition::{Sheet, by, one};
 use crate::grid::Grid;
 
 /// What this node has of one space.

@@ -21,7 +21,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::time::sleep;
 use tracing::debug;
 
-use super::phases::Phased;
+use super::batched_io::Phased;
 use crate::descriptors::Ticket;
 
 /// How long a connection is kept between requests.

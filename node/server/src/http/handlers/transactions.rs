@@ -8,11 +8,11 @@ use tiergrid_api::{EntryKey, ErrorCode, Precondition, Problem, SpaceName, TypeNa
 use tiergrid_api::{TransactionOperation, TransactionRequest, TransactionVerb};
 use tiergrid_store::{Action, Edit, document};
 
-use super::changes::{checked_lease, template};
 use super::envelope::{write_array, write_json, write_parts};
-use super::reply::{self, EntryHeaders, Reply};
-use super::request::Request;
+use super::validate::{checked_lease, template};
 use crate::grid::{EntryWrite, Routed, of_operation};
+use crate::http::reply::{self, EntryHeaders, Reply};
+use crate::http::request::Request;
 use crate::security::Role;
 
 /// Even a transaction that only reads goes through the redo log, which a reader must not be able to fill.

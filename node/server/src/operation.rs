@@ -107,7 +107,7 @@ impl Operation {
     }
 
     /// Whether its reply may be dropped for lack of memory. Metrics are most needed just then.
-    pub(super) fn is_refusable_read(self) -> bool {
+    pub(crate) fn is_refusable_read(self) -> bool {
         self.role() <= Some(Read) && !matches!(self, Self::Transaction | Self::Metrics)
     }
 }

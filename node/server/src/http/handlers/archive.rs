@@ -5,11 +5,11 @@ use tiergrid_api::json::parse_body;
 use tiergrid_api::limits::BODY_BYTES_MAX;
 use tiergrid_api::{BackupRequest, RestoreName, SpaceName};
 
-use super::body::SETTINGS_BYTES_MAX;
-use super::cluster::partition_id;
-use super::reply::{self, Reply};
-use super::request::Request;
+use super::validate::partition_id;
 use crate::grid::request_id;
+use crate::http::body::SETTINGS_BYTES_MAX;
+use crate::http::reply::{self, Reply};
+use crate::http::request::Request;
 
 pub async fn page(mut request: Request<'_>, name: SpaceName, partition: &str) -> Reply {
     request.accept(&[])?;

@@ -7,11 +7,11 @@ use tiergrid_api::limits::{BODY_BYTES_MAX, DOCUMENT_BYTES_MAX, PAGE_ENTRIES_MAX}
 use tiergrid_api::{ErrorCode, GetRequest, Problem, WriteReply};
 use tiergrid_store::{Action, Filter, Found, Outcome, document};
 
-use super::changes::checked_lease;
 use super::envelope::{write_array, write_envelope, write_json};
-use super::reply::{self, EntryHeaders, Reply};
-use super::request::{CONSISTENCY, ID, LEASE, ROUTING, Request};
+use super::validate::checked_lease;
 use crate::grid::{EntryWrite, Routed, TypePath};
+use crate::http::reply::{self, EntryHeaders, Reply};
+use crate::http::request::{CONSISTENCY, ID, LEASE, ROUTING, Request};
 
 pub async fn get(mut request: Request<'_>, path: &TypePath, id: &str) -> Reply {
     request.accept(&[ID, ROUTING, CONSISTENCY])?;

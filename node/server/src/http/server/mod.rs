@@ -1,5 +1,10 @@
 //! The HTTP threads. The server is put together from actix's parts, so that a meter can sit under TLS and HTTP.
 
+mod acceptor;
+mod batched_io;
+mod connection_limits;
+mod worker;
+
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
@@ -22,10 +27,11 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use super::acceptor::{Acceptor, Admission, Errand};
-use super::meter::{IDLE_MAX, Meter, Metered};
-use super::phases::Phased;
-use super::worker::{Site, Worker};
+use self::acceptor::{Acceptor, Admission, Errand};
+use self::batched_io::Phased;
+use self::connection_limits::{IDLE_MAX, Meter, Metered};
+use self::worker::Worker;
+use super::state::Site;
 
 /// How long requests in flight get to finish when the node stops.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(2);

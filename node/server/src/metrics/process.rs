@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::sheet::{Sheet, by, one};
+use super::exposition::{Sheet, by, one};
 use crate::descriptors::Descriptors;
 use crate::grid::Grid;
 

@@ -1,0 +1,18 @@
+//! The state that the HTTP threads and handlers share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::origin::OriginGuard;
+use crate::grid::Grid;
+use crate::security::Credentials;
+
+/// What all requests of a node share.
+#[derive(Clone)]
+pub struct Site {
+    pub grid: Arc<Grid>,
+    pub credentials: Arc<Credentials>,
+    pub origins: OriginGuard,
+    /// How long a client may keep the node waiting.
+    pub client_timeout: Duration,
+}
