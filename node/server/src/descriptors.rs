@@ -15,7 +15,7 @@ use tiergrid_store::{Engine, TableAllowance};
 use tokio::time::sleep;
 
 /// The redo log, the listeners with their spares, small files, and what flushes, compactions and checkpoints open for a while.
-const OWN: usize = 112;
+const FIXED: usize = 112;
 /// The runtimes of the HTTP and Raft threads.
 const PER_CORE: usize = 6;
 /// Four connections each way.
@@ -25,12 +25,12 @@ const AMPLE_LIMIT: usize = 32 << 10;
 /// What clients keep on a node whose replicas need more than there is.
 const CLIENTS_MIN: usize = 8;
 /// What a store has open while it does with the least.
-const PER_LEAN_STORE: usize = 6;
+const PER_STORE_MIN: usize = 6;
 /// How long a new replica waits for dropped ones to close, and then for clients to give back what they borrowed.
 const CLAIM_WAIT_MAX: Duration = Duration::from_secs(3);
-const CLAIM_PAUSE: Duration = Duration::from_millis(20);
+const CLAIM_POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// How long a refusal shows as a finding.
-const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
+const FINDING_LIFETIME: Duration = Duration::from_secs(5);
 
 /// How the limit is shared out.
 #[derive(Clone, Copy, Debug)]
@@ -44,13 +44,13 @@ pub struct Shares {
     pub clients: usize,
 }
 
-fn strangers_max(limit: usize) -> usize {
+fn non_members_max(limit: usize) -> usize {
     (limit / 32).clamp(32, 256)
 }
 
 impl Shares {
     fn of(limit: usize, cores: usize, peers: usize) -> Self {
-        let node = OWN + PER_CORE * cores + PER_PEER * peers + strangers_max(limit);
+        let node = FIXED + PER_CORE * cores + PER_PEER * peers + non_members_max(limit);
         let tables = limit / 16 + limit.saturating_sub(AMPLE_LIMIT) / 2;
         let clients = (limit / 32).max(64);
         Self { node, tables, clients, replicas: limit.saturating_sub(node + tables + clients) }
@@ -75,27 +75,27 @@ struct State {
     /// What was last counted open, besides clients' connections.
     counted: usize,
     replica_refused: Option<Instant>,
-    clients_crowded: Option<Instant>,
+    clients_evicted: Option<Instant>,
 }
 
 /// A replica's descriptors, until this is dropped.
-pub struct Claim {
+pub struct DescriptorClaim {
     budget: Arc<Descriptors>,
     count: usize,
 }
 
 /// One descriptor of a client's connection, until this is dropped.
-pub struct Ticket(Arc<Descriptors>);
+pub struct ClientPermit(Arc<Descriptors>);
 
 impl Descriptors {
     /// Shares out the process's limit, and reports a shortage to the cluster from then on.
     pub fn start(cluster: Arc<Cluster>, engine: Arc<Engine>) -> io::Result<Arc<Self>> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let limit = rlimit::Resource::NOFILE.get()?.0.min(u32::MAX.into()) as usize;
-        cluster.transport().limit_non_members(strangers_max(limit));
+        cluster.transport().limit_non_members(non_members_max(limit));
         let (state, clients, clients_max) = Default::default();
         let budget = Arc::new(Self { cluster, engine, limit, cores, state, clients, clients_max });
-        budget.take_stock();
+        budget.refresh();
         let checked = Arc::downgrade(&budget);
         budget.cluster.add_check(move || checked.upgrade().and_then(|it| it.finding()).into_iter().collect());
         Ok(budget)
@@ -134,24 +134,24 @@ impl Descriptors {
     }
 
     /// Follows the number of peers, and what is really open. Call this every second or so.
-    pub fn take_stock(&self) {
+    pub fn refresh(&self) {
         let clients = self.clients.load(Relaxed);
         // Counting may be slow, and matters only near the limit.
         let may_be_short = self.shares().node + self.claimed() + clients > self.limit / 4;
         let open = if may_be_short { self.count_open() } else { 0 };
         let mut state = self.state.lock();
         state.counted = open.saturating_sub(clients);
-        self.share_out(&state);
+        self.redistribute(&state);
     }
 
-    fn share_out(&self, state: &State) {
+    fn redistribute(&self, state: &State) {
         let shares = self.shares();
         let spare = shares.replicas.checked_sub(state.claimed);
         let clients_max = match spare {
             Some(spare) => shares.clients + spare,
             // The claims cannot be met, so what is really free decides.
             None => {
-                let free = self.limit.saturating_sub(state.counted.max(state.stores * PER_LEAN_STORE));
+                let free = self.limit.saturating_sub(state.counted.max(state.stores * PER_STORE_MIN));
                 (free / 2).min(self.limit / 8).max(CLIENTS_MIN)
             }
         };
@@ -169,21 +169,21 @@ impl Descriptors {
         self.claimed() > 2 * self.shares().replicas
     }
 
-    fn claim_within(self: &Arc<Self>, count: usize, share: usize) -> Option<Claim> {
+    fn claim_within(self: &Arc<Self>, count: usize, share: usize) -> Option<DescriptorClaim> {
         let mut state = self.state.lock();
         state.claimed = Some(state.claimed + count).filter(|claimed| *claimed <= share)?;
         state.stores += usize::from(count > 1);
-        self.share_out(&state);
-        Some(Claim { budget: self.clone(), count })
+        self.redistribute(&state);
+        Some(DescriptorClaim { budget: self.clone(), count })
     }
 
     /// For a replica that was here before. It is opened whether there is room or not.
-    pub fn insist(self: &Arc<Self>, count: usize) -> Claim {
+    pub fn force_claim(self: &Arc<Self>, count: usize) -> DescriptorClaim {
         self.claim_within(count, usize::MAX).expect("there is no bound")
     }
 
     /// For a new replica.
-    pub async fn claim(self: &Arc<Self>, count: usize) -> io::Result<Claim> {
+    pub async fn claim(self: &Arc<Self>, count: usize) -> io::Result<DescriptorClaim> {
         let began = Instant::now();
         let claim = loop {
             if let Some(claim) = self.claim_within(count, self.shares().replicas) {
@@ -194,25 +194,25 @@ impl Descriptors {
                     "its node has no file descriptors for another replica: {DESCRIPTORS_REMEDY}"
                 )));
             }
-            sleep(CLAIM_PAUSE).await;
+            sleep(CLAIM_POLL_INTERVAL).await;
         };
         let began = Instant::now();
         while self.clients.load(Relaxed) > self.clients_max.load(Relaxed) && began.elapsed() < CLAIM_WAIT_MAX
         {
-            sleep(CLAIM_PAUSE).await;
+            sleep(CLAIM_POLL_INTERVAL).await;
         }
         Ok(claim)
     }
 
     /// A descriptor for a client, if clients may have another.
-    pub fn ticket(self: &Arc<Self>) -> Option<Ticket> {
+    pub fn try_client_permit(self: &Arc<Self>) -> Option<ClientPermit> {
         let is_within = self.clients.fetch_add(1, Relaxed) < self.clients_max.load(Relaxed);
-        Some(Ticket(self.clone())).filter(|_| is_within)
+        Some(ClientPermit(self.clone())).filter(|_| is_within)
     }
 
     /// Notes that clients' connections are being closed to make room.
-    pub fn note_crowded(&self) {
-        self.state.lock().clients_crowded = Some(Instant::now());
+    pub fn note_eviction(&self) {
+        self.state.lock().clients_evicted = Some(Instant::now());
     }
 
     fn finding(&self) -> Option<Finding> {
@@ -220,7 +220,7 @@ impl Descriptors {
         let me = &self.cluster.me().name;
         let limit = self.limit;
         let ((clients, clients_max), share) = (self.clients(), self.shares().replicas);
-        let is_recent = |when: Option<Instant>| when.is_some_and(|when| when.elapsed() < REFUSAL_MEMORY);
+        let is_recent = |when: Option<Instant>| when.is_some_and(|when| when.elapsed() < FINDING_LIFETIME);
         let (severity, cause) = if state.counted + clients + CLIENTS_MIN >= limit {
             (Severity::Degraded, "nearly all are open".to_owned())
         } else if state.claimed > share {
@@ -230,7 +230,7 @@ impl Descriptors {
             )
         } else if is_recent(state.replica_refused) {
             (Severity::Warning, "it has refused a new replica".to_owned())
-        } else if is_recent(state.clients_crowded) {
+        } else if is_recent(state.clients_evicted) {
             (Severity::Warning, format!("clients may have {clients_max}, and have them all"))
         } else {
             return None;
@@ -242,23 +242,23 @@ impl Descriptors {
     }
 }
 
-impl Drop for Claim {
+impl Drop for DescriptorClaim {
     fn drop(&mut self) {
         let mut state = self.budget.state.lock();
         state.claimed -= self.count;
         state.stores -= usize::from(self.count > 1);
-        self.budget.share_out(&state);
+        self.budget.redistribute(&state);
     }
 }
 
-impl Ticket {
+impl ClientPermit {
     /// A second one for the same connection.
-    pub fn another(&self) -> Option<Self> {
-        self.0.ticket()
+    pub fn try_another(&self) -> Option<Self> {
+        self.0.try_client_permit()
     }
 }
 
-impl Drop for Ticket {
+impl Drop for ClientPermit {
     fn drop(&mut self) {
         self.0.clients.fetch_sub(1, Relaxed);
     }

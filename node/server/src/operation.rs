@@ -1,6 +1,6 @@
 //! The table of routes. Routing, authorisation, request metrics and the API's description all come from it.
 
-use crate::security::Access::{self, AnyToken, Cluster, Open, Space};
+use crate::security::RequiredAccess::{self, AnyToken, Cluster, Open, Space};
 use crate::security::Role::{self, Admin, Read, Write};
 
 macro_rules! operations {
@@ -26,7 +26,7 @@ macro_rules! operations {
                 match self { $(Self::$variant => $path,)+ }
             }
 
-            pub fn access(self) -> Access {
+            pub fn access(self) -> RequiredAccess {
                 match self { $(Self::$variant => $access,)+ }
             }
         }

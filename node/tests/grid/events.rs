@@ -109,7 +109,7 @@ async fn a_stream_has_no_gap_or_repeat_through_the_kill_of_each_node() {
     let mut cluster = Cluster::start(3).await;
     cluster.create_space("s", json!({"partitions": 3})).await;
     let mut position = Stream::open(&cluster[0], "", None).await.unwrap().position;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     let mut seen = BTreeSet::new();
     let mut note = |event: Event| {
         assert!(

@@ -17,7 +17,7 @@ async fn three_nodes(partitions: u16) -> Cluster {
 #[tokio::test]
 async fn acknowledged_writes_survive_kill_9_of_each_node_in_turn_and_of_all() {
     let mut cluster = three_nodes(3).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     for victim in 0..3 {
         writers.progress(50).await;
         cluster[victim].kill();
@@ -87,7 +87,7 @@ async fn a_node_that_missed_the_purged_log_catches_up_by_checkpoint_under_load()
     let mut cluster = Cluster::builder().flag("--log-retention", "64k").start(3).await;
     cluster.create_space("s", json!({"partitions": 1})).await;
     cluster[0].put(format!("{T}/entries/doomed"), "{}").await.expect(201);
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     let document = json!({"filler": "x".repeat(200_000)});
 
     // When the log is purged is the node's choice, so the node stays away for longer each time.
@@ -171,7 +171,7 @@ async fn a_write_whose_outcome_was_unknown_is_settled_by_its_key() {
 async fn sigterm_hands_the_primaries_over_and_they_spread_out_again() {
     let mut cluster = three_nodes(6).await;
     cluster.wait_balanced("s").await;
-    let writers = Writers::start(cluster.https()[..2].to_vec(), T);
+    let writers = Writers::start(cluster.handles()[..2].to_vec(), T);
     writers.progress(50).await;
     cluster[2].stop().await;
 

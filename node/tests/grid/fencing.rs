@@ -15,7 +15,7 @@ fn revoke_locks(dir: &Path) {
 #[tokio::test]
 async fn a_sole_owner_that_has_lost_its_locks_neither_answers_nor_acknowledges() {
     let mut cluster = Cluster::builder().flag("--storage-root", "{dir}").prepare(3).await;
-    let links = Links::between(&mut cluster).await;
+    let links = PeerNetwork::between(&mut cluster).await;
     cluster.start_all().await;
     let storage = json!({"central": true, "main_path": cluster.dir().join("san")});
     cluster.create_space("s", json!({"partitions": 1, "backups": 0, "storage": storage})).await;

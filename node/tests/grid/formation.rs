@@ -59,7 +59,7 @@ async fn the_default_of_backups_is_raised_when_a_third_node_joins() {
     let mut cluster = Cluster::start(1).await;
     cluster.create_space("s", json!({"partitions": 2})).await;
     cluster.create_space("stated", json!({"partitions": 1, "backups": 0})).await;
-    let writers = Writers::start(cluster.https(), "/v1/spaces/s/types/t");
+    let writers = Writers::start(cluster.handles(), "/v1/spaces/s/types/t");
     writers.progress(50).await;
     cluster.add_node().await;
     assert_eq!(cluster[1].get("/v1/spaces/s").await.ok()["backups"], 0);
@@ -109,11 +109,11 @@ async fn a_second_process_on_a_data_directory_is_refused_by_name() {
     let pid = cluster[0].process().id();
     let intruder = cluster.prepare_node();
     intruder.data.clone_from(&data);
-    intruder.start_refused().await.fails_with(&[data.to_str().unwrap(), "n1", &pid.to_string()]);
+    intruder.start_and_wait_exit().await.fails_with(&[data.to_str().unwrap(), "n1", &pid.to_string()]);
     cluster[0].put(ENTRY, "{}").await.expect(201);
 
     cluster[0].stop().await;
-    cluster[1].start_refused().await.fails_with(&["n1", "n2"]);
+    cluster[1].start_and_wait_exit().await.fails_with(&["n1", "n2"]);
     cluster[0].start().await;
     cluster[0].get(ENTRY).await.ok();
 }
@@ -129,7 +129,7 @@ async fn a_node_of_another_cluster_is_refused_by_name() {
     theirs[0].stop().await;
 
     theirs[0].join = vec![ours[0].peer];
-    theirs[0].start_refused().await.fails_with(&["n1", "cluster"]);
+    theirs[0].start_and_wait_exit().await.fails_with(&["n1", "cluster"]);
     assert_one_cluster(&ours).await;
 
     theirs[0].join.clear();
@@ -142,6 +142,6 @@ async fn a_name_that_a_live_node_has_is_refused() {
     let mut cluster = Cluster::start(1).await;
     let namesake = cluster.prepare_node();
     namesake.name = "n1".into();
-    namesake.start_refused().await.fails_with(&["n1", "--name"]);
+    namesake.start_and_wait_exit().await.fails_with(&["n1", "--name"]);
     assert_eq!(cluster.view().await.nodes[0].url, cluster[0].url());
 }

@@ -36,10 +36,10 @@ async fn original_and_copies() -> (Cluster, Cluster) {
 #[tokio::test]
 async fn copies_are_refused_by_name_and_leave_the_original_alone() {
     let (mut original, mut copies) = original_and_copies().await;
-    let writers = Writers::start(original.https(), T);
+    let writers = Writers::start(original.handles(), T);
     for node in copies.iter_mut() {
         let name = node.name.clone();
-        node.start_refused().await.fails_with(&[
+        node.start_and_wait_exit().await.fails_with(&[
             &name,
             "a copy or an earlier state",
             "in use at",
@@ -49,15 +49,19 @@ async fn copies_are_refused_by_name_and_leave_the_original_alone() {
 
     // Nor does one whose log was torn in the copying, which would ask to be refilled in its original's place.
     std::fs::write(copies[0].data.join("log/CURRENT"), "torn").unwrap();
-    copies[0].start_refused().await.fails_with(&["in use at"]);
+    copies[0].start_and_wait_exit().await.fails_with(&["in use at"]);
     // Nor the clone of a machine, which has kept the address that it gives to its peers.
-    copies[1].flag("--peer-advertise", original[1].peer).start_refused().await.fails_with(&["in use at"]);
+    copies[1]
+        .flag("--peer-advertise", original[1].peer)
+        .start_and_wait_exit()
+        .await
+        .fails_with(&["in use at"]);
 
     // With its original down, a copy is known only by what the others have seen. It is not emptied either.
     original[2].kill();
     let before = incarnation(&copies[2]);
     for _ in 0..2 {
-        copies[2].start_refused().await.fails_with(&["n3", "has seen", "the cluster knows node n3 at"]);
+        copies[2].start_and_wait_exit().await.fails_with(&["n3", "has seen", "the cluster knows node n3 at"]);
     }
     assert_eq!(incarnation(&copies[2]), before);
     original[2].start().await;
@@ -76,7 +80,7 @@ async fn forked_copies_make_a_cluster_of_their_own() {
             .await
     };
     fork(&original[0]).await.fails_with(&["stop the node first"]);
-    copies[1].start_refused().await.fails_with(&["tiergrid fork"]);
+    copies[1].start_and_wait_exit().await.fails_with(&["tiergrid fork"]);
     for node in [0, 1, 2, 0] {
         assert!(fork(&copies[node]).await.ok().contains("n1, n2, n3"));
     }
@@ -107,7 +111,7 @@ async fn a_fork_is_refused_where_both_clusters_would_write_the_same_paths() {
 async fn a_directory_that_is_rolled_back_is_refilled_as_a_new_incarnation() {
     let mut cluster = Cluster::start(3).await;
     cluster.create_space("s", json!({"partitions": 2})).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     for (node, is_snapshot_of_running) in [(2, false), (1, true)] {
         let snapshot = cluster.dir().join("snapshot");
         let before = incarnation(&cluster[node]);
@@ -161,7 +165,7 @@ async fn a_rolled_back_directory_gives_no_majority_to_a_node_that_knows_better()
     std::fs::rename(snapshot, &cluster[2].data).unwrap();
     cluster[0].spawn();
     cluster[0].wait_alive().await;
-    cluster[2].start_refused().await.fails_with(&["node n1 has seen", "no coordinator"]);
+    cluster[2].start_and_wait_exit().await.fails_with(&["node n1 has seen", "no coordinator"]);
     assert_eq!(cluster[0].health().await.health, Health::Unavailable);
 
     cluster[1].start().await;

@@ -86,7 +86,7 @@ async fn harmful_options_are_refused_and_a_space_that_has_them_already_serves_an
 #[tokio::test]
 async fn a_primary_whose_path_hangs_hands_over_and_catches_up_afterwards() {
     let mut cluster = Cluster::builder().prepare(3).await;
-    let hang = Hang::prepare(&mut cluster);
+    let hang = HangingMount::prepare(&mut cluster);
     cluster.start_all().await;
     cluster.create_space("hung", json!({"partitions": 3, "storage": {"main_path": hang.root}})).await;
     cluster.wait_balanced("hung").await;
@@ -116,7 +116,7 @@ async fn a_primary_whose_path_hangs_hands_over_and_catches_up_afterwards() {
 #[tokio::test]
 async fn a_path_that_hangs_on_every_node_holds_up_no_other_space_and_its_spaces_can_be_dropped() {
     let mut cluster = Cluster::builder().flag("--storage-root", "{dir}/other").prepare(3).await;
-    let hang = Hang::prepare(&mut cluster);
+    let hang = HangingMount::prepare(&mut cluster);
     let other_root = cluster.dir().join("other");
     fs::create_dir(&other_root).unwrap();
     cluster.start_all().await;

@@ -69,7 +69,7 @@ async fn a_volatile_space_outlives_each_node_but_not_all() {
     for storage in [json!({"driver": "memory"}), json!({"persistent": false})] {
         let mut cluster = Cluster::start(3).await;
         cluster.create_space("s", json!({"partitions": 2, "storage": storage})).await;
-        let writers = Writers::start(cluster.https(), T);
+        let writers = Writers::start(cluster.handles(), T);
         for node in 0..3 {
             writers.progress(30).await;
             cluster[node].kill();

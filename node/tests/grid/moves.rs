@@ -59,14 +59,14 @@ async fn wait_voters(cluster: &Cluster, names: &[&str]) {
 async fn growing_draining_and_a_rolling_restart_fail_no_request() {
     let mut cluster = Cluster::start(3).await;
     cluster.create_space("s", json!({"partitions": 5})).await;
-    let steady = Steady::start(&cluster).await;
+    let load = ClientLoad::start(&cluster).await;
 
     cluster.add_node().await;
     cluster.add_node().await;
     wait_even(&cluster, &[0, 1, 2, 3, 4], 15).await;
     cluster.wait_balanced("s").await;
     wait_voters(&cluster, &["n1", "n2", "n3", "n4", "n5"]).await;
-    steady.progress().await;
+    load.progress().await;
 
     assert!(
         cluster[1].delete("/v1/cluster/nodes/n1").await.refused(ErrorCode::Conflict).contains("drain it")
@@ -93,14 +93,14 @@ async fn growing_draining_and_a_rolling_restart_fail_no_request() {
             .expect(200);
         cluster[drained].wait_exit().await.fails_with(&["forgotten"]);
     }
-    cluster[0].start_refused().await.fails_with(&["forgotten"]);
+    cluster[0].start_and_wait_exit().await.fails_with(&["forgotten"]);
 
     for node in [1, 2, 4] {
         cluster[node].stop().await;
-        steady.progress().await;
+        load.progress().await;
         cluster[node].start().await;
     }
-    steady.finish().await;
+    load.finish().await;
     cluster.verify("s").await;
 }
 
@@ -160,7 +160,7 @@ async fn survives_kills(settings: impl Fn(&Path) -> Value, steps: &[MoveStep]) {
     let mut cluster = builder.start(4).await;
     cluster.create_space("s", settings(cluster.dir())).await;
     fill(&cluster[0], "ballast", 500).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     for step in steps {
         for party in ["source", "target", "coordinator"] {
             kill_during(&mut cluster, *step, party).await;
@@ -244,7 +244,7 @@ async fn a_relocation_shows_its_progress_stays_and_is_refused_with_the_cause() {
 async fn backups_change_while_the_space_serves() {
     let cluster = Cluster::start(3).await;
     cluster.create_space("s", json!({"partitions": 3, "backups": 0})).await;
-    let steady = Steady::start(&cluster).await;
+    let load = ClientLoad::start(&cluster).await;
     for (backups, copies, witnesses) in [(2, 3, 0), (1, 2, 1), (2, 3, 0), (0, 1, 0), (1, 2, 1), (0, 1, 0)] {
         assert_eq!(
             cluster[0].put("/v1/spaces/s?timeout=50s", json!({"backups": backups})).await.expect(200).ok()["backups"],
@@ -265,7 +265,7 @@ async fn backups_change_while_the_space_serves() {
             .await;
         cluster.verify("s").await;
     }
-    steady.finish().await;
+    load.finish().await;
     assert!(
         cluster[0]
             .put("/v1/spaces/s", json!({"backups": 3}))

@@ -49,7 +49,7 @@ async fn one_backup_lands_in_the_stated_directories_and_the_mapping_file_follows
     for paths in [json!([a, b, c, d]), json!([[a, b], [c, d]]), json!(two_arrays)] {
         let storage = json!({"paths": paths, "mapping_dir": dir.join("mapping"), "central": true});
         cluster.create_space("s", json!({"partitions": 2, "backups": 1, "storage": storage})).await;
-        let writers = Writers::start(cluster.https(), T);
+        let writers = Writers::start(cluster.handles(), T);
         let before = wait_mapped(&cluster, &file).await;
         let dirs: Vec<Vec<_>> =
             before.iter().map(|places| places.iter().map(|(path, _)| path).collect()).collect();
@@ -102,7 +102,7 @@ async fn a_dead_nodes_only_replica_changes_hands_with_every_acknowledged_write()
         all.iter().map(|partition| partition.replicas[0].path.clone()).collect::<Vec<_>>()
     };
     let before = paths(&cluster.partitions("s").await);
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     writers.progress(60).await;
     cluster[0].kill();
     let taken_over = |all: &[PartitionView]| {
@@ -146,7 +146,7 @@ async fn a_paused_owner_keeps_its_directory_and_the_others_rebuild_or_wait() {
         let storage = json!({"central": true, "main_path": cluster.dir().join("san")});
         cluster.create_space(space, json!({"partitions": 4, "backups": backups, "storage": storage})).await;
     }
-    let writers = Writers::start(cluster.https()[..3].to_vec(), T);
+    let writers = Writers::start(cluster.handles()[..3].to_vec(), T);
     writers.progress(20).await;
     let on_n4 = |all: Vec<PartitionView>| {
         all.into_iter().find(|partition| holders(partition).contains("n4")).unwrap()

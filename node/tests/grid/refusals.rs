@@ -72,7 +72,7 @@ async fn limits_hold_exactly() {
         );
         socket.write_all(head.as_bytes()).await.unwrap();
         let mut status = [0; 12];
-        tokio::time::timeout(PATIENCE, socket.read_exact(&mut status)).await.unwrap().unwrap();
+        tokio::time::timeout(TIMEOUT, socket.read_exact(&mut status)).await.unwrap().unwrap();
         assert_eq!(&status, b"HTTP/1.1 413");
     }
     cluster.verify("s").await;

@@ -28,7 +28,7 @@ async fn wait_whole(cluster: &Cluster, without: Option<&str>) -> Vec<PartitionVi
 async fn a_node_that_stays_down_is_replaced_and_drops_its_replicas_when_it_returns() {
     let mut cluster = Cluster::builder().flag("--replace-after", "2s").start(4).await;
     cluster.create_space("s", json!({"partitions": 4})).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     writers.progress(50).await;
     let partitions = cluster.partitions("s").await;
     let old: Vec<_> = partitions
@@ -58,7 +58,7 @@ async fn a_node_that_stays_down_is_replaced_and_drops_its_replicas_when_it_retur
 async fn each_node_in_turn_returns_with_an_empty_disk_and_refills() {
     let mut cluster = Cluster::start(3).await;
     cluster.create_space("s", json!({"partitions": 2})).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     for node in 0..3 {
         writers.progress(30).await;
         cluster[node].kill();
@@ -99,7 +99,7 @@ async fn forgetting_the_majority_of_a_partition_goes_on_from_the_copy_that_is_le
             > before.0 + (1 << 30)
     );
     let node = cluster.index_of(&lost[0]);
-    cluster[node].start_refused().await.fails_with(&["forgotten"]);
+    cluster[node].start_and_wait_exit().await.fails_with(&["forgotten"]);
 }
 
 #[tokio::test]
@@ -119,7 +119,7 @@ async fn partitions_start_and_serve_without_a_coordinator() {
 async fn a_space_that_is_not_persistent_outlives_one_restart_but_not_a_full_stop() {
     let mut cluster = Cluster::start(3).await;
     cluster.create_space("s", json!({"partitions": 2, "storage": {"persistent": false}})).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     for node in 0..3 {
         writers.progress(30).await;
         cluster[node].kill();
@@ -278,7 +278,7 @@ fn damage_log(node: &mut Node) {
 async fn a_node_whose_log_is_damaged_refills_by_itself_unless_it_has_an_only_copy() {
     let mut cluster = Cluster::start(3).await;
     cluster.create_space("s", json!({"partitions": 2})).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     writers.progress(200).await;
     let old = files_beneath(&cluster[0].data.join("spaces/s"));
     damage_log(&mut cluster[0]);
@@ -292,6 +292,6 @@ async fn a_node_whose_log_is_damaged_refills_by_itself_unless_it_has_an_only_cop
 
     cluster.create_space("single", json!({"partitions": 3, "backups": 0})).await;
     damage_log(&mut cluster[1]);
-    cluster[1].start_refused().await.fails_with(&["damaged", "the only copy", "single"]);
+    cluster[1].start_and_wait_exit().await.fails_with(&["damaged", "the only copy", "single"]);
     assert!(cluster[1].data.join("spaces/single").exists());
 }

@@ -15,7 +15,7 @@ async fn write_and_read(node: &Http, id: &str) {
 #[tokio::test]
 async fn a_cluster_serves_up_to_the_stated_round_trip_and_says_why_not_beyond_it() {
     let mut cluster = Cluster::builder().prepare(3).await;
-    let links = Links::between(&mut cluster).await;
+    let links = PeerNetwork::between(&mut cluster).await;
     cluster.start_all().await;
     cluster.create_space("s", json!({"partitions": 2})).await;
     for millis in [300, 600] {

@@ -124,7 +124,7 @@ async fn a_waiting_take_whose_connection_dropped_takes_nothing() {
 }
 
 /// Sends a request to one node after another until its outcome is known.
-async fn settled(nodes: &[Http], first: usize, request: impl Fn(&Http) -> Request) -> Reply {
+async fn settled(nodes: &[Http], first: usize, request: impl Fn(&Http) -> Request) -> Response {
     let mut turns = nodes.iter().cycle().skip(first);
     eventually("a request has an outcome", async || match request(turns.next().unwrap()).try_send().await {
         Ok(reply) if reply.status < 429 => Ok(reply),
@@ -137,7 +137,7 @@ async fn settled(nodes: &[Http], first: usize, request: impl Fn(&Http) -> Reques
 async fn drain_through_failovers(hold: bool) {
     const JOBS: usize = 900;
     let mut cluster = queue(3, JOBS as u64 / 3).await;
-    let nodes = cluster.https();
+    let nodes = cluster.handles();
     let finished = RefCell::new(Vec::new());
     let producing = Cell::new(true);
     let consume = async |consumer: usize| {

@@ -64,5 +64,5 @@ async fn a_new_cluster_begins_at_the_newest_version() {
         (ClusterVersion(2), Some(env!("CARGO_PKG_VERSION")))
     );
     cluster[0].stop().await;
-    cluster[0].flag("--cluster-version", 3).start_refused().await.fails_with(&["from 1 to 2"]);
+    cluster[0].flag("--cluster-version", 3).start_and_wait_exit().await.fails_with(&["from 1 to 2"]);
 }

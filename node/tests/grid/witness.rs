@@ -20,7 +20,7 @@ async fn nothing_is_lost_when_the_primary_dies_while_the_witness_is_ahead_of_the
     let mut cluster = Cluster::builder().flag("--log-retention", "16k").start(3).await;
     cluster.create_space("s", json!({"partitions": 1, "backups": 1})).await;
     let [primary, backup, witness] = roles(&cluster).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     writers.progress(50).await;
     cluster[backup].kill();
     // Far more than the primary retains, and only the primary and the witness have it.
@@ -44,7 +44,7 @@ async fn any_one_node_may_be_lost_and_a_new_witness_starts_without_data() {
     let mut cluster = Cluster::builder().flag("--log-retention", "16k").start(4).await;
     cluster.create_space("s", json!({"partitions": 1, "backups": 1})).await;
     fill(&cluster[0], "ballast", 300).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     writers.progress(300).await;
     let partition = cluster.partitions("s").await.remove(0);
     let to = outsider(&cluster, &partition);

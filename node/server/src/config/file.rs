@@ -10,14 +10,14 @@ use tiergrid_api::ByteSize;
 use tiergrid_api::json::explain_unknown_name;
 use toml::{Table, Value};
 
-use super::flags::Stated;
+use super::flags::PartialConfig;
 use crate::encoding;
 
 const BYTES_MAX: u64 = 1 << 20;
 /// The sections whose settings have a variable each: `TIERGRID_OFF_HEAP_PAGE_SIZE`.
 const SECTIONS: [&str; 2] = ["memory", "off_heap"];
 
-pub fn read(path: Option<&Path>, assignments: &[String], memory: ByteSize) -> Result<Stated> {
+pub fn read(path: Option<&Path>, assignments: &[String], memory: ByteSize) -> Result<PartialConfig> {
     let mut table = match path {
         Some(path) => load(path).with_context(|| format!("cannot use {}", path.display()))?,
         None => Table::new(),

@@ -24,7 +24,7 @@ const MEMORY_PER_CONNECTION: u64 = 64 << 10;
 /// What one source states: the file, or the flags with their variables.
 #[derive(Default, Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct Stated {
+pub(super) struct PartialConfig {
     /// The node's name, unique in its cluster
     #[arg(long, env = "TIERGRID_NAME")]
     name: Option<NodeName>,
@@ -123,13 +123,13 @@ pub struct Flags {
     #[arg(long, value_name = "SETTING=VALUE")]
     set: Vec<String>,
     #[command(flatten)]
-    stated: Stated,
+    settings: PartialConfig,
 }
 
 impl Flags {
     /// Reads the file and the variables, and checks the outcome. Nothing is changed.
     pub fn resolve(self) -> Result<NodeConfig> {
-        let flags = self.stated;
+        let flags = self.settings;
         let mut file = file::read(self.config.as_deref(), &self.set, default_memory())?;
         file.memory.size = self.memory.unwrap_or(file.memory.size);
         let size = file.memory.size;
@@ -137,7 +137,7 @@ impl Flags {
         ensure!(size <= available, "--memory is {size}, but only {available} is available: give less");
         file.memory.check().and(file.off_heap.check()).map_err(Error::msg)?;
         let listener =
-            |stated: Option<Address>, default: &str| stated.map_or(default.to_owned(), String::from);
+            |settings: Option<Address>, default: &str| settings.map_or(default.to_owned(), String::from);
         let move_rate = flags.move_rate.or(file.move_rate).unwrap_or(ByteSize(256 << 20));
         let client_timeout =
             flags.client_timeout.or(file.client_timeout).map_or(Duration::from_secs(30), Into::into);

@@ -91,7 +91,7 @@ impl Grid {
         patience: Patience,
     ) -> Result<(), Problem> {
         let bytes = entries.iter().map(|entry| entry.document.len()).sum();
-        let types = self.digest_body(bytes, move || checked(entries)).await?;
+        let types = self.offload_if_large(bytes, move || checked(entries)).await?;
         let restore = restore.as_ref();
         let space = self.space_for(name, restore, patience.deadline()).await?;
         if let Some(repeatable) = &repeatable {

@@ -88,7 +88,7 @@ impl Grid {
         patience: Patience,
     ) -> Result<BulkReply, Problem> {
         let size = body.len();
-        let documents = self.digest_body(size, move || document::split(&body)).await?;
+        let documents = self.offload_if_large(size, move || document::split(&body)).await?;
         let attempt = async |target: &Target| {
             let prefix = match &repeatable {
                 Some(repeatable) => {
@@ -99,7 +99,9 @@ impl Grid {
             let sorted = target.clone();
             let documents = documents.clone();
             let (parts, mut reply) = self
-                .digest_body(size, move || sort_out(&sorted, documents, &String::from_utf8_lossy(&prefix)))
+                .offload_if_large(size, move || {
+                    sort_out(&sorted, documents, &String::from_utf8_lossy(&prefix))
+                })
                 .await;
             let writes = iter(parts).map(|(partition, parts)| {
                 self.write_parts(target, partition, parts, lease, repeatable.as_ref(), patience)

@@ -110,7 +110,7 @@ impl Grid {
     }
 
     /// Does work on a request's body, off the HTTP thread if the body is large.
-    pub async fn digest_body<T: Send + 'static>(
+    pub async fn offload_if_large<T: Send + 'static>(
         &self,
         bytes: usize,
         work: impl FnOnce() -> T + Send + 'static,

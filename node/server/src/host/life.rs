@@ -19,7 +19,7 @@ use tracing::{info, warn};
 use super::registry::{Boot, Registration};
 use super::replica_dir::{Marker, ReplicaDir};
 use super::{Assignment, Host, Order, own_log};
-use crate::descriptors::Claim;
+use crate::descriptors::DescriptorClaim;
 use crate::replica::{Contents, Replica};
 
 /// The cache of a replica that changes hands is emptied after this, so as not to slow a new owner on the same machine.
@@ -40,7 +40,7 @@ pub struct Life {
     orders: watch::Receiver<Order>,
     registration: Option<Registration>,
     storage: Option<Storage>,
-    descriptors: Option<Claim>,
+    descriptors: Option<DescriptorClaim>,
     /// Why it must not vote again.
     lost: Option<&'static str>,
     /// Whether it has run in this process.
@@ -107,7 +107,7 @@ impl Life {
                     || assignment.stands_in_for_local()
                     || assignment.replica().epoch != Default::default() =>
             {
-                Some(host.descriptors.insist(assignment.descriptors()))
+                Some(host.descriptors.force_claim(assignment.descriptors()))
             }
             _ => None,
         };

@@ -63,14 +63,14 @@ impl Drop for Audit<'_> {
 }
 
 /// `space` is as the path has it.
-pub fn short_of_memory(cluster: &Cluster, space: &str, problem: &Problem) {
+pub fn record_memory_shortage(cluster: &Cluster, space: &str, problem: &Problem) {
     let detail = format!("a request was refused: {}", problem.detail);
     let mut event = ClusterEvent::new(ClusterEventKind::MemoryShort, detail).on(&cluster.me().name);
     event.space = space.parse().ok().filter(|name| cluster.space(name).is_some());
     cluster.journal().record_rarely(event);
 }
 
-pub fn refused(head: &RequestHead, caller: Caller<'_>, problem: &Problem) {
+pub fn log_refusal(head: &RequestHead, caller: Caller<'_>, problem: &Problem) {
     /// Apart, so that strangers cannot crowd out what the holder of a token has tried.
     static THROTTLES: LazyLock<[Throttle; 2]> = LazyLock::new(Default::default);
     if let Some(skipped) = THROTTLES[usize::from(caller.name().is_some())].admit() {

@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use tiergrid_api::{ByteSize, ErrorCode, Problem};
 use tokio::time::{Instant, timeout_at};
 
-use super::state::Site;
+use super::state::HttpState;
 use crate::grid::Reservation;
 
 /// The limit of a body that holds settings or a declaration.
@@ -17,8 +17,8 @@ pub const SETTINGS_BYTES_MAX: usize = 4 << 20;
 /// A client that falls behind this pace by the client timeout loses its request, and the memory that it was promised.
 const BYTES_PER_SECOND_MIN: u64 = 16 << 10;
 /// The pace while other requests wait for that memory, and how far behind it a client may fall.
-const CROWDED_BYTES_PER_SECOND_MIN: u64 = 4 << 20;
-const CROWDED_SLACK: Duration = Duration::from_secs(3);
+const CONTENDED_BYTES_PER_SECOND_MIN: u64 = 4 << 20;
+const CONTENDED_GRACE: Duration = Duration::from_secs(3);
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A body is in memory this many times: as it came, as commands, in the log and in the store's batch.
@@ -32,31 +32,31 @@ pub struct Body {
 
 /// How far a client may still fall behind a pace. It counts checks rather than time, so that a pause of this
 /// process is not blamed on the client.
-struct Slack {
-    left: Duration,
-    most: Duration,
+struct MinimumRate {
+    grace: Duration,
+    grace_max: Duration,
     bytes_per_second: u64,
 }
 
-impl Slack {
-    fn new(most: Duration, bytes_per_second: u64) -> Self {
-        Self { left: most, most, bytes_per_second }
+impl MinimumRate {
+    fn new(grace_max: Duration, bytes_per_second: u64) -> Self {
+        Self { grace: grace_max, grace_max, bytes_per_second }
     }
 
-    fn earn(&mut self, bytes: usize) {
+    fn record(&mut self, bytes: usize) {
         let earned = Duration::from_nanos(bytes as u64 * 1_000_000_000 / self.bytes_per_second);
-        self.left = self.most.min(self.left + earned);
+        self.grace = self.grace_max.min(self.grace + earned);
     }
 
     /// Takes one check off, and says whether that was the last.
-    fn runs_out(&mut self) -> bool {
-        self.left = self.left.saturating_sub(CHECK_INTERVAL);
-        self.left.is_zero()
+    fn tick_and_check_expired(&mut self) -> bool {
+        self.grace = self.grace.saturating_sub(CHECK_INTERVAL);
+        self.grace.is_zero()
     }
 }
 
 pub async fn read(
-    site: &Site,
+    state: &HttpState,
     head: &RequestHead,
     payload: &mut Payload,
     limit: usize,
@@ -72,27 +72,28 @@ pub async fn read(
         );
         Problem::new(ErrorCode::TooLarge, detail)
     };
-    let stated =
+    let content_length =
         head.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
-    if stated.is_some_and(|length| length > limit) {
+    if content_length.is_some_and(|length| length > limit) {
         return Err(too_large());
     }
-    let mut reservation = site.grid.requests.reserve(COPIES * stated.unwrap_or_default(), deadline).await?;
-    let mut bytes = BytesMut::with_capacity(stated.unwrap_or_default());
-    let mut slack = Slack::new(site.client_timeout, BYTES_PER_SECOND_MIN);
-    let mut crowded_slack = Slack::new(CROWDED_SLACK, CROWDED_BYTES_PER_SECOND_MIN);
+    let mut reservation =
+        state.grid.requests.reserve(COPIES * content_length.unwrap_or_default(), deadline).await?;
+    let mut bytes = BytesMut::with_capacity(content_length.unwrap_or_default());
+    let mut rate = MinimumRate::new(state.client_timeout, BYTES_PER_SECOND_MIN);
+    let mut contended_rate = MinimumRate::new(CONTENDED_GRACE, CONTENDED_BYTES_PER_SECOND_MIN);
     let mut due = Instant::now() + CHECK_INTERVAL;
-    while stated != Some(bytes.len()) {
+    while content_length != Some(bytes.len()) {
         let chunk = match timeout_at(due, payload.next()).await {
             Ok(None) => break,
             Ok(Some(chunk)) => chunk
                 .map_err(|error| Problem::invalid(format!("the body was not received whole: {error}")))?,
-            Err(_) if slack.runs_out() => {
+            Err(_) if rate.tick_and_check_expired() => {
                 return Err(Problem::invalid(
                     "the body arrived too slowly: send it without long pauses, or less of it at a time",
                 ));
             }
-            Err(_) if site.grid.requests.is_crowded() && crowded_slack.runs_out() => {
+            Err(_) if state.grid.requests.is_crowded() && contended_rate.tick_and_check_expired() => {
                 let detail =
                     "the body arrived slowly while other requests waited for its memory: send less at a time";
                 return Err(Problem::new(ErrorCode::Overloaded, detail));
@@ -105,12 +106,12 @@ pub async fn read(
         if bytes.len() + chunk.len() > limit {
             return Err(too_large());
         }
-        if stated.is_none() {
+        if content_length.is_none() {
             reservation.grow(COPIES * chunk.len())?;
         }
         bytes.extend_from_slice(&chunk);
-        slack.earn(chunk.len());
-        crowded_slack.earn(chunk.len());
+        rate.record(chunk.len());
+        contended_rate.record(chunk.len());
     }
     Ok(Body { bytes: bytes.freeze(), _reservation: reservation })
 }

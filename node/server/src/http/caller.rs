@@ -5,54 +5,56 @@ use percent_encoding::percent_decode_str;
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{ErrorCode, Problem, SpaceName};
 
-use crate::security::{Access, Credentials, Role, Token, Tokens};
+use crate::security::{Credentials, RequiredAccess, Role, Token, Tokens};
 
 #[derive(Clone, Copy)]
 pub enum Caller<'a> {
     /// The node has no tokens.
-    Anyone,
-    Holder(&'a Token),
+    Unrestricted,
+    Authenticated(&'a Token),
     /// Someone without a valid token, and what is wrong.
-    Stranger(&'static str),
+    Unauthenticated(&'static str),
 }
 
-const REVOKED: Caller<'static> = Caller::Stranger("the token has been revoked: ask for a new one");
+const REVOKED: Caller<'static> = Caller::Unauthenticated("the token has been revoked: ask for a new one");
 
 impl<'a> Caller<'a> {
     pub fn of(headers: &HeaderMap, tokens: Option<&'a Tokens>) -> Self {
-        let Some(tokens) = tokens else { return Self::Anyone };
+        let Some(tokens) = tokens else { return Self::Unrestricted };
         let mut given = headers.get_all(AUTHORIZATION).map(|value| value.as_bytes().split_at_checked(7));
         match (given.next(), given.next()) {
             (None, _) => {
-                Self::Stranger("this call needs a token: send it as `Authorization: Bearer <token>`")
+                Self::Unauthenticated("this call needs a token: send it as `Authorization: Bearer <token>`")
             }
             (Some(Some((scheme, secret))), None) if scheme.eq_ignore_ascii_case(b"bearer ") => {
                 let unknown = "the token is not known to this node: check it, and the node's --tokens file";
-                tokens.find(secret.trim_ascii()).map_or(Self::Stranger(unknown), Self::Holder)
+                tokens.find(secret.trim_ascii()).map_or(Self::Unauthenticated(unknown), Self::Authenticated)
             }
-            _ => Self::Stranger("send the token once, as `Authorization: Bearer <token>`"),
+            _ => Self::Unauthenticated("send the token once, as `Authorization: Bearer <token>`"),
         }
     }
 
     pub fn name(self) -> Option<&'a str> {
-        if let Self::Holder(token) = self { Some(&token.name) } else { None }
+        if let Self::Authenticated(token) = self { Some(&token.name) } else { None }
     }
 
     /// Decides by the name alone, so that a refusal does not tell whether the space exists. `space` is as the
     /// path has it.
-    pub fn check(self, access: Access, space: &str) -> Result<(), Problem> {
+    pub fn check(self, access: RequiredAccess, space: &str) -> Result<(), Problem> {
         let (token, needed) = match (self, access.role()) {
-            (Self::Anyone, _) | (_, None) => return Ok(()),
-            (Self::Stranger(cause), _) => return Err(Problem::new(ErrorCode::Unauthenticated, cause)),
-            (Self::Holder(token), Some(needed)) => (token, needed),
+            (Self::Unrestricted, _) | (_, None) => return Ok(()),
+            (Self::Unauthenticated(cause), _) => return Err(Problem::new(ErrorCode::Unauthenticated, cause)),
+            (Self::Authenticated(token), Some(needed)) => (token, needed),
         };
         let name = &token.name;
         let limited = token.spaces.is_some();
         let detail = match access {
-            Access::Space(_) if limited && !token.covers(&percent_decode_str(space).decode_utf8_lossy()) => {
+            RequiredAccess::Space(_)
+                if limited && !token.covers(&percent_decode_str(space).decode_utf8_lossy()) =>
+            {
                 format!("token `{name}` is not for the space {:?}: use one that is", excerpt(space))
             }
-            Access::Cluster(_) if limited => {
+            RequiredAccess::Cluster(_) if limited => {
                 format!(
                     "token `{name}` is limited to some spaces, and this call is about all: use one without `spaces`"
                 )
@@ -67,19 +69,25 @@ impl<'a> Caller<'a> {
         Err(Problem::new(ErrorCode::Forbidden, detail))
     }
 
-    pub fn may(self, role: Role, space: &SpaceName) -> Result<(), Problem> {
-        self.check(Access::Space(role), space.as_str())
+    pub fn require(self, role: Role, space: &SpaceName) -> Result<(), Problem> {
+        self.check(RequiredAccess::Space(role), space.as_str())
     }
 
     /// Ends when a new file of tokens takes away the right to read `space`.
-    pub fn loses(self, space: SpaceName, credentials: &Credentials) -> impl Future<Output = Problem> + use<> {
-        let held = if let Self::Holder(token) = self { Some(token.clone()) } else { None };
+    pub fn await_revocation(
+        self,
+        space: SpaceName,
+        credentials: &Credentials,
+    ) -> impl Future<Output = Problem> + use<> {
+        let held = if let Self::Authenticated(token) = self { Some(token.clone()) } else { None };
         let mut tokens = credentials.tokens.subscribe();
         async move {
             while let Some(held) = &held {
                 if let Some(current) = &*tokens.borrow_and_update()
-                    && let Err(problem) =
-                        current.successor(held).map_or(REVOKED, Caller::Holder).may(Role::Read, &space)
+                    && let Err(problem) = current
+                        .find_again(held)
+                        .map_or(REVOKED, Caller::Authenticated)
+                        .require(Role::Read, &space)
                 {
                     return problem;
                 }

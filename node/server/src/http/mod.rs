@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use self::origin::OriginGuard;
 use self::server::Server;
-use self::state::Site;
+use self::state::HttpState;
 use crate::config::NodeConfig;
 use crate::grid::Grid;
 use crate::metrics;
@@ -33,12 +33,13 @@ pub fn serve(
     workers: usize,
 ) -> io::Result<Server> {
     metrics::start(&grid);
-    let only_local = is_loopback(socket.local_addr()?) && !config.security.asks_credentials(Port::Clients);
+    let only_local =
+        is_loopback(socket.local_addr()?) && !config.security.requires_credentials(Port::Clients);
     let origins = OriginGuard::new(
         &grid.cluster.me().url,
         only_local.then_some(&config.listen),
         config.security.encrypts(Port::Clients),
     );
-    let site = Site { grid, credentials, origins, client_timeout: config.client_timeout };
-    server::start(site, socket, workers, config.max_connections)
+    let state = HttpState { grid, credentials, origins, client_timeout: config.client_timeout };
+    server::start(state, socket, workers, config.max_connections)
 }

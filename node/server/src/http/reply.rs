@@ -13,7 +13,7 @@ use crate::grid::Grid;
 
 const LARGE_BYTES: u64 = 64 << 10;
 
-pub type Reply = Result<HttpResponse, Problem>;
+pub type HandlerResult = Result<HttpResponse, Problem>;
 
 /// A reply whose body is already JSON.
 pub fn raw(status: StatusCode, json: impl Into<Bytes>) -> HttpResponse {
@@ -26,12 +26,12 @@ pub fn json(status: StatusCode, value: &impl Serialize) -> HttpResponse {
     raw(status, serde_json::to_vec(value).expect("a reply suits JSON"))
 }
 
-pub fn ok(value: &impl Serialize) -> Reply {
+pub fn ok(value: &impl Serialize) -> HandlerResult {
     Ok(json(StatusCode::OK, value))
 }
 
 /// A reply that has nothing to say but its status.
-pub fn empty(status: StatusCode) -> Reply {
+pub fn empty(status: StatusCode) -> HandlerResult {
     Ok(raw(status, "{}"))
 }
 
@@ -65,7 +65,7 @@ pub fn problem(problem: &Problem) -> HttpResponse {
 }
 
 /// The reply to a call that changed nothing, unless too much is waiting to be read already.
-pub fn if_room(grid: &Grid, response: HttpResponse) -> Reply {
+pub fn admit_if_room(grid: &Grid, response: HttpResponse) -> HandlerResult {
     if let BodySize::Sized(bytes) = response.body().size() {
         grid.requests.admit_reply(bytes as usize)?;
     }
@@ -73,7 +73,7 @@ pub fn if_room(grid: &Grid, response: HttpResponse) -> Reply {
 }
 
 /// Makes a large reply count against the node's memory until it is sent.
-pub fn charged(grid: &Grid, response: HttpResponse) -> HttpResponse {
+pub fn charge_to_budget(grid: &Grid, response: HttpResponse) -> HttpResponse {
     if !matches!(response.body().size(), BodySize::Sized(LARGE_BYTES..)) {
         return response;
     }

@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::body::{self, Body};
 use super::caller::Caller;
-use super::state::Site;
+use super::state::HttpState;
 use crate::grid::{Grid, Patience, Repeatable};
 
 pub const AFTER: &str = "after";
@@ -29,7 +29,7 @@ const TIMEOUT: &str = "timeout";
 
 pub struct Request<'a> {
     pub grid: &'a Arc<Grid>,
-    pub site: &'a Site,
+    pub state: &'a HttpState,
     pub caller: Caller<'a>,
     head: &'a RequestHead,
     payload: &'a mut Payload,
@@ -61,8 +61,13 @@ pub fn method(head: &RequestHead) -> &str {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(site: &'a Site, caller: Caller<'a>, head: &'a RequestHead, payload: &'a mut Payload) -> Self {
-        Self { grid: &site.grid, site, caller, head, payload, params: Vec::new(), timeout: TIMEOUT_DEFAULT }
+    pub fn new(
+        state: &'a HttpState,
+        caller: Caller<'a>,
+        head: &'a RequestHead,
+        payload: &'a mut Payload,
+    ) -> Self {
+        Self { grid: &state.grid, state, caller, head, payload, params: Vec::new(), timeout: TIMEOUT_DEFAULT }
     }
 
     /// The path as it was sent.
@@ -116,7 +121,7 @@ impl<'a> Request<'a> {
         Instant::now() + self.timeout
     }
 
-    pub fn patience(&self) -> Result<Patience, Problem> {
+    pub fn options(&self) -> Result<Patience, Problem> {
         Ok(Patience {
             consistency: self.param::<Consistency>(CONSISTENCY)?.unwrap_or_default(),
             timeout: self.timeout,
@@ -184,6 +189,6 @@ impl<'a> Request<'a> {
 
     pub async fn body(&mut self, limit: usize) -> Result<Body, Problem> {
         let deadline = self.deadline();
-        body::read(self.site, self.head, self.payload, limit, deadline).await
+        body::read(self.state, self.head, self.payload, limit, deadline).await
     }
 }

@@ -82,7 +82,7 @@ impl Route<'_> {
 }
 
 /// The answer to a request that names no operation.
-pub fn unrouted(method: &str, path: &str) -> HttpResponse {
+pub fn no_route(method: &str, path: &str) -> HttpResponse {
     let allowed = routes_of(path).map(|route| route.operation.method()).collect::<Vec<_>>().join(", ");
     if allowed.is_empty() {
         let detail = format!(
@@ -100,7 +100,7 @@ pub fn unrouted(method: &str, path: &str) -> HttpResponse {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::security::Access;
+    use crate::security::RequiredAccess;
 
     #[test]
     fn every_row_of_the_table_can_be_reached_and_is_guarded_by_its_space() {
@@ -109,9 +109,11 @@ mod tests {
             assert_eq!(route.operation, operation);
             assert!(operation.path().split('/').count() <= SEGMENTS_MAX, "{operation:?}");
             match operation.access() {
-                Access::Space(_) => assert_eq!(route.space, "{space}", "{operation:?}"),
-                Access::Open | Access::AnyToken => assert_eq!(route.space, "", "{operation:?}"),
-                Access::Cluster(_) => {}
+                RequiredAccess::Space(_) => assert_eq!(route.space, "{space}", "{operation:?}"),
+                RequiredAccess::Open | RequiredAccess::AnyToken => {
+                    assert_eq!(route.space, "", "{operation:?}")
+                }
+                RequiredAccess::Cluster(_) => {}
             }
             assert_eq!(Operation::ALL.iter().filter(|other| other.name() == operation.name()).count(), 1);
         }

@@ -9,7 +9,7 @@ use crate::security::Credentials;
 
 /// What all requests of a node share.
 #[derive(Clone)]
-pub struct Site {
+pub struct HttpState {
     pub grid: Arc<Grid>,
     pub credentials: Arc<Credentials>,
     pub origins: OriginGuard,

@@ -11,7 +11,7 @@ use tiergrid_cluster::replication::{ConnectionClass, Handler, Pool, Responder, S
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::exposition::Sheet;
+use super::exposition::MetricSet;
 use super::{health, process, replication, requests, storage};
 use crate::grid::Grid;
 
@@ -26,7 +26,7 @@ pub struct Collector {
     started: Instant,
     /// A reading touches no data path, but waits a moment for the stores' figures.
     pool: Pool,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 impl Collector {
@@ -36,34 +36,34 @@ impl Collector {
             grid: Arc::downgrade(grid),
             started: Instant::now(),
             pool: Pool::new("metrics", 1),
-            turns: Arc::new(Semaphore::new(WAITING_MAX)),
+            permits: Arc::new(Semaphore::new(WAITING_MAX)),
         });
         grid.cluster.transport().serve(Service::Metrics, &collector);
         collector
     }
 
     /// This node's metrics.
-    pub async fn read(&self, patience: Duration) -> Result<Sheet, Problem> {
+    pub async fn read(&self, time_limit: Duration) -> Result<MetricSet, Problem> {
         let stuck = || {
             Problem::new(
                 ErrorCode::Unavailable,
                 "the node cannot read its metrics now: retry, and check its disks",
             )
         };
-        let turn = self.turns.clone().try_acquire_owned().map_err(|_| stuck())?;
+        let permit = self.permits.clone().try_acquire_owned().map_err(|_| stuck())?;
         let grid = self.grid.upgrade().ok_or_else(stuck)?;
         let started = self.started;
         let reading = self.pool.run(move || {
-            let _turn = turn;
-            let mut sheet = Sheet::default();
-            process::collect(&mut sheet, &grid, started.elapsed());
-            requests::collect(&mut sheet);
-            replication::collect(&mut sheet, &grid);
-            health::collect(&mut sheet, &grid);
-            storage::collect(&mut sheet, grid.host.surroundings());
-            sheet
+            let _permit = permit;
+            let mut set = MetricSet::default();
+            process::collect(&mut set, &grid, started.elapsed());
+            requests::collect(&mut set);
+            replication::collect(&mut set, &grid);
+            health::collect(&mut set, &grid);
+            storage::collect(&mut set, grid.host.surroundings());
+            set
         });
-        timeout(patience, reading).await.map_err(|_| stuck())
+        timeout(time_limit, reading).await.map_err(|_| stuck())
     }
 }
 
@@ -95,8 +95,8 @@ impl Handler for Collector {
     fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
         let Ok(names) = codec::decode::<Vec<String>>(&request) else { return };
         tokio::spawn(async move {
-            let sheet = self.read(PEER_TIMEOUT).await;
-            responder.reply(&sheet.map(|sheet| sheet.samples(&names)).map_err(|problem| problem.detail));
+            let set = self.read(PEER_TIMEOUT).await;
+            responder.reply(&set.map(|set| set.samples(&names)).map_err(|problem| problem.detail));
         });
     }
 }

@@ -12,12 +12,12 @@ const PREFIX: &str = "tiergrid_";
 pub type Labels = Vec<(&'static str, String)>;
 
 /// The samples of a metric that has no labels.
-pub fn one<T>(value: T) -> [(Labels, T); 1] {
+pub fn unlabelled<T>(value: T) -> [(Labels, T); 1] {
     [(Vec::new(), value)]
 }
 
 /// The samples of a metric that has one label.
-pub fn by<K: ToString, T>(
+pub fn labelled<K: ToString, T>(
     label: &'static str,
     values: impl IntoIterator<Item = (K, T)>,
 ) -> impl Iterator<Item = (Labels, T)> {
@@ -25,7 +25,7 @@ pub fn by<K: ToString, T>(
 }
 
 #[derive(Default)]
-pub struct Sheet(Vec<Family>);
+pub struct MetricSet(Vec<Family>);
 
 struct Family {
     name: String,
@@ -35,7 +35,7 @@ struct Family {
     samples: Vec<(&'static str, Labels, f64)>,
 }
 
-impl Sheet {
+impl MetricSet {
     pub fn gauge(
         &mut self,
         name: &str,
@@ -107,15 +107,15 @@ impl Sheet {
     }
 }
 
-impl fmt::Display for Sheet {
+impl fmt::Display for MetricSet {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         for Family { name, kind, help, samples } in &self.0 {
             writeln!(out, "# HELP {name} {help}.\n# TYPE {name} {kind}")?;
             for (suffix, labels, value) in samples {
                 write!(out, "{name}{suffix}")?;
-                for (place, (label, text)) in labels.iter().enumerate() {
+                for (index, (label, text)) in labels.iter().enumerate() {
                     let text = text.replace('\\', r"\\").replace('"', r#"\""#).replace('\n', r"\n");
-                    write!(out, "{}{label}=\"{text}\"", if place == 0 { '{' } else { ',' })?;
+                    write!(out, "{}{label}=\"{text}\"", if index == 0 { '{' } else { ',' })?;
                 }
                 writeln!(out, "{} {value}", if labels.is_empty() { "" } else { "}" })?;
             }
@@ -130,8 +130,8 @@ mod tests {
 
     #[test]
     fn a_label_cannot_break_out_of_its_quotes() {
-        let mut sheet = Sheet::default();
-        sheet.gauge("up", "Whether it is", by("zone", [("a\"} 1\n\\", 2.0)]));
-        assert_eq!(sheet.to_string().lines().last(), Some(r#"tiergrid_up{zone="a\"} 1\n\\"} 2"#));
+        let mut set = MetricSet::default();
+        set.gauge("up", "Whether it is", labelled("zone", [("a\"} 1\n\\", 2.0)]));
+        assert_eq!(set.to_string().lines().last(), Some(r#"tiergrid_up{zone="a\"} 1\n\\"} 2"#));
     }
 }

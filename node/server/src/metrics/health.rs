@@ -5,34 +5,38 @@ use std::time::UNIX_EPOCH;
 
 use tiergrid_api::{Cause, Finding, Severity};
 
-use super::exposition::{Sheet, by, one};
+use super::exposition::{MetricSet, labelled, unlabelled};
 use crate::grid::Grid;
 
-fn word(value: impl serde::Serialize) -> String {
+fn serialized_name(value: impl serde::Serialize) -> String {
     serde_json::to_value(value).ok().and_then(|value| Some(value.as_str()?.to_owned())).unwrap_or_default()
 }
 
-pub fn collect(sheet: &mut Sheet, grid: &Grid) {
+pub fn collect(set: &mut MetricSet, grid: &Grid) {
     let metadata = grid.cluster.metadata();
     let findings = grid.cluster.findings();
-    sheet.gauge("cluster_version", "The cluster version in force", one(metadata.version.0.into()));
+    set.gauge("cluster_version", "The cluster version in force", unlabelled(metadata.version.0.into()));
 
     let expiries = grid.host.expiries.all().into_iter().map(|expiry| {
-        (expiry.link.as_str(), expiry.at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64())
+        (expiry.kind.as_str(), expiry.at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64())
     });
-    sheet.gauge(
+    set.gauge(
         "certificate_expiry_timestamp_seconds",
         "When a certificate that is in force expires, in Unix time",
-        by("certificate", expiries),
+        labelled("certificate", expiries),
     );
 
     let mut counts = BTreeMap::<_, usize>::new();
     for Finding { severity, cause, space, partitions, .. } in &findings {
         let space = space.as_ref().map(ToString::to_string).unwrap_or_default();
-        let labels = vec![("severity", word(severity)), ("cause", word(cause)), ("space", space)];
+        let labels = vec![
+            ("severity", serialized_name(severity)),
+            ("cause", serialized_name(cause)),
+            ("space", space),
+        ];
         *counts.entry(labels).or_default() += partitions.len().max(1);
     }
-    sheet.gauge(
+    set.gauge(
         "findings",
         "What this node finds wrong, counting each partition",
         counts.into_iter().map(|(labels, count)| (labels, count as f64)),
@@ -40,19 +44,19 @@ pub fn collect(sheet: &mut Sheet, grid: &Grid) {
 
     // A restore is meant to be unavailable, and must not wake anyone.
     let unavailable = metadata.spaces.values().map(|space| {
-        let is_grave = |it: &&Finding| {
+        let is_outage = |it: &&Finding| {
             it.severity == Severity::Unavailable
                 && it.cause != Cause::Restoring
                 && it.space.as_ref() == Some(&space.name)
         };
-        let grave: Vec<_> = findings.iter().filter(is_grave).collect();
-        let named: BTreeSet<_> = grave.iter().flat_map(|finding| &finding.partitions).collect();
-        let is_whole = grave.iter().any(|finding| finding.partitions.is_empty());
+        let outages: Vec<_> = findings.iter().filter(is_outage).collect();
+        let named: BTreeSet<_> = outages.iter().flat_map(|finding| &finding.partitions).collect();
+        let is_whole = outages.iter().any(|finding| finding.partitions.is_empty());
         (&space.name, if is_whole { space.partitions.len() } else { named.len() } as f64)
     });
-    sheet.gauge(
+    set.gauge(
         "unavailable_partitions",
         "Partitions in which, as far as this node can tell, a write could not commit",
-        by("space", unavailable),
+        labelled("space", unavailable),
     );
 }

@@ -17,7 +17,7 @@ use tiergrid_api::Problem;
 
 use self::collector::Collector;
 pub use self::collector::gather;
-use self::exposition::Sheet;
+use self::exposition::MetricSet;
 pub use self::requests::record_request;
 use crate::grid::Grid;
 
@@ -31,6 +31,6 @@ pub fn start(grid: &Arc<Grid>) {
     assert!(COLLECTOR.set(Collector::start(grid)).is_ok(), "a process runs one node");
 }
 
-pub async fn read(timeout: Duration) -> Result<Sheet, Problem> {
+pub async fn read(timeout: Duration) -> Result<MetricSet, Problem> {
     COLLECTOR.get().expect("it is started before the server").read(timeout).await
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::exposition::{Sheet, by, one};
+use super::exposition::{MetricSet, labelled, unlabelled};
 use crate::descriptors::Descriptors;
 use crate::grid::Grid;
 
@@ -19,43 +19,43 @@ fn usage() -> Option<(f64, f64)> {
     Some((ticks.sum::<Option<f64>>()? / TICKS_PER_SECOND, kibibytes * 1024.0))
 }
 
-pub fn collect(sheet: &mut Sheet, grid: &Grid, uptime: Duration) {
+pub fn collect(set: &mut MetricSet, grid: &Grid, uptime: Duration) {
     let labels =
         vec![("name", grid.cluster.me().name.to_string()), ("version", env!("CARGO_PKG_VERSION").to_owned())];
-    sheet.gauge("node_info", "The node's name and version", [(labels, 1.0)]);
-    sheet.gauge("uptime_seconds", "The time since the node started", one(uptime.as_secs_f64()));
-    sheet.gauge("ready", "Whether /readyz gives 200", one(grid.host.readiness().is_ok().into()));
+    set.gauge("node_info", "The node's name and version", [(labels, 1.0)]);
+    set.gauge("uptime_seconds", "The time since the node started", unlabelled(uptime.as_secs_f64()));
+    set.gauge("ready", "Whether /readyz gives 200", unlabelled(grid.host.readiness().is_ok().into()));
     let (seconds, bytes) = usage().unzip();
-    sheet.counter(
+    set.counter(
         "cpu_seconds_total",
         "The processor time of the process",
-        seconds.into_iter().flat_map(one),
+        seconds.into_iter().flat_map(unlabelled),
     );
-    sheet.gauge("resident_bytes", "The resident size of the process", bytes.into_iter().flat_map(one));
-    descriptors(sheet, grid.host.descriptors());
+    set.gauge("resident_bytes", "The resident size of the process", bytes.into_iter().flat_map(unlabelled));
+    descriptors(set, grid.host.descriptors());
 }
 
-fn descriptors(sheet: &mut Sheet, budget: &Descriptors) {
+fn descriptors(set: &mut MetricSet, budget: &Descriptors) {
     let (clients, clients_max) = budget.clients();
     let each = |replicas: usize, clients: usize| {
-        by("part", [("replicas", replicas as f64), ("clients", clients as f64)])
+        labelled("part", [("replicas", replicas as f64), ("clients", clients as f64)])
     };
-    sheet.gauge(
+    set.gauge(
         "descriptors_limit",
         "The most files and sockets that the process may open",
-        one(budget.limit() as f64),
+        unlabelled(budget.limit() as f64),
     );
-    sheet.gauge(
+    set.gauge(
         "descriptors_open",
         "The files and sockets that it has open",
-        one(budget.count_open() as f64),
+        unlabelled(budget.count_open() as f64),
     );
-    sheet.gauge(
+    set.gauge(
         "descriptors_claimed",
         "Descriptors that replicas have set aside, or clients hold",
         each(budget.claimed(), clients),
     );
-    sheet.gauge(
+    set.gauge(
         "descriptors_share",
         "The most descriptors that they may claim now",
         each(budget.shares().replicas, clients_max),

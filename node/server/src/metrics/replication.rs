@@ -7,12 +7,12 @@ use tiergrid_cluster::coordinator::{Metadata, Partition, Phase, Replica, Replica
 use tiergrid_cluster::replication::GroupStatus;
 use tiergrid_cluster::statistics::{CHECKPOINT_BYTES_SENT, CHECKPOINTS_INSTALLED, ELECTIONS_WON, LOG_SYNCS};
 
-use super::exposition::{Sheet, by, one};
+use super::exposition::{MetricSet, labelled, unlabelled};
 use crate::grid::Grid;
 
 /// What this node has of one space.
 #[derive(Default)]
-struct Tally<'a> {
+struct SpaceTotals<'a> {
     running: u64,
     stopped: u64,
     leaderless: u64,
@@ -26,7 +26,7 @@ struct Tally<'a> {
     lag: BTreeMap<&'a NodeName, u64>,
 }
 
-impl<'a> Tally<'a> {
+impl<'a> SpaceTotals<'a> {
     fn add(
         &mut self,
         metadata: &'a Metadata,
@@ -65,51 +65,56 @@ impl<'a> Tally<'a> {
     }
 }
 
-fn tallies<'a>(grid: &Grid, metadata: &'a Metadata) -> BTreeMap<&'a SpaceName, Tally<'a>> {
-    let mut tallies: BTreeMap<_, _> = metadata.spaces.keys().map(|name| (name, Tally::default())).collect();
+fn by_space<'a>(grid: &Grid, metadata: &'a Metadata) -> BTreeMap<&'a SpaceName, SpaceTotals<'a>> {
+    let mut by_space: BTreeMap<_, _> =
+        metadata.spaces.keys().map(|name| (name, SpaceTotals::default())).collect();
     for (space, id, replica) in
         metadata.replicas().filter(|(.., replica)| replica.node == grid.cluster.me().id)
     {
         let state = grid.host.replica(replica.id).map(|running| running.state());
-        tallies.entry(&space.name).or_default().add(metadata, &space.partitions[id.index()], replica, state);
+        by_space.entry(&space.name).or_default().add(metadata, &space.partitions[id.index()], replica, state);
     }
-    tallies
+    by_space
 }
 
-pub fn collect(sheet: &mut Sheet, grid: &Grid) {
+pub fn collect(set: &mut MetricSet, grid: &Grid) {
     let metadata = grid.cluster.metadata();
-    let tallies = tallies(grid, &metadata);
+    let by_space = by_space(grid, &metadata);
     let has_coordinator = grid.cluster.coordinator().is_some();
-    sheet.gauge(
+    set.gauge(
         "has_coordinator",
         "Whether the node is in touch with a coordinator",
-        one(has_coordinator.into()),
+        unlabelled(has_coordinator.into()),
     );
-    sheet.gauge("nodes", "The members of the cluster, up or down", one(metadata.nodes.len() as f64));
+    set.gauge("nodes", "The members of the cluster, up or down", unlabelled(metadata.nodes.len() as f64));
     let partitions = metadata.spaces.iter().map(|(name, space)| (name, space.partitions.len() as f64));
-    sheet.gauge("partitions", "The partitions of a space, on all nodes", by("space", partitions));
+    set.gauge("partitions", "The partitions of a space, on all nodes", labelled("space", partitions));
 
-    let mut each = |name, help, value: fn(&Tally<'_>) -> u64| {
-        sheet.gauge(name, help, by("space", tallies.iter().map(|(name, tally)| (name, value(tally) as f64))));
+    let mut each = |name, help, value: fn(&SpaceTotals<'_>) -> u64| {
+        set.gauge(
+            name,
+            help,
+            labelled("space", by_space.iter().map(|(name, totals)| (name, value(totals) as f64))),
+        );
     };
-    each("replicas", "Replicas that run here", |tally| tally.running);
-    each("primaries", "Replicas that serve as primary here", |tally| tally.primaries);
-    each("resting_primaries", "Primaries here whose idle groups share their heartbeats", |tally| {
-        tally.resting
+    each("replicas", "Replicas that run here", |totals| totals.running);
+    each("primaries", "Replicas that serve as primary here", |totals| totals.primaries);
+    each("resting_primaries", "Primaries here whose idle groups share their heartbeats", |totals| {
+        totals.resting
     });
-    each("stopped_replicas", "Replicas that should run here and do not", |tally| tally.stopped);
-    each("leaderless_replicas", "Replicas here that know of no primary", |tally| tally.leaderless);
-    each("under_replicated_partitions", "Primaries here with a voter that is silent or behind", |tally| {
-        tally.under_replicated
+    each("stopped_replicas", "Replicas that should run here and do not", |totals| totals.stopped);
+    each("leaderless_replicas", "Replicas here that know of no primary", |totals| totals.leaderless);
+    each("under_replicated_partitions", "Primaries here with a voter that is silent or behind", |totals| {
+        totals.under_replicated
     });
-    each("entries", "Entries in the primaries here", |tally| tally.entries);
-    each("moves", "Replicas on their way to this node", |tally| tally.arriving);
-    each("redo_log_bytes", "The log that the replicas here keep", |tally| tally.log_bytes);
-    let lags = tallies.iter().flat_map(|(space, tally)| {
+    each("entries", "Entries in the primaries here", |totals| totals.entries);
+    each("moves", "Replicas on their way to this node", |totals| totals.arriving);
+    each("redo_log_bytes", "The log that the replicas here keep", |totals| totals.log_bytes);
+    let lags = by_space.iter().flat_map(|(space, totals)| {
         let labels = move |peer: &NodeName| vec![("space", space.to_string()), ("peer", peer.to_string())];
-        tally.lag.iter().map(move |(peer, records)| (labels(peer), *records as f64))
+        totals.lag.iter().map(move |(peer, records)| (labels(peer), *records as f64))
     });
-    sheet.gauge(
+    set.gauge(
         "replication_lag_records",
         "The most records of the log that a peer lacks of a primary here",
         lags,
@@ -133,8 +138,8 @@ pub fn collect(sheet: &mut Sheet, grid: &Grid) {
         ),
     ];
     for (name, help, counter) in counts {
-        sheet.counter(name, help, one(counter.get() as f64));
+        set.counter(name, help, unlabelled(counter.get() as f64));
     }
     let syncs = [&LOG_SYNCS].into_iter().collect();
-    sheet.histogram("fsync_duration_seconds", "Writes of the redo log, each with its fsync", one(syncs));
+    set.histogram("fsync_duration_seconds", "Writes of the redo log, each with its fsync", unlabelled(syncs));
 }

@@ -6,7 +6,7 @@ use actix_web::http::StatusCode;
 use parking_lot::Mutex;
 use tiergrid_cluster::statistics::{Counter, Distribution, Histogram};
 
-use super::exposition::{Labels, Sheet};
+use super::exposition::{Labels, MetricSet};
 use crate::operation::Operation;
 
 /// The statuses that a node gives. Any other counts as the last.
@@ -52,15 +52,15 @@ fn kind(operation: Operation) -> &'static str {
 }
 
 /// An operation or status appears once a request has had it.
-pub fn collect(sheet: &mut Sheet) {
+pub fn collect(set: &mut MetricSet) {
     let tables = TABLES.lock().clone();
     let mut counts = Vec::new();
     let mut durations = Vec::new();
-    for place in 0..ROWS {
+    for index in 0..ROWS {
         let (name, kind) =
-            Operation::ALL.get(place).map_or(("none", "other"), |known| (known.name(), kind(*known)));
+            Operation::ALL.get(index).map_or(("none", "other"), |known| (known.name(), kind(*known)));
         let labels: Labels = vec![("operation", name.to_owned()), ("kind", kind.to_owned())];
-        let rows = || tables.iter().map(|table| &table[place]);
+        let rows = || tables.iter().map(|table| &table[index]);
         for (column, status) in STATUSES.iter().enumerate() {
             let count: u64 = rows().map(|row| row.statuses[column].get()).sum();
             if count > 0 {
@@ -72,6 +72,6 @@ pub fn collect(sheet: &mut Sheet) {
             durations.push((labels, distribution));
         }
     }
-    sheet.counter("requests_total", "Requests that clients sent to this node", counts);
-    sheet.histogram("request_duration_seconds", "The time from a request's head to its reply's", durations);
+    set.counter("requests_total", "Requests that clients sent to this node", counts);
+    set.histogram("request_duration_seconds", "The time from a request's head to its reply's", durations);
 }

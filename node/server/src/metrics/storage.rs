@@ -2,17 +2,17 @@
 
 use tiergrid_store::{DiskSpace, Engine, SpaceStats};
 
-use super::exposition::{Sheet, by, one};
+use super::exposition::{MetricSet, labelled, unlabelled};
 use crate::replica::Surroundings;
 
-pub fn collect(sheet: &mut Sheet, surroundings: &Surroundings) {
-    memory(sheet, &surroundings.engine);
-    off_heap(sheet, &surroundings.engine);
-    spaces(sheet, surroundings);
-    disks(sheet, &surroundings.engine);
+pub fn collect(set: &mut MetricSet, surroundings: &Surroundings) {
+    memory(set, &surroundings.engine);
+    off_heap(set, &surroundings.engine);
+    spaces(set, surroundings);
+    disks(set, &surroundings.engine);
 }
 
-fn memory(sheet: &mut Sheet, engine: &Engine) {
+fn memory(set: &mut MetricSet, engine: &Engine) {
     let usage = engine.usage();
     let settings = engine.settings();
     let parts = [
@@ -28,13 +28,17 @@ fn memory(sheet: &mut Sheet, engine: &Engine) {
         ("write_block", settings.write_block),
         ("high_watermark", settings.high_watermark),
     ];
-    sheet.gauge("memory_budget_bytes", "The budget of the process", one(settings.size.0 as f64));
-    sheet.gauge("memory_bytes", "Memory in use", by("part", parts.map(|(part, bytes)| (part, bytes as f64))));
+    set.gauge("memory_budget_bytes", "The budget of the process", unlabelled(settings.size.0 as f64));
+    set.gauge(
+        "memory_bytes",
+        "Memory in use",
+        labelled("part", parts.map(|(part, bytes)| (part, bytes as f64))),
+    );
     let marks = marks.map(|(mark, percent)| (mark, settings.bytes_at(percent) as f64));
-    sheet.gauge("memory_watermark_bytes", "The watermarks of memory", by("mark", marks));
+    set.gauge("memory_watermark_bytes", "The watermarks of memory", labelled("mark", marks));
 }
 
-fn off_heap(sheet: &mut Sheet, engine: &Engine) {
+fn off_heap(set: &mut MetricSet, engine: &Engine) {
     let arena = engine.off_heap();
     let max = engine.off_heap_max();
     let sizes = [
@@ -53,13 +57,13 @@ fn off_heap(sheet: &mut Sheet, engine: &Engine) {
         ("off_heap_largest_fragment_bytes", "The longest run of free slabs", arena.largest_fragment_bytes),
     ];
     for (name, help, value) in sizes {
-        sheet.gauge(name, help, one(value as f64));
+        set.gauge(name, help, unlabelled(value as f64));
     }
     let unused = arena.held_bytes.saturating_sub(arena.used_bytes) as f64 / arena.held_bytes.max(1) as f64;
-    sheet.gauge(
+    set.gauge(
         "off_heap_fragmentation_ratio",
         "The part of what the arena holds that lies unused",
-        one(unused),
+        unlabelled(unused),
     );
     let counts = [
         ("off_heap_reads_total", "Records read from the arena", arena.reads as f64),
@@ -71,36 +75,36 @@ fn off_heap(sheet: &mut Sheet, engine: &Engine) {
         ),
     ];
     for (name, help, value) in counts {
-        sheet.counter(name, help, one(value));
+        set.counter(name, help, unlabelled(value));
     }
 }
 
-fn spaces(sheet: &mut Sheet, surroundings: &Surroundings) {
+fn spaces(set: &mut MetricSet, surroundings: &Surroundings) {
     // A dropped space may still be closing beside its namesake, and two samples must not have the same labels.
     let spaces: std::collections::BTreeMap<_, _> =
         surroundings.spaces.all().iter().map(|space| (space.name().clone(), space.stats())).collect();
     let each = |value: fn(&SpaceStats) -> f64| {
-        by("space", spaces.iter().map(move |(name, stats)| (name, value(stats))))
+        labelled("space", spaces.iter().map(move |(name, stats)| (name, value(stats))))
     };
-    sheet.gauge("cache_entries", "Entries in the cache", each(|stats| stats.cache_entries as f64));
-    sheet.gauge("cache_bytes", "The size of the cached entries", each(|stats| stats.cache_bytes as f64));
-    sheet.counter(
+    set.gauge("cache_entries", "Entries in the cache", each(|stats| stats.cache_entries as f64));
+    set.gauge("cache_bytes", "The size of the cached entries", each(|stats| stats.cache_bytes as f64));
+    set.counter(
         "cache_hits_total",
         "Entries that gets and indexed reads found in the cache",
         each(|stats| stats.hits as f64),
     );
-    sheet.counter(
+    set.counter(
         "cache_misses_total",
         "Entries that gets and indexed reads did not find there",
         each(|stats| stats.misses as f64),
     );
-    sheet.counter(
+    set.counter(
         "cache_hot_misses_total",
         "Misses that a hot rule matches",
         each(|stats| stats.hot_misses as f64),
     );
-    sheet.counter("cache_evictions_total", "Entries dropped for room", each(|stats| stats.evictions as f64));
-    sheet.gauge(
+    set.counter("cache_evictions_total", "Entries dropped for room", each(|stats| stats.evictions as f64));
+    set.gauge(
         "space_off_heap_bytes",
         "What a space has in the arena",
         each(|stats| stats.off_heap_bytes as f64),
@@ -110,10 +114,10 @@ fn spaces(sheet: &mut Sheet, surroundings: &Surroundings) {
             (vec![("space", space.to_string()), ("type", name.to_string())], *bytes as f64)
         })
     });
-    sheet.gauge("off_heap_cache_bytes", "The size of the off-heap cache", by_type);
+    set.gauge("off_heap_cache_bytes", "The size of the off-heap cache", by_type);
 }
 
-fn disks(sheet: &mut Sheet, engine: &Engine) {
+fn disks(set: &mut MetricSet, engine: &Engine) {
     let rocks = engine.rocks_stats();
     let room = engine.disks().room();
     let sizes = [
@@ -126,18 +130,18 @@ fn disks(sheet: &mut Sheet, engine: &Engine) {
         ("rocksdb_stalled_replicas", "Replicas whose RocksDB slows or stops writes now", rocks.stalled),
     ];
     for (name, help, value) in sizes {
-        sheet.gauge(name, help, one(value as f64));
+        set.gauge(name, help, unlabelled(value as f64));
     }
     let stalled = rocks.stall_time.as_secs_f64();
-    sheet.counter("rocksdb_stall_seconds_total", "Time for which RocksDB held writes up", one(stalled));
+    set.counter("rocksdb_stall_seconds_total", "Time for which RocksDB held writes up", unlabelled(stalled));
     let each = |bytes: fn(&DiskSpace) -> u64| {
         let number = |device| format!("{}:{}", libc::major(device), libc::minor(device));
-        by("device", room.iter().map(move |(device, space)| (number(*device), bytes(space) as f64)))
+        labelled("device", room.iter().map(move |(device, space)| (number(*device), bytes(space) as f64)))
     };
-    sheet.gauge(
+    set.gauge(
         "disk_size_bytes",
         "The size of a file system that the node writes to",
         each(|space| space.total),
     );
-    sheet.gauge("disk_free_bytes", "What is free on such a file system", each(|space| space.free));
+    set.gauge("disk_free_bytes", "What is free on such a file system", each(|space| space.free));
 }

@@ -14,7 +14,7 @@ const WARNING_AHEAD: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// A certificate's place in what a node shows and trusts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Link {
+pub enum CertificateKind {
     /// The first of `--tls-cert`.
     Node,
     /// Of the others there, the one that expires first.
@@ -23,7 +23,7 @@ pub enum Link {
     Authority,
 }
 
-impl Link {
+impl CertificateKind {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Node => "node",
@@ -35,7 +35,7 @@ impl Link {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Expiry {
-    pub link: Link,
+    pub kind: CertificateKind,
     pub at: SystemTime,
 }
 
@@ -54,8 +54,12 @@ impl Expiry {
         let is_used =
             |authority: &Certificate| chain.iter().flatten().any(|it| it.names_as_issuer(authority));
         let authority = authorities.iter().filter_map(parse).filter(is_used).map(|it| it.expires()).max();
-        let all = [(Link::Node, own), (Link::Chain, between), (Link::Authority, authority)];
-        all.into_iter().filter_map(|(link, at)| Some(Self { link, at: at? })).collect()
+        let all = [
+            (CertificateKind::Node, own),
+            (CertificateKind::Chain, between),
+            (CertificateKind::Authority, authority),
+        ];
+        all.into_iter().filter_map(|(kind, at)| Some(Self { kind, at: at? })).collect()
     }
 
     /// A certificate is still good throughout the second that it names.
@@ -71,10 +75,12 @@ impl Expiry {
     }
 
     fn describe(self, node: &NodeName, now: SystemTime) -> String {
-        let (subject, remedy) = match self.link {
-            Link::Node => ("the certificate", "renew --tls-cert, as `tiergrid credentials --renew` does"),
-            Link::Chain => ("an intermediate certificate", "put a newer chain into --tls-cert"),
-            Link::Authority => {
+        let (subject, remedy) = match self.kind {
+            CertificateKind::Node => {
+                ("the certificate", "renew --tls-cert, as `tiergrid credentials --renew` does")
+            }
+            CertificateKind::Chain => ("an intermediate certificate", "put a newer chain into --tls-cert"),
+            CertificateKind::Authority => {
                 ("the certificate authority", "add a new one to --tls-ca, then change --tls-cert")
             }
         };
@@ -110,7 +116,8 @@ impl Expiries {
 
     /// Fails once the node's own certificate has expired, since neither a client nor a peer can then connect to it.
     pub fn check_own(&self, node: &NodeName, now: SystemTime) -> Result<(), String> {
-        let expired = self.0.read().iter().copied().find(|it| it.link == Link::Node && it.has_passed(now));
+        let expired =
+            self.0.read().iter().copied().find(|it| it.kind == CertificateKind::Node && it.has_passed(now));
         expired.map_or(Ok(()), |expiry| Err(expiry.describe(node, now)))
     }
 }
@@ -141,14 +148,15 @@ mod tests {
 
     #[test]
     fn each_link_is_warned_of_thirty_days_ahead_and_an_unused_authority_is_not() {
-        let ((retired, _), (root, by_root), (successor, _)) =
+        let ((retired, _), (root, by_root), (find_again, _)) =
             (issue(1, None), issue(300, None), issue(900, None));
         let (middle, by_middle) = issue(100, Some(&by_root));
         let expiries = Expiries::default();
         let node = "n1".parse().unwrap();
-        expiries.set(Expiry::of(&[issue(200, Some(&by_middle)).0, middle], &[retired, root, successor]));
-        let expected = [(Link::Node, 200), (Link::Chain, 100), (Link::Authority, 300)];
-        assert_eq!(expiries.all(), expected.map(|(link, until)| Expiry { link, at: day(until) }));
+        expiries.set(Expiry::of(&[issue(200, Some(&by_middle)).0, middle], &[retired, root, find_again]));
+        let expected =
+            [(CertificateKind::Node, 200), (CertificateKind::Chain, 100), (CertificateKind::Authority, 300)];
+        assert_eq!(expiries.all(), expected.map(|(kind, until)| Expiry { kind, at: day(until) }));
 
         let state = |today| {
             let severities = expiries.findings(&node, day(today)).into_iter().map(|finding| finding.severity);

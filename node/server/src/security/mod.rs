@@ -21,20 +21,20 @@ use tokio_rustls::TlsAcceptor;
 pub use self::expiry::Expiries;
 pub use self::files::{read, read_text, unusable};
 use self::reload::Fingerprint;
-pub use self::role::{Access, Role};
+pub use self::role::{RequiredAccess, Role};
 pub use self::settings::{Port, SecurityConfig, TlsFiles, is_loopback};
 pub use self::tokens::{Token, Tokens};
 pub use self::x509::certificate_hosts;
 
 /// Files that are loaded together, or not at all.
 #[derive(Clone, Copy, Debug)]
-enum Part {
+enum CredentialKind {
     Tokens,
     ClusterSecret,
     Certificates,
 }
 
-impl Part {
+impl CredentialKind {
     const ALL: [Self; 3] = [Self::Tokens, Self::ClusterSecret, Self::Certificates];
 
     fn files(self, config: &SecurityConfig) -> Vec<&Path> {
@@ -65,27 +65,27 @@ impl Credentials {
     pub fn load(config: &SecurityConfig) -> Result<Self> {
         let credentials = Self {
             config: config.clone(),
-            first: Part::ALL.map(|part| Fingerprint::of(&part.files(config))),
+            first: CredentialKind::ALL.map(|kind| Fingerprint::of(&kind.files(config))),
             tokens: watch::Sender::default(),
             https: watch::Sender::default(),
             peers: watch::Sender::default(),
             expiries: Expiries::default(),
         };
-        Part::ALL.into_iter().try_for_each(|part| credentials.load_part(part))?;
+        CredentialKind::ALL.into_iter().try_for_each(|kind| credentials.load_kind(kind))?;
         Ok(credentials)
     }
 
-    fn load_part(&self, part: Part) -> Result<()> {
-        match (part, &self.config) {
-            (Part::Tokens, SecurityConfig { tokens: Some(path), .. }) => {
+    fn load_kind(&self, kind: CredentialKind) -> Result<()> {
+        match (kind, &self.config) {
+            (CredentialKind::Tokens, SecurityConfig { tokens: Some(path), .. }) => {
                 let tokens = read_text(path).and_then(|text| Tokens::parse(&text));
                 self.tokens.send_replace(Some(tokens.with_context(|| unusable("--tokens", path))?));
             }
-            (Part::ClusterSecret, SecurityConfig { cluster_secret: Some(path), .. }) => {
+            (CredentialKind::ClusterSecret, SecurityConfig { cluster_secret: Some(path), .. }) => {
                 let secrets = cluster_secrets(path).with_context(|| unusable("--cluster-secret", path))?;
                 self.peers.send_modify(|trust| trust.secrets = secrets);
             }
-            (Part::Certificates, SecurityConfig { tls: Some(files), .. }) => {
+            (CredentialKind::Certificates, SecurityConfig { tls: Some(files), .. }) => {
                 let tls::Loaded { https, peers, expiries } = tls::load(files)?;
                 self.https.send_replace(Some(https));
                 self.peers.send_modify(|trust| trust.tls = peers);

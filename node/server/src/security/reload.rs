@@ -10,7 +10,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{error, info};
 
-use super::{Credentials, Part, read};
+use super::{CredentialKind, Credentials, read};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -29,19 +29,19 @@ impl Fingerprint {
 }
 
 struct Watched {
-    part: Part,
+    kind: CredentialKind,
     tried: Fingerprint,
     last_seen: Fingerprint,
 }
 
 impl Watched {
     fn check(&mut self, credentials: &Credentials, asked: bool) {
-        let files = self.part.files(&credentials.config);
+        let files = self.kind.files(&credentials.config);
         let now = Fingerprint::of(&files);
         // A file must look the same twice, so that one which is being written is not taken for the new one.
         let changed = now != self.tried && now == self.last_seen;
         if asked || changed {
-            match credentials.load_part(self.part) {
+            match credentials.load_kind(self.kind) {
                 Ok(()) => info!(?files, "credentials reloaded"),
                 Err(error) => error!(reason = format!("{error:#}"), "the credentials stay as they were"),
             }
@@ -53,17 +53,17 @@ impl Watched {
 
 impl Credentials {
     /// Runs for as long as there are files to watch.
-    pub async fn keep_current(self: Arc<Self>, mut hangup: Signal) {
-        let in_use = Part::ALL.into_iter().zip(self.first.clone());
+    pub async fn reload_on_change(self: Arc<Self>, mut hangup: Signal) {
+        let in_use = CredentialKind::ALL.into_iter().zip(self.first.clone());
         let mut watched: Vec<_> = in_use
-            .filter(|(part, _)| !part.files(&self.config).is_empty())
-            .map(|(part, first)| Watched { part, tried: first.clone(), last_seen: first })
+            .filter(|(kind, _)| !kind.files(&self.config).is_empty())
+            .map(|(kind, first)| Watched { kind, tried: first.clone(), last_seen: first })
             .collect();
         while !watched.is_empty() {
             let asked = timeout(CHECK_INTERVAL, hangup.recv()).await.is_ok();
             let credentials = self.clone();
             let checked = spawn_blocking(move || {
-                watched.iter_mut().for_each(|part| part.check(&credentials, asked));
+                watched.iter_mut().for_each(|kind| kind.check(&credentials, asked));
                 watched
             });
             // It fails only as the process ends.

@@ -22,7 +22,7 @@ impl Role {
 
 /// The token that a call needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
+pub enum RequiredAccess {
     /// None.
     Open,
     /// Any. The handler shows it only its own spaces.
@@ -33,7 +33,7 @@ pub enum Access {
     Cluster(Role),
 }
 
-impl Access {
+impl RequiredAccess {
     pub fn role(self) -> Option<Role> {
         match self {
             Self::Open => None,

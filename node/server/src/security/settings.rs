@@ -60,7 +60,7 @@ pub fn is_loopback(address: SocketAddr) -> bool {
 }
 
 impl SecurityConfig {
-    pub fn asks_credentials(&self, port: Port) -> bool {
+    pub fn requires_credentials(&self, port: Port) -> bool {
         match port {
             Port::Clients => self.tokens.is_some(),
             Port::Peers => self.cluster_secret.is_some() || self.encrypts(port),
@@ -78,7 +78,7 @@ impl SecurityConfig {
             Port::Peers => "--cluster-secret or --tls-ca",
         };
         ensure!(
-            is_loopback(address) || self.asks_credentials(port) || self.insecure,
+            is_loopback(address) || self.requires_credentials(port) || self.insecure,
             "{} {address} is not a loopback address, so anyone who reaches it could read and change all data: \
              give {remedy} (`tiergrid credentials` makes the files), or --insecure",
             port.flag()

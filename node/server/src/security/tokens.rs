@@ -100,7 +100,7 @@ impl Tokens {
     }
 
     /// What has become of a token from an earlier file.
-    pub fn successor(&self, token: &Token) -> Option<&Token> {
+    pub fn find_again(&self, token: &Token) -> Option<&Token> {
         self.matching(token.secret)
     }
 

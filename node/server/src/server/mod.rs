@@ -40,7 +40,7 @@ fn bind(address: &str, port: Port, security: &SecurityConfig) -> anyhow::Result<
         .with_context(|| format!("cannot listen on {address}: free the port, or choose another {flag}"))?;
     let bound = listener.local_addr()?;
     security.check_exposure(port, bound)?;
-    match (is_loopback(bound), security.asks_credentials(port), security.encrypts(port)) {
+    match (is_loopback(bound), security.requires_credentials(port), security.encrypts(port)) {
         (false, false, _) => {
             warn!(flag, address, "anyone who reaches this port can read and change all data")
         }
@@ -51,7 +51,7 @@ fn bind(address: &str, port: Port, security: &SecurityConfig) -> anyhow::Result<
 }
 
 /// Where others reach a listener, if the operator does not say.
-fn reachable(asked: &str, bound: SocketAddr) -> String {
+fn default_advertised(asked: &str, bound: SocketAddr) -> String {
     let host = match asked.rsplit_once(':') {
         Some((host, _)) if !bound.ip().is_unspecified() => host.to_owned(),
         _ => std::fs::read_to_string("/proc/sys/kernel/hostname")
@@ -67,7 +67,7 @@ pub fn run(config: NodeConfig) -> anyhow::Result<()> {
     sys::prefer_batch_scheduling();
     sys::tune_allocator();
     monitor::lock_memory(&config.memory)?;
-    threads::confine_workers(config.thread_affinity.clone())?;
+    threads::pin_workers(config.thread_affinity.clone())?;
     actix::System::new().block_on(serve(config))
 }
 
@@ -84,7 +84,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let hangup = signal(SignalKind::hangup())?;
     let security = &config.security;
     let credentials = Arc::new(Credentials::load(security)?);
-    actix::spawn(credentials.clone().keep_current(hangup));
+    actix::spawn(credentials.clone().reload_on_change(hangup));
     let scheme = if security.encrypts(Port::Clients) { "https" } else { "http" };
     let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
     let engine = Engine::with(config.memory.clone(), config.off_heap.clone())?;
@@ -101,8 +101,11 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         url: config
             .advertise
             .clone()
-            .unwrap_or_else(|| format!("{scheme}://{}", reachable(&config.listen, address))),
-        peer: config.peer_advertise.clone().unwrap_or_else(|| reachable(&config.peer_listen, peer_address)),
+            .unwrap_or_else(|| format!("{scheme}://{}", default_advertised(&config.listen, address))),
+        peer: config
+            .peer_advertise
+            .clone()
+            .unwrap_or_else(|| default_advertised(&config.peer_listen, peer_address)),
         zone: config.zone.clone(),
         data: data.path.clone(),
     };
@@ -161,7 +164,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     info!(node = %config.name, url = cluster.me().url, peer = cluster.me().peer, memory = %config.memory.size, "listening");
     announce_start(&cluster, &config);
 
-    let membership = threads.runtime(0).spawn(take_part(cluster.clone(), data.node.clone(), entered));
+    let membership = threads.runtime(0).spawn(run_membership(cluster.clone(), data.node.clone(), entered));
     let failure = tokio::select! {
         error = membership => Some(error?),
         _ = terminate.recv() => None,
@@ -174,7 +177,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let closed = async { tokio::join!(host.stop(), cluster.stop(), cluster.journal().close()) };
     if timeout(CLOSING_MAX, closed).await.is_err() {
         error!(waited = ?CLOSING_MAX, "a disk does not answer: the node ends without closing its files");
-        sys::exit_at_once(1);
+        sys::exit_immediately(1);
     }
     data.log.close();
     match failure {
@@ -194,7 +197,7 @@ fn announce_start(cluster: &Cluster, config: &NodeConfig) {
     cluster.journal().record(ClusterEvent::new(ClusterEventKind::NodeStarted, detail).on(&config.name));
 }
 
-async fn take_part(cluster: Arc<Cluster>, file: NodeFile, entered: Option<NodeFile>) -> StartError {
+async fn run_membership(cluster: Arc<Cluster>, file: NodeFile, entered: Option<NodeFile>) -> StartError {
     let entered = match entered {
         Some(file) => Ok(file),
         None => cluster.enter(file).await,

@@ -11,7 +11,7 @@ use tiergrid_api::{ByteSize, Cause, DiskUse, Finding, Severity};
 use tiergrid_store::{DiskSpace, Engine, MemorySettings};
 use tracing::debug;
 
-use super::sys::{self, Resident};
+use super::sys::{self, ResidentSize};
 use crate::grid::Grid;
 
 const PERIOD: Duration = Duration::from_millis(20);
@@ -41,7 +41,7 @@ pub fn lock_memory(settings: &MemorySettings) -> Result<()> {
 
 /// Tells the engine the resident size. If that is high, freed pages are returned first, so that nothing is evicted
 /// for them.
-fn take_stock(engine: &Engine, outside: usize, resident: impl Fn() -> usize, release: impl FnOnce()) {
+fn observe_memory(engine: &Engine, outside: usize, resident: impl Fn() -> usize, release: impl FnOnce()) {
     let settings = engine.settings();
     let release_above =
         settings.bytes_at(if settings.release { settings.low_watermark } else { settings.write_block });
@@ -82,13 +82,13 @@ pub fn start(engine: Arc<Engine>, grid: Arc<Grid>) -> io::Result<()> {
     note_disk_use(&engine, &grid);
     report_hangs(engine.clone(), &grid);
     let watch = move || {
-        let resident = Resident::open();
+        let resident = ResidentSize::open();
         for period in (0..PERIODS_PER_ROUND).cycle() {
             let outside = grid.requests.used() + grid.host.surroundings().histories.used();
-            take_stock(&engine, outside, || resident.bytes(), sys::release_freed_pages);
+            observe_memory(&engine, outside, || resident.bytes(), sys::release_freed_pages);
             if period == 0 {
                 engine.tend();
-                grid.host.descriptors().take_stock();
+                grid.host.descriptors().refresh();
                 note_disk_use(&engine, &grid);
             }
             std::thread::sleep(PERIOD);
@@ -124,7 +124,7 @@ mod tests {
             };
             let engine = Engine::with(settings.clone(), OffHeapSettings::default()).unwrap();
             let resident = Cell::new(before);
-            take_stock(&engine, 0, || settings.bytes_at(resident.get()), || resident.set(before - 10.0));
+            observe_memory(&engine, 0, || settings.bytes_at(resident.get()), || resident.set(before - 10.0));
             assert_eq!(engine.usage().total(), settings.bytes_at(observed), "release={release} at {before}%");
         }
     }

@@ -18,7 +18,7 @@ use tracing::error;
 
 use crate::host::Host;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const SUCCESSOR_WAIT_MAX: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 /// Refills a node whose redo log is damaged, or says why it cannot be repaired.
@@ -54,7 +54,7 @@ pub async fn after_rollback(cluster: &Cluster, refusal: &str) -> Error {
 }
 
 async fn await_successor(ask: impl AsyncFn() -> Result<NodeFile, Needed>) -> Result<NodeFile, Needed> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + SUCCESSOR_WAIT_MAX;
     loop {
         match ask().await {
             Err(Needed::ForNow(_)) if Instant::now() < deadline => sleep(RETRY_DELAY).await,

@@ -29,7 +29,7 @@ pub fn prefer_batch_scheduling() {
 }
 
 /// Ends the process without its destructors, of which RocksDB's would wait for threads that hang.
-pub fn exit_at_once(code: i32) -> ! {
+pub fn exit_immediately(code: i32) -> ! {
     // SAFETY: the call touches no memory, and does not return.
     unsafe { libc::_exit(code) }
 }
@@ -91,9 +91,9 @@ pub fn release_freed_pages() {
 }
 
 /// Tells how much of the process is in RAM.
-pub struct Resident(Option<File>);
+pub struct ResidentSize(Option<File>);
 
-impl Resident {
+impl ResidentSize {
     pub fn open() -> Self {
         Self(File::open("/proc/self/statm").ok())
     }
@@ -149,7 +149,7 @@ mod tests {
         const BYTES: usize = 128 << 20;
         const BLOCK_BYTES: usize = 1 << 10;
         keep_freed_pages();
-        let resident = Resident::open();
+        let resident = ResidentSize::open();
         let fall = || {
             let blocks: Vec<_> = (0..BYTES / BLOCK_BYTES).map(|_| vec![1_u8; BLOCK_BYTES]).collect();
             drop(black_box(blocks));

@@ -19,7 +19,7 @@ const GRID_THREAD_PREFIX: &str = "grid-";
 const NUMA_TOPOLOGY: &str = "/sys/devices/system/node";
 
 /// Makes worker threads that start from now on take the lists in turn.
-pub fn confine_workers(lists: Vec<CpuList>) -> anyhow::Result<()> {
+pub fn pin_workers(lists: Vec<CpuList>) -> anyhow::Result<()> {
     if lists.is_empty() {
         return Ok(());
     }
@@ -28,11 +28,11 @@ pub fn confine_workers(lists: Vec<CpuList>) -> anyhow::Result<()> {
     tried
         .expect("setting affinity does not panic")
         .context("a list in `thread_affinity` has no CPU that this process may use")?;
-    let homes: Vec<_> = lists.iter().map(|cpus| cpus.numa_node(Path::new(NUMA_TOPOLOGY))).collect();
+    let numa_nodes: Vec<_> = lists.iter().map(|cpus| cpus.numa_node(Path::new(NUMA_TOPOLOGY))).collect();
     let started = AtomicUsize::new(0);
     on_worker_start(move || {
         let turn = started.fetch_add(1, Ordering::Relaxed) % lists.len();
-        set_thread_home(sys::set_affinity(&lists[turn]).ok().and(homes[turn]));
+        set_thread_home(sys::set_affinity(&lists[turn]).ok().and(numa_nodes[turn]));
     });
     Ok(())
 }

@@ -30,10 +30,10 @@ async fn a_backup_taken_under_writes_is_restored_whole_into_a_new_cluster() {
     old[0].put(routed, declaration).await.expect(200);
     let exact = " {\"who\": \"a/b\",\r\n \"no\": 123456789012345678901234.0, \"s\": \"\\u00e9\u{e9}\"}\n";
     let before = old[0].put(format!("{routed}/entries/x%2F1?lease=2h"), exact).await.expect(201).version();
-    let writers = Writers::start(old.https(), T);
+    let writers = Writers::start(old.handles(), T);
     writers.progress(50).await;
     let written = writers.stop().await;
-    let more = Writers::start(old.https(), "/v1/spaces/s/types/busy");
+    let more = Writers::start(old.handles(), "/v1/spaces/s/types/busy");
     more.progress(10).await;
     let saved = json_of(&old, "backup s saved").await;
     drop(more);
@@ -134,7 +134,7 @@ async fn a_cluster_that_lost_its_majority_says_what_is_missing_and_goes_on() {
     cluster.wait_for_view("five nodes vote", |view| view.nodes.iter().all(|node| node.voter)).await;
     cluster.create_space("s", json!({"partitions": 1, "backups": 4})).await;
     cluster.create_space("single", json!({"partitions": 5, "backups": 0})).await;
-    let writers = Writers::start(cluster.https(), T);
+    let writers = Writers::start(cluster.handles(), T);
     writers.progress(30).await;
     // Of the survivors, only n2 knows of the later writes and of the space `late`.
     cluster[0].kill();
@@ -178,7 +178,7 @@ async fn a_cluster_that_lost_its_majority_says_what_is_missing_and_goes_on() {
     assert_eq!(cluster[0].post("/v1/spaces/single/types/t/count?timeout=50s", "{}").await.ok()["count"], 0);
     fails(&cluster, "recover n3,n4,n5 --yes", 4, "forgotten already").await;
 
-    cluster[2].start_refused().await.fails_with(&["n3"]);
+    cluster[2].start_and_wait_exit().await.fails_with(&["n3"]);
     cluster[2].wipe();
     cluster[2].start().await;
     cluster
@@ -224,7 +224,7 @@ async fn a_log_whose_last_write_was_torn_is_cut_on_request() {
     let last_page = bytes.len() - 4096;
     bytes[last_page..].fill(0);
     std::fs::write(log, bytes).unwrap();
-    cluster[0].start_refused().await.fails_with(&["no peers", "tiergrid cut-log"]);
+    cluster[0].start_and_wait_exit().await.fails_with(&["no peers", "tiergrid cut-log"]);
     fails(&cluster, "cut-log n1", 2, "--yes").await;
     run(&cluster, "cut-log n1 --yes").await.ok();
     cluster[0].start().await;

@@ -19,13 +19,13 @@ const TESTS_AT_ONCE: usize = 4;
 const LOG_LINES_SHOWN: usize = 40;
 
 /// A test's turn. All its clusters share one, or two tests that each need two could wait for ever.
-async fn turn() -> Arc<SemaphorePermit<'static>> {
-    static TURNS: Semaphore = Semaphore::const_new(TESTS_AT_ONCE);
+async fn test_permit() -> Arc<SemaphorePermit<'static>> {
+    static PERMITS: Semaphore = Semaphore::const_new(TESTS_AT_ONCE);
     thread_local!(static HELD: RefCell<Weak<SemaphorePermit<'static>>> = const { RefCell::new(Weak::new()) });
     if let Some(held) = HELD.with_borrow(Weak::upgrade) {
         return held;
     }
-    let permit = Arc::new(TURNS.acquire().await.unwrap());
+    let permit = Arc::new(PERMITS.acquire().await.unwrap());
     HELD.set(Arc::downgrade(&permit));
     permit
 }
@@ -52,7 +52,7 @@ impl ClusterBuilder {
     /// Lays out nodes `n1`, `n2` and so on that all list each other, and starts none.
     pub async fn prepare(self, count: usize) -> Cluster {
         let dir = tempfile::Builder::new().prefix("tiergrid-test-").tempdir().unwrap();
-        let mut cluster = Cluster { _turn: turn().await, nodes: Vec::new(), dir, common: self };
+        let mut cluster = Cluster { _permit: test_permit().await, nodes: Vec::new(), dir, common: self };
         let peers: Vec<_> = (0..count).map(|_| cluster.prepare_node().peer).collect();
         for node in cluster.iter_mut() {
             node.join = if count > 1 { peers.clone() } else { Vec::new() };
@@ -73,7 +73,7 @@ pub struct Cluster {
     nodes: Vec<Node>,
     dir: TempDir,
     common: ClusterBuilder,
-    _turn: Arc<SemaphorePermit<'static>>,
+    _permit: Arc<SemaphorePermit<'static>>,
 }
 
 impl Cluster {
@@ -134,7 +134,7 @@ impl Cluster {
     }
 
     /// Handles on all nodes, running or not.
-    pub fn https(&self) -> Vec<Http> {
+    pub fn handles(&self) -> Vec<Http> {
         self.iter().map(Node::http).collect()
     }
 

@@ -7,7 +7,7 @@ use std::process::Command;
 use super::{Cluster, Node};
 
 /// A storage root that can be made to hang on each node.
-pub struct Hang {
+pub struct HangingMount {
     pub root: PathBuf,
 }
 
@@ -15,7 +15,7 @@ fn control_of(node: &Node) -> PathBuf {
     node.data.with_extension("hangs")
 }
 
-impl Hang {
+impl HangingMount {
     /// Gives the root to nodes that have not started yet.
     pub fn prepare(cluster: &mut Cluster) -> Self {
         let dir = cluster.dir().canonicalize().unwrap();

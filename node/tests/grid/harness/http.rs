@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tiergrid_api::{ErrorCode, Problem, Version, headers};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 /// Sends requests to one node. A body is anything that prints as JSON, such as a `&str` or a [`Value`].
 #[derive(Clone, Debug)]
@@ -39,7 +39,7 @@ impl Http {
                 .expect("ring has the usual versions")
                 .with_root_certificates(roots)
                 .with_no_client_auth();
-        reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy().timeout(PATIENCE)
+        reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy().timeout(TIMEOUT)
     }
 
     /// The same node, with another token or none.
@@ -99,7 +99,7 @@ impl Http {
     }
 }
 
-/// A request. Awaiting it gives the [`Reply`], and panics if none comes.
+/// A request. Awaiting it gives the [`Response`], and panics if none comes.
 #[must_use]
 pub struct Request(RequestBuilder);
 
@@ -127,17 +127,17 @@ impl Request {
     }
 
     /// For a node that may be down.
-    pub async fn try_send(self) -> reqwest::Result<Reply> {
+    pub async fn try_send(self) -> reqwest::Result<Response> {
         let response = self.open().await?;
         let status = response.status().as_u16();
         let headers = response.headers().clone();
-        Ok(Reply { url: response.url().to_string(), status, headers, body: response.bytes().await? })
+        Ok(Response { url: response.url().to_string(), status, headers, body: response.bytes().await? })
     }
 }
 
 impl IntoFuture for Request {
-    type Output = Reply;
-    type IntoFuture = BoxFuture<'static, Reply>;
+    type Output = Response;
+    type IntoFuture = BoxFuture<'static, Response>;
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async { self.try_send().await.expect("the node did not answer") })
@@ -145,14 +145,14 @@ impl IntoFuture for Request {
 }
 
 /// A whole response.
-pub struct Reply {
+pub struct Response {
     url: String,
     pub status: u16,
     pub headers: HeaderMap,
     pub body: Bytes,
 }
 
-impl Reply {
+impl Response {
     pub fn is_success(&self) -> bool {
         (200..300).contains(&self.status)
     }
@@ -220,7 +220,7 @@ impl Reply {
     }
 }
 
-impl fmt::Debug for Reply {
+impl fmt::Debug for Response {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.200} gave {} {:.1000}", self.url, self.status, self.text())
     }

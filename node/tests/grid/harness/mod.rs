@@ -10,32 +10,32 @@
 //!
 //! Helpers panic rather than return errors. A failed test prints its nodes' logs and keeps their directories.
 
+mod client_load;
 mod cluster;
 mod hang;
 mod http;
-mod links;
-mod load;
+mod network;
 mod node;
 mod ports;
 mod process;
 mod reports;
 mod secrets;
-mod steady;
 mod wait;
+mod writers;
 
 pub use std::time::Duration;
 
+pub use client_load::ClientLoad;
 pub use cluster::{Cluster, ClusterBuilder};
-pub use hang::Hang;
-pub use http::{Http, Reply, Request};
-pub use links::Links;
-pub use load::{Writers, Written};
+pub use hang::HangingMount;
+pub use http::{Http, Request, Response};
+pub use network::PeerNetwork;
 pub use node::Node;
 pub use ports::free_address;
 pub use process::{Finished, Process, tiergrid};
 pub use secrets::Secrets;
 pub use serde_json::{Value, json};
-pub use steady::Steady;
 pub use tiergrid_api::{ErrorCode, NodeState, PartitionView, ReplicaRole};
 pub use tiergrid_cli::process::Signal;
-pub use wait::{PATIENCE, eventually, wait_until};
+pub use wait::{TIMEOUT, eventually, wait_until};
+pub use writers::{WriteOutcomes, Writers};

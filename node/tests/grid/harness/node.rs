@@ -118,7 +118,7 @@ impl Node {
     }
 
     /// Starts the process and waits for it to give up.
-    pub async fn start_refused(&mut self) -> Finished {
+    pub async fn start_and_wait_exit(&mut self) -> Finished {
         self.spawn();
         self.wait_exit().await
     }

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
 /// How long anything may take. It is generous, because it only ever costs time in a test that fails.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Repeats `probe` until it gives `Ok`. Its last `Err` is shown if it never does.
 pub async fn eventually<T, E: Debug>(what: &str, mut probe: impl AsyncFnMut() -> Result<T, E>) -> T {
@@ -13,7 +13,7 @@ pub async fn eventually<T, E: Debug>(what: &str, mut probe: impl AsyncFnMut() ->
         match probe().await {
             Ok(value) => return value,
             Err(last) => {
-                assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}; last seen: {last:?}")
+                assert!(start.elapsed() < TIMEOUT, "gave up waiting until {what}; last seen: {last:?}")
             }
         }
         let pause = (start.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200));

@@ -23,7 +23,7 @@ async fn the_log_names_administrators_and_is_quiet_otherwise() {
     for id in 0..20 {
         app.put(format!("{T}/entries/{id}"), "{}").await.expect(201);
         app.get(format!("{T}/entries/absent")).await.expect(404);
-        last_words(send(node.address(), "not HTTP\r\n\r\n").await).await;
+        read_until_closed(send(node.address(), "not HTTP\r\n\r\n").await).await;
     }
     assert_eq!(lines(node)[before..], [] as [Value; 0]);
     assert!(lines(node).iter().all(|line| line["level"] == "INFO"), "{}", node.log());
@@ -39,7 +39,7 @@ async fn the_log_names_administrators_and_is_quiet_otherwise() {
 
     cluster[0].stop().await;
     cluster[0].name = "renamed".into();
-    assert_eq!(cluster[0].start_refused().await.status.code(), Some(1));
+    assert_eq!(cluster[0].start_and_wait_exit().await.status.code(), Some(1));
     assert_eq!(lines(&cluster[0]).last().unwrap()["level"], "ERROR");
 }
 

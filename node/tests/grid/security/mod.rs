@@ -46,9 +46,9 @@ async fn send(address: SocketAddr, bytes: impl AsRef<[u8]>) -> TcpStream {
 }
 
 /// What the node says until it closes the connection.
-async fn last_words(mut socket: impl AsyncReadExt + Unpin) -> String {
+async fn read_until_closed(mut socket: impl AsyncReadExt + Unpin) -> String {
     let mut words = Vec::new();
     let _ =
-        timeout(PATIENCE, socket.read_to_end(&mut words)).await.expect("the node keeps the connection open");
+        timeout(TIMEOUT, socket.read_to_end(&mut words)).await.expect("the node keeps the connection open");
     String::from_utf8_lossy(&words).into_owned()
 }

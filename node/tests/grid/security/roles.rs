@@ -209,7 +209,7 @@ async fn names_do_not_escape_into_paths() {
     for name in ["..", "%2E%2E", "..%2F..%2Fescaped", "%2Ftmp", "a%00b", "a%5Cb", ".hidden"] {
         for path in [format!("/v1/spaces/{name}"), format!("/v1/spaces/s/types/{name}")] {
             let request = format!("PUT {path} HTTP/1.0\r\ncontent-length: 2\r\n\r\n{{}}");
-            let reply = last_words(send(cluster[0].address(), request).await).await;
+            let reply = read_until_closed(send(cluster[0].address(), request).await).await;
             assert!(reply.contains(" 400 ") && reply.contains(" name"), "{path}: {reply}");
         }
     }

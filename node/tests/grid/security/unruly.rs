@@ -7,7 +7,7 @@ use super::*;
 
 const GET: &str = "GET /healthz HTTP/1.1\r\nhost: localhost\r\n\r\n";
 
-async fn impatient() -> Cluster {
+async fn with_short_client_timeout() -> Cluster {
     Cluster::builder().flag("--client-timeout", "1s").prepare(1).await
 }
 
@@ -19,7 +19,7 @@ async fn trickle(address: SocketAddr, start: impl AsRef<[u8]>, drop: &str) -> St
             sleep(Duration::from_millis(50)).await;
         }
     };
-    tokio::join!(last_words(reader), timeout(PATIENCE, dripping)).0
+    tokio::join!(read_until_closed(reader), timeout(TIMEOUT, dripping)).0
 }
 
 /// How many of a port's connections its node has accepted and not closed.
@@ -34,7 +34,7 @@ fn connections(address: SocketAddr) -> usize {
 
 #[tokio::test]
 async fn a_slow_or_malformed_request_is_cut_off() {
-    let cluster = started(impatient().await).await;
+    let cluster = started(with_short_client_timeout().await).await;
     let put = format!("PUT {T}/entries/1 HTTP/1.1\r\nhost: localhost\r\n");
     let chunked = "transfer-encoding: chunked\r\n\r\n";
     let cases = [
@@ -52,7 +52,7 @@ async fn a_slow_or_malformed_request_is_cut_off() {
     let address = cluster[0].address();
     let outcomes = cases.iter().map(async |(start, drop, expected)| {
         let words = match *drop {
-            "" => last_words(send(address, start).await).await,
+            "" => read_until_closed(send(address, start).await).await,
             drop => trickle(address, start, drop).await,
         };
         assert!(words.contains(expected), "{start:.120}: {words}");
@@ -63,7 +63,7 @@ async fn a_slow_or_malformed_request_is_cut_off() {
 
 #[tokio::test]
 async fn a_client_that_never_reads_is_cut_off_and_one_that_waits_is_not() {
-    let cluster = started(impatient().await).await;
+    let cluster = started(with_short_client_timeout().await).await;
     let address = cluster[0].address();
     let waiting = cluster[0].post("/v1/spaces/s/types/jobs/take", json!({"wait": "50s"})).into_future();
     let waiting = tokio::spawn(waiting);
@@ -88,7 +88,7 @@ async fn requests_may_be_pipelined_but_not_piled_up() {
     socket.write_all((60..100).map(put).collect::<String>().as_bytes()).await.unwrap();
     let mut replies = Vec::new();
     while String::from_utf8_lossy(&replies).matches("201 Created").count() < 100 {
-        assert_ne!(timeout(PATIENCE, socket.read_buf(&mut replies)).await.unwrap().unwrap(), 0);
+        assert_ne!(timeout(TIMEOUT, socket.read_buf(&mut replies)).await.unwrap().unwrap(), 0);
     }
 
     // Behind a stream that never ends, each of these would stay in memory at 300 times its size.
@@ -97,17 +97,17 @@ async fn requests_may_be_pipelined_but_not_piled_up() {
     cluster[0].pause();
     let socket = send(cluster[0].address(), pile).await;
     cluster[0].resume();
-    last_words(socket).await;
+    read_until_closed(socket).await;
 }
 
 #[tokio::test]
 async fn connections_beyond_the_limit_wait_their_turn() {
     let limit = std::thread::available_parallelism().unwrap().get() * 4;
-    let mut cluster = impatient().await;
+    let mut cluster = with_short_client_timeout().await;
     cluster[0].flag("--max-connections", limit).start().await;
     let address = cluster[0].address();
     let silent = join_all((0..limit * 3).map(|_| send(address, ""))).await;
-    let mut all_closed = std::pin::pin!(join_all(silent.into_iter().map(last_words)));
+    let mut all_closed = std::pin::pin!(join_all(silent.into_iter().map(read_until_closed)));
     let mut most = 0;
     while timeout(Duration::from_millis(100), &mut all_closed).await.is_err() {
         most = most.max(connections(address));
@@ -120,7 +120,7 @@ async fn connections_beyond_the_limit_wait_their_turn() {
 #[tokio::test]
 async fn a_stalled_or_false_handshake_is_cut_off_on_both_ports() {
     let secrets = Secrets::new();
-    let mut cluster = impatient().await;
+    let mut cluster = with_short_client_timeout().await;
     cluster[0].use_tokens(&secrets).use_cluster_secret(&secrets).use_tls(&secrets).start().await;
     cluster.prepare_node().use_cluster_secret(&secrets).join.clear();
     cluster[1].start().await;
@@ -130,7 +130,7 @@ async fn a_stalled_or_false_handshake_is_cut_off_on_both_ports() {
     let ports = [cluster[0].address(), cluster[0].peer, cluster[1].peer];
     let outcomes = ports.map(async |port| {
         tokio::join!(
-            async { last_words(send(port, "").await).await },
+            async { read_until_closed(send(port, "").await).await },
             trickle(port, tls_record_of_16_kilobytes, "a"),
             trickle(port, &frame_of_100_megabytes, "a"),
             trickle(port, GET, "a"),
@@ -197,7 +197,7 @@ async fn a_waiting_take_ends_with_its_connection_whatever_is_pipelined_behind_it
     cluster[0].post(format!("{T}/take"), json!({"wait": "200ms"})).await.ok();
     socket.write_all(GET.as_bytes()).await.unwrap();
     socket.shutdown().await.unwrap();
-    assert_eq!(last_words(socket).await, "");
+    assert_eq!(read_until_closed(socket).await, "");
     cluster[0].put(format!("{T}/entries/1"), "{}").await.expect(201);
     cluster[0].get(format!("{T}/entries/1")).await.expect(200);
 }

@@ -151,11 +151,14 @@ impl Grid {
                 let (Matches::Groups(groups), table) = (answer.matches, table.clone()) else {
                     return Err(unexpected().into());
                 };
-                all = self.digest_body(groups.size(), move || table.merge(all, groups)).await;
+                all = self.offload_if_large(groups.size(), move || table.merge(all, groups)).await;
                 all.check_size(search.query.bytes_max)?;
                 explain.add(answer.explain);
             }
-            Ok(Explained { value: self.digest_body(all.size(), move || table.rows(all)).await?, explain })
+            Ok(Explained {
+                value: self.offload_if_large(all.size(), move || table.rows(all)).await?,
+                explain,
+            })
         };
         self.with_target(path, patience.deadline(), attempt).await
     }

@@ -13,7 +13,7 @@ use tiergrid_store::{Action, Outcome, document};
 use super::envelope::{write_array, write_json};
 use super::validate::checked_lease;
 use crate::grid::{EntryWrite, TypePath};
-use crate::http::reply::{self, EntryHeaders, Reply};
+use crate::http::reply::{self, EntryHeaders, HandlerResult};
 use crate::http::request::Request;
 
 /// One operation, or why it cannot be done.
@@ -49,24 +49,24 @@ fn parse(body: &Bytes) -> Result<Vec<Checked>, Problem> {
     Ok(operations.into_iter().map(|operation| entry_write(body, operation)).collect())
 }
 
-pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
+pub async fn run(mut request: Request<'_>, space: SpaceName) -> HandlerResult {
     request.accept(&[])?;
     let grid = request.grid;
-    let patience = request.patience()?;
+    let options = request.options()?;
     let body = request.body(BODY_BYTES_MAX).await?;
     let json = body.bytes.clone();
-    let operations = grid.digest_body(json.len(), move || parse(&json)).await?;
+    let operations = grid.offload_if_large(json.len(), move || parse(&json)).await?;
     // A key on the request stands in for the keys of the operations that have none.
     let whole = request.repeatable(&body.bytes)?;
-    let found = grid.space(&space, patience.deadline()).await?;
+    let found = grid.space(&space, options.deadline()).await?;
     if let Some(whole) = &whole {
-        grid.claim(&found, whole, Bytes::new(), patience.deadline()).await?;
+        grid.claim(&found, whole, Bytes::new(), options.deadline()).await?;
     }
-    let writes = operations.into_iter().enumerate().map(async |(place, operation)| {
+    let writes = operations.into_iter().enumerate().map(async |(index, operation)| {
         let (name, mut write) = operation?;
         write.idempotency_key =
-            write.idempotency_key.or_else(|| whole.as_ref().map(|whole| whole.key_of_part(place)));
-        grid.write_entry(&TypePath { space: space.clone(), name }, &write, patience).await
+            write.idempotency_key.or_else(|| whole.as_ref().map(|whole| whole.key_of_part(index)));
+        grid.write_entry(&TypePath { space: space.clone(), name }, &write, options).await
     });
     let results = join_all(writes).await;
     let served_by = results.iter().flatten().find_map(|routed| routed.served_by);

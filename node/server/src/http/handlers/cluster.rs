@@ -7,34 +7,34 @@ use tiergrid_api::{ClusterEvents, NodeName, SpaceName};
 use super::validate::partition_id;
 use crate::grid::request_id;
 use crate::http::body::SETTINGS_BYTES_MAX;
-use crate::http::reply::{self, Reply};
+use crate::http::reply::{self, HandlerResult};
 use crate::http::request::Request;
 use crate::security::Role;
 
-pub async fn describe(mut request: Request<'_>) -> Reply {
+pub async fn describe(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[])?;
     reply::ok(&request.grid.cluster.view().await)
 }
 
 /// A token for some spaces is told nothing of the others.
-pub async fn health(mut request: Request<'_>) -> Reply {
+pub async fn health(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[])?;
     let mut view = request.grid.cluster.health().await;
-    let may_see = |space: &SpaceName| request.caller.may(Role::Read, space).is_ok();
+    let may_see = |space: &SpaceName| request.caller.require(Role::Read, space).is_ok();
     view.spaces.retain(|space| may_see(&space.name));
     view.findings.retain(|finding| finding.space.as_ref().is_none_or(may_see));
     view.sum_up();
     reply::ok(&view)
 }
 
-pub async fn events(mut request: Request<'_>) -> Reply {
+pub async fn events(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[])?;
     let mut reply = ClusterEvents::default();
     reply.events = request.grid.cluster.events().await;
     reply::ok(&reply)
 }
 
-pub async fn partitions(mut request: Request<'_>, name: SpaceName) -> Reply {
+pub async fn partitions(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
     request.accept(&[])?;
     let grid = request.grid;
     grid.any_space(&name, request.deadline()).await?;
@@ -42,7 +42,7 @@ pub async fn partitions(mut request: Request<'_>, name: SpaceName) -> Reply {
     reply::ok(&grid.cluster.partitions(&metadata, metadata.space(&name)?).await)
 }
 
-pub async fn relocate(mut request: Request<'_>, name: SpaceName, partition: &str) -> Reply {
+pub async fn relocate(mut request: Request<'_>, name: SpaceName, partition: &str) -> HandlerResult {
     request.accept(&[])?;
     let partition = partition_id(partition)?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
@@ -55,7 +55,7 @@ pub async fn relocate(mut request: Request<'_>, name: SpaceName, partition: &str
     reply::empty(StatusCode::ACCEPTED)
 }
 
-pub async fn drain(mut request: Request<'_>, node: NodeName, draining: bool) -> Reply {
+pub async fn drain(mut request: Request<'_>, node: NodeName, draining: bool) -> HandlerResult {
     request.accept(&[])?;
     request
         .grid
@@ -65,7 +65,7 @@ pub async fn drain(mut request: Request<'_>, node: NodeName, draining: bool) -> 
     reply::empty(StatusCode::ACCEPTED)
 }
 
-pub async fn forget(mut request: Request<'_>, node: NodeName) -> Reply {
+pub async fn forget(mut request: Request<'_>, node: NodeName) -> HandlerResult {
     request.accept(&[])?;
     request
         .grid

@@ -8,10 +8,10 @@ use tiergrid_api::json::excerpt;
 use tiergrid_api::{ErrorCode, Problem};
 
 use crate::console;
-use crate::http::reply::Reply;
+use crate::http::reply::HandlerResult;
 use crate::http::request::Request;
 
-pub async fn file(mut request: Request<'_>, name: &str) -> Reply {
+pub async fn file(mut request: Request<'_>, name: &str) -> HandlerResult {
     request.accept(&[])?;
     let Some(file) = console::file(name) else {
         let detail = format!("the console has no file {:?}: open /console", excerpt(name));

@@ -48,8 +48,8 @@ pub fn write_array<T>(
     mut write: impl FnMut(&mut Vec<u8>, T),
 ) {
     out.push(b'[');
-    for (place, item) in items.into_iter().enumerate() {
-        if place > 0 {
+    for (index, item) in items.into_iter().enumerate() {
+        if index > 0 {
             out.push(b',');
         }
         write(out, item);

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::envelope::{write_envelope, write_json};
 use crate::grid::{Position, Subscription, TypePath};
-use crate::http::reply::Reply;
+use crate::http::reply::HandlerResult;
 use crate::http::request::{ROUTING, Request};
 use crate::replica::Event;
 
@@ -30,7 +30,7 @@ fn json_param<T: serde::de::DeserializeOwned>(
     })
 }
 
-pub async fn subscribe(mut request: Request<'_>, path: &TypePath) -> Reply {
+pub async fn subscribe(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&["where", "params", "template", ROUTING])?;
     let template = json_param::<Box<RawValue>>(&request, "template")?;
     let params = json_param::<Vec<Box<RawValue>>>(&request, "params")?;
@@ -39,10 +39,10 @@ pub async fn subscribe(mut request: Request<'_>, path: &TypePath) -> Reply {
         request.header(&const { HeaderName::from_static("last-event-id") })?.filter(|id| !id.is_empty());
     let subscription = request
         .grid
-        .subscribe(path, request.param(ROUTING)?, filter, last_event_id, request.patience()?)
+        .subscribe(path, request.param(ROUTING)?, filter, last_event_id, request.options()?)
         .await?;
     let opening = heartbeat(subscription.position());
-    let revoked = Box::pin(request.caller.loses(path.space.clone(), &request.site.credentials));
+    let revoked = Box::pin(request.caller.await_revocation(path.space.clone(), &request.state.credentials));
     let rest = stream::unfold(Some((subscription, revoked)), async |state| {
         let (mut subscription, mut revoked) = state?;
         let next = tokio::select! {

@@ -16,23 +16,23 @@ mod spaces;
 mod transactions;
 mod validate;
 
-use super::reply::Reply;
+use super::reply::HandlerResult;
 use super::request::{Request, name};
 use super::route::Route;
 use crate::grid::Sweeping;
 use crate::operation::Operation;
 
-pub async fn dispatch(request: Request<'_>, route: Route<'_>) -> Reply {
+pub async fn dispatch(request: Request<'_>, route: Route<'_>) -> HandlerResult {
     match route.operation {
         Operation::GetEntry => entries::get(request, &route.type_path()?, route.item).await,
         Operation::PutEntry => entries::put(request, &route.type_path()?, route.item).await,
         Operation::DeleteEntry => entries::delete(request, &route.type_path()?, route.item).await,
         // The future of the rarer calls is boxed, so that they do not make every request's larger.
-        _ => Box::pin(dispatch_rarer(request, route)).await,
+        _ => Box::pin(dispatch_cold(request, route)).await,
     }
 }
 
-async fn dispatch_rarer(request: Request<'_>, route: Route<'_>) -> Reply {
+async fn dispatch_cold(request: Request<'_>, route: Route<'_>) -> HandlerResult {
     let Route { operation, space, item, .. } = route;
     match operation {
         Operation::GetEntry | Operation::PutEntry | Operation::DeleteEntry => {

@@ -4,11 +4,11 @@ use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderName, HeaderValue};
 use tiergrid_api::{ErrorCode, Problem, headers};
 
-use crate::http::reply::{self, Reply};
+use crate::http::reply::{self, HandlerResult};
 use crate::http::request::{AFTER, Request};
-use crate::security::{Access, Role};
+use crate::security::{RequiredAccess, Role};
 
-pub async fn liveness(mut request: Request<'_>) -> Reply {
+pub async fn liveness(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[])?;
     let mut response = reply::raw(StatusCode::OK, r#"{"status":"alive"}"#);
     if let Some(id) = request.grid.cluster.transport().identity().cluster.get() {
@@ -18,12 +18,12 @@ pub async fn liveness(mut request: Request<'_>) -> Reply {
     Ok(response)
 }
 
-pub async fn readiness(mut request: Request<'_>) -> Reply {
+pub async fn readiness(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[])?;
     answer_probe(&request, request.grid.host.readiness())
 }
 
-pub async fn traffic(mut request: Request<'_>) -> Reply {
+pub async fn traffic(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[AFTER])?;
     let outcome = match request.text(AFTER) {
         None => request.grid.host.fitness_for_traffic(),
@@ -33,10 +33,10 @@ pub async fn traffic(mut request: Request<'_>) -> Reply {
     answer_probe(&request, outcome)
 }
 
-fn answer_probe(request: &Request<'_>, outcome: Result<(), String>) -> Reply {
+fn answer_probe(request: &Request<'_>, outcome: Result<(), String>) -> HandlerResult {
     if let Err(reason) = outcome {
         // The reason may name spaces and paths.
-        let detail = match request.caller.check(Access::Cluster(Role::Read), "") {
+        let detail = match request.caller.check(RequiredAccess::Cluster(Role::Read), "") {
             Ok(()) => reason,
             Err(_) => "the node cannot serve yet: a token for all spaces is told why".to_owned(),
         };

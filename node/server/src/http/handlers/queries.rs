@@ -9,17 +9,17 @@ use tiergrid_api::{CountReply, Cursor, Explain, Problem, QueryRequest, Span};
 
 use super::envelope::{write_array, write_json, write_leased_envelope};
 use crate::grid::{Explained, Listed, Repeatable, Sweeping, TypePath};
-use crate::http::reply::{self, Reply};
+use crate::http::reply::{self, HandlerResult};
 use crate::http::request::{CONSISTENCY, Request};
 
 /// Reads a query, which may have the fields that every call takes and those named.
 async fn query(
     request: &mut Request<'_>,
-    takes: &[&str],
+    allowed_fields: &[&str],
 ) -> Result<(QueryRequest, Option<Repeatable>), Problem> {
     let body = request.body(DOCUMENT_BYTES_MAX).await?;
     let json = body.bytes.clone();
-    let query: QueryRequest = request.grid.digest_body(json.len(), move || parse_body(&json)).await?;
+    let query: QueryRequest = request.grid.offload_if_large(json.len(), move || parse_body(&json)).await?;
     let given = [
         ("select", query.select.is_some()),
         ("order_by", !query.order_by.is_empty()),
@@ -33,7 +33,7 @@ async fn query(
         ("leases", query.leases),
     ];
     let call = request.path().rsplit('/').next().unwrap_or_default();
-    let problem = match given.iter().find(|(name, is_given)| *is_given && !takes.contains(name)) {
+    let problem = match given.iter().find(|(name, is_given)| *is_given && !allowed_fields.contains(name)) {
         Some((name, _)) => format!("`{name}` means nothing to `{call}`: leave it out"),
         None if query.limit.is_some_and(|limit| !(1..=PAGE_ENTRIES_MAX.into()).contains(&limit)) => {
             format!("`limit` must be from 1 to {PAGE_ENTRIES_MAX}: a read gives a `cursor` for more")
@@ -48,7 +48,7 @@ async fn query(
 }
 
 /// Ends the object that `out` has begun.
-fn finish(mut out: Vec<u8>, query: &QueryRequest, explain: &Explain) -> Reply {
+fn finish(mut out: Vec<u8>, query: &QueryRequest, explain: &Explain) -> HandlerResult {
     if query.explain {
         out.extend_from_slice(br#","explain":"#);
         write_json(&mut out, explain);
@@ -57,7 +57,12 @@ fn finish(mut out: Vec<u8>, query: &QueryRequest, explain: &Explain) -> Reply {
     Ok(reply::raw(StatusCode::OK, out))
 }
 
-fn page(query: &QueryRequest, entries: Vec<Listed>, cursor: Option<Cursor>, explain: &Explain) -> Reply {
+fn page(
+    query: &QueryRequest,
+    entries: Vec<Listed>,
+    cursor: Option<Cursor>,
+    explain: &Explain,
+) -> HandlerResult {
     let mut out = Vec::with_capacity(
         128 + entries.iter().map(|listed| 64 + listed.entry.document.len()).sum::<usize>(),
     );
@@ -70,45 +75,44 @@ fn page(query: &QueryRequest, entries: Vec<Listed>, cursor: Option<Cursor>, expl
     finish(out, query, explain)
 }
 
-fn counted(query: &QueryRequest, Explained { value: count, explain }: Explained<u64>) -> Reply {
+fn count_reply(query: &QueryRequest, Explained { value: count, explain }: Explained<u64>) -> HandlerResult {
     reply::ok(&CountReply { count, explain: query.explain.then_some(explain) })
 }
 
-pub async fn read(mut request: Request<'_>, path: &TypePath) -> Reply {
+pub async fn read(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&[CONSISTENCY])?;
     let (query, _) =
         query(&mut request, &["select", "order_by", "limit", "cursor", "wait", "leases"]).await?;
     let Explained { value: (entries, cursor), explain } =
-        request.grid.page(path, &query, request.patience()?).await?;
+        request.grid.page(path, &query, request.options()?).await?;
     page(&query, entries, cursor, &explain)
 }
 
-pub async fn take(mut request: Request<'_>, path: &TypePath) -> Reply {
+pub async fn take(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&[])?;
     let (query, repeatable) =
         query(&mut request, &["select", "order_by", "limit", "wait", "hold", "leases"]).await?;
     let Explained { value: entries, explain } =
-        request.grid.take(path, &query, repeatable, request.patience()?).await?;
+        request.grid.take(path, &query, repeatable, request.options()?).await?;
     page(&query, entries, None, &explain)
 }
 
-pub async fn count(mut request: Request<'_>, path: &TypePath) -> Reply {
+pub async fn count(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&[CONSISTENCY])?;
     let (query, _) = query(&mut request, &[]).await?;
-    counted(&query, request.grid.count(path, &query, request.patience()?).await?)
+    count_reply(&query, request.grid.count(path, &query, request.options()?).await?)
 }
 
-pub async fn sweep(mut request: Request<'_>, path: &TypePath, sweeping: Sweeping) -> Reply {
+pub async fn sweep(mut request: Request<'_>, path: &TypePath, sweeping: Sweeping) -> HandlerResult {
     request.accept(&[])?;
     let (query, repeatable) =
         query(&mut request, if matches!(sweeping, Sweeping::Change) { &["change"] } else { &[] }).await?;
-    counted(&query, request.grid.sweep(path, &query, sweeping, repeatable, request.patience()?).await?)
+    count_reply(&query, request.grid.sweep(path, &query, sweeping, repeatable, request.options()?).await?)
 }
 
-pub async fn aggregate(mut request: Request<'_>, path: &TypePath) -> Reply {
+pub async fn aggregate(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&[CONSISTENCY])?;
     let (query, _) = query(&mut request, &["group_by", "aggregates", "order_by", "limit"]).await?;
-    let Explained { value: rows, explain } =
-        request.grid.aggregate(path, &query, request.patience()?).await?;
+    let Explained { value: rows, explain } = request.grid.aggregate(path, &query, request.options()?).await?;
     finish([br#"{"rows":"#, &rows[..]].concat(), &query, &explain)
 }

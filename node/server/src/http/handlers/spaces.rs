@@ -8,13 +8,13 @@ use tiergrid_cluster::coordinator::{Outcome, Space};
 
 use crate::grid::{TypePath, request_id};
 use crate::http::body::SETTINGS_BYTES_MAX;
-use crate::http::reply::{self, Reply};
+use crate::http::reply::{self, HandlerResult};
 use crate::http::request::{CONSISTENCY, Request};
 use crate::security::Role;
 
 /// A [`SpaceView`](tiergrid_api::SpaceView).
 #[derive(Serialize)]
-struct Described<'a> {
+struct SpaceBody<'a> {
     name: &'a SpaceName,
     #[serde(flatten)]
     settings: SpaceSettings,
@@ -22,32 +22,32 @@ struct Described<'a> {
     restoring: bool,
 }
 
-fn described(space: &Space) -> Described<'_> {
-    Described {
+fn space_body(space: &Space) -> SpaceBody<'_> {
+    SpaceBody {
         name: &space.name,
         settings: space.settings.in_force(space.backups),
         restoring: space.restoring.is_some(),
     }
 }
 
-pub async fn list(mut request: Request<'_>) -> Reply {
+pub async fn list(mut request: Request<'_>) -> HandlerResult {
     #[derive(Serialize)]
     struct List<'a> {
-        spaces: Vec<Described<'a>>,
+        spaces: Vec<SpaceBody<'a>>,
     }
     request.accept(&[])?;
     let metadata = request.grid.cluster.freshest(request.deadline()).await?;
     let visible =
-        metadata.spaces.values().filter(|space| request.caller.may(Role::Read, &space.name).is_ok());
-    reply::ok(&List { spaces: visible.map(|space| described(space)).collect() })
+        metadata.spaces.values().filter(|space| request.caller.require(Role::Read, &space.name).is_ok());
+    reply::ok(&List { spaces: visible.map(|space| space_body(space)).collect() })
 }
 
-pub async fn describe(mut request: Request<'_>, name: SpaceName) -> Reply {
+pub async fn describe(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
     request.accept(&[])?;
-    reply::ok(&described(&*request.grid.any_space(&name, request.deadline()).await?))
+    reply::ok(&space_body(&*request.grid.any_space(&name, request.deadline()).await?))
 }
 
-pub async fn put(mut request: Request<'_>, name: SpaceName) -> Reply {
+pub async fn put(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
     let cluster = &request.grid.cluster;
@@ -57,13 +57,13 @@ pub async fn put(mut request: Request<'_>, name: SpaceName) -> Reply {
         .await?;
     let status = if outcome == Outcome::Created { StatusCode::CREATED } else { StatusCode::OK };
     match cluster.space(&name) {
-        Some(space) => Ok(reply::json(status, &described(&space))),
+        Some(space) => Ok(reply::json(status, &space_body(&space))),
         // It has been dropped since.
         None => reply::empty(status),
     }
 }
 
-pub async fn drop(mut request: Request<'_>, name: SpaceName) -> Reply {
+pub async fn drop(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
     request.accept(&[])?;
     request
         .grid
@@ -73,22 +73,22 @@ pub async fn drop(mut request: Request<'_>, name: SpaceName) -> Reply {
     reply::empty(StatusCode::OK)
 }
 
-pub async fn verify(mut request: Request<'_>, name: SpaceName) -> Reply {
+pub async fn verify(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
     request.accept(&[])?;
-    reply::ok(&request.grid.verify(&name, request.patience()?).await?)
+    reply::ok(&request.grid.verify(&name, request.options()?).await?)
 }
 
-pub async fn list_types(mut request: Request<'_>, name: SpaceName) -> Reply {
+pub async fn list_types(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
     request.accept(&[CONSISTENCY])?;
-    reply::ok(&TypeList { types: request.grid.types(&name, request.patience()?).await? })
+    reply::ok(&TypeList { types: request.grid.types(&name, request.options()?).await? })
 }
 
-pub async fn describe_type(mut request: Request<'_>, path: &TypePath) -> Reply {
+pub async fn describe_type(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&[CONSISTENCY])?;
     type_view(&request, path).await
 }
 
-pub async fn declare(mut request: Request<'_>, path: &TypePath) -> Reply {
+pub async fn declare(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
     let id = request_id(Some(&path.space), request.repeatable(&body.bytes)?);
@@ -101,12 +101,12 @@ pub async fn declare(mut request: Request<'_>, path: &TypePath) -> Reply {
             ));
         }
     };
-    request.grid.declare(path, parse_body(&body.bytes)?, if_revision, id, None, request.patience()?).await?;
+    request.grid.declare(path, parse_body(&body.bytes)?, if_revision, id, None, request.options()?).await?;
     type_view(&request, path).await
 }
 
-async fn type_view(request: &Request<'_>, TypePath { space, name }: &TypePath) -> Reply {
-    let types = request.grid.types(space, request.patience()?).await?;
+async fn type_view(request: &Request<'_>, TypePath { space, name }: &TypePath) -> HandlerResult {
+    let types = request.grid.types(space, request.options()?).await?;
     let missing = || {
         Problem::new(
             ErrorCode::TypeNotFound,

@@ -11,7 +11,7 @@ use tiergrid_store::{Action, Edit, document};
 use super::envelope::{write_array, write_json, write_parts};
 use super::validate::{checked_lease, template};
 use crate::grid::{EntryWrite, Routed, of_operation};
-use crate::http::reply::{self, EntryHeaders, Reply};
+use crate::http::reply::{self, EntryHeaders, HandlerResult};
 use crate::http::request::Request;
 use crate::security::Role;
 
@@ -74,17 +74,17 @@ fn parse(body: &[u8]) -> Result<Vec<(TypeName, EntryWrite)>, Problem> {
     operations
         .into_iter()
         .enumerate()
-        .map(|(place, operation)| entry_write(operation).map_err(of_operation(place)))
+        .map(|(index, operation)| entry_write(operation).map_err(of_operation(index)))
         .collect()
 }
 
-pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
+pub async fn run(mut request: Request<'_>, space: SpaceName) -> HandlerResult {
     request.accept(&[])?;
-    let may_write = request.caller.may(Role::Write, &space);
+    let may_write = request.caller.require(Role::Write, &space);
     let body = request.body(if may_write.is_ok() { BODY_BYTES_MAX } else { READER_BYTES_MAX }).await?;
     let grid = request.grid;
     let json = body.bytes.clone();
-    let writes = grid.digest_body(json.len(), move || parse(&json)).await?;
+    let writes = grid.offload_if_large(json.len(), move || parse(&json)).await?;
     // A reader's key is not kept: it would take room on the disks, and could be one that a writer is to use.
     let repeatable = request.repeatable(&body.bytes)?.filter(|_| may_write.is_ok());
     let only_reads = writes.iter().all(|(_, write)| matches!(write.action, Action::Get | Action::Check));
@@ -92,7 +92,7 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
         may_write?;
     }
     let Routed { value: results, served_by } =
-        grid.transact(&space, &writes, repeatable, request.patience()?).await?;
+        grid.transact(&space, &writes, repeatable, request.options()?).await?;
     let mut out = br#"{"results":"#.to_vec();
     write_array(&mut out, results, |out, (key, outcome)| match outcome {
         Some(outcome) => write_parts(out, &key, outcome.version, outcome.document.as_deref()),
@@ -100,5 +100,5 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> Reply {
     });
     out.push(b'}');
     let response = reply::raw(StatusCode::OK, out).served_by(grid, served_by);
-    if only_reads { reply::if_room(grid, response) } else { Ok(response) }
+    if only_reads { reply::admit_if_room(grid, response) } else { Ok(response) }
 }

@@ -6,31 +6,31 @@ use tiergrid_api::{
     Consistency, IdempotencyKey, NodeName, PartitionId, RestoreName, SpaceName, Span, TypeName,
 };
 
-use super::schemas::{Refer, Schemas};
+use super::schemas::{SchemaFn, Schemas};
 use crate::http::request;
 
 #[derive(Clone, Copy)]
 pub struct Parameter {
-    place: &'static str,
+    location: &'static str,
     name: &'static str,
-    schema: Refer,
+    schema: SchemaFn,
     description: &'static str,
 }
 
-const fn in_path(name: &'static str, schema: Refer, description: &'static str) -> Parameter {
-    Parameter { place: "path", name, schema, description }
+const fn in_path(name: &'static str, schema: SchemaFn, description: &'static str) -> Parameter {
+    Parameter { location: "path", name, schema, description }
 }
 
-const fn in_query(name: &'static str, schema: Refer, description: &'static str) -> Parameter {
-    Parameter { place: "query", name, schema, description }
+const fn in_query(name: &'static str, schema: SchemaFn, description: &'static str) -> Parameter {
+    Parameter { location: "query", name, schema, description }
 }
 
-const fn header(name: &'static str, schema: Refer, description: &'static str) -> Parameter {
-    Parameter { place: "header", name, schema, description }
+const fn header(name: &'static str, schema: SchemaFn, description: &'static str) -> Parameter {
+    Parameter { location: "header", name, schema, description }
 }
 
-pub const TEXT: Refer = |_| json!({"type": "string"});
-const KEY_TEXT: Refer = |_| json!({"type": "string", "minLength": 1, "maxLength": ID_BYTES_MAX});
+pub const TEXT: SchemaFn = |_| json!({"type": "string"});
+const KEY_TEXT: SchemaFn = |_| json!({"type": "string", "minLength": 1, "maxLength": ID_BYTES_MAX});
 
 pub const SPACE: Parameter = in_path("space", Schemas::of::<SpaceName>, "The space.");
 pub const TYPE: Parameter = in_path("type", Schemas::of::<TypeName>, "The type.");
@@ -88,7 +88,7 @@ pub const LAST_EVENT_ID: Parameter = header("Last-Event-ID", TEXT, "Resumes the 
 
 impl Parameter {
     pub fn describe(self, schemas: &mut Schemas) -> Value {
-        let Self { place, name, schema, description } = self;
-        json!({"in": place, "name": name, "required": place == "path", "description": description, "schema": schema(schemas)})
+        let Self { location, name, schema, description } = self;
+        json!({"in": location, "name": name, "required": location == "path", "description": description, "schema": schema(schemas)})
     }
 }

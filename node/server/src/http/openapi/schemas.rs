@@ -8,7 +8,7 @@ use tiergrid_api::{ErrorCode, SpaceName, SpaceSettings};
 use utoipa::ToSchema;
 
 /// Gives a reference to a type's schema, and sees to it that the schema is in the description.
-pub type Refer = fn(&mut Schemas) -> Value;
+pub type SchemaFn = fn(&mut Schemas) -> Value;
 
 /// RFC 9457 problem details.
 #[derive(ToSchema)]
@@ -29,27 +29,28 @@ pub struct Schemas(BTreeMap<String, Value>);
 
 /// Takes Rust out of a text: the links of its comments, and the parameters in the names of generic types, which here
 /// are always [`Document`].
-fn plain(text: &str) -> String {
+fn strip_rust_syntax(text: &str) -> String {
     let text = text.replace("[`", "`").replace("`]", "`").replace("`None`", "`null`");
     text.replace(&format!("_{}", Document::name()), "")
 }
 
 /// Leaves out what only the Rust client has: the variant for a value that is newer than it.
-fn tidy(schema: &mut Value) {
+fn remove_unrecognized_variant(schema: &mut Value) {
     if let Some(Value::Array(variants)) = schema.get_mut("enum") {
         variants.retain(|variant| variant != "unrecognized");
     }
 }
 
 impl Schemas {
-    /// A [`Refer`] for `T`.
+    /// A [`SchemaFn`] for `T`.
     pub fn of<T: ToSchema>(&mut self) -> Value {
         let mut found = vec![(T::name().into_owned(), T::schema())];
         T::schemas(&mut found);
         for (name, schema) in found {
-            let mut schema = serde_json::from_str(&plain(&json!(schema).to_string())).expect("it was JSON");
-            tidy(&mut schema);
-            self.0.insert(plain(&name), schema);
+            let mut schema =
+                serde_json::from_str(&strip_rust_syntax(&json!(schema).to_string())).expect("it was JSON");
+            remove_unrecognized_variant(&mut schema);
+            self.0.insert(strip_rust_syntax(&name), schema);
         }
         json!({"$ref": format!("#/components/schemas/{}", T::name())})
     }

@@ -7,47 +7,47 @@ use tiergrid_api::{ErrorCode, NodeName, Tier};
 use utoipa::ToSchema;
 
 use super::parameters::{self, Parameter, TEXT};
-use super::schemas::{Problem, Refer, Schemas};
+use super::schemas::{Problem, SchemaFn, Schemas};
 use crate::operation::Operation;
-use crate::security::Access;
+use crate::security::RequiredAccess;
 
 pub const JSON: &str = "application/json";
 /// The name of the security scheme.
 pub const TOKEN: &str = "token";
 
 /// A header of a reply: its name, schema and meaning.
-pub type Header = (&'static str, Refer, &'static str);
+pub type Header = (&'static str, SchemaFn, &'static str);
 pub const ETAG: Header = ("ETag", TEXT, "The entry's version, in double quotes.");
 pub const TIER: Header = ("Tiergrid-Tier", Schemas::of::<Tier>, "Where the document was read from.");
 pub const SERVED_BY: Header =
     ("Tiergrid-Served-By", Schemas::of::<NodeName>, "The node that it was forwarded to, if any.");
 
 #[derive(Default)]
-pub struct Call {
+pub struct OperationSpec {
     summary: &'static str,
     parameters: Vec<Parameter>,
     /// By media type.
-    bodies: Vec<(&'static str, Refer)>,
+    bodies: Vec<(&'static str, SchemaFn)>,
     is_body_optional: bool,
     example: Option<Value>,
-    replies: Vec<Answer>,
+    successes: Vec<ResponseSpec>,
     headers: Vec<Header>,
     failures: BTreeSet<u16>,
 }
 
-struct Answer {
+struct ResponseSpec {
     status: u16,
     meaning: &'static str,
     media_type: &'static str,
-    schema: Refer,
+    schema: SchemaFn,
 }
 
-impl Call {
+impl OperationSpec {
     pub fn new(summary: &'static str) -> Self {
         Self { summary, ..Self::default() }
     }
 
-    pub fn takes(mut self, parameters: &[Parameter]) -> Self {
+    pub fn parameters(mut self, parameters: &[Parameter]) -> Self {
         self.parameters.extend(parameters);
         self
     }
@@ -61,33 +61,33 @@ impl Call {
         Self { is_body_optional: true, ..self.body::<T>() }
     }
 
-    pub fn body_as(mut self, media_type: &'static str, schema: Refer) -> Self {
+    pub fn body_as(mut self, media_type: &'static str, schema: SchemaFn) -> Self {
         self.bodies.push((media_type, schema));
         self
     }
 
     /// An example of its JSON body.
-    pub fn such_as(self, example: Value) -> Self {
+    pub fn example(self, example: Value) -> Self {
         Self { example: Some(example), ..self }
     }
 
-    pub fn gives<T: ToSchema>(self, status: u16, meaning: &'static str) -> Self {
-        self.gives_as(status, meaning, JSON, Schemas::of::<T>)
+    pub fn response<T: ToSchema>(self, status: u16, meaning: &'static str) -> Self {
+        self.response_as(status, meaning, JSON, Schemas::of::<T>)
     }
 
     /// A reply that is `{}`, or holds nothing that a program needs.
-    pub fn ends(self, status: u16, meaning: &'static str) -> Self {
-        self.gives_as(status, meaning, JSON, |_| json!({"type": "object"}))
+    pub fn empty_response(self, status: u16, meaning: &'static str) -> Self {
+        self.response_as(status, meaning, JSON, |_| json!({"type": "object"}))
     }
 
-    pub fn gives_as(
+    pub fn response_as(
         mut self,
         status: u16,
         meaning: &'static str,
         media_type: &'static str,
-        schema: Refer,
+        schema: SchemaFn,
     ) -> Self {
-        self.replies.push(Answer { status, meaning, media_type, schema });
+        self.successes.push(ResponseSpec { status, meaning, media_type, schema });
         self
     }
 
@@ -98,7 +98,7 @@ impl Call {
     }
 
     /// The statuses that it may fail with, beside those of any call.
-    pub fn fails(mut self, statuses: &[u16]) -> Self {
+    pub fn errors(mut self, statuses: &[u16]) -> Self {
         self.failures.extend(statuses);
         self
     }
@@ -109,7 +109,7 @@ impl Call {
         };
         let headers: Map<_, _> = self.headers.iter().map(header).collect();
         let mut responses = BTreeMap::new();
-        for Answer { status, meaning, media_type, schema } in &self.replies {
+        for ResponseSpec { status, meaning, media_type, schema } in &self.successes {
             let response = responses
                 .entry(*status)
                 .or_insert_with(|| json!({"description": meaning, "headers": headers}));
@@ -138,10 +138,10 @@ impl Call {
             .map(|parameter| parameter.describe(schemas))
             .collect();
         let rights = match operation.access() {
-            Access::Open => "Needs no token.".to_owned(),
-            Access::AnyToken => "Any token will do.".to_owned(),
-            Access::Space(role) => format!("Needs the role `{}` in the space.", role.as_str()),
-            Access::Cluster(role) => format!("Needs the role `{}` in all spaces.", role.as_str()),
+            RequiredAccess::Open => "Needs no token.".to_owned(),
+            RequiredAccess::AnyToken => "Any token will do.".to_owned(),
+            RequiredAccess::Space(role) => format!("Needs the role `{}` in the space.", role.as_str()),
+            RequiredAccess::Cluster(role) => format!("Needs the role `{}` in all spaces.", role.as_str()),
         };
         let mut described = json!({
             "operationId": operation.name(),

@@ -12,59 +12,59 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::sleep;
 use tracing::warn;
 
-use crate::descriptors::{Descriptors, Ticket};
+use crate::descriptors::{ClientPermit, Descriptors};
 
 /// A connection is idle if it was not used from one sweep to the next.
-const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
+const EVICTION_INTERVAL: Duration = Duration::from_millis(250);
 /// While a client waits, a sweep makes room for an eighth of all, and at least for so many.
-const SWEPT_MIN: usize = 32;
+const EVICTED_MIN: usize = 32;
 /// If clients still have more than they may after so many sweeps, busy connections are closed too.
-const GENTLE_SWEEPS_MAX: usize = 4;
+const IDLE_ONLY_ROUNDS_MAX: usize = 4;
 /// If clients have waited this long and no connection is idle, each is served briefly on one of a few spare descriptors.
-const TICKET_WAIT_MAX: Duration = Duration::from_secs(1);
+const PERMIT_WAIT_MAX: Duration = Duration::from_secs(1);
 const SPARES: usize = 8;
-const TICKET_PAUSE: Duration = Duration::from_millis(5);
-const FAILURE_PAUSE: Duration = Duration::from_millis(100);
+const PERMIT_POLL_INTERVAL: Duration = Duration::from_millis(5);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// The descriptor of a connection.
 pub enum Admission {
-    Regular(Ticket),
+    Regular(ClientPermit),
     /// One of the node's own, so that probes and operators get through. It is soon taken back.
     Spare(OwnedSemaphorePermit),
 }
 
 /// What an HTTP thread is told.
-pub enum Errand {
+pub enum WorkerCommand {
     Serve(TcpStream, Admission, OwnedSemaphorePermit),
     /// Close up to so many connections, the idle and the oldest first.
-    Sweep {
+    Evict {
         count: usize,
-        spares_busy: bool,
+        idle_only: bool,
     },
 }
 
 pub struct Acceptor {
     descriptors: Arc<Descriptors>,
     /// What waits in these is bounded by the tickets and the turns.
-    workers: Vec<mpsc::UnboundedSender<Errand>>,
-    turns: Arc<Semaphore>,
+    workers: Vec<mpsc::UnboundedSender<WorkerCommand>>,
+    slots: Arc<Semaphore>,
     is_client_waiting: AtomicBool,
 }
 
 impl Acceptor {
     pub fn new(
         descriptors: Arc<Descriptors>,
-        workers: Vec<mpsc::UnboundedSender<Errand>>,
+        workers: Vec<mpsc::UnboundedSender<WorkerCommand>>,
         connections_max: usize,
     ) -> Self {
-        let turns = Arc::new(Semaphore::new(connections_max.min(Semaphore::MAX_PERMITS)));
-        Self { descriptors, workers, turns, is_client_waiting: AtomicBool::new(false) }
+        let slots = Arc::new(Semaphore::new(connections_max.min(Semaphore::MAX_PERMITS)));
+        Self { descriptors, workers, slots, is_client_waiting: AtomicBool::new(false) }
     }
 
     pub async fn run(self, listener: TcpListener) -> Infallible {
         tokio::select! {
             never = self.accept(listener) => never,
-            never = self.sweep() => never,
+            never = self.evict() => never,
         }
     }
 
@@ -74,57 +74,60 @@ impl Acceptor {
         let spares = Arc::new(Semaphore::new(SPARES));
         let mut full_since = None;
         loop {
-            let turn = self.turns.clone().acquire_owned().await.expect("it is never closed");
+            let slot = self.slots.clone().acquire_owned().await.expect("it is never closed");
             let socket = match listener.accept().await.and_then(|(socket, _)| socket.into_std()) {
                 Ok(socket) => socket,
                 Err(error) => {
                     if failures.admit().is_some() {
                         warn!(%error, "a client's connection could not be accepted");
                     }
-                    sleep(FAILURE_PAUSE).await;
+                    sleep(ACCEPT_RETRY_DELAY).await;
                     continue;
                 }
             };
             let admission = loop {
-                let ticket = self.descriptors.ticket();
-                self.is_client_waiting.store(ticket.is_none(), Relaxed);
-                if let Some(ticket) = ticket {
+                let permit = self.descriptors.try_client_permit();
+                self.is_client_waiting.store(permit.is_none(), Relaxed);
+                if let Some(permit) = permit {
                     full_since = None;
-                    break Admission::Regular(ticket);
+                    break Admission::Regular(permit);
                 }
-                if full_since.get_or_insert_with(Instant::now).elapsed() >= TICKET_WAIT_MAX
+                if full_since.get_or_insert_with(Instant::now).elapsed() >= PERMIT_WAIT_MAX
                     && let Ok(spare) = spares.clone().try_acquire_owned()
                 {
                     break Admission::Spare(spare);
                 }
-                sleep(TICKET_PAUSE).await;
+                sleep(PERMIT_POLL_INTERVAL).await;
             };
             // A worker ends only when the node stops.
-            let _ = workers.next().expect("there is a worker").send(Errand::Serve(socket, admission, turn));
+            let _ = workers
+                .next()
+                .expect("there is a worker")
+                .send(WorkerCommand::Serve(socket, admission, slot));
         }
     }
 
-    async fn sweep(&self) -> Infallible {
-        let mut sweeps_over = 0;
+    async fn evict(&self) -> Infallible {
+        let mut rounds_over_limit = 0;
         let mut first = 0;
         loop {
-            sleep(timing::until_next(SWEEP_INTERVAL).max(SWEEP_INTERVAL / 2)).await;
+            sleep(timing::until_next(EVICTION_INTERVAL).max(EVICTION_INTERVAL / 2)).await;
             let (clients, clients_max) = self.descriptors.clients();
             let excess = clients.saturating_sub(clients_max);
-            sweeps_over = if excess > 0 { sweeps_over + 1 } else { 0 };
-            let spares_busy = sweeps_over <= GENTLE_SWEEPS_MAX;
-            let wants_room = spares_busy && self.is_client_waiting.swap(false, Relaxed);
-            let count = excess + if wants_room { SWEPT_MIN.max(clients_max / 8) } else { 0 };
+            rounds_over_limit = if excess > 0 { rounds_over_limit + 1 } else { 0 };
+            let idle_only = rounds_over_limit <= IDLE_ONLY_ROUNDS_MAX;
+            let wants_room = idle_only && self.is_client_waiting.swap(false, Relaxed);
+            let count = excess + if wants_room { EVICTED_MIN.max(clients_max / 8) } else { 0 };
             if count == 0 {
                 continue;
             }
-            self.descriptors.note_crowded();
+            self.descriptors.note_eviction();
             // The workers take turns at the remainder, so that no more are closed than need be.
             let workers = self.workers.len();
             first = (first + 1) % workers;
-            for (place, worker) in self.workers.iter().cycle().skip(first).take(workers).enumerate() {
-                let count = count / workers + usize::from(place < count % workers);
-                let _ = worker.send(Errand::Sweep { count, spares_busy });
+            for (index, worker) in self.workers.iter().cycle().skip(first).take(workers).enumerate() {
+                let count = count / workers + usize::from(index < count % workers);
+                let _ = worker.send(WorkerCommand::Evict { count, idle_only });
             }
         }
     }

@@ -18,18 +18,18 @@ use tokio::net::TcpStream;
 use tokio::task::{spawn_local, unconstrained};
 
 /// The most that a connection holds in each direction. More goes straight to the socket.
-const HELD_BYTES_MAX: usize = 2 << 10;
+const BUFFER_BYTES_MAX: usize = 2 << 10;
 
 thread_local! {
     /// The connections that hold output, each with its task. Whenever there is one, a task is due to send it.
-    static UNSENT: RefCell<Vec<(Phased, Waker)>> = const { RefCell::new(Vec::new()) };
+    static UNSENT: RefCell<Vec<(BatchedSocket, Waker)>> = const { RefCell::new(Vec::new()) };
 }
 
 /// A handle on a socket whose small writes leave once the thread's other tasks have had their turn.
 #[derive(Clone)]
-pub struct Phased(Rc<Held>);
+pub struct BatchedSocket(Rc<Shared>);
 
-struct Held {
+struct Shared {
     socket: RefCell<TcpStream>,
     input: RefCell<Bytes>,
     output: RefCell<Bytes>,
@@ -37,10 +37,10 @@ struct Held {
     is_blocked: Cell<bool>,
 }
 
-impl Phased {
+impl BatchedSocket {
     pub fn new(socket: TcpStream) -> Self {
         let (input, output, is_blocked) = Default::default();
-        Self(Rc::new(Held { socket: socket.into(), input, output, is_blocked }))
+        Self(Rc::new(Shared { socket: socket.into(), input, output, is_blocked }))
     }
 
     pub fn duplicate_descriptor(&self) -> io::Result<OwnedFd> {
@@ -55,7 +55,7 @@ impl Phased {
 
     fn fill(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.0.input.borrow().is_empty() {
-            let mut room = [MaybeUninit::uninit(); HELD_BYTES_MAX];
+            let mut room = [MaybeUninit::uninit(); BUFFER_BYTES_MAX];
             let mut read = ReadBuf::uninit(&mut room);
             ready!(Pin::new(&mut *self.0.socket.borrow_mut()).poll_read(context, &mut read))?;
             self.0.input.replace(Bytes::copy_from_slice(read.filled()));
@@ -115,7 +115,7 @@ async fn send_all() {
     }
 }
 
-impl AsyncRead for Phased {
+impl AsyncRead for BatchedSocket {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -124,17 +124,17 @@ impl AsyncRead for Phased {
         let mut input = self.0.input.borrow_mut();
         match input.len() {
             0 => return Pin::new(&mut *self.0.socket.borrow_mut()).poll_read(context, buffer),
-            held if held <= buffer.remaining() => buffer.put_slice(&std::mem::take(&mut *input)),
+            buffered if buffered <= buffer.remaining() => buffer.put_slice(&std::mem::take(&mut *input)),
             _ => buffer.put_slice(&input.split_to(buffer.remaining())),
         }
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Phased {
+impl AsyncWrite for BatchedSocket {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         ready!(self.send(context))?;
-        if bytes.len() > HELD_BYTES_MAX {
+        if bytes.len() > BUFFER_BYTES_MAX {
             return Pin::new(&mut *self.0.socket.borrow_mut()).poll_write(context, bytes);
         }
         self.0.output.replace(Bytes::copy_from_slice(bytes));
@@ -183,14 +183,14 @@ mod tests {
     use super::*;
 
     /// Its buffers are small, so that they are soon full.
-    async fn pair() -> (Phased, TcpStream) {
+    async fn pair() -> (BatchedSocket, TcpStream) {
         let server = TcpSocket::new_v4().unwrap();
         let client = TcpSocket::new_v4().unwrap();
         server.set_send_buffer_size(32 << 10).and(client.set_recv_buffer_size(32 << 10)).unwrap();
         server.bind(([127, 0, 0, 1], 0).into()).unwrap();
         let listener = server.listen(1).unwrap();
         let client = client.connect(listener.local_addr().unwrap()).await.unwrap();
-        (Phased::new(listener.accept().await.unwrap().0), client)
+        (BatchedSocket::new(listener.accept().await.unwrap().0), client)
     }
 
     #[tokio::test]
@@ -208,7 +208,7 @@ mod tests {
                 }
             }
             let rest = async {
-                for piece in [&[1; 10][..], &[2; 4 * HELD_BYTES_MAX], &[3; 10]] {
+                for piece in [&[1; 10][..], &[2; 4 * BUFFER_BYTES_MAX], &[3; 10]] {
                     socket.write_all(piece).await?;
                     sent.extend(piece);
                 }
@@ -223,7 +223,7 @@ mod tests {
     #[tokio::test]
     async fn input_that_was_read_ahead_comes_first() {
         let (mut socket, mut client) = pair().await;
-        let sent = Vec::from_iter((0..3 * HELD_BYTES_MAX).map(|at| (at % 251) as u8));
+        let sent = Vec::from_iter((0..3 * BUFFER_BYTES_MAX).map(|at| (at % 251) as u8));
         let mut received = vec![0; 7];
         client.write_all(&sent).await.unwrap();
         drop(client);

@@ -21,27 +21,27 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::time::sleep;
 use tracing::debug;
 
-use super::batched_io::Phased;
-use crate::descriptors::Ticket;
+use super::batched_io::BatchedSocket;
+use crate::descriptors::ClientPermit;
 
 /// How long a connection is kept between requests.
 pub const IDLE_MAX: Duration = Duration::from_secs(120);
 /// While so many requests wait behind the one being served, no more is read. It is actix's own limit, beyond
 /// which it would spin.
-const WAITING_MAX: usize = 16;
+const PIPELINED_MAX: usize = 16;
 /// About what a parsed request takes.
-const WAITING_BYTES: usize = 6 << 10;
+const PARSED_REQUEST_BYTES: usize = 6 << 10;
 /// actix refuses a longer head.
 const HEAD_BYTES_MAX: usize = 128 << 10;
 /// When a thread's connections hold more than this of input that no handler has yet, the greedy ones are closed.
 const THREAD_BYTES_MAX: usize = 16 << 20;
-const GREEDY_BYTES: usize = 16 << 10;
+const HEAVY_CONNECTION_BYTES: usize = 16 << 10;
 
 thread_local!(static THREAD_BYTES: Cell<usize> = const { Cell::new(0) });
 
 #[derive(Default)]
-pub struct Meter {
-    ticket: Option<Ticket>,
+pub struct ConnectionLimiter {
+    permit: Option<ClientPermit>,
     /// The connection holds its data once, and so does each request that waits.
     data: OnceCell<Weak<Extensions>>,
     serving: Cell<bool>,
@@ -50,31 +50,31 @@ pub struct Meter {
     /// Whether nothing was read or written since the last sweep.
     unused: Cell<bool>,
     /// Bytes read that belong to no request which has reached its handler, roughly.
-    unclaimed: Cell<usize>,
+    undispatched_bytes: Cell<usize>,
     /// This connection's part of [`THREAD_BYTES`].
     charged: Cell<usize>,
     reading_paused: Cell<bool>,
     /// A second handle on the socket, once requests have waited. It shows a close that lies behind unread input.
-    twin: OnceCell<Option<(AsyncFd<OwnedFd>, Ticket)>>,
-    twin_wanted: Cell<bool>,
+    hangup_watch: OnceCell<Option<(AsyncFd<OwnedFd>, ClientPermit)>>,
+    hangup_watch_wanted: Cell<bool>,
     /// Whether anything was written since the last check.
     wrote: Cell<bool>,
     write_blocked: Cell<bool>,
 }
 
-impl Meter {
-    pub fn new(ticket: Ticket) -> Self {
-        let mut meter = Self::default();
-        meter.ticket = Some(ticket);
-        meter
+impl ConnectionLimiter {
+    pub fn new(permit: ClientPermit) -> Self {
+        let mut limiter = Self::default();
+        limiter.permit = Some(permit);
+        limiter
     }
 
     /// Whether the connection has had nothing to do since this was last asked.
-    pub fn take_idleness(&self) -> bool {
+    pub fn check_idle(&self) -> bool {
         self.unused.replace(true) && !(self.serving.get() || self.streaming.get() || self.write_blocked.get())
     }
 
-    fn waiting(&self) -> usize {
+    fn pipelined(&self) -> usize {
         self.data.get().map_or(0, |data| data.strong_count().saturating_sub(1))
     }
 
@@ -82,12 +82,12 @@ impl Meter {
     fn charge(&self, bytes: usize) -> bool {
         let total = THREAD_BYTES.get() + bytes - self.charged.replace(bytes);
         THREAD_BYTES.set(total);
-        bytes <= GREEDY_BYTES || total <= THREAD_BYTES_MAX
+        bytes <= HEAVY_CONNECTION_BYTES || total <= THREAD_BYTES_MAX
     }
 
     fn has_hung_up(&self, context: &mut Context<'_>) -> bool {
-        let Some(Some((twin, _))) = self.twin.get() else { return false };
-        while let Poll::Ready(Ok(mut event)) = twin.poll_read_ready(context) {
+        let Some(Some((hangup_watch, _))) = self.hangup_watch.get() else { return false };
+        while let Poll::Ready(Ok(mut event)) = hangup_watch.poll_read_ready(context) {
             if event.ready().is_read_closed() {
                 return true;
             }
@@ -97,11 +97,16 @@ impl Meter {
     }
 
     /// Runs a connection until it ends, or has to be cut off.
-    pub async fn watch(&self, socket: &Phased, patience: Duration, mut connection: Pin<&mut impl Future>) {
-        let mut stalled = pin!(self.stalled(socket, patience));
+    pub async fn supervise(
+        &self,
+        socket: &BatchedSocket,
+        client_timeout: Duration,
+        mut connection: Pin<&mut impl Future>,
+    ) {
+        let mut stalled = pin!(self.stalled(socket, client_timeout));
         poll_fn(|context| {
             socket.resume_output(context);
-            if !self.serving.get() && self.waiting() == 0 && socket.read_ahead(context) {
+            if !self.serving.get() && self.pipelined() == 0 && socket.read_ahead(context) {
                 return Poll::Pending;
             }
             // A handler must end with its connection, also while nothing is being read.
@@ -109,15 +114,15 @@ impl Meter {
             if abandoned || connection.as_mut().poll(context).is_ready() {
                 return Poll::Ready(());
             }
-            let waiting = self.waiting();
-            let heads_max = (waiting + usize::from(!self.serving.get())) * HEAD_BYTES_MAX;
-            if !self.charge(self.unclaimed.get().min(heads_max) + waiting * WAITING_BYTES) {
+            let pipelined = self.pipelined();
+            let heads_max = (pipelined + usize::from(!self.serving.get())) * HEAD_BYTES_MAX;
+            if !self.charge(self.undispatched_bytes.get().min(heads_max) + pipelined * PARSED_REQUEST_BYTES) {
                 debug!("a connection was closed for the memory that its input takes");
                 return Poll::Ready(());
             }
             // The next read makes the twin.
-            let wants_twin = waiting > 0 && !self.twin_wanted.replace(true);
-            if wants_twin || (waiting < WAITING_MAX && self.reading_paused.take()) {
+            let wants_hangup_watch = pipelined > 0 && !self.hangup_watch_wanted.replace(true);
+            if wants_hangup_watch || (pipelined < PIPELINED_MAX && self.reading_paused.take()) {
                 context.waker().wake_by_ref();
             }
             stalled.as_mut().poll(context)
@@ -125,14 +130,14 @@ impl Meter {
         .await;
     }
 
-    /// Ends when the client has taken nothing of a reply for `patience`, or nothing at all has happened for long.
+    /// Ends when the client has taken nothing of a reply for `client_timeout`, or nothing at all has happened for long.
     /// It counts checks, so that a request costs no look at the clock and a pause of this process is not blamed
     /// on the client.
-    async fn stalled(&self, socket: &Phased, patience: Duration) {
-        let interval = (patience / 4).min(IDLE_MAX / 12);
+    async fn stalled(&self, socket: &BatchedSocket, client_timeout: Duration) {
+        let interval = (client_timeout / 4).min(IDLE_MAX / 12);
         let mut blocked = Duration::ZERO;
         let mut idle = Duration::ZERO;
-        while blocked < patience && idle < IDLE_MAX {
+        while blocked < client_timeout && idle < IDLE_MAX {
             sleep(interval).await;
             let quiet = !self.wrote.take();
             let is_blocked = self.write_blocked.get() || socket.is_blocked();
@@ -146,7 +151,7 @@ impl Meter {
         debug!(?blocked, ?idle, "a stalled connection was closed");
     }
 
-    fn written(&self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    fn record_write(&self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.unused.set(false);
         self.write_blocked.set(outcome.is_pending());
         self.wrote.set(self.wrote.get() || outcome.is_ready());
@@ -154,26 +159,29 @@ impl Meter {
     }
 }
 
-impl Drop for Meter {
+impl Drop for ConnectionLimiter {
     fn drop(&mut self) {
         self.charge(0);
     }
 }
 
 /// Tells a connection's meter that a handler runs, until this is dropped.
-pub struct Serving(Rc<Meter>);
+pub struct HandlerGuard(Rc<ConnectionLimiter>);
 
-impl Serving {
+impl HandlerGuard {
     pub fn begin(request: &mut actix_http::Request) -> Option<Self> {
         let data = request.take_conn_data()?;
-        let meter = data.get::<Rc<Meter>>()?.clone();
-        meter.data.get_or_init(|| Rc::downgrade(&data));
+        let limiter = data.get::<Rc<ConnectionLimiter>>()?.clone();
+        limiter.data.get_or_init(|| Rc::downgrade(&data));
         drop(data);
-        meter.serving.set(true);
-        let left =
-            if meter.waiting() > 0 { meter.unclaimed.get().saturating_sub(size_on_wire(request)) } else { 0 };
-        meter.unclaimed.set(left);
-        Some(Self(meter))
+        limiter.serving.set(true);
+        let left = if limiter.pipelined() > 0 {
+            limiter.undispatched_bytes.get().saturating_sub(size_on_wire(request))
+        } else {
+            0
+        };
+        limiter.undispatched_bytes.set(left);
+        Some(Self(limiter))
     }
 
     pub fn end_with(self, reply: &HttpResponse) {
@@ -190,54 +198,56 @@ fn size_on_wire(request: &actix_http::Request) -> usize {
     64 + target.map_or(0, |target| target.as_str().len()) + lines + body.unwrap_or_default() as usize
 }
 
-impl Drop for Serving {
+impl Drop for HandlerGuard {
     fn drop(&mut self) {
         self.0.serving.set(false);
-        if self.0.waiting() == 0 {
-            self.0.unclaimed.set(0);
+        if self.0.pipelined() == 0 {
+            self.0.undispatched_bytes.set(0);
         }
     }
 }
 
 /// A socket that reports to its meter.
-pub struct Metered {
-    pub socket: Phased,
-    pub meter: Rc<Meter>,
+pub struct LimitedSocket {
+    pub socket: BatchedSocket,
+    pub limiter: Rc<ConnectionLimiter>,
 }
 
-impl AsyncRead for Metered {
+impl AsyncRead for LimitedSocket {
     #[allow(deprecated, reason = "the successor is `unsafe`, for descriptors that unlike ours are not owned")]
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { socket, meter } = self.get_mut();
-        if meter.twin_wanted.get() && meter.twin.get().is_none() {
-            meter.twin.get_or_init(|| {
-                let ticket = meter.ticket.as_ref()?.another()?;
-                let twin = socket.duplicate_descriptor().ok()?;
-                Some((AsyncFd::with_interest(twin, Interest::READABLE).ok()?, ticket))
+        let Self { socket, limiter } = self.get_mut();
+        if limiter.hangup_watch_wanted.get() && limiter.hangup_watch.get().is_none() {
+            limiter.hangup_watch.get_or_init(|| {
+                let permit = limiter.permit.as_ref()?.try_another()?;
+                let hangup_watch = socket.duplicate_descriptor().ok()?;
+                Some((AsyncFd::with_interest(hangup_watch, Interest::READABLE).ok()?, permit))
             });
-            // So that `watch` begins to wait on it.
+            // So that `supervise` begins to wait on it.
             context.waker().wake_by_ref();
         }
-        if meter.waiting() >= WAITING_MAX {
-            meter.reading_paused.set(true);
+        if limiter.pipelined() >= PIPELINED_MAX {
+            limiter.reading_paused.set(true);
             return Poll::Pending;
         }
         let before = buffer.filled().len();
         ready!(Pin::new(socket).poll_read(context, buffer))?;
-        meter.unused.set(false);
-        meter.unclaimed.set(meter.unclaimed.get().saturating_add(buffer.filled().len() - before));
+        limiter.unused.set(false);
+        limiter
+            .undispatched_bytes
+            .set(limiter.undispatched_bytes.get().saturating_add(buffer.filled().len() - before));
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Metered {
+impl AsyncWrite for LimitedSocket {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let Self { socket, meter } = self.get_mut();
-        meter.written(Pin::new(socket).poll_write(context, bytes))
+        let Self { socket, limiter } = self.get_mut();
+        limiter.record_write(Pin::new(socket).poll_write(context, bytes))
     }
 
     fn poll_write_vectored(
@@ -245,8 +255,8 @@ impl AsyncWrite for Metered {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let Self { socket, meter } = self.get_mut();
-        meter.written(Pin::new(socket).poll_write_vectored(context, slices))
+        let Self { socket, limiter } = self.get_mut();
+        limiter.record_write(Pin::new(socket).poll_write_vectored(context, slices))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -27,11 +27,11 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use self::acceptor::{Acceptor, Admission, Errand};
-use self::batched_io::Phased;
-use self::connection_limits::{IDLE_MAX, Meter, Metered};
+use self::acceptor::{Acceptor, Admission, WorkerCommand};
+use self::batched_io::BatchedSocket;
+use self::connection_limits::{ConnectionLimiter, IDLE_MAX, LimitedSocket};
 use self::worker::Worker;
-use super::state::Site;
+use super::state::HttpState;
 
 /// How long requests in flight get to finish when the node stops.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(2);
@@ -48,7 +48,7 @@ const USE_HTTPS: &str = concat!(
     r#""detail":"this port speaks TLS: write https:// in the URL"}"#
 );
 
-type Stream = Either<Metered, Box<TlsStream<Metered>>>;
+type Stream = Either<LimitedSocket, Box<TlsStream<LimitedSocket>>>;
 
 /// The running HTTP threads. Each holds a receiver until it has ended.
 pub struct Server {
@@ -63,27 +63,32 @@ impl Server {
     }
 }
 
-async fn stop_of(mut stopping: watch::Receiver<bool>) {
+async fn until_stopping(mut stopping: watch::Receiver<bool>) {
     let _ = stopping.wait_for(|is_stopping| *is_stopping).await;
 }
 
-pub fn start(site: Site, listener: TcpListener, workers: usize, connections: usize) -> io::Result<Server> {
+pub fn start(
+    state: HttpState,
+    listener: TcpListener,
+    workers: usize,
+    connections: usize,
+) -> io::Result<Server> {
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let stopping = watch::Sender::new(false);
     let start_worker = |number| {
-        let ((sender, errands), site, stopping) =
-            (mpsc::unbounded_channel(), site.clone(), stopping.subscribe());
+        let ((sender, commands), state, stopping) =
+            (mpsc::unbounded_channel(), state.clone(), stopping.subscribe());
         let run = move || {
             enter_worker();
             forbid_blocking();
-            actix::System::new().block_on(work(site, errands, stopping));
+            actix::System::new().block_on(run_thread(state, commands, stopping));
         };
         std::thread::Builder::new().name(format!("http-{number}")).spawn(run).map(|_| sender)
     };
     let workers = (0..workers).map(start_worker).collect::<io::Result<_>>()?;
-    let acceptor = Acceptor::new(site.grid.host.descriptors().clone(), workers, connections);
-    let stop = stop_of(stopping.subscribe());
+    let acceptor = Acceptor::new(state.grid.host.descriptors().clone(), workers, connections);
+    let stop = until_stopping(stopping.subscribe());
     tokio::spawn(async move {
         tokio::select! {
             never = acceptor.run(listener) => match never {},
@@ -94,49 +99,58 @@ pub fn start(site: Site, listener: TcpListener, workers: usize, connections: usi
 }
 
 /// Serves connections until the acceptor has ended.
-async fn work(site: Site, mut errands: mpsc::UnboundedReceiver<Errand>, stopping: watch::Receiver<bool>) {
-    let patience = site.client_timeout;
-    let https = site.credentials.https.subscribe();
-    let worker = Rc::new(Worker::new(site));
+async fn run_thread(
+    state: HttpState,
+    mut commands: mpsc::UnboundedReceiver<WorkerCommand>,
+    stopping: watch::Receiver<bool>,
+) {
+    let client_timeout = state.client_timeout;
+    let https = state.credentials.https.subscribe();
+    let worker = Rc::new(Worker::new(state));
     let http = HttpService::build()
         .keep_alive(IDLE_MAX)
-        .client_request_timeout(HEAD_TIMEOUT.min(patience))
+        .client_request_timeout(HEAD_TIMEOUT.min(client_timeout))
         .client_disconnect_timeout(LINGER)
         // A handler must end with its connection, or a waiting take would take entries for nobody.
         .h1_allow_half_closed(false)
-        .graceful_shutdown_signal(move || stop_of(stopping.clone()))
-        .on_connect_ext(attach_meter)
-        .h1(fn_service(move |request| worker.clone().answer(request).map(Ok::<_, Infallible>)));
+        .graceful_shutdown_signal(move || until_stopping(stopping.clone()))
+        .on_connect_ext(attach_limiter)
+        .h1(fn_service(move |request| worker.clone().handle(request).map(Ok::<_, Infallible>)));
     let http = Rc::new(http.new_service(()).await.expect("the handler needs nothing to start"));
     let mut tasks = JoinSet::new();
     let mut connections = Connections::new();
     loop {
-        let errand = tokio::select! {
-            errand = errands.recv() => errand,
+        let command = tokio::select! {
+            command = commands.recv() => command,
             Some(_) = tasks.join_next() => continue,
         };
-        match errand {
-            Some(Errand::Serve(socket, admission, turn)) => {
+        match command {
+            Some(WorkerCommand::Serve(socket, admission, slot)) => {
                 let Ok(socket) = TcpStream::from_std(socket) else { continue };
-                let (meter, spare) = match admission {
-                    Admission::Regular(ticket) => (Rc::new(Meter::new(ticket)), None),
+                let (limiter, spare) = match admission {
+                    Admission::Regular(permit) => (Rc::new(ConnectionLimiter::new(permit)), None),
                     Admission::Spare(spare) => (Rc::default(), Some(spare)),
                 };
-                let conversation =
-                    converse(socket, meter.clone(), https.borrow().clone(), http.clone(), patience);
+                let connection = serve_connection(
+                    socket,
+                    limiter.clone(),
+                    https.borrow().clone(),
+                    http.clone(),
+                    client_timeout,
+                );
                 let task = tasks.spawn_local(async move {
-                    let _turn = turn;
+                    let _slot = slot;
                     match spare {
-                        None => conversation.await,
-                        Some(_spare) => drop(timeout(SPARE_TIME, conversation).await),
+                        None => connection.await,
+                        Some(_spare) => drop(timeout(SPARE_TIME, connection).await),
                     }
                 });
-                connections.push_back((Rc::downgrade(&meter), task));
+                connections.push_back((Rc::downgrade(&limiter), task));
                 if connections.len() > 2 * tasks.len() {
                     connections.retain(|(_, task)| !task.is_finished());
                 }
             }
-            Some(Errand::Sweep { count, spares_busy }) => sweep(&mut connections, count, spares_busy),
+            Some(WorkerCommand::Evict { count, idle_only }) => evict(&mut connections, count, idle_only),
             None => break,
         }
     }
@@ -144,13 +158,13 @@ async fn work(site: Site, mut errands: mpsc::UnboundedReceiver<Errand>, stopping
 }
 
 /// The oldest first.
-type Connections = VecDeque<(Weak<Meter>, AbortHandle)>;
+type Connections = VecDeque<(Weak<ConnectionLimiter>, AbortHandle)>;
 
-fn sweep(connections: &mut Connections, mut count: usize, spares_busy: bool) {
-    let mut close = |may_close: &dyn Fn(&Meter) -> bool| {
-        connections.retain(|(meter, task)| {
-            let Some(meter) = meter.upgrade() else { return false };
-            let is_closed = may_close(&meter) && count > 0;
+fn evict(connections: &mut Connections, mut count: usize, idle_only: bool) {
+    let mut close = |may_close: &dyn Fn(&ConnectionLimiter) -> bool| {
+        connections.retain(|(limiter, task)| {
+            let Some(limiter) = limiter.upgrade() else { return false };
+            let is_closed = may_close(&limiter) && count > 0;
             if is_closed {
                 task.abort();
                 count -= 1;
@@ -158,43 +172,46 @@ fn sweep(connections: &mut Connections, mut count: usize, spares_busy: bool) {
             !is_closed
         });
     };
-    close(&Meter::take_idleness);
-    close(&|_| !spares_busy);
+    close(&ConnectionLimiter::check_idle);
+    close(&|_| !idle_only);
 }
 
-fn attach_meter(stream: &Stream, data: &mut Extensions) {
+fn attach_limiter(stream: &Stream, data: &mut Extensions) {
     let socket = match stream {
         Either::Left(socket) => socket,
         Either::Right(tls) => tls.get_ref().0,
     };
-    data.insert(socket.meter.clone());
+    data.insert(socket.limiter.clone());
 }
 
-async fn converse(
+async fn serve_connection(
     socket: TcpStream,
-    meter: Rc<Meter>,
+    limiter: Rc<ConnectionLimiter>,
     tls: Option<TlsAcceptor>,
     http: Rc<impl Service<(Stream, Option<std::net::SocketAddr>)>>,
-    patience: Duration,
+    client_timeout: Duration,
 ) {
     let Ok(from) = socket.set_nodelay(true).and_then(|()| socket.peer_addr()) else { return };
-    let socket = Phased::new(socket);
+    let socket = BatchedSocket::new(socket);
     let connection = async {
-        let metered = Metered { socket: socket.clone(), meter: meter.clone() };
+        let limited = LimitedSocket { socket: socket.clone(), limiter: limiter.clone() };
         let stream = match tls {
-            None => Either::Left(metered),
-            Some(tls) => {
-                Either::Right(timeout(HEAD_TIMEOUT.min(patience), Box::pin(secure(metered, tls))).await??)
-            }
+            None => Either::Left(limited),
+            Some(tls) => Either::Right(
+                timeout(HEAD_TIMEOUT.min(client_timeout), Box::pin(accept_tls(limited, tls))).await??,
+            ),
         };
         // Whatever went wrong is the client's, and it has been told if it can be.
         let _ = http.call((stream, Some(from))).await;
         socket.finish().await
     };
-    meter.watch(&socket, patience, pin!(connection)).await;
+    limiter.supervise(&socket, client_timeout, pin!(connection)).await;
 }
 
-async fn secure(mut client: Metered, tls: TlsAcceptor) -> io::Result<Box<TlsStream<Metered>>> {
+async fn accept_tls(
+    mut client: LimitedSocket,
+    tls: TlsAcceptor,
+) -> io::Result<Box<TlsStream<LimitedSocket>>> {
     if client.socket.peek().await? == Some(TLS_FIRST_BYTE) {
         return tls.accept(client).await.map(Box::new);
     }

@@ -15,27 +15,27 @@ use bytes::Bytes;
 use tiergrid_api::ErrorCode;
 use tokio::sync::watch;
 
-use super::connection_limits::Serving;
+use super::connection_limits::HandlerGuard;
 use crate::http::audit::{self, Audit};
 use crate::http::caller::Caller;
 use crate::http::request::{self, Request};
-use crate::http::state::Site;
+use crate::http::state::HttpState;
 use crate::http::{handlers, reply, route};
 use crate::metrics;
-use crate::security::{Access, Tokens};
+use crate::security::{RequiredAccess, Tokens};
 
 pub struct Worker {
-    pub site: Site,
+    pub state: HttpState,
     changes: RefCell<watch::Receiver<Option<Tokens>>>,
     /// This thread's own copy, so that requests share no lock and no counter.
     tokens: RefCell<Option<Rc<Tokens>>>,
 }
 
 impl Worker {
-    pub fn new(site: Site) -> Self {
-        let mut changes = site.credentials.tokens.subscribe();
+    pub fn new(state: HttpState) -> Self {
+        let mut changes = state.credentials.tokens.subscribe();
         let tokens = changes.borrow_and_update().clone().map(Rc::new);
-        Self { site, changes: changes.into(), tokens: tokens.into() }
+        Self { state, changes: changes.into(), tokens: tokens.into() }
     }
 
     fn tokens(&self) -> Option<Rc<Tokens>> {
@@ -46,38 +46,38 @@ impl Worker {
         self.tokens.borrow().clone()
     }
 
-    pub async fn answer(self: Rc<Self>, mut incoming: actix_http::Request) -> HttpResponse {
+    pub async fn handle(self: Rc<Self>, mut incoming: actix_http::Request) -> HttpResponse {
         let began = Instant::now();
-        let serving = Serving::begin(&mut incoming);
-        let (site, tokens, (head, mut payload)) = (&self.site, self.tokens(), incoming.into_parts());
+        let serving = HandlerGuard::begin(&mut incoming);
+        let (state, tokens, (head, mut payload)) = (&self.state, self.tokens(), incoming.into_parts());
         let method = request::method(&head);
         let path = head.uri.path();
         let route = route::resolve(method, path);
         let caller = Caller::of(&head.headers, tokens.as_deref());
         let (access, space) =
-            route.map_or((Access::AnyToken, ""), |route| (route.operation.access(), route.space));
+            route.map_or((RequiredAccess::AnyToken, ""), |route| (route.operation.access(), route.space));
 
-        let admitted = site.origins.check(&head.headers).and_then(|()| caller.check(access, space));
+        let admitted = state.origins.check(&head.headers).and_then(|()| caller.check(access, space));
         let mut response = match (admitted, route) {
             (Err(problem), _) => {
-                audit::refused(&head, caller, &problem);
+                audit::log_refusal(&head, caller, &problem);
                 reply::problem(&problem)
             }
-            (Ok(()), None) => route::unrouted(method, path),
+            (Ok(()), None) => route::no_route(method, path),
             (Ok(()), Some(route)) => {
                 let mut audit = Audit::begin(route.operation, &head, caller);
-                let reply = handlers::dispatch(Request::new(site, caller, &head, &mut payload), route).await;
+                let reply = handlers::dispatch(Request::new(state, caller, &head, &mut payload), route).await;
                 let reply = match reply {
                     Ok(response) if route.operation.is_refusable_read() => {
-                        reply::if_room(&site.grid, response)
+                        reply::admit_if_room(&state.grid, response)
                     }
                     other => other,
                 };
                 let response = reply.unwrap_or_else(|problem| {
                     match problem.code {
-                        ErrorCode::Forbidden => audit::refused(&head, caller, &problem),
+                        ErrorCode::Forbidden => audit::log_refusal(&head, caller, &problem),
                         ErrorCode::MemoryShortage | ErrorCode::Overloaded => {
-                            audit::short_of_memory(&site.grid.cluster, space, &problem)
+                            audit::record_memory_shortage(&state.grid.cluster, space, &problem)
                         }
                         _ => {}
                     }
@@ -86,17 +86,17 @@ impl Worker {
                 if let Some(audit) = &mut audit {
                     audit.status = Some(response.status());
                 }
-                reply::charged(&site.grid, response)
+                reply::charge_to_budget(&state.grid, response)
             }
         };
         metrics::record_request(route.map(|route| route.operation), response.status(), began.elapsed());
 
         // The number of connections is limited, and idle ones are kept for those who have a token.
-        if matches!(caller, Caller::Stranger(_)) {
+        if matches!(caller, Caller::Unauthenticated(_)) {
             response.head_mut().set_connection_type(ConnectionType::Close);
         }
         if !matches!(payload, Payload::None) && head.headers.contains_key(TRANSFER_ENCODING) {
-            response = response.map_body(|_, body| BoxBody::new(Holding { body, _request: payload }));
+            response = response.map_body(|_, body| BoxBody::new(BodyWithPayload { body, _request: payload }));
         }
         if let Some(serving) = serving {
             serving.end_with(&response);
@@ -107,12 +107,12 @@ impl Worker {
 
 /// A reply that keeps its request's chunked body open. actix would read the rest of a dropped one for as long
 /// as it goes on; if one that is still held has not ended, it closes the connection after the reply.
-struct Holding {
+struct BodyWithPayload {
     body: BoxBody,
     _request: Payload,
 }
 
-impl MessageBody for Holding {
+impl MessageBody for BodyWithPayload {
     type Error = <BoxBody as MessageBody>::Error;
 
     fn size(&self) -> BodySize {

@@ -17,13 +17,13 @@ const PAUSE: Duration = Duration::from_millis(15);
 
 /// Tasks that each write new entries, to every node in turn, without retries. They stop when dropped.
 pub struct Writers {
-    written: Arc<Mutex<Written>>,
+    written: Arc<Mutex<WriteOutcomes>>,
     tasks: JoinSet<()>,
 }
 
 /// What became of the writes.
 #[derive(Default)]
-pub struct Written {
+pub struct WriteOutcomes {
     pub acknowledged: BTreeMap<String, Version>,
     /// Certainly not applied.
     pub refused: BTreeSet<String>,
@@ -36,7 +36,10 @@ pub struct Written {
 impl Writers {
     /// `type_path` is `/v1/spaces/{space}/types/{type}`. Documents are `{"id": id, "filler": text}`.
     pub fn start(nodes: Vec<Http>, type_path: &str) -> Self {
-        let written = Arc::new(Mutex::new(Written { type_path: type_path.to_owned(), ..Written::default() }));
+        let written = Arc::new(Mutex::new(WriteOutcomes {
+            type_path: type_path.to_owned(),
+            ..WriteOutcomes::default()
+        }));
         let tasks = (0..WRITERS).map(|writer| write(writer, nodes.clone(), written.clone())).collect();
         Self { written, tasks }
     }
@@ -49,14 +52,14 @@ impl Writers {
     }
 
     /// Lets the writes in flight end.
-    pub async fn stop(self) -> Written {
+    pub async fn stop(self) -> WriteOutcomes {
         self.written.lock().stopping = true;
         self.tasks.join_all().await;
         std::mem::take(&mut self.written.lock())
     }
 }
 
-async fn write(writer: usize, nodes: Vec<Http>, written: Arc<Mutex<Written>>) {
+async fn write(writer: usize, nodes: Vec<Http>, written: Arc<Mutex<WriteOutcomes>>) {
     let type_path = written.lock().type_path.clone();
     for (count, node) in nodes.iter().cycle().skip(writer).enumerate() {
         if written.lock().stopping {
@@ -75,7 +78,7 @@ async fn write(writer: usize, nodes: Vec<Http>, written: Arc<Mutex<Written>>) {
     }
 }
 
-impl Written {
+impl WriteOutcomes {
     /// Asserts that every acknowledged write is stored under its version, and no refused one.
     pub async fn assert_kept(&self, node: &Http) {
         let mut stored = BTreeMap::new();

@@ -18,9 +18,9 @@ struct Conditions {
 }
 
 /// The network between a cluster's nodes. Its relays end with the test's runtime.
-pub struct Links(watch::Sender<Conditions>);
+pub struct PeerNetwork(watch::Sender<Conditions>);
 
-impl Links {
+impl PeerNetwork {
     /// Makes nodes that have not started yet reach each other only through relays.
     pub async fn between(cluster: &mut Cluster) -> Self {
         let conditions = watch::Sender::<Conditions>::default();

@@ -8,23 +8,23 @@ use serde_json::{Value, json};
 use tiergrid_client::{Client, Entries};
 use tokio::task::JoinSet;
 
-use super::{Cluster, PATIENCE, wait_until};
+use super::{Cluster, TIMEOUT, wait_until};
 
 const TASKS: usize = 4;
 const PAUSE: Duration = Duration::from_millis(15);
 
 /// Tasks that each write new entries of type `steady` in space `s`, and read them back.
-pub struct Steady {
+pub struct ClientLoad {
     entries: Entries<Value>,
     written: Arc<AtomicUsize>,
     stopping: Arc<AtomicBool>,
     tasks: JoinSet<()>,
 }
 
-impl Steady {
+impl ClientLoad {
     pub async fn start(cluster: &Cluster) -> Self {
         let entries = Client::builder()
-            .timeout(PATIENCE / 2)
+            .timeout(TIMEOUT / 2)
             .connect([cluster.urls()])
             .await
             .unwrap()
