@@ -6,8 +6,11 @@
 
 pub use tiergrid_api::ClusterVersion;
 
-/// The version that this build brings. It also runs under every earlier one.
-pub const NEWEST: ClusterVersion = ClusterVersion(2);
+/// Version 2. A feature tests the version that introduced it, never [`NEWEST`], which moves on with later builds.
+pub const V2: ClusterVersion = ClusterVersion(2);
+
+/// The highest version that this build supports. It also runs under every earlier one.
+pub const NEWEST: ClusterVersion = V2;
 
 /// This build, as the other nodes show it.
 pub const BUILD: &str = env!("CARGO_PKG_VERSION");

@@ -90,7 +90,7 @@ impl Cluster {
             };
             replicas_max.insert(node, metadata.replicas_on(node) + spare / PER_REPLICA_MAX);
         }
-        Ok(match metadata.version >= version::NEWEST {
+        Ok(match metadata.version >= version::V2 {
             true => Command::IfRoom { replicas_max, command: Box::new(command) },
             false => command,
         })

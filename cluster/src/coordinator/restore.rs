@@ -13,10 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::admin::{POLL_INTERVAL, check_room};
 use super::command::conflict;
 use super::{Cluster, Command, Metadata, RequestId, Space};
-use crate::version::ClusterVersion;
-
-/// The version that brought the mark.
-const GUARDED_SINCE: ClusterVersion = ClusterVersion(2);
+use crate::version;
 
 impl Space {
     /// Checks that a call may use the space's entries. `restore` is the one that the call belongs to, if any.
@@ -61,7 +58,7 @@ impl Cluster {
         settings: &SpaceSettings,
         deadline: Instant,
     ) -> Result<(), Problem> {
-        self.require_version(GUARDED_SINCE, "a guarded restore", deadline).await?;
+        self.require_version(version::V2, "a guarded restore", deadline).await?;
         let is_its = |space: &Arc<Space>| space.restoring.as_ref() == Some(restore);
         let decide = async |mut metadata: Arc<Metadata>| {
             let mut has_dropped = false;

@@ -13,9 +13,9 @@ use crate::version::{self, ClusterVersion};
 const NAMES_MAX: usize = 8;
 
 impl Cluster {
-    /// Whether a node answers the calls that this build has brought.
-    pub(super) fn is_current(&self, node: NodeId) -> bool {
-        self.transport().directory().knows(node, version::NEWEST)
+    /// Whether a node answers the calls that came with cluster version 2.
+    pub(super) fn knows_v2(&self, node: NodeId) -> bool {
+        self.transport().directory().knows(node, version::V2)
     }
 
     /// Raises the version to the newest if every member allows that now. Otherwise it says who does not.

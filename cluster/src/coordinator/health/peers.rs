@@ -205,7 +205,7 @@ impl Cluster {
         self.journal.flush();
         let metadata = self.metadata();
         let others =
-            metadata.nodes.keys().copied().filter(|node| *node != self.me().id && self.is_current(*node));
+            metadata.nodes.keys().copied().filter(|node| *node != self.me().id && self.knows_v2(*node));
         iter(others).for_each_concurrent(FAN_OUT, |node| self.fetch_journal(node)).await;
         self.journal.events()
     }

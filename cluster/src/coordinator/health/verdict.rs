@@ -180,7 +180,7 @@ impl Cluster {
     pub async fn health(&self) -> HealthView {
         let metadata = self.metadata();
         let me = self.me();
-        let others = metadata.nodes.keys().copied().filter(|node| *node != me.id && self.is_current(*node));
+        let others = metadata.nodes.keys().copied().filter(|node| *node != me.id && self.knows_v2(*node));
         let ask = async |node| self.call::<Vec<Finding>>(node, &Call::Findings, FINDINGS_TIMEOUT).await;
         let (survey, own, theirs) = tokio::join!(
             self.survey_past_hand_overs(&metadata),

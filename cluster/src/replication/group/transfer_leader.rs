@@ -99,7 +99,7 @@ impl Group {
         urgency: TransferUrgency,
     ) -> bool {
         let directory = self.member.resources.transport.directory();
-        let Some(index) = applied.filter(|_| directory.knows(directory.host_of(to), version::NEWEST)) else {
+        let Some(index) = applied.filter(|_| directory.knows(directory.host_of(to), version::V2)) else {
             return true;
         };
         let reply =

@@ -354,7 +354,7 @@ impl Life {
         }
         let assignment = assignment.clone();
         self.blocking(move |host| {
-            dir.settle(host.cluster.metadata().version >= version::NEWEST)?;
+            dir.settle(host.cluster.metadata().version >= version::V2)?;
             let (log, fence) = match assignment.space.is_central(assignment.replica()) {
                 true => own_log::open(&dir, create).map(|(log, fence)| (log, Some(fence)))?,
                 false if assignment.space.settings.is_volatile() => (RedoLog::volatile(), None),

@@ -19,7 +19,7 @@ use tiergrid_api::{NodeName, PartitionId, SpaceName};
 use tiergrid_cluster::files::{self, DirLock};
 use tiergrid_cluster::layout::{LOG, MARKER, RELEASED, STORE};
 use tiergrid_cluster::replication::Fence;
-use tiergrid_cluster::version::{ClusterVersion, NEWEST};
+use tiergrid_cluster::version::{ClusterVersion, V2};
 use tiergrid_cluster::{Epoch, Generation, ReplicaId};
 
 use super::roots::is_vacant;
@@ -144,7 +144,7 @@ impl ReplicaDir {
             Marker { revived: found.revived, contested: found.contested || changes_hands, ..wanted };
         if changes_hands {
             // The first build would leave that file behind when it deletes the replica.
-            if version >= NEWEST {
+            if version >= V2 {
                 take_over::claim(path, marker.epoch)?;
             }
             save(path, &marker)?;
@@ -278,6 +278,7 @@ impl ReplicaDir {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use tiergrid_cluster::version::NEWEST;
 
     fn marker(replica: u64, owner: &str, epoch: u64) -> Marker {
         let space = "s".parse().unwrap();
