@@ -5,13 +5,15 @@
 use std::time::Instant;
 
 use tiergrid_api::Backups;
-use tiergrid_cluster::coordinator::placement::{Layout, Node, Seating, Use, Zone, place};
+use tiergrid_cluster::coordinator::placement::{
+    Eligibility, Node, PartitionLayout, SpaceLayout, Zone, place,
+};
 
 const NODES: usize = 1000;
 const SPACES: usize = 10;
 const PARTITIONS: usize = 1000;
 
-fn plan(what: &str, nodes: &[Node], before: &[Layout]) -> Vec<Layout> {
+fn plan(what: &str, nodes: &[Node], before: &[SpaceLayout]) -> Vec<SpaceLayout> {
     let started = Instant::now();
     let after = place(nodes, before);
     let time = started.elapsed();
@@ -20,13 +22,17 @@ fn plan(what: &str, nodes: &[Node], before: &[Layout]) -> Vec<Layout> {
     for (old, new) in
         before.iter().zip(&after).flat_map(|(old, new)| old.partitions.iter().zip(&new.partitions))
     {
-        for seat in &new.seats {
-            held[seat.node.0] += 1;
-            moves += usize::from(old.seats.iter().all(|old| old.node != seat.node));
+        for slot in &new.slots {
+            held[slot.node.0] += 1;
+            moves += usize::from(old.slots.iter().all(|old| old.node != slot.node));
         }
     }
-    let in_use =
-        || held.iter().zip(nodes).filter(|(_, node)| node.usage == Use::Accepts).map(|(held, _)| *held);
+    let in_use = || {
+        held.iter()
+            .zip(nodes)
+            .filter(|(_, node)| node.eligibility == Eligibility::Accepts)
+            .map(|(held, _)| *held)
+    };
     let least = in_use().min().unwrap_or(0);
     let most = in_use().max().unwrap_or(0);
     println!(
@@ -37,18 +43,18 @@ fn plan(what: &str, nodes: &[Node], before: &[Layout]) -> Vec<Layout> {
 }
 
 fn main() {
-    let node = |index: usize| Node { usage: Use::Accepts, zone: Some(Zone(index % 4)) };
+    let node = |index: usize| Node { eligibility: Eligibility::Accepts, zone: Some(Zone(index % 4)) };
     let nodes = |count| (0..count).map(node).collect::<Vec<_>>();
-    let space = Layout {
+    let space = SpaceLayout {
         backups: Backups::default_for(NODES),
         balance: true,
-        partitions: vec![Seating::default(); PARTITIONS],
+        partitions: vec![PartitionLayout::default(); PARTITIONS],
     };
     let placed = plan("from nothing", &nodes(NODES), &vec![space; SPACES]);
     plan("nothing has changed", &nodes(NODES), &placed);
     plan("one node joins", &nodes(NODES + 1), &placed);
     plan("100 nodes join", &nodes(NODES + 100), &placed);
     let mut draining = nodes(NODES);
-    draining[0].usage = Use::Evicts;
+    draining[0].eligibility = Eligibility::Evicts;
     plan("one node drains", &draining, &placed);
 }

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 use super::cluster::FAN_OUT;
 use super::command::conflict;
 use super::control::state_of;
-use super::placement::Use;
+use super::placement::Eligibility;
 use super::planning::plan;
 use super::rpc::JOIN_TIMEOUT;
 use super::{
@@ -114,9 +114,11 @@ impl Cluster {
         let mut metadata = metadata.clone();
         metadata.spaces.insert(altered.name.clone(), altered.clone());
         let work = move || {
-            let usage = |node| if metadata.draining.contains(&node) { Use::Evicts } else { Use::Accepts };
+            let eligibility = |node| {
+                if metadata.draining.contains(&node) { Eligibility::Evicts } else { Eligibility::Accepts }
+            };
             let place = metadata.spaces.range(..altered.name.clone()).count();
-            altered.additions(&plan(&metadata, usage, None)[place])
+            altered.additions(&plan(&metadata, eligibility, None)[place])
         };
         self.transport().threads().files.run(work).await
     }
@@ -145,7 +147,11 @@ impl Cluster {
         let new = (settings.partitions.unwrap_or_default().get().into(), backups);
         let planned = metadata.clone();
         let work = move || {
-            plan(&planned, |node| if chosen.contains(&node) { Use::Accepts } else { Use::Keeps }, Some(new))
+            plan(
+                &planned,
+                |node| if chosen.contains(&node) { Eligibility::Accepts } else { Eligibility::Keeps },
+                Some(new),
+            )
         };
         let targets = self.transport().threads().files.run(work).await.pop().unwrap_or_default();
         let space = Arc::new(Space {
@@ -159,7 +165,7 @@ impl Cluster {
             unbalanced,
             restoring,
         });
-        let added = targets.into_iter().flat_map(|target| target.seats);
+        let added = targets.into_iter().flat_map(|target| target.slots);
         self.within_descriptors(&metadata, &space, added, Command::CreateSpace(space.clone()))
     }
 

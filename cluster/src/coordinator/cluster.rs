@@ -119,7 +119,7 @@ impl Cluster {
     }
 
     /// The current metadata, or this node's copy while it knows of no coordinator.
-    pub async fn freshest(&self, deadline: Instant) -> Result<Arc<Metadata>, Problem> {
+    pub async fn latest_metadata(&self, deadline: Instant) -> Result<Arc<Metadata>, Problem> {
         let own = self.metadata();
         if self.coordinator().is_none() && !own.nodes.is_empty() {
             Ok(own)

@@ -9,7 +9,7 @@ use tiergrid_api::{ClusterEvent, ClusterEventKind, PartitionId, Version};
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
-use super::placement::Use;
+use super::placement::Eligibility;
 use super::planning::{Target, plan};
 use super::progress::Progress;
 use super::report::Survey;
@@ -44,7 +44,7 @@ struct Memory {
 
 struct Plan {
     revision: Revision,
-    usage: HashMap<NodeId, Use>,
+    eligibility: HashMap<NodeId, Eligibility>,
     targets: Vec<Vec<Target>>,
 }
 
@@ -52,7 +52,7 @@ struct Plan {
 struct Round<'a> {
     metadata: &'a Metadata,
     survey: &'a Survey,
-    usage: &'a HashMap<NodeId, Use>,
+    eligibility: &'a HashMap<NodeId, Eligibility>,
     out_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
     joining: &'a HashMap<ReplicaId, Progress>,
     backoffs: &'a mut HashMap<(SpaceId, PartitionId), Backoff>,
@@ -143,12 +143,13 @@ impl Cluster {
         let overdue = |node| {
             memory.silent_since.get(&node).is_some_and(|since| since.elapsed() >= self.config.replace_after)
         };
-        let usage = |node: NodeId| match survey.contains_key(&node) {
-            _ if metadata.draining.contains(&node) || overdue(node) => Use::Evicts,
-            true => Use::Accepts,
-            false => Use::Keeps,
+        let eligibility = |node: NodeId| match survey.contains_key(&node) {
+            _ if metadata.draining.contains(&node) || overdue(node) => Eligibility::Evicts,
+            true => Eligibility::Accepts,
+            false => Eligibility::Keeps,
         };
-        let usage: HashMap<NodeId, Use> = metadata.nodes.keys().map(|node| (*node, usage(*node))).collect();
+        let eligibility: HashMap<NodeId, Eligibility> =
+            metadata.nodes.keys().map(|node| (*node, eligibility(*node))).collect();
 
         let followers = group.followers();
         let caught_up = |node: NodeId| {
@@ -159,24 +160,26 @@ impl Cluster {
         let mut busy = lagging || !group.has_membership(&shape);
         group.reconcile_membership(&shape).await;
 
-        let plan =
-            match memory.plan.take().filter(|plan| plan.revision == metadata.revision && plan.usage == usage)
-            {
-                Some(plan) => plan,
-                None => {
-                    let metadata = metadata.clone();
-                    let work = move || Plan {
-                        revision: metadata.revision,
-                        targets: plan(&metadata, |node| usage[&node], None),
-                        usage,
-                    };
-                    self.transport().threads().files.run(work).await
-                }
-            };
+        let plan = match memory
+            .plan
+            .take()
+            .filter(|plan| plan.revision == metadata.revision && plan.eligibility == eligibility)
+        {
+            Some(plan) => plan,
+            None => {
+                let metadata = metadata.clone();
+                let work = move || Plan {
+                    revision: metadata.revision,
+                    targets: plan(&metadata, |node| eligibility[&node], None),
+                    eligibility,
+                };
+                self.transport().threads().files.run(work).await
+            }
+        };
         let mut round = Round {
             metadata: &metadata,
             survey: &survey,
-            usage: &plan.usage,
+            eligibility: &plan.eligibility,
             out_since: &memory.out_since,
             joining: &memory.joining,
             backoffs: &mut memory.backoffs,
@@ -252,10 +255,10 @@ impl Round<'_> {
     fn decide(&mut self, space: &Space, targets: &[Target]) -> Option<Command> {
         let metadata = self.metadata;
         let survey = self.survey;
-        let usage = self.usage;
+        let eligibility = self.eligibility;
         let out_since = self.out_since;
         let joining = self.joining;
-        let accepts = |node: NodeId| usage.get(&node) == Some(&Use::Accepts);
+        let accepts = |node: NodeId| eligibility.get(&node) == Some(&Eligibility::Accepts);
         let sight = |replica: &Replica| Sight {
             state: state_of(survey, replica),
             retired: !metadata.nodes.contains_key(&replica.node),
@@ -265,7 +268,7 @@ impl Round<'_> {
         let mut changed = Vec::new();
         let mut unbalances = false;
         for ((id, partition), target) in space.each_partition().zip(targets) {
-            let spare = target.seats.iter().map(|(node, _)| *node).find(|node| accepts(*node));
+            let spare = target.slots.iter().map(|(node, _)| *node).find(|node| accepts(*node));
             let scene = Scene { space, partition, sight, accepts: &accepts, spare };
             let next = if let Some(next) = scene.step(version_floor()) {
                 let called_off = partition.replicas.iter().any(|old| match next.replica(old.id) {
@@ -286,7 +289,7 @@ impl Round<'_> {
                 let urgency = |replica: &Replica| (scene.is_lost(replica), !scene.is_running(replica));
                 let next =
                     scene.repair(self.replace_after).or_else(|| target.next_move(space, partition, urgency));
-                let at_risk = partition.replicas.len() < target.seats.len()
+                let at_risk = partition.replicas.len() < target.slots.len()
                     || !partition.replicas.iter().all(|r| scene.is_running(r));
                 next.filter(|next| scene.allows(next) && self.admit(next, at_risk))
                     .or_else(|| target.next_primary(partition))

@@ -33,10 +33,10 @@ impl Space {
     /// The replicas that its partitions lack of these targets.
     pub(super) fn additions(&self, targets: &[Target]) -> Vec<(NodeId, ReplicaKind)> {
         let lacking = self.partitions.iter().zip(targets).flat_map(|(partition, target)| {
-            let is_new = |seat: &(NodeId, ReplicaKind)| {
-                partition.replicas.iter().all(|it| (it.node, it.kind) != *seat)
+            let is_new = |slot: &(NodeId, ReplicaKind)| {
+                partition.replicas.iter().all(|it| (it.node, it.kind) != *slot)
             };
-            target.seats.iter().copied().filter(is_new)
+            target.slots.iter().copied().filter(is_new)
         });
         lacking.collect()
     }
@@ -50,7 +50,7 @@ impl Metadata {
 
 impl Cluster {
     /// Says how many file descriptors this node has for replicas, for those who place them.
-    pub fn note_replica_descriptors(&self, share: usize) {
+    pub fn set_replica_descriptors(&self, share: usize) {
         self.replica_descriptors.lock().insert(self.me().id, share);
     }
 

@@ -109,7 +109,7 @@ impl Cluster {
 
     /// Settles which cluster this node belongs to, and makes sure that it does not refuse the node. A fresh
     /// node waits here until a node of its list belongs to a cluster, or all of them answer.
-    pub async fn enter(&self, mut file: NodeFile) -> Result<NodeFile, StartError> {
+    pub async fn bootstrap(&self, mut file: NodeFile) -> Result<NodeFile, StartError> {
         if file.cluster.is_some() {
             self.check_welcome().await?;
             return Ok(file);
@@ -190,7 +190,7 @@ impl Cluster {
 
     /// Fails if another process of this node answers where the cluster knows it. No peer is needed to tell that, and
     /// none must hear from this one first.
-    pub async fn check_original(&self) -> Result<(), StartError> {
+    pub async fn check_not_duplicate(&self) -> Result<(), StartError> {
         let metadata = self.metadata();
         let me = self.me();
         let known = metadata.nodes.get(&me.id).filter(|_| metadata.nodes.len() > 1);

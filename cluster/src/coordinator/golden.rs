@@ -6,7 +6,7 @@ use super::command::Proposal;
 use super::mapping::Mapping;
 use super::recovery::Reach;
 use super::rpc::{Call, Probed};
-use super::{HostCall, Metadata, Needed, NodeFile, NodeReport, Outcome, machine};
+use super::{HostCall, Metadata, NodeFile, NodeReport, Outcome, RefillRefusal, machine};
 use crate::replication::lineage::LineageFile;
 use crate::{Revision, files, journal};
 
@@ -40,7 +40,7 @@ fn calls_keep_their_bytes() {
         samples.json::<Vec<Cause>>("causes");
         samples.json::<journal::Entry>("journal entry");
         samples.json::<Vec<ClusterEventKind>>("kinds of event");
-        samples.json::<Result<NodeFile, Needed>>("reply to Replace");
+        samples.json::<Result<NodeFile, RefillRefusal>>("reply to Replace");
 
         samples.binary::<HostCall>("host call");
         samples.binary::<NodeReport>("reply to Report");

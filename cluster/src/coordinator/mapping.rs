@@ -38,7 +38,7 @@ struct MappedReplica {
 
 /// Writes the file if it is missing, damaged or stale. One that a node with newer metadata wrote is left
 /// alone if this node's `metadata` may be behind.
-pub fn keep(
+pub fn write_if_stale(
     path: &Path,
     writer: NodeId,
     cluster: ClusterId,

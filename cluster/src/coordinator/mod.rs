@@ -41,7 +41,7 @@ pub use fork::Fork;
 pub use formation::{NodeFile, StartError};
 pub use metadata::{Metadata, NodeInfo, Space, TypeRecord};
 pub use partition::{Partition, Phase, Replica};
-pub use refill::Needed;
+pub use refill::RefillRefusal;
 pub use report::{Failure, HostCall, NodeReport, PathCheck, ReplicaState};
 
 /// Whether `count` members are a majority of so many `voters`.

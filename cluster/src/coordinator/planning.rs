@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tiergrid_api::Backups;
 
-use super::placement::{self, Layout, Node, NodeIndex, Seat, Seating, Use, Zone};
+use super::placement::{self, Eligibility, Node, NodeIndex, PartitionLayout, Slot, SpaceLayout, Zone};
 use super::{Metadata, Partition, Phase, Replica, Space};
 use crate::NodeId;
 use crate::replication::ReplicaKind;
@@ -12,14 +12,14 @@ use crate::replication::ReplicaKind;
 /// Where one partition's replicas should be.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Target {
-    pub seats: Vec<(NodeId, ReplicaKind)>,
+    pub slots: Vec<(NodeId, ReplicaKind)>,
     pub primary: Option<NodeId>,
 }
 
 /// The targets of every space's partitions, in the metadata's order, and then those of a `new` space.
 pub(super) fn plan(
     metadata: &Metadata,
-    usage: impl Fn(NodeId) -> Use,
+    eligibility: impl Fn(NodeId) -> Eligibility,
     new: Option<(usize, Backups)>,
 ) -> Vec<Vec<Target>> {
     let mut ids: Vec<NodeId> = metadata.nodes.keys().copied().collect();
@@ -33,14 +33,19 @@ pub(super) fn plan(
         ids.iter().enumerate().map(|(index, id)| (*id, NodeIndex(index))).collect();
     let mut zones = BTreeMap::new();
     let mut node = |id: &NodeId| {
-        let Some(info) = metadata.nodes.get(id) else { return Node { usage: Use::Evicts, zone: None } };
+        let Some(info) = metadata.nodes.get(id) else {
+            return Node { eligibility: Eligibility::Evicts, zone: None };
+        };
         let next = Zone(zones.len());
-        Node { usage: usage(*id), zone: info.zone.as_ref().map(|zone| *zones.entry(zone).or_insert(next)) }
+        Node {
+            eligibility: eligibility(*id),
+            zone: info.zone.as_ref().map(|zone| *zones.entry(zone).or_insert(next)),
+        }
     };
     let nodes: Vec<Node> = ids.iter().map(&mut node).collect();
 
     let seating = |partition: &Partition| {
-        let seat = |replica: &Replica| Seat {
+        let slot = |replica: &Replica| Slot {
             node: index[&replica.node],
             kind: replica.kind,
             pinned: replica.pinned,
@@ -48,23 +53,23 @@ pub(super) fn plan(
         let leads = |replica: &&Replica| {
             replica.id == partition.primary || replica.replaces == Some(partition.primary)
         };
-        Seating {
-            seats: partition.intended().map(seat).collect(),
+        PartitionLayout {
+            slots: partition.intended().map(slot).collect(),
             primary: partition.intended().find(leads).map(|r| index[&r.node]),
         }
     };
-    let existing = metadata.spaces.values().map(|space| Layout {
+    let existing = metadata.spaces.values().map(|space| SpaceLayout {
         backups: space.backups,
         balance: space.unbalanced.is_some(),
         partitions: space.partitions.iter().map(|partition| seating(partition)).collect(),
     });
-    let new = new.map(|(count, backups)| Layout {
+    let new = new.map(|(count, backups)| SpaceLayout {
         backups,
         balance: true,
-        partitions: vec![Seating::default(); count],
+        partitions: vec![PartitionLayout::default(); count],
     });
-    let target = |seating: Seating| Target {
-        seats: seating.seats.iter().map(|seat| (ids[seat.node.0], seat.kind)).collect(),
+    let target = |seating: PartitionLayout| Target {
+        slots: seating.slots.iter().map(|slot| (ids[slot.node.0], slot.kind)).collect(),
         primary: seating.primary.map(|node| ids[node.0]),
     };
     let placed = placement::place(&nodes, &existing.chain(new).collect::<Vec<_>>());
@@ -74,10 +79,10 @@ pub(super) fn plan(
 impl Target {
     /// A new partition that is placed so. The primary has the first copy.
     pub fn found(&self) -> Partition {
-        let mut seats = self.seats.clone();
-        seats.sort_by_key(|(node, kind)| (*kind, Some(*node) != self.primary));
+        let mut slots = self.slots.clone();
+        slots.sort_by_key(|(node, kind)| (*kind, Some(*node) != self.primary));
         Partition::founded_by(
-            seats
+            slots
                 .into_iter()
                 .enumerate()
                 .map(|(copy, (node, kind))| Replica::founding(node, kind, copy))
@@ -87,8 +92,8 @@ impl Target {
 
     /// Whether the partition's replicas are there, or on their way.
     pub fn is_met_by(&self, partition: &Partition) -> bool {
-        partition.intended().count() == self.seats.len()
-            && partition.intended().all(|r| self.seats.contains(&(r.node, r.kind)))
+        partition.intended().count() == self.slots.len()
+            && partition.intended().all(|r| self.slots.contains(&(r.node, r.kind)))
     }
 
     /// Begins the next move of a settled partition. `urgency` ranks the replicas that are to go.
@@ -101,11 +106,11 @@ impl Target {
         partition: &Partition,
         urgency: impl Fn(&Replica) -> K,
     ) -> Option<Partition> {
-        let mut missing = self.seats.clone();
-        missing.retain(|seat| partition.replicas.iter().all(|replica| (replica.node, replica.kind) != *seat));
+        let mut missing = self.slots.clone();
+        missing.retain(|slot| partition.replicas.iter().all(|replica| (replica.node, replica.kind) != *slot));
         missing.sort_by_key(|(_, kind)| *kind);
         let mut surplus: Vec<&Replica> =
-            partition.replicas.iter().filter(|r| !self.seats.contains(&(r.node, r.kind))).collect();
+            partition.replicas.iter().filter(|r| !self.slots.contains(&(r.node, r.kind))).collect();
         surplus.sort_by_key(|replica| std::cmp::Reverse(urgency(replica)));
         let occupant = |node: NodeId| surplus.iter().copied().find(|replica| replica.node == node);
         let mut next = partition.clone();
@@ -119,24 +124,24 @@ impl Target {
         // A replica is paired with its successor: one of its kind on an unused node, or else one on its own.
         let pair = surplus.iter().find_map(|old| {
             let alike = missing.iter().find(|(node, kind)| *kind == old.kind && occupant(*node).is_none());
-            alike.map(|seat| (*old, *seat))
+            alike.map(|slot| (*old, *slot))
         });
-        let pair = pair.or_else(|| missing.iter().find_map(|seat| Some((occupant(seat.0)?, *seat))));
+        let pair = pair.or_else(|| missing.iter().find_map(|slot| Some((occupant(slot.0)?, *slot))));
         match pair {
             Some((old, (node, kind))) if kind == old.kind && space.is_central(old) => {
                 next.replica_mut(old.id).hand_to(node)
             }
             Some((old, (node, kind))) if kind == old.kind => next.replicas.push(old.successor(node)),
             // A partition's last copy is not traded for a witness: first it gains the copies that it lacks.
-            Some((old, seat))
-                if seat.1 == ReplicaKind::Data || missing.iter().all(|(_, kind)| *kind == seat.1) =>
+            Some((old, slot))
+                if slot.1 == ReplicaKind::Data || missing.iter().all(|(_, kind)| *kind == slot.1) =>
             {
-                next.replicas.push(Replica { replaces: Some(old.id), ..join(&next, seat) });
+                next.replicas.push(Replica { replaces: Some(old.id), ..join(&next, slot) });
             }
             _ if missing.is_empty() => next.replica_mut(surplus.first()?.id).phase = Phase::Leaving,
             _ => {
-                for seat in missing.into_iter().filter(|(node, _)| occupant(*node).is_none()) {
-                    next.replicas.push(join(&next, seat));
+                for slot in missing.into_iter().filter(|(node, _)| occupant(*node).is_none()) {
+                    next.replicas.push(join(&next, slot));
                 }
             }
         }

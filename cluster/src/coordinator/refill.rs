@@ -14,7 +14,7 @@ const MEMBERS_ASKED: usize = 8;
 
 /// Why a node's files must be kept.
 #[derive(Debug, thiserror::Error, Serialize, Deserialize)]
-pub enum Needed {
+pub enum RefillRefusal {
     /// Waiting will not change it.
     #[error("{0}")]
     ForGood(String),
@@ -26,25 +26,25 @@ pub enum Needed {
 impl Cluster {
     /// The file of a new incarnation of this node, if the cluster does without the present one, which must run
     /// nothing. A primary elsewhere has a majority without this node, and so has every acknowledged write.
-    pub async fn successor(&self) -> Result<NodeFile, Needed> {
+    pub async fn replacement_for_damaged(&self) -> Result<NodeFile, RefillRefusal> {
         self.successor_of(self.me()).await
     }
 
     /// The same for a node whose directory is stale. Its metadata is too, so a member decides.
-    pub async fn successor_in_place(&self) -> Result<NodeFile, Needed> {
+    pub async fn replacement_for_stale(&self) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.metadata();
         let me = self.me();
         // A copy of a whole machine may claim the address of its original.
         if self.process_at(&me.peer).await.flatten() != Some(self.process) {
-            return Err(Needed::ForGood(format!("its address {} does not lead to it", me.peer)));
+            return Err(RefillRefusal::ForGood(format!("its address {} does not lead to it", me.peer)));
         }
         let cluster = *self.transport().identity().cluster.get().expect("only a member can be stale");
         let call = Json(Call::Replace(cluster, me.clone()));
         let members = metadata.nodes.values().filter(|node| node.id != me.id).take(MEMBERS_ASKED);
-        let mut needed = Needed::ForNow("no member answers".into());
+        let mut needed = RefillRefusal::ForNow("no member answers".into());
         for member in members {
             match self.transport().call_anonymously(&member.peer, &call, JOIN_TIMEOUT).await {
-                Ok(Json(Err(later @ Needed::ForNow(_)))) => needed = later,
+                Ok(Json(Err(later @ RefillRefusal::ForNow(_)))) => needed = later,
                 Ok(Json(decided)) => return decided,
                 Err(_) => {}
             }
@@ -54,13 +54,13 @@ impl Cluster {
 
     /// Only a directory that has been put back in its own place is refilled. Any other may be a copy whose original
     /// is merely down, and would replace that.
-    pub(super) async fn successor_of_stale(&self, node: &NodeInfo) -> Result<NodeFile, Needed> {
+    pub(super) async fn successor_of_stale(&self, node: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.sync(tokio::time::Instant::now() + PROBE_TIMEOUT).await;
-        let metadata =
-            metadata.map_err(|_| Needed::ForNow("the others have no coordinator without it".into()))?;
+        let metadata = metadata
+            .map_err(|_| RefillRefusal::ForNow("the others have no coordinator without it".into()))?;
         match metadata.nodes.get(&node.id) {
             Some(known) if (&known.peer, &known.data) != (&node.peer, &node.data) => {
-                Err(Needed::ForGood(format!(
+                Err(RefillRefusal::ForGood(format!(
                     "the cluster knows node {} at {}, in {}",
                     known.name,
                     known.peer,
@@ -68,15 +68,15 @@ impl Cluster {
                 )))
             }
             Some(_) if self.probe(node.id).await.is_err() => self.successor_of(node).await,
-            _ => Err(Needed::ForGood("not all members think it stale".into())),
+            _ => Err(RefillRefusal::ForGood("not all members think it stale".into())),
         }
     }
 
-    async fn successor_of(&self, old: &NodeInfo) -> Result<NodeFile, Needed> {
+    async fn successor_of(&self, old: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.metadata();
         let others = || metadata.nodes.values().filter(|node| node.id != old.id);
         let Some(cluster) = self.transport().identity().cluster.get().filter(|_| others().count() > 0) else {
-            return Err(Needed::ForGood("it has no peers".into()));
+            return Err(RefillRefusal::ForGood("it has no peers".into()));
         };
         let survey = self.survey(others().map(|node| node.id).collect(), None).await;
         let serves = |replica: &Replica| {
@@ -90,11 +90,11 @@ impl Cluster {
             let replicas = &space.partitions[id.index()].replicas;
             let name = &space.name;
             if replicas.len() == 1 && !space.is_central(replica) {
-                return Err(Needed::ForGood(format!(
+                return Err(RefillRefusal::ForGood(format!(
                     "it has the only copy of partition {id} of space `{name}`"
                 )));
             } else if !replicas.iter().any(serves) {
-                return Err(Needed::ForNow(format!(
+                return Err(RefillRefusal::ForNow(format!(
                     "partition {id} of space `{name}` has no primary without it"
                 )));
             }
@@ -103,8 +103,8 @@ impl Cluster {
         let answers =
             join_all(others().map(|node| self.call::<Option<Revision>>(node.id, &call, PROBE_TIMEOUT))).await;
         let coordinator = others().zip(answers).find(|(_, answer)| matches!(answer, Ok(Some(_))));
-        let (coordinator, _) =
-            coordinator.ok_or_else(|| Needed::ForNow("the others have no coordinator without it".into()))?;
+        let (coordinator, _) = coordinator
+            .ok_or_else(|| RefillRefusal::ForNow("the others have no coordinator without it".into()))?;
         Ok(NodeFile::joining(old.name.clone(), *cluster, coordinator.peer.clone()))
     }
 }

@@ -42,7 +42,7 @@ pub(super) enum Call {
     Findings,
     /// `Vec<Entry>`: what the node has recorded after this.
     Journal(EntryNumber),
-    /// `Result<NodeFile, Needed>`: the successor of a node with a stale directory, if the cluster does without that.
+    /// `Result<NodeFile, RefillRefusal>`: the successor of a node with a stale directory, if the cluster does without that.
     Replace(ClusterId, NodeInfo),
 }
 

@@ -30,7 +30,7 @@ const SUMMARY_DELAY: Duration = Duration::from_secs(1);
 const WAITING_MAX: usize = 16_384;
 /// What every node notices counts as one event, if the nodes notice it within this time.
 const SAME_EVENT_WITHIN: Duration = Duration::from_secs(5);
-/// See [`Journal::record_rarely`].
+/// See [`Journal::record_throttled`].
 const REPEAT_DELAY: Duration = Duration::from_secs(60);
 
 /// Orders the entries of one node. It grows across restarts, and when the clock is set back.
@@ -94,7 +94,7 @@ impl Journal {
     }
 
     /// Records what requests can cause at any rate: one event of a kind and a space each minute.
-    pub fn record_rarely(&self, event: ClusterEvent) {
+    pub fn record_throttled(&self, event: ClusterEvent) {
         let key = (event.kind, event.space.clone());
         let mut state = self.0.state.lock();
         if state.recorded_rarely.get(&key).is_none_or(|last| last.elapsed() >= REPEAT_DELAY) {
@@ -290,7 +290,7 @@ mod tests {
         let dead = "n3".parse().unwrap();
         first.record(ClusterEvent::new(Kind::PeerLost, "n1 cannot reach n3").on(&dead));
         second.record(ClusterEvent::new(Kind::PeerLost, "n2 cannot reach n3").on(&dead));
-        (0..2).for_each(|_| second.record_rarely(ClusterEvent::new(Kind::SlowQuery, "slow")));
+        (0..2).for_each(|_| second.record_throttled(ClusterEvent::new(Kind::SlowQuery, "slow")));
         (0..2).for_each(|_| first.merge(second.own_after(EntryNumber(0))));
         let kinds: Vec<_> = first.events().iter().map(|event| event.kind).collect();
         assert_eq!(kinds, [Kind::PeerLost, Kind::SlowQuery]);

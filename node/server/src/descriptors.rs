@@ -156,7 +156,7 @@ impl Descriptors {
             }
         };
         self.clients_max.store(clients_max, Relaxed);
-        self.cluster.note_replica_descriptors(shares.replicas);
+        self.cluster.set_replica_descriptors(shares.replicas);
         self.engine.allow_tables(TableAllowance {
             descriptors: spare.map_or(0, |_| shares.tables),
             stores: state.stores,

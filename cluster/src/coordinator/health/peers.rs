@@ -158,7 +158,7 @@ impl Cluster {
     }
 
     /// Says how full the data directory's file system is, for the other nodes to show.
-    pub fn note_disk_use(&self, disk_use: DiskUse) {
+    pub fn set_disk_use(&self, disk_use: DiskUse) {
         *self.disk_use.lock() = Some(disk_use);
     }
 

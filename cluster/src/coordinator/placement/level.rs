@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use super::{Node, NodeIndex, Use};
+use super::{Eligibility, Node, NodeIndex};
 
 /// What is to be even.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,8 +52,9 @@ pub(super) fn level(pieces: &mut impl Pieces, aim: Aim) -> bool {
 fn sweep(pieces: &mut impl Pieces, aim: Aim) -> bool {
     let mut held = vec![Vec::new(); pieces.nodes().len()];
     pieces.movable().into_iter().for_each(|(partition, node)| held[node.0].push(partition));
-    let accepting =
-        (0..held.len()).map(NodeIndex).filter(|node| pieces.nodes()[node.0].usage == Use::Accepts);
+    let accepting = (0..held.len())
+        .map(NodeIndex)
+        .filter(|node| pieces.nodes()[node.0].eligibility == Eligibility::Accepts);
     // A node that a failed search reached has no chain to anything emptier, so it is left out from then on.
     let mut open: BTreeSet<_> = accepting.map(|node| (pieces.load(node), node)).collect();
     let mut moved = false;

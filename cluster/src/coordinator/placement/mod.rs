@@ -22,7 +22,7 @@ pub struct Zone(pub usize);
 
 /// What a node is good for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Use {
+pub enum Eligibility {
     /// It may be given replicas.
     Accepts,
     /// It keeps what it has and gets no more: it is down, but expected back.
@@ -35,14 +35,14 @@ pub enum Use {
 #[derive(Clone, Copy, Debug)]
 pub struct Node {
     /// What it is good for.
-    pub usage: Use,
+    pub eligibility: Eligibility,
     /// Its zone. One that has none shares none.
     pub zone: Option<Zone>,
 }
 
 /// One replica's place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat {
+pub struct Slot {
     /// The node.
     pub node: NodeIndex,
     /// What the replica keeps.
@@ -53,45 +53,45 @@ pub struct Seat {
 
 /// One partition's replicas.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Seating {
+pub struct PartitionLayout {
     /// The replicas; none in a new partition.
-    pub seats: Vec<Seat>,
+    pub slots: Vec<Slot>,
     /// The node whose replica should lead.
     pub primary: Option<NodeIndex>,
 }
 
 /// One space's replicas.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Layout {
+pub struct SpaceLayout {
     /// How many backups each partition should have.
     pub backups: Backups,
     /// Whether replicas that could stay may be moved for evenness.
     pub balance: bool,
     /// Its partitions.
-    pub partitions: Vec<Seating>,
+    pub partitions: Vec<PartitionLayout>,
 }
 
 const KINDS: [ReplicaKind; 2] = [ReplicaKind::Data, ReplicaKind::Witness];
 
 /// Where the replicas should be. A partition gets fewer than it should only if there are too few nodes.
-pub fn place(nodes: &[Node], before: &[Layout]) -> Vec<Layout> {
+pub fn place(nodes: &[Node], before: &[SpaceLayout]) -> Vec<SpaceLayout> {
     let mut after = before.to_vec();
-    let seats = |kind| {
+    let slots = |kind| {
         before
             .iter()
             .flat_map(|space| &space.partitions)
-            .flat_map(|p| &p.seats)
+            .flat_map(|p| &p.slots)
             .filter(move |s| s.kind == kind)
     };
-    let mut totals = KINDS.map(|kind| tally(nodes, seats(kind).map(|seat| seat.node)));
+    let mut totals = KINDS.map(|kind| tally(nodes, slots(kind).map(|slot| slot.node)));
     for (space, before) in after.iter_mut().zip(before) {
         for (kind, total) in KINDS.into_iter().zip(&mut totals) {
             Seats::new(nodes, space, before, kind, total).shed();
         }
         for (kind, total) in KINDS.into_iter().zip(&mut totals) {
-            let mut seats = Seats::new(nodes, space, before, kind, total);
-            seats.fill();
-            seats.even_out(Aim::Space);
+            let mut slots = Seats::new(nodes, space, before, kind, total);
+            slots.fill();
+            slots.even_out(Aim::Space);
         }
     }
     // Evening out one space can make room for another, so this goes on until a round changes nothing.
@@ -116,8 +116,8 @@ fn tally(nodes: &[Node], placed: impl Iterator<Item = NodeIndex>) -> Vec<usize> 
 /// The seats of one kind in one space.
 struct Seats<'a> {
     nodes: &'a [Node],
-    space: &'a mut Layout,
-    before: &'a Layout,
+    space: &'a mut SpaceLayout,
+    before: &'a SpaceLayout,
     kind: ReplicaKind,
     counts: Vec<usize>,
     totals: &'a mut [usize],
@@ -128,14 +128,14 @@ struct Seats<'a> {
 impl<'a> Seats<'a> {
     fn new(
         nodes: &'a [Node],
-        space: &'a mut Layout,
-        before: &'a Layout,
+        space: &'a mut SpaceLayout,
+        before: &'a SpaceLayout,
         kind: ReplicaKind,
         totals: &'a mut [usize],
     ) -> Self {
-        let seats =
-            space.partitions.iter().flat_map(|partition| &partition.seats).filter(|seat| seat.kind == kind);
-        let counts = tally(nodes, seats.map(|seat| seat.node));
+        let slots =
+            space.partitions.iter().flat_map(|partition| &partition.slots).filter(|slot| slot.kind == kind);
+        let counts = tally(nodes, slots.map(|slot| slot.node));
         Self { nodes, space, before, kind, counts, totals, only_free: true }
     }
 
@@ -146,24 +146,24 @@ impl<'a> Seats<'a> {
         }
     }
 
-    fn seats(&self, partition: usize) -> impl Iterator<Item = &Seat> {
-        self.space.partitions[partition].seats.iter().filter(|seat| seat.kind == self.kind)
+    fn slots(&self, partition: usize) -> impl Iterator<Item = &Slot> {
+        self.space.partitions[partition].slots.iter().filter(|slot| slot.kind == self.kind)
     }
 
     /// How many of the partition's replicas, leaving out the one on `except`, share a zone with `node`: first
     /// of any kind, since those make the quorum, and then those with data.
     fn crowding(&self, partition: usize, node: NodeIndex, except: Option<NodeIndex>) -> (usize, usize) {
         let Some(zone) = self.nodes[node.0].zone else { return (0, 0) };
-        let seats = self.space.partitions[partition].seats.iter();
+        let slots = self.space.partitions[partition].slots.iter();
         let near =
-            seats.filter(|seat| Some(seat.node) != except && self.nodes[seat.node.0].zone == Some(zone));
-        let with_data = |seat: &&Seat| seat.kind == ReplicaKind::Data && self.kind == ReplicaKind::Data;
+            slots.filter(|slot| Some(slot.node) != except && self.nodes[slot.node.0].zone == Some(zone));
+        let with_data = |slot: &&Slot| slot.kind == ReplicaKind::Data && self.kind == ReplicaKind::Data;
         (near.clone().count(), near.filter(with_data).count())
     }
 
     fn is_vacant(&self, partition: usize, node: NodeIndex) -> bool {
-        self.nodes[node.0].usage == Use::Accepts
-            && self.space.partitions[partition].seats.iter().all(|seat| seat.node != node)
+        self.nodes[node.0].eligibility == Eligibility::Accepts
+            && self.space.partitions[partition].slots.iter().all(|slot| slot.node != node)
     }
 
     fn best_vacancy(&self, partition: usize, except: Option<NodeIndex>) -> Option<NodeIndex> {
@@ -174,14 +174,14 @@ impl<'a> Seats<'a> {
     }
 
     fn reseat(&mut self, partition: usize, from: Option<NodeIndex>, to: Option<NodeIndex>) {
-        let seats = &mut self.space.partitions[partition].seats;
+        let slots = &mut self.space.partitions[partition].slots;
         if let Some(from) = from {
-            seats.retain(|seat| (seat.node, seat.kind) != (from, self.kind));
+            slots.retain(|slot| (slot.node, slot.kind) != (from, self.kind));
             self.counts[from.0] -= 1;
             self.totals[from.0] -= 1;
         }
         if let Some(node) = to {
-            seats.push(Seat { node, kind: self.kind, pinned: false });
+            slots.push(Slot { node, kind: self.kind, pinned: false });
             self.counts[node.0] += 1;
             self.totals[node.0] += 1;
         }
@@ -190,20 +190,20 @@ impl<'a> Seats<'a> {
     /// Removes the seats beyond the wanted number, the least useful first.
     fn shed(&mut self) {
         for partition in 0..self.space.partitions.len() {
-            while self.seats(partition).count() > self.wanted() {
-                let uselessness = |seat: &&Seat| {
-                    let node = seat.node;
-                    let usage = self.nodes[seat.node.0].usage;
+            while self.slots(partition).count() > self.wanted() {
+                let uselessness = |slot: &&Slot| {
+                    let node = slot.node;
+                    let eligibility = self.nodes[slot.node.0].eligibility;
                     let crowding = self.crowding(partition, node, Some(node));
                     (
-                        usage == Use::Evicts,
-                        usage == Use::Keeps,
+                        eligibility == Eligibility::Evicts,
+                        eligibility == Eligibility::Keeps,
                         crowding,
                         self.counts[node.0],
                         self.totals[node.0],
                     )
                 };
-                let node = self.seats(partition).max_by_key(uselessness).map(|seat| seat.node);
+                let node = self.slots(partition).max_by_key(uselessness).map(|slot| slot.node);
                 self.reseat(partition, node, None);
             }
         }
@@ -212,18 +212,20 @@ impl<'a> Seats<'a> {
     /// Adds the missing seats, and moves those that must go or that crowd a zone.
     fn fill(&mut self) {
         for partition in 0..self.space.partitions.len() {
-            for Seat { node, pinned, .. } in self.seats(partition).copied().collect::<Vec<_>>() {
-                let usage = self.nodes[node.0].usage;
+            for Slot { node, pinned, .. } in self.slots(partition).copied().collect::<Vec<_>>() {
+                let eligibility = self.nodes[node.0].eligibility;
                 let crowding = self.crowding(partition, node, Some(node));
-                let may_spread = self.space.balance && usage == Use::Accepts && !pinned && crowding > (0, 0);
-                if (usage == Use::Evicts || may_spread)
+                let may_spread =
+                    self.space.balance && eligibility == Eligibility::Accepts && !pinned && crowding > (0, 0);
+                if (eligibility == Eligibility::Evicts || may_spread)
                     && let Some(to) = self.best_vacancy(partition, Some(node))
-                    && (usage == Use::Evicts || self.crowding(partition, to, Some(node)) < crowding)
+                    && (eligibility == Eligibility::Evicts
+                        || self.crowding(partition, to, Some(node)) < crowding)
                 {
                     self.reseat(partition, Some(node), Some(to));
                 }
             }
-            while self.seats(partition).count() < self.wanted() {
+            while self.slots(partition).count() < self.wanted() {
                 let Some(to) = self.best_vacancy(partition, None) else { break };
                 self.reseat(partition, None, Some(to));
             }
@@ -249,22 +251,22 @@ impl Pieces for Seats<'_> {
     }
 
     fn movable(&self) -> Vec<(usize, NodeIndex)> {
-        let was_there = |partition: usize, seat: &Seat| {
+        let was_there = |partition: usize, slot: &Slot| {
             self.before.partitions[partition]
-                .seats
+                .slots
                 .iter()
-                .any(|old| (old.node, old.kind) == (seat.node, seat.kind))
+                .any(|old| (old.node, old.kind) == (slot.node, slot.kind))
         };
         let all = (0..self.space.partitions.len())
-            .flat_map(|partition| self.seats(partition).map(move |seat| (partition, seat)));
+            .flat_map(|partition| self.slots(partition).map(move |slot| (partition, slot)));
         let mut movable: Vec<_> = all
-            .filter(|(partition, seat)| !(seat.pinned || self.only_free && was_there(*partition, seat)))
+            .filter(|(partition, slot)| !(slot.pinned || self.only_free && was_there(*partition, slot)))
             .collect();
         // Backups go before primaries, and the seats that are moving anyway before both.
         let leads =
-            |partition: usize, seat: &Seat| self.space.partitions[partition].primary == Some(seat.node);
-        movable.sort_by_key(|(partition, seat)| (was_there(*partition, seat), leads(*partition, seat)));
-        movable.into_iter().map(|(partition, seat)| (partition, seat.node)).collect()
+            |partition: usize, slot: &Slot| self.space.partitions[partition].primary == Some(slot.node);
+        movable.sort_by_key(|(partition, slot)| (was_there(*partition, slot), leads(*partition, slot)));
+        movable.into_iter().map(|(partition, slot)| (partition, slot.node)).collect()
     }
 
     fn can_move(&self, partition: usize, from: NodeIndex, to: NodeIndex) -> bool {
@@ -280,13 +282,13 @@ impl Pieces for Seats<'_> {
 /// The primaries of one space.
 struct Primaries<'a> {
     nodes: &'a [Node],
-    partitions: &'a mut [Seating],
+    partitions: &'a mut [PartitionLayout],
     counts: Vec<usize>,
     totals: &'a mut [usize],
 }
 
 impl<'a> Primaries<'a> {
-    fn new(nodes: &'a [Node], space: &'a mut Layout, totals: &'a mut [usize]) -> Self {
+    fn new(nodes: &'a [Node], space: &'a mut SpaceLayout, totals: &'a mut [usize]) -> Self {
         let counts = tally(nodes, space.partitions.iter().filter_map(|partition| partition.primary));
         Self { nodes, partitions: &mut space.partitions, counts, totals }
     }
@@ -301,8 +303,8 @@ impl<'a> Primaries<'a> {
     }
 }
 
-fn data_nodes(partition: &Seating) -> impl Iterator<Item = NodeIndex> {
-    partition.seats.iter().filter(|seat| seat.kind == ReplicaKind::Data).map(|seat| seat.node)
+fn data_nodes(partition: &PartitionLayout) -> impl Iterator<Item = NodeIndex> {
+    partition.slots.iter().filter(|slot| slot.kind == ReplicaKind::Data).map(|slot| slot.node)
 }
 
 impl Pieces for Primaries<'_> {
@@ -331,14 +333,18 @@ impl Pieces for Primaries<'_> {
     }
 }
 
-fn choose_primaries(nodes: &[Node], spaces: &mut [Layout]) {
+fn choose_primaries(nodes: &[Node], spaces: &mut [SpaceLayout]) {
     // A node that is down for a moment keeps its share, so that a restart changes no metadata.
     let leading = |node: &Node| Node {
-        usage: if node.usage == Use::Keeps { Use::Accepts } else { node.usage },
+        eligibility: if node.eligibility == Eligibility::Keeps {
+            Eligibility::Accepts
+        } else {
+            node.eligibility
+        },
         ..*node
     };
     let nodes: Vec<Node> = nodes.iter().map(leading).collect();
-    let evicts = |node: NodeIndex| nodes[node.0].usage == Use::Evicts;
+    let evicts = |node: NodeIndex| nodes[node.0].eligibility == Eligibility::Evicts;
     for partition in spaces.iter_mut().flat_map(|space| &mut space.partitions) {
         partition.primary = partition
             .primary

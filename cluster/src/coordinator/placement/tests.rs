@@ -7,23 +7,26 @@ use super::*;
 
 fn nodes(count: usize, zones: usize) -> Vec<Node> {
     (0..count)
-        .map(|index| Node { usage: Use::Accepts, zone: (zones > 0).then(|| Zone(index % zones)) })
+        .map(|index| Node {
+            eligibility: Eligibility::Accepts,
+            zone: (zones > 0).then(|| Zone(index % zones)),
+        })
         .collect()
 }
 
-fn fresh(partitions: usize, backups: u64) -> Layout {
-    Layout {
+fn fresh(partitions: usize, backups: u64) -> SpaceLayout {
+    SpaceLayout {
         backups: backups.try_into().unwrap(),
         balance: true,
-        partitions: vec![Seating::default(); partitions],
+        partitions: vec![PartitionLayout::default(); partitions],
     }
 }
 
-fn data_counts(nodes: &[Node], spaces: &[Layout]) -> Vec<usize> {
+fn data_counts(nodes: &[Node], spaces: &[SpaceLayout]) -> Vec<usize> {
     tally(nodes, spaces.iter().flat_map(|space| &space.partitions).flat_map(data_nodes))
 }
 
-fn primary_counts(nodes: &[Node], spaces: &[Layout]) -> Vec<usize> {
+fn primary_counts(nodes: &[Node], spaces: &[SpaceLayout]) -> Vec<usize> {
     tally(
         nodes,
         spaces.iter().flat_map(|space| &space.partitions).map(|partition| partition.primary.unwrap()),
@@ -31,32 +34,37 @@ fn primary_counts(nodes: &[Node], spaces: &[Layout]) -> Vec<usize> {
 }
 
 fn spread(nodes: &[Node], counts: &[usize]) -> usize {
-    let accepting =
-        || counts.iter().zip(nodes).filter(|(_, node)| node.usage == Use::Accepts).map(|(count, _)| *count);
+    let accepting = || {
+        counts
+            .iter()
+            .zip(nodes)
+            .filter(|(_, node)| node.eligibility == Eligibility::Accepts)
+            .map(|(count, _)| *count)
+    };
     accepting().max().unwrap() - accepting().min().unwrap()
 }
 
-fn moves(before: &Layout, after: &Layout) -> usize {
-    let new = |(before, after): (&Seating, &Seating)| {
+fn moves(before: &SpaceLayout, after: &SpaceLayout) -> usize {
+    let new = |(before, after): (&PartitionLayout, &PartitionLayout)| {
         data_nodes(after).filter(|node| data_nodes(before).all(|old| old != *node)).count()
     };
     before.partitions.iter().zip(&after.partitions).map(new).sum()
 }
 
-fn assert_sound(nodes: &[Node], space: &Layout) {
+fn assert_sound(nodes: &[Node], space: &SpaceLayout) {
     for partition in &space.partitions {
-        let distinct: BTreeSet<_> = partition.seats.iter().map(|seat| seat.node).collect();
+        let distinct: BTreeSet<_> = partition.slots.iter().map(|slot| slot.node).collect();
         assert_eq!(
-            (distinct.len(), partition.seats.len()),
+            (distinct.len(), partition.slots.len()),
             (space.backups.nodes_needed(), space.backups.nodes_needed())
         );
         assert_eq!(data_nodes(partition).count(), space.backups.copies());
         assert!(data_nodes(partition).any(|node| Some(node) == partition.primary));
-        assert!(distinct.iter().all(|node| nodes[node.0].usage != Use::Evicts));
+        assert!(distinct.iter().all(|node| nodes[node.0].eligibility != Eligibility::Evicts));
     }
 }
 
-fn assert_even(nodes: &[Node], spaces: &[Layout]) {
+fn assert_even(nodes: &[Node], spaces: &[SpaceLayout]) {
     for space in spaces {
         assert_sound(nodes, space);
         let alone = std::slice::from_ref(space);
@@ -74,7 +82,7 @@ proptest! {
         let nodes = nodes(count, 0);
         let mut spaces = Vec::new();
         for (partitions, backups) in shapes {
-            spaces.iter_mut().for_each(|space: &mut Layout| space.balance = false);
+            spaces.iter_mut().for_each(|space: &mut SpaceLayout| space.balance = false);
             spaces.push(fresh(partitions, backups));
             spaces = place(&nodes, &spaces);
         }
@@ -100,7 +108,7 @@ proptest! {
     fn an_evicted_node_is_emptied_and_nothing_else_moves(count in 6..10usize, partitions in 1..40usize, backups in 0..5u64) {
         let mut nodes = nodes(count, 0);
         let mut before = place(&nodes, &[fresh(partitions, backups)]);
-        nodes[0].usage = Use::Evicts;
+        nodes[0].eligibility = Eligibility::Evicts;
         assert_even(&nodes, &place(&nodes, &before));
         before[0].balance = false;
         let after = place(&nodes, &before);
@@ -117,7 +125,7 @@ proptest! {
         assert_sound(&nodes, &spaces[0]);
         prop_assert!(spread(&nodes, &data_counts(&nodes, &spaces)) <= 1);
         for partition in &spaces[0].partitions {
-            let in_zone = |zone| partition.seats.iter().filter(|seat| seat.node.0 % zones == zone).count();
+            let in_zone = |zone| partition.slots.iter().filter(|slot| slot.node.0 % zones == zone).count();
             prop_assert!((0..zones).map(in_zone).max().unwrap() - (0..zones).map(in_zone).min().unwrap() <= 1, "{:?}", partition);
         }
     }
@@ -152,11 +160,11 @@ fn small_spaces_spread_to_new_nodes_too() {
 fn a_replica_stays_when_it_is_pinned_or_its_node_is_expected_back_or_no_other_has_room() {
     let mut nodes = nodes(3, 0);
     let before = place(&nodes, &[fresh(4, 2)]);
-    for usage in [Use::Keeps, Use::Evicts] {
-        nodes[0].usage = usage;
+    for eligibility in [Eligibility::Keeps, Eligibility::Evicts] {
+        nodes[0].eligibility = eligibility;
         assert_eq!(moves(&before[0], &place(&nodes, &before)[0]), 0);
     }
     let mut pinned = place(&self::nodes(1, 0), &[fresh(4, 0)]);
-    pinned[0].partitions.iter_mut().for_each(|partition| partition.seats[0].pinned = true);
+    pinned[0].partitions.iter_mut().for_each(|partition| partition.slots[0].pinned = true);
     assert_eq!(place(&self::nodes(2, 0), &pinned), pinned);
 }

@@ -97,7 +97,7 @@ impl Grid {
         if space.check_access(restore).is_ok() {
             return Ok(space);
         }
-        let space = Box::pin(self.cluster.freshest(deadline)).await?.space(name)?.clone();
+        let space = Box::pin(self.cluster.latest_metadata(deadline)).await?.space(name)?.clone();
         space.check_access(restore).map(|()| space)
     }
 

@@ -62,5 +62,5 @@ fn write(host: &Host, path: &Path, metadata: &Metadata, space: &Space) -> io::Re
     files::create_dirs(dir)?;
     let coordinates = host.cluster.coordinator() == Some(identity.node)
         && host.cluster.metadata().revision == metadata.revision;
-    mapping::keep(path, identity.node, *cluster, metadata, space, !coordinates)
+    mapping::write_if_stale(path, identity.node, *cluster, metadata, space, !coordinates)
 }

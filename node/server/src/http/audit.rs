@@ -67,7 +67,7 @@ pub fn record_memory_shortage(cluster: &Cluster, space: &str, problem: &Problem)
     let detail = format!("a request was refused: {}", problem.detail);
     let mut event = ClusterEvent::new(ClusterEventKind::MemoryShort, detail).on(&cluster.me().name);
     event.space = space.parse().ok().filter(|name| cluster.space(name).is_some());
-    cluster.journal().record_rarely(event);
+    cluster.journal().record_throttled(event);
 }
 
 pub fn log_refusal(head: &RequestHead, caller: Caller<'_>, problem: &Problem) {

@@ -81,7 +81,7 @@ impl Replica {
             _ => ClusterEventKind::MemoryShort,
         };
         let detail = format!("a write was refused: {}", problem.detail);
-        self.surroundings.cluster.journal().record_rarely(self.event(kind, detail));
+        self.surroundings.cluster.journal().record_throttled(self.event(kind, detail));
     }
 
     /// Called when this replica has been elected. A hand-over is recorded by the one who knows why.

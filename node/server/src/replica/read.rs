@@ -80,7 +80,7 @@ impl Replica {
         self.surroundings
             .cluster
             .journal()
-            .record_rarely(self.event(ClusterEventKind::Stalled, detail.into()));
+            .record_throttled(self.event(ClusterEventKind::Stalled, detail.into()));
         Err(Refusal::Problem(Problem::new(ErrorCode::Unavailable, detail)))
     }
 

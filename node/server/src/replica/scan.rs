@@ -48,7 +48,7 @@ impl Replica {
             self.surroundings
                 .cluster
                 .journal()
-                .record_rarely(self.event(ClusterEventKind::SlowQuery, detail));
+                .record_throttled(self.event(ClusterEventKind::SlowQuery, detail));
         }
         reply
     }

@@ -136,14 +136,14 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
         version_max: config.cluster_version,
     };
     let cluster = Cluster::open(cluster_config, replicator.clone(), data.log.clone())?;
-    cluster.check_original().await?;
+    cluster.check_not_duplicate().await?;
     if let Some(damage) = data.damage.take() {
         return Err(refill::after_damage(&cluster, &damage.to_string()).await);
     }
     // A member that its cluster has given up must not serve even one request from its old data.
     let entered = match data.node.cluster {
         None => None,
-        Some(_) => match cluster.enter(data.node.clone()).await {
+        Some(_) => match cluster.bootstrap(data.node.clone()).await {
             Err(StartError::Stale(refusal)) => return Err(refill::after_rollback(&cluster, &refusal).await),
             entered => Some(entered?),
         },
@@ -200,7 +200,7 @@ fn announce_start(cluster: &Cluster, config: &NodeConfig) {
 async fn run_membership(cluster: Arc<Cluster>, file: NodeFile, entered: Option<NodeFile>) -> StartError {
     let entered = match entered {
         Some(file) => Ok(file),
-        None => cluster.enter(file).await,
+        None => cluster.bootstrap(file).await,
     };
     match entered {
         Ok(file) => cluster.run(file).await,

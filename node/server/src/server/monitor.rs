@@ -59,7 +59,7 @@ fn observe_memory(engine: &Engine, outside: usize, resident: impl Fn() -> usize,
 
 fn note_disk_use(engine: &Engine, grid: &Grid) {
     if let Some(DiskSpace { total, free }) = engine.disks().home_room() {
-        grid.cluster.note_disk_use(DiskUse { used_bytes: total.saturating_sub(free), total_bytes: total });
+        grid.cluster.set_disk_use(DiskUse { used_bytes: total.saturating_sub(free), total_bytes: total });
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Error, anyhow};
 use tiergrid_api::NodeName;
-use tiergrid_cluster::coordinator::{Cluster, Needed, NodeFile};
+use tiergrid_cluster::coordinator::{Cluster, NodeFile, RefillRefusal};
 use tiergrid_cluster::files;
 use tiergrid_cluster::layout::{LINEAGE, LOG, MARKER, METADATA, REPLICAS, SUCCESSOR};
 use tiergrid_cluster::replication::RedoLog;
@@ -23,7 +23,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 /// Refills a node whose redo log is damaged, or says why it cannot be repaired.
 pub async fn after_damage(cluster: &Cluster, damage: &str) -> Error {
-    match await_successor(async || cluster.successor().await).await {
+    match await_successor(async || cluster.replacement_for_damaged().await).await {
         Ok(successor) => {
             error!(
                 damage,
@@ -41,7 +41,7 @@ pub async fn after_damage(cluster: &Cluster, damage: &str) -> Error {
 
 /// The same for a node that its peers refuse as stale.
 pub async fn after_rollback(cluster: &Cluster, refusal: &str) -> Error {
-    match await_successor(async || cluster.successor_in_place().await).await {
+    match await_successor(async || cluster.replacement_for_stale().await).await {
         Ok(successor) => {
             error!(
                 "the data directory is an earlier state of the one that its peers have seen: this node starts again \
@@ -53,11 +53,13 @@ pub async fn after_rollback(cluster: &Cluster, refusal: &str) -> Error {
     }
 }
 
-async fn await_successor(ask: impl AsyncFn() -> Result<NodeFile, Needed>) -> Result<NodeFile, Needed> {
+async fn await_successor(
+    ask: impl AsyncFn() -> Result<NodeFile, RefillRefusal>,
+) -> Result<NodeFile, RefillRefusal> {
     let deadline = Instant::now() + SUCCESSOR_WAIT_MAX;
     loop {
         match ask().await {
-            Err(Needed::ForNow(_)) if Instant::now() < deadline => sleep(RETRY_DELAY).await,
+            Err(RefillRefusal::ForNow(_)) if Instant::now() < deadline => sleep(RETRY_DELAY).await,
             decided => return decided,
         }
     }

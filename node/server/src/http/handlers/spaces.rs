@@ -36,7 +36,7 @@ pub async fn list(mut request: Request<'_>) -> HandlerResult {
         spaces: Vec<SpaceBody<'a>>,
     }
     request.accept(&[])?;
-    let metadata = request.grid.cluster.freshest(request.deadline()).await?;
+    let metadata = request.grid.cluster.latest_metadata(request.deadline()).await?;
     let visible =
         metadata.spaces.values().filter(|space| request.caller.require(Role::Read, &space.name).is_ok());
     reply::ok(&List { spaces: visible.map(|space| space_body(space)).collect() })
