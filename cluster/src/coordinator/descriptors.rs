@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 
 use tiergrid_api::Problem;
 
-use super::command::conflict;
-use super::planning::Target;
+use super::metadata::{Command, Metadata, Space};
 use super::rpc::Probed;
-use super::{Cluster, Command, Metadata, Space};
+use super::{Cluster, conflict};
 use crate::replication::ReplicaKind;
 use crate::{NodeId, version};
 
@@ -29,23 +28,6 @@ impl Space {
             ReplicaKind::Data | ReplicaKind::Witness => 1,
         }
     }
-
-    /// The replicas that its partitions lack of these targets.
-    pub(super) fn additions(&self, targets: &[Target]) -> Vec<(NodeId, ReplicaKind)> {
-        let lacking = self.partitions.iter().zip(targets).flat_map(|(partition, target)| {
-            let is_new = |slot: &(NodeId, ReplicaKind)| {
-                partition.replicas.iter().all(|it| (it.node, it.kind) != *slot)
-            };
-            target.slots.iter().copied().filter(is_new)
-        });
-        lacking.collect()
-    }
-}
-
-impl Metadata {
-    pub(super) fn replicas_on(&self, node: NodeId) -> usize {
-        self.replicas().filter(|(.., replica)| replica.node == node).count()
-    }
 }
 
 impl Cluster {
@@ -55,7 +37,7 @@ impl Cluster {
     }
 
     /// Keeps what a peer has said of its share, for the times when it is down or slow to answer.
-    pub(super) fn learn_replica_descriptors(&self, probed: &Probed) {
+    pub(crate) fn learn_replica_descriptors(&self, probed: &Probed) {
         if let Some(share) = probed.about.as_ref().and_then(|about| about.replica_descriptors) {
             self.replica_descriptors.lock().insert(probed.node.id, share);
         }
@@ -63,7 +45,7 @@ impl Cluster {
 
     /// Gives `command` back if every node has room for the replicas of `space` that it adds there. A node that has
     /// never said how much room it has is left to refuse them itself.
-    pub(super) fn within_descriptors(
+    pub(crate) fn within_descriptors(
         &self,
         metadata: &Metadata,
         space: &Space,

@@ -2,11 +2,10 @@
 
 use tiergrid_api::{Cause, ClusterEventKind, Finding, Problem, Severity};
 
-use super::command::Proposal;
-use super::mapping::Mapping;
-use super::recovery::Reach;
-use super::rpc::{Call, Probed};
-use super::{HostCall, Metadata, NodeFile, NodeReport, Outcome, RefillRefusal, machine};
+use super::disk::NodeFile;
+use super::disk::mapping::Mapping;
+use super::metadata::{Metadata, Outcome, Proposal, machine};
+use super::rpc::{Call, HostCall, NodeReport, Probed, Reach, RefillRefusal};
 use crate::replication::lineage::LineageFile;
 use crate::{Revision, files, journal};
 
@@ -26,28 +25,33 @@ fn the_metadata_and_its_commands_keep_their_bytes() {
 
 #[test]
 fn calls_keep_their_bytes() {
-    tiergrid_golden::check("coordinator", &["tiergrid_cluster::coordinator::command::Command"], |samples| {
-        samples.json::<Call>("call");
-        samples.json::<Probed>("reply to Probe");
-        samples
-            .derived("reply to Probe of version 1", |probed: Probed| serde_json::to_string(&probed).unwrap());
-        samples.json::<Result<(), Problem>>("reply to Join");
-        samples.json::<Option<(Outcome, Revision)>>("reply to Submit");
-        samples.json::<Option<Revision>>("reply to Confirm");
-        samples.json::<Option<Reach>>("reply to Reach");
-        samples.json::<Vec<Finding>>("reply to Findings");
-        samples.json::<Vec<Severity>>("severities");
-        samples.json::<Vec<Cause>>("causes");
-        samples.json::<journal::Entry>("journal entry");
-        samples.json::<Vec<ClusterEventKind>>("kinds of event");
-        samples.json::<Result<NodeFile, RefillRefusal>>("reply to Replace");
+    tiergrid_golden::check(
+        "coordinator",
+        &["tiergrid_cluster::coordinator::metadata::command::Command"],
+        |samples| {
+            samples.json::<Call>("call");
+            samples.json::<Probed>("reply to Probe");
+            samples.derived("reply to Probe of version 1", |probed: Probed| {
+                serde_json::to_string(&probed).unwrap()
+            });
+            samples.json::<Result<(), Problem>>("reply to Join");
+            samples.json::<Option<(Outcome, Revision)>>("reply to Submit");
+            samples.json::<Option<Revision>>("reply to Confirm");
+            samples.json::<Option<Reach>>("reply to Reach");
+            samples.json::<Vec<Finding>>("reply to Findings");
+            samples.json::<Vec<Severity>>("severities");
+            samples.json::<Vec<Cause>>("causes");
+            samples.json::<journal::Entry>("journal entry");
+            samples.json::<Vec<ClusterEventKind>>("kinds of event");
+            samples.json::<Result<NodeFile, RefillRefusal>>("reply to Replace");
 
-        samples.binary::<HostCall>("host call");
-        samples.binary::<NodeReport>("reply to Report");
-        samples.binary::<Result<(), Problem>>("reply to CheckPaths");
+            samples.binary::<HostCall>("host call");
+            samples.binary::<NodeReport>("reply to Report");
+            samples.binary::<Result<(), Problem>>("reply to CheckPaths");
 
-        samples.json_file::<NodeFile>("node.json", files::load, files::save);
-        samples.json_file::<LineageFile>("lineage.json", files::load, files::save);
-        samples.json_file::<Mapping>("mapping file", files::load, files::save);
-    });
+            samples.json_file::<NodeFile>("node.json", files::load, files::save);
+            samples.json_file::<LineageFile>("lineage.json", files::load, files::save);
+            samples.json_file::<Mapping>("mapping file", files::load, files::save);
+        },
+    );
 }

@@ -6,45 +6,176 @@
 //! new coordinator resumes any move from the step that is recorded.
 
 mod admin;
-mod cluster;
-mod command;
-mod control;
 mod descriptors;
-mod fork;
-mod formation;
+mod disk;
+mod error;
 #[cfg(test)]
 mod golden;
 mod health;
-mod history;
-mod machine;
-pub mod mapping;
+mod membership;
 mod metadata;
-mod partition;
+mod metadata_group;
 pub mod placement;
-mod planning;
-mod progress;
-mod recovery;
-mod refill;
-mod report;
-mod restore;
+mod reconcile;
 mod rpc;
-mod steps;
-mod upgrade;
-mod views;
-mod voters;
+mod service;
 
-pub use cluster::{Cluster, ClusterConfig};
-pub use command::{Command, Outcome, RequestId};
-pub use control::{VERSION_FLOOR_MAX, version_floor};
-pub use descriptors::DESCRIPTORS_REMEDY;
-pub use fork::Fork;
-pub use formation::{NodeFile, StartError};
-pub use metadata::{Metadata, NodeInfo, Space, TypeRecord};
-pub use partition::{Partition, Phase, Replica};
-pub use refill::RefillRefusal;
-pub use report::{Failure, HostCall, NodeReport, PathCheck, ReplicaState};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tiergrid_api::{DiskUse, ErrorCode, Problem, SpaceName};
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+pub use self::descriptors::DESCRIPTORS_REMEDY;
+pub use self::disk::mapping;
+pub use self::disk::{Fork, NodeFile};
+pub use self::error::StartError;
+use self::health::{Findings, Peers};
+use self::metadata::MetadataMachine;
+pub use self::metadata::{
+    Command, Metadata, NodeInfo, Outcome, Partition, Phase, Replica, RequestId, Space, TypeRecord,
+    VERSION_FLOOR_MAX, version_floor,
+};
+pub use self::rpc::{Failure, HostCall, NodeReport, PathCheck, RefillRefusal, ReplicaState};
+use crate::journal::Journal;
+use crate::replication::{Group, RedoLog, Replicator, Service, Transport};
+use crate::version::ClusterVersion;
+use crate::{NodeId, ProcessId, layout};
+
+/// How a node takes part in the cluster.
+#[derive(Clone, Debug)]
+pub struct ClusterConfig {
+    /// The node.
+    pub node: NodeInfo,
+    /// Peer addresses at which to find the cluster.
+    pub join: Vec<String>,
+    /// While this node coordinates: how long a node may be down before its replicas are rebuilt elsewhere.
+    pub replace_after: Duration,
+    /// While this node coordinates: how many replicas may be on their way to one node.
+    pub moves_per_node: NonZeroUsize,
+    /// The highest cluster version that this node lets the cluster rise to.
+    pub version_max: ClusterVersion,
+}
+
+/// The metadata, and the ways to change it.
+pub struct Cluster {
+    config: ClusterConfig,
+    replicator: Replicator,
+    log: RedoLog,
+    machine: MetadataMachine,
+    group: RwLock<Option<Arc<Group>>>,
+    sees: Mutex<Option<BTreeSet<NodeId>>>,
+    stopping: watch::Sender<bool>,
+    taking_over: Notify,
+    process: ProcessId,
+    started: Instant,
+    journal: Journal,
+    peers: Peers,
+    findings: Findings,
+    disk_use: Mutex<Option<DiskUse>>,
+    /// What each node has for replicas, as it last said.
+    replica_descriptors: Mutex<BTreeMap<NodeId, usize>>,
+}
+
+impl Cluster {
+    /// Reads this node's copy of the metadata and starts to answer peers. [`Self::run`] takes it from there.
+    pub fn open(config: ClusterConfig, replicator: Replicator, log: RedoLog) -> io::Result<Arc<Self>> {
+        let transport = replicator.transport().clone();
+        let machine = MetadataMachine::open(config.node.data.join(layout::METADATA), transport.clone())?;
+        let runtime = transport.threads().runtime(0).clone();
+        let cluster = Arc::new(Self {
+            journal: Journal::open(config.node.data.join(layout::JOURNAL), config.node.id, runtime),
+            config,
+            replicator,
+            log,
+            machine,
+            group: RwLock::default(),
+            sees: Mutex::default(),
+            stopping: watch::Sender::default(),
+            taking_over: Notify::new(),
+            process: ProcessId::random(),
+            started: Instant::now(),
+            peers: Peers::default(),
+            findings: Findings::default(),
+            disk_use: Mutex::default(),
+            replica_descriptors: Mutex::default(),
+        });
+        transport.serve(Service::Coordinator, &cluster);
+        Ok(cluster)
+    }
+
+    /// Takes part in the metadata group, and coordinates when elected. It ends only if that becomes impossible.
+    pub async fn run(self: Arc<Self>, file: NodeFile) -> StartError {
+        tokio::select! {
+            error = self.keep_group_running(&file) => error,
+            error = self.keep_membership(&file) => error,
+            never = self.coordinate() => match never {},
+            never = self.keep_sightings() => match never {},
+            never = self.watch_peers() => match never {},
+            never = self.keep_looking() => match never {},
+            never = self.watch_unserved() => match never {},
+            never = self.record_changes() => match never {},
+        }
+    }
+
+    /// Leaves the metadata group. Call [`Self::retire`] first.
+    pub async fn stop(&self) {
+        if let Some(group) = self.group() {
+            group.stop().await;
+        }
+        self.save_sightings().await;
+    }
+
+    /// This node.
+    pub fn me(&self) -> &NodeInfo {
+        &self.config.node
+    }
+
+    /// Where the node records what happens.
+    pub fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    /// The node's transport.
+    pub fn transport(&self) -> &Arc<Transport> {
+        self.replicator.transport()
+    }
+
+    /// This node's copy of the metadata, which may be behind.
+    pub fn metadata(&self) -> Arc<Metadata> {
+        self.machine.current()
+    }
+
+    /// One space of this node's copy.
+    pub fn space(&self, name: &SpaceName) -> Option<Arc<Space>> {
+        self.machine.read(|metadata| metadata.spaces.get(name).cloned())
+    }
+
+    /// This node's copy, now and as it changes.
+    pub fn watch(&self) -> watch::Receiver<Arc<Metadata>> {
+        self.machine.watch()
+    }
+
+    pub(crate) fn group(&self) -> Option<Arc<Group>> {
+        self.group.read().clone()
+    }
+
+    /// The node that leads the metadata group, if this one is in touch with it.
+    pub fn coordinator(&self) -> Option<NodeId> {
+        Some(self.group()?.leader()?.metadata_node())
+    }
+}
 
 /// Whether `count` members are a majority of so many `voters`.
 fn is_majority(count: usize, voters: usize) -> bool {
     2 * count > voters
+}
+
+fn conflict(detail: String) -> Problem {
+    Problem::new(ErrorCode::Conflict, detail)
 }

@@ -5,13 +5,15 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tiergrid_api::{Cause, ClusterEvent, ClusterEventKind as Kind, Finding, NodeName, PartitionId};
-use tiergrid_api::{Severity, SpaceName};
+use tiergrid_api::{
+    Cause, ClusterEvent, ClusterEventKind as Kind, Finding, NodeName, PartitionId, Severity, SpaceName,
+};
 use tokio::time::{Instant, sleep};
 
 use super::verdict::{lost_majority, merge_partitions};
-use crate::coordinator::control::state_of;
-use crate::coordinator::{Cluster, Replica, ReplicaState};
+use crate::coordinator::Cluster;
+use crate::coordinator::metadata::Replica;
+use crate::coordinator::rpc::{ReplicaState, state_of};
 use crate::journal::Journal;
 use crate::replication::{Stall, timing};
 
@@ -24,7 +26,7 @@ type Check = Box<dyn Fn() -> Vec<Finding> + Send + Sync>;
 type Key = (Cause, Severity, Option<NodeName>, Option<SpaceName>, Option<PartitionId>);
 
 #[derive(Default)]
-pub(in crate::coordinator) struct Findings {
+pub(crate) struct Findings {
     checks: RwLock<Vec<Check>>,
     /// Held during a look, so that an older one cannot overtake a newer.
     looking: Mutex<()>,
@@ -188,7 +190,7 @@ impl Cluster {
     }
 
     /// The same, once the peers that were lost have had a chance to answer.
-    pub(in crate::coordinator) async fn fresh_findings(&self) -> Vec<Finding> {
+    pub(crate) async fn fresh_findings(&self) -> Vec<Finding> {
         self.look_for_lost_peers().await;
         self.findings()
     }
@@ -222,7 +224,7 @@ impl Cluster {
         [leaderless, stalled, slow].into_iter().flatten()
     }
 
-    pub(in crate::coordinator) async fn keep_looking(&self) -> Infallible {
+    pub(crate) async fn keep_looking(&self) -> Infallible {
         loop {
             sleep(timing::until_next(LOOK_INTERVAL)).await;
             self.findings();
@@ -230,7 +232,7 @@ impl Cluster {
     }
 
     /// A replica that does not run cannot tell whether another serves, so its node asks.
-    pub(in crate::coordinator) async fn watch_unserved(&self) -> Infallible {
+    pub(crate) async fn watch_unserved(&self) -> Infallible {
         let me = &self.me().name;
         loop {
             sleep(timing::until_next(2 * LOOK_INTERVAL)).await;

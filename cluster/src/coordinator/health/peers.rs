@@ -1,29 +1,18 @@
 //! What this node hears from the others: whether each answers, how fast, and what it has to tell.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::convert::Infallible;
 use std::time::{Duration, SystemTime};
 
-use futures_util::StreamExt;
-use futures_util::stream::iter;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use tiergrid_api::{Cause, ClusterEvent, DiskUse, Finding, NodeState, Severity, Timestamp};
-use tokio::time::{Instant, sleep};
+use tiergrid_api::{Cause, Finding, NodeState, Severity, Timestamp};
+use tokio::time::Instant;
 
-use crate::coordinator::cluster::FAN_OUT;
-use crate::coordinator::rpc::{Call, PROBE_TIMEOUT, Probed};
-use crate::coordinator::{Cluster, Metadata, NodeInfo};
-use crate::journal::{Entry, EntryNumber};
+use crate::NodeId;
+use crate::coordinator::Cluster;
+use crate::coordinator::metadata::NodeInfo;
+use crate::coordinator::rpc::Probed;
 use crate::replication::{CallError, timing};
-use crate::version::{self, ClusterVersion};
-use crate::{NodeId, ProcessId};
 
-const ROUND_INTERVAL: Duration = Duration::from_millis(500);
-/// A large cluster has fewer rounds, so that a node sends no more than a hundred probes a second.
-const INTERVAL_PER_NODE: Duration = Duration::from_millis(10);
-/// Long enough to measure a link that is too slow to be of use.
-const ROUND_TIMEOUT: Duration = Duration::from_millis(2500);
 /// A single failure may be this node's own pause.
 const FAILURES_OF_LOST_PEER: u32 = 2;
 /// Nodes do not start at the same moment, so one that has never answered is given this long.
@@ -34,35 +23,10 @@ const ROUND_TRIP_NOTED: Duration = Duration::from_millis(250);
 /// What a probe may take beyond the link's own round trip.
 const PROBE_OVERHEAD: Duration = Duration::from_millis(50);
 
-/// What a node adds to a probe's reply, unless it runs the first build.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(in crate::coordinator) struct About {
-    pub build: String,
-    /// The highest cluster version that it lets the cluster rise to.
-    pub allows: ClusterVersion,
-    pub process: ProcessId,
-    pub uptime_millis: u64,
-    pub disk: Option<DiskUse>,
-    /// The file descriptors that it has for replicas.
-    pub replica_descriptors: Option<usize>,
-    /// The last entry that it has recorded.
-    pub journal: EntryNumber,
-}
-
-impl Probed {
-    pub(in crate::coordinator) fn allows(&self) -> ClusterVersion {
-        self.about.as_ref().map(|about| about.allows).unwrap_or_default()
-    }
-
-    pub(in crate::coordinator) fn build(&self) -> &str {
-        self.about.as_ref().map_or(version::FIRST_BUILD, |about| &about.build)
-    }
-}
-
 #[derive(Default)]
-pub(in crate::coordinator) struct Peers(Mutex<HashMap<NodeId, Peer>>);
+pub(crate) struct Peers(pub(super) Mutex<HashMap<NodeId, Peer>>);
 
-struct Peer {
+pub(super) struct Peer {
     known_since: Instant,
     last_answer: Option<Probed>,
     /// When its last unbroken series of answers began.
@@ -97,7 +61,7 @@ impl Peer {
 }
 
 impl Peers {
-    fn note(&self, node: NodeId, sent: Instant, reply: &Result<Probed, CallError>) {
+    pub fn note(&self, node: NodeId, sent: Instant, reply: &Result<Probed, CallError>) {
         let mut peers = self.0.lock();
         let peer = peers.entry(node).or_insert_with(Peer::new);
         match reply {
@@ -145,85 +109,8 @@ impl Peers {
 }
 
 impl Cluster {
-    pub(in crate::coordinator) fn about(&self) -> About {
-        About {
-            build: version::BUILD.to_owned(),
-            allows: self.config.version_max,
-            process: self.process,
-            uptime_millis: self.started.elapsed().as_millis() as u64,
-            disk: *self.disk_use.lock(),
-            replica_descriptors: self.replica_descriptors.lock().get(&self.me().id).copied(),
-            journal: self.journal.newest_of(self.me().id),
-        }
-    }
-
-    /// Says how full the data directory's file system is, for the other nodes to show.
-    pub fn set_disk_use(&self, disk_use: DiskUse) {
-        *self.disk_use.lock() = Some(disk_use);
-    }
-
-    pub(in crate::coordinator) async fn watch_peers(&self) -> Infallible {
-        loop {
-            let metadata = self.metadata();
-            self.peers.0.lock().retain(|node, _| metadata.nodes.contains_key(node));
-            let visits = iter(metadata.nodes.keys().copied()).map(|node| self.visit(&metadata, node));
-            let allowed =
-                visits.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await.into_iter().min().flatten();
-            if allowed > Some(metadata.version) && self.coordinator() == Some(self.me().id) {
-                // If this fails, the next round tries again.
-                let _ = self.raise_version(Instant::now() + ROUND_TIMEOUT).await;
-            }
-            sleep(ROUND_INTERVAL.max(INTERVAL_PER_NODE * metadata.nodes.len() as u32)).await;
-        }
-    }
-
-    /// Probes a member and fetches its news. Gives the cluster version that it allows, if it answers.
-    async fn visit(&self, metadata: &Metadata, node: NodeId) -> Option<ClusterVersion> {
-        let sent = Instant::now();
-        let reply = match node == self.me().id {
-            true => Ok(self.probed()),
-            false => self.call::<Probed>(node, &Call::Probe, ROUND_TIMEOUT).await,
-        };
-        self.peers.note(node, sent, &reply);
-        self.peers.since(node, metadata.state_of(node, reply.is_ok()), reply.as_ref().ok());
-        let probed = reply.ok()?;
-        if probed.about.as_ref().is_some_and(|about| about.journal > self.journal.newest_of(node)) {
-            self.fetch_journal(node).await;
-        }
-        Some(probed.allows())
-    }
-
-    async fn fetch_journal(&self, node: NodeId) {
-        let call = Call::Journal(self.journal.newest_of(node));
-        if let Ok(entries) = self.call::<Vec<Entry>>(node, &call, PROBE_TIMEOUT).await {
-            self.journal.merge(entries);
-        }
-    }
-
-    /// The cluster's history, with the latest of every node that answers.
-    pub async fn events(&self) -> Vec<ClusterEvent> {
-        self.journal.flush();
-        let metadata = self.metadata();
-        let others =
-            metadata.nodes.keys().copied().filter(|node| *node != self.me().id && self.knows_v2(*node));
-        iter(others).for_each_concurrent(FAN_OUT, |node| self.fetch_journal(node)).await;
-        self.journal.events()
-    }
-
-    /// Asks the lost peers again, so that one which has just returned is not reported.
-    pub(super) async fn look_for_lost_peers(&self) {
-        let ask = async |node| {
-            let sent = Instant::now();
-            let reply = self.call::<Probed>(node, &Call::Probe, PROBE_TIMEOUT / 2).await;
-            if reply.is_ok() {
-                self.peers.note(node, sent, &reply);
-            }
-        };
-        iter(self.peers.lost()).for_each_concurrent(FAN_OUT, ask).await;
-    }
-
     /// What is wrong between this node and a peer.
-    pub(super) fn link_finding(&self, node: &NodeInfo) -> Option<Finding> {
+    pub(crate) fn link_finding(&self, node: &NodeInfo) -> Option<Finding> {
         let peers = self.peers.0.lock();
         let peer = peers.get(&node.id).filter(|_| node.id != self.me().id)?;
         let me = &self.me().name;

@@ -4,22 +4,13 @@
 //! keeps it from committing. Whether nodes answer only helps to name the cause.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::stream::iter;
 use tiergrid_api::{Cause, Finding, Health, HealthView, PartitionId, Severity, SpaceHealth};
 
 use crate::NodeId;
-use crate::coordinator::cluster::FAN_OUT;
-use crate::coordinator::control::state_of;
-use crate::coordinator::report::Survey;
-use crate::coordinator::rpc::Call;
-use crate::coordinator::{Cluster, Metadata, Partition, Phase, Replica, ReplicaState, Space, is_majority};
-
-const FINDINGS_TIMEOUT: Duration = Duration::from_millis(1200);
-/// Longer than a hand-over takes.
-const SECOND_LOOK_DELAY: Duration = Duration::from_millis(250);
+use crate::coordinator::is_majority;
+use crate::coordinator::metadata::{Metadata, Partition, Phase, Replica, Space};
+use crate::coordinator::rpc::{ReplicaState, Survey, state_of};
 
 /// The finding for a partition, unless a majority of its voters are on nodes that answer.
 pub(super) fn lost_majority(
@@ -59,13 +50,13 @@ pub(super) fn merge_partitions(findings: Vec<Finding>) -> Vec<Finding> {
 }
 
 /// All that the nodes have said.
-struct Evidence<'a> {
-    metadata: &'a Metadata,
-    survey: &'a Survey,
+pub(super) struct Evidence<'a> {
+    pub metadata: &'a Metadata,
+    pub survey: &'a Survey,
     /// What concerns nodes and links.
-    general: Vec<Finding>,
+    pub general: Vec<Finding>,
     /// The rest.
-    of_spaces: Vec<Finding>,
+    pub of_spaces: Vec<Finding>,
 }
 
 impl Evidence<'_> {
@@ -139,7 +130,7 @@ impl Evidence<'_> {
         health.max(worst.unwrap_or_default())
     }
 
-    fn verdict(self) -> HealthView {
+    pub fn verdict(self) -> HealthView {
         let mut findings = self.general.clone();
         let mut view = HealthView::default();
         for space in self.metadata.spaces.values() {
@@ -153,58 +144,5 @@ impl Evidence<'_> {
         view.findings = merge_partitions(findings);
         view.sum_up();
         view
-    }
-}
-
-impl Cluster {
-    /// For a moment of each hand-over no replica serves, which is no outage. So such partitions get a second look.
-    async fn survey_past_hand_overs(&self, metadata: &Metadata) -> Survey {
-        let serves = |state: &ReplicaState| matches!(state, ReplicaState::Running { serving: true, .. });
-        let mut survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
-        let is_served = |partition: &Partition| {
-            partition.replicas.iter().any(|replica| state_of(&survey, replica).is_some_and(serves))
-        };
-        if metadata.spaces.values().flat_map(|space| &space.partitions).all(|partition| is_served(partition))
-        {
-            return survey;
-        }
-        tokio::time::sleep(SECOND_LOOK_DELAY).await;
-        for (node, report) in self.survey(survey.keys().copied().collect(), None).await {
-            let serving = report.replicas.into_iter().filter(|(_, state)| serves(state));
-            survey.entry(node).or_default().replicas.extend(serving);
-        }
-        survey
-    }
-
-    /// Asks every node what its replicas can do, and what it finds wrong.
-    pub async fn health(&self) -> HealthView {
-        let metadata = self.metadata();
-        let me = self.me();
-        let others = metadata.nodes.keys().copied().filter(|node| *node != me.id && self.knows_v2(*node));
-        let ask = async |node| self.call::<Vec<Finding>>(node, &Call::Findings, FINDINGS_TIMEOUT).await;
-        let (survey, own, theirs) = tokio::join!(
-            self.survey_past_hand_overs(&metadata),
-            self.fresh_findings(),
-            iter(others).map(ask).buffered(FAN_OUT).collect::<Vec<_>>()
-        );
-        let reported = own.into_iter().chain(theirs.into_iter().flatten().flatten());
-        // A lost majority is judged here, from the reports.
-        let (mut general, of_spaces): (Vec<_>, Vec<_>) =
-            reported.filter(|it| it.cause != Cause::NoMajority).partition(|finding| finding.space.is_none());
-        for node in metadata.nodes.values().filter(|node| !survey.contains_key(&node.id)) {
-            let is_of_node =
-                |it: &Finding| it.node.as_ref() == Some(&node.name) && it.severity > Severity::Warning;
-            if !general.iter().any(is_of_node) {
-                let detail = format!("{} cannot reach {}", me.name, node.name);
-                general.push(Finding::new(Severity::Degraded, Cause::NodeDown, detail).on(&node.name));
-            }
-        }
-        // One witness of each is enough, however many nodes there are.
-        let mut seen = BTreeSet::new();
-        general.retain(|it| {
-            !matches!(it.cause, Cause::NodeDown | Cause::SlowLink)
-                || seen.insert((it.cause, it.severity, it.node.clone()))
-        });
-        Evidence { metadata: &metadata, survey: &survey, general, of_spaces }.verdict()
     }
 }

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use super::Metadata;
+use crate::coordinator::metadata::Metadata;
 use crate::replication::{DesiredMembership, ReplicaKind};
 use crate::{NodeId, ReplicaId};
 
 /// How many voters the group should have. Two survive no more failures than one, nor four than three.
-pub(super) fn wanted(metadata: &Metadata) -> usize {
+pub(crate) fn wanted(metadata: &Metadata) -> usize {
     match (metadata.active_nodes().count(), metadata.nodes.len()) {
         (5.., _) => 5,
         (_, 3..) => 3,
@@ -17,7 +17,7 @@ pub(super) fn wanted(metadata: &Metadata) -> usize {
 
 /// The group's next shape. `fit` says whether a node may stay a voter, and `caught_up` whether it could
 /// become one now. A voter is only ever given up for one that is caught up, or to make the number right.
-pub(super) fn shape(
+pub(crate) fn shape(
     metadata: &Metadata,
     current: &BTreeSet<ReplicaId>,
     fit: impl Fn(NodeId) -> bool,
@@ -58,7 +58,7 @@ pub(super) fn shape(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::coordinator::NodeInfo;
+    use crate::coordinator::metadata::NodeInfo;
 
     /// One letter a node: `v` votes, `l` is a caught-up learner, `b` is a learner that is behind, `x` votes but
     /// has been down too long, `d` votes and is draining. Returns the indexes of the next voters.

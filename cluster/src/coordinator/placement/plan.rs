@@ -4,20 +4,20 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tiergrid_api::Backups;
 
-use super::placement::{self, Eligibility, Node, NodeIndex, PartitionLayout, Slot, SpaceLayout, Zone};
-use super::{Metadata, Partition, Phase, Replica, Space};
+use super::{Eligibility, Node, NodeIndex, PartitionLayout, Slot, SpaceLayout, Zone};
 use crate::NodeId;
+use crate::coordinator::metadata::{Metadata, Partition, Phase, Replica, Space};
 use crate::replication::ReplicaKind;
 
 /// Where one partition's replicas should be.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Target {
+pub(crate) struct Target {
     pub slots: Vec<(NodeId, ReplicaKind)>,
     pub primary: Option<NodeId>,
 }
 
 /// The targets of every space's partitions, in the metadata's order, and then those of a `new` space.
-pub(super) fn plan(
+pub(crate) fn plan(
     metadata: &Metadata,
     eligibility: impl Fn(NodeId) -> Eligibility,
     new: Option<(usize, Backups)>,
@@ -72,7 +72,7 @@ pub(super) fn plan(
         slots: seating.slots.iter().map(|slot| (ids[slot.node.0], slot.kind)).collect(),
         primary: seating.primary.map(|node| ids[node.0]),
     };
-    let placed = placement::place(&nodes, &existing.chain(new).collect::<Vec<_>>());
+    let placed = super::place(&nodes, &existing.chain(new).collect::<Vec<_>>());
     placed.into_iter().map(|layout| layout.partitions.into_iter().map(target).collect()).collect()
 }
 
@@ -155,5 +155,18 @@ impl Target {
             .iter()
             .find(|replica| Some(replica.node) == self.primary && replica.kind == ReplicaKind::Data)?;
         (chosen.id != partition.primary).then(|| Partition { primary: chosen.id, ..partition.clone() })
+    }
+}
+
+impl Space {
+    /// The replicas that its partitions lack of these targets.
+    pub(crate) fn additions(&self, targets: &[Target]) -> Vec<(NodeId, ReplicaKind)> {
+        let lacking = self.partitions.iter().zip(targets).flat_map(|(partition, target)| {
+            let is_new = |slot: &(NodeId, ReplicaKind)| {
+                partition.replicas.iter().all(|it| (it.node, it.kind) != *slot)
+            };
+            target.slots.iter().copied().filter(is_new)
+        });
+        lacking.collect()
     }
 }

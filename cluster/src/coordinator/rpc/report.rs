@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Cause, Finding, NodeName, Severity};
 
+use crate::coordinator::metadata::Replica;
 use crate::replication::{GroupStatus, Position};
 use crate::{Epoch, Generation, NodeId, ReplicaId, Revision, SpaceId};
 
@@ -96,4 +97,8 @@ pub enum Failure {
 }
 
 /// The reports of the nodes that answered.
-pub(super) type Survey = HashMap<NodeId, NodeReport>;
+pub(crate) type Survey = HashMap<NodeId, NodeReport>;
+
+pub(crate) fn state_of<'a>(survey: &'a Survey, replica: &Replica) -> Option<&'a ReplicaState> {
+    survey.get(&replica.node)?.replicas.get(&replica.id)
+}

@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use tiergrid_api::Version;
 
-use super::{Failure, Partition, Phase, Replica, ReplicaState, Space, is_majority};
+use crate::coordinator::is_majority;
+use crate::coordinator::metadata::{Partition, Phase, Replica, Space};
+use crate::coordinator::rpc::{Failure, ReplicaState};
 use crate::replication::{GroupStatus, Position, ReplicaKind};
 use crate::{NodeId, ReplicaId, Revision};
 

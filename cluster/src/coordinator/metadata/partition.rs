@@ -1,5 +1,7 @@
 //! Where one partition's replicas are, and how far any move among them has got.
 
+use std::time::{Duration, SystemTime};
+
 use serde::{Deserialize, Serialize};
 use tiergrid_api::Version;
 
@@ -64,7 +66,7 @@ pub enum Phase {
 
 impl Replica {
     /// A new incarnation that is to join a running group.
-    pub(super) fn joining(node: NodeId, kind: ReplicaKind, copy: usize) -> Self {
+    pub(crate) fn joining(node: NodeId, kind: ReplicaKind, copy: usize) -> Self {
         Self {
             id: ReplicaId::random(),
             node,
@@ -81,24 +83,24 @@ impl Replica {
     }
 
     /// A new incarnation that is one of a new group's first members.
-    pub(super) fn founding(node: NodeId, kind: ReplicaKind, copy: usize) -> Self {
+    pub(crate) fn founding(node: NodeId, kind: ReplicaKind, copy: usize) -> Self {
         Self { phase: Phase::Voting, founder: true, ..Self::joining(node, kind, copy) }
     }
 
     /// A new incarnation on `node` that is to take this one's place.
-    pub(super) fn successor(&self, node: NodeId) -> Self {
+    pub(crate) fn successor(&self, node: NodeId) -> Self {
         Self { replaces: Some(self.id), ..Self::joining(node, self.kind, self.copy) }
     }
 
     /// Gives the directory on central storage to another node.
-    pub(super) fn hand_to(&mut self, node: NodeId) {
+    pub(crate) fn hand_to(&mut self, node: NodeId) {
         (self.arriving_from, self.node, self.epoch) = (Some(self.node), node, self.epoch.next());
     }
 }
 
 impl Partition {
     /// A new partition. The first of `replicas` should lead.
-    pub(super) fn founded_by(replicas: Vec<Replica>) -> Self {
+    pub(crate) fn founded_by(replicas: Vec<Replica>) -> Self {
         Self {
             revision: Revision::default(),
             generation: Generation::default(),
@@ -114,7 +116,7 @@ impl Partition {
         self.replicas.iter().find(|replica| replica.id == id)
     }
 
-    pub(super) fn replica_mut(&mut self, id: ReplicaId) -> &mut Replica {
+    pub(crate) fn replica_mut(&mut self, id: ReplicaId) -> &mut Replica {
         self.replicas.iter_mut().find(|replica| replica.id == id).expect("the replica is the partition's")
     }
 
@@ -124,7 +126,7 @@ impl Partition {
     }
 
     /// The replicas that are left when the moves under way have ended.
-    pub(super) fn intended(&self) -> impl Iterator<Item = &Replica> {
+    pub(crate) fn intended(&self) -> impl Iterator<Item = &Replica> {
         let replaced = |id| self.in_phase(Phase::Joining).any(|joining| joining.replaces == Some(id));
         self.replicas.iter().filter(move |replica| replica.phase != Phase::Leaving && !replaced(replica.id))
     }
@@ -163,7 +165,7 @@ impl Partition {
     }
 
     /// Takes replicas off the list.
-    pub(super) fn remove(&mut self, gone: impl Fn(&Replica) -> bool) {
+    pub(crate) fn remove(&mut self, gone: impl Fn(&Replica) -> bool) {
         let founder_gone = self.replicas.iter().any(|replica| replica.founder && gone(replica));
         self.replicas.retain(|replica| !gone(replica));
         let left: Vec<ReplicaId> = self.replicas.iter().map(|replica| replica.id).collect();
@@ -183,4 +185,14 @@ fn shape_of<'a>(
         members: replicas.clone().map(|replica| (replica.id, replica.kind)).collect(),
         voters: replicas.filter(|replica| replica.phase == Phase::Voting).map(|replica| replica.id).collect(),
     }
+}
+
+/// Versions stay below 2^53, which every JSON reader holds exactly. This leaves them half of that to grow in.
+pub const VERSION_FLOOR_MAX: Version = Version(1 << 52);
+
+/// A version above every one so far, unless a partition gave out more than one a microsecond.
+pub fn version_floor() -> Version {
+    const YEAR_2025: Duration = Duration::from_secs(1_735_689_600);
+    let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(YEAR_2025).as_micros();
+    Version(micros.min(VERSION_FLOOR_MAX.0.into()) as u64)
 }

@@ -8,30 +8,17 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
 use tiergrid_api::{ErrorCode, Missing, NodeName, PartitionLoss, Problem, RecoveryReport, RecoveryRequest};
 use tokio::time::{Instant, sleep};
 use tracing::error;
 
-use super::command::conflict;
-use super::rpc::{Call, PROBE_TIMEOUT};
-use super::{Cluster, Command, Metadata, Partition, Phase, Replica, RequestId, Space, is_majority};
-use crate::replication::{Position, ReplicaKind};
-use crate::{NodeId, Revision};
+use crate::NodeId;
+use crate::coordinator::metadata::{Command, Metadata, Partition, Phase, Replica, RequestId, Space};
+use crate::coordinator::rpc::{Call, PROBE_TIMEOUT, Reach};
+use crate::coordinator::{Cluster, conflict, is_majority};
+use crate::replication::ReplicaKind;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
-
-/// How far a node's member of the metadata group has got.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Reach {
-    last: Option<Position>,
-    /// The sets of voters, of each of which it needs a majority.
-    voters: Vec<BTreeSet<NodeId>>,
-    /// Of its copy of the metadata.
-    revision: Revision,
-    members: BTreeSet<NodeId>,
-    url: String,
-}
 
 fn survives(metadata: &Metadata, lost: &BTreeSet<NodeId>, node: NodeId) -> bool {
     metadata.nodes.contains_key(&node) && !lost.contains(&node)
@@ -81,7 +68,7 @@ fn members(metadata: &Metadata, names: &[NodeName]) -> Result<BTreeSet<NodeId>, 
 }
 
 impl Cluster {
-    pub(super) fn reach_of_group(&self) -> Option<Reach> {
+    pub(crate) fn reach_of_group(&self) -> Option<Reach> {
         let group = self.group()?;
         let nodes =
             |voters: BTreeSet<crate::ReplicaId>| voters.iter().map(|voter| voter.metadata_node()).collect();
@@ -94,13 +81,6 @@ impl Cluster {
             members: metadata.nodes.keys().copied().collect(),
             url: self.me().url.clone(),
         })
-    }
-
-    /// Makes this node the metadata's only voter, unless the group has moved since its log ended at `last`.
-    pub(super) fn take_over(&self, last: Option<Position>) {
-        if self.group().is_some_and(|group| group.leader().is_none() && group.status().last == last) {
-            self.taking_over.notify_waiters();
-        }
     }
 
     /// The survivor with the most complete log. All members but the lost must answer, and none of those.

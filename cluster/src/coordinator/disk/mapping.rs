@@ -9,12 +9,12 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{NodeName, PartitionId, SpaceName};
 
-use super::{Metadata, Phase, Space};
+use crate::coordinator::metadata::{Metadata, Phase, Space};
 use crate::replication::ReplicaKind;
 use crate::{ClusterId, NodeId, Revision, SpaceId, files};
 
 #[derive(PartialEq, Serialize, Deserialize)]
-pub(super) struct Mapping {
+pub(crate) struct Mapping {
     cluster: ClusterId,
     space: SpaceName,
     space_id: SpaceId,

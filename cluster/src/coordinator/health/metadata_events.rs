@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use tiergrid_api::{ClusterEvent, ClusterEventKind as Kind};
 
-use super::{Cluster, Metadata, Partition, Phase, Replica, Space};
 use crate::NodeId;
+use crate::coordinator::Cluster;
+use crate::coordinator::metadata::{Metadata, Partition, Phase, Replica, Space};
 use crate::replication::ReplicaKind;
 
 fn name(metadata: &Metadata, node: NodeId) -> &str {
@@ -143,7 +144,7 @@ fn changes(before: &Metadata, after: &Metadata) -> Vec<ClusterEvent> {
 }
 
 impl Cluster {
-    pub(super) async fn record_changes(&self) -> Infallible {
+    pub(crate) async fn record_changes(&self) -> Infallible {
         let mut watched = self.watch();
         let mut before = watched.borrow_and_update().clone();
         while watched.changed().await.is_ok() {

@@ -22,7 +22,7 @@ use crate::replication::{Answer, Committed, SnapshotSink, SnapshotSource, StateM
 const CHUNK_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
-pub(super) struct MetadataMachine(Arc<Inner>);
+pub(crate) struct MetadataMachine(Arc<Inner>);
 
 struct Inner {
     file: PathBuf,
@@ -32,12 +32,12 @@ struct Inner {
     current: watch::Sender<Arc<Metadata>>,
 }
 
-pub(super) fn encode(mark: &[u8], metadata: &Metadata) -> Vec<u8> {
+pub(crate) fn encode(mark: &[u8], metadata: &Metadata) -> Vec<u8> {
     let body = codec::encode(&(metadata.version.0, mark, Json(metadata)));
     [&xxh3_64(&body).to_le_bytes()[..], &body].concat()
 }
 
-pub(super) fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
+pub(crate) fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
     let checked =
         bytes.split_first_chunk().filter(|(checksum, body)| u64::from_le_bytes(**checksum) == xxh3_64(body));
     let (_, body) = checked
@@ -49,7 +49,7 @@ pub(super) fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
 }
 
 /// The mark and the metadata in a file, if that exists.
-pub(super) fn load(file: &Path) -> io::Result<Option<(Vec<u8>, Metadata)>> {
+pub(crate) fn load(file: &Path) -> io::Result<Option<(Vec<u8>, Metadata)>> {
     match std::fs::read(file) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         read => read.and_then(|bytes| decode(&bytes)).map(Some).map_err(at(file)),

@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 
-use tiergrid_api::{ClusterView, MoveStep, MoveView, NodeView, PartitionId, PartitionList, PartitionView};
-use tiergrid_api::{ReplicaRole, ReplicaView};
+use tiergrid_api::{
+    ClusterView, MoveStep, MoveView, NodeView, PartitionId, PartitionList, PartitionView, ReplicaRole,
+    ReplicaView,
+};
 
-use super::control::state_of;
-use super::report::Survey;
-use super::rpc::Probed;
-use super::{Cluster, Metadata, Partition, Phase, Replica, ReplicaState, Space};
+use crate::coordinator::Cluster;
+use crate::coordinator::metadata::{Metadata, Partition, Phase, Replica, Space};
+use crate::coordinator::rpc::{Probed, ReplicaState, Survey, state_of};
 use crate::replication::{GroupStatus, ReplicaKind};
 
 impl Cluster {
@@ -46,12 +47,6 @@ impl Cluster {
             coordinator: self.coordinator().and_then(|node| metadata.name_of(node)).cloned(),
             nodes,
         }
-    }
-
-    pub(super) async fn survey_space(&self, space: &Space) -> Survey {
-        let nodes =
-            space.partitions.iter().flat_map(|partition| &partition.replicas).map(|replica| replica.node);
-        self.survey(nodes.collect(), Some(space.id)).await
     }
 
     /// Asks the nodes that hold a space about its replicas.

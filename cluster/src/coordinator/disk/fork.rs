@@ -6,7 +6,8 @@ use std::path::Path;
 use tiergrid_api::{NodeName, SpaceName};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{NodeFile, machine};
+use super::node_file::NodeFile;
+use crate::coordinator::metadata::machine;
 use crate::{ClusterId, files, layout};
 
 /// A stopped node's data directory that is about to leave its cluster.

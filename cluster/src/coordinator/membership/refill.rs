@@ -2,26 +2,16 @@
 //! loss of a write.
 
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
 use tiergrid_api::codec::Json;
 
-use super::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT};
-use super::{Cluster, NodeFile, NodeInfo, Replica, ReplicaState};
 use crate::Revision;
+use crate::coordinator::Cluster;
+use crate::coordinator::disk::NodeFile;
+use crate::coordinator::metadata::{NodeInfo, Replica};
+use crate::coordinator::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, RefillRefusal, ReplicaState};
 
 /// How many members a stale node asks.
 const MEMBERS_ASKED: usize = 8;
-
-/// Why a node's files must be kept.
-#[derive(Debug, thiserror::Error, Serialize, Deserialize)]
-pub enum RefillRefusal {
-    /// Waiting will not change it.
-    #[error("{0}")]
-    ForGood(String),
-    /// Other nodes may yet start, or elect a primary.
-    #[error("{0}")]
-    ForNow(String),
-}
 
 impl Cluster {
     /// The file of a new incarnation of this node, if the cluster does without the present one, which must run
@@ -54,7 +44,7 @@ impl Cluster {
 
     /// Only a directory that has been put back in its own place is refilled. Any other may be a copy whose original
     /// is merely down, and would replace that.
-    pub(super) async fn successor_of_stale(&self, node: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
+    pub(crate) async fn successor_of_stale(&self, node: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.sync(tokio::time::Instant::now() + PROBE_TIMEOUT).await;
         let metadata = metadata
             .map_err(|_| RefillRefusal::ForNow("the others have no coordinator without it".into()))?;

@@ -4,22 +4,16 @@ use futures_util::future::join_all;
 use tiergrid_api::Problem;
 use tokio::time::Instant;
 
-use super::command::conflict;
-use super::{Cluster, Command, Outcome};
-use crate::NodeId;
+use crate::coordinator::metadata::{Command, Outcome};
+use crate::coordinator::{Cluster, conflict};
 use crate::version::{self, ClusterVersion};
 
 /// A refusal names no more nodes than this.
 const NAMES_MAX: usize = 8;
 
 impl Cluster {
-    /// Whether a node answers the calls that came with cluster version 2.
-    pub(super) fn knows_v2(&self, node: NodeId) -> bool {
-        self.transport().directory().knows(node, version::V2)
-    }
-
     /// Raises the version to the newest if every member allows that now. Otherwise it says who does not.
-    pub(super) async fn raise_version(&self, deadline: Instant) -> Result<(), Problem> {
+    pub(crate) async fn raise_version(&self, deadline: Instant) -> Result<(), Problem> {
         let metadata = self.sync(deadline).await?;
         if metadata.version >= version::NEWEST {
             return Ok(());

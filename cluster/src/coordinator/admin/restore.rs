@@ -5,48 +5,14 @@
 
 use std::sync::Arc;
 
-use tiergrid_api::{
-    Backups, Cause, ErrorCode, Finding, Problem, RestoreName, Severity, SpaceName, SpaceSettings,
-};
+use tiergrid_api::{Backups, ErrorCode, Problem, RestoreName, SpaceName, SpaceSettings};
 use tokio::time::{Instant, sleep};
 
-use super::admin::{POLL_INTERVAL, check_room};
-use super::command::conflict;
-use super::{Cluster, Command, Metadata, RequestId, Space};
+use super::POLL_INTERVAL;
+use super::spaces::check_room;
+use crate::coordinator::metadata::{Command, Metadata, RequestId, Space};
+use crate::coordinator::{Cluster, conflict};
 use crate::version;
-
-impl Space {
-    /// Checks that a call may use the space's entries. `restore` is the one that the call belongs to, if any.
-    pub fn check_access(&self, restore: Option<&RestoreName>) -> Result<(), Problem> {
-        match restore {
-            _ if self.restoring.as_ref() == restore => Ok(()),
-            None => Err(conflict(self.unfinished())),
-            Some(_) => Err(conflict(format!(
-                "space `{}` does not belong to this restore, which is finished or was overtaken by another: \
-                 leave it to that one",
-                self.name
-            ))),
-        }
-    }
-
-    fn unfinished(&self) -> String {
-        format!(
-            "space `{}` is being restored, and serves no client until it is whole: wait, or if `tiergrid restore` \
-             has stopped, run it again or drop the space",
-            self.name
-        )
-    }
-}
-
-impl Metadata {
-    /// A finding for each space whose restore is not finished.
-    pub fn unfinished_restores(&self) -> Vec<Finding> {
-        let finding = |space: &Arc<Space>| {
-            Finding::new(Severity::Unavailable, Cause::Restoring, space.unfinished()).in_space(&space.name)
-        };
-        self.spaces.values().filter(|space| space.restoring.is_some()).map(finding).collect()
-    }
-}
 
 impl Cluster {
     /// Creates a space that only `restore` can use, in place of one that another restore has left unfinished.

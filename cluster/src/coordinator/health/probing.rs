@@ -1,0 +1,110 @@
+//! Probing.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::iter;
+use tiergrid_api::{ClusterEvent, DiskUse};
+use tokio::time::{Instant, sleep};
+
+use crate::NodeId;
+use crate::coordinator::Cluster;
+use crate::coordinator::metadata::Metadata;
+use crate::coordinator::rpc::{About, Call, FAN_OUT, PROBE_TIMEOUT, Probed};
+use crate::journal::Entry;
+use crate::version::{self, ClusterVersion};
+
+const ROUND_INTERVAL: Duration = Duration::from_millis(500);
+/// A large cluster has fewer rounds, so that a node sends no more than a hundred probes a second.
+const INTERVAL_PER_NODE: Duration = Duration::from_millis(10);
+/// Long enough to measure a link that is too slow to be of use.
+const ROUND_TIMEOUT: Duration = Duration::from_millis(2500);
+
+impl Cluster {
+    pub(crate) async fn watch_peers(&self) -> Infallible {
+        loop {
+            let metadata = self.metadata();
+            self.peers.0.lock().retain(|node, _| metadata.nodes.contains_key(node));
+            let visits = iter(metadata.nodes.keys().copied()).map(|node| self.visit(&metadata, node));
+            let allowed =
+                visits.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await.into_iter().min().flatten();
+            if allowed > Some(metadata.version) && self.coordinator() == Some(self.me().id) {
+                // If this fails, the next round tries again.
+                let _ = self.raise_version(Instant::now() + ROUND_TIMEOUT).await;
+            }
+            sleep(ROUND_INTERVAL.max(INTERVAL_PER_NODE * metadata.nodes.len() as u32)).await;
+        }
+    }
+
+    /// Probes a member and fetches its news. Gives the cluster version that it allows, if it answers.
+    async fn visit(&self, metadata: &Metadata, node: NodeId) -> Option<ClusterVersion> {
+        let sent = Instant::now();
+        let reply = match node == self.me().id {
+            true => Ok(self.probed()),
+            false => self.call::<Probed>(node, &Call::Probe, ROUND_TIMEOUT).await,
+        };
+        self.peers.note(node, sent, &reply);
+        self.peers.since(node, metadata.state_of(node, reply.is_ok()), reply.as_ref().ok());
+        let probed = reply.ok()?;
+        if probed.about.as_ref().is_some_and(|about| about.journal > self.journal.newest_of(node)) {
+            self.fetch_journal(node).await;
+        }
+        Some(probed.allows())
+    }
+
+    /// Asks the lost peers again, so that one which has just returned is not reported.
+    pub(crate) async fn look_for_lost_peers(&self) {
+        let ask = async |node| {
+            let sent = Instant::now();
+            let reply = self.call::<Probed>(node, &Call::Probe, PROBE_TIMEOUT / 2).await;
+            if reply.is_ok() {
+                self.peers.note(node, sent, &reply);
+            }
+        };
+        iter(self.peers.lost()).for_each_concurrent(FAN_OUT, ask).await;
+    }
+
+    pub(crate) fn probed(&self) -> Probed {
+        Probed {
+            node: self.me().clone(),
+            cluster: self.transport().identity().cluster.get().copied(),
+            sees: self.sees.lock().clone(),
+            about: Some(self.about()),
+        }
+    }
+
+    pub(crate) fn about(&self) -> About {
+        About {
+            build: version::BUILD.to_owned(),
+            allows: self.config.version_max,
+            process: self.process,
+            uptime_millis: self.started.elapsed().as_millis() as u64,
+            disk: *self.disk_use.lock(),
+            replica_descriptors: self.replica_descriptors.lock().get(&self.me().id).copied(),
+            journal: self.journal.newest_of(self.me().id),
+        }
+    }
+
+    /// Says how full the data directory's file system is, for the other nodes to show.
+    pub fn set_disk_use(&self, disk_use: DiskUse) {
+        *self.disk_use.lock() = Some(disk_use);
+    }
+
+    async fn fetch_journal(&self, node: NodeId) {
+        let call = Call::Journal(self.journal.newest_of(node));
+        if let Ok(entries) = self.call::<Vec<Entry>>(node, &call, PROBE_TIMEOUT).await {
+            self.journal.merge(entries);
+        }
+    }
+
+    /// The cluster's history, with the latest of every node that answers.
+    pub async fn events(&self) -> Vec<ClusterEvent> {
+        self.journal.flush();
+        let metadata = self.metadata();
+        let others =
+            metadata.nodes.keys().copied().filter(|node| *node != self.me().id && self.knows_v2(*node));
+        iter(others).for_each_concurrent(FAN_OUT, |node| self.fetch_journal(node)).await;
+        self.journal.events()
+    }
+}

@@ -1,0 +1,88 @@
+//! Founding a cluster, joining one, and staying a member.
+
+use std::collections::BTreeSet;
+
+use tokio::time::{Instant, sleep};
+use tracing::info;
+
+use super::{CHECK_INTERVAL, REMINDER_INTERVAL, RETRY_DELAY, name_taken};
+use crate::coordinator::Cluster;
+use crate::coordinator::disk::NodeFile;
+use crate::coordinator::error::StartError;
+use crate::coordinator::metadata::NodeInfo;
+use crate::coordinator::rpc::{JOIN_TIMEOUT, PROBE_TIMEOUT, Probed};
+use crate::{ClusterId, files};
+
+impl Cluster {
+    /// Settles which cluster this node belongs to, and makes sure that it does not refuse the node. A fresh
+    /// node waits here until a node of its list belongs to a cluster, or all of them answer.
+    pub async fn bootstrap(&self, mut file: NodeFile) -> Result<NodeFile, StartError> {
+        if file.cluster.is_some() {
+            self.check_welcome().await?;
+            return Ok(file);
+        }
+        self.discover(&mut file).await?;
+        let path = NodeFile::path(&self.me().data);
+        let saved = file.clone();
+        self.transport().threads().files.run(move || files::save(&path, &saved)).await?;
+        self.transport()
+            .identity()
+            .cluster
+            .get_or_init(|| file.cluster.expect("discovery has found a cluster"));
+        Ok(file)
+    }
+
+    async fn discover(&self, file: &mut NodeFile) -> Result<(), StartError> {
+        let mut reminder = Instant::now() + CHECK_INTERVAL;
+        let mut timeout = PROBE_TIMEOUT;
+        loop {
+            // The first round does not wait long for a node that hangs. The later ones allow for a slow link.
+            let probes = self.probe_addresses(std::mem::replace(&mut timeout, JOIN_TIMEOUT)).await;
+            let answers: Vec<_> =
+                probes.iter().filter_map(|(address, reply)| Some((*address, reply.as_ref().ok()?))).collect();
+            let namesake =
+                |(_, other): &&(_, &Probed)| other.node.name == file.name && other.node.id != file.id;
+            if let Some((_, other)) = answers.iter().find(namesake) {
+                return Err(StartError::Refused(name_taken(&file.name, &other.node).detail));
+            }
+            let mut members = answers.iter().filter(|(_, other)| other.cluster.is_some());
+            if let Some((address, member)) = members.next() {
+                if let Some((_, other)) = members.find(|(_, other)| other.cluster != member.cluster) {
+                    return Err(StartError::Refused(format!(
+                        "--join lists nodes {} and {}, which belong to different clusters: list the nodes of one",
+                        member.node.name, other.node.name
+                    )));
+                }
+                (file.cluster, file.joined_at) = (member.cluster, Some((*address).clone()));
+                return Ok(());
+            }
+            let mut nodes: Vec<NodeInfo> =
+                answers.iter().map(|(_, other)| other.node.clone()).chain([self.me().clone()]).collect();
+            nodes.sort_by(|a, b| a.name.cmp(&b.name));
+            nodes.dedup_by_key(|node| node.id);
+            let sees = (answers.len() == probes.len())
+                .then(|| nodes.iter().map(|node| node.id).collect::<BTreeSet<_>>());
+            self.sees.lock().clone_from(&sees);
+            // Only if all of them see the same nodes can none be about to found or join another cluster.
+            let agreed = sees.is_some()
+                && answers.iter().all(|(_, other)| other.node.id == file.id || other.sees == sees);
+            if agreed && nodes[0].id == file.id {
+                info!(nodes = nodes.len(), "founding a cluster");
+                (file.cluster, file.founded_with) = (Some(ClusterId::random()), nodes);
+                file.founded_at =
+                    answers.iter().map(|(_, other)| other.allows()).chain([self.config.version_max]).min();
+                return Ok(());
+            }
+            if Instant::now() >= reminder {
+                let silent: Vec<_> =
+                    probes.iter().filter_map(|(_, reply)| Some(reply.as_ref().err()?.to_string())).collect();
+                info!(
+                    ?silent,
+                    "waiting until a node of --join has a cluster, or all answer and list each other"
+                );
+                reminder += REMINDER_INTERVAL;
+            }
+            sleep(RETRY_DELAY).await;
+        }
+    }
+}

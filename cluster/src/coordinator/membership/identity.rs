@@ -1,0 +1,118 @@
+//! Identity.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tiergrid_api::codec::Json;
+use tokio::time::sleep;
+use tracing::warn;
+
+use super::CHECK_INTERVAL;
+use crate::ProcessId;
+use crate::coordinator::Cluster;
+use crate::coordinator::error::StartError;
+use crate::coordinator::metadata::NodeInfo;
+use crate::coordinator::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, Probed};
+use crate::replication::{CallError, PeerRefusal};
+
+impl Cluster {
+    /// Fails if another process of this node answers where the cluster knows it. No peer is needed to tell that, and
+    /// none must hear from this one first.
+    pub async fn check_not_duplicate(&self) -> Result<(), StartError> {
+        let metadata = self.metadata();
+        let me = self.me();
+        let known = metadata.nodes.get(&me.id).filter(|_| metadata.nodes.len() > 1);
+        let Some(NodeInfo { peer, .. }) = known else { return Ok(()) };
+        match self.process_at(peer).await {
+            Some(process) if process != Some(self.process) => {
+                Err(StartError::Refused(PeerRefusal::stale(&me.name, &format!("is in use at {peer}")).reason))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Which process of this very node answers at an address, if one does. The first build does not say.
+    pub(super) async fn process_at(&self, address: &str) -> Option<Option<ProcessId>> {
+        let reply = self.transport().call_anonymously(address, &Json(Call::Probe), JOIN_TIMEOUT).await;
+        let Json(Probed { node, cluster, about, .. }) = reply.ok()?;
+        let is_this_node =
+            node.id == self.me().id && cluster.as_ref() == self.transport().identity().cluster.get();
+        is_this_node.then(|| about.map(|about| about.process))
+    }
+
+    /// Fails if a member says that this node was retired or is stale, or if `--join` leads to another cluster and none of
+    /// this one's other members answers. It also tells those it reaches where this node is now.
+    pub(super) async fn check_welcome(&self) -> Result<(), StartError> {
+        let metadata = self.metadata();
+        let me = self.me();
+        if metadata.retired.contains_key(&me.id) {
+            return Err(StartError::Refused(format!(
+                "node {} was forgotten by its cluster: start with an empty data directory to join again",
+                me.name
+            )));
+        }
+        let others = metadata.nodes.keys().filter(|node| **node != me.id).take(8);
+        let (members, listed) =
+            tokio::join!(join_all(others.map(|node| self.probe(*node))), self.probe_addresses(PROBE_TIMEOUT));
+        let refusal = |reply: &Result<Probed, CallError>| match reply {
+            Err(CallError::Refused(reason)) => Some(reason.clone()),
+            _ => None,
+        };
+        let was_ours = |address: &String| metadata.nodes.values().any(|node| node.peer == *address);
+        let foreign =
+            listed.iter().filter(|(address, _)| !was_ours(address)).find_map(|(_, reply)| refusal(reply));
+        let in_company = members.iter().any(Result::is_ok);
+        match (members.iter().find_map(refusal), foreign) {
+            (Some(refusal), _) => Err(self.give_up(refusal).await),
+            (None, Some(refusal)) if !in_company => Err(self.give_up(refusal).await),
+            _ => {
+                listed
+                    .iter()
+                    .filter_map(|(_, reply)| refusal(reply))
+                    .for_each(|refusal| warn!(reason = refusal.reason, "peer refused"));
+                Ok(())
+            }
+        }
+    }
+
+    async fn give_up(&self, refusal: PeerRefusal) -> StartError {
+        let transport = self.transport().clone();
+        let note = move || transport.identity().lineage.note_refused();
+        if refusal.is_stale
+            && let Err(error) = self.transport().threads().files.run(note).await
+        {
+            warn!(%error, "the refusal of this node is not recorded");
+        }
+        refusal.into()
+    }
+
+    pub(super) async fn probe_addresses(
+        &self,
+        timeout: Duration,
+    ) -> Vec<(&String, Result<Probed, CallError>)> {
+        let probe = async |address| {
+            let reply = self.transport().call_address(address, &Json(Call::Probe), timeout).await;
+            reply.map(|Json(probed)| probed)
+        };
+        self.config
+            .join
+            .iter()
+            .zip(join_all(self.config.join.iter().map(|address| probe(address))).await)
+            .collect()
+    }
+
+    pub(crate) async fn save_sightings(&self) {
+        let transport = self.transport().clone();
+        let save = move || transport.identity().lineage.save(|node| transport.directory().is_retired(node));
+        // It is tried again shortly, and a disk that fails is reported by all else that is written to it.
+        let _ = self.transport().threads().files.run(save).await;
+    }
+
+    pub(crate) async fn keep_sightings(&self) -> Infallible {
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            self.save_sightings().await;
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The metadata group.
+
+pub(super) mod voters;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+use tracing::error;
+
+use super::Cluster;
+use super::disk::NodeFile;
+use super::error::StartError;
+use super::metadata::{Outcome, Proposal};
+use super::rpc::{JOIN_TIMEOUT, PROBE_TIMEOUT};
+use crate::Revision;
+use crate::replication::{
+    DesiredMembership, Durability, GroupOptions, Position, ReplicaKind, Role, Tenant, TransferUrgency,
+};
+
+const RESTART_DELAY: Duration = Duration::from_secs(1);
+const TRANSFER_RETRY_DELAY: Duration = Duration::from_millis(25);
+
+impl Cluster {
+    pub(crate) async fn keep_group_running(&self, file: &NodeFile) -> StartError {
+        let id = file.id.metadata_replica();
+        let alone = DesiredMembership {
+            members: [(id, ReplicaKind::Data)].into(),
+            voters: [id].into(),
+            ..DesiredMembership::default()
+        };
+        let mut sole_survivor = None;
+        let mut last_cause = String::new();
+        loop {
+            let first =
+                self.metadata().nodes.values().min_by_key(|node| node.name.clone()).map(|node| node.id);
+            let options = GroupOptions {
+                id,
+                kind: ReplicaKind::Data,
+                tenant: Tenant::Node,
+                log: self.log.clone(),
+                durability: Durability::Synced,
+                machine: Arc::new(self.machine.clone()),
+                initial_membership: (!file.founded_with.is_empty()).then(|| alone.clone()),
+                forced_membership: sole_survivor.take(),
+                preferred: first == Some(file.id),
+            };
+            let cause = match self.replicator.start(options).await {
+                Err(error)
+                    if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::Unsupported) =>
+                {
+                    return error.into();
+                }
+                Err(error) => error.to_string(),
+                Ok(group) => {
+                    *self.group.write() = Some(group.clone());
+                    let mut role = group.role();
+                    let stopped = async {
+                        role.wait_for(|role| matches!(role, Role::Stopped(_))).await.map(|role| role.clone())
+                    };
+                    let stopped = tokio::select! {
+                        stopped = stopped => Some(stopped),
+                        () = self.taking_over.notified() => None,
+                    };
+                    group.stop().await;
+                    let Some(stopped) = stopped else {
+                        sole_survivor =
+                            Some(DesiredMembership { revision: self.metadata().revision, ..alone.clone() });
+                        continue;
+                    };
+                    if group.is_log_damaged() {
+                        return StartError::Damaged(format!("{stopped:?}"));
+                    }
+                    format!("{stopped:?}")
+                }
+            };
+            if *self.stopping.borrow() {
+                return std::future::pending().await;
+            }
+            if cause != last_cause {
+                error!(
+                    cause,
+                    "this node's member of the metadata group has stopped, and will be started again"
+                );
+                last_cause = cause;
+            }
+            sleep(RESTART_DELAY).await;
+        }
+    }
+
+    pub(crate) async fn commit(&self, proposal: &Proposal) -> Option<(Outcome, Revision)> {
+        let group = self.group()?;
+        let Role::Leader(term) = *group.role().borrow() else { return None };
+        let command = serde_json::to_vec(proposal).expect("a command suits JSON");
+        let answer = timeout(JOIN_TIMEOUT, group.propose(term, command.into())).await.ok()?.ok()?;
+        Some(*answer.downcast().expect("the machine answers with an outcome and a revision"))
+    }
+
+    pub(crate) async fn confirm(&self) -> Option<Revision> {
+        self.group()?.read_index().await.ok()?;
+        Some(self.metadata().revision)
+    }
+
+    /// Makes this node the metadata's only voter, unless the group has moved since its log ended at `last`.
+    pub(crate) fn take_over(&self, last: Option<Position>) {
+        if self.group().is_some_and(|group| group.leader().is_none() && group.status().last == last) {
+            self.taking_over.notify_waiters();
+        }
+    }
+
+    /// Passes the coordinator's work on, if this node has it, and asks not to be given it again.
+    pub async fn retire(&self) {
+        self.stopping.send_replace(true);
+        let Some(group) = self.group() else { return };
+        group.retire();
+        let began = Instant::now();
+        while let Some(successor) = group.successors().first()
+            && began.elapsed() < PROBE_TIMEOUT
+        {
+            if !group.transfer_leader(*successor, TransferUrgency::Urgent).await {
+                sleep(TRANSFER_RETRY_DELAY).await;
+                continue;
+            }
+            let mut role = group.role();
+            let passed = role.wait_for(|role| matches!(role, Role::Follower(Some(_))));
+            let _ = tokio::time::timeout(PROBE_TIMEOUT, passed).await;
+            return;
+        }
+    }
+}

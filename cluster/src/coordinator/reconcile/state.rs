@@ -1,0 +1,77 @@
+//! State.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use tiergrid_api::PartitionId;
+use tokio::time::Instant;
+
+use super::progress::Progress;
+use crate::coordinator::metadata::{Metadata, Phase};
+use crate::coordinator::placement::{Eligibility, Target};
+use crate::coordinator::rpc::{ReplicaState, Survey, state_of};
+use crate::replication::timing;
+use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId};
+
+pub(super) const BUSY_INTERVAL: Duration = Duration::from_millis(50);
+/// The longest pause before a move is tried again.
+pub(super) const BACKOFF_MAX: Duration = Duration::from_secs(300);
+
+/// What one coordinator has seen. Its clocks start at its election, which errs toward waiting.
+#[derive(Default)]
+pub(super) struct Memory {
+    pub silent_since: HashMap<NodeId, Instant>,
+    pub out_since: HashMap<(ReplicaId, Epoch), Instant>,
+    pub joining: HashMap<ReplicaId, Progress>,
+    pub backoffs: HashMap<(SpaceId, PartitionId), Backoff>,
+    pub plan: Option<Plan>,
+}
+
+/// A partition whose last move was called off. The pause doubles with each.
+pub(super) struct Backoff {
+    pub until: Instant,
+    pub pause: Duration,
+}
+
+pub(super) struct Plan {
+    pub revision: Revision,
+    pub eligibility: HashMap<NodeId, Eligibility>,
+    pub targets: Vec<Vec<Target>>,
+}
+
+impl Memory {
+    /// The time until the next look while something is under way. A directory changes hands in a moment.
+    pub fn pause(&self, metadata: &Metadata) -> Duration {
+        let arriving = metadata.replicas().filter(|(_, _, replica)| replica.arriving_from.is_some());
+        let began = arriving.filter_map(|(_, _, replica)| self.out_since.get(&(replica.id, replica.epoch)));
+        began.max().map_or(BUSY_INTERVAL, |began| timing::poll_interval(began.elapsed()))
+    }
+
+    pub fn observe(&mut self, metadata: &Metadata, survey: &Survey) {
+        let now = Instant::now();
+        let silent = metadata.nodes.keys().filter(|node| !survey.contains_key(node));
+        self.silent_since =
+            silent.map(|node| (*node, self.silent_since.get(node).copied().unwrap_or(now))).collect();
+        let out = metadata.replicas().filter(|(_, _, replica)| {
+            !matches!(state_of(survey, replica), Some(ReplicaState::Running { .. }))
+        });
+        let keys = out.map(|(_, _, replica)| (replica.id, replica.epoch));
+        self.out_since = keys.map(|key| (key, self.out_since.get(&key).copied().unwrap_or(now))).collect();
+        self.backoffs.retain(|_, backoff| backoff.until + BACKOFF_MAX > now);
+        let mut before = std::mem::take(&mut self.joining);
+        for partition in metadata.spaces.values().flat_map(|space| &space.partitions) {
+            for joining in partition.in_phase(Phase::Joining) {
+                let follower =
+                    partition.replicas.iter().find_map(|replica| match state_of(survey, replica)? {
+                        ReplicaState::Running { status, .. } => {
+                            status.followers.iter().find(|it| it.id == joining.id)
+                        }
+                        _ => None,
+                    });
+                let mut progress = before.remove(&joining.id).unwrap_or_else(|| Progress::new(now));
+                progress.observe(follower, now);
+                self.joining.insert(joining.id, progress);
+            }
+        }
+    }
+}
