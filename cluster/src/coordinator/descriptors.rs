@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use tiergrid_api::Problem;
 
 use super::metadata::{Command, Metadata, Space};
-use super::rpc::Probed;
+use super::rpc::ProbeReply;
 use super::{Cluster, conflict};
 use crate::replication::ReplicaKind;
 use crate::{NodeId, version};
@@ -37,15 +37,15 @@ impl Cluster {
     }
 
     /// Keeps what a peer has said of its share, for the times when it is down or slow to answer.
-    pub(crate) fn learn_replica_descriptors(&self, probed: &Probed) {
-        if let Some(share) = probed.about.as_ref().and_then(|about| about.replica_descriptors) {
-            self.replica_descriptors.lock().insert(probed.node.id, share);
+    pub(crate) fn learn_replica_descriptors(&self, reply: &ProbeReply) {
+        if let Some(share) = reply.about.as_ref().and_then(|about| about.replica_descriptors) {
+            self.replica_descriptors.lock().insert(reply.node.id, share);
         }
     }
 
     /// Gives `command` back if every node has room for the replicas of `space` that it adds there. A node that has
     /// never said how much room it has is left to refuse them itself.
-    pub(crate) fn within_descriptors(
+    pub(crate) fn check_descriptors(
         &self,
         metadata: &Metadata,
         space: &Space,

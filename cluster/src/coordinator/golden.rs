@@ -5,7 +5,7 @@ use tiergrid_api::{Cause, ClusterEventKind, Finding, Problem, Severity};
 use super::disk::NodeFile;
 use super::disk::mapping::Mapping;
 use super::metadata::{Metadata, Outcome, Proposal, machine};
-use super::rpc::{Call, HostCall, NodeReport, Probed, Reach, RefillRefusal};
+use super::rpc::{CoordinatorCall, HostCall, MemberStatus, NodeReport, ProbeReply, RefillRefusal};
 use crate::replication::lineage::LineageFile;
 use crate::{Revision, files, journal};
 
@@ -14,10 +14,10 @@ fn the_metadata_and_its_commands_keep_their_bytes() {
     tiergrid_golden::check("metadata", &[], |samples| {
         samples.json::<Proposal>("proposal");
         samples.json::<Metadata>("metadata");
-        samples.derived("metadata.bin", |(mark, metadata): (String, Metadata)| {
-            let bytes = machine::encode(mark.as_bytes(), &metadata);
-            let (mark, metadata) = machine::decode(&bytes).unwrap();
-            assert_eq!(machine::encode(&mark, &metadata), bytes);
+        samples.derived("metadata.bin", |(applied_state, metadata): (String, Metadata)| {
+            let bytes = machine::encode(applied_state.as_bytes(), &metadata);
+            let (applied_state, metadata) = machine::decode(&bytes).unwrap();
+            assert_eq!(machine::encode(&applied_state, &metadata), bytes);
             bytes.escape_ascii().to_string()
         });
     });
@@ -29,15 +29,15 @@ fn calls_keep_their_bytes() {
         "coordinator",
         &["tiergrid_cluster::coordinator::metadata::command::Command"],
         |samples| {
-            samples.json::<Call>("call");
-            samples.json::<Probed>("reply to Probe");
-            samples.derived("reply to Probe of version 1", |probed: Probed| {
-                serde_json::to_string(&probed).unwrap()
+            samples.json::<CoordinatorCall>("call");
+            samples.json::<ProbeReply>("reply to Probe");
+            samples.derived("reply to Probe of version 1", |reply: ProbeReply| {
+                serde_json::to_string(&reply).unwrap()
             });
             samples.json::<Result<(), Problem>>("reply to Join");
             samples.json::<Option<(Outcome, Revision)>>("reply to Submit");
             samples.json::<Option<Revision>>("reply to Confirm");
-            samples.json::<Option<Reach>>("reply to Reach");
+            samples.json::<Option<MemberStatus>>("reply to Reach");
             samples.json::<Vec<Finding>>("reply to Findings");
             samples.json::<Vec<Severity>>("severities");
             samples.json::<Vec<Cause>>("causes");

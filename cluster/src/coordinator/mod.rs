@@ -35,7 +35,7 @@ pub use self::descriptors::DESCRIPTORS_REMEDY;
 pub use self::disk::mapping;
 pub use self::disk::{Fork, NodeFile};
 pub use self::error::StartError;
-use self::health::{Findings, Peers};
+use self::health::{Findings, PeerTracker};
 use self::metadata::MetadataMachine;
 pub use self::metadata::{
     Command, Metadata, NodeInfo, Outcome, Partition, Phase, Replica, RequestId, Space, TypeRecord,
@@ -69,13 +69,13 @@ pub struct Cluster {
     log: RedoLog,
     machine: MetadataMachine,
     group: RwLock<Option<Arc<Group>>>,
-    sees: Mutex<Option<BTreeSet<NodeId>>>,
+    founders_seen: Mutex<Option<BTreeSet<NodeId>>>,
     stopping: watch::Sender<bool>,
-    taking_over: Notify,
+    restart_alone: Notify,
     process: ProcessId,
     started: Instant,
     journal: Journal,
-    peers: Peers,
+    peers: PeerTracker,
     findings: Findings,
     disk_use: Mutex<Option<DiskUse>>,
     /// What each node has for replicas, as it last said.
@@ -95,12 +95,12 @@ impl Cluster {
             log,
             machine,
             group: RwLock::default(),
-            sees: Mutex::default(),
+            founders_seen: Mutex::default(),
             stopping: watch::Sender::default(),
-            taking_over: Notify::new(),
+            restart_alone: Notify::new(),
             process: ProcessId::random(),
             started: Instant::now(),
-            peers: Peers::default(),
+            peers: PeerTracker::default(),
             findings: Findings::default(),
             disk_use: Mutex::default(),
             replica_descriptors: Mutex::default(),
@@ -112,14 +112,14 @@ impl Cluster {
     /// Takes part in the metadata group, and coordinates when elected. It ends only if that becomes impossible.
     pub async fn run(self: Arc<Self>, file: NodeFile) -> StartError {
         tokio::select! {
-            error = self.keep_group_running(&file) => error,
-            error = self.keep_membership(&file) => error,
+            error = self.run_group(&file) => error,
+            error = self.maintain_membership(&file) => error,
             never = self.coordinate() => match never {},
-            never = self.keep_sightings() => match never {},
-            never = self.watch_peers() => match never {},
-            never = self.keep_looking() => match never {},
-            never = self.watch_unserved() => match never {},
-            never = self.record_changes() => match never {},
+            never = self.save_lineage_periodically() => match never {},
+            never = self.probe_periodically() => match never {},
+            never = self.check_periodically() => match never {},
+            never = self.watch_leaderless() => match never {},
+            never = self.record_metadata_events() => match never {},
         }
     }
 
@@ -128,7 +128,7 @@ impl Cluster {
         if let Some(group) = self.group() {
             group.stop().await;
         }
-        self.save_sightings().await;
+        self.save_lineage().await;
     }
 
     /// This node.

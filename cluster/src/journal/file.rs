@@ -30,7 +30,7 @@ struct Shared {
 struct State {
     unwritten: Vec<u8>,
     /// Whether `unwritten` replaces the file.
-    is_whole: bool,
+    replaces_file: bool,
     /// How many lines the file has with `unwritten`. `None` if it may lack some, or end in a torn one.
     lines: Option<usize>,
     is_failing: bool,
@@ -56,7 +56,7 @@ impl JournalFile {
             }
             None => {
                 state.unwritten.clear();
-                state.is_whole = true;
+                state.replaces_file = true;
                 state.lines = Some(entries.len());
                 0
             }
@@ -78,13 +78,13 @@ impl JournalFile {
 
 impl Shared {
     fn write(&self) {
-        let (bytes, is_whole) = {
+        let (bytes, replaces_file) = {
             let mut state = self.state.lock();
-            (std::mem::take(&mut state.unwritten), std::mem::take(&mut state.is_whole))
+            (std::mem::take(&mut state.unwritten), std::mem::take(&mut state.replaces_file))
         };
         let append =
             || -> io::Result<()> { File::options().append(true).open(&self.path)?.write_all(&bytes) };
-        let outcome = if is_whole { files::replace(&self.path, &bytes) } else { append() };
+        let outcome = if replaces_file { files::replace(&self.path, &bytes) } else { append() };
         let mut state = self.state.lock();
         let was_failing = std::mem::replace(&mut state.is_failing, outcome.is_err());
         if let Err(error) = outcome {

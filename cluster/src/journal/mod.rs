@@ -5,6 +5,7 @@
 //! cluster's state: an entry may be lost in a crash, and nothing is decided by one.
 
 mod file;
+mod logging;
 mod summary;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -16,7 +17,6 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{ClusterEvent, ClusterEventKind as Kind, SpaceName};
 use tokio::runtime::Handle;
-use tracing::{error, info, warn};
 
 use self::file::JournalFile;
 pub use self::summary::partition_ranges;
@@ -27,11 +27,11 @@ const ENTRIES_MAX: usize = 2000;
 /// Events of single partitions wait this long for others like them.
 const SUMMARY_DELAY: Duration = Duration::from_secs(1);
 /// With this many waiting, they wait no longer.
-const WAITING_MAX: usize = 16_384;
+const PENDING_MAX: usize = 16_384;
 /// What every node notices counts as one event, if the nodes notice it within this time.
 const SAME_EVENT_WITHIN: Duration = Duration::from_secs(5);
 /// See [`Journal::record_throttled`].
-const REPEAT_DELAY: Duration = Duration::from_secs(60);
+const THROTTLE_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Orders the entries of one node. It grows across restarts, and when the clock is set back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -62,8 +62,8 @@ struct State {
     entries: VecDeque<Entry>,
     /// The last entry that each node is known to have recorded.
     newest: BTreeMap<NodeId, EntryNumber>,
-    waiting: Vec<ClusterEvent>,
-    recorded_rarely: BTreeMap<(Kind, Option<SpaceName>), Instant>,
+    pending: Vec<ClusterEvent>,
+    last_throttled: BTreeMap<(Kind, Option<SpaceName>), Instant>,
 }
 
 impl Journal {
@@ -83,12 +83,12 @@ impl Journal {
             return self.publish(event);
         }
         let mut state = self.0.state.lock();
-        state.waiting.push(event);
-        let count = state.waiting.len();
+        state.pending.push(event);
+        let count = state.pending.len();
         drop(state);
         if count == 1 {
             self.0.runtime.spawn(flush_later(Arc::downgrade(&self.0)));
-        } else if count >= WAITING_MAX {
+        } else if count >= PENDING_MAX {
             self.flush();
         }
     }
@@ -97,9 +97,9 @@ impl Journal {
     pub fn record_throttled(&self, event: ClusterEvent) {
         let key = (event.kind, event.space.clone());
         let mut state = self.0.state.lock();
-        if state.recorded_rarely.get(&key).is_none_or(|last| last.elapsed() >= REPEAT_DELAY) {
-            state.recorded_rarely.retain(|_, last| last.elapsed() < REPEAT_DELAY);
-            state.recorded_rarely.insert(key, Instant::now());
+        if state.last_throttled.get(&key).is_none_or(|last| last.elapsed() >= THROTTLE_INTERVAL) {
+            state.last_throttled.retain(|_, last| last.elapsed() < THROTTLE_INTERVAL);
+            state.last_throttled.insert(key, Instant::now());
             drop(state);
             self.record(event);
         }
@@ -107,8 +107,8 @@ impl Journal {
 
     /// Records the events that are waiting to be summed up.
     pub fn flush(&self) {
-        let waiting = std::mem::take(&mut self.0.state.lock().waiting);
-        summary::sum_up(waiting).into_iter().for_each(|event| self.publish(event));
+        let pending = std::mem::take(&mut self.0.state.lock().pending);
+        summary::summarize(pending).into_iter().for_each(|event| self.publish(event));
     }
 
     /// Returns once the system has all that was recorded.
@@ -118,15 +118,15 @@ impl Journal {
     }
 
     fn publish(&self, event: ClusterEvent) {
-        log(&event);
+        logging::log(&event);
         let micros = event.time.0.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros();
         let mut state = self.0.state.lock();
         let last = state.newest.get(&self.0.me).copied().unwrap_or_default();
         let entry = Entry { by: self.0.me, number: EntryNumber((last.0 + 1).max(micros as u64)), event };
-        self.keep(&mut state, entry);
+        self.append(&mut state, entry);
     }
 
-    fn keep(&self, state: &mut State, entry: Entry) {
+    fn append(&self, state: &mut State, entry: Entry) {
         state.insert(entry);
         self.0.file.append_last(&state.entries);
     }
@@ -158,7 +158,7 @@ impl Journal {
             let is_new = entry.number > *newest;
             *newest = entry.number.max(*newest);
             if is_new && !state.entries.iter().any(|known| is_same_event(known, &entry)) {
-                self.keep(&mut state, entry);
+                self.append(&mut state, entry);
             }
         }
     }
@@ -194,64 +194,6 @@ fn is_same_event(one: &Entry, other: &Entry) -> bool {
         && (a.kind, &a.node, &a.space, a.partition) == (b.kind, &b.node, &b.space, b.partition)
         && (is_seen_by_all || a.detail == b.detail)
         && apart() < SAME_EVENT_WITHIN
-}
-
-enum Level {
-    Info,
-    Warn,
-    Error,
-}
-
-fn headline(kind: Kind) -> (Level, &'static str) {
-    match kind {
-        Kind::NodeStarted => (Level::Info, "node started"),
-        Kind::NodeStopping => (Level::Info, "stopping"),
-        Kind::NodeJoined => (Level::Info, "node joined"),
-        Kind::NodeDraining => (Level::Info, "node drain"),
-        Kind::NodeForgotten => (Level::Info, "node forgotten"),
-        Kind::PeerLost => (Level::Warn, "peer lost"),
-        Kind::PeerBack => (Level::Info, "peer back"),
-        Kind::MajorityLost => (Level::Error, "majority lost"),
-        Kind::MajorityRegained => (Level::Info, "majority regained"),
-        Kind::PrimaryChanged => (Level::Info, "primary changed"),
-        Kind::CoordinatorChanged => (Level::Info, "coordinator changed"),
-        Kind::MoveStarted => (Level::Info, "move started"),
-        Kind::MoveEnded => (Level::Info, "move ended"),
-        Kind::MoveAbandoned => (Level::Warn, "move abandoned"),
-        Kind::Refill => (Level::Warn, "refill"),
-        Kind::PartitionRestarted => (Level::Error, "partition restarted"),
-        Kind::SpaceCreated => (Level::Info, "space created"),
-        Kind::SpaceDropped => (Level::Info, "space dropped"),
-        Kind::VersionRaised => (Level::Info, "cluster version raised"),
-        Kind::MemoryShort => (Level::Warn, "refusing for lack of memory"),
-        Kind::DiskFull => (Level::Error, "refusing for lack of disk"),
-        Kind::SlowFsync => (Level::Warn, "slow fsync"),
-        Kind::SlowQuery => (Level::Warn, "slow query"),
-        Kind::SlowLink => (Level::Warn, "slow link"),
-        Kind::NoPrimary => (Level::Error, "no primary"),
-        Kind::NoCoordinator => (Level::Warn, "no coordinator"),
-        Kind::ReplicaDown => (Level::Error, "replica not running"),
-        Kind::Stalled => (Level::Error, "stalled"),
-        Kind::DescriptorsShort => (Level::Warn, "short of file descriptors"),
-        Kind::CertificateExpiring => (Level::Warn, "certificate expiry"),
-        Kind::CheckpointFailed => (Level::Warn, "checkpoint not delivered"),
-        Kind::Restoring => (Level::Info, "restoring"),
-        Kind::Resolved => (Level::Info, "resolved"),
-        _ => (Level::Info, "event"),
-    }
-}
-
-/// The detail is a field of its own, where it is quoted, since it may hold a user's path.
-fn log(event: &ClusterEvent) {
-    let node = event.node.as_ref().map(tracing::field::display);
-    let space = event.space.as_ref().map(tracing::field::display);
-    let partition = event.partition.map(|partition| partition.0);
-    let detail = event.detail.as_str();
-    match headline(event.kind) {
-        (Level::Info, headline) => info!(node, space, partition, detail, "{headline}"),
-        (Level::Warn, headline) => warn!(node, space, partition, detail, "{headline}"),
-        (Level::Error, headline) => error!(node, space, partition, detail, "{headline}"),
-    }
 }
 
 #[cfg(test)]

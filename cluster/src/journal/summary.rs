@@ -26,19 +26,19 @@ pub fn partition_ranges(partitions: &[PartitionId]) -> String {
 }
 
 /// Merges the events that differ only in their time, space and partition. Each keeps the time of its first.
-pub(super) fn sum_up(events: Vec<ClusterEvent>) -> Vec<ClusterEvent> {
-    let mut alike = BTreeMap::new();
+pub(super) fn summarize(events: Vec<ClusterEvent>) -> Vec<ClusterEvent> {
+    let mut groups = BTreeMap::new();
     for event in events {
         let key = (event.kind, event.node.clone(), event.detail.clone());
         let place = event.space.clone().zip(event.partition);
         let (_, spaces): &mut (_, BTreeMap<SpaceName, BTreeSet<PartitionId>>) =
-            alike.entry(key).or_insert((event, BTreeMap::new()));
+            groups.entry(key).or_insert((event, BTreeMap::new()));
         if let Some((space, partition)) = place {
             spaces.entry(space).or_default().insert(partition);
         }
     }
-    let mut summed = Vec::new();
-    for (mut first, spaces) in alike.into_values() {
+    let mut summaries = Vec::new();
+    for (mut first, spaces) in groups.into_values() {
         (first.space, first.partition) = (None, None);
         if spaces.len() > SPACES_MAX {
             let count: usize = spaces.values().map(BTreeSet::len).sum();
@@ -46,7 +46,7 @@ pub(super) fn sum_up(events: Vec<ClusterEvent>) -> Vec<ClusterEvent> {
             let spaces = spaces.len();
             let names = names.join(", ");
             first.detail = format!("{count} partitions of {spaces} spaces ({names}, …): {}", first.detail);
-            summed.push(first);
+            summaries.push(first);
             continue;
         }
         for (space, partitions) in spaces {
@@ -58,11 +58,11 @@ pub(super) fn sum_up(events: Vec<ClusterEvent>) -> Vec<ClusterEvent> {
                         format!("{} partitions ({}): {}", all.len(), partition_ranges(all), first.detail)
                 }
             }
-            summed.push(event);
+            summaries.push(event);
         }
     }
-    summed.sort_by_key(|event| event.time);
-    summed
+    summaries.sort_by_key(|event| event.time);
+    summaries
 }
 
 #[cfg(test)]
@@ -76,8 +76,8 @@ mod tests {
             ClusterEvent::new(ClusterEventKind::PrimaryChanged, "why")
                 .in_partition(&space.parse().unwrap(), PartitionId(partition))
         };
-        let summed = sum_up(places.into_iter().map(event).collect());
-        summed.into_iter().map(|event| (event.partition.map(|id| id.0), event.detail)).collect()
+        let summaries = summarize(places.into_iter().map(event).collect());
+        summaries.into_iter().map(|event| (event.partition.map(|id| id.0), event.detail)).collect()
     }
 
     #[test]

@@ -34,7 +34,7 @@ impl Cluster {
     {
         loop {
             let metadata = self.sync(deadline).await?;
-            let outcome = match metadata.recall(id) {
+            let outcome = match metadata.outcome_of(id) {
                 Some(outcome) => outcome,
                 None => self.submit(id, decide(metadata).await?, deadline).await?,
             };

@@ -35,11 +35,11 @@ impl Cluster {
             }
             // A forgotten node stops, so the metadata group must first be able to do without it.
             let voters = self.group().map(|group| group.committed_voters()).unwrap_or_default();
-            let answering = self.answering(&metadata).await;
+            let live_nodes = self.live_nodes(&metadata).await;
             let left = voters
                 .iter()
                 .map(|voter| voter.metadata_node())
-                .filter(|voter| *voter != node && answering.contains(voter));
+                .filter(|voter| *voter != node && live_nodes.contains(voter));
             if !is_majority(left.count(), voters.len()) {
                 return Err(conflict(format!(
                     "the metadata group has no majority without node {name}: start the nodes that are down, or wait"
@@ -79,9 +79,9 @@ impl Cluster {
             }
             let mut next = (**current).clone();
             let new = if space.is_central(old) {
-                let handed = next.replica_mut(old.id);
-                handed.hand_to(target.id);
-                handed
+                let transferred = next.replica_mut(old.id);
+                transferred.transfer_directory(target.id);
+                transferred
             } else {
                 next.replicas.push(old.successor(target.id));
                 next.replicas.last_mut().expect("one was just added")
@@ -104,7 +104,7 @@ impl Cluster {
             self.check_paths(&metadata, [target.id].into_iter(), check).await?;
             let partitions = vec![(partition, next)];
             let command = Command::SetPartitions { space: space.id, partitions, unbalances: false };
-            self.within_descriptors(&metadata, space, [(target.id, old.kind)], command)
+            self.check_descriptors(&metadata, space, [(target.id, old.kind)], command)
         };
         self.change(id, deadline, decide).await.map(drop)
     }

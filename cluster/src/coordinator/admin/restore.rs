@@ -9,7 +9,7 @@ use tiergrid_api::{Backups, ErrorCode, Problem, RestoreName, SpaceName, SpaceSet
 use tokio::time::{Instant, sleep};
 
 use super::POLL_INTERVAL;
-use super::spaces::check_room;
+use super::spaces::check_node_count;
 use crate::coordinator::metadata::{Command, Metadata, RequestId, Space};
 use crate::coordinator::{Cluster, conflict};
 use crate::version;
@@ -25,7 +25,7 @@ impl Cluster {
         deadline: Instant,
     ) -> Result<(), Problem> {
         self.require_version(version::V2, "a guarded restore", deadline).await?;
-        let is_its = |space: &Arc<Space>| space.restoring.as_ref() == Some(restore);
+        let is_own = |space: &Arc<Space>| space.restoring.as_ref() == Some(restore);
         let decide = async |mut metadata: Arc<Metadata>| {
             let mut has_dropped = false;
             while let Some(space) = metadata.spaces.get(name) {
@@ -33,24 +33,24 @@ impl Cluster {
                     return Err(conflict(format!(
                         "space `{name}` exists: drop it, or restore under another name"
                     )));
-                } else if is_its(space) {
+                } else if is_own(space) {
                     return Err(conflict(format!(
                         "restore `{restore}` has begun already: go on with it, or begin one with another name"
                     )));
                 }
                 let backups =
                     settings.backups.unwrap_or(Backups::default_for(metadata.active_nodes().count()));
-                settings.check(backups).and_then(|()| check_room(&metadata, backups))?;
+                settings.check(backups).and_then(|()| check_node_count(&metadata, backups))?;
                 self.submit(RequestId::random(), Command::AbandonRestore(space.id), deadline).await?;
                 (metadata, has_dropped) = (self.metadata(), true);
             }
             // The nodes take a moment to empty the directories that the dropped space had.
-            let is_patient = || has_dropped && settings.storage.paths.is_some();
+            let may_retry = || has_dropped && settings.storage.paths.is_some();
             loop {
                 match self.new_space(metadata.clone(), name, settings, Some(restore.clone())).await {
                     Err(problem)
                         if problem.code == ErrorCode::Conflict
-                            && is_patient()
+                            && may_retry()
                             && Instant::now() < deadline => {}
                     decided => return decided,
                 }
@@ -58,7 +58,7 @@ impl Cluster {
             }
         };
         self.change(id, deadline, decide).await?;
-        self.await_primaries(name, deadline).await
+        self.await_leaders(name, deadline).await
     }
 
     /// Opens the space of `restore` to clients.

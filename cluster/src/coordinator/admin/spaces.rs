@@ -14,7 +14,7 @@ use crate::coordinator::{Cluster, conflict};
 use crate::replication::ReplicaKind;
 use crate::{NodeId, SpaceId};
 
-pub(super) fn check_room(metadata: &Metadata, backups: Backups) -> Result<(), Problem> {
+pub(super) fn check_node_count(metadata: &Metadata, backups: Backups) -> Result<(), Problem> {
     let needed = backups.nodes_needed();
     let nodes = metadata.active_nodes().count();
     if needed <= nodes {
@@ -46,7 +46,7 @@ impl Cluster {
             let settings = space.settings.updated_by(asked)?;
             let backups = settings.backups.unwrap_or(space.backups);
             if backups != space.backups {
-                check_room(&metadata, backups).map_err(|problem| conflict(problem.detail))?;
+                check_node_count(&metadata, backups).map_err(|problem| conflict(problem.detail))?;
             }
             settings.check(backups).map_err(|problem| conflict(problem.detail))?;
             // RocksDB's options are fixed, and an earlier build may have accepted some that this one refuses.
@@ -60,10 +60,10 @@ impl Cluster {
             }
             let added = self.additions_for(&metadata, space, backups).await;
             self.probe_all(&metadata).await;
-            self.within_descriptors(&metadata, space, added, command)
+            self.check_descriptors(&metadata, space, added, command)
         };
         let outcome = self.change(id, deadline, decide).await?;
-        self.await_primaries(name, deadline).await?;
+        self.await_leaders(name, deadline).await?;
         Ok(outcome)
     }
 
@@ -96,8 +96,8 @@ impl Cluster {
     ) -> Result<Command, Problem> {
         let backups = settings.backups.unwrap_or(Backups::default_for(metadata.active_nodes().count()));
         settings.check(backups)?;
-        check_room(&metadata, backups)?;
-        let up = self.answering(&metadata).await;
+        check_node_count(&metadata, backups)?;
+        let up = self.live_nodes(&metadata).await;
         let storage = &settings.storage;
         let vacant: Vec<_> = storage.paths.iter().flat_map(|paths| paths.0.concat()).collect();
         let usable = storage.main_path.iter().chain(&storage.mapping_dir).cloned().collect();
@@ -123,17 +123,17 @@ impl Cluster {
             name: name.clone(),
             settings: settings.clone(),
             backups,
-            partitions: targets.iter().map(|target| Arc::new(target.found())).collect(),
+            partitions: targets.iter().map(|target| Arc::new(target.new_partition())).collect(),
             types: Default::default(),
             first_type_revision: Default::default(),
             unbalanced,
             restoring,
         });
         let added = targets.into_iter().flat_map(|target| target.slots);
-        self.within_descriptors(&metadata, &space, added, Command::CreateSpace(space.clone()))
+        self.check_descriptors(&metadata, &space, added, Command::CreateSpace(space.clone()))
     }
 
-    pub(super) async fn await_primaries(&self, name: &SpaceName, deadline: Instant) -> Result<(), Problem> {
+    pub(super) async fn await_leaders(&self, name: &SpaceName, deadline: Instant) -> Result<(), Problem> {
         loop {
             let metadata = self.metadata();
             let Some(space) = metadata.spaces.get(name) else { return Ok(()) };

@@ -9,7 +9,7 @@ use tiergrid_api::{
 
 use crate::coordinator::Cluster;
 use crate::coordinator::metadata::{Metadata, Partition, Phase, Replica, Space};
-use crate::coordinator::rpc::{Probed, ReplicaState, Survey, state_of};
+use crate::coordinator::rpc::{ProbeReply, ReplicaState, Survey, state_of};
 use crate::replication::{GroupStatus, ReplicaKind};
 
 impl Cluster {
@@ -22,7 +22,7 @@ impl Cluster {
         metadata.replicas().for_each(|(_, _, replica)| *held.entry(replica.node).or_default() += 1);
         let nodes = metadata.nodes.values().map(|node| {
             let answer = answers.get(&node.id);
-            let about = answer.and_then(|probed| probed.about.as_ref());
+            let about = answer.and_then(|reply| reply.about.as_ref());
             let latest = answer.cloned().or_else(|| self.peers.last_answer(node.id));
             let state = metadata.state_of(node.id, answer.is_some());
             NodeView {
@@ -32,9 +32,9 @@ impl Cluster {
                 zone: node.zone.clone(),
                 replicas: held.get(&node.id).copied().unwrap_or_default(),
                 voter: voters.contains(&node.id.metadata_replica()),
-                build: latest.as_ref().map(|probed| probed.build().to_owned()),
-                version_max: latest.as_ref().map(Probed::allows),
-                since: Some(self.peers.since(node.id, state, answer)),
+                build: latest.as_ref().map(|reply| reply.build().to_owned()),
+                version_max: latest.as_ref().map(ProbeReply::allows),
+                since: Some(self.peers.record_state(node.id, state, answer)),
                 uptime_seconds: about.map(|about| about.uptime_millis / 1000),
                 disk: about.and_then(|about| about.disk),
             }
@@ -75,7 +75,7 @@ fn partition_view(
         .replicas
         .iter()
         .filter_map(|replica| Some((replica.id, running(replica).filter(|running| running.1)?.0)));
-    let primary: Option<(_, &GroupStatus)> = claims.max_by_key(|(_, status)| status.term);
+    let leader: Option<(_, &GroupStatus)> = claims.max_by_key(|(_, status)| status.term);
     let name = |node| metadata.name_of(node).cloned();
 
     let replica_view = |replica: &Replica| {
@@ -83,7 +83,7 @@ fn partition_view(
         let status = report.map(|(status, ..)| status);
         let arriving = replica.phase == Phase::Joining || replica.arriving_from.is_some() && report.is_none();
         let role = match replica.kind {
-            _ if primary.is_some_and(|(id, _)| id == replica.id) => ReplicaRole::Primary,
+            _ if leader.is_some_and(|(id, _)| id == replica.id) => ReplicaRole::Primary,
             _ if arriving && survey.contains_key(&replica.node) => ReplicaRole::Joining,
             _ if report.is_none() => ReplicaRole::Down,
             ReplicaKind::Witness => ReplicaRole::Witness,
@@ -109,8 +109,8 @@ fn partition_view(
             (Phase::Leaving, None) => (Some(replica.node), successor, MoveStep::Swapping),
             (Phase::Voting, None) => return None,
         };
-        let follower = primary
-            .and_then(|(_, status)| status.followers.iter().find(|follower| follower.id == replica.id));
+        let follower =
+            leader.and_then(|(_, status)| status.followers.iter().find(|follower| follower.id == replica.id));
         let copied_bytes = follower.and_then(|follower| follower.snapshot_bytes);
         Some(MoveView { from: from.and_then(name), to: to.and_then(|to| name(to.node)), step, copied_bytes })
     };

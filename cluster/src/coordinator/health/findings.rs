@@ -17,7 +17,7 @@ use crate::coordinator::rpc::{ReplicaState, state_of};
 use crate::journal::Journal;
 use crate::replication::{Stall, timing};
 
-const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// Longer than a failover, or than the nodes of a cluster take to start and find each other.
 const ELECTION_TIME: Duration = Duration::from_secs(4);
 
@@ -29,10 +29,10 @@ type Key = (Cause, Severity, Option<NodeName>, Option<SpaceName>, Option<Partiti
 pub(crate) struct Findings {
     checks: RwLock<Vec<Check>>,
     /// Held during a look, so that an older one cannot overtake a newer.
-    looking: Mutex<()>,
+    checking: Mutex<()>,
     tracked: Mutex<BTreeMap<Key, Tracked>>,
     /// For the partitions that were last found to be served by nobody, while their replica here was out.
-    unserved: Mutex<Vec<Finding>>,
+    leaderless: Mutex<Vec<Finding>>,
 }
 
 struct Tracked {
@@ -60,7 +60,7 @@ fn policy(cause: Cause) -> Policy {
         begins: Some(begins),
         ends: (Kind::Resolved, ends),
     };
-    let fitful = |begins, ends| Policy { until: Duration::from_secs(10), ..plain(begins, ends) };
+    let flapping = |begins, ends| Policy { until: Duration::from_secs(10), ..plain(begins, ends) };
     match cause {
         Cause::NodeDown => Policy { ends: (Kind::PeerBack, "it answers again"), ..plain(Kind::PeerLost, "") },
         Cause::NoMajority => Policy {
@@ -74,7 +74,7 @@ fn policy(cause: Cause) -> Policy {
             Policy { after: ELECTION_TIME, ..plain(Kind::NoCoordinator, "there is a coordinator again") }
         }
         Cause::ReplicaDown => {
-            Policy { begins: None, ..fitful(Kind::ReplicaDown, "the replica runs, or is gone") }
+            Policy { begins: None, ..flapping(Kind::ReplicaDown, "the replica runs, or is gone") }
         }
         Cause::Stalled => plain(Kind::Stalled, "the stall is over"),
         Cause::SlowLink => Policy {
@@ -83,19 +83,19 @@ fn policy(cause: Cause) -> Policy {
         },
         Cause::SlowFsync => plain(Kind::SlowFsync, "fsync is quick again"),
         Cause::Memory => {
-            Policy { after: Duration::from_secs(1), ..fitful(Kind::MemoryShort, "there is memory again") }
+            Policy { after: Duration::from_secs(1), ..flapping(Kind::MemoryShort, "there is memory again") }
         }
-        Cause::DiskFull => fitful(Kind::DiskFull, "there is room on the disk again"),
-        Cause::Descriptors => fitful(Kind::DescriptorsShort, "there are file descriptors again"),
+        Cause::DiskFull => flapping(Kind::DiskFull, "there is room on the disk again"),
+        Cause::Descriptors => flapping(Kind::DescriptorsShort, "there are file descriptors again"),
         Cause::Certificate => plain(Kind::CertificateExpiring, "the certificate's state has changed"),
-        Cause::Checkpoint => fitful(Kind::CheckpointFailed, "checkpoints no longer fail"),
+        Cause::Checkpoint => flapping(Kind::CheckpointFailed, "checkpoints no longer fail"),
         Cause::Restoring => plain(Kind::Restoring, "the space is whole, or was dropped"),
         _ => plain(Kind::Unrecognized, "it is over"),
     }
 }
 
 /// Whether it is of a replica that cannot say if its partition has a primary.
-fn is_out(finding: &Finding) -> bool {
+fn is_replica_out_of_service(finding: &Finding) -> bool {
     matches!(finding.cause, Cause::ReplicaDown | Cause::Stalled) && !finding.partitions.is_empty()
 }
 
@@ -156,7 +156,7 @@ impl Cluster {
 
     /// What this node finds wrong at this moment.
     pub fn findings(&self) -> Vec<Finding> {
-        let _looking = self.findings.looking.lock();
+        let _checking = self.findings.checking.lock();
         let metadata = self.metadata();
         let mut found: Vec<Finding> =
             metadata.nodes.values().filter_map(|node| self.link_finding(node)).collect();
@@ -174,13 +174,15 @@ impl Cluster {
         found.extend(self.own_findings());
         let mut checked: Vec<Finding> =
             self.findings.checks.read().iter().flat_map(|check| check()).collect();
-        let is_still_out = |unserved: &&Finding| {
+        let is_still_out_of_service = |leaderless: &&Finding| {
             checked.iter().any(|it| {
-                is_out(it) && (&it.space, &it.partitions) == (&unserved.space, &unserved.partitions)
+                is_replica_out_of_service(it)
+                    && (&it.space, &it.partitions) == (&leaderless.space, &leaderless.partitions)
             })
         };
-        let unserved: Vec<_> = self.findings.unserved.lock().iter().filter(is_still_out).cloned().collect();
-        checked.extend(unserved);
+        let leaderless: Vec<_> =
+            self.findings.leaderless.lock().iter().filter(is_still_out_of_service).cloned().collect();
+        checked.extend(leaderless);
         let is_explained = |finding: &Finding| {
             finding.cause == Cause::NoPrimary
                 && without_majority.contains(&(finding.space.clone(), finding.partitions.clone()))
@@ -191,7 +193,7 @@ impl Cluster {
 
     /// The same, once the peers that were lost have had a chance to answer.
     pub(crate) async fn fresh_findings(&self) -> Vec<Finding> {
-        self.look_for_lost_peers().await;
+        self.reprobe_lost_peers().await;
         self.findings()
     }
 
@@ -224,28 +226,28 @@ impl Cluster {
         [leaderless, stalled, slow].into_iter().flatten()
     }
 
-    pub(crate) async fn keep_looking(&self) -> Infallible {
+    pub(crate) async fn check_periodically(&self) -> Infallible {
         loop {
-            sleep(timing::until_next(LOOK_INTERVAL)).await;
+            sleep(timing::until_next(CHECK_INTERVAL)).await;
             self.findings();
         }
     }
 
     /// A replica that does not run cannot tell whether another serves, so its node asks.
-    pub(crate) async fn watch_unserved(&self) -> Infallible {
+    pub(crate) async fn watch_leaderless(&self) -> Infallible {
         let me = &self.me().name;
         loop {
-            sleep(timing::until_next(2 * LOOK_INTERVAL)).await;
+            sleep(timing::until_next(2 * CHECK_INTERVAL)).await;
             let mut out = BTreeMap::<SpaceName, Vec<PartitionId>>::new();
             for Tracked { finding, .. } in
-                self.findings.tracked.lock().values().filter(|it| is_out(&it.finding))
+                self.findings.tracked.lock().values().filter(|it| is_replica_out_of_service(&it.finding))
             {
                 if let Some(space) = &finding.space {
                     out.entry(space.clone()).or_default().extend(&finding.partitions);
                 }
             }
             let metadata = self.metadata();
-            let mut unserved = Vec::new();
+            let mut leaderless = Vec::new();
             if !out.is_empty() {
                 let survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
                 let serves = |replica: &Replica| {
@@ -256,7 +258,7 @@ impl Cluster {
                         metadata.spaces.get(name).and_then(|space| space.partitions.get(id.index()));
                     if partition.is_some_and(|partition| !partition.replicas.iter().any(serves)) {
                         let detail = format!("the replica on {me} is out of order, and no other serves");
-                        unserved.push(
+                        leaderless.push(
                             Finding::new(Severity::Unavailable, Cause::NoPrimary, detail)
                                 .on(me)
                                 .in_partition(name, id),
@@ -264,7 +266,7 @@ impl Cluster {
                     }
                 }
             }
-            *self.findings.unserved.lock() = unserved;
+            *self.findings.leaderless.lock() = leaderless;
         }
     }
 }

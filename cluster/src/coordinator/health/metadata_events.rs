@@ -21,7 +21,7 @@ fn on(metadata: &Metadata, node: NodeId, kind: Kind, detail: String) -> ClusterE
     event
 }
 
-fn of_nodes(before: &Metadata, after: &Metadata, events: &mut Vec<ClusterEvent>) {
+fn node_events(before: &Metadata, after: &Metadata, events: &mut Vec<ClusterEvent>) {
     if after.version > before.version && !before.nodes.is_empty() {
         let detail =
             format!("the cluster is at version {}: no node can go back to an earlier build", after.version);
@@ -46,7 +46,7 @@ fn of_nodes(before: &Metadata, after: &Metadata, events: &mut Vec<ClusterEvent>)
     }
 }
 
-fn beginning(
+fn move_start_event(
     metadata: &Metadata,
     before: &Partition,
     after: &Partition,
@@ -82,7 +82,7 @@ fn beginning(
     Some(on(metadata, replica.node, kind, detail))
 }
 
-fn of_partition(
+fn partition_events(
     metadata: &Metadata,
     space: &Space,
     before: &Partition,
@@ -101,7 +101,7 @@ fn of_partition(
         return vec![ClusterEvent::new(Kind::PartitionRestarted, detail)];
     }
     let mut events: Vec<_> =
-        after.replicas.iter().filter_map(|it| beginning(metadata, before, after, it)).collect();
+        after.replicas.iter().filter_map(|it| move_start_event(metadata, before, after, it)).collect();
     let is_abandoned = |old: &&Replica| match after.replica(old.id) {
         None => old.phase == Phase::Joining,
         Some(new) => old.arriving_from.is_some() && new.node != old.node,
@@ -118,17 +118,17 @@ fn of_partition(
 
 fn changes(before: &Metadata, after: &Metadata) -> Vec<ClusterEvent> {
     let mut events = Vec::new();
-    of_nodes(before, after, &mut events);
-    let namesake = |metadata: &Metadata, space: &Space| {
+    node_events(before, after, &mut events);
+    let same_name = |metadata: &Metadata, space: &Space| {
         metadata.spaces.get(&space.name).filter(|other| other.id == space.id).cloned()
     };
-    for space in before.spaces.values().filter(|space| namesake(after, space).is_none()) {
+    for space in before.spaces.values().filter(|space| same_name(after, space).is_none()) {
         events.push(
             ClusterEvent::new(Kind::SpaceDropped, "each node deletes its replicas").in_space(&space.name),
         );
     }
     for space in after.spaces.values() {
-        let Some(old) = namesake(before, space) else {
+        let Some(old) = same_name(before, space) else {
             let detail = format!("partitions: {}, backups: {}", space.partitions.len(), space.backups.get());
             events.push(ClusterEvent::new(Kind::SpaceCreated, detail).in_space(&space.name));
             continue;
@@ -136,15 +136,15 @@ fn changes(before: &Metadata, after: &Metadata) -> Vec<ClusterEvent> {
         for ((id, new), old) in
             space.each_partition().zip(&old.partitions).filter(|((_, a), b)| !Arc::ptr_eq(a, b))
         {
-            let of_partition = of_partition(after, space, old, new);
-            events.extend(of_partition.into_iter().map(|event| event.in_partition(&space.name, id)));
+            let partition_events = partition_events(after, space, old, new);
+            events.extend(partition_events.into_iter().map(|event| event.in_partition(&space.name, id)));
         }
     }
     events
 }
 
 impl Cluster {
-    pub(crate) async fn record_changes(&self) -> Infallible {
+    pub(crate) async fn record_metadata_events(&self) -> Infallible {
         let mut watched = self.watch();
         let mut before = watched.borrow_and_update().clone();
         while watched.changed().await.is_ok() {

@@ -18,15 +18,15 @@ use futures_util::stream::iter;
 use tiergrid_api::{Cause, Finding, HealthView, Severity};
 
 pub(crate) use self::findings::Findings;
-pub(crate) use self::peers::Peers;
+pub(crate) use self::peers::PeerTracker;
 use self::verdict::Evidence;
 use super::Cluster;
 use super::metadata::{Metadata, Partition};
-use super::rpc::{Call, FAN_OUT, ReplicaState, Survey, state_of};
+use super::rpc::{CoordinatorCall, FAN_OUT, ReplicaState, Survey, state_of};
 
 const FINDINGS_TIMEOUT: Duration = Duration::from_millis(1200);
 /// Longer than a hand-over takes.
-const SECOND_LOOK_DELAY: Duration = Duration::from_millis(250);
+const RESURVEY_DELAY: Duration = Duration::from_millis(250);
 
 impl Cluster {
     /// Asks every node what its replicas can do, and what it finds wrong.
@@ -34,9 +34,10 @@ impl Cluster {
         let metadata = self.metadata();
         let me = self.me();
         let others = metadata.nodes.keys().copied().filter(|node| *node != me.id && self.knows_v2(*node));
-        let ask = async |node| self.call::<Vec<Finding>>(node, &Call::Findings, FINDINGS_TIMEOUT).await;
+        let ask =
+            async |node| self.call::<Vec<Finding>>(node, &CoordinatorCall::Findings, FINDINGS_TIMEOUT).await;
         let (survey, own, theirs) = tokio::join!(
-            self.survey_past_hand_overs(&metadata),
+            self.survey_with_retry(&metadata),
             self.fresh_findings(),
             iter(others).map(ask).buffered(FAN_OUT).collect::<Vec<_>>()
         );
@@ -62,7 +63,7 @@ impl Cluster {
     }
 
     /// For a moment of each hand-over no replica serves, which is no outage. So such partitions get a second look.
-    async fn survey_past_hand_overs(&self, metadata: &Metadata) -> Survey {
+    async fn survey_with_retry(&self, metadata: &Metadata) -> Survey {
         let serves = |state: &ReplicaState| matches!(state, ReplicaState::Running { serving: true, .. });
         let mut survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
         let is_served = |partition: &Partition| {
@@ -72,7 +73,7 @@ impl Cluster {
         {
             return survey;
         }
-        tokio::time::sleep(SECOND_LOOK_DELAY).await;
+        tokio::time::sleep(RESURVEY_DELAY).await;
         for (node, report) in self.survey(survey.keys().copied().collect(), None).await {
             let serving = report.replicas.into_iter().filter(|(_, state)| serves(state));
             survey.entry(node).or_default().replicas.extend(serving);

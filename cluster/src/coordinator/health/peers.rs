@@ -10,25 +10,25 @@ use tokio::time::Instant;
 use crate::NodeId;
 use crate::coordinator::Cluster;
 use crate::coordinator::metadata::NodeInfo;
-use crate::coordinator::rpc::Probed;
+use crate::coordinator::rpc::ProbeReply;
 use crate::replication::{CallError, timing};
 
 /// A single failure may be this node's own pause.
-const FAILURES_OF_LOST_PEER: u32 = 2;
+const FAILURES_UNTIL_LOST: u32 = 2;
 /// Nodes do not start at the same moment, so one that has never answered is given this long.
 const START_GRACE: Duration = Duration::from_secs(5);
 /// A link is as fast as the fastest of so many probes.
 const ROUND_TRIPS_KEPT: usize = 3;
-const ROUND_TRIP_NOTED: Duration = Duration::from_millis(250);
+const ROUND_TRIP_SLOW: Duration = Duration::from_millis(250);
 /// What a probe may take beyond the link's own round trip.
 const PROBE_OVERHEAD: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
-pub(crate) struct Peers(pub(super) Mutex<HashMap<NodeId, Peer>>);
+pub(crate) struct PeerTracker(pub(super) Mutex<HashMap<NodeId, Peer>>);
 
 pub(super) struct Peer {
     known_since: Instant,
-    last_answer: Option<Probed>,
+    last_answer: Option<ProbeReply>,
     /// When its last unbroken series of answers began.
     answers_since: Option<Instant>,
     /// The probes that have failed in a row, and the last one's error.
@@ -52,7 +52,7 @@ impl Peer {
     fn loss(&self) -> Option<&CallError> {
         let (count, error) = self.failures.as_ref()?;
         let is_starting = self.last_answer.is_none() && self.known_since.elapsed() < START_GRACE;
-        (*count >= FAILURES_OF_LOST_PEER && !is_starting).then_some(error)
+        (*count >= FAILURES_UNTIL_LOST && !is_starting).then_some(error)
     }
 
     fn round_trip(&self) -> Option<Duration> {
@@ -60,13 +60,13 @@ impl Peer {
     }
 }
 
-impl Peers {
-    pub fn note(&self, node: NodeId, sent: Instant, reply: &Result<Probed, CallError>) {
+impl PeerTracker {
+    pub fn record_probe(&self, node: NodeId, sent: Instant, reply: &Result<ProbeReply, CallError>) {
         let mut peers = self.0.lock();
         let peer = peers.entry(node).or_insert_with(Peer::new);
         match reply {
-            Ok(probed) => {
-                peer.last_answer = Some(probed.clone());
+            Ok(reply) => {
+                peer.last_answer = Some(reply.clone());
                 if peer.failures.take().is_some() || peer.answers_since.is_none() {
                     peer.answers_since = Some(Instant::now());
                 }
@@ -84,10 +84,10 @@ impl Peers {
     }
 
     /// Notes a member's state, and says since when it has had that. One first seen up has been so since it started.
-    pub fn since(&self, node: NodeId, state: NodeState, answer: Option<&Probed>) -> Timestamp {
+    pub fn record_state(&self, node: NodeId, state: NodeState, answer: Option<&ProbeReply>) -> Timestamp {
         let mut peers = self.0.lock();
         let peer = peers.entry(node).or_insert_with(Peer::new);
-        let uptime = answer.and_then(|probed| probed.about.as_ref()).map(|about| about.uptime_millis);
+        let uptime = answer.and_then(|reply| reply.about.as_ref()).map(|about| about.uptime_millis);
         let started = uptime.and_then(|millis| SystemTime::now().checked_sub(Duration::from_millis(millis)));
         let since = match peer.state {
             Some((known, since)) if known == state => since,
@@ -98,7 +98,7 @@ impl Peers {
         since
     }
 
-    pub fn last_answer(&self, node: NodeId) -> Option<Probed> {
+    pub fn last_answer(&self, node: NodeId) -> Option<ProbeReply> {
         self.0.lock().get(&node)?.last_answer.clone()
     }
 
@@ -121,7 +121,7 @@ impl Cluster {
             let detail = format!("{me} cannot reach {name} ({error})");
             return Some(Finding::new(Severity::Degraded, Cause::NodeDown, detail).on(name));
         }
-        let round_trip = peer.round_trip().filter(|round_trip| *round_trip >= ROUND_TRIP_NOTED)?;
+        let round_trip = peer.round_trip().filter(|round_trip| *round_trip >= ROUND_TRIP_SLOW)?;
         let (severity, meaning) = match round_trip > timing::ROUND_TRIP_MAX + PROBE_OVERHEAD {
             true => (Severity::Degraded, "bring the nodes closer, mend the network, or give them more CPU"),
             false => (Severity::Warning, "each write that needs this link takes as long"),

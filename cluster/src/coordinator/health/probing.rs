@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use crate::NodeId;
 use crate::coordinator::Cluster;
 use crate::coordinator::metadata::Metadata;
-use crate::coordinator::rpc::{About, Call, FAN_OUT, PROBE_TIMEOUT, Probed};
+use crate::coordinator::rpc::{CoordinatorCall, FAN_OUT, NodeDetails, PROBE_TIMEOUT, ProbeReply};
 use crate::journal::Entry;
 use crate::version::{self, ClusterVersion};
 
@@ -22,13 +22,13 @@ const INTERVAL_PER_NODE: Duration = Duration::from_millis(10);
 const ROUND_TIMEOUT: Duration = Duration::from_millis(2500);
 
 impl Cluster {
-    pub(crate) async fn watch_peers(&self) -> Infallible {
+    pub(crate) async fn probe_periodically(&self) -> Infallible {
         loop {
             let metadata = self.metadata();
             self.peers.0.lock().retain(|node, _| metadata.nodes.contains_key(node));
-            let visits = iter(metadata.nodes.keys().copied()).map(|node| self.visit(&metadata, node));
+            let probes = iter(metadata.nodes.keys().copied()).map(|node| self.probe_member(&metadata, node));
             let allowed =
-                visits.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await.into_iter().min().flatten();
+                probes.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await.into_iter().min().flatten();
             if allowed > Some(metadata.version) && self.coordinator() == Some(self.me().id) {
                 // If this fails, the next round tries again.
                 let _ = self.raise_version(Instant::now() + ROUND_TIMEOUT).await;
@@ -38,44 +38,44 @@ impl Cluster {
     }
 
     /// Probes a member and fetches its news. Gives the cluster version that it allows, if it answers.
-    async fn visit(&self, metadata: &Metadata, node: NodeId) -> Option<ClusterVersion> {
+    async fn probe_member(&self, metadata: &Metadata, node: NodeId) -> Option<ClusterVersion> {
         let sent = Instant::now();
         let reply = match node == self.me().id {
-            true => Ok(self.probed()),
-            false => self.call::<Probed>(node, &Call::Probe, ROUND_TIMEOUT).await,
+            true => Ok(self.probe_reply()),
+            false => self.call::<ProbeReply>(node, &CoordinatorCall::Probe, ROUND_TIMEOUT).await,
         };
-        self.peers.note(node, sent, &reply);
-        self.peers.since(node, metadata.state_of(node, reply.is_ok()), reply.as_ref().ok());
-        let probed = reply.ok()?;
-        if probed.about.as_ref().is_some_and(|about| about.journal > self.journal.newest_of(node)) {
+        self.peers.record_probe(node, sent, &reply);
+        self.peers.record_state(node, metadata.state_of(node, reply.is_ok()), reply.as_ref().ok());
+        let reply = reply.ok()?;
+        if reply.about.as_ref().is_some_and(|about| about.journal > self.journal.newest_of(node)) {
             self.fetch_journal(node).await;
         }
-        Some(probed.allows())
+        Some(reply.allows())
     }
 
     /// Asks the lost peers again, so that one which has just returned is not reported.
-    pub(crate) async fn look_for_lost_peers(&self) {
+    pub(crate) async fn reprobe_lost_peers(&self) {
         let ask = async |node| {
             let sent = Instant::now();
-            let reply = self.call::<Probed>(node, &Call::Probe, PROBE_TIMEOUT / 2).await;
+            let reply = self.call::<ProbeReply>(node, &CoordinatorCall::Probe, PROBE_TIMEOUT / 2).await;
             if reply.is_ok() {
-                self.peers.note(node, sent, &reply);
+                self.peers.record_probe(node, sent, &reply);
             }
         };
         iter(self.peers.lost()).for_each_concurrent(FAN_OUT, ask).await;
     }
 
-    pub(crate) fn probed(&self) -> Probed {
-        Probed {
+    pub(crate) fn probe_reply(&self) -> ProbeReply {
+        ProbeReply {
             node: self.me().clone(),
             cluster: self.transport().identity().cluster.get().copied(),
-            sees: self.sees.lock().clone(),
-            about: Some(self.about()),
+            sees: self.founders_seen.lock().clone(),
+            about: Some(self.details()),
         }
     }
 
-    pub(crate) fn about(&self) -> About {
-        About {
+    pub(crate) fn details(&self) -> NodeDetails {
+        NodeDetails {
             build: version::BUILD.to_owned(),
             allows: self.config.version_max,
             process: self.process,
@@ -92,7 +92,7 @@ impl Cluster {
     }
 
     async fn fetch_journal(&self, node: NodeId) {
-        let call = Call::Journal(self.journal.newest_of(node));
+        let call = CoordinatorCall::Journal(self.journal.newest_of(node));
         if let Ok(entries) = self.call::<Vec<Entry>>(node, &call, PROBE_TIMEOUT).await {
             self.journal.merge(entries);
         }

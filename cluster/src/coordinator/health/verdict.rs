@@ -68,7 +68,7 @@ impl Evidence<'_> {
     }
 
     /// The likeliest reason why no replica serves.
-    fn no_primary(&self, partition: &Partition, reported: &[Finding]) -> Finding {
+    fn no_leader_finding(&self, partition: &Partition, reported: &[Finding]) -> Finding {
         let general = |causes: &[Cause]| {
             self.general.iter().find(|it| causes.contains(&it.cause) && self.concerns(it, partition))
         };
@@ -89,15 +89,15 @@ impl Evidence<'_> {
         finding
     }
 
-    fn judge(
+    fn partition_health(
         &self,
         space: &Space,
         id: PartitionId,
         partition: &Partition,
         findings: &mut Vec<Finding>,
     ) -> Health {
-        let is_its = |it: &&Finding| it.space.as_ref() == Some(&space.name) && it.partitions.contains(&id);
-        let mut own: Vec<Finding> = self.of_spaces.iter().filter(is_its).cloned().collect();
+        let is_own = |it: &&Finding| it.space.as_ref() == Some(&space.name) && it.partitions.contains(&id);
+        let mut own: Vec<Finding> = self.of_spaces.iter().filter(is_own).cloned().collect();
         let mut health = if partition.is_settled() { Health::Healthy } else { Health::Moving };
         let mut serves = false;
         for replica in &partition.replicas {
@@ -122,7 +122,7 @@ impl Evidence<'_> {
                 .for_each(|it| it.severity = Severity::Degraded);
         } else {
             own.retain(|finding| finding.cause != Cause::NoPrimary);
-            own.push(self.no_primary(partition, &own));
+            own.push(self.no_leader_finding(partition, &own));
         }
         let general = self.general.iter().filter(|finding| self.concerns(finding, partition));
         let worst = own.iter().chain(general).map(|finding| Health::from(finding.severity)).max();
@@ -136,7 +136,8 @@ impl Evidence<'_> {
         for space in self.metadata.spaces.values() {
             let is_whole = |it: &&Finding| it.space.as_ref() == Some(&space.name) && it.partitions.is_empty();
             let whole: Vec<_> = self.of_spaces.iter().filter(is_whole).cloned().collect();
-            let partitions = space.each_partition().map(|(id, it)| self.judge(space, id, it, &mut findings));
+            let partitions =
+                space.each_partition().map(|(id, it)| self.partition_health(space, id, it, &mut findings));
             let health = partitions.chain(whole.iter().map(|finding| finding.severity.into())).max();
             view.spaces.push(SpaceHealth { name: space.name.clone(), health: health.unwrap_or_default() });
             findings.extend(whole);

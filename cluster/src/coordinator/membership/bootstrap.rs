@@ -10,7 +10,7 @@ use crate::coordinator::Cluster;
 use crate::coordinator::disk::NodeFile;
 use crate::coordinator::error::StartError;
 use crate::coordinator::metadata::NodeInfo;
-use crate::coordinator::rpc::{JOIN_TIMEOUT, PROBE_TIMEOUT, Probed};
+use crate::coordinator::rpc::{JOIN_TIMEOUT, PROBE_TIMEOUT, ProbeReply};
 use crate::{ClusterId, files};
 
 impl Cluster {
@@ -18,7 +18,7 @@ impl Cluster {
     /// node waits here until a node of its list belongs to a cluster, or all of them answer.
     pub async fn bootstrap(&self, mut file: NodeFile) -> Result<NodeFile, StartError> {
         if file.cluster.is_some() {
-            self.check_welcome().await?;
+            self.check_not_refused().await?;
             return Ok(file);
         }
         self.discover(&mut file).await?;
@@ -40,9 +40,9 @@ impl Cluster {
             let probes = self.probe_addresses(std::mem::replace(&mut timeout, JOIN_TIMEOUT)).await;
             let answers: Vec<_> =
                 probes.iter().filter_map(|(address, reply)| Some((*address, reply.as_ref().ok()?))).collect();
-            let namesake =
-                |(_, other): &&(_, &Probed)| other.node.name == file.name && other.node.id != file.id;
-            if let Some((_, other)) = answers.iter().find(namesake) {
+            let same_name =
+                |(_, other): &&(_, &ProbeReply)| other.node.name == file.name && other.node.id != file.id;
+            if let Some((_, other)) = answers.iter().find(same_name) {
                 return Err(StartError::Refused(name_taken(&file.name, &other.node).detail));
             }
             let mut members = answers.iter().filter(|(_, other)| other.cluster.is_some());
@@ -60,12 +60,12 @@ impl Cluster {
                 answers.iter().map(|(_, other)| other.node.clone()).chain([self.me().clone()]).collect();
             nodes.sort_by(|a, b| a.name.cmp(&b.name));
             nodes.dedup_by_key(|node| node.id);
-            let sees = (answers.len() == probes.len())
+            let founders_seen = (answers.len() == probes.len())
                 .then(|| nodes.iter().map(|node| node.id).collect::<BTreeSet<_>>());
-            self.sees.lock().clone_from(&sees);
+            self.founders_seen.lock().clone_from(&founders_seen);
             // Only if all of them see the same nodes can none be about to found or join another cluster.
-            let agreed = sees.is_some()
-                && answers.iter().all(|(_, other)| other.node.id == file.id || other.sees == sees);
+            let agreed = founders_seen.is_some()
+                && answers.iter().all(|(_, other)| other.node.id == file.id || other.sees == founders_seen);
             if agreed && nodes[0].id == file.id {
                 info!(nodes = nodes.len(), "founding a cluster");
                 (file.cluster, file.founded_with) = (Some(ClusterId::random()), nodes);

@@ -13,7 +13,7 @@ use crate::ProcessId;
 use crate::coordinator::Cluster;
 use crate::coordinator::error::StartError;
 use crate::coordinator::metadata::NodeInfo;
-use crate::coordinator::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, Probed};
+use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT, PROBE_TIMEOUT, ProbeReply};
 use crate::replication::{CallError, PeerRefusal};
 
 impl Cluster {
@@ -34,8 +34,9 @@ impl Cluster {
 
     /// Which process of this very node answers at an address, if one does. The first build does not say.
     pub(super) async fn process_at(&self, address: &str) -> Option<Option<ProcessId>> {
-        let reply = self.transport().call_anonymously(address, &Json(Call::Probe), JOIN_TIMEOUT).await;
-        let Json(Probed { node, cluster, about, .. }) = reply.ok()?;
+        let reply =
+            self.transport().call_anonymously(address, &Json(CoordinatorCall::Probe), JOIN_TIMEOUT).await;
+        let Json(ProbeReply { node, cluster, about, .. }) = reply.ok()?;
         let is_this_node =
             node.id == self.me().id && cluster.as_ref() == self.transport().identity().cluster.get();
         is_this_node.then(|| about.map(|about| about.process))
@@ -43,7 +44,7 @@ impl Cluster {
 
     /// Fails if a member says that this node was retired or is stale, or if `--join` leads to another cluster and none of
     /// this one's other members answers. It also tells those it reaches where this node is now.
-    pub(super) async fn check_welcome(&self) -> Result<(), StartError> {
+    pub(super) async fn check_not_refused(&self) -> Result<(), StartError> {
         let metadata = self.metadata();
         let me = self.me();
         if metadata.retired.contains_key(&me.id) {
@@ -55,17 +56,17 @@ impl Cluster {
         let others = metadata.nodes.keys().filter(|node| **node != me.id).take(8);
         let (members, listed) =
             tokio::join!(join_all(others.map(|node| self.probe(*node))), self.probe_addresses(PROBE_TIMEOUT));
-        let refusal = |reply: &Result<Probed, CallError>| match reply {
+        let refusal = |reply: &Result<ProbeReply, CallError>| match reply {
             Err(CallError::Refused(reason)) => Some(reason.clone()),
             _ => None,
         };
         let was_ours = |address: &String| metadata.nodes.values().any(|node| node.peer == *address);
         let foreign =
             listed.iter().filter(|(address, _)| !was_ours(address)).find_map(|(_, reply)| refusal(reply));
-        let in_company = members.iter().any(Result::is_ok);
+        let any_member_answers = members.iter().any(Result::is_ok);
         match (members.iter().find_map(refusal), foreign) {
-            (Some(refusal), _) => Err(self.give_up(refusal).await),
-            (None, Some(refusal)) if !in_company => Err(self.give_up(refusal).await),
+            (Some(refusal), _) => Err(self.record_refusal(refusal).await),
+            (None, Some(refusal)) if !any_member_answers => Err(self.record_refusal(refusal).await),
             _ => {
                 listed
                     .iter()
@@ -76,7 +77,7 @@ impl Cluster {
         }
     }
 
-    async fn give_up(&self, refusal: PeerRefusal) -> StartError {
+    async fn record_refusal(&self, refusal: PeerRefusal) -> StartError {
         let transport = self.transport().clone();
         let note = move || transport.identity().lineage.note_refused();
         if refusal.is_stale
@@ -90,10 +91,10 @@ impl Cluster {
     pub(super) async fn probe_addresses(
         &self,
         timeout: Duration,
-    ) -> Vec<(&String, Result<Probed, CallError>)> {
+    ) -> Vec<(&String, Result<ProbeReply, CallError>)> {
         let probe = async |address| {
-            let reply = self.transport().call_address(address, &Json(Call::Probe), timeout).await;
-            reply.map(|Json(probed)| probed)
+            let reply = self.transport().call_address(address, &Json(CoordinatorCall::Probe), timeout).await;
+            reply.map(|Json(reply)| reply)
         };
         self.config
             .join
@@ -102,17 +103,17 @@ impl Cluster {
             .collect()
     }
 
-    pub(crate) async fn save_sightings(&self) {
+    pub(crate) async fn save_lineage(&self) {
         let transport = self.transport().clone();
         let save = move || transport.identity().lineage.save(|node| transport.directory().is_retired(node));
         // It is tried again shortly, and a disk that fails is reported by all else that is written to it.
         let _ = self.transport().threads().files.run(save).await;
     }
 
-    pub(crate) async fn keep_sightings(&self) -> Infallible {
+    pub(crate) async fn save_lineage_periodically(&self) -> Infallible {
         loop {
             sleep(CHECK_INTERVAL).await;
-            self.save_sightings().await;
+            self.save_lineage().await;
         }
     }
 }

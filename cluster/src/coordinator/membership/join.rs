@@ -13,18 +13,18 @@ use crate::coordinator::disk::NodeFile;
 use crate::coordinator::error::StartError;
 use crate::coordinator::metadata::{Command, NodeInfo};
 use crate::coordinator::metadata_group::voters;
-use crate::coordinator::rpc::{Call, JOIN_TIMEOUT};
+use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT};
 use crate::replication::CallError;
 
 impl Cluster {
     /// Keeps the metadata's record of this node true, and notices when the cluster has retired it.
-    pub(crate) async fn keep_membership(&self, file: &NodeFile) -> StartError {
+    pub(crate) async fn maintain_membership(&self, file: &NodeFile) -> StartError {
         let mut reminder = Instant::now() + REMINDER_INTERVAL;
         loop {
             let metadata = self.metadata();
             let retired = metadata.retired.contains_key(&file.id);
             if metadata.nodes.get(&file.id) != Some(self.me()) && !retired {
-                match self.ask_to_join(file).await {
+                match self.request_join(file).await {
                     Err(problem) if problem.code == ErrorCode::Conflict => {
                         return StartError::Refused(problem.detail);
                     }
@@ -39,14 +39,14 @@ impl Cluster {
             }
             sleep(CHECK_INTERVAL).await;
             if (retired || self.coordinator().is_none())
-                && let Err(error) = self.check_welcome().await
+                && let Err(error) = self.check_not_refused().await
             {
                 return error;
             }
         }
     }
 
-    async fn ask_to_join(&self, file: &NodeFile) -> Result<(), Problem> {
+    async fn request_join(&self, file: &NodeFile) -> Result<(), Problem> {
         let metadata = self.metadata();
         if metadata.nodes.is_empty() && !file.founded_with.is_empty() {
             let deadline = Instant::now() + JOIN_TIMEOUT;
@@ -55,10 +55,11 @@ impl Cluster {
             }
             return self.propose(None, Command::Join(file.founded_with.clone()), deadline).await.map(drop);
         }
-        let call = Call::Join(file.cluster.expect("the node has entered a cluster"), self.me().clone());
+        let call =
+            CoordinatorCall::Join(file.cluster.expect("the node has entered a cluster"), self.me().clone());
         let mut outcome = Err(Problem::new(ErrorCode::Unavailable, "no member answers"));
         if metadata.nodes.contains_key(&file.id) {
-            self.check_welcome()
+            self.check_not_refused()
                 .await
                 .map_err(|error| Problem::new(ErrorCode::Conflict, error.to_string()))?;
             return self.call(file.id, &call, JOIN_TIMEOUT).await.unwrap_or(outcome);
@@ -87,11 +88,11 @@ impl Cluster {
         if metadata.nodes.is_empty() {
             return Err(Problem::new(ErrorCode::Unavailable, "the cluster is still being founded"));
         }
-        if let Ok(namesake) = metadata.node(&node.name)
-            && namesake.id != node.id
-            && self.probe(namesake.id).await.is_ok()
+        if let Ok(same_name) = metadata.node(&node.name)
+            && same_name.id != node.id
+            && self.probe(same_name.id).await.is_ok()
         {
-            return Err(name_taken(&node.name, namesake));
+            return Err(name_taken(&node.name, same_name));
         }
         if metadata.nodes.get(&node.id) != Some(&node) {
             self.propose(None, Command::Join(vec![node]), deadline).await?;

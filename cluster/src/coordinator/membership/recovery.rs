@@ -14,7 +14,7 @@ use tracing::error;
 
 use crate::NodeId;
 use crate::coordinator::metadata::{Command, Metadata, Partition, Phase, Replica, RequestId, Space};
-use crate::coordinator::rpc::{Call, PROBE_TIMEOUT, Reach};
+use crate::coordinator::rpc::{CoordinatorCall, MemberStatus, PROBE_TIMEOUT};
 use crate::coordinator::{Cluster, conflict, is_majority};
 use crate::replication::ReplicaKind;
 
@@ -68,13 +68,13 @@ fn members(metadata: &Metadata, names: &[NodeName]) -> Result<BTreeSet<NodeId>, 
 }
 
 impl Cluster {
-    pub(crate) fn reach_of_group(&self) -> Option<Reach> {
+    pub(crate) fn member_status(&self) -> Option<MemberStatus> {
         let group = self.group()?;
         let nodes =
             |voters: BTreeSet<crate::ReplicaId>| voters.iter().map(|voter| voter.metadata_node()).collect();
         let status = group.status();
         let metadata = self.metadata();
-        Some(Reach {
+        Some(MemberStatus {
             last: status.last,
             voters: status.voters.into_iter().map(nodes).collect(),
             revision: metadata.revision,
@@ -88,15 +88,17 @@ impl Cluster {
         &self,
         metadata: &Metadata,
         lost: &BTreeSet<NodeId>,
-    ) -> Result<(NodeId, Reach), Problem> {
-        let ask = async |node: NodeId| self.call::<Option<Reach>>(node, &Call::Reach, PROBE_TIMEOUT).await;
-        let mut strangers = self.transport().directory().learned();
-        strangers.retain(|node| !metadata.nodes.contains_key(node) && !metadata.retired.contains_key(node));
-        let answers = join_all(metadata.nodes.keys().chain(&strangers).map(|node| ask(*node))).await;
-        let knows_others = |reach: &&Reach| {
-            reach.revision > metadata.revision && !reach.members.iter().eq(metadata.nodes.keys())
+    ) -> Result<(NodeId, MemberStatus), Problem> {
+        let ask = async |node: NodeId| {
+            self.call::<Option<MemberStatus>>(node, &CoordinatorCall::Reach, PROBE_TIMEOUT).await
         };
-        if let Some(Reach { url, .. }) = answers.iter().flatten().flatten().find(knows_others) {
+        let mut unlisted = self.transport().directory().learned();
+        unlisted.retain(|node| !metadata.nodes.contains_key(node) && !metadata.retired.contains_key(node));
+        let answers = join_all(metadata.nodes.keys().chain(&unlisted).map(|node| ask(*node))).await;
+        let knows_others = |status: &&MemberStatus| {
+            status.revision > metadata.revision && !status.members.iter().eq(metadata.nodes.keys())
+        };
+        if let Some(MemberStatus { url, .. }) = answers.iter().flatten().flatten().find(knows_others) {
             return Err(conflict(format!(
                 "nodes have joined or left since this one was last in touch: ask the node at {url}"
             )));
@@ -109,7 +111,7 @@ impl Cluster {
                 (true, Ok(_)) => {
                     return Err(conflict(format!("node {name} is running, so it is not lost: leave it out")));
                 }
-                (false, Ok(Some(reach))) => survivors.push((node.id, reach)),
+                (false, Ok(Some(status))) => survivors.push((node.id, status)),
                 (false, _) => {
                     return Err(conflict(format!(
                         "node {name} does not answer, and may have what the others lack: start it, or name it as lost"
@@ -117,7 +119,7 @@ impl Cluster {
                 }
             }
         }
-        let best = survivors.into_iter().max_by_key(|(node, reach)| (reach.last, *node));
+        let best = survivors.into_iter().max_by_key(|(node, status)| (status.last, *node));
         best.ok_or_else(|| {
             Problem::new(ErrorCode::Unavailable, "this node is no member yet: ask one that is")
         })
@@ -131,21 +133,21 @@ impl Cluster {
     ) -> Result<RecoveryReport, Problem> {
         let metadata = self.metadata();
         let lost = members(&metadata, &request.lost)?;
-        let (best, reach) = self.best_survivor(&metadata, &lost).await?;
+        let (best, status) = self.best_survivor(&metadata, &lost).await?;
         let is_left = |node: &&NodeId| survives(&metadata, &lost, **node);
-        let outvoted = reach
+        let majority_lost = status
             .voters
             .iter()
             .any(|voters| !is_majority(voters.iter().filter(is_left).count(), voters.len()));
         let mut report = RecoveryReport::default();
-        (report.metadata_behind, report.partitions) = (outvoted, losses(&metadata, &lost));
+        (report.metadata_behind, report.partitions) = (majority_lost, losses(&metadata, &lost));
         if request.dry_run {
             return Ok(report);
         }
-        if outvoted {
+        if majority_lost {
             let cluster = self.transport().identity().cluster.get();
             let name = &metadata.nodes[&best].name;
-            let call = Call::TakeOver(*cluster.expect("a member has a cluster"), reach.last);
+            let call = CoordinatorCall::TakeOver(*cluster.expect("a member has a cluster"), status.last);
             error!(from = %name, "the metadata lost its majority: it goes on from the best copy");
             // The survivor may have heard from a lost coordinator a moment ago.
             while Instant::now() + POLL_INTERVAL < deadline {

@@ -8,7 +8,7 @@ use crate::Revision;
 use crate::coordinator::Cluster;
 use crate::coordinator::disk::NodeFile;
 use crate::coordinator::metadata::{NodeInfo, Replica};
-use crate::coordinator::rpc::{Call, JOIN_TIMEOUT, PROBE_TIMEOUT, RefillRefusal, ReplicaState};
+use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT, PROBE_TIMEOUT, RefillRefusal, ReplicaState};
 
 /// How many members a stale node asks.
 const MEMBERS_ASKED: usize = 8;
@@ -17,7 +17,7 @@ impl Cluster {
     /// The file of a new incarnation of this node, if the cluster does without the present one, which must run
     /// nothing. A primary elsewhere has a majority without this node, and so has every acknowledged write.
     pub async fn replacement_for_damaged(&self) -> Result<NodeFile, RefillRefusal> {
-        self.successor_of(self.me()).await
+        self.replacement_of(self.me()).await
     }
 
     /// The same for a node whose directory is stale. Its metadata is too, so a member decides.
@@ -29,7 +29,7 @@ impl Cluster {
             return Err(RefillRefusal::ForGood(format!("its address {} does not lead to it", me.peer)));
         }
         let cluster = *self.transport().identity().cluster.get().expect("only a member can be stale");
-        let call = Json(Call::Replace(cluster, me.clone()));
+        let call = Json(CoordinatorCall::Replace(cluster, me.clone()));
         let members = metadata.nodes.values().filter(|node| node.id != me.id).take(MEMBERS_ASKED);
         let mut needed = RefillRefusal::ForNow("no member answers".into());
         for member in members {
@@ -44,7 +44,7 @@ impl Cluster {
 
     /// Only a directory that has been put back in its own place is refilled. Any other may be a copy whose original
     /// is merely down, and would replace that.
-    pub(crate) async fn successor_of_stale(&self, node: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
+    pub(crate) async fn decide_stale_replacement(&self, node: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.sync(tokio::time::Instant::now() + PROBE_TIMEOUT).await;
         let metadata = metadata
             .map_err(|_| RefillRefusal::ForNow("the others have no coordinator without it".into()))?;
@@ -57,12 +57,12 @@ impl Cluster {
                     known.data.display()
                 )))
             }
-            Some(_) if self.probe(node.id).await.is_err() => self.successor_of(node).await,
+            Some(_) if self.probe(node.id).await.is_err() => self.replacement_of(node).await,
             _ => Err(RefillRefusal::ForGood("not all members think it stale".into())),
         }
     }
 
-    async fn successor_of(&self, old: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
+    async fn replacement_of(&self, old: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.metadata();
         let others = || metadata.nodes.values().filter(|node| node.id != old.id);
         let Some(cluster) = self.transport().identity().cluster.get().filter(|_| others().count() > 0) else {
@@ -89,7 +89,7 @@ impl Cluster {
                 )));
             }
         }
-        let call = Call::Confirm(*cluster);
+        let call = CoordinatorCall::Confirm(*cluster);
         let answers =
             join_all(others().map(|node| self.call::<Option<Revision>>(node.id, &call, PROBE_TIMEOUT))).await;
         let coordinator = others().zip(answers).find(|(_, answer)| matches!(answer, Ok(Some(_))));

@@ -20,11 +20,11 @@ impl Cluster {
         }
         let answers = join_all(metadata.nodes.keys().map(|node| self.probe(*node))).await;
         let obstacles = metadata.nodes.values().zip(answers).filter_map(|(node, answer)| match answer {
-            Ok(probed) if probed.allows() >= version::NEWEST => None,
-            Ok(probed) if probed.about.is_some() => {
+            Ok(reply) if reply.allows() >= version::NEWEST => None,
+            Ok(reply) if reply.about.is_some() => {
                 Some(format!("start {} without --cluster-version", node.name))
             }
-            Ok(probed) => Some(format!("upgrade {} from build {}", node.name, probed.build())),
+            Ok(reply) => Some(format!("upgrade {} from build {}", node.name, reply.build())),
             Err(_) => Some(format!("start or forget {}", node.name)),
         });
         let obstacles: Vec<_> = obstacles.take(NAMES_MAX).collect();

@@ -8,19 +8,19 @@ use std::sync::Arc;
 use tiergrid_api::limits::IDEMPOTENCY_WINDOW;
 use tiergrid_api::{Backups, Declaration, ErrorCode, PartitionId, Problem};
 
-use super::command::{Command, Outcome, Proposal, Remembered, RequestId};
+use super::command::{Command, CompletedRequest, Outcome, Proposal, RequestId};
 use super::partition::Partition;
 use super::space::{Space, TypeRecord};
 use super::{Metadata, NodeInfo};
 use crate::coordinator::conflict;
 use crate::{NodeId, Revision, SpaceId};
 
-const REMEMBERED_MAX: usize = 4096;
+const COMPLETED_REQUESTS_MAX: usize = 4096;
 const LOST_REVISIONS_MAX: u64 = 1_000_000;
 
 impl Metadata {
     /// The outcome of an earlier request with this key.
-    pub fn recall(&self, id: RequestId) -> Option<Outcome> {
+    pub fn outcome_of(&self, id: RequestId) -> Option<Outcome> {
         let earlier = self.requests.iter().find(|earlier| earlier.id.key == id.key)?;
         Some(if earlier.id == id {
             earlier.outcome.clone()
@@ -33,20 +33,21 @@ impl Metadata {
 
     pub(crate) fn apply(&mut self, Proposal { id, unix_seconds, command }: Proposal) -> Outcome {
         self.revision = self.revision.next();
-        if let Some(outcome) = id.and_then(|id| self.recall(id)) {
+        if let Some(outcome) = id.and_then(|id| self.outcome_of(id)) {
             return outcome;
         }
         let outcome = self.execute(command).unwrap_or_else(Outcome::Refused);
         if let Some(id) = id.filter(|_| outcome != Outcome::Outdated) {
             // The proposers' wall clocks may be wrong, so age alone forgets nothing of a short list.
-            let old =
-                |first: &Remembered| first.unix_seconds + 2 * IDEMPOTENCY_WINDOW.as_secs() < unix_seconds;
-            while self.requests.len() >= REMEMBERED_MAX
+            let old = |first: &CompletedRequest| {
+                first.unix_seconds + 2 * IDEMPOTENCY_WINDOW.as_secs() < unix_seconds
+            };
+            while self.requests.len() >= COMPLETED_REQUESTS_MAX
                 || self.requests.len() > 64 && self.requests.front().is_some_and(old)
             {
                 self.requests.pop_front();
             }
-            self.requests.push_back(Remembered { id, unix_seconds, outcome: outcome.clone() });
+            self.requests.push_back(CompletedRequest { id, unix_seconds, outcome: outcome.clone() });
         }
         outcome
     }
@@ -138,11 +139,12 @@ impl Metadata {
         if self.retired.contains_key(&node.id) {
             return;
         }
-        if let Some(namesake) = self.node(&node.name).ok().map(|known| known.id).filter(|id| *id != node.id) {
-            if self.draining.contains(&namesake) {
+        if let Some(same_name) = self.node(&node.name).ok().map(|known| known.id).filter(|id| *id != node.id)
+        {
+            if self.draining.contains(&same_name) {
                 self.draining.insert(node.id);
             }
-            self.retire(namesake);
+            self.retire(same_name);
         }
         let zone = node.zone.clone();
         if self.nodes.insert(node.id, node).is_none_or(|before| before.zone != zone) {

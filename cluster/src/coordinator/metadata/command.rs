@@ -29,7 +29,7 @@ impl RequestId {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Remembered {
+pub(crate) struct CompletedRequest {
     pub id: RequestId,
     pub unix_seconds: u64,
     pub outcome: Outcome,

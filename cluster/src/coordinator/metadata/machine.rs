@@ -28,12 +28,12 @@ struct Inner {
     file: PathBuf,
     transport: Arc<Transport>,
     /// Held while the state changes.
-    mark: Mutex<Option<Vec<u8>>>,
+    applied_state: Mutex<Option<Vec<u8>>>,
     current: watch::Sender<Arc<Metadata>>,
 }
 
-pub(crate) fn encode(mark: &[u8], metadata: &Metadata) -> Vec<u8> {
-    let body = codec::encode(&(metadata.version.0, mark, Json(metadata)));
+pub(crate) fn encode(applied_state: &[u8], metadata: &Metadata) -> Vec<u8> {
+    let body = codec::encode(&(metadata.version.0, applied_state, Json(metadata)));
     [&xxh3_64(&body).to_le_bytes()[..], &body].concat()
 }
 
@@ -44,11 +44,11 @@ pub(crate) fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
         .ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "the metadata fails its checksum"))?;
     let (format, used) = codec::decode_prefix(body)?;
     files::check_format_up_to(format, crate::version::NEWEST.0)?;
-    let (mark, Json(metadata)) = codec::decode(&body[used..])?;
-    Ok((mark, metadata))
+    let (applied_state, Json(metadata)) = codec::decode(&body[used..])?;
+    Ok((applied_state, metadata))
 }
 
-/// The mark and the metadata in a file, if that exists.
+/// The applied state and the metadata in a file, if that exists.
 pub(crate) fn load(file: &Path) -> io::Result<Option<(Vec<u8>, Metadata)>> {
     match std::fs::read(file) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -58,8 +58,13 @@ pub(crate) fn load(file: &Path) -> io::Result<Option<(Vec<u8>, Metadata)>> {
 
 impl MetadataMachine {
     pub fn open(file: PathBuf, transport: Arc<Transport>) -> io::Result<Self> {
-        let (mark, metadata) = load(&file)?.unzip();
-        let inner = Inner { file, transport, mark: Mutex::new(mark), current: watch::Sender::default() };
+        let (applied_state, metadata) = load(&file)?.unzip();
+        let inner = Inner {
+            file,
+            transport,
+            applied_state: Mutex::new(applied_state),
+            current: watch::Sender::default(),
+        };
         inner.publish(metadata.unwrap_or_default());
         Ok(Self(Arc::new(inner)))
     }
@@ -92,11 +97,11 @@ impl Inner {
         &self,
         change: impl FnOnce(&Metadata) -> io::Result<(Vec<u8>, Metadata, T)>,
     ) -> io::Result<T> {
-        let mut stored_mark = self.mark.lock();
+        let mut stored = self.applied_state.lock();
         let before = self.current.borrow().clone();
-        let (mark, metadata, result) = change(&before)?;
-        files::replace(&self.file, &encode(&mark, &metadata))?;
-        *stored_mark = Some(mark);
+        let (applied_state, metadata, result) = change(&before)?;
+        files::replace(&self.file, &encode(&applied_state, &metadata))?;
+        *stored = Some(applied_state);
         if metadata.revision != before.revision {
             self.publish(metadata);
         }
@@ -105,7 +110,7 @@ impl Inner {
 }
 
 impl StateMachine for MetadataMachine {
-    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
+    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>> {
         self.0.change(|before| {
             let mut metadata = before.clone();
             let answers = commands.iter().map(|committed| {
@@ -113,12 +118,12 @@ impl StateMachine for MetadataMachine {
                 Ok(Box::new((outcome, metadata.revision)) as Answer)
             });
             let answers = answers.collect::<io::Result<_>>()?;
-            Ok((mark.to_vec(), metadata, answers))
+            Ok((applied_state.to_vec(), metadata, answers))
         })
     }
 
     fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.0.mark.lock().clone())
+        Ok(self.0.applied_state.lock().clone())
     }
 
     fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>> {
@@ -130,9 +135,9 @@ impl StateMachine for MetadataMachine {
     }
 
     fn snapshot(&self) -> io::Result<Box<dyn SnapshotSource>> {
-        let stored_mark = self.0.mark.lock();
-        let mark = stored_mark.clone().ok_or_else(|| io::Error::other("there is no metadata yet"))?;
-        Ok(Box::new(Source { rest: encode(&mark, &self.current()).into(), mark }))
+        let stored = self.0.applied_state.lock();
+        let applied_state = stored.clone().ok_or_else(|| io::Error::other("there is no metadata yet"))?;
+        Ok(Box::new(Source { rest: encode(&applied_state, &self.current()).into(), applied_state }))
     }
 
     fn receive(&self, _: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
@@ -141,13 +146,13 @@ impl StateMachine for MetadataMachine {
 }
 
 struct Source {
-    mark: Vec<u8>,
+    applied_state: Vec<u8>,
     rest: Bytes,
 }
 
 impl SnapshotSource for Source {
     fn applied_state(&self) -> &[u8] {
-        &self.mark
+        &self.applied_state
     }
 
     fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
@@ -170,6 +175,8 @@ impl SnapshotSink for Sink {
     }
 
     fn install(self: Box<Self>) -> io::Result<()> {
-        self.machine.0.change(|_| decode(&self.bytes).map(|(mark, metadata)| (mark, metadata, ())))
+        self.machine
+            .0
+            .change(|_| decode(&self.bytes).map(|(applied_state, metadata)| (applied_state, metadata, ())))
     }
 }

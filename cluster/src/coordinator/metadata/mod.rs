@@ -15,8 +15,8 @@ use tiergrid_api::{
     Cause, ErrorCode, Finding, NodeName, NodeState, PartitionId, Problem, Severity, SpaceName,
 };
 
+use self::command::CompletedRequest;
 pub(crate) use self::command::Proposal;
-use self::command::Remembered;
 pub use self::command::{Command, Outcome, RequestId};
 pub(crate) use self::machine::MetadataMachine;
 pub use self::partition::{Partition, Phase, Replica, VERSION_FLOOR_MAX, version_floor};
@@ -40,7 +40,7 @@ pub struct Metadata {
     pub retired: BTreeMap<NodeId, NodeName>,
     /// The spaces.
     pub spaces: BTreeMap<SpaceName, Arc<Space>>,
-    pub(crate) requests: VecDeque<Remembered>,
+    pub(crate) requests: VecDeque<CompletedRequest>,
 }
 
 fn is_first(version: &ClusterVersion) -> bool {
@@ -126,7 +126,8 @@ impl Metadata {
     /// A finding for each space whose restore is not finished.
     pub fn unfinished_restores(&self) -> Vec<Finding> {
         let finding = |space: &Arc<Space>| {
-            Finding::new(Severity::Unavailable, Cause::Restoring, space.unfinished()).in_space(&space.name)
+            Finding::new(Severity::Unavailable, Cause::Restoring, space.restoring_message())
+                .in_space(&space.name)
         };
         self.spaces.values().filter(|space| space.restoring.is_some()).map(finding).collect()
     }

@@ -93,7 +93,7 @@ impl Replica {
     }
 
     /// Gives the directory on central storage to another node.
-    pub(crate) fn hand_to(&mut self, node: NodeId) {
+    pub(crate) fn transfer_directory(&mut self, node: NodeId) {
         (self.arriving_from, self.node, self.epoch) = (Some(self.node), node, self.epoch.next());
     }
 }
@@ -142,16 +142,16 @@ impl Partition {
 
     /// Who should belong to the group now.
     pub fn shape(&self) -> DesiredMembership {
-        shape_of(self.revision, self.replicas.iter().filter(|replica| replica.phase != Phase::Leaving))
+        membership_of(self.revision, self.replicas.iter().filter(|replica| replica.phase != Phase::Leaving))
     }
 
     /// The group's first membership, for a replica that is in it.
     pub fn founders(&self, replica: &Replica) -> Option<DesiredMembership> {
         replica.founder.then(|| {
-            let mut shape =
-                shape_of(Revision::default(), self.replicas.iter().filter(|replica| replica.founder));
-            shape.voters = shape.members.keys().copied().collect();
-            shape
+            let mut membership =
+                membership_of(Revision::default(), self.replicas.iter().filter(|replica| replica.founder));
+            membership.voters = membership.members.keys().copied().collect();
+            membership
         })
     }
 
@@ -176,7 +176,7 @@ impl Partition {
     }
 }
 
-fn shape_of<'a>(
+fn membership_of<'a>(
     revision: Revision,
     replicas: impl Iterator<Item = &'a Replica> + Clone,
 ) -> DesiredMembership {

@@ -118,7 +118,7 @@ impl Space {
     pub fn check_access(&self, restore: Option<&RestoreName>) -> Result<(), Problem> {
         match restore {
             _ if self.restoring.as_ref() == restore => Ok(()),
-            None => Err(conflict(self.unfinished())),
+            None => Err(conflict(self.restoring_message())),
             Some(_) => Err(conflict(format!(
                 "space `{}` does not belong to this restore, which is finished or was overtaken by another: \
                  leave it to that one",
@@ -127,7 +127,7 @@ impl Space {
         }
     }
 
-    pub(super) fn unfinished(&self) -> String {
+    pub(super) fn restoring_message(&self) -> String {
         format!(
             "space `{}` is being restored, and serves no client until it is whole: wait, or if `tiergrid restore` \
              has stopped, run it again or drop the space",

@@ -23,14 +23,14 @@ const RESTART_DELAY: Duration = Duration::from_secs(1);
 const TRANSFER_RETRY_DELAY: Duration = Duration::from_millis(25);
 
 impl Cluster {
-    pub(crate) async fn keep_group_running(&self, file: &NodeFile) -> StartError {
+    pub(crate) async fn run_group(&self, file: &NodeFile) -> StartError {
         let id = file.id.metadata_replica();
         let alone = DesiredMembership {
             members: [(id, ReplicaKind::Data)].into(),
             voters: [id].into(),
             ..DesiredMembership::default()
         };
-        let mut sole_survivor = None;
+        let mut forced_membership = None;
         let mut last_cause = String::new();
         loop {
             let first =
@@ -43,7 +43,7 @@ impl Cluster {
                 durability: Durability::Synced,
                 machine: Arc::new(self.machine.clone()),
                 initial_membership: (!file.founded_with.is_empty()).then(|| alone.clone()),
-                forced_membership: sole_survivor.take(),
+                forced_membership: forced_membership.take(),
                 preferred: first == Some(file.id),
             };
             let cause = match self.replicator.start(options).await {
@@ -61,11 +61,11 @@ impl Cluster {
                     };
                     let stopped = tokio::select! {
                         stopped = stopped => Some(stopped),
-                        () = self.taking_over.notified() => None,
+                        () = self.restart_alone.notified() => None,
                     };
                     group.stop().await;
                     let Some(stopped) = stopped else {
-                        sole_survivor =
+                        forced_membership =
                             Some(DesiredMembership { revision: self.metadata().revision, ..alone.clone() });
                         continue;
                     };
@@ -103,9 +103,9 @@ impl Cluster {
     }
 
     /// Makes this node the metadata's only voter, unless the group has moved since its log ended at `last`.
-    pub(crate) fn take_over(&self, last: Option<Position>) {
+    pub(crate) fn force_sole_voter(&self, last: Option<Position>) {
         if self.group().is_some_and(|group| group.leader().is_none() && group.status().last == last) {
-            self.taking_over.notify_waiters();
+            self.restart_alone.notify_waiters();
         }
     }
 

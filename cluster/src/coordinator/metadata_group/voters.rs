@@ -17,7 +17,7 @@ pub(crate) fn wanted(metadata: &Metadata) -> usize {
 
 /// The group's next shape. `fit` says whether a node may stay a voter, and `caught_up` whether it could
 /// become one now. A voter is only ever given up for one that is caught up, or to make the number right.
-pub(crate) fn shape(
+pub(crate) fn next_membership(
     metadata: &Metadata,
     current: &BTreeSet<ReplicaId>,
     fit: impl Fn(NodeId) -> bool,
@@ -75,8 +75,12 @@ mod tests {
         }
         let current =
             metadata.nodes.keys().filter(|id| b"vxd".contains(&letter(**id))).map(|id| id.metadata_replica());
-        let next =
-            shape(&metadata, &current.collect(), |id| letter(id) != b'x', |id| b"vld".contains(&letter(id)));
+        let next = next_membership(
+            &metadata,
+            &current.collect(),
+            |id| letter(id) != b'x',
+            |id| b"vld".contains(&letter(id)),
+        );
         assert_eq!(next.members.len(), nodes.len());
         next.voters.iter().map(|voter| voter.get()).collect()
     }

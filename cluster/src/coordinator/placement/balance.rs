@@ -10,7 +10,7 @@ use super::{Eligibility, Node, NodeIndex};
 
 /// What is to be even.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Aim {
+pub(super) enum Scope {
     /// The pieces of this space.
     Space,
     /// Also those of all spaces, as far as this space stays as even as it is.
@@ -18,7 +18,7 @@ pub(super) enum Aim {
 }
 
 /// One space's replicas or primaries. A piece is named by its partition and its node.
-pub(super) trait Pieces {
+pub(super) trait Balanceable {
     fn nodes(&self) -> &[Node];
     /// A node's pieces of this space, and of all spaces.
     fn load(&self, node: NodeIndex) -> (usize, usize);
@@ -35,47 +35,48 @@ struct Hop {
     to: NodeIndex,
 }
 
-fn improves(aim: Aim, donor: (usize, usize), receiver: (usize, usize)) -> bool {
-    receiver.0 + 2 <= donor.0 || aim == Aim::Cluster && receiver.0 + 1 == donor.0 && receiver.1 + 2 <= donor.1
+fn improves(scope: Scope, donor: (usize, usize), receiver: (usize, usize)) -> bool {
+    receiver.0 + 2 <= donor.0
+        || scope == Scope::Cluster && receiver.0 + 1 == donor.0 && receiver.1 + 2 <= donor.1
 }
 
 /// Says whether anything moved.
-pub(super) fn level(pieces: &mut impl Pieces, aim: Aim) -> bool {
+pub(super) fn balance(items: &mut impl Balanceable, scope: Scope) -> bool {
     let mut moved = false;
-    while sweep(pieces, aim) {
+    while sweep(items, scope) {
         moved = true;
     }
     moved
 }
 
 /// Moves pieces, always from one of the fullest nodes that have a chain.
-fn sweep(pieces: &mut impl Pieces, aim: Aim) -> bool {
-    let mut held = vec![Vec::new(); pieces.nodes().len()];
-    pieces.movable().into_iter().for_each(|(partition, node)| held[node.0].push(partition));
+fn sweep(items: &mut impl Balanceable, scope: Scope) -> bool {
+    let mut held = vec![Vec::new(); items.nodes().len()];
+    items.movable().into_iter().for_each(|(partition, node)| held[node.0].push(partition));
     let accepting = (0..held.len())
         .map(NodeIndex)
-        .filter(|node| pieces.nodes()[node.0].eligibility == Eligibility::Accepts);
+        .filter(|node| items.nodes()[node.0].eligibility == Eligibility::Accepts);
     // A node that a failed search reached has no chain to anything emptier, so it is left out from then on.
-    let mut open: BTreeSet<_> = accepting.map(|node| (pieces.load(node), node)).collect();
+    let mut open: BTreeSet<_> = accepting.map(|node| (items.load(node), node)).collect();
     let mut moved = false;
     while let (Some(&(least, _)), Some(&(most, _))) = (open.first(), open.last())
-        && improves(aim, most, least)
+        && improves(scope, most, least)
     {
         let mut by_load: Vec<NodeIndex> = open.iter().map(|(_, node)| *node).collect();
-        let donors = by_load.split_off(by_load.partition_point(|node| pieces.load(*node) < most));
-        match search(pieces, aim, &held, donors, by_load) {
+        let donors = by_load.split_off(by_load.partition_point(|node| items.load(*node) < most));
+        match search(items, scope, &held, donors, by_load) {
             Err(reached) => {
                 for node in reached {
-                    open.remove(&(pieces.load(node), node));
+                    open.remove(&(items.load(node), node));
                 }
             }
             Ok(chain) => {
                 for Hop { partition, from, to } in chain {
                     open.retain(|(_, node)| *node != from && *node != to);
-                    pieces.shift(partition, from, to);
+                    items.shift(partition, from, to);
                     held[from.0].retain(|other| *other != partition);
                     held[to.0].insert(0, partition);
-                    open.extend([from, to].map(|node| (pieces.load(node), node)));
+                    open.extend([from, to].map(|node| (items.load(node), node)));
                 }
                 moved = true;
             }
@@ -87,14 +88,14 @@ fn sweep(pieces: &mut impl Pieces, aim: Aim) -> bool {
 /// The shortest chain from one of the `donors`, which are equally full, to a node that is better off for it. Or else
 /// all the nodes that they reach.
 fn search(
-    pieces: &impl Pieces,
-    aim: Aim,
+    items: &impl Balanceable,
+    scope: Scope,
     held: &[Vec<usize>],
     donors: Vec<NodeIndex>,
     mut unreached: Vec<NodeIndex>,
 ) -> Result<Vec<Hop>, Vec<NodeIndex>> {
     let mut queue: VecDeque<(_, Vec<Hop>)> = donors.iter().rev().map(|donor| (*donor, Vec::new())).collect();
-    let most = pieces.load(donors[0]);
+    let most = items.load(donors[0]);
     let mut reached = donors;
     while let Some((from, chain)) = queue.pop_front() {
         // Two hops of one partition could each be allowed and together crowd a zone.
@@ -102,13 +103,13 @@ fn search(
             held[from.0].iter().copied().filter(|p| chain.iter().all(|hop| hop.partition != *p)).collect();
         let mut still_unreached = Vec::new();
         for to in unreached {
-            let Some(&partition) = spare.iter().find(|partition| pieces.can_move(**partition, from, to))
+            let Some(&partition) = spare.iter().find(|partition| items.can_move(**partition, from, to))
             else {
                 still_unreached.push(to);
                 continue;
             };
             let longer = [&chain[..], &[Hop { partition, from, to }]].concat();
-            if improves(aim, most, pieces.load(to)) {
+            if improves(scope, most, items.load(to)) {
                 return Ok(longer);
             }
             reached.push(to);

@@ -1,9 +1,9 @@
 //! Choosing leaders.
 
-use super::balance::{Aim, Pieces, level};
-use super::{Eligibility, Node, NodeIndex, PartitionLayout, SpaceLayout, data_nodes, tally};
+use super::balance::{Balanceable, Scope, balance};
+use super::{Eligibility, Node, NodeIndex, PartitionLayout, SpaceLayout, count_per_node, data_nodes};
 
-pub(super) fn choose_primaries(nodes: &[Node], spaces: &mut [SpaceLayout]) {
+pub(super) fn choose_leaders(nodes: &[Node], spaces: &mut [SpaceLayout]) {
     // A node that is down for a moment keeps its share, so that a restart changes no metadata.
     let leading = |node: &Node| Node {
         eligibility: if node.eligibility == Eligibility::Keeps {
@@ -16,51 +16,51 @@ pub(super) fn choose_primaries(nodes: &[Node], spaces: &mut [SpaceLayout]) {
     let nodes: Vec<Node> = nodes.iter().map(leading).collect();
     let evicts = |node: NodeIndex| nodes[node.0].eligibility == Eligibility::Evicts;
     for partition in spaces.iter_mut().flat_map(|space| &mut space.partitions) {
-        partition.primary = partition
-            .primary
-            .filter(|primary| !evicts(*primary) && data_nodes(partition).any(|node| node == *primary));
+        partition.leader = partition
+            .leader
+            .filter(|leader| !evicts(*leader) && data_nodes(partition).any(|node| node == *leader));
     }
-    let mut totals = tally(
+    let mut totals = count_per_node(
         &nodes,
-        spaces.iter().flat_map(|space| &space.partitions).filter_map(|partition| partition.primary),
+        spaces.iter().flat_map(|space| &space.partitions).filter_map(|partition| partition.leader),
     );
     for space in spaces.iter_mut() {
-        let mut primaries = Primaries::new(&nodes, space, &mut totals);
-        for index in 0..primaries.partitions.len() {
-            let partition = &primaries.partitions[index];
+        let mut leaders = LeaderPlacer::new(&nodes, space, &mut totals);
+        for index in 0..leaders.partitions.len() {
+            let partition = &leaders.partitions[index];
             if let (None, Some(node)) = (
-                partition.primary,
-                data_nodes(partition).min_by_key(|node| (evicts(*node), primaries.load(*node))),
+                partition.leader,
+                data_nodes(partition).min_by_key(|node| (evicts(*node), leaders.load(*node))),
             ) {
-                primaries.assign(index, node);
+                leaders.assign(index, node);
             }
         }
-        level(&mut primaries, Aim::Space);
+        balance(&mut leaders, Scope::Space);
     }
     let mut changed = true;
     while std::mem::take(&mut changed) {
         for space in spaces.iter_mut() {
-            changed |= level(&mut Primaries::new(&nodes, space, &mut totals), Aim::Cluster);
+            changed |= balance(&mut LeaderPlacer::new(&nodes, space, &mut totals), Scope::Cluster);
         }
     }
 }
 
 /// The primaries of one space.
-struct Primaries<'a> {
+struct LeaderPlacer<'a> {
     nodes: &'a [Node],
     partitions: &'a mut [PartitionLayout],
     counts: Vec<usize>,
     totals: &'a mut [usize],
 }
 
-impl<'a> Primaries<'a> {
+impl<'a> LeaderPlacer<'a> {
     fn new(nodes: &'a [Node], space: &'a mut SpaceLayout, totals: &'a mut [usize]) -> Self {
-        let counts = tally(nodes, space.partitions.iter().filter_map(|partition| partition.primary));
+        let counts = count_per_node(nodes, space.partitions.iter().filter_map(|partition| partition.leader));
         Self { nodes, partitions: &mut space.partitions, counts, totals }
     }
 
     fn assign(&mut self, partition: usize, to: NodeIndex) {
-        if let Some(from) = self.partitions[partition].primary.replace(to) {
+        if let Some(from) = self.partitions[partition].leader.replace(to) {
             self.counts[from.0] -= 1;
             self.totals[from.0] -= 1;
         }
@@ -69,7 +69,7 @@ impl<'a> Primaries<'a> {
     }
 }
 
-impl Pieces for Primaries<'_> {
+impl Balanceable for LeaderPlacer<'_> {
     fn nodes(&self) -> &[Node] {
         self.nodes
     }
@@ -82,7 +82,7 @@ impl Pieces for Primaries<'_> {
         self.partitions
             .iter()
             .enumerate()
-            .filter_map(|(index, partition)| Some((index, partition.primary?)))
+            .filter_map(|(index, partition)| Some((index, partition.leader?)))
             .collect()
     }
 

@@ -12,10 +12,10 @@ mod tests;
 
 use tiergrid_api::Backups;
 
-use self::balance::Aim;
-use self::leaders::choose_primaries;
-pub(crate) use self::plan::{Target, plan};
-use self::replicas::Seats;
+use self::balance::Scope;
+use self::leaders::choose_leaders;
+pub(crate) use self::plan::{PartitionPlan, plan};
+use self::replicas::ReplicaPlacer;
 use crate::replication::ReplicaKind;
 
 /// A node's place in the list given to [`place`].
@@ -63,7 +63,7 @@ pub struct PartitionLayout {
     /// The replicas; none in a new partition.
     pub slots: Vec<Slot>,
     /// The node whose replica should lead.
-    pub primary: Option<NodeIndex>,
+    pub leader: Option<NodeIndex>,
 }
 
 /// One space's replicas.
@@ -89,15 +89,15 @@ pub fn place(nodes: &[Node], before: &[SpaceLayout]) -> Vec<SpaceLayout> {
             .flat_map(|p| &p.slots)
             .filter(move |s| s.kind == kind)
     };
-    let mut totals = KINDS.map(|kind| tally(nodes, slots(kind).map(|slot| slot.node)));
+    let mut totals = KINDS.map(|kind| count_per_node(nodes, slots(kind).map(|slot| slot.node)));
     for (space, before) in after.iter_mut().zip(before) {
         for (kind, total) in KINDS.into_iter().zip(&mut totals) {
-            Seats::new(nodes, space, before, kind, total).shed();
+            ReplicaPlacer::new(nodes, space, before, kind, total).remove_surplus();
         }
         for (kind, total) in KINDS.into_iter().zip(&mut totals) {
-            let mut slots = Seats::new(nodes, space, before, kind, total);
+            let mut slots = ReplicaPlacer::new(nodes, space, before, kind, total);
             slots.fill();
-            slots.even_out(Aim::Space);
+            slots.rebalance(Scope::Space);
         }
     }
     // Evening out one space can make room for another, so this goes on until a round changes nothing.
@@ -105,15 +105,15 @@ pub fn place(nodes: &[Node], before: &[SpaceLayout]) -> Vec<SpaceLayout> {
     while std::mem::take(&mut changed) {
         for (space, before) in after.iter_mut().zip(before) {
             for (kind, total) in KINDS.into_iter().zip(&mut totals) {
-                changed |= Seats::new(nodes, space, before, kind, total).even_out(Aim::Cluster);
+                changed |= ReplicaPlacer::new(nodes, space, before, kind, total).rebalance(Scope::Cluster);
             }
         }
     }
-    choose_primaries(nodes, &mut after);
+    choose_leaders(nodes, &mut after);
     after
 }
 
-fn tally(nodes: &[Node], placed: impl Iterator<Item = NodeIndex>) -> Vec<usize> {
+fn count_per_node(nodes: &[Node], placed: impl Iterator<Item = NodeIndex>) -> Vec<usize> {
     let mut counts = vec![0; nodes.len()];
     placed.for_each(|node| counts[node.0] += 1);
     counts

@@ -11,9 +11,9 @@ use crate::replication::ReplicaKind;
 
 /// Where one partition's replicas should be.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Target {
+pub(crate) struct PartitionPlan {
     pub slots: Vec<(NodeId, ReplicaKind)>,
-    pub primary: Option<NodeId>,
+    pub leader: Option<NodeId>,
 }
 
 /// The targets of every space's partitions, in the metadata's order, and then those of a `new` space.
@@ -21,7 +21,7 @@ pub(crate) fn plan(
     metadata: &Metadata,
     eligibility: impl Fn(NodeId) -> Eligibility,
     new: Option<(usize, Backups)>,
-) -> Vec<Vec<Target>> {
+) -> Vec<Vec<PartitionPlan>> {
     let mut ids: Vec<NodeId> = metadata.nodes.keys().copied().collect();
     ids.sort_by_key(|id| &metadata.nodes[id].name);
     let gone = metadata
@@ -44,7 +44,7 @@ pub(crate) fn plan(
     };
     let nodes: Vec<Node> = ids.iter().map(&mut node).collect();
 
-    let seating = |partition: &Partition| {
+    let layout_of = |partition: &Partition| {
         let slot = |replica: &Replica| Slot {
             node: index[&replica.node],
             kind: replica.kind,
@@ -55,32 +55,32 @@ pub(crate) fn plan(
         };
         PartitionLayout {
             slots: partition.intended().map(slot).collect(),
-            primary: partition.intended().find(leads).map(|r| index[&r.node]),
+            leader: partition.intended().find(leads).map(|r| index[&r.node]),
         }
     };
     let existing = metadata.spaces.values().map(|space| SpaceLayout {
         backups: space.backups,
         balance: space.unbalanced.is_some(),
-        partitions: space.partitions.iter().map(|partition| seating(partition)).collect(),
+        partitions: space.partitions.iter().map(|partition| layout_of(partition)).collect(),
     });
     let new = new.map(|(count, backups)| SpaceLayout {
         backups,
         balance: true,
         partitions: vec![PartitionLayout::default(); count],
     });
-    let target = |seating: PartitionLayout| Target {
-        slots: seating.slots.iter().map(|slot| (ids[slot.node.0], slot.kind)).collect(),
-        primary: seating.primary.map(|node| ids[node.0]),
+    let target = |layout_of: PartitionLayout| PartitionPlan {
+        slots: layout_of.slots.iter().map(|slot| (ids[slot.node.0], slot.kind)).collect(),
+        leader: layout_of.leader.map(|node| ids[node.0]),
     };
     let placed = super::place(&nodes, &existing.chain(new).collect::<Vec<_>>());
     placed.into_iter().map(|layout| layout.partitions.into_iter().map(target).collect()).collect()
 }
 
-impl Target {
+impl PartitionPlan {
     /// A new partition that is placed so. The primary has the first copy.
-    pub fn found(&self) -> Partition {
+    pub fn new_partition(&self) -> Partition {
         let mut slots = self.slots.clone();
-        slots.sort_by_key(|(node, kind)| (*kind, Some(*node) != self.primary));
+        slots.sort_by_key(|(node, kind)| (*kind, Some(*node) != self.leader));
         Partition::founded_by(
             slots
                 .into_iter()
@@ -129,7 +129,7 @@ impl Target {
         let pair = pair.or_else(|| missing.iter().find_map(|slot| Some((occupant(slot.0)?, *slot))));
         match pair {
             Some((old, (node, kind))) if kind == old.kind && space.is_central(old) => {
-                next.replica_mut(old.id).hand_to(node)
+                next.replica_mut(old.id).transfer_directory(node)
             }
             Some((old, (node, kind))) if kind == old.kind => next.replicas.push(old.successor(node)),
             // A partition's last copy is not traded for a witness: first it gains the copies that it lacks.
@@ -149,18 +149,18 @@ impl Target {
     }
 
     /// The partition with the right replica preferred as primary, if that is another than now.
-    pub fn next_primary(&self, partition: &Partition) -> Option<Partition> {
+    pub fn next_leader(&self, partition: &Partition) -> Option<Partition> {
         let chosen = partition
             .replicas
             .iter()
-            .find(|replica| Some(replica.node) == self.primary && replica.kind == ReplicaKind::Data)?;
+            .find(|replica| Some(replica.node) == self.leader && replica.kind == ReplicaKind::Data)?;
         (chosen.id != partition.primary).then(|| Partition { primary: chosen.id, ..partition.clone() })
     }
 }
 
 impl Space {
     /// The replicas that its partitions lack of these targets.
-    pub(crate) fn additions(&self, targets: &[Target]) -> Vec<(NodeId, ReplicaKind)> {
+    pub(crate) fn additions(&self, targets: &[PartitionPlan]) -> Vec<(NodeId, ReplicaKind)> {
         let lacking = self.partitions.iter().zip(targets).flat_map(|(partition, target)| {
             let is_new = |slot: &(NodeId, ReplicaKind)| {
                 partition.replicas.iter().all(|it| (it.node, it.kind) != *slot)

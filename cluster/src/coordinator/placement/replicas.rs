@@ -1,11 +1,11 @@
 //! Placing replicas.
 
-use super::balance::{Aim, Pieces, level};
-use super::{Eligibility, Node, NodeIndex, Slot, SpaceLayout, tally};
+use super::balance::{Balanceable, Scope, balance};
+use super::{Eligibility, Node, NodeIndex, Slot, SpaceLayout, count_per_node};
 use crate::replication::ReplicaKind;
 
 /// The seats of one kind in one space.
-pub(super) struct Seats<'a> {
+pub(super) struct ReplicaPlacer<'a> {
     nodes: &'a [Node],
     space: &'a mut SpaceLayout,
     before: &'a SpaceLayout,
@@ -13,10 +13,10 @@ pub(super) struct Seats<'a> {
     counts: Vec<usize>,
     totals: &'a mut [usize],
     /// Whether to move only what is moving anyway.
-    only_free: bool,
+    only_new: bool,
 }
 
-impl<'a> Seats<'a> {
+impl<'a> ReplicaPlacer<'a> {
     pub(super) fn new(
         nodes: &'a [Node],
         space: &'a mut SpaceLayout,
@@ -26,8 +26,8 @@ impl<'a> Seats<'a> {
     ) -> Self {
         let slots =
             space.partitions.iter().flat_map(|partition| &partition.slots).filter(|slot| slot.kind == kind);
-        let counts = tally(nodes, slots.map(|slot| slot.node));
-        Self { nodes, space, before, kind, counts, totals, only_free: true }
+        let counts = count_per_node(nodes, slots.map(|slot| slot.node));
+        Self { nodes, space, before, kind, counts, totals, only_new: true }
     }
 
     fn wanted(&self) -> usize {
@@ -43,7 +43,7 @@ impl<'a> Seats<'a> {
 
     /// How many of the partition's replicas, leaving out the one on `except`, share a zone with `node`: first
     /// of any kind, since those make the quorum, and then those with data.
-    fn crowding(&self, partition: usize, node: NodeIndex, except: Option<NodeIndex>) -> (usize, usize) {
+    fn zone_overlap(&self, partition: usize, node: NodeIndex, except: Option<NodeIndex>) -> (usize, usize) {
         let Some(zone) = self.nodes[node.0].zone else { return (0, 0) };
         let slots = self.space.partitions[partition].slots.iter();
         let near =
@@ -52,19 +52,19 @@ impl<'a> Seats<'a> {
         (near.clone().count(), near.filter(with_data).count())
     }
 
-    fn is_vacant(&self, partition: usize, node: NodeIndex) -> bool {
+    fn can_host(&self, partition: usize, node: NodeIndex) -> bool {
         self.nodes[node.0].eligibility == Eligibility::Accepts
             && self.space.partitions[partition].slots.iter().all(|slot| slot.node != node)
     }
 
-    fn best_vacancy(&self, partition: usize, except: Option<NodeIndex>) -> Option<NodeIndex> {
-        let vacant = (0..self.nodes.len()).map(NodeIndex).filter(|node| self.is_vacant(partition, *node));
+    fn best_host(&self, partition: usize, except: Option<NodeIndex>) -> Option<NodeIndex> {
+        let vacant = (0..self.nodes.len()).map(NodeIndex).filter(|node| self.can_host(partition, *node));
         vacant.min_by_key(|node| {
-            (self.crowding(partition, *node, except), self.counts[node.0], self.totals[node.0])
+            (self.zone_overlap(partition, *node, except), self.counts[node.0], self.totals[node.0])
         })
     }
 
-    fn reseat(&mut self, partition: usize, from: Option<NodeIndex>, to: Option<NodeIndex>) {
+    fn move_slot(&mut self, partition: usize, from: Option<NodeIndex>, to: Option<NodeIndex>) {
         let slots = &mut self.space.partitions[partition].slots;
         if let Some(from) = from {
             slots.retain(|slot| (slot.node, slot.kind) != (from, self.kind));
@@ -79,23 +79,23 @@ impl<'a> Seats<'a> {
     }
 
     /// Removes the seats beyond the wanted number, the least useful first.
-    pub(super) fn shed(&mut self) {
+    pub(super) fn remove_surplus(&mut self) {
         for partition in 0..self.space.partitions.len() {
             while self.slots(partition).count() > self.wanted() {
-                let uselessness = |slot: &&Slot| {
+                let removal_rank = |slot: &&Slot| {
                     let node = slot.node;
                     let eligibility = self.nodes[slot.node.0].eligibility;
-                    let crowding = self.crowding(partition, node, Some(node));
+                    let zone_overlap = self.zone_overlap(partition, node, Some(node));
                     (
                         eligibility == Eligibility::Evicts,
                         eligibility == Eligibility::Keeps,
-                        crowding,
+                        zone_overlap,
                         self.counts[node.0],
                         self.totals[node.0],
                     )
                 };
-                let node = self.slots(partition).max_by_key(uselessness).map(|slot| slot.node);
-                self.reseat(partition, node, None);
+                let node = self.slots(partition).max_by_key(removal_rank).map(|slot| slot.node);
+                self.move_slot(partition, node, None);
             }
         }
     }
@@ -105,34 +105,36 @@ impl<'a> Seats<'a> {
         for partition in 0..self.space.partitions.len() {
             for Slot { node, pinned, .. } in self.slots(partition).copied().collect::<Vec<_>>() {
                 let eligibility = self.nodes[node.0].eligibility;
-                let crowding = self.crowding(partition, node, Some(node));
-                let may_spread =
-                    self.space.balance && eligibility == Eligibility::Accepts && !pinned && crowding > (0, 0);
+                let zone_overlap = self.zone_overlap(partition, node, Some(node));
+                let may_spread = self.space.balance
+                    && eligibility == Eligibility::Accepts
+                    && !pinned
+                    && zone_overlap > (0, 0);
                 if (eligibility == Eligibility::Evicts || may_spread)
-                    && let Some(to) = self.best_vacancy(partition, Some(node))
+                    && let Some(to) = self.best_host(partition, Some(node))
                     && (eligibility == Eligibility::Evicts
-                        || self.crowding(partition, to, Some(node)) < crowding)
+                        || self.zone_overlap(partition, to, Some(node)) < zone_overlap)
                 {
-                    self.reseat(partition, Some(node), Some(to));
+                    self.move_slot(partition, Some(node), Some(to));
                 }
             }
             while self.slots(partition).count() < self.wanted() {
-                let Some(to) = self.best_vacancy(partition, None) else { break };
-                self.reseat(partition, None, Some(to));
+                let Some(to) = self.best_host(partition, None) else { break };
+                self.move_slot(partition, None, Some(to));
             }
         }
     }
 
     /// Says whether anything moved.
-    pub(super) fn even_out(&mut self, aim: Aim) -> bool {
-        self.only_free = true;
-        let moved = level(self, aim);
-        self.only_free = false;
-        (self.space.balance && level(self, aim)) | moved
+    pub(super) fn rebalance(&mut self, scope: Scope) -> bool {
+        self.only_new = true;
+        let moved = balance(self, scope);
+        self.only_new = false;
+        (self.space.balance && balance(self, scope)) | moved
     }
 }
 
-impl Pieces for Seats<'_> {
+impl Balanceable for ReplicaPlacer<'_> {
     fn nodes(&self) -> &[Node] {
         self.nodes
     }
@@ -151,21 +153,21 @@ impl Pieces for Seats<'_> {
         let all = (0..self.space.partitions.len())
             .flat_map(|partition| self.slots(partition).map(move |slot| (partition, slot)));
         let mut movable: Vec<_> = all
-            .filter(|(partition, slot)| !(slot.pinned || self.only_free && was_there(*partition, slot)))
+            .filter(|(partition, slot)| !(slot.pinned || self.only_new && was_there(*partition, slot)))
             .collect();
         // Backups go before primaries, and the seats that are moving anyway before both.
         let leads =
-            |partition: usize, slot: &Slot| self.space.partitions[partition].primary == Some(slot.node);
+            |partition: usize, slot: &Slot| self.space.partitions[partition].leader == Some(slot.node);
         movable.sort_by_key(|(partition, slot)| (was_there(*partition, slot), leads(*partition, slot)));
         movable.into_iter().map(|(partition, slot)| (partition, slot.node)).collect()
     }
 
     fn can_move(&self, partition: usize, from: NodeIndex, to: NodeIndex) -> bool {
-        self.is_vacant(partition, to)
-            && self.crowding(partition, to, Some(from)) <= self.crowding(partition, from, Some(from))
+        self.can_host(partition, to)
+            && self.zone_overlap(partition, to, Some(from)) <= self.zone_overlap(partition, from, Some(from))
     }
 
     fn shift(&mut self, partition: usize, from: NodeIndex, to: NodeIndex) {
-        self.reseat(partition, Some(from), Some(to));
+        self.move_slot(partition, Some(from), Some(to));
     }
 }

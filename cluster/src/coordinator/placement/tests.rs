@@ -23,13 +23,13 @@ fn fresh(partitions: usize, backups: u64) -> SpaceLayout {
 }
 
 fn data_counts(nodes: &[Node], spaces: &[SpaceLayout]) -> Vec<usize> {
-    tally(nodes, spaces.iter().flat_map(|space| &space.partitions).flat_map(data_nodes))
+    count_per_node(nodes, spaces.iter().flat_map(|space| &space.partitions).flat_map(data_nodes))
 }
 
-fn primary_counts(nodes: &[Node], spaces: &[SpaceLayout]) -> Vec<usize> {
-    tally(
+fn leader_counts(nodes: &[Node], spaces: &[SpaceLayout]) -> Vec<usize> {
+    count_per_node(
         nodes,
-        spaces.iter().flat_map(|space| &space.partitions).map(|partition| partition.primary.unwrap()),
+        spaces.iter().flat_map(|space| &space.partitions).map(|partition| partition.leader.unwrap()),
     )
 }
 
@@ -59,7 +59,7 @@ fn assert_sound(nodes: &[Node], space: &SpaceLayout) {
             (space.backups.nodes_needed(), space.backups.nodes_needed())
         );
         assert_eq!(data_nodes(partition).count(), space.backups.copies());
-        assert!(data_nodes(partition).any(|node| Some(node) == partition.primary));
+        assert!(data_nodes(partition).any(|node| Some(node) == partition.leader));
         assert!(distinct.iter().all(|node| nodes[node.0].eligibility != Eligibility::Evicts));
     }
 }
@@ -69,7 +69,7 @@ fn assert_even(nodes: &[Node], spaces: &[SpaceLayout]) {
         assert_sound(nodes, space);
         let alone = std::slice::from_ref(space);
         assert!(spread(nodes, &data_counts(nodes, alone)) <= 1, "{space:?}");
-        assert!(spread(nodes, &primary_counts(nodes, alone)) <= 1, "{space:?}");
+        assert!(spread(nodes, &leader_counts(nodes, alone)) <= 1, "{space:?}");
     }
     assert_eq!(place(nodes, spaces), spaces, "a placement is final");
 }

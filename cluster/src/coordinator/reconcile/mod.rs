@@ -14,8 +14,8 @@ use tiergrid_api::{ClusterEvent, ClusterEventKind};
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
-use self::round::{Round, on_their_way};
-use self::state::{BUSY_INTERVAL, Memory, Plan};
+use self::round::{Round, incoming_nodes};
+use self::state::{BUSY_INTERVAL, CachedPlan, ReconcileState};
 use super::Cluster;
 use super::metadata::Command;
 use super::metadata_group::voters;
@@ -28,20 +28,20 @@ const IDLE_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Cluster {
     pub(crate) async fn coordinate(&self) -> Infallible {
-        let mut memory = Memory::default();
+        let mut memory = ReconcileState::default();
         let mut changes = self.watch();
         let mut announced = None;
         loop {
             let began = Instant::now();
             if let Some(group) = self.group() {
-                self.tend_office(&group, &mut announced).await;
+                self.on_leader_tick(&group, &mut announced).await;
             }
             let leading = self.group().filter(|group| group.holds_lease() && !*self.stopping.borrow());
             let busy = match leading {
                 Some(group) => self.round(&group, &mut memory).await,
                 None => {
                     if self.coordinator().is_some_and(|node| node != self.me().id) {
-                        memory = Memory::default();
+                        memory = ReconcileState::default();
                     }
                     self.coordinator().is_none_or(|node| node == self.me().id)
                 }
@@ -57,7 +57,7 @@ impl Cluster {
     }
 
     /// Says that this node has become the coordinator, once for each term, and passes that on if its disk has stalled.
-    async fn tend_office(&self, group: &Group, announced: &mut Option<Term>) {
+    async fn on_leader_tick(&self, group: &Group, announced: &mut Option<Term>) {
         let Role::Leader(term) = *group.role().borrow() else { return };
         let metadata = self.metadata();
         let why = match group.election_cause() {
@@ -79,7 +79,7 @@ impl Cluster {
     }
 
     /// Says whether anything is under way.
-    async fn round(&self, group: &Arc<Group>, memory: &mut Memory) -> bool {
+    async fn round(&self, group: &Arc<Group>, memory: &mut ReconcileState) -> bool {
         let metadata = self.metadata();
         if metadata.nodes.is_empty() {
             return true;
@@ -101,10 +101,11 @@ impl Cluster {
         let caught_up = |node: NodeId| {
             node == self.me().id || followers.iter().any(|f| f.id == node.metadata_replica() && f.caught_up)
         };
-        let shape = voters::shape(&metadata, &group.committed_voters(), |node| !overdue(node), caught_up);
+        let membership =
+            voters::next_membership(&metadata, &group.committed_voters(), |node| !overdue(node), caught_up);
         let lagging = survey.keys().any(|node| !caught_up(*node));
-        let mut busy = lagging || !group.has_membership(&shape);
-        group.reconcile_membership(&shape).await;
+        let mut busy = lagging || !group.has_membership(&membership);
+        group.reconcile_membership(&membership).await;
 
         let plan = match memory
             .plan
@@ -114,7 +115,7 @@ impl Cluster {
             Some(plan) => plan,
             None => {
                 let metadata = metadata.clone();
-                let work = move || Plan {
+                let work = move || CachedPlan {
                     revision: metadata.revision,
                     targets: plan(&metadata, |node| eligibility[&node], None),
                     eligibility,
@@ -126,7 +127,7 @@ impl Cluster {
             metadata: &metadata,
             survey: &survey,
             eligibility: &plan.eligibility,
-            out_since: &memory.out_since,
+            down_since: &memory.down_since,
             joining: &memory.joining,
             backoffs: &mut memory.backoffs,
             incoming: HashMap::new(),
@@ -136,7 +137,7 @@ impl Cluster {
         let partitions = metadata.spaces.values().flat_map(|space| &space.partitions);
         partitions
             .clone()
-            .flat_map(|partition| on_their_way(partition))
+            .flat_map(|partition| incoming_nodes(partition))
             .for_each(|node| *round.incoming.entry(node).or_default() += 1);
         busy |= partitions.into_iter().any(|partition| !partition.is_settled());
         let commands: Vec<Command> = metadata

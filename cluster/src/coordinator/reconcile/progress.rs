@@ -8,44 +8,50 @@ use crate::LogIndex;
 use crate::replication::FollowerProgress;
 
 /// Longer than any one step of a checkpoint's transfer may take.
-const STANDSTILL_MAX: Duration = Duration::from_secs(180);
+const STALL_MAX: Duration = Duration::from_secs(180);
 /// A checkpoint that has broken off so often will not arrive.
 const RESTARTS_MAX: u32 = 8;
 
 /// How the filling of a joining replica is going, as its primary reports it.
-pub(super) struct Progress {
+pub(super) struct CatchUpProgress {
     matched: Option<LogIndex>,
     snapshot_bytes: u64,
     restarts: u32,
-    last_look: Instant,
-    standstill: Duration,
+    last_observed: Instant,
+    stalled_for: Duration,
 }
 
-impl Progress {
+impl CatchUpProgress {
     pub fn new(now: Instant) -> Self {
-        Self { matched: None, snapshot_bytes: 0, restarts: 0, last_look: now, standstill: Duration::ZERO }
+        Self {
+            matched: None,
+            snapshot_bytes: 0,
+            restarts: 0,
+            last_observed: now,
+            stalled_for: Duration::ZERO,
+        }
     }
 
     /// `follower` is absent while no primary reports on the replica.
     pub fn observe(&mut self, follower: Option<&FollowerProgress>, now: Instant) {
-        let elapsed = now - std::mem::replace(&mut self.last_look, now);
+        let elapsed = now - std::mem::replace(&mut self.last_observed, now);
         let Some(follower) = follower else { return };
         let bytes = follower.snapshot_bytes.unwrap_or_default();
         if follower.matched > self.matched {
-            (self.matched, self.restarts, self.standstill) = (follower.matched, 0, Duration::ZERO);
+            (self.matched, self.restarts, self.stalled_for) = (follower.matched, 0, Duration::ZERO);
         } else if bytes > self.snapshot_bytes {
-            self.standstill = Duration::ZERO;
+            self.stalled_for = Duration::ZERO;
         } else if bytes < self.snapshot_bytes {
             self.restarts += 1;
         } else if follower.snapshot_bytes != Some(0) && !follower.caught_up {
             // A checkpoint of which nothing is sent yet waits for its turn.
-            self.standstill += elapsed;
+            self.stalled_for += elapsed;
         }
         self.snapshot_bytes = bytes;
     }
 
     pub fn is_stuck(&self) -> bool {
-        self.standstill >= STANDSTILL_MAX || self.restarts >= RESTARTS_MAX
+        self.stalled_for >= STALL_MAX || self.restarts >= RESTARTS_MAX
     }
 }
 
@@ -56,7 +62,7 @@ mod tests {
     /// Whether a move is given up whose checkpoint has got so far at each second.
     fn is_given_up(snapshot_bytes: impl Fn(u64) -> Option<u64>) -> bool {
         let start = Instant::now();
-        let mut progress = Progress::new(start);
+        let mut progress = CatchUpProgress::new(start);
         (0..3600).any(|second| {
             let follower = FollowerProgress {
                 id: 1.into(),

@@ -6,11 +6,11 @@ use std::time::Duration;
 use tiergrid_api::PartitionId;
 use tokio::time::Instant;
 
-use super::progress::Progress;
+use super::progress::CatchUpProgress;
 use super::state::{BACKOFF_MAX, Backoff};
-use super::steps::{PATIENCE, Scene, Sight};
+use super::steps::{DOWN_TIMEOUT, PartitionObservation, ReplicaObservation};
 use crate::coordinator::metadata::{Command, Metadata, Partition, Phase, Replica, Space, version_floor};
-use crate::coordinator::placement::{Eligibility, Target};
+use crate::coordinator::placement::{Eligibility, PartitionPlan};
 use crate::coordinator::rpc::{Survey, state_of};
 use crate::{Epoch, NodeId, ReplicaId, SpaceId};
 
@@ -22,8 +22,8 @@ pub(super) struct Round<'a> {
     pub metadata: &'a Metadata,
     pub survey: &'a Survey,
     pub eligibility: &'a HashMap<NodeId, Eligibility>,
-    pub out_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
-    pub joining: &'a HashMap<ReplicaId, Progress>,
+    pub down_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
+    pub joining: &'a HashMap<ReplicaId, CatchUpProgress>,
     pub backoffs: &'a mut HashMap<(SpaceId, PartitionId), Backoff>,
     /// How many replicas are on their way to each node.
     pub incoming: HashMap<NodeId, usize>,
@@ -32,47 +32,52 @@ pub(super) struct Round<'a> {
 }
 
 impl Round<'_> {
-    pub fn decide(&mut self, space: &Space, targets: &[Target]) -> Option<Command> {
+    pub fn decide(&mut self, space: &Space, targets: &[PartitionPlan]) -> Option<Command> {
         let metadata = self.metadata;
         let survey = self.survey;
         let eligibility = self.eligibility;
-        let out_since = self.out_since;
+        let down_since = self.down_since;
         let joining = self.joining;
         let accepts = |node: NodeId| eligibility.get(&node) == Some(&Eligibility::Accepts);
-        let sight = |replica: &Replica| Sight {
+        let observe = |replica: &Replica| ReplicaObservation {
             state: state_of(survey, replica),
             retired: !metadata.nodes.contains_key(&replica.node),
-            out_for: out_since.get(&(replica.id, replica.epoch)).map(Instant::elapsed).unwrap_or_default(),
-            is_stuck: joining.get(&replica.id).is_some_and(Progress::is_stuck),
+            down_for: down_since.get(&(replica.id, replica.epoch)).map(Instant::elapsed).unwrap_or_default(),
+            is_stuck: joining.get(&replica.id).is_some_and(CatchUpProgress::is_stuck),
         };
         let mut changed = Vec::new();
         let mut unbalances = false;
         for ((id, partition), target) in space.each_partition().zip(targets) {
             let spare = target.slots.iter().map(|(node, _)| *node).find(|node| accepts(*node));
-            let scene = Scene { space, partition, sight, accepts: &accepts, spare };
-            let next = if let Some(next) = scene.step(version_floor()) {
-                let called_off = partition.replicas.iter().any(|old| match next.replica(old.id) {
+            let observation = PartitionObservation { space, partition, observe, accepts: &accepts, spare };
+            let next = if let Some(next) = observation.step(version_floor()) {
+                let is_cancelled = partition.replicas.iter().any(|old| match next.replica(old.id) {
                     Some(new) => {
-                        old.arriving_from.is_some() && new.arriving_from.is_none() && !scene.is_running(old)
+                        old.arriving_from.is_some()
+                            && new.arriving_from.is_none()
+                            && !observation.is_running(old)
                     }
                     None => old.phase == Phase::Joining,
                 });
-                if called_off && !partition.halted {
+                if is_cancelled && !partition.halted {
                     let earlier = self.backoffs.get(&(space.id, id));
-                    let pause = earlier.map_or(PATIENCE / 2, |backoff| BACKOFF_MAX.min(2 * backoff.pause));
+                    let pause =
+                        earlier.map_or(DOWN_TIMEOUT / 2, |backoff| BACKOFF_MAX.min(2 * backoff.pause));
                     self.backoffs.insert((space.id, id), Backoff { until: Instant::now() + pause, pause });
                 }
                 Some(next)
             } else if partition.is_settled()
                 && self.backoffs.get(&(space.id, id)).is_none_or(|it| it.until <= Instant::now())
             {
-                let urgency = |replica: &Replica| (scene.is_lost(replica), !scene.is_running(replica));
-                let next =
-                    scene.repair(self.replace_after).or_else(|| target.next_move(space, partition, urgency));
+                let urgency =
+                    |replica: &Replica| (observation.is_lost(replica), !observation.is_running(replica));
+                let next = observation
+                    .repair(self.replace_after)
+                    .or_else(|| target.next_move(space, partition, urgency));
                 let at_risk = partition.replicas.len() < target.slots.len()
-                    || !partition.replicas.iter().all(|r| scene.is_running(r));
-                next.filter(|next| scene.allows(next) && self.admit(next, at_risk))
-                    .or_else(|| target.next_primary(partition))
+                    || !partition.replicas.iter().all(|r| observation.is_running(r));
+                next.filter(|next| observation.allows(next) && self.admit(next, at_risk))
+                    .or_else(|| target.next_leader(partition))
             } else {
                 None
             };
@@ -100,13 +105,14 @@ impl Round<'_> {
     /// Counts a move against its nodes' limits, if they have room.
     fn admit(&mut self, next: &Partition, at_risk: bool) -> bool {
         let limit = self.moves_per_node * if at_risk { REPAIR_FACTOR } else { 1 };
-        let fits = on_their_way(next).all(|node| self.incoming.get(&node).is_none_or(|count| *count < limit));
-        on_their_way(next).filter(|_| fits).for_each(|node| *self.incoming.entry(node).or_default() += 1);
+        let fits =
+            incoming_nodes(next).all(|node| self.incoming.get(&node).is_none_or(|count| *count < limit));
+        incoming_nodes(next).filter(|_| fits).for_each(|node| *self.incoming.entry(node).or_default() += 1);
         fits
     }
 }
 
-pub(super) fn on_their_way(partition: &Partition) -> impl Iterator<Item = NodeId> {
+pub(super) fn incoming_nodes(partition: &Partition) -> impl Iterator<Item = NodeId> {
     partition
         .replicas
         .iter()

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tiergrid_api::PartitionId;
 use tokio::time::Instant;
 
-use super::progress::Progress;
+use super::progress::CatchUpProgress;
 use crate::coordinator::metadata::{Metadata, Phase};
-use crate::coordinator::placement::{Eligibility, Target};
+use crate::coordinator::placement::{Eligibility, PartitionPlan};
 use crate::coordinator::rpc::{ReplicaState, Survey, state_of};
 use crate::replication::timing;
 use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId};
@@ -19,12 +19,12 @@ pub(super) const BACKOFF_MAX: Duration = Duration::from_secs(300);
 
 /// What one coordinator has seen. Its clocks start at its election, which errs toward waiting.
 #[derive(Default)]
-pub(super) struct Memory {
+pub(super) struct ReconcileState {
     pub silent_since: HashMap<NodeId, Instant>,
-    pub out_since: HashMap<(ReplicaId, Epoch), Instant>,
-    pub joining: HashMap<ReplicaId, Progress>,
+    pub down_since: HashMap<(ReplicaId, Epoch), Instant>,
+    pub joining: HashMap<ReplicaId, CatchUpProgress>,
     pub backoffs: HashMap<(SpaceId, PartitionId), Backoff>,
-    pub plan: Option<Plan>,
+    pub plan: Option<CachedPlan>,
 }
 
 /// A partition whose last move was called off. The pause doubles with each.
@@ -33,17 +33,17 @@ pub(super) struct Backoff {
     pub pause: Duration,
 }
 
-pub(super) struct Plan {
+pub(super) struct CachedPlan {
     pub revision: Revision,
     pub eligibility: HashMap<NodeId, Eligibility>,
-    pub targets: Vec<Vec<Target>>,
+    pub targets: Vec<Vec<PartitionPlan>>,
 }
 
-impl Memory {
+impl ReconcileState {
     /// The time until the next look while something is under way. A directory changes hands in a moment.
     pub fn pause(&self, metadata: &Metadata) -> Duration {
         let arriving = metadata.replicas().filter(|(_, _, replica)| replica.arriving_from.is_some());
-        let began = arriving.filter_map(|(_, _, replica)| self.out_since.get(&(replica.id, replica.epoch)));
+        let began = arriving.filter_map(|(_, _, replica)| self.down_since.get(&(replica.id, replica.epoch)));
         began.max().map_or(BUSY_INTERVAL, |began| timing::poll_interval(began.elapsed()))
     }
 
@@ -56,7 +56,7 @@ impl Memory {
             !matches!(state_of(survey, replica), Some(ReplicaState::Running { .. }))
         });
         let keys = out.map(|(_, _, replica)| (replica.id, replica.epoch));
-        self.out_since = keys.map(|key| (key, self.out_since.get(&key).copied().unwrap_or(now))).collect();
+        self.down_since = keys.map(|key| (key, self.down_since.get(&key).copied().unwrap_or(now))).collect();
         self.backoffs.retain(|_, backoff| backoff.until + BACKOFF_MAX > now);
         let mut before = std::mem::take(&mut self.joining);
         for partition in metadata.spaces.values().flat_map(|space| &space.partitions) {
@@ -68,7 +68,7 @@ impl Memory {
                         }
                         _ => None,
                     });
-                let mut progress = before.remove(&joining.id).unwrap_or_else(|| Progress::new(now));
+                let mut progress = before.remove(&joining.id).unwrap_or_else(|| CatchUpProgress::new(now));
                 progress.observe(follower, now);
                 self.joining.insert(joining.id, progress);
             }

@@ -16,26 +16,26 @@ use crate::replication::{GroupStatus, Position, ReplicaKind};
 use crate::{NodeId, ReplicaId, Revision};
 
 /// A move whose new replica does not run for this long is called off.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const DOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What the coordinator knows of one replica.
 #[derive(Clone, Copy)]
-pub(super) struct Sight<'a> {
+pub(super) struct ReplicaObservation<'a> {
     /// What its node says, if the node answers and has got to it.
     pub state: Option<&'a ReplicaState>,
     /// Whether its node is no longer a member.
     pub retired: bool,
     /// How long it has not been running.
-    pub out_for: Duration,
+    pub down_for: Duration,
     /// Whether it is joining, and will not catch up.
     pub is_stuck: bool,
 }
 
 /// What the coordinator knows of one partition.
-pub(super) struct Scene<'a, F> {
+pub(super) struct PartitionObservation<'a, F> {
     pub space: &'a Space,
     pub partition: &'a Partition,
-    pub sight: F,
+    pub observe: F,
     /// Whether a node may be given replicas.
     pub accepts: &'a dyn Fn(NodeId) -> bool,
     /// One such node.
@@ -43,39 +43,39 @@ pub(super) struct Scene<'a, F> {
 }
 
 /// What the primary says.
-struct Lead<'a> {
+struct LeaderReport<'a> {
     id: ReplicaId,
     status: &'a GroupStatus,
     settled: Option<Revision>,
 }
 
-impl Lead<'_> {
+impl LeaderReport<'_> {
     fn is_caught_up(&self, replica: &Replica) -> bool {
         replica.id == self.id
             || self.status.followers.iter().any(|follower| follower.id == replica.id && follower.caught_up)
     }
 }
 
-impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
-    fn lead(&self) -> Option<Lead<'a>> {
-        self.partition.replicas.iter().find_map(|replica| match (self.sight)(replica).state? {
+impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> {
+    fn leader(&self) -> Option<LeaderReport<'a>> {
+        self.partition.replicas.iter().find_map(|replica| match (self.observe)(replica).state? {
             ReplicaState::Running { status, settled, .. } if status.leader == Some(replica.id) => {
-                Some(Lead { id: replica.id, status, settled: *settled })
+                Some(LeaderReport { id: replica.id, status, settled: *settled })
             }
             _ => None,
         })
     }
 
     pub fn is_running(&self, replica: &Replica) -> bool {
-        matches!((self.sight)(replica).state, Some(ReplicaState::Running { epoch, .. }) if *epoch == replica.epoch)
+        matches!((self.observe)(replica).state, Some(ReplicaState::Running { epoch, .. }) if *epoch == replica.epoch)
     }
 
     fn is_aside(&self, replica: &Replica) -> bool {
-        matches!((self.sight)(replica).state, Some(ReplicaState::Aside { generation, .. }) if *generation == self.partition.generation)
+        matches!((self.observe)(replica).state, Some(ReplicaState::Aside { generation, .. }) if *generation == self.partition.generation)
     }
 
     fn failure(&self, replica: &Replica) -> Option<Failure> {
-        match (self.sight)(replica).state {
+        match (self.observe)(replica).state {
             Some(ReplicaState::Failed { failure, .. }) => Some(*failure),
             _ => None,
         }
@@ -83,30 +83,30 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
 
     /// Whether it will never vote again. A directory on central storage outlives its node.
     pub fn is_lost(&self, replica: &Replica) -> bool {
-        self.is_aside(replica) || (self.sight)(replica).retired && !self.space.is_central(replica)
+        self.is_aside(replica) || (self.observe)(replica).retired && !self.space.is_central(replica)
     }
 
     /// Whether a move may begin: it takes a primary, unless a directory only changes hands, and the group
     /// must be left with a majority that is whole.
     pub fn allows(&self, next: &Partition) -> bool {
-        let handed = next.replicas.iter().find(|replica| replica.arriving_from.is_some());
-        if let Some(old) = handed.and_then(|handed| self.partition.replica(handed.id)) {
+        let transferred = next.replicas.iter().find(|replica| replica.arriving_from.is_some());
+        if let Some(old) = transferred.and_then(|transferred| self.partition.replica(transferred.id)) {
             let mut others = self.partition.replicas.iter().filter(|other| other.id != old.id);
             return !self.is_running(old) || others.all(|other| self.is_running(other));
         }
-        let Some(lead) = self.lead() else { return false };
+        let Some(leader) = self.leader() else { return false };
         next.in_phase(Phase::Leaving).next().is_none()
-            || next.in_phase(Phase::Voting).all(|replica| lead.is_caught_up(replica))
+            || next.in_phase(Phase::Voting).all(|replica| leader.is_caught_up(replica))
     }
 
     /// The partition after its next step, if one is due. `floor` is a version above any given out so far.
     pub fn step(&self, floor: Version) -> Option<Partition> {
         let mut next = self.partition.clone();
         if self.partition.halted {
-            self.regenerate(&mut next, floor);
-        } else if !self.arrive(&mut next) {
-            match self.lead() {
-                Some(lead) => self.advance(&mut next, &lead),
+            self.start_generation(&mut next, floor);
+        } else if !self.follow_directory_transfer(&mut next) {
+            match self.leader() {
+                Some(leader) => self.advance(&mut next, &leader),
                 None => next.halted = self.has_lost_quorum(),
             }
         }
@@ -121,7 +121,7 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
             !is_majority(voters.iter().filter(|replica| !self.is_lost(replica)).count(), voters.len())
         };
         // The group's own membership follows the list, and may not have got there.
-        let statuses = replicas.iter().filter_map(|replica| match (self.sight)(replica).state? {
+        let statuses = replicas.iter().filter_map(|replica| match (self.observe)(replica).state? {
             ReplicaState::Running { status, .. } => Some(status),
             _ => None,
         });
@@ -134,18 +134,19 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
                     .iter()
                     .any(|voters| !is_majority(voters.iter().filter(is_left).count(), voters.len()))
         });
-        let long_lost =
-            replicas.iter().any(|replica| self.is_lost(replica) && (self.sight)(replica).out_for >= PATIENCE);
+        let long_lost = replicas
+            .iter()
+            .any(|replica| self.is_lost(replica) && (self.observe)(replica).down_for >= DOWN_TIMEOUT);
         replicas.iter().all(|replica| self.is_lost(replica) || self.is_running(replica))
             && (lacks_majority(self.partition.in_phase(Phase::Voting).collect()) || is_stuck && long_lost)
     }
 
-    fn regenerate(&self, next: &mut Partition, floor: Version) {
+    fn start_generation(&self, next: &mut Partition, floor: Version) {
         if !self.partition.replicas.iter().all(|replica| self.is_lost(replica)) {
             return;
         }
         let copy = |replica: &Replica| -> Option<Position> {
-            match (self.sight)(replica).state {
+            match (self.observe)(replica).state {
                 Some(ReplicaState::Aside { copy, .. }) if replica.kind == ReplicaKind::Data => *copy,
                 _ => None,
             }
@@ -175,7 +176,7 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
     /// New, empty replicas in the places of the old, or one on a spare node if no copy's place is left.
     fn empty_founders(&self) -> Vec<Replica> {
         let mut places: Vec<&Replica> =
-            self.partition.intended().filter(|replica| !(self.sight)(replica).retired).collect();
+            self.partition.intended().filter(|replica| !(self.observe)(replica).retired).collect();
         places.sort_by_key(|replica| (replica.kind, replica.id != self.partition.primary));
         if places.first().is_some_and(|first| first.kind == ReplicaKind::Data) {
             return places.iter().map(|old| Replica::founding(old.node, old.kind, old.copy)).collect();
@@ -184,80 +185,81 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
     }
 
     /// Follows a directory that is changing hands. Says whether that changed the partition.
-    fn arrive(&self, next: &mut Partition) -> bool {
+    fn follow_directory_transfer(&self, next: &mut Partition) -> bool {
         let Some((replica, from)) = self.partition.replicas.iter().find_map(|r| Some((r, r.arriving_from?)))
         else {
             return false;
         };
-        let sight = (self.sight)(replica);
+        let observed = (self.observe)(replica);
         if self.is_running(replica) {
             next.replica_mut(replica.id).arriving_from = None;
-        } else if sight.out_for < PATIENCE && !sight.retired {
+        } else if observed.down_for < DOWN_TIMEOUT && !observed.retired {
             return false;
         } else if self.failure(replica) == Some(Failure::Locked) {
             // The old owner is paused with the lock. Only a new directory and a live group can do without it.
-            if self.space.settings.storage.paths.is_none() && self.lead().is_some() {
+            if self.space.settings.storage.paths.is_none() && self.leader().is_some() {
                 next.replica_mut(replica.id).arriving_from = None;
                 next.replicas.push(Replica { pinned: replica.pinned, ..replica.successor(replica.node) });
             }
         } else if !(self.accepts)(replica.node) || self.failure(replica).is_some() {
-            let handed = next.replica_mut(replica.id);
+            let transferred = next.replica_mut(replica.id);
             if (self.accepts)(from) {
-                handed.hand_to(from);
+                transferred.transfer_directory(from);
             }
-            (handed.arriving_from, handed.pinned) = (None, false);
+            (transferred.arriving_from, transferred.pinned) = (None, false);
         }
         next != self.partition
     }
 
-    fn advance(&self, next: &mut Partition, lead: &Lead<'_>) {
+    fn advance(&self, next: &mut Partition, leader: &LeaderReport<'_>) {
         let partition = self.partition;
         let joining: Vec<&Replica> = partition.in_phase(Phase::Joining).collect();
-        let hopeless = |replica: &Replica| {
-            let sight = (self.sight)(replica);
-            self.is_lost(replica) || sight.out_for >= PATIENCE || sight.is_stuck
+        let cannot_catch_up = |replica: &Replica| {
+            let observed = (self.observe)(replica);
+            self.is_lost(replica) || observed.down_for >= DOWN_TIMEOUT || observed.is_stuck
         };
         if partition.in_phase(Phase::Leaving).next().is_some() {
-            if lead.settled == Some(partition.revision) {
+            if leader.settled == Some(partition.revision) {
                 next.remove(|replica| replica.phase == Phase::Leaving);
             }
-        } else if joining.iter().any(|replica| hopeless(replica)) || self.witness_waits_in_vain(&joining) {
+        } else if joining.iter().any(|replica| cannot_catch_up(replica)) || self.is_witness_blocked(&joining)
+        {
             // A learner that the group still lists is dropped with its next change of membership.
             next.remove(|replica| replica.phase == Phase::Joining);
         } else if !joining.is_empty() {
-            self.promote(next, lead, &joining);
+            self.promote(next, leader, &joining);
         }
     }
 
-    fn witness_waits_in_vain(&self, joining: &[&Replica]) -> bool {
+    fn is_witness_blocked(&self, joining: &[&Replica]) -> bool {
         let out = |replica: &Replica| {
-            replica.kind == ReplicaKind::Data && (self.sight)(replica).out_for >= PATIENCE
+            replica.kind == ReplicaKind::Data && (self.observe)(replica).down_for >= DOWN_TIMEOUT
         };
         joining.iter().any(|replica| replica.kind == ReplicaKind::Witness)
             && self.partition.intended().any(out)
     }
 
-    fn promote(&self, next: &mut Partition, lead: &Lead<'_>, joining: &[&Replica]) {
+    fn promote(&self, next: &mut Partition, leader: &LeaderReport<'_>, joining: &[&Replica]) {
         let staying: Vec<&Replica> = self.partition.intended().collect();
         let matched = |replica: &Replica| {
-            lead.status.followers.iter().find(|follower| follower.id == replica.id).map(|f| f.matched)
+            leader.status.followers.iter().find(|follower| follower.id == replica.id).map(|f| f.matched)
         };
         // A new witness's log starts at a snapshot, and every data replica must hold what lies before that.
         let covers = |witness: &Replica| {
-            let start = match (self.sight)(witness).state {
+            let start = match (self.observe)(witness).state {
                 Some(ReplicaState::Running { status, .. }) => status.purged,
                 _ => return false,
             };
             staying.iter().all(|replica| {
-                replica.id == lead.id || replica.id == witness.id || matched(replica) >= Some(start)
+                replica.id == leader.id || replica.id == witness.id || matched(replica) >= Some(start)
             })
         };
         let ready = |replica: &&Replica| {
-            lead.is_caught_up(replica) && (replica.kind == ReplicaKind::Data || covers(replica))
+            leader.is_caught_up(replica) && (replica.kind == ReplicaKind::Data || covers(replica))
         };
         if !joining.iter().all(ready)
             || !is_majority(
-                staying.iter().filter(|replica| lead.is_caught_up(replica)).count(),
+                staying.iter().filter(|replica| leader.is_caught_up(replica)).count(),
                 staying.len(),
             )
         {
@@ -276,16 +278,21 @@ impl<'a, F: Fn(&Replica) -> Sight<'a>> Scene<'a, F> {
 
     /// Rebuilds, on the node where it is, a replica of a settled partition that will not run again.
     pub fn repair(&self, replace_after: Duration) -> Option<Partition> {
-        let beyond_hope = |replica: &&Replica| match self.failure(replica) {
+        let needs_rebuild = |replica: &&Replica| match self.failure(replica) {
             Some(Failure::Damaged) => true,
             // A stated directory that cannot be used would be no better for a new replica.
             Some(_) => {
-                self.space.settings.storage.paths.is_none() && (self.sight)(replica).out_for >= replace_after
+                self.space.settings.storage.paths.is_none()
+                    && (self.observe)(replica).down_for >= replace_after
             }
             None => self.is_aside(replica),
         };
-        let mut broken =
-            self.partition.replicas.iter().filter(|replica| (self.accepts)(replica.node)).filter(beyond_hope);
+        let mut broken = self
+            .partition
+            .replicas
+            .iter()
+            .filter(|replica| (self.accepts)(replica.node))
+            .filter(needs_rebuild);
         let old = broken.next()?;
         let mut next = self.partition.clone();
         next.replicas.push(Replica { pinned: old.pinned, ..old.successor(old.node) });
@@ -326,12 +333,12 @@ mod tests {
             epoch: Epoch::default(),
         };
         let states: Vec<_> = partition.replicas.iter().map(running).collect();
-        let sight = |replica: &Replica| {
+        let observe = |replica: &Replica| {
             let number = replica.id.get() as usize;
-            Sight {
+            ReplicaObservation {
                 state: (number > 0).then(|| &states[number]),
                 retired: number == 0,
-                out_for: PATIENCE,
+                down_for: DOWN_TIMEOUT,
                 is_stuck: false,
             }
         };
@@ -346,8 +353,14 @@ mod tests {
             unbalanced: None,
             restoring: None,
         };
-        let scene = Scene { space: &space, partition: &partition, sight, accepts: &|_| true, spare: None };
-        scene.step(Version(0)).is_some_and(|next| next.halted)
+        let observation = PartitionObservation {
+            space: &space,
+            partition: &partition,
+            observe,
+            accepts: &|_| true,
+            spare: None,
+        };
+        observation.step(Version(0)).is_some_and(|next| next.halted)
     }
 
     #[test]

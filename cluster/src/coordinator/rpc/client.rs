@@ -11,7 +11,7 @@ use tiergrid_api::codec::Json;
 use tiergrid_api::{ErrorCode, Problem};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::messages::{Call, Probed};
+use super::messages::{CoordinatorCall, ProbeReply};
 use super::report::{HostCall, Survey};
 use super::{FAN_OUT, PROBE_TIMEOUT};
 use crate::coordinator::Cluster;
@@ -35,7 +35,7 @@ impl Cluster {
     pub(crate) async fn call<R: DeserializeOwned>(
         &self,
         node: NodeId,
-        call: &Call,
+        call: &CoordinatorCall,
         timeout: Duration,
     ) -> Result<R, CallError> {
         let reply = self
@@ -45,19 +45,21 @@ impl Cluster {
         reply.map(|Json(reply)| reply)
     }
 
-    pub(crate) async fn probe(&self, node: NodeId) -> Result<Probed, CallError> {
-        self.call(node, &Call::Probe, PROBE_TIMEOUT).await.inspect(|it| self.learn_replica_descriptors(it))
+    pub(crate) async fn probe(&self, node: NodeId) -> Result<ProbeReply, CallError> {
+        self.call(node, &CoordinatorCall::Probe, PROBE_TIMEOUT)
+            .await
+            .inspect(|it| self.learn_replica_descriptors(it))
     }
 
     /// What the members say that answer now.
-    pub(crate) async fn probe_all(&self, metadata: &Metadata) -> BTreeMap<NodeId, Probed> {
+    pub(crate) async fn probe_all(&self, metadata: &Metadata) -> BTreeMap<NodeId, ProbeReply> {
         let probes = iter(metadata.nodes.keys().copied())
             .map(|node| async move { Some((node, self.probe(node).await.ok()?)) });
         probes.buffer_unordered(FAN_OUT).filter_map(std::future::ready).collect().await
     }
 
     /// The members that answer now.
-    pub(crate) async fn answering(&self, metadata: &Metadata) -> BTreeSet<NodeId> {
+    pub(crate) async fn live_nodes(&self, metadata: &Metadata) -> BTreeSet<NodeId> {
         self.probe_all(metadata).await.into_keys().collect()
     }
 
@@ -76,14 +78,14 @@ impl Cluster {
         iter(nodes).map(ask).buffer_unordered(FAN_OUT).filter_map(std::future::ready).collect().await
     }
 
-    pub(crate) async fn reach(&self, revision: Revision) {
+    pub(crate) async fn wait_for_revision(&self, revision: Revision) {
         let _ = self.watch().wait_for(|metadata| metadata.revision >= revision).await;
     }
 
     /// Repeats a call until the coordinator answers it. `reached` tells whether a failed one may have arrived.
     async fn ask_coordinator<R: DeserializeOwned>(
         &self,
-        call: impl Fn(ClusterId) -> Call,
+        call: impl Fn(ClusterId) -> CoordinatorCall,
         reached: &mut bool,
     ) -> R {
         loop {
@@ -103,7 +105,9 @@ impl Cluster {
 
     /// The metadata, with every change that was made before this call.
     pub async fn sync(&self, deadline: Instant) -> Result<Arc<Metadata>, Problem> {
-        let synced = async { self.reach(self.ask_coordinator(Call::Confirm, &mut false).await).await };
+        let synced = async {
+            self.wait_for_revision(self.ask_coordinator(CoordinatorCall::Confirm, &mut false).await).await
+        };
         timeout_at(deadline, synced).await.map_err(|_| no_coordinator())?;
         Ok(self.metadata())
     }
@@ -120,8 +124,8 @@ impl Cluster {
         let mut reached = false;
         let committed = async {
             let (outcome, revision) =
-                self.ask_coordinator(|id| Call::Submit(id, proposal.clone()), &mut reached).await;
-            self.reach(revision).await;
+                self.ask_coordinator(|id| CoordinatorCall::Submit(id, proposal.clone()), &mut reached).await;
+            self.wait_for_revision(revision).await;
             outcome
         };
         match timeout_at(deadline, committed).await {
@@ -145,7 +149,7 @@ impl Cluster {
     ) -> Result<Outcome, Problem> {
         let outcome = self.propose(Some(id), command, deadline).await?;
         let metadata = self.metadata();
-        let call = Call::Await(metadata.revision);
+        let call = CoordinatorCall::Await(metadata.revision);
         let waits = iter(metadata.nodes.keys().copied()).for_each_concurrent(FAN_OUT, |node| {
             let wait = self.call::<()>(node, &call, PROBE_TIMEOUT);
             async move { drop(wait.await) }

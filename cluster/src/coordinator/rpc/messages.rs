@@ -13,8 +13,8 @@ use crate::{ClusterId, NodeId, ProcessId, Revision};
 
 /// Each variant names its reply. Calls and replies travel as JSON.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Call {
-    /// [`Probed`].
+pub(crate) enum CoordinatorCall {
+    /// [`ProbeReply`].
     Probe,
     /// `Result<(), Problem>`. Asks any member to have a node admitted.
     Join(ClusterId, NodeInfo),
@@ -24,7 +24,7 @@ pub(crate) enum Call {
     Confirm(ClusterId),
     /// `()`, once the node has applied the revision.
     Await(Revision),
-    /// `Option<Reach>`.
+    /// `Option<MemberStatus>`.
     Reach,
     /// `()`. Asks the node whose metadata log ends here to go on as the only voter.
     TakeOver(ClusterId, Option<Position>),
@@ -38,15 +38,15 @@ pub(crate) enum Call {
 
 /// What any node, fresh or not, says of itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Probed {
+pub(crate) struct ProbeReply {
     pub node: NodeInfo,
     pub cluster: Option<ClusterId>,
     /// A fresh node, once all in its list have answered: those nodes and itself.
     pub sees: Option<BTreeSet<NodeId>>,
-    pub about: Option<About>,
+    pub about: Option<NodeDetails>,
 }
 
-impl Probed {
+impl ProbeReply {
     pub(crate) fn allows(&self) -> ClusterVersion {
         self.about.as_ref().map(|about| about.allows).unwrap_or_default()
     }
@@ -58,7 +58,7 @@ impl Probed {
 
 /// What a node adds to a probe's reply, unless it runs the first build.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct About {
+pub(crate) struct NodeDetails {
     pub build: String,
     /// The highest cluster version that it lets the cluster rise to.
     pub allows: ClusterVersion,
@@ -73,7 +73,7 @@ pub(crate) struct About {
 
 /// How far a node's member of the metadata group has got.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Reach {
+pub(crate) struct MemberStatus {
     pub last: Option<Position>,
     /// The sets of voters, of each of which it needs a majority.
     pub voters: Vec<BTreeSet<NodeId>>,

@@ -5,7 +5,7 @@ mod messages;
 mod report;
 
 pub use self::messages::RefillRefusal;
-pub(crate) use self::messages::{About, Call, Probed, Reach};
+pub(crate) use self::messages::{CoordinatorCall, MemberStatus, NodeDetails, ProbeReply};
 pub use self::report::{Failure, HostCall, NodeReport, PathCheck, ReplicaState};
 pub(crate) use self::report::{Survey, state_of};
 use std::time::Duration;
