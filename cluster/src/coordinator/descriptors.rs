@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use parking_lot::Mutex;
 use tiergrid_api::Problem;
 
+use super::conflict;
 use super::metadata::{Command, Metadata, Space};
-use super::rpc::ProbeReply;
-use super::{Cluster, conflict};
 use crate::replication::ReplicaKind;
 use crate::{NodeId, version};
 
@@ -30,22 +30,23 @@ impl Space {
     }
 }
 
-impl Cluster {
-    /// Says how many file descriptors this node has for replicas, for those who place them.
-    pub fn set_replica_descriptors(&self, share: usize) {
-        self.replica_descriptors.lock().insert(self.me().id, share);
+/// The file descriptors that each node has for replicas, as it last reported. They are remembered because a node may be
+/// down, or slow to answer, when replicas are placed on it.
+#[derive(Default)]
+pub(crate) struct DescriptorShares(Mutex<BTreeMap<NodeId, usize>>);
+
+impl DescriptorShares {
+    pub fn get(&self, node: NodeId) -> Option<usize> {
+        self.0.lock().get(&node).copied()
     }
 
-    /// Keeps what a peer has said of its share, for the times when it is down or slow to answer.
-    pub(crate) fn learn_replica_descriptors(&self, reply: &ProbeReply) {
-        if let Some(share) = reply.about.as_ref().and_then(|about| about.replica_descriptors) {
-            self.replica_descriptors.lock().insert(reply.node.id, share);
-        }
+    pub fn set(&self, node: NodeId, share: usize) {
+        self.0.lock().insert(node, share);
     }
 
     /// Gives `command` back if every node has room for the replicas of `space` that it adds there. A node that has
     /// never said how much room it has is left to refuse them itself.
-    pub(crate) fn check_descriptors(
+    pub fn check_room(
         &self,
         metadata: &Metadata,
         space: &Space,
@@ -56,7 +57,7 @@ impl Cluster {
         for (node, kind) in added {
             *wanted.entry(node).or_default() += space.descriptors_of(kind);
         }
-        let shares = self.replica_descriptors.lock().clone();
+        let shares = self.0.lock().clone();
         let mut replicas_max = BTreeMap::new();
         for (node, wanted) in wanted {
             let (Some(share), Some(name)) = (shares.get(&node), metadata.name_of(node)) else { continue };

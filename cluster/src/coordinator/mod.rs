@@ -20,18 +20,19 @@ mod reconcile;
 mod rpc;
 mod service;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tiergrid_api::{DiskUse, ErrorCode, Problem, SpaceName};
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 pub use self::descriptors::DESCRIPTORS_REMEDY;
+use self::descriptors::DescriptorShares;
 pub use self::disk::mapping;
 pub use self::disk::{Fork, NodeFile};
 pub use self::error::StartError;
@@ -41,11 +42,13 @@ pub use self::metadata::{
     Command, Metadata, NodeInfo, Outcome, Partition, Phase, Replica, RequestId, Space, TypeRecord,
     VERSION_FLOOR_MAX, version_floor,
 };
+use self::metadata_group::MetadataGroup;
+use self::reconcile::Reconciler;
 pub use self::rpc::{Failure, HostCall, NodeReport, PathCheck, RefillRefusal, ReplicaState};
 use crate::journal::Journal;
-use crate::replication::{Group, RedoLog, Replicator, Service, Transport};
+use crate::replication::{RedoLog, Replicator, Service, Transport};
 use crate::version::ClusterVersion;
-use crate::{NodeId, ProcessId, layout};
+use crate::{ClusterId, NodeId, ProcessId, layout};
 
 /// How a node takes part in the cluster.
 #[derive(Clone, Debug)]
@@ -65,21 +68,18 @@ pub struct ClusterConfig {
 /// The metadata, and the ways to change it.
 pub struct Cluster {
     config: ClusterConfig,
-    replicator: Replicator,
-    log: RedoLog,
+    transport: Arc<Transport>,
     machine: MetadataMachine,
-    group: RwLock<Option<Arc<Group>>>,
+    metadata_group: MetadataGroup,
+    /// While the node has no cluster: itself and the nodes of `--join`, if all of those answer.
     founders_seen: Mutex<Option<BTreeSet<NodeId>>>,
-    stopping: watch::Sender<bool>,
-    restart_alone: Notify,
     process: ProcessId,
     started: Instant,
     journal: Journal,
     peers: PeerTracker,
     findings: Findings,
     disk_use: Mutex<Option<DiskUse>>,
-    /// What each node has for replicas, as it last said.
-    replica_descriptors: Mutex<BTreeMap<NodeId, usize>>,
+    descriptor_shares: DescriptorShares,
 }
 
 impl Cluster {
@@ -91,19 +91,16 @@ impl Cluster {
         let cluster = Arc::new(Self {
             journal: Journal::open(config.node.data.join(layout::JOURNAL), config.node.id, runtime),
             config,
-            replicator,
-            log,
-            machine,
-            group: RwLock::default(),
+            transport: transport.clone(),
+            machine: machine.clone(),
+            metadata_group: MetadataGroup::new(replicator, log, machine),
             founders_seen: Mutex::default(),
-            stopping: watch::Sender::default(),
-            restart_alone: Notify::new(),
             process: ProcessId::random(),
             started: Instant::now(),
             peers: PeerTracker::default(),
             findings: Findings::default(),
             disk_use: Mutex::default(),
-            replica_descriptors: Mutex::default(),
+            descriptor_shares: DescriptorShares::default(),
         });
         transport.serve(Service::Coordinator, &cluster);
         Ok(cluster)
@@ -112,9 +109,9 @@ impl Cluster {
     /// Takes part in the metadata group, and coordinates when elected. It ends only if that becomes impossible.
     pub async fn run(self: Arc<Self>, file: NodeFile) -> StartError {
         tokio::select! {
-            error = self.run_group(&file) => error,
+            error = self.metadata_group.run(&file) => error,
             error = self.maintain_membership(&file) => error,
-            never = self.coordinate() => match never {},
+            never = Reconciler::new(&self).run() => match never {},
             never = self.save_lineage_periodically() => match never {},
             never = self.probe_periodically() => match never {},
             never = self.check_periodically() => match never {},
@@ -123,9 +120,14 @@ impl Cluster {
         }
     }
 
+    /// Transfers the coordinator's role to another node, if this one has it, and declines it from now on.
+    pub async fn retire(&self) {
+        self.metadata_group.retire().await;
+    }
+
     /// Leaves the metadata group. Call [`Self::retire`] first.
     pub async fn stop(&self) {
-        if let Some(group) = self.group() {
+        if let Some(group) = self.metadata_group.raft() {
             group.stop().await;
         }
         self.save_lineage().await;
@@ -143,7 +145,7 @@ impl Cluster {
 
     /// The node's transport.
     pub fn transport(&self) -> &Arc<Transport> {
-        self.replicator.transport()
+        &self.transport
     }
 
     /// This node's copy of the metadata, which may be behind.
@@ -161,13 +163,18 @@ impl Cluster {
         self.machine.watch()
     }
 
-    pub(crate) fn group(&self) -> Option<Arc<Group>> {
-        self.group.read().clone()
-    }
-
     /// The node that leads the metadata group, if this one is in touch with it.
     pub fn coordinator(&self) -> Option<NodeId> {
-        Some(self.group()?.leader()?.metadata_node())
+        Some(self.metadata_group.raft()?.leader()?.metadata_node())
+    }
+
+    fn is_coordinator(&self) -> bool {
+        self.coordinator() == Some(self.me().id)
+    }
+
+    /// The id of the node's cluster, once it has one.
+    fn cluster_id(&self) -> Option<ClusterId> {
+        self.transport.identity().cluster.get().copied()
     }
 }
 

@@ -13,7 +13,7 @@ use crate::replication::{Handler, Responder};
 impl Handler for Cluster {
     fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
         let Ok(Json(call)) = codec::decode::<Json<CoordinatorCall>>(&request) else { return };
-        let cluster = self.transport().identity().cluster.get().copied();
+        let cluster = self.cluster_id();
         tokio::spawn(async move {
             match call {
                 CoordinatorCall::Probe => responder.reply(&Json(self.probe_reply())),
@@ -21,10 +21,10 @@ impl Handler for Cluster {
                     responder.reply(&Json(self.admit(node).await))
                 }
                 CoordinatorCall::Submit(id, proposal) if Some(id) == cluster => {
-                    responder.reply(&Json(self.commit(&proposal).await))
+                    responder.reply(&Json(self.metadata_group.commit(&proposal).await))
                 }
                 CoordinatorCall::Confirm(id) if Some(id) == cluster => {
-                    responder.reply(&Json(self.confirm().await))
+                    responder.reply(&Json(self.metadata_group.current_revision().await))
                 }
                 CoordinatorCall::Await(revision) => {
                     if timeout(PROBE_TIMEOUT, self.wait_for_revision(revision)).await.is_ok() {
@@ -33,7 +33,7 @@ impl Handler for Cluster {
                 }
                 CoordinatorCall::Reach => responder.reply(&Json(self.member_status())),
                 CoordinatorCall::TakeOver(id, last) if Some(id) == cluster => {
-                    self.force_sole_voter(last);
+                    self.metadata_group.force_sole_voter(last);
                     responder.reply(&Json(()));
                 }
                 CoordinatorCall::Findings => responder.reply(&Json(self.fresh_findings().await)),

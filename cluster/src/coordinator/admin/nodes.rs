@@ -34,7 +34,7 @@ impl Cluster {
                 )));
             }
             // A forgotten node stops, so the metadata group must first be able to do without it.
-            let voters = self.group().map(|group| group.committed_voters()).unwrap_or_default();
+            let voters = self.metadata_group.raft().map(|group| group.committed_voters()).unwrap_or_default();
             let live_nodes = self.live_nodes(&metadata).await;
             let left = voters
                 .iter()
@@ -104,7 +104,7 @@ impl Cluster {
             self.check_paths(&metadata, [target.id].into_iter(), check).await?;
             let partitions = vec![(partition, next)];
             let command = Command::SetPartitions { space: space.id, partitions, unbalances: false };
-            self.check_descriptors(&metadata, space, [(target.id, old.kind)], command)
+            self.descriptor_shares.check_room(&metadata, space, [(target.id, old.kind)], command)
         };
         self.change(id, deadline, decide).await.map(drop)
     }

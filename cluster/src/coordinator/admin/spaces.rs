@@ -60,7 +60,7 @@ impl Cluster {
             }
             let added = self.additions_for(&metadata, space, backups).await;
             self.probe_all(&metadata).await;
-            self.check_descriptors(&metadata, space, added, command)
+            self.descriptor_shares.check_room(&metadata, space, added, command)
         };
         let outcome = self.change(id, deadline, decide).await?;
         self.await_leaders(name, deadline).await?;
@@ -130,7 +130,7 @@ impl Cluster {
             restoring,
         });
         let added = targets.into_iter().flat_map(|target| target.slots);
-        self.check_descriptors(&metadata, &space, added, Command::CreateSpace(space.clone()))
+        self.descriptor_shares.check_room(&metadata, &space, added, Command::CreateSpace(space.clone()))
     }
 
     pub(super) async fn await_leaders(&self, name: &SpaceName, deadline: Instant) -> Result<(), Problem> {

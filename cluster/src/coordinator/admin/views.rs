@@ -17,7 +17,7 @@ impl Cluster {
     pub async fn view(&self) -> ClusterView {
         let metadata = self.metadata();
         let answers = self.probe_all(&metadata).await;
-        let voters = self.group().map(|group| group.committed_voters()).unwrap_or_default();
+        let voters = self.metadata_group.raft().map(|group| group.committed_voters()).unwrap_or_default();
         let mut held = HashMap::<_, usize>::new();
         metadata.replicas().for_each(|(_, _, replica)| *held.entry(replica.node).or_default() += 1);
         let nodes = metadata.nodes.values().map(|node| {

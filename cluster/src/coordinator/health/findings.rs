@@ -5,146 +5,33 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tiergrid_api::{
-    Cause, ClusterEvent, ClusterEventKind as Kind, Finding, NodeName, PartitionId, Severity, SpaceName,
-};
+use tiergrid_api::{Cause, Finding, PartitionId, Severity, SpaceName};
 use tokio::time::{Instant, sleep};
 
+use super::tracker::FindingTracker;
 use super::verdict::{lost_majority, merge_partitions};
 use crate::coordinator::Cluster;
 use crate::coordinator::metadata::Replica;
 use crate::coordinator::rpc::{ReplicaState, state_of};
-use crate::journal::Journal;
 use crate::replication::{Stall, timing};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
-/// Longer than a failover, or than the nodes of a cluster take to start and find each other.
-const ELECTION_TIME: Duration = Duration::from_secs(4);
 
 type Check = Box<dyn Fn() -> Vec<Finding> + Send + Sync>;
-/// What makes a finding the same from one look to the next. Its detail may change.
-type Key = (Cause, Severity, Option<NodeName>, Option<SpaceName>, Option<PartitionId>);
 
 #[derive(Default)]
 pub(crate) struct Findings {
     checks: RwLock<Vec<Check>>,
     /// Held during a look, so that an older one cannot overtake a newer.
     checking: Mutex<()>,
-    tracked: Mutex<BTreeMap<Key, Tracked>>,
+    tracker: FindingTracker,
     /// For the partitions that were last found to be served by nobody, while their replica here was out.
     leaderless: Mutex<Vec<Finding>>,
-}
-
-struct Tracked {
-    finding: Finding,
-    first_seen: Instant,
-    last_seen: Instant,
-    is_reported: bool,
-}
-
-/// How findings of a cause are reported.
-struct Policy {
-    /// How long it must last to count.
-    after: Duration,
-    /// How long it must be absent to be over, so that one which comes and goes makes one pair of events.
-    until: Duration,
-    /// Absent if whatever fails records an event of its own.
-    begins: Option<Kind>,
-    ends: (Kind, &'static str),
-}
-
-fn policy(cause: Cause) -> Policy {
-    let plain = |begins, ends| Policy {
-        after: Duration::ZERO,
-        until: Duration::ZERO,
-        begins: Some(begins),
-        ends: (Kind::Resolved, ends),
-    };
-    let flapping = |begins, ends| Policy { until: Duration::from_secs(10), ..plain(begins, ends) };
-    match cause {
-        Cause::NodeDown => Policy { ends: (Kind::PeerBack, "it answers again"), ..plain(Kind::PeerLost, "") },
-        Cause::NoMajority => Policy {
-            ends: (Kind::MajorityRegained, "a majority of the voters answers again"),
-            ..plain(Kind::MajorityLost, "")
-        },
-        Cause::NoPrimary => {
-            Policy { after: ELECTION_TIME, ..plain(Kind::NoPrimary, "there is a primary again") }
-        }
-        Cause::NoCoordinator => {
-            Policy { after: ELECTION_TIME, ..plain(Kind::NoCoordinator, "there is a coordinator again") }
-        }
-        Cause::ReplicaDown => {
-            Policy { begins: None, ..flapping(Kind::ReplicaDown, "the replica runs, or is gone") }
-        }
-        Cause::Stalled => plain(Kind::Stalled, "the stall is over"),
-        Cause::SlowLink => Policy {
-            until: Duration::from_secs(60),
-            ..plain(Kind::SlowLink, "the round trip is no longer as reported")
-        },
-        Cause::SlowFsync => plain(Kind::SlowFsync, "fsync is quick again"),
-        Cause::Memory => {
-            Policy { after: Duration::from_secs(1), ..flapping(Kind::MemoryShort, "there is memory again") }
-        }
-        Cause::DiskFull => flapping(Kind::DiskFull, "there is room on the disk again"),
-        Cause::Descriptors => flapping(Kind::DescriptorsShort, "there are file descriptors again"),
-        Cause::Certificate => plain(Kind::CertificateExpiring, "the certificate's state has changed"),
-        Cause::Checkpoint => flapping(Kind::CheckpointFailed, "checkpoints no longer fail"),
-        Cause::Restoring => plain(Kind::Restoring, "the space is whole, or was dropped"),
-        _ => plain(Kind::Unrecognized, "it is over"),
-    }
 }
 
 /// Whether it is of a replica that cannot say if its partition has a primary.
 fn is_replica_out_of_service(finding: &Finding) -> bool {
     matches!(finding.cause, Cause::ReplicaDown | Cause::Stalled) && !finding.partitions.is_empty()
-}
-
-fn key(finding: &Finding) -> Key {
-    let Finding { cause, severity, node, space, partitions, .. } = finding;
-    (*cause, *severity, node.clone(), space.clone(), partitions.first().copied())
-}
-
-fn event(kind: Kind, finding: &Finding, detail: &str) -> ClusterEvent {
-    let mut event = ClusterEvent::new(kind, detail);
-    event.node.clone_from(&finding.node);
-    event.space.clone_from(&finding.space);
-    event.partition = finding.partitions.first().copied();
-    event
-}
-
-impl Findings {
-    /// Takes what is wrong `now`, records what has begun or ended, and gives the part that counts.
-    fn update(&self, found: Vec<Finding>, now: Instant, journal: &Journal) -> Vec<Finding> {
-        let mut tracked = self.tracked.lock();
-        let mut present = BTreeSet::new();
-        for finding in found {
-            let new =
-                Tracked { finding: finding.clone(), first_seen: now, last_seen: now, is_reported: false };
-            present.insert(key(&finding));
-            let known = tracked.entry(key(&finding)).or_insert(new);
-            (known.finding, known.last_seen) = (finding, now);
-        }
-        let mut counting = Vec::new();
-        tracked.retain(|key, Tracked { finding, first_seen, last_seen, is_reported }| {
-            let Policy { after, until, begins, ends: (ends, detail) } = policy(finding.cause);
-            if !present.contains(key) {
-                let is_over = now >= *last_seen + until;
-                if is_over && *is_reported {
-                    journal.record(event(ends, finding, detail));
-                }
-                return !is_over;
-            }
-            if now >= *first_seen + after {
-                counting.push(finding.clone());
-                if let Some(kind) = begins.filter(|_| !*is_reported) {
-                    journal.record(event(kind, finding, &finding.detail));
-                }
-                *is_reported = true;
-            }
-            true
-        });
-        counting
-    }
 }
 
 impl Cluster {
@@ -158,8 +45,11 @@ impl Cluster {
     pub fn findings(&self) -> Vec<Finding> {
         let _checking = self.findings.checking.lock();
         let metadata = self.metadata();
-        let mut found: Vec<Finding> =
-            metadata.nodes.values().filter_map(|node| self.link_finding(node)).collect();
+        let mut found: Vec<Finding> = metadata
+            .nodes
+            .values()
+            .filter_map(|node| self.peers.link_finding(self.me(), node, self.transport()))
+            .collect();
         let lost = self.peers.lost();
         let spaces = metadata.spaces.values().filter(|_| !lost.is_empty());
         let mut without_majority = BTreeSet::new();
@@ -188,7 +78,7 @@ impl Cluster {
                 && without_majority.contains(&(finding.space.clone(), finding.partitions.clone()))
         };
         found.extend(checked.into_iter().filter(|finding| !is_explained(finding)));
-        merge_partitions(self.findings.update(found, Instant::now(), &self.journal))
+        merge_partitions(self.findings.tracker.update(found, Instant::now(), &self.journal))
     }
 
     /// The same, once the peers that were lost have had a chance to answer.
@@ -206,9 +96,12 @@ impl Cluster {
             );
             Finding::new(Severity::Degraded, Cause::NoCoordinator, detail).on(me)
         });
-        let is_log_stalled = self.log.busy_for() >= timing::STALL;
-        let stall =
-            if is_log_stalled { Some(Stall::Log) } else { self.group().and_then(|group| group.stall()) };
+        let is_log_stalled = self.metadata_group.log().busy_for() >= timing::STALL;
+        let stall = if is_log_stalled {
+            Some(Stall::Log)
+        } else {
+            self.metadata_group.raft().and_then(|group| group.stall())
+        };
         let stalled = stall.filter(|stall| *stall != Stall::Commit || leaderless.is_none()).map(|stall| {
             let subject = if is_log_stalled { "the data directory" } else { "the metadata" };
             Finding::new(
@@ -218,7 +111,7 @@ impl Cluster {
             )
             .on(me)
         });
-        let slow = self.log.slow_sync().map(|took| {
+        let slow = self.metadata_group.log().slow_sync().map(|took| {
             let detail =
                 format!("an fsync of the redo log of {me} took {} ms: check its disk", took.as_millis());
             Finding::new(Severity::Warning, Cause::SlowFsync, detail).on(me)
@@ -239,9 +132,7 @@ impl Cluster {
         loop {
             sleep(timing::until_next(2 * CHECK_INTERVAL)).await;
             let mut out = BTreeMap::<SpaceName, Vec<PartitionId>>::new();
-            for Tracked { finding, .. } in
-                self.findings.tracked.lock().values().filter(|it| is_replica_out_of_service(&it.finding))
-            {
+            for finding in self.findings.tracker.select(is_replica_out_of_service) {
                 if let Some(space) = &finding.space {
                     out.entry(space.clone()).or_default().extend(&finding.partitions);
                 }
@@ -268,33 +159,5 @@ impl Cluster {
             }
             *self.findings.leaderless.lock() = leaderless;
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn a_finding_makes_one_event_when_it_has_lasted_and_one_when_it_is_over() {
-        let dir = tempfile::tempdir().unwrap();
-        let journal = Journal::open(dir.path().join("journal"), 1.into(), tokio::runtime::Handle::current());
-        let findings = Findings::default();
-        let start = Instant::now();
-        let look = |second, cause: Option<Cause>| {
-            let found = cause.map(|cause| Finding::new(Severity::Unavailable, cause, format!("at {second}")));
-            findings.update(found.into_iter().collect(), start + Duration::from_secs(second), &journal).len()
-        };
-        let election = [Some(Cause::NoPrimary), Some(Cause::NoPrimary), None];
-        assert!((0..).zip(election).all(|(second, cause)| look(second, cause) == 0));
-        let counted: Vec<_> =
-            (10..16).map(|second| look(second, (second % 2 == 0).then_some(Cause::Memory))).collect();
-        assert_eq!(counted, [0, 0, 1, 0, 1, 0]);
-        look(30, None);
-        let events: Vec<_> = journal.events().into_iter().map(|event| (event.kind, event.detail)).collect();
-        assert_eq!(
-            events,
-            [(Kind::MemoryShort, "at 12".into()), (Kind::Resolved, "there is memory again".into())]
-        );
     }
 }

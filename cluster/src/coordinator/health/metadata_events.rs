@@ -149,7 +149,7 @@ impl Cluster {
         let mut before = watched.borrow_and_update().clone();
         while watched.changed().await.is_ok() {
             let after = watched.borrow_and_update().clone();
-            if self.coordinator() == Some(self.me().id) {
+            if self.is_coordinator() {
                 changes(&before, &after).into_iter().for_each(|event| self.journal.record(event));
             }
             before = after;

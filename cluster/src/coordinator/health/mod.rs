@@ -8,6 +8,7 @@ mod findings;
 mod metadata_events;
 mod peers;
 mod probing;
+mod tracker;
 mod verdict;
 
 use std::collections::BTreeSet;

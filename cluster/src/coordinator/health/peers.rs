@@ -8,10 +8,9 @@ use tiergrid_api::{Cause, Finding, NodeState, Severity, Timestamp};
 use tokio::time::Instant;
 
 use crate::NodeId;
-use crate::coordinator::Cluster;
-use crate::coordinator::metadata::NodeInfo;
+use crate::coordinator::metadata::{Metadata, NodeInfo};
 use crate::coordinator::rpc::ProbeReply;
-use crate::replication::{CallError, timing};
+use crate::replication::{CallError, Transport, timing};
 
 /// A single failure may be this node's own pause.
 const FAILURES_UNTIL_LOST: u32 = 2;
@@ -24,9 +23,9 @@ const ROUND_TRIP_SLOW: Duration = Duration::from_millis(250);
 const PROBE_OVERHEAD: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
-pub(crate) struct PeerTracker(pub(super) Mutex<HashMap<NodeId, Peer>>);
+pub(crate) struct PeerTracker(Mutex<HashMap<NodeId, Peer>>);
 
-pub(super) struct Peer {
+struct Peer {
     known_since: Instant,
     last_answer: Option<ProbeReply>,
     /// When its last unbroken series of answers began.
@@ -106,17 +105,20 @@ impl PeerTracker {
     pub fn lost(&self) -> BTreeSet<NodeId> {
         self.0.lock().iter().filter(|(_, peer)| peer.loss().is_some()).map(|(node, _)| *node).collect()
     }
-}
 
-impl Cluster {
+    /// Forgets the peers that are no longer members.
+    pub fn retain_members(&self, metadata: &Metadata) {
+        self.0.lock().retain(|node, _| metadata.nodes.contains_key(node));
+    }
+
     /// What is wrong between this node and a peer.
-    pub(crate) fn link_finding(&self, node: &NodeInfo) -> Option<Finding> {
-        let peers = self.peers.0.lock();
-        let peer = peers.get(&node.id).filter(|_| node.id != self.me().id)?;
-        let me = &self.me().name;
+    pub fn link_finding(&self, me: &NodeInfo, node: &NodeInfo, transport: &Transport) -> Option<Finding> {
+        let peers = self.0.lock();
+        let peer = peers.get(&node.id).filter(|_| node.id != me.id)?;
+        let me = &me.name;
         let name = &node.name;
         // Probes may pass on an old connection while no new one can be made.
-        let unconnected = || self.transport().connect_failure(node.id, peer.answers_since?);
+        let unconnected = || transport.connect_failure(node.id, peer.answers_since?);
         if let Some(error) = peer.loss().cloned().or_else(unconnected) {
             let detail = format!("{me} cannot reach {name} ({error})");
             return Some(Finding::new(Severity::Degraded, Cause::NodeDown, detail).on(name));

@@ -25,11 +25,11 @@ impl Cluster {
     pub(crate) async fn probe_periodically(&self) -> Infallible {
         loop {
             let metadata = self.metadata();
-            self.peers.0.lock().retain(|node, _| metadata.nodes.contains_key(node));
+            self.peers.retain_members(&metadata);
             let probes = iter(metadata.nodes.keys().copied()).map(|node| self.probe_member(&metadata, node));
             let allowed =
                 probes.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await.into_iter().min().flatten();
-            if allowed > Some(metadata.version) && self.coordinator() == Some(self.me().id) {
+            if allowed > Some(metadata.version) && self.is_coordinator() {
                 // If this fails, the next round tries again.
                 let _ = self.raise_version(Instant::now() + ROUND_TIMEOUT).await;
             }
@@ -68,7 +68,7 @@ impl Cluster {
     pub(crate) fn probe_reply(&self) -> ProbeReply {
         ProbeReply {
             node: self.me().clone(),
-            cluster: self.transport().identity().cluster.get().copied(),
+            cluster: self.cluster_id(),
             sees: self.founders_seen.lock().clone(),
             about: Some(self.details()),
         }
@@ -81,9 +81,14 @@ impl Cluster {
             process: self.process,
             uptime_millis: self.started.elapsed().as_millis() as u64,
             disk: *self.disk_use.lock(),
-            replica_descriptors: self.replica_descriptors.lock().get(&self.me().id).copied(),
+            replica_descriptors: self.descriptor_shares.get(self.me().id),
             journal: self.journal.newest_of(self.me().id),
         }
+    }
+
+    /// Sets how many file descriptors this node has for replicas. Other nodes check that before they place one here.
+    pub fn set_replica_descriptors(&self, share: usize) {
+        self.descriptor_shares.set(self.me().id, share);
     }
 
     /// Says how full the data directory's file system is, for the other nodes to show.

@@ -105,6 +105,6 @@ impl Cluster {
         let metadata = self.metadata();
         let enough = voters::wanted(&metadata).min(3);
         metadata.nodes.contains_key(&self.me().id)
-            && self.group().is_some_and(|group| group.committed_voters().len() >= enough)
+            && self.metadata_group.raft().is_some_and(|group| group.committed_voters().len() >= enough)
     }
 }

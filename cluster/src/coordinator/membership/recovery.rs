@@ -69,7 +69,7 @@ fn members(metadata: &Metadata, names: &[NodeName]) -> Result<BTreeSet<NodeId>, 
 
 impl Cluster {
     pub(crate) fn member_status(&self) -> Option<MemberStatus> {
-        let group = self.group()?;
+        let group = self.metadata_group.raft()?;
         let nodes =
             |voters: BTreeSet<crate::ReplicaId>| voters.iter().map(|voter| voter.metadata_node()).collect();
         let status = group.status();

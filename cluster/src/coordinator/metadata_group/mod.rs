@@ -4,26 +4,67 @@ pub(super) mod voters;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use parking_lot::RwLock;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::error;
 
-use super::Cluster;
 use super::disk::NodeFile;
 use super::error::StartError;
-use super::metadata::{Outcome, Proposal};
+use super::metadata::{MetadataMachine, Outcome, Proposal};
 use super::rpc::{JOIN_TIMEOUT, PROBE_TIMEOUT};
 use crate::Revision;
 use crate::replication::{
-    DesiredMembership, Durability, GroupOptions, Position, ReplicaKind, Role, Tenant, TransferUrgency,
+    DesiredMembership, Durability, Group, GroupOptions, Position, RedoLog, ReplicaKind, Replicator, Role,
+    Tenant, TransferUrgency,
 };
 
 const RESTART_DELAY: Duration = Duration::from_secs(1);
 const TRANSFER_RETRY_DELAY: Duration = Duration::from_millis(25);
 
-impl Cluster {
-    pub(crate) async fn run_group(&self, file: &NodeFile) -> StartError {
+/// This node's member of the metadata group.
+pub(crate) struct MetadataGroup {
+    replicator: Replicator,
+    log: RedoLog,
+    machine: MetadataMachine,
+    /// The group that was started last, which may have stopped since.
+    group: RwLock<Option<Arc<Group>>>,
+    is_retiring: AtomicBool,
+    /// Restarts the group with this node as its only voter.
+    restart_alone: Notify,
+}
+
+impl MetadataGroup {
+    pub fn new(replicator: Replicator, log: RedoLog, machine: MetadataMachine) -> Self {
+        Self {
+            replicator,
+            log,
+            machine,
+            group: RwLock::default(),
+            is_retiring: AtomicBool::new(false),
+            restart_alone: Notify::new(),
+        }
+    }
+
+    /// The Raft group, once it has been started.
+    pub fn raft(&self) -> Option<Arc<Group>> {
+        self.group.read().clone()
+    }
+
+    /// The node's shared redo log.
+    pub fn log(&self) -> &RedoLog {
+        &self.log
+    }
+
+    /// Whether [`Self::retire`] has been called.
+    pub fn is_retiring(&self) -> bool {
+        self.is_retiring.load(Ordering::SeqCst)
+    }
+
+    pub async fn run(&self, file: &NodeFile) -> StartError {
         let id = file.id.metadata_replica();
         let alone = DesiredMembership {
             members: [(id, ReplicaKind::Data)].into(),
@@ -33,8 +74,13 @@ impl Cluster {
         let mut forced_membership = None;
         let mut last_cause = String::new();
         loop {
-            let first =
-                self.metadata().nodes.values().min_by_key(|node| node.name.clone()).map(|node| node.id);
+            let first = self
+                .machine
+                .current()
+                .nodes
+                .values()
+                .min_by_key(|node| node.name.clone())
+                .map(|node| node.id);
             let options = GroupOptions {
                 id,
                 kind: ReplicaKind::Data,
@@ -65,8 +111,10 @@ impl Cluster {
                     };
                     group.stop().await;
                     let Some(stopped) = stopped else {
-                        forced_membership =
-                            Some(DesiredMembership { revision: self.metadata().revision, ..alone.clone() });
+                        forced_membership = Some(DesiredMembership {
+                            revision: self.machine.current().revision,
+                            ..alone.clone()
+                        });
                         continue;
                     };
                     if group.is_log_damaged() {
@@ -75,7 +123,7 @@ impl Cluster {
                     format!("{stopped:?}")
                 }
             };
-            if *self.stopping.borrow() {
+            if self.is_retiring() {
                 return std::future::pending().await;
             }
             if cause != last_cause {
@@ -89,30 +137,30 @@ impl Cluster {
         }
     }
 
-    pub(crate) async fn commit(&self, proposal: &Proposal) -> Option<(Outcome, Revision)> {
-        let group = self.group()?;
+    pub async fn commit(&self, proposal: &Proposal) -> Option<(Outcome, Revision)> {
+        let group = self.raft()?;
         let Role::Leader(term) = *group.role().borrow() else { return None };
         let command = serde_json::to_vec(proposal).expect("a command suits JSON");
         let answer = timeout(JOIN_TIMEOUT, group.propose(term, command.into())).await.ok()?.ok()?;
         Some(*answer.downcast().expect("the machine answers with an outcome and a revision"))
     }
 
-    pub(crate) async fn confirm(&self) -> Option<Revision> {
-        self.group()?.read_index().await.ok()?;
-        Some(self.metadata().revision)
+    pub async fn current_revision(&self) -> Option<Revision> {
+        self.raft()?.read_index().await.ok()?;
+        Some(self.machine.current().revision)
     }
 
     /// Makes this node the metadata's only voter, unless the group has moved since its log ended at `last`.
-    pub(crate) fn force_sole_voter(&self, last: Option<Position>) {
-        if self.group().is_some_and(|group| group.leader().is_none() && group.status().last == last) {
+    pub fn force_sole_voter(&self, last: Option<Position>) {
+        if self.raft().is_some_and(|group| group.leader().is_none() && group.status().last == last) {
             self.restart_alone.notify_waiters();
         }
     }
 
     /// Passes the coordinator's work on, if this node has it, and asks not to be given it again.
     pub async fn retire(&self) {
-        self.stopping.send_replace(true);
-        let Some(group) = self.group() else { return };
+        self.is_retiring.store(true, Ordering::SeqCst);
+        let Some(group) = self.raft() else { return };
         group.retire();
         let began = Instant::now();
         while let Some(successor) = group.successors().first()

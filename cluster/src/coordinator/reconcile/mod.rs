@@ -26,29 +26,43 @@ use crate::{NodeId, Term};
 
 const IDLE_INTERVAL: Duration = Duration::from_millis(500);
 
-impl Cluster {
-    pub(crate) async fn coordinate(&self) -> Infallible {
-        let mut memory = ReconcileState::default();
-        let mut changes = self.watch();
-        let mut announced = None;
+/// The coordinator's loop. Every node runs it, and it acts only while the node leads the metadata group.
+pub(crate) struct Reconciler<'a> {
+    cluster: &'a Cluster,
+    state: ReconcileState,
+    /// The last term in which this node was found to be the leader.
+    announced: Option<Term>,
+}
+
+impl<'a> Reconciler<'a> {
+    pub fn new(cluster: &'a Cluster) -> Self {
+        Self { cluster, state: ReconcileState::default(), announced: None }
+    }
+
+    pub async fn run(mut self) -> Infallible {
+        let cluster = self.cluster;
+        let mut changes = cluster.watch();
         loop {
             let began = Instant::now();
-            if let Some(group) = self.group() {
-                self.on_leader_tick(&group, &mut announced).await;
+            if let Some(group) = cluster.metadata_group.raft() {
+                self.on_leader_tick(&group).await;
             }
-            let leading = self.group().filter(|group| group.holds_lease() && !*self.stopping.borrow());
+            let leading = cluster
+                .metadata_group
+                .raft()
+                .filter(|group| group.holds_lease() && !cluster.metadata_group.is_retiring());
             let busy = match leading {
-                Some(group) => self.round(&group, &mut memory).await,
+                Some(group) => self.reconcile(&group).await,
                 None => {
-                    if self.coordinator().is_some_and(|node| node != self.me().id) {
-                        memory = ReconcileState::default();
+                    if cluster.coordinator().is_some_and(|node| node != cluster.me().id) {
+                        self.state = ReconcileState::default();
                     }
-                    self.coordinator().is_none_or(|node| node == self.me().id)
+                    cluster.coordinator().is_none_or(|node| node == cluster.me().id)
                 }
             };
             // In a large cluster a round takes long, and they must not follow each other without a break.
             let least = began.elapsed().min(BUSY_INTERVAL);
-            let pause = if busy { memory.pause(&self.metadata()).max(least) } else { IDLE_INTERVAL };
+            let pause = if busy { self.state.pause(&cluster.metadata()).max(least) } else { IDLE_INTERVAL };
             tokio::select! {
                 () = sleep(pause) => {}
                 _ = changes.changed() => {}
@@ -57,11 +71,12 @@ impl Cluster {
     }
 
     /// Says that this node has become the coordinator, once for each term, and passes that on if its disk has stalled.
-    async fn on_leader_tick(&self, group: &Group, announced: &mut Option<Term>) {
+    async fn on_leader_tick(&mut self, group: &Group) {
+        let cluster = self.cluster;
         let Role::Leader(term) = *group.role().borrow() else { return };
-        let metadata = self.metadata();
+        let metadata = cluster.metadata();
         let why = match group.election_cause() {
-            _ if announced.replace(term) == Some(term) => None,
+            _ if self.announced.replace(term) == Some(term) => None,
             ElectionCause::First => None,
             ElectionCause::LeaderTransfer => Some("the last one handed over".to_owned()),
             ElectionCause::Restart => Some("it was elected after a restart".to_owned()),
@@ -70,8 +85,9 @@ impl Cluster {
                 .map(|name| format!("it was elected after {name} fell silent")),
         };
         if let Some(why) = why {
-            self.journal
-                .record(ClusterEvent::new(ClusterEventKind::CoordinatorChanged, why).on(&self.me().name));
+            cluster
+                .journal
+                .record(ClusterEvent::new(ClusterEventKind::CoordinatorChanged, why).on(&cluster.me().name));
         }
         if let Some(successor) = group.successors().first().filter(|_| group.is_stalled()) {
             group.transfer_leader(*successor, TransferUrgency::Urgent).await;
@@ -79,15 +95,19 @@ impl Cluster {
     }
 
     /// Says whether anything is under way.
-    async fn round(&self, group: &Arc<Group>, memory: &mut ReconcileState) -> bool {
-        let metadata = self.metadata();
+    async fn reconcile(&mut self, group: &Arc<Group>) -> bool {
+        let cluster = self.cluster;
+        let metadata = cluster.metadata();
         if metadata.nodes.is_empty() {
             return true;
         }
-        let survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
-        memory.observe(&metadata, &survey);
+        let survey = cluster.survey(metadata.nodes.keys().copied().collect(), None).await;
+        self.state.observe(&metadata, &survey);
         let overdue = |node| {
-            memory.silent_since.get(&node).is_some_and(|since| since.elapsed() >= self.config.replace_after)
+            self.state
+                .silent_since
+                .get(&node)
+                .is_some_and(|since| since.elapsed() >= cluster.config.replace_after)
         };
         let eligibility = |node: NodeId| match survey.contains_key(&node) {
             _ if metadata.draining.contains(&node) || overdue(node) => Eligibility::Evicts,
@@ -99,7 +119,8 @@ impl Cluster {
 
         let followers = group.followers();
         let caught_up = |node: NodeId| {
-            node == self.me().id || followers.iter().any(|f| f.id == node.metadata_replica() && f.caught_up)
+            node == cluster.me().id
+                || followers.iter().any(|f| f.id == node.metadata_replica() && f.caught_up)
         };
         let membership =
             voters::next_membership(&metadata, &group.committed_voters(), |node| !overdue(node), caught_up);
@@ -107,7 +128,8 @@ impl Cluster {
         let mut busy = lagging || !group.has_membership(&membership);
         group.reconcile_membership(&membership).await;
 
-        let plan = match memory
+        let plan = match self
+            .state
             .plan
             .take()
             .filter(|plan| plan.revision == metadata.revision && plan.eligibility == eligibility)
@@ -120,19 +142,19 @@ impl Cluster {
                     targets: plan(&metadata, |node| eligibility[&node], None),
                     eligibility,
                 };
-                self.transport().threads().files.run(work).await
+                cluster.transport().threads().files.run(work).await
             }
         };
         let mut round = Round {
             metadata: &metadata,
             survey: &survey,
             eligibility: &plan.eligibility,
-            down_since: &memory.down_since,
-            joining: &memory.joining,
-            backoffs: &mut memory.backoffs,
+            down_since: &self.state.down_since,
+            joining: &self.state.joining,
+            backoffs: &mut self.state.backoffs,
             incoming: HashMap::new(),
-            moves_per_node: self.config.moves_per_node.get(),
-            replace_after: self.config.replace_after,
+            moves_per_node: cluster.config.moves_per_node.get(),
+            replace_after: cluster.config.replace_after,
         };
         let partitions = metadata.spaces.values().flat_map(|space| &space.partitions);
         partitions
@@ -146,9 +168,9 @@ impl Cluster {
             .zip(&plan.targets)
             .filter_map(|(space, targets)| round.decide(space, targets))
             .collect();
-        memory.plan = Some(plan);
+        self.state.plan = Some(plan);
         for command in commands {
-            if let Err(problem) = self.propose(None, command, Instant::now() + JOIN_TIMEOUT).await {
+            if let Err(problem) = cluster.propose(None, command, Instant::now() + JOIN_TIMEOUT).await {
                 debug!(%problem, "a step was not recorded");
                 break;
             }

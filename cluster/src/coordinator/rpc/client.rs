@@ -46,9 +46,11 @@ impl Cluster {
     }
 
     pub(crate) async fn probe(&self, node: NodeId) -> Result<ProbeReply, CallError> {
-        self.call(node, &CoordinatorCall::Probe, PROBE_TIMEOUT)
-            .await
-            .inspect(|it| self.learn_replica_descriptors(it))
+        let reply: ProbeReply = self.call(node, &CoordinatorCall::Probe, PROBE_TIMEOUT).await?;
+        if let Some(share) = reply.about.as_ref().and_then(|about| about.replica_descriptors) {
+            self.descriptor_shares.set(reply.node.id, share);
+        }
+        Ok(reply)
     }
 
     /// What the members say that answer now.
