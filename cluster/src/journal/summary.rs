@@ -39,7 +39,8 @@ pub(super) fn summarize(events: Vec<ClusterEvent>) -> Vec<ClusterEvent> {
     }
     let mut summaries = Vec::new();
     for (mut first, spaces) in groups.into_values() {
-        (first.space, first.partition) = (None, None);
+        first.space = None;
+        first.partition = None;
         if spaces.len() > SPACES_MAX {
             let count: usize = spaces.values().map(BTreeSet::len).sum();
             let names: Vec<_> = spaces.keys().take(SPACES_MAX).map(SpaceName::as_str).collect();

@@ -42,7 +42,8 @@ impl Cluster {
                     settings.backups.unwrap_or(Backups::default_for(metadata.active_nodes().count()));
                 settings.check(backups).and_then(|()| check_node_count(&metadata, backups))?;
                 self.submit(RequestId::random(), Command::AbandonRestore(space.id), deadline).await?;
-                (metadata, has_dropped) = (self.metadata(), true);
+                metadata = self.metadata();
+                has_dropped = true;
             }
             // The nodes take a moment to empty the directories that the dropped space had.
             let may_retry = || has_dropped && settings.storage.paths.is_some();

@@ -7,9 +7,9 @@ use tiergrid_api::{Backups, ErrorCode, Problem, RestoreName, SpaceName, SpaceSet
 use tokio::time::{Instant, sleep};
 
 use super::POLL_INTERVAL;
-use crate::coordinator::metadata::{Command, Metadata, Outcome, Replica, RequestId, Space};
+use crate::coordinator::metadata::{Command, Metadata, Outcome, RequestId, Space};
 use crate::coordinator::placement::{Eligibility, plan};
-use crate::coordinator::rpc::{PathCheck, ReplicaState, state_of};
+use crate::coordinator::rpc::PathCheck;
 use crate::coordinator::{Cluster, conflict};
 use crate::replication::ReplicaKind;
 use crate::{NodeId, SpaceId};
@@ -51,7 +51,8 @@ impl Cluster {
             settings.check(backups).map_err(|problem| conflict(problem.detail))?;
             // RocksDB's options are fixed, and an earlier build may have accepted some that this one refuses.
             let mut alterable = settings.clone();
-            (alterable.storage.db_options, alterable.storage.column_family_options) = (None, None);
+            alterable.storage.db_options = None;
+            alterable.storage.column_family_options = None;
             check(&alterable)?;
             let before = Box::new(space.settings.clone());
             let command = Command::AlterSpace { space: space.id, before, settings: Box::new(settings) };
@@ -138,17 +139,14 @@ impl Cluster {
             let metadata = self.metadata();
             let Some(space) = metadata.spaces.get(name) else { return Ok(()) };
             let survey = self.survey_space(space).await;
-            let serves = |replica: &Replica| {
-                matches!(state_of(&survey, replica), Some(ReplicaState::Running { serving: true, .. }))
-            };
             let Some((id, partition)) =
-                space.each_partition().find(|(_, partition)| !partition.replicas.iter().any(serves))
+                space.each_partition().find(|(_, partition)| !survey.is_served(partition))
             else {
                 return Ok(());
             };
             if Instant::now() + POLL_INTERVAL >= deadline {
                 let reason =
-                    partition.replicas.iter().find_map(|replica| state_of(&survey, replica)?.problem());
+                    partition.replicas.iter().find_map(|replica| survey.state_of(replica)?.problem());
                 let detail = format!(
                     "space `{name}` exists, but its partition {id} has no primary yet{}: repeat the request to wait longer",
                     reason.map(|reason| format!(" ({reason})")).unwrap_or_default()

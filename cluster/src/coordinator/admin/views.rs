@@ -9,7 +9,7 @@ use tiergrid_api::{
 
 use crate::coordinator::Cluster;
 use crate::coordinator::metadata::{Metadata, Partition, Phase, Replica, Space};
-use crate::coordinator::rpc::{ProbeReply, ReplicaState, Survey, state_of};
+use crate::coordinator::rpc::{ProbeReply, ReplicaState, Survey};
 use crate::replication::{GroupStatus, ReplicaKind};
 
 impl Cluster {
@@ -66,7 +66,7 @@ fn partition_view(
     partition: &Partition,
     survey: &Survey,
 ) -> PartitionView {
-    let running = |replica: &Replica| match state_of(survey, replica) {
+    let running = |replica: &Replica| match survey.state_of(replica) {
         Some(ReplicaState::Running { status, serving, entries, .. }) => Some((status, *serving, *entries)),
         _ => None,
     };
@@ -84,7 +84,7 @@ fn partition_view(
         let arriving = replica.phase == Phase::Joining || replica.arriving_from.is_some() && report.is_none();
         let role = match replica.kind {
             _ if leader.is_some_and(|(id, _)| id == replica.id) => ReplicaRole::Primary,
-            _ if arriving && survey.contains_key(&replica.node) => ReplicaRole::Joining,
+            _ if arriving && survey.has_answered(replica.node) => ReplicaRole::Joining,
             _ if report.is_none() => ReplicaRole::Down,
             ReplicaKind::Witness => ReplicaRole::Witness,
             ReplicaKind::Data => ReplicaRole::Backup,
@@ -97,7 +97,7 @@ fn partition_view(
             applied: status.and_then(|status| status.applied).unwrap_or_default().0,
             entries: report.map_or(0, |(.., entries)| entries),
             checkpoints_installed: status.map_or(0, |status| status.snapshots_installed),
-            problem: state_of(survey, replica).and_then(ReplicaState::problem).map(str::to_owned),
+            problem: survey.state_of(replica).and_then(ReplicaState::problem).map(str::to_owned),
         })
     };
     let move_view = |replica: &Replica| {

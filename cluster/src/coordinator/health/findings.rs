@@ -11,8 +11,6 @@ use tokio::time::{Instant, sleep};
 use super::tracker::FindingTracker;
 use super::verdict::{lost_majority, merge_partitions};
 use crate::coordinator::Cluster;
-use crate::coordinator::metadata::Replica;
-use crate::coordinator::rpc::{ReplicaState, state_of};
 use crate::replication::{Stall, timing};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -141,13 +139,10 @@ impl Cluster {
             let mut leaderless = Vec::new();
             if !out.is_empty() {
                 let survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
-                let serves = |replica: &Replica| {
-                    matches!(state_of(&survey, replica), Some(ReplicaState::Running { serving: true, .. }))
-                };
                 for (name, id) in out.iter().flat_map(|(name, ids)| ids.iter().map(move |id| (name, *id))) {
                     let partition =
                         metadata.spaces.get(name).and_then(|space| space.partitions.get(id.index()));
-                    if partition.is_some_and(|partition| !partition.replicas.iter().any(serves)) {
+                    if partition.is_some_and(|partition| !survey.is_served(partition)) {
                         let detail = format!("the replica on {me} is out of order, and no other serves");
                         leaderless.push(
                             Finding::new(Severity::Unavailable, Cause::NoPrimary, detail)

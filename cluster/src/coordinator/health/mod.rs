@@ -22,8 +22,8 @@ pub(crate) use self::findings::Findings;
 pub(crate) use self::peers::PeerTracker;
 use self::verdict::Evidence;
 use super::Cluster;
-use super::metadata::{Metadata, Partition};
-use super::rpc::{CoordinatorCall, FAN_OUT, ReplicaState, Survey, state_of};
+use super::metadata::Metadata;
+use super::rpc::{CoordinatorCall, FAN_OUT, Survey};
 
 const FINDINGS_TIMEOUT: Duration = Duration::from_millis(1200);
 /// Longer than a hand-over takes.
@@ -46,7 +46,7 @@ impl Cluster {
         // A lost majority is judged here, from the reports.
         let (mut general, of_spaces): (Vec<_>, Vec<_>) =
             reported.filter(|it| it.cause != Cause::NoMajority).partition(|finding| finding.space.is_none());
-        for node in metadata.nodes.values().filter(|node| !survey.contains_key(&node.id)) {
+        for node in metadata.nodes.values().filter(|node| !survey.has_answered(node.id)) {
             let is_of_node =
                 |it: &Finding| it.node.as_ref() == Some(&node.name) && it.severity > Severity::Warning;
             if !general.iter().any(is_of_node) {
@@ -65,20 +65,18 @@ impl Cluster {
 
     /// For a moment of each hand-over no replica serves, which is no outage. So such partitions get a second look.
     async fn survey_with_retry(&self, metadata: &Metadata) -> Survey {
-        let serves = |state: &ReplicaState| matches!(state, ReplicaState::Running { serving: true, .. });
         let mut survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
-        let is_served = |partition: &Partition| {
-            partition.replicas.iter().any(|replica| state_of(&survey, replica).is_some_and(serves))
-        };
-        if metadata.spaces.values().flat_map(|space| &space.partitions).all(|partition| is_served(partition))
+        if metadata
+            .spaces
+            .values()
+            .flat_map(|space| &space.partitions)
+            .all(|partition| survey.is_served(partition))
         {
             return survey;
         }
         tokio::time::sleep(RESURVEY_DELAY).await;
-        for (node, report) in self.survey(survey.keys().copied().collect(), None).await {
-            let serving = report.replicas.into_iter().filter(|(_, state)| serves(state));
-            survey.entry(node).or_default().replicas.extend(serving);
-        }
+        let later = self.survey(survey.nodes().collect(), None).await;
+        survey.merge_serving(later);
         survey
     }
 }

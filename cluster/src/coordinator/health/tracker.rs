@@ -105,7 +105,8 @@ impl FindingTracker {
                 Tracked { finding: finding.clone(), first_seen: now, last_seen: now, is_reported: false };
             present.insert(key(&finding));
             let known = tracked.entry(key(&finding)).or_insert(new);
-            (known.finding, known.last_seen) = (finding, now);
+            known.finding = finding;
+            known.last_seen = now;
         }
         let mut counting = Vec::new();
         tracked.retain(|key, Tracked { finding, first_seen, last_seen, is_reported }| {

@@ -10,7 +10,7 @@ use tiergrid_api::{Cause, Finding, Health, HealthView, PartitionId, Severity, Sp
 use crate::NodeId;
 use crate::coordinator::is_majority;
 use crate::coordinator::metadata::{Metadata, Partition, Phase, Replica, Space};
-use crate::coordinator::rpc::{ReplicaState, Survey, state_of};
+use crate::coordinator::rpc::{ReplicaState, Survey};
 
 /// The finding for a partition, unless a majority of its voters are on nodes that answer.
 pub(super) fn lost_majority(
@@ -72,7 +72,7 @@ impl Evidence<'_> {
         let general = |causes: &[Cause]| {
             self.general.iter().find(|it| causes.contains(&it.cause) && self.concerns(it, partition))
         };
-        let lost = lost_majority(self.metadata, partition, |node| self.survey.contains_key(&node));
+        let lost = lost_majority(self.metadata, partition, |node| self.survey.has_answered(node));
         // These make nodes that run look as if they were down.
         let disguised = general(&[Cause::Certificate]).or(general(&[Cause::SlowLink]));
         let own = reported.iter().find(|it| matches!(it.cause, Cause::ReplicaDown | Cause::Stalled));
@@ -102,7 +102,7 @@ impl Evidence<'_> {
         let mut serves = false;
         for replica in &partition.replicas {
             let is_arriving = replica.phase != Phase::Voting || replica.arriving_from.is_some();
-            match (state_of(self.survey, replica), self.metadata.name_of(replica.node)) {
+            match (self.survey.state_of(replica), self.metadata.name_of(replica.node)) {
                 (Some(ReplicaState::Running { serving, .. }), _) => serves |= serving,
                 (Some(state), Some(node)) if !is_arriving => own.extend(state.finding(node)),
                 (None, Some(node)) if !is_arriving && self.metadata.retired.contains_key(&replica.node) => {

@@ -53,7 +53,8 @@ impl Cluster {
                         member.node.name, other.node.name
                     )));
                 }
-                (file.cluster, file.joined_at) = (member.cluster, Some((*address).clone()));
+                file.cluster = member.cluster;
+                file.joined_at = Some((*address).clone());
                 return Ok(());
             }
             let mut nodes: Vec<NodeInfo> =
@@ -68,7 +69,8 @@ impl Cluster {
                 && answers.iter().all(|(_, other)| other.node.id == file.id || other.sees == founders_seen);
             if agreed && nodes[0].id == file.id {
                 info!(nodes = nodes.len(), "founding a cluster");
-                (file.cluster, file.founded_with) = (Some(ClusterId::random()), nodes);
+                file.cluster = Some(ClusterId::random());
+                file.founded_with = nodes;
                 file.founded_at =
                     answers.iter().map(|(_, other)| other.allows()).chain([self.config.version_max]).min();
                 return Ok(());

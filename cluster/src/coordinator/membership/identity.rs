@@ -9,12 +9,21 @@ use tokio::time::sleep;
 use tracing::warn;
 
 use super::CHECK_INTERVAL;
-use crate::ProcessId;
 use crate::coordinator::Cluster;
 use crate::coordinator::error::StartError;
 use crate::coordinator::metadata::NodeInfo;
 use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT, PROBE_TIMEOUT, ProbeReply};
 use crate::replication::{CallError, PeerRefusal};
+
+/// Who answers at an address.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Listener {
+    ThisProcess,
+    /// Another process with this node's id: one of the two runs on a copy of the other's data directory.
+    Duplicate,
+    /// Another node, or nobody.
+    Other,
+}
 
 impl Cluster {
     /// Fails if another process of this node answers where the cluster knows it. No peer is needed to tell that, and
@@ -24,22 +33,26 @@ impl Cluster {
         let me = self.me();
         let known = metadata.nodes.get(&me.id).filter(|_| metadata.nodes.len() > 1);
         let Some(NodeInfo { peer, .. }) = known else { return Ok(()) };
-        match self.process_at(peer).await {
-            Some(process) if process != Some(self.process) => {
+        match self.listener_at(peer).await {
+            Listener::Duplicate => {
                 Err(StartError::Refused(PeerRefusal::stale(&me.name, &format!("is in use at {peer}")).reason))
             }
-            _ => Ok(()),
+            Listener::ThisProcess | Listener::Other => Ok(()),
         }
     }
 
     /// Which process of this very node answers at an address, if one does. The first build does not say.
-    pub(super) async fn process_at(&self, address: &str) -> Option<Option<ProcessId>> {
+    pub(super) async fn listener_at(&self, address: &str) -> Listener {
         let reply =
             self.transport().call_anonymously(address, &Json(CoordinatorCall::Probe), JOIN_TIMEOUT).await;
-        let Json(ProbeReply { node, cluster, about, .. }) = reply.ok()?;
-        let is_this_node =
-            node.id == self.me().id && cluster.as_ref() == self.transport().identity().cluster.get();
-        is_this_node.then(|| about.map(|about| about.process))
+        let Ok(Json(ProbeReply { node, cluster, about, .. })) = reply else { return Listener::Other };
+        if node.id != self.me().id || cluster != self.cluster_id() {
+            Listener::Other
+        } else if about.is_some_and(|about| about.process == self.process) {
+            Listener::ThisProcess
+        } else {
+            Listener::Duplicate
+        }
     }
 
     /// Fails if a member says that this node was retired or is stale, or if `--join` leads to another cluster and none of

@@ -4,11 +4,12 @@
 use futures_util::future::join_all;
 use tiergrid_api::codec::Json;
 
+use super::identity::Listener;
 use crate::Revision;
 use crate::coordinator::Cluster;
 use crate::coordinator::disk::NodeFile;
-use crate::coordinator::metadata::{NodeInfo, Replica};
-use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT, PROBE_TIMEOUT, RefillRefusal, ReplicaState};
+use crate::coordinator::metadata::NodeInfo;
+use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT, PROBE_TIMEOUT, RefillRefusal};
 
 /// How many members a stale node asks.
 const MEMBERS_ASKED: usize = 8;
@@ -25,7 +26,7 @@ impl Cluster {
         let metadata = self.metadata();
         let me = self.me();
         // A copy of a whole machine may claim the address of its original.
-        if self.process_at(&me.peer).await.flatten() != Some(self.process) {
+        if self.listener_at(&me.peer).await != Listener::ThisProcess {
             return Err(RefillRefusal::ForGood(format!("its address {} does not lead to it", me.peer)));
         }
         let cluster = *self.transport().identity().cluster.get().expect("only a member can be stale");
@@ -69,10 +70,6 @@ impl Cluster {
             return Err(RefillRefusal::ForGood("it has no peers".into()));
         };
         let survey = self.survey(others().map(|node| node.id).collect(), None).await;
-        let serves = |replica: &Replica| {
-            let mut states = survey.values().filter_map(|report| report.replicas.get(&replica.id));
-            states.any(|state| matches!(state, ReplicaState::Running { serving: true, .. }))
-        };
         let kept = metadata
             .replicas()
             .filter(|(space, _, replica)| replica.node == old.id && !space.settings.is_volatile());
@@ -83,7 +80,7 @@ impl Cluster {
                 return Err(RefillRefusal::ForGood(format!(
                     "it has the only copy of partition {id} of space `{name}`"
                 )));
-            } else if !replicas.iter().any(serves) {
+            } else if !replicas.iter().any(|replica| survey.serves_anywhere(replica.id)) {
                 return Err(RefillRefusal::ForNow(format!(
                     "partition {id} of space `{name}` has no primary without it"
                 )));

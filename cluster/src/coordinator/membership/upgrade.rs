@@ -1,6 +1,5 @@
 //! Raising the [cluster version](crate::version), and refusing what needs a higher one.
 
-use futures_util::future::join_all;
 use tiergrid_api::Problem;
 use tokio::time::Instant;
 
@@ -18,14 +17,14 @@ impl Cluster {
         if metadata.version >= version::NEWEST {
             return Ok(());
         }
-        let answers = join_all(metadata.nodes.keys().map(|node| self.probe(*node))).await;
-        let obstacles = metadata.nodes.values().zip(answers).filter_map(|(node, answer)| match answer {
-            Ok(reply) if reply.allows() >= version::NEWEST => None,
-            Ok(reply) if reply.about.is_some() => {
+        let answers = self.probe_all(&metadata).await;
+        let obstacles = metadata.nodes.values().filter_map(|node| match answers.get(&node.id) {
+            Some(reply) if reply.allows() >= version::NEWEST => None,
+            Some(reply) if reply.about.is_some() => {
                 Some(format!("start {} without --cluster-version", node.name))
             }
-            Ok(reply) => Some(format!("upgrade {} from build {}", node.name, reply.build())),
-            Err(_) => Some(format!("start or forget {}", node.name)),
+            Some(reply) => Some(format!("upgrade {} from build {}", node.name, reply.build())),
+            None => Some(format!("start or forget {}", node.name)),
         });
         let obstacles: Vec<_> = obstacles.take(NAMES_MAX).collect();
         if !obstacles.is_empty() {

@@ -87,7 +87,8 @@ impl Metadata {
                         return Outcome::Outdated;
                     }
                     if let Some(backups) = settings.backups.filter(|backups| *backups != space.backups) {
-                        (space.backups, space.unbalanced) = (backups, Some(now));
+                        space.backups = backups;
+                        space.unbalanced = Some(now);
                     }
                     space.settings = *settings;
                     Outcome::Done
@@ -266,7 +267,8 @@ impl TypeRecord {
         if (&declaration.id, &declaration.routing) != (&self.declaration.id, &self.declaration.routing) {
             self.pending = Some(declaration);
         } else if declaration != self.declaration || self.revision == Revision::default() {
-            (self.revision, self.declaration) = (self.revision.next(), declaration);
+            self.revision = self.revision.next();
+            self.declaration = declaration;
         }
         Outcome::Done
     }
@@ -275,7 +277,8 @@ impl TypeRecord {
         let Some(pending) = self.pending.take() else { return Outcome::Outdated };
         self.revision = self.revision.next();
         if accept {
-            (self.layout, self.declaration) = (self.revision, pending);
+            self.layout = self.revision;
+            self.declaration = pending;
         }
         Outcome::Done
     }

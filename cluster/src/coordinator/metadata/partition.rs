@@ -94,7 +94,9 @@ impl Replica {
 
     /// Gives the directory on central storage to another node.
     pub(crate) fn transfer_directory(&mut self, node: NodeId) {
-        (self.arriving_from, self.node, self.epoch) = (Some(self.node), node, self.epoch.next());
+        self.arriving_from = Some(self.node);
+        self.node = node;
+        self.epoch = self.epoch.next();
     }
 }
 

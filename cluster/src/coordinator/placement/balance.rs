@@ -17,11 +17,17 @@ pub(super) enum Scope {
     Cluster,
 }
 
+/// How many items a node has. Loads are ordered by `in_space` first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Load {
+    pub in_space: usize,
+    pub in_cluster: usize,
+}
+
 /// One space's replicas or primaries. A piece is named by its partition and its node.
 pub(super) trait Balanceable {
     fn nodes(&self) -> &[Node];
-    /// A node's pieces of this space, and of all spaces.
-    fn load(&self, node: NodeIndex) -> (usize, usize);
+    fn load(&self, node: NodeIndex) -> Load;
     /// The pieces that may move, those that are cheapest to move first.
     fn movable(&self) -> Vec<(usize, NodeIndex)>;
     fn can_move(&self, partition: usize, from: NodeIndex, to: NodeIndex) -> bool;
@@ -35,9 +41,11 @@ struct Hop {
     to: NodeIndex,
 }
 
-fn improves(scope: Scope, donor: (usize, usize), receiver: (usize, usize)) -> bool {
-    receiver.0 + 2 <= donor.0
-        || scope == Scope::Cluster && receiver.0 + 1 == donor.0 && receiver.1 + 2 <= donor.1
+fn improves(scope: Scope, donor: Load, receiver: Load) -> bool {
+    receiver.in_space + 2 <= donor.in_space
+        || scope == Scope::Cluster
+            && receiver.in_space + 1 == donor.in_space
+            && receiver.in_cluster + 2 <= donor.in_cluster
 }
 
 /// Says whether anything moved.

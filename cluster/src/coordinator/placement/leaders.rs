@@ -1,6 +1,6 @@
 //! Choosing leaders.
 
-use super::balance::{Balanceable, Scope, balance};
+use super::balance::{Balanceable, Load, Scope, balance};
 use super::{Eligibility, Node, NodeIndex, PartitionLayout, SpaceLayout, count_per_node, data_nodes};
 
 pub(super) fn choose_leaders(nodes: &[Node], spaces: &mut [SpaceLayout]) {
@@ -74,8 +74,8 @@ impl Balanceable for LeaderPlacer<'_> {
         self.nodes
     }
 
-    fn load(&self, node: NodeIndex) -> (usize, usize) {
-        (self.counts[node.0], self.totals[node.0])
+    fn load(&self, node: NodeIndex) -> Load {
+        Load { in_space: self.counts[node.0], in_cluster: self.totals[node.0] }
     }
 
     fn movable(&self) -> Vec<(usize, NodeIndex)> {

@@ -1,6 +1,6 @@
 //! Placing replicas.
 
-use super::balance::{Balanceable, Scope, balance};
+use super::balance::{Balanceable, Load, Scope, balance};
 use super::{Eligibility, Node, NodeIndex, Slot, SpaceLayout, count_per_node};
 use crate::replication::ReplicaKind;
 
@@ -139,8 +139,8 @@ impl Balanceable for ReplicaPlacer<'_> {
         self.nodes
     }
 
-    fn load(&self, node: NodeIndex) -> (usize, usize) {
-        (self.counts[node.0], self.totals[node.0])
+    fn load(&self, node: NodeIndex) -> Load {
+        Load { in_space: self.counts[node.0], in_cluster: self.totals[node.0] }
     }
 
     fn movable(&self) -> Vec<(usize, NodeIndex)> {

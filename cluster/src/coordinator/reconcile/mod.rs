@@ -109,7 +109,7 @@ impl<'a> Reconciler<'a> {
                 .get(&node)
                 .is_some_and(|since| since.elapsed() >= cluster.config.replace_after)
         };
-        let eligibility = |node: NodeId| match survey.contains_key(&node) {
+        let eligibility = |node: NodeId| match survey.has_answered(node) {
             _ if metadata.draining.contains(&node) || overdue(node) => Eligibility::Evicts,
             true => Eligibility::Accepts,
             false => Eligibility::Keeps,
@@ -124,7 +124,7 @@ impl<'a> Reconciler<'a> {
         };
         let membership =
             voters::next_membership(&metadata, &group.committed_voters(), |node| !overdue(node), caught_up);
-        let lagging = survey.keys().any(|node| !caught_up(*node));
+        let lagging = survey.nodes().any(|node| !caught_up(node));
         let mut busy = lagging || !group.has_membership(&membership);
         group.reconcile_membership(&membership).await;
 

@@ -38,7 +38,9 @@ impl CatchUpProgress {
         let Some(follower) = follower else { return };
         let bytes = follower.snapshot_bytes.unwrap_or_default();
         if follower.matched > self.matched {
-            (self.matched, self.restarts, self.stalled_for) = (follower.matched, 0, Duration::ZERO);
+            self.matched = follower.matched;
+            self.restarts = 0;
+            self.stalled_for = Duration::ZERO;
         } else if bytes > self.snapshot_bytes {
             self.stalled_for = Duration::ZERO;
         } else if bytes < self.snapshot_bytes {

@@ -11,7 +11,7 @@ use super::state::{BACKOFF_MAX, Backoff};
 use super::steps::{DOWN_TIMEOUT, PartitionObservation, ReplicaObservation};
 use crate::coordinator::metadata::{Command, Metadata, Partition, Phase, Replica, Space, version_floor};
 use crate::coordinator::placement::{Eligibility, PartitionPlan};
-use crate::coordinator::rpc::{Survey, state_of};
+use crate::coordinator::rpc::Survey;
 use crate::{Epoch, NodeId, ReplicaId, SpaceId};
 
 /// Repairs may exceed the limit on moves by this factor, since a partition is at risk until they end.
@@ -40,7 +40,7 @@ impl Round<'_> {
         let joining = self.joining;
         let accepts = |node: NodeId| eligibility.get(&node) == Some(&Eligibility::Accepts);
         let observe = |replica: &Replica| ReplicaObservation {
-            state: state_of(survey, replica),
+            state: survey.state_of(replica),
             retired: !metadata.nodes.contains_key(&replica.node),
             down_for: down_since.get(&(replica.id, replica.epoch)).map(Instant::elapsed).unwrap_or_default(),
             is_stuck: joining.get(&replica.id).is_some_and(CatchUpProgress::is_stuck),
@@ -84,7 +84,7 @@ impl Round<'_> {
             if let Some(next) = next {
                 // A node that loses replicas while it is down should get its share again when it returns.
                 let evicted = |old: &Replica| {
-                    !survey.contains_key(&old.node) && next.intended().all(|new| new.node != old.node)
+                    !survey.has_answered(old.node) && next.intended().all(|new| new.node != old.node)
                 };
                 unbalances |= next.generation != partition.generation || partition.intended().any(evicted);
                 changed.push((id, next));

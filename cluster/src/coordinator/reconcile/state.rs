@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::progress::CatchUpProgress;
 use crate::coordinator::metadata::{Metadata, Phase};
 use crate::coordinator::placement::{Eligibility, PartitionPlan};
-use crate::coordinator::rpc::{ReplicaState, Survey, state_of};
+use crate::coordinator::rpc::{ReplicaState, Survey};
 use crate::replication::timing;
 use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId};
 
@@ -49,11 +49,11 @@ impl ReconcileState {
 
     pub fn observe(&mut self, metadata: &Metadata, survey: &Survey) {
         let now = Instant::now();
-        let silent = metadata.nodes.keys().filter(|node| !survey.contains_key(node));
+        let silent = metadata.nodes.keys().filter(|node| !survey.has_answered(**node));
         self.silent_since =
             silent.map(|node| (*node, self.silent_since.get(node).copied().unwrap_or(now))).collect();
         let out = metadata.replicas().filter(|(_, _, replica)| {
-            !matches!(state_of(survey, replica), Some(ReplicaState::Running { .. }))
+            !matches!(survey.state_of(replica), Some(ReplicaState::Running { .. }))
         });
         let keys = out.map(|(_, _, replica)| (replica.id, replica.epoch));
         self.down_since = keys.map(|key| (key, self.down_since.get(&key).copied().unwrap_or(now))).collect();
@@ -62,7 +62,7 @@ impl ReconcileState {
         for partition in metadata.spaces.values().flat_map(|space| &space.partitions) {
             for joining in partition.in_phase(Phase::Joining) {
                 let follower =
-                    partition.replicas.iter().find_map(|replica| match state_of(survey, replica)? {
+                    partition.replicas.iter().find_map(|replica| match survey.state_of(replica)? {
                         ReplicaState::Running { status, .. } => {
                             status.followers.iter().find(|it| it.id == joining.id)
                         }

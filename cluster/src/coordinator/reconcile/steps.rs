@@ -168,7 +168,9 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             None => self.empty_founders(),
         };
         let Some(first) = replicas.first() else { return };
-        (next.primary, next.generation, next.halted) = (first.id, generation, false);
+        next.primary = first.id;
+        next.generation = generation;
+        next.halted = false;
         next.version_floor = floor.max(Version(next.version_floor.0 + (1 << 32)));
         next.replicas = replicas;
     }
@@ -206,7 +208,8 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             if (self.accepts)(from) {
                 transferred.transfer_directory(from);
             }
-            (transferred.arriving_from, transferred.pinned) = (None, false);
+            transferred.arriving_from = None;
+            transferred.pinned = false;
         }
         next != self.partition
     }

@@ -12,7 +12,8 @@ use tiergrid_api::{ErrorCode, Problem};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::messages::{CoordinatorCall, ProbeReply};
-use super::report::{HostCall, Survey};
+use super::report::HostCall;
+use super::survey::Survey;
 use super::{FAN_OUT, PROBE_TIMEOUT};
 use crate::coordinator::Cluster;
 use crate::coordinator::metadata::{Command, Metadata, Outcome, Proposal, RequestId, Space};
@@ -77,7 +78,9 @@ impl Cluster {
                     .ok()?,
             ))
         };
-        iter(nodes).map(ask).buffer_unordered(FAN_OUT).filter_map(std::future::ready).collect().await
+        Survey::new(
+            iter(nodes).map(ask).buffer_unordered(FAN_OUT).filter_map(std::future::ready).collect().await,
+        )
     }
 
     pub(crate) async fn wait_for_revision(&self, revision: Revision) {

@@ -3,11 +3,12 @@
 mod client;
 mod messages;
 mod report;
+mod survey;
 
 pub use self::messages::RefillRefusal;
 pub(crate) use self::messages::{CoordinatorCall, MemberStatus, NodeDetails, ProbeReply};
 pub use self::report::{Failure, HostCall, NodeReport, PathCheck, ReplicaState};
-pub(crate) use self::report::{Survey, state_of};
+pub(crate) use self::survey::Survey;
 use std::time::Duration;
 
 /// How long a node gets to answer when only its being there is in question.

@@ -6,9 +6,8 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Cause, Finding, NodeName, Severity};
 
-use crate::coordinator::metadata::Replica;
 use crate::replication::{GroupStatus, Position};
-use crate::{Epoch, Generation, NodeId, ReplicaId, Revision, SpaceId};
+use crate::{Epoch, Generation, ReplicaId, Revision, SpaceId};
 
 /// A call to the [`Host`](crate::replication::Service::Host) service. Each variant names its reply.
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,6 +69,11 @@ pub enum ReplicaState {
 }
 
 impl ReplicaState {
+    /// Whether the replica is the leader and takes requests.
+    pub fn is_serving(&self) -> bool {
+        matches!(self, Self::Running { serving: true, .. })
+    }
+
     /// Why the replica is not running.
     pub fn problem(&self) -> Option<&str> {
         match self {
@@ -94,11 +98,4 @@ pub enum Failure {
     Damaged,
     /// Anything else, such as a missing mount or a full disk.
     Other,
-}
-
-/// The reports of the nodes that answered.
-pub(crate) type Survey = HashMap<NodeId, NodeReport>;
-
-pub(crate) fn state_of<'a>(survey: &'a Survey, replica: &Replica) -> Option<&'a ReplicaState> {
-    survey.get(&replica.node)?.replicas.get(&replica.id)
 }
