@@ -1,15 +1,16 @@
 //! What one node finds wrong, and the events of each finding's beginning and end.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tiergrid_api::{Cause, Finding, PartitionId, Severity, SpaceName};
+use tiergrid_api::{Cause, Finding, Severity};
 use tokio::time::{Instant, sleep};
 
 use super::tracker::FindingTracker;
 use super::verdict::{lost_majority, merge_partitions};
+use crate::NodeId;
 use crate::coordinator::Cluster;
 use crate::replication::{Stall, timing};
 
@@ -126,33 +127,42 @@ impl Cluster {
 
     /// A replica that does not run cannot tell whether another serves, so its node asks.
     pub(crate) async fn watch_leaderless(&self) -> Infallible {
-        let me = &self.me().name;
         loop {
             sleep(timing::until_next(2 * CHECK_INTERVAL)).await;
-            let mut out = BTreeMap::<SpaceName, Vec<PartitionId>>::new();
-            for finding in self.findings.tracker.select(is_replica_out_of_service) {
-                if let Some(space) = &finding.space {
-                    out.entry(space.clone()).or_default().extend(&finding.partitions);
-                }
-            }
-            let metadata = self.metadata();
-            let mut leaderless = Vec::new();
-            if !out.is_empty() {
-                let survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
-                for (name, id) in out.iter().flat_map(|(name, ids)| ids.iter().map(move |id| (name, *id))) {
-                    let partition =
-                        metadata.spaces.get(name).and_then(|space| space.partitions.get(id.index()));
-                    if partition.is_some_and(|partition| !survey.is_served(partition)) {
-                        let detail = format!("the replica on {me} is out of order, and no other serves");
-                        leaderless.push(
-                            Finding::new(Severity::Unavailable, Cause::NoPrimary, detail)
-                                .on(me)
-                                .in_partition(name, id),
-                        );
-                    }
-                }
-            }
+            let leaderless = self.find_leaderless().await;
             *self.findings.leaderless.lock() = leaderless;
         }
+    }
+
+    async fn find_leaderless(&self) -> Vec<Finding> {
+        let out_of_service = self.findings.tracker.select(is_replica_out_of_service);
+        let metadata = self.metadata();
+        let mut suspects = Vec::new();
+        for finding in &out_of_service {
+            let Some(space) = finding.space.as_ref().and_then(|name| metadata.spaces.get(name)) else {
+                continue;
+            };
+            for id in &finding.partitions {
+                suspects
+                    .extend(space.partitions.get(id.index()).map(|partition| (&space.name, *id, partition)));
+            }
+        }
+        let nodes: BTreeSet<NodeId> = suspects
+            .iter()
+            .flat_map(|(.., partition)| &partition.replicas)
+            .map(|replica| replica.node)
+            .filter(|node| metadata.nodes.contains_key(node))
+            .collect();
+        let survey = self.survey(nodes, None).await;
+        let me = &self.me().name;
+        let mut leaderless = Vec::new();
+        for (space, id, partition) in suspects {
+            if !survey.is_served(partition) {
+                let detail = format!("the replica on {me} is out of order, and no other serves");
+                let finding = Finding::new(Severity::Unavailable, Cause::NoPrimary, detail);
+                leaderless.push(finding.on(me).in_partition(space, id));
+            }
+        }
+        leaderless
     }
 }
