@@ -66,12 +66,7 @@ impl Cluster {
     /// For a moment of each hand-over no replica serves, which is no outage. So such partitions get a second look.
     async fn survey_with_retry(&self, metadata: &Metadata) -> Survey {
         let mut survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
-        if metadata
-            .spaces
-            .values()
-            .flat_map(|space| &space.partitions)
-            .all(|partition| survey.is_served(partition))
-        {
+        if metadata.partitions().all(|partition| survey.is_served(partition)) {
             return survey;
         }
         tokio::time::sleep(RESURVEY_DELAY).await;

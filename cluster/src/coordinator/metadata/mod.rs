@@ -104,6 +104,11 @@ impl Metadata {
         self.nodes.values().filter(|node| !self.draining.contains(&node.id))
     }
 
+    /// Every partition of every space.
+    pub(crate) fn partitions(&self) -> impl Iterator<Item = &Partition> {
+        self.spaces.values().flat_map(|space| &space.partitions).map(|partition| &**partition)
+    }
+
     /// Every replica of every space.
     pub fn replicas(&self) -> impl Iterator<Item = (&Arc<Space>, PartitionId, &Replica)> {
         self.spaces.values().flat_map(|space| {

@@ -14,10 +14,10 @@ use tiergrid_api::{ClusterEvent, ClusterEventKind};
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
-use self::round::{Round, incoming_nodes};
+use self::round::Round;
 use self::state::{BUSY_INTERVAL, CachedPlan, ReconcileState};
 use super::Cluster;
-use super::metadata::Command;
+use super::metadata::{Command, Metadata};
 use super::metadata_group::voters;
 use super::placement::{Eligibility, plan};
 use super::rpc::JOIN_TIMEOUT;
@@ -128,40 +128,9 @@ impl<'a> Reconciler<'a> {
         let mut busy = lagging || !group.has_membership(&membership);
         group.reconcile_membership(&membership).await;
 
-        let plan = match self
-            .state
-            .plan
-            .take()
-            .filter(|plan| plan.revision == metadata.revision && plan.eligibility == eligibility)
-        {
-            Some(plan) => plan,
-            None => {
-                let metadata = metadata.clone();
-                let work = move || CachedPlan {
-                    revision: metadata.revision,
-                    targets: plan(&metadata, |node| eligibility[&node], None),
-                    eligibility,
-                };
-                cluster.transport().threads().files.run(work).await
-            }
-        };
-        let mut round = Round {
-            metadata: &metadata,
-            survey: &survey,
-            eligibility: &plan.eligibility,
-            down_since: &self.state.down_since,
-            joining: &self.state.joining,
-            backoffs: &mut self.state.backoffs,
-            incoming: HashMap::new(),
-            moves_per_node: cluster.config.moves_per_node.get(),
-            replace_after: cluster.config.replace_after,
-        };
-        let partitions = metadata.spaces.values().flat_map(|space| &space.partitions);
-        partitions
-            .clone()
-            .flat_map(|partition| incoming_nodes(partition))
-            .for_each(|node| *round.incoming.entry(node).or_default() += 1);
-        busy |= partitions.into_iter().any(|partition| !partition.is_settled());
+        let plan = self.take_plan(&metadata, eligibility).await;
+        let mut round = Round::new(&cluster.config, &metadata, &survey, &plan.eligibility, &mut self.state);
+        busy |= metadata.partitions().any(|partition| !partition.is_settled());
         let commands: Vec<Command> = metadata
             .spaces
             .values()
@@ -176,5 +145,26 @@ impl<'a> Reconciler<'a> {
             }
         }
         busy
+    }
+
+    /// The last plan, if it was made from the same inputs, or else a new one.
+    async fn take_plan(
+        &mut self,
+        metadata: &Arc<Metadata>,
+        eligibility: HashMap<NodeId, Eligibility>,
+    ) -> CachedPlan {
+        let cached = self.state.plan.take();
+        if let Some(plan) =
+            cached.filter(|plan| plan.revision == metadata.revision && plan.eligibility == eligibility)
+        {
+            return plan;
+        }
+        let metadata = metadata.clone();
+        let work = move || CachedPlan {
+            revision: metadata.revision,
+            targets: plan(&metadata, |node| eligibility[&node], None),
+            eligibility,
+        };
+        self.cluster.transport().threads().files.run(work).await
     }
 }

@@ -7,8 +7,9 @@ use tiergrid_api::PartitionId;
 use tokio::time::Instant;
 
 use super::progress::CatchUpProgress;
-use super::state::{BACKOFF_MAX, Backoff};
+use super::state::{BACKOFF_MAX, Backoff, ReconcileState};
 use super::steps::{DOWN_TIMEOUT, PartitionObservation, ReplicaObservation};
+use crate::coordinator::ClusterConfig;
 use crate::coordinator::metadata::{Command, Metadata, Partition, Phase, Replica, Space, version_floor};
 use crate::coordinator::placement::{Eligibility, PartitionPlan};
 use crate::coordinator::rpc::Survey;
@@ -19,19 +20,43 @@ const REPAIR_FACTOR: usize = 4;
 
 /// One look at the cluster.
 pub(super) struct Round<'a> {
-    pub metadata: &'a Metadata,
-    pub survey: &'a Survey,
-    pub eligibility: &'a HashMap<NodeId, Eligibility>,
-    pub down_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
-    pub joining: &'a HashMap<ReplicaId, CatchUpProgress>,
-    pub backoffs: &'a mut HashMap<(SpaceId, PartitionId), Backoff>,
+    metadata: &'a Metadata,
+    survey: &'a Survey,
+    eligibility: &'a HashMap<NodeId, Eligibility>,
+    down_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
+    joining: &'a HashMap<ReplicaId, CatchUpProgress>,
+    backoffs: &'a mut HashMap<(SpaceId, PartitionId), Backoff>,
     /// How many replicas are on their way to each node.
-    pub incoming: HashMap<NodeId, usize>,
-    pub moves_per_node: usize,
-    pub replace_after: Duration,
+    incoming: HashMap<NodeId, usize>,
+    moves_per_node: usize,
+    replace_after: Duration,
 }
 
-impl Round<'_> {
+impl<'a> Round<'a> {
+    pub fn new(
+        config: &ClusterConfig,
+        metadata: &'a Metadata,
+        survey: &'a Survey,
+        eligibility: &'a HashMap<NodeId, Eligibility>,
+        state: &'a mut ReconcileState,
+    ) -> Self {
+        let mut incoming = HashMap::new();
+        for node in metadata.partitions().flat_map(incoming_nodes) {
+            *incoming.entry(node).or_default() += 1;
+        }
+        Self {
+            metadata,
+            survey,
+            eligibility,
+            down_since: &state.down_since,
+            joining: &state.joining,
+            backoffs: &mut state.backoffs,
+            incoming,
+            moves_per_node: config.moves_per_node.get(),
+            replace_after: config.replace_after,
+        }
+    }
+
     pub fn decide(&mut self, space: &Space, targets: &[PartitionPlan]) -> Option<Command> {
         let metadata = self.metadata;
         let survey = self.survey;
@@ -112,7 +137,7 @@ impl Round<'_> {
     }
 }
 
-pub(super) fn incoming_nodes(partition: &Partition) -> impl Iterator<Item = NodeId> {
+fn incoming_nodes(partition: &Partition) -> impl Iterator<Item = NodeId> {
     partition
         .replicas
         .iter()

@@ -59,7 +59,7 @@ impl ReconcileState {
         self.down_since = keys.map(|key| (key, self.down_since.get(&key).copied().unwrap_or(now))).collect();
         self.backoffs.retain(|_, backoff| backoff.until + BACKOFF_MAX > now);
         let mut before = std::mem::take(&mut self.joining);
-        for partition in metadata.spaces.values().flat_map(|space| &space.partitions) {
+        for partition in metadata.partitions() {
             for joining in partition.in_phase(Phase::Joining) {
                 let follower =
                     partition.replicas.iter().find_map(|replica| match survey.state_of(replica)? {
