@@ -1,8 +1,11 @@
-//! The cluster version: the one gate for everything that an earlier build could not read, or would apply differently.
+//! The cluster version, which gates everything that an earlier build could not read or would apply
+//! differently.
 //!
-//! The metadata has the version in force. A node stores, sends and proposes only what that version allows, with two
-//! exceptions that an earlier build never sees or passes over: calls to a peer that has said it knows them, and new
-//! fields and files of JSON that nothing else depends on.
+//! The metadata holds the version in force, and a node stores, sends and proposes only what that version
+//! allows. There are two exceptions, which an earlier build never sees or else ignores:
+//!
+//! - calls to a peer that has said it knows them
+//! - new JSON fields and files that nothing else depends on
 
 pub use tiergrid_api::ClusterVersion;
 
@@ -12,8 +15,8 @@ pub const V2: ClusterVersion = ClusterVersion(2);
 /// The highest version that this build supports. It also runs under every earlier one.
 pub const NEWEST: ClusterVersion = V2;
 
-/// This build, as the other nodes show it.
+/// This build's release number, which it reports to other nodes.
 pub const BUILD: &str = env!("CARGO_PKG_VERSION");
 
-/// The only build that does not name itself.
+/// The first release, the only one that does not report its number.
 pub(crate) const FIRST_BUILD: &str = "0.1.0";

@@ -1,4 +1,4 @@
-//! Placing replicas only where their nodes have the file descriptors to open them again.
+//! Refuses new replicas for a node that would lack the file descriptors to reopen all of its own.
 
 use std::collections::BTreeMap;
 
@@ -10,12 +10,12 @@ use super::metadata::{Command, Metadata, Space};
 use crate::replication::ReplicaKind;
 use crate::{NodeId, version};
 
-/// A directory's lock, RocksDB's five standing files, and the ten table files that it keeps open at the least.
+/// A directory's lock, the five files that RocksDB always has open, and its minimum of ten open table files.
 const PER_STORE: usize = 16;
 /// A replica on central storage has a second RocksDB for its log.
 const PER_REPLICA_MAX: usize = 2 * PER_STORE;
 
-/// How a node that is short of descriptors is given more.
+/// The advice given in errors when a node is short of descriptors.
 pub const DESCRIPTORS_REMEDY: &str = "raise its hard limit on open files (`ulimit -Hn`, or LimitNOFILE) and restart it, \
                                       add nodes, or use fewer partitions";
 
@@ -44,8 +44,9 @@ impl DescriptorShares {
         self.0.lock().insert(node, share);
     }
 
-    /// Gives `command` back if every node has room for the replicas of `space` that it adds there. A node that has
-    /// never said how much room it has is left to refuse them itself.
+    /// Checks that each node has descriptors for the `added` replicas of `space`, and returns `command`, made
+    /// conditional on that if the cluster version allows. A node that has never reported its share is not
+    /// checked here: it refuses the replicas itself.
     pub fn check_room(
         &self,
         metadata: &Metadata,

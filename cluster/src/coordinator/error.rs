@@ -7,7 +7,7 @@ use crate::replication::PeerRefusal;
 /// Why a node cannot be, or can no longer be, a member.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    /// The cluster will not have it.
+    /// The cluster refuses it.
     #[error("{0}")]
     Refused(String),
     /// Its data directory is a copy, or an earlier state, of the one that the cluster knows.
@@ -16,7 +16,7 @@ pub enum StartError {
     /// Its redo log has turned out to be damaged.
     #[error("{0}")]
     Damaged(String),
-    /// Its own files failed it.
+    /// Reading or writing its files failed.
     #[error(transparent)]
     Io(#[from] io::Error),
 }

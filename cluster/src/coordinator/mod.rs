@@ -1,9 +1,28 @@
 //! The cluster's metadata, and the coordinator that keeps the replicas where they belong.
 //!
-//! Every node is a member of the metadata group and has a durable copy of the [`Metadata`], so partitions
-//! start and serve with no coordinator. The group's leader is the coordinator. It only ever edits the
-//! metadata, going by the nodes' reports; each node brings its own replicas into line with its copy. So a
-//! new coordinator resumes any move from the step that is recorded.
+//! Every node is a member of the *metadata group*, a Raft group, and has a durable copy of the [`Metadata`].
+//! So partitions start and serve without a coordinator. The group's leader is the *coordinator*. It only
+//! edits the metadata, based on the nodes' reports, and each node reconciles its own replicas with its copy.
+//! So a new coordinator resumes any move from the recorded step.
+//!
+//! This crate says *leader* and *follower* where users, the API and the server say *primary* and *backup*.
+//! Serialized names ([`Partition::primary`]), the API's types and all messages keep the users' words.
+//!
+//! [`Cluster`] is a node's handle on all of this. Each module uses only those listed above it:
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | `metadata` | the replicated state, its commands and its state machine |
+//! | [`placement`] | where replicas belong, as a pure function |
+//! | `descriptors` | whether nodes have the file descriptors for more replicas |
+//! | `disk`, `error` | `node.json`, the mapping file and forking; why a node cannot run |
+//! | `rpc` | the calls between nodes, and making them |
+//! | `metadata_group` | this node's member of the metadata group, and who votes in it |
+//! | `membership` | founding, joining, upgrading, refilling a node, recovering from a lost majority |
+//! | `reconcile` | the coordinator's loop |
+//! | `health` | probing peers, findings, and the cluster's health |
+//! | `admin` | operators' requests |
+//! | `service` | answering the calls of other nodes |
 
 mod admin;
 mod descriptors;
@@ -59,13 +78,13 @@ pub struct ClusterConfig {
     pub join: Vec<String>,
     /// While this node coordinates: how long a node may be down before its replicas are rebuilt elsewhere.
     pub replace_after: Duration,
-    /// While this node coordinates: how many replicas may be on their way to one node.
+    /// While this node coordinates: how many replicas may be moving to one node at a time.
     pub moves_per_node: NonZeroUsize,
     /// The highest cluster version that this node lets the cluster rise to.
     pub version_max: ClusterVersion,
 }
 
-/// The metadata, and the ways to change it.
+/// A node's handle on the cluster: its copy of the metadata, and the ways to change it.
 pub struct Cluster {
     config: ClusterConfig,
     transport: Arc<Transport>,
@@ -83,7 +102,8 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Reads this node's copy of the metadata and starts to answer peers. [`Self::run`] takes it from there.
+    /// Reads this node's copy of the metadata and starts to answer peers. Call [`Self::bootstrap`] and then
+    /// [`Self::run`] next.
     pub fn open(config: ClusterConfig, replicator: Replicator, log: RedoLog) -> io::Result<Arc<Self>> {
         let transport = replicator.transport().clone();
         let machine = MetadataMachine::open(config.node.data.join(layout::METADATA), transport.clone())?;
@@ -106,7 +126,8 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Takes part in the metadata group, and coordinates when elected. It ends only if that becomes impossible.
+    /// Takes part in the metadata group, and coordinates when elected. Returns only when the node can no
+    /// longer be a member.
     pub async fn run(self: Arc<Self>, file: NodeFile) -> StartError {
         tokio::select! {
             error = self.metadata_group.run(&file) => error,
@@ -138,7 +159,7 @@ impl Cluster {
         &self.config.node
     }
 
-    /// Where the node records what happens.
+    /// The node's journal of cluster events.
     pub fn journal(&self) -> &Journal {
         &self.journal
     }
@@ -158,7 +179,7 @@ impl Cluster {
         self.machine.read(|metadata| metadata.spaces.get(name).cloned())
     }
 
-    /// This node's copy, now and as it changes.
+    /// Subscribes to this node's copy of the metadata.
     pub fn watch(&self) -> watch::Receiver<Arc<Metadata>> {
         self.machine.watch()
     }
@@ -178,7 +199,7 @@ impl Cluster {
     }
 }
 
-/// Whether `count` members are a majority of so many `voters`.
+/// Whether `count` is a majority of `voters`.
 fn is_majority(count: usize, voters: usize) -> bool {
     2 * count > voters
 }

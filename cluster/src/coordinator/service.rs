@@ -1,4 +1,4 @@
-//! The calls that nodes make to each other's [`Cluster`].
+//! Answers other nodes' calls to the coordinator service. A call that names another cluster gets no reply.
 
 use std::sync::Arc;
 

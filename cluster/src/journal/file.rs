@@ -45,7 +45,7 @@ impl JournalFile {
         (Self { thread: Pool::new("journal", 1), shared }, entries)
     }
 
-    /// Has the last of `entries` written, or all of them if the file is due to be replaced.
+    /// Queues the last of `entries` for writing, or all of them if the file is due to be replaced.
     pub fn append_last(&self, entries: &VecDeque<Entry>) {
         let mut state = self.shared.state.lock();
         let was_idle = state.unwritten.is_empty();
@@ -71,6 +71,7 @@ impl JournalFile {
         }
     }
 
+    /// Waits for the writes queued so far.
     pub async fn written(&self) {
         self.thread.run(|| ()).await;
     }

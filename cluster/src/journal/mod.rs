@@ -1,8 +1,8 @@
-//! The history of the cluster, as one node keeps it.
+//! The cluster's events, as one node keeps them.
 //!
-//! Whatever a node [records](Journal::record) is a line of its log and an entry of its journal. Nodes fetch each other's
-//! entries, so each has the whole history, and none needs a majority to add to it. The journal is no part of the
-//! cluster's state: an entry may be lost in a crash, and nothing is decided by one.
+//! Each event that a node [records](Journal::record) becomes a line of its log and an entry of its journal.
+//! Nodes fetch each other's entries, so each has the whole history, and none needs a majority to add to it.
+//! The journal is not part of the cluster's state: a crash may lose entries, and no decision depends on one.
 
 mod file;
 mod logging;
@@ -24,11 +24,11 @@ use crate::NodeId;
 
 /// How many entries are kept.
 const ENTRIES_MAX: usize = 2000;
-/// Events of single partitions wait this long for others like them.
+/// Events of single partitions are held this long, so that similar ones can be summarized.
 const SUMMARY_DELAY: Duration = Duration::from_secs(1);
-/// With this many waiting, they wait no longer.
+/// This many pending events are flushed at once.
 const PENDING_MAX: usize = 16_384;
-/// What every node notices counts as one event, if the nodes notice it within this time.
+/// Reports of the same thing by different nodes count as one event if they are this close in time.
 const SAME_EVENT_WITHIN: Duration = Duration::from_secs(5);
 /// See [`Journal::record_throttled`].
 const THROTTLE_INTERVAL: Duration = Duration::from_secs(60);
@@ -62,6 +62,7 @@ struct State {
     entries: VecDeque<Entry>,
     /// The last entry that each node is known to have recorded.
     newest: BTreeMap<NodeId, EntryNumber>,
+    /// The events of single partitions that wait to be summarized.
     pending: Vec<ClusterEvent>,
     last_throttled: BTreeMap<(Kind, Option<SpaceName>), Instant>,
 }
@@ -75,7 +76,7 @@ impl Journal {
         Self(Arc::new(Inner { me, runtime, file, state: Mutex::new(state) }))
     }
 
-    /// Logs and keeps an event. One of a partition is first summed up with the others like it.
+    /// Logs and stores an event. An event of one partition is held briefly, and summarized with similar ones.
     pub fn record(&self, event: ClusterEvent) {
         if event.partition.is_none() {
             // The log keeps the order in which things happened.
@@ -93,7 +94,8 @@ impl Journal {
         }
     }
 
-    /// Records what requests can cause at any rate: one event of a kind and a space each minute.
+    /// Records at most one event a minute for each kind and space. For events that requests can cause at any
+    /// rate.
     pub fn record_throttled(&self, event: ClusterEvent) {
         let key = (event.kind, event.space.clone());
         let mut state = self.0.state.lock();
@@ -105,13 +107,13 @@ impl Journal {
         }
     }
 
-    /// Records the events that are waiting to be summed up.
+    /// Summarizes and records the pending events.
     pub fn flush(&self) {
         let pending = std::mem::take(&mut self.0.state.lock().pending);
         summary::summarize(pending).into_iter().for_each(|event| self.publish(event));
     }
 
-    /// Returns once the system has all that was recorded.
+    /// Returns once all recorded events are written to the file, though not synced.
     pub async fn close(&self) {
         self.flush();
         self.0.file.written().await;
@@ -150,7 +152,7 @@ impl Journal {
         state.entries.iter().filter(|entry| entry.by == self.0.me && entry.number > after).cloned().collect()
     }
 
-    /// Takes in what another node has recorded.
+    /// Adds another node's entries, except for those already known.
     pub(crate) fn merge(&self, entries: Vec<Entry>) {
         let mut state = self.0.state.lock();
         for entry in entries {
@@ -183,7 +185,8 @@ async fn flush_later(journal: Weak<Inner>) {
     }
 }
 
-/// Whether two nodes report the same thing. In a large cluster one death would otherwise push out all history.
+/// Whether two nodes report the same thing. In a large cluster, the reports of one node's failure would
+/// otherwise push out all history.
 fn is_same_event(one: &Entry, other: &Entry) -> bool {
     let a = &one.event;
     let b = &other.event;

@@ -1,4 +1,4 @@
-//! Turning what happened to many partitions at once into few events.
+//! Summarizes what happened to many partitions at once in a few events.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,4 +1,4 @@
-//! Admin.
+//! Operators' requests. Each change can be retried safely under its [`RequestId`].
 
 mod nodes;
 mod restore;
@@ -22,7 +22,8 @@ use crate::replication::{ConnectionClass, Service};
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 impl Cluster {
-    /// Works a command out from current metadata and commits it, again if the metadata changes in between.
+    /// Builds a command from the current metadata and commits it. Starts over if the metadata has changed in
+    /// between.
     async fn change<F>(
         &self,
         id: RequestId,
@@ -46,6 +47,7 @@ impl Cluster {
         }
     }
 
+    /// Asks the nodes whether they can use the directories.
     async fn check_paths(
         &self,
         metadata: &Metadata,

@@ -1,4 +1,4 @@
-//! Nodes.
+//! Drains and forgets nodes, and moves single replicas between them.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::coordinator::{Cluster, conflict, is_majority};
 use crate::replication::ReplicaKind;
 
 impl Cluster {
-    /// Starts to move a node's replicas elsewhere, or calls that off.
+    /// Starts to move a node's replicas elsewhere, or cancels that.
     pub async fn drain(
         &self,
         id: RequestId,

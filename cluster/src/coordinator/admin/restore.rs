@@ -1,7 +1,8 @@
-//! Keeping clients away from a space until its restore is complete.
+//! Keeps clients away from a space until its restore is complete.
 //!
-//! A space is made for one restore, which the metadata names until it has finished. A later restore never goes on in
-//! that space: it drops it and makes another. So whatever the earlier one still sends cannot reach the new one.
+//! A space is created for one restore, which the metadata names until it has finished. A later restore never
+//! continues in that space: it drops it and creates another. So late writes of the earlier restore cannot
+//! reach the new space.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! What operators ask of the cluster. Each call can be repeated under its [`RequestId`].
+//! Creates, alters and drops spaces.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use crate::coordinator::{Cluster, conflict};
 use crate::replication::ReplicaKind;
 use crate::{NodeId, SpaceId};
 
+/// Checks that the cluster has enough nodes for this many backups.
 pub(super) fn check_node_count(metadata: &Metadata, backups: Backups) -> Result<(), Problem> {
     let needed = backups.nodes_needed();
     let nodes = metadata.active_nodes().count();
@@ -28,8 +29,8 @@ pub(super) fn check_node_count(metadata: &Metadata, backups: Backups) -> Result<
 }
 
 impl Cluster {
-    /// Creates a space or changes its settings, and waits until every partition has a primary. `check` judges
-    /// the settings that would be in force.
+    /// Creates a space or changes its settings, and waits until every partition has a leader. `check`
+    /// validates the resulting settings.
     pub async fn put_space(
         &self,
         id: RequestId,
@@ -88,6 +89,7 @@ impl Cluster {
         self.transport().threads().files.run(work).await
     }
 
+    /// Places a new space, and returns the command that creates it.
     pub(super) async fn new_space(
         &self,
         metadata: Arc<Metadata>,
@@ -104,7 +106,7 @@ impl Cluster {
         let usable = storage.main_path.iter().chain(&storage.mapping_dir).cloned().collect();
         self.check_paths(&metadata, up.iter().copied(), PathCheck { usable, vacant }).await?;
 
-        // Nodes that are down are used only if there is no way without them.
+        // Nodes that are down are used only if too few are up.
         let active: BTreeSet<NodeId> = metadata.active_nodes().map(|node| node.id).collect();
         let ready: BTreeSet<NodeId> = active.intersection(&up).copied().collect();
         let unbalanced = (ready != active).then_some(metadata.revision);

@@ -13,7 +13,7 @@ use crate::coordinator::rpc::{ProbeReply, ReplicaState, Survey};
 use crate::replication::{GroupStatus, ReplicaKind};
 
 impl Cluster {
-    /// Asks every node whether it is there.
+    /// Probes every node, and describes the cluster.
     pub async fn view(&self) -> ClusterView {
         let metadata = self.metadata();
         let answers = self.probe_all(&metadata).await;

@@ -28,7 +28,7 @@ impl Fork {
         };
         let mut file = files::load::<NodeFile>(&NodeFile::path(data))?.ok_or_else(no_member)?;
         let (_, metadata) = machine::load(&data.join(layout::METADATA))?.ok_or_else(no_member)?;
-        // Doing it twice must not take one copy away from the others.
+        // Repeating a fork with the same label must not give this copy a different cluster id.
         if file.fork.as_deref() != Some(label) {
             let old = file.cluster.ok_or_else(no_member)?;
             file.cluster = Some(xxh3_64_with_seed(label.as_bytes(), old.get()).into());
@@ -49,7 +49,7 @@ impl Fork {
         &self.file.name
     }
 
-    /// Gives the directory to the new cluster, and says which that is.
+    /// Saves the directory as a member of the new cluster, and returns that cluster's id.
     pub fn commit(&self, data: &Path) -> io::Result<ClusterId> {
         files::save(&NodeFile::path(data), &self.file)?;
         Ok(self.file.cluster.expect("it was given one"))

@@ -1,7 +1,7 @@
 //! The mapping file, which lets people and offline tools find a space's data.
 //!
-//! The metadata is the truth, and nothing reads the file back but to see whether it needs writing. Every node
-//! keeps it, since its directory may or may not be shared.
+//! The metadata is the source of truth: the file is read back only to see whether it is stale. Every node
+//! writes it, since its directory may or may not be shared.
 
 use std::io;
 use std::path::{Path, PathBuf};

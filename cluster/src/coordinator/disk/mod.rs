@@ -1,4 +1,4 @@
-//! Files.
+//! The files that say which cluster a data directory belongs to, and where a space's data is.
 
 mod fork;
 pub mod mapping;

@@ -1,4 +1,4 @@
-//! `node.json`.
+//! `node.json`, which names the node and the cluster that a data directory belongs to.
 
 use std::path::{Path, PathBuf};
 
@@ -9,18 +9,18 @@ use crate::coordinator::metadata::NodeInfo;
 use crate::version::ClusterVersion;
 use crate::{ClusterId, NodeId, layout};
 
-/// `node.json`: whose data directory this is.
+/// The contents of `node.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NodeFile {
-    /// The node's incarnation.
+    /// The node's id.
     pub id: NodeId,
     /// Its name.
     pub name: NodeName,
     /// Its cluster, once it has one.
     pub cluster: Option<ClusterId>,
-    /// If it founded the cluster: the nodes that it did so with.
+    /// If it founded the cluster: the first members.
     pub(crate) founded_with: Vec<NodeInfo>,
-    /// If it joined: where it found the cluster.
+    /// If it joined: the peer address at which it found the cluster.
     pub(crate) joined_at: Option<String>,
     /// If it founded the cluster: the version that all those nodes allowed.
     #[serde(default, skip_serializing_if = "Option::is_none")]

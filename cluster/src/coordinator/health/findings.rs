@@ -1,4 +1,5 @@
-//! What one node finds wrong, and the events of each finding's beginning and end.
+//! Collects what this node finds wrong: with its peers, with itself, and whatever the registered checks
+//! report.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -21,21 +22,22 @@ type Check = Box<dyn Fn() -> Vec<Finding> + Send + Sync>;
 #[derive(Default)]
 pub(crate) struct Findings {
     checks: RwLock<Vec<Check>>,
-    /// Held during a look, so that an older one cannot overtake a newer.
+    /// Held while findings are collected, so that older ones cannot overwrite newer ones.
     checking: Mutex<()>,
     tracker: FindingTracker,
-    /// For the partitions that were last found to be served by nobody, while their replica here was out.
+    /// The partitions last found to have no leader while their replica on this node was out of service.
     leaderless: Mutex<Vec<Finding>>,
 }
 
-/// Whether it is of a replica that cannot say if its partition has a primary.
+/// Whether the finding is about a replica that is down or stalled, and so cannot tell whether its partition
+/// has a leader.
 fn is_replica_out_of_service(finding: &Finding) -> bool {
     matches!(finding.cause, Cause::ReplicaDown | Cause::Stalled) && !finding.partitions.is_empty()
 }
 
 impl Cluster {
-    /// Has `check` asked twice a second for what is wrong with its part of the node. It must not block, and gives a
-    /// finding for each partition apart. What it finds is logged, and shown in the health and the metrics.
+    /// Registers a check that runs twice a second. It must not block, and must give a separate finding for
+    /// each partition. Its findings are logged, and shown in the health and the metrics.
     pub fn add_check(&self, check: impl Fn() -> Vec<Finding> + Send + Sync + 'static) {
         self.findings.checks.write().push(Box::new(check));
     }
@@ -80,13 +82,13 @@ impl Cluster {
         merge_partitions(self.findings.tracker.update(found, Instant::now(), &self.journal))
     }
 
-    /// The same, once the peers that were lost have had a chance to answer.
+    /// Like [`Self::findings`], after probing the lost peers again.
     pub(crate) async fn fresh_findings(&self) -> Vec<Finding> {
         self.reprobe_lost_peers().await;
         self.findings()
     }
 
-    /// What concerns the metadata group and the shared redo log.
+    /// The findings about the metadata group and the shared redo log.
     fn own_findings(&self) -> impl Iterator<Item = Finding> {
         let me = &self.me().name;
         let leaderless = self.coordinator().is_none().then(|| {
@@ -125,7 +127,7 @@ impl Cluster {
         }
     }
 
-    /// A replica that does not run cannot tell whether another serves, so its node asks.
+    /// Asks other nodes whether the partitions whose replicas here are out of service have a leader.
     pub(crate) async fn watch_leaderless(&self) -> Infallible {
         loop {
             sleep(timing::until_next(2 * CHECK_INTERVAL)).await;

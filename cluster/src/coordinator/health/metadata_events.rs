@@ -1,4 +1,4 @@
-//! The events that can be read from the metadata. The node that coordinates records them, as it sees each change.
+//! Derives journal events from changes to the metadata. Only the coordinator records them.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;

@@ -1,8 +1,8 @@
-//! Noticing what is wrong, and saying so.
+//! Detects and reports what is wrong.
 //!
-//! Every node probes its [peers] and looks at itself twice a second, with or without a coordinator. What it finds is its
-//! list of [findings], and each change to that list is an event of its journal. The cluster's health is the [verdict]
-//! of whichever node is asked, from the findings and reports of all.
+//! Every node probes its [`peers`] and checks itself twice a second, with or without a coordinator. The
+//! result is its list of [`findings`], and each change to that list is an event in its journal. Any node can
+//! compute the cluster's health: a [`verdict`] from the findings and reports of all nodes.
 
 mod findings;
 mod metadata_events;
@@ -26,7 +26,7 @@ use super::metadata::Metadata;
 use super::rpc::{CoordinatorCall, FAN_OUT, Survey};
 
 const FINDINGS_TIMEOUT: Duration = Duration::from_millis(1200);
-/// Longer than a hand-over takes.
+/// Longer than a leadership transfer takes.
 const RESURVEY_DELAY: Duration = Duration::from_millis(250);
 
 impl Cluster {
@@ -54,7 +54,7 @@ impl Cluster {
                 general.push(Finding::new(Severity::Degraded, Cause::NodeDown, detail).on(&node.name));
             }
         }
-        // One witness of each is enough, however many nodes there are.
+        // Keep one report of each lost or slow node, however many peers have noticed it.
         let mut seen = BTreeSet::new();
         general.retain(|it| {
             !matches!(it.cause, Cause::NodeDown | Cause::SlowLink)
@@ -63,7 +63,8 @@ impl Cluster {
         Evidence { metadata: &metadata, survey: &survey, general, of_spaces }.verdict()
     }
 
-    /// For a moment of each hand-over no replica serves, which is no outage. So such partitions get a second look.
+    /// Surveys all nodes, and again if a partition has no serving replica. None serves for a moment during
+    /// each leadership transfer, and that is no outage.
     async fn survey_with_retry(&self, metadata: &Metadata) -> Survey {
         let mut survey = self.survey(metadata.nodes.keys().copied().collect(), None).await;
         if metadata.partitions().all(|partition| survey.is_served(partition)) {

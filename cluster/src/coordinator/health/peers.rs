@@ -1,4 +1,4 @@
-//! What this node hears from the others: whether each answers, how fast, and what it has to tell.
+//! What probes have shown of each peer: whether it answers, and how fast.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::{Duration, SystemTime};
@@ -16,8 +16,9 @@ use crate::replication::{CallError, Transport, timing};
 const FAILURES_UNTIL_LOST: u32 = 2;
 /// Nodes do not start at the same moment, so one that has never answered is given this long.
 const START_GRACE: Duration = Duration::from_secs(5);
-/// A link is as fast as the fastest of so many probes.
+/// A link's round trip is the shortest of this many probes.
 const ROUND_TRIPS_KEPT: usize = 3;
+/// A round trip from this length on is reported.
 const ROUND_TRIP_SLOW: Duration = Duration::from_millis(250);
 /// What a probe may take beyond the link's own round trip.
 const PROBE_OVERHEAD: Duration = Duration::from_millis(50);
@@ -48,6 +49,7 @@ impl Peer {
         }
     }
 
+    /// The last error, if the peer counts as lost.
     fn loss(&self) -> Option<&CallError> {
         let (count, error) = self.failures.as_ref()?;
         let is_starting = self.last_answer.is_none() && self.known_since.elapsed() < START_GRACE;
@@ -82,7 +84,8 @@ impl PeerTracker {
         }
     }
 
-    /// Notes a member's state, and says since when it has had that. One first seen up has been so since it started.
+    /// Records a member's state, and returns since when it has had it. One that is first seen up counts as up
+    /// since it started.
     pub fn record_state(&self, node: NodeId, state: NodeState, answer: Option<&ProbeReply>) -> Timestamp {
         let mut peers = self.0.lock();
         let peer = peers.entry(node).or_insert_with(Peer::new);

@@ -1,4 +1,5 @@
-//! Probing.
+//! Probes every member periodically, and answers probes. The replies also drive the exchange of journals and
+//! the raising of the cluster version.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -37,7 +38,8 @@ impl Cluster {
         }
     }
 
-    /// Probes a member and fetches its news. Gives the cluster version that it allows, if it answers.
+    /// Probes a member and fetches its new journal entries. Returns the cluster version that it allows, if it
+    /// answers.
     async fn probe_member(&self, metadata: &Metadata, node: NodeId) -> Option<ClusterVersion> {
         let sent = Instant::now();
         let reply = match node == self.me().id {
@@ -91,7 +93,7 @@ impl Cluster {
         self.descriptor_shares.set(self.me().id, share);
     }
 
-    /// Says how full the data directory's file system is, for the other nodes to show.
+    /// Sets how full the data directory's file system is, for the other nodes to show.
     pub fn set_disk_use(&self, disk_use: DiskUse) {
         *self.disk_use.lock() = Some(disk_use);
     }
@@ -103,7 +105,7 @@ impl Cluster {
         }
     }
 
-    /// The cluster's history, with the latest of every node that answers.
+    /// The cluster's events, including the latest of every node that answers.
     pub async fn events(&self) -> Vec<ClusterEvent> {
         self.journal.flush();
         let metadata = self.metadata();

@@ -1,4 +1,4 @@
-//! Tracker.
+//! Debounces findings, and records an event when each begins and when it ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::journal::Journal;
 /// Longer than a failover, or than the nodes of a cluster take to start and find each other.
 const ELECTION_TIME: Duration = Duration::from_secs(4);
 
-/// What makes a finding the same from one look to the next. Its detail may change.
+/// Identifies a finding from one check to the next. Its detail may change.
 type Key = (Cause, Severity, Option<NodeName>, Option<SpaceName>, Option<PartitionId>);
 
 /// The findings that are present, or were a moment ago.
@@ -32,12 +32,13 @@ struct Tracked {
 
 /// How findings of a cause are reported.
 struct Policy {
-    /// How long it must last to count.
+    /// How long it must last before it is reported.
     after: Duration,
     /// How long it must be absent to be over, so that one which comes and goes makes one pair of events.
     until: Duration,
-    /// Absent if whatever fails records an event of its own.
+    /// The event for its beginning. `None` if the part that fails records one itself.
     begins: Option<Kind>,
+    /// The event for its end, and its detail.
     ends: (Kind, &'static str),
 }
 
@@ -96,7 +97,8 @@ fn event(kind: Kind, finding: &Finding, detail: &str) -> ClusterEvent {
 }
 
 impl FindingTracker {
-    /// Takes what is wrong `now`, records what has begun or ended, and gives the part that counts.
+    /// Takes the current findings, records those that have begun or ended, and returns those that have lasted
+    /// long enough to report.
     pub fn update(&self, found: Vec<Finding>, now: Instant, journal: &Journal) -> Vec<Finding> {
         let mut tracked = self.tracked.lock();
         let mut present = BTreeSet::new();

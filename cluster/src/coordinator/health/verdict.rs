@@ -1,7 +1,7 @@
-//! The cluster's health, from what every node reports at this moment.
+//! Computes the cluster's health from what every node reports.
 //!
-//! A partition can take a write if one of its replicas serves as primary, and that replica's node finds nothing that
-//! keeps it from committing. Whether nodes answer only helps to name the cause.
+//! A partition can take a write if one of its replicas serves as leader, and that replica's node finds
+//! nothing that keeps it from committing. Whether nodes answer only helps to name the cause.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -31,7 +31,7 @@ pub(super) fn lost_majority(
     })
 }
 
-/// Makes one finding of those that differ only in their partitions, and puts the gravest first.
+/// Merges findings that differ only in their partitions, and sorts the most severe first.
 pub(super) fn merge_partitions(findings: Vec<Finding>) -> Vec<Finding> {
     let mut merged = BTreeMap::<_, Finding>::new();
     for finding in findings {
@@ -49,13 +49,13 @@ pub(super) fn merge_partitions(findings: Vec<Finding>) -> Vec<Finding> {
     merged.into_values().map(sorted).collect()
 }
 
-/// All that the nodes have said.
+/// The reports and findings of all nodes.
 pub(super) struct Evidence<'a> {
     pub metadata: &'a Metadata,
     pub survey: &'a Survey,
-    /// What concerns nodes and links.
+    /// The findings about nodes and links.
     pub general: Vec<Finding>,
-    /// The rest.
+    /// The findings about spaces and partitions.
     pub of_spaces: Vec<Finding>,
 }
 
@@ -116,7 +116,7 @@ impl Evidence<'_> {
             }
         }
         if serves {
-            // Then it is only the replica that says so which is cut off.
+            // A replica that reports no leader is then merely cut off from it.
             own.iter_mut()
                 .filter(|it| it.cause == Cause::NoPrimary)
                 .for_each(|it| it.severity = Severity::Degraded);

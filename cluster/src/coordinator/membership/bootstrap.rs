@@ -1,4 +1,7 @@
-//! Founding a cluster, joining one, and staying a member.
+//! Founds a cluster, or finds an existing one through `--join`.
+//!
+//! A cluster is founded only when all listed nodes answer and list the same nodes, and only by the one whose
+//! name sorts first. So nodes that start together never found two clusters.
 
 use std::collections::BTreeSet;
 
@@ -14,8 +17,8 @@ use crate::coordinator::rpc::{JOIN_TIMEOUT, PROBE_TIMEOUT, ProbeReply};
 use crate::{ClusterId, files};
 
 impl Cluster {
-    /// Settles which cluster this node belongs to, and makes sure that it does not refuse the node. A fresh
-    /// node waits here until a node of its list belongs to a cluster, or all of them answer.
+    /// Determines which cluster this node belongs to, and checks that the cluster does not refuse it. A new
+    /// node waits here until a node of `--join` belongs to a cluster, or all of them answer.
     pub async fn bootstrap(&self, mut file: NodeFile) -> Result<NodeFile, StartError> {
         if file.cluster.is_some() {
             self.check_not_refused().await?;
@@ -64,7 +67,7 @@ impl Cluster {
             let founders_seen = (answers.len() == probes.len())
                 .then(|| nodes.iter().map(|node| node.id).collect::<BTreeSet<_>>());
             self.founders_seen.lock().clone_from(&founders_seen);
-            // Only if all of them see the same nodes can none be about to found or join another cluster.
+            // Unless all see the same nodes, one of them may be about to found or join another cluster.
             let agreed = founders_seen.is_some()
                 && answers.iter().all(|(_, other)| other.node.id == file.id || other.sees == founders_seen);
             if agreed && nodes[0].id == file.id {

@@ -1,4 +1,5 @@
-//! Identity.
+//! Checks that a node may run under its id: that it is not retired, stale, a duplicate, or of another
+//! cluster.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -26,8 +27,8 @@ pub(super) enum Listener {
 }
 
 impl Cluster {
-    /// Fails if another process of this node answers where the cluster knows it. No peer is needed to tell that, and
-    /// none must hear from this one first.
+    /// Fails if another process with this node's id answers at the address that the metadata has for it. This
+    /// needs no peer, and must be called before any peer hears from this process.
     pub async fn check_not_duplicate(&self) -> Result<(), StartError> {
         let metadata = self.metadata();
         let me = self.me();
@@ -41,7 +42,8 @@ impl Cluster {
         }
     }
 
-    /// Which process of this very node answers at an address, if one does. The first build does not say.
+    /// Probes an address. The first build sends no process id, so it counts as a duplicate if it has this
+    /// node's id.
     pub(super) async fn listener_at(&self, address: &str) -> Listener {
         let reply =
             self.transport().call_anonymously(address, &Json(CoordinatorCall::Probe), JOIN_TIMEOUT).await;
@@ -55,8 +57,8 @@ impl Cluster {
         }
     }
 
-    /// Fails if a member says that this node was retired or is stale, or if `--join` leads to another cluster and none of
-    /// this one's other members answers. It also tells those it reaches where this node is now.
+    /// Fails if a member says that this node is retired or stale, or if `--join` leads to another cluster and
+    /// no other member of this one answers. The probes also tell the peers this node's current address.
     pub(super) async fn check_not_refused(&self) -> Result<(), StartError> {
         let metadata = self.metadata();
         let me = self.me();
@@ -90,6 +92,7 @@ impl Cluster {
         }
     }
 
+    /// Records in the lineage that a peer has refused this directory as stale, if that is the reason.
     async fn record_refusal(&self, refusal: PeerRefusal) -> StartError {
         let transport = self.transport().clone();
         let note = move || transport.identity().lineage.note_refused();
@@ -116,10 +119,11 @@ impl Cluster {
             .collect()
     }
 
+    /// Saves what this node has seen of its peers' [lineages](crate::replication::lineage).
     pub(crate) async fn save_lineage(&self) {
         let transport = self.transport().clone();
         let save = move || transport.identity().lineage.save(|node| transport.directory().is_retired(node));
-        // It is tried again shortly, and a disk that fails is reported by all else that is written to it.
+        // This is retried shortly, and other writes report a failing disk.
         let _ = self.transport().threads().files.run(save).await;
     }
 

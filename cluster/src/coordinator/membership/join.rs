@@ -1,4 +1,4 @@
-//! Joining.
+//! Gets a node listed in the metadata, and keeps its record there up to date.
 
 use std::collections::BTreeSet;
 
@@ -17,7 +17,8 @@ use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT};
 use crate::replication::CallError;
 
 impl Cluster {
-    /// Keeps the metadata's record of this node true, and notices when the cluster has retired it.
+    /// Keeps this node's record in the metadata up to date. Returns when the cluster refuses or has retired
+    /// the node.
     pub(crate) async fn maintain_membership(&self, file: &NodeFile) -> StartError {
         let mut reminder = Instant::now() + REMINDER_INTERVAL;
         loop {
@@ -81,7 +82,8 @@ impl Cluster {
         outcome
     }
 
-    /// A node may take over a known name only while that name's holder does not answer.
+    /// Handles another node's request to join. It may take a member's name only while that member does not
+    /// answer.
     pub(crate) async fn admit(&self, node: NodeInfo) -> Result<(), Problem> {
         let deadline = Instant::now() + JOIN_TIMEOUT / 2;
         let metadata = self.sync(deadline).await?;

@@ -1,4 +1,8 @@
-//! Membership.
+//! How a node becomes a member, stays one, and is replaced.
+//!
+//! A node [`bootstrap`]s to learn which cluster is its own, and then [`join`]s to be listed in the metadata.
+//! [`identity`] keeps retired nodes and copied directories out. [`refill`] replaces one node's damaged
+//! directory, and [`recovery`] goes on without nodes that are lost for good.
 
 mod bootstrap;
 mod identity;

@@ -50,7 +50,7 @@ fn losses(metadata: &Metadata, lost: &BTreeSet<NodeId>) -> Vec<PartitionLoss> {
     metadata.spaces.values().flat_map(|space| of_space(space)).collect()
 }
 
-/// The members with these names. One that has been retired already needs no more.
+/// The ids of the members with these names. Nodes that are retired already are skipped.
 fn members(metadata: &Metadata, names: &[NodeName]) -> Result<BTreeSet<NodeId>, Problem> {
     if names.is_empty() {
         return Err(Problem::invalid("`lost` is empty: name the nodes that will never come back"));
@@ -83,7 +83,7 @@ impl Cluster {
         })
     }
 
-    /// The survivor with the most complete log. All members but the lost must answer, and none of those.
+    /// The survivor with the most complete log. Fails unless every other member answers and no lost one does.
     async fn best_survivor(
         &self,
         metadata: &Metadata,
@@ -149,7 +149,7 @@ impl Cluster {
             let name = &metadata.nodes[&best].name;
             let call = CoordinatorCall::TakeOver(*cluster.expect("a member has a cluster"), status.last);
             error!(from = %name, "the metadata lost its majority: it goes on from the best copy");
-            // The survivor may have heard from a lost coordinator a moment ago.
+            // Repeat the call: the survivor ignores it while it still believes in a lost coordinator.
             while Instant::now() + POLL_INTERVAL < deadline {
                 let _ = self.call::<()>(best, &call, PROBE_TIMEOUT).await;
                 sleep(POLL_INTERVAL).await;

@@ -1,5 +1,8 @@
-//! Whether a node whose redo log is damaged, or whose data directory is stale, can be emptied and refilled without the
-//! loss of a write.
+//! Decides whether a node with a damaged redo log or a stale data directory can be emptied and refilled from
+//! its peers without losing a write.
+//!
+//! It can if each of its durable partitions has a leader on another node. Such a leader has a majority
+//! without this node, and so has every acknowledged write.
 
 use futures_util::future::join_all;
 use tiergrid_api::codec::Json;
@@ -15,13 +18,14 @@ use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT, PROBE_TIMEOUT, Refi
 const MEMBERS_ASKED: usize = 8;
 
 impl Cluster {
-    /// The file of a new incarnation of this node, if the cluster does without the present one, which must run
-    /// nothing. A primary elsewhere has a majority without this node, and so has every acknowledged write.
+    /// A new identity for this node, whose log is damaged, if the cluster can do without its data. The node
+    /// must not be running any replica.
     pub async fn replacement_for_damaged(&self) -> Result<NodeFile, RefillRefusal> {
         self.replacement_of(self.me()).await
     }
 
-    /// The same for a node whose directory is stale. Its metadata is too, so a member decides.
+    /// A new identity for this node, whose directory is stale, if the cluster can do without its data. Its
+    /// metadata is stale too, so another member decides.
     pub async fn replacement_for_stale(&self) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.metadata();
         let me = self.me();
@@ -43,8 +47,8 @@ impl Cluster {
         Err(needed)
     }
 
-    /// Only a directory that has been put back in its own place is refilled. Any other may be a copy whose original
-    /// is merely down, and would replace that.
+    /// Answers a stale node. It is replaced only if it has the address and the path that the metadata lists.
+    /// Otherwise it may be a copy whose original is merely down, and would displace that.
     pub(crate) async fn decide_stale_replacement(&self, node: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.sync(tokio::time::Instant::now() + PROBE_TIMEOUT).await;
         let metadata = metadata

@@ -11,7 +11,8 @@ use crate::version::{self, ClusterVersion};
 const NAMES_MAX: usize = 8;
 
 impl Cluster {
-    /// Raises the version to the newest if every member allows that now. Otherwise it says who does not.
+    /// Raises the version to the newest if every member allows that now. Otherwise the error names those that
+    /// do not.
     pub(crate) async fn raise_version(&self, deadline: Instant) -> Result<(), Problem> {
         let metadata = self.sync(deadline).await?;
         if metadata.version >= version::NEWEST {

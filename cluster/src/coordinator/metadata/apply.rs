@@ -1,7 +1,7 @@
-//! The changes that can be made to the metadata.
+//! Applies commands to the metadata.
 //!
-//! Applying one is deterministic and simple. Whatever takes judgement, such as placement, is worked out by
-//! the proposer, and the command is refused as [`Outcome::Outdated`] if what it went by has changed.
+//! Applying is deterministic and simple. Decisions such as placement are made by the proposer, and the
+//! command's outcome is [`Outcome::Outdated`] if the metadata that it was based on has changed.
 
 use std::sync::Arc;
 
@@ -16,6 +16,7 @@ use crate::coordinator::conflict;
 use crate::{NodeId, Revision, SpaceId};
 
 const COMPLETED_REQUESTS_MAX: usize = 4096;
+/// A recovery advances revisions by this much: more than the lost nodes can have used.
 const LOST_REVISIONS_MAX: u64 = 1_000_000;
 
 impl Metadata {
@@ -38,7 +39,7 @@ impl Metadata {
         }
         let outcome = self.execute(command).unwrap_or_else(Outcome::Refused);
         if let Some(id) = id.filter(|_| outcome != Outcome::Outdated) {
-            // The proposers' wall clocks may be wrong, so age alone forgets nothing of a short list.
+            // The proposers' wall clocks may be wrong, so the newest 64 requests are kept whatever their age.
             let old = |first: &CompletedRequest| {
                 first.unix_seconds + 2 * IDEMPOTENCY_WINDOW.as_secs() < unix_seconds
             };
@@ -160,8 +161,8 @@ impl Metadata {
         }
     }
 
-    /// A partition's log may have a declaration or a membership of a revision that was lost with these nodes, and
-    /// would take no other under that number.
+    /// Retires lost nodes and skips revisions. A partition's log may hold a declaration or a membership whose
+    /// revision only those nodes knew, and would ignore a different one with the same number.
     fn recover(&mut self, lost: Vec<NodeId>) {
         lost.into_iter().for_each(|node| self.retire(node));
         for space in self.spaces.values_mut().map(Arc::make_mut) {
@@ -201,6 +202,7 @@ impl Metadata {
         Ok(())
     }
 
+    /// Requests rebalancing of every space, raises default backups, and unpins all replicas.
     fn nodes_changed(&mut self) {
         let now = self.revision;
         let default = Backups::default_for(self.active_nodes().count());

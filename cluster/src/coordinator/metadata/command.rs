@@ -1,4 +1,6 @@
-//! The changes that can be made to the metadata.
+//! The changes that can be made to the metadata, as its log stores them.
+//!
+//! What a command does is part of the format: new behaviour needs a new command.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -12,7 +14,7 @@ use super::space::Space;
 use crate::version::ClusterVersion;
 use crate::{NodeId, Revision, SpaceId};
 
-/// Names a request, so that repeating it changes nothing.
+/// Identifies a request, so that a retry of it is not applied again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RequestId {
     /// The hash of its idempotency key.
@@ -28,6 +30,7 @@ impl RequestId {
     }
 }
 
+/// A request that was applied, and its outcome.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct CompletedRequest {
     pub id: RequestId,
@@ -35,7 +38,7 @@ pub(crate) struct CompletedRequest {
     pub outcome: Outcome,
 }
 
-/// What the log of the metadata group holds.
+/// An entry of the metadata group's log.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Proposal {
     pub id: Option<RequestId>,
@@ -47,23 +50,23 @@ pub(crate) struct Proposal {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Command {
-    /// Adds nodes or updates what they say of themselves. One with a known name replaces its namesake.
+    /// Adds nodes or updates their records. A new node with the name of a member replaces that member.
     Join(Vec<NodeInfo>),
-    /// Starts or calls off a drain.
+    /// Starts or cancels a drain.
     Drain { node: NodeName, draining: bool },
     /// Takes a node out of the cluster for good.
     Forget(NodeName),
-    /// Takes these incarnations out of the cluster for good, and outnumbers the changes that only they knew of.
+    /// Retires lost nodes, and advances revisions past any that only those nodes knew of.
     Recover(Vec<NodeId>),
     /// Adds a space.
     CreateSpace(Arc<Space>),
-    /// Changes the settings of a space that still has those `before`.
+    /// Changes a space's settings, if they still equal `before`.
     AlterSpace { space: SpaceId, before: Box<SpaceSettings>, settings: Box<SpaceSettings> },
     /// Removes a space.
     DropSpace(SpaceName),
-    /// Replaces partitions whose revision is still the one that they carry.
+    /// Replaces each partition whose revision is unchanged. `unbalances` also requests rebalancing.
     SetPartitions { space: SpaceId, partitions: Vec<(PartitionId, Partition)>, unbalances: bool },
-    /// Ends the balancing that began at a revision.
+    /// Ends the rebalancing that was requested at revision `since`.
     Balanced { space: SpaceId, since: Revision },
     /// Changes a type's declaration, or makes the change pending.
     Declare { space: SpaceId, name: TypeName, declaration: Declaration, if_revision: Option<Revision> },
@@ -73,7 +76,7 @@ pub enum Command {
     RaiseVersion { to: ClusterVersion, members: BTreeSet<NodeId> },
     /// Applies another command, unless one of these nodes has more replicas by now. Since cluster version 2.
     IfRoom { replicas_max: BTreeMap<NodeId, usize>, command: Box<Command> },
-    /// Opens a space to clients, whose restore is complete. Since cluster version 2.
+    /// Opens a space to clients once its restore is complete. Since cluster version 2.
     FinishRestore(SpaceId),
     /// Removes a space, unless its restore has been finished. Since cluster version 2.
     AbandonRestore(SpaceId),
@@ -87,7 +90,7 @@ pub enum Outcome {
     Created,
     /// It was applied, or there was nothing to do.
     Done,
-    /// What it went by has changed. Work it out again.
+    /// The metadata that it was based on has changed. Build the command again.
     Outdated,
     /// It cannot be done.
     Refused(Problem),

@@ -1,8 +1,8 @@
 //! The metadata as a replicated state machine.
 //!
-//! It is written to its file before anyone sees a change, so a node never acts on metadata that it could
-//! forget. The file is a checksum, the cluster version as its format, the mark and the metadata's JSON. So a build
-//! that does not know the version refuses the whole data directory.
+//! A change is written to the file before anyone sees it, so a node never acts on metadata that it could
+//! forget. The file holds a checksum, the cluster version as its format, the group's applied state, and the
+//! metadata's JSON. So a build that does not know the version refuses the whole data directory.
 
 use std::io;
 use std::path::{Path, PathBuf};

@@ -1,4 +1,7 @@
-//! What the cluster knows about itself. It is kept as JSON, so that later releases can add fields.
+//! The state that the metadata group replicates: the nodes, the spaces, and where each replica is.
+//!
+//! It is stored as JSON, so that later releases can add fields. Every serialized name here is part of the
+//! format.
 
 mod apply;
 mod command;
@@ -29,7 +32,7 @@ use crate::{NodeId, Revision};
 pub struct Metadata {
     /// Counts the commands applied. A node's copy never goes back.
     pub revision: Revision,
-    /// What the nodes may store and send. The first is left out, as its builds do.
+    /// The cluster version. Version 1 is not serialized, because its builds do not know the field.
     #[serde(default, skip_serializing_if = "is_first")]
     pub version: ClusterVersion,
     /// The members.
@@ -40,6 +43,7 @@ pub struct Metadata {
     pub retired: BTreeMap<NodeId, NodeName>,
     /// The spaces.
     pub spaces: BTreeMap<SpaceName, Arc<Space>>,
+    /// The outcomes of recent requests, oldest first, so that a retry is not applied twice.
     pub(crate) requests: VecDeque<CompletedRequest>,
 }
 
@@ -47,10 +51,10 @@ fn is_first(version: &ClusterVersion) -> bool {
     *version == ClusterVersion::default()
 }
 
-/// What a node says of itself.
+/// A member, as it describes itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeInfo {
-    /// Its incarnation.
+    /// Its id, which changes when its data directory is replaced.
     pub id: NodeId,
     /// Its name.
     pub name: NodeName,

@@ -1,4 +1,4 @@
-//! Where one partition's replicas are, and how far any move among them has got.
+//! Where one partition's replicas are, and how far their moves have got.
 
 use std::time::{Duration, SystemTime};
 
@@ -13,13 +13,14 @@ use crate::{Epoch, Generation, NodeId, ReplicaId, Revision};
 pub struct Partition {
     /// Counts the changes to this record.
     pub revision: Revision,
-    /// Counts the times that its group was started anew.
+    /// Counts the times that its group was restarted after losing its quorum for good.
     pub generation: Generation,
-    /// Every version of this generation is above this, and every one of an earlier generation below.
+    /// Entry versions of this generation are above this, and those of earlier generations below.
     pub version_floor: Version,
-    /// The group has lost its quorum for good. All replicas stand aside, so that the best copy can be chosen.
+    /// The group has lost its quorum for good. All replicas suspend themselves and report their log
+    /// positions, so that the coordinator can choose the best copy.
     pub halted: bool,
-    /// The replica that should lead.
+    /// The preferred leader. Whichever replica leads transfers the leadership to it.
     pub primary: ReplicaId,
     /// The replicas.
     pub replicas: Vec<Replica>,
@@ -28,15 +29,15 @@ pub struct Partition {
 /// One replica.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Replica {
-    /// Its incarnation.
+    /// Its id. A replica that is rebuilt gets a new one.
     pub id: ReplicaId,
     /// The node that runs it.
     pub node: NodeId,
-    /// What it keeps.
+    /// Whether it stores data, or is a witness.
     pub kind: ReplicaKind,
-    /// Its part in the group.
+    /// Whether it is joining, voting or leaving.
     pub phase: Phase,
-    /// Which of the partition's stated directories it has.
+    /// Which of the directories that the space's `paths` list for the partition it uses.
     pub copy: usize,
     /// Whether it is one of the group's first members, while all of those are still listed.
     pub founder: bool,
@@ -44,28 +45,28 @@ pub struct Replica {
     pub revived: Generation,
     /// The replica that leaves once this one has a vote.
     pub replaces: Option<ReplicaId>,
-    /// How often its directory has changed hands.
+    /// How often its directory on central storage has been transferred.
     pub epoch: Epoch,
     /// The node that had its directory, until the new owner has it running.
     pub arriving_from: Option<NodeId>,
-    /// An operator put it here, so it is not moved for evenness until the nodes change.
+    /// An operator put it here, so rebalancing leaves it alone until the nodes change.
     pub pinned: bool,
 }
 
-/// A replica's part in its group.
+/// A replica's membership in its group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
-    /// It is being filled, without a vote.
+    /// It is catching up as a learner.
     Joining,
     /// It votes.
     Voting,
-    /// It runs until the group has taken it out.
+    /// It runs until the group has committed its removal.
     Leaving,
 }
 
 impl Replica {
-    /// A new incarnation that is to join a running group.
+    /// A new replica that is to join a running group.
     pub(crate) fn joining(node: NodeId, kind: ReplicaKind, copy: usize) -> Self {
         Self {
             id: ReplicaId::random(),
@@ -82,12 +83,12 @@ impl Replica {
         }
     }
 
-    /// A new incarnation that is one of a new group's first members.
+    /// A new replica that is one of a new group's first members.
     pub(crate) fn founding(node: NodeId, kind: ReplicaKind, copy: usize) -> Self {
         Self { phase: Phase::Voting, founder: true, ..Self::joining(node, kind, copy) }
     }
 
-    /// A new incarnation on `node` that is to take this one's place.
+    /// A new replica on `node` that is to replace this one.
     pub(crate) fn successor(&self, node: NodeId) -> Self {
         Self { replaces: Some(self.id), ..Self::joining(node, self.kind, self.copy) }
     }
@@ -166,7 +167,7 @@ impl Partition {
         }
     }
 
-    /// Takes replicas off the list.
+    /// Removes the replicas that match, and the references to them.
     pub(crate) fn remove(&mut self, gone: impl Fn(&Replica) -> bool) {
         let founder_gone = self.replicas.iter().any(|replica| replica.founder && gone(replica));
         self.replicas.retain(|replica| !gone(replica));
@@ -189,10 +190,11 @@ fn membership_of<'a>(
     }
 }
 
-/// Versions stay below 2^53, which every JSON reader holds exactly. This leaves them half of that to grow in.
+/// The highest version floor. Versions stay below 2^53, which every JSON reader holds exactly, and this
+/// leaves them half of that range to grow in.
 pub const VERSION_FLOOR_MAX: Version = Version(1 << 52);
 
-/// A version above every one so far, unless a partition gave out more than one a microsecond.
+/// An entry version above all issued so far, unless a partition issued more than one a microsecond.
 pub fn version_floor() -> Version {
     const YEAR_2025: Duration = Duration::from_secs(1_735_689_600);
     let micros = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(YEAR_2025).as_micros();

@@ -1,4 +1,4 @@
-//! A space and its types.
+//! A space: its settings, its declared types and the paths of its replicas.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -18,22 +18,22 @@ use crate::{Revision, SpaceId, layout};
 /// A space and where its partitions are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Space {
-    /// Its incarnation.
+    /// Its id. A space that is dropped and created again gets a new one.
     pub id: SpaceId,
     /// Its name.
     pub name: SpaceName,
-    /// The settings as they were stated.
+    /// The settings as the user gave them, without defaults.
     pub settings: SpaceSettings,
     /// The number of backups in force.
     pub backups: Backups,
-    /// By id.
+    /// The partitions, indexed by id.
     pub partitions: Vec<Arc<Partition>>,
     /// The declared types.
     pub types: BTreeMap<TypeName, Arc<TypeRecord>>,
-    /// What the revisions of a new type count from.
+    /// The revision that a newly declared type starts from.
     pub first_type_revision: Revision,
-    /// When it was last found that the replicas may be uneven. Only while this is set are replicas moved for
-    /// evenness, so that what an operator has arranged stays so until the nodes change.
+    /// The metadata revision at which rebalancing was last requested, until it is done. Replicas are moved
+    /// for balance only while this is set, so an operator's own moves last until the nodes change.
     pub unbalanced: Option<Revision>,
     /// The restore that made the space and has not finished it. Since cluster version 2.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -77,7 +77,7 @@ impl Space {
         self.partition_count().ids().zip(&self.partitions)
     }
 
-    /// Whether the replica's directory changes hands when it moves.
+    /// Whether the replica is on central storage, where a move transfers its directory instead of copying it.
     pub fn is_central(&self, replica: &Replica) -> bool {
         self.settings.is_central() && replica.kind == ReplicaKind::Data
     }
@@ -114,7 +114,8 @@ impl Space {
         dir.join(format!("{}.json", self.name))
     }
 
-    /// Checks that a call may use the space's entries. `restore` is the one that the call belongs to, if any.
+    /// Checks that a call may use the space's entries. While a restore is unfinished, only its calls may.
+    /// `restore` is the one that the call belongs to, if any.
     pub fn check_access(&self, restore: Option<&RestoreName>) -> Result<(), Problem> {
         match restore {
             _ if self.restoring.as_ref() == restore => Ok(()),

@@ -1,4 +1,4 @@
-//! The metadata group.
+//! Runs this node's member of the Raft group that replicates the metadata.
 
 pub(super) mod voters;
 
@@ -64,6 +64,8 @@ impl MetadataGroup {
         self.is_retiring.load(Ordering::SeqCst)
     }
 
+    /// Starts the member, and restarts it whenever it stops. Returns only if its log is damaged or
+    /// unreadable.
     pub async fn run(&self, file: &NodeFile) -> StartError {
         let id = file.id.metadata_replica();
         let alone = DesiredMembership {
@@ -137,6 +139,7 @@ impl MetadataGroup {
         }
     }
 
+    /// Commits a proposal, if this node leads. `None` means that it is not known to be committed.
     pub async fn commit(&self, proposal: &Proposal) -> Option<(Outcome, Revision)> {
         let group = self.raft()?;
         let Role::Leader(term) = *group.role().borrow() else { return None };
@@ -145,6 +148,7 @@ impl MetadataGroup {
         Some(*answer.downcast().expect("the machine answers with an outcome and a revision"))
     }
 
+    /// A revision that includes every committed change, if a majority confirms that this node leads.
     pub async fn current_revision(&self) -> Option<Revision> {
         self.raft()?.read_index().await.ok()?;
         Some(self.machine.current().revision)
@@ -157,7 +161,7 @@ impl MetadataGroup {
         }
     }
 
-    /// Passes the coordinator's work on, if this node has it, and asks not to be given it again.
+    /// Transfers the leadership to another node, if this one has it, and declines it from now on.
     pub async fn retire(&self) {
         self.is_retiring.store(true, Ordering::SeqCst);
         let Some(group) = self.raft() else { return };

@@ -15,8 +15,9 @@ pub(crate) fn wanted(metadata: &Metadata) -> usize {
     }
 }
 
-/// The group's next shape. `fit` says whether a node may stay a voter, and `caught_up` whether it could
-/// become one now. A voter is only ever given up for one that is caught up, or to make the number right.
+/// The group's next membership. `fit` says whether a node may stay a voter, and `caught_up` whether it could
+/// become one now. A voter is removed only in favour of a node that is caught up, or to get the wanted
+/// number.
 pub(crate) fn next_membership(
     metadata: &Metadata,
     current: &BTreeSet<ReplicaId>,

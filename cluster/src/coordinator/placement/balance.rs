@@ -1,19 +1,19 @@
-//! Evening out the load of nodes by chains of moves.
+//! Balances the load of nodes by chains of moves.
 //!
-//! When no piece can go straight from a full node to an empty one, a chain may still do it: each node along
-//! the way gives one piece and gets another. A breadth-first search finds the shortest. Every chain makes the
-//! loads strictly more even, so the search ends.
+//! When no item can go straight from a full node to an empty one, a chain may still do it: each node along
+//! the way gives one item and gets another. A breadth-first search finds the shortest chain. Every chain
+//! makes the loads strictly more even, so balancing ends.
 
 use std::collections::{BTreeSet, VecDeque};
 
 use super::{Eligibility, Node, NodeIndex};
 
-/// What is to be even.
+/// Which load is balanced.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Scope {
-    /// The pieces of this space.
+    /// That of this space.
     Space,
-    /// Also those of all spaces, as far as this space stays as even as it is.
+    /// Also that of all spaces together, as long as this space stays as balanced as it is.
     Cluster,
 }
 
@@ -24,11 +24,12 @@ pub(super) struct Load {
     pub in_cluster: usize,
 }
 
-/// One space's replicas or primaries. A piece is named by its partition and its node.
+/// The items to balance: one space's replicas, or its leaders. An item is identified by its partition and its
+/// node.
 pub(super) trait Balanceable {
     fn nodes(&self) -> &[Node];
     fn load(&self, node: NodeIndex) -> Load;
-    /// The pieces that may move, those that are cheapest to move first.
+    /// The items that may move, the cheapest first.
     fn movable(&self) -> Vec<(usize, NodeIndex)>;
     fn can_move(&self, partition: usize, from: NodeIndex, to: NodeIndex) -> bool;
     fn shift(&mut self, partition: usize, from: NodeIndex, to: NodeIndex);
@@ -48,7 +49,7 @@ fn improves(scope: Scope, donor: Load, receiver: Load) -> bool {
             && receiver.in_cluster + 2 <= donor.in_cluster
 }
 
-/// Says whether anything moved.
+/// Moves items until no chain improves the balance. Returns whether anything moved.
 pub(super) fn balance(items: &mut impl Balanceable, scope: Scope) -> bool {
     let mut moved = false;
     while sweep(items, scope) {
@@ -57,7 +58,7 @@ pub(super) fn balance(items: &mut impl Balanceable, scope: Scope) -> bool {
     moved
 }
 
-/// Moves pieces, always from one of the fullest nodes that have a chain.
+/// Moves items, always from one of the fullest nodes that have a chain. Returns whether anything moved.
 fn sweep(items: &mut impl Balanceable, scope: Scope) -> bool {
     let mut held = vec![Vec::new(); items.nodes().len()];
     items.movable().into_iter().for_each(|(partition, node)| held[node.0].push(partition));
@@ -93,8 +94,8 @@ fn sweep(items: &mut impl Balanceable, scope: Scope) -> bool {
     moved
 }
 
-/// The shortest chain from one of the `donors`, which are equally full, to a node that is better off for it. Or else
-/// all the nodes that they reach.
+/// The shortest chain that improves the balance, starting at one of the equally loaded `donors`. If there is
+/// none, the error lists the nodes that the search reached.
 fn search(
     items: &impl Balanceable,
     scope: Scope,

@@ -1,4 +1,4 @@
-//! Choosing leaders.
+//! Chooses each partition's preferred leader among its data replicas, so that the nodes lead equally many.
 
 use super::balance::{Balanceable, Load, Scope, balance};
 use super::{Eligibility, Node, NodeIndex, PartitionLayout, SpaceLayout, count_per_node, data_nodes};
@@ -45,7 +45,7 @@ pub(super) fn choose_leaders(nodes: &[Node], spaces: &mut [SpaceLayout]) {
     }
 }
 
-/// The primaries of one space.
+/// Places one space's leaders.
 struct LeaderPlacer<'a> {
     nodes: &'a [Node],
     partitions: &'a mut [PartitionLayout],

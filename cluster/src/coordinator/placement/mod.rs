@@ -1,7 +1,12 @@
 //! Where replicas belong: a pure function of the nodes and of where the replicas are now.
 //!
-//! In order of weight: no two replicas of a partition share a node; they are spread over zones; each space is
-//! even across the nodes; all spaces together are; and as few replicas move as that allows.
+//! The goals, most important first:
+//!
+//! 1. No two replicas of a partition share a node.
+//! 2. A partition's replicas are spread over zones.
+//! 3. Each space is balanced across the nodes.
+//! 4. All spaces together are balanced.
+//! 5. As few replicas as possible move.
 
 mod balance;
 mod leaders;
@@ -18,7 +23,7 @@ pub(crate) use self::plan::{PartitionPlan, plan};
 use self::replicas::ReplicaPlacer;
 use crate::replication::ReplicaKind;
 
-/// A node's place in the list given to [`place`].
+/// A node's index in the list given to [`place`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NodeIndex(pub usize);
 
@@ -26,7 +31,7 @@ pub struct NodeIndex(pub usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Zone(pub usize);
 
-/// What a node is good for.
+/// Whether a node may hold replicas.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Eligibility {
     /// It may be given replicas.
@@ -40,20 +45,20 @@ pub enum Eligibility {
 /// A node, as far as placement cares.
 #[derive(Clone, Copy, Debug)]
 pub struct Node {
-    /// What it is good for.
+    /// Whether it may hold replicas.
     pub eligibility: Eligibility,
-    /// Its zone. One that has none shares none.
+    /// Its zone. A node without one shares a zone with no other.
     pub zone: Option<Zone>,
 }
 
-/// One replica's place.
+/// Where one replica is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot {
     /// The node.
     pub node: NodeIndex,
-    /// What the replica keeps.
+    /// Whether the replica stores data, or is a witness.
     pub kind: ReplicaKind,
-    /// Whether it must not be moved for evenness.
+    /// Whether rebalancing must leave it alone.
     pub pinned: bool,
 }
 
@@ -71,7 +76,7 @@ pub struct PartitionLayout {
 pub struct SpaceLayout {
     /// How many backups each partition should have.
     pub backups: Backups,
-    /// Whether replicas that could stay may be moved for evenness.
+    /// Whether replicas that could stay may be moved for balance.
     pub balance: bool,
     /// Its partitions.
     pub partitions: Vec<PartitionLayout>,
@@ -100,7 +105,7 @@ pub fn place(nodes: &[Node], before: &[SpaceLayout]) -> Vec<SpaceLayout> {
             slots.rebalance(Scope::Space);
         }
     }
-    // Evening out one space can make room for another, so this goes on until a round changes nothing.
+    // Balancing one space can make room for another, so this repeats until nothing changes.
     let mut changed = true;
     while std::mem::take(&mut changed) {
         for (space, before) in after.iter_mut().zip(before) {

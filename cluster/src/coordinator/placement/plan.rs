@@ -1,4 +1,4 @@
-//! From metadata to a placement, and from a placement to each partition's next move.
+//! Runs the placement on the metadata, and derives each partition's next move from the result.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +16,8 @@ pub(crate) struct PartitionPlan {
     pub leader: Option<NodeId>,
 }
 
-/// The targets of every space's partitions, in the metadata's order, and then those of a `new` space.
+/// The plans of every space's partitions, in the metadata's order. `new` adds a last space with that many
+/// partitions and backups.
 pub(crate) fn plan(
     metadata: &Metadata,
     eligibility: impl Fn(NodeId) -> Eligibility,
@@ -77,7 +78,7 @@ pub(crate) fn plan(
 }
 
 impl PartitionPlan {
-    /// A new partition that is placed so. The primary has the first copy.
+    /// A new partition with these replicas. The leader gets the first copy.
     pub fn new_partition(&self) -> Partition {
         let mut slots = self.slots.clone();
         slots.sort_by_key(|(node, kind)| (*kind, Some(*node) != self.leader));
@@ -96,10 +97,10 @@ impl PartitionPlan {
             && partition.intended().all(|r| self.slots.contains(&(r.node, r.kind)))
     }
 
-    /// Begins the next move of a settled partition. `urgency` ranks the replicas that are to go.
+    /// The settled partition with its next move begun. `urgency` ranks the replicas that must go.
     ///
-    /// New replicas are added together, so that the group never stops at two voters. Any other change
-    /// concerns one replica, so that a majority of those that stay is always whole.
+    /// New replicas are added together, so that the group never stays at two voters. Any other change
+    /// concerns one replica, so that those which stay are always a majority.
     pub fn next_move<K: Ord>(
         &self,
         space: &Space,
@@ -121,7 +122,7 @@ impl PartitionPlan {
             Replica::joining(node, kind, free_copy(next).unwrap_or_default())
         };
 
-        // A replica is paired with its successor: one of its kind on an unused node, or else one on its own.
+        // Pair a surplus replica with a missing one: of its kind on an unused node, or else on its own node.
         let pair = surplus.iter().find_map(|old| {
             let alike = missing.iter().find(|(node, kind)| *kind == old.kind && occupant(*node).is_none());
             alike.map(|slot| (*old, *slot))
@@ -148,7 +149,7 @@ impl PartitionPlan {
         (next != *partition).then_some(next)
     }
 
-    /// The partition with the right replica preferred as primary, if that is another than now.
+    /// The partition with the planned leader as its preferred one, if that is a change.
     pub fn next_leader(&self, partition: &Partition) -> Option<Partition> {
         let chosen = partition
             .replicas
@@ -159,7 +160,7 @@ impl PartitionPlan {
 }
 
 impl Space {
-    /// The replicas that its partitions lack of these targets.
+    /// The replicas that `targets` has and the space does not have yet.
     pub(crate) fn additions(&self, targets: &[PartitionPlan]) -> Vec<(NodeId, ReplicaKind)> {
         let lacking = self.partitions.iter().zip(targets).flat_map(|(partition, target)| {
             let is_new = |slot: &(NodeId, ReplicaKind)| {

@@ -1,18 +1,20 @@
-//! Placing replicas.
+//! Assigns a space's replicas to nodes.
 
 use super::balance::{Balanceable, Load, Scope, balance};
 use super::{Eligibility, Node, NodeIndex, Slot, SpaceLayout, count_per_node};
 use crate::replication::ReplicaKind;
 
-/// The seats of one kind in one space.
+/// Places one space's replicas of one kind.
 pub(super) struct ReplicaPlacer<'a> {
     nodes: &'a [Node],
     space: &'a mut SpaceLayout,
     before: &'a SpaceLayout,
     kind: ReplicaKind,
+    /// By node: the replicas of this kind in this space.
     counts: Vec<usize>,
+    /// By node: the replicas of this kind in all spaces.
     totals: &'a mut [usize],
-    /// Whether to move only what is moving anyway.
+    /// Whether to move only the replicas that are new or moving anyway, which costs nothing.
     only_new: bool,
 }
 
@@ -78,7 +80,7 @@ impl<'a> ReplicaPlacer<'a> {
         }
     }
 
-    /// Removes the seats beyond the wanted number, the least useful first.
+    /// Removes the replicas beyond the wanted number, the least useful first.
     pub(super) fn remove_surplus(&mut self) {
         for partition in 0..self.space.partitions.len() {
             while self.slots(partition).count() > self.wanted() {
@@ -100,7 +102,7 @@ impl<'a> ReplicaPlacer<'a> {
         }
     }
 
-    /// Adds the missing seats, and moves those that must go or that crowd a zone.
+    /// Adds the missing replicas, and moves those that are evicted or could be in a less crowded zone.
     pub(super) fn fill(&mut self) {
         for partition in 0..self.space.partitions.len() {
             for Slot { node, pinned, .. } in self.slots(partition).copied().collect::<Vec<_>>() {
@@ -125,7 +127,7 @@ impl<'a> ReplicaPlacer<'a> {
         }
     }
 
-    /// Says whether anything moved.
+    /// Returns whether anything moved.
     pub(super) fn rebalance(&mut self, scope: Scope) -> bool {
         self.only_new = true;
         let moved = balance(self, scope);
@@ -155,7 +157,7 @@ impl Balanceable for ReplicaPlacer<'_> {
         let mut movable: Vec<_> = all
             .filter(|(partition, slot)| !(slot.pinned || self.only_new && was_there(*partition, slot)))
             .collect();
-        // Backups go before primaries, and the seats that are moving anyway before both.
+        // Replicas that are moving anyway come first, then followers, then leaders.
         let leads =
             |partition: usize, slot: &Slot| self.space.partitions[partition].leader == Some(slot.node);
         movable.sort_by_key(|(partition, slot)| (was_there(*partition, slot), leads(*partition, slot)));

@@ -1,4 +1,8 @@
-//! The coordinator's loop: ask every node, work out the next steps, record them.
+//! The coordinator's loop, which brings the replicas' places into line with the placement.
+//!
+//! Each [`round`] surveys the nodes, plans where the replicas belong, and commits the next [step](steps) of
+//! each partition to the metadata. It never tells a node what to do. A step applies only if its partition's
+//! revision is unchanged, so a deposed coordinator cannot undo its successor's work.
 
 mod progress;
 mod round;
@@ -60,7 +64,7 @@ impl<'a> Reconciler<'a> {
                     cluster.coordinator().is_none_or(|node| node == cluster.me().id)
                 }
             };
-            // In a large cluster a round takes long, and they must not follow each other without a break.
+            // A round takes long in a large cluster, so leave a break between rounds.
             let least = began.elapsed().min(BUSY_INTERVAL);
             let pause = if busy { self.state.pause(&cluster.metadata()).max(least) } else { IDLE_INTERVAL };
             tokio::select! {
@@ -70,7 +74,8 @@ impl<'a> Reconciler<'a> {
         }
     }
 
-    /// Says that this node has become the coordinator, once for each term, and passes that on if its disk has stalled.
+    /// If this node leads: records that in the journal, once a term, and transfers the leadership if its disk
+    /// has stalled.
     async fn on_leader_tick(&mut self, group: &Group) {
         let cluster = self.cluster;
         let Role::Leader(term) = *group.role().borrow() else { return };
@@ -94,7 +99,7 @@ impl<'a> Reconciler<'a> {
         }
     }
 
-    /// Says whether anything is under way.
+    /// Runs one round. Returns whether anything is still in progress.
     async fn reconcile(&mut self, group: &Arc<Group>) -> bool {
         let cluster = self.cluster;
         let metadata = cluster.metadata();

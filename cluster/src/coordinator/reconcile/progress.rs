@@ -1,4 +1,4 @@
-//! Telling a slow move from one that will never end.
+//! Tells a slow move from one that will never end.
 
 use std::time::Duration;
 
@@ -9,10 +9,10 @@ use crate::replication::FollowerProgress;
 
 /// Longer than any one step of a checkpoint's transfer may take.
 const STALL_MAX: Duration = Duration::from_secs(180);
-/// A checkpoint that has broken off so often will not arrive.
+/// After this many restarts, the transfer of a checkpoint is given up.
 const RESTARTS_MAX: u32 = 8;
 
-/// How the filling of a joining replica is going, as its primary reports it.
+/// How a joining replica is catching up, as its leader reports it.
 pub(super) struct CatchUpProgress {
     matched: Option<LogIndex>,
     snapshot_bytes: u64,
@@ -32,7 +32,7 @@ impl CatchUpProgress {
         }
     }
 
-    /// `follower` is absent while no primary reports on the replica.
+    /// `follower` is absent while no leader reports on the replica.
     pub fn observe(&mut self, follower: Option<&FollowerProgress>, now: Instant) {
         let elapsed = now - std::mem::replace(&mut self.last_observed, now);
         let Some(follower) = follower else { return };
@@ -46,7 +46,7 @@ impl CatchUpProgress {
         } else if bytes < self.snapshot_bytes {
             self.restarts += 1;
         } else if follower.snapshot_bytes != Some(0) && !follower.caught_up {
-            // A checkpoint of which nothing is sent yet waits for its turn.
+            // A checkpoint with no bytes sent yet is queued, not stalled.
             self.stalled_for += elapsed;
         }
         self.snapshot_bytes = bytes;
@@ -61,7 +61,7 @@ impl CatchUpProgress {
 mod tests {
     use super::*;
 
-    /// Whether a move is given up whose checkpoint has got so far at each second.
+    /// Whether a move is given up, given the bytes of its checkpoint sent by each second.
     fn is_given_up(snapshot_bytes: impl Fn(u64) -> Option<u64>) -> bool {
         let start = Instant::now();
         let mut progress = CatchUpProgress::new(start);

@@ -1,4 +1,4 @@
-//! Round.
+//! Decides what changes in each space in one round, within the limits on concurrent moves.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use crate::{Epoch, NodeId, ReplicaId, SpaceId};
 /// Repairs may exceed the limit on moves by this factor, since a partition is at risk until they end.
 const REPAIR_FACTOR: usize = 4;
 
-/// One look at the cluster.
+/// One round's inputs, and the moves that it has counted so far.
 pub(super) struct Round<'a> {
     metadata: &'a Metadata,
     survey: &'a Survey,
@@ -26,7 +26,7 @@ pub(super) struct Round<'a> {
     down_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
     joining: &'a HashMap<ReplicaId, CatchUpProgress>,
     backoffs: &'a mut HashMap<(SpaceId, PartitionId), Backoff>,
-    /// How many replicas are on their way to each node.
+    /// How many replicas are moving to each node.
     incoming: HashMap<NodeId, usize>,
     moves_per_node: usize,
     replace_after: Duration,
@@ -57,6 +57,7 @@ impl<'a> Round<'a> {
         }
     }
 
+    /// The command that takes each of the space's partitions one step toward its target, if any step is due.
     pub fn decide(&mut self, space: &Space, targets: &[PartitionPlan]) -> Option<Command> {
         let metadata = self.metadata;
         let survey = self.survey;
@@ -127,7 +128,8 @@ impl<'a> Round<'a> {
         space.unbalanced.filter(|_| all_up && done).map(|since| Command::Balanced { space: space.id, since })
     }
 
-    /// Counts a move against its nodes' limits, if they have room.
+    /// Counts a move against its nodes' limits. Returns false, and counts nothing, if one of them is at its
+    /// limit.
     fn admit(&mut self, next: &Partition, at_risk: bool) -> bool {
         let limit = self.moves_per_node * if at_risk { REPAIR_FACTOR } else { 1 };
         let fits =
@@ -137,6 +139,7 @@ impl<'a> Round<'a> {
     }
 }
 
+/// The nodes that replicas of the partition are moving to.
 fn incoming_nodes(partition: &Partition) -> impl Iterator<Item = NodeId> {
     partition
         .replicas

@@ -1,4 +1,6 @@
-//! State.
+//! What the coordinator remembers between rounds.
+//!
+//! None of it is stored. A new coordinator starts all timers afresh, so it errs toward waiting.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,26 +15,30 @@ use crate::coordinator::rpc::{ReplicaState, Survey};
 use crate::replication::timing;
 use crate::{Epoch, NodeId, ReplicaId, Revision, SpaceId};
 
+/// The pause between rounds while something is in progress.
 pub(super) const BUSY_INTERVAL: Duration = Duration::from_millis(50);
 /// The longest pause before a move is tried again.
 pub(super) const BACKOFF_MAX: Duration = Duration::from_secs(300);
 
-/// What one coordinator has seen. Its clocks start at its election, which errs toward waiting.
+/// The timers and the last plan of one coordinator.
 #[derive(Default)]
 pub(super) struct ReconcileState {
+    /// Since when each node that is down has not answered.
     pub silent_since: HashMap<NodeId, Instant>,
+    /// Since when each replica that is down has not been running.
     pub down_since: HashMap<(ReplicaId, Epoch), Instant>,
     pub joining: HashMap<ReplicaId, CatchUpProgress>,
     pub backoffs: HashMap<(SpaceId, PartitionId), Backoff>,
     pub plan: Option<CachedPlan>,
 }
 
-/// A partition whose last move was called off. The pause doubles with each.
+/// Delays the next move of a partition whose last one was cancelled. The pause doubles each time.
 pub(super) struct Backoff {
     pub until: Instant,
     pub pause: Duration,
 }
 
+/// A plan with the inputs that it was made from.
 pub(super) struct CachedPlan {
     pub revision: Revision,
     pub eligibility: HashMap<NodeId, Eligibility>,
@@ -40,13 +46,15 @@ pub(super) struct CachedPlan {
 }
 
 impl ReconcileState {
-    /// The time until the next look while something is under way. A directory changes hands in a moment.
+    /// The pause before the next round while something is in progress. It is shorter just after a directory's
+    /// transfer has begun, because that ends quickly.
     pub fn pause(&self, metadata: &Metadata) -> Duration {
         let arriving = metadata.replicas().filter(|(_, _, replica)| replica.arriving_from.is_some());
         let began = arriving.filter_map(|(_, _, replica)| self.down_since.get(&(replica.id, replica.epoch)));
         began.max().map_or(BUSY_INTERVAL, |began| timing::poll_interval(began.elapsed()))
     }
 
+    /// Updates the timers from a survey.
     pub fn observe(&mut self, metadata: &Metadata, survey: &Survey) {
         let now = Instant::now();
         let silent = metadata.nodes.keys().filter(|node| !survey.has_answered(**node));

@@ -1,9 +1,12 @@
-//! The next step of whatever a partition is in the middle of, and its repairs. All are pure functions.
+//! The next step of a partition's move, restart or repair, as pure functions of what was observed.
 //!
-//! A local move: a *joining* replica is added; once it has caught up it votes and the old one is *leaving*;
-//! once the group has committed that, the old one is taken off the list and its node deletes it.
-//! A central move: the replica is given to the new node, and has arrived once that node runs it.
-//! A new generation: the partition is *halted*; once every replica stands aside, the best copy goes on alone.
+//! - A move by copying: a *joining* replica is added. Once it has caught up, it votes and the old one is
+//!   *leaving*. Once the group has committed that, the old one is removed from the metadata and its node
+//!   deletes it.
+//! - A move on central storage: the replica is assigned to the new node, and has arrived once that node runs
+//!   it.
+//! - A new generation, after the quorum is lost for good: the partition is *halted*. Once every replica is
+//!   suspended or retired, the best copy goes on alone.
 
 use std::time::Duration;
 
@@ -15,13 +18,13 @@ use crate::coordinator::rpc::{Failure, ReplicaState};
 use crate::replication::{GroupStatus, Position, ReplicaKind};
 use crate::{NodeId, ReplicaId, Revision};
 
-/// A move whose new replica does not run for this long is called off.
+/// How long a replica may be down before a move that needs it is cancelled.
 pub(super) const DOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What the coordinator knows of one replica.
 #[derive(Clone, Copy)]
 pub(super) struct ReplicaObservation<'a> {
-    /// What its node says, if the node answers and has got to it.
+    /// Its state, if its node answers and has started it.
     pub state: Option<&'a ReplicaState>,
     /// Whether its node is no longer a member.
     pub retired: bool,
@@ -38,11 +41,11 @@ pub(super) struct PartitionObservation<'a, F> {
     pub observe: F,
     /// Whether a node may be given replicas.
     pub accepts: &'a dyn Fn(NodeId) -> bool,
-    /// One such node.
+    /// One such node, for a partition that must start again from nothing.
     pub spare: Option<NodeId>,
 }
 
-/// What the primary says.
+/// What the partition's leader reports.
 struct LeaderReport<'a> {
     id: ReplicaId,
     status: &'a GroupStatus,
@@ -86,8 +89,9 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         self.is_aside(replica) || (self.observe)(replica).retired && !self.space.is_central(replica)
     }
 
-    /// Whether a move may begin: it takes a primary, unless a directory only changes hands, and the group
-    /// must be left with a majority that is whole.
+    /// Whether the move to `next` may begin. A directory's transfer must not stop a running replica while
+    /// another is down. Any other move needs a leader, and a removal also needs the remaining voters to be
+    /// caught up.
     pub fn allows(&self, next: &Partition) -> bool {
         let transferred = next.replicas.iter().find(|replica| replica.arriving_from.is_some());
         if let Some(old) = transferred.and_then(|transferred| self.partition.replica(transferred.id)) {
@@ -113,14 +117,14 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         (next != *self.partition).then_some(next)
     }
 
-    /// A new generation starts from a data copy and drops what only a witness has, so this must never say so of a
-    /// group that could still elect a primary.
+    /// Whether the group can never elect a leader again. A new generation starts from a data replica and
+    /// drops what only a witness has, so this must never be true of a group that still could.
     fn has_lost_quorum(&self) -> bool {
         let replicas = &self.partition.replicas;
         let lacks_majority = |voters: Vec<&Replica>| {
             !is_majority(voters.iter().filter(|replica| !self.is_lost(replica)).count(), voters.len())
         };
-        // The group's own membership follows the list, and may not have got there.
+        // The group's own membership may lag behind the metadata.
         let statuses = replicas.iter().filter_map(|replica| match (self.observe)(replica).state? {
             ReplicaState::Running { status, .. } => Some(status),
             _ => None,
@@ -141,6 +145,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             && (lacks_majority(self.partition.in_phase(Phase::Voting).collect()) || is_stuck && long_lost)
     }
 
+    /// Restarts a halted partition from its best copy, once all replicas have stopped.
     fn start_generation(&self, next: &mut Partition, floor: Version) {
         if !self.partition.replicas.iter().all(|replica| self.is_lost(replica)) {
             return;
@@ -175,7 +180,8 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         next.replicas = replicas;
     }
 
-    /// New, empty replicas in the places of the old, or one on a spare node if no copy's place is left.
+    /// New, empty replicas on the nodes of the old ones, or one on a spare node if no data replica has a node
+    /// left.
     fn empty_founders(&self) -> Vec<Replica> {
         let mut places: Vec<&Replica> =
             self.partition.intended().filter(|replica| !(self.observe)(replica).retired).collect();
@@ -186,7 +192,8 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         self.spare.map(|node| Replica::founding(node, ReplicaKind::Data, 0)).into_iter().collect()
     }
 
-    /// Follows a directory that is changing hands. Says whether that changed the partition.
+    /// Completes or cancels the transfer of a directory on central storage. Returns whether that changed the
+    /// partition.
     fn follow_directory_transfer(&self, next: &mut Partition) -> bool {
         let Some((replica, from)) = self.partition.replicas.iter().find_map(|r| Some((r, r.arriving_from?)))
         else {
@@ -198,7 +205,8 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         } else if observed.down_for < DOWN_TIMEOUT && !observed.retired {
             return false;
         } else if self.failure(replica) == Some(Failure::Locked) {
-            // The old owner is paused with the lock. Only a new directory and a live group can do without it.
+            // The old owner is paused and holds the lock. Rebuild the replica in a new directory, which takes
+            // a leader.
             if self.space.settings.storage.paths.is_none() && self.leader().is_some() {
                 next.replica_mut(replica.id).arriving_from = None;
                 next.replicas.push(Replica { pinned: replica.pinned, ..replica.successor(replica.node) });
@@ -214,6 +222,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         next != self.partition
     }
 
+    /// Takes a move by copying one step further, or cancels it.
     fn advance(&self, next: &mut Partition, leader: &LeaderReport<'_>) {
         let partition = self.partition;
         let joining: Vec<&Replica> = partition.in_phase(Phase::Joining).collect();
@@ -234,6 +243,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         }
     }
 
+    /// Whether a joining witness cannot be promoted because a data replica is down.
     fn is_witness_blocked(&self, joining: &[&Replica]) -> bool {
         let out = |replica: &Replica| {
             replica.kind == ReplicaKind::Data && (self.observe)(replica).down_for >= DOWN_TIMEOUT
@@ -242,6 +252,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             && self.partition.intended().any(out)
     }
 
+    /// Makes the joining replicas voters once all are ready, and marks those that they replace as leaving.
     fn promote(&self, next: &mut Partition, leader: &LeaderReport<'_>, joining: &[&Replica]) {
         let staying: Vec<&Replica> = self.partition.intended().collect();
         let matched = |replica: &Replica| {
@@ -283,7 +294,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
     pub fn repair(&self, replace_after: Duration) -> Option<Partition> {
         let needs_rebuild = |replica: &&Replica| match self.failure(replica) {
             Some(Failure::Damaged) => true,
-            // A stated directory that cannot be used would be no better for a new replica.
+            // If the user named the directory, a new replica would get the same unusable one.
             Some(_) => {
                 self.space.settings.storage.paths.is_none()
                     && (self.observe)(replica).down_for >= replace_after

@@ -1,4 +1,5 @@
-//! A node's handle on the cluster.
+//! Calls to other nodes: probes, surveys, and the reads and writes of the metadata that go through the
+//! coordinator.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -23,7 +24,7 @@ use crate::{ClusterId, NodeId, Revision, SpaceId, version};
 const RETRY_DELAY: Duration = Duration::from_millis(25);
 
 impl Cluster {
-    /// The current metadata, or this node's copy while it knows of no coordinator.
+    /// The metadata as [`Self::sync`] gives it, or this node's copy while it knows of no coordinator.
     pub async fn latest_metadata(&self, deadline: Instant) -> Result<Arc<Metadata>, Problem> {
         let own = self.metadata();
         if self.coordinator().is_none() && !own.nodes.is_empty() {
@@ -54,7 +55,7 @@ impl Cluster {
         Ok(reply)
     }
 
-    /// What the members say that answer now.
+    /// Probes all members, and returns the replies of those that answer.
     pub(crate) async fn probe_all(&self, metadata: &Metadata) -> BTreeMap<NodeId, ProbeReply> {
         let probes = iter(metadata.nodes.keys().copied())
             .map(|node| async move { Some((node, self.probe(node).await.ok()?)) });
@@ -83,11 +84,12 @@ impl Cluster {
         )
     }
 
+    /// Waits until this node's copy of the metadata has this revision.
     pub(crate) async fn wait_for_revision(&self, revision: Revision) {
         let _ = self.watch().wait_for(|metadata| metadata.revision >= revision).await;
     }
 
-    /// Repeats a call until the coordinator answers it. `reached` tells whether a failed one may have arrived.
+    /// Repeats a call until the coordinator answers it. Sets `reached` if an attempt may have arrived.
     async fn ask_coordinator<R: DeserializeOwned>(
         &self,
         call: impl Fn(ClusterId) -> CoordinatorCall,
@@ -108,7 +110,7 @@ impl Cluster {
         }
     }
 
-    /// The metadata, with every change that was made before this call.
+    /// A linearizable read: the metadata with every change that was committed before this call.
     pub async fn sync(&self, deadline: Instant) -> Result<Arc<Metadata>, Problem> {
         let synced = async {
             self.wait_for_revision(self.ask_coordinator(CoordinatorCall::Confirm, &mut false).await).await
@@ -117,7 +119,8 @@ impl Cluster {
         Ok(self.metadata())
     }
 
-    /// Commits a command, perhaps more than once unless it has an id, and waits until this node has applied it.
+    /// Commits a command, and waits until this node has applied it. Without an `id`, a retry may apply it
+    /// twice.
     pub(crate) async fn propose(
         &self,
         id: Option<RequestId>,
@@ -144,8 +147,8 @@ impl Cluster {
         }
     }
 
-    /// Commits a command once. It returns when the nodes that answer have applied it, so that a client finds
-    /// the change on whichever it asks next. It never gives [`Outcome::Refused`], but the problem as an error.
+    /// Commits a command once. Returns when the nodes that answer have applied it, so that a client sees the
+    /// change on whichever it asks next. A refusal is returned as an error, never as [`Outcome::Refused`].
     pub async fn submit(
         &self,
         id: RequestId,

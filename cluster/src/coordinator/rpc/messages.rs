@@ -1,4 +1,5 @@
-//! Messages.
+//! The calls to a node's coordinator service, and their replies. They travel as JSON, so the names of fields
+//! and variants are part of the protocol.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +12,8 @@ use crate::replication::Position;
 use crate::version::{self, ClusterVersion};
 use crate::{ClusterId, NodeId, ProcessId, Revision};
 
-/// Each variant names its reply. Calls and replies travel as JSON.
+/// A call to the [`Coordinator`](crate::replication::Service::Coordinator) service. Each variant's comment
+/// starts with the type of its reply.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum CoordinatorCall {
     /// [`ProbeReply`].
@@ -20,28 +22,30 @@ pub(crate) enum CoordinatorCall {
     Join(ClusterId, NodeInfo),
     /// `Option<(Outcome, Revision)>`: `None` if it is not known to be committed. Only for the coordinator.
     Submit(ClusterId, Proposal),
-    /// `Option<Revision>`: a revision that is current. Only for the coordinator.
+    /// `Option<Revision>`: a revision that includes every change committed before the call. Only for the
+    /// coordinator.
     Confirm(ClusterId),
     /// `()`, once the node has applied the revision.
     Await(Revision),
-    /// `Option<MemberStatus>`.
+    /// `Option<MemberStatus>`: how far the node's metadata log reaches.
     Reach,
-    /// `()`. Asks the node whose metadata log ends here to go on as the only voter.
+    /// `()`. Asks the node to go on as the only voter, if its metadata log still ends at this position.
     TakeOver(ClusterId, Option<Position>),
     /// `Vec<Finding>`. This and the calls after it are only for builds that know cluster version 2.
     Findings,
-    /// `Vec<Entry>`: what the node has recorded after this.
+    /// `Vec<Entry>`: the node's own journal entries after this one.
     Journal(EntryNumber),
-    /// `Result<NodeFile, RefillRefusal>`: the successor of a node with a stale directory, if the cluster does without that.
+    /// `Result<NodeFile, RefillRefusal>`: a new identity for a node with a stale directory, if the cluster
+    /// can do without its data.
     Replace(ClusterId, NodeInfo),
 }
 
-/// What any node, fresh or not, says of itself.
+/// A node's description of itself. It answers even before it has a cluster.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ProbeReply {
     pub node: NodeInfo,
     pub cluster: Option<ClusterId>,
-    /// A fresh node, once all in its list have answered: those nodes and itself.
+    /// From a node with no cluster, once all nodes of its `--join` have answered: those nodes and itself.
     pub sees: Option<BTreeSet<NodeId>>,
     pub about: Option<NodeDetails>,
 }
@@ -56,7 +60,7 @@ impl ProbeReply {
     }
 }
 
-/// What a node adds to a probe's reply, unless it runs the first build.
+/// The part of a probe's reply that the first build does not send.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct NodeDetails {
     pub build: String,
@@ -67,29 +71,29 @@ pub(crate) struct NodeDetails {
     pub disk: Option<DiskUse>,
     /// The file descriptors that it has for replicas.
     pub replica_descriptors: Option<usize>,
-    /// The last entry that it has recorded.
+    /// Its newest journal entry.
     pub journal: EntryNumber,
 }
 
-/// How far a node's member of the metadata group has got.
+/// The state of a node's member of the metadata group, which a recovery compares.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct MemberStatus {
     pub last: Option<Position>,
-    /// The sets of voters, of each of which it needs a majority.
+    /// The voter sets: two during a joint configuration. The group needs a majority of each.
     pub voters: Vec<BTreeSet<NodeId>>,
-    /// Of its copy of the metadata.
+    /// The revision of its copy of the metadata.
     pub revision: Revision,
     pub members: BTreeSet<NodeId>,
     pub url: String,
 }
 
-/// Why a node's files must be kept.
+/// Why a node must keep its files instead of being emptied and refilled.
 #[derive(Debug, thiserror::Error, Serialize, Deserialize)]
 pub enum RefillRefusal {
     /// Waiting will not change it.
     #[error("{0}")]
     ForGood(String),
-    /// Other nodes may yet start, or elect a primary.
+    /// Other nodes may yet start, or elect a leader.
     #[error("{0}")]
     ForNow(String),
 }

@@ -30,7 +30,7 @@ pub struct PathCheck {
 /// The state of the replicas that a node has been given. One that is not listed is still starting.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct NodeReport {
-    /// By id.
+    /// Each replica's state.
     pub replicas: HashMap<ReplicaId, ReplicaState>,
 }
 
@@ -41,29 +41,29 @@ pub enum ReplicaState {
     Running {
         /// Its view of the group.
         status: GroupStatus,
-        /// Whether it is the primary and takes requests.
+        /// Whether it is the leader and takes requests.
         serving: bool,
         /// How many entries it stores.
         entries: u64,
-        /// The revision of the partition whose shape its group has committed.
+        /// The revision of the partition whose membership its group has committed.
         settled: Option<Revision>,
         /// The epoch at which the node took its directory.
         epoch: Epoch,
     },
     /// It takes no part, because it may have lost state or because its partition is halted.
     Aside {
-        /// How far its copy reaches, if it has one.
+        /// The last log position of its copy, if it has one.
         copy: Option<Position>,
         /// The partition's generation, as the node knew it.
         generation: Generation,
-        /// Why, for people.
+        /// The reason, as text for operators.
         reason: String,
     },
     /// It could not be started, or has stopped. The node keeps trying.
     Failed {
         /// What is wrong.
         failure: Failure,
-        /// The same for people.
+        /// The cause, as text for operators.
         reason: String,
     },
 }
@@ -82,7 +82,7 @@ impl ReplicaState {
         }
     }
 
-    /// The same, for a replica on `node`.
+    /// The finding for a replica on `node` that is not running.
     pub fn finding(&self, node: &NodeName) -> Option<Finding> {
         let detail = format!("the replica on {node} does not run: {}", self.problem()?);
         Some(Finding::new(Severity::Degraded, Cause::ReplicaDown, detail).on(node))
