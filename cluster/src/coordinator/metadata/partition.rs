@@ -144,12 +144,12 @@ impl Partition {
     }
 
     /// Who should belong to the group now.
-    pub fn shape(&self) -> DesiredMembership {
+    pub fn desired_membership(&self) -> DesiredMembership {
         membership_of(self.revision, self.replicas.iter().filter(|replica| replica.phase != Phase::Leaving))
     }
 
     /// The group's first membership, for a replica that is in it.
-    pub fn founders(&self, replica: &Replica) -> Option<DesiredMembership> {
+    pub fn initial_membership(&self, replica: &Replica) -> Option<DesiredMembership> {
         replica.founder.then(|| {
             let mut membership =
                 membership_of(Revision::default(), self.replicas.iter().filter(|replica| replica.founder));
@@ -159,7 +159,7 @@ impl Partition {
     }
 
     /// The membership with which a generation starts from this replica's copy.
-    pub fn shape_of_survivor(&self, replica: &Replica) -> DesiredMembership {
+    pub fn forced_membership(&self, replica: &Replica) -> DesiredMembership {
         DesiredMembership {
             revision: self.revision,
             members: [(replica.id, replica.kind)].into(),

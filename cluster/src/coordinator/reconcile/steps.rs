@@ -73,8 +73,8 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         matches!((self.observe)(replica).state, Some(ReplicaState::Running { epoch, .. }) if *epoch == replica.epoch)
     }
 
-    fn is_aside(&self, replica: &Replica) -> bool {
-        matches!((self.observe)(replica).state, Some(ReplicaState::Aside { generation, .. }) if *generation == self.partition.generation)
+    fn is_suspended(&self, replica: &Replica) -> bool {
+        matches!((self.observe)(replica).state, Some(ReplicaState::Suspended { generation, .. }) if *generation == self.partition.generation)
     }
 
     fn failure(&self, replica: &Replica) -> Option<Failure> {
@@ -86,7 +86,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
 
     /// Whether it will never vote again. A directory on central storage outlives its node.
     pub fn is_lost(&self, replica: &Replica) -> bool {
-        self.is_aside(replica) || (self.observe)(replica).retired && !self.space.is_central(replica)
+        self.is_suspended(replica) || (self.observe)(replica).retired && !self.space.is_central(replica)
     }
 
     /// Whether the move to `next` may begin. A directory's transfer must not stop a running replica while
@@ -152,7 +152,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         }
         let copy = |replica: &Replica| -> Option<Position> {
             match (self.observe)(replica).state {
-                Some(ReplicaState::Aside { copy, .. }) if replica.kind == ReplicaKind::Data => *copy,
+                Some(ReplicaState::Suspended { copy, .. }) if replica.kind == ReplicaKind::Data => *copy,
                 _ => None,
             }
         };
@@ -299,7 +299,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
                 self.space.settings.storage.paths.is_none()
                     && (self.observe)(replica).down_for >= replace_after
             }
-            None => self.is_aside(replica),
+            None => self.is_suspended(replica),
         };
         let mut broken = self
             .partition

@@ -51,7 +51,7 @@ pub enum ReplicaState {
         epoch: Epoch,
     },
     /// It takes no part, because it may have lost state or because its partition is halted.
-    Aside {
+    Suspended {
         /// The last log position of its copy, if it has one.
         copy: Option<Position>,
         /// The partition's generation, as the node knew it.
@@ -78,7 +78,7 @@ impl ReplicaState {
     pub fn problem(&self) -> Option<&str> {
         match self {
             Self::Running { .. } => None,
-            Self::Aside { reason, .. } | Self::Failed { reason, .. } => Some(reason),
+            Self::Suspended { reason, .. } | Self::Failed { reason, .. } => Some(reason),
         }
     }
 

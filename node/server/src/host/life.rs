@@ -223,8 +223,9 @@ impl Life {
             self.purge().await?;
         }
         let generation = partition.generation;
-        let aside =
-            |copy, reason: &str| Ok(Some(ReplicaState::Aside { copy, generation, reason: reason.into() }));
+        let aside = |copy, reason: &str| {
+            Ok(Some(ReplicaState::Suspended { copy, generation, reason: reason.into() }))
+        };
         if let (true, Some(reason)) = (self.purged, self.lost) {
             return aside(None, reason);
         }
@@ -266,8 +267,8 @@ impl Life {
             log,
             durability: if syncs { Durability::Synced } else { Durability::Written },
             machine: contents.machine(),
-            initial_membership: partition.founders(replica),
-            forced_membership: revive.then(|| partition.shape_of_survivor(replica)),
+            initial_membership: partition.initial_membership(replica),
+            forced_membership: revive.then(|| partition.forced_membership(replica)),
             preferred: partition.primary == self.id,
         };
         let group = self.host.replicator.start(options).await?;

@@ -120,7 +120,7 @@ impl Duties {
         if is_due && replica.propose(term, declarations.into()).await.is_err() {
             return Pace::Busy;
         }
-        let shape = partition.shape();
+        let shape = partition.desired_membership();
         if !group.has_membership(&shape) {
             if let Some(successor) = group.reconcile_membership(&shape).await {
                 replica.record_hand_over(successor, HandOverReason::Leaving);

@@ -249,7 +249,8 @@ impl Replica {
         ReplicaState::Running {
             serving: leads && self.is_serving(),
             entries: self.contents.data().map_or(0, |data| data.store().entries()),
-            settled: (leads && self.group.has_membership(&partition.shape())).then_some(partition.revision),
+            settled: (leads && self.group.has_membership(&partition.desired_membership()))
+                .then_some(partition.revision),
             epoch: assignment.replica().epoch,
             status,
         }
@@ -367,7 +368,7 @@ impl Replica {
         let assignment = self.assignment();
         let partition = assignment.partition();
         let mut able = self.group.successors();
-        able.retain(|id| partition.shape().voters.contains(id));
+        able.retain(|id| partition.desired_membership().voters.contains(id));
         able.into_iter().min_by_key(|id| (*id != partition.primary, *id))
     }
 
