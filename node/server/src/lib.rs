@@ -3,7 +3,6 @@
 pub mod config;
 mod console;
 mod descriptors;
-pub mod encoding;
 mod grid;
 pub mod host;
 mod http;

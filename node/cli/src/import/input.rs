@@ -28,7 +28,7 @@ pub struct InputFlags {
     #[arg(long)]
     format: Option<Format>,
     /// The character encoding, such as windows-1251, if it is not to be detected
-    #[arg(long, value_name = "NAME", value_parser = tiergrid_server::encoding::parse_name)]
+    #[arg(long, value_name = "NAME", value_parser = tiergrid_encoding::parse_name)]
     encoding: Option<&'static Encoding>,
     /// Read what `export --envelopes` wrote, keeping ids and leases
     #[arg(long)]

@@ -11,9 +11,9 @@ use anyhow::{Context, Result, bail};
 use encoding_rs::{Encoding, UTF_8};
 use flate2::read::MultiGzDecoder;
 use indicatif::ProgressBar;
+use tiergrid_encoding::{Decoded, Detected};
 
 use crate::terminal;
-use tiergrid_server::encoding::{self, Decoded, Detected};
 
 const BUFFER_BYTES: usize = 64 << 10;
 /// How much of the file's start decides its format.
@@ -70,11 +70,13 @@ impl Source {
         let marked = Encoding::for_bom(&start);
         source.bom_bytes = marked.map_or(0, |(_, length)| length);
         source.progress.set_message("reading");
-        let known =
-            marked.map(|(encoding, _)| encoding).or(stated).or_else(|| encoding::unmarked_utf16(&start));
+        let known = marked
+            .map(|(encoding, _)| encoding)
+            .or(stated)
+            .or_else(|| tiergrid_encoding::unmarked_utf16(&start));
         Detected { encoding: source.encoding, doubt: source.doubt } = match known {
             Some(encoding) if encoding != UTF_8 => Detected { encoding, doubt: None },
-            _ => encoding::detect(BufReader::new(source.bytes()?), known.is_some())?,
+            _ => tiergrid_encoding::detect(BufReader::new(source.bytes()?), known.is_some())?,
         };
         Ok(source)
     }

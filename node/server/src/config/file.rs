@@ -11,7 +11,6 @@ use tiergrid_api::json::explain_unknown_name;
 use toml::{Table, Value};
 
 use super::flags::PartialConfig;
-use crate::encoding;
 
 const BYTES_MAX: u64 = 1 << 20;
 /// The sections whose settings have a variable each: `TIERGRID_OFF_HEAP_PAGE_SIZE`.
@@ -49,8 +48,11 @@ fn load(path: &Path) -> Result<Table> {
     let mut bytes = Vec::new();
     File::open(path)?.take(BYTES_MAX + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= BYTES_MAX, "it is over {}: name a file of settings", ByteSize(BYTES_MAX));
-    let marked = Encoding::for_bom(&bytes).map(|(encoding, _)| encoding).or(encoding::unmarked_utf16(&bytes));
-    if let Some(encoding) = marked.or(encoding::detect(&bytes[..], false).ok().map(|found| found.encoding)) {
+    let marked =
+        Encoding::for_bom(&bytes).map(|(encoding, _)| encoding).or(tiergrid_encoding::unmarked_utf16(&bytes));
+    if let Some(encoding) =
+        marked.or(tiergrid_encoding::detect(&bytes[..], false).ok().map(|found| found.encoding))
+    {
         let (text, _, malformed) = encoding.decode(&bytes);
         ensure!(!malformed, "it is not valid {}, though it starts so: save it as UTF-8", encoding.name());
         return parse(&text);
