@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
 use serde_json::value::RawValue;
 use tiergrid_api::Envelope;
+use tiergrid_import::raw_json;
 
 use super::common::{Common, Target};
 use super::exit::Exit;
-use super::fields::Fields;
 use super::terminal::{self, counted, write_json_line};
 
 const PAGE_ENTRIES: u32 = 5000;
@@ -101,7 +101,7 @@ impl Sheet {
     }
 
     fn add(&mut self, document: &RawValue) -> Result<()> {
-        for (name, _) in Fields::of(document.get())? {
+        for (name, _) in raw_json::fields(document.get())? {
             let next = self.columns.len();
             if !self.columns.contains_key(&*name) {
                 self.columns.insert(name.into_owned(), next);
@@ -142,10 +142,10 @@ impl Sheet {
         for line in BufReader::new(spool).lines() {
             let line = line?;
             let mut row = vec![Cow::from(""); self.columns.len()];
-            for (name, value) in Fields::of(&line)? {
+            for (name, value) in raw_json::fields(&line)? {
                 row[self.columns[&*name]] = match value.get() {
                     "null" => "".into(),
-                    json if json.starts_with('"') => inert(super::fields::text(value)),
+                    json if json.starts_with('"') => inert(raw_json::text(value)),
                     json => json.into(),
                 };
             }

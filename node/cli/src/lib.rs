@@ -10,7 +10,6 @@ mod entry;
 mod events;
 mod exit;
 mod export;
-mod fields;
 mod fork;
 mod import;
 mod inspect;

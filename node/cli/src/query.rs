@@ -8,10 +8,10 @@ use serde_json::json;
 use serde_json::value::RawValue;
 use tiergrid_api::{Consistency, Envelope, Explain, RoutingValue, Span};
 use tiergrid_client::{Error, Query as Selection};
+use tiergrid_import::raw_json;
 
 use super::common::{Common, Documents, Target, parsed};
 use super::exit::Exit;
-use super::fields::{Fields, text};
 use super::table::Table;
 use super::terminal::{self, Confirmation, counted, note, print_json, say, write_json_line};
 
@@ -174,15 +174,15 @@ async fn spinning<T>(work: impl Future<Output = T>) -> T {
 /// The value of a field, or else at a path; empty if there is none.
 fn cell(document: &RawValue, path: &str) -> String {
     fn field<'a>(json: &'a RawValue, name: &str) -> Option<&'a RawValue> {
-        Fields::of(json.get())
+        raw_json::fields(json.get())
             .ok()?
             .into_iter()
             .rev()
             .find(|(field, _)| field == name)
             .map(|(_, value)| value)
     }
-    let nested = || super::fields::at_path(document.get(), path);
-    field(document, path).or_else(nested).map(|value| text(value).into_owned()).unwrap_or_default()
+    let nested = || raw_json::at_path(document.get(), path);
+    field(document, path).or_else(nested).map(|value| raw_json::text(value).into_owned()).unwrap_or_default()
 }
 
 /// A table of the `selected` paths, or of every top-level field.
@@ -193,7 +193,7 @@ fn print_entries(entries: &[Envelope<Box<RawValue>>], selected: &[String], versi
     }
     let mut columns = selected.to_vec();
     for entry in entries.iter().filter(|_| selected.is_empty()) {
-        for (name, _) in Fields::of(entry.value.get())? {
+        for (name, _) in raw_json::fields(entry.value.get())? {
             if columns.len() <= COLUMNS_MAX && !columns.iter().any(|column| *column == name) {
                 columns.push(name.into_owned());
             }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::{HumanCount, MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
+use tiergrid_import::raw_json;
 
 use super::exit::Exit;
 
@@ -40,21 +41,10 @@ pub fn write_json_line(out: &mut impl Write, value: &impl Serialize) -> Result<(
     let mut json = serde_json::to_vec(value)?;
     // Documents are stored as they were sent, perhaps indented.
     if memchr::memchr2(b'\n', b'\r', &json).is_some() {
-        compact(&mut json);
+        raw_json::compact(&mut json);
     }
     json.push(b'\n');
     Ok(out.write_all(&json)?)
-}
-
-/// Removes the white space between the tokens of valid JSON.
-pub fn compact(json: &mut Vec<u8>) {
-    let mut in_string = false;
-    let mut escaped = false;
-    json.retain(|byte| {
-        in_string ^= *byte == b'"' && !escaped;
-        escaped = *byte == b'\\' && !escaped;
-        in_string || !byte.is_ascii_whitespace()
-    });
 }
 
 /// Tells the user something beside the result.

@@ -3,29 +3,21 @@
 //! The whole file is checked before anything is written, so a bad file changes nothing. Memory does not grow with
 //! the file: it is read several times instead.
 
-mod input;
-mod json;
-mod repeats;
-mod row;
-mod source;
-mod table;
-#[cfg(test)]
-mod tests;
+mod flags;
 mod upload;
 
 use std::cell::Cell;
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use serde_json::json;
 use tiergrid_api::ErrorCode;
+use tiergrid_import::{Input, KeyFields, Place};
 use tokio::sync::mpsc;
 
-use self::input::{Input, InputFlags};
-use self::row::{Document, KeyFields, Place};
-use self::upload::{Chunk, Upload};
+use self::flags::InputFlags;
+use self::upload::Upload;
 use super::common::{Common, Documents, Target, absent};
 use super::exit::Exit;
 use super::terminal::{self, counted, note, print_json};
@@ -62,12 +54,7 @@ impl Args {
         let began = Instant::now();
         let stated = KeyFields { id: self.id.clone(), routing: self.routing.clone() };
         if self.dry_run {
-            let mut out = terminal::out();
-            let print = |_, document: Document<'_>| {
-                Ok(out.write_all(document.json).and_then(|()| out.write_all(b"\n"))?)
-            };
-            read_good_rows(self.open(&stated)?, print)?;
-            return Ok(out.flush()?);
+            return self.open(&stated)?.write_json_lines(&mut std::io::stdout(), &mut note_skipped);
         }
 
         let client = self.common.connect().await?;
@@ -121,7 +108,13 @@ impl Args {
     /// Checks the file and says what was found. Fails if it has bad rows that are not to be skipped.
     fn open(&self, keys: &KeyFields) -> Result<Input> {
         let mut notes = Vec::new();
-        let input = Input::open(&self.file, &self.input, keys, &mut notes);
+        let input = Input::open(
+            &self.file,
+            &self.input.clone().into(),
+            keys,
+            &mut notes,
+            terminal::progress_in_bytes,
+        );
         let name = self.file_name();
         let unusable =
             |cause: String| Exit::BadInput.because(format!("nothing was imported from {name}: {cause}"));
@@ -130,15 +123,12 @@ impl Args {
         if input.sound || self.skip_bad_rows {
             return Ok(input);
         }
-        let mut faults = 0;
-        input.read(&mut |place, document| {
-            if let Err(fault) = document {
-                faults += 1;
-                if faults <= FAULTS_SHOWN {
-                    note(format_args!("{place}: {fault}"));
-                }
+        let mut listed = 0;
+        let faults = input.read_bad_rows(&mut |place, fault| {
+            if listed < FAULTS_SHOWN {
+                listed += 1;
+                note(format_args!("{place}: {fault}"));
             }
-            Ok(())
         })?;
         let shown = if faults > FAULTS_SHOWN {
             format!(" (the first {FAULTS_SHOWN} are listed)")
@@ -153,16 +143,11 @@ impl Args {
 
     /// Returns how many documents were written, skipped and refused.
     async fn upload(&self, input: Input, entries: &Documents) -> Result<(u64, u64, u64)> {
-        let progress = input.source.progress.clone();
+        let progress = input.progress().clone();
         let (sender, chunks) = mpsc::channel(1);
         let reading = tokio::task::spawn_blocking(move || {
-            let send = |chunk| sender.blocking_send(chunk).ok().context("the upload has stopped");
-            let mut chunk = Chunk::default();
-            let skipped = read_good_rows(input, |place, document| {
-                chunk.push(place, document);
-                if chunk.is_full() { send(std::mem::take(&mut chunk)) } else { Ok(()) }
-            })?;
-            send(chunk).map(|()| skipped)
+            let mut send = |chunk| sender.blocking_send(chunk).ok().context("the upload has stopped");
+            input.read_chunks(&mut send, &mut note_skipped)
         });
         let written = Cell::new(0);
         let refused = Cell::new(0);
@@ -185,16 +170,6 @@ impl Args {
     }
 }
 
-/// Visits the documents and reports the bad rows. Returns how many of those there were.
-fn read_good_rows(input: Input, mut visit: impl FnMut(Place, Document<'_>) -> Result<()>) -> Result<u64> {
-    let mut skipped = 0;
-    input.read(&mut |place, document| match document {
-        Ok(document) => visit(place, document),
-        Err(fault) => {
-            skipped += 1;
-            note(format_args!("{place} is skipped: {fault}"));
-            Ok(())
-        }
-    })?;
-    Ok(skipped)
+fn note_skipped(place: Place, fault: &str) {
+    note(format_args!("{place} is skipped: {fault}"));
 }

@@ -1,49 +1,16 @@
 //! Sends documents to the cluster in chunks, a few at a time, and traces each refusal back to its line.
 
-use std::ops::Range;
-
 use anyhow::Result;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
-use tiergrid_api::{EntryKey, ErrorCode, Problem, Span};
+use tiergrid_api::{ErrorCode, Problem};
 use tiergrid_client::{Entries, Error};
+use tiergrid_import::{Chunk, Item, Place};
 use tokio::sync::mpsc;
 
-use super::row::{Document, Place};
-
-/// Large enough that each partition's share fills a log entry, small enough that other clients do not notice.
-const CHUNK_BYTES: usize = 512 << 10;
-const CHUNK_DOCUMENTS: usize = 4000;
 const CHUNKS_IN_FLIGHT: usize = 4;
 /// Envelopes are single puts, which the client merges.
 const PUTS_IN_FLIGHT: usize = 256;
-
-struct Item {
-    place: Place,
-    /// Its line in the chunk's body.
-    bytes: Range<usize>,
-    key: Option<EntryKey>,
-    lease: Option<Span>,
-}
-
-#[derive(Default)]
-pub struct Chunk {
-    body: Vec<u8>,
-    items: Vec<Item>,
-}
-
-impl Chunk {
-    pub fn push(&mut self, place: Place, Document { json, key, lease }: Document<'_>) {
-        let start = self.body.len();
-        self.body.extend_from_slice(json);
-        self.body.push(b'\n');
-        self.items.push(Item { place, bytes: start..self.body.len(), key, lease });
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.body.len() >= CHUNK_BYTES || self.items.len() >= CHUNK_DOCUMENTS
-    }
-}
 
 pub struct Upload<'a> {
     pub entries: &'a Entries<Box<RawValue>>,

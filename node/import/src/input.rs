@@ -1,40 +1,37 @@
 //! A file of any format as a series of rows, which is checked as a whole before any of it is used.
 
+use std::io::{BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 use encoding_rs::Encoding;
+use indicatif::ProgressBar;
 
-use super::json::Json;
-use super::repeats::{Keys, Repeats};
-use super::row::{KeyFields, Visit};
-use super::source::Source;
-use super::table::{Table, TableFlags};
+use crate::chunk::Chunk;
+use crate::json::Json;
+use crate::repeats::{Keys, Repeats};
+use crate::row::{Document, KeyFields, Place, Visit};
+use crate::source::Source;
+use crate::table::{Table, TableOptions};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
-    /// A table with any delimiter
-    #[value(alias = "tsv")]
+    /// A table with any delimiter.
     Csv,
-    /// JSON Lines or a JSON array
-    #[value(alias = "jsonl")]
+    /// JSON Lines, a JSON array, or objects that follow each other.
     Json,
 }
 
-/// How to read the file.
-#[derive(Clone, Default, clap::Args)]
-pub struct InputFlags {
-    /// The kind of file, if it is not to be detected
-    #[arg(long)]
-    format: Option<Format>,
-    /// The character encoding, such as windows-1251, if it is not to be detected
-    #[arg(long, value_name = "NAME", value_parser = tiergrid_encoding::parse_name)]
-    encoding: Option<&'static Encoding>,
-    /// Read what `export --envelopes` wrote, keeping ids and leases
-    #[arg(long)]
+/// How to read the file. What is left out is detected.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct InputOptions {
+    pub format: Option<Format>,
+    pub encoding: Option<&'static Encoding>,
+    /// Whether the file was written by `export --envelopes`, and so has ids and leases beside the documents.
     pub envelopes: bool,
-    #[command(flatten)]
-    table: TableFlags,
+    pub table: TableOptions,
 }
 
 enum Reader {
@@ -42,8 +39,9 @@ enum Reader {
     Json(Json),
 }
 
+/// A file that has been checked, and can be read once.
 pub struct Input {
-    pub source: Source,
+    source: Source,
     reader: Reader,
     repeats: Repeats,
     /// The paths of the fields that name an entry.
@@ -63,26 +61,34 @@ fn detect_format(path: &Path, sample: &str) -> Format {
 
 impl Input {
     /// Opens and checks a file. What was detected is added to `notes`, also if it then fails.
-    pub fn open(path: &Path, flags: &InputFlags, keys: &KeyFields, notes: &mut Vec<String>) -> Result<Self> {
-        let source = Source::open(path, flags.encoding)?;
+    ///
+    /// `new_progress` makes the progress bar, given the size of the file in bytes.
+    pub fn open(
+        path: &Path,
+        options: &InputOptions,
+        keys: &KeyFields,
+        notes: &mut Vec<String>,
+        new_progress: fn(u64) -> ProgressBar,
+    ) -> Result<Self> {
+        let source = Source::open(path, options.encoding, new_progress)?;
         let sample = source.sample()?;
         ensure!(!sample.trim().is_empty(), "it is empty: did the program that wrote it fail?");
         if sample.trim_start().starts_with("```") {
             bail!("it starts with a Markdown code fence: remove the lines of ``` around the data");
         }
-        let stated = flags.format.or(flags.envelopes.then_some(Format::Json));
+        let stated = options.format.or(options.envelopes.then_some(Format::Json));
         source.progress.set_message("checking");
         let reader = match stated.unwrap_or_else(|| detect_format(path, &sample)) {
             Format::Csv => {
-                ensure!(!flags.envelopes, "--envelopes reads JSON Lines: leave it or --format out");
-                Reader::Table(Box::new(Table::survey(&source, &sample, &flags.table, keys, notes)?))
+                ensure!(!options.envelopes, "--envelopes reads JSON Lines: leave it or --format out");
+                Reader::Table(Box::new(Table::survey(&source, &sample, &options.table, keys, notes)?))
             }
             Format::Json => {
                 ensure!(
-                    flags.table == TableFlags::default(),
+                    options.table == TableOptions::default(),
                     "it is JSON, so CSV options do not apply: leave them out, or pass --format csv"
                 );
-                Reader::Json(Json::survey(&source, &sample, keys, flags.envelopes, notes))
+                Reader::Json(Json::survey(&source, &sample, keys, options.envelopes, notes))
             }
         };
         let sound = matches!(&reader, Reader::Table(table) if table.all_sound);
@@ -114,8 +120,58 @@ impl Input {
         Ok(())
     }
 
+    /// The bar that follows each reading of the file.
+    pub fn progress(&self) -> &ProgressBar {
+        &self.source.progress
+    }
+
+    /// Passes the documents to `send` in chunks, and the bad rows to `bad_row`. Returns how many rows were bad.
+    pub fn read_chunks(
+        self,
+        send: &mut dyn FnMut(Chunk) -> Result<()>,
+        bad_row: &mut dyn FnMut(Place, &str),
+    ) -> Result<u64> {
+        let mut chunk = Chunk::default();
+        let bad_rows = self.read_documents(bad_row, |place, document| {
+            chunk.push(place, document);
+            if chunk.is_full() { send(std::mem::take(&mut chunk)) } else { Ok(()) }
+        })?;
+        send(chunk).map(|()| bad_rows)
+    }
+
+    /// Writes the documents as JSON Lines, and passes the bad rows to `bad_row`.
+    pub fn write_json_lines(self, out: &mut dyn Write, bad_row: &mut dyn FnMut(Place, &str)) -> Result<()> {
+        let mut out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, out);
+        self.read_documents(bad_row, |_, document| {
+            Ok(out.write_all(document.json).and_then(|()| out.write_all(b"\n"))?)
+        })?;
+        Ok(out.flush()?)
+    }
+
+    /// Passes the bad rows to `bad_row`, and returns how many there were.
+    pub fn read_bad_rows(self, bad_row: &mut dyn FnMut(Place, &str)) -> Result<u64> {
+        self.read_documents(bad_row, |_, _| Ok(()))
+    }
+
+    fn read_documents(
+        self,
+        bad_row: &mut dyn FnMut(Place, &str),
+        mut visit: impl FnMut(Place, Document<'_>) -> Result<()>,
+    ) -> Result<u64> {
+        let mut bad_rows = 0;
+        self.read(&mut |place, document| match document {
+            Ok(document) => visit(place, document),
+            Err(fault) => {
+                bad_rows += 1;
+                bad_row(place, &fault);
+                Ok(())
+            }
+        })?;
+        Ok(bad_rows)
+    }
+
     /// Visits every row. Of rows with the same key, all but the first are faults.
-    pub fn read(mut self, visit: &mut Visit<'_>) -> Result<()> {
+    pub(crate) fn read(mut self, visit: &mut Visit<'_>) -> Result<()> {
         let mut rows = 0;
         self.reader.read(&self.source, &mut |place, document| {
             rows += 1;

@@ -13,9 +13,9 @@ use tiergrid_api::json::{excerpt, without_bom};
 use tiergrid_api::limits::{DOCUMENT_BYTES_MAX, NESTING_MAX};
 use tiergrid_api::{EntryId, EntryKey, RoutingValue, Span};
 
-use super::row::{Document, Fault, KeyFields, Place, Visit};
-use super::source::{Lines, Source};
-use crate::fields::at_path;
+use crate::raw_json::at_path;
+use crate::row::{Document, Fault, KeyFields, Place, Visit};
+use crate::source::{Lines, Source};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Framing {
@@ -271,7 +271,7 @@ impl<R: BufRead> Values<R> {
             json.iter().for_each(|byte| self.pass(*byte));
             // A line break inside a string is a fault, which removing it would hide.
             if serde_json::from_slice::<IgnoredAny>(json).is_ok() {
-                crate::terminal::compact(json);
+                crate::raw_json::compact(json);
             } else {
                 json.iter_mut().filter(|byte| b"\r\n".contains(byte)).for_each(|byte| *byte = b'\t');
             }

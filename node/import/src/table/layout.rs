@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use anyhow::{Result, bail};
 use tiergrid_api::json::excerpt;
 
-use super::TableFlags;
+use super::TableOptions;
 use super::record::{Record, Records, Syntax};
 
 const DELIMITERS: [u8; 4] = *b"\t,;|";
@@ -35,19 +35,19 @@ pub fn delimiter_name(delimiter: u8) -> String {
 }
 
 impl Layout {
-    pub fn detect(sample: &str, flags: &TableFlags) -> Result<Self> {
+    pub fn detect(sample: &str, options: &TableOptions) -> Result<Self> {
         let stated = stated_delimiter(sample);
-        let skipped = flags.header_line.map_or(u64::from(stated.is_some()), |line| line.get() - 1);
-        let syntax = |delimiter| Syntax { delimiter, quotes: !flags.no_quotes };
+        let skipped = options.header_line.map_or(u64::from(stated.is_some()), |line| line.get() - 1);
+        let syntax = |delimiter| Syntax { delimiter, quotes: !options.no_quotes };
         let read = |delimiter| read_sample(sample, syntax(delimiter), skipped);
-        let delimiter = flags.delimiter.or(stated).map_or_else(|| likely_delimiter(read), Ok)?;
+        let delimiter = options.delimiter.or(stated).map_or_else(|| likely_delimiter(read), Ok)?;
         let syntax = syntax(delimiter);
         let records = read(delimiter);
         let filled = || records.iter().filter(|record| record.used() > 0);
         let usual = commonest(filled().map(Record::len)).map_or(0, |(width, _)| width);
 
-        if !flags.columns.is_empty() {
-            let names = distinct(flags.columns.clone())?;
+        if !options.columns.is_empty() {
+            let names = distinct(options.columns.clone())?;
             let widths = [names.len(), names.len(), usual];
             return Ok(Self {
                 syntax,
@@ -58,7 +58,7 @@ impl Layout {
                 titles: Vec::new(),
             });
         }
-        let at = if flags.header_line.is_some() { 0 } else { header_index(&records) };
+        let at = if options.header_line.is_some() { 0 } else { header_index(&records) };
         let Some(header) = records.get(at).filter(|header| header.used() > 0) else {
             // The sample stops quietly at a quote that is never closed; this names it.
             let mut records = Records::new(sample.as_bytes(), syntax, skipped)?;

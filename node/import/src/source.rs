@@ -13,8 +13,6 @@ use flate2::read::MultiGzDecoder;
 use indicatif::ProgressBar;
 use tiergrid_encoding::{Decoded, Detected};
 
-use crate::terminal;
-
 const BUFFER_BYTES: usize = 64 << 10;
 /// How much of the file's start decides its format.
 pub const SAMPLE_BYTES: usize = 1 << 20;
@@ -49,7 +47,11 @@ pub struct Source {
 
 impl Source {
     /// Opens a file, or standard input for `-`.
-    pub fn open(path: &Path, stated: Option<&'static Encoding>) -> Result<Self> {
+    pub fn open(
+        path: &Path,
+        stated: Option<&'static Encoding>,
+        new_progress: fn(u64) -> ProgressBar,
+    ) -> Result<Self> {
         let file = if path == Path::new("-") {
             spooled(io::stdin().lock())?
         } else {
@@ -60,7 +62,7 @@ impl Source {
                 _ => spooled(file)?,
             }
         };
-        let progress = terminal::progress_in_bytes(file.metadata()?.len());
+        let progress = new_progress(file.metadata()?.len());
         let mut source = Self { file, gzip: false, encoding: UTF_8, doubt: None, bom_bytes: 0, progress };
         source.gzip = start_of(source.bytes()?, 2)? == b"\x1F\x8B";
         let start = start_of(source.bytes()?, 4096)?;

@@ -18,58 +18,33 @@ use tiergrid_api::{EntryId, EntryKey, RoutingValue};
 
 use self::kinds::{Kind, boolean, is_missing};
 use self::layout::Layout;
-use self::number::{Decimal, Number, is_plain_integer};
+pub use self::number::Decimal;
+use self::number::{Number, is_plain_integer};
 use self::record::{Record, Records};
-use super::row::{Document, Fault, KeyFields, Visit};
-use super::source::Source;
+use crate::row::{Document, Fault, KeyFields, Visit};
+use crate::source::Source;
 
-#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
-#[command(next_help_heading = "CSV options (each overrides what is detected)")]
-pub struct TableFlags {
-    /// The character between cells, or `tab`
-    #[arg(long, value_name = "CHAR", value_parser = parse_delimiter)]
-    delimiter: Option<u8>,
-    /// The decimal mark
-    #[arg(long, value_name = "MARK")]
-    decimal: Option<Decimal>,
-    /// The line that names the columns
-    #[arg(long, value_name = "N")]
-    header_line: Option<NonZeroU64>,
-    /// The columns' names, for a file without a header
-    #[arg(long, value_name = "A,B,...", value_delimiter = ',', conflicts_with = "header_line")]
-    columns: Vec<String>,
-    /// The lines that hold data, such as 3-, -99 or 3-99
-    #[arg(long, value_name = "FROM-TO", value_parser = parse_lines, allow_hyphen_values = true)]
-    lines: Option<RangeInclusive<u64>>,
-    /// A column that is text, whatever it looks like; may be repeated
-    #[arg(long, value_name = "COLUMN")]
-    text: Vec<String>,
-    /// A column that is numeric, so that any other value makes a bad row; may be repeated
-    #[arg(long, value_name = "COLUMN")]
-    number: Vec<String>,
-    /// A value that means null in every column, such as n/a; may be repeated
-    #[arg(long, value_name = "VALUE", allow_hyphen_values = true)]
-    null: Vec<String>,
-    /// Keep the spaces around text
-    #[arg(long)]
-    keep_spaces: bool,
-    /// Take quotes as plain text
-    #[arg(long)]
-    no_quotes: bool,
-}
-
-fn parse_delimiter(text: &str) -> Result<u8, &'static str> {
-    match text.as_bytes() {
-        b"tab" | b"\\t" => Ok(b'\t'),
-        &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
-        _ => Err("give one ASCII character, such as ';', or `tab`"),
-    }
-}
-
-fn parse_lines(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
-    let bound = |text: &str, open| if text.is_empty() { Some(open) } else { text.parse().ok() };
-    let range = text.split_once('-').and_then(|(from, to)| Some(bound(from, 1)?..=bound(to, u64::MAX)?));
-    range.filter(|range| !range.is_empty()).ok_or("give the first and last line, such as 3-, -99 or 3-99")
+/// How to read a table. Each option overrides what would be detected.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TableOptions {
+    pub delimiter: Option<u8>,
+    pub decimal: Option<Decimal>,
+    /// The line that names the columns.
+    pub header_line: Option<NonZeroU64>,
+    /// The columns' names, for a file without a header.
+    pub columns: Vec<String>,
+    /// The lines that hold data.
+    pub lines: Option<RangeInclusive<u64>>,
+    /// The columns that are text, whatever they look like.
+    pub text: Vec<String>,
+    /// The columns that are numeric, so that any other value makes a bad row.
+    pub number: Vec<String>,
+    /// The values that mean null in every column.
+    pub null: Vec<String>,
+    /// Keeps the spaces around text.
+    pub keep_spaces: bool,
+    /// Takes quotes as plain text.
+    pub no_quotes: bool,
 }
 
 struct Column {
@@ -82,7 +57,7 @@ struct Column {
 }
 
 pub struct Table {
-    flags: TableFlags,
+    options: TableOptions,
     layout: Layout,
     columns: Vec<Column>,
     /// The places in a row of the id and the routing value.
@@ -104,7 +79,7 @@ impl Table {
 
     /// The key columns as field paths, in which a name with a dot has quotes.
     pub fn key_paths(&self) -> KeyFields {
-        let path = |index: usize| crate::fields::path_of(&self.layout.names[index]);
+        let path = |index: usize| crate::raw_json::path_of(&self.layout.names[index]);
         KeyFields { id: self.id.map(path), routing: self.routing.map(path) }
     }
 
@@ -114,7 +89,7 @@ impl Table {
         source: &Source,
         mut visit: impl FnMut(&Record, Result<(), Fault>) -> Result<()>,
     ) -> Result<()> {
-        let lines = self.flags.lines.clone().unwrap_or(1..=u64::MAX);
+        let lines = self.options.lines.clone().unwrap_or(1..=u64::MAX);
         let skipped = self.layout.lines_above.max(lines.start().saturating_sub(1));
         let mut records = Records::new(source.text()?, self.layout.syntax, skipped)?;
         let mut record = Record::default();
@@ -152,12 +127,12 @@ impl Table {
     }
 
     fn is_null(&self, cell: &str, kind: Kind) -> bool {
-        (kind != Kind::Text && is_missing(cell)) || self.flags.null.iter().any(|null| null == cell)
+        (kind != Kind::Text && is_missing(cell)) || self.options.null.iter().any(|null| null == cell)
     }
 
     fn value<'r>(&self, record: &'r Record, column: &Column) -> Option<&'r str> {
         let cell = record.cell(column.index);
-        let keep_spaces = self.flags.keep_spaces && column.kind == Kind::Text;
+        let keep_spaces = self.options.keep_spaces && column.kind == Kind::Text;
         (!self.is_null(cell, column.kind))
             .then(|| if keep_spaces { record.padded(column.index) } else { cell })
     }
@@ -192,7 +167,7 @@ impl Table {
             }
         }
         json.push(b'}');
-        super::json::check_size(json)
+        crate::json::check_size(json)
     }
 
     fn key(&self, record: &Record) -> Result<Option<EntryKey>, Fault> {

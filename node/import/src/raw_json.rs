@@ -1,4 +1,4 @@
-//! A document's top-level fields in their order, with each value left as the JSON that it is.
+//! Works on JSON as text, without building a tree, so that numbers and the order of fields stay as they are.
 
 use std::borrow::Cow;
 
@@ -8,18 +8,17 @@ use serde_json::value::RawValue;
 
 pub type Field<'a> = (Cow<'a, str>, &'a RawValue);
 
-pub struct Fields;
+struct FieldsVisitor;
 
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
-impl Fields {
-    pub fn of(json: &str) -> serde_json::Result<Vec<Field<'_>>> {
-        serde_json::Deserializer::from_str(json).deserialize_map(Self)
-    }
+/// An object's top-level fields, in their order.
+pub fn fields(json: &str) -> serde_json::Result<Vec<Field<'_>>> {
+    serde_json::Deserializer::from_str(json).deserialize_map(FieldsVisitor)
 }
 
-impl<'a> Visitor<'a> for Fields {
+impl<'a> Visitor<'a> for FieldsVisitor {
     type Value = Vec<Field<'a>>;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -43,7 +42,7 @@ pub fn text(value: &RawValue) -> Cow<'_, str> {
 /// The value at a field path such as `a.b` or `"odd.name".b`. Of a repeated key the last counts.
 pub fn at_path<'a>(json: &'a str, path: &str) -> Option<&'a RawValue> {
     let (name, rest) = first_name(path)?;
-    let (_, value) = Fields::of(json).ok()?.into_iter().rev().find(|(field, _)| *field == name)?;
+    let (_, value) = fields(json).ok()?.into_iter().rev().find(|(field, _)| *field == name)?;
     if rest.is_empty() { Some(value) } else { at_path(value.get(), rest.strip_prefix('.')?) }
 }
 
@@ -64,6 +63,17 @@ pub fn path_of(name: &str) -> String {
     } else {
         name.to_owned()
     }
+}
+
+/// Removes the white space between the tokens of valid JSON.
+pub fn compact(json: &mut Vec<u8>) {
+    let mut in_string = false;
+    let mut escaped = false;
+    json.retain(|byte| {
+        in_string ^= *byte == b'"' && !escaped;
+        escaped = *byte == b'\\' && !escaped;
+        in_string || !byte.is_ascii_whitespace()
+    });
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! Numbers as tables spell them. They are respelled as JSON digit for digit, never through a float.
 
 /// The decimal mark. The other one may separate thousands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decimal {
     /// 1,234.5
     Point,

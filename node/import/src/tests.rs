@@ -2,28 +2,39 @@
 
 use std::io::Write;
 
-use clap::Parser;
+use indicatif::ProgressBar;
 
-use super::input::{Input, InputFlags};
-use super::row::KeyFields;
+use crate::{Decimal, Input, InputOptions, KeyFields};
 
-#[derive(Parser)]
-struct Flags {
-    #[arg(long)]
-    id: Option<String>,
-    #[command(flatten)]
-    input: InputFlags,
+/// Reads options that are written as the flags of `tiergrid import`, which keeps the cases below short.
+fn parse_flags(flags: &str) -> (InputOptions, KeyFields) {
+    let mut options = InputOptions::default();
+    let mut keys = KeyFields::default();
+    let table = &mut options.table;
+    match flags.split_once(' ').unwrap_or((flags, "")) {
+        ("", _) => {}
+        ("--id", field) => keys.id = Some(field.into()),
+        ("--decimal", "comma") => table.decimal = Some(Decimal::Comma),
+        ("--columns", names) => table.columns = names.split(',').map(String::from).collect(),
+        ("--lines", "-2") => table.lines = Some(1..=2),
+        ("--text", column) => table.text.push(column.into()),
+        ("--number", column) => table.number.push(column.into()),
+        ("--null", value) => table.null.push(value.into()),
+        ("--keep-spaces", _) => table.keep_spaces = true,
+        ("--no-quotes", _) => table.no_quotes = true,
+        _ => panic!("these tests do not know {flags}"),
+    }
+    (options, keys)
 }
 
 /// A line for each document and each bad row, or the error; and the notes.
 fn reading(file: impl AsRef<[u8]>, flags: &str) -> (String, String) {
-    let flags = Flags::parse_from(["import"].into_iter().chain(flags.split_whitespace()));
+    let (options, keys) = parse_flags(flags);
     let mut saved = tempfile::NamedTempFile::new().unwrap();
     saved.write_all(file.as_ref()).unwrap();
     let mut lines = Vec::new();
     let mut notes = Vec::new();
-    let outcome =
-        Input::open(saved.path(), &flags.input, &KeyFields { id: flags.id, routing: None }, &mut notes);
+    let outcome = Input::open(saved.path(), &options, &keys, &mut notes, |_| ProgressBar::hidden());
     let outcome = outcome.and_then(|input| {
         let mut sound = true;
         let promised = input.sound;

@@ -9,8 +9,8 @@ use std::ops::Range;
 use anyhow::{Context, Result, bail};
 use tiergrid_api::limits::DOCUMENT_BYTES_MAX;
 
-use crate::import::row::Place;
-use crate::import::source::Lines;
+use crate::row::Place;
+use crate::source::Lines;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Syntax {

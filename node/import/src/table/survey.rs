@@ -7,10 +7,10 @@ use super::kinds::{Kind, Marks, Tally, is_missing, is_number};
 use super::layout::{Layout, delimiter_name};
 use super::number::Decimal;
 use super::record::Record;
-use super::{Column, Table, TableFlags};
-use crate::fields::path_of;
-use crate::import::row::KeyFields;
-use crate::import::source::Source;
+use super::{Column, Table, TableOptions};
+use crate::raw_json::path_of;
+use crate::row::KeyFields;
+use crate::source::Source;
 
 /// How a last row that sums up the others begins.
 const TOTAL_WORDS: [&str; 9] =
@@ -23,18 +23,19 @@ impl Table {
     pub fn survey(
         source: &Source,
         sample: &str,
-        flags: &TableFlags,
+        options: &TableOptions,
         keys: &KeyFields,
         notes: &mut Vec<String>,
     ) -> Result<Self> {
-        let layout = Layout::detect(sample, flags)?;
+        let layout = Layout::detect(sample, options)?;
         let find = |name: &String| column_index(&layout.names, name);
         let id = keys.id.as_ref().map(find).transpose()?;
         let routing = keys.routing.as_ref().map(find).transpose()?;
-        let text = flags.text.iter().map(find).collect::<Result<Vec<_>>>()?;
-        let number = flags.number.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let text = options.text.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let number = options.number.iter().map(find).collect::<Result<Vec<_>>>()?;
         let all_sound = number.is_empty() && id.is_none() && routing.is_none();
-        let mut table = Self { flags: flags.clone(), layout, columns: Vec::new(), id, routing, all_sound };
+        let mut table =
+            Self { options: options.clone(), layout, columns: Vec::new(), id, routing, all_sound };
         let tallies = table.tally(source)?;
 
         let header =
@@ -54,7 +55,7 @@ impl Table {
         }
         let is_key = |index| [id, routing].contains(&Some(index));
         let free = tallies.iter().enumerate().filter(|(index, _)| !text.contains(index) && !is_key(*index));
-        let marks = Marks::new(flags.decimal, table.layout.syntax.delimiter, free.map(|(_, tally)| tally));
+        let marks = Marks::new(options.decimal, table.layout.syntax.delimiter, free.map(|(_, tally)| tally));
         for (index, tally) in tallies.iter().enumerate() {
             let name = match table.layout.names[index].as_str() {
                 "" if tally.values == 0 => continue,
@@ -124,7 +125,7 @@ impl Table {
         })?;
         self.all_sound &= all_sound;
 
-        if let (Some(line), None) = (self.layout.header_line, self.flags.header_line)
+        if let (Some(line), None) = (self.layout.header_line, self.options.header_line)
             && header_looks_like_data(&self.layout.names, &tallies)
         {
             bail!(
@@ -132,7 +133,7 @@ impl Table {
                  with --header-line {line}"
             );
         }
-        if self.flags.lines.is_some() {
+        if self.options.lines.is_some() {
             return Ok(tallies);
         }
         if let Some(line) = total_line.filter(|_| tallies.iter().any(|tally| tally.numbers > 0)) {
