@@ -42,7 +42,7 @@ pub fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
 pub struct Detected {
     pub encoding: &'static Encoding,
     /// If that rests on few characters, which another code page would explain too: both readings of them.
-    pub doubt: Option<String>,
+    pub ambiguity: Option<String>,
 }
 
 /// Reads all of `bytes` and gives UTF-8 or Windows-1252. If the file is `said_to_be_utf8`, only that will do.
@@ -85,7 +85,9 @@ pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<Detected
         }
         line += usize::from(piece.ends_with(b"\n"));
     }
-    let Some((line, around)) = first_invalid else { return Ok(Detected { encoding: UTF_8, doubt: None }) };
+    let Some((line, around)) = first_invalid else {
+        return Ok(Detected { encoding: UTF_8, ambiguity: None });
+    };
     let shown = |encoding: &'static Encoding| {
         format!("{:?}", excerpt(&encoding.decode_without_bom_handling(&around).0))
     };
@@ -105,13 +107,13 @@ pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<Detected
     let same = guess.decode_without_bom_handling(&evidence).0
         == WINDOWS_1252.decode_without_bom_handling(&evidence).0;
     if !partly_utf8 && (same || reads_as_western(&evidence, guess)) {
-        let doubt = (!same).then(|| {
+        let ambiguity = (!same).then(|| {
             let ours = shown(WINDOWS_1252);
             let other = shown(guess);
             let name = guess.name().to_lowercase();
             format!("line {line} is read as {ours}; if it should be {other}, pass --encoding {name}")
         });
-        return Ok(Detected { encoding: WINDOWS_1252, doubt });
+        return Ok(Detected { encoding: WINDOWS_1252, ambiguity });
     }
     bail!(
         "it is not UTF-8, and its encoding is uncertain: line {line} has {} in {}, and {} in windows-1252. Name \

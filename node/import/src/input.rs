@@ -8,9 +8,9 @@ use encoding_rs::Encoding;
 use indicatif::ProgressBar;
 
 use crate::chunk::Chunk;
+use crate::duplicates::{Duplicates, KeyCollector};
 use crate::json::Json;
-use crate::repeats::{Keys, Repeats};
-use crate::row::{Document, KeyFields, Place, Visit};
+use crate::row::{Document, KeyFields, LineRange, RowVisitor};
 use crate::source::Source;
 use crate::table::{Table, TableOptions};
 
@@ -43,11 +43,11 @@ enum Reader {
 pub struct Input {
     source: Source,
     reader: Reader,
-    repeats: Repeats,
+    duplicates: Duplicates,
     /// The paths of the fields that name an entry.
     pub keys: KeyFields,
     /// Whether every row gives a document, and no two have the same key.
-    pub sound: bool,
+    pub all_valid: bool,
 }
 
 fn detect_format(path: &Path, sample: &str) -> Format {
@@ -81,42 +81,44 @@ impl Input {
         let reader = match stated.unwrap_or_else(|| detect_format(path, &sample)) {
             Format::Csv => {
                 ensure!(!options.envelopes, "--envelopes reads JSON Lines: leave it or --format out");
-                Reader::Table(Box::new(Table::survey(&source, &sample, &options.table, keys, notes)?))
+                Reader::Table(Box::new(Table::infer(&source, &sample, &options.table, keys, notes)?))
             }
             Format::Json => {
                 ensure!(
                     options.table == TableOptions::default(),
                     "it is JSON, so CSV options do not apply: leave them out, or pass --format csv"
                 );
-                Reader::Json(Json::survey(&source, &sample, keys, options.envelopes, notes))
+                Reader::Json(Json::infer(&source, &sample, keys, options.envelopes, notes))
             }
         };
-        let sound = matches!(&reader, Reader::Table(table) if table.all_sound);
+        let all_valid = matches!(&reader, Reader::Table(table) if table.all_valid);
         let keys = match &reader {
             Reader::Table(table) => table.key_paths(),
             Reader::Json(_) => keys.clone(),
         };
-        let mut input = Self { source, reader, keys, repeats: Repeats::default(), sound };
-        if !sound {
+        let mut input = Self { source, reader, keys, duplicates: Duplicates::default(), all_valid };
+        if !all_valid {
             input.check()?;
         }
         Ok(input)
     }
 
     fn check(&mut self) -> Result<()> {
-        let mut keys = Keys::default();
+        let mut keys = KeyCollector::default();
         let mut rows = 0;
-        let mut sound = true;
-        self.reader.read(&self.source, &mut |place, document| {
+        let mut all_valid = true;
+        self.reader.read(&self.source, &mut |position, document| {
             rows += 1;
             match document {
-                Ok(document) => document.key.iter().try_for_each(|key| keys.add(key, rows, place.first))?,
-                Err(_) => sound = false,
+                Ok(document) => {
+                    document.key.iter().try_for_each(|key| keys.add(key, rows, position.first))?
+                }
+                Err(_) => all_valid = false,
             }
             Ok(())
         })?;
-        self.repeats = keys.repeats()?;
-        self.sound = sound && self.repeats.is_empty();
+        self.duplicates = keys.duplicates()?;
+        self.all_valid = all_valid && self.duplicates.is_empty();
         Ok(())
     }
 
@@ -129,18 +131,22 @@ impl Input {
     pub fn read_chunks(
         self,
         send: &mut dyn FnMut(Chunk) -> Result<()>,
-        bad_row: &mut dyn FnMut(Place, &str),
+        bad_row: &mut dyn FnMut(LineRange, &str),
     ) -> Result<u64> {
         let mut chunk = Chunk::default();
-        let bad_rows = self.read_documents(bad_row, |place, document| {
-            chunk.push(place, document);
+        let bad_rows = self.read_documents(bad_row, |position, document| {
+            chunk.push(position, document);
             if chunk.is_full() { send(std::mem::take(&mut chunk)) } else { Ok(()) }
         })?;
         send(chunk).map(|()| bad_rows)
     }
 
     /// Writes the documents as JSON Lines, and passes the bad rows to `bad_row`.
-    pub fn write_json_lines(self, out: &mut dyn Write, bad_row: &mut dyn FnMut(Place, &str)) -> Result<()> {
+    pub fn write_json_lines(
+        self,
+        out: &mut dyn Write,
+        bad_row: &mut dyn FnMut(LineRange, &str),
+    ) -> Result<()> {
         let mut out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, out);
         self.read_documents(bad_row, |_, document| {
             Ok(out.write_all(document.json).and_then(|()| out.write_all(b"\n"))?)
@@ -149,21 +155,21 @@ impl Input {
     }
 
     /// Passes the bad rows to `bad_row`, and returns how many there were.
-    pub fn read_bad_rows(self, bad_row: &mut dyn FnMut(Place, &str)) -> Result<u64> {
+    pub fn read_bad_rows(self, bad_row: &mut dyn FnMut(LineRange, &str)) -> Result<u64> {
         self.read_documents(bad_row, |_, _| Ok(()))
     }
 
     fn read_documents(
         self,
-        bad_row: &mut dyn FnMut(Place, &str),
-        mut visit: impl FnMut(Place, Document<'_>) -> Result<()>,
+        bad_row: &mut dyn FnMut(LineRange, &str),
+        mut visit: impl FnMut(LineRange, Document<'_>) -> Result<()>,
     ) -> Result<u64> {
         let mut bad_rows = 0;
-        self.read(&mut |place, document| match document {
-            Ok(document) => visit(place, document),
+        self.read(&mut |position, document| match document {
+            Ok(document) => visit(position, document),
             Err(fault) => {
                 bad_rows += 1;
-                bad_row(place, &fault);
+                bad_row(position, &fault);
                 Ok(())
             }
         })?;
@@ -171,27 +177,27 @@ impl Input {
     }
 
     /// Visits every row. Of rows with the same key, all but the first are faults.
-    pub(crate) fn read(mut self, visit: &mut Visit<'_>) -> Result<()> {
+    pub(crate) fn read(mut self, visit: &mut RowVisitor<'_>) -> Result<()> {
         let mut rows = 0;
-        self.reader.read(&self.source, &mut |place, document| {
+        self.reader.read(&self.source, &mut |position, document| {
             rows += 1;
             let key = document.as_ref().ok().and_then(|document| document.key.as_ref());
-            match self.repeats.first_line(rows)?.zip(key) {
+            match self.duplicates.first_line(rows)?.zip(key) {
                 Some((first, key)) => {
                     let id = tiergrid_api::json::excerpt(key.id.as_str());
                     visit(
-                        place,
+                        position,
                         Err(format!("the id {id:?} is repeated from line {first}: give each row its own")),
                     )
                 }
-                None => visit(place, document),
+                None => visit(position, document),
             }
         })
     }
 }
 
 impl Reader {
-    fn read(&self, source: &Source, visit: &mut Visit<'_>) -> Result<()> {
+    fn read(&self, source: &Source, visit: &mut RowVisitor<'_>) -> Result<()> {
         match self {
             Self::Table(table) => table.read(source, visit),
             Self::Json(json) => json.read(source, visit),

@@ -14,7 +14,7 @@ use tiergrid_api::limits::{DOCUMENT_BYTES_MAX, NESTING_MAX};
 use tiergrid_api::{EntryId, EntryKey, RoutingValue, Span};
 
 use crate::raw_json::at_path;
-use crate::row::{Document, Fault, KeyFields, Place, Visit};
+use crate::row::{Document, KeyFields, LineRange, RowError, RowVisitor};
 use crate::source::{Lines, Source};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub struct Json {
 
 /// A line of `export --envelopes`.
 #[derive(Deserialize)]
-struct Exported<'a> {
+struct ExportedEnvelope<'a> {
     id: EntryId,
     routing: Option<RoutingValue>,
     lease: Option<Span>,
@@ -41,7 +41,7 @@ struct Exported<'a> {
 }
 
 impl Json {
-    pub fn survey(
+    pub fn infer(
         source: &Source,
         sample: &str,
         keys: &KeyFields,
@@ -60,14 +60,16 @@ impl Json {
             _ => (Framing::Lines, "JSON Lines"),
         };
         notes.push(format!("{}, {name}", source.describe()));
-        if !envelopes && first.contains("\"version\":") && serde_json::from_str::<Exported<'_>>(first).is_ok()
+        if !envelopes
+            && first.contains("\"version\":")
+            && serde_json::from_str::<ExportedEnvelope<'_>>(first).is_ok()
         {
             notes.push("these look like exported envelopes, which only --envelopes unwraps".to_owned());
         }
         Self { framing, keys: keys.clone(), envelopes }
     }
 
-    pub fn read(&self, source: &Source, visit: &mut Visit<'_>) -> Result<()> {
+    pub fn read(&self, source: &Source, visit: &mut RowVisitor<'_>) -> Result<()> {
         let mut json = Vec::new();
         if self.framing == Framing::Lines {
             let mut lines = Lines::new(source.text()?);
@@ -75,20 +77,20 @@ impl Json {
                 // Files that were joined have a byte-order mark at each joint.
                 let json = without_bom(&json).trim_ascii();
                 if !json.is_empty() {
-                    visit(Place { first: lines.number, last: lines.number }, self.document(json))?;
+                    visit(LineRange { first: lines.number, last: lines.number }, self.document(json))?;
                 }
             }
             return Ok(());
         }
-        let mut values = Values { text: source.text()?, line: 1, after_cr: false };
+        let mut values = ValueSplitter { text: source.text()?, line: 1, after_cr: false };
         let array = self.framing == Framing::Array;
         if array {
             values.expect(b"[", "`[`")?;
         }
         let end = array.then_some(b']');
         while values.peek()? != end {
-            let place = values.next(&mut json)?;
-            visit(place, self.document(&json))?;
+            let position = values.next(&mut json)?;
+            visit(position, self.document(&json))?;
             if array && values.peek()? != end {
                 values.expect(b",", "`,` or `]`")?;
             }
@@ -105,7 +107,7 @@ impl Json {
         Ok(())
     }
 
-    fn document<'a>(&self, json: &'a [u8]) -> Result<Document<'a>, Fault> {
+    fn document<'a>(&self, json: &'a [u8]) -> Result<Document<'a>, RowError> {
         if !self.envelopes {
             check_object(json)?;
             serde_json::from_slice::<IgnoredAny>(json).map_err(|error| malformed(json, &error))?;
@@ -113,9 +115,10 @@ impl Json {
             let id = self.keys.id.as_deref().map(|path| key_part(json, path)).transpose()?;
             return Ok(Document { json, key: id.map(|id| EntryKey { id, routing }), lease: None });
         }
-        let Exported { id, routing, lease, value } = serde_json::from_slice(json).map_err(|error| {
-            format!("it is not an envelope as `export --envelopes` writes them: {}", cause(&error))
-        })?;
+        let ExportedEnvelope { id, routing, lease, value } =
+            serde_json::from_slice(json).map_err(|error| {
+                format!("it is not an envelope as `export --envelopes` writes them: {}", cause(&error))
+            })?;
         let json = value.get().as_bytes();
         check_object(json)?;
         match (&routing, &self.keys.routing) {
@@ -127,14 +130,14 @@ impl Json {
     }
 }
 
-pub fn check_size(json: &[u8]) -> Result<(), Fault> {
+pub fn check_size(json: &[u8]) -> Result<(), RowError> {
     if json.len() > DOCUMENT_BYTES_MAX {
         return Err(format!("the document has {} bytes, and the limit is {DOCUMENT_BYTES_MAX}", json.len()));
     }
     Ok(())
 }
 
-fn check_object(json: &[u8]) -> Result<(), Fault> {
+fn check_object(json: &[u8]) -> Result<(), RowError> {
     if !json.starts_with(b"{") {
         return Err(format!("{:?} is not a JSON object, which every document must be", start(json)));
     }
@@ -161,13 +164,13 @@ fn cause(error: &serde_json::Error) -> String {
     message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause).to_owned()
 }
 
-fn malformed(json: &[u8], error: &serde_json::Error) -> Fault {
+fn malformed(json: &[u8], error: &serde_json::Error) -> RowError {
     let near = &json[error.column().min(json.len()).saturating_sub(20)..];
     format!("it is not valid JSON: {} near {:?}", cause(error), start(&near[..near.len().min(40)]))
 }
 
 /// The id or routing value at a field path.
-fn key_part<K: DeserializeOwned>(json: &[u8], path: &str) -> Result<K, Fault> {
+fn key_part<K: DeserializeOwned>(json: &[u8], path: &str) -> Result<K, RowError> {
     let value = str::from_utf8(json).ok().and_then(|json| at_path(json, path));
     let value =
         value.ok_or_else(|| format!("the field {path:?} is missing, and every entry needs it"))?.get();
@@ -207,15 +210,15 @@ impl Brackets {
 }
 
 /// Cuts a stream into values, wherever its lines end.
-struct Values<R> {
+struct ValueSplitter<R> {
     text: R,
     line: u64,
     after_cr: bool,
 }
 
-impl<R: BufRead> Values<R> {
+impl<R: BufRead> ValueSplitter<R> {
     /// Counts `byte` if it ends a line.
-    fn pass(&mut self, byte: u8) {
+    fn count_line_end(&mut self, byte: u8) {
         self.line += u64::from(byte == b'\r' || (byte == b'\n' && !self.after_cr));
         self.after_cr = byte == b'\r';
     }
@@ -227,7 +230,7 @@ impl<R: BufRead> Values<R> {
                 self.after_cr = false;
                 return Ok(Some(byte));
             }
-            self.pass(byte);
+            self.count_line_end(byte);
             self.text.consume(1);
         }
         Ok(None)
@@ -245,7 +248,7 @@ impl<R: BufRead> Values<R> {
     }
 
     /// Replaces `json` with the next value, on one line.
-    fn next(&mut self, json: &mut Vec<u8>) -> Result<Place> {
+    fn next(&mut self, json: &mut Vec<u8>) -> Result<LineRange> {
         let first = self.line;
         let mut brackets = Brackets::default();
         json.clear();
@@ -268,7 +271,7 @@ impl<R: BufRead> Values<R> {
             bail!("line {first} has a `,` or a bracket where an object must start");
         }
         if memchr::memchr2(b'\n', b'\r', json).is_some() {
-            json.iter().for_each(|byte| self.pass(*byte));
+            json.iter().for_each(|byte| self.count_line_end(*byte));
             // A line break inside a string is a fault, which removing it would hide.
             if serde_json::from_slice::<IgnoredAny>(json).is_ok() {
                 crate::raw_json::compact(json);
@@ -276,6 +279,6 @@ impl<R: BufRead> Values<R> {
                 json.iter_mut().filter(|byte| b"\r\n".contains(byte)).for_each(|byte| *byte = b'\t');
             }
         }
-        Ok(Place { first, last: self.line })
+        Ok(LineRange { first, last: self.line })
     }
 }

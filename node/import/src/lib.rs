@@ -7,17 +7,17 @@
 //! depend on how much the calling crate is optimised.
 
 mod chunk;
+mod duplicates;
 mod input;
 mod json;
 pub mod raw_json;
-mod repeats;
 mod row;
 mod source;
 mod table;
 #[cfg(test)]
 mod tests;
 
-pub use chunk::{Chunk, Item};
+pub use chunk::{Chunk, ChunkItem};
 pub use input::{Format, Input, InputOptions};
-pub use row::{KeyFields, Place};
+pub use row::{KeyFields, LineRange};
 pub use table::{Decimal, TableOptions};

@@ -6,12 +6,12 @@ use tiergrid_api::{EntryKey, Span};
 
 /// The lines of the file that a row covers, from 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Place {
+pub struct LineRange {
     pub first: u64,
     pub last: u64,
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for LineRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.last - self.first {
             0 => write!(f, "line {}", self.first),
@@ -29,10 +29,10 @@ pub struct Document<'a> {
 }
 
 /// Why a row cannot be imported, and what to do about it.
-pub type Fault = String;
+pub type RowError = String;
 
 /// Receives each row in the file's order.
-pub type Visit<'v> = dyn FnMut(Place, Result<Document<'_>, Fault>) -> anyhow::Result<()> + 'v;
+pub type RowVisitor<'v> = dyn FnMut(LineRange, Result<Document<'_>, RowError>) -> anyhow::Result<()> + 'v;
 
 /// The fields that name an entry, as they are declared.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -40,7 +40,7 @@ pub struct Source {
     file: File,
     gzip: bool,
     encoding: &'static Encoding,
-    doubt: Option<String>,
+    ambiguity: Option<String>,
     bom_bytes: usize,
     pub progress: ProgressBar,
 }
@@ -63,7 +63,7 @@ impl Source {
             }
         };
         let progress = new_progress(file.metadata()?.len());
-        let mut source = Self { file, gzip: false, encoding: UTF_8, doubt: None, bom_bytes: 0, progress };
+        let mut source = Self { file, gzip: false, encoding: UTF_8, ambiguity: None, bom_bytes: 0, progress };
         source.gzip = start_of(source.bytes()?, 2)? == b"\x1F\x8B";
         let start = start_of(source.bytes()?, 4096)?;
         if let Some((_, remedy)) = NOT_TEXT.iter().find(|(magic, _)| start.starts_with(magic)) {
@@ -76,8 +76,8 @@ impl Source {
             .map(|(encoding, _)| encoding)
             .or(stated)
             .or_else(|| tiergrid_encoding::unmarked_utf16(&start));
-        Detected { encoding: source.encoding, doubt: source.doubt } = match known {
-            Some(encoding) if encoding != UTF_8 => Detected { encoding, doubt: None },
+        Detected { encoding: source.encoding, ambiguity: source.ambiguity } = match known {
+            Some(encoding) if encoding != UTF_8 => Detected { encoding, ambiguity: None },
             _ => tiergrid_encoding::detect(BufReader::new(source.bytes()?), known.is_some())?,
         };
         Ok(source)
@@ -85,8 +85,9 @@ impl Source {
 
     /// What was found out, such as `gzip, UTF-8`.
     pub fn describe(&self) -> String {
-        let doubt = self.doubt.as_ref().map(|doubt| format!(" ({doubt})")).unwrap_or_default();
-        format!("{}{}{doubt}", if self.gzip { "gzip, " } else { "" }, self.encoding.name())
+        let ambiguity =
+            self.ambiguity.as_ref().map(|ambiguity| format!(" ({ambiguity})")).unwrap_or_default();
+        format!("{}{}{ambiguity}", if self.gzip { "gzip, " } else { "" }, self.encoding.name())
     }
 
     /// The text from its start. Only one reader may be in use at a time.

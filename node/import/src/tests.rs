@@ -36,17 +36,17 @@ fn reading(file: impl AsRef<[u8]>, flags: &str) -> (String, String) {
     let mut notes = Vec::new();
     let outcome = Input::open(saved.path(), &options, &keys, &mut notes, |_| ProgressBar::hidden());
     let outcome = outcome.and_then(|input| {
-        let mut sound = true;
-        let promised = input.sound;
-        input.read(&mut |place, document| {
-            sound &= document.is_ok();
+        let mut all_valid = true;
+        let predicted = input.all_valid;
+        input.read(&mut |position, document| {
+            all_valid &= document.is_ok();
             lines.push(document.map_or_else(
-                |fault| format!("{place}: {fault}"),
+                |fault| format!("{position}: {fault}"),
                 |it| String::from_utf8_lossy(it.json).into(),
             ));
             Ok(())
         })?;
-        assert_eq!(promised, sound);
+        assert_eq!(predicted, all_valid);
         Ok(())
     });
     (outcome.map_or_else(|error| format!("error: {error:#}"), |()| lines.join("\n")), notes.join("\n"))
@@ -214,7 +214,7 @@ fn numbers_that_stay_text_are_pointed_out() {
 }
 
 #[test]
-fn what_was_detected_is_said() {
+fn what_was_detected_is_reported() {
     let (_, notes) = reading("Prices\n\nitem;price;stock\nx;1,5;3\ny;2;none\nz;3;4\n", "");
     assert_eq!(
         notes,

@@ -13,7 +13,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use serde_json::json;
 use tiergrid_api::ErrorCode;
-use tiergrid_import::{Input, KeyFields, Place};
+use tiergrid_import::{Input, KeyFields, LineRange};
 use tokio::sync::mpsc;
 
 use self::flags::InputFlags;
@@ -120,14 +120,14 @@ impl Args {
             |cause: String| Exit::BadInput.because(format!("nothing was imported from {name}: {cause}"));
         notes.iter().for_each(|text| note(format_args!("{name}: {text}")));
         let input = input.map_err(|error| unusable(format!("{error:#}")))?;
-        if input.sound || self.skip_bad_rows {
+        if input.all_valid || self.skip_bad_rows {
             return Ok(input);
         }
         let mut listed = 0;
-        let faults = input.read_bad_rows(&mut |place, fault| {
+        let faults = input.read_bad_rows(&mut |position, fault| {
             if listed < FAULTS_SHOWN {
                 listed += 1;
-                note(format_args!("{place}: {fault}"));
+                note(format_args!("{position}: {fault}"));
             }
         })?;
         let shown = if faults > FAULTS_SHOWN {
@@ -158,9 +158,9 @@ impl Args {
                 written.set(written.get() + more);
                 progress.set_message(counted(written.get(), "document"));
             },
-            refused: &|place, cause| {
+            refused: &|position, cause| {
                 refused.set(refused.get() + 1);
-                note(format_args!("{place}: {cause}"));
+                note(format_args!("{position}: {cause}"));
             },
         };
         let sent = upload.run(chunks).await;
@@ -170,6 +170,6 @@ impl Args {
     }
 }
 
-fn note_skipped(place: Place, fault: &str) {
-    note(format_args!("{place} is skipped: {fault}"));
+fn note_skipped(position: LineRange, fault: &str) {
+    note(format_args!("{position} is skipped: {fault}"));
 }

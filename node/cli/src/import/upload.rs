@@ -5,7 +5,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
 use tiergrid_api::{ErrorCode, Problem};
 use tiergrid_client::{Entries, Error};
-use tiergrid_import::{Chunk, Item, Place};
+use tiergrid_import::{Chunk, ChunkItem, LineRange};
 use tokio::sync::mpsc;
 
 const CHUNKS_IN_FLIGHT: usize = 4;
@@ -19,7 +19,7 @@ pub struct Upload<'a> {
     /// Is told how many more documents were written.
     pub written: &'a dyn Fn(u64),
     /// Is told of each document that the cluster refused.
-    pub refused: &'a dyn Fn(Place, &str),
+    pub refused: &'a dyn Fn(LineRange, &str),
 }
 
 /// Whether a refusal is about one document, so that the others are worth sending.
@@ -53,12 +53,12 @@ impl Upload<'_> {
                         return Err(Error::from(Problem::new(error.code, &error.detail)).into());
                     }
                     for error in &reply.errors {
-                        (self.refused)(items.get(error.index).unwrap_or(first).place, &error.detail);
+                        (self.refused)(items.get(error.index).unwrap_or(first).position, &error.detail);
                     }
                 }
                 // A body that is refused as a whole wrote nothing, so halving it finds the document at fault.
                 Err(error) if concerns_a_document(error.code()) => match items.split_at(items.len() / 2) {
-                    ([], _) => (self.refused)(first.place, &error.to_string()),
+                    ([], _) => (self.refused)(first.position, &error.to_string()),
                     (front, back) => parts.extend([back, front]),
                 },
                 Err(error) => return Err(error.into()),
@@ -68,17 +68,17 @@ impl Upload<'_> {
     }
 
     async fn put_each(&self, chunk: &Chunk) -> Result<()> {
-        let put = |item: &Item| {
+        let put = |item: &ChunkItem| {
             let value = serde_json::from_slice(&chunk.body[item.bytes.clone()]);
             let key = item.key.clone().expect("an envelope has a key");
             let lease = item.lease;
-            let place = item.place;
+            let position = item.position;
             async move {
                 let put = self.entries.put(key, &value?);
                 match (if let Some(lease) = lease { put.lease(lease.into()) } else { put }).await {
                     Ok(_) => (self.written)(1),
                     Err(error) if concerns_a_document(error.code()) => {
-                        (self.refused)(place, &error.to_string())
+                        (self.refused)(position, &error.to_string())
                     }
                     Err(error) => return Err(error.into()),
                 }

@@ -44,7 +44,7 @@ impl Layout {
         let syntax = syntax(delimiter);
         let records = read(delimiter);
         let filled = || records.iter().filter(|record| record.used() > 0);
-        let usual = commonest(filled().map(Record::len)).map_or(0, |(width, _)| width);
+        let usual = most_common_width(filled().map(Record::len)).map_or(0, |(width, _)| width);
 
         if !options.columns.is_empty() {
             let names = distinct(options.columns.clone())?;
@@ -71,7 +71,7 @@ impl Layout {
         if header.misquoted {
             bail!(
                 "the header on {} has text after a closing quote: mend it, or pass --no-quotes",
-                header.place
+                header.position
             );
         }
         let names = distinct(header.cells().take(header.used()).map(str::to_owned).collect())?;
@@ -79,8 +79,8 @@ impl Layout {
             syntax,
             widths: [names.len(), header.len(), usual],
             names,
-            header_line: Some(header.place.first),
-            lines_above: header.place.last,
+            header_line: Some(header.position.first),
+            lines_above: header.position.last,
             titles: records[..at].iter().filter(|title| title.used() > 0).cloned().collect(),
         })
     }
@@ -108,7 +108,7 @@ fn read_sample(sample: &str, syntax: Syntax, skipped: u64) -> Vec<Record> {
 
 /// The width that covers the most cells, and how many rows have it. A width that only one row has counts only if
 /// no other repeats.
-fn commonest(widths: impl Iterator<Item = usize>) -> Option<(usize, usize)> {
+fn most_common_width(widths: impl Iterator<Item = usize>) -> Option<(usize, usize)> {
     let mut rows = BTreeMap::new();
     widths.for_each(|width| *rows.entry(width).or_insert(0) += 1);
     rows.into_iter().max_by_key(|&(width, rows)| (rows > 1, width * rows))
@@ -121,7 +121,7 @@ fn likely_delimiter(read: impl Fn(u8) -> Vec<Record>) -> Result<u8> {
         let records = read(delimiter);
         let filled = || records.iter().filter(|record| record.used() > 0);
         let cut = filled().filter(|record| !record.misquoted && record.len() > 1);
-        let Some((width, rows)) = commonest(cut.clone().map(Record::len)) else { continue };
+        let Some((width, rows)) = most_common_width(cut.clone().map(Record::len)) else { continue };
         // In a file of one column a few values may hold any character, but its header does not.
         if cut.count() * 2 > filled().count() || filled().next().is_some_and(|first| first.len() > 1) {
             scored.push(((rows, delimiter == b'\t', width), delimiter));
@@ -143,7 +143,8 @@ fn likely_delimiter(read: impl Fn(u8) -> Vec<Record>) -> Result<u8> {
 /// The first row that is not a title. A title is narrower than the table, and is either a single cell, or less
 /// than half as full, or set off by an empty row.
 fn header_index(records: &[Record]) -> usize {
-    let Some((width, _)) = commonest(records.iter().map(Record::used).filter(|used| *used > 0)) else {
+    let Some((width, _)) = most_common_width(records.iter().map(Record::used).filter(|used| *used > 0))
+    else {
         return 0;
     };
     let table = records.iter().position(|record| record.used() >= width).unwrap_or(0);

@@ -1,13 +1,13 @@
 //! Reads CSV and its relatives as documents, one for each row.
 //!
-//! [`Table::survey`] reads the whole file once to settle its layout and its columns' types, and stops where the file
+//! [`Table::infer`] reads the whole file once to settle its layout and its columns' types, and stops where the file
 //! could mean two things. [`Table::read`] then gives the documents, as often as it is called.
 
-mod kinds;
+mod column_type;
+mod infer;
 mod layout;
 mod number;
 mod record;
-mod survey;
 
 use std::num::NonZeroU64;
 use std::ops::RangeInclusive;
@@ -16,12 +16,12 @@ use anyhow::Result;
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{EntryId, EntryKey, RoutingValue};
 
-use self::kinds::{Kind, boolean, is_missing};
+use self::column_type::{ColumnType, boolean, is_missing};
 use self::layout::Layout;
 pub use self::number::Decimal;
 use self::number::{Number, is_plain_integer};
 use self::record::{Record, Records};
-use crate::row::{Document, Fault, KeyFields, Visit};
+use crate::row::{Document, KeyFields, RowError, RowVisitor};
 use crate::source::Source;
 
 /// How to read a table. Each option overrides what would be detected.
@@ -53,7 +53,7 @@ struct Column {
     name: String,
     /// `"name":`.
     json_key: Vec<u8>,
-    kind: Kind,
+    kind: ColumnType,
 }
 
 pub struct Table {
@@ -64,16 +64,16 @@ pub struct Table {
     id: Option<usize>,
     routing: Option<usize>,
     /// Whether the survey has shown that every row gives a document.
-    pub all_sound: bool,
+    pub all_valid: bool,
 }
 
 impl Table {
-    pub fn read(&self, source: &Source, visit: &mut Visit<'_>) -> Result<()> {
+    pub fn read(&self, source: &Source, visit: &mut RowVisitor<'_>) -> Result<()> {
         let mut json = Vec::new();
         self.each_row(source, |record, shape| {
             json.clear();
             let key = shape.and_then(|()| self.write_json(record, &mut json)).and_then(|()| self.key(record));
-            visit(record.place, key.map(|key| Document { json: &json, key, lease: None }))
+            visit(record.position, key.map(|key| Document { json: &json, key, lease: None }))
         })
     }
 
@@ -87,21 +87,21 @@ impl Table {
     fn each_row(
         &self,
         source: &Source,
-        mut visit: impl FnMut(&Record, Result<(), Fault>) -> Result<()>,
+        mut visit: impl FnMut(&Record, Result<(), RowError>) -> Result<()>,
     ) -> Result<()> {
         let lines = self.options.lines.clone().unwrap_or(1..=u64::MAX);
         let skipped = self.layout.lines_above.max(lines.start().saturating_sub(1));
         let mut records = Records::new(source.text()?, self.layout.syntax, skipped)?;
         let mut record = Record::default();
-        while record.place.last < *lines.end() && records.next(&mut record)? {
-            if record.used() > 0 && record.place.first <= *lines.end() {
-                visit(&record, self.shape(&record))?;
+        while record.position.last < *lines.end() && records.next(&mut record)? {
+            if record.used() > 0 && record.position.first <= *lines.end() {
+                visit(&record, self.check_shape(&record))?;
             }
         }
         Ok(())
     }
 
-    fn shape(&self, record: &Record) -> Result<(), Fault> {
+    fn check_shape(&self, record: &Record) -> Result<(), RowError> {
         let names = &self.layout.names;
         if record.misquoted {
             Err("text follows a closing quote: double the quotes inside a cell, or pass --no-quotes"
@@ -126,18 +126,18 @@ impl Table {
         }
     }
 
-    fn is_null(&self, cell: &str, kind: Kind) -> bool {
-        (kind != Kind::Text && is_missing(cell)) || self.options.null.iter().any(|null| null == cell)
+    fn is_null(&self, cell: &str, kind: ColumnType) -> bool {
+        (kind != ColumnType::Text && is_missing(cell)) || self.options.null.iter().any(|null| null == cell)
     }
 
     fn value<'r>(&self, record: &'r Record, column: &Column) -> Option<&'r str> {
         let cell = record.cell(column.index);
-        let keep_spaces = self.options.keep_spaces && column.kind == Kind::Text;
+        let keep_spaces = self.options.keep_spaces && column.kind == ColumnType::Text;
         (!self.is_null(cell, column.kind))
             .then(|| if keep_spaces { record.padded(column.index) } else { cell })
     }
 
-    fn write_json(&self, record: &Record, json: &mut Vec<u8>) -> Result<(), Fault> {
+    fn write_json(&self, record: &Record, json: &mut Vec<u8>) -> Result<(), RowError> {
         json.push(b'{');
         for column in &self.columns {
             if json.len() > 1 {
@@ -156,21 +156,21 @@ impl Table {
                 )
             };
             match column.kind {
-                Kind::Number(_) if is_plain_integer(cell) => json.extend_from_slice(cell.as_bytes()),
-                Kind::Number(decimal) => {
+                ColumnType::Number(_) if is_plain_integer(cell) => json.extend_from_slice(cell.as_bytes()),
+                ColumnType::Number(decimal) => {
                     Number::parse(cell, decimal).ok_or_else(|| unfit("a number"))?.write_json(json)
                 }
-                Kind::Boolean => {
+                ColumnType::Boolean => {
                     json.extend_from_slice(boolean(cell).ok_or_else(|| unfit("true or false"))?.as_bytes())
                 }
-                Kind::Text => serde_json::to_writer(&mut *json, cell).expect("text is JSON"),
+                ColumnType::Text => serde_json::to_writer(&mut *json, cell).expect("text is JSON"),
             }
         }
         json.push(b'}');
         crate::json::check_size(json)
     }
 
-    fn key(&self, record: &Record) -> Result<Option<EntryKey>, Fault> {
+    fn key(&self, record: &Record) -> Result<Option<EntryKey>, RowError> {
         let text = |index: usize| {
             let column =
                 self.columns.iter().find(|column| column.index == index).expect("a key column has a name");

@@ -51,7 +51,7 @@ impl<'a> Number<'a> {
 
         let mut groups = whole.split([thousands, '\u{A0}', '\u{202F}']);
         let first = groups.next()?;
-        let whole_is_sound = match (first, first.len() == whole.len()) {
+        let whole_is_valid = match (first, first.len() == whole.len()) {
             ("" | "0", true) => true,
             (_, ungrouped) => {
                 all_digits(first)
@@ -60,19 +60,19 @@ impl<'a> Number<'a> {
                         || first.len() <= 3 && groups.all(|group| group.len() == 3 && all_digits(group)))
             }
         };
-        if !whole_is_sound || !fraction.is_none_or(all_digits) {
+        if !whole_is_valid || !fraction.is_none_or(all_digits) {
             return None;
         }
         let number = Self { negative: unsigned.len() < text.len() && !plus, whole, fraction, exponent };
-        let sound = match (fraction, exponent) {
-            (None, None) => !(plus && whole.len() > 6) && fits_64_bits(&number.spelled()),
+        let valid = match (fraction, exponent) {
+            (None, None) => !(plus && whole.len() > 6) && fits_64_bits(&number.to_json()),
             (Some(_), None) => whole.len() < 300,
             (_, Some(exponent)) => {
                 all_digits(exponent.strip_prefix(['-', '+']).unwrap_or(exponent))
-                    && number.spelled().parse().is_ok_and(f64::is_finite)
+                    && number.to_json().parse().is_ok_and(f64::is_finite)
             }
         };
-        sound.then_some(number)
+        valid.then_some(number)
     }
 
     pub fn has_fraction(&self) -> bool {
@@ -95,7 +95,7 @@ impl<'a> Number<'a> {
         }
     }
 
-    fn spelled(&self) -> String {
+    fn to_json(&self) -> String {
         let mut json = Vec::new();
         self.write_json(&mut json);
         String::from_utf8(json).unwrap_or_default()
@@ -120,7 +120,7 @@ mod tests {
             ("1,5E+03", None, Some("1.5e+03")),
             ("18446744073709551615", Some("18446744073709551615"), Some("18446744073709551615")),
         ] {
-            let read = |decimal| Number::parse(text, decimal).map(|number| number.spelled());
+            let read = |decimal| Number::parse(text, decimal).map(|number| number.to_json());
             assert_eq!(
                 (read(Decimal::Point).as_deref(), read(Decimal::Comma).as_deref()),
                 (with_point, with_comma)

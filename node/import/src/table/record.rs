@@ -9,7 +9,7 @@ use std::ops::Range;
 use anyhow::{Context, Result, bail};
 use tiergrid_api::limits::DOCUMENT_BYTES_MAX;
 
-use crate::row::Place;
+use crate::row::LineRange;
 use crate::source::Lines;
 
 #[derive(Clone, Copy, Debug)]
@@ -22,7 +22,7 @@ pub struct Syntax {
 pub struct Record {
     text: String,
     cells: Vec<Range<usize>>,
-    pub place: Place,
+    pub position: LineRange,
     /// Whether text follows a closing quote, so that the cells cannot be trusted.
     pub misquoted: bool,
 }
@@ -74,7 +74,7 @@ impl<R: BufRead> Records<R> {
         text.clear();
         record.cells.clear();
         record.misquoted = false;
-        record.place.first = self.lines.number;
+        record.position.first = self.lines.number;
         if self.syntax.quotes && memchr::memchr(b'"', &self.line).is_some() {
             self.unquote(&mut text, record)?;
         } else {
@@ -85,7 +85,7 @@ impl<R: BufRead> Records<R> {
             }
             std::mem::swap(&mut text, &mut self.line);
         }
-        record.place.last = self.lines.number;
+        record.position.last = self.lines.number;
         record.text = String::from_utf8(text).context("the file changed while it was read")?;
         Ok(true)
     }

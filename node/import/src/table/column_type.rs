@@ -11,7 +11,7 @@ use tiergrid_api::json::excerpt;
 use super::number::{Decimal, Number, is_plain_integer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum ColumnType {
     Number(Decimal),
     Boolean,
     Text,
@@ -30,7 +30,7 @@ pub fn is_number(cell: &str) -> bool {
     [Decimal::Point, Decimal::Comma].into_iter().any(|decimal| Number::parse(cell, decimal).is_some())
 }
 
-fn is_dressed_number(cell: &str) -> bool {
+fn is_number_with_unit(cell: &str) -> bool {
     let cell = cell.trim_start_matches(|c: char| !c.is_alphanumeric());
     if !cell.starts_with(|c: char| c.is_ascii_digit()) {
         return false;
@@ -54,24 +54,24 @@ impl fmt::Display for Example {
 
 /// What one column's values have in common. Each example is the first of its sort.
 #[derive(Clone, Debug, Default)]
-pub struct Tally {
+pub struct ColumnStats {
     /// Values that are not missing.
     pub values: u64,
     pub numbers: u64,
     /// Values such as `$5`, `(3)` and `12 kg`.
-    pub dressed_numbers: u64,
+    pub numbers_with_units: u64,
     booleans: u64,
     plain_integers: u64,
     pub has_na: bool,
     pub not_a_number: Option<Example>,
     only_point: Option<Example>,
     only_comma: Option<Example>,
-    either_way: Option<Example>,
+    ambiguous: Option<Example>,
     /// Whether a value needs the comma as its decimal mark, as `1.234.567` does not.
     comma_fraction: bool,
 }
 
-impl Tally {
+impl ColumnStats {
     pub fn add(&mut self, cell: &str, line: u64) {
         if is_missing(cell) {
             self.has_na |= !cell.is_empty();
@@ -88,7 +88,7 @@ impl Tally {
         self.numbers += u64::from(point.is_some() || comma.is_some());
         let sort = match (point, comma) {
             (Some(_), Some(_)) if !cell.contains(['.', ',']) => return,
-            (Some(_), Some(_)) => &mut self.either_way,
+            (Some(_), Some(_)) => &mut self.ambiguous,
             (Some(_), None) => &mut self.only_point,
             (None, Some(number)) => {
                 self.comma_fraction |= number.has_fraction();
@@ -96,7 +96,7 @@ impl Tally {
             }
             (None, None) => {
                 self.booleans += u64::from(boolean(cell).is_some());
-                self.dressed_numbers += u64::from(is_dressed_number(cell));
+                self.numbers_with_units += u64::from(is_number_with_unit(cell));
                 &mut self.not_a_number
             }
         };
@@ -109,40 +109,44 @@ impl Tally {
     }
 
     /// The kind of a column that holds ids or routing values, which are integers or text.
-    pub fn key_kind(&self) -> Kind {
+    pub fn key_type(&self) -> ColumnType {
         if self.values > 0 && self.plain_integers == self.values {
-            Kind::Number(Decimal::Point)
+            ColumnType::Number(Decimal::Point)
         } else {
-            Kind::Text
+            ColumnType::Text
         }
     }
 
     /// The first value that keeps the column from being numeric with this decimal mark.
-    pub fn obstacle(&self, decimal: Decimal) -> Option<&Example> {
+    pub fn first_non_number(&self, decimal: Decimal) -> Option<&Example> {
         let other_mark = if decimal == Decimal::Point { &self.only_comma } else { &self.only_point };
         self.not_a_number.as_ref().or(other_mark.as_ref())
     }
 
     /// A value whose meaning was taken from outside the column.
-    pub fn doubtful(&self) -> Option<&Example> {
-        self.either_way.as_ref().filter(|_| self.only_point.is_none() && !self.comma_fraction)
+    pub fn ambiguous_example(&self) -> Option<&Example> {
+        self.ambiguous.as_ref().filter(|_| self.only_point.is_none() && !self.comma_fraction)
     }
 }
 
 /// What the whole file says about its decimal mark.
-pub struct Marks<'a> {
+pub struct DecimalMarks<'a> {
     stated: Option<Decimal>,
     delimiter: u8,
     point: Option<&'a Example>,
     comma: Option<&'a Example>,
 }
 
-impl<'a> Marks<'a> {
-    pub fn new(stated: Option<Decimal>, delimiter: u8, tallies: impl Iterator<Item = &'a Tally>) -> Self {
+impl<'a> DecimalMarks<'a> {
+    pub fn new(
+        stated: Option<Decimal>,
+        delimiter: u8,
+        all_stats: impl Iterator<Item = &'a ColumnStats>,
+    ) -> Self {
         let mut marks = Self { stated, delimiter, point: None, comma: None };
-        for tally in tallies.filter(|tally| tally.not_a_number.is_none()) {
-            marks.point = marks.point.or(tally.only_point.as_ref());
-            marks.comma = marks.comma.or(tally.only_comma.as_ref().filter(|_| tally.comma_fraction));
+        for stats in all_stats.filter(|stats| stats.not_a_number.is_none()) {
+            marks.point = marks.point.or(stats.only_point.as_ref());
+            marks.comma = marks.comma.or(stats.only_comma.as_ref().filter(|_| stats.comma_fraction));
         }
         marks
     }
@@ -156,21 +160,25 @@ impl<'a> Marks<'a> {
         })
     }
 
-    pub fn kind(&self, name: &str, tally: &Tally) -> Result<Kind> {
-        if tally.not_a_number.is_some() {
-            return Ok(if tally.booleans == tally.values { Kind::Boolean } else { Kind::Text });
+    pub fn kind(&self, name: &str, stats: &ColumnStats) -> Result<ColumnType> {
+        if stats.not_a_number.is_some() {
+            return Ok(if stats.booleans == stats.values { ColumnType::Boolean } else { ColumnType::Text });
         }
         if let Some(decimal) = self.stated {
-            return Ok(if tally.obstacle(decimal).is_none() { Kind::Number(decimal) } else { Kind::Text });
+            return Ok(if stats.first_non_number(decimal).is_none() {
+                ColumnType::Number(decimal)
+            } else {
+                ColumnType::Text
+            });
         }
         let remedy = format!("pass --decimal point or --decimal comma, or --text {name:?}");
         // Between commas, a quoted "1,5" beside a 2.5 is more likely a list than a number.
-        let rival = tally.only_point.as_ref().or(self.point.filter(|_| self.delimiter == b','));
-        let decimal = match (&tally.only_point, &tally.only_comma, &tally.either_way) {
+        let rival = stats.only_point.as_ref().or(self.point.filter(|_| self.delimiter == b','));
+        let decimal = match (&stats.only_point, &stats.only_comma, &stats.ambiguous) {
             // Versions and addresses have several points too.
-            (_, Some(_), _) if !tally.comma_fraction => match (&tally.only_point, self.prevailing()) {
+            (_, Some(_), _) if !stats.comma_fraction => match (&stats.only_point, self.prevailing()) {
                 (None, Some(Decimal::Comma)) => Decimal::Comma,
-                _ => return Ok(Kind::Text),
+                _ => return Ok(ColumnType::Text),
             },
             (_, Some(comma), _) => match rival {
                 Some(point) => bail!("column {name:?} has {comma}, yet the file also has {point}: {remedy}"),
@@ -186,6 +194,6 @@ impl<'a> Marks<'a> {
                 ),
             },
         };
-        Ok(Kind::Number(decimal))
+        Ok(ColumnType::Number(decimal))
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use tiergrid_api::json::{excerpt, unknown_name};
 
-use super::kinds::{Kind, Marks, Tally, is_missing, is_number};
+use super::column_type::{ColumnStats, ColumnType, DecimalMarks, is_missing, is_number};
 use super::layout::{Layout, delimiter_name};
 use super::number::Decimal;
 use super::record::Record;
@@ -20,7 +20,7 @@ const ROW_LABELS: &str = "_row";
 
 impl Table {
     /// Reads the whole file. What people should know about the reading is added to `notes`.
-    pub fn survey(
+    pub fn infer(
         source: &Source,
         sample: &str,
         options: &TableOptions,
@@ -33,10 +33,10 @@ impl Table {
         let routing = keys.routing.as_ref().map(find).transpose()?;
         let text = options.text.iter().map(find).collect::<Result<Vec<_>>>()?;
         let number = options.number.iter().map(find).collect::<Result<Vec<_>>>()?;
-        let all_sound = number.is_empty() && id.is_none() && routing.is_none();
+        let all_valid = number.is_empty() && id.is_none() && routing.is_none();
         let mut table =
-            Self { options: options.clone(), layout, columns: Vec::new(), id, routing, all_sound };
-        let tallies = table.tally(source)?;
+            Self { options: options.clone(), layout, columns: Vec::new(), id, routing, all_valid };
+        let all_stats = table.collect_stats(source)?;
 
         let header =
             table.layout.header_line.map_or("no header".to_owned(), |line| format!("header on line {line}"));
@@ -49,16 +49,17 @@ impl Table {
             let text = title.cells().take(title.used()).collect::<Vec<_>>().join(" ");
             notes.push(format!(
                 "{} is taken for a title: {:?} (see --header-line)",
-                title.place,
+                title.position,
                 excerpt(&text)
             ));
         }
         let is_key = |index| [id, routing].contains(&Some(index));
-        let free = tallies.iter().enumerate().filter(|(index, _)| !text.contains(index) && !is_key(*index));
-        let marks = Marks::new(options.decimal, table.layout.syntax.delimiter, free.map(|(_, tally)| tally));
-        for (index, tally) in tallies.iter().enumerate() {
+        let free = all_stats.iter().enumerate().filter(|(index, _)| !text.contains(index) && !is_key(*index));
+        let marks =
+            DecimalMarks::new(options.decimal, table.layout.syntax.delimiter, free.map(|(_, stats)| stats));
+        for (index, stats) in all_stats.iter().enumerate() {
             let name = match table.layout.names[index].as_str() {
-                "" if tally.values == 0 => continue,
+                "" if stats.values == 0 => continue,
                 "" if index == 0 && !table.layout.names.iter().any(|name| name == ROW_LABELS) => ROW_LABELS,
                 "" => bail!(
                     "column {} has values but no name in the {header}: name it, or pass --header-line",
@@ -67,29 +68,29 @@ impl Table {
                 name => name,
             };
             let kind = if text.contains(&index) {
-                Kind::Text
+                ColumnType::Text
             } else if is_key(index) {
-                tally.key_kind()
+                stats.key_type()
             } else if number.contains(&index) {
-                let own = marks.kind(name, &tally.of_numbers_alone())?;
-                if own == Kind::Text {
-                    Kind::Number(marks.prevailing().unwrap_or(Decimal::Point))
+                let own = marks.kind(name, &stats.of_numbers_alone())?;
+                if own == ColumnType::Text {
+                    ColumnType::Number(marks.prevailing().unwrap_or(Decimal::Point))
                 } else {
                     own
                 }
             } else {
-                let kind = marks.kind(name, tally)?;
-                notes.extend(caution(name, kind, tally, &marks));
+                let kind = marks.kind(name, stats)?;
+                notes.extend(type_warning(name, kind, stats, &marks));
                 kind
             };
             let json_key = [serde_json::to_vec(name)?, b":".to_vec()].concat();
             table.columns.push(Column { index, name: name.to_owned(), json_key, kind });
         }
         for (kind, label) in [
-            (Kind::Number(Decimal::Point), "numbers"),
-            (Kind::Number(Decimal::Comma), "numbers with a decimal comma"),
-            (Kind::Boolean, "booleans"),
-            (Kind::Text, "text"),
+            (ColumnType::Number(Decimal::Point), "numbers"),
+            (ColumnType::Number(Decimal::Comma), "numbers with a decimal comma"),
+            (ColumnType::Boolean, "booleans"),
+            (ColumnType::Text, "text"),
         ] {
             let names: Vec<_> =
                 table.columns.iter().filter(|it| it.kind == kind).map(|it| excerpt(&it.name)).collect();
@@ -101,32 +102,33 @@ impl Table {
     }
 
     /// Tallies each column, and checks that the rows at the table's edges are what they seem.
-    fn tally(&mut self, source: &Source) -> Result<Vec<Tally>> {
-        let mut tallies: Vec<Tally> = self.layout.names.iter().map(|_| Tally::default()).collect();
+    fn collect_stats(&mut self, source: &Source) -> Result<Vec<ColumnStats>> {
+        let mut all_stats: Vec<ColumnStats> =
+            self.layout.names.iter().map(|_| ColumnStats::default()).collect();
         let mut first = None::<Record>;
         let mut total_line = None;
-        let mut all_sound = true;
+        let mut all_valid = true;
         self.each_row(source, |record, shape| {
             let label =
                 record.cells().find(|cell| !cell.is_empty()).unwrap_or_default().trim_end_matches(':');
             let is_total = first.is_some() && TOTAL_WORDS.iter().any(|word| label.eq_ignore_ascii_case(word));
-            total_line = is_total.then_some(record.place.first);
+            total_line = is_total.then_some(record.position.first);
             if shape.is_err() {
-                all_sound = false;
+                all_valid = false;
                 return Ok(());
             }
             first.get_or_insert_with(|| record.clone());
-            for (tally, cell) in tallies.iter_mut().zip(record.cells()) {
-                if !self.is_null(cell, Kind::Text) {
-                    tally.add(cell, record.place.first);
+            for (stats, cell) in all_stats.iter_mut().zip(record.cells()) {
+                if !self.is_null(cell, ColumnType::Text) {
+                    stats.add(cell, record.position.first);
                 }
             }
             Ok(())
         })?;
-        self.all_sound &= all_sound;
+        self.all_valid &= all_valid;
 
         if let (Some(line), None) = (self.layout.header_line, self.options.header_line)
-            && header_looks_like_data(&self.layout.names, &tallies)
+            && header_looks_like_data(&self.layout.names, &all_stats)
         {
             bail!(
                 "line {line} looks like data rather than a header: name the columns with --columns, or confirm it \
@@ -134,23 +136,23 @@ impl Table {
             );
         }
         if self.options.lines.is_some() {
-            return Ok(tallies);
+            return Ok(all_stats);
         }
-        if let Some(line) = total_line.filter(|_| tallies.iter().any(|tally| tally.numbers > 0)) {
+        if let Some(line) = total_line.filter(|_| all_stats.iter().any(|stats| stats.numbers > 0)) {
             bail!(
                 "line {line} looks like a row of totals: leave it out with --lines -{}, or keep it with --lines -{line}",
                 line - 1
             );
         }
-        if let Some(first) = first.filter(|first| is_second_header(first, &tallies)) {
-            let line = first.place.first;
-            let next = first.place.last + 1;
+        if let Some(first) = first.filter(|first| is_second_header(first, &all_stats)) {
+            let line = first.position.first;
+            let next = first.position.last + 1;
             bail!(
                 "line {line} looks like units or a second header, with text above every numeric column: leave it out \
                  with --lines {next}-, take it as the header with --header-line {line}, or keep it with --lines {line}-"
             );
         }
-        Ok(tallies)
+        Ok(all_stats)
     }
 }
 
@@ -162,9 +164,9 @@ fn column_index(names: &[String], wanted: &str) -> Result<usize> {
 }
 
 /// Whether every numeric column is headed by a number, and those are not a series such as years.
-fn header_looks_like_data(names: &[String], tallies: &[Tally]) -> bool {
+fn header_looks_like_data(names: &[String], all_stats: &[ColumnStats]) -> bool {
     let numeric =
-        names.iter().zip(tallies).filter(|(_, tally)| tally.values > 0 && tally.numbers == tally.values);
+        names.iter().zip(all_stats).filter(|(_, stats)| stats.values > 0 && stats.numbers == stats.values);
     let heads: Vec<_> = numeric.map(|(name, _)| name).filter(|name| !is_missing(name)).collect();
     let years: Option<Vec<u16>> =
         heads.iter().map(|head| head.parse().ok().filter(|year| (1800..2200).contains(year))).collect();
@@ -174,30 +176,35 @@ fn header_looks_like_data(names: &[String], tallies: &[Tally]) -> bool {
 }
 
 /// Whether the first row has no number, and it alone keeps several columns from being numeric.
-fn is_second_header(first: &Record, tallies: &[Tally]) -> bool {
-    let spoiled = |tally: &&Tally| {
-        tally.numbers > 1
-            && tally.numbers + 1 == tally.values
-            && tally.not_a_number.as_ref().is_some_and(|example| example.line == first.place.first)
+fn is_second_header(first: &Record, all_stats: &[ColumnStats]) -> bool {
+    let numeric_but_for_first = |stats: &&ColumnStats| {
+        stats.numbers > 1
+            && stats.numbers + 1 == stats.values
+            && stats.not_a_number.as_ref().is_some_and(|example| example.line == first.position.first)
     };
-    tallies.iter().filter(spoiled).count() > 1 && !first.cells().any(is_number)
+    all_stats.iter().filter(numeric_but_for_first).count() > 1 && !first.cells().any(is_number)
 }
 
 /// Says so where a column's type may not be what its owner meant.
-fn caution(name: &str, kind: Kind, tally: &Tally, marks: &Marks<'_>) -> Option<String> {
+fn type_warning(
+    name: &str,
+    kind: ColumnType,
+    stats: &ColumnStats,
+    marks: &DecimalMarks<'_>,
+) -> Option<String> {
     match kind {
-        Kind::Text if (tally.numbers + tally.dressed_numbers) * 2 >= tally.values => {
-            let obstacle = tally.obstacle(marks.prevailing().unwrap_or(Decimal::Point))?;
-            Some(format!("column {name:?} is text because of {obstacle} (see --null and --number)"))
+        ColumnType::Text if (stats.numbers + stats.numbers_with_units) * 2 >= stats.values => {
+            let first_non_number = stats.first_non_number(marks.prevailing().unwrap_or(Decimal::Point))?;
+            Some(format!("column {name:?} is text because of {first_non_number} (see --null and --number)"))
         }
-        Kind::Number(_) if tally.values == 0 && tally.has_na => {
+        ColumnType::Number(_) if stats.values == 0 && stats.has_na => {
             Some(format!("column {name:?} holds only NA, which is taken for null (see --text)"))
         }
-        Kind::Number(decimal) => {
+        ColumnType::Number(decimal) => {
             let mark = if decimal == Decimal::Point { "point" } else { "comma" };
             Some(format!(
                 "column {name:?} has {}; the {mark} is taken as decimal (see --decimal)",
-                tally.doubtful()?
+                stats.ambiguous_example()?
             ))
         }
         _ => None,

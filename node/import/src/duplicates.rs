@@ -22,13 +22,13 @@ const MERGE_BYTES: usize = 1 << 20;
 
 /// Sorts records as runs in a temporary file, which few records never need.
 #[derive(Default)]
-struct Sorter {
+struct ExternalSorter {
     pending: Vec<Record>,
     file: Option<Arc<File>>,
     runs: usize,
 }
 
-impl Sorter {
+impl ExternalSorter {
     fn push(&mut self, record: Record) -> io::Result<()> {
         self.pending.push(record);
         if self.pending.len() == RUN_RECORDS {
@@ -47,7 +47,7 @@ impl Sorter {
         Ok(())
     }
 
-    fn sorted(mut self) -> io::Result<Sorted> {
+    fn sorted(mut self) -> io::Result<MergedRuns> {
         self.pending.sort_unstable();
         let mut runs: Vec<Run> = vec![Box::new(self.pending.into_iter().map(Ok))];
         for run in 0..self.runs {
@@ -59,7 +59,7 @@ impl Sorter {
                 reader.read_exact(bytes.as_flattened_mut()).map(|()| bytes.map(u64::from_le_bytes))
             })));
         }
-        let mut sorted = Sorted { runs, heads: BinaryHeap::new() };
+        let mut sorted = MergedRuns { runs, heads: BinaryHeap::new() };
         (0..sorted.runs.len()).try_for_each(|run| sorted.advance(run))?;
         Ok(sorted)
     }
@@ -79,12 +79,12 @@ impl Read for FilePart {
 type Run = Box<dyn Iterator<Item = io::Result<Record>> + Send>;
 
 #[derive(Default)]
-struct Sorted {
+struct MergedRuns {
     runs: Vec<Run>,
     heads: BinaryHeap<Reverse<(Record, usize)>>,
 }
 
-impl Sorted {
+impl MergedRuns {
     fn advance(&mut self, run: usize) -> io::Result<()> {
         self.heads.extend(self.runs[run].next().transpose()?.map(|record| Reverse((record, run))));
         Ok(())
@@ -102,9 +102,9 @@ impl Sorted {
 
 /// Collects every row's key.
 #[derive(Default)]
-pub struct Keys(Sorter);
+pub struct KeyCollector(ExternalSorter);
 
-impl Keys {
+impl KeyCollector {
     /// `row` counts rows, since one line may hold several.
     pub fn add(&mut self, key: &EntryKey, row: u64, line: u64) -> io::Result<()> {
         let seed = key.routing.as_ref().map_or(0, |routing| xxh3_64(routing.as_str().as_bytes()));
@@ -112,24 +112,24 @@ impl Keys {
         self.0.push([(hash >> 64) as u64, hash as u64, row, line])
     }
 
-    pub fn repeats(self) -> io::Result<Repeats> {
+    pub fn duplicates(self) -> io::Result<Duplicates> {
         let mut keys = self.0.sorted()?;
-        let mut repeats = Sorter::default();
+        let mut duplicates = ExternalSorter::default();
         while let Some([high, low, _, first_line]) = keys.pop()? {
             while let Some(&[_, _, row, _]) = keys.peek().filter(|next| next[..2] == [high, low]) {
-                repeats.push([row, first_line, 0, 0])?;
+                duplicates.push([row, first_line, 0, 0])?;
                 keys.pop()?;
             }
         }
-        repeats.sorted().map(Repeats)
+        duplicates.sorted().map(Duplicates)
     }
 }
 
 /// The rows whose key an earlier row has.
 #[derive(Default)]
-pub struct Repeats(Sorted);
+pub struct Duplicates(MergedRuns);
 
-impl Repeats {
+impl Duplicates {
     pub fn is_empty(&self) -> bool {
         self.0.peek().is_none()
     }
@@ -148,17 +148,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn repeats_are_found_across_runs_on_disk() {
+    fn duplicates_are_found_across_runs_on_disk() {
         let rows = 2 * RUN_RECORDS as u64 + 10;
         let planted = [(70_000, 3), (rows - 2, 69_000), (rows - 1, 3)];
-        let mut keys = Keys::default();
+        let mut keys = KeyCollector::default();
         for row in 0..rows {
             let id = planted.iter().find(|(at, _)| *at == row).map_or(row, |(_, id)| *id);
             keys.add(&EntryKey { id: id.to_string().parse().unwrap(), routing: None }, row, row).unwrap();
         }
-        let mut repeats = keys.repeats().unwrap();
+        let mut duplicates = keys.duplicates().unwrap();
         let found: Vec<_> =
-            (0..rows).filter_map(|row| Some((row, repeats.first_line(row).unwrap()?))).collect();
+            (0..rows).filter_map(|row| Some((row, duplicates.first_line(row).unwrap()?))).collect();
         assert_eq!(found, planted);
     }
 }
