@@ -10,8 +10,9 @@ use tiergrid_cluster::layout::LOG;
 use tiergrid_cluster::replication::lineage::Lineage;
 use tiergrid_cluster::replication::{LogSummary, RedoLog};
 
+use super::confirmation::Confirmation;
 use super::exit::Exit;
-use super::terminal::{Confirmation, say};
+use super::terminal::say;
 
 #[derive(clap::Args)]
 pub struct CutLog {

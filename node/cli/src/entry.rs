@@ -6,14 +6,15 @@ use serde_json::value::RawValue;
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{Consistency, EntryId, EntryKey, Envelope, RoutingValue, Span, Version};
 
-use super::common::{Common, Documents, Target, json_argument, parsed};
+use super::arguments::{Documents, TypeArgs, json_argument, parsed};
+use super::client_flags::ClientFlags;
 use super::exit::Exit;
 use super::terminal::print_json;
 
 #[derive(clap::Args)]
 struct Entry {
     #[command(flatten)]
-    target: Target,
+    target: TypeArgs,
     /// The entry's id
     #[arg(value_parser = parsed::<EntryId>, allow_negative_numbers = true)]
     id: EntryId,
@@ -23,20 +24,20 @@ struct Entry {
 }
 
 impl Entry {
-    async fn open(&self, common: &Common) -> Result<(Documents, EntryKey)> {
+    async fn open(&self, flags: &ClientFlags) -> Result<(Documents, EntryKey)> {
         Ok((
-            self.target.of(&common.connect().await?),
+            self.target.entries(&flags.connect().await?),
             EntryKey { id: self.id.clone(), routing: self.routing.clone() },
         ))
     }
 
     /// Prints the document, or with `--json` its envelope.
-    fn print(&self, found: Option<Envelope<Box<RawValue>>>, common: &Common) -> Result<()> {
+    fn print(&self, found: Option<Envelope<Box<RawValue>>>, flags: &ClientFlags) -> Result<()> {
         let missing = || {
             Exit::NotFound.because(format!("{} has no entry {:?}", self.target, excerpt(self.id.as_str())))
         };
         let found = found.ok_or_else(missing)?;
-        if common.json { print_json(&found) } else { print_json(&found.value) }
+        if flags.json { print_json(&found) } else { print_json(&found.value) }
     }
 }
 
@@ -48,13 +49,13 @@ pub struct Get {
     #[arg(long, value_name = "LEVEL", default_value = "lease", value_parser = parsed::<Consistency>)]
     consistency: Consistency,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Get {
     pub async fn run(self) -> Result<()> {
-        let (entries, key) = self.entry.open(&self.common).await?;
-        self.entry.print(entries.get(key).consistency(self.consistency).await?, &self.common)
+        let (entries, key) = self.entry.open(&self.flags).await?;
+        self.entry.print(entries.get(key).consistency(self.consistency).await?, &self.flags)
     }
 }
 
@@ -78,13 +79,13 @@ pub struct Put {
     #[arg(long, value_name = "N", group = "condition")]
     if_version: Option<u64>,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Put {
     pub async fn run(self) -> Result<()> {
         let document = json_argument("document", &self.document)?;
-        let (entries, key) = self.entry.open(&self.common).await?;
+        let (entries, key) = self.entry.open(&self.flags).await?;
         let mut put = entries.put(key, &document);
         if let Some(lease) = self.lease {
             put = put.lease(lease.into());
@@ -99,7 +100,7 @@ impl Put {
         let id = self.entry.id;
         let version = written.version;
         let created = written.created;
-        self.common.report(
+        self.flags.report(
             &json!({"id": id, "version": version, "created": created}),
             format_args!("{} {id} at version {version}", if created { "created" } else { "replaced" }),
         )
@@ -114,14 +115,14 @@ pub struct Delete {
     #[arg(long, value_name = "N")]
     if_version: Option<u64>,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Delete {
     pub async fn run(self) -> Result<()> {
-        let (entries, key) = self.entry.open(&self.common).await?;
+        let (entries, key) = self.entry.open(&self.flags).await?;
         let delete =
             self.if_version.into_iter().fold(entries.delete(key), |delete, n| delete.if_version(Version(n)));
-        self.entry.print(delete.await?, &self.common)
+        self.entry.print(delete.await?, &self.flags)
     }
 }

@@ -8,8 +8,9 @@ use serde_json::json;
 use tiergrid_api::{ClusterEvent, ErrorCode, NodeName, SpaceName, Span, Timestamp};
 use tiergrid_client::Client;
 
-use super::common::{Common, absent, parsed};
-use super::exit::Exit;
+use super::arguments::parsed;
+use super::client_flags::ClientFlags;
+use super::exit::{Exit, none_if_code};
 use super::table::{Table, or_dash, word};
 use super::terminal::{note, print_json, say};
 
@@ -35,7 +36,7 @@ pub struct Args {
     #[arg(long, short)]
     follow: bool,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 fn cells(event: &ClusterEvent) -> [String; 6] {
@@ -52,14 +53,14 @@ fn cells(event: &ClusterEvent) -> [String; 6] {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let client = self.common.connect_with(Client::builder().direct(false)).await?;
+        let client = self.flags.connect_with(Client::builder().direct(false)).await?;
         let events = self.fetch(&client).await?;
         let skipped = self.limit.map_or(0, |limit| events.len().saturating_sub(limit));
         if self.follow {
             return self.keep_printing(&client, events, skipped).await;
         }
         let events = &events[skipped..];
-        if self.common.json {
+        if self.flags.json {
             return print_json(&json!({"events": events}));
         }
         if events.is_empty() {
@@ -72,7 +73,7 @@ impl Args {
     }
 
     async fn fetch(&self, client: &Client) -> Result<Vec<ClusterEvent>> {
-        let Some(mut events) = absent(client.cluster_events().await, &[ErrorCode::NotFound])? else {
+        let Some(mut events) = none_if_code(client.cluster_events().await, &[ErrorCode::NotFound])? else {
             return Err(Exit::NotFound.because(
                 "the node runs a build that keeps no events: upgrade it, or name another with --url",
             ));
@@ -99,7 +100,7 @@ impl Args {
         loop {
             for event in events.iter().filter(|event| seen.insert(identity(event))) {
                 let [time, kind, node, space, partition, detail] = cells(event);
-                match self.common.json {
+                match self.flags.json {
                     true => print_json(event)?,
                     false => say(format_args!("{time}  {kind:20}  {node}  {space}  {partition}  {detail}"))?,
                 }

@@ -30,7 +30,7 @@ pub enum Exit {
 
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
-struct Ending {
+struct ExitError {
     exit: Exit,
     message: String,
 }
@@ -38,12 +38,12 @@ struct Ending {
 impl Exit {
     /// An error that ends the command with this code.
     pub fn because(self, message: impl Into<String>) -> anyhow::Error {
-        Ending { exit: self, message: message.into() }.into()
+        ExitError { exit: self, message: message.into() }.into()
     }
 
     fn of(error: &anyhow::Error) -> Self {
-        if let Some(ending) = error.downcast_ref::<Ending>() {
-            return ending.exit;
+        if let Some(error) = error.downcast_ref::<ExitError>() {
+            return error.exit;
         }
         match error
             .downcast_ref::<tiergrid_client::Error>()
@@ -58,6 +58,14 @@ impl Exit {
             Some(504) => Self::Unknown,
             _ => Self::Failed,
         }
+    }
+}
+
+/// `None` if the call failed with one of `codes`, which then does not end the command.
+pub fn none_if_code<T>(result: tiergrid_client::Result<T>, codes: &[ErrorCode]) -> anyhow::Result<Option<T>> {
+    match result {
+        Err(error) if error.code().is_some_and(|code| codes.contains(&code)) => Ok(None),
+        other => Ok(Some(other?)),
     }
 }
 

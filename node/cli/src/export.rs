@@ -10,7 +10,8 @@ use serde_json::value::RawValue;
 use tiergrid_api::Envelope;
 use tiergrid_import::raw_json;
 
-use super::common::{Common, Target};
+use super::arguments::TypeArgs;
+use super::client_flags::ClientFlags;
 use super::exit::Exit;
 use super::terminal::{self, counted, write_json_line};
 
@@ -30,7 +31,7 @@ enum Format {
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    target: Target,
+    target: TypeArgs,
     /// Only the documents that meet this SQL condition
     #[arg(long = "where", value_name = "CLAUSE", allow_hyphen_values = true)]
     condition: Option<String>,
@@ -41,7 +42,7 @@ pub struct Args {
     #[arg(long)]
     envelopes: bool,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Args {
@@ -55,16 +56,17 @@ impl Args {
             Format::Jsonl if self.envelopes => self.each(|entry| write_json_line(&mut out, entry)).await?,
             Format::Jsonl => self.each(|entry| write_json_line(&mut out, &entry.value)).await?,
             Format::Csv => {
-                let mut sheet = Sheet::new()?;
-                self.each(|entry| sheet.add(&entry.value)).await?;
-                sheet.write(&mut out)?;
+                let mut csv_spool = CsvSpool::new()?;
+                self.each(|entry| csv_spool.add(&entry.value)).await?;
+                csv_spool.write(&mut out)?;
             }
         }
         Ok(out.flush()?)
     }
 
     async fn each(&self, mut visit: impl FnMut(&Envelope<Box<RawValue>>) -> Result<()>) -> Result<()> {
-        let entries = self.target.of(&self.common.connect().await?).with_timeout(self.common.long_timeout());
+        let entries =
+            self.target.entries(&self.flags.connect().await?).with_timeout(self.flags.long_timeout());
         // A read of a mistyped type would give an empty export and no complaint.
         let stored = entries.describe().await?.entries;
         let (query, progress) = match &self.condition {
@@ -87,14 +89,14 @@ impl Args {
 }
 
 /// Documents on their way to CSV. They wait in a temporary file, since the header depends on all of them.
-struct Sheet {
+struct CsvSpool {
     spool: BufWriter<std::fs::File>,
     /// Each field's column, in order of first appearance.
     columns: HashMap<String, usize>,
     ascii: bool,
 }
 
-impl Sheet {
+impl CsvSpool {
     fn new() -> Result<Self> {
         let spool = tempfile::tempfile().context("cannot make a temporary file (TMPDIR says where)")?;
         Ok(Self { spool: BufWriter::new(spool), columns: HashMap::new(), ascii: true })
@@ -137,7 +139,7 @@ impl Sheet {
             })
         };
         let mut header = vec![Cow::from(""); self.columns.len()];
-        self.columns.iter().for_each(|(name, column)| header[*column] = inert(name.into()));
+        self.columns.iter().for_each(|(name, column)| header[*column] = escape_formula(name.into()));
         write(&header)?;
         for line in BufReader::new(spool).lines() {
             let line = line?;
@@ -145,7 +147,7 @@ impl Sheet {
             for (name, value) in raw_json::fields(&line)? {
                 row[self.columns[&*name]] = match value.get() {
                     "null" => "".into(),
-                    json if json.starts_with('"') => inert(raw_json::text(value)),
+                    json if json.starts_with('"') => escape_formula(raw_json::text(value)),
                     json => json.into(),
                 };
             }
@@ -156,7 +158,7 @@ impl Sheet {
 }
 
 /// Puts an apostrophe before text that a spreadsheet would run as a formula.
-fn inert(text: Cow<'_, str>) -> Cow<'_, str> {
+fn escape_formula(text: Cow<'_, str>) -> Cow<'_, str> {
     let formula = text.starts_with(['\t', '\r'])
         || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
     if formula { format!("'{text}").into() } else { text }
@@ -167,10 +169,10 @@ mod tests {
     use super::*;
 
     fn csv_of(documents: &[&str]) -> String {
-        let mut sheet = Sheet::new().unwrap();
+        let mut csv_spool = CsvSpool::new().unwrap();
         let mut out = Vec::new();
-        documents.iter().for_each(|json| sheet.add(serde_json::from_str(json).unwrap()).unwrap());
-        sheet.write(&mut out).unwrap();
+        documents.iter().for_each(|json| csv_spool.add(serde_json::from_str(json).unwrap()).unwrap());
+        csv_spool.write(&mut out).unwrap();
         String::from_utf8(out).unwrap()
     }
 

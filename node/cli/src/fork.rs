@@ -7,8 +7,9 @@ use anyhow::{Context, Result};
 use tiergrid_cluster::coordinator::Fork;
 use tiergrid_cluster::files::DirLock;
 
+use super::confirmation::Confirmation;
 use super::exit::Exit;
-use super::terminal::{Confirmation, say};
+use super::terminal::say;
 
 #[derive(clap::Args)]
 pub struct Args {

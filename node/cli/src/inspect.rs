@@ -9,7 +9,7 @@ use tiergrid_api::ByteSize;
 use tiergrid_cluster::LogIndex;
 use tiergrid_store::Engine;
 
-use super::backup::{MANIFEST, Manifest};
+use super::archive::{MANIFEST, Manifest};
 use super::exit::Exit;
 use super::table::word;
 use super::terminal::{self, counted, print_json, say};
@@ -70,7 +70,7 @@ fn describe(replica: &Inspected) -> Result<()> {
 impl Inspect {
     pub fn run(self) -> Result<()> {
         if self.dir.join(MANIFEST).exists() {
-            return self.backup();
+            return self.inspect_archive();
         }
         let spinner = terminal::spinner("reading");
         let mut bytes = 0;
@@ -108,7 +108,7 @@ impl Inspect {
         Err(Exit::Inconsistent.because(format!("a replica is damaged: {remedy}")))
     }
 
-    fn backup(&self) -> Result<()> {
+    fn inspect_archive(&self) -> Result<()> {
         let manifest = Manifest::load_checked(&self.dir)?;
         if self.json {
             return print_json(&json!({"sound": true, "backup": manifest}));

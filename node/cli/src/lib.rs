@@ -1,8 +1,10 @@
 //! The command line. Each command is a module with its flags and a `run`.
 
-mod backup;
+mod archive;
+mod arguments;
 mod bench;
-mod common;
+mod client_flags;
+mod confirmation;
 mod credentials;
 mod cut_log;
 mod dev;
@@ -96,9 +98,9 @@ enum Command {
     /// Check that a space's replicas hold the same contents
     Verify(placement::Verify),
     /// Save a space into a directory, while it serves
-    Backup(backup::Backup),
+    Backup(archive::Backup),
     /// Make a space from a backup
-    Restore(backup::Restore),
+    Restore(archive::Restore),
     /// Describe and check the files of a stopped replica or node, or of a backup
     Inspect(inspect::Inspect),
     /// Make a damaged redo log open again, by dropping its end

@@ -7,8 +7,8 @@ use serde_json::{Map, Value, json};
 use tiergrid_api::NodeName;
 use tiergrid_client::Client;
 
-use super::common::{Common, parsed};
-use super::status::find_node;
+use super::arguments::{find_node, parsed};
+use super::client_flags::ClientFlags;
 use super::terminal::{self, print_json};
 
 #[derive(clap::Args)]
@@ -19,12 +19,12 @@ pub struct Metrics {
     #[arg(long, value_parser = parsed::<NodeName>)]
     node: Option<NodeName>,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Metrics {
     pub async fn run(self) -> Result<()> {
-        let mut client = self.common.connect_with(Client::builder().direct(false)).await?;
+        let mut client = self.flags.connect_with(Client::builder().direct(false)).await?;
         if let Some(name) = &self.node {
             let node = find_node(client.cluster().await?.nodes, name)?;
             client = client.at_node(node.name.as_str()).await?;
@@ -36,7 +36,7 @@ impl Metrics {
             self.filter.as_ref().is_none_or(|filter| name.is_some_and(|name| name.contains(filter)))
         };
         let mut lines = text.lines().filter(wanted);
-        if self.common.json {
+        if self.flags.json {
             return print_json(&lines.filter_map(sample).collect::<Vec<_>>());
         }
         let mut out = terminal::out();

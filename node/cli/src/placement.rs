@@ -10,14 +10,14 @@ use serde_json::json;
 use tiergrid_api::{MoveView, NodeName, NodeState, PartitionId, ReplicaRole};
 use tokio::time::sleep;
 
-use super::common::{Common, parsed};
+use super::arguments::{SpaceArg, find_node, parsed};
+use super::client_flags::ClientFlags;
+use super::confirmation::Confirmation;
 use super::exit::Exit;
-use super::space::Name;
-use super::status::find_node;
 use super::table::{Table, word};
-use super::terminal::{self, Confirmation, counted, print_json, say};
+use super::terminal::{self, counted, print_json, say};
 
-const POLL_EVERY: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// How many looks in a row may show neither a move nor its result. Nodes learn of a move a moment apart.
 const IDLE_POLLS_MAX: u32 = 40;
 
@@ -31,7 +31,7 @@ pub fn describe_move(MoveView { from, to, step, copied_bytes, .. }: &MoveView) -
 #[derive(clap::Args)]
 pub struct Relocate {
     #[command(flatten)]
-    name: Name,
+    name: SpaceArg,
     /// The partition's number
     partition: u16,
     /// The node that holds the replica
@@ -44,13 +44,13 @@ pub struct Relocate {
     #[arg(long)]
     no_wait: bool,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Relocate {
     pub async fn run(self) -> Result<()> {
-        let Self { name: Name { space: name }, partition, from, to, no_wait, common } = self;
-        let space = common.connect().await?.space(name.as_str());
+        let Self { name: SpaceArg { space: name }, partition, from, to, no_wait, flags } = self;
+        let space = flags.connect().await?.space(name.as_str());
         let id = PartitionId(partition);
         space.relocate(id, from.as_str(), to.as_str()).await?;
         let arrival = async {
@@ -72,18 +72,18 @@ impl Relocate {
                         spinner.set_message(describe_move(under_way));
                     }
                 }
-                sleep(POLL_EVERY).await;
+                sleep(POLL_INTERVAL).await;
             }
             Err(Exit::Failed
                 .because(format!("the replica did not arrive on {to}: see `tiergrid space describe {name}`")))
         };
         if !no_wait {
-            common.watch("the move", arrival).await?;
+            flags.wait_for("the move", arrival).await?;
         }
-        let deed = if no_wait { "moving" } else { "moved" };
-        common.report(
+        let action = if no_wait { "moving" } else { "moved" };
+        flags.report(
             &json!({"space": name, "partition": id, "from": from, "to": to, "complete": !no_wait}),
-            format_args!("{deed} partition {id} of {name} from {from} to {to}"),
+            format_args!("{action} partition {id} of {name} from {from} to {to}"),
         )
     }
 }
@@ -100,16 +100,16 @@ pub struct Drain {
     #[arg(long, conflicts_with = "no_wait")]
     cancel: bool,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Drain {
     pub async fn run(self) -> Result<()> {
-        let Self { node, no_wait, cancel, common } = self;
-        let client = common.connect().await?;
+        let Self { node, no_wait, cancel, flags } = self;
+        let client = flags.connect().await?;
         if cancel {
             client.cancel_drain(node.as_str()).await?;
-            return common.report(
+            return flags.report(
                 &json!({"node": node, "draining": false}),
                 format_args!("{node} takes replicas again"),
             );
@@ -128,16 +128,16 @@ impl Drain {
                 let all = progress.length().unwrap_or(0).max(left);
                 progress.set_length(all);
                 progress.set_position(all - left);
-                sleep(POLL_EVERY).await;
+                sleep(POLL_INTERVAL).await;
             }
             Err(Exit::Failed.because(format!("the drain of {node} was called off")))
         };
         if !no_wait {
-            common.watch("the drain", emptied).await?;
+            flags.wait_for("the drain", emptied).await?;
         }
         let state =
             if no_wait { "is being drained" } else { "holds no replicas, and may be stopped and forgotten" };
-        common.report(
+        flags.report(
             &json!({"node": node, "draining": true, "complete": !no_wait}),
             format_args!("{node} {state}"),
         )
@@ -152,36 +152,36 @@ pub struct Forget {
     #[command(flatten)]
     confirmation: Confirmation,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Forget {
     pub async fn run(self) -> Result<()> {
-        let Self { node, confirmation, common } = self;
-        let client = common.connect().await?;
+        let Self { node, confirmation, flags } = self;
+        let client = flags.connect().await?;
         let replicas = counted(find_node(client.cluster().await?.nodes, &node)?.replicas as u64, "replica");
         confirmation.ask(format_args!("remove {node}, which holds {replicas}, from the cluster for good"))?;
         client.forget(node.as_str()).await?;
-        common.report(&json!({"forgotten": node}), format_args!("forgot {node}"))
+        flags.report(&json!({"forgotten": node}), format_args!("forgot {node}"))
     }
 }
 
 #[derive(clap::Args)]
 pub struct Verify {
     #[command(flatten)]
-    name: Name,
+    name: SpaceArg,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Verify {
     pub async fn run(self) -> Result<()> {
-        let Self { name: Name { space: name }, common } = self;
-        let space = common.connect().await?.space(name.as_str()).with_timeout(common.long_timeout());
+        let Self { name: SpaceArg { space: name }, flags } = self;
+        let space = flags.connect().await?.space(name.as_str()).with_timeout(flags.long_timeout());
         let spinner = terminal::spinner("comparing replicas");
         let reply = space.verify().await?;
         drop(spinner);
-        if common.json {
+        if flags.json {
             print_json(&reply)?;
         } else if reply.consistent {
             say(format_args!("the replicas of {name} agree"))?;

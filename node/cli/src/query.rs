@@ -7,13 +7,15 @@ use futures_util::{StreamExt, TryStreamExt};
 use serde_json::json;
 use serde_json::value::RawValue;
 use tiergrid_api::{Consistency, Envelope, Explain, RoutingValue, Span};
-use tiergrid_client::{Error, Query as Selection};
+use tiergrid_client::{Error, Query as ClientQuery};
 use tiergrid_import::raw_json;
 
-use super::common::{Common, Documents, Target, parsed};
+use super::arguments::{Documents, TypeArgs, parsed};
+use super::client_flags::ClientFlags;
+use super::confirmation::Confirmation;
 use super::exit::Exit;
 use super::table::Table;
-use super::terminal::{self, Confirmation, counted, note, print_json, say, write_json_line};
+use super::terminal::{self, counted, note, print_json, say, write_json_line};
 
 /// A table has to be in memory to be aligned, and nobody reads a longer one.
 const TABLE_ROWS_MAX: u64 = 10_000;
@@ -21,9 +23,9 @@ const TABLE_ROWS_DEFAULT: u64 = 100;
 
 /// The arguments that pick entries.
 #[derive(clap::Args)]
-struct Matches {
+struct QueryArgs {
     #[command(flatten)]
-    target: Target,
+    target: TypeArgs,
     /// A SQL condition, such as "carrier = 'UA' AND delay > 60" [default: every entry]
     #[arg(value_name = "WHERE")]
     condition: Option<String>,
@@ -35,15 +37,15 @@ struct Matches {
     routing: Option<RoutingValue>,
 }
 
-impl Matches {
-    async fn open(&self, common: &Common) -> Result<Documents> {
-        Ok(self.target.of(&common.connect().await?))
+impl QueryArgs {
+    async fn open(&self, flags: &ClientFlags) -> Result<Documents> {
+        Ok(self.target.entries(&flags.connect().await?))
     }
 
-    fn of(&self, entries: &Documents) -> Selection<Box<RawValue>> {
+    fn of(&self, entries: &Documents) -> ClientQuery<Box<RawValue>> {
         let condition = self.condition.iter().filter(|condition| !condition.trim().is_empty());
-        let query = condition.fold(entries.query(), Selection::filter);
-        let query = self.routing.iter().fold(query, Selection::routing);
+        let query = condition.fold(entries.query(), ClientQuery::filter);
+        let query = self.routing.iter().fold(query, ClientQuery::routing);
         self.param.iter().fold(query, |query, param| match serde_json::from_str::<&RawValue>(param) {
             Ok(json) => query.bind(json),
             Err(_) => query.bind(param),
@@ -54,7 +56,7 @@ impl Matches {
 #[derive(clap::Args)]
 pub struct Query {
     #[command(flatten)]
-    matches: Matches,
+    selection: QueryArgs,
     /// The field paths to show
     #[arg(long, value_name = "FIELDS", value_delimiter = ',', conflicts_with_all = ["count", "aggregate"])]
     select: Vec<String>,
@@ -86,28 +88,28 @@ pub struct Query {
     #[arg(long, value_name = "LEVEL", default_value = "lease", value_parser = parsed::<Consistency>)]
     consistency: Consistency,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Query {
     pub async fn run(self) -> Result<()> {
-        let entries = self.matches.open(&self.common).await?;
+        let entries = self.selection.open(&self.flags).await?;
         // A mistyped type would only match nothing.
         entries.describe().await?;
-        let mut query = self.matches.of(&entries.with_timeout(self.common.long_timeout()));
+        let mut query = self.selection.of(&entries.with_timeout(self.flags.long_timeout()));
         query = query.consistency(self.consistency).order_by(&self.order_by);
-        query = self.limit.into_iter().fold(query, Selection::limit);
+        query = self.limit.into_iter().fold(query, ClientQuery::limit);
         if !self.select.is_empty() {
             query = query.select(&self.select);
         }
         if self.count {
-            let count = spinning(query.count()).await?;
-            self.common.report(&json!({"count": count}), count)
+            let count = with_spinner(query.count()).await?;
+            self.flags.report(&json!({"count": count}), count)
         } else if self.explain {
-            self.print_plan(&spinning(query.explain()).await?)
+            self.print_plan(&with_spinner(query.explain()).await?)
         } else if !self.aggregate.is_empty() {
             self.print_aggregates(query).await
-        } else if self.common.json {
+        } else if self.flags.json {
             let mut out = terminal::out();
             let mut all = query.stream();
             while let Some(entry) = all.try_next().await? {
@@ -119,14 +121,14 @@ impl Query {
         }
     }
 
-    async fn print_table(&self, query: Selection<Box<RawValue>>) -> Result<()> {
+    async fn print_table(&self, query: ClientQuery<Box<RawValue>>) -> Result<()> {
         let limit = self.limit.unwrap_or(TABLE_ROWS_DEFAULT);
         if limit > TABLE_ROWS_MAX {
             return Err(Exit::Usage.because(format!(
                 "a table has at most {TABLE_ROWS_MAX} rows: use --json or `tiergrid export`"
             )));
         }
-        let mut entries = spinning(query.limit(limit + 1).all()).await?;
+        let mut entries = with_spinner(query.limit(limit + 1).all()).await?;
         let more = entries.len() as u64 > limit;
         entries.truncate(limit as usize);
         print_entries(&entries, &self.select, false)?;
@@ -138,13 +140,13 @@ impl Query {
         Ok(())
     }
 
-    async fn print_aggregates(&self, query: Selection<Box<RawValue>>) -> Result<()> {
+    async fn print_aggregates(&self, query: ClientQuery<Box<RawValue>>) -> Result<()> {
         let columns = self.aggregate.iter().map(|column| column.split_once('=').unwrap_or((column, column)));
         let request = query.aggregate::<Box<RawValue>>().group_by(&self.group_by);
         let request =
             columns.clone().fold(request, |request, (name, function)| request.column(name.trim(), function));
-        let rows = spinning(request.into_future()).await?;
-        if self.common.json {
+        let rows = with_spinner(request.into_future()).await?;
+        if self.flags.json {
             return rows.iter().try_for_each(print_json);
         }
         let names: Vec<_> =
@@ -155,7 +157,7 @@ impl Query {
     }
 
     fn print_plan(&self, plan: &Explain) -> Result<()> {
-        if self.common.json {
+        if self.flags.json {
             return print_json(plan);
         }
         let indexes = if plan.indexes.is_empty() { "none".to_owned() } else { plan.indexes.join("; ") };
@@ -166,7 +168,7 @@ impl Query {
     }
 }
 
-async fn spinning<T>(work: impl Future<Output = T>) -> T {
+async fn with_spinner<T>(work: impl Future<Output = T>) -> T {
     let _spinner = terminal::spinner("");
     work.await
 }
@@ -215,7 +217,7 @@ fn print_entries(entries: &[Envelope<Box<RawValue>>], selected: &[String], versi
 #[derive(clap::Args)]
 pub struct Take {
     #[command(flatten)]
-    matches: Matches,
+    selection: QueryArgs,
     /// The field paths to sort by; a leading `-` descends
     #[arg(long, value_name = "FIELDS", value_delimiter = ',', allow_hyphen_values = true)]
     order_by: Vec<String>,
@@ -229,20 +231,20 @@ pub struct Take {
     #[arg(long, value_name = "DURATION", value_parser = parsed::<Span>)]
     hold: Option<Span>,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Take {
     pub async fn run(self) -> Result<()> {
-        let query = self.matches.of(&self.matches.open(&self.common).await?).order_by(self.order_by);
+        let query = self.selection.of(&self.selection.open(&self.flags).await?).order_by(self.order_by);
         let take = query.limit(self.limit).wait(self.wait.unwrap_or_default().into()).take();
         let taken =
-            spinning(self.hold.into_iter().fold(take, |take, hold| take.hold(hold.into())).into_future())
+            with_spinner(self.hold.into_iter().fold(take, |take, hold| take.hold(hold.into())).into_future())
                 .await?;
         if taken.is_empty() {
-            return Err(Exit::NotFound.because(format!("no entry of {} matches", self.matches.target)));
+            return Err(Exit::NotFound.because(format!("no entry of {} matches", self.selection.target)));
         }
-        if self.common.json {
+        if self.flags.json {
             taken.iter().try_for_each(print_json)
         } else if self.hold.is_some() {
             print_entries(&taken, &[], true)
@@ -256,25 +258,25 @@ impl Take {
 #[derive(clap::Args)]
 pub struct Clear {
     #[command(flatten)]
-    matches: Matches,
+    selection: QueryArgs,
     #[command(flatten)]
     confirmation: Confirmation,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Clear {
     pub async fn run(self) -> Result<()> {
-        let entries = self.matches.open(&self.common).await?;
-        let target = &self.matches.target;
+        let entries = self.selection.open(&self.flags).await?;
+        let target = &self.selection.target;
         entries.describe().await?;
-        let query = self.matches.of(&entries.with_timeout(self.common.long_timeout()));
+        let query = self.selection.of(&entries.with_timeout(self.flags.long_timeout()));
         if !self.confirmation.is_given() {
-            let count = counted(spinning(query.clone().count()).await?, "entry");
+            let count = counted(with_spinner(query.clone().count()).await?, "entry");
             self.confirmation.ask(format_args!("delete {count} of {target}"))?;
         }
-        let count = spinning(query.clear().into_future()).await?;
-        self.common
+        let count = with_spinner(query.clear().into_future()).await?;
+        self.flags
             .report(&json!({"count": count}), format_args!("deleted {} of {target}", counted(count, "entry")))
     }
 }
@@ -282,7 +284,7 @@ impl Clear {
 #[derive(clap::Args)]
 pub struct Watch {
     #[command(flatten)]
-    matches: Matches,
+    selection: QueryArgs,
     /// Start after this event, whose id --json showed
     #[arg(long, value_name = "EVENT_ID", allow_hyphen_values = true)]
     after: Option<String>,
@@ -290,21 +292,21 @@ pub struct Watch {
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Watch {
     pub async fn run(self) -> Result<()> {
-        let subscribe = self.matches.of(&self.matches.open(&self.common).await?).events();
+        let subscribe = self.selection.of(&self.selection.open(&self.flags).await?).events();
         let mut events =
             self.after.into_iter().fold(subscribe, |subscribe, id| subscribe.after(id.into())).await?;
-        note(format_args!("watching {}", self.matches.target));
+        note(format_args!("watching {}", self.selection.target));
         let mut left = self.limit.unwrap_or(u64::MAX);
         while left > 0
             && let Some(event) = events.next().await
         {
             match event {
-                Ok(event) if self.common.json => {
+                Ok(event) if self.flags.json => {
                     #[derive(serde::Serialize)]
                     struct Line<'a> {
                         event: &'a str,

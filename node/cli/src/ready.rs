@@ -6,7 +6,8 @@ use anyhow::Result;
 use serde_json::json;
 use tiergrid_api::{ErrorCode, Span};
 
-use super::common::{Common, parsed};
+use super::arguments::parsed;
+use super::client_flags::ClientFlags;
 use super::exit::Exit;
 
 const PAUSE: Duration = Duration::from_millis(200);
@@ -20,20 +21,20 @@ pub struct Args {
     #[arg(long)]
     traffic: bool,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let prober = self.common.prober()?;
-        let urls = [&self.common.url];
+        let probe_builder = self.flags.probe_builder()?;
+        let urls = [&self.flags.url];
         let began = Instant::now();
         loop {
             let answer = match self.traffic {
-                true => prober.clone().check_fit_for_traffic(urls).await,
-                false => prober.clone().check_ready(urls).await,
+                true => probe_builder.clone().check_fit_for_traffic(urls).await,
+                false => probe_builder.clone().check_ready(urls).await,
             };
-            let Err(error) = answer else { return self.common.report(&json!({"status": "ready"}), "ready") };
+            let Err(error) = answer else { return self.flags.report(&json!({"status": "ready"}), "ready") };
             let Some(wait) = self.wait.filter(|_| error.code().is_some_and(ErrorCode::is_transient)) else {
                 return Err(error.into());
             };

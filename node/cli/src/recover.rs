@@ -3,9 +3,11 @@
 use anyhow::Result;
 use tiergrid_api::{Missing, NodeName, RecoveryReport};
 
-use super::common::{Common, parsed};
+use super::arguments::parsed;
+use super::client_flags::ClientFlags;
+use super::confirmation::Confirmation;
 use super::table::Table;
-use super::terminal::{Confirmation, print_json, say};
+use super::terminal::{print_json, say};
 
 #[derive(clap::Args)]
 pub struct Recover {
@@ -18,7 +20,7 @@ pub struct Recover {
     #[command(flatten)]
     confirmation: Confirmation,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 fn describe(report: &RecoveryReport) -> Result<()> {
@@ -45,11 +47,11 @@ fn describe(report: &RecoveryReport) -> Result<()> {
 
 impl Recover {
     pub async fn run(self) -> Result<()> {
-        let Self { lost, dry_run, confirmation, common } = self;
-        let client = common.connect().await?;
+        let Self { lost, dry_run, confirmation, flags } = self;
+        let client = flags.connect().await?;
         let lost = lost.iter().map(NodeName::as_str).collect::<Vec<_>>();
         let mut report = client.plan_recovery(&lost).await?;
-        if !common.json {
+        if !flags.json {
             describe(&report)?;
         }
         if !dry_run {
@@ -59,12 +61,12 @@ impl Recover {
             // The survivor with the best metadata may have known of more partitions.
             if !done.partitions.iter().all(|loss| report.partitions.contains(loss)) {
                 report.partitions = done.partitions;
-                if !common.json {
+                if !flags.json {
                     describe(&report)?;
                 }
             }
         }
-        match (common.json, dry_run) {
+        match (flags.json, dry_run) {
             (true, _) => print_json(&report),
             (false, true) => Ok(()),
             (false, false) => {

@@ -6,18 +6,20 @@ use serde_json::{Map, Value, json};
 use tiergrid_api::{ErrorCode, SpaceName};
 use tiergrid_client::Space;
 
-use super::common::{Common, absent, json_argument, parsed};
-use super::exit::Exit;
-use super::summary::Summary;
+use super::arguments::{SpaceArg, json_argument, parsed};
+use super::client_flags::ClientFlags;
+use super::confirmation::Confirmation;
+use super::exit::{Exit, none_if_code};
+use super::summary::SpaceSummary;
 use super::table::{Table, word};
-use super::terminal::{self, Confirmation, counted, print_json, say};
+use super::terminal::{self, counted, print_json, say};
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
     verb: Verb,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 #[derive(Subcommand)]
@@ -25,7 +27,7 @@ enum Verb {
     /// Create a space
     Create {
         #[command(flatten)]
-        name: Name,
+        name: SpaceArg,
         #[command(flatten)]
         settings: Settings,
         /// Succeed, and change nothing, if it exists
@@ -35,28 +37,21 @@ enum Verb {
     /// List the spaces
     List,
     /// Show a space's settings and where its partitions are
-    Describe(Name),
+    Describe(SpaceArg),
     /// Change settings of a space, leaving the others as they are
     Alter {
         #[command(flatten)]
-        name: Name,
+        name: SpaceArg,
         #[command(flatten)]
         settings: Settings,
     },
     /// Delete a space and all its entries
     Drop {
         #[command(flatten)]
-        name: Name,
+        name: SpaceArg,
         #[command(flatten)]
         confirmation: Confirmation,
     },
-}
-
-#[derive(clap::Args)]
-pub struct Name {
-    /// The space
-    #[arg(value_parser = parsed::<SpaceName>)]
-    pub space: SpaceName,
 }
 
 #[derive(clap::Args)]
@@ -115,14 +110,14 @@ impl Settings {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let client = self.common.connect().await?;
-        let common = &self.common;
-        let of = |name: &Name| client.space(name.space.as_str());
+        let client = self.flags.connect().await?;
+        let flags = &self.flags;
+        let of = |name: &SpaceArg| client.space(name.space.as_str());
         match self.verb {
             Verb::Create { name, settings, if_missing } => {
                 let space = of(&name);
                 let body = settings.body()?;
-                let exists = absent(space.describe().await, &[ErrorCode::SpaceNotFound])?.is_some();
+                let exists = none_if_code(space.describe().await, &[ErrorCode::SpaceNotFound])?.is_some();
                 if exists && !if_missing {
                     let remedy = "change it with `tiergrid space alter`, or pass --if-missing";
                     return Err(Exit::Conflict.because(format!("the space {} exists: {remedy}", name.space)));
@@ -136,15 +131,17 @@ impl Args {
                     counted(view.partitions.get().into(), "partition"),
                     counted(view.backups.get().into(), "backup"),
                 ];
-                let deed = if exists { "kept" } else { "created" };
-                common.report(
+                let action = if exists { "kept" } else { "created" };
+                flags.report(
                     &view,
-                    format_args!("{deed} the space {} with {}", name.space, shape.join(" and ")),
+                    format_args!("{action} the space {} with {}", name.space, shape.join(" and ")),
                 )
             }
-            Verb::List if common.json => print_json(&json!({"spaces": Summary::of_all(&client).await?.0})),
-            Verb::List => Summary::print(&Summary::of_all(&client).await?.0),
-            Verb::Describe(name) => describe(&of(&name), common).await,
+            Verb::List if flags.json => {
+                print_json(&json!({"spaces": SpaceSummary::of_all(&client).await?.0}))
+            }
+            Verb::List => SpaceSummary::print(&SpaceSummary::of_all(&client).await?.0),
+            Verb::Describe(name) => describe(&of(&name), flags).await,
             Verb::Alter { name, settings } => {
                 let space = of(&name);
                 let body = settings.body()?;
@@ -155,27 +152,27 @@ impl Args {
                 // The same call would create a space whose name is mistyped.
                 space.describe().await?;
                 space.create_with(body).await?;
-                common.report(&space.describe().await?, format_args!("altered the space {}", name.space))
+                flags.report(&space.describe().await?, format_args!("altered the space {}", name.space))
             }
             Verb::Drop { name, confirmation } => {
                 let space = of(&name);
                 let entries = counted(
-                    Summary::new(space.describe().await?, space.partitions().await?).entries,
+                    SpaceSummary::new(space.describe().await?, space.partitions().await?).entries,
                     "entry",
                 );
                 confirmation.ask(format_args!("delete the space {} with its {entries}", name.space))?;
                 space.drop_with_data().await?;
-                common
+                flags
                     .report(&json!({"dropped": name.space}), format_args!("dropped the space {}", name.space))
             }
         }
     }
 }
 
-async fn describe(space: &Space, common: &Common) -> Result<()> {
+async fn describe(space: &Space, flags: &ClientFlags) -> Result<()> {
     let mut settings = serde_json::to_value(space.describe().await?)?;
     let partitions = space.partitions().await?;
-    if common.json {
+    if flags.json {
         settings["placement"] = serde_json::to_value(partitions)?;
         return print_json(&settings);
     }

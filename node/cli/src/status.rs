@@ -5,36 +5,36 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
-use tiergrid_api::json::unknown_name;
-use tiergrid_api::{
-    ClusterView, DiskUse, Finding, Health, NodeName, NodeState, NodeView, PartitionView, Severity,
-};
+use tiergrid_api::{ClusterView, DiskUse, Finding, Health, NodeState, NodeView, PartitionView, Severity};
 use tiergrid_client::Client;
 use tiergrid_cluster::journal::partition_ranges;
 use tiergrid_cluster::version;
 
-use super::common::Common;
+use super::client_flags::ClientFlags;
 use super::exit::Exit;
-use super::summary::Summary;
+use super::summary::SpaceSummary;
 use super::table::{Table, or_dash, to_the_second, word};
 use super::terminal::{counted, print_json, say};
 
 #[derive(clap::Args)]
 pub struct Status {
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Status {
     pub async fn run(self) -> Result<()> {
         // Nodes that are cut off from each other see different things, so only those that were named are asked.
-        let client = self.common.connect_with(Client::builder().direct(false)).await?;
-        let (cluster, spaces) = tokio::join!(client.cluster(), Summary::of_all(&client));
-        let (cluster, (spaces, verdict)) = (cluster?, spaces?);
+        let client = self.flags.connect_with(Client::builder().direct(false)).await?;
+        let (cluster, spaces) = tokio::join!(client.cluster(), SpaceSummary::of_all(&client));
+        let (cluster, (spaces, health_view)) = (cluster?, spaces?);
         let healths = spaces.iter().map(|space| space.health);
-        let health = healths.chain(verdict.as_ref().map(|verdict| verdict.health)).max().unwrap_or_default();
-        let findings = verdict.map(|verdict| verdict.findings).unwrap_or_default();
-        if self.common.json {
+        let health = healths
+            .chain(health_view.as_ref().map(|health_view| health_view.health))
+            .max()
+            .unwrap_or_default();
+        let findings = health_view.map(|health_view| health_view.findings).unwrap_or_default();
+        if self.flags.json {
             print_json(&json!({
                 "id": cluster.id, "version": cluster.version, "coordinator": cluster.coordinator,
                 "health": health, "findings": findings, "nodes": cluster.nodes, "spaces": spaces,
@@ -42,7 +42,7 @@ impl Status {
         } else {
             print_nodes(&cluster, &spaces)?;
             say("")?;
-            Summary::print(&spaces)?;
+            SpaceSummary::print(&spaces)?;
             say("")?;
             if !findings.is_empty() {
                 print_findings(&findings)?;
@@ -50,20 +50,20 @@ impl Status {
             }
             say(format_args!("the cluster is {}, at {}", word(&health), describe_version(&cluster)))?;
         }
-        let gravest = findings.iter().find(|finding| finding.severity == Severity::Unavailable);
-        let place = match (spaces.iter().filter(|it| it.health == Health::Unavailable).count(), gravest) {
+        let worst = findings.iter().find(|finding| finding.severity == Severity::Unavailable);
+        let place = match (spaces.iter().filter(|it| it.health == Health::Unavailable).count(), worst) {
             (0, None) => return Ok(()),
             (0, Some(_)) => "the cluster".to_owned(),
             (count, _) => counted(count as u64, "space"),
         };
-        Err(Exit::Unavailable.because(match gravest {
+        Err(Exit::Unavailable.because(match worst {
             Some(finding) => format!("a write could not commit in {place}: {}", finding.detail),
             None => format!("partitions have no primary in {place}: start the nodes that are down"),
         }))
     }
 }
 
-fn print_nodes(cluster: &ClusterView, spaces: &[Summary]) -> Result<()> {
+fn print_nodes(cluster: &ClusterView, spaces: &[SpaceSummary]) -> Result<()> {
     let mut table = Table::new([
         "NODE",
         "STATE",
@@ -88,7 +88,7 @@ fn print_nodes(cluster: &ClusterView, spaces: &[Summary]) -> Result<()> {
             primaries.filter(|primary| primary.node == node.name).count().to_string(),
             or_dash(node.build.as_ref()),
             or_dash(node.since.map(to_the_second)),
-            or_dash(node.uptime_seconds.map(|seconds| roughly(Duration::from_secs(seconds)))),
+            or_dash(node.uptime_seconds.map(|seconds| format_uptime(Duration::from_secs(seconds)))),
             or_dash(node.disk.map(describe_disk)),
             if cluster.coordinator.as_ref() == Some(&node.name) { "coordinator" } else { "" }.to_owned(),
         ]);
@@ -136,7 +136,7 @@ fn describe_version(ClusterView { version, nodes, .. }: &ClusterView) -> String 
 }
 
 /// Its two largest units, such as `3d4h`.
-fn roughly(time: Duration) -> String {
+fn format_uptime(time: Duration) -> String {
     let seconds = time.as_secs();
     match (seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60) {
         (0, 0, 0) => format!("{seconds}s"),
@@ -148,16 +148,6 @@ fn roughly(time: Duration) -> String {
 
 fn describe_disk(DiskUse { used_bytes, total_bytes }: DiskUse) -> String {
     format!("{:.0}% of {}", 100.0 * used_bytes as f64 / total_bytes.max(1) as f64, HumanBytes(total_bytes))
-}
-
-pub fn find_node(mut nodes: Vec<NodeView>, name: &NodeName) -> Result<NodeView> {
-    match nodes.iter().position(|node| node.name == *name) {
-        Some(at) => Ok(nodes.swap_remove(at)),
-        None => {
-            let known: Vec<_> = nodes.iter().map(|node| node.name.as_str()).collect();
-            Err(Exit::NotFound.because(unknown_name("node", name.as_str(), &known)))
-        }
-    }
 }
 
 #[cfg(test)]
@@ -184,7 +174,7 @@ mod tests {
 
     #[test]
     fn an_uptime_has_two_units() {
-        let shown = [59, 61, 3660, 90_000].map(|seconds| roughly(Duration::from_secs(seconds)));
+        let shown = [59, 61, 3660, 90_000].map(|seconds| format_uptime(Duration::from_secs(seconds)));
         assert_eq!(shown, ["59s", "1m1s", "1h1m", "1d1h"]);
     }
 }

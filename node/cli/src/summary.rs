@@ -6,14 +6,14 @@ use serde::Serialize;
 use tiergrid_api::{ErrorCode, Health, HealthView, PartitionView, ReplicaRole, SpaceName, SpaceView};
 use tiergrid_client::Client;
 
-use super::common::absent;
+use super::exit::none_if_code;
 use super::table::{Table, word};
 use super::terminal::say;
 
 const SPACES_ASKED_AT_ONCE: usize = 8;
 
 /// What the replicas' roles suggest. It stands in for the verdict of a node whose build gives none.
-fn apparent_health(partition: &PartitionView) -> Health {
+fn health_from_roles(partition: &PartitionView) -> Health {
     let has = |role| partition.replicas.iter().any(|replica| replica.role == role);
     if !has(ReplicaRole::Primary) {
         Health::Unavailable
@@ -28,7 +28,7 @@ fn apparent_health(partition: &PartitionView) -> Health {
 
 /// A space at a glance.
 #[derive(Serialize)]
-pub struct Summary {
+pub struct SpaceSummary {
     name: SpaceName,
     partitions: u16,
     backups: u8,
@@ -38,7 +38,7 @@ pub struct Summary {
     pub placement: Vec<PartitionView>,
 }
 
-impl Summary {
+impl SpaceSummary {
     pub fn new(space: SpaceView, placement: Vec<PartitionView>) -> Self {
         let entries = |partition: &PartitionView| {
             let fullest = || partition.replicas.iter().map(|replica| replica.entries).max().unwrap_or(0);
@@ -49,29 +49,30 @@ impl Summary {
             partitions: space.partitions.get(),
             backups: space.backups.get(),
             entries: placement.iter().map(entries).sum(),
-            health: placement.iter().map(apparent_health).max().unwrap_or_default(),
+            health: placement.iter().map(health_from_roles).max().unwrap_or_default(),
             placement,
         }
     }
 
     /// Every space, and the cluster's verdict, if the node that was asked gives one.
     pub async fn of_all(client: &Client) -> Result<(Vec<Self>, Option<HealthView>)> {
-        let (spaces, verdict) = tokio::join!(Self::by_placement(client), client.health());
+        let (spaces, health_view) = tokio::join!(Self::by_placement(client), client.health());
         let mut spaces = spaces?;
-        let verdict = absent(verdict, &[ErrorCode::NotFound])?;
-        for judged in verdict.iter().flat_map(|verdict| &verdict.spaces) {
-            if let Some(space) = spaces.iter_mut().find(|space| space.name == judged.name) {
-                space.health = judged.health;
+        let health_view = none_if_code(health_view, &[ErrorCode::NotFound])?;
+        for reported in health_view.iter().flat_map(|health_view| &health_view.spaces) {
+            if let Some(space) = spaces.iter_mut().find(|space| space.name == reported.name) {
+                space.health = reported.health;
             }
         }
-        Ok((spaces, verdict))
+        Ok((spaces, health_view))
     }
 
     async fn by_placement(client: &Client) -> Result<Vec<Self>> {
         let summary = async |space: SpaceView| {
             let placement = client.space(space.name.as_str()).partitions().await;
             anyhow::Ok(
-                absent(placement, &[ErrorCode::SpaceNotFound])?.map(|placement| Self::new(space, placement)),
+                none_if_code(placement, &[ErrorCode::SpaceNotFound])?
+                    .map(|placement| Self::new(space, placement)),
             )
         };
         let all: Vec<_> = stream::iter(client.spaces().await?)

@@ -84,7 +84,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn columns_line_up_and_text_cannot_steer_the_terminal() {
+    fn columns_line_up_and_control_characters_are_escaped() {
         let mut table = Table::new(["city", "n", "note"]);
         table.row(["東京", "100", "\x1b[2J"]);
         table.row(["Bonn ", "7", "a\nb"]);

@@ -13,8 +13,6 @@ use indicatif::{HumanCount, MultiProgress, ProgressBar, ProgressFinish, Progress
 use serde::Serialize;
 use tiergrid_import::raw_json;
 
-use super::exit::Exit;
-
 /// Draws only if standard error is a terminal.
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
@@ -96,35 +94,4 @@ pub fn progress_in_bytes(length: u64) -> ProgressBar {
 /// Shows that work of unknown length goes on.
 pub fn spinner(message: impl Into<Cow<'static, str>>) -> ProgressBar {
     bar(None, "{spinner} {elapsed} {msg}").with_message(message)
-}
-
-/// The flag of every command that destroys data.
-#[derive(clap::Args)]
-pub struct Confirmation {
-    /// Do not ask first
-    #[arg(long, short)]
-    yes: bool,
-}
-
-impl Confirmation {
-    pub fn is_given(&self) -> bool {
-        self.yes
-    }
-
-    /// Fails unless the user agrees to `deed`, such as "drop the space shop".
-    pub fn ask(&self, deed: impl Display) -> Result<()> {
-        if self.yes {
-            return Ok(());
-        }
-        if !io::stdin().is_terminal() {
-            return Err(Exit::Usage.because(format!("this would {deed}: pass --yes to confirm")));
-        }
-        write!(io::stderr(), "This will {}. Go on? [y/N] ", printable(&deed.to_string()))?;
-        let mut answer = String::new();
-        io::stdin().read_line(&mut answer)?;
-        match answer.trim().to_lowercase().as_str() {
-            "y" | "yes" => Ok(()),
-            _ => Err(Exit::Failed.because("nothing was changed")),
-        }
-    }
 }

@@ -9,32 +9,32 @@ use tiergrid_api::json::unknown_name;
 use tiergrid_api::{IndexState, IndexView, TypeView};
 use tiergrid_client::Declare;
 
-use super::common::{Common, Documents, Target};
+use super::arguments::{Documents, SpaceArg, TypeArgs};
+use super::client_flags::ClientFlags;
 use super::exit::Exit;
-use super::space::Name;
 use super::table::{Table, word};
 use super::terminal::{self, print_json, say};
 
-const POLL_EVERY: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Type {
     #[command(subcommand)]
     verb: TypeVerb,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 #[derive(Subcommand)]
 enum TypeVerb {
     /// List a space's types
-    List(Name),
+    List(SpaceArg),
     /// Show a type's declaration
-    Describe(Target),
+    Describe(TypeArgs),
     /// Declare a type's id and routing fields, leaving the rest as it is
     Declare {
         #[command(flatten)]
-        target: Target,
+        target: TypeArgs,
         /// The field that holds each entry's id
         #[arg(long, value_name = "FIELD")]
         id: Option<String>,
@@ -46,22 +46,22 @@ enum TypeVerb {
 
 impl Type {
     pub async fn run(self) -> Result<()> {
-        let client = self.common.connect().await?;
+        let client = self.flags.connect().await?;
         let view = match self.verb {
             TypeVerb::List(name) => {
                 let types = client.space(name.space.as_str()).types().await?;
-                return if self.common.json {
+                return if self.flags.json {
                     print_json(&json!({"types": types}))
                 } else {
                     print_types(&types)
                 };
             }
-            TypeVerb::Describe(target) => target.of(&client).describe().await?,
+            TypeVerb::Describe(target) => target.entries(&client).describe().await?,
             TypeVerb::Declare { target, id, routing } => {
-                declare_keys(&target.of(&client), id, routing).await?
+                declare_keys(&target.entries(&client), id, routing).await?
             }
         };
-        if self.common.json {
+        if self.flags.json {
             return print_json(&view);
         }
         print_types(std::slice::from_ref(&view))?;
@@ -109,13 +109,13 @@ pub struct Index {
     #[command(subcommand)]
     verb: IndexVerb,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 #[derive(clap::Args)]
-struct Indexed {
+struct IndexArgs {
     #[command(flatten)]
-    target: Target,
+    target: TypeArgs,
     /// The index's field paths, such as carrier,origin
     #[arg(required = true, value_delimiter = ',')]
     fields: Vec<String>,
@@ -124,12 +124,12 @@ struct Indexed {
 #[derive(Subcommand)]
 enum IndexVerb {
     /// List a type's indexes
-    List(Target),
+    List(TypeArgs),
     /// Add an index, and wait until it is built
     #[command(alias = "add")]
     Create {
         #[command(flatten)]
-        index: Indexed,
+        index: IndexArgs,
         /// Refuse two entries with equal values in all the fields
         #[arg(long)]
         unique: bool,
@@ -138,38 +138,38 @@ enum IndexVerb {
         no_wait: bool,
     },
     /// Drop an index; no entry is touched
-    Drop(Indexed),
+    Drop(IndexArgs),
 }
 
 impl Index {
     pub async fn run(self) -> Result<()> {
-        let client = self.common.connect().await?;
-        let common = &self.common;
+        let client = self.flags.connect().await?;
+        let flags = &self.flags;
         match self.verb {
             IndexVerb::List(target) => {
-                let indexes = target.of(&client).describe().await?.indexes;
-                if common.json { print_json(&json!({"indexes": indexes})) } else { print_indexes(&indexes) }
+                let indexes = target.entries(&client).describe().await?.indexes;
+                if flags.json { print_json(&json!({"indexes": indexes})) } else { print_indexes(&indexes) }
             }
-            IndexVerb::Create { index: Indexed { target, fields }, unique, no_wait } => {
-                let entries = target.of(&client);
-                let declare = target.of(&client).declare();
+            IndexVerb::Create { index: IndexArgs { target, fields }, unique, no_wait } => {
+                let entries = target.entries(&client);
+                let declare = target.entries(&client).declare();
                 let view =
                     if unique { declare.unique_index(&fields) } else { declare.index(&fields) }.await?;
                 let index = if no_wait {
                     find(view, &fields)?
                 } else {
-                    common.watch("the build", built(&entries, &fields)).await?
+                    flags.wait_for("the build", wait_until_built(&entries, &fields)).await?
                 };
-                common.report(
+                flags.report(
                     &index,
                     format_args!("the index {} of {target} is {}", index.name, word(&index.state)),
                 )
             }
-            IndexVerb::Drop(Indexed { target, fields }) => {
-                let entries = target.of(&client);
+            IndexVerb::Drop(IndexArgs { target, fields }) => {
+                let entries = target.entries(&client);
                 let name = find(entries.describe().await?, &fields)?.name;
                 entries.declare().drop_index(fields).await?;
-                common.report(&json!({"dropped": name}), format_args!("dropped the index {name} of {target}"))
+                flags.report(&json!({"dropped": name}), format_args!("dropped the index {name} of {target}"))
             }
         }
     }
@@ -188,7 +188,7 @@ fn find(view: TypeView, fields: &[String]) -> Result<IndexView> {
         .ok_or_else(|| Exit::NotFound.because(missing()))
 }
 
-async fn built(entries: &Documents, fields: &[String]) -> Result<IndexView> {
+async fn wait_until_built(entries: &Documents, fields: &[String]) -> Result<IndexView> {
     let progress = terminal::progress(100).with_message("per cent built");
     loop {
         let index = find(entries.describe().await?, fields)?;
@@ -202,6 +202,6 @@ async fn built(entries: &Documents, fields: &[String]) -> Result<IndexView> {
                 );
             }
         }
-        tokio::time::sleep(POLL_EVERY).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }

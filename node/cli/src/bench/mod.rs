@@ -25,7 +25,8 @@ use self::driver::{Driver, Plan};
 use self::http::{Access, Address};
 use self::report::Tally;
 use self::workload::{DOCUMENT_BYTES_MIN, Distribution, ID_FIELD, Workload, id};
-use super::common::{Common, Documents, parsed};
+use super::arguments::{Documents, parsed};
+use super::client_flags::ClientFlags;
 use super::exit::Exit;
 use super::terminal::{self, counted, note, print_json};
 
@@ -87,7 +88,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
-    common: Common,
+    common: ClientFlags,
 }
 
 fn document_size(text: &str) -> Result<usize, String> {

@@ -111,7 +111,7 @@ impl Nodes {
     /// Restarts nodes that are stopped from outside. Ends only when one fails by itself.
     pub async fn keep_running(&mut self) -> Result<()> {
         loop {
-            self.0.iter_mut().try_for_each(Node::revive)?;
+            self.0.iter_mut().try_for_each(Node::restart_if_stopped)?;
             sleep(POLL_INTERVAL).await;
         }
     }
@@ -151,7 +151,7 @@ impl Node {
         self.child.try_wait().expect("the node is a child of this process")
     }
 
-    fn revive(&mut self) -> Result<()> {
+    fn restart_if_stopped(&mut self) -> Result<()> {
         let Some(status) = self.status() else { return Ok(()) };
         match self.restart_at {
             None if status.code().is_some_and(|code| code != 0) => return Err(self.failure(status)),

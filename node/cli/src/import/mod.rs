@@ -18,8 +18,9 @@ use tokio::sync::mpsc;
 
 use self::flags::InputFlags;
 use self::upload::Upload;
-use super::common::{Common, Documents, Target, absent};
-use super::exit::Exit;
+use super::arguments::{Documents, TypeArgs};
+use super::client_flags::ClientFlags;
+use super::exit::{Exit, none_if_code};
 use super::terminal::{self, counted, note, print_json};
 
 /// A file with more bad rows than this is probably misread as a whole, and more lines would not help.
@@ -28,7 +29,7 @@ const FAULTS_SHOWN: u64 = 100;
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    target: Target,
+    target: TypeArgs,
     /// A CSV, JSON or JSON Lines file, perhaps gzipped; `-` for standard input
     file: PathBuf,
     /// The field that holds each entry's id; it is declared on the type [default: as declared, or generated]
@@ -46,7 +47,7 @@ pub struct Args {
     #[command(flatten)]
     input: InputFlags,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
 impl Args {
@@ -57,11 +58,11 @@ impl Args {
             return self.open(&stated)?.write_json_lines(&mut std::io::stdout(), &mut note_skipped);
         }
 
-        let client = self.common.connect().await?;
+        let client = self.flags.connect().await?;
         let space = client.space(self.target.space.as_str());
-        let entries = self.target.of(&client);
+        let entries = self.target.entries(&client);
         let declared =
-            absent(entries.describe().await, &[ErrorCode::SpaceNotFound, ErrorCode::TypeNotFound])?;
+            none_if_code(entries.describe().await, &[ErrorCode::SpaceNotFound, ErrorCode::TypeNotFound])?;
         let declared =
             declared.map(|view| KeyFields { id: view.id, routing: view.routing }).unwrap_or_default();
         let keys = KeyFields { id: stated.id.or(declared.id), routing: stated.routing.or(declared.routing) };
@@ -74,7 +75,7 @@ impl Args {
 
         let (written, skipped, refused) = self.upload(input, &entries).await?;
         let seconds = began.elapsed().as_secs_f64();
-        if self.common.json {
+        if self.flags.json {
             print_json(
                 &json!({"written": written, "skipped": skipped, "refused": refused, "seconds": seconds}),
             )?;

@@ -17,7 +17,7 @@ pub enum Destination {
     Unguarded(Space),
 }
 
-pub fn exists(name: &SpaceName) -> anyhow::Error {
+pub fn already_exists(name: &SpaceName) -> anyhow::Error {
     Exit::Conflict
         .because(format!("the space {name} exists: drop it, or give the new one a name with --space"))
 }
@@ -35,7 +35,7 @@ impl Destination {
             return Err(refusal).context(NOT_CREATED);
         }
         if !space.create_with(settings).await.context(NOT_CREATED)? {
-            return Err(exists(name));
+            return Err(already_exists(name));
         }
         note(format_args!(
             "the cluster is at version 1, so this restore is unguarded: keep clients away from {name} until it ends, \

@@ -38,12 +38,12 @@ pub struct Manifest {
     pub unix_seconds: u64,
     pub settings: Map<String, Value>,
     pub types: Vec<TypeView>,
-    pub partitions: Vec<Part>,
+    pub partitions: Vec<PartitionFile>,
 }
 
 /// One partition's file.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Part {
+pub struct PartitionFile {
     pub id: PartitionId,
     pub entries: u64,
     /// The partition's highest version.
@@ -54,12 +54,12 @@ pub struct Part {
 
 /// `backup.json`. The checksum is of the compact JSON of `backup`, with its fields in the order of their names.
 #[derive(Serialize, Deserialize)]
-struct Sealed {
+struct ManifestFile {
     checksum: Checksum,
     backup: Value,
 }
 
-fn seal_of(backup: &Value) -> Checksum {
+fn manifest_checksum(backup: &Value) -> Checksum {
     let mut sorted = backup.clone();
     sorted.sort_all_objects();
     xxh3_128(sorted.to_string().as_bytes()).into()
@@ -69,7 +69,7 @@ fn damaged(path: &Path, cause: &str) -> anyhow::Error {
     Exit::BadInput.because(format!("{} {cause}: copy the backup again, or use another", path.display()))
 }
 
-fn file_of(dir: &Path, partition: PartitionId) -> PathBuf {
+fn partition_path(dir: &Path, partition: PartitionId) -> PathBuf {
     dir.join(format!("partition-{partition}.jsonl.gz"))
 }
 
@@ -91,24 +91,24 @@ impl Manifest {
 
     pub fn save(&self, dir: &Path) -> Result<()> {
         let backup = serde_json::to_value(self)?;
-        Ok(files::save(&dir.join(MANIFEST), &Sealed { checksum: seal_of(&backup), backup })?)
+        Ok(files::save(&dir.join(MANIFEST), &ManifestFile { checksum: manifest_checksum(&backup), backup })?)
     }
 
     /// Reads the manifest, and checks it and every file against its checksum.
     pub fn load_checked(dir: &Path) -> Result<Self> {
         let path = dir.join(MANIFEST);
-        let sealed =
-            files::load::<Sealed>(&path).map_err(|error| Exit::BadInput.because(error.to_string()))?;
-        let Sealed { checksum, backup } = sealed.ok_or_else(|| {
+        let file =
+            files::load::<ManifestFile>(&path).map_err(|error| Exit::BadInput.because(error.to_string()))?;
+        let ManifestFile { checksum, backup } = file.ok_or_else(|| {
             let cause = "is missing, so this is no backup, or an unfinished one: name a directory that `tiergrid backup` made";
             Exit::BadInput.because(format!("{} {cause}", path.display()))
         })?;
-        if checksum != seal_of(&backup) {
+        if checksum != manifest_checksum(&backup) {
             return Err(damaged(&path, "fails its checksum"));
         }
         let manifest: Self = serde_json::from_value(backup).with_context(|| path.display().to_string())?;
         for part in &manifest.partitions {
-            let file = file_of(dir, part.id);
+            let file = partition_path(dir, part.id);
             if checksum_of(&file).map_err(|error| damaged(&file, &format!("cannot be read ({error})")))?
                 != part.checksum
             {
@@ -120,9 +120,9 @@ impl Manifest {
 }
 
 /// Hashes what passes through it.
-struct Hashed(File, Box<Xxh3>);
+struct HashingWriter(File, Box<Xxh3>);
 
-impl Write for Hashed {
+impl Write for HashingWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.write(bytes).inspect(|written| self.1.update(&bytes[..*written]))
     }
@@ -132,18 +132,18 @@ impl Write for Hashed {
     }
 }
 
-pub struct PartWriter {
+pub struct PartitionWriter {
     id: PartitionId,
     path: PathBuf,
-    out: BufWriter<GzEncoder<Hashed>>,
+    out: BufWriter<GzEncoder<HashingWriter>>,
     entries: u64,
 }
 
-impl PartWriter {
+impl PartitionWriter {
     /// Starts the partition's file, again if there is one.
     pub fn create(dir: &Path, id: PartitionId) -> io::Result<Self> {
-        let path = file_of(dir, id);
-        let file = Hashed(File::create(&path).map_err(at(&path))?, Box::default());
+        let path = partition_path(dir, id);
+        let file = HashingWriter(File::create(&path).map_err(at(&path))?, Box::default());
         Ok(Self {
             id,
             path,
@@ -163,12 +163,13 @@ impl PartWriter {
     }
 
     /// Returns once the file is on the disk.
-    pub fn finish(self, version: Version) -> io::Result<Part> {
+    pub fn finish(self, version: Version) -> io::Result<PartitionFile> {
         let Self { id, path, out, entries } = self;
         let finish = || {
-            let Hashed(file, hash) = out.into_inner().map_err(io::IntoInnerError::into_error)?.finish()?;
+            let HashingWriter(file, hash) =
+                out.into_inner().map_err(io::IntoInnerError::into_error)?.finish()?;
             file.sync_all()?;
-            Ok(Part {
+            Ok(PartitionFile {
                 id,
                 entries,
                 version,
@@ -180,10 +181,10 @@ impl PartWriter {
     }
 }
 
-impl Part {
+impl PartitionFile {
     /// The entries, each with the size of its line. A file that ends early ends with an error.
     pub fn read(&self, dir: &Path) -> Result<impl Iterator<Item = Result<(SavedEntry, usize)>> + use<>> {
-        let path = file_of(dir, self.id);
+        let path = partition_path(dir, self.id);
         let mut lines =
             BufReader::with_capacity(256 << 10, GzDecoder::new(File::open(&path).map_err(at(&path))?));
         let mut line = Vec::new();

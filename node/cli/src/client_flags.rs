@@ -1,25 +1,20 @@
 //! The flags and arguments that the commands which talk to a cluster share.
 
 use std::fmt;
-use std::io::Read;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use serde_json::value::RawValue;
-use tiergrid_api::limits::BODY_BYTES_MAX;
-use tiergrid_api::{ErrorCode, Problem, SpaceName, Span, TypeName};
-use tiergrid_client::{Client, ClientBuilder, Entries, Error};
-
-use super::exit::Exit;
+use tiergrid_api::{ErrorCode, Problem, Span};
+use tiergrid_client::{Client, ClientBuilder, Error};
 use tiergrid_server::security::{read, read_text, unusable};
 
-/// Entries whose documents stay the bytes that they are.
-pub type Documents = Entries<Box<RawValue>>;
+use super::arguments::parsed;
+use super::exit::Exit;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection and output")]
-pub struct Common {
+pub struct ClientFlags {
     /// A node or a load balancer; several with commas between them. Without a scheme it is http, or https with --tls-ca
     #[arg(long, global = true, env = "TIERGRID_URL", default_value = "127.0.0.1:7400")]
     pub url: String,
@@ -40,7 +35,7 @@ pub struct Common {
     pub json: bool,
 }
 
-impl Common {
+impl ClientFlags {
     pub async fn connect(&self) -> Result<Client> {
         self.connect_with(Client::builder()).await
     }
@@ -72,7 +67,7 @@ impl Common {
     }
 
     /// For a probe. A token only adds the reason to a refusal, so a probe does not fail for want of one.
-    pub fn prober(&self) -> Result<ClientBuilder> {
+    pub fn probe_builder(&self) -> Result<ClientBuilder> {
         let token = self.token().ok().flatten();
         Ok(token.into_iter().fold(self.without_token(Client::builder())?, ClientBuilder::token))
     }
@@ -97,7 +92,7 @@ impl Common {
     }
 
     /// Waits for work that the cluster does by itself, within the deadline of long work.
-    pub async fn watch<T>(&self, work: &str, done: impl Future<Output = Result<T>>) -> Result<T> {
+    pub async fn wait_for<T>(&self, work: &str, done: impl Future<Output = Result<T>>) -> Result<T> {
         let late = |_| {
             Exit::Failed
                 .because(format!("{work} is not complete yet, and goes on: a longer --timeout waits for it"))
@@ -109,63 +104,4 @@ impl Common {
     pub fn report(&self, json: &impl serde::Serialize, text: impl fmt::Display) -> Result<()> {
         if self.json { super::terminal::print_json(json) } else { super::terminal::say(text) }
     }
-}
-
-/// Parses an argument, with an error that is only the cause and the remedy.
-pub fn parsed<T: std::str::FromStr<Err = Problem>>(text: &str) -> Result<T, String> {
-    text.parse().map_err(|problem: Problem| problem.detail)
-}
-
-/// The arguments that name a type.
-#[derive(clap::Args)]
-pub struct Target {
-    /// The space
-    #[arg(value_parser = parsed::<SpaceName>)]
-    pub space: SpaceName,
-    /// The type
-    #[arg(value_name = "TYPE", value_parser = parsed::<TypeName>)]
-    pub type_name: TypeName,
-}
-
-impl Target {
-    pub fn of(&self, client: &Client) -> Documents {
-        client.space(self.space.as_str()).of(self.type_name.as_str())
-    }
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.space, self.type_name)
-    }
-}
-
-/// `None` if the call failed with one of `codes`.
-pub fn absent<T>(result: Result<T, Error>, codes: &[ErrorCode]) -> Result<Option<T>> {
-    match result {
-        Err(error) if error.code().is_some_and(|code| codes.contains(&code)) => Ok(None),
-        other => Ok(Some(other?)),
-    }
-}
-
-/// Reads an argument that is JSON, or `@FILE`, or `-` for standard input.
-pub fn json_argument<T: serde::de::DeserializeOwned>(what: &str, argument: &str) -> Result<T> {
-    let mut bytes = Vec::new();
-    let limit = BODY_BYTES_MAX as u64;
-    match (argument, argument.strip_prefix('@')) {
-        ("-" | "@-", _) => std::io::stdin().take(limit).read_to_end(&mut bytes).map(drop)?,
-        (_, Some(path)) => std::fs::File::open(path)
-            .and_then(|file| file.take(limit).read_to_end(&mut bytes).map(drop))
-            .with_context(|| format!("cannot read {path}"))?,
-        _ => bytes.extend_from_slice(argument.as_bytes()),
-    }
-    // A byte-order mark overrides UTF-8.
-    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
-    if malformed {
-        return Err(Exit::BadInput.because(format!("the {what} is not UTF-8: save it as UTF-8")));
-    }
-    serde_json::from_str(&text).map_err(|error| {
-        Exit::BadInput.because(format!(
-            "the {what} is not a JSON object ({error}): write such as '{{\"a\":1}}', or @FILE"
-        ))
-    })
 }

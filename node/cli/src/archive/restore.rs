@@ -15,10 +15,11 @@ use tiergrid_client::Space;
 use tiergrid_store::check_declaration;
 
 use super::PARTITIONS_AT_ONCE;
-use super::destination::{Destination, exists};
-use super::files::{Manifest, Part};
-use crate::common::{Common, absent, parsed};
-use crate::exit::Exit;
+use super::destination::{Destination, already_exists};
+use super::format::{Manifest, PartitionFile};
+use crate::arguments::parsed;
+use crate::client_flags::ClientFlags;
+use crate::exit::{Exit, none_if_code};
 use crate::space::Settings;
 use crate::terminal::{self, counted};
 
@@ -35,10 +36,15 @@ pub struct Restore {
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
-async fn load_partition(space: &Destination, dir: &Path, part: &Part, progress: &ProgressBar) -> Result<()> {
+async fn load_partition(
+    space: &Destination,
+    dir: &Path,
+    part: &PartitionFile,
+    progress: &ProgressBar,
+) -> Result<()> {
     let mut entries = part.read(dir)?.peekable();
     while entries.peek().is_some() {
         let mut page = Vec::new();
@@ -96,17 +102,17 @@ async fn await_indexes(space: &Space) -> Result<()> {
 
 impl Restore {
     pub async fn run(self) -> Result<()> {
-        let Self { dir, space, settings, common } = self;
-        let client = common.connect().await?;
+        let Self { dir, space, settings, flags } = self;
+        let client = flags.connect().await?;
         let checking = terminal::spinner("checking the backup");
         let manifest = Manifest::load_checked(&dir)?;
         drop(checking);
         let name = space.unwrap_or_else(|| manifest.space.clone());
         let space = client.space(name.as_str());
-        if absent(space.describe().await, &[ErrorCode::SpaceNotFound])?
+        if none_if_code(space.describe().await, &[ErrorCode::SpaceNotFound])?
             .is_some_and(|view| !view.is_restoring())
         {
-            return Err(exists(&name));
+            return Err(already_exists(&name));
         }
         let settings = settings.over(manifest.settings.clone())?;
         if let Some(partitions) =
@@ -124,11 +130,11 @@ impl Restore {
         let incomplete = format!("the space {name} is incomplete: {}", destination.remedy());
         fill(&destination, &dir, &manifest).await.with_context(|| incomplete.clone())?;
         // Indexes go on building by themselves, so the entries are kept even if this wait fails.
-        let built = common.watch("the building of indexes", await_indexes(&space)).await;
+        let built = flags.wait_for("the building of indexes", await_indexes(&space)).await;
         destination.finish().await.context(incomplete)?;
         built?;
         let entries = manifest.entries();
-        common.report(
+        flags.report(
             &json!({"space": name, "entries": entries}),
             format_args!("restored {} into the space {name}", counted(entries, "entry")),
         )

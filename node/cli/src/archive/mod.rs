@@ -1,7 +1,7 @@
 //! `tiergrid backup` writes a live space into a directory, and `tiergrid restore` makes a space of one.
 
 mod destination;
-mod files;
+mod format;
 mod restore;
 
 use std::path::{Path, PathBuf};
@@ -15,12 +15,12 @@ use serde_json::json;
 use tiergrid_api::{ErrorCode, PartitionId, SpaceView, TypeView};
 use tiergrid_client::Space;
 
-pub use self::files::{MANIFEST, Manifest};
-use self::files::{Part, PartWriter};
+pub use self::format::{MANIFEST, Manifest};
+use self::format::{PartitionFile, PartitionWriter};
 pub use self::restore::Restore;
-use super::common::Common;
+use super::arguments::SpaceArg;
+use super::client_flags::ClientFlags;
 use super::exit::Exit;
-use super::space::Name;
 use super::terminal::{self, counted, note};
 
 const PARTITIONS_AT_ONCE: usize = 4;
@@ -30,14 +30,14 @@ const ATTEMPTS_MAX: usize = 5;
 #[derive(clap::Args)]
 pub struct Backup {
     #[command(flatten)]
-    name: Name,
+    name: SpaceArg,
     /// A new or empty directory
     dir: PathBuf,
     #[command(flatten)]
-    common: Common,
+    flags: ClientFlags,
 }
 
-fn make_empty(dir: &Path) -> Result<()> {
+fn create_empty_dir(dir: &Path) -> Result<()> {
     let made = std::path::absolute(dir).and_then(|dir| tiergrid_cluster::files::create_dirs(&dir));
     let mut files =
         made.and_then(|()| dir.read_dir()).with_context(|| format!("cannot use {}", dir.display()))?;
@@ -55,8 +55,13 @@ fn have_same_keys(before: &[TypeView], after: &[TypeView]) -> bool {
     before.iter().all(|old| after.iter().any(|new| new.name == old.name && keys(new) == keys(old)))
 }
 
-async fn save_partition(space: &Space, id: PartitionId, dir: &Path, progress: &ProgressBar) -> Result<Part> {
-    let mut file = PartWriter::create(dir, id)?;
+async fn save_partition(
+    space: &Space,
+    id: PartitionId,
+    dir: &Path,
+    progress: &ProgressBar,
+) -> Result<PartitionFile> {
+    let mut file = PartitionWriter::create(dir, id)?;
     let mut cursor = None;
     let mut attempts = 1;
     loop {
@@ -68,7 +73,7 @@ async fn save_partition(space: &Space, id: PartitionId, dir: &Path, progress: &P
                 note(format_args!("the replica of partition {id} has stopped: beginning again with another"));
                 progress.dec(file.entries());
                 drop(file);
-                (file, attempts) = (PartWriter::create(dir, id)?, attempts + 1);
+                (file, attempts) = (PartitionWriter::create(dir, id)?, attempts + 1);
             }
             page => {
                 let page = page.with_context(|| format!("partition {id}"))?;
@@ -85,11 +90,11 @@ async fn save_partition(space: &Space, id: PartitionId, dir: &Path, progress: &P
 
 impl Backup {
     pub async fn run(self) -> Result<()> {
-        let Self { name: Name { space: name }, dir, common } = self;
-        let space = common.connect().await?.space(name.as_str());
+        let Self { name: SpaceArg { space: name }, dir, flags } = self;
+        let space = flags.connect().await?.space(name.as_str());
         let view = space.describe().await?;
         let before = space.types().await?;
-        make_empty(&dir)?;
+        create_empty_dir(&dir)?;
         let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let progress = terminal::progress(before.iter().map(|view| view.entries).sum());
         let saving = iter(view.partitions.ids()).map(|id| save_partition(&space, id, &dir, &progress));
@@ -109,7 +114,7 @@ impl Backup {
         manifest.save(&dir)?;
         let entries = manifest.entries();
         let bytes = manifest.partitions.iter().map(|part| part.bytes).sum();
-        common.report(
+        flags.report(
             &json!({"space": manifest.space, "entries": entries, "bytes": bytes}),
             format_args!(
                 "saved {} of {} in {} ({})",
