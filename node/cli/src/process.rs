@@ -5,20 +5,21 @@ use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 
+use rustix::process::{Pid, Signal as RawSignal, kill_process, set_parent_process_death_signal};
+
 /// A signal that a supervisor sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(i32)]
 pub enum Signal {
     /// As Ctrl-C.
-    Interrupt = libc::SIGINT,
+    Interrupt,
     /// Asks for an orderly stop.
-    Terminate = libc::SIGTERM,
+    Terminate,
     /// Asks a node to read its credentials again.
-    Hangup = libc::SIGHUP,
-    /// Freezes the process.
-    Stop = libc::SIGSTOP,
-    /// Thaws it.
-    Continue = libc::SIGCONT,
+    Hangup,
+    /// Pauses the process.
+    Stop,
+    /// Resumes it.
+    Continue,
 }
 
 /// Signals a child, unless it has ended: its process id may then be another's.
@@ -26,12 +27,14 @@ pub fn signal(child: &mut Child, signal: Signal) -> io::Result<()> {
     if child.try_wait()?.is_some() {
         return Ok(());
     }
-    // SAFETY: `kill` touches no memory. The child has not been reaped, so the id is still its own.
-    if unsafe { libc::kill(child.id().cast_signed(), signal as i32) } == 0 {
-        Ok(())
-    } else {
-        Err(io::Error::last_os_error())
-    }
+    let signal = match signal {
+        Signal::Interrupt => RawSignal::INT,
+        Signal::Terminate => RawSignal::TERM,
+        Signal::Hangup => RawSignal::HUP,
+        Signal::Stop => RawSignal::STOP,
+        Signal::Continue => RawSignal::CONT,
+    };
+    Ok(kill_process(Pid::from_child(child), signal)?)
 }
 
 /// Starts a child that the kernel kills when the calling *thread* ends, however it ends.
@@ -40,10 +43,7 @@ pub fn signal(child: &mut Child, signal: Signal) -> io::Result<()> {
 pub fn spawn_tied(command: &mut Command) -> io::Result<Child> {
     let parent = std::process::id();
     let tie = move || {
-        // SAFETY: this request takes a signal number and touches no memory.
-        if unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) } != 0 {
-            return Err(io::Error::last_os_error());
-        }
+        set_parent_process_death_signal(Some(RawSignal::KILL))?;
         // A parent that died before the request was made sends no signal.
         if std::os::unix::process::parent_id() == parent {
             Ok(())
