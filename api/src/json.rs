@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{ErrorCode, Problem};
 
@@ -48,6 +48,13 @@ pub fn unknown_name(kind: &str, name: &str, known: &[&str]) -> String {
         }
         None => format!("unknown {kind} `{name}`: this call takes none"),
     }
+}
+
+/// A value as text for a table or a label: a JSON string without its quotes, and anything else as JSON.
+#[doc(hidden)]
+pub fn plain_text(value: &impl Serialize) -> String {
+    let json = serde_json::to_string(value).unwrap_or_default();
+    serde_json::from_str(&json).unwrap_or(json)
 }
 
 /// The start of a user's text, short enough to quote in an error.

@@ -5,13 +5,14 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use serde_json::json;
+use tiergrid_api::json::plain_text;
 use tiergrid_api::{ClusterEvent, ErrorCode, NodeName, SpaceName, Span, Timestamp};
 use tiergrid_client::Client;
 
 use super::arguments::parsed;
 use super::client_flags::ClientFlags;
 use super::exit::{Exit, none_if_code};
-use super::table::{Table, or_dash, word};
+use super::table::{Table, or_dash};
 use super::terminal::{note, print_json, say};
 
 const FOLLOW_INTERVAL: Duration = Duration::from_secs(1);
@@ -43,7 +44,7 @@ fn cells(event: &ClusterEvent) -> [String; 6] {
     let ClusterEvent { time, kind, node, space, partition, detail, .. } = event;
     [
         time.to_string(),
-        word(kind),
+        plain_text(kind),
         or_dash(node.as_ref()),
         or_dash(space.as_ref()),
         or_dash(*partition),

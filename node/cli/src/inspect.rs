@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde_json::json;
 use tiergrid_api::ByteSize;
+use tiergrid_api::json::plain_text;
 use tiergrid_cluster::LogIndex;
 use tiergrid_store::Engine;
 
 use super::archive::{MANIFEST, Manifest};
 use super::exit::Exit;
-use super::table::word;
 use super::terminal::{self, counted, print_json, say};
 use tiergrid_server::host::{Holds, Inspected, inspect};
 
@@ -56,7 +56,7 @@ fn describe(replica: &Inspected) -> Result<()> {
     })?;
     for of in &replica.types {
         let indexes =
-            of.indexes.iter().map(|index| format!("; index {} ({})", index.name, word(&index.state)));
+            of.indexes.iter().map(|index| format!("; index {} ({})", index.name, plain_text(&index.state)));
         say(format_args!(
             "  type {}: {}{}",
             of.name,

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
+use tiergrid_api::json::plain_text;
 use tiergrid_api::{MoveView, NodeName, NodeState, PartitionId, ReplicaRole};
 use tokio::time::sleep;
 
@@ -14,7 +15,7 @@ use super::arguments::{SpaceArg, find_node, parsed};
 use super::client_flags::ClientFlags;
 use super::confirmation::Confirmation;
 use super::exit::Exit;
-use super::table::{Table, word};
+use super::table::Table;
 use super::terminal::{self, counted, print_json, say};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -25,7 +26,10 @@ pub fn describe_move(MoveView { from, to, step, copied_bytes, .. }: &MoveView) -
     let ends =
         [("from", from), ("to", to)].map(|(word, node)| node.as_ref().map(|node| format!(" {word} {node}")));
     let copied = copied_bytes.map(|bytes| format!(", {} so far", HumanBytes(bytes)));
-    ends.into_iter().chain([copied]).flatten().fold(word(step).replace('_', " "), |text, part| text + &part)
+    ends.into_iter()
+        .chain([copied])
+        .flatten()
+        .fold(plain_text(step).replace('_', " "), |text, part| text + &part)
 }
 
 #[derive(clap::Args)]

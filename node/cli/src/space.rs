@@ -3,6 +3,7 @@
 use anyhow::Result;
 use clap::Subcommand;
 use serde_json::{Map, Value, json};
+use tiergrid_api::json::plain_text;
 use tiergrid_api::{ErrorCode, SpaceName};
 use tiergrid_client::Space;
 
@@ -11,7 +12,7 @@ use super::client_flags::ClientFlags;
 use super::confirmation::Confirmation;
 use super::exit::{Exit, none_if_code};
 use super::summary::SpaceSummary;
-use super::table::{Table, word};
+use super::table::Table;
 use super::terminal::{self, counted, print_json, say};
 
 #[derive(clap::Args)]
@@ -184,7 +185,7 @@ async fn describe(space: &Space, flags: &ClientFlags) -> Result<()> {
     for partition in &partitions {
         for replica in &partition.replicas {
             let problem = replica.problem.as_ref().map_or(String::new(), |problem| format!(" ({problem})"));
-            let role = word(&replica.role);
+            let role = plain_text(&replica.role);
             let path = format!("{}{problem}", replica.path);
             table.row([
                 &partition.id as &dyn std::fmt::Display,
@@ -208,6 +209,6 @@ fn list_settings(path: &str, value: &Value, table: &mut Table) {
         Value::Object(group) => {
             group.iter().for_each(|(name, value)| list_settings(&format!("{path}.{name}"), value, table))
         }
-        value => table.row([path.trim_start_matches('.'), &word(value)]),
+        value => table.row([path.trim_start_matches('.'), &plain_text(value)]),
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
+use tiergrid_api::json::plain_text;
 use tiergrid_api::{ClusterView, DiskUse, Finding, Health, NodeState, NodeView, PartitionView, Severity};
 use tiergrid_client::Client;
 use tiergrid_cluster::journal::partition_ranges;
@@ -13,7 +14,7 @@ use tiergrid_cluster::version;
 use super::client_flags::ClientFlags;
 use super::exit::Exit;
 use super::summary::SpaceSummary;
-use super::table::{Table, or_dash, to_the_second, word};
+use super::table::{Table, or_dash, to_the_second};
 use super::terminal::{counted, print_json, say};
 
 #[derive(clap::Args)]
@@ -48,7 +49,7 @@ impl Status {
                 print_findings(&findings)?;
                 say("")?;
             }
-            say(format_args!("the cluster is {}, at {}", word(&health), describe_version(&cluster)))?;
+            say(format_args!("the cluster is {}, at {}", plain_text(&health), describe_version(&cluster)))?;
         }
         let worst = findings.iter().find(|finding| finding.severity == Severity::Unavailable);
         let place = match (spaces.iter().filter(|it| it.health == Health::Unavailable).count(), worst) {
@@ -81,7 +82,7 @@ fn print_nodes(cluster: &ClusterView, spaces: &[SpaceSummary]) -> Result<()> {
         let primaries = spaces.iter().flat_map(|space| &space.placement).filter_map(PartitionView::primary);
         table.row([
             node.name.to_string(),
-            word(&node.state),
+            plain_text(&node.state),
             node.url.clone(),
             or_dash(node.zone.as_ref()),
             node.replicas.to_string(),
@@ -100,8 +101,8 @@ fn print_findings(findings: &[Finding]) -> Result<()> {
     let mut table = Table::new(["SEVERITY", "CAUSE", "NODE", "SPACE", "PARTITIONS", "DETAIL"]);
     for Finding { severity, cause, node, space, partitions, detail, .. } in findings {
         table.row([
-            word(severity),
-            word(cause),
+            plain_text(severity),
+            plain_text(cause),
             or_dash(node.as_ref()),
             or_dash(space.as_ref()),
             or_dash((!partitions.is_empty()).then(|| partition_ranges(partitions))),

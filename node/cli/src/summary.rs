@@ -3,11 +3,12 @@
 use anyhow::Result;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
+use tiergrid_api::json::plain_text;
 use tiergrid_api::{ErrorCode, Health, HealthView, PartitionView, ReplicaRole, SpaceName, SpaceView};
 use tiergrid_client::Client;
 
 use super::exit::none_if_code;
-use super::table::{Table, word};
+use super::table::Table;
 use super::terminal::say;
 
 const SPACES_ASKED_AT_ONCE: usize = 8;
@@ -89,7 +90,7 @@ impl SpaceSummary {
         }
         let mut table = Table::new(["SPACE", "PARTITIONS", "BACKUPS", "ENTRIES", "HEALTH"]);
         for Self { name, partitions, backups, entries, health, .. } in spaces {
-            table.row([name as &dyn std::fmt::Display, partitions, backups, entries, &word(health)]);
+            table.row([name as &dyn std::fmt::Display, partitions, backups, entries, &plain_text(health)]);
         }
         table.print()
     }

@@ -62,12 +62,6 @@ impl Table {
     }
 }
 
-/// A value as a cell: text without its quotes, anything else as JSON.
-pub fn word(value: &impl serde::Serialize) -> String {
-    let json = serde_json::to_string(value).unwrap_or_default();
-    serde_json::from_str(&json).unwrap_or(json)
-}
-
 /// A cell that may have no value.
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())

@@ -5,14 +5,14 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Subcommand;
 use serde_json::json;
-use tiergrid_api::json::unknown_name;
+use tiergrid_api::json::{plain_text, unknown_name};
 use tiergrid_api::{IndexState, IndexView, TypeView};
 use tiergrid_client::Declare;
 
 use super::arguments::{Documents, SpaceArg, TypeArgs};
 use super::client_flags::ClientFlags;
 use super::exit::Exit;
-use super::table::{Table, word};
+use super::table::Table;
 use super::terminal::{self, print_json, say};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -96,8 +96,8 @@ fn print_indexes(indexes: &[IndexView]) -> Result<()> {
     for index in indexes {
         let state = match (index.state, &index.problem) {
             (IndexState::Building, _) => format!("building, {}%", index.progress),
-            (state, Some(problem)) => format!("{}: {problem}", word(&state)),
-            (state, None) => word(&state),
+            (state, Some(problem)) => format!("{}: {problem}", plain_text(&state)),
+            (state, None) => plain_text(&state),
         };
         table.row([index.name.as_str(), if index.unique { "yes" } else { "no" }, &state]);
     }
@@ -162,7 +162,7 @@ impl Index {
                 };
                 flags.report(
                     &index,
-                    format_args!("the index {} of {target} is {}", index.name, word(&index.state)),
+                    format_args!("the index {} of {target} is {}", index.name, plain_text(&index.state)),
                 )
             }
             IndexVerb::Drop(IndexArgs { target, fields }) => {
