@@ -7,7 +7,7 @@ use serde::de::{IntoDeserializer, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::json::unknown_name;
-use crate::{EntryId, EntryKey, ErrorCode, Explain, Problem, RoutingValue, Span, Version};
+use crate::{EntryId, EntryKey, ErrorCode, Problem, RoutingValue, Span, Version};
 
 /// A document with its identity and version.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -206,22 +206,4 @@ fn ids_or_keys<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<EntryKe
 pub struct GetReply<V> {
     /// The entries in the request's order; `None` for a missing one.
     pub entries: Vec<Option<Envelope<V>>>,
-}
-
-/// Where a paged read goes on. It means nothing to a client, and is valid on any node.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Cursor(pub String);
-
-/// The reply of `POST T/read` and `POST T/take`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Page<V> {
-    /// This page's entries. A page may be short, even empty, and still not be the last.
-    pub entries: Vec<Envelope<V>>,
-    /// Where the next page starts; `None` after the last.
-    pub cursor: Option<Cursor>,
-    /// Present if the query asked for it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub explain: Option<Explain>,
 }

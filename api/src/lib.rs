@@ -3,7 +3,7 @@
 //! Nothing here does I/O. Request types refuse unknown fields; reply types accept them, so that a client
 //! keeps working against a newer node.
 
-mod backup;
+mod archive;
 mod batch;
 mod change;
 mod cluster;
@@ -27,6 +27,7 @@ mod paths;
 #[doc(hidden)]
 pub mod planted;
 mod query;
+mod recovery;
 #[cfg(feature = "openapi")]
 pub mod schema;
 mod settings;
@@ -34,7 +35,7 @@ mod tiers;
 mod transaction;
 mod units;
 
-pub use backup::*;
+pub use archive::*;
 pub use batch::*;
 pub use change::*;
 pub use cluster::*;
@@ -50,6 +51,7 @@ pub use metrics::*;
 pub use names::*;
 pub use paths::*;
 pub use query::*;
+pub use recovery::*;
 pub use settings::*;
 pub use tiers::*;
 pub use transaction::*;

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::{Change, Cursor, RoutingValue, Span};
+use crate::{Change, Envelope, RoutingValue, Span};
 
 /// The body of a query. Each call refuses the fields that mean nothing to it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -64,6 +64,24 @@ pub struct QueryRequest {
     /// Makes a read or take give each entry's remaining lease.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub leases: bool,
+}
+
+/// Where a paged read goes on. It means nothing to a client, and is valid on any node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Cursor(pub String);
+
+/// The reply of `POST T/read` and `POST T/take`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Page<V> {
+    /// This page's entries. A page may be short, even empty, and still not be the last.
+    pub entries: Vec<Envelope<V>>,
+    /// Where the next page starts; `None` after the last.
+    pub cursor: Option<Cursor>,
+    /// Present if the query asked for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub explain: Option<Explain>,
 }
 
 /// What a query examined. `cache`, `off_heap` and `disk` add up to `scanned`.

@@ -1,11 +1,10 @@
-//! Backing a space up, restoring it, and going on without nodes that are lost.
+//! Saving a space as an archive, and restoring it. The public names say "backup" for an archive.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Cursor, EntryId, NodeName, PartitionId, RoutingValue, SpaceName, Span, TypeName, Version};
-use crate::{Declaration, RestoreName};
+use crate::{Cursor, Declaration, EntryId, RestoreName, RoutingValue, Span, TypeName, Version};
 
 /// An entry in a backup.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,55 +74,4 @@ pub struct RestoreRequest {
     pub types: BTreeMap<TypeName, Declaration>,
     /// The entries to write.
     pub entries: Vec<SavedEntry>,
-}
-
-/// The body of `POST /v1/cluster/recover`.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct RecoveryRequest {
-    /// The nodes that will never come back.
-    pub lost: Vec<NodeName>,
-    /// Only says what would be missing.
-    #[serde(default)]
-    pub dry_run: bool,
-}
-
-/// What may be missing after a recovery.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-#[non_exhaustive]
-pub struct RecoveryReport {
-    /// Whether the last changes of spaces, declarations and placement may be missing.
-    pub metadata_behind: bool,
-    /// The partitions that may lack acknowledged writes. All others keep every one.
-    pub partitions: Vec<PartitionLoss>,
-}
-
-/// A partition that has lost a majority of its replicas.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct PartitionLoss {
-    /// Its space.
-    pub space: SpaceName,
-    /// Its number.
-    pub partition: PartitionId,
-    /// What it may lack.
-    pub missing: Missing,
-}
-
-/// What a partition may lack after a recovery.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Missing {
-    /// The writes that had not reached the best copy that is left.
-    RecentWrites,
-    /// No copy is left, so it starts empty.
-    Everything,
-    /// A loss that is newer than this library.
-    #[serde(other)]
-    Unrecognized,
 }
