@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use tiergrid_api as api;
 
 use crate::Result;
-use crate::error::encode;
+use crate::json::encode;
 
 /// Changes to some fields of a document, which happen together and leave the other fields exactly as they are.
 /// Fields are named by paths such as `address.city`.

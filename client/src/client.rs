@@ -271,7 +271,7 @@ impl Client {
     /// Removes a node from the cluster for good.
     pub async fn forget(&self, node: impl AsRef<str>) -> Result<()> {
         let path = format!("/v1/cluster/nodes/{}", NodeName::new(node.as_ref())?);
-        remove(&self.nodes, path, ErrorCode::NotFound, self.timeout).await
+        self.nodes.delete(path, ErrorCode::NotFound, self.timeout).await
     }
 
     /// Whether the replicas of one of the nodes have caught up. Asks once.
@@ -299,20 +299,5 @@ impl Client {
 
     pub(crate) async fn send(&self, call: Call) -> Result<Reply> {
         self.nodes.send(&call, &mut Retry::new(&call, self.timeout)).await
-    }
-}
-
-/// Deletes what is at `path`. That it is `gone` after an attempt whose reply was lost means success.
-pub(crate) async fn remove(
-    nodes: &Arc<Nodes>,
-    path: String,
-    gone: ErrorCode,
-    timeout: Duration,
-) -> Result<()> {
-    let call = Call::new(Method::DELETE, path).write(None);
-    let mut retry = Retry::new(&call, timeout);
-    match nodes.send(&call, &mut retry).await {
-        Err(error) if error.is(gone) && retry.in_doubt() => Ok(()),
-        outcome => outcome.map(drop),
     }
 }

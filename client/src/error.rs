@@ -1,6 +1,5 @@
 //! The ways in which a call fails. Each tells the caller whether it changed anything.
 
-use serde::de::DeserializeOwned;
 use tiergrid_api::{BulkReply, ErrorCode, IdempotencyKey, Problem};
 
 /// The result of a call.
@@ -93,18 +92,6 @@ fn describe_partial(reply: &BulkReply) -> String {
         Some(first) => format!("{summary}; document {}: {} ({})", first.index, first.detail, first.code),
         None => summary,
     }
-}
-
-pub(crate) fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
-    serde_json::from_slice(json).map_err(|error| Error::decode(error, json))
-}
-
-pub(crate) fn encode(value: &(impl serde::Serialize + ?Sized)) -> Result<Box<serde_json::value::RawValue>> {
-    serde_json::value::to_raw_value(value).map_err(not_json)
-}
-
-pub(crate) fn not_json(error: serde_json::Error) -> Error {
-    Problem::invalid(format!("the value cannot be written as JSON: {error}")).into()
 }
 
 /// Turns "there is no such entry" into `None`.

@@ -29,20 +29,22 @@
 
 #![warn(missing_docs)]
 
-mod backup;
+mod archive;
 mod change;
 mod client;
 mod entries;
 mod error;
 mod events;
+mod json;
 mod key;
 mod net;
 mod query;
+mod recovery;
 mod request;
 mod space;
 mod transaction;
 
-pub use backup::Restoration;
+pub use archive::Restoration;
 pub use change::Change;
 pub use client::{Client, ClientBuilder};
 pub use entries::*;

@@ -10,8 +10,8 @@ use tiergrid_api::{
     SpaceView, TypeList, TypeView, VerifyReply,
 };
 
+use crate::Result;
 use crate::net::{Call, Reply, Routes};
-use crate::{Entries, Result};
 
 /// A handle on a space, from [`Client::space`](crate::Client::space). Clones are cheap.
 ///
@@ -42,14 +42,6 @@ impl Space {
     /// The same space, with another deadline for each call.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout, ..self.clone() }
-    }
-
-    /// The entries of one type, as values of `T`. The type need not exist yet.
-    ///
-    /// `T` may be any struct that serde maps to a JSON object, or `serde_json::Value`, or
-    /// `Box<serde_json::value::RawValue>` for the documents exactly as they are stored.
-    pub fn of<T>(&self, type_name: impl AsRef<str>) -> Entries<T> {
-        Entries::new(self.clone(), type_name.as_ref())
     }
 
     /// Creates the space with the default settings unless it exists. Returns whether it was created.
@@ -87,8 +79,7 @@ impl Space {
     /// Deletes the space and all its entries.
     pub async fn drop_with_data(&self) -> Result<()> {
         let routes = self.routes()?;
-        crate::client::remove(&routes.nodes, routes.path.clone(), ErrorCode::SpaceNotFound, self.timeout)
-            .await?;
+        routes.nodes.delete(routes.path.clone(), ErrorCode::SpaceNotFound, self.timeout).await?;
         routes.forget();
         Ok(())
     }

@@ -10,7 +10,7 @@ use tiergrid_api::{
     TransactionVerb, Version,
 };
 
-use crate::error::{decode, encode};
+use crate::json::{decode, encode};
 use crate::net::{Call, Routes};
 use crate::request::{awaitable, idempotency_key_option};
 use crate::{Change, Entries, Key, Result, Space};

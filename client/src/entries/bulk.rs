@@ -8,7 +8,7 @@ use serde::Serialize;
 use tiergrid_api::{BulkError, BulkReply, EntryId, ErrorCode, IdempotencyKey, Problem};
 
 use super::Entries;
-use crate::error::not_json;
+use crate::json::not_json;
 use crate::net::{Call, Failure, Retry};
 use crate::request::{awaitable, idempotency_key_option};
 use crate::{Error, Result};

@@ -20,6 +20,16 @@ pub use write::*;
 use crate::net::{Call, Reply};
 use crate::{Result, Space};
 
+impl Space {
+    /// The entries of one type, as values of `T`. The type need not exist yet.
+    ///
+    /// `T` may be any struct that serde maps to a JSON object, or `serde_json::Value`, or
+    /// `Box<serde_json::value::RawValue>` for the documents exactly as they are stored.
+    pub fn of<T>(&self, type_name: impl AsRef<str>) -> Entries<T> {
+        Entries { space: self.clone(), name: TypeName::new(type_name.as_ref()), values: PhantomData }
+    }
+}
+
 /// The entries of one type as values of `T`, from [`Space::of`]. Clones are cheap.
 ///
 /// Most calls return a request that takes options and is sent by `.await`. A write returns once a majority of the
@@ -53,10 +63,6 @@ impl<T> std::fmt::Debug for Entries<T> {
 }
 
 impl<T> Entries<T> {
-    pub(crate) fn new(space: Space, name: &str) -> Self {
-        Self { space, name: TypeName::new(name), values: PhantomData }
-    }
-
     /// The same entries as values of another Rust type.
     pub fn cast<U>(&self) -> Entries<U> {
         Entries { space: self.space.clone(), name: self.name.clone(), values: PhantomData }
@@ -97,5 +103,5 @@ pub(crate) fn decoded<T: DeserializeOwned>(
     entry: Envelope<Box<serde_json::value::RawValue>>,
 ) -> Result<Envelope<T>> {
     let Envelope { id, routing, version, lease, value } = entry;
-    Ok(Envelope { id, routing, version, lease, value: crate::error::decode(value.get().as_bytes())? })
+    Ok(Envelope { id, routing, version, lease, value: crate::json::decode(value.get().as_bytes())? })
 }

@@ -12,8 +12,9 @@ use tiergrid_api::{
 };
 
 use super::{Entries, decoded, envelope};
-use crate::error::{decode, encode, found};
-use crate::net::{Call, Failure, Reply, Retry, Routes};
+use crate::error::found;
+use crate::json::{decode, encode};
+use crate::net::{Call, Failure, Pace, Reply, Retry, Routes};
 use crate::request::{awaitable, idempotency_key_option, if_version_option};
 use crate::{Change, Error, Key, Result};
 
@@ -99,7 +100,7 @@ impl<T: Serialize + DeserializeOwned> Entries<T> {
         mut edit: impl FnMut(&mut T),
     ) -> Result<Option<Envelope<T>>> {
         let key = key.into().checked()?;
-        let mut retry = Retry::new(&Call::get(""), self.space.timeout);
+        let mut retry = Retry::with(None, Pace::Open, self.space.timeout);
         loop {
             let entries = self.with_timeout(retry.time_left());
             let Some(stored) = entries.cast::<Box<RawValue>>().get(key.clone()).await? else {
@@ -167,7 +168,8 @@ impl<T: DeserializeOwned> Modify<T> {
     idempotency_key_option!();
 
     async fn exchange(self) -> Result<(EntryKey, Reply)> {
-        let ((call, key), space) = (self.call?, &self.entries.space);
+        let (call, key) = self.call?;
+        let space = &self.entries.space;
         let routes = space.routes()?;
         let partition = routes.partition_of_entry(&key.id, key.routing.as_ref()).await;
         let call = call

@@ -10,7 +10,8 @@ use serde_json::value::RawValue;
 use tiergrid_api::{BatchOperation, BatchVerb, EntryKey, Envelope, IdempotencyKey, Span, Version};
 
 use super::{Entries, envelope};
-use crate::error::{encode, found};
+use crate::error::found;
+use crate::json::encode;
 use crate::request::{awaitable, idempotency_key_option, if_version_option};
 use crate::{Key, Result};
 

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::{Envelope, EventKind};
 
 use self::feed::Feed;
-use crate::error::decode;
+use crate::json::decode;
 use crate::net::{Call, Failure};
 use crate::request::awaitable;
 use crate::{Entries, Error, Query, Result, Space};

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use tiergrid_api::limits::TIMEOUT_DEFAULT;
 use tiergrid_api::{Consistency, EntryKey, IdempotencyKey, Precondition, Version};
 
-use crate::error::{decode, not_json};
+use crate::json::{decode, not_json};
 use crate::{Error, Result};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');

@@ -6,29 +6,17 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use reqwest::{Response, Url};
-use tiergrid_api::json::excerpt;
+use reqwest::Response;
 use tiergrid_api::{ErrorCode, Problem, Span, Version, headers};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::retry::Budget;
-use super::{Access, Call, Reply};
+use super::attempt::Budget;
+use super::transport::PULSE_TIMEOUT;
+use super::url::without_user;
+use super::{Access, Call, Failure, Reply, describe};
 
 /// How long a reply may take before its node is asked whether it is alive, and how long the answer holds.
 const PULSE_EVERY: Duration = Duration::from_secs(1);
-/// How long a living node takes to answer a trivial request, at most.
-pub(super) const PULSE_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// How one attempt failed.
-#[derive(Clone, Debug)]
-pub(crate) enum Failure {
-    /// The request never left.
-    NotSent(String),
-    /// The request may have arrived, but no node's answer did.
-    Lost(String),
-    /// A node answered.
-    Answered(Problem),
-}
 
 pub(crate) struct Endpoint {
     /// Without a trailing slash, and without the user and password that a proxy may want.
@@ -46,31 +34,6 @@ impl std::fmt::Debug for Endpoint {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Endpoint").field("url", &self.url).field("up", &self.up).finish_non_exhaustive()
     }
-}
-
-fn without_user(url: &str) -> String {
-    let start = url.find("://").map_or(0, |scheme| scheme + 3);
-    format!("{}{}", &url[..start], url[start..].rsplit('@').next().unwrap_or_default())
-}
-
-/// Checks a URL and writes it in one way. A bare `host:port` gets `scheme`.
-pub(super) fn normal_url(text: &str, scheme: &str) -> Result<String, Problem> {
-    let text = text.trim();
-    let refuse = |cause: &str| {
-        Problem::invalid(format!(
-            "{:?} {cause}: write such as http://127.0.0.1:7400",
-            excerpt(&without_user(text))
-        ))
-    };
-    let whole = if text.contains("://") { text.to_owned() } else { format!("{scheme}://{text}") };
-    let url = Url::parse(&whole).map_err(|error| refuse(&format!("is not a URL ({error})")))?;
-    if !matches!(url.scheme(), "http" | "https") {
-        return Err(refuse("is not an http or https URL"));
-    }
-    if url.query().is_some() || url.fragment().is_some() {
-        return Err(refuse("has a query or a fragment"));
-    }
-    Ok(url.as_str().trim_end_matches('/').to_owned())
 }
 
 impl Endpoint {
@@ -249,29 +212,5 @@ fn tls_remedy(error: &reqwest::Error) -> Option<&'static str> {
             Some(io) => io.get_ref()?,
             None => cause.source()?,
         };
-    }
-}
-
-/// The innermost cause, which is the one that says something, such as "Connection refused".
-pub(crate) fn describe(error: &reqwest::Error) -> String {
-    let mut cause: &dyn std::error::Error = error;
-    while let Some(deeper) = cause.source() {
-        cause = deeper;
-    }
-    cause.to_string()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_url_is_accepted_as_people_type_it() {
-        for text in ["http://grid:7400", "http://GRID:7400/", " grid:7400 "] {
-            assert_eq!(normal_url(text, "http").unwrap(), "http://grid:7400");
-        }
-        for bad in ["", "ftp://grid", "http://", "grid:port", "http://grid?x"] {
-            assert!(normal_url(bad, "http").is_err(), "{bad}");
-        }
     }
 }

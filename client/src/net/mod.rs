@@ -1,17 +1,23 @@
-//! How a call reaches the cluster: where it goes, when it is repeated, and whom it travels with.
+//! How a call reaches the cluster.
+//!
+//! An [`HttpCall`] is a request that can be sent again. [`Routes`] picks the node for a call on a space, from the
+//! [`Nodes`] that work, and batches calls on single entries. An [`Endpoint`] makes one attempt, and [`Retry`] decides
+//! whether another follows.
 
-mod access;
+mod attempt;
+mod batcher;
 mod call;
 mod endpoint;
-mod lane;
-mod merged;
 mod nodes;
 mod retry;
 mod routes;
+mod transport;
+mod url;
 
-pub(crate) use access::{Access, Credentials};
-pub(crate) use call::{Call, Reply};
-pub(crate) use endpoint::{Endpoint, Failure, describe};
+pub(crate) use attempt::{Failure, describe};
+pub(crate) use call::{Call, Pace, Reply};
+pub(crate) use endpoint::Endpoint;
 pub(crate) use nodes::{Nodes, Options};
 pub(crate) use retry::Retry;
 pub(crate) use routes::Routes;
+pub(crate) use transport::{Access, Credentials};

@@ -11,12 +11,13 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, select_ok};
 use parking_lot::RwLock;
-use tiergrid_api::{ClusterView, NodeName, Problem};
+use reqwest::Method;
+use tiergrid_api::{ClusterView, ErrorCode, NodeName, Problem};
 use tokio::time::{Instant, timeout};
 
-use super::endpoint::PULSE_TIMEOUT;
-use super::retry::Budget;
-use super::{Access, Call, Endpoint, Failure, Reply, Retry};
+use super::attempt::Budget;
+use super::transport::PULSE_TIMEOUT;
+use super::{Access, Call, Endpoint, Failure, Pace, Reply, Retry};
 use crate::{Error, Result};
 
 /// The least time between two looks at the cluster.
@@ -64,7 +65,7 @@ impl Nodes {
         let surveyed = Arc::new(tokio::sync::Mutex::new(Instant::now()));
         let nodes = Arc::new(Self { options, access, given, known, turn: AtomicUsize::new(0), surveyed });
 
-        let mut retry = Retry::new(&Call::get("").brief(), patience);
+        let mut retry = Retry::with(None, Pace::Brief, patience);
         for round in 1.. {
             match nodes.learn(retry.budget()).await {
                 Ok(()) => break,
@@ -113,6 +114,16 @@ impl Nodes {
             }
             self.survey_soon();
             failed = Some(endpoint);
+        }
+    }
+
+    /// Deletes what is at `path`. That it is `gone` after an attempt whose reply was lost means success.
+    pub async fn delete(self: &Arc<Self>, path: String, gone: ErrorCode, timeout: Duration) -> Result<()> {
+        let call = Call::new(Method::DELETE, path).write(None);
+        let mut retry = Retry::new(&call, timeout);
+        match self.send(&call, &mut retry).await {
+            Err(error) if error.is(gone) && retry.in_doubt() => Ok(()),
+            outcome => outcome.map(drop),
         }
     }
 

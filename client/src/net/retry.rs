@@ -9,6 +9,7 @@ use tiergrid_api::limits::TIMEOUT_MAX;
 use tiergrid_api::{ErrorCode, IdempotencyKey, Problem};
 use tokio::time::{Instant, sleep};
 
+use super::attempt::Budget;
 use super::call::Pace;
 use super::{Call, Failure};
 use crate::{Error, Result};
@@ -21,21 +22,6 @@ const REPLY_MARGIN: Duration = Duration::from_millis(250);
 const BRIEF_SLACK: Duration = Duration::from_secs(2);
 /// Stands in for longer deadlines, which a clock cannot add.
 const DEADLINE_MAX: Duration = Duration::from_secs(365 * 24 * 3600);
-
-/// The time that one attempt has.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Budget {
-    /// How long the node may wait for a primary.
-    pub patience: Duration,
-    /// When the client stops waiting for the node.
-    pub until: Instant,
-}
-
-impl Budget {
-    pub(super) fn of(length: Duration) -> Self {
-        Self { patience: length / 2, until: Instant::now() + length }
-    }
-}
 
 #[derive(Debug)]
 pub(crate) struct Retry {
@@ -55,7 +41,7 @@ impl Retry {
         Self::with(call.key.clone(), call.pace, timeout)
     }
 
-    pub(super) fn with(key: Option<IdempotencyKey>, pace: Pace, timeout: Duration) -> Self {
+    pub fn with(key: Option<IdempotencyKey>, pace: Pace, timeout: Duration) -> Self {
         let now = Instant::now();
         let deadline = now + timeout.min(DEADLINE_MAX);
         let last_start = if key.is_some() { deadline.min(now + TIMEOUT_MAX) } else { deadline };

@@ -14,7 +14,7 @@ use tiergrid_api::{Consistency, Cursor, IdempotencyKey, Problem, QueryRequest, R
 pub use worker::{Worked, Worker};
 pub use write::{Sweep, Take};
 
-use crate::error::encode;
+use crate::json::encode;
 use crate::net::{Call, Reply, Routes};
 use crate::request::consistency_option;
 use crate::{Entries, Result, Space};

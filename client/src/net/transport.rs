@@ -12,8 +12,10 @@ use rustls_platform_verifier::BuilderVerifierExt;
 use tiergrid_api::Problem;
 
 use super::describe;
-use super::endpoint::{PULSE_TIMEOUT, normal_url};
+use super::url::{is_https, normal_url};
 
+/// How long a living node takes to answer a trivial request, at most.
+pub(super) const PULSE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Shorter than a node's keep-alive, so that a request seldom meets a closing connection.
 const IDLE_CONNECTION: Duration = Duration::from_secs(4);
 
@@ -92,10 +94,6 @@ impl Access {
     pub fn admit(&self, advertised: &str) -> Option<String> {
         normal_url(advertised, "http").ok().filter(|url| is_https(url) || !self.encrypted)
     }
-}
-
-fn is_https(url: &str) -> bool {
-    url.starts_with("https:")
 }
 
 fn authorities(pem: &[u8]) -> Option<RootCertStore> {

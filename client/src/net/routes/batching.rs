@@ -1,4 +1,4 @@
-//! Gets, puts and deletes of one entry, which travel alone or in a [lane](super::lane)'s batch.
+//! Gets, puts and deletes of one entry, which travel alone or in a [batcher](crate::net::batcher)'s batch.
 //!
 //! A batch is one attempt of each of its calls. Every call keeps its own key, deadline and retries, and a batch
 //! that is refused as a whole sends each of them alone, so that no call fails for another's fault.
@@ -18,11 +18,12 @@ use tiergrid_api::{
 };
 use tokio::time::timeout_at;
 
-use super::call::Pace;
-use super::lane::{Lane, Rider, Seat};
-use super::retry::Budget;
-use super::{Call, Endpoint, Failure, Reply, Retry, Routes};
+use super::Routes;
 use crate::Result;
+use crate::net::attempt::Budget;
+use crate::net::call::Pace;
+use crate::net::lane::{Lane, Rider, Seat};
+use crate::net::{Call, Endpoint, Failure, Reply, Retry};
 
 /// A larger document gains nothing from company.
 const MERGED_DOCUMENT_BYTES_MAX: usize = 16 << 10;
@@ -44,10 +45,6 @@ fn lane<K: Hash + Eq, Q>(table: &LaneTable<K, Q>, key: K) -> Arc<Lane<Q, Answer>
 }
 
 impl Routes {
-    pub fn type_path(&self, name: &TypeName) -> String {
-        format!("{}/types/{name}", self.path)
-    }
-
     pub async fn get(
         self: &Arc<Self>,
         name: &TypeName,

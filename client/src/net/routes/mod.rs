@@ -3,19 +3,22 @@
 //! The map is only a hint, since any node answers any call. It is renewed in the background when a call fails or
 //! is forwarded, and when it has grown old. Only the first call on a space waits for it.
 
+mod batching;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
 use tiergrid_api::{
     EntryId, IdempotencyKey, NodeName, PartitionCount, PartitionId, PartitionList, RoutingValue, SpaceName,
+    TypeName,
 };
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
 
-use super::endpoint::PULSE_TIMEOUT;
-use super::merged::Lanes;
-use super::retry::Budget;
+use self::batching::Lanes;
+use super::attempt::Budget;
+use super::transport::PULSE_TIMEOUT;
 use super::{Call, Endpoint, Failure, Nodes, Reply, Retry};
 use crate::Result;
 
@@ -30,7 +33,7 @@ pub(crate) struct Routes {
     /// `/v1/spaces/{space}`.
     pub path: String,
     pub nodes: Arc<Nodes>,
-    pub(super) lanes: Lanes,
+    lanes: Lanes,
     state: RwLock<State>,
     first_map: OnceCell<()>,
     renewing: Arc<tokio::sync::Mutex<()>>,
@@ -59,6 +62,10 @@ impl Routes {
             first_map: OnceCell::new(),
             renewing: Arc::default(),
         }
+    }
+
+    pub fn type_path(&self, name: &TypeName) -> String {
+        format!("{}/types/{name}", self.path)
     }
 
     /// The partition of an id or routing value, if the map is known.
@@ -137,7 +144,7 @@ impl Routes {
         }
     }
 
-    pub(super) async fn attempt(
+    async fn attempt(
         self: &Arc<Self>,
         endpoint: &Endpoint,
         call: &Call,

@@ -1,15 +1,14 @@
-//! The calls behind `tiergrid backup`, `restore` and `recover`.
+//! The calls behind `tiergrid backup` and `restore`, which save a space as an archive and load one.
 
 use reqwest::Method;
 use serde::Serialize;
 use tiergrid_api::{
-    BackupPage, BackupRequest, Cursor, NodeName, PartitionId, RecoveryReport, RecoveryRequest,
-    RestoreRequest, SavedEntry, Version,
+    BackupPage, BackupRequest, Cursor, Declaration, PartitionId, RestoreName, RestoreRequest, SavedEntry,
+    TypeName, Version,
 };
-use tiergrid_api::{Declaration, RestoreName, TypeName};
 
 use crate::net::Call;
-use crate::{Client, Result, Space};
+use crate::{Result, Space};
 
 impl Space {
     /// A page of a partition's entries. Without a cursor a new backup begins, and all its pages show that moment.
@@ -115,28 +114,5 @@ impl Restoration {
         body.restore = Some(self.name.clone());
         fill(&mut body);
         self.space.send_restore(&body).await
-    }
-}
-
-fn recovery(lost: impl IntoIterator<Item = impl AsRef<str>>, dry_run: bool) -> Result<Call> {
-    let mut body = RecoveryRequest::default();
-    body.lost = lost.into_iter().map(|name| NodeName::new(name.as_ref())).collect::<Result<_, _>>()?;
-    body.dry_run = dry_run;
-    Call::post("/v1/cluster/recover").json(&body)
-}
-
-impl Client {
-    /// Says what may be missing after a [recovery](Self::recover) without these nodes, and changes nothing.
-    pub async fn plan_recovery(
-        &self,
-        lost: impl IntoIterator<Item = impl AsRef<str>>,
-    ) -> Result<RecoveryReport> {
-        self.send(recovery(lost, true)?).await?.json()
-    }
-
-    /// Removes nodes that will never come back, even a majority, and accepts the loss of what only they had.
-    /// All other nodes must be running.
-    pub async fn recover(&self, lost: impl IntoIterator<Item = impl AsRef<str>>) -> Result<RecoveryReport> {
-        self.send(recovery(lost, false)?.write(None)).await?.json()
     }
 }

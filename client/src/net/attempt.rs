@@ -1,0 +1,41 @@
+//! One attempt at a call: the time that it has, and the ways in which it fails.
+
+use std::time::Duration;
+
+use tiergrid_api::Problem;
+use tokio::time::Instant;
+
+/// The time that one attempt has.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Budget {
+    /// How long the node may wait for a primary.
+    pub patience: Duration,
+    /// When the client stops waiting for the node.
+    pub until: Instant,
+}
+
+impl Budget {
+    pub(super) fn of(length: Duration) -> Self {
+        Self { patience: length / 2, until: Instant::now() + length }
+    }
+}
+
+/// How one attempt failed.
+#[derive(Clone, Debug)]
+pub(crate) enum Failure {
+    /// The request never left.
+    NotSent(String),
+    /// The request may have arrived, but no node's answer did.
+    Lost(String),
+    /// A node answered.
+    Answered(Problem),
+}
+
+/// The innermost cause, which is the one that says something, such as "Connection refused".
+pub(crate) fn describe(error: &reqwest::Error) -> String {
+    let mut cause: &dyn std::error::Error = error;
+    while let Some(deeper) = cause.source() {
+        cause = deeper;
+    }
+    cause.to_string()
+}
