@@ -7,7 +7,7 @@ use tiergrid_api::{
     TypeName, Version,
 };
 
-use crate::net::Call;
+use crate::net::HttpCall;
 use crate::{Result, Space};
 
 impl Space {
@@ -33,7 +33,7 @@ impl Space {
     pub async fn back_up(&self, partition: PartitionId, cursor: Option<Cursor>) -> Result<BackupPage> {
         let mut body = BackupRequest::default();
         body.cursor = cursor;
-        self.send(Call::post(self.path(&format!("/partitions/{partition}/backup"))?).json(&body)?)
+        self.send(HttpCall::post(self.path(&format!("/partitions/{partition}/backup"))?).json(&body)?)
             .await?
             .json()
     }
@@ -69,14 +69,14 @@ impl Space {
     /// ```
     pub async fn begin_restore(&self, settings: impl Serialize) -> Result<Restoration> {
         let name = RestoreName::new(&format!("{:032x}", rand::random::<u128>()))?;
-        let call = Call::new(Method::PUT, self.path(&format!("/restore/{name}"))?);
+        let call = HttpCall::new(Method::PUT, self.path(&format!("/restore/{name}"))?);
         self.send(call.json(&settings)?.write(None)).await?;
-        self.routes()?.forget();
+        self.routes()?.invalidate_map();
         Ok(Restoration { space: self.clone(), name })
     }
 
     async fn send_restore(&self, body: &RestoreRequest) -> Result<()> {
-        self.send(Call::post(self.path("/restore")?).json(body)?.write(None)).await.map(drop)
+        self.send(HttpCall::post(self.path("/restore")?).json(body)?.write(None)).await.map(drop)
     }
 }
 
@@ -106,7 +106,7 @@ impl Restoration {
     /// Opens the space to clients. Call it once every other call has succeeded.
     pub async fn finish(self) -> Result<()> {
         let path = self.space.path(&format!("/restore/{}/finish", self.name))?;
-        self.space.send(Call::post(path).write(None)).await.map(drop)
+        self.space.send(HttpCall::post(path).write(None)).await.map(drop)
     }
 
     async fn send(&self, fill: impl FnOnce(&mut RestoreRequest)) -> Result<()> {

@@ -10,7 +10,9 @@ use reqwest::Method;
 use tiergrid_api::{ClusterEvent, ClusterEvents, ClusterView, ErrorCode, HealthView, NodeName, Problem};
 use tiergrid_api::{SpaceList, SpaceName, SpaceView};
 
-use crate::net::{Access, Call, Credentials, Endpoint, Failure, Nodes, Options, Reply, Retry, Routes};
+use crate::net::{
+    AttemptError, ClientOptions, Credentials, Endpoint, HttpCall, HttpReply, Nodes, Retry, Routes, Transport,
+};
 use crate::{Error, Result, Space};
 
 /// How many spaces' partition maps are kept when no handle uses them.
@@ -24,15 +26,15 @@ enum Probe {
 }
 
 impl Probe {
-    async fn ask(self, endpoint: &Endpoint, timeout: Duration) -> Result<(), Failure> {
+    async fn ask(self, endpoint: &Endpoint, timeout: Duration) -> Result<(), AttemptError> {
         let get = async |path| {
-            let call = Call::get(path).brief();
+            let call = HttpCall::get(path).short();
             endpoint.attempt(&call, Retry::new(&call, timeout).budget()).await.map(drop)
         };
         if let Self::Traffic = self {
             match get("/trafficz").await {
                 // Build 0.1.0 has only the stricter probe, and wants a token even to say that a route is unknown.
-                Err(Failure::Answered(Problem {
+                Err(AttemptError::Answered(Problem {
                     code: ErrorCode::NotFound | ErrorCode::Unauthenticated,
                     ..
                 })) => {}
@@ -57,7 +59,7 @@ impl Probe {
 #[must_use]
 pub struct ClientBuilder {
     timeout: Duration,
-    options: Options,
+    options: ClientOptions,
     credentials: Credentials,
 }
 
@@ -96,8 +98,8 @@ impl ClientBuilder {
 
     /// Connects as [`Client::connect`] does.
     pub async fn connect(self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Client> {
-        let (access, urls) = self.access(urls)?;
-        Client::open(urls, access, self.options, self.timeout).await
+        let (transport, urls) = self.transport(urls)?;
+        Client::open(urls, transport, self.options, self.timeout).await
     }
 
     /// Asks each URL once whether its node's replicas have caught up, so that another node may be restarted. It
@@ -113,23 +115,23 @@ impl ClientBuilder {
     }
 
     async fn check(self, probe: Probe, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
-        let (access, urls) = self.access(urls)?;
+        let (transport, urls) = self.transport(urls)?;
         for url in urls {
-            let answer = probe.ask(&Endpoint::new(url, access.clone()), self.timeout).await;
+            let answer = probe.ask(&Endpoint::new(url, transport.clone()), self.timeout).await;
             answer.map_err(|failure| match failure {
-                Failure::NotSent(detail) | Failure::Lost(detail) => Error::Unavailable { detail },
-                Failure::Answered(problem) => problem.into(),
+                AttemptError::NotSent(detail) | AttemptError::Lost(detail) => Error::Unavailable { detail },
+                AttemptError::Answered(problem) => problem.into(),
             })?;
         }
         Ok(())
     }
 
-    fn access(&self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<(Access, Vec<String>)> {
+    fn transport(&self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<(Transport, Vec<String>)> {
         let mut each = Vec::new();
         for list in urls {
             each.extend(list.as_ref().split(',').filter(|url| !url.trim().is_empty()).map(str::to_owned));
         }
-        Ok(self.credentials.access(&each)?)
+        Ok(self.credentials.transport(&each)?)
     }
 }
 
@@ -163,13 +165,18 @@ impl Client {
     pub fn builder() -> ClientBuilder {
         ClientBuilder {
             timeout: Duration::from_secs(30),
-            options: Options { direct: true, merge: true },
+            options: ClientOptions { direct: true, merge: true },
             credentials: Credentials::default(),
         }
     }
 
-    async fn open(urls: Vec<String>, access: Access, options: Options, timeout: Duration) -> Result<Self> {
-        let nodes = Nodes::connect(urls, access, options, timeout).await?;
+    async fn open(
+        urls: Vec<String>,
+        transport: Transport,
+        options: ClientOptions,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let nodes = Nodes::connect(urls, transport, options, timeout).await?;
         Ok(Self { nodes, spaces: Arc::new(Mutex::new(LruCache::new(SPACES_REMEMBERED))), timeout })
     }
 
@@ -177,14 +184,14 @@ impl Client {
     pub async fn at_node(&self, node: impl AsRef<str>) -> Result<Self> {
         let name = NodeName::new(node.as_ref())?;
         let view = self.cluster().await?;
-        let access = &self.nodes.access;
+        let transport = &self.nodes.transport;
         let missing = || Problem::new(ErrorCode::NotFound, format!("there is no node `{name}`"));
         let advertised = &view.nodes.iter().find(|node| node.name == name).ok_or_else(missing)?.url;
-        if let Some(url) = access.admit(advertised)
-            && Endpoint::new(url.clone(), access.clone()).belongs_to(&view.id).await
+        if let Some(url) = transport.admit(advertised)
+            && Endpoint::new(url.clone(), transport.clone()).belongs_to(&view.id).await
         {
-            let options = Options { direct: false, ..self.nodes.options };
-            return Self::open(vec![url], access.clone(), options, self.timeout).await;
+            let options = ClientOptions { direct: false, ..self.nodes.options };
+            return Self::open(vec![url], transport.clone(), options, self.timeout).await;
         }
         let detail =
             format!("node `{name}` cannot be reached safely at {advertised}, the URL that it advertises");
@@ -195,7 +202,7 @@ impl Client {
     /// the given URLs.
     #[doc(hidden)]
     pub fn raw_access(&self) -> (Arc<rustls::ClientConfig>, Option<Vec<u8>>, Vec<String>) {
-        let Access { tls, authorization, .. } = &self.nodes.access;
+        let Transport { tls, authorization, .. } = &self.nodes.transport;
         (tls.clone(), authorization.as_ref().map(|value| value.as_bytes().to_vec()), self.nodes.given_urls())
     }
 
@@ -215,12 +222,12 @@ impl Client {
 
     /// Every space, by name.
     pub async fn spaces(&self) -> Result<Vec<SpaceView>> {
-        Ok(self.send(Call::get("/v1/spaces").brief()).await?.json::<SpaceList>()?.spaces)
+        Ok(self.send(HttpCall::get("/v1/spaces").short()).await?.json::<SpaceList>()?.spaces)
     }
 
     /// The nodes and the coordinator.
     pub async fn cluster(&self) -> Result<ClusterView> {
-        self.send(Call::get("/v1/cluster").brief()).await?.json()
+        self.send(HttpCall::get("/v1/cluster").short()).await?.json()
     }
 
     /// Whether a write could commit in each space, and what is wrong. Any node answers, even without a majority.
@@ -238,7 +245,7 @@ impl Client {
     /// # });
     /// ```
     pub async fn health(&self) -> Result<HealthView> {
-        self.send(Call::get("/v1/cluster/health").brief()).await?.json()
+        self.send(HttpCall::get("/v1/cluster/health").short()).await?.json()
     }
 
     /// What has happened to the cluster, the newest last. It needs a token for all spaces.
@@ -253,19 +260,19 @@ impl Client {
     /// # });
     /// ```
     pub async fn cluster_events(&self) -> Result<Vec<ClusterEvent>> {
-        Ok(self.send(Call::get("/v1/cluster/events").brief()).await?.json::<ClusterEvents>()?.events)
+        Ok(self.send(HttpCall::get("/v1/cluster/events").short()).await?.json::<ClusterEvents>()?.events)
     }
 
     /// Starts moving every replica off a node. It is complete when [`cluster`](Self::cluster) shows none there.
     pub async fn drain(&self, node: impl AsRef<str>) -> Result<()> {
         let node = NodeName::new(node.as_ref())?;
-        self.send(Call::post(format!("/v1/cluster/nodes/{node}/drain")).write(None)).await.map(drop)
+        self.send(HttpCall::post(format!("/v1/cluster/nodes/{node}/drain")).write(None)).await.map(drop)
     }
 
     /// Calls a drain off, so that the node gets replicas again.
     pub async fn cancel_drain(&self, node: impl AsRef<str>) -> Result<()> {
         let path = format!("/v1/cluster/nodes/{}/drain", NodeName::new(node.as_ref())?);
-        self.send(Call::new(Method::DELETE, path).write(None)).await.map(drop)
+        self.send(HttpCall::new(Method::DELETE, path).write(None)).await.map(drop)
     }
 
     /// Removes a node from the cluster for good.
@@ -287,17 +294,17 @@ impl Client {
     async fn passes(&self, probe: Probe) -> Result<bool> {
         match probe.ask(&self.nodes.any(None), self.timeout).await {
             Ok(()) => Ok(true),
-            Err(Failure::NotSent(detail)) => Err(Error::Unavailable { detail }),
+            Err(AttemptError::NotSent(detail)) => Err(Error::Unavailable { detail }),
             Err(_) => Ok(false),
         }
     }
 
     /// One node's metrics, as Prometheus text. To choose the node, use [`at_node`](Self::at_node).
     pub async fn metrics(&self) -> Result<String> {
-        Ok(String::from_utf8_lossy(&self.send(Call::get("/metrics")).await?.body).into_owned())
+        Ok(String::from_utf8_lossy(&self.send(HttpCall::get("/metrics")).await?.body).into_owned())
     }
 
-    pub(crate) async fn send(&self, call: Call) -> Result<Reply> {
+    pub(crate) async fn send(&self, call: HttpCall) -> Result<HttpReply> {
         self.nodes.send(&call, &mut Retry::new(&call, self.timeout)).await
     }
 }

@@ -2,14 +2,14 @@
 
 use tiergrid_api::{NodeName, RecoveryReport, RecoveryRequest};
 
-use crate::net::Call;
+use crate::net::HttpCall;
 use crate::{Client, Result};
 
-fn recovery(lost: impl IntoIterator<Item = impl AsRef<str>>, dry_run: bool) -> Result<Call> {
+fn recovery(lost: impl IntoIterator<Item = impl AsRef<str>>, dry_run: bool) -> Result<HttpCall> {
     let mut body = RecoveryRequest::default();
     body.lost = lost.into_iter().map(|name| NodeName::new(name.as_ref())).collect::<Result<_, _>>()?;
     body.dry_run = dry_run;
-    Call::post("/v1/cluster/recover").json(&body)
+    HttpCall::post("/v1/cluster/recover").json(&body)
 }
 
 impl Client {

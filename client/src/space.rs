@@ -11,7 +11,7 @@ use tiergrid_api::{
 };
 
 use crate::Result;
-use crate::net::{Call, Reply, Routes};
+use crate::net::{HttpCall, HttpReply, Routes};
 
 /// A handle on a space, from [`Client::space`](crate::Client::space). Clones are cheap.
 ///
@@ -48,7 +48,7 @@ impl Space {
     ///
     /// Only a space that is missing takes a token with the role `admin`.
     pub async fn create(&self) -> Result<bool> {
-        if self.routes()?.nodes.access.authorization.is_some() {
+        if self.routes()?.nodes.transport.authorization.is_some() {
             match self.describe().await {
                 Err(error) if error.is(ErrorCode::SpaceNotFound) => {}
                 found => return found.map(|_| false),
@@ -63,35 +63,35 @@ impl Space {
     /// `settings` is a [`SpaceSettings`], or the same as JSON.
     pub async fn create_with(&self, settings: impl Serialize) -> Result<bool> {
         let routes = self.routes()?;
-        let call = Call::new(Method::PUT, &routes.path).json(&settings)?.write(None);
+        let call = HttpCall::new(Method::PUT, &routes.path).json(&settings)?.write(None);
         let created = self.send(call).await?.status == StatusCode::CREATED;
         if created {
-            routes.forget();
+            routes.invalidate_map();
         }
         Ok(created)
     }
 
     /// The settings in force.
     pub async fn describe(&self) -> Result<SpaceView> {
-        self.send(Call::get(self.path("")?).brief()).await?.json()
+        self.send(HttpCall::get(self.path("")?).short()).await?.json()
     }
 
     /// Deletes the space and all its entries.
     pub async fn drop_with_data(&self) -> Result<()> {
         let routes = self.routes()?;
         routes.nodes.delete(routes.path.clone(), ErrorCode::SpaceNotFound, self.timeout).await?;
-        routes.forget();
+        routes.invalidate_map();
         Ok(())
     }
 
     /// Every type that was declared or written to, by name.
     pub async fn types(&self) -> Result<Vec<TypeView>> {
-        Ok(self.send(Call::get(self.path("/types")?)).await?.json::<TypeList>()?.types)
+        Ok(self.send(HttpCall::get(self.path("/types")?)).await?.json::<TypeList>()?.types)
     }
 
     /// Every partition with its replicas.
     pub async fn partitions(&self) -> Result<Vec<PartitionView>> {
-        Ok(self.send(Call::get(self.path("/partitions")?)).await?.json::<PartitionList>()?.partitions)
+        Ok(self.send(HttpCall::get(self.path("/partitions")?)).await?.json::<PartitionList>()?.partitions)
     }
 
     /// Starts moving a partition's replica between two nodes. [`partitions`](Self::partitions) shows the progress.
@@ -102,14 +102,14 @@ impl Space {
         to: impl AsRef<str>,
     ) -> Result<()> {
         let body = Relocation { from: NodeName::new(from.as_ref())?, to: NodeName::new(to.as_ref())? };
-        let call = Call::post(self.path(&format!("/partitions/{partition}/relocate"))?).json(&body)?;
+        let call = HttpCall::post(self.path(&format!("/partitions/{partition}/relocate"))?).json(&body)?;
         self.send(call.write(None)).await.map(drop)
     }
 
     /// Compares the replicas' contents. It reads everything, so a large space needs a
     /// [longer deadline](Self::with_timeout).
     pub async fn verify(&self) -> Result<VerifyReply> {
-        self.send(Call::post(self.path("/verify")?)).await?.json()
+        self.send(HttpCall::post(self.path("/verify")?)).await?.json()
     }
 
     pub(crate) fn path(&self, rest: &str) -> Result<String> {
@@ -117,7 +117,7 @@ impl Space {
     }
 
     /// Makes a call that concerns no partition in particular.
-    pub(crate) async fn send(&self, call: Call) -> Result<Reply> {
+    pub(crate) async fn send(&self, call: HttpCall) -> Result<HttpReply> {
         self.routes()?.send(&call, None, self.timeout).await
     }
 }

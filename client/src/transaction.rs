@@ -11,7 +11,7 @@ use tiergrid_api::{
 };
 
 use crate::json::{decode, encode};
-use crate::net::{Call, Routes};
+use crate::net::{HttpCall, Routes};
 use crate::request::{awaitable, idempotency_key_option};
 use crate::{Change, Entries, Key, Result, Space};
 
@@ -139,8 +139,9 @@ impl Transaction {
             Some(first) => routes.partition_of_entry(&first.id, first.routing.as_ref()).await,
             None => None,
         };
-        let call =
-            Call::post(self.space.path("/transactions")?).brief().json(&TransactionRequest { operations })?;
+        let call = HttpCall::post(self.space.path("/transactions")?)
+            .short()
+            .json(&TransactionRequest { operations })?;
         let call = call.keyed(self.idempotency_key.unwrap_or_else(|| Routes::fresh_key(partition)));
         Ok(Committed(routes.send(&call, partition, self.space.timeout).await?.json()?))
     }

@@ -9,7 +9,7 @@ use tiergrid_api::{BulkError, BulkReply, EntryId, ErrorCode, IdempotencyKey, Pro
 
 use super::Entries;
 use crate::json::not_json;
-use crate::net::{Call, Failure, Retry};
+use crate::net::{AttemptError, HttpCall, Retry};
 use crate::request::{awaitable, idempotency_key_option};
 use crate::{Error, Result};
 
@@ -53,15 +53,16 @@ impl PutAll {
     idempotency_key_option!();
 
     async fn send(self) -> Result<Vec<EntryId>> {
-        let call = Call::post(self.entries.path("/entries")?).body(self.body?).write(self.idempotency_key);
+        let call =
+            HttpCall::post(self.entries.path("/entries")?).body(self.body?).write(self.idempotency_key);
         let key = call.key.clone().expect("a write has a key");
         let nodes = &self.entries.space.routes()?.nodes;
         let mut retry = Retry::new(&call, self.entries.space.timeout);
         let mut reply: BulkReply = nodes.send(&call, &mut retry).await?.json()?;
         let mut in_doubt = retry.in_doubt();
-        while let Some(open) = reply.errors.iter().find(|error| is_open(error)) {
+        while let Some(open) = reply.errors.iter().find(|error| is_retryable(error)) {
             if retry
-                .after(Failure::Answered(Problem::new(ErrorCode::Unavailable, &open.detail)))
+                .after(AttemptError::Answered(Problem::new(ErrorCode::Unavailable, &open.detail)))
                 .await
                 .is_err()
             {
@@ -70,7 +71,7 @@ impl PutAll {
             let next = nodes.send(&call, &mut retry).await;
             in_doubt = retry.in_doubt();
             let Ok(next) = next else { break };
-            settle(&mut reply, next.json()?);
+            merge_retry_reply(&mut reply, next.json()?);
         }
         if reply.errors.is_empty() {
             return Ok(reply.ids.into_iter().flatten().collect());
@@ -85,12 +86,12 @@ impl PutAll {
 awaitable!(PutAll => Vec<EntryId>);
 
 /// Whether another attempt may change the document's fate.
-fn is_open(error: &BulkError) -> bool {
+fn is_retryable(error: &BulkError) -> bool {
     error.code.is_transient() || error.code == ErrorCode::OutcomeUnknown
 }
 
 /// Adds what a later attempt found out about the documents that had failed.
-fn settle(reply: &mut BulkReply, mut later: BulkReply) {
+fn merge_retry_reply(reply: &mut BulkReply, mut later: BulkReply) {
     later.errors.sort_by_key(|error| error.index);
     reply.errors.retain_mut(|error| {
         if let Some(id) = later.ids.get_mut(error.index).and_then(Option::take)
@@ -113,12 +114,12 @@ fn settle(reply: &mut BulkReply, mut later: BulkReply) {
 mod tests {
     use super::*;
 
-    fn reply(fates: &[Result<&str, ErrorCode>]) -> BulkReply {
-        let ids: Vec<_> = fates.iter().map(|fate| fate.ok().map(|id| id.parse().unwrap())).collect();
-        let error = |(index, fate): (usize, &Result<_, _>)| {
-            Some(BulkError { index, code: fate.err()?, detail: String::new() })
+    fn reply(outcomes: &[Result<&str, ErrorCode>]) -> BulkReply {
+        let ids: Vec<_> = outcomes.iter().map(|outcome| outcome.ok().map(|id| id.parse().unwrap())).collect();
+        let error = |(index, outcome): (usize, &Result<_, _>)| {
+            Some(BulkError { index, code: outcome.err()?, detail: String::new() })
         };
-        let errors = fates.iter().enumerate().filter_map(error).collect();
+        let errors = outcomes.iter().enumerate().filter_map(error).collect();
         BulkReply { written: ids.iter().flatten().count() as u64, ids, errors }
     }
 
@@ -126,7 +127,10 @@ mod tests {
     fn a_later_attempt_never_undoes_what_an_earlier_one_showed() {
         use ErrorCode::*;
         let mut all = reply(&[Ok("a"), Err(Unavailable), Err(OutcomeUnknown), Err(OutcomeUnknown)]);
-        settle(&mut all, reply(&[Err(Unavailable), Ok("b"), Err(Overloaded), Err(UniqueViolation)]));
+        merge_retry_reply(
+            &mut all,
+            reply(&[Err(Unavailable), Ok("b"), Err(Overloaded), Err(UniqueViolation)]),
+        );
         assert_eq!(all, reply(&[Ok("a"), Ok("b"), Err(OutcomeUnknown), Err(UniqueViolation)]));
     }
 }

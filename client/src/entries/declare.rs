@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::Entries;
 use crate::Result;
-use crate::net::Call;
+use crate::net::HttpCall;
 use crate::request::awaitable;
 
 impl<T> Entries<T> {
@@ -104,7 +104,7 @@ impl Declare {
         if let Some(view) = view.filter(|_| after == before) {
             return Ok(view);
         }
-        let call = Call::new(Method::PUT, self.entries.path("")?).json(&after)?.precondition(revision);
+        let call = HttpCall::new(Method::PUT, self.entries.path("")?).json(&after)?.precondition(revision);
         self.entries.space.send(call.write(None)).await?.json()
     }
 }

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use tiergrid_api::{EntryKey, Envelope, Problem, TypeName, TypeView};
 pub use write::*;
 
-use crate::net::{Call, Reply};
+use crate::net::{HttpCall, HttpReply};
 use crate::{Result, Space};
 
 impl Space {
@@ -75,7 +75,7 @@ impl<T> Entries<T> {
 
     /// The type's declaration, and how many entries it has.
     pub async fn describe(&self) -> Result<TypeView> {
-        self.space.send(Call::get(self.path("")?)).await?.json()
+        self.space.send(HttpCall::get(self.path("")?)).await?.json()
     }
 
     pub(crate) fn name(&self) -> Result<&TypeName> {
@@ -88,7 +88,7 @@ impl<T> Entries<T> {
 }
 
 /// The entry that a reply holds as its body and ETag.
-fn envelope<T: DeserializeOwned>(key: EntryKey, reply: &Reply) -> Result<Envelope<T>> {
+fn envelope<T: DeserializeOwned>(key: EntryKey, reply: &HttpReply) -> Result<Envelope<T>> {
     Ok(Envelope {
         id: key.id,
         routing: key.routing,

@@ -14,7 +14,7 @@ use tiergrid_api::{
 use super::{Entries, decoded, envelope};
 use crate::error::found;
 use crate::json::{decode, encode};
-use crate::net::{Call, Failure, Pace, Reply, Retry, Routes};
+use crate::net::{AttemptError, CallLength, HttpCall, HttpReply, Retry, Routes};
 use crate::request::{awaitable, idempotency_key_option, if_version_option};
 use crate::{Change, Error, Key, Result};
 
@@ -32,7 +32,7 @@ impl<T> Entries<T> {
     /// # });
     /// ```
     pub fn merge(&self, key: impl Into<Key>, patch: impl Serialize) -> Modify<T> {
-        let typed = |call: Call| call.header("content-type", "application/merge-patch+json").json(&patch);
+        let typed = |call: HttpCall| call.header("content-type", "application/merge-patch+json").json(&patch);
         self.modify(key.into(), Method::PATCH, "", typed)
     }
 
@@ -45,7 +45,8 @@ impl<T> Entries<T> {
     /// # });
     /// ```
     pub fn patch(&self, key: impl Into<Key>, operations: impl Serialize) -> Modify<T> {
-        let typed = |call: Call| call.header("content-type", "application/json-patch+json").json(&operations);
+        let typed =
+            |call: HttpCall| call.header("content-type", "application/json-patch+json").json(&operations);
         self.modify(key.into(), Method::PATCH, "", typed)
     }
 
@@ -58,7 +59,7 @@ impl<T> Entries<T> {
     /// # });
     /// ```
     pub fn renew_lease(&self, key: impl Into<Key>, lease: Duration) -> SetLease {
-        let body = |call: Call| call.json(&LeaseRequest { lease: lease.into() });
+        let body = |call: HttpCall| call.json(&LeaseRequest { lease: lease.into() });
         SetLease(self.cast().modify(key.into(), Method::PUT, "/lease", body))
     }
 
@@ -72,11 +73,11 @@ impl<T> Entries<T> {
         key: Key,
         method: Method,
         suffix: &str,
-        body: impl FnOnce(Call) -> Result<Call>,
+        body: impl FnOnce(HttpCall) -> Result<HttpCall>,
     ) -> Modify<T> {
         let call = key
             .checked()
-            .and_then(|key| Ok((body(Call::on_entry(method, &self.path("")?, &key, suffix))?, key)));
+            .and_then(|key| Ok((body(HttpCall::on_entry(method, &self.path("")?, &key, suffix))?, key)));
         Modify { entries: self.clone(), call, if_version: None, idempotency_key: None }
     }
 }
@@ -100,7 +101,7 @@ impl<T: Serialize + DeserializeOwned> Entries<T> {
         mut edit: impl FnMut(&mut T),
     ) -> Result<Option<Envelope<T>>> {
         let key = key.into().checked()?;
-        let mut retry = Retry::with(None, Pace::Open, self.space.timeout);
+        let mut retry = Retry::with(None, CallLength::Long, self.space.timeout);
         loop {
             let entries = self.with_timeout(retry.time_left());
             let Some(stored) = entries.cast::<Box<RawValue>>().get(key.clone()).await? else {
@@ -120,7 +121,7 @@ impl<T: Serialize + DeserializeOwned> Entries<T> {
                 outcome => return outcome,
             }
             let detail = "others kept writing the entry until the deadline: allow longer, or use `change`";
-            if retry.after(Failure::NotSent(String::new())).await.is_err() {
+            if retry.after(AttemptError::NotSent(String::new())).await.is_err() {
                 return Err(Error::Refused(Problem::new(ErrorCode::PreconditionFailed, detail)));
             }
         }
@@ -158,7 +159,7 @@ fn differences(stored: &RawValue, before: &RawValue, after: &RawValue) -> Result
 #[must_use = "a request does nothing until it is awaited"]
 pub struct Modify<T> {
     entries: Entries<T>,
-    call: Result<(Call, EntryKey)>,
+    call: Result<(HttpCall, EntryKey)>,
     if_version: Option<Version>,
     idempotency_key: Option<IdempotencyKey>,
 }
@@ -167,7 +168,7 @@ impl<T: DeserializeOwned> Modify<T> {
     if_version_option!();
     idempotency_key_option!();
 
-    async fn exchange(self) -> Result<(EntryKey, Reply)> {
+    async fn exchange(self) -> Result<(EntryKey, HttpReply)> {
         let (call, key) = self.call?;
         let space = &self.entries.space;
         let routes = space.routes()?;

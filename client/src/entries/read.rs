@@ -6,7 +6,7 @@ use tiergrid_api::{Consistency, EntryKey, Envelope, GetReply, GetRequest};
 
 use super::{Entries, envelope};
 use crate::error::found;
-use crate::net::Call;
+use crate::net::HttpCall;
 use crate::request::{awaitable, consistency_option};
 use crate::{Key, Result};
 
@@ -76,7 +76,7 @@ impl<T: DeserializeOwned> GetAll<T> {
     async fn send(self) -> Result<Vec<Option<Envelope<T>>>> {
         let mut entries = Vec::new();
         for keys in self.keys?.chunks(PAGE_ENTRIES_MAX as usize) {
-            let call = Call::post(self.entries.path("/get")?).consistency(self.consistency);
+            let call = HttpCall::post(self.entries.path("/get")?).consistency(self.consistency);
             let reply = self.entries.space.send(call.json(&GetRequest { ids: keys.to_vec() })?).await?;
             entries.extend(reply.json::<GetReply<T>>()?.entries);
         }

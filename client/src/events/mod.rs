@@ -1,6 +1,6 @@
 //! Following a type's changes, as a stream that resumes by itself.
 
-mod feed;
+mod connection;
 mod near;
 mod sse;
 
@@ -16,9 +16,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Envelope, EventKind};
 
-use self::feed::Feed;
+use self::connection::EventConnection;
 use crate::json::decode;
-use crate::net::{Call, Failure};
+use crate::net::{AttemptError, HttpCall};
 use crate::request::awaitable;
 use crate::{Entries, Error, Query, Result, Space};
 
@@ -98,40 +98,43 @@ impl<T: DeserializeOwned + Send + 'static> Subscribe<T> {
 
     async fn send(self) -> Result<Events<T>> {
         let (space, call) = self.query.into_subscription()?;
-        let feed = Feed::open(&space, &call, self.after.as_ref()).await?;
-        let next = |follower: Option<Follower>| async {
-            let mut follower = follower?;
-            let event = follower.next().await;
+        let connection = EventConnection::open(&space, &call, self.after.as_ref()).await?;
+        let next = |subscription: Option<Subscription>| async {
+            let mut subscription = subscription?;
+            let event = subscription.next().await;
             let ended = matches!(event, Err(Error::Refused(_)));
-            Some((event, (!ended).then_some(follower)))
+            Some((event, (!ended).then_some(subscription)))
         };
-        let follower = Follower { space, call, feed, broken: false };
-        Ok(Events(stream::unfold(Some(follower), next).fuse().boxed()))
+        let subscription = Subscription { space, call, connection, broken: false };
+        Ok(Events(stream::unfold(Some(subscription), next).fuse().boxed()))
     }
 }
 
 awaitable!(Subscribe<T> => Events<T>);
 
-struct Follower {
+struct Subscription {
     space: Space,
-    call: Call,
-    feed: Feed,
+    call: HttpCall,
+    connection: EventConnection,
     broken: bool,
 }
 
-impl Follower {
+impl Subscription {
     async fn next<T: DeserializeOwned>(&mut self) -> Result<Event<T>> {
         loop {
             if self.broken {
                 tokio::time::sleep(REOPEN_PAUSE).await;
-                self.feed = Feed::open(&self.space, &self.call, Some(&self.feed.position)).await?;
+                self.connection =
+                    EventConnection::open(&self.space, &self.call, Some(&self.connection.position)).await?;
                 self.broken = false;
             }
-            match self.feed.next().await {
+            match self.connection.next().await {
                 Ok((kind, json)) => {
-                    return Ok(Event { kind, entry: decode(&json)?, id: self.feed.position.clone() });
+                    return Ok(Event { kind, entry: decode(&json)?, id: self.connection.position.clone() });
                 }
-                Err(Failure::Answered(problem)) if !problem.code.is_transient() => return Err(problem.into()),
+                Err(AttemptError::Answered(problem)) if !problem.code.is_transient() => {
+                    return Err(problem.into());
+                }
                 Err(_) => self.broken = true,
             }
         }

@@ -17,8 +17,8 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 
 use super::REOPEN_PAUSE;
-use super::feed::Feed;
-use crate::net::Call;
+use super::connection::EventConnection;
+use crate::net::HttpCall;
 use crate::{Entries, Key, Result, Space, Written};
 
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(5);
@@ -55,14 +55,15 @@ impl<T: DeserializeOwned + Send + Sync + 'static> IntoFuture for NearCacheBuilde
         Box::pin(async move {
             let capacity = NonZeroUsize::new(capacity)
                 .ok_or_else(|| Problem::invalid("a near cache needs a capacity of at least 1"))?;
-            let call = Call::get(entries.path("/events")?);
-            let feed = Feed::open(&entries.space, &call, None).await?;
+            let call = HttpCall::get(entries.path("/events")?);
+            let connection = EventConnection::open(&entries.space, &call, None).await?;
             // Sized as it fills, so that a generous capacity costs nothing.
             let mut slots = LruCache::unbounded();
             slots.resize(capacity);
             let state = Arc::new(Mutex::new(State { slots, following: true, tickets: 0 }));
-            let task = tokio::spawn(follow(entries.space.clone(), call, feed, Following(state.clone())));
-            Ok(NearCache { entries, max_age, state, _task: Arc::new(Task(task.abort_handle())) })
+            let task =
+                tokio::spawn(follow(entries.space.clone(), call, connection, CacheGuard(state.clone())));
+            Ok(NearCache { entries, max_age, state, _task: Arc::new(AbortOnDrop(task.abort_handle())) })
         })
     }
 }
@@ -88,7 +89,7 @@ pub struct NearCache<T> {
     entries: Entries<T>,
     max_age: Duration,
     state: Arc<Mutex<State<T>>>,
-    _task: Arc<Task>,
+    _task: Arc<AbortOnDrop>,
 }
 
 impl<T> Clone for NearCache<T> {
@@ -103,9 +104,9 @@ impl<T> Clone for NearCache<T> {
 }
 
 #[derive(Debug)]
-struct Task(AbortHandle);
+struct AbortOnDrop(AbortHandle);
 
-impl Drop for Task {
+impl Drop for AbortOnDrop {
     fn drop(&mut self) {
         self.0.abort();
     }
@@ -123,7 +124,7 @@ enum Slot<T> {
     /// Reads that began since the key's last event share its ticket.
     Ticket(u64),
     /// The answer, which may be that there is no entry, and when its read began.
-    Known(Option<Arc<Envelope<T>>>, Instant),
+    KnownNodes(Option<Arc<Envelope<T>>>, Instant),
 }
 
 impl<T: DeserializeOwned + Send + 'static> NearCache<T> {
@@ -134,7 +135,9 @@ impl<T: DeserializeOwned + Send + 'static> NearCache<T> {
         let ticket = {
             let State { slots, following, tickets } = &mut *self.state.lock();
             match slots.get(&key) {
-                Some(Slot::Known(entry, read)) if read.elapsed() < self.max_age => return Ok(entry.clone()),
+                Some(Slot::KnownNodes(entry, read)) if read.elapsed() < self.max_age => {
+                    return Ok(entry.clone());
+                }
                 Some(Slot::Ticket(ticket)) => Some(*ticket),
                 _ => following.then(|| {
                     *tickets += 1;
@@ -147,7 +150,7 @@ impl<T: DeserializeOwned + Send + 'static> NearCache<T> {
         if let Some(slot) = self.state.lock().slots.peek_mut(&key)
             && matches!(slot, Slot::Ticket(held) if Some(*held) == ticket)
         {
-            *slot = Slot::Known(entry.clone(), began);
+            *slot = Slot::KnownNodes(entry.clone(), began);
         }
         Ok(entry)
     }
@@ -180,9 +183,9 @@ impl<T: DeserializeOwned + Send + 'static> NearCache<T> {
 }
 
 /// The follower's hold on the cache. However its task ends, the cache is left empty and off.
-struct Following<T>(Arc<Mutex<State<T>>>);
+struct CacheGuard<T>(Arc<Mutex<State<T>>>);
 
-impl<T> Following<T> {
+impl<T> CacheGuard<T> {
     fn set(&self, following: bool) {
         let mut state = self.0.lock();
         state.slots.clear();
@@ -190,24 +193,24 @@ impl<T> Following<T> {
     }
 }
 
-impl<T> Drop for Following<T> {
+impl<T> Drop for CacheGuard<T> {
     fn drop(&mut self) {
         self.set(false);
     }
 }
 
-async fn follow<T>(space: Space, call: Call, mut feed: Feed, cache: Following<T>) {
+async fn follow<T>(space: Space, call: HttpCall, mut connection: EventConnection, cache: CacheGuard<T>) {
     loop {
-        while let Ok((_, json)) = feed.next().await
+        while let Ok((_, json)) = connection.next().await
             && let Ok(Envelope::<IgnoredAny> { id, routing, .. }) = serde_json::from_slice(&json)
         {
             cache.0.lock().slots.pop(&EntryKey { id, routing });
         }
         cache.set(false);
         sleep(REOPEN_PAUSE).await;
-        feed = loop {
-            match Feed::open(&space, &call, None).await {
-                Ok(feed) => break feed,
+        connection = loop {
+            match EventConnection::open(&space, &call, None).await {
+                Ok(connection) => break connection,
                 // Reads go to the cluster meanwhile, and report whatever is wrong with it.
                 Err(_) => sleep(PAUSE_AFTER_REFUSAL).await,
             }

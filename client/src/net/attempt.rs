@@ -7,22 +7,22 @@ use tokio::time::Instant;
 
 /// The time that one attempt has.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Budget {
+pub(crate) struct AttemptBudget {
     /// How long the node may wait for a primary.
-    pub patience: Duration,
+    pub server_timeout: Duration,
     /// When the client stops waiting for the node.
     pub until: Instant,
 }
 
-impl Budget {
+impl AttemptBudget {
     pub(super) fn of(length: Duration) -> Self {
-        Self { patience: length / 2, until: Instant::now() + length }
+        Self { server_timeout: length / 2, until: Instant::now() + length }
     }
 }
 
 /// How one attempt failed.
 #[derive(Clone, Debug)]
-pub(crate) enum Failure {
+pub(crate) enum AttemptError {
     /// The request never left.
     NotSent(String),
     /// The request may have arrived, but no node's answer did.
@@ -32,7 +32,7 @@ pub(crate) enum Failure {
 }
 
 /// The innermost cause, which is the one that says something, such as "Connection refused".
-pub(crate) fn describe(error: &reqwest::Error) -> String {
+pub(crate) fn root_cause(error: &reqwest::Error) -> String {
     let mut cause: &dyn std::error::Error = error;
     while let Some(deeper) = cause.source() {
         cause = deeper;

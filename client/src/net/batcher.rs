@@ -17,73 +17,77 @@ const QUEUE_WAIT_MAX: Duration = Duration::from_millis(20);
 const BATCH_CALLS_MAX: usize = 256;
 
 /// A queued call, and where its answer goes. Dropping the sender tells the caller to go alone.
-pub(super) type Rider<Q, A> = (Q, oneshot::Sender<A>);
+pub(super) type QueuedCall<Q, A> = (Q, oneshot::Sender<A>);
 
-pub(super) enum Seat<A> {
+pub(super) enum Admission<A> {
     /// The call is to be sent alone, now, while holding this.
     Alone(OwnedSemaphorePermit),
     Queued(oneshot::Receiver<A>),
 }
 
 #[derive(Debug)]
-pub(super) struct Lane<Q, A> {
+pub(super) struct Batcher<Q, A> {
     slots: Arc<Semaphore>,
     /// Whenever this is not empty, a task is waiting to send it.
-    queue: Mutex<Vec<Rider<Q, A>>>,
+    queue: Mutex<Vec<QueuedCall<Q, A>>>,
 }
 
-impl<Q, A> Default for Lane<Q, A> {
+impl<Q, A> Default for Batcher<Q, A> {
     fn default() -> Self {
         Self { slots: Arc::new(Semaphore::new(SLOTS)), queue: Mutex::default() }
     }
 }
 
 /// Takes the queue when its turn comes. If the runtime ends before that, it empties the queue all the same.
-struct Departure<Q, A>(Option<Arc<Lane<Q, A>>>);
+struct QueueGuard<Q, A>(Option<Arc<Batcher<Q, A>>>);
 
-impl<Q, A> Departure<Q, A> {
-    fn board(&mut self) -> Vec<Rider<Q, A>> {
-        self.0.take().map(|lane| std::mem::take(&mut *lane.queue.lock())).unwrap_or_default()
+impl<Q, A> QueueGuard<Q, A> {
+    fn take_queue(&mut self) -> Vec<QueuedCall<Q, A>> {
+        self.0.take().map(|batcher| std::mem::take(&mut *batcher.queue.lock())).unwrap_or_default()
     }
 }
 
-impl<Q, A> Drop for Departure<Q, A> {
+impl<Q, A> Drop for QueueGuard<Q, A> {
     fn drop(&mut self) {
-        self.board();
+        self.take_queue();
     }
 }
 
-impl<Q: Send + 'static, A: Send + 'static> Lane<Q, A> {
+impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
     /// Seats a call. `question` is made only if it queues, and `send` is used only if it is the first in the queue.
-    pub fn enter<S, F>(self: &Arc<Self>, question: impl FnOnce() -> Q, send: impl FnOnce() -> S) -> Seat<A>
+    pub fn submit<S, F>(
+        self: &Arc<Self>,
+        request: impl FnOnce() -> Q,
+        send: impl FnOnce() -> S,
+    ) -> Admission<A>
     where
-        S: Fn(Vec<Rider<Q, A>>) -> F + Send + 'static,
+        S: Fn(Vec<QueuedCall<Q, A>>) -> F + Send + 'static,
         F: Future<Output = ()> + Send + 'static,
     {
         let mut queue = self.queue.lock();
         let first = queue.is_empty();
         if first && let Ok(slot) = self.slots.clone().try_acquire_owned() {
-            return Seat::Alone(slot);
+            return Admission::Alone(slot);
         }
         let (sender, receiver) = oneshot::channel();
-        queue.push((question(), sender));
+        queue.push((request(), sender));
         drop(queue);
         if first {
             let slots = self.slots.clone();
             let send = send();
-            let mut departure = Departure(Some(self.clone()));
+            let mut guard = QueueGuard(Some(self.clone()));
             tokio::spawn(async move {
                 let _slot = timeout(QUEUE_WAIT_MAX, slots.acquire_owned()).await;
-                let mut riders = departure.board().into_iter().filter(|(_, sender)| !sender.is_closed());
+                let mut calls = guard.take_queue().into_iter().filter(|(_, sender)| !sender.is_closed());
                 let batches: Vec<F> = std::iter::from_fn(|| {
-                    let batch: Vec<_> = riders.by_ref().take(BATCH_CALLS_MAX).collect();
+                    let batch: Vec<_> = calls.by_ref().take(BATCH_CALLS_MAX).collect();
                     (!batch.is_empty()).then(|| send(batch))
                 })
                 .collect();
                 futures_util::future::join_all(batches).await;
             });
         }
-        Seat::Queued(receiver)
+        Admission::Queued(receiver)
     }
 }
 
@@ -94,28 +98,28 @@ mod tests {
     use super::*;
 
     /// Seats a call whose answer is the size of its batch.
-    fn enter(lane: &Arc<Lane<(), usize>>) -> Seat<usize> {
-        let send = |riders: Vec<Rider<(), usize>>| async move {
-            let size = riders.len();
-            riders.into_iter().for_each(|(_, sender)| sender.send(size).unwrap());
+    fn submit(batcher: &Arc<Batcher<(), usize>>) -> Admission<usize> {
+        let send = |calls: Vec<QueuedCall<(), usize>>| async move {
+            let size = calls.len();
+            calls.into_iter().for_each(|(_, sender)| sender.send(size).unwrap());
         };
-        lane.enter(|| (), || send)
+        batcher.submit(|| (), || send)
     }
 
-    async fn batch_size(seat: Seat<usize>) -> usize {
-        match seat {
-            Seat::Alone(_) => 1,
-            Seat::Queued(answer) => answer.await.unwrap(),
+    async fn batch_size(admission: Admission<usize>) -> usize {
+        match admission {
+            Admission::Alone(_) => 1,
+            Admission::Queued(answer) => answer.await.unwrap(),
         }
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_lone_call_goes_at_once_and_a_crowd_goes_together() {
-        let lane = Arc::default();
+    async fn a_single_call_is_sent_at_once_and_concurrent_calls_are_batched() {
+        let batcher = Arc::default();
         let began = Instant::now();
         let mut sizes = Vec::new();
-        for seat in (0..SLOTS + 5).map(|_| enter(&lane)).collect::<Vec<_>>() {
-            sizes.push(batch_size(seat).await);
+        for admission in (0..SLOTS + 5).map(|_| submit(&batcher)).collect::<Vec<_>>() {
+            sizes.push(batch_size(admission).await);
         }
         assert_eq!(sizes, [1, 1, 5, 5, 5, 5, 5]);
         assert_eq!(began.elapsed(), Duration::ZERO);
@@ -123,9 +127,9 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn stuck_calls_do_not_hold_up_the_queue_and_cancelled_ones_are_not_sent() {
-        let lane = Arc::default();
-        let _stuck: Vec<_> = (0..SLOTS).map(|_| enter(&lane)).collect();
-        drop(enter(&lane));
-        assert_eq!(batch_size(enter(&lane)).await, 1);
+        let batcher = Arc::default();
+        let _stuck: Vec<_> = (0..SLOTS).map(|_| submit(&batcher)).collect();
+        drop(submit(&batcher));
+        assert_eq!(batch_size(submit(&batcher)).await, 1);
     }
 }

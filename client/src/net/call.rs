@@ -18,48 +18,48 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b
 
 /// How long a node may first look for the primary of one entry. An election takes less, so a node that needs
 /// longer is probably cut off, and another should be asked.
-const BRIEF_PATIENCE: Duration = Duration::from_secs(3);
+const SHORT_SERVER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How long a call may take on a healthy node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Pace {
+pub(crate) enum CallLength {
     /// It touches few entries, so an attempt that takes long is given up for another.
-    Brief,
+    Short,
     /// It may scan or wait, so an attempt lasts as long as its node is alive.
-    Open,
+    Long,
 }
 
-impl Pace {
+impl CallLength {
     /// The first attempt's `timeout` parameter.
-    pub fn patience(self) -> Duration {
+    pub fn server_timeout(self) -> Duration {
         match self {
-            Self::Brief => BRIEF_PATIENCE,
-            Self::Open => TIMEOUT_DEFAULT,
+            Self::Short => SHORT_SERVER_TIMEOUT,
+            Self::Long => TIMEOUT_DEFAULT,
         }
     }
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Call {
+pub(crate) struct HttpCall {
     pub method: Method,
     /// The path and the query string.
-    pub target: String,
+    pub path_and_query: String,
     pub headers: Vec<(&'static str, String)>,
     pub body: Bytes,
     /// Present exactly when the call changes something.
     pub key: Option<IdempotencyKey>,
-    pub pace: Pace,
+    pub length: CallLength,
 }
 
-impl Call {
+impl HttpCall {
     pub fn new(method: Method, path: impl Into<String>) -> Self {
         Self {
             method,
-            target: path.into(),
+            path_and_query: path.into(),
             headers: Vec::new(),
             body: Bytes::new(),
             key: None,
-            pace: Pace::Open,
+            length: CallLength::Long,
         }
     }
 
@@ -78,28 +78,28 @@ impl Call {
         let plain = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) && id != "-";
         let path = format!("{type_path}/entries/{}{suffix}", if plain { id } else { "-" });
         Self::new(method, path)
-            .brief()
+            .short()
             .parameter("id", (!plain).then_some(id))
             .parameter("routing", key.routing.as_ref())
     }
 
-    pub fn brief(self) -> Self {
-        Self { pace: Pace::Brief, ..self }
+    pub fn short(self) -> Self {
+        Self { length: CallLength::Short, ..self }
     }
 
     pub fn parameter(mut self, name: &str, value: Option<impl ToString>) -> Self {
         if let Some(value) = value {
-            let joint = self.joint();
+            let separator = self.separator();
             let value = value.to_string();
-            write!(self.target, "{joint}{name}={}", utf8_percent_encode(&value, RESERVED))
+            write!(self.path_and_query, "{separator}{name}={}", utf8_percent_encode(&value, RESERVED))
                 .expect("a string takes any text");
         }
         self
     }
 
     /// What goes before one more parameter.
-    pub fn joint(&self) -> char {
-        if self.target.contains('?') { '&' } else { '?' }
+    pub fn separator(&self) -> char {
+        if self.path_and_query.contains('?') { '&' } else { '?' }
     }
 
     pub fn consistency(self, level: Consistency) -> Self {
@@ -142,7 +142,7 @@ impl Call {
 
 /// A successful reply.
 #[derive(Debug)]
-pub(crate) struct Reply {
+pub(crate) struct HttpReply {
     pub status: StatusCode,
     pub etag: Option<Version>,
     /// Whether the node passed the call on to another.
@@ -150,7 +150,7 @@ pub(crate) struct Reply {
     pub body: Bytes,
 }
 
-impl Reply {
+impl HttpReply {
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
         decode(&self.body)
     }
@@ -168,13 +168,16 @@ mod tests {
 
     #[test]
     fn an_id_that_a_url_library_might_rewrite_travels_in_the_query() {
-        for (key, target) in [
+        for (key, path_and_query) in [
             (Key::from("order-7"), "/t/entries/order-7/lease"),
             (Key::from(".."), "/t/entries/-/lease?id=.."),
             (Key::from("-"), "/t/entries/-/lease?id=-"),
             (Key::routed("a&b", "a/b %+é"), "/t/entries/-/lease?id=a%2Fb%20%25%2B%C3%A9&routing=a%26b"),
         ] {
-            assert_eq!(Call::on_entry(Method::PUT, "/t", &key.checked().unwrap(), "/lease").target, target);
+            assert_eq!(
+                HttpCall::on_entry(Method::PUT, "/t", &key.checked().unwrap(), "/lease").path_and_query,
+                path_and_query
+            );
         }
     }
 }

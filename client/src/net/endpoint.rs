@@ -10,24 +10,24 @@ use reqwest::Response;
 use tiergrid_api::{ErrorCode, Problem, Span, Version, headers};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::attempt::Budget;
-use super::transport::PULSE_TIMEOUT;
+use super::attempt::AttemptBudget;
+use super::transport::PROBE_TIMEOUT;
 use super::url::without_user;
-use super::{Access, Call, Failure, Reply, describe};
+use super::{AttemptError, HttpCall, HttpReply, Transport, root_cause};
 
 /// How long a reply may take before its node is asked whether it is alive, and how long the answer holds.
-const PULSE_EVERY: Duration = Duration::from_secs(1);
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Endpoint {
     /// Without a trailing slash, and without the user and password that a proxy may want.
     pub url: String,
     /// With them. It is never shown.
     whole_url: String,
-    access: Access,
+    transport: Transport,
     /// Set when it has shown that it belongs to the cluster; cleared when it fails to answer.
     up: AtomicBool,
     /// The last answer to "are you alive?", which all waiting calls share.
-    pulse: tokio::sync::Mutex<Option<(Instant, bool)>>,
+    last_probe: tokio::sync::Mutex<Option<(Instant, bool)>>,
 }
 
 impl std::fmt::Debug for Endpoint {
@@ -37,13 +37,13 @@ impl std::fmt::Debug for Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(url: String, access: Access) -> Self {
+    pub fn new(url: String, transport: Transport) -> Self {
         Self {
             url: without_user(&url),
             whole_url: url,
-            access,
+            transport,
             up: AtomicBool::new(false),
-            pulse: tokio::sync::Mutex::new(None),
+            last_probe: tokio::sync::Mutex::new(None),
         }
     }
 
@@ -56,11 +56,11 @@ impl Endpoint {
     }
 
     /// Sends the call once and reads the whole reply.
-    pub async fn attempt(&self, call: &Call, budget: Budget) -> Result<Reply, Failure> {
-        self.watched(budget, async {
+    pub async fn attempt(&self, call: &HttpCall, budget: AttemptBudget) -> Result<HttpReply, AttemptError> {
+        self.while_alive(budget, async {
             let response = self.request(call, budget).await?;
             let etag = response.headers().get("etag").and_then(|etag| etag.to_str().ok());
-            Ok(Reply {
+            Ok(HttpReply {
                 status: response.status(),
                 // A proxy that compresses the reply marks its ETag as weak.
                 etag: etag.and_then(|etag| Version::from_etag(etag.trim_start_matches("W/"))),
@@ -72,18 +72,18 @@ impl Endpoint {
     }
 
     /// Sends the call once and returns as soon as a successful reply begins.
-    pub async fn open(&self, call: &Call, budget: Budget) -> Result<Response, Failure> {
-        self.watched(budget, self.request(call, budget)).await
+    pub async fn open(&self, call: &HttpCall, budget: AttemptBudget) -> Result<Response, AttemptError> {
+        self.while_alive(budget, self.request(call, budget)).await
     }
 
-    async fn watched<T>(
+    async fn while_alive<T>(
         &self,
-        budget: Budget,
-        exchange: impl Future<Output = Result<T, Failure>>,
-    ) -> Result<T, Failure> {
+        budget: AttemptBudget,
+        exchange: impl Future<Output = Result<T, AttemptError>>,
+    ) -> Result<T, AttemptError> {
         let silence = async {
             loop {
-                sleep(PULSE_EVERY).await;
+                sleep(PROBE_INTERVAL).await;
                 // Boxed, so that the usual quick call does not carry the probe's state.
                 if !Box::pin(self.is_alive()).await {
                     break;
@@ -93,51 +93,51 @@ impl Endpoint {
         tokio::select! {
             biased;
             outcome = exchange => outcome,
-            _ = timeout_at(budget.until, silence) => Err(Failure::Lost(format!("{} did not answer in time", self.url))),
+            _ = timeout_at(budget.until, silence) => Err(AttemptError::Lost(format!("{} did not answer in time", self.url))),
         }
     }
 
     fn health(&self) -> impl Future<Output = reqwest::Result<Response>> {
-        self.access.http.get(format!("{}/healthz", self.whole_url)).send()
+        self.transport.http.get(format!("{}/healthz", self.whole_url)).send()
     }
 
     /// Whether it says that it is a node of this cluster. No token is sent.
     pub async fn belongs_to(&self, cluster: &str) -> bool {
-        let Ok(Ok(response)) = timeout(PULSE_TIMEOUT, self.health()).await else { return false };
+        let Ok(Ok(response)) = timeout(PROBE_TIMEOUT, self.health()).await else { return false };
         response.headers().get(headers::CLUSTER).is_some_and(|id| id == cluster)
     }
 
     async fn is_alive(&self) -> bool {
-        let mut pulse = self.pulse.lock().await;
-        if let Some((at, alive)) = *pulse
-            && at.elapsed() < PULSE_EVERY
+        let mut last_probe = self.last_probe.lock().await;
+        if let Some((at, alive)) = *last_probe
+            && at.elapsed() < PROBE_INTERVAL
         {
             return alive;
         }
-        let answer = timeout(PULSE_TIMEOUT, self.health()).await;
+        let answer = timeout(PROBE_TIMEOUT, self.health()).await;
         // A node that is shutting down refuses connections while it finishes the calls that it has.
         let alive = answer.is_ok();
-        *pulse = Some((Instant::now(), alive));
+        *last_probe = Some((Instant::now(), alive));
         if !alive {
             self.set_up(false);
         }
         alive
     }
 
-    async fn request(&self, call: &Call, budget: Budget) -> Result<Response, Failure> {
-        let url = if call.target.starts_with("/v1/") {
+    async fn request(&self, call: &HttpCall, budget: AttemptBudget) -> Result<Response, AttemptError> {
+        let url = if call.path_and_query.starts_with("/v1/") {
             format!(
                 "{}{}{}timeout={}",
                 self.whole_url,
-                call.target,
-                call.joint(),
-                Span::from(budget.patience)
+                call.path_and_query,
+                call.separator(),
+                Span::from(budget.server_timeout)
             )
         } else {
-            format!("{}{}", self.whole_url, call.target)
+            format!("{}{}", self.whole_url, call.path_and_query)
         };
-        let mut request = self.access.http.request(call.method.clone(), url);
-        if let Some(authorization) = &self.access.authorization {
+        let mut request = self.transport.http.request(call.method.clone(), url);
+        if let Some(authorization) = &self.transport.authorization {
             request = request.header(reqwest::header::AUTHORIZATION, authorization.clone());
         }
         for (name, value) in &call.headers {
@@ -156,12 +156,12 @@ impl Endpoint {
         }
         let body = response.bytes().await.map_err(|error| self.failure(&error))?;
         Err(match serde_json::from_slice::<Problem>(&body) {
-            Ok(problem) => Failure::Answered(problem),
+            Ok(problem) => AttemptError::Answered(problem),
             // A load balancer's error says nothing about what the node behind it did.
             Err(_) if status.is_server_error() || matches!(status.as_u16(), 408 | 429) => {
-                Failure::Lost(format!("{} answered {status}", self.url))
+                AttemptError::Lost(format!("{} answered {status}", self.url))
             }
-            Err(_) => Failure::Answered(Problem::new(
+            Err(_) => AttemptError::Answered(Problem::new(
                 match status.as_u16() {
                     401 => ErrorCode::Unauthenticated,
                     403 => ErrorCode::Forbidden,
@@ -176,20 +176,20 @@ impl Endpoint {
         })
     }
 
-    fn failure(&self, error: &reqwest::Error) -> Failure {
+    fn failure(&self, error: &reqwest::Error) -> AttemptError {
         if error.is_builder() {
-            return Failure::Answered(Problem::invalid(format!(
+            return AttemptError::Answered(Problem::invalid(format!(
                 "the request cannot be sent: {}",
-                describe(error)
+                root_cause(error)
             )));
         }
         self.set_up(false);
         if error.is_connect() {
-            let cause = describe(error);
+            let cause = root_cause(error);
             let remedy = tls_remedy(error).unwrap_or_default();
-            Failure::NotSent(format!("cannot connect to {}: {cause}{remedy}", self.url))
+            AttemptError::NotSent(format!("cannot connect to {}: {cause}{remedy}", self.url))
         } else {
-            Failure::Lost(format!("the connection to {} broke: {}", self.url, describe(error)))
+            AttemptError::Lost(format!("the connection to {} broke: {}", self.url, root_cause(error)))
         }
     }
 }

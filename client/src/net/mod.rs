@@ -14,10 +14,10 @@ mod routes;
 mod transport;
 mod url;
 
-pub(crate) use attempt::{Failure, describe};
-pub(crate) use call::{Call, Pace, Reply};
+pub(crate) use attempt::{AttemptError, root_cause};
+pub(crate) use call::{CallLength, HttpCall, HttpReply};
 pub(crate) use endpoint::Endpoint;
-pub(crate) use nodes::{Nodes, Options};
+pub(crate) use nodes::{ClientOptions, Nodes};
 pub(crate) use retry::Retry;
 pub(crate) use routes::Routes;
-pub(crate) use transport::{Access, Credentials};
+pub(crate) use transport::{Credentials, Transport};

@@ -15,37 +15,37 @@ use reqwest::Method;
 use tiergrid_api::{ClusterView, ErrorCode, NodeName, Problem};
 use tokio::time::{Instant, timeout};
 
-use super::attempt::Budget;
-use super::transport::PULSE_TIMEOUT;
-use super::{Access, Call, Endpoint, Failure, Pace, Reply, Retry};
+use super::attempt::AttemptBudget;
+use super::transport::PROBE_TIMEOUT;
+use super::{AttemptError, CallLength, Endpoint, HttpCall, HttpReply, Retry, Transport};
 use crate::{Error, Result};
 
 /// The least time between two looks at the cluster.
-const SURVEY_GAP: Duration = Duration::from_millis(200);
+const DISCOVERY_GAP: Duration = Duration::from_millis(200);
 /// How long `connect` lets the nodes' own URLs prove themselves, so that even first calls go straight there.
 const FIRST_PROBE_WAIT: Duration = Duration::from_millis(200);
 /// How often `connect` tries URLs where nothing listens, which a load balancer's may be for a moment.
 const CONNECT_ROUNDS: u32 = 4;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Options {
+pub(crate) struct ClientOptions {
     pub direct: bool,
     pub merge: bool,
 }
 
 #[derive(Debug)]
 pub(crate) struct Nodes {
-    pub options: Options,
-    pub access: Access,
+    pub options: ClientOptions,
+    pub transport: Transport,
     given: Vec<Arc<Endpoint>>,
-    known: RwLock<Known>,
+    known: RwLock<KnownNodes>,
     turn: AtomicUsize,
     /// Held during a survey; holds when the last one ended.
-    surveyed: Arc<tokio::sync::Mutex<Instant>>,
+    last_discovery: Arc<tokio::sync::Mutex<Instant>>,
 }
 
 #[derive(Debug, Default)]
-struct Known {
+struct KnownNodes {
     cluster: String,
     by_name: HashMap<NodeName, Arc<Endpoint>>,
     /// The given URLs and the nodes' own, each once.
@@ -55,28 +55,31 @@ struct Known {
 impl Nodes {
     pub async fn connect(
         urls: Vec<String>,
-        access: Access,
-        options: Options,
-        patience: Duration,
+        transport: Transport,
+        options: ClientOptions,
+        connect_timeout: Duration,
     ) -> Result<Arc<Self>> {
         let given: Vec<_> =
-            urls.into_iter().map(|url| Arc::new(Endpoint::new(url, access.clone()))).collect();
-        let known = RwLock::new(Known { all: given.clone(), ..Known::default() });
-        let surveyed = Arc::new(tokio::sync::Mutex::new(Instant::now()));
-        let nodes = Arc::new(Self { options, access, given, known, turn: AtomicUsize::new(0), surveyed });
+            urls.into_iter().map(|url| Arc::new(Endpoint::new(url, transport.clone()))).collect();
+        let known = RwLock::new(KnownNodes { all: given.clone(), ..KnownNodes::default() });
+        let last_discovery = Arc::new(tokio::sync::Mutex::new(Instant::now()));
+        let nodes =
+            Arc::new(Self { options, transport, given, known, turn: AtomicUsize::new(0), last_discovery });
 
-        let mut retry = Retry::with(None, Pace::Brief, patience);
+        let mut retry = Retry::with(None, CallLength::Short, connect_timeout);
         for round in 1.. {
-            match nodes.learn(retry.budget()).await {
+            match nodes.fetch_nodes(retry.budget()).await {
                 Ok(()) => break,
-                Err(Failure::NotSent(detail) | Failure::Lost(detail)) if round >= CONNECT_ROUNDS => {
+                Err(AttemptError::NotSent(detail) | AttemptError::Lost(detail))
+                    if round >= CONNECT_ROUNDS =>
+                {
                     return Err(Error::Unavailable { detail });
                 }
                 Err(failure) => retry.after(failure).await?,
             }
         }
         // The probes go on by themselves if they take longer.
-        let _ = timeout(FIRST_PROBE_WAIT, tokio::spawn(nodes.clone().probe_idle())).await;
+        let _ = timeout(FIRST_PROBE_WAIT, tokio::spawn(nodes.clone().probe_down())).await;
         Ok(nodes)
     }
 
@@ -98,13 +101,13 @@ impl Nodes {
         let others = || working().filter(|endpoint| avoid.is_none_or(|avoid| !Arc::ptr_eq(avoid, endpoint)));
         let choice = others().nth(turn % others().count().max(1)).or_else(|| working().next());
         choice.cloned().unwrap_or_else(|| {
-            self.survey_soon();
+            self.discover_soon();
             self.given[turn % self.given.len()].clone()
         })
     }
 
     /// Makes a call that any node serves equally well.
-    pub async fn send(self: &Arc<Self>, call: &Call, retry: &mut Retry) -> Result<Reply> {
+    pub async fn send(self: &Arc<Self>, call: &HttpCall, retry: &mut Retry) -> Result<HttpReply> {
         let mut failed = None;
         loop {
             let endpoint = self.any(failed.as_ref());
@@ -112,14 +115,14 @@ impl Nodes {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => retry.after(failure).await?,
             }
-            self.survey_soon();
+            self.discover_soon();
             failed = Some(endpoint);
         }
     }
 
     /// Deletes what is at `path`. That it is `gone` after an attempt whose reply was lost means success.
     pub async fn delete(self: &Arc<Self>, path: String, gone: ErrorCode, timeout: Duration) -> Result<()> {
-        let call = Call::new(Method::DELETE, path).write(None);
+        let call = HttpCall::new(Method::DELETE, path).write(None);
         let mut retry = Retry::new(&call, timeout);
         match self.send(&call, &mut retry).await {
             Err(error) if error.is(gone) && retry.in_doubt() => Ok(()),
@@ -128,22 +131,22 @@ impl Nodes {
     }
 
     /// Starts a new look at the cluster, unless one is under way or has just ended.
-    pub fn survey_soon(self: &Arc<Self>) {
-        let Ok(mut surveyed) = self.surveyed.clone().try_lock_owned() else { return };
-        if surveyed.elapsed() < SURVEY_GAP {
+    pub fn discover_soon(self: &Arc<Self>) {
+        let Ok(mut last_discovery) = self.last_discovery.clone().try_lock_owned() else { return };
+        if last_discovery.elapsed() < DISCOVERY_GAP {
             return;
         }
         let nodes = self.clone();
         tokio::spawn(async move {
             // On failure what is known stays, and the next failing call asks again.
-            let _ = nodes.learn(Budget::of(PULSE_TIMEOUT)).await;
-            nodes.probe_idle().await;
-            *surveyed = Instant::now();
+            let _ = nodes.fetch_nodes(AttemptBudget::of(PROBE_TIMEOUT)).await;
+            nodes.probe_down().await;
+            *last_discovery = Instant::now();
         });
     }
 
     /// Asks for the list of nodes: a working URL if there is one, otherwise all the given ones at once.
-    async fn learn(&self, budget: Budget) -> Result<(), Failure> {
+    async fn fetch_nodes(&self, budget: AttemptBudget) -> Result<(), AttemptError> {
         let mut asked: Vec<_> =
             self.known.read().all.iter().filter(|it| it.is_up()).take(2).cloned().collect();
         if asked.is_empty() {
@@ -162,13 +165,13 @@ impl Nodes {
             }
         }
         source.set_up(true);
-        let mut next = Known { cluster: view.id, by_name: HashMap::new(), all: self.given.clone() };
+        let mut next = KnownNodes { cluster: view.id, by_name: HashMap::new(), all: self.given.clone() };
         for node in view.nodes.into_iter().filter(|_| self.options.direct) {
-            let Some(url) = self.access.admit(&node.url) else { continue };
+            let Some(url) = self.transport.admit(&node.url) else { continue };
             let among = |list: &[Arc<Endpoint>]| list.iter().find(|endpoint| endpoint.url == url).cloned();
             let endpoint = among(&next.all).unwrap_or_else(|| {
                 let endpoint = among(&known.all)
-                    .unwrap_or_else(|| Arc::new(Endpoint::new(url.clone(), self.access.clone())));
+                    .unwrap_or_else(|| Arc::new(Endpoint::new(url.clone(), self.transport.clone())));
                 next.all.push(endpoint.clone());
                 endpoint
             });
@@ -187,14 +190,14 @@ impl Nodes {
     }
 
     /// Puts back to work every URL that answers as this cluster.
-    async fn probe_idle(self: Arc<Self>) {
-        let idle: Vec<_> = self.known.read().all.iter().filter(|it| !it.is_up()).cloned().collect();
-        join_all(idle.iter().map(|endpoint| async {
+    async fn probe_down(self: Arc<Self>) {
+        let down: Vec<_> = self.known.read().all.iter().filter(|it| !it.is_up()).cloned().collect();
+        join_all(down.iter().map(|endpoint| async {
             if !self.is_given(endpoint) {
                 let cluster = self.known.read().cluster.clone();
                 let belongs = endpoint.belongs_to(&cluster).await;
                 endpoint.set_up(belongs && cluster == self.known.read().cluster);
-            } else if let Ok(view) = view(endpoint, Budget::of(PULSE_TIMEOUT)).await {
+            } else if let Ok(view) = view(endpoint, AttemptBudget::of(PROBE_TIMEOUT)).await {
                 endpoint.set_up(view.id == self.known.read().cluster);
             }
         }))
@@ -202,8 +205,11 @@ impl Nodes {
     }
 }
 
-async fn view(endpoint: &Endpoint, budget: Budget) -> Result<ClusterView, Failure> {
-    endpoint.attempt(&Call::get("/v1/cluster"), budget).await?.json().map_err(|_| {
-        Failure::Answered(Problem::invalid(format!("{} is not a Tiergrid node: check the URL", endpoint.url)))
+async fn view(endpoint: &Endpoint, budget: AttemptBudget) -> Result<ClusterView, AttemptError> {
+    endpoint.attempt(&HttpCall::get("/v1/cluster"), budget).await?.json().map_err(|_| {
+        AttemptError::Answered(Problem::invalid(format!(
+            "{} is not a Tiergrid node: check the URL",
+            endpoint.url
+        )))
     })
 }

@@ -9,17 +9,17 @@ use tiergrid_api::limits::TIMEOUT_MAX;
 use tiergrid_api::{ErrorCode, IdempotencyKey, Problem};
 use tokio::time::{Instant, sleep};
 
-use super::attempt::Budget;
-use super::call::Pace;
-use super::{Call, Failure};
+use super::attempt::AttemptBudget;
+use super::call::CallLength;
+use super::{AttemptError, HttpCall};
 use crate::{Error, Result};
 
-const PAUSE_MIN: Duration = Duration::from_millis(10);
-const PAUSE_MAX: Duration = Duration::from_millis(500);
+const BACKOFF_MIN: Duration = Duration::from_millis(10);
+const BACKOFF_MAX: Duration = Duration::from_millis(500);
 /// The part of the deadline that is kept for a node's "not applied" to arrive, which says more than silence.
 const REPLY_MARGIN: Duration = Duration::from_millis(250);
 /// How much longer than its `timeout` a node may take over a brief call.
-const BRIEF_SLACK: Duration = Duration::from_secs(2);
+const SHORT_CALL_SLACK: Duration = Duration::from_secs(2);
 /// Stands in for longer deadlines, which a clock cannot add.
 const DEADLINE_MAX: Duration = Duration::from_secs(365 * 24 * 3600);
 
@@ -29,31 +29,31 @@ pub(crate) struct Retry {
     /// When attempts stop. For a write that is before its key can be forgotten.
     last_start: Instant,
     key: Option<IdempotencyKey>,
-    pace: Pace,
-    patience: Duration,
+    length: CallLength,
+    server_timeout: Duration,
     attempt_began: Instant,
-    pause: Duration,
+    backoff: Duration,
     in_doubt: bool,
 }
 
 impl Retry {
-    pub fn new(call: &Call, timeout: Duration) -> Self {
-        Self::with(call.key.clone(), call.pace, timeout)
+    pub fn new(call: &HttpCall, timeout: Duration) -> Self {
+        Self::with(call.key.clone(), call.length, timeout)
     }
 
-    pub fn with(key: Option<IdempotencyKey>, pace: Pace, timeout: Duration) -> Self {
+    pub fn with(key: Option<IdempotencyKey>, length: CallLength, timeout: Duration) -> Self {
         let now = Instant::now();
         let deadline = now + timeout.min(DEADLINE_MAX);
         let last_start = if key.is_some() { deadline.min(now + TIMEOUT_MAX) } else { deadline };
-        let patience = pace.patience();
+        let server_timeout = length.server_timeout();
         Self {
             deadline,
             last_start,
             key,
-            pace,
-            patience,
+            length,
+            server_timeout,
             attempt_began: now,
-            pause: PAUSE_MIN,
+            backoff: BACKOFF_MIN,
             in_doubt: false,
         }
     }
@@ -67,40 +67,42 @@ impl Retry {
     }
 
     /// The time for an attempt that starts now.
-    pub fn budget(&mut self) -> Budget {
+    pub fn budget(&mut self) -> AttemptBudget {
         let now = Instant::now();
         self.attempt_began = now;
         let left = self.last_start.saturating_duration_since(now);
-        let patience =
-            left.saturating_sub(REPLY_MARGIN).max(left / 2).clamp(Duration::from_millis(1), self.patience);
-        let until = match self.pace {
-            Pace::Brief => self.deadline.min(now + patience + BRIEF_SLACK),
-            Pace::Open => self.deadline,
+        let server_timeout = left
+            .saturating_sub(REPLY_MARGIN)
+            .max(left / 2)
+            .clamp(Duration::from_millis(1), self.server_timeout);
+        let until = match self.length {
+            CallLength::Short => self.deadline.min(now + server_timeout + SHORT_CALL_SLACK),
+            CallLength::Long => self.deadline,
         };
-        Budget { patience, until }
+        AttemptBudget { server_timeout, until }
     }
 
     /// Pauses before the next attempt, or gives the error that ends the call.
-    pub async fn after(&mut self, failure: Failure) -> Result<()> {
+    pub async fn after(&mut self, failure: AttemptError) -> Result<()> {
         let detail = match failure {
-            Failure::NotSent(detail) => detail,
-            Failure::Lost(detail)
-            | Failure::Answered(Problem { code: ErrorCode::OutcomeUnknown, detail }) => {
+            AttemptError::NotSent(detail) => detail,
+            AttemptError::Lost(detail)
+            | AttemptError::Answered(Problem { code: ErrorCode::OutcomeUnknown, detail }) => {
                 self.in_doubt = self.key.is_some();
                 detail
             }
-            Failure::Answered(problem) if problem.code.is_transient() => problem.detail,
-            Failure::Answered(problem) => return Err(self.refusal(problem)),
+            AttemptError::Answered(problem) if problem.code.is_transient() => problem.detail,
+            AttemptError::Answered(problem) => return Err(self.refusal(problem)),
         };
-        if self.attempt_began.elapsed() >= self.patience {
-            self.patience = (self.patience * 2).min(TIMEOUT_MAX);
+        if self.attempt_began.elapsed() >= self.server_timeout {
+            self.server_timeout = (self.server_timeout * 2).min(TIMEOUT_MAX);
         }
-        let pause = self.pause.mul_f64(rand::random_range(0.5..1.0));
-        self.pause = (self.pause * 2).min(PAUSE_MAX);
-        if Instant::now() + pause + REPLY_MARGIN >= self.last_start {
+        let backoff = self.backoff.mul_f64(rand::random_range(0.5..1.0));
+        self.backoff = (self.backoff * 2).min(BACKOFF_MAX);
+        if Instant::now() + backoff + REPLY_MARGIN >= self.last_start {
             return Err(self.unknown(&detail).unwrap_or(Error::Unavailable { detail }));
         }
-        sleep(pause).await;
+        sleep(backoff).await;
         Ok(())
     }
 
@@ -126,12 +128,12 @@ impl Retry {
 mod tests {
     use super::*;
 
-    fn answered(code: ErrorCode) -> Failure {
-        Failure::Answered(Problem::new(code, "detail"))
+    fn answered(code: ErrorCode) -> AttemptError {
+        AttemptError::Answered(Problem::new(code, "detail"))
     }
 
     /// The code that a call ends with when it meets `first` and then `rest` again and again.
-    async fn ending(call: &Call, first: Failure, rest: Failure) -> ErrorCode {
+    async fn final_code(call: &HttpCall, first: AttemptError, rest: AttemptError) -> ErrorCode {
         let mut retry = Retry::new(call, Duration::from_secs(30));
         let mut outcome = retry.after(first).await;
         while outcome.is_ok() {
@@ -143,9 +145,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_write_is_reported_as_not_applied_only_when_that_is_certain() {
         use ErrorCode::*;
-        let lost = Failure::Lost(String::new());
-        let not_sent = Failure::NotSent(String::new());
-        let write = Call::post("/").write(None);
+        let lost = AttemptError::Lost(String::new());
+        let not_sent = AttemptError::NotSent(String::new());
+        let write = HttpCall::post("/").write(None);
         for (first, rest, expected) in [
             (not_sent.clone(), answered(Overloaded), Unavailable),
             (not_sent.clone(), answered(DiskFull), DiskFull),
@@ -155,17 +157,21 @@ mod tests {
             (lost.clone(), answered(PreconditionFailed), PreconditionFailed),
             (answered(Unrecognized), lost.clone(), OutcomeUnknown),
         ] {
-            assert_eq!(ending(&write, first.clone(), rest.clone()).await, expected, "{first:?}, {rest:?}");
+            assert_eq!(
+                final_code(&write, first.clone(), rest.clone()).await,
+                expected,
+                "{first:?}, {rest:?}"
+            );
         }
-        assert_eq!(ending(&Call::get("/"), lost.clone(), lost).await, Unavailable);
+        assert_eq!(final_code(&HttpCall::get("/"), lost.clone(), lost).await, Unavailable);
     }
 
     #[tokio::test(start_paused = true)]
     async fn no_attempt_at_a_write_outlives_its_key() {
         let began = Instant::now();
-        let mut retry = Retry::new(&Call::post("/").write(None), Duration::MAX);
-        while retry.after(Failure::Lost(String::new())).await.is_ok() {
-            sleep(retry.budget().patience).await;
+        let mut retry = Retry::new(&HttpCall::post("/").write(None), Duration::MAX);
+        while retry.after(AttemptError::Lost(String::new())).await.is_ok() {
+            sleep(retry.budget().server_timeout).await;
         }
         assert!((TIMEOUT_MAX / 2..=TIMEOUT_MAX).contains(&began.elapsed()));
     }

@@ -11,11 +11,11 @@ use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
 use tiergrid_api::Problem;
 
-use super::describe;
-use super::url::{is_https, normal_url};
+use super::root_cause;
+use super::url::{is_https, normalize_url};
 
 /// How long a living node takes to answer a trivial request, at most.
-pub(super) const PULSE_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Shorter than a node's keep-alive, so that a request seldom meets a closing connection.
 const IDLE_CONNECTION: Duration = Duration::from_secs(4);
 
@@ -34,7 +34,7 @@ impl fmt::Debug for Credentials {
 
 /// The means to call a cluster's nodes.
 #[derive(Clone, Debug)]
-pub(crate) struct Access {
+pub(crate) struct Transport {
     pub http: reqwest::Client,
     /// Marked as sensitive, so that it does not print.
     pub authorization: Option<HeaderValue>,
@@ -45,9 +45,9 @@ pub(crate) struct Access {
 
 impl Credentials {
     /// Also gives the URLs, checked and written in one way.
-    pub fn access(&self, urls: &[String]) -> Result<(Access, Vec<String>), Problem> {
+    pub fn transport(&self, urls: &[String]) -> Result<(Transport, Vec<String>), Problem> {
         let scheme = if self.authorities.is_some() { "https" } else { "http" };
-        let urls = urls.iter().map(|url| normal_url(url, scheme)).collect::<Result<Vec<_>, _>>()?;
+        let urls = urls.iter().map(|url| normalize_url(url, scheme)).collect::<Result<Vec<_>, _>>()?;
         let Some(encrypted) = urls.first().map(|url| is_https(url)) else {
             return Err(Problem::invalid("no URL was given: name a node, such as http://127.0.0.1:7400"));
         };
@@ -60,12 +60,12 @@ impl Credentials {
             .https_only(encrypted)
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(PULSE_TIMEOUT)
+            .connect_timeout(PROBE_TIMEOUT)
             .pool_idle_timeout(IDLE_CONNECTION)
             .build()
-            .map_err(|error| Problem::invalid(describe(&error)))?;
+            .map_err(|error| Problem::invalid(root_cause(&error)))?;
         let authorization = self.token.as_deref().map(bearer).transpose()?;
-        Ok((Access { http, authorization, encrypted, tls: Arc::new(tls) }, urls))
+        Ok((Transport { http, authorization, encrypted, tls: Arc::new(tls) }, urls))
     }
 
     /// The system's authorities are slow to load and may be missing, so they are only loaded if `needed`.
@@ -89,10 +89,10 @@ impl Credentials {
     }
 }
 
-impl Access {
+impl Transport {
     /// A URL that a node advertises, unless it is malformed or would take the calls out of TLS.
     pub fn admit(&self, advertised: &str) -> Option<String> {
-        normal_url(advertised, "http").ok().filter(|url| is_https(url) || !self.encrypted)
+        normalize_url(advertised, "http").ok().filter(|url| is_https(url) || !self.encrypted)
     }
 }
 

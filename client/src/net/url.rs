@@ -11,7 +11,7 @@ pub(super) fn without_user(url: &str) -> String {
 }
 
 /// Checks a URL and writes it in one way. A bare `host:port` gets `scheme`.
-pub(super) fn normal_url(text: &str, scheme: &str) -> Result<String, Problem> {
+pub(super) fn normalize_url(text: &str, scheme: &str) -> Result<String, Problem> {
     let text = text.trim();
     let refuse = |cause: &str| {
         Problem::invalid(format!(
@@ -41,10 +41,10 @@ mod tests {
     #[test]
     fn a_url_is_accepted_as_people_type_it() {
         for text in ["http://grid:7400", "http://GRID:7400/", " grid:7400 "] {
-            assert_eq!(normal_url(text, "http").unwrap(), "http://grid:7400");
+            assert_eq!(normalize_url(text, "http").unwrap(), "http://grid:7400");
         }
         for bad in ["", "ftp://grid", "http://", "grid:port", "http://grid?x"] {
-            assert!(normal_url(bad, "http").is_err(), "{bad}");
+            assert!(normalize_url(bad, "http").is_err(), "{bad}");
         }
     }
 }

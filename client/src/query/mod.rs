@@ -15,7 +15,7 @@ pub use worker::{Worked, Worker};
 pub use write::{Sweep, Take};
 
 use crate::json::encode;
-use crate::net::{Call, Reply, Routes};
+use crate::net::{HttpCall, HttpReply, Routes};
 use crate::request::consistency_option;
 use crate::{Entries, Result, Space};
 
@@ -158,7 +158,7 @@ impl<T> Query<T> {
     }
 
     /// The call on `T/events` that follows the matches.
-    pub(crate) fn into_subscription(self) -> Result<(Space, Call)> {
+    pub(crate) fn into_subscription(self) -> Result<(Space, HttpCall)> {
         let QueryRequest {
             condition,
             params,
@@ -176,7 +176,7 @@ impl<T> Query<T> {
                 Problem::invalid("events take only `filter`, `bind`, `matching` and `routing`").into()
             );
         }
-        let call = Call::get(self.entries.path("/events")?)
+        let call = HttpCall::get(self.entries.path("/events")?)
             .parameter("where", condition)
             .parameter("params", (!params.is_empty()).then(|| encode(&params)).transpose()?)
             .parameter("template", template)
@@ -192,7 +192,7 @@ impl<T> Query<T> {
     }
 
     /// Makes one request to `T/{verb}`, which waits for one slice.
-    async fn call(&self, verb: &str, effect: Effect) -> Result<Reply> {
+    async fn call(&self, verb: &str, effect: Effect) -> Result<HttpReply> {
         let mut request = self.request.clone()?;
         let space = &self.entries.space;
         let (_, wait) = self.wait_slices();
@@ -202,7 +202,7 @@ impl<T> Query<T> {
             Some(routing) => routes.partition_of(routing.as_str()).await,
             None => None,
         };
-        let call = Call::post(self.entries.path(verb)?).json(&request)?;
+        let call = HttpCall::post(self.entries.path(verb)?).json(&request)?;
         let call = match effect {
             Effect::Read => call.consistency(self.consistency),
             Effect::Write(key) => call.keyed(key.unwrap_or_else(|| Routes::fresh_key(partition))),

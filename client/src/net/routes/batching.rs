@@ -20,27 +20,27 @@ use tokio::time::timeout_at;
 
 use super::Routes;
 use crate::Result;
-use crate::net::attempt::Budget;
-use crate::net::call::Pace;
-use crate::net::lane::{Lane, Rider, Seat};
-use crate::net::{Call, Endpoint, Failure, Reply, Retry};
+use crate::net::attempt::AttemptBudget;
+use crate::net::batcher::{Admission, Batcher, QueuedCall};
+use crate::net::call::CallLength;
+use crate::net::{AttemptError, Endpoint, HttpCall, HttpReply, Retry};
 
 /// A larger document gains nothing from company.
-const MERGED_DOCUMENT_BYTES_MAX: usize = 16 << 10;
+const BATCHED_DOCUMENT_BYTES_MAX: usize = 16 << 10;
 
 /// What a call on one entry gives, however it travelled.
-type Answer = Result<Reply, Failure>;
+type Answer = Result<HttpReply, AttemptError>;
 type Operation = BatchOperation<Arc<RawValue>>;
-type LaneTable<K, Q> = Mutex<HashMap<K, Arc<Lane<Q, Answer>>>>;
+type BatcherTable<K, Q> = Mutex<HashMap<K, Arc<Batcher<Q, Answer>>>>;
 
 /// One space's lanes. An endpoint is known by its address in memory.
 #[derive(Debug, Default)]
-pub(super) struct Lanes {
-    gets: LaneTable<(usize, TypeName, &'static str), EntryKey>,
-    writes: LaneTable<usize, Operation>,
+pub(super) struct Batchers {
+    gets: BatcherTable<(usize, TypeName, &'static str), EntryKey>,
+    writes: BatcherTable<usize, Operation>,
 }
 
-fn lane<K: Hash + Eq, Q>(table: &LaneTable<K, Q>, key: K) -> Arc<Lane<Q, Answer>> {
+fn batcher<K: Hash + Eq, Q>(table: &BatcherTable<K, Q>, key: K) -> Arc<Batcher<Q, Answer>> {
     table.lock().entry(key).or_default().clone()
 }
 
@@ -51,38 +51,40 @@ impl Routes {
         key: &EntryKey,
         level: Consistency,
         limit: Duration,
-    ) -> Result<Reply> {
-        let retry = Retry::with(None, Pace::Brief, limit);
+    ) -> Result<HttpReply> {
+        let retry = Retry::with(None, CallLength::Short, limit);
         let attempt = |endpoint: Arc<Endpoint>, budget| async move {
             let send = || {
                 let routes = self.clone();
                 let endpoint = endpoint.clone();
-                let call = Call::post(format!("{}/get", self.type_path(name))).consistency(level);
-                move |riders| routes.clone().send_gets(endpoint.clone(), call.clone(), riders)
+                let call = HttpCall::post(format!("{}/get", self.type_path(name))).consistency(level);
+                move |calls| routes.clone().send_gets(endpoint.clone(), call.clone(), calls)
             };
-            let seat = self.nodes.options.merge.then(|| {
-                let lane =
-                    lane(&self.lanes.gets, (Arc::as_ptr(&endpoint).addr(), name.clone(), level.as_str()));
-                lane.enter(|| key.clone(), send)
+            let admission = self.nodes.options.merge.then(|| {
+                let batcher = batcher(
+                    &self.batchers.gets,
+                    (Arc::as_ptr(&endpoint).addr(), name.clone(), level.as_str()),
+                );
+                batcher.submit(|| key.clone(), send)
             });
-            let alone = || Call::on_entry(Method::GET, &self.type_path(name), key, "").consistency(level);
-            self.ride(seat, &endpoint, budget, alone).await
+            let alone = || HttpCall::on_entry(Method::GET, &self.type_path(name), key, "").consistency(level);
+            self.send_or_await_batch(admission, &endpoint, budget, alone).await
         };
-        self.persist(self.partition_of_entry(&key.id, key.routing.as_ref()).await, retry, attempt).await
+        self.with_retries(self.partition_of_entry(&key.id, key.routing.as_ref()).await, retry, attempt).await
     }
 
     /// Makes a put or a delete. One that has no idempotency key gets a fresh one.
-    pub async fn write(self: &Arc<Self>, mut operation: Operation, limit: Duration) -> Result<Reply> {
+    pub async fn write(self: &Arc<Self>, mut operation: Operation, limit: Duration) -> Result<HttpReply> {
         let precondition = operation.precondition()?;
         let partition = self.partition_of_entry(&operation.id, operation.routing.as_ref()).await;
         let key = operation.key.get_or_insert_with(|| Self::fresh_key(partition)).clone();
-        let retry = Retry::with(Some(key), Pace::Brief, limit);
+        let retry = Retry::with(Some(key), CallLength::Short, limit);
         let operation = &operation;
         let document = operation.value.as_deref().map_or("", RawValue::get);
         let alone = || {
             let entry = EntryKey { id: operation.id.clone(), routing: operation.routing.clone() };
             let method = if operation.op == BatchVerb::Write { Method::PUT } else { Method::DELETE };
-            Call::on_entry(method, &self.type_path(&operation.type_name), &entry, "")
+            HttpCall::on_entry(method, &self.type_path(&operation.type_name), &entry, "")
                 .parameter("lease", operation.lease)
                 .precondition(precondition)
                 .body(document.to_owned())
@@ -92,29 +94,31 @@ impl Routes {
             let send = || {
                 let routes = self.clone();
                 let endpoint = endpoint.clone();
-                move |riders| routes.clone().send_writes(endpoint.clone(), riders)
+                move |calls| routes.clone().send_writes(endpoint.clone(), calls)
             };
-            let seat = (self.nodes.options.merge && document.len() <= MERGED_DOCUMENT_BYTES_MAX).then(|| {
-                lane(&self.lanes.writes, Arc::as_ptr(&endpoint).addr()).enter(|| operation.clone(), send)
-            });
-            self.ride(seat, &endpoint, budget, alone).await
+            let admission =
+                (self.nodes.options.merge && document.len() <= BATCHED_DOCUMENT_BYTES_MAX).then(|| {
+                    batcher(&self.batchers.writes, Arc::as_ptr(&endpoint).addr())
+                        .submit(|| operation.clone(), send)
+                });
+            self.send_or_await_batch(admission, &endpoint, budget, alone).await
         };
-        self.persist(partition, retry, attempt).await
+        self.with_retries(partition, retry, attempt).await
     }
 
-    async fn ride(
+    async fn send_or_await_batch(
         self: &Arc<Self>,
-        seat: Option<Seat<Answer>>,
+        admission: Option<Admission<Answer>>,
         endpoint: &Endpoint,
-        budget: Budget,
-        alone: impl FnOnce() -> Call,
+        budget: AttemptBudget,
+        alone: impl FnOnce() -> HttpCall,
     ) -> Answer {
-        let _slot = match seat {
-            Some(Seat::Alone(slot)) => Some(slot),
-            Some(Seat::Queued(answer)) => match timeout_at(budget.until, answer).await {
+        let _slot = match admission {
+            Some(Admission::Alone(slot)) => Some(slot),
+            Some(Admission::Queued(answer)) => match timeout_at(budget.until, answer).await {
                 Ok(Ok(answer)) => return answer,
                 Ok(Err(_go_alone)) => None,
-                Err(_) => return Err(Failure::Lost(format!("{} did not answer in time", endpoint.url))),
+                Err(_) => return Err(AttemptError::Lost(format!("{} did not answer in time", endpoint.url))),
             },
             None => None,
         };
@@ -125,68 +129,78 @@ impl Routes {
     async fn send_gets(
         self: Arc<Self>,
         endpoint: Arc<Endpoint>,
-        call: Call,
-        riders: Vec<Rider<EntryKey, Answer>>,
+        call: HttpCall,
+        calls: Vec<QueuedCall<EntryKey, Answer>>,
     ) {
-        let (ids, senders) = riders.into_iter().unzip();
+        let (ids, senders) = calls.into_iter().unzip();
         let read = |body: &Bytes| {
             let reply: GetReply<&RawValue> = serde_json::from_slice(body).ok()?;
             let answers = reply.entries.into_iter().map(|entry| match entry {
-                Some(entry) => Ok(part(body, StatusCode::OK, entry.version, Some(entry.value))),
-                None => {
-                    Err(Failure::Answered(Problem::new(ErrorCode::EntryNotFound, "there is no such entry")))
-                }
+                Some(entry) => Ok(reply_from_batch(body, StatusCode::OK, entry.version, Some(entry.value))),
+                None => Err(AttemptError::Answered(Problem::new(
+                    ErrorCode::EntryNotFound,
+                    "there is no such entry",
+                ))),
             });
             Some(answers.collect())
         };
         self.send_batch(&endpoint, call.json(&GetRequest { ids }), senders, read).await;
     }
 
-    async fn send_writes(self: Arc<Self>, endpoint: Arc<Endpoint>, riders: Vec<Rider<Operation, Answer>>) {
-        let (operations, senders) = riders.into_iter().unzip();
+    async fn send_writes(
+        self: Arc<Self>,
+        endpoint: Arc<Endpoint>,
+        calls: Vec<QueuedCall<Operation, Answer>>,
+    ) {
+        let (operations, senders) = calls.into_iter().unzip();
         let read = |body: &Bytes| {
             let reply: BatchReply<&RawValue> = serde_json::from_slice(body).ok()?;
             let answers = reply.results.into_iter().map(|result| match result {
                 BatchResult { code: Some(code), detail, .. } => {
-                    Some(Err(Failure::Answered(Problem::new(code, detail.unwrap_or_default()))))
+                    Some(Err(AttemptError::Answered(Problem::new(code, detail.unwrap_or_default()))))
                 }
                 BatchResult { version, created, value, .. } => {
                     let status = if created == Some(true) { StatusCode::CREATED } else { StatusCode::OK };
-                    Some(Ok(part(body, status, version?, value)))
+                    Some(Ok(reply_from_batch(body, status, version?, value)))
                 }
             });
             answers.collect()
         };
-        let call = Call::post(format!("{}/batch", self.path)).json(&BatchRequest { operations });
+        let call = HttpCall::post(format!("{}/batch", self.path)).json(&BatchRequest { operations });
         self.send_batch(&endpoint, call, senders, read).await;
     }
 
     async fn send_batch(
         self: &Arc<Self>,
         endpoint: &Endpoint,
-        call: Result<Call>,
+        call: Result<HttpCall>,
         senders: Vec<tokio::sync::oneshot::Sender<Answer>>,
         read: impl FnOnce(&Bytes) -> Option<Vec<Answer>>,
     ) {
         let Ok(call) = call else { return };
-        let budget = Retry::with(None, Pace::Brief, Duration::MAX).budget();
+        let budget = Retry::with(None, CallLength::Short, Duration::MAX).budget();
         let answers = self.attempt(endpoint, &call, budget).await.and_then(|reply| {
             let answers = read(&reply.body).filter(|answers| answers.len() == senders.len());
-            answers.ok_or_else(|| Failure::Lost(format!("{} sent an unreadable reply", endpoint.url)))
+            answers.ok_or_else(|| AttemptError::Lost(format!("{} sent an unreadable reply", endpoint.url)))
         });
         // A send fails only when its caller has stopped waiting.
         match answers {
             Ok(answers) => {
                 senders.into_iter().zip(answers).for_each(|(sender, answer)| drop(sender.send(answer)))
             }
-            Err(Failure::Answered(problem)) if matches!(problem.code.status(), 400..=413 | 507) => {}
+            Err(AttemptError::Answered(problem)) if matches!(problem.code.status(), 400..=413 | 507) => {}
             Err(failure) => senders.into_iter().for_each(|sender| drop(sender.send(Err(failure.clone())))),
         }
     }
 }
 
 /// One call's share of a batch's reply, as if it had come alone.
-fn part(body: &Bytes, status: StatusCode, version: Version, document: Option<&RawValue>) -> Reply {
+fn reply_from_batch(
+    body: &Bytes,
+    status: StatusCode,
+    version: Version,
+    document: Option<&RawValue>,
+) -> HttpReply {
     let body = document.map_or_else(Bytes::new, |document| body.slice_ref(document.get().as_bytes()));
-    Reply { status, etag: Some(version), forwarded: false, body }
+    HttpReply { status, etag: Some(version), forwarded: false, body }
 }

@@ -16,14 +16,14 @@ use tiergrid_api::{
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
 
-use self::batching::Lanes;
-use super::attempt::Budget;
-use super::transport::PULSE_TIMEOUT;
-use super::{Call, Endpoint, Failure, Nodes, Reply, Retry};
+use self::batching::Batchers;
+use super::attempt::AttemptBudget;
+use super::transport::PROBE_TIMEOUT;
+use super::{AttemptError, Endpoint, HttpCall, HttpReply, Nodes, Retry};
 use crate::Result;
 
 /// The pause between renewals. It grows from the first to the second while they bring nothing new.
-const RENEWAL_GAP: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
+const REFRESH_GAP: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
 const MAP_AGE_MAX: Duration = Duration::from_secs(10);
 /// How long the first call on a space waits for the map before it goes without.
 const FIRST_MAP_WAIT: Duration = Duration::from_millis(200);
@@ -33,21 +33,21 @@ pub(crate) struct Routes {
     /// `/v1/spaces/{space}`.
     pub path: String,
     pub nodes: Arc<Nodes>,
-    lanes: Lanes,
-    state: RwLock<State>,
+    batchers: Batchers,
+    state: RwLock<MapState>,
     first_map: OnceCell<()>,
-    renewing: Arc<tokio::sync::Mutex<()>>,
+    refreshing: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Debug)]
-struct State {
-    map: Option<Map>,
-    renewed: Instant,
+struct MapState {
+    map: Option<PartitionMap>,
+    refreshed: Instant,
     gap: Duration,
 }
 
 #[derive(Debug, PartialEq)]
-struct Map {
+struct PartitionMap {
     count: PartitionCount,
     primaries: Vec<Option<NodeName>>,
 }
@@ -57,10 +57,10 @@ impl Routes {
         Self {
             path: format!("/v1/spaces/{space}"),
             nodes,
-            lanes: Lanes::default(),
-            state: RwLock::new(State { map: None, renewed: Instant::now(), gap: Duration::ZERO }),
+            batchers: Batchers::default(),
+            state: RwLock::new(MapState { map: None, refreshed: Instant::now(), gap: Duration::ZERO }),
             first_map: OnceCell::new(),
-            renewing: Arc::default(),
+            refreshing: Arc::default(),
         }
     }
 
@@ -71,8 +71,8 @@ impl Routes {
     /// The partition of an id or routing value, if the map is known.
     pub async fn partition_of(self: &Arc<Self>, text: &str) -> Option<PartitionId> {
         let first_map = || async {
-            if let Some(renewal) = self.renew_soon() {
-                let _ = timeout(FIRST_MAP_WAIT, renewal).await;
+            if let Some(refresh) = self.refresh_soon() {
+                let _ = timeout(FIRST_MAP_WAIT, refresh).await;
             }
         };
         self.first_map.get_or_init(first_map).await;
@@ -80,11 +80,11 @@ impl Routes {
             let state = self.state.read();
             (
                 state.map.as_ref().map(|map| map.count.partition_of_text(text)),
-                state.renewed.elapsed() > MAP_AGE_MAX,
+                state.refreshed.elapsed() > MAP_AGE_MAX,
             )
         };
         if old || partition.is_none() {
-            self.renew_soon();
+            self.refresh_soon();
         }
         partition
     }
@@ -116,21 +116,21 @@ impl Routes {
     /// Makes a call, at the primary of `partition` if that is given.
     pub async fn send(
         self: &Arc<Self>,
-        call: &Call,
+        call: &HttpCall,
         partition: Option<PartitionId>,
         limit: Duration,
-    ) -> Result<Reply> {
+    ) -> Result<HttpReply> {
         let attempt =
             |endpoint: Arc<Endpoint>, budget| async move { self.attempt(&endpoint, call, budget).await };
-        self.persist(partition, Retry::new(call, limit), attempt).await
+        self.with_retries(partition, Retry::new(call, limit), attempt).await
     }
 
     /// Repeats `attempt` until it succeeds or `retry` gives up.
-    pub async fn persist<T, F: Future<Output = Result<T, Failure>>>(
+    pub async fn with_retries<T, F: Future<Output = Result<T, AttemptError>>>(
         self: &Arc<Self>,
         partition: Option<PartitionId>,
         mut retry: Retry,
-        attempt: impl Fn(Arc<Endpoint>, Budget) -> F,
+        attempt: impl Fn(Arc<Endpoint>, AttemptBudget) -> F,
     ) -> Result<T> {
         let mut failed = None;
         loop {
@@ -139,7 +139,7 @@ impl Routes {
                 Ok(outcome) => return Ok(outcome),
                 Err(failure) => retry.after(failure).await?,
             }
-            self.renew_soon();
+            self.refresh_soon();
             failed = Some(endpoint);
         }
     }
@@ -147,50 +147,50 @@ impl Routes {
     async fn attempt(
         self: &Arc<Self>,
         endpoint: &Endpoint,
-        call: &Call,
-        budget: Budget,
-    ) -> Result<Reply, Failure> {
+        call: &HttpCall,
+        budget: AttemptBudget,
+    ) -> Result<HttpReply, AttemptError> {
         let reply = endpoint.attempt(call, budget).await?;
         // Behind a load balancer most calls are forwarded, and no map would help.
         if reply.forwarded && self.nodes.any_direct() {
-            self.renew_soon();
+            self.refresh_soon();
         }
         Ok(reply)
     }
 
     /// Forgets the map, as after the space was created or dropped.
-    pub fn forget(&self) {
+    pub fn invalidate_map(&self) {
         let mut state = self.state.write();
         (state.map, state.gap) = (None, Duration::ZERO);
     }
 
-    fn renew_soon(self: &Arc<Self>) -> Option<tokio::task::JoinHandle<()>> {
-        let renewing = self.renewing.clone().try_lock_owned().ok()?;
+    fn refresh_soon(self: &Arc<Self>) -> Option<tokio::task::JoinHandle<()>> {
+        let refreshing = self.refreshing.clone().try_lock_owned().ok()?;
         let due = {
             let state = self.state.read();
-            state.renewed.elapsed() >= state.gap
+            state.refreshed.elapsed() >= state.gap
         };
         let routes = self.clone();
         due.then(|| {
             tokio::spawn(async move {
-                routes.nodes.survey_soon();
+                routes.nodes.discover_soon();
                 let map = routes.fetch().await;
                 let mut state = routes.state.write();
-                state.renewed = Instant::now();
-                state.gap = (state.gap * 2).clamp(RENEWAL_GAP.0, RENEWAL_GAP.1);
+                state.refreshed = Instant::now();
+                state.gap = (state.gap * 2).clamp(REFRESH_GAP.0, REFRESH_GAP.1);
                 if map.is_some() && map != state.map {
-                    (state.map, state.gap) = (map, RENEWAL_GAP.0);
+                    (state.map, state.gap) = (map, REFRESH_GAP.0);
                 }
-                drop(renewing);
+                drop(refreshing);
             })
         })
     }
 
-    async fn fetch(&self) -> Option<Map> {
-        let call = Call::get(format!("{}/partitions", self.path));
-        let reply = self.nodes.any(None).attempt(&call, Budget::of(2 * PULSE_TIMEOUT)).await.ok()?;
+    async fn fetch(&self) -> Option<PartitionMap> {
+        let call = HttpCall::get(format!("{}/partitions", self.path));
+        let reply = self.nodes.any(None).attempt(&call, AttemptBudget::of(2 * PROBE_TIMEOUT)).await.ok()?;
         let PartitionList { partitions } = reply.json().ok()?;
-        Some(Map {
+        Some(PartitionMap {
             count: PartitionCount::try_from(partitions.len() as u64).ok()?,
             primaries: partitions.iter().map(|partition| Some(partition.primary()?.node.clone())).collect(),
         })

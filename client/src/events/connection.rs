@@ -9,13 +9,13 @@ use tokio::time::timeout;
 
 use super::EventId;
 use super::sse::{Block, Parser};
-use crate::net::{Call, Endpoint, Failure, Retry, describe};
+use crate::net::{AttemptError, Endpoint, HttpCall, Retry, root_cause};
 use crate::{Result, Space};
 
 /// Three missed heartbeats.
 const SILENCE_MAX: Duration = Duration::from_secs(15);
 
-pub(super) struct Feed {
+pub(super) struct EventConnection {
     response: Response,
     parser: Parser,
     endpoint: Arc<Endpoint>,
@@ -23,26 +23,26 @@ pub(super) struct Feed {
     pub position: EventId,
 }
 
-impl Feed {
+impl EventConnection {
     /// Returns once the node has said from where the stream goes on.
-    pub async fn open(space: &Space, call: &Call, after: Option<&EventId>) -> Result<Self> {
+    pub async fn open(space: &Space, call: &HttpCall, after: Option<&EventId>) -> Result<Self> {
         let call = &after
             .into_iter()
-            .fold(call.clone().brief(), |call, id| call.header("last-event-id", id.as_str()));
+            .fold(call.clone().short(), |call, id| call.header("last-event-id", id.as_str()));
         let attempt = |endpoint: Arc<Endpoint>, budget| async move {
             let response = endpoint.open(call, budget).await?;
-            let mut feed =
+            let mut connection =
                 Self { response, parser: Parser::default(), endpoint, position: EventId(String::new()) };
-            while feed.position.0.is_empty() {
-                feed.block().await?;
+            while connection.position.0.is_empty() {
+                connection.block().await?;
             }
-            Ok(feed)
+            Ok(connection)
         };
-        space.routes()?.persist(None, Retry::new(call, space.timeout), attempt).await
+        space.routes()?.with_retries(None, Retry::new(call, space.timeout), attempt).await
     }
 
     /// The next event's kind and envelope. After a failure the feed is of no more use.
-    pub async fn next(&mut self) -> Result<(EventKind, Vec<u8>), Failure> {
+    pub async fn next(&mut self) -> Result<(EventKind, Vec<u8>), AttemptError> {
         loop {
             let Block { event, data, .. } = self.block().await?;
             if let Some(kind) = event.as_deref().and_then(EventKind::from_name) {
@@ -51,14 +51,13 @@ impl Feed {
         }
     }
 
-    async fn block(&mut self) -> Result<Block, Failure> {
+    async fn block(&mut self) -> Result<Block, AttemptError> {
         loop {
             if let Some(mut block) = self.parser.next() {
                 if block.event.as_deref() == Some("error") {
                     let problem = serde_json::from_slice::<Problem>(&block.data);
-                    return Err(
-                        problem.map_or_else(|_| self.lost("it sent an unreadable error"), Failure::Answered)
-                    );
+                    return Err(problem
+                        .map_or_else(|_| self.lost("it sent an unreadable error"), AttemptError::Answered));
                 }
                 if let Some(id) = block.id.take() {
                     self.position = EventId(id);
@@ -69,7 +68,7 @@ impl Feed {
                 Ok(Ok(Some(bytes))) if self.parser.feed(&bytes) => {}
                 Ok(Ok(Some(_))) => return Err(self.lost("an event is too large")),
                 Ok(Ok(None)) => return Err(self.lost("it was closed")),
-                Ok(Err(error)) => return Err(self.lost(&describe(&error))),
+                Ok(Err(error)) => return Err(self.lost(&root_cause(&error))),
                 Err(_) => {
                     self.endpoint.set_up(false);
                     return Err(self.lost("it fell silent"));
@@ -78,7 +77,7 @@ impl Feed {
         }
     }
 
-    fn lost(&self, cause: &str) -> Failure {
-        Failure::Lost(format!("the event stream from {} broke: {cause}", self.endpoint.url))
+    fn lost(&self, cause: &str) -> AttemptError {
+        AttemptError::Lost(format!("the event stream from {} broke: {cause}", self.endpoint.url))
     }
 }
