@@ -3,14 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::UNIX_EPOCH;
 
+use tiergrid_api::json::plain_text;
 use tiergrid_api::{Cause, Finding, Severity};
 
 use super::exposition::{MetricSet, labelled, unlabelled};
 use crate::grid::Grid;
-
-fn serialized_name(value: impl serde::Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|value| Some(value.as_str()?.to_owned())).unwrap_or_default()
-}
 
 pub fn collect(set: &mut MetricSet, grid: &Grid) {
     let metadata = grid.cluster.metadata();
@@ -29,11 +26,7 @@ pub fn collect(set: &mut MetricSet, grid: &Grid) {
     let mut counts = BTreeMap::<_, usize>::new();
     for Finding { severity, cause, space, partitions, .. } in &findings {
         let space = space.as_ref().map(ToString::to_string).unwrap_or_default();
-        let labels = vec![
-            ("severity", serialized_name(severity)),
-            ("cause", serialized_name(cause)),
-            ("space", space),
-        ];
+        let labels = vec![("severity", plain_text(severity)), ("cause", plain_text(cause)), ("space", space)];
         *counts.entry(labels).or_default() += partitions.len().max(1);
     }
     set.gauge(
