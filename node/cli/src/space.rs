@@ -4,10 +4,10 @@ use anyhow::Result;
 use clap::Subcommand;
 use serde_json::{Map, Value, json};
 use tiergrid_api::json::plain_text;
-use tiergrid_api::{ErrorCode, SpaceName};
+use tiergrid_api::ErrorCode;
 use tiergrid_client::Space;
 
-use super::arguments::{SpaceArg, json_argument, parsed};
+use super::arguments::{SpaceArg, json_argument};
 use super::client_flags::ClientFlags;
 use super::confirmation::Confirmation;
 use super::exit::{Exit, none_if_code};
