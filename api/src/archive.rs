@@ -43,16 +43,16 @@ pub struct BackupRequest {
     pub cursor: Option<Cursor>,
 }
 
-/// Some of a partition's entries. All pages of one backup show the same moment.
+/// Some of a partition's entries. All pages of one backup come from one snapshot.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct BackupPage {
-    /// The partition's highest version at that moment.
+    /// The partition's highest version in that snapshot.
     pub version: Version,
     /// The entries, by type and id.
     pub entries: Vec<SavedEntry>,
-    /// Leads to the next page for a minute; `None` after the last.
+    /// The cursor for the next page, valid for a minute; `None` after the last page.
     pub cursor: Option<Cursor>,
 }
 
@@ -62,7 +62,7 @@ pub struct BackupPage {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RestoreRequest {
-    /// The restore that has begun the space, if one has and is not finished.
+    /// The name of the restore that created the space, while that is unfinished.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restore: Option<RestoreName>,
     /// Before anything is written, every partition's versions are raised above this one, and above those that

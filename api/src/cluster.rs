@@ -4,12 +4,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::{NodeName, PartitionId, Timestamp};
 
-/// Says what a cluster may store and send. It rises once every node runs a build that knows the next.
+/// The version of the formats that a cluster may store and send. It rises once every node runs a build that knows
+/// the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct ClusterVersion(pub u32);
 
-/// The first, whose builds do not state a version.
+/// Version 1, whose builds do not state a version.
 impl Default for ClusterVersion {
     fn default() -> Self {
         Self(1)
@@ -26,7 +27,7 @@ impl std::fmt::Display for ClusterVersion {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct ClusterView {
-    /// Tells this cluster from others.
+    /// The cluster's unique id.
     pub id: String,
     /// The cluster version in force.
     #[serde(default)]
@@ -75,7 +76,7 @@ pub struct NodeView {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct DiskUse {
-    /// What is not free to the node.
+    /// The bytes that are not available to the node.
     pub used_bytes: u64,
     /// Its size.
     pub total_bytes: u64,
@@ -140,7 +141,7 @@ pub struct MoveView {
     pub to: Option<NodeName>,
     /// How far the move has got.
     pub step: MoveStep,
-    /// How much of a checkpoint has been sent, while one is.
+    /// How much of the checkpoint has been sent, while one is being sent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub copied_bytes: Option<u64>,
 }
@@ -155,7 +156,7 @@ pub enum MoveStep {
     Copying,
     /// The new replica gets its vote, and the old one is taken out and deleted.
     Swapping,
-    /// The directory on central storage changes hands.
+    /// The directory on central storage passes to the new node.
     HandingOver,
     /// A step that is newer than this library.
     #[serde(other)]

@@ -1,4 +1,4 @@
-//! What a type says about its entries.
+//! A type's declaration: its id field, routing field and indexes.
 
 use serde::{Deserialize, Serialize};
 
@@ -57,11 +57,11 @@ impl IndexDeclaration {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum IndexState {
-    /// In every partition.
+    /// It is built in every partition.
     Ready,
-    /// Some partition is still adding the entries that it had before.
+    /// Some partition is still indexing its existing entries.
     Building,
-    /// It is unique, and those entries repeat a value. Drop it, mend them and declare it again.
+    /// It is unique, and the existing entries repeat a value. Drop it, fix them and declare it again.
     Failed,
 }
 
@@ -99,12 +99,13 @@ pub struct TypeView {
     pub indexes: Vec<IndexView>,
     /// How many entries it has stored.
     pub entries: u64,
-    /// Counts the changes of its declaration. With this in `If-Match`, a `PUT` replaces no other's change.
+    /// Counts the changes of its declaration. Send it in `If-Match`, so that a `PUT` does not overwrite a
+    /// concurrent change.
     pub revision: Version,
 }
 
 impl TypeView {
-    /// What declares the type as it is.
+    /// The type's current declaration.
     pub fn declaration(&self) -> Declaration {
         let index = |view: &IndexView| IndexDeclaration { fields: view.fields.clone(), unique: view.unique };
         Declaration {

@@ -27,17 +27,17 @@ pub struct Envelope<V> {
     pub value: V,
 }
 
-/// What a write demands of the entry that it replaces.
+/// The condition that the existing entry must meet for a write to be applied.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Precondition {
-    /// Nothing.
+    /// No condition.
     #[default]
     None,
-    /// That there is none: `If-None-Match: *`.
+    /// The entry must not exist: `If-None-Match: *`.
     Absent,
-    /// That there is one: `If-Match: *`.
+    /// The entry must exist: `If-Match: *`.
     Present,
-    /// That it has this version: `If-Match: "7"`.
+    /// The entry must have this version: `If-Match: "7"`.
     Version(Version),
 }
 

@@ -61,11 +61,11 @@ error_codes! {
     UniqueViolation = ("unique_violation", 409),
     /// The events to resume from are no longer kept.
     EventsGone = ("events_gone", 410),
-    /// The entry is not as the write's condition demands.
+    /// The entry does not meet the write's condition.
     PreconditionFailed = ("precondition_failed", 412),
     /// Something is over its limit in size.
     TooLarge = ("too_large", 413),
-    /// Too much is waiting. The request was not applied.
+    /// The node has too many requests queued. The request was not applied.
     Overloaded = ("overloaded", 429),
     /// A code that is newer than this library.
     Unrecognized = ("unrecognized", 500),

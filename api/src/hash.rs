@@ -32,7 +32,7 @@ impl PartitionCount {
         self.partition_of_text(key.routing.as_ref().map_or(key.id.as_str(), |routing| routing.as_str()))
     }
 
-    /// The partition that remembers which request a key belongs to.
+    /// An idempotency key's home: the partition that records which request the key belongs to.
     pub fn home_of(self, key: &IdempotencyKey) -> PartitionId {
         key.stated_home()
             .map_or_else(|| self.partition_of_text(key.as_str()), |home| PartitionId(home % self.0))

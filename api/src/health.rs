@@ -1,4 +1,4 @@
-//! Whether a cluster can do its work, and what stands in the way.
+//! The health of a cluster and its spaces, and the findings that explain it.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,11 +9,11 @@ use crate::{NodeName, PartitionId, SpaceName};
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct HealthView {
-    /// The worst of the spaces' health and of what the findings mean.
+    /// The worst of the spaces' health and the findings' severities.
     pub health: Health,
     /// Every space, by name.
     pub spaces: Vec<SpaceHealth>,
-    /// What is wrong, the gravest first.
+    /// What is wrong, the most severe first.
     pub findings: Vec<Finding>,
 }
 
@@ -31,11 +31,11 @@ impl HealthView {
 pub struct SpaceHealth {
     /// The space.
     pub name: SpaceName,
-    /// That of its worst partition.
+    /// The health of its worst partition.
     pub health: Health,
 }
 
-/// What a cluster or a space can do. A greater one is worse.
+/// Whether a cluster or a space can take writes. Later values are worse.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
@@ -44,7 +44,7 @@ pub enum Health {
     /// Every partition takes writes, with all its replicas.
     #[default]
     Healthy,
-    /// The same, while a replica is on its way to another node.
+    /// Every partition takes writes, and a replica is moving to another node.
     Moving,
     /// Writes commit, but something is out of order, and one more failure may stop them.
     Degraded,
@@ -76,7 +76,7 @@ pub struct Finding {
 }
 
 impl Finding {
-    /// One that concerns the whole cluster.
+    /// A finding that concerns the whole cluster.
     pub fn new(severity: Severity, cause: Cause, detail: impl Into<String>) -> Self {
         Self { severity, cause, node: None, space: None, partitions: Vec::new(), detail: detail.into() }
     }
@@ -106,11 +106,11 @@ impl Finding {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Severity {
-    /// Nothing yet, but somebody should act.
+    /// Writes are not affected yet, but an operator should act.
     Warning,
-    /// They commit, with less to spare.
+    /// Writes commit, but with less margin for further failures.
     Degraded,
-    /// Some cannot commit.
+    /// Some writes cannot commit.
     Unavailable,
     /// A severity that is newer than this library.
     #[serde(other)]

@@ -36,7 +36,7 @@ pub struct ClusterEvent {
 }
 
 impl ClusterEvent {
-    /// One that happens now.
+    /// An event with the current time.
     pub fn new(kind: ClusterEventKind, detail: impl Into<String>) -> Self {
         Self { time: Timestamp::now(), kind, node: None, space: None, partition: None, detail: detail.into() }
     }
@@ -78,7 +78,7 @@ pub enum ClusterEventKind {
     NodeForgotten,
     /// A node has stopped answering another.
     PeerLost,
-    /// It answers again.
+    /// A node that had stopped answering another answers again.
     PeerBack,
     /// Half or more of a partition's voters are out of reach.
     MajorityLost,
@@ -90,9 +90,9 @@ pub enum ClusterEventKind {
     CoordinatorChanged,
     /// A replica has begun to move, or is being added or removed.
     MoveStarted,
-    /// That is complete.
+    /// A move is complete.
     MoveEnded,
-    /// That was called off.
+    /// A move was cancelled.
     MoveAbandoned,
     /// A replica that was lost or damaged is being filled from its peers.
     Refill,
@@ -116,7 +116,7 @@ pub enum ClusterEventKind {
     SlowLink,
     /// A partition has had no primary for longer than an election takes.
     NoPrimary,
-    /// The same for the metadata group.
+    /// The metadata group has had no leader for longer than an election takes.
     NoCoordinator,
     /// A replica does not run.
     ReplicaDown,

@@ -150,7 +150,7 @@ impl fmt::Display for PartitionId {
     }
 }
 
-/// Names one write within a space, so that repeating it changes nothing.
+/// Identifies one write within a space, so that a repeat of it is not applied twice.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct IdempotencyKey(String);
 

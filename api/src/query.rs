@@ -40,13 +40,13 @@ pub struct QueryRequest {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "openapi", schema(minimum = 1, maximum = 10000))]
     pub limit: Option<u64>,
-    /// Where a read goes on.
+    /// The cursor of the previous page.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cursor: Option<Cursor>,
     /// How long a read or take waits for a first match.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wait: Option<Span>,
-    /// Makes a take only hide its entries from other takes, for this long.
+    /// Makes a take hide its entries from other takes for this long, instead of removing them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hold: Option<Span>,
     /// What `T/change` does to each match.
@@ -66,7 +66,7 @@ pub struct QueryRequest {
     pub leases: bool,
 }
 
-/// Where a paged read goes on. It means nothing to a client, and is valid on any node.
+/// The position where a paged read continues. It is opaque to clients, and valid on any node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Cursor(pub String);

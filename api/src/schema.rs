@@ -1,4 +1,4 @@
-//! The JSON Schemas of the wire types that read or write themselves by hand. The others derive theirs.
+//! The JSON Schemas of the wire types that implement serde's traits by hand. The others derive theirs.
 
 use serde_json::{Value, json};
 use utoipa::openapi::schema::{ArrayBuilder, KnownFormat, ObjectBuilder, OneOfBuilder, SchemaFormat, Type};

@@ -34,7 +34,7 @@ impl Backups {
         self.copies() + self.witnesses()
     }
 
-    /// What a space that states no number gets in a cluster of so many nodes.
+    /// The default number of backups in a cluster of `nodes` nodes.
     pub fn default_for(nodes: usize) -> Self {
         Self(if nodes < 3 { 0 } else { 2 })
     }
@@ -106,7 +106,7 @@ pub struct StorageSettings {
     /// RocksDB options, as `name=value;name=value`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub db_options: Option<String>,
-    /// The same for its column family.
+    /// RocksDB column family options, as `name=value;name=value`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub column_family_options: Option<String>,
     /// With `false`, a replica starts empty and refills from its peers. The default is `true`.
@@ -218,7 +218,7 @@ impl SpaceSettings {
         self.storage.central == Some(true)
     }
 
-    /// Checks that the settings agree with each other, in a space that has so many backups.
+    /// Checks that the settings agree with each other and with the number of backups.
     pub fn check(&self, backups: Backups) -> Result<(), Problem> {
         let StorageSettings { main_path, paths, mapping_dir, .. } = &self.storage;
         let refuse_if =
@@ -339,7 +339,7 @@ impl SpaceView {
     /// The member that marks a space whose restore is not finished.
     pub const RESTORING: &str = "restoring";
 
-    /// Whether a restore has begun the space and not finished it. Until then it serves no client.
+    /// Whether a restore has created the space and is not finished. Until then the space serves no client.
     pub fn is_restoring(&self) -> bool {
         self.other.get(Self::RESTORING).is_some_and(|mark| mark == true)
     }

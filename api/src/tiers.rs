@@ -88,7 +88,7 @@ pub struct HotRule {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct OffHeapCacheSettings {
-    /// Turns the cache on, and is its size on a node above which writes are refused.
+    /// The cache's size on a node above which writes are refused. Setting it turns the cache on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub threshold: Option<ByteSize>,
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::Problem;
 use crate::json::excerpt;
 
-/// Reads `1.5kb` as a count of the smallest unit, given what each unit is worth.
+/// Reads text such as `1.5kb` as a count of the smallest unit. `worth` gives each unit's size.
 fn scaled(text: &str, worth: impl Fn(&str) -> Option<u64>) -> Option<u64> {
     let text = text.trim();
     let (number, unit) =
@@ -106,7 +106,7 @@ const SPAN_UNITS: [(&str, u64); 5] =
     [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 
 impl Span {
-    /// So many milliseconds.
+    /// A span of `millis` milliseconds.
     pub const fn from_millis(millis: u64) -> Self {
         Self(millis)
     }

@@ -11,7 +11,8 @@ use crate::net::HttpCall;
 use crate::{Result, Space};
 
 impl Space {
-    /// A page of a partition's entries. Without a cursor a new backup begins, and all its pages show that moment.
+    /// Reads a page of a partition's entries. Without a cursor a new backup begins. All its pages come from one
+    /// snapshot.
     ///
     /// Fails with `conflict` if the replica has stopped since, or the cursor is over a minute old: begin again.
     ///
@@ -38,8 +39,9 @@ impl Space {
             .json()
     }
 
-    /// Makes all later versions higher than this one, and than those that a backup's cluster may have given out
-    /// since. Do it before a [restore](Self::restore), so that no old version is taken for a new one.
+    /// Makes all future versions in the space higher than `above`, and than any that the backed-up cluster may have
+    /// given out since. Call it before a [restore](Self::restore), so that a version from the old space never
+    /// matches a restored entry.
     pub async fn raise_versions(&self, above: Version) -> Result<()> {
         let mut body = RestoreRequest::default();
         body.above = Some(above);

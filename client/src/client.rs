@@ -18,7 +18,7 @@ use crate::{Error, Result, Space};
 /// How many spaces' partition maps are kept when no handle uses them.
 const SPACES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
-/// What a node can be asked without a token.
+/// A readiness probe. It needs no token.
 #[derive(Clone, Copy)]
 enum Probe {
     Ready,
@@ -82,8 +82,8 @@ impl ClientBuilder {
         self
     }
 
-    /// The bearer token to show. It goes to the given URLs, and to a URL that a node advertises once that has
-    /// answered as the same cluster. White space around it is ignored.
+    /// The bearer token. It is sent to the given URLs, and to a URL that a node advertises once that has answered
+    /// with this cluster's id. White space around it is ignored.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.credentials.token = Some(token.into());
         self
@@ -103,13 +103,14 @@ impl ClientBuilder {
     }
 
     /// Asks each URL once whether its node's replicas have caught up, so that another node may be restarted. It
-    /// fails with the reason of the first that is not ready. It needs no token, but only a token is told the details.
+    /// fails with the reason of the first that is not ready. It needs no token, but the reason has details only
+    /// with one.
     pub async fn check_ready(self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
         self.check(Probe::Ready, urls).await
     }
 
-    /// Asks in the same way whether each node should be sent requests. It may be while some of its replicas are not
-    /// ready, since it passes on what it cannot serve.
+    /// Asks each URL once whether its node should be sent requests. A node may pass while some of its replicas are
+    /// not ready, since it forwards what it cannot serve.
     pub async fn check_fit_for_traffic(self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
         self.check(Probe::Traffic, urls).await
     }
@@ -269,13 +270,13 @@ impl Client {
         self.send(HttpCall::post(format!("/v1/cluster/nodes/{node}/drain")).write(None)).await.map(drop)
     }
 
-    /// Calls a drain off, so that the node gets replicas again.
+    /// Cancels a drain, so that the node gets replicas again.
     pub async fn cancel_drain(&self, node: impl AsRef<str>) -> Result<()> {
         let path = format!("/v1/cluster/nodes/{}/drain", NodeName::new(node.as_ref())?);
         self.send(HttpCall::new(Method::DELETE, path).write(None)).await.map(drop)
     }
 
-    /// Removes a node from the cluster for good.
+    /// Removes a node from the cluster permanently.
     pub async fn forget(&self, node: impl AsRef<str>) -> Result<()> {
         let path = format!("/v1/cluster/nodes/{}", NodeName::new(node.as_ref())?);
         self.nodes.delete(path, ErrorCode::NotFound, self.timeout).await

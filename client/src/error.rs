@@ -25,16 +25,16 @@ pub enum Error {
     #[error("{detail}")]
     #[non_exhaustive]
     Unavailable {
-        /// What the last attempt met.
+        /// Why the last attempt failed.
         detail: String,
     },
 
-    /// The write **may have been applied**. Making it again under `key`, within five minutes of the first
-    /// call, settles that without applying it twice.
+    /// The write **may have been applied**. Repeating it under `key`, within five minutes of the first call, gives
+    /// its outcome without applying it twice.
     #[error("the write may or may not have been applied: {detail}")]
     #[non_exhaustive]
     Unknown {
-        /// What the last attempt met.
+        /// Why the last attempt failed.
         detail: String,
         /// The key that the write carried.
         key: IdempotencyKey,
@@ -44,7 +44,7 @@ pub enum Error {
     #[error("{}", describe_partial(.reply))]
     #[non_exhaustive]
     Partial {
-        /// What became of each document.
+        /// The outcome for each document.
         reply: BulkReply,
         /// The key that the write carried.
         key: IdempotencyKey,

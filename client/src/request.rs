@@ -17,7 +17,7 @@ macro_rules! awaitable {
 /// The option of every write. The request has a field `idempotency_key`.
 macro_rules! idempotency_key_option {
     () => {
-        /// Names the write, in place of the fresh key that it gets otherwise. Repeating it under the same key
+        /// Sets the write's idempotency key, instead of a generated one. Repeating the write under the same key
         /// within five minutes gives the first reply and changes nothing; see [`Error::Unknown`](crate::Error).
         pub fn idempotency_key(mut self, key: tiergrid_api::IdempotencyKey) -> Self {
             self.idempotency_key = Some(key);

@@ -46,7 +46,7 @@ impl Space {
 
     /// Creates the space with the default settings unless it exists. Returns whether it was created.
     ///
-    /// Only a space that is missing takes a token with the role `admin`.
+    /// A token needs the role `admin` only if the space has to be created.
     pub async fn create(&self) -> Result<bool> {
         if self.routes()?.nodes.transport.authorization.is_some() {
             match self.describe().await {

@@ -1,4 +1,5 @@
-//! Holds the types that nodes store and send to the samples in `samples/`, so that an accidental change fails a test.
+//! Checks the types that nodes store and send against the samples in `samples/`, so that an accidental change of
+//! format fails a test.
 //!
 //! ```text
 //! [Ballot]                    a section, for which a test names the type
@@ -26,8 +27,8 @@ use tiergrid_api::codec;
 use self::file::{Sample, Sections};
 use self::reader::Coverage;
 
-/// Has `test` go through `samples/<name>.txt`, and panics with all that is wrong. Types whose paths start with one of
-/// `covered_elsewhere` need not occur in full.
+/// Runs `test` on `samples/<name>.txt`, and panics with every mismatch. Types whose paths start with one of
+/// `covered_elsewhere` need not have a sample of every field and variant.
 pub fn check(name: &str, covered_elsewhere: &[&str], test: impl FnOnce(&mut Samples)) {
     let path = format!("{}/samples/{name}.txt", env!("CARGO_MANIFEST_DIR"));
     let text = std::fs::read_to_string(&path).unwrap_or_else(|error| panic!("{path}: {error}"));

@@ -1,7 +1,7 @@
 //! Writing many documents in one request.
 //!
-//! When some partitions fail, the whole request is repeated under its key: those that had succeeded give their
-//! first reply again. What an attempt settled is kept, whatever later attempts meet.
+//! When some partitions fail, the whole request is repeated under the same idempotency key, so those that had
+//! succeeded return their first reply again. A final outcome from one attempt is never replaced by a later failure.
 
 use bytes::Bytes;
 use serde::Serialize;
@@ -85,7 +85,7 @@ impl PutAll {
 
 awaitable!(PutAll => Vec<EntryId>);
 
-/// Whether another attempt may change the document's fate.
+/// Whether another attempt may change the document's outcome.
 fn is_retryable(error: &BulkError) -> bool {
     error.code.is_transient() || error.code == ErrorCode::OutcomeUnknown
 }

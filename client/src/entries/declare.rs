@@ -83,7 +83,7 @@ impl Declare {
         }
     }
 
-    /// Fails if another declaration comes between its read and its write.
+    /// Reads the declaration, changes it and writes it back. Fails if another client changed it in between.
     async fn amend(&self) -> Result<TypeView> {
         let view = match self.entries.describe().await {
             Err(error) if error.is(ErrorCode::TypeNotFound) => None,

@@ -136,7 +136,7 @@ struct PatchStep {
     value: Option<Box<RawValue>>,
 }
 
-/// The JSON Patch that makes to `stored` the changes between `before` and `after`.
+/// A JSON Patch that applies the changes between `before` and `after` to `stored`.
 fn differences(stored: &RawValue, before: &RawValue, after: &RawValue) -> Result<Vec<PatchStep>> {
     let fields = |json: &RawValue| decode::<BTreeMap<String, Box<RawValue>>>(json.get().as_bytes());
     let stored = fields(stored)?;

@@ -1,4 +1,4 @@
-//! One connection to `T/events`.
+//! One connection to a type's `/events` route.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +24,7 @@ pub(super) struct EventConnection {
 }
 
 impl EventConnection {
-    /// Returns once the node has said from where the stream goes on.
+    /// Connects, and returns once the node has sent the stream's starting position.
     pub async fn open(space: &Space, call: &HttpCall, after: Option<&EventId>) -> Result<Self> {
         let call = &after
             .into_iter()
@@ -41,7 +41,7 @@ impl EventConnection {
         space.routes()?.with_retries(None, Retry::new(call, space.timeout), attempt).await
     }
 
-    /// The next event's kind and envelope. After a failure the feed is of no more use.
+    /// The next event's kind and envelope. After a failure, open a new connection.
     pub async fn next(&mut self) -> Result<(EventKind, Vec<u8>), AttemptError> {
         loop {
             let Block { event, data, .. } = self.block().await?;

@@ -22,7 +22,7 @@ use crate::net::{AttemptError, HttpCall};
 use crate::request::awaitable;
 use crate::{Entries, Error, Query, Result, Space};
 
-/// Keeps a stream that ends as soon as it opens from spinning.
+/// The pause before reconnecting, so that a stream that keeps closing at once does not cause a busy loop.
 const REOPEN_PAUSE: Duration = Duration::from_millis(100);
 
 impl<T> Entries<T> {
@@ -53,7 +53,7 @@ impl<T> Query<T> {
     }
 }
 
-/// A place in a type's changes, valid on any node. Store it as text to resume after a restart.
+/// A position in a type's stream of changes, valid on any node. Store it as text to resume after a restart.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct EventId(String);
 
@@ -76,7 +76,7 @@ impl From<String> for EventId {
 pub struct Event<T> {
     /// What happened.
     pub kind: EventKind,
-    /// The entry as it became, or as it was when it went.
+    /// The entry after the change; for a removal, its last state.
     pub entry: Envelope<T>,
     /// Where to [resume](Subscribe::after) after this event.
     pub id: EventId,

@@ -1,8 +1,8 @@
 //! A cache in the client's own memory, which events keep fresh.
 //!
-//! Events only ever remove entries; reads put them in. A read first leaves a ticket under its key and stores its
-//! answer only if the ticket is still there, so an answer that an event overtook is never kept. While there is no
-//! stream the cache is empty and takes no tickets.
+//! Events only remove entries; reads put them in. A read first leaves a ticket under its key, and stores its answer
+//! only if the ticket is still there. An event removes the ticket, so an answer that may be older than the event is
+//! never kept. While the event stream is down, the cache is empty and takes no tickets.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -182,7 +182,7 @@ impl<T: DeserializeOwned + Send + 'static> NearCache<T> {
     }
 }
 
-/// The follower's hold on the cache. However its task ends, the cache is left empty and off.
+/// The event task's handle on the cache. However the task ends, the cache is left empty and disabled.
 struct CacheGuard<T>(Arc<Mutex<State<T>>>);
 
 impl<T> CacheGuard<T> {

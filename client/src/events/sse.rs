@@ -13,7 +13,7 @@ pub(super) struct Block {
 #[derive(Debug, Default)]
 pub(super) struct Parser {
     bytes: Vec<u8>,
-    /// Where the next line starts, and how far it is known to have no end.
+    /// Where the next line starts, and how far it has been searched for its end.
     start: usize,
     searched: usize,
     block: Block,

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 /// The time that one attempt has.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct AttemptBudget {
-    /// How long the node may wait for a primary.
+    /// How long the node may wait for a primary: the request's `timeout` parameter.
     pub server_timeout: Duration,
     /// When the client stops waiting for the node.
     pub until: Instant,
@@ -31,7 +31,7 @@ pub(crate) enum AttemptError {
     Answered(Problem),
 }
 
-/// The innermost cause, which is the one that says something, such as "Connection refused".
+/// The innermost cause, which is the informative one, such as "Connection refused".
 pub(crate) fn root_cause(error: &reqwest::Error) -> String {
     let mut cause: &dyn std::error::Error = error;
     while let Some(deeper) = cause.source() {

@@ -1,8 +1,8 @@
 //! Gathers concurrent calls to one node into batches.
 //!
-//! A lane has a few slots. A call that finds one free goes at once and alone. Calls that find none queue, and leave
-//! together when a slot frees, or after [`QUEUE_WAIT_MAX`] if the slots' holders are stuck. The queue holds one
-//! element per waiting caller, so the callers bound it.
+//! A batcher has a few slots for requests in flight. A call that finds one free is sent at once, alone. The others
+//! queue, and are sent together when a slot frees, or after [`QUEUE_WAIT_MAX`] if none does. The queue holds one
+//! element per waiting caller, so the number of callers bounds it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,15 +16,16 @@ const SLOTS: usize = 2;
 const QUEUE_WAIT_MAX: Duration = Duration::from_millis(20);
 const BATCH_CALLS_MAX: usize = 256;
 
-/// A queued call, and where its answer goes. Dropping the sender tells the caller to go alone.
+/// A queued call, and where its answer goes. Dropping the sender tells the caller to send the call itself.
 pub(super) type QueuedCall<Q, A> = (Q, oneshot::Sender<A>);
 
 pub(super) enum Admission<A> {
-    /// The call is to be sent alone, now, while holding this.
+    /// The caller sends the call itself, now, and holds this slot meanwhile.
     Alone(OwnedSemaphorePermit),
     Queued(oneshot::Receiver<A>),
 }
 
+/// Batches requests of type `Q`, each of which gets an answer of type `A`.
 #[derive(Debug)]
 pub(super) struct Batcher<Q, A> {
     slots: Arc<Semaphore>,
@@ -38,7 +39,8 @@ impl<Q, A> Default for Batcher<Q, A> {
     }
 }
 
-/// Takes the queue when its turn comes. If the runtime ends before that, it empties the queue all the same.
+/// Lets the sending task take the queue. If the task is dropped first, as when the runtime ends, it empties the
+/// queue, so that no caller waits for ever.
 struct QueueGuard<Q, A>(Option<Arc<Batcher<Q, A>>>);
 
 impl<Q, A> QueueGuard<Q, A> {
@@ -54,7 +56,8 @@ impl<Q, A> Drop for QueueGuard<Q, A> {
 }
 
 impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
-    /// Seats a call. `question` is made only if it queues, and `send` is used only if it is the first in the queue.
+    /// Gives a call a slot, or queues it. `request` is called only if it queues, and `send` only if it is the first
+    /// in the queue.
     pub fn submit<S, F>(
         self: &Arc<Self>,
         request: impl FnOnce() -> Q,
@@ -97,7 +100,7 @@ mod tests {
 
     use super::*;
 
-    /// Seats a call whose answer is the size of its batch.
+    /// Submits a call whose answer is the size of its batch.
     fn submit(batcher: &Arc<Batcher<(), usize>>) -> Admission<usize> {
         let send = |calls: Vec<QueuedCall<(), usize>>| async move {
             let size = calls.len();

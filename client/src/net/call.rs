@@ -16,14 +16,14 @@ use crate::{Error, Result};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
-/// How long a node may first look for the primary of one entry. An election takes less, so a node that needs
-/// longer is probably cut off, and another should be asked.
+/// The first attempt's `timeout` for a short call. An election takes less, so a node that needs longer to find a
+/// primary is probably cut off, and another should be asked.
 const SHORT_SERVER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How long a call may take on a healthy node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum CallLength {
-    /// It touches few entries, so an attempt that takes long is given up for another.
+    /// It touches few entries, so a slow attempt is abandoned and retried.
     Short,
     /// It may scan or wait, so an attempt lasts as long as its node is alive.
     Long,
@@ -97,7 +97,7 @@ impl HttpCall {
         self
     }
 
-    /// What goes before one more parameter.
+    /// The character that goes before the next query parameter.
     pub fn separator(&self) -> char {
         if self.path_and_query.contains('?') { '&' } else { '?' }
     }
@@ -145,7 +145,7 @@ impl HttpCall {
 pub(crate) struct HttpReply {
     pub status: StatusCode,
     pub etag: Option<Version>,
-    /// Whether the node passed the call on to another.
+    /// Whether the node forwarded the call to another.
     pub forwarded: bool,
     pub body: Bytes,
 }

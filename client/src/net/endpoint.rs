@@ -1,7 +1,7 @@
 //! One URL of the cluster, and one attempt at a call on it.
 //!
-//! A paused or unplugged node keeps its connections open and says nothing. So while a reply is awaited the node
-//! is asked now and then whether it is alive, and the attempt ends when it is not.
+//! A paused or disconnected node keeps its connections open and sends nothing. So while a reply is awaited, the
+//! node's `/healthz` is probed every second, and the attempt ends when a probe times out.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -15,18 +15,18 @@ use super::transport::PROBE_TIMEOUT;
 use super::url::without_user;
 use super::{AttemptError, HttpCall, HttpReply, Transport, root_cause};
 
-/// How long a reply may take before its node is asked whether it is alive, and how long the answer holds.
+/// How long to wait for a reply before probing its node, and how long a probe's result is reused.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Endpoint {
     /// Without a trailing slash, and without the user and password that a proxy may want.
     pub url: String,
-    /// With them. It is never shown.
+    /// The URL with the user and password. It is never shown.
     whole_url: String,
     transport: Transport,
     /// Set when it has shown that it belongs to the cluster; cleared when it fails to answer.
     up: AtomicBool,
-    /// The last answer to "are you alive?", which all waiting calls share.
+    /// The time and result of the last liveness probe, which all waiting calls share.
     last_probe: tokio::sync::Mutex<Option<(Instant, bool)>>,
 }
 
@@ -115,7 +115,7 @@ impl Endpoint {
             return alive;
         }
         let answer = timeout(PROBE_TIMEOUT, self.health()).await;
-        // A node that is shutting down refuses connections while it finishes the calls that it has.
+        // Only a timeout counts as dead: a node that is shutting down refuses connections, but finishes its calls.
         let alive = answer.is_ok();
         *last_probe = Some((Instant::now(), alive));
         if !alive {

@@ -1,8 +1,8 @@
 //! The URLs that a client may use, and which of them work.
 //!
-//! A URL that a node advertises is used only after it has answered with this cluster's id, and until then is
-//! not shown the token. Behind a load balancer or a published port it may lead nowhere, or to another cluster.
-//! That is found out in the background, so that no call waits for it; meanwhile the caller's URLs serve.
+//! A URL that a node advertises may lead nowhere, or to another cluster, if the client is behind a load balancer or
+//! a published port. So it gets calls and the token only after it has answered with this cluster's id. That is
+//! probed in the background, so that no call waits for it; meanwhile the caller's URLs are used.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,16 +20,19 @@ use super::transport::PROBE_TIMEOUT;
 use super::{AttemptError, CallLength, Endpoint, HttpCall, HttpReply, Retry, Transport};
 use crate::{Error, Result};
 
-/// The least time between two looks at the cluster.
+/// The least time between two rounds of discovery.
 const DISCOVERY_GAP: Duration = Duration::from_millis(200);
-/// How long `connect` lets the nodes' own URLs prove themselves, so that even first calls go straight there.
+/// How long `connect` waits for the probes of the advertised URLs, so that even the first calls go straight to
+/// their nodes.
 const FIRST_PROBE_WAIT: Duration = Duration::from_millis(200);
-/// How often `connect` tries URLs where nothing listens, which a load balancer's may be for a moment.
+/// How many times `connect` tries URLs that do not answer. A load balancer may refuse connections for a moment.
 const CONNECT_ROUNDS: u32 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ClientOptions {
+    /// Whether to use the URLs that nodes advertise.
     pub direct: bool,
+    /// Whether to batch concurrent calls on single entries.
     pub merge: bool,
 }
 
@@ -40,7 +43,7 @@ pub(crate) struct Nodes {
     given: Vec<Arc<Endpoint>>,
     known: RwLock<KnownNodes>,
     turn: AtomicUsize,
-    /// Held during a survey; holds when the last one ended.
+    /// When the last discovery ended. It is locked while one runs.
     last_discovery: Arc<tokio::sync::Mutex<Instant>>,
 }
 
@@ -120,7 +123,8 @@ impl Nodes {
         }
     }
 
-    /// Deletes what is at `path`. That it is `gone` after an attempt whose reply was lost means success.
+    /// Deletes what is at `path`. The error `gone` counts as success if an earlier attempt may have done the
+    /// deletion.
     pub async fn delete(self: &Arc<Self>, path: String, gone: ErrorCode, timeout: Duration) -> Result<()> {
         let call = HttpCall::new(Method::DELETE, path).write(None);
         let mut retry = Retry::new(&call, timeout);
@@ -130,7 +134,8 @@ impl Nodes {
         }
     }
 
-    /// Starts a new look at the cluster, unless one is under way or has just ended.
+    /// Starts fetching the list of nodes and probing those that are down, unless that is under way or has just
+    /// ended.
     pub fn discover_soon(self: &Arc<Self>) {
         let Ok(mut last_discovery) = self.last_discovery.clone().try_lock_owned() else { return };
         if last_discovery.elapsed() < DISCOVERY_GAP {
@@ -189,7 +194,7 @@ impl Nodes {
         self.given.iter().any(|given| Arc::ptr_eq(given, endpoint))
     }
 
-    /// Puts back to work every URL that answers as this cluster.
+    /// Probes the endpoints that are down, and marks as up those that answer with this cluster's id.
     async fn probe_down(self: Arc<Self>) {
         let down: Vec<_> = self.known.read().all.iter().filter(|it| !it.is_up()).cloned().collect();
         join_all(down.iter().map(|endpoint| async {

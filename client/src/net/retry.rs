@@ -16,17 +16,18 @@ use crate::{Error, Result};
 
 const BACKOFF_MIN: Duration = Duration::from_millis(10);
 const BACKOFF_MAX: Duration = Duration::from_millis(500);
-/// The part of the deadline that is kept for a node's "not applied" to arrive, which says more than silence.
+/// The end of the deadline is kept for the node's reply to arrive. A "not applied" from the node is more useful
+/// than a timeout, which leaves a write in doubt.
 const REPLY_MARGIN: Duration = Duration::from_millis(250);
-/// How much longer than its `timeout` a node may take over a brief call.
+/// How much longer than its `timeout` a node may take over a short call.
 const SHORT_CALL_SLACK: Duration = Duration::from_secs(2);
-/// Stands in for longer deadlines, which a clock cannot add.
+/// Longer deadlines are cut to this, because adding them to an `Instant` could overflow.
 const DEADLINE_MAX: Duration = Duration::from_secs(365 * 24 * 3600);
 
 #[derive(Debug)]
 pub(crate) struct Retry {
     deadline: Instant,
-    /// When attempts stop. For a write that is before its key can be forgotten.
+    /// No attempt starts after this. For a write, it is before the cluster may forget its idempotency key.
     last_start: Instant,
     key: Option<IdempotencyKey>,
     length: CallLength,
@@ -113,7 +114,7 @@ impl Retry {
         unknown.unwrap_or(Error::Refused(problem))
     }
 
-    /// Whether a refusal also speaks for the attempts before it.
+    /// Whether a refusal proves that no earlier attempt was applied either.
     pub fn ends_doubt(code: ErrorCode) -> bool {
         matches!(code.status(), 400 | 404 | 405 | 409 | 412 | 413)
     }

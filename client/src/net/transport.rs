@@ -1,4 +1,4 @@
-//! What a client shows to nodes, and which nodes it believes.
+//! The HTTP client, with the token that it sends and the certificate authorities that it trusts.
 
 use std::fmt;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use tiergrid_api::Problem;
 use super::root_cause;
 use super::url::{is_https, normalize_url};
 
-/// How long a living node takes to answer a trivial request, at most.
+/// How long a connection or a liveness probe may take before the node counts as down.
 pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Shorter than a node's keep-alive, so that a request seldom meets a closing connection.
 const IDLE_CONNECTION: Duration = Duration::from_secs(4);
@@ -32,7 +32,7 @@ impl fmt::Debug for Credentials {
     }
 }
 
-/// The means to call a cluster's nodes.
+/// What every endpoint needs to call a node.
 #[derive(Clone, Debug)]
 pub(crate) struct Transport {
     pub http: reqwest::Client,
@@ -44,7 +44,7 @@ pub(crate) struct Transport {
 }
 
 impl Credentials {
-    /// Also gives the URLs, checked and written in one way.
+    /// Builds the transport. Also returns the URLs, checked and normalised.
     pub fn transport(&self, urls: &[String]) -> Result<(Transport, Vec<String>), Problem> {
         let scheme = if self.authorities.is_some() { "https" } else { "http" };
         let urls = urls.iter().map(|url| normalize_url(url, scheme)).collect::<Result<Vec<_>, _>>()?;
@@ -90,7 +90,7 @@ impl Credentials {
 }
 
 impl Transport {
-    /// A URL that a node advertises, unless it is malformed or would take the calls out of TLS.
+    /// Normalises a URL that a node advertises. `None` if it is malformed, or is http while the caller's are https.
     pub fn admit(&self, advertised: &str) -> Option<String> {
         normalize_url(advertised, "http").ok().filter(|url| is_https(url) || !self.encrypted)
     }

@@ -10,7 +10,7 @@ pub(super) fn without_user(url: &str) -> String {
     format!("{}{}", &url[..start], url[start..].rsplit('@').next().unwrap_or_default())
 }
 
-/// Checks a URL and writes it in one way. A bare `host:port` gets `scheme`.
+/// Checks and normalises a URL. A bare `host:port` gets `scheme`.
 pub(super) fn normalize_url(text: &str, scheme: &str) -> Result<String, Problem> {
     let text = text.trim();
     let refuse = |cause: &str| {

@@ -1,4 +1,4 @@
-//! The query that sums up its matches.
+//! Aggregate queries.
 
 use serde::de::DeserializeOwned;
 use tiergrid_api::RowsReply;
@@ -8,7 +8,7 @@ use crate::Result;
 use crate::request::awaitable;
 
 impl<T> Query<T> {
-    /// Sums the matches up in rows of type `R`, which has a field for each group path and each column.
+    /// Aggregates the matches into rows of type `R`, which has a field for each group path and each column.
     ///
     /// ```
     /// # tiergrid_client::doctest!(|orders: Entries<Order>| {

@@ -102,7 +102,7 @@ impl<T> Query<T> {
         self.set(|request| request.order_by.extend(fields.into_iter().map(Into::into)))
     }
 
-    /// At most so many entries.
+    /// Limits the number of entries.
     pub fn limit(self, limit: u64) -> Self {
         self.set(|request| request.limit = Some(limit))
     }
@@ -112,7 +112,7 @@ impl<T> Query<T> {
         Self { page_size: Some(entries), ..self }
     }
 
-    /// Goes on where an earlier [`page`](Self::page) of the same query ended.
+    /// Continues where an earlier [`page`](Self::page) of the same query ended.
     pub fn after(self, cursor: Cursor) -> Self {
         self.set(|request| request.cursor = Some(cursor))
     }
@@ -184,7 +184,8 @@ impl<T> Query<T> {
         Ok((self.entries.space, call))
     }
 
-    /// The wait as so many requests of equal length, so that a repeat of any of them has the same body.
+    /// Splits the wait into requests of equal length, so that a retry of any of them has the same body. Returns
+    /// their number and length.
     fn wait_slices(&self) -> (u32, Duration) {
         let wait = self.wait.min(WAIT_SLICE_MAX * u32::MAX);
         let count = (wait.as_nanos().div_ceil(WAIT_SLICE_MAX.as_nanos()) as u32).max(1);

@@ -17,7 +17,8 @@ impl<T> Query<T> {
         Ok(self.call("/count", Effect::Read).await?.json::<CountReply>()?.count)
     }
 
-    /// Reads one [`page`](Self::page), and returns what that examined instead of the entries.
+    /// Reads one [`page`](Self::page), and returns which indexes it used and how many rows it examined, instead of
+    /// the entries.
     ///
     /// ```
     /// # tiergrid_client::doctest!(|orders: Entries<Order>| {

@@ -1,4 +1,4 @@
-//! A loop that works off a queue with held takes.
+//! A loop that processes a work queue: it takes each job with a hold, and deletes it when it is done.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -80,8 +80,8 @@ impl<T: DeserializeOwned> Worker<T> {
         Self { concurrency: jobs.max(1), ..self }
     }
 
-    /// Is told of each error that the worker rides out: an unavailable cluster, a job that does not fit the Rust
-    /// type, a hold that ended too soon.
+    /// Sets a callback for the errors that do not stop the worker: an unavailable cluster, a job that does not fit
+    /// the Rust type, a hold that ended too soon.
     pub fn on_error(self, report: impl Fn(Error) + Send + Sync + 'static) -> Self {
         Self { on_error: Arc::new(report), ..self }
     }

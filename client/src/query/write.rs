@@ -64,8 +64,9 @@ pub struct Take<T> {
 impl<T: DeserializeOwned> Take<T> {
     idempotency_key_option!();
 
-    /// Only hides the entries from other takes for this long. Deleting one with the version that the take gave
-    /// finishes with it; otherwise it comes back. A [`Worker`](crate::Worker) does this in a loop.
+    /// Hides the entries from other takes for this long, instead of removing them. To finish with one, delete it
+    /// with the version that the take gave; otherwise it comes back. A [`Worker`](crate::Worker) does this in a
+    /// loop.
     ///
     /// ```
     /// # tiergrid_client::doctest!(|orders: Entries<Order>| {

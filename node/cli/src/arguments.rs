@@ -12,7 +12,7 @@ use tiergrid_client::{Client, Entries};
 
 use super::exit::Exit;
 
-/// Entries whose documents stay the bytes that they are.
+/// Entries whose documents are passed through as raw JSON.
 pub type Documents = Entries<Box<RawValue>>;
 
 /// Parses an argument, with an error that is only the cause and the remedy.

@@ -1,4 +1,4 @@
-//! The flags and arguments that the commands which talk to a cluster share.
+//! The flags of every command that talks to a cluster: how to connect, how long to wait, and whether to print JSON.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -66,7 +66,8 @@ impl ClientFlags {
         Ok(builder)
     }
 
-    /// For a probe. A token only adds the reason to a refusal, so a probe does not fail for want of one.
+    /// A builder for readiness probes. They work without a token, which only adds the reason to a refusal, so an
+    /// unreadable token file is ignored.
     pub fn probe_builder(&self) -> Result<ClientBuilder> {
         let token = self.token().ok().flatten();
         Ok(token.into_iter().fold(self.without_token(Client::builder())?, ClientBuilder::token))
@@ -86,12 +87,12 @@ impl ClientFlags {
         })
     }
 
-    /// The deadline of a call that may go through all entries.
+    /// The deadline of a call that may scan all entries.
     pub fn long_timeout(&self) -> Duration {
         self.timeout.map_or(Duration::from_secs(3600), Duration::from)
     }
 
-    /// Waits for work that the cluster does by itself, within the deadline of long work.
+    /// Waits up to [`Self::long_timeout`] for work that the cluster does in the background.
     pub async fn wait_for<T>(&self, work: &str, done: impl Future<Output = Result<T>>) -> Result<T> {
         let late = |_| {
             Exit::Failed

@@ -106,7 +106,7 @@ pub fn create(dir: &Path, hosts: &[String]) -> Result<()> {
     write(dir, CA, &authority().self_signed(&key)?.pem())?;
     write_node(dir, hosts, key)?;
     write(dir, CLUSTER_SECRET, &format!("{}\n", secret()))?;
-    // With a prefix, it is never taken for a flag, and a search finds one that has leaked.
+    // The prefix keeps the token from being parsed as a flag, and lets a search find one that has leaked.
     let token = format!("tg_{}", secret());
     write(dir, ADMIN_TOKEN, &format!("{token}\n"))?;
     let note = "# `role` is read, write or admin. `spaces = [\"shop\"]` limits a token to those.";
@@ -136,7 +136,7 @@ fn authority() -> CertificateParams {
     params
 }
 
-/// Gives the names that the certificate is for.
+/// Writes the nodes' certificate and key. Returns the names that the certificate is valid for.
 fn write_node(dir: &Path, hosts: &[String], authority_key: KeyPair) -> Result<Vec<String>> {
     let mut names: Vec<String> = hosts.iter().cloned().chain(LOCAL_NAMES.map(String::from)).collect();
     names.sort();
@@ -154,7 +154,7 @@ fn write_node(dir: &Path, hosts: &[String], authority_key: KeyPair) -> Result<Ve
     Ok(names)
 }
 
-/// Puts a whole file in place. All but certificates are for their owner alone, from the first byte.
+/// Writes a file atomically. Except for certificates, only its owner can ever read it.
 fn write(dir: &Path, name: &str, text: &str) -> Result<()> {
     let put = || {
         let mut file = tempfile::NamedTempFile::new_in(dir)?;

@@ -89,7 +89,8 @@ impl Args {
         Ok(events)
     }
 
-    /// An event may arrive after later ones, from a node that was cut off. So its time does not tell whether it is new.
+    /// Polls for events and prints the new ones. An event from a node that was cut off may arrive after later ones,
+    /// so printed events are remembered instead of comparing times.
     async fn keep_printing(
         &self,
         client: &Client,

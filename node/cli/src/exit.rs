@@ -71,7 +71,7 @@ pub fn none_if_code<T>(result: tiergrid_client::Result<T>, codes: &[ErrorCode]) 
 
 pub fn report(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    // Whoever reads the output has seen enough, as `head` does.
+    // The reader has closed the pipe, as `head` does. That is not a failure.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }

@@ -88,7 +88,7 @@ impl Args {
     }
 }
 
-/// Documents on their way to CSV. They wait in a temporary file, since the header depends on all of them.
+/// Holds documents in a temporary file until all have been seen, since the CSV header depends on all of them.
 struct CsvSpool {
     spool: BufWriter<std::fs::File>,
     /// Each field's column, in order of first appearance.
@@ -122,7 +122,7 @@ impl CsvSpool {
         if self.columns.is_empty() {
             return Ok(());
         }
-        // Without the mark, Excel reads the file in the system's code page.
+        // Without a byte-order mark, Excel reads the file in the system's code page.
         if !self.ascii {
             out.write_all("\u{FEFF}".as_bytes())?;
         }

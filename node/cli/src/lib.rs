@@ -1,4 +1,7 @@
-//! The command line. Each command is a module with its flags and a `run`.
+//! The command line. Each command, or group of commands, is a module with its flags and a `run`.
+//!
+//! The commands share `client_flags` (connecting), `arguments`, `confirmation`, `terminal` and `table` (output),
+//! and `exit` (exit codes). Doc comments on flags and commands are the text of `--help`.
 
 mod archive;
 mod arguments;

@@ -6,8 +6,8 @@ use tracing_subscriber::EnvFilter;
 
 use tiergrid_server::config::LogFormat;
 
-/// openraft reports every failed call to a peer that is down, and actix every malformed request. What matters of
-/// that is logged by us.
+/// openraft logs every failed call to a peer that is down, and actix every malformed request. Both are switched
+/// off, because the node logs the failures that matter itself.
 const DEFAULT_FILTER: &str = "warn,tiergrid=info,openraft=off,actix_http=off";
 
 pub fn start(format: LogFormat) {

@@ -1,4 +1,4 @@
-//! `tiergrid node` runs one node, and `tiergrid config check` says whether its settings would do.
+//! `tiergrid node` runs one node, and `tiergrid config check` validates its settings.
 
 use std::path::PathBuf;
 
@@ -50,7 +50,7 @@ pub fn run(flags: Flags) -> Result<()> {
     super::logs::start(format);
     let outcome = tiergrid_server::server::run(config);
     if let (Err(error), LogFormat::Json) = (&outcome, format) {
-        // In place of the usual last words, which are text.
+        // The error would otherwise be printed as plain text, which does not belong in a JSON log.
         tracing::error!(reason = format!("{error:#}"), "the node cannot go on");
         std::process::exit(Exit::Failed as i32);
     }

@@ -1,6 +1,7 @@
-//! `tiergrid relocate`, `drain`, `forget` and `verify`: looking after replicas.
+//! `tiergrid relocate`, `drain`, `forget` and `verify`: moving and checking replicas.
 //!
-//! The cluster carries a move out by itself. These commands only start it and watch, so ending one stops nothing.
+//! The cluster carries a move out by itself. These commands only start it and poll, so interrupting one does not
+//! stop the move.
 
 use std::time::Duration;
 
@@ -19,7 +20,8 @@ use super::table::Table;
 use super::terminal::{self, counted, print_json, say};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// How many looks in a row may show neither a move nor its result. Nodes learn of a move a moment apart.
+/// How many polls in a row may show neither a move nor its result. Nodes learn of a move at slightly different
+/// times.
 const IDLE_POLLS_MAX: u32 = 40;
 
 pub fn describe_move(MoveView { from, to, step, copied_bytes, .. }: &MoveView) -> String {

@@ -249,7 +249,7 @@ impl Take {
         } else if self.hold.is_some() {
             print_entries(&taken, &[], true)
         } else {
-            // This is the last copy, so nothing may be cut to fit a table.
+            // The entries have been removed from the space, so print them in full: a table might truncate them.
             taken.iter().try_for_each(|entry| print_json(&entry.value))
         }
     }

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use clap::Subcommand;
 use serde_json::{Map, Value, json};
-use tiergrid_api::json::plain_text;
 use tiergrid_api::ErrorCode;
+use tiergrid_api::json::plain_text;
 use tiergrid_client::Space;
 
 use super::arguments::{SpaceArg, json_argument};
@@ -82,7 +82,7 @@ impl Settings {
         self.over(Map::new())
     }
 
-    /// The same, with `body` for what is not named.
+    /// The settings in `body`, overridden by those that the flags give.
     pub fn over(self, mut body: Map<String, Value>) -> Result<Map<String, Value>> {
         let stated = self.settings.map(|json| json_argument::<Map<_, _>>("settings", &json)).transpose()?;
         for (name, value) in stated.unwrap_or_default() {

@@ -13,7 +13,7 @@ use super::terminal::say;
 
 const SPACES_ASKED_AT_ONCE: usize = 8;
 
-/// What the replicas' roles suggest. It stands in for the verdict of a node whose build gives none.
+/// Estimates a partition's health from its replicas' roles, for nodes whose build does not report health.
 fn health_from_roles(partition: &PartitionView) -> Health {
     let has = |role| partition.replicas.iter().any(|replica| replica.role == role);
     if !has(ReplicaRole::Primary) {
@@ -55,7 +55,7 @@ impl SpaceSummary {
         }
     }
 
-    /// Every space, and the cluster's verdict, if the node that was asked gives one.
+    /// Every space, and the cluster's health if the node that was asked reports it.
     pub async fn of_all(client: &Client) -> Result<(Vec<Self>, Option<HealthView>)> {
         let (spaces, health_view) = tokio::join!(Self::by_placement(client), client.health());
         let mut spaces = spaces?;

@@ -1,4 +1,4 @@
-//! Aligned columns for people.
+//! Prints tables with aligned columns.
 
 use std::io::{self, Write};
 
@@ -37,7 +37,7 @@ impl Table {
         let columns = self.rows[0].len();
         let mut layout = Vec::new();
         for column in 0..columns {
-            // The last column pushes nothing aside.
+            // The last column is never truncated, since no other follows it.
             for row in self.rows.iter_mut().filter(|_| cut && column + 1 < columns) {
                 row[column] = truncate_str(&row[column], CELL_WIDTH_MAX, "…").into_owned();
             }
@@ -67,7 +67,7 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())
 }
 
-/// A moment without its milliseconds.
+/// A timestamp without its milliseconds.
 pub fn to_the_second(time: Timestamp) -> String {
     let text = time.to_string();
     format!("{}Z", text.split('.').next().unwrap_or(&text))

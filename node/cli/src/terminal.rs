@@ -45,9 +45,9 @@ pub fn write_json_line(out: &mut impl Write, value: &impl Serialize) -> Result<(
     Ok(out.write_all(&json)?)
 }
 
-/// Tells the user something beside the result.
+/// Prints a line to standard error.
 pub fn note(line: impl Display) {
-    // With standard error closed there is nobody left to tell.
+    // If standard error is closed, there is nowhere to report that.
     let _ = BARS.suspend(|| writeln!(io::stderr(), "{}", printable(&line.to_string())));
 }
 

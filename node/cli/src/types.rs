@@ -1,4 +1,4 @@
-//! `tiergrid type` and `tiergrid index`: what a space knows about its entries.
+//! `tiergrid type` and `tiergrid index`: showing and declaring types and their indexes.
 
 use std::time::Duration;
 

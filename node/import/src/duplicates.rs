@@ -1,7 +1,7 @@
-//! Finds repeated ids in a file of any size, in a fixed amount of memory.
+//! Finds duplicate keys in a file of any size, in a fixed amount of memory.
 //!
-//! Each key's 128-bit hash is sorted on disk with its row's number; equal neighbours are repeats. These are sorted
-//! again by row, so that a later reading of the file meets them in order.
+//! Each key's 128-bit hash is sorted on disk with its row's number, so equal neighbours are duplicates. These are
+//! sorted again by row, so that a later reading of the file meets them in order.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -13,14 +13,15 @@ use std::sync::Arc;
 use tiergrid_api::EntryKey;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
+/// `[hash high, hash low, row, line]` for a key, or `[row, first line, 0, 0]` for a duplicate.
 type Record = [u64; 4];
 const RECORD_BYTES: usize = size_of::<Record>();
-/// 2 MiB.
+/// The records in one sorted run: 2 MiB of them.
 const RUN_RECORDS: usize = 64 << 10;
-/// What the readers of all runs share while they are merged.
+/// The memory that the buffers of all runs share during the merge.
 const MERGE_BYTES: usize = 1 << 20;
 
-/// Sorts records as runs in a temporary file, which few records never need.
+/// An external merge sort. Full runs go to a temporary file; a small input never creates one.
 #[derive(Default)]
 struct ExternalSorter {
     pending: Vec<Record>,
@@ -125,7 +126,7 @@ impl KeyCollector {
     }
 }
 
-/// The rows whose key an earlier row has.
+/// The rows whose key already occurred in an earlier row.
 #[derive(Default)]
 pub struct Duplicates(MergedRuns);
 

@@ -1,4 +1,4 @@
-//! A file of any format as a series of rows, which is checked as a whole before any of it is used.
+//! Opens a file of any supported format, checks all its rows, and then gives them out.
 
 use std::io::{BufWriter, Write};
 use std::path::Path;
@@ -44,7 +44,7 @@ pub struct Input {
     source: Source,
     reader: Reader,
     duplicates: Duplicates,
-    /// The paths of the fields that name an entry.
+    /// The paths of the id and routing fields.
     pub keys: KeyFields,
     /// Whether every row gives a document, and no two have the same key.
     pub all_valid: bool,
@@ -176,7 +176,7 @@ impl Input {
         Ok(bad_rows)
     }
 
-    /// Visits every row. Of rows with the same key, all but the first are faults.
+    /// Visits every row. Of rows with the same key, all but the first are errors.
     pub(crate) fn read(mut self, visit: &mut RowVisitor<'_>) -> Result<()> {
         let mut rows = 0;
         self.reader.read(&self.source, &mut |position, document| {

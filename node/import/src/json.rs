@@ -1,7 +1,7 @@
 //! Reads JSON Lines, a JSON array, or objects that simply follow each other.
 //!
-//! Documents pass through as the bytes that they are, so no number is rounded. A fault in JSON Lines spoils one
-//! line; in the other two forms nothing after a broken bracket can be trusted, so that ends the reading.
+//! Documents pass through byte for byte, so no number is rounded. In JSON Lines a syntax error makes one bad row.
+//! In the other two forms nothing after an unbalanced bracket can be trusted, so that ends the reading.
 
 use std::io::BufRead;
 
@@ -178,7 +178,7 @@ fn key_part<K: DeserializeOwned>(json: &[u8], path: &str) -> Result<K, RowError>
         .map_err(|error| format!("the field {path:?} is {}: {}", excerpt(value), cause(&error)))
 }
 
-/// Follows the nesting of JSON text that arrives in pieces, without checking it.
+/// Tracks the nesting of JSON text that arrives in pieces, without validating it.
 #[derive(Default)]
 struct Brackets {
     depth: usize,
@@ -209,7 +209,7 @@ impl Brackets {
     }
 }
 
-/// Cuts a stream into values, wherever its lines end.
+/// Splits a stream into JSON values, each of which may span several lines.
 struct ValueSplitter<R> {
     text: R,
     line: u64,
@@ -272,7 +272,7 @@ impl<R: BufRead> ValueSplitter<R> {
         }
         if memchr::memchr2(b'\n', b'\r', json).is_some() {
             json.iter().for_each(|byte| self.count_line_end(*byte));
-            // A line break inside a string is a fault, which removing it would hide.
+            // A line break inside a string is an error, which compacting would hide.
             if serde_json::from_slice::<IgnoredAny>(json).is_ok() {
                 crate::raw_json::compact(json);
             } else {

@@ -1,4 +1,4 @@
-//! What every format's reader gives: a document or a fault, with its place in the file.
+//! What every format's reader gives for a row: a document or an error, with its lines in the file.
 
 use std::fmt;
 
@@ -23,7 +23,7 @@ impl fmt::Display for LineRange {
 pub struct Document<'a> {
     /// One JSON object on one line.
     pub json: &'a [u8],
-    /// The entry that it becomes, unless its id will be generated.
+    /// The entry's key; `None` if its id will be generated.
     pub key: Option<EntryKey>,
     pub lease: Option<Span>,
 }
@@ -34,7 +34,7 @@ pub type RowError = String;
 /// Receives each row in the file's order.
 pub type RowVisitor<'v> = dyn FnMut(LineRange, Result<Document<'_>, RowError>) -> anyhow::Result<()> + 'v;
 
-/// The fields that name an entry, as they are declared.
+/// The paths of a type's id and routing fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct KeyFields {
     pub id: Option<String>,

@@ -17,7 +17,7 @@ const BUFFER_BYTES: usize = 64 << 10;
 /// How much of the file's start decides its format.
 pub const SAMPLE_BYTES: usize = 1 << 20;
 
-/// Files that people may try and that are not text, by their first bytes.
+/// Binary formats that users may pass by mistake: their magic bytes, and what to tell the user.
 const NOT_TEXT: [(&[u8], &str); 7] = [
     (b"\xFD7zXZ\0", "is compressed with xz: pipe it in, as in `xz -dc FILE | tiergrid import SPACE TYPE -`"),
     (
@@ -83,7 +83,7 @@ impl Source {
         Ok(source)
     }
 
-    /// What was found out, such as `gzip, UTF-8`.
+    /// What was detected, such as `gzip, UTF-8`.
     pub fn describe(&self) -> String {
         let ambiguity =
             self.ambiguity.as_ref().map(|ambiguity| format!(" ({ambiguity})")).unwrap_or_default();

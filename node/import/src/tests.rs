@@ -1,4 +1,4 @@
-//! Files in, documents or complaints out.
+//! Each test reads a file and checks the documents, errors or notes that come out.
 
 use std::io::Write;
 

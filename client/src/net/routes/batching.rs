@@ -1,7 +1,7 @@
-//! Gets, puts and deletes of one entry, which travel alone or in a [batcher](crate::net::batcher)'s batch.
+//! Gets, puts and deletes of one entry, which are sent alone or through a [batcher](crate::net::batcher).
 //!
-//! A batch is one attempt of each of its calls. Every call keeps its own key, deadline and retries, and a batch
-//! that is refused as a whole sends each of them alone, so that no call fails for another's fault.
+//! A batch is one attempt of each of its calls. Every call keeps its own idempotency key, deadline and retries. If
+//! a batch is refused as a whole, each call is sent alone, so that one bad call does not fail the others.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -25,15 +25,16 @@ use crate::net::batcher::{Admission, Batcher, QueuedCall};
 use crate::net::call::CallLength;
 use crate::net::{AttemptError, Endpoint, HttpCall, HttpReply, Retry};
 
-/// A larger document gains nothing from company.
+/// A larger document gains nothing from batching.
 const BATCHED_DOCUMENT_BYTES_MAX: usize = 16 << 10;
 
-/// What a call on one entry gives, however it travelled.
+/// The outcome of one attempt at a call on one entry, batched or not.
 type Answer = Result<HttpReply, AttemptError>;
 type Operation = BatchOperation<Arc<RawValue>>;
 type BatcherTable<K, Q> = Mutex<HashMap<K, Arc<Batcher<Q, Answer>>>>;
 
-/// One space's lanes. An endpoint is known by its address in memory.
+/// One space's batchers: for gets, one per endpoint, type and consistency; for writes, one per endpoint. An
+/// endpoint's key is its address in memory.
 #[derive(Debug, Default)]
 pub(super) struct Batchers {
     gets: BatcherTable<(usize, TypeName, &'static str), EntryKey>,
@@ -117,7 +118,7 @@ impl Routes {
             Some(Admission::Alone(slot)) => Some(slot),
             Some(Admission::Queued(answer)) => match timeout_at(budget.until, answer).await {
                 Ok(Ok(answer)) => return answer,
-                Ok(Err(_go_alone)) => None,
+                Ok(Err(_send_alone)) => None,
                 Err(_) => return Err(AttemptError::Lost(format!("{} did not answer in time", endpoint.url))),
             },
             None => None,
@@ -188,13 +189,14 @@ impl Routes {
             Ok(answers) => {
                 senders.into_iter().zip(answers).for_each(|(sender, answer)| drop(sender.send(answer)))
             }
+            // Dropping the senders makes each caller send its call alone.
             Err(AttemptError::Answered(problem)) if matches!(problem.code.status(), 400..=413 | 507) => {}
             Err(failure) => senders.into_iter().for_each(|sender| drop(sender.send(Err(failure.clone())))),
         }
     }
 }
 
-/// One call's share of a batch's reply, as if it had come alone.
+/// One call's part of a batch's reply, in the form that the call would have got alone.
 fn reply_from_batch(
     body: &Bytes,
     status: StatusCode,

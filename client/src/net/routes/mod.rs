@@ -1,7 +1,7 @@
-//! Where each partition of one space has its primary.
+//! Routes a space's calls to the primaries of their partitions.
 //!
-//! The map is only a hint, since any node answers any call. It is renewed in the background when a call fails or
-//! is forwarded, and when it has grown old. Only the first call on a space waits for it.
+//! The partition map is only a hint, since any node answers any call. It is refreshed in the background when a call
+//! fails or is forwarded, and when it has grown old. Only the first call on a space waits for it.
 
 mod batching;
 
@@ -22,7 +22,7 @@ use super::transport::PROBE_TIMEOUT;
 use super::{AttemptError, Endpoint, HttpCall, HttpReply, Nodes, Retry};
 use crate::Result;
 
-/// The pause between renewals. It grows from the first to the second while they bring nothing new.
+/// The shortest and longest pause between refreshes. It doubles while they bring nothing new.
 const REFRESH_GAP: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
 const MAP_AGE_MAX: Duration = Duration::from_secs(10);
 /// How long the first call on a space waits for the map before it goes without.
@@ -97,7 +97,7 @@ impl Routes {
         self.partition_of(routing.map_or(id.as_str(), RoutingValue::as_str)).await
     }
 
-    /// A fresh key that costs a write to `partition` no round of its own.
+    /// A fresh idempotency key whose home is `partition`, which saves a write there a second Raft round.
     pub fn fresh_key(partition: Option<PartitionId>) -> IdempotencyKey {
         IdempotencyKey::at_home(partition.unwrap_or_else(|| PartitionId(rand::random())), rand::random())
     }
@@ -158,7 +158,7 @@ impl Routes {
         Ok(reply)
     }
 
-    /// Forgets the map, as after the space was created or dropped.
+    /// Discards the partition map, as after the space was created or dropped.
     pub fn invalidate_map(&self) {
         let mut state = self.state.write();
         (state.map, state.gap) = (None, Duration::ZERO);

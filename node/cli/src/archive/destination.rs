@@ -13,7 +13,7 @@ const NOT_CREATED: &str = "the space cannot be created with the backup's setting
 
 pub enum Destination {
     Guarded(Restoration),
-    /// In a cluster of version 1.
+    /// A cluster of version 1 cannot keep clients away from the space.
     Unguarded(Space),
 }
 
@@ -29,7 +29,7 @@ impl Destination {
             Ok(restoration) => return Ok(Self::Guarded(restoration)),
             Err(refusal) => refusal,
         };
-        // The first build has no such route, and later ones refuse it while the cluster is at that build's version.
+        // Build 0.1.0 has no such route, and later builds refuse it while the cluster is at version 1.
         let may_be_too_old = matches!(refusal.code(), Some(ErrorCode::NotFound | ErrorCode::Conflict));
         if !may_be_too_old || client.cluster().await?.version > ClusterVersion::default() {
             return Err(refusal).context(NOT_CREATED);

@@ -1,5 +1,7 @@
-//! A backup's directory: a gzipped file of JSON Lines for each partition, and `backup.json`, which is written
-//! last and has their checksums. So a directory without it is no backup, and damage to any file is noticed.
+//! The files of an archive: one of gzipped JSON Lines for each partition, and the manifest `backup.json`.
+//!
+//! The manifest is written last and has the other files' checksums. So an unfinished archive has no manifest, and
+//! damage to any file is noticed.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
@@ -30,11 +32,11 @@ impl From<u128> for Checksum {
     }
 }
 
-/// What a backup is of.
+/// The space, types and partition files of an archive.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Manifest {
     pub space: SpaceName,
-    /// When it was begun.
+    /// When the backup began.
     pub unix_seconds: u64,
     pub settings: Map<String, Value>,
     pub types: Vec<TypeView>,
@@ -140,7 +142,7 @@ pub struct PartitionWriter {
 }
 
 impl PartitionWriter {
-    /// Starts the partition's file, again if there is one.
+    /// Creates the partition's file, replacing any from an earlier attempt.
     pub fn create(dir: &Path, id: PartitionId) -> io::Result<Self> {
         let path = partition_path(dir, id);
         let file = HashingWriter(File::create(&path).map_err(at(&path))?, Box::default());

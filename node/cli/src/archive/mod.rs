@@ -1,4 +1,6 @@
-//! `tiergrid backup` writes a live space into a directory, and `tiergrid restore` makes a space of one.
+//! `tiergrid backup` saves a live space as an archive, and `tiergrid restore` creates a space from one.
+//!
+//! An archive is a directory. Users know it as a backup; in code that word means a partition's other replicas.
 
 mod destination;
 mod format;
@@ -24,7 +26,7 @@ use super::exit::Exit;
 use super::terminal::{self, counted, note};
 
 const PARTITIONS_AT_ONCE: usize = 4;
-/// How often a partition is begun, if its replicas keep stopping.
+/// How many times saving a partition may start over because its replica stopped.
 const ATTEMPTS_MAX: usize = 5;
 
 #[derive(clap::Args)]

@@ -1,4 +1,4 @@
-//! `tiergrid restore`: checks a backup, creates its space, and writes its entries.
+//! `tiergrid restore`: checks an archive, creates its space, and writes its entries.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -67,7 +67,7 @@ async fn fill(space: &Destination, dir: &Path, manifest: &Manifest) -> Result<()
     space
         .raise_versions(manifest.partitions.iter().map(|part| part.version).max().unwrap_or_default())
         .await?;
-    // A unique index may be younger than some of the entries, which then need not obey it.
+    // Unique and unfinished indexes are declared after the load: entries older than such an index may violate it.
     for view in &manifest.types {
         space.declare(view, |index| !index.unique && index.state == IndexState::Ready).await?;
     }

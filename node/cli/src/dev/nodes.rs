@@ -172,7 +172,7 @@ impl Node {
 
     fn failure(&self, status: ExitStatus) -> Error {
         let tail = log_tail(&self.log).unwrap_or_else(|error| error.to_string());
-        // A node that gives up says why in its last lines, which is all that a user needs.
+        // A node that fails prints its error last, and that is all that the user needs.
         match tail.rsplit_once("\nerror: ") {
             Some((_, reason)) => anyhow!("node {} ended: {reason}", self.name),
             None => anyhow!("node {} ended ({status}). The end of {}:{tail}", self.name, self.log.display()),

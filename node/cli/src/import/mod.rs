@@ -1,7 +1,6 @@
-//! `tiergrid import`: loads a file as people save them.
+//! `tiergrid import`: loads a CSV, JSON or JSON Lines file, which `tiergrid_import` reads.
 //!
-//! The whole file is checked before anything is written, so a bad file changes nothing. Memory does not grow with
-//! the file: it is read several times instead.
+//! The whole file is checked before anything is written, so a bad file changes nothing.
 
 mod flags;
 mod upload;
@@ -106,7 +105,7 @@ impl Args {
         }
     }
 
-    /// Checks the file and says what was found. Fails if it has bad rows that are not to be skipped.
+    /// Checks the file and reports what was detected. Fails on bad rows, unless they are to be skipped.
     fn open(&self, keys: &KeyFields) -> Result<Input> {
         let mut notes = Vec::new();
         let input = Input::open(

@@ -9,16 +9,16 @@ use tiergrid_import::{Chunk, ChunkItem, LineRange};
 use tokio::sync::mpsc;
 
 const CHUNKS_IN_FLIGHT: usize = 4;
-/// Envelopes are single puts, which the client merges.
+/// Envelopes are written as single puts, which the client batches.
 const PUTS_IN_FLIGHT: usize = 256;
 
 pub struct Upload<'a> {
     pub entries: &'a Entries<Box<RawValue>>,
     /// Whether each document is stored under its own key and lease.
     pub envelopes: bool,
-    /// Is told how many more documents were written.
+    /// Called with the number of documents that have just been written.
     pub written: &'a dyn Fn(u64),
-    /// Is told of each document that the cluster refused.
+    /// Called for each document that the cluster refused.
     pub refused: &'a dyn Fn(LineRange, &str),
 }
 

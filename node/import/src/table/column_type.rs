@@ -1,4 +1,4 @@
-//! Settles each column's type from all of its values.
+//! Infers each column's type from all of its values.
 //!
 //! A column is numeric if every value is a number or missing. `1,234` and `1.234` can be read in two ways, so they
 //! follow the file's other numbers, and stop the import if those do not tell.
@@ -52,7 +52,7 @@ impl fmt::Display for Example {
     }
 }
 
-/// What one column's values have in common. Each example is the first of its sort.
+/// Statistics of one column's values. Each example is the first value of its kind.
 #[derive(Clone, Debug, Default)]
 pub struct ColumnStats {
     /// Values that are not missing.
@@ -103,7 +103,7 @@ impl ColumnStats {
         sort.get_or_insert_with(|| Example { line, value: excerpt(cell).into_owned() });
     }
 
-    /// The tally as if the values that are no numbers were not there.
+    /// The statistics as if the column held only its numbers.
     pub fn of_numbers_alone(&self) -> Self {
         Self { not_a_number: None, ..self.clone() }
     }
@@ -123,7 +123,7 @@ impl ColumnStats {
         self.not_a_number.as_ref().or(other_mark.as_ref())
     }
 
-    /// A value whose meaning was taken from outside the column.
+    /// A value such as `1.234`, if nothing in its own column says which mark is the decimal one.
     pub fn ambiguous_example(&self) -> Option<&Example> {
         self.ambiguous.as_ref().filter(|_| self.only_point.is_none() && !self.comma_fraction)
     }
@@ -151,7 +151,7 @@ impl<'a> DecimalMarks<'a> {
         marks
     }
 
-    /// The mark that the flags or the file's numbers give, if they agree.
+    /// The mark that the options state, or else the one that all the file's numbers agree on.
     pub fn prevailing(&self) -> Option<Decimal> {
         self.stated.or(match (self.point, self.comma) {
             (Some(_), None) => Some(Decimal::Point),
@@ -172,10 +172,10 @@ impl<'a> DecimalMarks<'a> {
             });
         }
         let remedy = format!("pass --decimal point or --decimal comma, or --text {name:?}");
-        // Between commas, a quoted "1,5" beside a 2.5 is more likely a list than a number.
+        // In a comma-separated file that also has 2.5, a quoted "1,5" is more likely a list than a number.
         let rival = stats.only_point.as_ref().or(self.point.filter(|_| self.delimiter == b','));
         let decimal = match (&stats.only_point, &stats.only_comma, &stats.ambiguous) {
-            // Versions and addresses have several points too.
+            // `1.234.567` may also be a version or an address, so it does not prove a decimal comma.
             (_, Some(_), _) if !stats.comma_fraction => match (&stats.only_point, self.prevailing()) {
                 (None, Some(Decimal::Comma)) => Decimal::Comma,
                 _ => return Ok(ColumnType::Text),
@@ -187,7 +187,7 @@ impl<'a> DecimalMarks<'a> {
             (Some(_), None, _) | (None, None, None) => Decimal::Point,
             (None, None, Some(example)) => match self.prevailing() {
                 Some(decimal) => decimal,
-                // Those who separate thousands with points separate cells with semicolons.
+                // Locales that separate thousands with points use semicolons as their delimiter.
                 None if self.delimiter != b';' && !example.value.contains(',') => Decimal::Point,
                 None => bail!(
                     "column {name:?} has {example}, whose mark may be decimal or separate thousands: {remedy}"

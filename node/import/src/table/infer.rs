@@ -1,4 +1,4 @@
-//! The first reading of a table: it settles the columns, says what it found, and stops at what is ambiguous.
+//! The first pass over a table: it infers the columns, reports what it found, and fails on anything ambiguous.
 
 use anyhow::{Result, bail};
 use tiergrid_api::json::{excerpt, unknown_name};
@@ -19,7 +19,7 @@ const TOTAL_WORDS: [&str; 9] =
 const ROW_LABELS: &str = "_row";
 
 impl Table {
-    /// Reads the whole file. What people should know about the reading is added to `notes`.
+    /// Reads the whole file. What the user should know about how it is read is added to `notes`.
     pub fn infer(
         source: &Source,
         sample: &str,
@@ -101,7 +101,8 @@ impl Table {
         Ok(table)
     }
 
-    /// Tallies each column, and checks that the rows at the table's edges are what they seem.
+    /// Collects each column's statistics. Fails if the header looks like data, the first row like a second header,
+    /// or the last row like totals.
     fn collect_stats(&mut self, source: &Source) -> Result<Vec<ColumnStats>> {
         let mut all_stats: Vec<ColumnStats> =
             self.layout.names.iter().map(|_| ColumnStats::default()).collect();
@@ -185,7 +186,7 @@ fn is_second_header(first: &Record, all_stats: &[ColumnStats]) -> bool {
     all_stats.iter().filter(numeric_but_for_first).count() > 1 && !first.cells().any(is_number)
 }
 
-/// Says so where a column's type may not be what its owner meant.
+/// A note for the user if a column's inferred type may not be the intended one.
 fn type_warning(
     name: &str,
     kind: ColumnType,

@@ -21,7 +21,7 @@ pub struct Layout {
     pub lines_above: u64,
     /// How many cells a row may have, counting empty ones after the last column.
     pub widths: [usize; 3],
-    /// The rows that were passed over above the header.
+    /// The rows above the header, which are skipped.
     pub titles: Vec<Record>,
 }
 
@@ -60,7 +60,7 @@ impl Layout {
         }
         let at = if options.header_line.is_some() { 0 } else { header_index(&records) };
         let Some(header) = records.get(at).filter(|header| header.used() > 0) else {
-            // The sample stops quietly at a quote that is never closed; this names it.
+            // `read_sample` stops silently at a quote that is never closed. Read again to report that error.
             let mut records = Records::new(sample.as_bytes(), syntax, skipped)?;
             let mut record = Record::default();
             while records.next(&mut record)? {}
@@ -122,7 +122,7 @@ fn likely_delimiter(read: impl Fn(u8) -> Vec<Record>) -> Result<u8> {
         let filled = || records.iter().filter(|record| record.used() > 0);
         let cut = filled().filter(|record| !record.misquoted && record.len() > 1);
         let Some((width, rows)) = most_common_width(cut.clone().map(Record::len)) else { continue };
-        // In a file of one column a few values may hold any character, but its header does not.
+        // In a file of one column, a few values may contain the character by chance, but the header does not.
         if cut.count() * 2 > filled().count() || filled().next().is_some_and(|first| first.len() > 1) {
             scored.push(((rows, delimiter == b'\t', width), delimiter));
         }

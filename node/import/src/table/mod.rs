@@ -1,7 +1,7 @@
 //! Reads CSV and its relatives as documents, one for each row.
 //!
-//! [`Table::infer`] reads the whole file once to settle its layout and its columns' types, and stops where the file
-//! could mean two things. [`Table::read`] then gives the documents, as often as it is called.
+//! [`Table::infer`] reads the whole file once to find its layout and its columns' types, and fails if the file is
+//! ambiguous. [`Table::read`] then gives the documents, as often as it is called.
 
 mod column_type;
 mod infer;
@@ -48,7 +48,7 @@ pub struct TableOptions {
 }
 
 struct Column {
-    /// Its place in a row.
+    /// Its index in a row.
     index: usize,
     name: String,
     /// `"name":`.
@@ -60,10 +60,10 @@ pub struct Table {
     options: TableOptions,
     layout: Layout,
     columns: Vec<Column>,
-    /// The places in a row of the id and the routing value.
+    /// The column indexes of the id and the routing value.
     id: Option<usize>,
     routing: Option<usize>,
-    /// Whether the survey has shown that every row gives a document.
+    /// Whether [`Table::infer`] has already shown that every row gives a document.
     pub all_valid: bool,
 }
 

@@ -1,4 +1,4 @@
-//! Numbers as tables spell them. They are respelled as JSON digit for digit, never through a float.
+//! Parses numbers as tables write them. They are converted to JSON digit for digit, never through a float.
 
 /// The decimal mark. The other one may separate thousands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,8 +34,8 @@ fn fits_64_bits(text: &str) -> bool {
 }
 
 impl<'a> Number<'a> {
-    /// Reads a number. Codes that only look like one are none: `01234`, `+4930123456`, `12E3456`, and integers
-    /// beyond 64 bits, which queries would round.
+    /// Parses a number. Gives `None` for codes that only look like one: `01234`, `+4930123456`, `12E3456`, and
+    /// integers beyond 64 bits, which queries would round.
     pub fn parse(text: &'a str, decimal: Decimal) -> Option<Self> {
         let (mark, thousands) = if decimal == Decimal::Point { ('.', ',') } else { (',', '.') };
         let unsigned = text.strip_prefix(['-', '−', '+']).unwrap_or(text);

@@ -1,7 +1,7 @@
 //! Splits delimited text into records.
 //!
-//! The `csv` crate would do, but it passes over a quote that is never closed or is followed by more text, takes a
-//! quote after a padding space for text, and miscounts lines around empty ones. Each is a silent misreading.
+//! The `csv` crate is not used, because it misreads some files silently. It accepts a quote that is never closed or
+//! is followed by more text, treats a quote after a padding space as text, and miscounts lines around empty ones.
 
 use std::io::BufRead;
 use std::ops::Range;
