@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 use tiergrid_api::{Cause, Finding, Severity};
 use tiergrid_cluster::coordinator::{Cluster, DESCRIPTORS_REMEDY};
 use tiergrid_store::{Engine, TableAllowance};
@@ -89,16 +91,16 @@ pub struct ClientPermit(Arc<Descriptors>);
 
 impl Descriptors {
     /// Shares out the process's limit, and reports a shortage to the cluster from then on.
-    pub fn start(cluster: Arc<Cluster>, engine: Arc<Engine>) -> io::Result<Arc<Self>> {
+    pub fn start(cluster: Arc<Cluster>, engine: Arc<Engine>) -> Arc<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let limit = rlimit::Resource::NOFILE.get()?.0.min(u32::MAX.into()) as usize;
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(u32::MAX.into()) as usize;
         cluster.transport().limit_non_members(non_members_max(limit));
         let (state, clients, clients_max) = Default::default();
         let budget = Arc::new(Self { cluster, engine, limit, cores, state, clients, clients_max });
         budget.refresh();
         let checked = Arc::downgrade(&budget);
         budget.cluster.add_check(move || checked.upgrade().and_then(|it| it.finding()).into_iter().collect());
-        Ok(budget)
+        budget
     }
 
     pub fn limit(&self) -> usize {
@@ -126,7 +128,7 @@ impl Descriptors {
         match std::fs::metadata(LIST).map_or(0, |list| list.len() as usize) {
             0 => match std::fs::read_dir(LIST) {
                 Ok(list) => list.count(),
-                Err(error) if error.raw_os_error() == Some(libc::EMFILE) => self.limit,
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::MFILE) => self.limit,
                 Err(_) => 0,
             },
             count => count,

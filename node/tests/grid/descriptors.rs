@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use futures_util::future::join_all;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tiergrid_api::{Cause, Health};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -38,7 +39,8 @@ async fn count(node: &Http, space: &str) -> Value {
 
 /// Opens connections that say this much and then nothing.
 async fn idle(address: SocketAddr, count: usize, words: &str) -> Vec<TcpStream> {
-    rlimit::increase_nofile_limit(1 << 16).unwrap();
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
     let mut sockets = Vec::new();
     for _ in 0..count {
         let mut socket = TcpStream::connect(address).await.unwrap();

@@ -8,8 +8,8 @@ use std::str::FromStr;
 use serde::Deserialize;
 use tiergrid_store::NumaNode;
 
-/// The system's sets have room for this many.
-const CPUS_MAX: usize = 1024;
+/// The most CPUs that an affinity mask holds.
+const CPUS_MAX: usize = rustix::thread::CpuSet::MAX_CPU;
 
 /// CPUs as Linux lists them: `0-3,8`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]

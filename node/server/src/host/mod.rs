@@ -86,7 +86,7 @@ impl Host {
         let (registry, mut registered) = Registry::open(data)?;
         let host = Arc::new(Self {
             roots: StorageRoots::new(data, &config.storage_roots)?,
-            descriptors: Descriptors::start(cluster.clone(), engine.clone())?,
+            descriptors: Descriptors::start(cluster.clone(), engine.clone()),
             surroundings: Arc::new(Surroundings::new(config, engine, cluster.clone(), arbiters)),
             cluster,
             replicator,

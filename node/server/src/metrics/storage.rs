@@ -135,7 +135,7 @@ fn disks(set: &mut MetricSet, engine: &Engine) {
     let stalled = rocks.stall_time.as_secs_f64();
     set.counter("rocksdb_stall_seconds_total", "Time for which RocksDB held writes up", unlabelled(stalled));
     let each = |bytes: fn(&DiskSpace) -> u64| {
-        let number = |device| format!("{}:{}", libc::major(device), libc::minor(device));
+        let number = |device| format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
         labelled("device", room.iter().map(move |(device, space)| (number(*device), bytes(space) as f64)))
     };
     set.gauge(

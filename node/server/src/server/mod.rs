@@ -73,7 +73,7 @@ pub fn run(config: NodeConfig) -> anyhow::Result<()> {
 
 /// Every replica keeps a few files open, and the usual soft limit of 1,024 is soon reached.
 fn raise_file_limit() {
-    if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
+    if let Err(error) = sys::raise_open_file_limit(1 << 20) {
         warn!(%error, "the limit on open files could not be raised");
     }
 }

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use tiergrid_api::{ByteSize, Cause, DiskUse, Finding, Severity};
 use tiergrid_store::{DiskSpace, Engine, MemorySettings};
 use tracing::debug;
@@ -18,24 +18,18 @@ const PERIOD: Duration = Duration::from_millis(20);
 const PERIODS_PER_ROUND: u128 = Engine::TENDING_INTERVAL.as_millis() / PERIOD.as_millis();
 /// A release that frees less is not logged, since there may be one in every period.
 const LOGGED_BYTES_MIN: usize = 1 << 20;
-/// Its place among a process's capabilities.
-const CAP_IPC_LOCK: u32 = 14;
 
 /// Does what `memory.lock` asks for.
 pub fn lock_memory(settings: &MemorySettings) -> Result<()> {
     if !settings.lock {
         return Ok(());
     }
-    // The kernel counts reserved addresses against the limit, and those are many times the budget.
-    let (_, limit) = rlimit::Resource::MEMLOCK.get()?;
-    rlimit::Resource::MEMLOCK.set(limit, limit)?;
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let capabilities =
-        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
     let remedy =
         "lift RLIMIT_MEMLOCK (`ulimit -l unlimited`, or LimitMEMLOCK=infinity), or grant CAP_IPC_LOCK";
-    let exempt = limit == rlimit::INFINITY || capabilities.is_some_and(|set| set >> CAP_IPC_LOCK & 1 == 1);
-    ensure!(exempt, "`memory.lock` is on, but only {} may be locked: {remedy}", ByteSize(limit));
+    // No finite limit is enough: the kernel counts reserved addresses against it, and those are many times the budget.
+    if let Some(limit) = sys::raise_locked_memory_limit()? {
+        bail!("`memory.lock` is on, but only {} may be locked: {remedy}", ByteSize(limit));
+    }
     sys::lock_memory().with_context(|| format!("`memory.lock` is on, but the system refuses: {remedy}"))
 }
 

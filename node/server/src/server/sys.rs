@@ -1,10 +1,16 @@
-//! What a node asks of the kernel and the allocator for its own process.
+//! The node's calls to the kernel and to jemalloc about its own process.
+//!
+//! System calls go through `rustix`. Each call that uses `libc` instead says why.
 #![allow(unsafe_code)]
 
 use std::ffi::CStr;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::{io, ptr};
+
+use rustix::mm::{MlockAllFlags, mlockall};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_setaffinity};
 
 use crate::config::CpuList;
 
@@ -13,13 +19,10 @@ const PROGRAM_BYTES_MAX: usize = 32 << 20;
 /// How long the allocator keeps freed pages.
 const DECAY_MILLISECONDS: isize = 1000;
 
-fn checked(code: libc::c_int) -> io::Result<()> {
-    if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
-}
-
 /// Makes a woken thread wait for a free core instead of interrupting the one that woke it, so that work is
 /// passed on in batches. Threads that start later inherit this. A policy that the operator chose is kept.
 pub fn prefer_batch_scheduling() {
+    // rustix has no calls for the scheduling policy.
     // SAFETY: the calls read only the parameter, for which all zeros is valid.
     unsafe {
         if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
@@ -30,24 +33,40 @@ pub fn prefer_batch_scheduling() {
 
 /// Ends the process without its destructors, of which RocksDB's would wait for threads that hang.
 pub fn exit_immediately(code: i32) -> ! {
+    // rustix has `_exit` only in its unstable `runtime` module.
     // SAFETY: the call touches no memory, and does not return.
     unsafe { libc::_exit(code) }
 }
 
-/// Confines the calling thread.
+/// Restricts the calling thread to these CPUs.
 pub fn set_affinity(cpus: &CpuList) -> io::Result<()> {
-    // SAFETY: all zeros is the empty set, a list has no CPU beyond a set's room, and the size is the set's.
-    unsafe {
-        let mut set = std::mem::zeroed();
-        cpus.iter().for_each(|cpu| libc::CPU_SET(cpu, &mut set));
-        checked(libc::sched_setaffinity(0, size_of_val(&set), &set))
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|cpu| set.set(cpu));
+    Ok(sched_setaffinity(None, &set)?)
+}
+
+/// Raises the soft limit on open files to `wanted`, or to the hard limit if that is lower. It never lowers it.
+pub fn raise_open_file_limit(wanted: u64) -> io::Result<()> {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let target = maximum.map_or(wanted, |maximum| maximum.min(wanted));
+    if current.is_some_and(|current| current < target) {
+        setrlimit(Resource::Nofile, Rlimit { current: Some(target), maximum })?;
     }
+    Ok(())
+}
+
+/// Raises the soft limit on locked memory to the hard limit. Returns the bytes that the process may now lock, or
+/// `None` if there is no limit or the process is exempt from it.
+pub fn raise_locked_memory_limit() -> io::Result<Option<u64>> {
+    let maximum = getrlimit(Resource::Memlock).maximum;
+    setrlimit(Resource::Memlock, Rlimit { current: maximum, maximum })?;
+    let is_exempt = capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
+    Ok(maximum.filter(|_| !is_exempt))
 }
 
 /// Keeps every page in RAM from its first use on.
 pub fn lock_memory() -> io::Result<()> {
-    // SAFETY: the call changes no memory's contents.
-    checked(unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT) })
+    Ok(mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT)?)
 }
 
 /// # Safety
@@ -103,6 +122,8 @@ impl ResidentSize {
         let read = || {
             let mut line = [0; 160];
             let length = self.0.as_ref()?.read_at(&mut line, 0).ok()?;
+            // rustix's `page_size` panics before Linux 6.4 if it may not read /proc/self/auxv, which is the case
+            // when the binary has file capabilities, such as CAP_IPC_LOCK for `memory.lock`.
             // SAFETY: the call touches no memory.
             let page = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).ok()?;
             let mut sizes = str::from_utf8(&line[..length]).ok()?.split(' ').skip(1).map(str::parse::<usize>);
@@ -116,7 +137,7 @@ impl ResidentSize {
 
 #[cfg(test)]
 mod tests {
-    use std::ffi::CString;
+    use std::ffi::{CString, c_uint};
     use std::hint::black_box;
 
     use super::*;
@@ -127,7 +148,8 @@ mod tests {
 
     /// Gives this thread an arena that no other uses, and that never returns pages by itself.
     fn keep_freed_pages() {
-        let (mut arena, mut size): (libc::c_uint, usize) = (0, size_of::<libc::c_uint>());
+        let mut arena: c_uint = 0;
+        let mut size = size_of::<c_uint>();
         // SAFETY: these are the controls' documented types, and `size` is that of `arena`.
         unsafe {
             let create = c"arenas.create".as_ptr();
