@@ -1,9 +1,10 @@
-//! A node's metrics at one moment, and their text.
+//! A node's metrics at one moment, as Prometheus text or as [`Sample`]s.
 //!
 //! The text is Prometheus's own format, not OpenMetrics: every collector reads it, and `promtool` checks no other.
+//! The `prometheus` crate only encodes. Its registry is not used, since values are read from the node at each scrape.
 
-use std::fmt;
-
+use prometheus::TextEncoder;
+use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 use tiergrid_api::Sample;
 use tiergrid_cluster::statistics::{BUCKET_MICROS, Distribution};
 
@@ -25,113 +26,190 @@ pub fn labelled<K: ToString, T>(
 }
 
 #[derive(Default)]
-pub struct MetricSet(Vec<Family>);
-
-struct Family {
-    name: String,
-    kind: &'static str,
-    help: &'static str,
-    /// Each with what it adds to the name.
-    samples: Vec<(&'static str, Labels, f64)>,
-}
+pub struct MetricSet(Vec<MetricFamily>);
 
 impl MetricSet {
-    pub fn gauge(
-        &mut self,
-        name: &str,
-        help: &'static str,
-        samples: impl IntoIterator<Item = (Labels, f64)>,
-    ) {
-        self.add(name, "gauge", help, samples.into_iter().map(|(labels, value)| ("", labels, value)));
+    pub fn gauge(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
+        self.add(name, MetricType::GAUGE, help, samples, |metric, value| {
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            metric.set_gauge(gauge);
+        });
     }
 
-    pub fn counter(
-        &mut self,
-        name: &str,
-        help: &'static str,
-        samples: impl IntoIterator<Item = (Labels, f64)>,
-    ) {
-        self.add(name, "counter", help, samples.into_iter().map(|(labels, value)| ("", labels, value)));
+    pub fn counter(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
+        self.add(name, MetricType::COUNTER, help, samples, |metric, value| {
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            metric.set_counter(counter);
+        });
     }
 
     pub fn histogram(
         &mut self,
         name: &str,
-        help: &'static str,
+        help: &str,
         distributions: impl IntoIterator<Item = (Labels, Distribution)>,
     ) {
-        let mut samples = Vec::new();
-        for (labels, Distribution { buckets, total }) in distributions {
-            let ends = BUCKET_MICROS.iter().map(|micros| (*micros as f64 / 1e6).to_string());
-            let mut count = 0.0;
-            for (end, bucket) in ends.chain(["+Inf".to_owned()]).zip(buckets) {
-                count += bucket as f64;
-                samples.push(("_bucket", [&labels[..], &[("le", end)]].concat(), count));
-            }
-            samples.extend([("_sum", labels.clone(), total.as_secs_f64()), ("_count", labels, count)]);
-        }
-        self.add(name, "histogram", help, samples);
+        self.add(name, MetricType::HISTOGRAM, help, distributions, |metric, distribution| {
+            metric.set_histogram(to_histogram(&distribution));
+        });
     }
 
-    fn add(
+    fn add<T>(
         &mut self,
         name: &str,
-        kind: &'static str,
-        help: &'static str,
-        samples: impl IntoIterator<Item = (&'static str, Labels, f64)>,
+        kind: MetricType,
+        help: &str,
+        values: impl IntoIterator<Item = (Labels, T)>,
+        set_value: impl Fn(&mut Metric, T),
     ) {
-        self.0.push(Family {
-            name: format!("{PREFIX}{name}"),
-            kind,
-            help,
-            samples: samples.into_iter().collect(),
-        });
+        let mut family = MetricFamily::default();
+        family.set_name(format!("{PREFIX}{name}"));
+        family.set_help(format!("{help}."));
+        family.set_field_type(kind);
+        for (labels, value) in values {
+            let mut metric = Metric::from_label(labels.into_iter().map(to_label_pair).collect());
+            set_value(&mut metric, value);
+            family.mut_metric().push(metric);
+        }
+        self.0.push(family);
     }
 
-    /// The name of every metric, also of one that has no sample now.
+    /// The name of every metric, including those that have no sample now.
     pub fn names(&self) -> Vec<&str> {
-        self.0.iter().map(|family| family.name.as_str()).collect()
+        self.0.iter().map(MetricFamily::name).collect()
     }
 
-    /// The samples of the metrics named, or of all if none is.
-    pub fn samples(self, names: &[String]) -> Vec<Sample> {
-        let wanted = self.0.into_iter().filter(|family| names.is_empty() || names.contains(&family.name));
-        let samples = wanted.flat_map(|Family { name, samples, .. }| {
-            samples.into_iter().map(move |(suffix, labels, value)| Sample {
-                name: format!("{name}{suffix}"),
-                labels: labels.into_iter().map(|(label, text)| (label.to_owned(), text)).collect(),
-                value,
-            })
-        });
-        samples.collect()
+    /// The Prometheus text. It declares every metric, including those that have no sample now.
+    pub fn to_text(&self) -> String {
+        let mut text = String::new();
+        for family in &self.0 {
+            if family.get_metric().is_empty() {
+                // The encoder refuses a family without samples.
+                let name = family.name();
+                let kind = format!("{:?}", family.get_field_type()).to_lowercase();
+                text += &format!("# HELP {name} {}\n# TYPE {name} {kind}\n", family.help());
+            } else {
+                let encoded = TextEncoder::new().encode_utf8(std::slice::from_ref(family), &mut text);
+                encoded.expect("the family has a name and samples");
+            }
+        }
+        text
+    }
+
+    /// The samples of the metrics in `names`, or of all if that is empty. There is one for each line of the text.
+    pub fn samples(&self, names: &[String]) -> Vec<Sample> {
+        let is_wanted =
+            |family: &&MetricFamily| names.is_empty() || names.iter().any(|name| name == family.name());
+        let mut samples = Vec::new();
+        for family in self.0.iter().filter(is_wanted) {
+            family.get_metric().iter().for_each(|metric| push_samples(&mut samples, family, metric));
+        }
+        samples
     }
 }
 
-impl fmt::Display for MetricSet {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Family { name, kind, help, samples } in &self.0 {
-            writeln!(out, "# HELP {name} {help}.\n# TYPE {name} {kind}")?;
-            for (suffix, labels, value) in samples {
-                write!(out, "{name}{suffix}")?;
-                for (index, (label, text)) in labels.iter().enumerate() {
-                    let text = text.replace('\\', r"\\").replace('"', r#"\""#).replace('\n', r"\n");
-                    write!(out, "{}{label}=\"{text}\"", if index == 0 { '{' } else { ',' })?;
-                }
-                writeln!(out, "{} {value}", if labels.is_empty() { "" } else { "}" })?;
+fn to_label_pair((name, value): (&str, String)) -> LabelPair {
+    let mut pair = LabelPair::default();
+    pair.set_name(name.to_owned());
+    pair.set_value(value);
+    pair
+}
+
+/// The `+Inf` bucket is left out, because the encoder derives it from the count.
+fn to_histogram(distribution: &Distribution) -> Histogram {
+    let mut buckets = Vec::new();
+    let mut cumulative = 0;
+    for (micros, count) in BUCKET_MICROS.into_iter().zip(distribution.buckets) {
+        cumulative += count;
+        let mut bucket = Bucket::default();
+        bucket.set_upper_bound(micros as f64 / 1e6);
+        bucket.set_cumulative_count(cumulative);
+        buckets.push(bucket);
+    }
+    let mut histogram = Histogram::default();
+    histogram.set_bucket(buckets);
+    histogram.set_sample_count(distribution.buckets.iter().sum());
+    histogram.set_sample_sum(distribution.total.as_secs_f64());
+    histogram
+}
+
+fn push_samples(samples: &mut Vec<Sample>, family: &MetricFamily, metric: &Metric) {
+    let mut push = |suffix: &str, upper_bound: Option<String>, value: f64| {
+        let labels = metric.get_label().iter().map(|pair| (pair.name().to_owned(), pair.value().to_owned()));
+        samples.push(Sample {
+            name: format!("{}{suffix}", family.name()),
+            labels: labels.chain(upper_bound.map(|bound| ("le".to_owned(), bound))).collect(),
+            value,
+        });
+    };
+    match family.get_field_type() {
+        MetricType::GAUGE => push("", None, metric.get_gauge().get_value()),
+        MetricType::COUNTER => push("", None, metric.get_counter().get_value()),
+        MetricType::HISTOGRAM => {
+            let histogram = metric.get_histogram();
+            let count = histogram.get_sample_count() as f64;
+            for bucket in histogram.get_bucket() {
+                push("_bucket", Some(bucket.upper_bound().to_string()), bucket.cumulative_count() as f64);
             }
+            push("_bucket", Some("+Inf".to_owned()), count);
+            push("_sum", None, histogram.get_sample_sum());
+            push("_count", None, count);
         }
-        Ok(())
+        MetricType::SUMMARY | MetricType::UNTYPED => unreachable!("a set has no way to add one"),
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]
     fn a_label_cannot_break_out_of_its_quotes() {
         let mut set = MetricSet::default();
         set.gauge("up", "Whether it is", labelled("zone", [("a\"} 1\n\\", 2.0)]));
-        assert_eq!(set.to_string().lines().last(), Some(r#"tiergrid_up{zone="a\"} 1\n\\"} 2"#));
+        assert_eq!(set.to_text().lines().last(), Some(r#"tiergrid_up{zone="a\"} 1\n\\"} 2"#));
+    }
+
+    #[test]
+    fn a_metric_is_declared_with_or_without_samples() {
+        let declaration = "# HELP tiergrid_hits_total Hits.\n# TYPE tiergrid_hits_total counter\n";
+        let mut set = MetricSet::default();
+        set.counter("hits_total", "Hits", []);
+        assert_eq!(set.to_text(), declaration);
+
+        let mut set = MetricSet::default();
+        set.counter("hits_total", "Hits", unlabelled(3.0));
+        assert_eq!(set.to_text(), format!("{declaration}tiergrid_hits_total 3\n"));
+    }
+
+    #[test]
+    fn a_histogram_is_cumulative_and_its_samples_match_its_text() {
+        let mut distribution = Distribution { total: Duration::from_millis(20_500), ..Default::default() };
+        distribution.buckets[0] = 2;
+        distribution.buckets[BUCKET_MICROS.len()] = 1;
+        let mut set = MetricSet::default();
+        set.histogram("wait", "Waits", unlabelled(distribution));
+
+        let text = set.to_text();
+        let lines: Vec<_> = text.lines().skip(2).collect();
+        assert_eq!(lines[0], r#"tiergrid_wait_bucket{le="0.00005"} 2"#);
+        assert_eq!(
+            lines[BUCKET_MICROS.len() - 1..],
+            [
+                r#"tiergrid_wait_bucket{le="10"} 2"#,
+                r#"tiergrid_wait_bucket{le="+Inf"} 3"#,
+                "tiergrid_wait_sum 20.5",
+                "tiergrid_wait_count 3",
+            ]
+        );
+        let as_line = |Sample { name, labels, value }| match labels.into_iter().next() {
+            Some((label, text)) => format!("{name}{{{label}={text:?}}} {value}"),
+            None => format!("{name} {value}"),
+        };
+        assert_eq!(set.samples(&[]).into_iter().map(as_line).collect::<Vec<_>>(), lines);
     }
 }

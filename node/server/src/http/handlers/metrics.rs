@@ -12,7 +12,7 @@ pub async fn show(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[])?;
     Ok(HttpResponse::Ok()
         .content_type(metrics::CONTENT_TYPE)
-        .body(metrics::read(request.options()?.timeout).await?.to_string()))
+        .body(metrics::read(request.options()?.timeout).await?.to_text()))
 }
 
 pub async fn of_cluster(mut request: Request<'_>) -> HandlerResult {
