@@ -95,8 +95,15 @@ impl Descriptors {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(u32::MAX.into()) as usize;
         cluster.transport().limit_non_members(non_members_max(limit));
-        let (state, clients, clients_max) = Default::default();
-        let budget = Arc::new(Self { cluster, engine, limit, cores, state, clients, clients_max });
+        let budget = Arc::new(Self {
+            cluster,
+            engine,
+            limit,
+            cores,
+            state: Mutex::default(),
+            clients: AtomicUsize::new(0),
+            clients_max: AtomicUsize::new(0),
+        });
         budget.refresh();
         let checked = Arc::downgrade(&budget);
         budget.cluster.add_check(move || checked.upgrade().and_then(|it| it.finding()).into_iter().collect());
@@ -221,7 +228,8 @@ impl Descriptors {
         let state = self.state.lock();
         let me = &self.cluster.me().name;
         let limit = self.limit;
-        let ((clients, clients_max), share) = (self.clients(), self.shares().replicas);
+        let (clients, clients_max) = self.clients();
+        let share = self.shares().replicas;
         let is_recent = |when: Option<Instant>| when.is_some_and(|when| when.elapsed() < FINDING_LIFETIME);
         let (severity, cause) = if state.counted + clients + CLIENTS_MIN >= limit {
             (Severity::Degraded, "nearly all are open".to_owned())

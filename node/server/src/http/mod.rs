@@ -21,7 +21,7 @@ use self::server::Server;
 use self::state::HttpState;
 use crate::config::NodeConfig;
 use crate::grid::Grid;
-use crate::metrics;
+use crate::metrics::Collector;
 use crate::security::{Credentials, Port, is_loopback};
 
 /// Starts to serve on `socket`. It must be called on a runtime, which then accepts the connections.
@@ -29,10 +29,10 @@ pub fn serve(
     grid: Arc<Grid>,
     config: &NodeConfig,
     credentials: Arc<Credentials>,
+    metrics: Arc<Collector>,
     socket: TcpListener,
     workers: usize,
 ) -> io::Result<Server> {
-    metrics::start(&grid);
     let only_local =
         is_loopback(socket.local_addr()?) && !config.security.requires_credentials(Port::Clients);
     let origins = OriginGuard::new(
@@ -40,6 +40,6 @@ pub fn serve(
         only_local.then_some(&config.listen),
         config.security.encrypts(Port::Clients),
     );
-    let state = HttpState { grid, credentials, origins, client_timeout: config.client_timeout };
+    let state = HttpState { grid, credentials, metrics, origins, client_timeout: config.client_timeout };
     server::start(state, socket, workers, config.max_connections)
 }

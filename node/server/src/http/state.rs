@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::origin::OriginGuard;
 use crate::grid::Grid;
+use crate::metrics::Collector;
 use crate::security::Credentials;
 
 /// What all requests of a node share.
@@ -12,6 +13,7 @@ use crate::security::Credentials;
 pub struct HttpState {
     pub grid: Arc<Grid>,
     pub credentials: Arc<Credentials>,
+    pub metrics: Arc<Collector>,
     pub origins: OriginGuard,
     /// How long a client may keep the node waiting.
     pub client_timeout: Duration,

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use actix_web::http::StatusCode;
 use parking_lot::Mutex;
 use tiergrid_cluster::statistics::{Counter, Distribution, Histogram};
 
@@ -33,9 +32,9 @@ thread_local! {
     };
 }
 
-pub fn record_request(operation: Option<Operation>, status: StatusCode, elapsed: Duration) {
+pub fn record_request(operation: Option<Operation>, status: u16, elapsed: Duration) {
     let row = &TABLE.with(|table| *table)[operation.map_or(ROWS - 1, |operation| operation as usize)];
-    let column = STATUSES.iter().position(|known| *known == status.as_u16()).unwrap_or(STATUSES.len() - 1);
+    let column = STATUSES.iter().position(|known| *known == status).unwrap_or(STATUSES.len() - 1);
     row.statuses[column].add(1);
     row.durations.record(elapsed);
 }

@@ -139,7 +139,8 @@ mod tests {
     ) -> (CertificateDer<'static>, Issuer<'static, KeyPair>) {
         let mut params = CertificateParams::default();
         let key = KeyPair::generate().unwrap();
-        (params.not_after, params.is_ca) = (day(until).into(), IsCa::Ca(BasicConstraints::Unconstrained));
+        params.not_after = day(until).into();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.use_authority_key_identifier_extension = true;
         let certificate =
             by.map_or_else(|| params.self_signed(&key), |issuer| params.signed_by(&key, issuer));
@@ -148,12 +149,13 @@ mod tests {
 
     #[test]
     fn each_link_is_warned_of_thirty_days_ahead_and_an_unused_authority_is_not() {
-        let ((retired, _), (root, by_root), (find_again, _)) =
-            (issue(1, None), issue(300, None), issue(900, None));
+        let (retired, _) = issue(1, None);
+        let (root, by_root) = issue(300, None);
+        let (successor, _) = issue(900, None);
         let (middle, by_middle) = issue(100, Some(&by_root));
         let expiries = Expiries::default();
         let node = "n1".parse().unwrap();
-        expiries.set(Expiry::of(&[issue(200, Some(&by_middle)).0, middle], &[retired, root, find_again]));
+        expiries.set(Expiry::of(&[issue(200, Some(&by_middle)).0, middle], &[retired, root, successor]));
         let expected =
             [(CertificateKind::Node, 200), (CertificateKind::Chain, 100), (CertificateKind::Authority, 300)];
         assert_eq!(expiries.all(), expected.map(|(kind, until)| Expiry { kind, at: day(until) }));

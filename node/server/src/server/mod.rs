@@ -27,6 +27,7 @@ use crate::config::NodeConfig;
 use crate::grid::Grid;
 use crate::host::Host;
 use crate::http;
+use crate::metrics::Collector;
 use crate::security::{Credentials, Port, SecurityConfig, is_loopback};
 
 /// A restart applies at most about this much log again.
@@ -160,7 +161,8 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     )?;
     let grid = Grid::start(cluster.clone(), host.clone(), engine.budget().requests);
     monitor::start(engine, grid.clone())?;
-    let http = http::serve(grid, &config, credentials, listener, cores)?;
+    let metrics = Collector::start(&grid);
+    let http = http::serve(grid, &config, credentials, metrics.clone(), listener, cores)?;
     info!(node = %config.name, url = cluster.me().url, peer = cluster.me().peer, memory = %config.memory.size, "listening");
     announce_start(&cluster, &config);
 

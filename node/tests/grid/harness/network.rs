@@ -72,7 +72,8 @@ async fn relay_connection(
     let node = TcpStream::connect(address).await?;
     caller.set_nodelay(true)?;
     node.set_nodelay(true)?;
-    let ((from_caller, to_caller), (from_node, to_node)) = (caller.into_split(), node.into_split());
+    let (from_caller, to_caller) = caller.into_split();
+    let (from_node, to_node) = node.into_split();
     let mut cuts = conditions.clone();
     tokio::select! {
         biased;

@@ -70,7 +70,8 @@ impl Node {
 
     /// Gives it other addresses for its next start.
     pub fn change_ports(&mut self) -> &mut Self {
-        (self.listen, self.peer) = (free_address(), free_address());
+        self.listen = free_address();
+        self.peer = free_address();
         self.http.move_to(self.listen);
         self
     }

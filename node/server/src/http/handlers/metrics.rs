@@ -12,12 +12,12 @@ pub async fn show(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[])?;
     Ok(HttpResponse::Ok()
         .content_type(metrics::CONTENT_TYPE)
-        .body(metrics::read(request.options()?.timeout).await?.to_text()))
+        .body(request.state.metrics.read(request.options()?.timeout).await?.to_text()))
 }
 
 pub async fn of_cluster(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[NAMES])?;
-    let local = metrics::read(request.options()?.timeout).await?;
+    let local = request.state.metrics.read(request.options()?.timeout).await?;
     let asked = request.text(NAMES).into_iter().flat_map(|names| names.split(','));
     let names = asked.map(str::to_owned).collect::<Vec<_>>();
     let known = local.names();

@@ -35,12 +35,10 @@ pub enum Admission {
 
 /// What an HTTP thread is told.
 pub enum WorkerCommand {
-    Serve(TcpStream, Admission, OwnedSemaphorePermit),
+    /// Serve a new connection. `slot` counts it against `--max-connections` until it is dropped.
+    Serve { socket: TcpStream, admission: Admission, slot: OwnedSemaphorePermit },
     /// Close up to so many connections, the idle and the oldest first.
-    Evict {
-        count: usize,
-        idle_only: bool,
-    },
+    Evict { count: usize, idle_only: bool },
 }
 
 pub struct Acceptor {
@@ -100,10 +98,11 @@ impl Acceptor {
                 sleep(PERMIT_POLL_INTERVAL).await;
             };
             // A worker ends only when the node stops.
-            let _ = workers
-                .next()
-                .expect("there is a worker")
-                .send(WorkerCommand::Serve(socket, admission, slot));
+            let _ = workers.next().expect("there is a worker").send(WorkerCommand::Serve {
+                socket,
+                admission,
+                slot,
+            });
         }
     }
 

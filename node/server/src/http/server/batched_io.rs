@@ -39,8 +39,12 @@ struct Shared {
 
 impl BatchedSocket {
     pub fn new(socket: TcpStream) -> Self {
-        let (input, output, is_blocked) = Default::default();
-        Self(Rc::new(Shared { socket: socket.into(), input, output, is_blocked }))
+        Self(Rc::new(Shared {
+            socket: socket.into(),
+            input: RefCell::default(),
+            output: RefCell::default(),
+            is_blocked: Cell::new(false),
+        }))
     }
 
     pub fn duplicate_descriptor(&self) -> io::Result<OwnedFd> {

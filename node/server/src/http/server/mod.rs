@@ -2,6 +2,7 @@
 
 mod acceptor;
 mod batched_io;
+mod connection;
 mod connection_limits;
 mod worker;
 
@@ -9,27 +10,22 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
 use std::net::TcpListener;
-use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use actix_http::{Extensions, HttpService};
-use actix_service::{Service, ServiceFactory, fn_service};
+use actix_http::HttpService;
+use actix_service::{ServiceFactory, fn_service};
 use futures_util::FutureExt;
-use tiergrid_cluster::replication::{TLS_FIRST_BYTE, enter_worker};
+use tiergrid_cluster::replication::enter_worker;
 use tiergrid_store::forbid_blocking;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::server::TlsStream;
-use tokio_util::either::Either;
 
 use self::acceptor::{Acceptor, Admission, WorkerCommand};
-use self::batched_io::BatchedSocket;
-use self::connection_limits::{ConnectionLimiter, IDLE_MAX, LimitedSocket};
+use self::connection::{HEAD_TIMEOUT, LINGER, attach_limiter, serve_connection};
+use self::connection_limits::{ConnectionLimiter, IDLE_MAX};
 use self::worker::Worker;
 use super::state::HttpState;
 
@@ -37,18 +33,6 @@ use super::state::HttpState;
 const SHUTDOWN_TIME: Duration = Duration::from_secs(2);
 /// How long a connection may keep a spare descriptor.
 const SPARE_TIME: Duration = Duration::from_secs(3);
-/// The time for a TLS handshake, and for a request's head, unless the client timeout is less.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long the rest of a refused request is read, so that closing does not destroy the reply.
-const LINGER: Duration = Duration::from_secs(1);
-
-const USE_HTTPS: &str = concat!(
-    "HTTP/1.1 400 Bad Request\r\ncontent-type: application/problem+json\r\nconnection: close\r\n\r\n",
-    r#"{"type":"about:blank","title":"Bad Request","status":400,"code":"invalid_request","#,
-    r#""detail":"this port speaks TLS: write https:// in the URL"}"#
-);
-
-type Stream = Either<LimitedSocket, Box<TlsStream<LimitedSocket>>>;
 
 /// The running HTTP threads. Each holds a receiver until it has ended.
 pub struct Server {
@@ -77,8 +61,9 @@ pub fn start(
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let stopping = watch::Sender::new(false);
     let start_worker = |number| {
-        let ((sender, commands), state, stopping) =
-            (mpsc::unbounded_channel(), state.clone(), stopping.subscribe());
+        let (sender, commands) = mpsc::unbounded_channel();
+        let state = state.clone();
+        let stopping = stopping.subscribe();
         let run = move || {
             enter_worker();
             forbid_blocking();
@@ -125,7 +110,7 @@ async fn run_thread(
             Some(_) = tasks.join_next() => continue,
         };
         match command {
-            Some(WorkerCommand::Serve(socket, admission, slot)) => {
+            Some(WorkerCommand::Serve { socket, admission, slot }) => {
                 let Ok(socket) = TcpStream::from_std(socket) else { continue };
                 let (limiter, spare) = match admission {
                     Admission::Regular(permit) => (Rc::new(ConnectionLimiter::new(permit)), None),
@@ -174,49 +159,4 @@ fn evict(connections: &mut Connections, mut count: usize, idle_only: bool) {
     };
     close(&ConnectionLimiter::check_idle);
     close(&|_| !idle_only);
-}
-
-fn attach_limiter(stream: &Stream, data: &mut Extensions) {
-    let socket = match stream {
-        Either::Left(socket) => socket,
-        Either::Right(tls) => tls.get_ref().0,
-    };
-    data.insert(socket.limiter.clone());
-}
-
-async fn serve_connection(
-    socket: TcpStream,
-    limiter: Rc<ConnectionLimiter>,
-    tls: Option<TlsAcceptor>,
-    http: Rc<impl Service<(Stream, Option<std::net::SocketAddr>)>>,
-    client_timeout: Duration,
-) {
-    let Ok(from) = socket.set_nodelay(true).and_then(|()| socket.peer_addr()) else { return };
-    let socket = BatchedSocket::new(socket);
-    let connection = async {
-        let limited = LimitedSocket { socket: socket.clone(), limiter: limiter.clone() };
-        let stream = match tls {
-            None => Either::Left(limited),
-            Some(tls) => Either::Right(
-                timeout(HEAD_TIMEOUT.min(client_timeout), Box::pin(accept_tls(limited, tls))).await??,
-            ),
-        };
-        // Whatever went wrong is the client's, and it has been told if it can be.
-        let _ = http.call((stream, Some(from))).await;
-        socket.finish().await
-    };
-    limiter.supervise(&socket, client_timeout, pin!(connection)).await;
-}
-
-async fn accept_tls(
-    mut client: LimitedSocket,
-    tls: TlsAcceptor,
-) -> io::Result<Box<TlsStream<LimitedSocket>>> {
-    if client.socket.peek().await? == Some(TLS_FIRST_BYTE) {
-        return tls.accept(client).await.map(Box::new);
-    }
-    client.write_all(USE_HTTPS.as_bytes()).await?;
-    client.shutdown().await?;
-    timeout(LINGER, tokio::io::copy(&mut client.take(1 << 20), &mut tokio::io::sink())).await??;
-    Err(io::ErrorKind::InvalidData.into())
 }

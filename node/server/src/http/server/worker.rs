@@ -25,7 +25,7 @@ use crate::metrics;
 use crate::security::{RequiredAccess, Tokens};
 
 pub struct Worker {
-    pub state: HttpState,
+    state: HttpState,
     changes: RefCell<watch::Receiver<Option<Tokens>>>,
     /// This thread's own copy, so that requests share no lock and no counter.
     tokens: RefCell<Option<Rc<Tokens>>>,
@@ -49,7 +49,9 @@ impl Worker {
     pub async fn handle(self: Rc<Self>, mut incoming: actix_http::Request) -> HttpResponse {
         let began = Instant::now();
         let serving = HandlerGuard::begin(&mut incoming);
-        let (state, tokens, (head, mut payload)) = (&self.state, self.tokens(), incoming.into_parts());
+        let state = &self.state;
+        let tokens = self.tokens();
+        let (head, mut payload) = incoming.into_parts();
         let method = request::method(&head);
         let path = head.uri.path();
         let route = route::resolve(method, path);
@@ -89,7 +91,11 @@ impl Worker {
                 reply::charge_to_budget(&state.grid, response)
             }
         };
-        metrics::record_request(route.map(|route| route.operation), response.status(), began.elapsed());
+        metrics::record_request(
+            route.map(|route| route.operation),
+            response.status().as_u16(),
+            began.elapsed(),
+        );
 
         // The number of connections is limited, and idle ones are kept for those who have a token.
         if matches!(caller, Caller::Unauthenticated(_)) {
