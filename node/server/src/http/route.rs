@@ -1,4 +1,13 @@
-//! Which operation a method and path name, and which handler that leads to.
+//! Finds the [`Operation`] that a method and a path name.
+//!
+//! A path is split at `/` and compared, still percent-encoded, with the templates that have as many segments. This
+//! allocates nothing, and the most frequent operations are tried first. A placeholder also matches an empty segment,
+//! so that the handler can say what is wrong with an empty name or id, and so that `/console/` gives the console.
+//!
+//! Two crates would do this job, but not as well here:
+//! - `actix-router` runs a regular expression for each route in turn and allocates its captures, on every request.
+//! - `matchit` is fast, but does not match an empty last segment, so `.../entries/` would turn from 400 or 405 into
+//!   404. It also knows no methods. Extra routes and a table of methods would take as much code as this.
 
 use std::sync::LazyLock;
 
@@ -38,7 +47,7 @@ impl Segment {
     }
 }
 
-/// An operation with what its path has for the placeholders, still percent-encoded.
+/// An operation and the values of its placeholders, still percent-encoded.
 #[derive(Clone, Copy)]
 pub struct Route<'a> {
     pub operation: Operation,
@@ -53,10 +62,11 @@ fn routes_of(path: &str) -> impl Iterator<Item = Route<'_>> {
     let mut segments = [""; SEGMENTS_MAX];
     let mut count = 0;
     for (slot, segment) in segments.iter_mut().zip(path.split('/').skip(1)) {
-        (*slot, count) = (segment, count + 1);
+        *slot = segment;
+        count += 1;
     }
-    let as_long = TEMPLATES.iter().filter(move |(_, template)| template.len() == count);
-    as_long.filter_map(move |(operation, template)| {
+    let same_length = TEMPLATES.iter().filter(move |(_, template)| template.len() == count);
+    same_length.filter_map(move |(operation, template)| {
         let mut route = Route { operation: *operation, space: "", type_name: "", item: "" };
         for (wanted, given) in template.iter().zip(segments) {
             match wanted {
@@ -81,7 +91,7 @@ impl Route<'_> {
     }
 }
 
-/// The answer to a request that names no operation.
+/// The response to a request that matches no operation: 405 if another method would match, otherwise 404.
 pub fn no_route(method: &str, path: &str) -> HttpResponse {
     let allowed = routes_of(path).map(|route| route.operation.method()).collect::<Vec<_>>().join(", ");
     if allowed.is_empty() {
@@ -117,5 +127,24 @@ mod tests {
             }
             assert_eq!(Operation::ALL.iter().filter(|other| other.name() == operation.name()).count(), 1);
         }
+    }
+
+    #[test]
+    fn a_placeholder_takes_one_segment_as_it_was_sent_even_an_empty_one() {
+        let found = |path| resolve("GET", path).map(|route| (route.operation, route.space, route.item));
+        assert_eq!(found("/v1/spaces/s/types/t/entries/a%2Fb"), Some((Operation::GetEntry, "s", "a%2Fb")));
+        assert_eq!(found("/v1/spaces//types/t/entries/"), Some((Operation::GetEntry, "", "")));
+        assert_eq!(found("/console/"), Some((Operation::ConsoleFile, "", "")));
+        for path in ["/v1/spaces/s/types/t/entries/a/b", "/healthz/", "//healthz", "/%68ealthz"] {
+            assert_eq!(found(path), None, "{path}");
+        }
+    }
+
+    #[test]
+    fn a_known_path_with_another_method_gets_405_and_the_allowed_methods() {
+        let response = no_route("POST", "/v1/spaces/s");
+        assert_eq!(response.status().as_u16(), 405);
+        assert_eq!(response.headers().get(ALLOW).unwrap(), "GET, PUT, DELETE");
+        assert_eq!(no_route("POST", "/v1/space").status().as_u16(), 404);
     }
 }
