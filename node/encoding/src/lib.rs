@@ -1,4 +1,4 @@
-//! Telling a file's character encoding, and decoding it without ever replacing a character.
+//! Detects a file's character encoding, and decodes it without ever replacing a character.
 //!
 //! Text that is not UTF-8 is taken for Windows-1252 only if it reads as a Western language. Other code pages look
 //! too much alike to be guessed, so the user is asked.
@@ -37,11 +37,11 @@ pub fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     mostly(odd, even).then_some(UTF_16LE).or(mostly(even, odd).then_some(UTF_16BE))
 }
 
-/// What a file is taken to be in.
+/// A file's detected encoding.
 #[derive(Debug)]
 pub struct Detected {
     pub encoding: &'static Encoding,
-    /// If that rests on few characters, which another code page would explain too: both readings of them.
+    /// A warning with both readings, if the choice rests on a few characters that also fit another code page.
     pub ambiguity: Option<String>,
 }
 
@@ -125,7 +125,7 @@ pub fn detect(mut bytes: impl BufRead, said_to_be_utf8: bool) -> Result<Detected
     )
 }
 
-/// Overrules a guess that rests on a few characters, if each of them is at home in Western text.
+/// Overrules a guess that rests on a few characters, if each of them is plausible in Western text.
 fn reads_as_western(evidence: &[u8], guess: &'static Encoding) -> bool {
     const FEW: usize = 40;
     let text: Vec<char> = WINDOWS_1252.decode_without_bom_handling(evidence).0.chars().collect();

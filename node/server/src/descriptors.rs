@@ -1,7 +1,8 @@
-//! The node's file descriptors, as a budget.
+//! The budget of file descriptors, so that neither clients nor replicas can exhaust the process's limit.
 //!
-//! The node's own files and its peers have a fixed share, and so have further table files. Every replica claims what
-//! it needs to open again. Clients get a small share for certain, and borrow whatever no replica has claimed.
+//! The node's own files and peer connections have a fixed share, and so do additional RocksDB table files. Each replica
+//! claims what it needs to reopen after a restart. Clients have a small guaranteed share, and borrow whatever replicas
+//! have not claimed; their connections are evicted when a replica needs it back.
 
 use std::io;
 use std::sync::Arc;
@@ -24,9 +25,9 @@ const PER_CORE: usize = 6;
 const PER_PEER: usize = 8;
 /// Half of a limit beyond this goes to table files.
 const AMPLE_LIMIT: usize = 32 << 10;
-/// What clients keep on a node whose replicas need more than there is.
+/// What clients keep even if the replicas have claimed more than their share.
 const CLIENTS_MIN: usize = 8;
-/// What a store has open while it does with the least.
+/// What a store keeps open at the least.
 const PER_STORE_MIN: usize = 6;
 /// How long a new replica waits for dropped ones to close, and then for clients to give back what they borrowed.
 const CLAIM_WAIT_MAX: Duration = Duration::from_secs(3);
@@ -37,12 +38,12 @@ const FINDING_LIFETIME: Duration = Duration::from_secs(5);
 /// How the limit is shared out.
 #[derive(Clone, Copy, Debug)]
 pub struct Shares {
-    /// The node's own files, its peers, and strangers on the peers' port.
+    /// The node's own files, its peers, and unauthenticated connections to the peer port.
     pub node: usize,
     /// Table files beyond each store's first ten.
     pub tables: usize,
     pub replicas: usize,
-    /// What clients have whatever the replicas need.
+    /// The clients' guaranteed share.
     pub clients: usize,
 }
 
@@ -74,7 +75,7 @@ struct State {
     /// What the replicas have claimed, and how many of them have a store on disk.
     claimed: usize,
     stores: usize,
-    /// What was last counted open, besides clients' connections.
+    /// How many descriptors were open at the last count, without clients' connections.
     counted: usize,
     replica_refused: Option<Instant>,
     clients_evicted: Option<Instant>,
@@ -123,7 +124,7 @@ impl Descriptors {
         self.state.lock().claimed
     }
 
-    /// What clients have, and the most that they may have now.
+    /// How many descriptors clients hold, and how many they may hold now.
     pub fn clients(&self) -> (usize, usize) {
         (self.clients.load(Relaxed), self.clients_max.load(Relaxed))
     }
@@ -142,7 +143,7 @@ impl Descriptors {
         }
     }
 
-    /// Follows the number of peers, and what is really open. Call this every second or so.
+    /// Recomputes the shares from the number of peers and of open descriptors. Call it about once a second.
     pub fn refresh(&self) {
         let clients = self.clients.load(Relaxed);
         // Counting may be slow, and matters only near the limit.
@@ -173,7 +174,7 @@ impl Descriptors {
         });
     }
 
-    /// Whether the replicas that were here before have claimed so much that each must do with the least.
+    /// Whether existing replicas have claimed so much more than their share that each must keep few files open.
     pub fn is_scarce(&self) -> bool {
         self.claimed() > 2 * self.shares().replicas
     }
@@ -181,17 +182,18 @@ impl Descriptors {
     fn claim_within(self: &Arc<Self>, count: usize, share: usize) -> Option<DescriptorClaim> {
         let mut state = self.state.lock();
         state.claimed = Some(state.claimed + count).filter(|claimed| *claimed <= share)?;
+        // A replica that claims at most one descriptor has no store on disk.
         state.stores += usize::from(count > 1);
         self.redistribute(&state);
         Some(DescriptorClaim { budget: self.clone(), count })
     }
 
-    /// For a replica that was here before. It is opened whether there is room or not.
+    /// Claims descriptors for an existing replica, even beyond the replicas' share.
     pub fn force_claim(self: &Arc<Self>, count: usize) -> DescriptorClaim {
         self.claim_within(count, usize::MAX).expect("there is no bound")
     }
 
-    /// For a new replica.
+    /// Claims descriptors for a new replica. Fails if the replicas' share has no room after a short wait.
     pub async fn claim(self: &Arc<Self>, count: usize) -> io::Result<DescriptorClaim> {
         let began = Instant::now();
         let claim = loop {
@@ -213,8 +215,9 @@ impl Descriptors {
         Ok(claim)
     }
 
-    /// A descriptor for a client, if clients may have another.
+    /// A permit for one descriptor, unless the clients' share is full.
     pub fn try_client_permit(self: &Arc<Self>) -> Option<ClientPermit> {
+        // Over the share, the permit is dropped at once, which undoes the increment.
         let is_within = self.clients.fetch_add(1, Relaxed) < self.clients_max.load(Relaxed);
         Some(ClientPermit(self.clone())).filter(|_| is_within)
     }

@@ -5,7 +5,7 @@ use crate::security::Role::{self, Admin, Read, Write};
 
 macro_rules! operations {
     ($($variant:ident = $name:literal, $method:literal, $path:expr, $access:expr;)+) => {
-        /// A method on a path. `operation as usize` is its place in [`Self::ALL`].
+        /// A method on a path. `operation as usize` is its index in [`Self::ALL`].
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum Operation { $($variant,)+ }
 
@@ -57,7 +57,7 @@ operations! {
     WriteMany = "write_many", "POST", of_type!("/entries"), Space(Write);
     GetMany = "get_many", "POST", of_type!("/get"), Space(Read);
     Batch = "batch", "POST", of_space!("/batch"), Space(Write);
-    // One that changes anything needs `write`, which its handler checks.
+    // A transaction that changes anything needs `write`, which its handler checks.
     Transaction = "transaction", "POST", of_space!("/transactions"), Space(Read);
     Read = "read", "POST", of_type!("/read"), Space(Read);
     Take = "take", "POST", of_type!("/take"), Space(Write);
@@ -101,12 +101,13 @@ operations! {
 }
 
 impl Operation {
-    /// The least role that it needs, if it needs a token.
+    /// The lowest role that it needs. `None` if it needs no token.
     pub fn role(self) -> Option<Role> {
         self.access().role()
     }
 
-    /// Whether its reply may be dropped for lack of memory. Metrics are most needed just then.
+    /// Whether its response may be replaced by an error when memory is short. A transaction may have written, and
+    /// metrics are most needed at such a time.
     pub(crate) fn is_refusable_read(self) -> bool {
         self.role() <= Some(Read) && !matches!(self, Self::Transaction | Self::Metrics)
     }

@@ -105,7 +105,7 @@ async fn changing_the_primary_again_and_again_neither_lengthens_a_lease_nor_ends
     let entry = format!("{T}/entries/1");
     let earliest_end = Instant::now() + LEASE;
     cluster[0].put(format!("{entry}?lease=10s"), "{}").await.expect(201);
-    // Each backup's copy of the clock is behind by one network delay, which on a busy machine is not nothing.
+    // Each backup's copy of the clock is behind by one network delay, which on a busy machine is noticeable.
     let latest_end = Instant::now() + LEASE + Duration::from_secs(1);
     for round in 0.. {
         let primary = cluster.primary_of("s", "1").await;

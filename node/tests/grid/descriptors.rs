@@ -22,7 +22,7 @@ async fn limited() -> Cluster {
     cluster
 }
 
-/// A limit that leaves a node so many, whatever its threads take.
+/// A limit that leaves a node `descriptors` besides those of its per-core threads.
 fn limit_beside_threads(descriptors: usize) -> usize {
     descriptors + 6 * std::thread::available_parallelism().unwrap().get()
 }
@@ -37,7 +37,7 @@ async fn count(node: &Http, space: &str) -> Value {
     node.post(format!("/v1/spaces/{space}/types/t/count?timeout=50s"), "{}").await.ok()["count"].take()
 }
 
-/// Opens connections that say this much and then nothing.
+/// Opens connections that send `words` and then stay silent.
 async fn idle(address: SocketAddr, count: usize, words: &str) -> Vec<TcpStream> {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();

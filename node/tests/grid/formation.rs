@@ -44,7 +44,7 @@ async fn a_fresh_node_joins_the_cluster_of_any_node_that_it_lists() {
     cluster[0].put(ENTRY, "{}").await.expect(201);
     cluster.add_node().await;
 
-    // Neither the founder, nor only nodes that answer.
+    // The list need not have the founder, and may have nodes that do not answer.
     let member = cluster[1].peer;
     let silent = free_address();
     let third = cluster.prepare_node();

@@ -44,7 +44,7 @@ async fn survivors_report_deaths_a_lost_majority_and_the_recovery() {
     }
     assert!(cluster.view().await.nodes[3].since > down.since);
 
-    // A node that was dead has fetched the story, and keeps it when no other is left to ask.
+    // A node that was dead has fetched the events that it missed, and keeps it when no other is left to ask.
     cluster[3].wait_for_event(Kind::MajorityRegained, "").await;
     cluster[3].stop().await;
     cluster.kill_all();

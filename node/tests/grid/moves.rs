@@ -104,7 +104,7 @@ async fn growing_draining_and_a_rolling_restart_fail_no_request() {
     cluster.verify("s").await;
 }
 
-/// Moves the primary's replica until a look catches the move at `step`, and then kills one party.
+/// Moves the primary's replica until a poll catches the move at `step`, and then kills one party.
 async fn kill_during(cluster: &mut Cluster, step: MoveStep, party: &str) {
     let (victim, to) = eventually("a move is seen at that step", async || {
         let partition = cluster.wait_settled("s").await.remove(0);

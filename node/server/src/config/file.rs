@@ -72,7 +72,7 @@ fn section<'a>(table: &'a mut Table, name: &str) -> Result<&'a mut Table> {
     section.with_context(|| format!("`{name}` must be a section: write [{name}], and its settings below"))
 }
 
-/// A value that is no TOML is text, so `4m` needs no quotes.
+/// Sets the dotted `name`. A value that is not valid TOML is taken as a string, so `4m` needs no quotes.
 fn assign(table: &mut Table, name: &str, value: &str) -> Result<()> {
     match name.split_once('.') {
         Some((first, rest)) => assign(section(table, first)?, rest, value)?,

@@ -1,4 +1,4 @@
-//! The settings that have a flag, and how all sources come together.
+//! The command-line flags, and how they are merged with the file into a [`NodeConfig`].
 
 use std::net::ToSocketAddrs;
 use std::num::{NonZeroU64, NonZeroUsize};
@@ -18,7 +18,7 @@ use crate::security::{Credentials, Port, SecurityConfig, TlsFiles};
 
 const CLIENT_TIMEOUTS: std::ops::RangeInclusive<Duration> =
     Duration::from_secs(1)..=Duration::from_secs(3600);
-/// By default a node takes one connection for so much of its memory.
+/// By default a node allows as many connections as its memory divided by this.
 const MEMORY_PER_CONNECTION: u64 = 64 << 10;
 
 /// What one source states: the file, or the flags with their variables.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use tiergrid_api::ByteSize;
 
-/// The least limit of the process's cgroup and those above it, in either version of cgroups.
+/// The lowest memory limit of the process's cgroup and its ancestors, in cgroups v1 or v2.
 fn cgroup_limit(mount: &Path, memberships: &str) -> Option<u64> {
     let groups = memberships.lines().filter_map(|line| line.split_once(':')?.1.split_once(':'));
     let files = groups.filter_map(|(controllers, group)| match controllers {
@@ -32,7 +32,7 @@ pub fn available_memory() -> ByteSize {
     ByteSize(limit.into_iter().chain(total).min().unwrap_or(4 << 30))
 }
 
-/// The budget of a node that is given none.
+/// The default memory budget: half of what is available, rounded down to whole mebibytes.
 pub fn default_memory() -> ByteSize {
     ByteSize(available_memory().0 >> 21 << 20)
 }

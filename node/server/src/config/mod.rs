@@ -1,4 +1,4 @@
-//! A node's settings.
+//! A node's settings. Flags override environment variables, which override the TOML file.
 
 mod cpus;
 mod file;

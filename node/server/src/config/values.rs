@@ -1,4 +1,4 @@
-//! Settings that are text with a rule.
+//! String settings that are validated as they are parsed.
 
 use std::str::FromStr;
 

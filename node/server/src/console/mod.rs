@@ -1,8 +1,8 @@
-//! `GET /console`: the web console's files, which are part of the binary.
+//! The web console's files, which are compiled into the binary and served under `/console`.
 //!
 //! They hold no data and need no token. The page gets all that it shows from the API, with the user's token.
 
-/// Nothing from elsewhere, nothing inline, no frame around it, and no string ever taken as markup.
+/// Forbids other origins, inline scripts and styles, framing, and parsing strings as HTML.
 pub const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 const PAGE: &str = "index.html";

@@ -1,4 +1,4 @@
-//! The log of administrative calls, and of requests that were turned away.
+//! The audit log: administrative calls and refused requests.
 
 use std::sync::LazyLock;
 
@@ -14,10 +14,10 @@ use super::caller::Caller;
 use crate::operation::Operation;
 use crate::security::Role;
 
-/// As much as a path with two names of the greatest length has.
+/// Enough for a path with two names of the maximum length.
 const PATH_BYTES_MAX: usize = 192;
 
-/// An administrative call under way. It is logged when this is dropped, so also if its caller hangs up.
+/// An administrative call in progress. It is logged on drop, so a call whose client disconnects is logged too.
 pub struct Audit<'a> {
     operation: Operation,
     head: &'a RequestHead,
@@ -29,7 +29,7 @@ fn is_administrative(operation: Operation) -> bool {
     operation.role() == Some(Role::Admin) || operation == Operation::DeclareType
 }
 
-/// Without the query, which may hold users' data.
+/// The path to log. The query is left out, since it may hold users' data.
 fn path(head: &RequestHead) -> &str {
     let path = head.uri.path();
     &path[..path.floor_char_boundary(PATH_BYTES_MAX)]
@@ -62,7 +62,7 @@ impl Drop for Audit<'_> {
     }
 }
 
-/// `space` is as the path has it.
+/// Records a cluster event for a request that was refused for lack of memory. `space` is the raw path segment.
 pub fn record_memory_shortage(cluster: &Cluster, space: &str, problem: &Problem) {
     let detail = format!("a request was refused: {}", problem.detail);
     let mut event = ClusterEvent::new(ClusterEventKind::MemoryShort, detail).on(&cluster.me().name);
@@ -71,7 +71,7 @@ pub fn record_memory_shortage(cluster: &Cluster, space: &str, problem: &Problem)
 }
 
 pub fn log_refusal(head: &RequestHead, caller: Caller<'_>, problem: &Problem) {
-    /// Apart, so that strangers cannot crowd out what the holder of a token has tried.
+    /// One for callers without a token and one for those with, so that the former cannot suppress the latter's lines.
     static THROTTLES: LazyLock<[Throttle; 2]> = LazyLock::new(Default::default);
     if let Some(skipped) = THROTTLES[usize::from(caller.name().is_some())].admit() {
         warn!(

@@ -1,4 +1,4 @@
-//! Reading a request's body, within its limit and the memory that requests in flight may take.
+//! Reads a request's body, within its size limit and the memory budget for requests in flight.
 
 use std::time::Duration;
 
@@ -14,14 +14,14 @@ use crate::grid::Reservation;
 
 /// The limit of a body that holds settings or a declaration.
 pub const SETTINGS_BYTES_MAX: usize = 4 << 20;
-/// A client that falls behind this pace by the client timeout loses its request, and the memory that it was promised.
+/// A request fails, and its memory is released, if its body falls behind this rate by more than the client timeout.
 const BYTES_PER_SECOND_MIN: u64 = 16 << 10;
-/// The pace while other requests wait for that memory, and how far behind it a client may fall.
+/// The minimum rate while other requests are waiting for memory, and how far a client may fall behind it.
 const CONTENDED_BYTES_PER_SECOND_MIN: u64 = 4 << 20;
 const CONTENDED_GRACE: Duration = Duration::from_secs(3);
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
-/// A body is in memory this many times: as it came, as commands, in the log and in the store's batch.
+/// A body is in memory this many times: as received, as commands, in the log and in the store's batch.
 const COPIES: usize = 4;
 
 /// A body, which counts against the node's memory until this is dropped.
@@ -30,8 +30,8 @@ pub struct Body {
     _reservation: Reservation,
 }
 
-/// How far a client may still fall behind a pace. It counts checks rather than time, so that a pause of this
-/// process is not blamed on the client.
+/// Enforces a minimum rate: bytes earn `grace`, and each check spends some. It counts checks rather than time,
+/// so that a pause of this process is not blamed on the client.
 struct MinimumRate {
     grace: Duration,
     grace_max: Duration,
@@ -48,7 +48,7 @@ impl MinimumRate {
         self.grace = self.grace_max.min(self.grace + earned);
     }
 
-    /// Takes one check off, and says whether that was the last.
+    /// Spends the grace of one check, and returns whether none is left.
     fn tick_and_check_expired(&mut self) -> bool {
         self.grace = self.grace.saturating_sub(CHECK_INTERVAL);
         self.grace.is_zero()

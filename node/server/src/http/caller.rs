@@ -1,4 +1,4 @@
-//! Who sent a request, and what that allows.
+//! Authentication and authorisation of a request.
 
 use actix_web::http::header::{AUTHORIZATION, HeaderMap};
 use percent_encoding::percent_decode_str;
@@ -9,10 +9,10 @@ use crate::security::{Credentials, RequiredAccess, Role, Token, Tokens};
 
 #[derive(Clone, Copy)]
 pub enum Caller<'a> {
-    /// The node has no tokens.
+    /// The node runs without tokens, so everything is allowed.
     Unrestricted,
     Authenticated(&'a Token),
-    /// Someone without a valid token, and what is wrong.
+    /// No valid token was sent. The text tells the client why.
     Unauthenticated(&'static str),
 }
 
@@ -38,8 +38,8 @@ impl<'a> Caller<'a> {
         if let Self::Authenticated(token) = self { Some(&token.name) } else { None }
     }
 
-    /// Decides by the name alone, so that a refusal does not tell whether the space exists. `space` is as the
-    /// path has it.
+    /// Checks that the caller has `access`. `space` is the raw path segment. Only the name is used, so that a refusal
+    /// does not reveal whether the space exists.
     pub fn check(self, access: RequiredAccess, space: &str) -> Result<(), Problem> {
         let (token, needed) = match (self, access.role()) {
             (Self::Unrestricted, _) | (_, None) => return Ok(()),
@@ -73,7 +73,7 @@ impl<'a> Caller<'a> {
         self.check(RequiredAccess::Space(role), space.as_str())
     }
 
-    /// Ends when a new file of tokens takes away the right to read `space`.
+    /// Resolves when a reload of the tokens takes away the caller's right to read `space`.
     pub fn await_revocation(
         self,
         space: SpaceName,

@@ -1,4 +1,8 @@
-//! The HTTP API. Handlers check a request and shape its reply; the work is in [`crate::grid`].
+//! The HTTP API.
+//!
+//! [`server`] accepts connections and parses requests. For each, [`route`] finds the operation, [`origin`] and
+//! [`caller`] decide whether it is allowed, and one of the [`handlers`] runs. A handler only validates the
+//! [`request`] and builds the [`reply`]; the work is done in [`crate::grid`].
 
 mod audit;
 mod body;
@@ -24,7 +28,7 @@ use crate::grid::Grid;
 use crate::metrics::Collector;
 use crate::security::{Credentials, Port, is_loopback};
 
-/// Starts to serve on `socket`. It must be called on a runtime, which then accepts the connections.
+/// Starts serving on `socket`. Call it on a Tokio runtime, where the accept loop then runs.
 pub fn serve(
     grid: Arc<Grid>,
     config: &NodeConfig,

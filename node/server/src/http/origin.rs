@@ -1,7 +1,7 @@
-//! Keeps web pages from elsewhere away from a node.
+//! Protects a node from cross-site requests and DNS rebinding.
 //!
-//! A browser names the page behind any request that can change something, in `Origin`. A page can also point its
-//! own name at 127.0.0.1, and so seem to be the node's; that shows in `Host`.
+//! A browser sends `Origin` with any request that can change something, so a foreign page is refused by that header.
+//! A page can also point its own host name at 127.0.0.1 and so appear to be the node's; `Host` gives that away.
 
 use std::net::IpAddr;
 
@@ -13,7 +13,7 @@ use tiergrid_api::{ErrorCode, Problem};
 pub struct OriginGuard {
     /// The node's own URL, without a path.
     advertised: String,
-    /// If `Host` is checked: the name that the node listens on.
+    /// The host name that the node listens on. `None` if `Host` is not checked.
     listen_host: Option<String>,
     https: bool,
 }
@@ -26,7 +26,7 @@ fn split_port(authority: &str) -> (&str, Option<&str>) {
     }
 }
 
-/// Whether a browser would call `authority` under `scheme` the origin `origin`.
+/// Whether `origin` equals `scheme://authority`, allowing for case and a default port.
 fn is_origin(origin: &str, scheme: &str, authority: &str) -> bool {
     let Some(theirs) = origin.strip_prefix(scheme).and_then(|rest| rest.strip_prefix("://")) else {
         return false;
@@ -87,7 +87,7 @@ impl OriginGuard {
     }
 
     fn is_own_page(&self, origin: &str, host: Option<&str>) -> bool {
-        // A proxy may have taken TLS off, but none puts it on.
+        // A proxy may terminate TLS in front of a plain node, but none serves a TLS node as plain HTTP.
         let at = |host| is_origin(origin, "https", host) || (!self.https && is_origin(origin, "http", host));
         host.is_some_and(at) || is_origin(origin, self.advertised().0, self.advertised().1)
     }

@@ -1,4 +1,4 @@
-//! Shaping replies. This is the one place where a problem becomes a status.
+//! Builds responses. This is the one place where a [`Problem`] becomes an HTTP status.
 
 use actix_web::HttpResponse;
 use actix_web::body::{BodySize, BoxBody, MessageBody};
@@ -30,7 +30,7 @@ pub fn ok(value: &impl Serialize) -> HandlerResult {
     Ok(json(StatusCode::OK, value))
 }
 
-/// A reply that has nothing to say but its status.
+/// A response with the body `{}`.
 pub fn empty(status: StatusCode) -> HandlerResult {
     Ok(raw(status, "{}"))
 }
@@ -64,7 +64,8 @@ pub fn problem(problem: &Problem) -> HttpResponse {
     response
 }
 
-/// The reply to a call that changed nothing, unless too much is waiting to be read already.
+/// Backpressure for reads: replaces the response with an error if unsent responses already take too much memory.
+/// Use it only for a request that changed nothing.
 pub fn admit_if_room(grid: &Grid, response: HttpResponse) -> HandlerResult {
     if let BodySize::Sized(bytes) = response.body().size() {
         grid.requests.admit_reply(bytes as usize)?;
@@ -82,7 +83,7 @@ pub fn charge_to_budget(grid: &Grid, response: HttpResponse) -> HttpResponse {
     })
 }
 
-/// The headers that say more about an entry.
+/// Adds the headers that carry an entry's metadata.
 pub trait EntryHeaders {
     fn version(self, version: Version) -> Self;
     fn tier(self, tier: Tier) -> Self;

@@ -1,4 +1,4 @@
-//! Reading a request's path, parameters and headers. Whatever is unknown or malformed is refused.
+//! Parses a request's path, parameters and headers. Anything unknown or malformed is refused.
 
 use std::borrow::Cow;
 use std::str::FromStr;
@@ -47,7 +47,7 @@ fn decode<'a>(what: &str, text: &'a str) -> Result<Cow<'a, str>, Problem> {
     })
 }
 
-/// The name in a path segment.
+/// Decodes and parses the name in a path segment.
 pub fn name<T: FromStr<Err = Problem>>(segment: &str) -> Result<T, Problem> {
     decode("path segment", segment)?.parse()
 }
@@ -75,7 +75,7 @@ impl<'a> Request<'a> {
         self.head.uri.path()
     }
 
-    /// Reads the parameters, which may be `timeout` and those named.
+    /// Parses the query parameters, and refuses any but `timeout` and those in `known`. Every handler calls this first.
     pub fn accept(&mut self, known: &[&str]) -> Result<(), Problem> {
         for pair in self.head.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
@@ -177,7 +177,7 @@ impl<'a> Request<'a> {
             .transpose()
     }
 
-    /// The idempotency key with a hash of the whole request, but for its `timeout`.
+    /// The idempotency key with a hash of the whole request, except its `timeout`.
     pub fn repeatable(&self, body: &[u8]) -> Result<Option<Repeatable>, Problem> {
         let Some(key) = self.idempotency_key()? else { return Ok(None) };
         let mut params: Vec<_> = self.params.iter().filter(|(name, _)| name != TIMEOUT).collect();

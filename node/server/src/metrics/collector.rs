@@ -1,4 +1,4 @@
-//! Reading this node's metrics off the threads that must not block, and asking the other nodes for theirs.
+//! Collects this node's metrics on a thread that may block, and asks the other nodes for theirs.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -15,7 +15,7 @@ use super::exposition::MetricSet;
 use super::{health, process, replication, requests, storage};
 use crate::grid::Grid;
 
-/// How many readings may wait for the thread.
+/// How many collections may wait for the thread.
 const WAITING_MAX: usize = 64;
 /// How long another node gets to answer.
 const PEER_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -24,13 +24,13 @@ const PEERS_ASKED_AT_ONCE: usize = 64;
 pub struct Collector {
     grid: Weak<Grid>,
     started: Instant,
-    /// A reading touches no data path, but waits a moment for the stores' figures.
+    /// Collecting touches no data directory, but waits briefly for the stores' statistics.
     pool: Pool,
     permits: Arc<Semaphore>,
 }
 
 impl Collector {
-    /// It answers other nodes for as long as it is kept.
+    /// The collector also answers other nodes' requests, until it is dropped.
     pub fn start(grid: &Arc<Grid>) -> Arc<Self> {
         let collector = Arc::new(Self {
             grid: Arc::downgrade(grid),
@@ -67,7 +67,7 @@ impl Collector {
     }
 }
 
-/// The named metrics of every member, given those of this node.
+/// The metrics in `names` from every node. `own` has this node's.
 pub async fn gather(grid: &Grid, names: &[String], own: Vec<Sample>) -> ClusterMetrics {
     let metadata = grid.cluster.metadata();
     let me = grid.cluster.me();

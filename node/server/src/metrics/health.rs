@@ -1,4 +1,4 @@
-//! The metrics of what this node finds wrong. They come from the same findings as its log and the cluster's health.
+//! The metrics of this node's health. They come from the same findings as its log and the cluster's health.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::UNIX_EPOCH;
@@ -35,7 +35,7 @@ pub fn collect(set: &mut MetricSet, grid: &Grid) {
         counts.into_iter().map(|(labels, count)| (labels, count as f64)),
     );
 
-    // A restore is meant to be unavailable, and must not wake anyone.
+    // A space is unavailable on purpose during a restore, which must not trigger an alert.
     let unavailable = metadata.spaces.values().map(|space| {
         let is_outage = |it: &&Finding| {
             it.severity == Severity::Unavailable

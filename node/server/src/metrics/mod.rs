@@ -1,6 +1,6 @@
-//! `GET /metrics`: this node's statistics for Prometheus. `GET /v1/cluster/metrics`: every node's, as JSON.
+//! The node's metrics. [`Collector`] reads them on demand, and [`gather`] fetches those of the whole cluster.
 //!
-//! Label values are operations, statuses and the names of what exists, so no request can add a series.
+//! Label values are operations, statuses and the names of things that exist, so no request can add a time series.
 
 mod collector;
 mod exposition;

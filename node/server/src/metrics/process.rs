@@ -6,10 +6,10 @@ use super::exposition::{MetricSet, labelled, unlabelled};
 use crate::descriptors::Descriptors;
 use crate::grid::Grid;
 
-/// Linux counts a process's time in these on every architecture that Rust supports.
+/// The unit of CPU time in `/proc`, on every architecture that Rust supports.
 const TICKS_PER_SECOND: f64 = 100.0;
 
-/// The time that the process has run on processors, and its resident size.
+/// The process's CPU time in seconds, and its resident size in bytes.
 fn usage() -> Option<(f64, f64)> {
     let read = |name| std::fs::read_to_string(format!("/proc/self/{name}")).ok();
     let stat = read("stat")?;

@@ -10,7 +10,7 @@ use tiergrid_cluster::statistics::{CHECKPOINT_BYTES_SENT, CHECKPOINTS_INSTALLED,
 use super::exposition::{MetricSet, labelled, unlabelled};
 use crate::grid::Grid;
 
-/// What this node has of one space.
+/// Totals over this node's replicas of one space.
 #[derive(Default)]
 struct SpaceTotals<'a> {
     running: u64,
@@ -18,7 +18,7 @@ struct SpaceTotals<'a> {
     leaderless: u64,
     arriving: u64,
     log_bytes: u64,
-    // The rest is of the partitions whose primary is here.
+    // The remaining fields cover only the partitions whose primary is here.
     primaries: u64,
     resting: u64,
     entries: u64,

@@ -8,7 +8,7 @@ use tiergrid_cluster::statistics::{Counter, Distribution, Histogram};
 use super::exposition::{Labels, MetricSet};
 use crate::operation::Operation;
 
-/// The statuses that a node gives. Any other counts as the last.
+/// The statuses that a node returns. Any other is counted as the last one.
 const STATUSES: [u16; 20] =
     [200, 201, 202, 207, 304, 400, 401, 403, 404, 405, 408, 409, 410, 412, 413, 429, 503, 504, 507, 500];
 /// A row for each operation, and one for the requests that name none.
@@ -24,7 +24,7 @@ struct Row {
 static TABLES: Mutex<Vec<&'static [Row; ROWS]>> = Mutex::new(Vec::new());
 
 thread_local! {
-    /// It is never freed, so that no count goes back.
+    /// It is never freed, so that no counter decreases when a thread ends.
     static TABLE: &'static [Row; ROWS] = {
         let table = &*Box::leak(Box::new(std::array::from_fn(|_| Row::default())));
         TABLES.lock().push(table);
@@ -50,7 +50,7 @@ fn kind(operation: Operation) -> &'static str {
     }
 }
 
-/// An operation or status appears once a request has had it.
+/// A series appears only once its count is above zero.
 pub fn collect(set: &mut MetricSet) {
     let tables = TABLES.lock().clone();
     let mut counts = Vec::new();

@@ -80,7 +80,7 @@ fn off_heap(set: &mut MetricSet, engine: &Engine) {
 }
 
 fn spaces(set: &mut MetricSet, surroundings: &Surroundings) {
-    // A dropped space may still be closing beside its namesake, and two samples must not have the same labels.
+    // A dropped space may still be closing beside a new one of the same name, and two samples must not have the same labels.
     let spaces: std::collections::BTreeMap<_, _> =
         surroundings.spaces.all().iter().map(|space| (space.name().clone(), space.stats())).collect();
     let each = |value: fn(&SpaceStats) -> f64| {

@@ -1,4 +1,4 @@
-//! When the certificates in force expire, and what the node says about that.
+//! Tracks when the loaded certificates expire, and reports that as health findings.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -12,14 +12,14 @@ use super::x509::Certificate;
 
 const WARNING_AHEAD: Duration = Duration::from_secs(30 * 24 * 3600);
 
-/// A certificate's place in what a node shows and trusts.
+/// A certificate's position in the node's chain of trust.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CertificateKind {
-    /// The first of `--tls-cert`.
+    /// The first certificate in `--tls-cert`.
     Node,
-    /// Of the others there, the one that expires first.
+    /// The intermediate certificate in `--tls-cert` that expires first.
     Chain,
-    /// The one of `--tls-ca` that they lead to.
+    /// The authority in `--tls-ca` that signed the chain.
     Authority,
 }
 
@@ -40,7 +40,7 @@ pub struct Expiry {
 }
 
 impl Expiry {
-    /// A certificate that TLS accepts is never refused here: one that cannot be read is only not watched.
+    /// A certificate that cannot be parsed is logged and skipped, so that this refuses none that TLS accepts.
     pub(super) fn of(chain: &[CertificateDer<'_>], authorities: &[CertificateDer<'_>]) -> Vec<Self> {
         let parse = |der| {
             Certificate::parse(der)

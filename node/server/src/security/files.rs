@@ -27,7 +27,8 @@ pub fn read_text(path: &Path) -> Result<String> {
     Ok(text.into_owned())
 }
 
-/// The start of an error about the file that `flag` names. What does not look like a path may be the secret itself.
+/// The start of an error about the file that `flag` names. A value that does not look like a path is not
+/// quoted, since it may be the secret itself.
 pub fn unusable(flag: &str, path: &Path) -> String {
     let has_extension = path.extension().is_some_and(|extension| extension.len() <= 8);
     if has_extension

@@ -1,4 +1,4 @@
-//! Who may talk to a node: its tokens, its cluster's secret and its certificates, as their files have them now.
+//! A node's credentials: client tokens, the cluster secret and TLS certificates, reloaded when their files change.
 //!
 //! No type here can print a secret, and no error quotes a file's contents.
 
@@ -26,7 +26,7 @@ pub use self::settings::{Port, SecurityConfig, TlsFiles, is_loopback};
 pub use self::tokens::{Token, Tokens};
 pub use self::x509::certificate_hosts;
 
-/// Files that are loaded together, or not at all.
+/// A group of files that is loaded atomically.
 #[derive(Clone, Copy, Debug)]
 enum CredentialKind {
     Tokens,
@@ -50,10 +50,10 @@ impl CredentialKind {
     }
 }
 
-/// What is in force. Whatever a node starts with, it never runs without.
+/// The current credentials. A reload can replace one, but never remove it.
 pub struct Credentials {
     config: SecurityConfig,
-    /// Each part's files before they were first loaded.
+    /// The fingerprint of each kind's files, taken before the first load so that no change is missed.
     first: [Fingerprint; 3],
     pub tokens: watch::Sender<Option<Tokens>>,
     pub https: watch::Sender<Option<TlsAcceptor>>,

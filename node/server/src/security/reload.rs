@@ -1,4 +1,4 @@
-//! Taking up changed files, by itself or on SIGHUP. Files that are no good change nothing.
+//! Reloads credentials when their files change, or on SIGHUP. An invalid file leaves the old ones in place.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use super::{CredentialKind, Credentials, read};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A hash of some files' contents. Times and inodes miss a mounted secret's change, or a quick second edit.
+/// A hash of some files' contents. Modification times and inodes would miss a change to a mounted secret, or a
+/// quick second edit.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Fingerprint(Vec<u8>);
 
@@ -38,7 +39,7 @@ impl Watched {
     fn check(&mut self, credentials: &Credentials, asked: bool) {
         let files = self.kind.files(&credentials.config);
         let now = Fingerprint::of(&files);
-        // A file must look the same twice, so that one which is being written is not taken for the new one.
+        // A file must look the same twice, so that a half-written one is not loaded.
         let changed = now != self.tried && now == self.last_seen;
         if asked || changed {
             match credentials.load_kind(self.kind) {
@@ -63,7 +64,7 @@ impl Credentials {
             let asked = timeout(CHECK_INTERVAL, hangup.recv()).await.is_ok();
             let credentials = self.clone();
             let checked = spawn_blocking(move || {
-                watched.iter_mut().for_each(|kind| kind.check(&credentials, asked));
+                watched.iter_mut().for_each(|files| files.check(&credentials, asked));
                 watched
             });
             // It fails only as the process ends.

@@ -1,4 +1,4 @@
-//! What a token may do, and what a call asks of it.
+//! The roles that tokens have, and the access that operations require.
 
 /// Each role includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,13 +23,13 @@ impl Role {
 /// The token that a call needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RequiredAccess {
-    /// None.
+    /// No token.
     Open,
-    /// Any. The handler shows it only its own spaces.
+    /// Any valid token. The handler shows only the token's own spaces.
     AnyToken,
-    /// One with this role in the space that the path names.
+    /// A token with this role in the space that the path names.
     Space(Role),
-    /// One with this role that is not limited to some spaces.
+    /// A token with this role that is not limited to some spaces.
     Cluster(Role),
 }
 

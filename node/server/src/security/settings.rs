@@ -1,4 +1,4 @@
-//! The settings that say who may talk to a node.
+//! The security settings, and the rule that a port without credentials must be on loopback.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

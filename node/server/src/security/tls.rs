@@ -1,4 +1,4 @@
-//! From PEM files to what the two ports need for TLS.
+//! Builds the TLS configurations of the client and peer ports from PEM files.
 
 use std::path::Path;
 use std::sync::Arc;

@@ -25,10 +25,10 @@ impl SecretHash {
 
 #[derive(Clone)]
 pub struct Token {
-    /// What the log calls it.
+    /// Its name in the audit log.
     pub name: String,
     pub role: Role,
-    /// All, if none are listed.
+    /// The spaces that it is limited to. `None` means all.
     pub spaces: Option<Vec<SpaceName>>,
     secret: SecretHash,
 }
@@ -99,7 +99,7 @@ impl Tokens {
         self.matching(SecretHash::of(secret))
     }
 
-    /// What has become of a token from an earlier file.
+    /// Finds the token that has the same secret as one from before a reload.
     pub fn find_again(&self, token: &Token) -> Option<&Token> {
         self.matching(token.secret)
     }

@@ -1,4 +1,4 @@
-//! Reading what a certificate says of itself. Nothing is verified here.
+//! Reads a certificate's fields. Nothing is verified here.
 
 use std::net::IpAddr;
 use std::path::Path;

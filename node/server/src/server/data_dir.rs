@@ -1,4 +1,4 @@
-//! The node's data directory: whose it is, and its redo log.
+//! Locks and opens the node's data directory: its identity file and its redo log.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -15,13 +15,13 @@ pub struct DataDir {
     pub path: PathBuf,
     pub node: NodeFile,
     pub log: RedoLog,
-    /// What is wrong with the real log, if `log` only stands in for it.
+    /// Set if the log on disk is damaged. `log` is then an empty placeholder in memory.
     pub damage: Option<io::Error>,
     _lock: DirLock,
 }
 
 impl DataDir {
-    /// Opens the directory, or makes a new node of one that has none.
+    /// Opens the directory, and creates a new node identity if it has none.
     pub fn open(path: &Path, name: &NodeName, log_memory: usize) -> anyhow::Result<Self> {
         files::create_dirs(&std::path::absolute(path)?)
             .context("the data directory cannot be made: check --data")?;

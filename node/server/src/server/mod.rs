@@ -1,4 +1,4 @@
-//! A node's process: putting its parts together, and taking them apart in order.
+//! A node's process: starts its parts, runs until a signal or a fatal error, and stops them in order.
 
 mod data_dir;
 mod monitor;
@@ -30,7 +30,7 @@ use crate::http;
 use crate::metrics::Collector;
 use crate::security::{Credentials, Port, SecurityConfig, is_loopback};
 
-/// A restart applies at most about this much log again.
+/// A restart replays at most about this much log.
 const UNFLUSHED_BYTES_MAX: u64 = 256 << 20;
 /// How long a stopping node waits for its stores to flush and close. What they have not flushed is in the redo log.
 const CLOSING_MAX: Duration = Duration::from_secs(20);
@@ -51,7 +51,7 @@ fn bind(address: &str, port: Port, security: &SecurityConfig) -> anyhow::Result<
     Ok(listener)
 }
 
-/// Where others reach a listener, if the operator does not say.
+/// The address to advertise for a listener, if none is configured.
 fn default_advertised(asked: &str, bound: SocketAddr) -> String {
     let host = match asked.rsplit_once(':') {
         Some((host, _)) if !bound.ip().is_unspecified() => host.to_owned(),
@@ -61,7 +61,7 @@ fn default_advertised(asked: &str, bound: SocketAddr) -> String {
     format!("{host}:{}", bound.port())
 }
 
-/// Runs a node until it gets SIGTERM or SIGINT, or the cluster will not have it.
+/// Runs a node until it gets SIGTERM or SIGINT, or the cluster rejects it.
 pub fn run(config: NodeConfig) -> anyhow::Result<()> {
     threads::abort_on_grid_panic();
     raise_file_limit();
@@ -141,7 +141,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     if let Some(damage) = data.damage.take() {
         return Err(refill::after_damage(&cluster, &damage.to_string()).await);
     }
-    // A member that its cluster has given up must not serve even one request from its old data.
+    // A node that its cluster has removed must not serve even one request from its old data.
     let entered = match data.node.cluster {
         None => None,
         Some(_) => match cluster.bootstrap(data.node.clone()).await {

@@ -1,4 +1,4 @@
-//! Holding the process to its memory budget, and taking stock of its disks and descriptors.
+//! The monitor thread: keeps the process within its memory budget, and tracks disk space and file descriptors.
 //!
 //! Nothing here touches a data path, since one may hang.
 
@@ -33,8 +33,8 @@ pub fn lock_memory(settings: &MemorySettings) -> Result<()> {
     sys::lock_memory().with_context(|| format!("`memory.lock` is on, but the system refuses: {remedy}"))
 }
 
-/// Tells the engine the resident size. If that is high, freed pages are returned first, so that nothing is evicted
-/// for them.
+/// Tells the engine the resident size. If that is high, freed pages are returned first, so that the caches do not
+/// evict because of memory that is already free.
 fn observe_memory(engine: &Engine, outside: usize, resident: impl Fn() -> usize, release: impl FnOnce()) {
     let settings = engine.settings();
     let release_above =
@@ -57,7 +57,7 @@ fn note_disk_use(engine: &Engine, grid: &Grid) {
     }
 }
 
-/// Has a path that hangs reported even while nothing is read or written there.
+/// Adds a health check that reports a hanging path even while nothing is read or written there.
 fn report_hangs(engine: Arc<Engine>, grid: &Grid) {
     let me = grid.cluster.me().name.clone();
     grid.cluster.add_check(move || {
@@ -71,7 +71,7 @@ fn report_hangs(engine: Arc<Engine>, grid: &Grid) {
     });
 }
 
-/// Starts a thread that takes stock for as long as the process runs.
+/// Starts the monitor thread, which runs until the process ends.
 pub fn start(engine: Arc<Engine>, grid: Arc<Grid>) -> io::Result<()> {
     note_disk_use(&engine, &grid);
     report_hangs(engine.clone(), &grid);

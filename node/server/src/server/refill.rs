@@ -65,7 +65,7 @@ async fn await_successor(
     }
 }
 
-/// Starts this program again in this process.
+/// Records the successor's identity and re-executes the program, which then calls [`finish`]. Returns only on failure.
 fn begin(data: &Path, successor: &NodeFile) -> Error {
     let again = files::save(&data.join(SUCCESSOR), successor).and_then(|()| std::env::current_exe());
     let failure = again
@@ -73,8 +73,8 @@ fn begin(data: &Path, successor: &NodeFile) -> Error {
     Error::new(failure).context("the node could not start itself again: start it")
 }
 
-/// Empties a locked data directory if a refill has begun. Other nodes may keep replicas anywhere beneath it, so no
-/// directory goes but those of the node's own local replicas.
+/// Empties a locked data directory if a refill has begun. Other nodes may keep replicas anywhere beneath it, so the only
+/// directories deleted are those of the node's own local replicas.
 pub fn finish(
     data: &Path,
     name: &NodeName,
@@ -82,7 +82,7 @@ pub fn finish(
 ) -> io::Result<()> {
     let successor = data.join(SUCCESSOR);
     if successor.try_exists()? {
-        // The list of replicas goes after them, so that a repeat finds those that are left.
+        // The list of replicas is deleted after the replicas, so that a retry finds the remaining ones.
         Host::delete_local_replicas(data, name)?;
         [REPLICAS, LOG].iter().try_for_each(|dir| remove_files(&data.join(dir)))?;
         [METADATA, LINEAGE].iter().try_for_each(|file| files::remove(&data.join(file)))?;
@@ -94,7 +94,7 @@ pub fn finish(
     Ok(())
 }
 
-/// Durably leaves a directory with nothing but what may belong to a replica.
+/// Durably deletes a directory's files, except those that may belong to a replica.
 fn remove_files(dir: &Path) -> io::Result<()> {
     files::create_dirs(dir)?;
     for file in files::list(dir)? {

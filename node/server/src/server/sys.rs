@@ -14,7 +14,7 @@ use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_setaffinity};
 
 use crate::config::CpuList;
 
-/// The program's own pages come to no more. Other mapped files are persistent memory, which is outside the budget.
+/// An upper bound on the resident pages of the program's own files. Other mapped files are persistent memory, which is outside the budget.
 const PROGRAM_BYTES_MAX: usize = 32 << 20;
 /// How long the allocator keeps freed pages.
 const DECAY_MILLISECONDS: isize = 1000;
@@ -109,7 +109,7 @@ pub fn release_freed_pages() {
     };
 }
 
-/// Tells how much of the process is in RAM.
+/// Reads the process's resident size.
 pub struct ResidentSize(Option<File>);
 
 impl ResidentSize {

@@ -18,7 +18,7 @@ const GRID_THREAD_PREFIX: &str = "grid-";
 
 const NUMA_TOPOLOGY: &str = "/sys/devices/system/node";
 
-/// Makes worker threads that start from now on take the lists in turn.
+/// Pins each worker thread that starts from now on to one of the CPU lists, round-robin.
 pub fn pin_workers(lists: Vec<CpuList>) -> anyhow::Result<()> {
     if lists.is_empty() {
         return Ok(());

@@ -18,7 +18,7 @@ use super::{Http, Node, eventually};
 const TESTS_AT_ONCE: usize = 4;
 const LOG_LINES_SHOWN: usize = 40;
 
-/// A test's turn. All its clusters share one, or two tests that each need two could wait for ever.
+/// A test's permit to run nodes. All its clusters share one, or two tests that each need two could deadlock.
 async fn test_permit() -> Arc<SemaphorePermit<'static>> {
     static PERMITS: Semaphore = Semaphore::const_new(TESTS_AT_ONCE);
     thread_local!(static HELD: RefCell<Weak<SemaphorePermit<'static>>> = const { RefCell::new(Weak::new()) });
@@ -60,7 +60,7 @@ impl ClusterBuilder {
         cluster
     }
 
-    /// Starts so many nodes, and waits until all are ready.
+    /// Starts `count` nodes, and waits until all are ready.
     pub async fn start(self, count: usize) -> Cluster {
         let mut cluster = self.prepare(count).await;
         cluster.start_all().await;
@@ -81,7 +81,7 @@ impl Cluster {
         ClusterBuilder::default()
     }
 
-    /// Starts so many nodes with default settings, and waits until all are ready.
+    /// Starts `count` nodes with default settings, and waits until all are ready.
     pub async fn start(count: usize) -> Self {
         Self::builder().start(count).await
     }

@@ -118,7 +118,7 @@ impl Node {
         self.wait_ready().await;
     }
 
-    /// Starts the process and waits for it to give up.
+    /// Starts the process and waits for it to exit by itself.
     pub async fn start_and_wait_exit(&mut self) -> Finished {
         self.spawn();
         self.wait_exit().await

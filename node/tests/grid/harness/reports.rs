@@ -1,4 +1,4 @@
-//! What a node says of the cluster's health and history.
+//! Helpers that wait on a node's health findings, cluster events and log.
 
 use tiergrid_api::{Cause, ClusterEvent, ClusterEventKind, ClusterEvents, Finding, Health, HealthView};
 

@@ -1,4 +1,4 @@
-//! Writes in the background that remember what they were told.
+//! Background writes over raw HTTP that record the outcome of each.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -44,7 +44,7 @@ impl Writers {
         Self { written, tasks }
     }
 
-    /// Waits until so many more writes have been acknowledged.
+    /// Waits until `more` further writes have been acknowledged.
     pub async fn progress(&self, more: usize) {
         let goal = self.written.lock().acknowledged.len() + more;
         wait_until("more writes are acknowledged", async || self.written.lock().acknowledged.len() >= goal)

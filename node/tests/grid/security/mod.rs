@@ -1,4 +1,4 @@
-//! Who gets in, and what becomes of those who do not behave.
+//! Authentication, authorisation, TLS, and limits on misbehaving clients.
 
 mod clients;
 mod expiry;
@@ -40,7 +40,7 @@ async fn wait_for_log(node: &Node, words: &str) {
 
 async fn send(address: SocketAddr, bytes: impl AsRef<[u8]>) -> TcpStream {
     let mut socket = TcpStream::connect(address).await.unwrap();
-    // The node may have heard enough before the end.
+    // The node may close the connection before all is sent.
     let _ = socket.write_all(bytes.as_ref()).await;
     socket
 }

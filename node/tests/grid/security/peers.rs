@@ -51,7 +51,7 @@ async fn a_peer_without_a_certificate_of_the_authority_cannot_join() {
     cluster[0].use_tls(&secrets).start().await;
     assert_kept_out(&mut cluster, |_| {}, "the caller has no certificate").await;
     assert_kept_out(&mut cluster, |node| _ = node.use_tls(&foreign), "invalid peer certificate").await;
-    // This one believes the cluster, so it is the cluster that has to refuse.
+    // This one trusts the cluster, so it is the cluster that has to refuse.
     foreign.write("ca.pem", foreign.read("ca.pem") + "\n" + &secrets.read("ca.pem"));
     assert_kept_out(&mut cluster, |node| _ = node.use_tls(&foreign), "alert").await;
 }

@@ -11,7 +11,7 @@ async fn with_short_client_timeout() -> Cluster {
     Cluster::builder().flag("--client-timeout", "1s").prepare(1).await
 }
 
-/// Sends `start`, and then `drop` again and again. Gives the node's words once it has closed the connection.
+/// Sends `start`, and then `drop` again and again. Returns what the node sent before it closed the connection.
 async fn trickle(address: SocketAddr, start: impl AsRef<[u8]>, drop: &str) -> String {
     let (reader, mut writer) = send(address, start).await.into_split();
     let dripping = async {

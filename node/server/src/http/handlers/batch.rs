@@ -16,7 +16,7 @@ use crate::grid::{EntryWrite, TypePath};
 use crate::http::reply::{self, EntryHeaders, HandlerResult};
 use crate::http::request::Request;
 
-/// One operation, or why it cannot be done.
+/// A validated operation, or the reason why it is invalid.
 type Checked = Result<(TypeName, EntryWrite), Problem>;
 
 fn entry_write(body: &Bytes, operation: BatchOperation<&RawValue>) -> Checked {
@@ -56,7 +56,7 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> HandlerResult {
     let body = request.body(BODY_BYTES_MAX).await?;
     let json = body.bytes.clone();
     let operations = grid.offload_if_large(json.len(), move || parse(&json)).await?;
-    // A key on the request stands in for the keys of the operations that have none.
+    // An operation without an idempotency key gets one derived from the request's key.
     let whole = request.repeatable(&body.bytes)?;
     let found = grid.space(&space, options.deadline()).await?;
     if let Some(whole) = &whole {

@@ -1,4 +1,4 @@
-//! Health, and the calls that look at or move nodes and replicas.
+//! The cluster's state, health and events, and the calls that move replicas or remove nodes.
 
 use actix_web::http::StatusCode;
 use tiergrid_api::json::parse_body;
@@ -16,7 +16,7 @@ pub async fn describe(mut request: Request<'_>) -> HandlerResult {
     reply::ok(&request.grid.cluster.view().await)
 }
 
-/// A token for some spaces is told nothing of the others.
+/// A token that is limited to some spaces sees only those.
 pub async fn health(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[])?;
     let mut view = request.grid.cluster.health().await;

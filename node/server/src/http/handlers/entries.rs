@@ -23,7 +23,7 @@ pub async fn get(mut request: Request<'_>, path: &TypePath, id: &str) -> Handler
         .served_by(request.grid, served_by))
 }
 
-/// Does one action on the entry that the request names. The reply has the document if the action gives one.
+/// Applies one action to the entry that the request names. The response is the document, if the action returns one.
 pub async fn apply_action(
     request: &Request<'_>,
     path: &TypePath,

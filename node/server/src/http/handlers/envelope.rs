@@ -13,7 +13,7 @@ pub fn write_envelope(out: &mut Vec<u8>, key: &EntryKey, entry: &Entry) {
     write_parts(out, key, entry.header.version, Some(&entry.document));
 }
 
-/// Appends an envelope that may tell what is left of its lease.
+/// Appends an envelope with the remaining time of its lease, if that is given.
 pub fn write_leased_envelope(out: &mut Vec<u8>, key: &EntryKey, entry: &Entry, lease: Option<Span>) {
     write_envelope(out, key, entry);
     if let Some(lease) = lease {
@@ -24,7 +24,7 @@ pub fn write_leased_envelope(out: &mut Vec<u8>, key: &EntryKey, entry: &Entry, l
     }
 }
 
-/// Appends an envelope that may lack its `value`.
+/// Appends an envelope that has a `value` only if `document` is given.
 pub fn write_parts(out: &mut Vec<u8>, key: &EntryKey, version: Version, document: Option<&[u8]>) {
     out.extend_from_slice(br#"{"id":"#);
     write_json(out, &key.id);

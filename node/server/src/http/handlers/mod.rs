@@ -1,4 +1,4 @@
-//! The handlers, one function an operation.
+//! The handlers, one function for each operation. They run after the caller has been authorised.
 
 mod archive;
 mod batch;
@@ -27,7 +27,7 @@ pub async fn dispatch(request: Request<'_>, route: Route<'_>) -> HandlerResult {
         Operation::GetEntry => entries::get(request, &route.type_path()?, route.item).await,
         Operation::PutEntry => entries::put(request, &route.type_path()?, route.item).await,
         Operation::DeleteEntry => entries::delete(request, &route.type_path()?, route.item).await,
-        // The future of the rarer calls is boxed, so that they do not make every request's larger.
+        // The other handlers' futures are boxed, so that they do not enlarge the future of every request.
         _ => Box::pin(dispatch_cold(request, route)).await,
     }
 }

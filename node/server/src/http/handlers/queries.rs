@@ -12,7 +12,7 @@ use crate::grid::{Explained, Listed, Repeatable, Sweeping, TypePath};
 use crate::http::reply::{self, HandlerResult};
 use crate::http::request::{CONSISTENCY, Request};
 
-/// Reads a query, which may have the fields that every call takes and those named.
+/// Reads a query from the body. Beyond the fields that every call takes, it may have only `allowed_fields`.
 async fn query(
     request: &mut Request<'_>,
     allowed_fields: &[&str],
@@ -47,7 +47,7 @@ async fn query(
     Err(Problem::invalid(problem))
 }
 
-/// Ends the object that `out` has begun.
+/// Closes the JSON object in `out`, after adding `explain` if the query asks for it.
 fn finish(mut out: Vec<u8>, query: &QueryRequest, explain: &Explain) -> HandlerResult {
     if query.explain {
         out.extend_from_slice(br#","explain":"#);

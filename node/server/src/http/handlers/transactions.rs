@@ -85,7 +85,7 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> HandlerResult {
     let grid = request.grid;
     let json = body.bytes.clone();
     let writes = grid.offload_if_large(json.len(), move || parse(&json)).await?;
-    // A reader's key is not kept: it would take room on the disks, and could be one that a writer is to use.
+    // The idempotency key of a read-only token is ignored: it would take disk space, and could block a writer's key.
     let repeatable = request.repeatable(&body.bytes)?.filter(|_| may_write.is_ok());
     let only_reads = writes.iter().all(|(_, write)| matches!(write.action, Action::Get | Action::Check));
     if !only_reads {

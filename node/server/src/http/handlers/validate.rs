@@ -14,7 +14,7 @@ pub fn checked_lease(lease: Option<Span>) -> Result<Option<Span>, Problem> {
     }
 }
 
-/// The filter of an `if`.
+/// Compiles the template in a request's `if` field.
 pub fn template(only_if: Option<&RawValue>) -> Result<Option<Box<Filter>>, Problem> {
     only_if.map(|template| Filter::new(Some(template), None, &[]).map(Box::new)).transpose()
 }

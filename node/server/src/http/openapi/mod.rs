@@ -1,6 +1,6 @@
-//! `GET /openapi.json`: the API in OpenAPI 3.1.
+//! The description of the API in OpenAPI 3.1.
 //!
-//! The routes and their rights come from the table of [`Operation`]s, and the schemas from the wire types.
+//! The routes and their required roles come from the table of [`Operation`]s, and the schemas from the wire types.
 //! [`operations`] joins the two, and does not compile while an operation is missing from it.
 
 mod operations;

@@ -1,4 +1,4 @@
-//! What each operation takes and gives.
+//! The parameters, body and responses of each operation.
 
 use serde_json::json;
 use tiergrid_api::schema::Document;
@@ -23,12 +23,12 @@ const JSON_PATCH: SchemaFn = |_| {
     json!({"type": "array", "items": {"type": "object", "required": ["op", "path"], "properties": properties}})
 };
 
-/// A call that asks the partitions.
+/// The common part of the operations that read from partitions.
 fn read(summary: &'static str) -> OperationSpec {
     OperationSpec::new(summary).parameters(&[CONSISTENCY]).errors(&[413, 429, 503, 507])
 }
 
-/// A call that goes through a log.
+/// The common part of the operations that go through a Raft log.
 fn write(summary: &'static str) -> OperationSpec {
     OperationSpec::new(summary).parameters(&[KEY]).errors(&[409, 413, 429, 503, 504, 507])
 }

@@ -1,4 +1,4 @@
-//! What a call takes beside its body.
+//! The path, query and header parameters.
 
 use serde_json::{Value, json};
 use tiergrid_api::limits::ID_BYTES_MAX;

@@ -7,7 +7,7 @@ use tiergrid_api::schema::Document;
 use tiergrid_api::{ErrorCode, SpaceName, SpaceSettings};
 use utoipa::ToSchema;
 
-/// Gives a reference to a type's schema, and sees to it that the schema is in the description.
+/// Returns a schema or a reference to one, and registers whatever it refers to.
 pub type SchemaFn = fn(&mut Schemas) -> Value;
 
 /// RFC 9457 problem details.
@@ -27,14 +27,14 @@ pub struct Problem {
 #[derive(Default)]
 pub struct Schemas(BTreeMap<String, Value>);
 
-/// Takes Rust out of a text: the links of its comments, and the parameters in the names of generic types, which here
+/// Removes doc links from a text, and the type parameters from the names of generic types, which here
 /// are always [`Document`].
 fn strip_rust_syntax(text: &str) -> String {
     let text = text.replace("[`", "`").replace("`]", "`").replace("`None`", "`null`");
     text.replace(&format!("_{}", Document::name()), "")
 }
 
-/// Leaves out what only the Rust client has: the variant for a value that is newer than it.
+/// Removes the variant that exists only so that the Rust client can parse values newer than itself.
 fn remove_unrecognized_variant(schema: &mut Value) {
     if let Some(Value::Array(variants)) = schema.get_mut("enum") {
         variants.retain(|variant| variant != "unrecognized");

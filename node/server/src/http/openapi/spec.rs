@@ -1,4 +1,4 @@
-//! The description of one operation, and how it becomes OpenAPI.
+//! A builder for the OpenAPI description of one operation.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -91,13 +91,13 @@ impl OperationSpec {
         self
     }
 
-    /// The headers of its replies of success.
+    /// The headers of its successful responses.
     pub fn headers(mut self, headers: &[Header]) -> Self {
         self.headers.extend(headers);
         self
     }
 
-    /// The statuses that it may fail with, beside those of any call.
+    /// Its error statuses, besides those that every operation has.
     pub fn errors(mut self, statuses: &[u16]) -> Self {
         self.failures.extend(statuses);
         self
@@ -162,7 +162,7 @@ impl OperationSpec {
     }
 }
 
-/// A response for each status of failure, which names its codes.
+/// A shared response for each error status, which lists its error codes.
 pub fn failures(schemas: &mut Schemas) -> Value {
     let mut by_status = BTreeMap::<_, Vec<_>>::new();
     for code in ErrorCode::ALL.iter().filter(|code| **code != ErrorCode::Unrecognized) {

@@ -1,4 +1,5 @@
-//! Accepting clients' connections within the node's descriptors, and closing some when those are needed.
+//! Accepts client connections within the node's budget of file descriptors, and evicts connections when a new client
+//! or a replica needs their descriptors.
 
 use std::convert::Infallible;
 use std::net::TcpStream;
@@ -14,36 +15,36 @@ use tracing::warn;
 
 use crate::descriptors::{ClientPermit, Descriptors};
 
-/// A connection is idle if it was not used from one sweep to the next.
+/// A connection is idle if it was not used from one round of eviction to the next.
 const EVICTION_INTERVAL: Duration = Duration::from_millis(250);
-/// While a client waits, a sweep makes room for an eighth of all, and at least for so many.
+/// While a client is waiting, a round evicts an eighth of the clients' share, and at least this many connections.
 const EVICTED_MIN: usize = 32;
-/// If clients still have more than they may after so many sweeps, busy connections are closed too.
+/// If clients are still over their share after this many rounds, busy connections are evicted too.
 const IDLE_ONLY_ROUNDS_MAX: usize = 4;
-/// If clients have waited this long and no connection is idle, each is served briefly on one of a few spare descriptors.
+/// Once the clients' share has been full for this long, new clients are served briefly on spare descriptors.
 const PERMIT_WAIT_MAX: Duration = Duration::from_secs(1);
 const SPARES: usize = 8;
 const PERMIT_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// The descriptor of a connection.
+/// Which budget a connection's file descriptor comes from.
 pub enum Admission {
     Regular(ClientPermit),
-    /// One of the node's own, so that probes and operators get through. It is soon taken back.
+    /// One of the node's spares, so that probes and operators get through. The connection is closed after a few seconds.
     Spare(OwnedSemaphorePermit),
 }
 
-/// What an HTTP thread is told.
+/// A message from the acceptor to an HTTP thread.
 pub enum WorkerCommand {
     /// Serve a new connection. `slot` counts it against `--max-connections` until it is dropped.
     Serve { socket: TcpStream, admission: Admission, slot: OwnedSemaphorePermit },
-    /// Close up to so many connections, the idle and the oldest first.
+    /// Close up to `count` connections: idle before busy, and oldest first.
     Evict { count: usize, idle_only: bool },
 }
 
 pub struct Acceptor {
     descriptors: Arc<Descriptors>,
-    /// What waits in these is bounded by the tickets and the turns.
+    /// The channels need no bound of their own, since each queued connection holds a permit and a slot.
     workers: Vec<mpsc::UnboundedSender<WorkerCommand>>,
     slots: Arc<Semaphore>,
     is_client_waiting: AtomicBool,
@@ -121,7 +122,7 @@ impl Acceptor {
                 continue;
             }
             self.descriptors.note_eviction();
-            // The workers take turns at the remainder, so that no more are closed than need be.
+            // The remainder of the division rotates among the workers, so that the counts add up exactly.
             let workers = self.workers.len();
             first = (first + 1) % workers;
             for (index, worker) in self.workers.iter().cycle().skip(first).take(workers).enumerate() {

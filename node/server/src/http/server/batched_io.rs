@@ -1,7 +1,10 @@
-//! Serving a thread's connections in phases: it reads from all that are ready, then answers all, then writes to all.
+//! Batches a thread's socket I/O: it reads from all ready connections, then runs their handlers, then writes to all.
 //!
 //! A system call leaves the processor's caches and branch predictors cold, and a small request runs through far more
-//! code than data. Handlers that run one after the other, with no call between them, find that code warm.
+//! code than data. Handlers that run back to back, with no system call between them, find that code still cached.
+//!
+//! Bytes keep their order: buffered input is returned before the socket is read again, and buffered output is sent
+//! before any later write.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -17,15 +20,16 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::task::{spawn_local, unconstrained};
 
-/// The most that a connection holds in each direction. More goes straight to the socket.
+/// The size of a connection's buffer in each direction. Larger writes go straight to the socket.
 const BUFFER_BYTES_MAX: usize = 2 << 10;
 
 thread_local! {
-    /// The connections that hold output, each with its task. Whenever there is one, a task is due to send it.
+    /// The connections with buffered output, and their tasks' wakers. While this is not empty, a `send_all` task
+    /// is scheduled.
     static UNSENT: RefCell<Vec<(BatchedSocket, Waker)>> = const { RefCell::new(Vec::new()) };
 }
 
-/// A handle on a socket whose small writes leave once the thread's other tasks have had their turn.
+/// A handle on a socket whose small writes are sent after the thread's other ready tasks have run.
 #[derive(Clone)]
 pub struct BatchedSocket(Rc<Shared>);
 
@@ -33,7 +37,7 @@ struct Shared {
     socket: RefCell<TcpStream>,
     input: RefCell<Bytes>,
     output: RefCell<Bytes>,
-    /// Whether the socket had no room for the output, which is then left to the connection's own task.
+    /// Whether the socket's send buffer was full. The connection's own task then sends the rest.
     is_blocked: Cell<bool>,
 }
 
@@ -51,7 +55,7 @@ impl BatchedSocket {
         self.0.socket.borrow().as_fd().try_clone_to_owned()
     }
 
-    /// The next byte, which is left to be read. `None` at the end of the input.
+    /// The next byte, without consuming it. `None` at the end of the input.
     pub async fn peek(&self) -> io::Result<Option<u8>> {
         poll_fn(|context| self.fill(context)).await?;
         Ok(self.0.input.borrow().first().copied())
@@ -67,7 +71,7 @@ impl BatchedSocket {
         Poll::Ready(Ok(()))
     }
 
-    /// Reads what has come. If that is anything, it says so, and has the task run again after the others.
+    /// Buffers the input that has arrived. If there was any, returns `true` and reschedules the task behind the others.
     pub fn read_ahead(&self, context: &mut Context<'_>) -> bool {
         // After an error, the next read finds the end of the input.
         let has_read = self.0.input.borrow().is_empty()
@@ -79,7 +83,7 @@ impl BatchedSocket {
         has_read
     }
 
-    /// The connection's task must call this whenever it runs.
+    /// Retries output that met a full socket. The connection's task must call this each time it is polled.
     pub fn resume_output(&self, context: &mut Context<'_>) {
         if self.0.is_blocked.get() {
             let _ = self.send(context);
@@ -91,12 +95,12 @@ impl BatchedSocket {
         self.0.is_blocked.get()
     }
 
-    /// Returns once the socket has all the output.
+    /// Returns once all buffered output is written to the socket.
     pub async fn finish(&self) -> io::Result<()> {
         poll_fn(|context| self.send(context)).await
     }
 
-    /// After an error the output stays, so that the next write meets that too.
+    /// After an error the output stays buffered, so that the next write gets the error too.
     fn send(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut socket = self.0.socket.borrow_mut();
         let mut output = self.0.output.borrow_mut();
@@ -167,7 +171,7 @@ impl AsyncWrite for BatchedSocket {
         true
     }
 
-    /// What is held leaves without being asked for, unless the socket is full.
+    /// `send_all` sends buffered output anyway, so a flush has work only if the socket was full.
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.0.is_blocked.get() { self.send(context) } else { Poll::Ready(Ok(())) }
     }

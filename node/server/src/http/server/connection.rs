@@ -21,7 +21,8 @@ use super::connection_limits::{ConnectionLimiter, LimitedSocket};
 
 /// The time for a TLS handshake, and for a request's head, unless the client timeout is less.
 pub const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long the rest of a refused request is read, so that closing does not destroy the reply.
+/// How long the rest of a refused request is drained. Closing with unread input would reset the connection, and the
+/// client could lose the response.
 pub const LINGER: Duration = Duration::from_secs(1);
 
 const USE_HTTPS: &str = concat!(
@@ -32,6 +33,7 @@ const USE_HTTPS: &str = concat!(
 
 pub type Stream = Either<LimitedSocket, Box<TlsStream<LimitedSocket>>>;
 
+/// Puts the limiter into actix's connection data, where the worker finds it for each request.
 pub fn attach_limiter(stream: &Stream, data: &mut Extensions) {
     let socket = match stream {
         Either::Left(socket) => socket,
@@ -57,13 +59,14 @@ pub async fn serve_connection(
                 timeout(HEAD_TIMEOUT.min(client_timeout), Box::pin(accept_tls(limited, tls))).await??,
             ),
         };
-        // Whatever went wrong is the client's, and it has been told if it can be.
+        // An error here is the client's fault, and actix has already sent a response if it could.
         let _ = http.call((stream, Some(from))).await;
         socket.finish().await
     };
     limiter.supervise(&socket, client_timeout, pin!(connection)).await;
 }
 
+/// Runs the TLS handshake. A client that speaks plain HTTP is told to use https.
 async fn accept_tls(
     mut client: LimitedSocket,
     tls: TlsAcceptor,

@@ -1,7 +1,8 @@
-//! What one connection costs, and when it is cut off.
+//! Limits the memory and time that one connection may take, and closes it when it exceeds them.
 //!
-//! actix limits a request's head in size and time. It does not limit a reply that nobody reads, the sum of many
-//! unfinished heads, or the requests that it parses ahead of their turn, each far larger than it was on the wire.
+//! actix limits the size of a request's head and the time to send it. This module adds limits for what actix leaves
+//! open: a response that the client does not read, the total of many unfinished heads, and pipelined requests, which
+//! take far more memory once parsed than on the wire.
 
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
@@ -26,35 +27,40 @@ use crate::descriptors::ClientPermit;
 
 /// How long a connection is kept between requests.
 pub const IDLE_MAX: Duration = Duration::from_secs(120);
-/// While so many requests wait behind the one being served, no more is read. It is actix's own limit, beyond
-/// which it would spin.
+/// Reading pauses while this many requests are queued behind the one being served. It equals actix's own limit,
+/// beyond which actix would busy-loop.
 const PIPELINED_MAX: usize = 16;
-/// About what a parsed request takes.
+/// The approximate memory of a parsed request.
 const PARSED_REQUEST_BYTES: usize = 6 << 10;
 /// actix refuses a longer head.
 const HEAD_BYTES_MAX: usize = 128 << 10;
-/// When a thread's connections hold more than this of input that no handler has yet, the greedy ones are closed.
+/// When a thread's connections together hold more undispatched input than this, those that hold more than
+/// [`HEAVY_CONNECTION_BYTES`] are closed.
 const THREAD_BYTES_MAX: usize = 16 << 20;
 const HEAVY_CONNECTION_BYTES: usize = 16 << 10;
 
 thread_local!(static THREAD_BYTES: Cell<usize> = const { Cell::new(0) });
 
+/// One connection's usage. It is shared by its socket, its running handler and the task that supervises it.
 #[derive(Default)]
 pub struct ConnectionLimiter {
+    /// `None` for a connection on a spare descriptor.
     permit: Option<ClientPermit>,
-    /// The connection holds its data once, and so does each request that waits.
+    /// actix's connection data. See [`Self::pipelined`].
     data: OnceCell<Weak<Extensions>>,
+    /// Whether a handler is running.
     serving: Cell<bool>,
     /// Whether the last reply was a stream, which may be silent for long.
     streaming: Cell<bool>,
-    /// Whether nothing was read or written since the last sweep.
+    /// Whether nothing was read or written since the last round of eviction.
     unused: Cell<bool>,
-    /// Bytes read that belong to no request which has reached its handler, roughly.
+    /// An estimate of the bytes read for requests that have not reached their handlers.
     undispatched_bytes: Cell<usize>,
     /// This connection's part of [`THREAD_BYTES`].
     charged: Cell<usize>,
     reading_paused: Cell<bool>,
-    /// A second handle on the socket, once requests have waited. It shows a close that lies behind unread input.
+    /// A duplicate of the socket's descriptor, made once the client pipelines requests. It reveals that the client has
+    /// closed the connection even while reading is paused.
     hangup_watch: OnceCell<Option<(AsyncFd<OwnedFd>, ClientPermit)>>,
     hangup_watch_wanted: Cell<bool>,
     /// Whether anything was written since the last check.
@@ -69,16 +75,18 @@ impl ConnectionLimiter {
         limiter
     }
 
-    /// Whether the connection has had nothing to do since this was last asked.
+    /// Whether the connection has been idle since the previous call.
     pub fn check_idle(&self) -> bool {
         self.unused.replace(true) && !(self.serving.get() || self.streaming.get() || self.write_blocked.get())
     }
 
+    /// How many parsed requests wait in actix's queue. actix does not tell, but the connection and each queued request
+    /// hold one reference to the connection data, so the reference count does.
     fn pipelined(&self) -> usize {
         self.data.get().map_or(0, |data| data.strong_count().saturating_sub(1))
     }
 
-    /// Returns whether the connection may go on.
+    /// Sets this connection's part of the thread's total. Returns whether the connection may stay open.
     fn charge(&self, bytes: usize) -> bool {
         let total = THREAD_BYTES.get() + bytes - self.charged.replace(bytes);
         THREAD_BYTES.set(total);
@@ -120,7 +128,7 @@ impl ConnectionLimiter {
                 debug!("a connection was closed for the memory that its input takes");
                 return Poll::Ready(());
             }
-            // The next read makes the twin.
+            // The next read creates `hangup_watch`.
             let wants_hangup_watch = pipelined > 0 && !self.hangup_watch_wanted.replace(true);
             if wants_hangup_watch || (pipelined < PIPELINED_MAX && self.reading_paused.take()) {
                 context.waker().wake_by_ref();
@@ -130,9 +138,9 @@ impl ConnectionLimiter {
         .await;
     }
 
-    /// Ends when the client has taken nothing of a reply for `client_timeout`, or nothing at all has happened for long.
-    /// It counts checks, so that a request costs no look at the clock and a pause of this process is not blamed
-    /// on the client.
+    /// Returns when the client has read none of a response for `client_timeout`, or has been idle for [`IDLE_MAX`].
+    /// It counts timer ticks instead of reading the clock, so requests pay nothing for it, and a pause of this process
+    /// is not blamed on the client.
     async fn stalled(&self, socket: &BatchedSocket, client_timeout: Duration) {
         let interval = (client_timeout / 4).min(IDLE_MAX / 12);
         let mut blocked = Duration::ZERO;
@@ -165,7 +173,7 @@ impl Drop for ConnectionLimiter {
     }
 }
 
-/// Tells a connection's meter that a handler runs, until this is dropped.
+/// Marks a connection as running a handler, until this is dropped.
 pub struct HandlerGuard(Rc<ConnectionLimiter>);
 
 impl HandlerGuard {
@@ -189,7 +197,7 @@ impl HandlerGuard {
     }
 }
 
-/// A little more than a request took, unless its body was chunked.
+/// A slight overestimate of a request's size on the wire. A chunked body is not counted.
 fn size_on_wire(request: &actix_http::Request) -> usize {
     let headers = request.head().headers();
     let target = request.uri().path_and_query();
@@ -207,14 +215,17 @@ impl Drop for HandlerGuard {
     }
 }
 
-/// A socket that reports to its meter.
+/// A socket that reports its traffic to its limiter, and stops reading while too many requests are queued.
 pub struct LimitedSocket {
     pub socket: BatchedSocket,
     pub limiter: Rc<ConnectionLimiter>,
 }
 
 impl AsyncRead for LimitedSocket {
-    #[allow(deprecated, reason = "the successor is `unsafe`, for descriptors that unlike ours are not owned")]
+    #[allow(
+        deprecated,
+        reason = "its replacement is `unsafe` for the sake of borrowed descriptors, and ours is owned"
+    )]
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

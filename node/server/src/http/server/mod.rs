@@ -1,4 +1,8 @@
-//! The HTTP threads. The server is put together from actix's parts, so that a meter can sit under TLS and HTTP.
+//! The HTTP server: one [`acceptor`] task, which deals connections out to threads that each have their own runtime.
+//!
+//! A connection's bytes pass through these layers, from the socket up: [`batched_io`], [`connection_limits`], TLS,
+//! actix's HTTP/1 codec, and the thread's [`worker`]. The server is assembled from `actix-http`, and not taken whole
+//! from `actix-web`, so that the first two can sit below TLS. Nothing on these threads may block.
 
 mod acceptor;
 mod batched_io;
@@ -34,13 +38,13 @@ const SHUTDOWN_TIME: Duration = Duration::from_secs(2);
 /// How long a connection may keep a spare descriptor.
 const SPARE_TIME: Duration = Duration::from_secs(3);
 
-/// The running HTTP threads. Each holds a receiver until it has ended.
+/// The running HTTP threads. Each holds a receiver of `stopping` until it ends, which is how `stop` waits for them.
 pub struct Server {
     stopping: watch::Sender<bool>,
 }
 
 impl Server {
-    /// Accepts no more clients, and returns when the requests in flight have ended or have had their time.
+    /// Stops accepting, and returns when the requests in flight have finished or the grace period is over.
     pub async fn stop(self) {
         self.stopping.send_replace(true);
         let _ = timeout(2 * SHUTDOWN_TIME, self.stopping.closed()).await;
@@ -96,7 +100,7 @@ async fn run_thread(
         .keep_alive(IDLE_MAX)
         .client_request_timeout(HEAD_TIMEOUT.min(client_timeout))
         .client_disconnect_timeout(LINGER)
-        // A handler must end with its connection, or a waiting take would take entries for nobody.
+        // A handler must end with its connection, or a waiting take would remove entries that no client receives.
         .h1_allow_half_closed(false)
         .graceful_shutdown_signal(move || until_stopping(stopping.clone()))
         .on_connect_ext(attach_limiter)
@@ -142,13 +146,15 @@ async fn run_thread(
     let _ = timeout(SHUTDOWN_TIME, async { while tasks.join_next().await.is_some() {} }).await;
 }
 
-/// The oldest first.
+/// A thread's connections, oldest first.
 type Connections = VecDeque<(Weak<ConnectionLimiter>, AbortHandle)>;
 
+/// Closes up to `count` connections: first idle ones, then busy ones unless `idle_only`.
 fn evict(connections: &mut Connections, mut count: usize, idle_only: bool) {
     let mut close = |may_close: &dyn Fn(&ConnectionLimiter) -> bool| {
         connections.retain(|(limiter, task)| {
             let Some(limiter) = limiter.upgrade() else { return false };
+            // `may_close` comes first, because `check_idle` must see every connection in every round.
             let is_closed = may_close(&limiter) && count > 0;
             if is_closed {
                 task.abort();

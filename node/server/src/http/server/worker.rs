@@ -1,4 +1,4 @@
-//! One HTTP thread, and the way of a request through it: guards, handler, log and metrics.
+//! What an HTTP thread does with each request: route, authorise, run the handler, log and count.
 
 use std::cell::RefCell;
 use std::pin::Pin;
@@ -97,7 +97,7 @@ impl Worker {
             began.elapsed(),
         );
 
-        // The number of connections is limited, and idle ones are kept for those who have a token.
+        // Connections are limited, so only authenticated clients may keep one alive.
         if matches!(caller, Caller::Unauthenticated(_)) {
             response.head_mut().set_connection_type(ConnectionType::Close);
         }
@@ -111,8 +111,8 @@ impl Worker {
     }
 }
 
-/// A reply that keeps its request's chunked body open. actix would read the rest of a dropped one for as long
-/// as it goes on; if one that is still held has not ended, it closes the connection after the reply.
+/// A response body that keeps its request's chunked payload alive. If the payload were dropped, actix would drain it
+/// for as long as the client sends. If it is alive and unfinished, actix closes the connection after the response.
 struct BodyWithPayload {
     body: BoxBody,
     _request: Payload,
