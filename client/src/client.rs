@@ -11,7 +11,8 @@ use tiergrid_api::{ClusterEvent, ClusterEvents, ClusterView, ErrorCode, HealthVi
 use tiergrid_api::{SpaceList, SpaceName, SpaceView};
 
 use crate::net::{
-    AttemptError, ClientOptions, Credentials, Endpoint, HttpCall, HttpReply, Nodes, Retry, Routes, Transport,
+    AttemptError, ClientOptions, Credentials, Endpoint, HttpCall, HttpReply, HttpTransport, Nodes, Retry,
+    Routes,
 };
 use crate::{Error, Result, Space};
 
@@ -127,7 +128,10 @@ impl ClientBuilder {
         Ok(())
     }
 
-    fn transport(&self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<(Transport, Vec<String>)> {
+    fn transport(
+        &self,
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<(HttpTransport, Vec<String>)> {
         let mut each = Vec::new();
         for list in urls {
             each.extend(list.as_ref().split(',').filter(|url| !url.trim().is_empty()).map(str::to_owned));
@@ -173,7 +177,7 @@ impl Client {
 
     async fn open(
         urls: Vec<String>,
-        transport: Transport,
+        transport: HttpTransport,
         options: ClientOptions,
         timeout: Duration,
     ) -> Result<Self> {
@@ -203,7 +207,7 @@ impl Client {
     /// the given URLs.
     #[doc(hidden)]
     pub fn raw_access(&self) -> (Arc<rustls::ClientConfig>, Option<Vec<u8>>, Vec<String>) {
-        let Transport { tls, authorization, .. } = &self.nodes.transport;
+        let HttpTransport { tls, authorization, .. } = &self.nodes.transport;
         (tls.clone(), authorization.as_ref().map(|value| value.as_bytes().to_vec()), self.nodes.given_urls())
     }
 

@@ -19,7 +19,7 @@ const BATCH_CALLS_MAX: usize = 256;
 /// A queued call, and where its answer goes. Dropping the sender tells the caller to send the call itself.
 pub(super) type QueuedCall<Q, A> = (Q, oneshot::Sender<A>);
 
-pub(super) enum Admission<A> {
+pub(super) enum Submission<A> {
     /// The caller sends the call itself, now, and holds this slot meanwhile.
     Alone(OwnedSemaphorePermit),
     Queued(oneshot::Receiver<A>),
@@ -62,7 +62,7 @@ impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
         self: &Arc<Self>,
         request: impl FnOnce() -> Q,
         send: impl FnOnce() -> S,
-    ) -> Admission<A>
+    ) -> Submission<A>
     where
         S: Fn(Vec<QueuedCall<Q, A>>) -> F + Send + 'static,
         F: Future<Output = ()> + Send + 'static,
@@ -70,7 +70,7 @@ impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
         let mut queue = self.queue.lock();
         let first = queue.is_empty();
         if first && let Ok(slot) = self.slots.clone().try_acquire_owned() {
-            return Admission::Alone(slot);
+            return Submission::Alone(slot);
         }
         let (sender, receiver) = oneshot::channel();
         queue.push((request(), sender));
@@ -90,7 +90,7 @@ impl<Q: Send + 'static, A: Send + 'static> Batcher<Q, A> {
                 futures_util::future::join_all(batches).await;
             });
         }
-        Admission::Queued(receiver)
+        Submission::Queued(receiver)
     }
 }
 
@@ -101,7 +101,7 @@ mod tests {
     use super::*;
 
     /// Submits a call whose answer is the size of its batch.
-    fn submit(batcher: &Arc<Batcher<(), usize>>) -> Admission<usize> {
+    fn submit(batcher: &Arc<Batcher<(), usize>>) -> Submission<usize> {
         let send = |calls: Vec<QueuedCall<(), usize>>| async move {
             let size = calls.len();
             calls.into_iter().for_each(|(_, sender)| sender.send(size).unwrap());
@@ -109,10 +109,10 @@ mod tests {
         batcher.submit(|| (), || send)
     }
 
-    async fn batch_size(admission: Admission<usize>) -> usize {
-        match admission {
-            Admission::Alone(_) => 1,
-            Admission::Queued(answer) => answer.await.unwrap(),
+    async fn batch_size(submission: Submission<usize>) -> usize {
+        match submission {
+            Submission::Alone(_) => 1,
+            Submission::Queued(answer) => answer.await.unwrap(),
         }
     }
 
@@ -121,8 +121,8 @@ mod tests {
         let batcher = Arc::default();
         let began = Instant::now();
         let mut sizes = Vec::new();
-        for admission in (0..SLOTS + 5).map(|_| submit(&batcher)).collect::<Vec<_>>() {
-            sizes.push(batch_size(admission).await);
+        for submission in (0..SLOTS + 5).map(|_| submit(&batcher)).collect::<Vec<_>>() {
+            sizes.push(batch_size(submission).await);
         }
         assert_eq!(sizes, [1, 1, 5, 5, 5, 5, 5]);
         assert_eq!(began.elapsed(), Duration::ZERO);

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::attempt::AttemptBudget;
 use super::transport::PROBE_TIMEOUT;
 use super::url::without_user;
-use super::{AttemptError, HttpCall, HttpReply, Transport, root_cause};
+use super::{AttemptError, HttpCall, HttpReply, HttpTransport, root_cause};
 
 /// How long to wait for a reply before probing its node, and how long a probe's result is reused.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
@@ -23,7 +23,7 @@ pub(crate) struct Endpoint {
     pub url: String,
     /// The URL with the user and password. It is never shown.
     whole_url: String,
-    transport: Transport,
+    transport: HttpTransport,
     /// Set when it has shown that it belongs to the cluster; cleared when it fails to answer.
     up: AtomicBool,
     /// The time and result of the last liveness probe, which all waiting calls share.
@@ -37,7 +37,7 @@ impl std::fmt::Debug for Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(url: String, transport: Transport) -> Self {
+    pub fn new(url: String, transport: HttpTransport) -> Self {
         Self {
             url: without_user(&url),
             whole_url: url,

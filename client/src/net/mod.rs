@@ -20,4 +20,4 @@ pub(crate) use endpoint::Endpoint;
 pub(crate) use nodes::{ClientOptions, Nodes};
 pub(crate) use retry::Retry;
 pub(crate) use routes::Routes;
-pub(crate) use transport::{Credentials, Transport};
+pub(crate) use transport::{Credentials, HttpTransport};

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout};
 
 use super::attempt::AttemptBudget;
 use super::transport::PROBE_TIMEOUT;
-use super::{AttemptError, CallLength, Endpoint, HttpCall, HttpReply, Retry, Transport};
+use super::{AttemptError, CallLength, Endpoint, HttpCall, HttpReply, HttpTransport, Retry};
 use crate::{Error, Result};
 
 /// The least time between two rounds of discovery.
@@ -39,7 +39,7 @@ pub(crate) struct ClientOptions {
 #[derive(Debug)]
 pub(crate) struct Nodes {
     pub options: ClientOptions,
-    pub transport: Transport,
+    pub transport: HttpTransport,
     given: Vec<Arc<Endpoint>>,
     known: RwLock<KnownNodes>,
     turn: AtomicUsize,
@@ -58,7 +58,7 @@ struct KnownNodes {
 impl Nodes {
     pub async fn connect(
         urls: Vec<String>,
-        transport: Transport,
+        transport: HttpTransport,
         options: ClientOptions,
         connect_timeout: Duration,
     ) -> Result<Arc<Self>> {

@@ -34,7 +34,7 @@ impl fmt::Debug for Credentials {
 
 /// What every endpoint needs to call a node.
 #[derive(Clone, Debug)]
-pub(crate) struct Transport {
+pub(crate) struct HttpTransport {
     pub http: reqwest::Client,
     /// Marked as sensitive, so that it does not print.
     pub authorization: Option<HeaderValue>,
@@ -45,7 +45,7 @@ pub(crate) struct Transport {
 
 impl Credentials {
     /// Builds the transport. Also returns the URLs, checked and normalised.
-    pub fn transport(&self, urls: &[String]) -> Result<(Transport, Vec<String>), Problem> {
+    pub fn transport(&self, urls: &[String]) -> Result<(HttpTransport, Vec<String>), Problem> {
         let scheme = if self.authorities.is_some() { "https" } else { "http" };
         let urls = urls.iter().map(|url| normalize_url(url, scheme)).collect::<Result<Vec<_>, _>>()?;
         let Some(encrypted) = urls.first().map(|url| is_https(url)) else {
@@ -65,7 +65,7 @@ impl Credentials {
             .build()
             .map_err(|error| Problem::invalid(root_cause(&error)))?;
         let authorization = self.token.as_deref().map(bearer).transpose()?;
-        Ok((Transport { http, authorization, encrypted, tls: Arc::new(tls) }, urls))
+        Ok((HttpTransport { http, authorization, encrypted, tls: Arc::new(tls) }, urls))
     }
 
     /// The system's authorities are slow to load and may be missing, so they are only loaded if `needed`.
@@ -89,7 +89,7 @@ impl Credentials {
     }
 }
 
-impl Transport {
+impl HttpTransport {
     /// Normalises a URL that a node advertises. `None` if it is malformed, or is http while the caller's are https.
     pub fn admit(&self, advertised: &str) -> Option<String> {
         normalize_url(advertised, "http").ok().filter(|url| is_https(url) || !self.encrypted)

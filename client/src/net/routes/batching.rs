@@ -21,7 +21,7 @@ use tokio::time::timeout_at;
 use super::Routes;
 use crate::Result;
 use crate::net::attempt::AttemptBudget;
-use crate::net::batcher::{Admission, Batcher, QueuedCall};
+use crate::net::batcher::{Batcher, QueuedCall, Submission};
 use crate::net::call::CallLength;
 use crate::net::{AttemptError, Endpoint, HttpCall, HttpReply, Retry};
 
@@ -61,7 +61,7 @@ impl Routes {
                 let call = HttpCall::post(format!("{}/get", self.type_path(name))).consistency(level);
                 move |calls| routes.clone().send_gets(endpoint.clone(), call.clone(), calls)
             };
-            let admission = self.nodes.options.merge.then(|| {
+            let submission = self.nodes.options.merge.then(|| {
                 let batcher = batcher(
                     &self.batchers.gets,
                     (Arc::as_ptr(&endpoint).addr(), name.clone(), level.as_str()),
@@ -69,7 +69,7 @@ impl Routes {
                 batcher.submit(|| key.clone(), send)
             });
             let alone = || HttpCall::on_entry(Method::GET, &self.type_path(name), key, "").consistency(level);
-            self.send_or_await_batch(admission, &endpoint, budget, alone).await
+            self.send_or_await_batch(submission, &endpoint, budget, alone).await
         };
         self.with_retries(self.partition_of_entry(&key.id, key.routing.as_ref()).await, retry, attempt).await
     }
@@ -97,26 +97,26 @@ impl Routes {
                 let endpoint = endpoint.clone();
                 move |calls| routes.clone().send_writes(endpoint.clone(), calls)
             };
-            let admission =
+            let submission =
                 (self.nodes.options.merge && document.len() <= BATCHED_DOCUMENT_BYTES_MAX).then(|| {
                     batcher(&self.batchers.writes, Arc::as_ptr(&endpoint).addr())
                         .submit(|| operation.clone(), send)
                 });
-            self.send_or_await_batch(admission, &endpoint, budget, alone).await
+            self.send_or_await_batch(submission, &endpoint, budget, alone).await
         };
         self.with_retries(partition, retry, attempt).await
     }
 
     async fn send_or_await_batch(
         self: &Arc<Self>,
-        admission: Option<Admission<Answer>>,
+        submission: Option<Submission<Answer>>,
         endpoint: &Endpoint,
         budget: AttemptBudget,
         alone: impl FnOnce() -> HttpCall,
     ) -> Answer {
-        let _slot = match admission {
-            Some(Admission::Alone(slot)) => Some(slot),
-            Some(Admission::Queued(answer)) => match timeout_at(budget.until, answer).await {
+        let _slot = match submission {
+            Some(Submission::Alone(slot)) => Some(slot),
+            Some(Submission::Queued(answer)) => match timeout_at(budget.until, answer).await {
                 Ok(Ok(answer)) => return answer,
                 Ok(Err(_send_alone)) => None,
                 Err(_) => return Err(AttemptError::Lost(format!("{} did not answer in time", endpoint.url))),
