@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 use tiergrid_api::{Cause, Finding, Severity};
 use tiergrid_cluster::coordinator::{Cluster, DESCRIPTORS_REMEDY};
-use tiergrid_store::{Engine, TableAllowance};
+use tiergrid_store::{Engine, TableFileBudget};
 use tokio::time::sleep;
 
 /// The redo log, the listeners with their spares, small files, and what flushes, compactions and checkpoints open for a while.
@@ -167,7 +167,7 @@ impl Descriptors {
         };
         self.clients_max.store(clients_max, Relaxed);
         self.cluster.set_replica_descriptors(shares.replicas);
-        self.engine.allow_tables(TableAllowance {
+        self.engine.set_table_file_budget(TableFileBudget {
             descriptors: spare.map_or(0, |_| shares.tables),
             stores: state.stores,
             is_scarce: state.claimed > 2 * shares.replicas,

@@ -24,12 +24,12 @@ struct Queue {
 }
 
 impl Queue {
-    fn run(&self, operation: Operation) -> Result<Reply> {
+    fn run(&self, operation: Operation) -> Result<WriteReply> {
         let command = Command {
             clock: Clock(0),
             wall: WallTime(0),
             requests: vec![operation.into()],
-            enclosed: Vec::new(),
+            prefetched: Vec::new(),
         };
         Ok(self.store.apply([(0, command)], b"")?.remove(0).replies.remove(0))
     }
@@ -64,7 +64,7 @@ impl Queue {
             more: false,
             action,
         })))? {
-            Reply::Taken { entries, .. } if entries.len() as u64 == limit => Ok(()),
+            WriteReply::Taken { entries, .. } if entries.len() as u64 == limit => Ok(()),
             other => Err(format!("the take got {other:?}").into()),
         }
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::codec::Json;
 use tiergrid_api::{Declaration, EntryKey, Precondition, Problem, Span, TypeName, Version};
 
-use crate::{Clock, Edit, Enclosed, Entry, Filter, Revision, TypeRef, WallTime};
+use crate::{Clock, Edit, Entry, Filter, PrefetchedEntry, Revision, TypeRef, WallTime};
 
 /// One entry of the redo log. With no requests it only moves the clock, which ends the leases that are due.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -15,35 +15,35 @@ pub struct Command {
     /// Its wall clock at that time.
     pub wall: WallTime,
     /// Applied in order, each on its own.
-    pub requests: Vec<Request>,
+    pub requests: Vec<WriteRequest>,
     /// What may spare a replica the reading of its disk.
-    pub enclosed: Vec<Enclosed>,
+    pub prefetched: Vec<PrefetchedEntry>,
 }
 
 /// An operation that a token can make safe to repeat.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request {
+pub struct WriteRequest {
     /// What to do.
     pub operation: Operation,
     /// With a token, a repeat gets the first reply and changes nothing.
-    pub token: Option<Token>,
+    pub token: Option<IdempotencyToken>,
 }
 
 /// Names one request for at least [`IDEMPOTENCY_WINDOW`](tiergrid_api::limits::IDEMPOTENCY_WINDOW).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Token {
+pub struct IdempotencyToken {
     /// The hash of the idempotency key.
     pub key: u128,
     /// The hash of the request. Another request under the same key is a conflict.
     pub request: u64,
 }
 
-/// A change of a partition. Any of them may be answered by [`Reply::Failed`] or [`Reply::Stale`].
+/// A change of a partition. Any of them may be answered by [`WriteReply::Failed`] or [`WriteReply::Stale`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
-    /// Works on one entry. Gives [`Reply::Entry`].
+    /// Works on one entry. Gives [`WriteReply::Entry`].
     Entry(Step),
-    /// Puts entries that each succeed or fail alone. Gives [`Reply::Bulk`].
+    /// Puts entries that each succeed or fail alone. Gives [`WriteReply::Bulk`].
     Bulk {
         /// Their type.
         target: TypeRef,
@@ -52,13 +52,13 @@ pub enum Operation {
         /// The lease of each.
         lease: Option<Span>,
     },
-    /// Does all the steps or none. Gives [`Reply::Transaction`].
+    /// Does all the steps or none. Gives [`WriteReply::Transaction`].
     Transaction(Vec<Step>),
-    /// Changes no entry, but binds its token, and a note to it. Gives [`Reply::Claimed`].
+    /// Changes no entry, but binds its token, and a note to it. Gives [`WriteReply::Claimed`].
     Claim(Bytes),
-    /// Freezes the contents for a digest, in [`Applied::frozen`](crate::Applied::frozen). Gives [`Reply::Frozen`].
+    /// Freezes the contents for a digest, in [`Applied::digest_snapshot`](crate::Applied::digest_snapshot). Gives [`WriteReply::DigestSnapshot`].
     Verify,
-    /// Adopts a declaration, if its revision is higher than the partition's. Gives [`Reply::Done`].
+    /// Adopts a declaration, if its revision is higher than the partition's. Gives [`WriteReply::Done`].
     Declare {
         /// The type.
         name: TypeName,
@@ -69,19 +69,19 @@ pub enum Operation {
         /// The declaration.
         declaration: Json<Declaration>,
     },
-    /// Makes a type that has no entries refuse writes until `revision` is declared. Gives [`Reply::Sealed`],
-    /// or [`Reply::Superseded`].
+    /// Makes a type that has no entries refuse writes until `revision` is declared. Gives [`WriteReply::Sealed`],
+    /// or [`WriteReply::Superseded`].
     Seal {
         /// The type.
         name: TypeName,
         /// The revision that is to change its layout.
         revision: Revision,
     },
-    /// Makes all later versions higher than this one. Gives [`Reply::Done`].
+    /// Makes all later versions higher than this one. Gives [`WriteReply::Done`].
     RaiseVersions(Version),
-    /// Takes, clears or changes entries that a query found. Gives [`Reply::Taken`] or [`Reply::Swept`].
+    /// Takes, clears or changes entries that a query found. Gives [`WriteReply::Taken`] or [`WriteReply::Swept`].
     Sweep(Box<Sweep>),
-    /// Adds some more of a type's entries to an index that is being built. Gives [`Reply::Done`].
+    /// Adds some more of a type's entries to an index that is being built. Gives [`WriteReply::Done`].
     BuildIndex(TypeName),
 }
 
@@ -169,9 +169,9 @@ pub struct Outcome {
     pub document: Option<Bytes>,
 }
 
-/// The answer to a [`Request`].
+/// The answer to a [`WriteRequest`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Reply {
+pub enum WriteReply {
     /// Nothing was changed. This too is kept under the token.
     Failed(Problem),
     /// The type has another layout here, or is sealed. Nothing was changed or kept: route again, and retry.
@@ -187,7 +187,7 @@ pub enum Reply {
     /// The note of the first claim under the token.
     Claimed(Bytes),
     /// The log index of the command.
-    Frozen(u64),
+    DigestSnapshot(u64),
     /// The type is sealed exactly if it was empty.
     Sealed {
         /// Whether it had no entries.
@@ -211,7 +211,7 @@ pub enum Reply {
     },
 }
 
-impl From<Operation> for Request {
+impl From<Operation> for WriteRequest {
     fn from(operation: Operation) -> Self {
         Self { operation, token: None }
     }

@@ -97,7 +97,7 @@ impl Disks {
 
     /// Names the node's data directory, before any store is opened. If that is full already, this gives up the
     /// ballast so that the node can start.
-    pub fn set_home(&self, dir: &Path) -> io::Result<()> {
+    pub fn set_data_dir(&self, dir: &Path) -> io::Result<()> {
         let home = self.watch_with(dir, Disk { ballast: dir.join("ballast").into(), ..Disk::default() })?;
         self.home.get_or_init(|| home);
         Ok(())
@@ -108,17 +108,17 @@ impl Disks {
     }
 
     /// Why the redo log should get no more data.
-    pub fn home_shortage(&self) -> Option<Problem> {
+    pub fn data_dir_shortage(&self) -> Option<Problem> {
         self.home.get()?.shortage()
     }
 
     /// The room that was last found on the data directory's file system.
-    pub fn home_room(&self) -> Option<DiskSpace> {
+    pub fn data_dir_space(&self) -> Option<DiskSpace> {
         *self.home.get()?.space.lock()
     }
 
     /// The same for each file system, by device number.
-    pub fn room(&self) -> Vec<(u64, DiskSpace)> {
+    pub fn space_by_device(&self) -> Vec<(u64, DiskSpace)> {
         let watched = self.watched.lock();
         watched
             .iter()

@@ -18,7 +18,7 @@ pub enum StoreError {
     Io(String),
     /// Only this one read has failed. Memory was too short to keep its snapshot while the contents changed.
     #[error("memory is too short to keep an earlier state of the entries while they change")]
-    Outrun,
+    SnapshotTooOld,
     /// It was closed.
     #[error("the replica's store is closed")]
     Closed,
@@ -58,7 +58,7 @@ impl From<StoreError> for io::Error {
         let kind = match error {
             StoreError::Damaged(_) => io::ErrorKind::InvalidData,
             StoreError::UnknownFormat(_) => io::ErrorKind::Unsupported,
-            StoreError::Io(_) | StoreError::Outrun | StoreError::Closed => io::ErrorKind::Other,
+            StoreError::Io(_) | StoreError::SnapshotTooOld | StoreError::Closed => io::ErrorKind::Other,
         };
         Self::new(kind, error)
     }

@@ -11,7 +11,9 @@ use crate::catalog::Type;
 use crate::driver::Walk;
 use crate::index::IndexRow;
 use crate::state::Head;
-use crate::{Command, Edit, Engine, Entry, Filter, Operation, Read, ReadReply, Reply, Space, Store, keys};
+use crate::{
+    Command, Edit, Engine, Entry, Filter, Operation, Read, ReadReply, Space, Store, WriteReply, keys,
+};
 
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -22,7 +24,7 @@ fn commands_reads_and_replies_keep_their_bytes() {
         samples.binary::<Operation>("operation");
         samples.binary::<Filter>("filter");
         samples.binary::<Edit>("edit");
-        samples.binary::<Reply>("reply");
+        samples.binary::<WriteReply>("reply");
         samples.binary::<Read>("read");
         samples.binary::<ReadReply>("reply to a read");
         samples.binary::<Type>("type");
@@ -60,7 +62,7 @@ fn describe(key: &[u8], value: &[u8]) -> String {
             let copies: Vec<_> = row.spans().map(|span| str::from_utf8(&row.copied[span]).unwrap()).collect();
             serde_json::json!([identity(row.identity), row.header.version, copies])
         }
-        b'k' => serde_json::json!(codec::decode::<(u64, Reply)>(value).unwrap()),
+        b'k' => serde_json::json!(codec::decode::<(u64, WriteReply)>(value).unwrap()),
         b'l' => {
             let (time, entry) = keys::split_timer(key).unwrap();
             serde_json::json!([time, identity(keys::identity(entry))])
@@ -87,8 +89,9 @@ fn commands_leave_the_same_rows() {
         });
         // Replicas of different builds compare their digests.
         samples.derived("digest after those", |command: Command| {
-            let frozen = store.apply([(index + 1, command)], b"m").unwrap().remove(0).frozen.unwrap();
-            format!("{:032x}", frozen.digest(|| true).unwrap().unwrap())
+            let digest_snapshot =
+                store.apply([(index + 1, command)], b"m").unwrap().remove(0).digest_snapshot.unwrap();
+            format!("{:032x}", digest_snapshot.digest(|| true).unwrap().unwrap())
         });
         samples.derived("stream", |command: Command| {
             let ((_from_home, from), (_to_home, to)) = (empty_store(), empty_store());

@@ -18,8 +18,8 @@ use crate::{Engine, TypeSummary, document, keys};
 
 /// What a store holds, as it was last flushed.
 pub struct Inspection {
-    /// The mark of the last apply.
-    pub mark: Option<Vec<u8>>,
+    /// The applied state of the last apply.
+    pub applied_state: Option<Vec<u8>>,
     /// The number of the last effect.
     pub version: Version,
     /// Its types.
@@ -132,7 +132,7 @@ impl Engine {
             faults: expected.compare(&state, &found),
             types: state.types.iter().map(|(name, of)| of.summary(name)).collect(),
             version: state.head.last_version,
-            mark: state.mark,
+            applied_state: state.applied_state,
         })
     }
 }

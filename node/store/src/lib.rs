@@ -3,16 +3,16 @@
 //! A node has one [`Engine`], which holds what its stores share, a [`Space`] for each space, and a [`Store`] for each replica.
 //!
 //! - **Writing.** The node checks a request with [`document`], [`Filter`] and [`Edit`], makes an [`Operation`]
-//!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply_for`] gives a [`Reply`] for
+//!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply_for`] gives a [`WriteReply`] for
 //!   each request and the [`Effect`]s. A refusal is a reply; a failing disk is a [`StoreError`].
 //! - **Reading.** [`Store::read_cached`] never blocks. [`Store::read`] answers any [`Read`], from any thread
 //!   and during applies, and never shows a part of a batch. [`Store::scan`] runs a [`Query`] in short steps.
-//! - **Durability.** There is no write-ahead log: after a crash the store is at [`Store::flushed_mark`], and
+//! - **Durability.** There is no write-ahead log: after a crash the store is at [`Store::flushed_applied_state`], and
 //!   the redo log supplies the rest. [`Store::checkpoint`] and [`Store::install`] copy a whole replica.
 
 mod apply;
+mod archive;
 mod arena;
-mod backup;
 mod cache;
 mod catalog;
 mod change;
@@ -21,7 +21,6 @@ mod directory;
 mod disk;
 pub mod document;
 mod driver;
-mod enclosed;
 mod engine;
 mod entry;
 mod error;
@@ -33,6 +32,7 @@ mod inspect;
 mod json;
 mod keys;
 mod mirror;
+mod prefetched;
 mod query;
 mod read;
 mod space;
@@ -44,19 +44,20 @@ mod time;
 mod upkeep;
 mod vacant;
 
-pub use apply::{Applied, Audience, Effect, Frozen};
+pub use apply::{Applied, Audience, DigestSnapshot, Effect};
+pub use archive::{ArchiveCursor, ArchiveSnapshot};
 pub use arena::{
-    Allocator, ArenaStats, NumaNode, OffHeapSettings, PageDirectory, PersistentMemory, set_thread_home,
+    Allocator, ArenaStats, NumaNode, OffHeapSettings, PageDirectory, PersistentMemory, set_thread_numa_node,
 };
-pub use backup::{Bookmark, Still};
 pub use catalog::{Revision, TypeRef, TypeSummary, check_declaration};
 pub use change::Edit;
-pub use command::{Action, Command, Operation, Outcome, Reply, Request, Step, Sweep, SweepAction, Token};
+pub use command::{
+    Action, Command, IdempotencyToken, Operation, Outcome, Step, Sweep, SweepAction, WriteReply, WriteRequest,
+};
 pub use disk::Disks;
 pub use driver::rocks::pinned::forbid_blocking;
 pub use driver::rocks::statistics::RocksStats;
-pub use driver::rocks::tables::TableAllowance;
-pub use enclosed::Enclosed;
+pub use driver::rocks::tables::TableFileBudget;
 pub use engine::{Budget, Engine, MemorySettings, Usage};
 pub use entry::{Entry, Header};
 pub use error::StoreError;
@@ -64,6 +65,7 @@ pub use filter::{Filter, Matcher};
 pub use index::IndexSummary;
 pub use inspect::Inspection;
 pub use json::FieldPath;
+pub use prefetched::PrefetchedEntry;
 pub use query::{Answer, Groups, Hit, Hits, Matches, Position, Query, Scan, Selection, Table};
 pub use read::{Found, Read, ReadReply};
 pub use space::{Space, SpaceStats};

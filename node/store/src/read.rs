@@ -13,7 +13,7 @@ use crate::driver::{Driver, View};
 use crate::error::Result;
 use crate::index::Phase;
 use crate::state::State;
-use crate::{Answer, Entry, Query, Reply, Space, Store, Token, TypeRef, TypeSummary, keys};
+use crate::{Answer, Entry, IdempotencyToken, Query, Space, Store, TypeRef, TypeSummary, WriteReply, keys};
 
 /// A question to a store. Each is answered by the [`ReadReply`] of its name, or by [`ReadReply::Stale`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ pub enum Read {
         bytes_max: usize,
     },
     /// The reply that a request with this token would get without being applied.
-    Token(Token),
+    Token(IdempotencyToken),
     /// The types.
     Types,
     /// A query. It may take long: [`Store::scan`] runs it in steps.
@@ -61,7 +61,7 @@ pub enum ReadReply {
     /// In the order of the keys. It is shorter than they are if it reached its size.
     GetMany(Vec<Option<Found>>),
     /// `None` if the token is new.
-    Token(Option<Reply>),
+    Token(Option<WriteReply>),
     /// By name.
     Types(Vec<TypeSummary>),
     /// What the query found.

@@ -145,7 +145,7 @@ impl Space {
     }
 
     /// Why this node takes no further copy of one of its partitions.
-    pub fn refusal_of_copy(&self) -> Option<Problem> {
+    pub fn new_replica_shortage(&self) -> Option<Problem> {
         let engine = &self.engine;
         let arena = &self.engine.arena;
         let cap = arena.settings.size.map(|size| size.0 as f64 * engine.settings().high_watermark / 100.0);

@@ -36,7 +36,7 @@ pub struct Head {
 #[derive(Clone)]
 pub struct State {
     pub head: Head,
-    pub mark: Option<Vec<u8>>,
+    pub applied_state: Option<Vec<u8>>,
     pub types: BTreeMap<TypeName, Type>,
     pub owner: Owner,
     pub vacant: Vacant,
@@ -46,15 +46,17 @@ pub struct State {
 pub struct Stale;
 
 impl Head {
-    pub fn encode(&self, mark: &[u8]) -> Bytes {
-        codec::encode(&(FORMAT, self, mark)).into()
+    pub fn encode(&self, applied_state: &[u8]) -> Bytes {
+        codec::encode(&(FORMAT, self, applied_state)).into()
     }
 
-    /// The head and the mark in a stored row, if there is one.
+    /// The head and the applied state in a stored row, if there is one.
     pub fn decode(stored: Option<Bytes>) -> Result<(Self, Option<Vec<u8>>)> {
         let Some(stored) = stored else { return Ok(Default::default()) };
         match codec::decode_prefix(&stored)? {
-            (FORMAT, used) => Ok(codec::decode(&stored[used..]).map(|(head, mark)| (head, Some(mark)))?),
+            (FORMAT, used) => {
+                Ok(codec::decode(&stored[used..]).map(|(head, applied_state)| (head, Some(applied_state)))?)
+            }
             (other, _) => Err(StoreError::UnknownFormat(other)),
         }
     }
@@ -62,13 +64,13 @@ impl Head {
 
 impl State {
     pub fn load(view: &dyn View) -> Result<Self> {
-        let (head, mark) = Head::decode(view.get(keys::HEAD)?)?;
+        let (head, applied_state) = Head::decode(view.get(keys::HEAD)?)?;
         let mut types = BTreeMap::new();
         view.scan(&keys::starting_with(keys::TYPES), Walk::Forward, &mut |key, value| {
             types.insert(type_name(&key[keys::TYPES.len()..])?, codec::decode(value)?);
             Ok(true)
         })?;
-        Ok(Self { head, mark, types, owner: Owner::fresh(), vacant: Vacant::default() })
+        Ok(Self { head, applied_state, types, owner: Owner::fresh(), vacant: Vacant::default() })
     }
 
     /// The type of the entry with this key.

@@ -97,7 +97,7 @@ impl Store {
     }
 
     fn disk_shortage(&self) -> Option<Problem> {
-        self.disk.as_ref()?.shortage().or_else(|| self.space.engine.disks.home_shortage())
+        self.disk.as_ref()?.shortage().or_else(|| self.space.engine.disks.data_dir_shortage())
     }
 
     pub(crate) fn mirror(&self) -> Option<Arc<Mirror>> {
@@ -137,15 +137,15 @@ impl Store {
         Ok((driver.clone().ok_or(StoreError::Closed)?.snapshot(), self.state.read().clone()))
     }
 
-    /// Applies committed commands, each with its log index, as one atomic write together with `mark`.
+    /// Applies committed commands, each with its log index, as one atomic write together with `applied_state`.
     pub fn apply(
         &self,
         commands: impl IntoIterator<Item = (u64, Command)>,
-        mark: &[u8],
+        applied_state: &[u8],
     ) -> Result<Vec<Applied>> {
         self.apply_for(
             commands.into_iter().map(|(index, command)| (index, command, Audience::Subscribers)),
-            mark,
+            applied_state,
         )
     }
 
@@ -153,7 +153,7 @@ impl Store {
     pub fn apply_for(
         &self,
         commands: impl IntoIterator<Item = (u64, Command, Audience)>,
-        mark: &[u8],
+        applied_state: &[u8],
     ) -> Result<Vec<Applied>> {
         let _writing = self.writing.lock();
         let ((driver, state), mirror) = (self.latest()?, self.mirror().filter(|mirror| mirror.is_complete()));
@@ -162,7 +162,7 @@ impl Store {
             .into_iter()
             .map(|(index, command, audience)| writer.command(index, command, audience))
             .collect::<Result<_>>()?;
-        let (batch, state) = writer.finish(mark);
+        let (batch, state) = writer.finish(applied_state);
         self.publish(&*driver, &batch, state).map(|()| applied)
     }
 
@@ -207,13 +207,13 @@ impl Store {
         )
     }
 
-    /// The mark of the last apply.
-    pub fn mark(&self) -> Option<Vec<u8>> {
-        self.state.read().mark.clone()
+    /// The applied state of the last apply.
+    pub fn applied_state(&self) -> Option<Vec<u8>> {
+        self.state.read().applied_state.clone()
     }
 
-    /// The mark that the store would have after a crash.
-    pub fn flushed_mark(&self) -> Result<Option<Vec<u8>>> {
+    /// The applied state that the store would have after a crash.
+    pub fn flushed_applied_state(&self) -> Result<Option<Vec<u8>>> {
         Ok(Head::decode(self.latest()?.0.get_durable(keys::HEAD)?)?.1)
     }
 
@@ -222,7 +222,7 @@ impl Store {
         self.latest()?.0.flush()
     }
 
-    /// Puts the contents into plain files in the new directory `path`, and gives their mark. Applying goes on.
+    /// Puts the contents into plain files in the new directory `path`, and gives their applied state. Applying goes on.
     pub fn checkpoint(&self, path: &Path) -> Result<Option<Vec<u8>>> {
         self.latest()?.0.checkpoint(path)?;
         // Its files were linked, not read. Unless their checksums are checked here, damage spreads to the peer.

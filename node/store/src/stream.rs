@@ -17,7 +17,7 @@ const CHUNK_BYTES: usize = 512 << 10;
 /// One state of a store, on its way out.
 pub struct Export {
     view: Arc<dyn View>,
-    mark: Option<Vec<u8>>,
+    applied_state: Option<Vec<u8>>,
     next: Option<Vec<u8>>,
 }
 
@@ -25,9 +25,9 @@ pub struct Export {
 pub struct Import(Arc<Memory>);
 
 impl Export {
-    /// The mark of that state.
-    pub fn mark(&self) -> Option<&[u8]> {
-        self.mark.as_deref()
+    /// The applied state of that state.
+    pub fn applied_state(&self) -> Option<&[u8]> {
+        self.applied_state.as_deref()
     }
 
     /// The format version and some rows; `None` at the end.
@@ -75,7 +75,7 @@ impl Store {
     /// The contents as they are now. Applying goes on.
     pub fn export(&self) -> Result<Export> {
         let (view, state) = self.snapshot()?;
-        Ok(Export { view, mark: state.mark.clone(), next: Some(keys::everything().start) })
+        Ok(Export { view, applied_state: state.applied_state.clone(), next: Some(keys::everything().start) })
     }
 
     /// Starts to receive another store's export.

@@ -15,7 +15,7 @@ use tiergrid_api::{
     TypeName, Version, codec,
 };
 use tiergrid_cluster::coordinator::{RequestId, Space, VERSION_FLOOR_MAX, version_floor};
-use tiergrid_store::{Action, Operation, Request, Step, Token, document};
+use tiergrid_store::{Action, IdempotencyToken, Operation, Step, WriteRequest, document};
 
 use super::route::unexpected;
 use super::target::{Setback, Target};
@@ -131,7 +131,7 @@ impl Grid {
         &self,
         target: &Target,
         entries: &[(EntryKey, Action)],
-        token: Option<Token>,
+        token: Option<IdempotencyToken>,
         patience: Patience,
     ) -> Result<(), Setback> {
         let mut parts = BTreeMap::<PartitionId, Vec<Step>>::new();
@@ -144,7 +144,7 @@ impl Grid {
             self.write(
                 target,
                 partition,
-                Request { operation: Operation::Transaction(steps), token },
+                WriteRequest { operation: Operation::Transaction(steps), token },
                 patience.deadline(),
             )
         });

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::iter;
 use tiergrid_api::{BulkError, BulkReply, EntryId, EntryKey, ErrorCode, PartitionId, Problem, Span};
-use tiergrid_store::{FieldPath, Operation, Reply, Request, document};
+use tiergrid_store::{FieldPath, Operation, WriteReply, WriteRequest, document};
 
 use super::route::unexpected;
 use super::target::{Setback, Target};
@@ -141,13 +141,14 @@ impl Grid {
         let mut parts = parts.into_iter().enumerate();
         while let Some((number, Part { places, entries, .. })) = parts.next() {
             let operation = Operation::Bulk { target: target.type_ref.clone(), entries, lease };
-            let request = Request { operation, token: repeatable.map(|repeatable| repeatable.part(number)) };
+            let request =
+                WriteRequest { operation, token: repeatable.map(|repeatable| repeatable.part(number)) };
             let problem = match self
                 .write(target, partition, request, patience.deadline())
                 .await
                 .map(|routed| routed.value)
             {
-                Ok(Reply::Bulk(refused)) => {
+                Ok(WriteReply::Bulk(refused)) => {
                     errors.extend(refused.into_iter().map(|(at, problem)| failed(places[at], problem)));
                     continue;
                 }

@@ -9,7 +9,9 @@ use tiergrid_api::limits::BODY_BYTES_MAX;
 use tiergrid_api::{
     ByteSize, EntryKey, ErrorCode, IdempotencyKey, PartitionId, Precondition, Problem, codec,
 };
-use tiergrid_store::{Action, Filter, Found, Operation, Outcome, Read, ReadReply, Reply, Request, Step};
+use tiergrid_store::{
+    Action, Filter, Found, Operation, Outcome, Read, ReadReply, Step, WriteReply, WriteRequest,
+};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::requests::ENTRY_BYTES_GUESS;
@@ -99,11 +101,11 @@ impl Grid {
             let repeatable =
                 write.idempotency_key.clone().map(|key| Repeatable { key, request: request_hash(&step) });
             let token = self.sole_token(&target.space, partition, repeatable, deadline).await?;
-            self.write(target, partition, Request { operation: Operation::Entry(step), token }, deadline)
+            self.write(target, partition, WriteRequest { operation: Operation::Entry(step), token }, deadline)
                 .await
         };
         self.with_target(path, deadline, attempt).await?.and_then(|reply| match reply {
-            Reply::Entry(outcome) => Ok(outcome),
+            WriteReply::Entry(outcome) => Ok(outcome),
             _ => Err(unexpected()),
         })
     }

@@ -8,7 +8,7 @@ use tiergrid_api::{
     Consistency, EntryKey, ErrorCode, PartitionId, Problem, RestoreName, RoutingValue, SpaceName, TypeName,
 };
 use tiergrid_cluster::coordinator::Space;
-use tiergrid_store::{FieldPath, Read, ReadReply, Reply, Request, Revision, TypeRef, document};
+use tiergrid_store::{FieldPath, Read, ReadReply, Revision, TypeRef, WriteReply, WriteRequest, document};
 use tokio::time::{Instant, sleep};
 
 use super::route::unexpected;
@@ -183,20 +183,20 @@ impl Grid {
         }
     }
 
-    /// Writes to one partition. The reply is neither [`Reply::Failed`] nor [`Reply::Stale`].
+    /// Writes to one partition. The reply is neither [`WriteReply::Failed`] nor [`WriteReply::Stale`].
     pub(super) async fn write(
         &self,
         target: &Target,
         partition: PartitionId,
-        request: Request,
+        request: WriteRequest,
         deadline: Instant,
-    ) -> Result<Routed<Reply>, Setback> {
+    ) -> Result<Routed<WriteReply>, Setback> {
         let call = Call::Write(request);
         loop {
             let Routed { value, served_by } = self.call(&target.space, partition, &call, deadline).await?;
             match value {
-                Served::Write(Reply::Stale) => Box::pin(self.await_agreement(target, deadline)).await?,
-                Served::Write(Reply::Failed(problem)) => return Err(problem.into()),
+                Served::Write(WriteReply::Stale) => Box::pin(self.await_agreement(target, deadline)).await?,
+                Served::Write(WriteReply::Failed(problem)) => return Err(problem.into()),
                 Served::Write(value) => return Ok(Routed { value, served_by }),
                 _ => return Err(unexpected().into()),
             }

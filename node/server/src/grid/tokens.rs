@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tiergrid_api::{IdempotencyKey, PartitionId, Problem, SpaceName};
 use tiergrid_cluster::coordinator::{RequestId, Space};
-use tiergrid_store::{Operation, Reply, Request, Token};
+use tiergrid_store::{IdempotencyToken, Operation, WriteReply, WriteRequest};
 use tokio::time::Instant;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128_with_seed};
 
@@ -35,11 +35,11 @@ impl Repeatable {
     }
 
     /// Where its claim is kept, and under which token.
-    pub(super) fn home(&self, space: &Space) -> (PartitionId, Token) {
+    pub(super) fn home(&self, space: &Space) -> (PartitionId, IdempotencyToken) {
         (space.partition_count().home_of(&self.key), self.token(0))
     }
 
-    pub(super) fn token(&self, seed: u64) -> Token {
+    pub(super) fn token(&self, seed: u64) -> IdempotencyToken {
         Token { key: xxh3_128_with_seed(self.key.as_str().as_bytes(), seed), request: self.request }
     }
 
@@ -49,7 +49,7 @@ impl Repeatable {
     }
 
     /// The token of the request's `number`th write to a partition, after its claim.
-    pub(super) fn part(&self, number: usize) -> Token {
+    pub(super) fn part(&self, number: usize) -> IdempotencyToken {
         self.token(1 + number as u64)
     }
 }
@@ -75,11 +75,11 @@ impl Grid {
         deadline: Instant,
     ) -> Result<Bytes, Problem> {
         let call =
-            Call::Write(Request { operation: Operation::Claim(note), token: Some(repeatable.token(0)) });
+            Call::Write(WriteRequest { operation: Operation::Claim(note), token: Some(repeatable.token(0)) });
         match self.call(space, space.partition_count().home_of(&repeatable.key), &call, deadline).await?.value
         {
-            Served::Write(Reply::Claimed(first)) => Ok(first),
-            Served::Write(Reply::Failed(problem)) => Err(problem),
+            Served::Write(WriteReply::Claimed(first)) => Ok(first),
+            Served::Write(WriteReply::Failed(problem)) => Err(problem),
             _ => Err(unexpected()),
         }
     }
@@ -91,7 +91,7 @@ impl Grid {
         partition: PartitionId,
         repeatable: Option<Repeatable>,
         deadline: Instant,
-    ) -> Result<Option<Token>, Problem> {
+    ) -> Result<Option<IdempotencyToken>, Problem> {
         let Some(repeatable) = repeatable else { return Ok(None) };
         if space.partition_count().home_of(&repeatable.key) == partition {
             return Ok(Some(repeatable.token(0)));

@@ -1,7 +1,7 @@
 //! Steps on several entries of one partition, which all happen or none.
 
 use tiergrid_api::{EntryKey, ErrorCode, Problem, SpaceName, TypeName};
-use tiergrid_store::{Operation, Outcome, Reply, Request};
+use tiergrid_store::{Operation, Outcome, WriteReply, WriteRequest};
 
 use super::route::unexpected;
 use super::target::{Setback, Target};
@@ -54,12 +54,12 @@ impl Grid {
                 .write(
                     &target,
                     partition,
-                    Request { operation: Operation::Transaction(steps), token },
+                    WriteRequest { operation: Operation::Transaction(steps), token },
                     deadline,
                 )
                 .await
             {
-                Ok(Routed { value: Reply::Transaction(outcomes), served_by }) => {
+                Ok(Routed { value: WriteReply::Transaction(outcomes), served_by }) => {
                     return Ok(Routed { value: keys.into_iter().zip(outcomes).collect(), served_by });
                 }
                 Ok(_) => return Err(unexpected()),

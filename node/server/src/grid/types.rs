@@ -13,7 +13,9 @@ use tiergrid_api::{
     TypeName, TypeView, Version,
 };
 use tiergrid_cluster::coordinator::{Command, Outcome, RequestId, Space, TypeRecord};
-use tiergrid_store::{Operation, Read, ReadReply, Reply, Request, Revision, TypeSummary, check_declaration};
+use tiergrid_store::{
+    Operation, Read, ReadReply, Revision, TypeSummary, WriteReply, WriteRequest, check_declaration,
+};
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
@@ -24,7 +26,7 @@ use crate::replica::{Call, Served};
 const RESUME_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The request that gives a partition a type's declaration.
-pub fn declaration(name: &TypeName, record: &TypeRecord) -> Request {
+pub fn declaration(name: &TypeName, record: &TypeRecord) -> WriteRequest {
     let revision = Revision(record.revision.0);
     let layout = Revision(record.layout.0);
     Operation::Declare { name: name.clone(), revision, layout, declaration: Json(record.declaration.clone()) }
@@ -74,7 +76,7 @@ impl Grid {
         let seal = Operation::Seal { name: name.clone(), revision: Revision(record.revision.next().0) };
         let sealed = self.call_all(space, &Call::Write(seal.into()), deadline).await?;
         let accept =
-            sealed.iter().all(|served| matches!(served, Served::Write(Reply::Sealed { empty: true })));
+            sealed.iter().all(|served| matches!(served, Served::Write(WriteReply::Sealed { empty: true })));
         let command =
             Command::Resolve { space: space.id, name: name.clone(), revision: record.revision, accept };
         self.cluster.submit(RequestId::random(), command, deadline).await.map(drop)
@@ -116,7 +118,7 @@ impl Grid {
                     .map_err(pending)?
                     .into_iter()
                     .try_for_each(|served| match served {
-                        Served::Write(Reply::Failed(problem)) => Err(problem),
+                        Served::Write(WriteReply::Failed(problem)) => Err(problem),
                         _ => Ok(()),
                     });
             } else if submitted {

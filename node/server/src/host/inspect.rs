@@ -105,7 +105,7 @@ impl Inspected {
             self.holds = Holds::Entries;
             let found = engine.inspect(&store, progress)?;
             (self.version, self.types, self.faults) = (found.version, found.types, found.faults);
-            self.applied = applied_index(found.mark)?;
+            self.applied = applied_index(found.applied_state)?;
         }
         if self.log.is_some_and(|log| self.holds == Holds::Nothing || log.purged > self.applied) {
             self.faults.push("the data is missing, or older than the start of the redo log".to_owned());

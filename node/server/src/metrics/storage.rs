@@ -119,7 +119,7 @@ fn spaces(set: &mut MetricSet, surroundings: &Surroundings) {
 
 fn disks(set: &mut MetricSet, engine: &Engine) {
     let rocks = engine.rocks_stats();
-    let room = engine.disks().room();
+    let room = engine.disks().space_by_device();
     let sizes = [
         ("rocksdb_file_bytes", "The table files of the replicas", rocks.file_bytes),
         (

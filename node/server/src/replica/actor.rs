@@ -15,7 +15,7 @@ use actix::{
 use futures_util::{Stream, stream};
 use tiergrid_cluster::Term;
 use tiergrid_cluster::replication::{ProposeError, Role};
-use tiergrid_store::{Clock, Enclosed, Reply, Request};
+use tiergrid_store::{Clock, PrefetchedEntry, WriteReply, WriteRequest};
 use tokio::sync::{oneshot, watch};
 
 use super::duties::{Duties, Pace};
@@ -33,12 +33,12 @@ const PROPOSALS_IN_FLIGHT_MAX: usize = 4;
 /// The runtime has no timers as long as a lease may be.
 const REAP_DELAY_MAX: Duration = Duration::from_secs(3600);
 
-type Caller = oneshot::Sender<Result<Reply, Refusal>>;
+type Caller = oneshot::Sender<Result<WriteReply, Refusal>>;
 
 /// A write that has been admitted.
 pub struct Write {
-    pub request: Request,
-    pub enclosed: Vec<Enclosed>,
+    pub request: WriteRequest,
+    pub prefetched: Vec<PrefetchedEntry>,
     pub size: usize,
     pub reply: Caller,
 }
@@ -144,7 +144,7 @@ impl PartitionActor {
                 // A caller that has given up was told that the outcome is unknown, so either is right.
                 if !write.reply.is_closed() {
                     proposal.requests.push(write.request);
-                    proposal.enclosed.extend(write.enclosed);
+                    proposal.prefetched.extend(write.prefetched);
                     replies.push(write.reply);
                 }
             }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::codec::Json;
 use tiergrid_api::{Consistency, ErrorCode, Problem, SavedEntry, Version};
 use tiergrid_cluster::ReplicaId;
-use tiergrid_store::{Bookmark, Still, StoreError};
+use tiergrid_store::{ArchiveCursor, ArchiveSnapshot, StoreError};
 use tokio::time::Instant;
 
 use super::{Refusal, Replica};
@@ -27,7 +27,7 @@ struct BackupId(u64);
 pub struct Sequel {
     pub replica: ReplicaId,
     backup: BackupId,
-    from: Bookmark,
+    from: ArchiveCursor,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -39,7 +39,7 @@ pub struct Saved {
 
 /// A replica's unfinished backups, each with the time of its last page.
 #[derive(Default)]
-pub struct Backups(Mutex<HashMap<BackupId, (Instant, Arc<Still>)>>);
+pub struct Backups(Mutex<HashMap<BackupId, (Instant, Arc<ArchiveSnapshot>)>>);
 
 impl Backups {
     pub fn forget_idle(&self) {
@@ -50,7 +50,7 @@ impl Backups {
         self.0.lock().clear();
     }
 
-    fn begin(&self, still: Still) -> Result<BackupId, Problem> {
+    fn begin(&self, still: ArchiveSnapshot) -> Result<BackupId, Problem> {
         let mut kept = self.0.lock();
         let id = BackupId(rand::random());
         if kept.len() >= UNFINISHED_MAX {
@@ -62,7 +62,7 @@ impl Backups {
         Ok(id)
     }
 
-    fn resume(&self, id: BackupId) -> Option<Arc<Still>> {
+    fn resume(&self, id: BackupId) -> Option<Arc<ArchiveSnapshot>> {
         let mut kept = self.0.lock();
         let (read, still) = kept.get_mut(&id)?;
         *read = Instant::now();
@@ -88,9 +88,9 @@ impl Replica {
                 self.barrier(Consistency::Quorum, deadline).await?;
                 let store = data.store().clone();
                 let now = self.clock.now();
-                let still = self.read_on(&self.pools.read, move || store.still(now)).await?;
+                let still = self.read_on(&self.pools.read, move || store.archive_snapshot(now)).await?;
                 let begun = data.backups().begin(still.map_err(|error| self.fail(error))?);
-                (begun.map_err(Refusal::Problem)?, Bookmark::default())
+                (begun.map_err(Refusal::Problem)?, ArchiveCursor::default())
             }
         };
         if data.is_closing() {
@@ -103,7 +103,7 @@ impl Replica {
             data.backups().0.lock().remove(&backup);
         }
         let (entries, next) = page.map_err(|error| match error {
-            StoreError::Outrun => Refusal::Problem(backup_gone()),
+            StoreError::SnapshotTooOld => Refusal::Problem(backup_gone()),
             other => self.fail(other),
         })?;
         let next = next.map(|from| Sequel { replica: self.id(), backup, from });

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::{Consistency, Problem, Span, Version};
 use tiergrid_cluster::replication::{CallError, ConnectionClass, Service, Transport};
 use tiergrid_cluster::{LogIndex, NodeId, ReplicaId};
-use tiergrid_store::{Query, Read, ReadReply, Reply, Request};
+use tiergrid_store::{Query, Read, ReadReply, WriteReply, WriteRequest};
 use tokio::time::Instant;
 
 use super::clock::Reading;
@@ -26,7 +26,7 @@ const LONG_WORK_MAX: Duration = Duration::from_secs(6 * 3600);
 /// Each variant is answered by the [`Served`] of the same name.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Call {
-    Write(Request),
+    Write(WriteRequest),
     Read(Read, Consistency),
     /// Has the primary compare the replicas.
     Verify,
@@ -44,7 +44,7 @@ pub enum Call {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Served {
-    Write(Reply),
+    Write(WriteReply),
     Read(ReadReply),
     Verify(Vec<(NodeId, Option<Digest>)>),
     Digest(Digest),

@@ -13,7 +13,7 @@ use futures_util::stream::FuturesUnordered;
 use tiergrid_api::{ByteSize, ErrorCode, Problem};
 use tiergrid_cluster::replication::timing;
 use tiergrid_cluster::{ReplicaId, Term};
-use tiergrid_store::{Operation, Request, Store};
+use tiergrid_store::{Operation, Store, WriteRequest};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::clock::Reading;
@@ -99,7 +99,9 @@ impl Duties {
         replica.clock.take_over((store.clock(), store.wall()), &readings);
         let floor = assignment.partition().version_floor;
         let mut first = declarations(store, assignment);
-        first.extend((floor > store.last_version()).then(|| Request::from(Operation::RaiseVersions(floor))));
+        first.extend(
+            (floor > store.last_version()).then(|| WriteRequest::from(Operation::RaiseVersions(floor))),
+        );
         replica.propose(term, first.into()).await.ok()?;
         self.took_over = Some(Instant::now());
         Some(Pace::TookOver)
@@ -158,7 +160,7 @@ impl Duties {
 }
 
 /// The declarations that the metadata has and the partition has not.
-fn declarations(store: &Store, assignment: &Assignment) -> Vec<Request> {
+fn declarations(store: &Store, assignment: &Assignment) -> Vec<WriteRequest> {
     let behind = assignment
         .space
         .types
@@ -206,7 +208,7 @@ async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> Pac
                 );
                 Problem::new(ErrorCode::DiskFull, detail)
             })
-            .or_else(|| replica.surroundings.engine.disks().home_shortage()),
+            .or_else(|| replica.surroundings.engine.disks().data_dir_shortage()),
     );
     if status.purged < status.applied {
         // A copy that is still being filled counts, since this witness may have to catch it up later.

@@ -15,7 +15,7 @@ use tiergrid_cluster::replication::{
     Answer, Committed, FileReceiver, FileSource, Pool, SnapshotSink, SnapshotSource, StateMachine,
 };
 use tiergrid_cluster::{LogIndex, files};
-use tiergrid_store::{Audience, Command, Frozen, Store, StoreError};
+use tiergrid_store::{Audience, Command, DigestSnapshot, Store, StoreError};
 use tokio::sync::watch;
 
 use super::Surroundings;
@@ -47,7 +47,7 @@ struct Inner {
     store: Arc<Store>,
     history: History,
     dir: PathBuf,
-    frozen: Mutex<VecDeque<(LogIndex, Instant, Arc<Frozen>)>>,
+    frozen: Mutex<VecDeque<(LogIndex, Instant, Arc<DigestSnapshot>)>>,
     backups: Backups,
     /// What the store has said of it.
     damage: watch::Sender<Option<String>>,
@@ -128,7 +128,7 @@ impl StoreMachine {
     }
 
     /// The contents at a recent verify command. They are kept only until someone has read them.
-    pub fn frozen(&self, index: LogIndex) -> Option<Arc<Frozen>> {
+    pub fn frozen(&self, index: LogIndex) -> Option<Arc<DigestSnapshot>> {
         self.0.frozen.lock().iter().find(|(at, ..)| *at == index).map(|(.., frozen)| frozen.clone())
     }
 
@@ -177,9 +177,9 @@ impl StateMachine for StoreMachine {
             Ok((committed.index.0, command, if watched { Audience::Subscribers } else { audience }))
         });
         let decoded = self.watched(decoded.collect::<Result<Vec<_>, StoreError>>())?;
-        let applied = self.watched(self.0.store.apply_for(decoded, mark))?;
+        let applied = self.watched(self.0.store.apply(decoded, mark))?;
         let answers = commands.iter().zip(applied).map(|(committed, applied)| {
-            if let Some(frozen) = applied.frozen {
+            if let Some(frozen) = applied.digest_snapshot {
                 let mut kept = self.0.frozen.lock();
                 if kept.len() == FROZEN_MAX {
                     kept.pop_front();
@@ -201,11 +201,11 @@ impl StateMachine for StoreMachine {
     }
 
     fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.0.store.mark())
+        Ok(self.0.store.applied_state())
     }
 
     fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>> {
-        self.watched(self.0.store.flushed_mark())
+        self.watched(self.0.store.flushed_applied_state())
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -216,7 +216,7 @@ impl StateMachine for StoreMachine {
         let unapplied = || io::Error::other("nothing is applied yet");
         if self.0.store.is_in_memory() {
             let export = self.0.store.export()?;
-            export.mark().ok_or_else(unapplied)?;
+            export.applied_state().ok_or_else(unapplied)?;
             return Ok(Box::new(Rows(export)));
         }
         let fill = |dir: &Path| self.watched(self.0.store.checkpoint(dir))?.ok_or_else(unapplied);

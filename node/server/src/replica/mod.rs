@@ -218,7 +218,7 @@ impl Replica {
     /// Whether a disk that it writes to is nearly full.
     pub fn is_short_of_disk(&self) -> bool {
         let own = self.contents.data().and_then(|data| data.store().shortage());
-        let shortage = own.or_else(|| self.surroundings.engine.disks().home_shortage());
+        let shortage = own.or_else(|| self.surroundings.engine.disks().data_dir_shortage());
         shortage.is_some_and(|problem| problem.code == ErrorCode::DiskFull)
     }
 
@@ -291,7 +291,7 @@ impl Replica {
     async fn harmful_stall(&self) {
         let is_harmful = || {
             self.group.status().log_bytes > STALLED_LOG_BYTES_MAX
-                || self.surroundings.engine.disks().home_shortage().is_some()
+                || self.surroundings.engine.disks().data_dir_shortage().is_some()
         };
         while !(self.group.stall() == Some(Stall::Apply) && self.has_other_copy() && is_harmful()) {
             sleep(timing::until_next(timing::STALL)).await;

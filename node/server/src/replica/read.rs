@@ -86,7 +86,7 @@ impl Replica {
 
     /// Stops the replica because its store failed a read. Another replica will serve that.
     pub(super) fn fail(&self, error: StoreError) -> Refusal {
-        if matches!(error, StoreError::Outrun) {
+        if matches!(error, StoreError::SnapshotTooOld) {
             return Refusal::Problem(Problem::new(ErrorCode::Overloaded, format!("{error}: retry shortly")));
         }
         let error = io::Error::from(error);

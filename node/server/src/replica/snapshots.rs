@@ -12,7 +12,7 @@ pub struct Rows(pub Export);
 
 impl SnapshotSource for Rows {
     fn applied_state(&self) -> &[u8] {
-        self.0.mark().unwrap_or_default()
+        self.0.applied_state().unwrap_or_default()
     }
 
     fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
@@ -35,7 +35,7 @@ impl SnapshotSink for Arrival {
         match &mut self.arrived {
             Arrived::Files(files) => files.write_chunk(&chunk),
             // A copy, unlike a command, can be refused, and is sent again later.
-            Arrived::Rows(rows) => match self.machine.store().space().refusal_of_copy() {
+            Arrived::Rows(rows) => match self.machine.store().space().new_replica_shortage() {
                 Some(problem) => Err(io::Error::other(problem.detail)),
                 None => Ok(rows.write_chunk(&chunk)?),
             },

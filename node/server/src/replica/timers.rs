@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tiergrid_store::{Clock, Operation, Request};
+use tiergrid_store::{Clock, Operation, WriteRequest};
 use tokio::time::Instant;
 
 use super::{Refusal, Replica};
@@ -17,7 +17,7 @@ use super::{Refusal, Replica};
 const REAP_DELAY_MIN: Duration = Duration::from_millis(20);
 
 /// A request that does nothing but bring the clock along.
-fn tick() -> Request {
+fn tick() -> WriteRequest {
     Operation::Claim(Bytes::new()).into()
 }
 

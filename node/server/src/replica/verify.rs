@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tiergrid_cluster::coordinator::Phase;
 use tiergrid_cluster::replication::ReplicaKind;
 use tiergrid_cluster::{LogIndex, NodeId};
-use tiergrid_store::{Operation, Reply};
+use tiergrid_store::{Operation, WriteReply};
 use tokio::time::{Instant, sleep};
 
 use super::{Call, Refusal, Replica, Served};
@@ -28,7 +28,7 @@ impl Replica {
         self: &Arc<Self>,
         deadline: Instant,
     ) -> Result<Vec<(NodeId, Option<Digest>)>, Refusal> {
-        let Reply::Frozen(index) = self.write(Operation::Verify.into(), deadline).await? else {
+        let WriteReply::DigestSnapshot(index) = self.write(Operation::Verify.into(), deadline).await? else {
             return Err(Refusal::Unknown);
         };
         let assignment = self.assignment();

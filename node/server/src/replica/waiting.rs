@@ -19,7 +19,7 @@ pub enum Watched {
 }
 
 fn examine(query: &Query, batches: &[Events], after: Version) -> Watched {
-    let mut admits = query.admitter();
+    let mut admits = query.write_matcher();
     let mut last = after;
     for event in batches.iter().flat_map(|batch| batch.iter()).filter(|event| event.number > after) {
         let is_there = matches!(event.kind, EventKind::Write | EventKind::Update);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use tiergrid_api::{Consistency, ErrorCode, Problem, codec};
 use tiergrid_cluster::Term;
 use tiergrid_cluster::replication::ProposeError;
-use tiergrid_store::{Command, Enclosed, Operation, Read, ReadReply, Reply, Request, Store};
+use tiergrid_store::{Command, Operation, PrefetchedEntry, Read, ReadReply, Store, WriteReply, WriteRequest};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
@@ -24,13 +24,13 @@ const WAITING_OVERHEAD: usize = 512;
 /// What one entry of the log is to carry.
 #[derive(Default)]
 pub struct Proposal {
-    pub requests: Vec<Request>,
-    pub enclosed: Vec<Enclosed>,
+    pub requests: Vec<WriteRequest>,
+    pub prefetched: Vec<PrefetchedEntry>,
 }
 
-impl From<Vec<Request>> for Proposal {
-    fn from(requests: Vec<Request>) -> Self {
-        Self { requests, enclosed: Vec::new() }
+impl From<Vec<WriteRequest>> for Proposal {
+    fn from(requests: Vec<WriteRequest>) -> Self {
+        Self { requests, prefetched: Vec::new() }
     }
 }
 
@@ -38,9 +38,9 @@ impl Replica {
     /// Returns once a majority has stored the write and this replica has applied it.
     pub(super) async fn write(
         self: &Arc<Self>,
-        request: Request,
+        request: WriteRequest,
         deadline: Instant,
-    ) -> Result<Reply, Refusal> {
+    ) -> Result<WriteReply, Refusal> {
         // Without a majority the write could only enter the log and stay there, with an unknown outcome.
         if !(self.is_serving() && self.group.can_propose()) {
             return Err(self.elsewhere());
@@ -54,14 +54,15 @@ impl Replica {
         if let Some(problem) = self.shortage(&request) {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
         }
-        let enclosed = match self.contents.data().map(StoreMachine::store) {
-            Some(store) if request.token.is_some() && store.encloses_for(&request.operation) => {
-                Box::pin(self.enclosures(store.clone(), request.operation.clone())).await?
+        let prefetched = match self.contents.data().map(StoreMachine::store) {
+            Some(store) if request.token.is_some() && store.should_prefetch(&request.operation) => {
+                Box::pin(self.prefetch(store.clone(), request.operation.clone())).await?
             }
             _ => Vec::new(),
         };
-        let size =
-            request.operation.size() + WAITING_OVERHEAD + enclosed.iter().map(Enclosed::size).sum::<usize>();
+        let size = request.operation.size()
+            + WAITING_OVERHEAD
+            + prefetched.iter().map(PrefetchedEntry::size).sum::<usize>();
         let room = |pending: usize| (pending < PENDING_BYTES_MAX).then_some(pending + size);
         if self.pending_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_err() {
             let problem = Problem::new(
@@ -71,17 +72,21 @@ impl Replica {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
         }
         let (reply, outcome) = oneshot::channel();
-        let _under_way = self.gathering.submit(&self.actor, Write { request, enclosed, size, reply });
+        let _under_way = self.gathering.submit(&self.actor, Write { request, prefetched, size, reply });
         timeout_at(deadline, outcome).await.ok().and_then(Result::ok).unwrap_or(Err(Refusal::Unknown))
     }
 
-    async fn enclosures(&self, store: Arc<Store>, operation: Operation) -> Result<Vec<Enclosed>, Refusal> {
-        let reading = self.read_on(&self.pools.read, move || store.enclosures(&operation));
+    async fn prefetch(
+        &self,
+        store: Arc<Store>,
+        operation: Operation,
+    ) -> Result<Vec<PrefetchedEntry>, Refusal> {
+        let reading = self.read_on(&self.pools.read, move || store.prefetch(&operation));
         reading.await?.map_err(|error| self.fail(error))
     }
 
     /// Why there is no room for a write, here or on another replica. Apply itself can refuse nothing.
-    fn shortage(&self, request: &Request) -> Option<Problem> {
+    fn shortage(&self, request: &WriteRequest) -> Option<Problem> {
         let store = self.contents.data().filter(|_| request.operation.adds_data())?.store();
         store.admit().or_else(|| self.group.follower_shortage())
     }
@@ -89,10 +94,10 @@ impl Replica {
     /// A repeat must get its first reply, even when a new write would be refused.
     async fn refuse_unless_repeated(
         self: &Arc<Self>,
-        request: &Request,
+        request: &WriteRequest,
         problem: Problem,
         deadline: Instant,
-    ) -> Result<Reply, Refusal> {
+    ) -> Result<WriteReply, Refusal> {
         if let Some(token) = request.token
             && let ReadReply::Token(Some(first)) =
                 self.read(Read::Token(token), Consistency::Lease, deadline).await?
@@ -107,13 +112,13 @@ impl Replica {
     pub(super) async fn propose(
         &self,
         term: Term,
-        Proposal { requests, enclosed }: Proposal,
-    ) -> Result<Vec<Reply>, ProposeError> {
+        Proposal { requests, prefetched }: Proposal,
+    ) -> Result<Vec<WriteReply>, ProposeError> {
         let mut encoded =
             Vec::with_capacity(32 + requests.iter().map(|request| request.operation.size()).sum::<usize>());
         let clock = self.clock.now().ok_or(ProposeError::Refused)?;
         let data = self.contents.data().ok_or(ProposeError::Refused)?;
-        let command = Command { clock, wall: wall_time(), requests, enclosed };
+        let command = Command { clock, wall: wall_time(), requests, prefetched };
         codec::encode_into(&Logged { command, watched: data.history().is_watched() }, &mut encoded);
         let _awaited = data.await_replies();
         let answer = self.group.propose(term, encoded.into()).await?;

@@ -91,7 +91,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let engine = Engine::with(config.memory.clone(), config.off_heap.clone())?;
     let log_memory = engine.budget().redo_log;
     let mut data = DataDir::open(&config.data, &config.name, log_memory / 2)?;
-    engine.disks().set_home(&data.path)?;
+    engine.disks().set_data_dir(&data.path)?;
     let listener = bind(&config.listen, Port::Clients, security)?;
     let peer_listener = bind(&config.peer_listen, Port::Peers, security)?;
     let address = listener.local_addr()?;

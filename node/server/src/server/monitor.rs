@@ -15,7 +15,7 @@ use super::sys::{self, ResidentSize};
 use crate::grid::Grid;
 
 const PERIOD: Duration = Duration::from_millis(20);
-const PERIODS_PER_ROUND: u128 = Engine::TENDING_INTERVAL.as_millis() / PERIOD.as_millis();
+const PERIODS_PER_ROUND: u128 = Engine::HANG_CHECK_INTERVAL.as_millis() / PERIOD.as_millis();
 /// A release that frees less is not logged, since there may be one in every period.
 const LOGGED_BYTES_MIN: usize = 1 << 20;
 
@@ -52,7 +52,7 @@ fn observe_memory(engine: &Engine, outside: usize, resident: impl Fn() -> usize,
 }
 
 fn note_disk_use(engine: &Engine, grid: &Grid) {
-    if let Some(DiskSpace { total, free }) = engine.disks().home_room() {
+    if let Some(DiskSpace { total, free }) = engine.disks().data_dir_space() {
         grid.cluster.set_disk_use(DiskUse { used_bytes: total.saturating_sub(free), total_bytes: total });
     }
 }
@@ -81,7 +81,7 @@ pub fn start(engine: Arc<Engine>, grid: Arc<Grid>) -> io::Result<()> {
             let outside = grid.requests.used() + grid.host.surroundings().histories.used();
             observe_memory(&engine, outside, || resident.bytes(), sys::release_freed_pages);
             if period == 0 {
-                engine.tend();
+                engine.check_for_hangs();
                 grid.host.descriptors().refresh();
                 note_disk_use(&engine, &grid);
             }

@@ -8,7 +8,7 @@ use std::sync::mpsc;
 use actix::{ArbiterHandle, System};
 use anyhow::Context;
 use tiergrid_cluster::replication::{Threads, enter_worker, on_worker_start};
-use tiergrid_store::{forbid_blocking, set_thread_home};
+use tiergrid_store::{forbid_blocking, set_thread_numa_node};
 
 use super::sys;
 use crate::config::CpuList;
@@ -32,7 +32,7 @@ pub fn pin_workers(lists: Vec<CpuList>) -> anyhow::Result<()> {
     let started = AtomicUsize::new(0);
     on_worker_start(move || {
         let turn = started.fetch_add(1, Ordering::Relaxed) % lists.len();
-        set_thread_home(sys::set_affinity(&lists[turn]).ok().and(numa_nodes[turn]));
+        set_thread_numa_node(sys::set_affinity(&lists[turn]).ok().and(numa_nodes[turn]));
     });
     Ok(())
 }

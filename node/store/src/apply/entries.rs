@@ -56,8 +56,8 @@ impl Writer<'_> {
 
     /// An entry that is not cached, from the disk only if the off-heap cache cannot vouch for it.
     fn load_beside(&self, mirror: &Mirror, stored_key: &[u8]) -> Result<Option<Entry>> {
-        let enclosed = self.enclosed.get(stored_key);
-        let (source, entry) = match enclosed {
+        let prefetched = self.prefetched.get(stored_key);
+        let (source, entry) = match prefetched {
             Some(entry) if mirror.stand_in(stored_key)?.is_some_and(|it| it.header == entry.header) => {
                 ("primary", Some(entry.clone()))
             }

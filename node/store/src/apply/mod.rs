@@ -3,8 +3,8 @@
 //! What happens here depends only on the commands and the contents, so all replicas stay alike. The work for
 //! one request is bounded by the request's own size. A request that is refused has changed nothing.
 
+mod digest_snapshot;
 mod entries;
-mod frozen;
 mod indexes;
 mod steps;
 mod sweep;
@@ -18,7 +18,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tiergrid_api::{EntryKey, EventKind, Problem, TypeName, Version, codec};
 
-pub use self::frozen::Frozen;
+pub use self::digest_snapshot::DigestSnapshot;
 pub use self::sweep::SWEEP_BYTES_MAX;
 use crate::catalog::Schema;
 use crate::driver::{Batch, Driver};
@@ -26,7 +26,7 @@ use crate::error::{Result, StoreError};
 use crate::index::Indexer;
 use crate::mirror::Mirror;
 use crate::state::{Stale, State};
-use crate::{Command, Entry, Operation, Reply, Request, Space, keys};
+use crate::{Command, Entry, Operation, Space, WriteReply, WriteRequest, keys};
 
 /// Who will look at what a command gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,11 +42,11 @@ pub enum Audience {
 /// What came of one command.
 pub struct Applied {
     /// One for each request.
-    pub replies: Vec<Reply>,
+    pub replies: Vec<WriteReply>,
     /// In the order of their numbers. There are none if documents were left unread for the [`Audience`].
     pub effects: Vec<Effect>,
     /// The contents at the command's last [`Operation::Verify`].
-    pub frozen: Option<Frozen>,
+    pub digest_snapshot: Option<DigestSnapshot>,
 }
 
 /// One change of one entry.
@@ -98,7 +98,7 @@ pub(crate) struct Writer<'a> {
     /// The off-heap cache, if it is complete and still fits the declarations.
     mirror: Option<&'a Mirror>,
     /// What came with the command at hand, by stored key.
-    enclosed: BTreeMap<Vec<u8>, Entry>,
+    prefetched: BTreeMap<Vec<u8>, Entry>,
     audience: Audience,
     /// Whether the request at hand can do with the off-heap cache's stand-ins for documents.
     spares_documents: bool,
@@ -109,7 +109,7 @@ pub(crate) struct Writer<'a> {
     batch: Batch,
     changed_types: BTreeSet<TypeName>,
     effects: Vec<Effect>,
-    frozen: Option<Frozen>,
+    digest_snapshot: Option<DigestSnapshot>,
     /// The last one used, and what it was made from.
     indexer: Option<(Arc<Schema>, Indexer)>,
 }
@@ -124,7 +124,7 @@ impl<'a> Writer<'a> {
         Self {
             space,
             mirror,
-            enclosed: BTreeMap::new(),
+            prefetched: BTreeMap::new(),
             audience: Audience::Subscribers,
             spares_documents: false,
             spared_documents: false,
@@ -133,14 +133,14 @@ impl<'a> Writer<'a> {
             batch: Batch::default(),
             changed_types: BTreeSet::new(),
             effects: Vec::new(),
-            frozen: None,
+            digest_snapshot: None,
             indexer: None,
         }
     }
 
     pub fn command(&mut self, index: u64, command: Command, audience: Audience) -> Result<Applied> {
         self.audience = audience;
-        self.enclosed = command.enclosed.into_iter().map(|it| (it.stored_key, it.entry)).collect();
+        self.prefetched = command.prefetched.into_iter().map(|it| (it.stored_key, it.entry)).collect();
         let head = &mut self.state.head;
         (head.clock, head.wall) = (head.clock.max(command.clock), command.wall);
         self.forget_old_tokens();
@@ -156,11 +156,11 @@ impl<'a> Writer<'a> {
         Ok(Applied {
             replies,
             effects: if spared { Vec::new() } else { effects },
-            frozen: self.frozen.take(),
+            digest_snapshot: self.digest_snapshot.take(),
         })
     }
 
-    fn request(&mut self, index: u64, Request { operation, token }: Request) -> Result<Reply> {
+    fn request(&mut self, index: u64, WriteRequest { operation, token }: WriteRequest) -> Result<WriteReply> {
         if let Some(token) = token
             && let Some(reply) = tokens::first_reply(&self.state.head, token, |key| self.get(key))?
         {
@@ -175,8 +175,8 @@ impl<'a> Writer<'a> {
         self.spares_documents = false;
         let reply = match outcome {
             Ok(reply) => reply,
-            Err(Halt::Refused(problem)) => Reply::Failed(problem),
-            Err(Halt::Stale) => return Ok(Reply::Stale),
+            Err(Halt::Refused(problem)) => WriteReply::Failed(problem),
+            Err(Halt::Stale) => return Ok(WriteReply::Stale),
             Err(Halt::Broken(error)) => return Err(error),
         };
         if let Some(token) = token {
@@ -185,19 +185,22 @@ impl<'a> Writer<'a> {
         Ok(reply)
     }
 
-    fn operation(&mut self, index: u64, operation: Operation) -> Attempt<Reply> {
+    fn operation(&mut self, index: u64, operation: Operation) -> Attempt<WriteReply> {
         match operation {
             Operation::Entry(step) => self.single(step),
             Operation::Bulk { target, entries, lease } => self.bulk(&target, entries, lease),
             Operation::Transaction(steps) => self.transaction(steps),
             Operation::Sweep(sweep) => self.sweep(*sweep),
-            Operation::BuildIndex(name) => Ok(self.build_index(&name).map(|()| Reply::Done)?),
-            Operation::Claim(note) => Ok(Reply::Claimed(note)),
+            Operation::BuildIndex(name) => Ok(self.build_index(&name).map(|()| WriteReply::Done)?),
+            Operation::Claim(note) => Ok(WriteReply::Claimed(note)),
             Operation::Verify => {
                 self.write_types();
-                self.frozen =
-                    Some(Frozen::new(self.driver.clone().snapshot(), self.batch.clone(), self.state.head));
-                Ok(Reply::Frozen(index))
+                self.digest_snapshot = Some(DigestSnapshot::new(
+                    self.driver.clone().snapshot(),
+                    self.batch.clone(),
+                    self.state.head,
+                ));
+                Ok(WriteReply::DigestSnapshot(index))
             }
             Operation::Declare { name, revision, layout, declaration } => {
                 self.declare(&name, revision, layout, &declaration.0)
@@ -205,7 +208,7 @@ impl<'a> Writer<'a> {
             Operation::Seal { name, revision } => self.seal(&name, revision),
             Operation::RaiseVersions(floor) => {
                 self.state.head.last_version = self.state.head.last_version.max(floor);
-                Ok(Reply::Done)
+                Ok(WriteReply::Done)
             }
         }
     }
@@ -223,10 +226,10 @@ impl<'a> Writer<'a> {
         }
     }
 
-    pub fn finish(mut self, mark: &[u8]) -> (Batch, State) {
+    pub fn finish(mut self, applied_state: &[u8]) -> (Batch, State) {
         self.write_types();
-        self.batch.put(keys::HEAD.to_vec(), self.state.head.encode(mark));
-        self.state.mark = Some(mark.to_vec());
+        self.batch.put(keys::HEAD.to_vec(), self.state.head.encode(applied_state));
+        self.state.applied_state = Some(applied_state.to_vec());
         self.state.vacant.advance(&self.batch);
         (self.batch, self.state)
     }

@@ -7,7 +7,7 @@ use tiergrid_api::{EntryKey, ErrorCode, EventKind, Precondition, Problem, Routin
 
 use super::entries::{Draft, Place};
 use super::{Attempt, Halt, Writer};
-use crate::{Action, Edit, Entry, Filter, Outcome, Reply, Step, TypeRef, document};
+use crate::{Action, Edit, Entry, Filter, Outcome, Step, TypeRef, WriteReply, document};
 
 fn not_found(place: &Place) -> Halt {
     let detail = format!("type `{}` has no entry {:?}", place.type_name, excerpt(place.key.id.as_str()));
@@ -42,8 +42,8 @@ fn outcome(entry: Entry, with_document: bool) -> Option<Outcome> {
 }
 
 impl Writer<'_> {
-    pub(super) fn single(&mut self, step: Step) -> Attempt<Reply> {
-        Ok(self.step(step)?.map_or(Reply::Done, Reply::Entry))
+    pub(super) fn single(&mut self, step: Step) -> Attempt<WriteReply> {
+        Ok(self.step(step)?.map_or(WriteReply::Done, WriteReply::Entry))
     }
 
     fn step(
@@ -104,7 +104,7 @@ impl Writer<'_> {
         target: &TypeRef,
         entries: Vec<(EntryKey, Bytes)>,
         lease: Option<Span>,
-    ) -> Attempt<Reply> {
+    ) -> Attempt<WriteReply> {
         self.check_writable(target)?;
         self.effects.reserve(entries.len());
         let mut errors = Vec::new();
@@ -116,10 +116,10 @@ impl Writer<'_> {
                 Err(other) => return Err(other),
             }
         }
-        Ok(Reply::Bulk(errors))
+        Ok(WriteReply::Bulk(errors))
     }
 
-    pub(super) fn transaction(&mut self, steps: Vec<Step>) -> Attempt<Reply> {
+    pub(super) fn transaction(&mut self, steps: Vec<Step>) -> Attempt<WriteReply> {
         self.atomically(|writer| {
             let mut outcomes = Vec::new();
             let mut bytes = 0;
@@ -135,7 +135,7 @@ impl Writer<'_> {
                 }
                 outcomes.push(outcome);
             }
-            Ok(Reply::Transaction(outcomes))
+            Ok(WriteReply::Transaction(outcomes))
         })
     }
 

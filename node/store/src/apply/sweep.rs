@@ -11,7 +11,7 @@ use tracing::debug;
 use super::entries::Draft;
 use super::{Attempt, Audience, Halt, Writer};
 use crate::command::key_size;
-use crate::{Action, Operation, Reply, Step, Sweep, SweepAction};
+use crate::{Action, Operation, Step, Sweep, SweepAction, WriteReply};
 
 /// A sweep ends after the entry that brings what it has read and written to this size.
 pub const SWEEP_BYTES_MAX: usize = 4 << 20;
@@ -40,7 +40,7 @@ impl Writer<'_> {
         qualifies
     }
 
-    pub(super) fn sweep(&mut self, sweep: Sweep) -> Attempt<Reply> {
+    pub(super) fn sweep(&mut self, sweep: Sweep) -> Attempt<WriteReply> {
         self.state.find(&sweep.target)?;
         match sweep.action {
             SweepAction::Change { .. } => self.atomically(|writer| writer.visit_candidates(sweep)),
@@ -51,7 +51,7 @@ impl Writer<'_> {
     fn visit_candidates(
         &mut self,
         Sweep { target, filter, candidates, more, action }: Sweep,
-    ) -> Attempt<Reply> {
+    ) -> Attempt<WriteReply> {
         let mut matcher = filter.matcher();
         let mut taken = Vec::new();
         let mut count = 0;
@@ -102,8 +102,8 @@ impl Writer<'_> {
             count += 1;
         }
         Ok(match action {
-            SweepAction::Take { .. } => Reply::Taken { entries: taken, at: self.state.head.clock },
-            _ => Reply::Swept { count, resume_after: last.filter(|_| more || candidates.len() > 0) },
+            SweepAction::Take { .. } => WriteReply::Taken { entries: taken, at: self.state.head.clock },
+            _ => WriteReply::Swept { count, resume_after: last.filter(|_| more || candidates.len() > 0) },
         })
     }
 }

@@ -11,7 +11,7 @@ use tiergrid_api::{ErrorCode, Problem, codec};
 use super::Writer;
 use crate::error::Result;
 use crate::state::Head;
-use crate::{Reply, Token, keys};
+use crate::{IdempotencyToken, WriteReply, keys};
 
 fn period(head: &Head) -> u64 {
     head.clock.0 / IDEMPOTENCY_WINDOW.as_millis() as u64
@@ -20,18 +20,18 @@ fn period(head: &Head) -> u64 {
 /// The reply to a repeat; `None` if the token is new.
 pub fn first_reply(
     head: &Head,
-    token: Token,
+    token: IdempotencyToken,
     get: impl Fn(&[u8]) -> Result<Option<Bytes>>,
-) -> Result<Option<Reply>> {
+) -> Result<Option<WriteReply>> {
     for period in head.token_periods.into_iter().flatten() {
         if let Some(stored) = get(&keys::token(period, token.key))? {
-            let (request, reply): (u64, Reply) = codec::decode(&stored)?;
+            let (request, reply): (u64, WriteReply) = codec::decode(&stored)?;
             let detail =
                 "this Idempotency-Key was used for another request: give each request a key of its own";
             return Ok(Some(if request == token.request {
                 reply
             } else {
-                Reply::Failed(Problem::new(ErrorCode::Conflict, detail))
+                WriteReply::Failed(Problem::new(ErrorCode::Conflict, detail))
             }));
         }
     }
@@ -39,7 +39,7 @@ pub fn first_reply(
 }
 
 impl Writer<'_> {
-    pub(super) fn remember(&mut self, token: Token, reply: &Reply) {
+    pub(super) fn remember(&mut self, token: IdempotencyToken, reply: &WriteReply) {
         if planted("no-deduplication") {
             return;
         }

@@ -8,7 +8,7 @@ use tiergrid_api::{Declaration, ErrorCode, Problem, TypeName};
 use super::{Attempt, Writer};
 use crate::catalog::{Schema, Type, TypeId};
 use crate::state::Stale;
-use crate::{Reply, Revision, TypeRef};
+use crate::{Revision, TypeRef, WriteReply};
 
 impl Writer<'_> {
     pub(super) fn check_writable(&self, target: &TypeRef) -> Result<(), Stale> {
@@ -52,27 +52,27 @@ impl Writer<'_> {
         revision: Revision,
         layout: Revision,
         declaration: &Declaration,
-    ) -> Attempt<Reply> {
+    ) -> Attempt<WriteReply> {
         if self.has_revision(name, revision) {
-            return Ok(Reply::Done);
+            return Ok(WriteReply::Done);
         }
         let schema = Schema::without_indexes(declaration)?;
         let schema = Schema { indexes: self.declare_indexes(name, &declaration.indexes)?, ..schema };
         let declared = self.type_or_new(name)?;
         (declared.revision, declared.layout, declared.schema) = (revision, layout, Arc::new(schema));
         declared.sealed_for.take_if(|awaited| *awaited <= revision);
-        Ok(Reply::Done)
+        Ok(WriteReply::Done)
     }
 
-    pub(super) fn seal(&mut self, name: &TypeName, revision: Revision) -> Attempt<Reply> {
+    pub(super) fn seal(&mut self, name: &TypeName, revision: Revision) -> Attempt<WriteReply> {
         if self.has_revision(name, revision) {
-            return Ok(Reply::Superseded);
+            return Ok(WriteReply::Superseded);
         }
         let sealed = self.type_or_new(name)?;
         let empty = sealed.entries == 0;
         if empty {
             sealed.sealed_for = sealed.sealed_for.max(Some(revision));
         }
-        Ok(Reply::Sealed { empty })
+        Ok(WriteReply::Sealed { empty })
     }
 }

@@ -23,7 +23,7 @@ use serde::Deserialize;
 use tiergrid_api::ByteSize;
 
 pub(crate) use self::map::Map;
-pub use self::pages::{NumaNode, set_thread_home};
+pub use self::pages::{NumaNode, set_thread_numa_node};
 use self::pages::{Pages, SLAB_BYTES};
 
 /// The node settings under `off_heap`.

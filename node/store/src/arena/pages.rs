@@ -27,7 +27,7 @@ thread_local! {
 }
 
 /// Says that this thread runs on one NUMA node only, and so is to use that node's pages.
-pub fn set_thread_home(node: Option<NumaNode>) {
+pub fn set_thread_numa_node(node: Option<NumaNode>) {
     HOME.set(node);
 }
 

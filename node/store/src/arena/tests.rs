@@ -154,7 +154,7 @@ fn pages_come_from_the_threads_own_directory_or_in_turn_and_overflow_to_the_rest
         arena(|settings| settings.persistent_memory = Some(PersistentMemory::Mounted { directories }));
     let mut slabs = Vec::new();
     let mut add_pages = |home, pages: usize| {
-        set_thread_home(home);
+        set_thread_numa_node(home);
         slabs.extend((0..pages * 4).map(|_| arena.lend()));
         arena.pages.lock().by_source()
     };

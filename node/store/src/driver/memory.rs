@@ -56,7 +56,7 @@ impl Copies {
 
 fn locked(replaced: Option<&Replaced>) -> Result<Option<MutexGuard<'_, Copies>>> {
     match replaced.map(Mutex::lock) {
-        Some(copies) if copies.outrun => Err(StoreError::Outrun),
+        Some(copies) if copies.outrun => Err(StoreError::SnapshotTooOld),
         copies => Ok(copies),
     }
 }

@@ -173,7 +173,7 @@ impl Query {
     }
 
     /// Tells whether an entry, just after it was written, is one that the query would find.
-    pub fn admitter(&self) -> impl FnMut(&EntryKey, &Entry) -> bool {
+    pub fn write_matcher(&self) -> impl FnMut(&EntryKey, &Entry) -> bool {
         let mut matcher = self.filter.matcher();
         move |key, entry| {
             let is_hidden = self.is_for_take() && entry.header.held_until.is_some();

@@ -33,7 +33,7 @@ pub struct Hits {
     /// In order.
     pub hits: Vec<Hit>,
     /// If there are more: the position of the first that was left out. None before it is missing.
-    pub horizon: Option<Position>,
+    pub cutoff: Option<Position>,
 }
 
 impl Hit {
@@ -49,16 +49,16 @@ pub struct Least<T> {
     bytes: usize,
     limit: usize,
     bytes_max: usize,
-    pub horizon: Option<Position>,
+    pub cutoff: Option<Position>,
 }
 
 impl<T> Least<T> {
     pub fn new(limit: usize, bytes_max: usize) -> Self {
-        Self { items: BTreeMap::new(), bytes: 0, limit, bytes_max, horizon: None }
+        Self { items: BTreeMap::new(), bytes: 0, limit, bytes_max, cutoff: None }
     }
 
     pub fn wants(&self, position: &[u8]) -> bool {
-        self.horizon.as_ref().is_none_or(|horizon| *position < *horizon.0)
+        self.cutoff.as_ref().is_none_or(|cutoff| *position < *cutoff.0)
     }
 
     /// Takes an item that it [wants](Self::wants), with the size of its value.
@@ -70,7 +70,7 @@ impl<T> Least<T> {
             && let Some((position, (_, size))) = self.items.pop_last()
         {
             self.bytes -= size;
-            self.horizon = Some(position);
+            self.cutoff = Some(position);
         }
     }
 

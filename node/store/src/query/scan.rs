@@ -193,7 +193,7 @@ impl Scan {
                     }
                     if ended {
                         *stage =
-                            Stage::Fetching(Hits { hits: Vec::new(), horizon: tally.page.horizon.take() }, 0);
+                            Stage::Fetching(Hits { hits: Vec::new(), cutoff: tally.page.cutoff.take() }, 0);
                     }
                 }
                 Stage::Fetching(page, bytes) => match collector.tally.page.pop_first() {
@@ -205,7 +205,7 @@ impl Scan {
                         page.hits.push(hit);
                     }
                     left_out => {
-                        page.horizon = left_out.map(|(position, _)| position).or(page.horizon.take());
+                        page.cutoff = left_out.map(|(position, _)| position).or(page.cutoff.take());
                         return Ok(Some(collector.answer(sources, std::mem::take(page))));
                     }
                 },
@@ -347,8 +347,8 @@ impl Visitor for Examiner<'_> {
         Ok(work + row.text.len() / ROW_BYTES)
     }
 
-    fn horizon(&self) -> Option<&Position> {
-        self.collector.tally.page.horizon.as_ref()
+    fn cutoff(&self) -> Option<&Position> {
+        self.collector.tally.page.cutoff.as_ref()
     }
 }
 

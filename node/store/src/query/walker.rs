@@ -75,7 +75,7 @@ pub trait Visitor {
     fn visit(&mut self, access: &Access, key: &[u8], value: &[u8]) -> Result<usize>;
 
     /// The position from which on nothing is wanted.
-    fn horizon(&self) -> Option<&Position>;
+    fn cutoff(&self) -> Option<&Position>;
 }
 
 struct Leg {
@@ -208,11 +208,11 @@ impl Leg {
         let mut halt = Halt::End;
         let mut tied = Vec::new();
         let mut ties = 0;
-        let mut horizon: Option<(Position, Landmark)> = None;
+        let mut cutoff: Option<(Position, Landmark)> = None;
         view.scan(&self.range, walk, &mut |key, value| {
-            if let Some((alignment, position)) = access.alignment.zip(visitor.horizon()) {
-                horizon.take_if(|(known, _)| known != position);
-                let (_, landmark) = horizon.get_or_insert_with(|| {
+            if let Some((alignment, position)) = access.alignment.zip(visitor.cutoff()) {
+                cutoff.take_if(|(known, _)| known != position);
+                let (_, landmark) = cutoff.get_or_insert_with(|| {
                     (position.clone(), alignment.landmark(&access.prefix, &position.0))
                 });
                 let is_beyond = match key.strip_prefix(&landmark.group[..]) {

@@ -1,19 +1,25 @@
 use crate::fixture::*;
 
-fn mark(index: u64) -> Option<Vec<u8>> {
+fn applied_state(index: u64) -> Option<Vec<u8>> {
     Some(index.to_be_bytes().to_vec())
 }
 
 #[test]
-fn the_flushed_mark_follows_flushes_only() {
+fn the_flushed_applied_state_follows_flushes_only() {
     let mut replica = Replica::with(json!({}));
     replica.run(put("a", "{}"));
-    assert_eq!((replica.store.mark(), replica.store.flushed_mark().unwrap()), (mark(1), None));
+    assert_eq!(
+        (replica.store.applied_state(), replica.store.flushed_applied_state().unwrap()),
+        (applied_state(1), None)
+    );
     replica.store.flush().unwrap();
     replica.run(put("b", "{}"));
-    assert_eq!(replica.store.flushed_mark().unwrap(), mark(1));
+    assert_eq!(replica.store.flushed_applied_state().unwrap(), applied_state(1));
     replica.reopen();
-    assert_eq!((replica.store.flushed_mark().unwrap(), replica.store.entries()), (mark(2), 2));
+    assert_eq!(
+        (replica.store.flushed_applied_state().unwrap(), replica.store.entries()),
+        (applied_state(2), 2)
+    );
     assert_eq!([(); 2].map(|()| find(&replica.store, "b").unwrap().tier), [Tier::Disk, Tier::Cache]);
 }
 
@@ -25,11 +31,11 @@ fn an_installed_checkpoint_replaces_everything_for_good() {
     behind.run(put("gone", "{}"));
     source.run(put("a", r#"{"new":1}"#));
     let checkpoint = behind.home.path().join("received");
-    assert_eq!(source.store.checkpoint(&checkpoint).unwrap(), mark(1));
+    assert_eq!(source.store.checkpoint(&checkpoint).unwrap(), applied_state(1));
     behind.store.install(&checkpoint).unwrap();
     for _ in 0..2 {
         assert_eq!((behind.document("a").unwrap().as_str(), behind.document("gone")), (r#"{"new":1}"#, None));
-        assert_eq!(behind.store.flushed_mark().unwrap(), mark(1));
+        assert_eq!(behind.store.flushed_applied_state().unwrap(), applied_state(1));
         assert_eq!(std::fs::read_dir(behind.home.path().join("store")).unwrap().count(), 2);
         behind.reopen();
     }
@@ -63,8 +69,8 @@ fn a_digest_is_of_its_place_in_the_log_however_commands_are_batched() {
     together.run(put("a", "{}"));
     let commands = [put("b", "{}"), Operation::Verify, put("c", "{}")]
         .map(|operation| together.command(vec![operation.into()]));
-    let frozen = together.store.apply(commands, b"").unwrap().remove(1).frozen.unwrap();
-    assert_eq!(frozen.digest(|| true).unwrap(), Some(expected));
+    let digest_snapshot = together.store.apply(commands, b"").unwrap().remove(1).digest_snapshot.unwrap();
+    assert_eq!(digest_snapshot.digest(|| true).unwrap(), Some(expected));
     assert_ne!(together.digest(), expected);
 }
 
@@ -82,14 +88,15 @@ fn a_missing_or_newer_store_is_refused() {
 #[test]
 fn the_directorys_lock_outlasts_every_reader() {
     let replica = Replica::with(json!({}));
-    let (still, (lock, locked)) = (replica.store.still(None).unwrap(), std::sync::mpsc::channel::<()>());
+    let reader = replica.store.archive_snapshot(None).unwrap();
+    let (lock, locked) = std::sync::mpsc::channel::<()>();
     std::thread::scope(|scope| {
         let closing = scope.spawn(|| replica.store.close_and_release(lock));
-        while replica.store.still(None).is_ok() {
+        while replica.store.archive_snapshot(None).is_ok() {
             std::thread::yield_now();
         }
         assert_eq!(locked.try_recv(), Err(std::sync::mpsc::TryRecvError::Empty));
-        drop(still);
+        drop(reader);
         closing.join().unwrap().unwrap();
     });
     assert_eq!(locked.try_recv(), Err(std::sync::mpsc::TryRecvError::Disconnected));

@@ -54,12 +54,12 @@ pub fn declare(revision: u64, layout: u64, declaration: &str) -> Operation {
     }
 }
 
-pub fn code(reply: &Reply) -> Option<ErrorCode> {
-    if let Reply::Failed(problem) = reply { Some(problem.code) } else { None }
+pub fn code(reply: &WriteReply) -> Option<ErrorCode> {
+    if let WriteReply::Failed(problem) = reply { Some(problem.code) } else { None }
 }
 
-pub fn outcome(reply: Reply) -> Outcome {
-    let Reply::Entry(outcome) = reply else { panic!("{reply:?}") };
+pub fn outcome(reply: WriteReply) -> Outcome {
+    let WriteReply::Entry(outcome) = reply else { panic!("{reply:?}") };
     outcome
 }
 
@@ -115,18 +115,18 @@ impl Replica {
     }
 
     /// The next command, as it would come out of the log.
-    pub fn command(&mut self, requests: Vec<Request>) -> (u64, Command) {
+    pub fn command(&mut self, requests: Vec<WriteRequest>) -> (u64, Command) {
         self.index += 1;
-        let command = Command { clock: self.clock, wall: WallTime(0), requests, enclosed: Vec::new() };
+        let command = Command { clock: self.clock, wall: WallTime(0), requests, prefetched: Vec::new() };
         (self.index, codec::decode(&codec::encode(&command)).unwrap())
     }
 
-    pub fn apply(&mut self, requests: Vec<Request>) -> Applied {
+    pub fn apply(&mut self, requests: Vec<WriteRequest>) -> Applied {
         let command = self.command(requests);
         self.store.apply([command], &self.index.to_be_bytes()).unwrap().remove(0)
     }
 
-    pub fn run(&mut self, request: impl Into<Request>) -> Reply {
+    pub fn run(&mut self, request: impl Into<WriteRequest>) -> WriteReply {
         self.apply(vec![request.into()]).replies.remove(0)
     }
 
@@ -140,7 +140,7 @@ impl Replica {
     }
 
     pub fn digest(&mut self) -> u128 {
-        self.apply(vec![Operation::Verify.into()]).frozen.unwrap().digest(|| true).unwrap().unwrap()
+        self.apply(vec![Operation::Verify.into()]).digest_snapshot.unwrap().digest(|| true).unwrap().unwrap()
     }
 }
 
@@ -154,7 +154,7 @@ impl Replica {
         let entries = documents.into_iter().map(|(id, document)| (key(&id), document.into())).collect();
         assert_eq!(
             self.run(Operation::Bulk { target: target(), entries, lease: None }),
-            Reply::Bulk(Vec::new())
+            WriteReply::Bulk(Vec::new())
         );
     }
 
@@ -198,7 +198,7 @@ impl Replica {
             target: target(),
             filter: query.filter,
             candidates,
-            more: page.horizon.is_some(),
+            more: page.cutoff.is_some(),
             action,
         }))
     }

@@ -38,7 +38,7 @@ impl Merged {
         let Answer { matches: Matches::Page(page), explain, clock, version } = answer else {
             return Err(unexpected().into());
         };
-        if self.sources.insert(partition, Source { clock, version, horizon: page.horizon }).is_some() {
+        if self.sources.insert(partition, Source { clock, version, horizon: page.cutoff }).is_some() {
             self.hits.retain(|(from, _)| *from != partition);
         }
         self.hits.extend(page.hits.into_iter().map(|hit| (partition, hit)));

@@ -6,7 +6,9 @@
 use futures_util::StreamExt;
 use futures_util::stream::iter;
 use tiergrid_api::{ErrorCode, Explain, PartitionId, Problem, QueryRequest};
-use tiergrid_store::{Edit, Filter, Matches, Operation, Position, Query, Reply, Request, Sweep, SweepAction};
+use tiergrid_store::{
+    Edit, Filter, Matches, Operation, Position, Query, Sweep, SweepAction, WriteReply, WriteRequest,
+};
 
 use super::{Explained, HEAVY_FAN_OUT, Search};
 use crate::grid::route::unexpected;
@@ -114,7 +116,7 @@ impl Search<'_> {
                 break;
             }
             let candidates = page.hits.into_iter().map(|hit| hit.key).collect();
-            let more = page.horizon.is_some();
+            let more = page.cutoff.is_some();
             let sweep = Sweep {
                 target: query.target.clone(),
                 filter: query.filter.clone(),
@@ -122,11 +124,13 @@ impl Search<'_> {
                 more,
                 action: action.clone(),
             };
-            let request =
-                Request { operation: Operation::Sweep(Box::new(sweep)), token: Some(repeatable.part(step)) };
+            let request = WriteRequest {
+                operation: Operation::Sweep(Box::new(sweep)),
+                token: Some(repeatable.part(step)),
+            };
             let reply =
                 self.grid.write(self.target, partition, request, self.patience.deadline()).await?.value;
-            let Reply::Swept { count, resume_after } = reply else { return Err(unexpected().into()) };
+            let WriteReply::Swept { count, resume_after } = reply else { return Err(unexpected().into()) };
             done.value += count;
             let Some(last) = resume_after else { break };
             query.after = Some(Position::by_id(&last));

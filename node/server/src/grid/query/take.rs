@@ -14,7 +14,9 @@ use futures_util::future::join_all;
 use tiergrid_api::{
     Consistency, EntryKey, ErrorCode, Explain, PartitionId, Problem, QueryRequest, Span, codec,
 };
-use tiergrid_store::{Operation, Query, Read, ReadReply, Reply, Request, Selection, Sweep, SweepAction};
+use tiergrid_store::{
+    Operation, Query, Read, ReadReply, Selection, Sweep, SweepAction, WriteReply, WriteRequest,
+};
 use tokio::time::{Instant, timeout};
 
 use super::merge::Merged;
@@ -192,13 +194,13 @@ impl Take<'_> {
                 grid.write(
                     target,
                     partition,
-                    Request { operation: Operation::Sweep(Box::new(sweep)), token: Some(token) },
+                    WriteRequest { operation: Operation::Sweep(Box::new(sweep)), token: Some(token) },
                     patience.deadline(),
                 )
             });
             for outcome in join_all(writes).await {
                 match outcome.map(|routed| routed.value) {
-                    Ok(Reply::Taken { entries, at }) => {
+                    Ok(WriteReply::Taken { entries, at }) => {
                         bytes += entries.iter().map(|(_, entry)| entry.document.len()).sum::<usize>();
                         taken.extend(entries.into_iter().map(|(key, entry)| Listed::new(key, entry, at)));
                     }

@@ -2,7 +2,7 @@
 //!
 //! The RocksDBs of one space on one file system make a *shelf*, and hang together. Any call to one of them may then
 //! never return, so shared code only reads their [`Vitals`]. Those are written by a *survey*, on a thread that may be
-//! lost for as long. Time is counted in the rounds of [`Engine::tend`].
+//! lost for as long. Time is counted in the rounds of [`Engine::check_for_hangs`].
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -255,11 +255,11 @@ impl Shared {
 }
 
 impl Engine {
-    /// How often [`Self::tend`] is to be called.
-    pub const TENDING_INTERVAL: Duration = Duration::from_millis(500);
+    /// How often [`Self::check_for_hangs`] is to be called.
+    pub const HANG_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
     /// Looks for paths that hang, and keeps them from holding up other spaces. It does not block.
-    pub fn tend(&self) {
+    pub fn check_for_hangs(&self) {
         let round = self.rocks.shelves.round.fetch_add(1, Relaxed) + 1;
         self.rocks.start_surveys(round.is_multiple_of(FULL_SURVEY_ROUNDS));
         self.rocks.make_up_for_hangs();

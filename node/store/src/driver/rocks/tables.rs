@@ -17,7 +17,7 @@ const SHARES_OF_REST: usize = 16;
 
 /// What the stores that open from now on may take.
 #[derive(Clone, Copy, Debug)]
-pub struct TableAllowance {
+pub struct TableFileBudget {
     /// Descriptors for table files beyond each store's first ten.
     pub descriptors: usize,
     /// How many stores share them.
@@ -27,14 +27,14 @@ pub struct TableAllowance {
 }
 
 pub(super) struct Tables {
-    pub allowance: TableAllowance,
+    pub allowance: TableFileBudget,
     granted: usize,
 }
 
 impl Default for Tables {
     fn default() -> Self {
         Self {
-            allowance: TableAllowance { descriptors: usize::MAX, stores: 1, is_scarce: false },
+            allowance: TableFileBudget { descriptors: usize::MAX, stores: 1, is_scarce: false },
             granted: 0,
         }
     }
@@ -71,7 +71,7 @@ impl Drop for Grant {
 
 impl Engine {
     /// Limits the table files that stores keep open. Without this there is no limit.
-    pub fn allow_tables(&self, allowance: TableAllowance) {
+    pub fn set_table_file_budget(&self, allowance: TableFileBudget) {
         self.rocks.tables.lock().allowance = allowance;
     }
 }

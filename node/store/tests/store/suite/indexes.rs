@@ -88,7 +88,7 @@ fn a_unique_index_refuses_equal_values_but_not_nulls() {
         assert_eq!(code(&replica.run(put(id, document))), refusal, "{id}");
     }
     let entries = ["x", "y"].map(|id| (key(id), r#"{"u":7}"#.into())).to_vec();
-    let Reply::Bulk(errors) =
+    let WriteReply::Bulk(errors) =
         replica.run(Operation::Bulk { target: target(), entries, lease: Some(Span::from_millis(5)) })
     else {
         panic!()

@@ -1,7 +1,7 @@
 use crate::fixture::*;
 
-fn ids(reply: &Reply) -> Vec<&str> {
-    let Reply::Taken { entries, .. } = reply else { panic!("{reply:?}") };
+fn ids(reply: &WriteReply) -> Vec<&str> {
+    let WriteReply::Taken { entries, .. } = reply else { panic!("{reply:?}") };
     entries.iter().map(|(key, _)| key.id.as_str()).collect()
 }
 
@@ -16,7 +16,7 @@ fn takes_that_found_the_same_candidates_get_different_entries_that_still_match()
     let mut replica = jobs(4);
     let take =
         replica.sweep(&request(json!({"where": "open"})), 10, SweepAction::Take { limit: 2, hold: None });
-    let replies = replica.apply([put("1", "{}"), take.clone(), take].map(Request::from).to_vec()).replies;
+    let replies = replica.apply([put("1", "{}"), take.clone(), take].map(WriteRequest::from).to_vec()).replies;
     assert_eq!((ids(&replies[1]), ids(&replies[2])), (vec!["0", "2"], vec!["3"]));
 }
 
@@ -53,7 +53,7 @@ fn a_clear_of_large_entries_stops_early_and_says_where() {
     let mut replica = Replica::with(super::settings());
     replica.load((0..3).map(|n| (n.to_string(), json!({"text": "x".repeat(3 << 20)}).to_string())));
     let reply = replica.run(replica.sweep(&QueryRequest::default(), 10, SweepAction::Clear));
-    assert_eq!(reply, Reply::Swept { count: 2, resume_after: Some(key("1")) });
+    assert_eq!(reply, WriteReply::Swept { count: 2, resume_after: Some(key("1")) });
 }
 
 #[test]

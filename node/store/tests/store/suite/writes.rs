@@ -26,17 +26,17 @@ fn versions_grow_across_a_delete_and_conditions_hold() {
 #[test]
 fn a_repeat_gets_the_first_reply_for_the_whole_window() {
     let mut replica = Replica::with(super::settings());
-    let keyed = |request| Request { operation: put("a", "{}"), token: Some(Token { key: 7, request }) };
+    let keyed = |request| WriteRequest { operation: put("a", "{}"), token: Some(IdempotencyToken { key: 7, request }) };
     replica.tick(299_999);
     let applied = replica.apply(vec![keyed(1), keyed(1), keyed(2)]);
     assert_eq!((applied.effects.len(), &applied.replies[0]), (1, &applied.replies[1]));
     assert_eq!(code(&applied.replies[2]), Some(ErrorCode::Conflict));
     replica.tick(599_999);
-    replica.run(Request { operation: put("b", "{}"), token: Some(Token { key: 8, request: 1 }) });
+    replica.run(WriteRequest { operation: put("b", "{}"), token: Some(IdempotencyToken { key: 8, request: 1 }) });
     replica.reopen();
     assert_eq!(replica.run(keyed(1)), applied.replies[0]);
     let looked_up =
-        |replica: &Replica| replica.store.read(&Read::Token(Token { key: 7, request: 1 })).unwrap();
+        |replica: &Replica| replica.store.read(&Read::Token(IdempotencyToken { key: 7, request: 1 })).unwrap();
     assert_eq!(looked_up(&replica), ReadReply::Token(Some(applied.replies[0].clone())));
     replica.tick(600_000);
     assert_eq!(looked_up(&replica), ReadReply::Token(None));
@@ -46,16 +46,16 @@ fn a_repeat_gets_the_first_reply_for_the_whole_window() {
 fn a_sealed_or_relaid_type_makes_requests_stale() {
     let mut replica = Replica::with(super::settings());
     let seal = |revision| Operation::Seal { name: target().name, revision: Revision(revision) };
-    assert_eq!(replica.run(seal(1)), Reply::Sealed { empty: true });
-    let keyed = |operation| Request { operation, token: Some(Token { key: 1, request: 1 }) };
-    assert_eq!(replica.run(keyed(put("a", "{}"))), Reply::Stale);
+    assert_eq!(replica.run(seal(1)), WriteReply::Sealed { empty: true });
+    let keyed = |operation| WriteRequest { operation, token: Some(IdempotencyToken { key: 1, request: 1 }) };
+    assert_eq!(replica.run(keyed(put("a", "{}"))), WriteReply::Stale);
     replica.run(declare(1, 1, r#"{"id":"id"}"#));
-    assert_eq!(replica.run(seal(1)), Reply::Superseded);
+    assert_eq!(replica.run(seal(1)), WriteReply::Superseded);
     assert_eq!(replica.store.read(&Read::Get { target: target(), key: key("a") }).unwrap(), ReadReply::Stale);
     let relaid =
         |action| Operation::Entry(Step::new(TypeRef { layout: Revision(1), ..target() }, key("a"), action));
     assert!(outcome(replica.run(keyed(relaid(putting(r#"{"id":"a"}"#))))).created);
-    assert_eq!(replica.run(seal(2)), Reply::Sealed { empty: false });
+    assert_eq!(replica.run(seal(2)), WriteReply::Sealed { empty: false });
     let renamed = replica.run(relaid(Action::Change(changing(r#"{"set":{"id":"b"}}"#))));
     assert_eq!(code(&renamed), Some(ErrorCode::InvalidRequest));
 }

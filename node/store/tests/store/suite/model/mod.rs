@@ -159,7 +159,7 @@ fn ask(replica: &Replica, question: &Question) -> (Vec<(String, String)>, Matche
                 .iter()
                 .map(|hit| (hit.key.id.to_string(), String::from_utf8(hit.value.to_vec()).unwrap())),
         );
-        if page.horizon.is_none() {
+        if page.cutoff.is_none() {
             return (entries, count, String::from_utf8(table.rows(groups).unwrap()).unwrap());
         }
         query.after = Some(page.hits.last().unwrap().position.clone());

@@ -11,13 +11,13 @@ use crate::keys;
 use crate::state::Head;
 
 /// The contents at an [`Operation::Verify`](crate::Operation::Verify). The store cannot close while this exists.
-pub struct Frozen {
+pub struct DigestSnapshot {
     before_batch: Arc<dyn View>,
     batch: Batch,
     head: Head,
 }
 
-impl Frozen {
+impl DigestSnapshot {
     pub(super) fn new(before_batch: Arc<dyn View>, batch: Batch, head: Head) -> Self {
         Self { before_batch, batch, head }
     }

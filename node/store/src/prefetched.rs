@@ -1,7 +1,7 @@
 //! Entries that a primary sends along with the take that is to remove them.
 //!
 //! Every replica keeps a take's reply, so that a repeat finds it after a failover, and the reply has the documents.
-//! The off-heap cache has only an entry's version and indexed fields. With the entry enclosed, that version shows
+//! The off-heap cache has only an entry's version and indexed fields. With the entry prefetched, that version shows
 //! whether it is still the stored one, and then no replica reads its disk for it. The result is the same either way.
 
 use serde::{Deserialize, Serialize};
@@ -14,12 +14,12 @@ use crate::{Action, Entry, Operation, Step, Store, Sweep, SweepAction, TypeRef, 
 
 /// An entry as the primary found it before it proposed a command.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Enclosed {
+pub struct PrefetchedEntry {
     pub(crate) stored_key: Vec<u8>,
     pub(crate) entry: Entry,
 }
 
-impl Enclosed {
+impl PrefetchedEntry {
     /// About how many bytes it takes.
     pub fn size(&self) -> usize {
         self.stored_key.len() + self.entry.document.len()
@@ -43,24 +43,24 @@ fn taken_by(operation: &Operation) -> Option<(&TypeRef, &[EntryKey])> {
 }
 
 impl Store {
-    /// Whether [`Self::enclosures`] is worth calling.
-    pub fn encloses_for(&self, operation: &Operation) -> bool {
+    /// Whether [`Self::prefetch`] is worth calling.
+    pub fn should_prefetch(&self, operation: &Operation) -> bool {
         taken_by(operation).is_some() && self.mirror().is_some()
     }
 
     /// What to enclose with an operation. This may wait for the disk.
-    pub fn enclosures(&self, operation: &Operation) -> Result<Vec<Enclosed>> {
-        let ((view, state), mut enclosed, mut bytes) = (self.snapshot()?, Vec::new(), 0);
-        let Some((target, wanted)) = taken_by(operation) else { return Ok(enclosed) };
-        let Ok(Some(of)) = state.find(target) else { return Ok(enclosed) };
+    pub fn prefetch(&self, operation: &Operation) -> Result<Vec<PrefetchedEntry>> {
+        let ((view, state), mut prefetched, mut bytes) = (self.snapshot()?, Vec::new(), 0);
+        let Some((target, wanted)) = taken_by(operation) else { return Ok(prefetched) };
+        let Ok(Some(of)) = state.find(target) else { return Ok(prefetched) };
         for stored_key in wanted.iter().map(|key| keys::entry(of.id, key)) {
             let Some(found) = find_at(&self.space, &*view, &state, &stored_key)? else { continue };
             bytes += stored_key.len() + found.entry.document.len();
-            enclosed.push(Enclosed { stored_key, entry: found.entry });
+            prefetched.push(PrefetchedEntry { stored_key, entry: found.entry });
             if bytes >= SWEEP_BYTES_MAX {
                 break;
             }
         }
-        Ok(enclosed)
+        Ok(prefetched)
     }
 }

@@ -16,32 +16,35 @@ const PAGE_BYTES: usize = 1 << 20;
 const PAGE_ROWS: usize = 4096;
 
 /// The entries at one moment. The store cannot close while this exists.
-pub struct Still {
+pub struct ArchiveSnapshot {
     view: Arc<dyn View>,
     state: Arc<State>,
     now: Clock,
 }
 
-/// Where a page of a [`Still`] starts.
+/// Where a page of a [`ArchiveSnapshot`] starts.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Bookmark(Vec<u8>);
+pub struct ArchiveCursor(Vec<u8>);
 
 impl Store {
     /// The entries as they are now, with their leases counted from `now`. Applying goes on.
-    pub fn still(&self, now: Option<Clock>) -> Result<Still> {
+    pub fn archive_snapshot(&self, now: Option<Clock>) -> Result<ArchiveSnapshot> {
         let (view, state) = self.snapshot()?;
-        Ok(Still { now: now.unwrap_or_default().max(state.head.clock), view, state })
+        Ok(ArchiveSnapshot { now: now.unwrap_or_default().max(state.head.clock), view, state })
     }
 }
 
-impl Still {
+impl ArchiveSnapshot {
     /// The number of the last effect before that moment.
     pub fn version(&self) -> Version {
         self.state.head.last_version
     }
 
     /// Some live entries, and where the next page starts if there is one.
-    pub fn page(&self, Bookmark(from): &Bookmark) -> Result<(Vec<SavedEntry>, Option<Bookmark>)> {
+    pub fn page(
+        &self,
+        ArchiveCursor(from): &ArchiveCursor,
+    ) -> Result<(Vec<SavedEntry>, Option<ArchiveCursor>)> {
         let all = keys::all_entries();
         let mut entries = Vec::new();
         let mut next = None;
@@ -49,7 +52,7 @@ impl Still {
         let mut bytes = 0;
         self.view.scan(&(all.start.max(from.clone())..all.end), Walk::Sweep, &mut |key, value| {
             if rows == PAGE_ROWS || bytes >= PAGE_BYTES {
-                next = Some(Bookmark(key.to_vec()));
+                next = Some(ArchiveCursor(key.to_vec()));
                 return Ok(false);
             }
             (rows, bytes) = (rows + 1, bytes + key.len() + value.len());
