@@ -31,7 +31,12 @@ impl Queue {
             requests: vec![operation.into()],
             prefetched: Vec::new(),
         };
-        Ok(self.store.apply([(0, command)], b"")?.remove(0).replies.remove(0))
+        Ok(self
+            .store
+            .apply([(0, command, tiergrid_store::Audience::Subscribers)], b"")?
+            .remove(0)
+            .replies
+            .remove(0))
     }
 
     fn write(&mut self, count: u64) -> Result<()> {

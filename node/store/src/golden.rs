@@ -12,7 +12,8 @@ use crate::driver::Walk;
 use crate::index::IndexRow;
 use crate::state::Head;
 use crate::{
-    Command, Edit, Engine, Entry, Filter, Operation, Read, ReadReply, Space, Store, WriteReply, keys,
+    Audience, Command, Edit, Engine, Entry, Filter, Operation, Read, ReadReply, Space, Store, WriteReply,
+    keys,
 };
 
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
@@ -80,7 +81,7 @@ fn commands_leave_the_same_rows() {
         samples.derived("commands in turn", |command: Command| {
             let before = rows(&store);
             index += 1;
-            store.apply([(index, command)], b"m").unwrap();
+            store.apply([(index, command, Audience::Subscribers)], b"m").unwrap();
             let after = rows(&store);
             let gone = before.keys().filter(|key| !after.contains_key(*key));
             let gone = gone.map(|key| format!("{} {} is deleted", char::from(key[0]), hex(&key[1..])));
@@ -89,13 +90,17 @@ fn commands_leave_the_same_rows() {
         });
         // Replicas of different builds compare their digests.
         samples.derived("digest after those", |command: Command| {
-            let digest_snapshot =
-                store.apply([(index + 1, command)], b"m").unwrap().remove(0).digest_snapshot.unwrap();
+            let digest_snapshot = store
+                .apply([(index + 1, command, Audience::Subscribers)], b"m")
+                .unwrap()
+                .remove(0)
+                .digest_snapshot
+                .unwrap();
             format!("{:032x}", digest_snapshot.digest(|| true).unwrap().unwrap())
         });
         samples.derived("stream", |command: Command| {
             let ((_from_home, from), (_to_home, to)) = (empty_store(), empty_store());
-            from.apply([(1, command)], b"m").unwrap();
+            from.apply([(1, command, Audience::Subscribers)], b"m").unwrap();
             let chunk = from.export().unwrap().next_chunk().unwrap().unwrap();
             let mut import = to.import();
             import.write_chunk(&chunk).unwrap();

@@ -3,7 +3,7 @@
 //! A node has one [`Engine`], which holds what its stores share, a [`Space`] for each space, and a [`Store`] for each replica.
 //!
 //! - **Writing.** The node checks a request with [`document`], [`Filter`] and [`Edit`], makes an [`Operation`]
-//!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply_for`] gives a [`WriteReply`] for
+//!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply`] gives a [`WriteReply`] for
 //!   each request and the [`Effect`]s. A refusal is a reply; a failing disk is a [`StoreError`].
 //! - **Reading.** [`Store::read_cached`] never blocks. [`Store::read`] answers any [`Read`], from any thread
 //!   and during applies, and never shows a part of a batch. [`Store::scan`] runs a [`Query`] in short steps.

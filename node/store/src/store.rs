@@ -138,19 +138,9 @@ impl Store {
     }
 
     /// Applies committed commands, each with its log index, as one atomic write together with `applied_state`.
+    ///
+    /// Documents that a command's audience has no use for may be left unread.
     pub fn apply(
-        &self,
-        commands: impl IntoIterator<Item = (u64, Command)>,
-        applied_state: &[u8],
-    ) -> Result<Vec<Applied>> {
-        self.apply_for(
-            commands.into_iter().map(|(index, command)| (index, command, Audience::Subscribers)),
-            applied_state,
-        )
-    }
-
-    /// Like [`Self::apply`]. Documents that a command's audience has no use for may be left unread.
-    pub fn apply_for(
         &self,
         commands: impl IntoIterator<Item = (u64, Command, Audience)>,
         applied_state: &[u8],

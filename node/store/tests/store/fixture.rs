@@ -115,10 +115,10 @@ impl Replica {
     }
 
     /// The next command, as it would come out of the log.
-    pub fn command(&mut self, requests: Vec<WriteRequest>) -> (u64, Command) {
+    pub fn command(&mut self, requests: Vec<WriteRequest>) -> (u64, Command, Audience) {
         self.index += 1;
         let command = Command { clock: self.clock, wall: WallTime(0), requests, prefetched: Vec::new() };
-        (self.index, codec::decode(&codec::encode(&command)).unwrap())
+        (self.index, codec::decode(&codec::encode(&command)).unwrap(), Audience::Subscribers)
     }
 
     pub fn apply(&mut self, requests: Vec<WriteRequest>) -> Applied {

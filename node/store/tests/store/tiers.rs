@@ -153,8 +153,8 @@ fn a_clear_and_a_backups_take_that_read_no_documents_leave_the_same_contents() {
                     replica.load(numbered(0..100, 100));
                     replica.finish_upkeep();
                     let sweep = replica.sweep(&request(json!({"where": "n < 40"})), 100, action.clone());
-                    let (index, command) = replica.command(vec![sweep.into()]);
-                    let applied = replica.store.apply_for([(index, command, audience)], b"mark").unwrap();
+                    let (index, command, _) = replica.command(vec![sweep.into()]);
+                    let applied = replica.store.apply([(index, command, audience)], b"mark").unwrap();
                     assert_eq!((applied[0].effects.len(), replica.store.entries()), (effects, 60));
                     replica.digest()
                 },
