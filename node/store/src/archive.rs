@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{SavedEntry, Version};
 
-use crate::driver::{View, Walk};
+use crate::driver::{ScanMode, View};
 use crate::entry::Header;
 use crate::error::{Result, StoreError};
 use crate::state::State;
@@ -50,7 +50,7 @@ impl ArchiveSnapshot {
         let mut next = None;
         let mut rows = 0;
         let mut bytes = 0;
-        self.view.scan(&(all.start.max(from.clone())..all.end), Walk::Sweep, &mut |key, value| {
+        self.view.scan(&(all.start.max(from.clone())..all.end), ScanMode::Bulk, &mut |key, value| {
             if rows == PAGE_ROWS || bytes >= PAGE_BYTES {
                 next = Some(ArchiveCursor(key.to_vec()));
                 return Ok(false);

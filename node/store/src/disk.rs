@@ -61,7 +61,7 @@ pub struct Disks {
     /// By device.
     watched: Mutex<HashMap<u64, Weak<Disk>>>,
     /// That of the redo log.
-    home: OnceLock<Arc<Disk>>,
+    data_dir: OnceLock<Arc<Disk>>,
     /// What the write buffers hold.
     unflushed: Arc<AtomicUsize>,
 }
@@ -98,8 +98,9 @@ impl Disks {
     /// Names the node's data directory, before any store is opened. If that is full already, this gives up the
     /// ballast so that the node can start.
     pub fn set_data_dir(&self, dir: &Path) -> io::Result<()> {
-        let home = self.watch_with(dir, Disk { ballast: dir.join("ballast").into(), ..Disk::default() })?;
-        self.home.get_or_init(|| home);
+        let data_dir =
+            self.watch_with(dir, Disk { ballast: dir.join("ballast").into(), ..Disk::default() })?;
+        self.data_dir.get_or_init(|| data_dir);
         Ok(())
     }
 
@@ -109,12 +110,12 @@ impl Disks {
 
     /// Why the redo log should get no more data.
     pub fn data_dir_shortage(&self) -> Option<Problem> {
-        self.home.get()?.shortage()
+        self.data_dir.get()?.shortage()
     }
 
     /// The room that was last found on the data directory's file system.
     pub fn data_dir_space(&self) -> Option<DiskSpace> {
-        *self.home.get()?.space.lock()
+        *self.data_dir.get()?.space.lock()
     }
 
     /// The same for each file system, by device number.

@@ -145,7 +145,7 @@ pub struct Engine {
     settings: MemorySettings,
     budget: Budget,
     pub(crate) cache: Arc<CacheBudget>,
-    pub(crate) rocks: Arc<rocks::Shared>,
+    pub(crate) rocks: Arc<rocks::SharedResources>,
     pub(crate) arena: Arc<Arena>,
     pub(crate) disks: Disks,
     /// As of the last [`Self::observe`]: the block cache, the write buffers, and what lies outside the engine.
@@ -162,7 +162,7 @@ impl Engine {
     pub fn with(settings: MemorySettings, off_heap: OffHeapSettings) -> Result<Arc<Self>> {
         settings.check().map_err(std::io::Error::other)?;
         let budget = Budget::new(&settings);
-        let rocks = Arc::new(rocks::Shared::new(&budget)?);
+        let rocks = Arc::new(rocks::SharedResources::new(&budget)?);
         let (cache, disks, sampled) = Default::default();
         let engine = Self { settings, budget, cache, rocks, arena: Arena::new(off_heap)?, disks, sampled };
         engine.observe(0, 0);
@@ -224,7 +224,7 @@ impl Engine {
             self.make_room(0);
         }
         self.arena
-            .is_pressed
+            .under_pressure
             .store(self.usage().total() > self.settings.bytes_at(self.settings.high_watermark), Relaxed);
     }
 

@@ -8,7 +8,7 @@ use tiergrid_api::{ByteSize, codec};
 use tiergrid_golden::hex;
 
 use crate::catalog::Type;
-use crate::driver::Walk;
+use crate::driver::ScanMode;
 use crate::index::IndexRow;
 use crate::state::Head;
 use crate::{
@@ -44,7 +44,7 @@ fn empty_store() -> (tempfile::TempDir, Arc<Store>) {
 fn rows(store: &Store) -> Rows {
     let mut rows = Rows::new();
     let mut keep = |key: &[u8], value: &[u8]| Ok(rows.insert(key.to_vec(), value.to_vec()).is_none());
-    store.snapshot().unwrap().0.scan(&keys::everything(), Walk::Forward, &mut keep).unwrap();
+    store.snapshot().unwrap().0.scan(&keys::all(), ScanMode::Forward, &mut keep).unwrap();
     rows
 }
 

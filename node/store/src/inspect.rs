@@ -7,8 +7,8 @@ use tiergrid_api::{TypeName, Version};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
 use crate::directory::Directory;
-use crate::driver::rocks::Rocks;
-use crate::driver::{View, Walk};
+use crate::driver::rocks::RocksDriver;
+use crate::driver::{ScanMode, View};
 use crate::entry::Header;
 use crate::error::Result;
 use crate::index::{Indexer, Phase};
@@ -30,12 +30,12 @@ pub struct Inspection {
 
 /// Stands for a set of rows, whatever their order.
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Tally {
+struct RowSetHash {
     rows: u64,
     hash: u128,
 }
 
-impl Tally {
+impl RowSetHash {
     fn add(&mut self, key: &[u8], value: &[u8]) {
         self.rows += 1;
         self.hash = self.hash.wrapping_add(xxh3_128_with_seed(value, xxh3_64(key)));
@@ -45,8 +45,8 @@ impl Tally {
 /// The rows that are derived from entries.
 #[derive(Default)]
 struct Derived {
-    indexes: HashMap<u32, Tally>,
-    timers: Tally,
+    indexes: HashMap<u32, RowSetHash>,
+    timers: RowSetHash,
 }
 
 /// What the entries say that the rest must be.
@@ -56,16 +56,16 @@ struct Expected {
     entries: BTreeMap<TypeName, u64>,
     indexers: BTreeMap<TypeName, Indexer>,
     /// Entries that are no valid documents, or are newer than the store.
-    impossible: u64,
+    invalid: u64,
 }
 
 impl Expected {
     fn add(&mut self, state: &State, key: &[u8], value: &[u8]) -> Result<()> {
-        let ((name, of), (header, json)) = (state.type_of(key)?, Header::split(value)?);
+        let ((name, entry_type), (header, json)) = (state.type_of(key)?, Header::split(value)?);
         keys::decode_identity(keys::identity(key))?;
         *self.entries.entry(name.clone()).or_default() += 1;
         if header.version > state.head.last_version || document::validate(json).is_err() {
-            self.impossible += 1;
+            self.invalid += 1;
             return Ok(());
         }
         for (timer, end) in [(Timer::Lease, header.expires), (Timer::Hold, header.held_until)] {
@@ -73,7 +73,8 @@ impl Expected {
                 self.derived.timers.add(&keys::timer(end, timer, key), name.as_str().as_bytes());
             }
         }
-        let indexer = self.indexers.entry(name.clone()).or_insert_with(|| Indexer::new(&of.schema.indexes));
+        let indexer =
+            self.indexers.entry(name.clone()).or_insert_with(|| Indexer::new(&entry_type.schema.indexes));
         // An array that repeats an element gives the same row twice.
         let rows: BTreeMap<_, _> = (indexer.rows(keys::identity(key), header, json).into_iter())
             .map(|row| (row.key, (row.index.id, row.value)))
@@ -86,18 +87,19 @@ impl Expected {
 
     fn compare(&self, state: &State, found: &Derived) -> Vec<String> {
         let mut faults = Vec::new();
-        if self.impossible > 0 {
-            faults.push(format!("{} entries have an impossible document or version", self.impossible));
+        if self.invalid > 0 {
+            faults.push(format!("{} entries have an impossible document or version", self.invalid));
         }
         if self.derived.timers != found.timers || found.timers.rows != state.head.timers {
             faults.push("the table of leases and holds does not agree with the entries".to_owned());
         }
-        for (name, of) in &state.types {
+        for (name, entry_type) in &state.types {
             let entries = self.entries.get(name).copied().unwrap_or_default();
-            if entries != of.entries {
-                faults.push(format!("type `{name}` has {entries} entries, but counts {}", of.entries));
+            if entries != entry_type.entries {
+                faults
+                    .push(format!("type `{name}` has {entries} entries, but counts {}", entry_type.entries));
             }
-            let differing = of.schema.indexes.iter().filter(|index| {
+            let differing = entry_type.schema.indexes.iter().filter(|index| {
                 index.phase == Phase::Ready
                     && self.derived.indexes.get(&index.id) != found.indexes.get(&index.id)
             });
@@ -113,11 +115,11 @@ impl Engine {
     /// Reads every row of the store in a directory, with its checksum, and compares the counts, indexes and
     /// leases with the entries. `progress` is told the size of each row.
     pub fn inspect(&self, path: &Path, mut progress: impl FnMut(usize)) -> Result<Inspection> {
-        let view = Rocks::read_only(&self.rocks, &Directory(path.to_owned()).current()?)?;
+        let view = RocksDriver::read_only(&self.rocks, &Directory(path.to_owned()).current()?)?;
         let state = State::load(&view)?;
         let mut expected = Expected::default();
         let mut found = Derived::default();
-        view.scan(&keys::everything(), Walk::Sweep, &mut |key, value| {
+        view.scan(&keys::all(), ScanMode::Bulk, &mut |key, value| {
             progress(key.len() + value.len());
             if keys::is_entry(key) {
                 expected.add(&state, key, value)?;
@@ -130,7 +132,7 @@ impl Engine {
         })?;
         Ok(Inspection {
             faults: expected.compare(&state, &found),
-            types: state.types.iter().map(|(name, of)| of.summary(name)).collect(),
+            types: state.types.iter().map(|(name, entry_type)| entry_type.summary(name)).collect(),
             version: state.head.last_version,
             applied_state: state.applied_state,
         })

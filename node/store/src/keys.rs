@@ -31,21 +31,21 @@ const TIMER: u8 = b'l';
 const ENTRY_PREFIX_BYTES: usize = 3;
 
 /// The least key above all that start with `prefix`.
-pub fn past(prefix: &[u8]) -> Vec<u8> {
+pub fn prefix_end(prefix: &[u8]) -> Vec<u8> {
     let last = prefix.iter().rposition(|byte| *byte != u8::MAX).expect("no key or component starts with 255");
     [&prefix[..last], &[prefix[last] + 1]].concat()
 }
 
 /// The least key above `key`.
-pub fn after(key: &[u8]) -> Vec<u8> {
+pub fn successor(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
-pub fn starting_with(prefix: &[u8]) -> KeyRange {
-    prefix.to_vec()..past(prefix)
+pub fn prefix_range(prefix: &[u8]) -> KeyRange {
+    prefix.to_vec()..prefix_end(prefix)
 }
 
-pub fn everything() -> KeyRange {
+pub fn all() -> KeyRange {
     vec![0]..vec![u8::MAX]
 }
 
@@ -53,13 +53,13 @@ pub fn of_type(name: &TypeName) -> Vec<u8> {
     [TYPES, name.as_str().as_bytes()].concat()
 }
 
-pub fn entries(of: TypeId) -> [u8; ENTRY_PREFIX_BYTES] {
-    let [high, low] = of.0.to_be_bytes();
+pub fn entries(type_id: TypeId) -> [u8; ENTRY_PREFIX_BYTES] {
+    let [high, low] = type_id.0.to_be_bytes();
     [ENTRY, high, low]
 }
 
 pub fn all_entries() -> KeyRange {
-    starting_with(&[ENTRY])
+    prefix_range(&[ENTRY])
 }
 
 pub fn is_timer(key: &[u8]) -> bool {
@@ -71,11 +71,11 @@ pub fn is_entry(key: &[u8]) -> bool {
 }
 
 /// Whether queries scan its table.
-pub fn is_searched(key: &[u8]) -> bool {
+pub fn is_entry_or_index(key: &[u8]) -> bool {
     matches!(key.first(), Some(&(ENTRY | INDEX)))
 }
 
-pub fn raised(text: &str) -> impl Iterator<Item = u8> {
+pub fn shifted(text: &str) -> impl Iterator<Item = u8> {
     text.bytes().map(|byte| byte + 1)
 }
 
@@ -84,16 +84,16 @@ fn with_identity(prefix: &[u8], key: &EntryKey) -> Vec<u8> {
     let mut stored =
         Vec::with_capacity(prefix.len() + key.id.as_str().len() + routing.map_or(0, |text| text.len() + 1));
     stored.extend_from_slice(prefix);
-    stored.extend(raised(key.id.as_str()));
+    stored.extend(shifted(key.id.as_str()));
     if let Some(routing) = routing {
         stored.push(0);
-        stored.extend(raised(routing));
+        stored.extend(shifted(routing));
     }
     stored
 }
 
-pub fn entry(of: TypeId, key: &EntryKey) -> Vec<u8> {
-    with_identity(&entries(of), key)
+pub fn entry(type_id: TypeId, key: &EntryKey) -> Vec<u8> {
+    with_identity(&entries(type_id), key)
 }
 
 pub fn encode_identity(key: &EntryKey) -> Vec<u8> {

@@ -31,7 +31,7 @@ mod index;
 mod inspect;
 mod json;
 mod keys;
-mod mirror;
+mod off_heap_cache;
 mod prefetched;
 mod query;
 mod read;
@@ -41,8 +41,8 @@ mod store;
 mod stream;
 mod sys;
 mod time;
+mod tombstone_gaps;
 mod upkeep;
-mod vacant;
 
 pub use apply::{Applied, Audience, DigestSnapshot, Effect};
 pub use archive::{ArchiveCursor, ArchiveSnapshot};
@@ -55,9 +55,9 @@ pub use command::{
     Action, Command, IdempotencyToken, Operation, Outcome, Step, Sweep, SweepAction, WriteReply, WriteRequest,
 };
 pub use disk::Disks;
-pub use driver::rocks::pinned::forbid_blocking;
+pub use driver::rocks::snapshot::forbid_blocking;
 pub use driver::rocks::statistics::RocksStats;
-pub use driver::rocks::tables::TableFileBudget;
+pub use driver::rocks::table_files::TableFileBudget;
 pub use engine::{Budget, Engine, MemorySettings, Usage};
 pub use entry::{Entry, Header};
 pub use error::StoreError;

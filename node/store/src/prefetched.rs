@@ -45,15 +45,15 @@ fn taken_by(operation: &Operation) -> Option<(&TypeRef, &[EntryKey])> {
 impl Store {
     /// Whether [`Self::prefetch`] is worth calling.
     pub fn should_prefetch(&self, operation: &Operation) -> bool {
-        taken_by(operation).is_some() && self.mirror().is_some()
+        taken_by(operation).is_some() && self.off_heap_cache().is_some()
     }
 
     /// What to enclose with an operation. This may wait for the disk.
     pub fn prefetch(&self, operation: &Operation) -> Result<Vec<PrefetchedEntry>> {
         let ((view, state), mut prefetched, mut bytes) = (self.snapshot()?, Vec::new(), 0);
         let Some((target, wanted)) = taken_by(operation) else { return Ok(prefetched) };
-        let Ok(Some(of)) = state.find(target) else { return Ok(prefetched) };
-        for stored_key in wanted.iter().map(|key| keys::entry(of.id, key)) {
+        let Ok(Some(entry_type)) = state.find(target) else { return Ok(prefetched) };
+        for stored_key in wanted.iter().map(|key| keys::entry(entry_type.id, key)) {
             let Some(found) = find_at(&self.space, &*view, &state, &stored_key)? else { continue };
             bytes += stored_key.len() + found.entry.document.len();
             prefetched.push(PrefetchedEntry { stored_key, entry: found.entry });

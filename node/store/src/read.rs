@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{EntryKey, Problem, Tier, TypeName};
 
-use crate::apply::tokens;
-use crate::cache::{CacheKey, Owner};
+use crate::apply::idempotency;
+use crate::cache::{CacheKey, CacheOwner};
 use crate::driver::{Driver, View};
 use crate::error::Result;
 use crate::index::Phase;
@@ -100,7 +100,7 @@ impl Store {
     pub fn read_cached(&self, read: &Read) -> Option<ReadReply> {
         let Read::Get { target, key } = read else { return None };
         if self.is_in_memory() {
-            return self.memory_if_idle(|driver, state| {
+            return self.try_read_driver(|driver, state| {
                 let key = keys::entry(state.find(target).ok()??.id, key);
                 find_at(&self.space, driver, state, &key).ok().map(ReadReply::Get)
             })?;
@@ -121,7 +121,7 @@ impl Store {
             Read::GetMany { target, keys, bytes_max } => self.get_many(target, keys, *bytes_max),
             Read::Token(token) => {
                 let (view, state) = self.snapshot()?;
-                tokens::first_reply(&state.head, *token, |key| view.get(key)).map(ReadReply::Token)
+                idempotency::first_reply(&state.head, *token, |key| view.get(key)).map(ReadReply::Token)
             }
             Read::Query(query) => {
                 let mut scan = self.scan(query.clone())?;
@@ -134,7 +134,7 @@ impl Store {
     }
 
     fn get(&self, target: &TypeRef, key: &EntryKey) -> Result<ReadReply> {
-        let (driver, state) = self.latest()?;
+        let (driver, state) = self.current()?;
         let Ok(found) = state.find(target) else { return Ok(ReadReply::Stale) };
         let Some(key) = found.map(|found| keys::entry(found.id, key)) else {
             return Ok(ReadReply::Get(None));
@@ -146,7 +146,7 @@ impl Store {
     /// The newest entry at `key`, which is cached afterwards. After a miss, `source` gives the owner's contents.
     fn find_now(
         &self,
-        owner: Owner,
+        owner: CacheOwner,
         key: &[u8],
         source: impl FnOnce() -> Result<Option<(Arc<dyn Driver>, Arc<State>)>>,
     ) -> Result<Option<Found>> {
@@ -169,7 +169,7 @@ impl Store {
 
     /// Like [`find_at`], but an entry from the disk is cached afterwards.
     pub(crate) fn find_and_cache(&self, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>> {
-        let source = || Ok(Some(self.latest()?).filter(|(_, now)| now.owner == state.owner));
+        let source = || Ok(Some(self.current()?).filter(|(_, now)| now.owner == state.owner));
         let newest = if view.tier() == Tier::Disk { self.find_now(state.owner, key, source)? } else { None };
         match newest.filter(|found| found.entry.header.version <= state.head.last_version) {
             Some(found) => Ok(found.entry.header.is_live(state.head.clock).then_some(found)),
@@ -178,7 +178,7 @@ impl Store {
     }
 
     fn get_many(&self, target: &TypeRef, wanted: &[EntryKey], bytes_max: usize) -> Result<ReadReply> {
-        let before = self.latest()?.1;
+        let before = self.current()?.1;
         let Ok(found) = before.find(target) else { return Ok(ReadReply::Stale) };
         let Some(found) = found else { return Ok(ReadReply::GetMany(vec![None; wanted.len()])) };
         let stored: Vec<_> = wanted.iter().map(|key| keys::entry(found.id, key)).collect();

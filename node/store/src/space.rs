@@ -8,7 +8,7 @@ use parking_lot::{Mutex, RwLock};
 use tiergrid_api::{ByteSize, CachePolicy, ErrorCode, HotRule, Problem, SpaceName, SpaceSettings, TypeName};
 
 use crate::arena::Map;
-use crate::cache::{EntryCache, Heat};
+use crate::cache::{CachePriority, EntryCache};
 use crate::driver::options::{self, Tuning};
 use crate::state::State;
 use crate::{Engine, Entry, Filter, keys};
@@ -47,15 +47,15 @@ impl Policy {
         }
     }
 
-    pub fn heat(&self, state: &State, key: &[u8], entry: &Entry) -> Heat {
+    pub fn priority(&self, state: &State, key: &[u8], entry: &Entry) -> CachePriority {
         let matches = |(name, filter): &(TypeName, Filter)| {
             state.types.get(name).is_some_and(|ruled| key.starts_with(&keys::entries(ruled.id)))
                 && filter.matcher().matches(&entry.document)
         };
         match self.hot.iter().any(matches) {
-            _ if self.keeps_all() => Heat::Pinned,
-            true => Heat::Hot,
-            false => Heat::Ordinary,
+            _ if self.keeps_all() => CachePriority::Pinned,
+            true => CachePriority::Hot,
+            false => CachePriority::Ordinary,
         }
     }
 }
@@ -115,7 +115,7 @@ impl Space {
         let policy = Policy::new(settings)?;
         let tuning = Tuning::of(&settings.storage);
         // An earlier build may have accepted them.
-        for cause in &tuning.faults {
+        for cause in &tuning.rejections {
             tracing::warn!(space = %name, cause, "a harmful RocksDB option is left out");
         }
         let (configured, rules_revision, off_heap_bytes, off_heap_cache_bytes, hits, misses, hot_misses) =
@@ -186,11 +186,11 @@ impl Space {
     }
 
     /// Counts a get that had to go to the driver, and says how to cache its entry.
-    pub(crate) fn missed(&self, state: &State, key: &[u8], entry: &Entry) -> Heat {
-        let heat = self.policy().heat(state, key, entry);
+    pub(crate) fn missed(&self, state: &State, key: &[u8], entry: &Entry) -> CachePriority {
+        let priority = self.policy().priority(state, key, entry);
         self.misses.fetch_add(1, Relaxed);
-        self.hot_misses.fetch_add(u64::from(heat == Heat::Hot), Relaxed);
-        heat
+        self.hot_misses.fetch_add(u64::from(priority == CachePriority::Hot), Relaxed);
+        priority
     }
 
     /// Why the space may not grow on this node. With `evict`, room is first made as far as a write may.

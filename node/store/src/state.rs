@@ -6,11 +6,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{TypeName, Version, codec};
 
-use crate::cache::Owner;
+use crate::cache::CacheOwner;
 use crate::catalog::Type;
-use crate::driver::{View, Walk};
+use crate::driver::{ScanMode, View};
 use crate::error::{Result, StoreError};
-use crate::vacant::Vacant;
+use crate::tombstone_gaps::TombstoneGaps;
 use crate::{Clock, Revision, TypeRef, WallTime, keys};
 
 /// The version of everything that a store keeps.
@@ -38,8 +38,8 @@ pub struct State {
     pub head: Head,
     pub applied_state: Option<Vec<u8>>,
     pub types: BTreeMap<TypeName, Type>,
-    pub owner: Owner,
-    pub vacant: Vacant,
+    pub owner: CacheOwner,
+    pub tombstone_gaps: TombstoneGaps,
 }
 
 /// The sender of a request knew another layout of its type than the partition does.
@@ -66,16 +66,23 @@ impl State {
     pub fn load(view: &dyn View) -> Result<Self> {
         let (head, applied_state) = Head::decode(view.get(keys::HEAD)?)?;
         let mut types = BTreeMap::new();
-        view.scan(&keys::starting_with(keys::TYPES), Walk::Forward, &mut |key, value| {
+        view.scan(&keys::prefix_range(keys::TYPES), ScanMode::Forward, &mut |key, value| {
             types.insert(type_name(&key[keys::TYPES.len()..])?, codec::decode(value)?);
             Ok(true)
         })?;
-        Ok(Self { head, applied_state, types, owner: Owner::fresh(), vacant: Vacant::default() })
+        Ok(Self {
+            head,
+            applied_state,
+            types,
+            owner: CacheOwner::fresh(),
+            tombstone_gaps: TombstoneGaps::default(),
+        })
     }
 
     /// The type of the entry with this key.
     pub fn type_of(&self, entry: &[u8]) -> Result<(&TypeName, &Type)> {
-        let found = self.types.iter().find(|(_, of)| entry.starts_with(&keys::entries(of.id)));
+        let found =
+            self.types.iter().find(|(_, entry_type)| entry.starts_with(&keys::entries(entry_type.id)));
         found.ok_or_else(|| StoreError::malformed("an entry's type"))
     }
 

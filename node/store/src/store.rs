@@ -8,15 +8,15 @@ use parking_lot::{Mutex, RwLock};
 use tiergrid_api::{Problem, Tier, TypeName, Version};
 use tracing::debug;
 
-use crate::apply::Writer;
-use crate::cache::{CacheKey, Heat};
+use crate::apply::Applier;
+use crate::cache::{CacheKey, CachePriority};
 use crate::directory::Directory;
 use crate::disk::Disk;
-use crate::driver::memory::Memory;
-use crate::driver::rocks::Rocks;
-use crate::driver::{Batch, Driver, View, Walk};
+use crate::driver::memory::MemoryDriver;
+use crate::driver::rocks::RocksDriver;
+use crate::driver::{Batch, Driver, ScanMode, View};
 use crate::error::{Result, StoreError};
-use crate::mirror::Mirror;
+use crate::off_heap_cache::OffHeapCache;
 use crate::state::{Head, State};
 use crate::upkeep::WarmUp;
 use crate::{Applied, Audience, Clock, Command, Entry, Revision, Space, TypeSummary, WallTime, keys};
@@ -34,7 +34,7 @@ pub struct Store {
     /// Held for a whole apply, install, close or step of upkeep.
     pub(crate) writing: Mutex<WarmUp>,
     /// The off-heap cache. It changes only while `driver` is locked for writing.
-    mirror: RwLock<Option<Arc<Mirror>>>,
+    off_heap_cache: RwLock<Option<Arc<OffHeapCache>>>,
     /// `None` once closed. It is locked for writing from when the driver changes until `state` agrees with it.
     driver: RwLock<Option<Arc<dyn Driver>>>,
     /// Never locked for longer than a copy or a cache lookup takes.
@@ -47,8 +47,8 @@ impl Store {
         let directory = Directory(path.to_owned());
         let settings = &space.policy().settings;
         let driver: Arc<dyn Driver> = match settings.is_in_memory() {
-            true => Memory::new(space.new_map(), settings.compression()),
-            false => directory.create(|data| Rocks::open(space, data, true))?,
+            true => MemoryDriver::new(space.new_map(), settings.compression()),
+            false => directory.create(|data| RocksDriver::open(space, data, true))?,
         };
         Self::new(space, directory, driver)
     }
@@ -56,7 +56,7 @@ impl Store {
     /// Opens a store as it was last flushed. A missing one is an error.
     pub fn open(space: &Arc<Space>, path: &Path) -> Result<Arc<Self>> {
         let directory = Directory(path.to_owned());
-        let driver = Rocks::open(space, &directory.open()?, false)?;
+        let driver = RocksDriver::open(space, &directory.open()?, false)?;
         Self::new(space, directory, driver)
     }
 
@@ -68,8 +68,8 @@ impl Store {
             disk: on_disk.then(|| space.engine.disks.watch(&directory.0)).transpose()?,
             directory,
             writing: Mutex::new(WarmUp::start(&state)),
-            mirror: RwLock::new(
-                space.policy().settings.off_heap_cache.threshold.map(|_| Mirror::new(space, &state)),
+            off_heap_cache: RwLock::new(
+                space.policy().settings.off_heap_cache.threshold.map(|_| OffHeapCache::new(space, &state)),
             ),
             driver: RwLock::new(Some(driver)),
             state: RwLock::new(Arc::new(state)),
@@ -100,12 +100,12 @@ impl Store {
         self.disk.as_ref()?.shortage().or_else(|| self.space.engine.disks.data_dir_shortage())
     }
 
-    pub(crate) fn mirror(&self) -> Option<Arc<Mirror>> {
-        self.mirror.read().clone()
+    pub(crate) fn off_heap_cache(&self) -> Option<Arc<OffHeapCache>> {
+        self.off_heap_cache.read().clone()
     }
 
     /// The driver if it is in memory and not being written.
-    pub(crate) fn memory_if_idle<T>(&self, read: impl FnOnce(&dyn Driver, &State) -> T) -> Option<T> {
+    pub(crate) fn try_read_driver<T>(&self, read: impl FnOnce(&dyn Driver, &State) -> T) -> Option<T> {
         let driver = self.driver.try_read()?;
         Some(read(&**driver.as_ref()?, &self.state.read()))
     }
@@ -118,15 +118,15 @@ impl Store {
         let driver = self.driver.read();
         let state = self.state.read().clone();
         let whole = driver.clone().ok_or(StoreError::Closed)?;
-        let Some(mirror) = self.mirror() else { return Ok((whole.snapshot(), state)) };
+        let Some(off_heap_cache) = self.off_heap_cache() else { return Ok((whole.snapshot(), state)) };
         let qualifies = suffices(&state);
-        let complete = mirror.is_complete();
+        let complete = off_heap_cache.is_complete();
         debug!(space = %self.space.name, qualifies, complete, "a query meets the off-heap cache");
-        Ok((if qualifies && complete { mirror.snapshot() } else { whole.snapshot() }, state))
+        Ok((if qualifies && complete { off_heap_cache.snapshot() } else { whole.snapshot() }, state))
     }
 
     /// The driver, and a state that is not ahead of it.
-    pub(crate) fn latest(&self) -> Result<(Arc<dyn Driver>, Arc<State>)> {
+    pub(crate) fn current(&self) -> Result<(Arc<dyn Driver>, Arc<State>)> {
         let driver = self.driver.read();
         Ok((driver.clone().ok_or(StoreError::Closed)?, self.state.read().clone()))
     }
@@ -146,13 +146,14 @@ impl Store {
         applied_state: &[u8],
     ) -> Result<Vec<Applied>> {
         let _writing = self.writing.lock();
-        let ((driver, state), mirror) = (self.latest()?, self.mirror().filter(|mirror| mirror.is_complete()));
-        let mut writer = Writer::new(&self.space, &driver, mirror.as_deref(), State::clone(&state));
+        let ((driver, state), off_heap_cache) =
+            (self.current()?, self.off_heap_cache().filter(|off_heap_cache| off_heap_cache.is_complete()));
+        let mut applier = Applier::new(&self.space, &driver, off_heap_cache.as_deref(), State::clone(&state));
         let applied = commands
             .into_iter()
-            .map(|(index, command, audience)| writer.command(index, command, audience))
+            .map(|(index, command, audience)| applier.command(index, command, audience))
             .collect::<Result<_>>()?;
-        let (batch, state) = writer.finish(applied_state);
+        let (batch, state) = applier.finish(applied_state);
         self.publish(&*driver, &batch, state).map(|()| applied)
     }
 
@@ -170,27 +171,28 @@ impl Store {
             let _changing = self.driver.write();
             driver
                 .write(batch)
-                .and_then(|()| self.reflect(batch, &state))
+                .and_then(|()| self.update_off_heap_cache(batch, &state))
                 .map(|()| *self.state.write() = state.clone())
         };
         for (stored, key, row, was_cached) in entries {
             let entry =
                 row.value.as_ref().filter(|_| written.is_ok()).and_then(|value| Entry::decode(value).ok());
-            let heated = entry.map(|entry| (policy.heat(&state, stored, &entry), entry));
-            let kept = heated.filter(|(heat, _)| was_cached || row.hot || *heat != Heat::Ordinary);
-            cache.end_write(key, kept.map(|(heat, entry)| (entry, heat)));
+            let prioritized = entry.map(|entry| (policy.priority(&state, stored, &entry), entry));
+            let kept = prioritized
+                .filter(|(priority, _)| was_cached || row.fill_cache || *priority != CachePriority::Ordinary);
+            cache.end_write(key, kept.map(|(priority, entry)| (entry, priority)));
         }
         written
     }
 
     /// Brings the off-heap cache up to a batch, or starts it afresh if the batch changed what it is to have.
-    fn reflect(&self, batch: &Batch, after: &State) -> Result<()> {
-        let Some(mirror) = self.mirror() else { return Ok(()) };
-        if Mirror::is_outdated(&self.state.read(), after) {
-            *self.mirror.write() = Some(Mirror::new(&self.space, after));
+    fn update_off_heap_cache(&self, batch: &Batch, after: &State) -> Result<()> {
+        let Some(off_heap_cache) = self.off_heap_cache() else { return Ok(()) };
+        if OffHeapCache::is_outdated(&self.state.read(), after) {
+            *self.off_heap_cache.write() = Some(OffHeapCache::new(&self.space, after));
             return Ok(());
         }
-        mirror.write(
+        off_heap_cache.write(
             after,
             &batch.cleared,
             batch.rows.iter().map(|(key, row)| (&key[..], row.value.as_deref())),
@@ -204,20 +206,20 @@ impl Store {
 
     /// The applied state that the store would have after a crash.
     pub fn flushed_applied_state(&self) -> Result<Option<Vec<u8>>> {
-        Ok(Head::decode(self.latest()?.0.get_durable(keys::HEAD)?)?.1)
+        Ok(Head::decode(self.current()?.0.get_durable(keys::HEAD)?)?.1)
     }
 
     /// Returns once all that was applied is durable.
     pub fn flush(&self) -> Result<()> {
-        self.latest()?.0.flush()
+        self.current()?.0.flush()
     }
 
     /// Puts the contents into plain files in the new directory `path`, and gives their applied state. Applying goes on.
     pub fn checkpoint(&self, path: &Path) -> Result<Option<Vec<u8>>> {
-        self.latest()?.0.checkpoint(path)?;
+        self.current()?.0.checkpoint(path)?;
         // Its files were linked, not read. Unless their checksums are checked here, damage spreads to the peer.
-        let copy = Rocks::read_only(&self.space.engine.rocks, path)?;
-        copy.scan(&keys::everything(), Walk::Sweep, &mut |_, _| Ok(true))?;
+        let copy = RocksDriver::read_only(&self.space.engine.rocks, path)?;
+        copy.scan(&keys::all(), ScanMode::Bulk, &mut |_, _| Ok(true))?;
         // It has what was flushed, and writes went on meanwhile, so only the checkpoint knows its own state.
         Ok(Head::decode(copy.get(keys::HEAD)?)?.1)
     }
@@ -225,21 +227,22 @@ impl Store {
     /// Replaces the contents, atomically and durably, by a checkpoint on the same file system, which is moved.
     pub fn install(&self, checkpoint: &Path) -> Result<()> {
         self.replace_driver(|| {
-            Head::decode(Rocks::read_only(&self.space.engine.rocks, checkpoint)?.get(keys::HEAD)?)?;
-            Ok(Rocks::open(&self.space, &self.directory.adopt(checkpoint)?, false)?)
+            Head::decode(RocksDriver::read_only(&self.space.engine.rocks, checkpoint)?.get(keys::HEAD)?)?;
+            Ok(RocksDriver::open(&self.space, &self.directory.adopt(checkpoint)?, false)?)
         })
     }
 
     pub(crate) fn replace_driver(&self, make: impl FnOnce() -> Result<Arc<dyn Driver>>) -> Result<()> {
         let mut warm_up = self.writing.lock();
-        let (old_driver, old_state) = self.latest()?;
+        let (old_driver, old_state) = self.current()?;
         let driver = make()?;
         let state = Arc::new(State::load(&*driver)?);
         *warm_up = WarmUp::start(&state);
-        let mirror = self.mirror().map(|_| Mirror::new(&self.space, &state));
+        let off_heap_cache = self.off_heap_cache().map(|_| OffHeapCache::new(&self.space, &state));
         {
             let mut changing = self.driver.write();
-            (*changing, *self.state.write(), *self.mirror.write()) = (Some(driver), state, mirror);
+            (*changing, *self.state.write(), *self.off_heap_cache.write()) =
+                (Some(driver), state, off_heap_cache);
         }
         old_driver.discard();
         self.space.entries.forget(old_state.owner);
@@ -273,7 +276,7 @@ impl Store {
             sender.send(())
         })?;
         let released = released.recv_timeout(CLOSE_WAIT_MAX);
-        *self.mirror.write() = None;
+        *self.off_heap_cache.write() = None;
         released.map_err(|_| StoreError::Io("a read keeps the store open".to_owned())).and(flushed)
     }
 

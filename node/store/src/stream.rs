@@ -6,8 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tiergrid_api::codec;
 
-use crate::driver::memory::Memory;
-use crate::driver::{View, Walk};
+use crate::driver::memory::MemoryDriver;
+use crate::driver::{ScanMode, View};
 use crate::error::Result;
 use crate::state::FORMAT;
 use crate::{Store, StoreError, keys};
@@ -22,7 +22,7 @@ pub struct Export {
 }
 
 /// The same on its way in. It replaces nothing until it is installed.
-pub struct Import(Arc<Memory>);
+pub struct Import(Arc<MemoryDriver>);
 
 impl Export {
     /// The applied state of that state.
@@ -34,11 +34,11 @@ impl Export {
     pub fn next_chunk(&mut self) -> Result<Option<Bytes>> {
         let Some(from) = self.next.take() else { return Ok(None) };
         let mut chunk = codec::encode(&FORMAT);
-        self.view.scan(&(from..keys::everything().end), Walk::Sweep, &mut |key, value| {
+        self.view.scan(&(from..keys::all().end), ScanMode::Bulk, &mut |key, value| {
             codec::encode_into(&(key.len(), value.len()), &mut chunk);
             chunk.extend_from_slice(key);
             chunk.extend_from_slice(value);
-            self.next = (chunk.len() >= CHUNK_BYTES).then(|| keys::after(key));
+            self.next = (chunk.len() >= CHUNK_BYTES).then(|| keys::successor(key));
             Ok(self.next.is_none())
         })?;
         Ok(Some(chunk.into()))
@@ -75,12 +75,12 @@ impl Store {
     /// The contents as they are now. Applying goes on.
     pub fn export(&self) -> Result<Export> {
         let (view, state) = self.snapshot()?;
-        Ok(Export { view, applied_state: state.applied_state.clone(), next: Some(keys::everything().start) })
+        Ok(Export { view, applied_state: state.applied_state.clone(), next: Some(keys::all().start) })
     }
 
     /// Starts to receive another store's export.
     pub fn import(&self) -> Import {
-        Import(Memory::new(self.space.new_map(), self.space.policy().settings.compression()))
+        Import(MemoryDriver::new(self.space.new_map(), self.space.policy().settings.compression()))
     }
 
     /// Replaces the contents by a whole import.

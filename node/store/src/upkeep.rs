@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use crate::cache::{CacheKey, Heat};
-use crate::driver::{Driver, Walk};
+use crate::cache::{CacheKey, CachePriority};
+use crate::driver::{Driver, ScanMode};
 use crate::error::Result;
 use crate::state::State;
 use crate::{Entry, Store, keys};
@@ -28,7 +28,7 @@ pub(crate) struct WarmUp {
 impl WarmUp {
     /// For contents that nothing of is cached yet.
     pub fn start(state: &State) -> Self {
-        let from = state.types.values().any(|of| of.entries > 0).then(Vec::new);
+        let from = state.types.values().any(|entry_type| entry_type.entries > 0).then(Vec::new);
         Self { rules: 0, hot: from.clone(), rest: from }
     }
 }
@@ -38,9 +38,11 @@ impl Store {
     /// Otherwise call it again every second or so.
     pub fn upkeep(&self) -> Result<bool> {
         let mut warm_up = self.writing.lock();
-        let (driver, state) = self.latest()?;
-        let filling = self.mirror().map_or(Ok(false), |mirror| mirror.fill(&*driver, &state))?;
-        let more = filling || driver.tidy() || self.warm(&mut warm_up, &*driver, &state)?;
+        let (driver, state) = self.current()?;
+        let filling = self
+            .off_heap_cache()
+            .map_or(Ok(false), |off_heap_cache| off_heap_cache.fill(&*driver, &state))?;
+        let more = filling || driver.defragment() || self.warm(&mut warm_up, &*driver, &state)?;
         // An apply that waits goes first, or a run of steps could starve it.
         parking_lot::MutexGuard::unlock_fair(warm_up);
         Ok(more)
@@ -70,8 +72,9 @@ impl Store {
                     || cache.initial_load_types.as_ref().is_none_or(|types| types.contains(name))
             }
         });
-        let ranges =
-            types.map(|(_, of)| keys::starting_with(&keys::entries(of.id))).filter(|range| range.end > from);
+        let ranges = types
+            .map(|(_, entry_type)| keys::prefix_range(&keys::entries(entry_type.id)))
+            .filter(|range| range.end > from);
         let Some(range) =
             ranges.min_by(|a, b| a.start.cmp(&b.start)).filter(|_| !policy.settings.is_in_memory())
         else {
@@ -81,16 +84,16 @@ impl Store {
         let mut entries = 0;
         let mut bytes = 0;
         let mut next = Some(range.end.clone());
-        driver.scan(&(from..range.end), Walk::Sweep, &mut |key, stored| {
+        driver.scan(&(from..range.end), ScanMode::Bulk, &mut |key, stored| {
             if !wants_more() || entries == STEP_ENTRIES || bytes >= STEP_BYTES {
                 next = wants_more().then(|| key.to_vec());
                 return Ok(false);
             }
             (entries, bytes) = (entries + 1, bytes + stored.len());
             let entry = Entry::decode(&Bytes::copy_from_slice(stored))?;
-            let heat = policy.heat(state, key, &entry);
-            if !hot_pass || heat == Heat::Hot {
-                space.entries.load(CacheKey::new(state.owner, key), entry, heat);
+            let priority = policy.priority(state, key, &entry);
+            if !hot_pass || priority == CachePriority::Hot {
+                space.entries.load(CacheKey::new(state.owner, key), entry, priority);
             }
             Ok(true)
         })?;

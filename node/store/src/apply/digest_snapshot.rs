@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tiergrid_api::codec;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::driver::{Batch, View, Walk};
+use crate::driver::{Batch, ScanMode, View};
 use crate::error::Result;
 use crate::keys;
 use crate::state::Head;
@@ -28,7 +28,7 @@ impl DigestSnapshot {
         let mut hash = Xxh3::new();
         let mut going = true;
         hash.update(&codec::encode(&self.head));
-        self.batch.scan(&*self.before_batch, &keys::everything(), Walk::Sweep, &mut |key, value| {
+        self.batch.scan(&*self.before_batch, &keys::all(), ScanMode::Bulk, &mut |key, value| {
             if key != keys::HEAD {
                 for part in [key, value] {
                     hash.update(&(part.len() as u64).to_le_bytes());

@@ -3,15 +3,15 @@
 use tiergrid_api::{EntryKey, EventKind, TypeName, Version};
 use tracing::debug;
 
-use super::{Attempt, Effect, Writer};
+use super::{Applier, ApplyResult, Effect};
 use crate::cache::CacheKey;
 use crate::entry::Header;
 use crate::error::Result;
-use crate::mirror::Mirror;
+use crate::off_heap_cache::OffHeapCache;
 use crate::{Clock, Entry, keys};
 
 /// An entry's place, and what is there.
-pub struct Place {
+pub struct Lookup {
     pub type_name: TypeName,
     pub key: EntryKey,
     pub entry: Option<Entry>,
@@ -20,33 +20,33 @@ pub struct Place {
 }
 
 /// What an entry is to be.
-pub struct Draft<'a> {
+pub struct NewEntry<'a> {
     pub document: &'a [u8],
     pub expires: Option<Clock>,
     pub held_until: Option<Clock>,
     /// Whether it should enter the cache. What is written in bulk should not.
-    pub hot: bool,
+    pub fill_cache: bool,
 }
 
-impl<'a> Draft<'a> {
-    pub fn like(entry: &'a Entry) -> Self {
+impl<'a> NewEntry<'a> {
+    pub fn from_entry(entry: &'a Entry) -> Self {
         Self {
             document: &entry.document,
             expires: entry.header.expires,
             held_until: entry.header.held_until,
-            hot: false,
+            fill_cache: false,
         }
     }
 }
 
-impl Writer<'_> {
+impl Applier<'_> {
     pub(super) fn load(&self, stored_key: &[u8]) -> Result<Option<Entry>> {
         let stored = match self.batch.find(stored_key) {
             Some(stored) => stored,
             None => match self.space.entries.get(CacheKey::new(self.state.owner, stored_key)) {
                 Ok(entry) => return Ok(Some(entry)),
-                Err(_) => match self.mirror {
-                    Some(mirror) => return self.load_beside(mirror, stored_key),
+                Err(_) => match self.off_heap_cache {
+                    Some(off_heap_cache) => return self.load_with_off_heap_cache(off_heap_cache, stored_key),
                     None => self.driver.get(stored_key)?,
                 },
             },
@@ -55,13 +55,19 @@ impl Writer<'_> {
     }
 
     /// An entry that is not cached, from the disk only if the off-heap cache cannot vouch for it.
-    fn load_beside(&self, mirror: &Mirror, stored_key: &[u8]) -> Result<Option<Entry>> {
+    fn load_with_off_heap_cache(
+        &self,
+        off_heap_cache: &OffHeapCache,
+        stored_key: &[u8],
+    ) -> Result<Option<Entry>> {
         let prefetched = self.prefetched.get(stored_key);
         let (source, entry) = match prefetched {
-            Some(entry) if mirror.stand_in(stored_key)?.is_some_and(|it| it.header == entry.header) => {
+            Some(entry)
+                if off_heap_cache.placeholder(stored_key)?.is_some_and(|it| it.header == entry.header) =>
+            {
                 ("primary", Some(entry.clone()))
             }
-            _ if self.spares_documents => ("off-heap", mirror.stand_in(stored_key)?),
+            _ if self.skips_documents => ("off-heap", off_heap_cache.placeholder(stored_key)?),
             _ => ("disk", self.driver.get(stored_key)?.as_ref().map(Entry::decode).transpose()?),
         };
         if entry.is_some() {
@@ -71,48 +77,48 @@ impl Writer<'_> {
     }
 
     /// Looks an entry up. One whose lease has ended is reaped first.
-    pub(super) fn locate(&mut self, type_name: &TypeName, key: EntryKey) -> Result<Place> {
+    pub(super) fn locate(&mut self, type_name: &TypeName, key: EntryKey) -> Result<Lookup> {
         let stored_key = self.state.types.get(type_name).map(|found| keys::entry(found.id, &key));
         let entry = stored_key.as_ref().map_or(Ok(None), |stored_key| self.load(stored_key))?;
-        let place = Place { type_name: type_name.clone(), key, entry, stored_key };
-        if place.entry.as_ref().is_none_or(|entry| entry.header.is_live(self.state.head.clock)) {
-            return Ok(place);
+        let lookup = Lookup { type_name: type_name.clone(), key, entry, stored_key };
+        if lookup.entry.as_ref().is_none_or(|entry| entry.header.is_live(self.state.head.clock)) {
+            return Ok(lookup);
         }
-        let vacant = Place {
+        let empty = Lookup {
             type_name: type_name.clone(),
-            key: place.key.clone(),
+            key: lookup.key.clone(),
             entry: None,
-            stored_key: place.stored_key.clone(),
+            stored_key: lookup.stored_key.clone(),
         };
-        self.remove(place, EventKind::Expire).map(|()| vacant)
+        self.remove(lookup, EventKind::Expire).map(|()| empty)
     }
 
     /// Writes an entry under a new version.
-    pub(super) fn store(&mut self, mut place: Place, draft: Draft<'_>) -> Attempt<Entry> {
-        let stored_key = match place.stored_key {
+    pub(super) fn store(&mut self, mut lookup: Lookup, new: NewEntry<'_>) -> ApplyResult<Entry> {
+        let stored_key = match lookup.stored_key {
             Some(stored_key) => stored_key,
-            None => keys::entry(self.type_or_new(&place.type_name)?.id, &place.key),
+            None => keys::entry(self.type_or_new(&lookup.type_name)?.id, &lookup.key),
         };
-        self.check_unique(&place.type_name, keys::identity(&stored_key), draft.document)?;
-        place.stored_key = Some(stored_key);
-        Ok(self.replace(place, draft)?)
+        self.check_unique(&lookup.type_name, keys::identity(&stored_key), new.document)?;
+        lookup.stored_key = Some(stored_key);
+        Ok(self.replace(lookup, new)?)
     }
 
     /// Like [`Self::store`], for a change that nothing can refuse.
-    pub(super) fn replace(&mut self, place: Place, draft: Draft<'_>) -> Result<Entry> {
+    pub(super) fn replace(&mut self, lookup: Lookup, new: NewEntry<'_>) -> Result<Entry> {
         let header =
-            Header { version: self.next_version(), expires: draft.expires, held_until: draft.held_until };
-        let stored = header.join(draft.document);
+            Header { version: self.next_version(), expires: new.expires, held_until: new.held_until };
+        let stored = header.join(new.document);
         let after = Entry::decode(&stored)?;
-        let kind = if place.entry.is_some() { EventKind::Update } else { EventKind::Write };
-        let stored_key = self.record(place, Some(after.clone()), kind)?;
-        self.batch.set(stored_key, Some(stored), draft.hot);
+        let kind = if lookup.entry.is_some() { EventKind::Update } else { EventKind::Write };
+        let stored_key = self.record(lookup, Some(after.clone()), kind)?;
+        self.batch.set(stored_key, Some(stored), new.fill_cache);
         Ok(after)
     }
 
     /// Removes an entry that exists.
-    pub(super) fn remove(&mut self, place: Place, kind: EventKind) -> Result<()> {
-        let stored_key = self.record(place, None, kind)?;
+    pub(super) fn remove(&mut self, lookup: Lookup, kind: EventKind) -> Result<()> {
+        let stored_key = self.record(lookup, None, kind)?;
         self.batch.delete(stored_key);
         Ok(())
     }
@@ -122,8 +128,8 @@ impl Writer<'_> {
     }
 
     /// Does all that goes with a change but writing the entry's own row, whose key it gives.
-    fn record(&mut self, place: Place, after: Option<Entry>, kind: EventKind) -> Result<Vec<u8>> {
-        let Place { type_name, key, entry: before, stored_key } = place;
+    fn record(&mut self, lookup: Lookup, after: Option<Entry>, kind: EventKind) -> Result<Vec<u8>> {
+        let Lookup { type_name, key, entry: before, stored_key } = lookup;
         let stored_key = stored_key.expect("the type exists");
         if before.is_some() != after.is_some() {
             let entries = &mut self.type_mut(&type_name).entries;

@@ -7,9 +7,9 @@ use tiergrid_api::json::excerpt;
 use tiergrid_api::planted::planted;
 use tiergrid_api::{EntryKey, ErrorCode, IndexDeclaration, Problem, TypeName};
 
-use super::{Attempt, Writer};
+use super::{Applier, ApplyResult};
 use crate::catalog::Schema;
-use crate::driver::Walk;
+use crate::driver::ScanMode;
 use crate::entry::Header;
 use crate::error::Result;
 use crate::index::{Index, IndexRow, Indexer, NewRow, Phase};
@@ -19,7 +19,7 @@ use crate::{Entry, keys};
 const STEP_ENTRIES_MAX: usize = 2000;
 const STEP_BYTES_MAX: usize = 2 << 20;
 
-impl Writer<'_> {
+impl Applier<'_> {
     /// Lends the indexer of a type that has indexes. It is kept from one entry to the next.
     fn with_indexer<T: Default>(
         &mut self,
@@ -44,55 +44,65 @@ impl Writer<'_> {
         before: Option<&Entry>,
         after: Option<&Entry>,
     ) {
-        self.with_indexer(name, |writer, indexer| {
+        self.with_indexer(name, |applier, indexer| {
             if let Some(old) = before {
                 indexer
                     .rows(identity, old.header, &old.document)
                     .into_iter()
-                    .for_each(|row| writer.batch.delete(row.key));
+                    .for_each(|row| applier.batch.delete(row.key));
             }
             if let Some(new) = after.filter(|_| !(planted("skip-index-update") && before.is_some())) {
                 indexer
                     .rows(identity, new.header, &new.document)
                     .into_iter()
-                    .for_each(|row| writer.batch.put(row.key, row.value));
+                    .for_each(|row| applier.batch.put(row.key, row.value));
             }
         });
     }
 
     /// Another live entry that has the values which `row` may not share.
-    fn rival(&self, row: &NewRow<'_>) -> Result<Option<EntryKey>> {
-        let (Some(length), mut rival) = (row.exclusive, None) else { return Ok(None) };
+    fn find_duplicate(&self, row: &NewRow<'_>) -> Result<Option<EntryKey>> {
+        let (Some(length), mut duplicate) = (row.exclusive, None) else { return Ok(None) };
         self.batch.scan(
             &**self.driver,
-            &keys::starting_with(&row.key[..length]),
-            Walk::Forward,
+            &keys::prefix_range(&row.key[..length]),
+            ScanMode::Forward,
             &mut |key, value| {
                 let other = IndexRow::decode(key, value)?;
                 if key != row.key && other.header.is_live(self.state.head.clock) {
-                    rival = Some(keys::decode_identity(other.identity)?);
+                    duplicate = Some(keys::decode_identity(other.identity)?);
                 }
-                Ok(rival.is_none())
+                Ok(duplicate.is_none())
             },
         )?;
-        Ok(rival)
+        Ok(duplicate)
     }
 
-    pub(super) fn check_unique(&mut self, name: &TypeName, identity: &[u8], document: &[u8]) -> Attempt<()> {
+    pub(super) fn check_unique(
+        &mut self,
+        name: &TypeName,
+        identity: &[u8],
+        document: &[u8],
+    ) -> ApplyResult<()> {
         if !self.state.types[name].schema.indexes.iter().any(|index| index.unique) {
             return Ok(());
         }
         let header = Header { version: self.state.head.last_version, expires: None, held_until: None };
-        let violation = self.with_indexer(name, |writer, indexer| {
+        let violation = self.with_indexer(name, |applier, indexer| {
             let rows = indexer.rows(identity, header, document);
             rows.iter().find_map(|row| {
-                Some(writer.rival(row).transpose()?.map(|rival| (rival, row.index.name.clone())))
+                Some(
+                    applier
+                        .find_duplicate(row)
+                        .transpose()?
+                        .map(|duplicate| (duplicate, row.index.name.clone())),
+                )
             })
         });
-        let Some((rival, index)) = violation.transpose()? else { return Ok(()) };
+        let Some((duplicate, index)) = violation.transpose()? else { return Ok(()) };
         let detail = format!(
             "entry {:?} has the same values in the unique index `{index}`: change them, or that entry",
-            excerpt(rival.id.as_str())
+            excerpt(duplicate.id.as_str())
         );
         Err(Problem::new(ErrorCode::UniqueViolation, detail).into())
     }
@@ -102,7 +112,7 @@ impl Writer<'_> {
         &mut self,
         name: &TypeName,
         declared: &[IndexDeclaration],
-    ) -> Attempt<Vec<Index>> {
+    ) -> ApplyResult<Vec<Index>> {
         let paths: Vec<_> = declared.iter().map(Index::compile).collect::<std::result::Result<_, _>>()?;
         let found = self.type_or_new(name)?;
         let mut old = found.schema.indexes.clone();
@@ -130,7 +140,7 @@ impl Writer<'_> {
                 },
             );
         }
-        old.iter().for_each(|dropped| self.batch.clear(keys::starting_with(&keys::index(dropped.id))));
+        old.iter().for_each(|dropped| self.batch.clear(keys::prefix_range(&keys::index(dropped.id))));
         Ok(indexes)
     }
 
@@ -138,18 +148,18 @@ impl Writer<'_> {
     pub(super) fn build_index(&mut self, name: &TypeName) -> Result<()> {
         let Some(found) = self.state.types.get(name) else { return Ok(()) };
         let building =
-            found.schema.indexes.iter().enumerate().find_map(|(place, index)| match &index.phase {
-                Phase::Building { next, added } => Some((place, index.clone(), next.clone(), *added)),
+            found.schema.indexes.iter().enumerate().find_map(|(position, index)| match &index.phase {
+                Phase::Building { next, added } => Some((position, index.clone(), next.clone(), *added)),
                 _ => None,
             });
-        let Some((place, index, next, added)) = building else { return Ok(()) };
+        let Some((position, index, next, added)) = building else { return Ok(()) };
         let mut entries = Vec::new();
         let mut bytes = 0;
         let mut phase = Phase::Ready;
         self.batch.scan(
             &**self.driver,
-            &(next..keys::past(&keys::entries(found.id))),
-            Walk::Sweep,
+            &(next..keys::prefix_end(&keys::entries(found.id))),
+            ScanMode::Bulk,
             &mut |key, stored| {
                 if entries.len() == STEP_ENTRIES_MAX || bytes >= STEP_BYTES_MAX {
                     phase = Phase::Building { next: key.to_vec(), added: added + entries.len() as u64 };
@@ -161,10 +171,10 @@ impl Writer<'_> {
             },
         )?;
         if let Some(cause) = self.add_to_index(&index, &entries)? {
-            self.batch.clear(keys::starting_with(&keys::index(index.id)));
+            self.batch.clear(keys::prefix_range(&keys::index(index.id)));
             phase = Phase::Failed(cause);
         }
-        Arc::<Schema>::make_mut(&mut self.type_mut(name).schema).indexes[place].phase = phase;
+        Arc::<Schema>::make_mut(&mut self.type_mut(name).schema).indexes[position].phase = phase;
         Ok(())
     }
 
@@ -173,9 +183,10 @@ impl Writer<'_> {
         let mut indexer = Indexer::new(std::slice::from_ref(index));
         for (identity, entry) in entries {
             for row in indexer.rows(identity, entry.header, &entry.document) {
-                if let Some(rival) = self.rival(&row)?.filter(|_| entry.header.is_live(self.state.head.clock))
+                if let Some(duplicate) =
+                    self.find_duplicate(&row)?.filter(|_| entry.header.is_live(self.state.head.clock))
                 {
-                    let ids = [rival, keys::decode_identity(identity)?]
+                    let ids = [duplicate, keys::decode_identity(identity)?]
                         .map(|key| excerpt(key.id.as_str()).into_owned());
                     return Ok(Some(format!(
                         "entries {:?} and {:?} have the same values: drop the index, mend the entries, and declare it again",

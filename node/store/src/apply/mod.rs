@@ -5,11 +5,11 @@
 
 mod digest_snapshot;
 mod entries;
+pub mod idempotency;
 mod indexes;
 mod steps;
 mod sweep;
 mod timers;
-pub mod tokens;
 mod types;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,7 +24,7 @@ use crate::catalog::Schema;
 use crate::driver::{Batch, Driver};
 use crate::error::{Result, StoreError};
 use crate::index::Indexer;
-use crate::mirror::Mirror;
+use crate::off_heap_cache::OffHeapCache;
 use crate::state::{Stale, State};
 use crate::{Command, Entry, Operation, Space, WriteReply, WriteRequest, keys};
 
@@ -67,43 +67,43 @@ pub struct Effect {
 }
 
 /// Why an operation ended early.
-enum Halt {
+enum Abort {
     Refused(Problem),
     Stale,
-    Broken(StoreError),
+    Failed(StoreError),
 }
 
-type Attempt<T> = std::result::Result<T, Halt>;
+type ApplyResult<T> = std::result::Result<T, Abort>;
 
-impl From<Problem> for Halt {
+impl From<Problem> for Abort {
     fn from(problem: Problem) -> Self {
         Self::Refused(problem)
     }
 }
 
-impl From<Stale> for Halt {
+impl From<Stale> for Abort {
     fn from(_: Stale) -> Self {
         Self::Stale
     }
 }
 
-impl From<StoreError> for Halt {
+impl From<StoreError> for Abort {
     fn from(error: StoreError) -> Self {
-        Self::Broken(error)
+        Self::Failed(error)
     }
 }
 
-pub(crate) struct Writer<'a> {
+pub(crate) struct Applier<'a> {
     space: &'a Space,
     /// The off-heap cache, if it is complete and still fits the declarations.
-    mirror: Option<&'a Mirror>,
+    off_heap_cache: Option<&'a OffHeapCache>,
     /// What came with the command at hand, by stored key.
     prefetched: BTreeMap<Vec<u8>, Entry>,
     audience: Audience,
     /// Whether the request at hand can do with the off-heap cache's stand-ins for documents.
-    spares_documents: bool,
+    skips_documents: bool,
     /// Whether one of the command's requests did.
-    spared_documents: bool,
+    skipped_documents: bool,
     driver: &'a Arc<dyn Driver>,
     state: State,
     batch: Batch,
@@ -114,20 +114,20 @@ pub(crate) struct Writer<'a> {
     indexer: Option<(Arc<Schema>, Indexer)>,
 }
 
-impl<'a> Writer<'a> {
+impl<'a> Applier<'a> {
     pub fn new(
         space: &'a Space,
         driver: &'a Arc<dyn Driver>,
-        mirror: Option<&'a Mirror>,
+        off_heap_cache: Option<&'a OffHeapCache>,
         state: State,
     ) -> Self {
         Self {
             space,
-            mirror,
+            off_heap_cache,
             prefetched: BTreeMap::new(),
             audience: Audience::Subscribers,
-            spares_documents: false,
-            spared_documents: false,
+            skips_documents: false,
+            skipped_documents: false,
             driver,
             state,
             batch: Batch::default(),
@@ -152,40 +152,40 @@ impl<'a> Writer<'a> {
             .map(|request| self.request(index, request))
             .collect::<Result<_>>()?;
         let effects = std::mem::take(&mut self.effects);
-        let spared = std::mem::take(&mut self.spared_documents);
+        let skipped = std::mem::take(&mut self.skipped_documents);
         Ok(Applied {
             replies,
-            effects: if spared { Vec::new() } else { effects },
+            effects: if skipped { Vec::new() } else { effects },
             digest_snapshot: self.digest_snapshot.take(),
         })
     }
 
     fn request(&mut self, index: u64, WriteRequest { operation, token }: WriteRequest) -> Result<WriteReply> {
         if let Some(token) = token
-            && let Some(reply) = tokens::first_reply(&self.state.head, token, |key| self.get(key))?
+            && let Some(reply) = idempotency::first_reply(&self.state.head, token, |key| self.get(key))?
         {
             return Ok(reply);
         }
         if matches!(operation, Operation::Declare { .. }) {
-            self.mirror = None;
+            self.off_heap_cache = None;
         }
-        self.spares_documents = self.can_spare_documents(&operation, token.is_some());
-        self.spared_documents |= self.spares_documents;
+        self.skips_documents = self.can_skip_documents(&operation, token.is_some());
+        self.skipped_documents |= self.skips_documents;
         let outcome = self.operation(index, operation);
-        self.spares_documents = false;
+        self.skips_documents = false;
         let reply = match outcome {
             Ok(reply) => reply,
-            Err(Halt::Refused(problem)) => WriteReply::Failed(problem),
-            Err(Halt::Stale) => return Ok(WriteReply::Stale),
-            Err(Halt::Broken(error)) => return Err(error),
+            Err(Abort::Refused(problem)) => WriteReply::Failed(problem),
+            Err(Abort::Stale) => return Ok(WriteReply::Stale),
+            Err(Abort::Failed(error)) => return Err(error),
         };
         if let Some(token) = token {
-            self.remember(token, &reply);
+            self.store_reply(token, &reply);
         }
         Ok(reply)
     }
 
-    fn operation(&mut self, index: u64, operation: Operation) -> Attempt<WriteReply> {
+    fn operation(&mut self, index: u64, operation: Operation) -> ApplyResult<WriteReply> {
         match operation {
             Operation::Entry(step) => self.single(step),
             Operation::Bulk { target, entries, lease } => self.bulk(&target, entries, lease),
@@ -230,7 +230,7 @@ impl<'a> Writer<'a> {
         self.write_types();
         self.batch.put(keys::HEAD.to_vec(), self.state.head.encode(applied_state));
         self.state.applied_state = Some(applied_state.to_vec());
-        self.state.vacant.advance(&self.batch);
+        self.state.tombstone_gaps.advance(&self.batch);
         (self.batch, self.state)
     }
 }

@@ -5,17 +5,17 @@ use tiergrid_api::json::excerpt;
 use tiergrid_api::limits::BODY_BYTES_MAX;
 use tiergrid_api::{EntryKey, ErrorCode, EventKind, Precondition, Problem, RoutingValue, Span};
 
-use super::entries::{Draft, Place};
-use super::{Attempt, Halt, Writer};
+use super::entries::{Lookup, NewEntry};
+use super::{Abort, Applier, ApplyResult};
 use crate::{Action, Edit, Entry, Filter, Outcome, Step, TypeRef, WriteReply, document};
 
-fn not_found(place: &Place) -> Halt {
-    let detail = format!("type `{}` has no entry {:?}", place.type_name, excerpt(place.key.id.as_str()));
+fn not_found(lookup: &Lookup) -> Abort {
+    let detail = format!("type `{}` has no entry {:?}", lookup.type_name, excerpt(lookup.key.id.as_str()));
     Problem::new(ErrorCode::EntryNotFound, detail).into()
 }
 
-fn check(place: &Place, precondition: Precondition, only_if: Option<&Filter>) -> Result<(), Problem> {
-    let cause = match (&place.entry, precondition) {
+fn check(lookup: &Lookup, precondition: Precondition, only_if: Option<&Filter>) -> Result<(), Problem> {
+    let cause = match (&lookup.entry, precondition) {
         (None, Precondition::None | Precondition::Absent) if only_if.is_none() => return Ok(()),
         (None, _) => "does not exist".to_owned(),
         (Some(_), Precondition::Absent) => "exists already".to_owned(),
@@ -29,7 +29,7 @@ fn check(place: &Place, precondition: Precondition, only_if: Option<&Filter>) ->
     };
     Err(Problem::new(
         ErrorCode::PreconditionFailed,
-        format!("entry {:?} {cause}", excerpt(place.key.id.as_str())),
+        format!("entry {:?} {cause}", excerpt(lookup.key.id.as_str())),
     ))
 }
 
@@ -41,51 +41,63 @@ fn outcome(entry: Entry, with_document: bool) -> Option<Outcome> {
     })
 }
 
-impl Writer<'_> {
-    pub(super) fn single(&mut self, step: Step) -> Attempt<WriteReply> {
+impl Applier<'_> {
+    pub(super) fn single(&mut self, step: Step) -> ApplyResult<WriteReply> {
         Ok(self.step(step)?.map_or(WriteReply::Done, WriteReply::Entry))
     }
 
     fn step(
         &mut self,
         Step { target, key, precondition, only_if, action }: Step,
-    ) -> Attempt<Option<Outcome>> {
+    ) -> ApplyResult<Option<Outcome>> {
         self.check_writable(&target)?;
-        let place = self.locate(&target.name, key)?;
-        if place.entry.is_none() && matches!(action, Action::Delete | Action::Change(_) | Action::Lease(_)) {
-            return Err(not_found(&place));
+        let lookup = self.locate(&target.name, key)?;
+        if lookup.entry.is_none() && matches!(action, Action::Delete | Action::Change(_) | Action::Lease(_)) {
+            return Err(not_found(&lookup));
         }
-        check(&place, precondition, only_if.as_deref())?;
-        Ok(match (action, place.entry.clone()) {
+        check(&lookup, precondition, only_if.as_deref())?;
+        Ok(match (action, lookup.entry.clone()) {
             (Action::Put { document, lease }, old) => {
-                let version = self.put(place, &document, lease, true)?.header.version;
+                let version = self.put(lookup, &document, lease, true)?.header.version;
                 Some(Outcome { version, created: old.is_none(), document: None })
             }
             (_, None) => None,
             (Action::Delete, Some(old)) => {
-                self.remove(place, EventKind::Take).map(|()| outcome(old, true))?
+                self.remove(lookup, EventKind::Take).map(|()| outcome(old, true))?
             }
-            (Action::Change(edit), Some(old)) => outcome(self.change(place, &old, &edit, true)?, true),
+            (Action::Change(edit), Some(old)) => outcome(self.change(lookup, &old, &edit, true)?, true),
             (Action::Lease(lease), Some(old)) => {
                 let expires = lease.map(|lease| self.state.head.clock.after(lease));
-                outcome(self.replace(place, Draft { expires, ..Draft::like(&old) })?, false)
+                outcome(self.replace(lookup, NewEntry { expires, ..NewEntry::from_entry(&old) })?, false)
             }
             (Action::Get, Some(entry)) => outcome(entry, true),
             (Action::Check, Some(entry)) => outcome(entry, false),
         })
     }
 
-    fn put(&mut self, place: Place, document: &[u8], lease: Option<Span>, hot: bool) -> Attempt<Entry> {
+    fn put(
+        &mut self,
+        lookup: Lookup,
+        document: &[u8],
+        lease: Option<Span>,
+        fill_cache: bool,
+    ) -> ApplyResult<Entry> {
         let expires = lease.map(|lease| self.state.head.clock.after(lease));
-        let held_until = place.entry.as_ref().and_then(|old| old.header.held_until);
-        self.store(place, Draft { document, expires, held_until, hot })
+        let held_until = lookup.entry.as_ref().and_then(|old| old.header.held_until);
+        self.store(lookup, NewEntry { document, expires, held_until, fill_cache })
     }
 
-    pub(super) fn change(&mut self, place: Place, old: &Entry, edit: &Edit, hot: bool) -> Attempt<Entry> {
+    pub(super) fn change(
+        &mut self,
+        lookup: Lookup,
+        old: &Entry,
+        edit: &Edit,
+        fill_cache: bool,
+    ) -> ApplyResult<Entry> {
         let changed = edit.apply(&old.document)?;
-        let schema = &self.state.types[&place.type_name].schema;
-        let routing = place.key.routing.as_ref().map(RoutingValue::as_str);
-        for (path, value) in [(&schema.id, Some(place.key.id.as_str())), (&schema.routing, routing)] {
+        let schema = &self.state.types[&lookup.type_name].schema;
+        let routing = lookup.key.routing.as_ref().map(RoutingValue::as_str);
+        for (path, value) in [(&schema.id, Some(lookup.key.id.as_str())), (&schema.routing, routing)] {
             let Some(path) = path else { continue };
             if path.find(&changed) != path.find(&old.document)
                 && document::key_field(&changed, path)?.as_deref() != value
@@ -96,7 +108,7 @@ impl Writer<'_> {
                 .into());
             }
         }
-        self.store(place, Draft { document: &changed, hot, ..Draft::like(old) })
+        self.store(lookup, NewEntry { document: &changed, fill_cache, ..NewEntry::from_entry(old) })
     }
 
     pub(super) fn bulk(
@@ -104,28 +116,28 @@ impl Writer<'_> {
         target: &TypeRef,
         entries: Vec<(EntryKey, Bytes)>,
         lease: Option<Span>,
-    ) -> Attempt<WriteReply> {
+    ) -> ApplyResult<WriteReply> {
         self.check_writable(target)?;
         self.effects.reserve(entries.len());
         let mut errors = Vec::new();
         for (index, (key, document)) in entries.into_iter().enumerate() {
-            let place = self.locate(&target.name, key)?;
-            match self.put(place, &document, lease, false) {
+            let lookup = self.locate(&target.name, key)?;
+            match self.put(lookup, &document, lease, false) {
                 Ok(_) => {}
-                Err(Halt::Refused(problem)) => errors.push((index, problem)),
+                Err(Abort::Refused(problem)) => errors.push((index, problem)),
                 Err(other) => return Err(other),
             }
         }
         Ok(WriteReply::Bulk(errors))
     }
 
-    pub(super) fn transaction(&mut self, steps: Vec<Step>) -> Attempt<WriteReply> {
-        self.atomically(|writer| {
+    pub(super) fn transaction(&mut self, steps: Vec<Step>) -> ApplyResult<WriteReply> {
+        self.atomically(|applier| {
             let mut outcomes = Vec::new();
             let mut bytes = 0;
             for (index, step) in steps.into_iter().enumerate() {
-                let outcome = writer.step(step).map_err(|halt| match halt {
-                    Halt::Refused(Problem { code, detail }) => Problem::new(code, format!("operation {index} failed, so none happened: {detail}")).into(),
+                let outcome = applier.step(step).map_err(|abort| match abort {
+                    Abort::Refused(Problem { code, detail }) => Problem::new(code, format!("operation {index} failed, so none happened: {detail}")).into(),
                     other => other,
                 })?;
                 bytes += outcome.as_ref().and_then(|outcome| outcome.document.as_ref()).map_or(0, Bytes::len);
@@ -140,7 +152,7 @@ impl Writer<'_> {
     }
 
     /// Undoes what `work` did if it ends early.
-    pub(super) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> Attempt<T>) -> Attempt<T> {
+    pub(super) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> ApplyResult<T>) -> ApplyResult<T> {
         let head = self.state.head;
         let types = self.state.types.clone();
         let effects = self.effects.len();

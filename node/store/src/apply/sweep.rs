@@ -8,19 +8,19 @@ use tiergrid_api::{EventKind, Problem};
 
 use tracing::debug;
 
-use super::entries::Draft;
-use super::{Attempt, Audience, Halt, Writer};
+use super::entries::NewEntry;
+use super::{Abort, Applier, ApplyResult, Audience};
 use crate::command::key_size;
 use crate::{Action, Operation, Step, Sweep, SweepAction, WriteReply};
 
 /// A sweep ends after the entry that brings what it has read and written to this size.
 pub const SWEEP_BYTES_MAX: usize = 4 << 20;
 
-impl Writer<'_> {
+impl Applier<'_> {
     /// Whether an operation only removes entries, by fields that the off-heap cache has, and nobody will see
     /// their documents. A reply that is kept under a token must have them on every replica.
-    pub(super) fn can_spare_documents(&self, operation: &Operation, has_token: bool) -> bool {
-        if self.mirror.is_none() || self.audience == Audience::Subscribers {
+    pub(super) fn can_skip_documents(&self, operation: &Operation, has_token: bool) -> bool {
+        if self.off_heap_cache.is_none() || self.audience == Audience::Subscribers {
             return false;
         }
         let unseen = self.audience == Audience::Nobody && !has_token;
@@ -35,15 +35,19 @@ impl Writer<'_> {
             }
             _ => return false,
         };
-        let qualifies = self.state.types.get(&target.name).is_some_and(|of| of.schema.mirrors(fields));
+        let qualifies = self
+            .state
+            .types
+            .get(&target.name)
+            .is_some_and(|entry_type| entry_type.schema.covers_off_heap(fields));
         debug!(space = %self.space.name, qualifies, "a take or clear meets the off-heap cache");
         qualifies
     }
 
-    pub(super) fn sweep(&mut self, sweep: Sweep) -> Attempt<WriteReply> {
+    pub(super) fn sweep(&mut self, sweep: Sweep) -> ApplyResult<WriteReply> {
         self.state.find(&sweep.target)?;
         match sweep.action {
-            SweepAction::Change { .. } => self.atomically(|writer| writer.visit_candidates(sweep)),
+            SweepAction::Change { .. } => self.atomically(|applier| applier.visit_candidates(sweep)),
             _ => self.visit_candidates(sweep),
         }
     }
@@ -51,7 +55,7 @@ impl Writer<'_> {
     fn visit_candidates(
         &mut self,
         Sweep { target, filter, candidates, more, action }: Sweep,
-    ) -> Attempt<WriteReply> {
+    ) -> ApplyResult<WriteReply> {
         let mut matcher = filter.matcher();
         let mut taken = Vec::new();
         let mut count = 0;
@@ -63,9 +67,9 @@ impl Writer<'_> {
             && bytes < SWEEP_BYTES_MAX
             && let Some(key) = candidates.next()
         {
-            let place = self.locate(&target.name, key.clone())?;
+            let lookup = self.locate(&target.name, key.clone())?;
             let key = last.insert(key);
-            let Some(entry) = place.entry.clone() else { continue };
+            let Some(entry) = lookup.entry.clone() else { continue };
             bytes += key_size(key) + entry.document.len();
             if !matcher.matches(&entry.document) {
                 continue;
@@ -76,20 +80,20 @@ impl Writer<'_> {
                     let held_until = Some(self.state.head.clock.after(*hold));
                     taken.push((
                         key.clone(),
-                        self.replace(place, Draft { held_until, ..Draft::like(&entry) })?,
+                        self.replace(lookup, NewEntry { held_until, ..NewEntry::from_entry(&entry) })?,
                     ));
                 }
                 SweepAction::Take { hold: None, .. } => {
-                    self.remove(place, EventKind::Take)?;
+                    self.remove(lookup, EventKind::Take)?;
                     taken.push((key.clone(), entry));
                 }
-                SweepAction::Clear => self.remove(place, EventKind::Take)?,
+                SweepAction::Clear => self.remove(lookup, EventKind::Take)?,
                 SweepAction::Change { only_if, .. } if !only_if.matcher().matches(&entry.document) => {
                     continue;
                 }
-                SweepAction::Change { edit, .. } => match self.change(place, &entry, edit, false) {
+                SweepAction::Change { edit, .. } => match self.change(lookup, &entry, edit, false) {
                     Ok(changed) => bytes += changed.document.len(),
-                    Err(Halt::Refused(Problem { code, detail })) => {
+                    Err(Abort::Refused(Problem { code, detail })) => {
                         return Err(Problem::new(
                             code,
                             format!("in entry {:?}: {detail}", excerpt(key.id.as_str())),

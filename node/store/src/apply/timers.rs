@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use tiergrid_api::{Span, TypeName};
 
-use super::Writer;
-use super::entries::Draft;
-use crate::driver::Walk;
+use super::Applier;
+use super::entries::NewEntry;
+use crate::driver::ScanMode;
 use crate::entry::Header;
 use crate::error::Result;
 use crate::keys::{self, Timer};
@@ -17,7 +17,7 @@ const ENDED_BYTES_MAX: usize = 4 << 20;
 /// How far ahead the next timer is looked for. Further on there may be many rows that renewals have deleted.
 const HORIZON: Span = Span::from_millis(10_000);
 
-impl Writer<'_> {
+impl Applier<'_> {
     pub(super) fn move_timers(
         &mut self,
         name: &TypeName,
@@ -51,7 +51,7 @@ impl Writer<'_> {
         self.batch.scan(
             &**self.driver,
             &(keys::timers(first)..keys::timers(next)),
-            Walk::Forward,
+            ScanMode::Forward,
             &mut |key, name| {
                 let (time, entry) = keys::split_timer(key)?;
                 if time > now || due.len() == ENDED_MAX {
@@ -70,11 +70,11 @@ impl Writer<'_> {
             }
             // Looking an entry up ends its lease.
             let effects = self.effects.len();
-            let place = self.locate(&name, key)?;
+            let lookup = self.locate(&name, key)?;
             if let Some(held) =
-                place.entry.clone().filter(|entry| entry.header.held_until.is_some_and(|end| end <= now))
+                lookup.entry.clone().filter(|entry| entry.header.held_until.is_some_and(|end| end <= now))
             {
-                self.replace(place, Draft { held_until: None, ..Draft::like(&held) })?;
+                self.replace(lookup, NewEntry { held_until: None, ..NewEntry::from_entry(&held) })?;
             }
             bytes += self.effects[effects..]
                 .iter()

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use tiergrid_api::limits::TYPES_MAX;
 use tiergrid_api::{Declaration, ErrorCode, Problem, TypeName};
 
-use super::{Attempt, Writer};
+use super::{Applier, ApplyResult};
 use crate::catalog::{Schema, Type, TypeId};
 use crate::state::Stale;
 use crate::{Revision, TypeRef, WriteReply};
 
-impl Writer<'_> {
+impl Applier<'_> {
     pub(super) fn check_writable(&self, target: &TypeRef) -> Result<(), Stale> {
         if self.state.find(target)?.is_some_and(|found| found.sealed_for.is_some()) {
             Err(Stale)
@@ -52,7 +52,7 @@ impl Writer<'_> {
         revision: Revision,
         layout: Revision,
         declaration: &Declaration,
-    ) -> Attempt<WriteReply> {
+    ) -> ApplyResult<WriteReply> {
         if self.has_revision(name, revision) {
             return Ok(WriteReply::Done);
         }
@@ -64,7 +64,7 @@ impl Writer<'_> {
         Ok(WriteReply::Done)
     }
 
-    pub(super) fn seal(&mut self, name: &TypeName, revision: Revision) -> Attempt<WriteReply> {
+    pub(super) fn seal(&mut self, name: &TypeName, revision: Revision) -> ApplyResult<WriteReply> {
         if self.has_revision(name, revision) {
             return Ok(WriteReply::Superseded);
         }

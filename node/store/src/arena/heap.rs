@@ -18,23 +18,23 @@ const LINK_PAYLOAD: usize = BLOCK_BYTES_MAX - ADDRESS_BYTES;
 /// Ends a slab's list of free blocks, which runs through the blocks themselves.
 const NONE: u16 = u16::MAX;
 /// What a slab costs in the lists that find it.
-const SLAB_OVERHEAD: usize = size_of::<Option<Shelf>>() + 16;
+const SLAB_OVERHEAD: usize = size_of::<Option<SlabState>>() + 16;
 
 /// A block: its slab's number and its place there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address([u8; ADDRESS_BYTES]);
 
 impl Address {
-    fn new(shelf: usize, place: u16) -> Self {
-        let ([a, b, c, d], [e, f]) = ((shelf as u32).to_le_bytes(), place.to_le_bytes());
+    fn new(slab_number: usize, block_index: u16) -> Self {
+        let ([a, b, c, d], [e, f]) = ((slab_number as u32).to_le_bytes(), block_index.to_le_bytes());
         Self([a, b, c, d, e, f])
     }
 
-    fn shelf(self) -> usize {
+    fn slab_number(self) -> usize {
         u32::from_le_bytes([self.0[0], self.0[1], self.0[2], self.0[3]]) as usize
     }
 
-    fn place(self) -> u16 {
+    fn block_index(self) -> u16 {
         u16::from_le_bytes([self.0[4], self.0[5]])
     }
 }
@@ -52,50 +52,50 @@ enum Memory {
 }
 
 /// A slab in use.
-struct Shelf {
+struct SlabState {
     memory: Memory,
     class: Class,
     used: u16,
     /// The blocks from this one on were never used.
-    fresh: u16,
+    first_unused: u16,
     free: u16,
     /// It takes no new blocks, and those that it has are to move.
-    closing: bool,
+    evacuating: bool,
 }
 
-impl Shelf {
+impl SlabState {
     fn capacity(&self) -> u16 {
         if let Memory::Pooled(_) = self.memory { (SLAB_BYTES / self.class.bytes) as u16 } else { 1 }
     }
 
-    fn block(&self, place: u16) -> &[u8] {
+    fn block(&self, block_index: u16) -> &[u8] {
         let all = match &self.memory {
             Memory::Pooled(slab) => slab.bytes(),
             Memory::Single(block) => block,
         };
-        &all[usize::from(place) * self.class.bytes..][..self.class.bytes]
+        &all[usize::from(block_index) * self.class.bytes..][..self.class.bytes]
     }
 
-    fn block_mut(&mut self, place: u16) -> &mut [u8] {
+    fn block_mut(&mut self, block_index: u16) -> &mut [u8] {
         let all = match &mut self.memory {
             Memory::Pooled(slab) => slab.bytes_mut(),
             Memory::Single(block) => block,
         };
-        &mut all[usize::from(place) * self.class.bytes..][..self.class.bytes]
+        &mut all[usize::from(block_index) * self.class.bytes..][..self.class.bytes]
     }
 }
 
 pub struct Heap {
     pub arena: Arc<Arena>,
-    shelves: Vec<Option<Shelf>>,
-    vacant: Vec<usize>,
+    slabs: Vec<Option<SlabState>>,
+    unused_numbers: Vec<usize>,
     /// The slabs that take new blocks.
     open: HashMap<Class, BTreeSet<usize>>,
     slab_bytes: usize,
     /// The size of the blocks in use.
     pub used_bytes: usize,
     /// Also counts them, with those of other heaps.
-    tally: Arc<AtomicUsize>,
+    space_bytes: Arc<AtomicUsize>,
 }
 
 impl Heap {
@@ -103,31 +103,31 @@ impl Heap {
         &self.arena
     }
 
-    pub fn new(arena: Arc<Arena>, tally: Arc<AtomicUsize>) -> Self {
+    pub fn new(arena: Arc<Arena>, space_bytes: Arc<AtomicUsize>) -> Self {
         Self {
             arena,
-            shelves: Vec::new(),
-            vacant: Vec::new(),
+            slabs: Vec::new(),
+            unused_numbers: Vec::new(),
             open: HashMap::new(),
             slab_bytes: 0,
             used_bytes: 0,
-            tally,
+            space_bytes,
         }
     }
 
-    fn shelf(&self, address: Address) -> &Shelf {
-        self.shelves[address.shelf()].as_ref().expect("an address names a slab in use")
+    fn slab(&self, address: Address) -> &SlabState {
+        self.slabs[address.slab_number()].as_ref().expect("an address names a slab in use")
     }
 
     fn block(&self, address: Address) -> &[u8] {
-        self.shelf(address).block(address.place())
+        self.slab(address).block(address.block_index())
     }
 
     fn block_mut(&mut self, address: Address) -> &mut [u8] {
-        self.shelves[address.shelf()]
+        self.slabs[address.slab_number()]
             .as_mut()
             .expect("an address names a slab in use")
-            .block_mut(address.place())
+            .block_mut(address.block_index())
     }
 
     /// Classes are one smallest block apart, or a sixteenth of their size if that is more.
@@ -141,12 +141,12 @@ impl Heap {
         Class { bytes: bytes.next_multiple_of(step), is_link: false }
     }
 
-    fn add_shelf(&mut self, class: Class) -> usize {
+    fn add_slab(&mut self, class: Class) -> usize {
         let counters = &self.arena.counters;
         let memory = match self.arena.settings.allocator {
             Allocator::Pooled => {
                 self.slab_bytes += SLAB_BYTES;
-                Memory::Pooled(self.arena.lend())
+                Memory::Pooled(self.arena.take_slab())
             }
             Allocator::Standard => {
                 for counter in [&counters.held, &counters.held_in_ram, &counters.lent] {
@@ -157,23 +157,24 @@ impl Heap {
         };
         counters.metadata.fetch_add(SLAB_OVERHEAD, Relaxed);
         counters.partial_slabs.fetch_add(1, Relaxed);
-        let number = self.vacant.pop().unwrap_or_else(|| {
-            self.shelves.push(None);
-            self.shelves.len() - 1
+        let number = self.unused_numbers.pop().unwrap_or_else(|| {
+            self.slabs.push(None);
+            self.slabs.len() - 1
         });
-        self.shelves[number] = Some(Shelf { memory, class, used: 0, fresh: 0, free: NONE, closing: false });
+        self.slabs[number] =
+            Some(SlabState { memory, class, used: 0, first_unused: 0, free: NONE, evacuating: false });
         number
     }
 
-    fn drop_shelf(&mut self, number: usize) {
-        let Some(shelf) = self.shelves[number].take() else { return };
+    fn drop_slab(&mut self, number: usize) {
+        let Some(state) = self.slabs[number].take() else { return };
         let counters = &self.arena.counters;
         counters.metadata.fetch_sub(SLAB_OVERHEAD, Relaxed);
-        counters.partial_slabs.fetch_sub(usize::from(shelf.used < shelf.capacity()), Relaxed);
-        match shelf.memory {
+        counters.partial_slabs.fetch_sub(usize::from(state.used < state.capacity()), Relaxed);
+        match state.memory {
             Memory::Pooled(slab) => {
                 self.slab_bytes -= SLAB_BYTES;
-                self.arena.take_back(slab);
+                self.arena.return_slab(slab);
             }
             Memory::Single(block) => {
                 for counter in [&counters.held, &counters.held_in_ram, &counters.lent] {
@@ -181,7 +182,7 @@ impl Heap {
                 }
             }
         }
-        self.vacant.push(number);
+        self.unused_numbers.push(number);
     }
 
     fn set_open(&mut self, class: Class, number: usize, open: bool) {
@@ -194,16 +195,16 @@ impl Heap {
 
     fn allocate(&mut self, class: Class) -> Address {
         let known = self.open.get(&class).and_then(|open| open.first().copied());
-        let number = known.unwrap_or_else(|| self.add_shelf(class));
-        let shelf = self.shelves[number].as_mut().expect("an open slab exists");
-        let place = if shelf.free == NONE { shelf.fresh } else { shelf.free };
-        if shelf.free == NONE {
-            shelf.fresh += 1;
+        let number = known.unwrap_or_else(|| self.add_slab(class));
+        let state = self.slabs[number].as_mut().expect("an open slab exists");
+        let block_index = if state.free == NONE { state.first_unused } else { state.free };
+        if state.free == NONE {
+            state.first_unused += 1;
         } else {
-            shelf.free = u16::from_le_bytes([shelf.block(place)[0], shelf.block(place)[1]]);
+            state.free = u16::from_le_bytes([state.block(block_index)[0], state.block(block_index)[1]]);
         }
-        shelf.used += 1;
-        let full = shelf.used == shelf.capacity();
+        state.used += 1;
+        let full = state.used == state.capacity();
         if full {
             self.arena.counters.partial_slabs.fetch_sub(1, Relaxed);
         }
@@ -211,40 +212,40 @@ impl Heap {
             self.set_open(class, number, !full);
         }
         self.used_bytes += class.bytes;
-        self.tally.fetch_add(class.bytes, Relaxed);
+        self.space_bytes.fetch_add(class.bytes, Relaxed);
         self.arena.counters.used.fetch_add(class.bytes, Relaxed);
-        Address::new(number, place)
+        Address::new(number, block_index)
     }
 
     fn release(&mut self, address: Address) {
-        let number = address.shelf();
-        let shelf = self.shelves[number].as_mut().expect("an address names a slab in use");
-        let class = shelf.class;
-        let was_full = shelf.used == shelf.capacity();
-        let closing = shelf.closing;
-        shelf.used -= 1;
+        let number = address.slab_number();
+        let state = self.slabs[number].as_mut().expect("an address names a slab in use");
+        let class = state.class;
+        let was_full = state.used == state.capacity();
+        let evacuating = state.evacuating;
+        state.used -= 1;
         self.arena.counters.partial_slabs.fetch_add(usize::from(was_full), Relaxed);
-        if shelf.used == 0 {
+        if state.used == 0 {
             self.set_open(class, number, false);
-            self.drop_shelf(number);
+            self.drop_slab(number);
         } else {
-            let next = std::mem::replace(&mut shelf.free, address.place());
-            shelf.block_mut(address.place())[..2].copy_from_slice(&next.to_le_bytes());
-            if was_full && !closing {
+            let next = std::mem::replace(&mut state.free, address.block_index());
+            state.block_mut(address.block_index())[..2].copy_from_slice(&next.to_le_bytes());
+            if was_full && !evacuating {
                 self.set_open(class, number, true);
             }
         }
         self.used_bytes -= class.bytes;
-        self.tally.fetch_sub(class.bytes, Relaxed);
+        self.space_bytes.fetch_sub(class.bytes, Relaxed);
         self.arena.counters.used.fetch_sub(class.bytes, Relaxed);
     }
 
     /// The next block of a chain, and this one's part of the record, which in the last is followed by padding.
     fn piece(&self, address: Address) -> (Option<Address>, &[u8]) {
-        let shelf = self.shelf(address);
-        match shelf.block(address.place()).split_first_chunk().filter(|_| shelf.class.is_link) {
+        let state = self.slab(address);
+        match state.block(address.block_index()).split_first_chunk().filter(|_| state.class.is_link) {
             Some((next, payload)) => (Some(Address(*next)), payload),
-            None => (None, shelf.block(address.place())),
+            None => (None, state.block(address.block_index())),
         }
     }
 
@@ -309,9 +310,9 @@ impl Heap {
             [&key_length.to_le_bytes()[..], &(value.len() as u32).to_le_bytes(), key, value].concat();
         self.count(key.len(), value.len(), true);
         if let Some(old) = old {
-            let class = self.shelf(old).class;
-            let closing = self.shelf(old).closing;
-            let waste = class.bytes.checked_sub(record.len()).filter(|_| !class.is_link && !closing);
+            let class = self.slab(old).class;
+            let evacuating = self.slab(old).evacuating;
+            let waste = class.bytes.checked_sub(record.len()).filter(|_| !class.is_link && !evacuating);
             if waste.is_some_and(|waste| waste <= waste_max || self.class_of(record.len()) == class) {
                 let (key, value) = self.lengths(old);
                 self.count(key, value, false);
@@ -346,21 +347,19 @@ impl Heap {
 
     /// Closes the slabs that are not needed, and says whether there are any. In each class those are the
     /// emptiest that the others have room for, and besides those that keep a spare page mapped.
-    pub fn close_spare_slabs(&mut self) -> bool {
+    pub fn select_slabs_to_evacuate(&mut self) -> bool {
         let sparse = self.slab_bytes > self.used_bytes + self.used_bytes / 16 + SLAB_BYTES;
         let mut spare = Vec::new();
         for numbers in self.open.values().filter(|_| sparse) {
-            let mut shelves: Vec<_> = numbers
-                .iter()
-                .filter_map(|number| Some((self.shelves[*number].as_ref()?, *number)))
-                .collect();
-            shelves.sort_by_key(|(shelf, _)| shelf.used);
-            let Some(capacity) = shelves.first().map(|(shelf, _)| usize::from(shelf.capacity())) else {
+            let mut slabs: Vec<_> =
+                numbers.iter().filter_map(|number| Some((self.slabs[*number].as_ref()?, *number))).collect();
+            slabs.sort_by_key(|(state, _)| state.used);
+            let Some(capacity) = slabs.first().map(|(state, _)| usize::from(state.capacity())) else {
                 continue;
             };
             let needed =
-                shelves.iter().map(|(shelf, _)| usize::from(shelf.used)).sum::<usize>().div_ceil(capacity);
-            spare.extend(shelves[..shelves.len() - needed].iter().map(|(_, number)| *number));
+                slabs.iter().map(|(state, _)| usize::from(state.used)).sum::<usize>().div_ceil(capacity);
+            spare.extend(slabs[..slabs.len() - needed].iter().map(|(_, number)| *number));
         }
         // A pass goes through all records, so it must free enough to be worth that.
         if spare.len() * SLAB_BYTES < self.slab_bytes / 32 {
@@ -368,15 +367,15 @@ impl Heap {
         }
         if let Some(first) = self.arena.first_spare_page().filter(|_| self.slab_bytes > 0) {
             let stranded =
-                |shelf: &Shelf| matches!(&shelf.memory, Memory::Pooled(slab) if slab.page >= first);
+                |state: &SlabState| matches!(&state.memory, Memory::Pooled(slab) if slab.page >= first);
             spare.extend(
-                (0..self.shelves.len()).filter(|number| self.shelves[*number].as_ref().is_some_and(stranded)),
+                (0..self.slabs.len()).filter(|number| self.slabs[*number].as_ref().is_some_and(stranded)),
             );
         }
         for number in &spare {
-            let shelf = self.shelves[*number].as_mut().expect("it was just listed");
-            let class = shelf.class;
-            shelf.closing = true;
+            let state = self.slabs[*number].as_mut().expect("it was just listed");
+            let class = state.class;
+            state.evacuating = true;
             self.set_open(class, *number, false);
         }
         !spare.is_empty()
@@ -390,9 +389,9 @@ impl Heap {
         let mut blocks = 0;
         while let Some(mut address) = next {
             next = self.piece(address).0;
-            if self.shelf(address).closing {
+            if self.slab(address).evacuating {
                 let block = self.block(address).to_vec();
-                let new = self.allocate(self.shelf(address).class);
+                let new = self.allocate(self.slab(address).class);
                 self.block_mut(new).copy_from_slice(&block);
                 self.release(std::mem::replace(&mut address, new));
                 match previous {

@@ -39,9 +39,9 @@ impl Map {
         self.heap.arena()
     }
 
-    /// An update stays in its block unless that wastes more than `waste_max` bytes. `tally` follows the blocks' size.
-    pub fn new(arena: Arc<Arena>, waste_max: usize, tally: Arc<AtomicUsize>) -> Self {
-        Self { heap: Heap::new(arena, tally), leaves: BTreeMap::new(), waste_max, defragmenting: None }
+    /// An update stays in its block unless that wastes more than `waste_max` bytes. `space_bytes` follows the blocks' size.
+    pub fn new(arena: Arc<Arena>, waste_max: usize, space_bytes: Arc<AtomicUsize>) -> Self {
+        Self { heap: Heap::new(arena, space_bytes), leaves: BTreeMap::new(), waste_max, defragmenting: None }
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -52,7 +52,7 @@ impl Map {
         self.leaves.range::<[u8], _>((Unbounded, Included(key))).next_back()
     }
 
-    fn file(&mut self, fence: Vec<u8>, leaf: Vec<Address>) {
+    fn insert_leaf(&mut self, fence: Vec<u8>, leaf: Vec<Address>) {
         self.heap.arena.counters.metadata.fetch_add(leaf_bytes(&fence, &leaf), Relaxed);
         self.leaves.insert(fence, leaf);
     }
@@ -60,7 +60,7 @@ impl Map {
     /// Changes the leaf that `key` belongs in, and then splits, shrinks or drops it as its length demands.
     fn change(&mut self, key: &[u8], change: impl FnOnce(&mut Heap, &mut Vec<Address>)) {
         if self.leaves.is_empty() {
-            self.file(Vec::new(), Vec::new());
+            self.insert_leaf(Vec::new(), Vec::new());
         }
         let (fence, leaf) = self
             .leaves
@@ -83,7 +83,7 @@ impl Map {
             self.leaves.remove(&fence);
         }
         if let Some(upper) = upper {
-            self.file(self.heap.key(upper[0]).into_owned(), upper);
+            self.insert_leaf(self.heap.key(upper[0]).into_owned(), upper);
         }
     }
 
@@ -165,7 +165,8 @@ impl Map {
     /// Takes one short step of defragmentation, if that is called for. Says whether another should follow.
     pub fn defragment(&mut self) -> bool {
         let began = Instant::now();
-        let Some(from) = self.defragmenting.take().or_else(|| self.heap.close_spare_slabs().then(Vec::new))
+        let Some(from) =
+            self.defragmenting.take().or_else(|| self.heap.select_slabs_to_evacuate().then(Vec::new))
         else {
             return false;
         };

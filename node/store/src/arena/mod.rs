@@ -155,7 +155,7 @@ pub struct ArenaStats {
 pub(crate) struct Arena {
     pub settings: OffHeapSettings,
     /// Whether the node's memory is above its high watermark.
-    pub is_pressed: AtomicBool,
+    pub under_pressure: AtomicBool,
     pages: Mutex<Pages>,
     counters: Counters,
 }
@@ -184,7 +184,7 @@ impl Arena {
         Ok(Arc::new(Self {
             pages: Mutex::new(Pages::new(&settings)?),
             settings,
-            is_pressed: AtomicBool::new(false),
+            under_pressure: AtomicBool::new(false),
             counters: Counters::default(),
         }))
     }

@@ -23,12 +23,12 @@ pub const SLAB_BYTES: usize = 32 << 10;
 pub struct NumaNode(pub u16);
 
 thread_local! {
-    static HOME: Cell<Option<NumaNode>> = const { Cell::new(None) };
+    static THREAD_NODE: Cell<Option<NumaNode>> = const { Cell::new(None) };
 }
 
 /// Says that this thread runs on one NUMA node only, and so is to use that node's pages.
 pub fn set_thread_numa_node(node: Option<NumaNode>) {
-    HOME.set(node);
+    THREAD_NODE.set(node);
 }
 
 /// Younger pages have higher ids.
@@ -173,10 +173,10 @@ impl Pages {
 
     fn take(&mut self) -> Slab {
         let ordinary = self.sources.len() - 1;
-        let at_home = (0..ordinary)
-            .filter(|source| HOME.get().is_some() && self.sources[*source].node == HOME.get())
+        let local = (0..ordinary)
+            .filter(|source| THREAD_NODE.get().is_some() && self.sources[*source].node == THREAD_NODE.get())
             .collect();
-        let choices = [at_home, (0..ordinary).collect(), vec![ordinary]];
+        let choices = [local, (0..ordinary).collect(), vec![ordinary]];
         let id = choices.iter().find_map(|sources| self.oldest_open(sources).or_else(|| self.grow(sources)));
         let id = id.expect("the system has no memory left to map");
         let page = self.pages.get_mut(&id).expect("an open page exists");
@@ -231,12 +231,12 @@ impl Arena {
         changed
     }
 
-    pub(super) fn lend(&self) -> Slab {
+    pub(super) fn take_slab(&self) -> Slab {
         self.counters.lent.fetch_add(SLAB_BYTES, Relaxed);
         self.change_pages(Pages::take)
     }
 
-    pub(super) fn take_back(&self, slab: Slab) {
+    pub(super) fn return_slab(&self, slab: Slab) {
         self.counters.lent.fetch_sub(SLAB_BYTES, Relaxed);
         self.change_pages(|pages| pages.give_back(slab));
     }

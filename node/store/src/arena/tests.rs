@@ -99,7 +99,7 @@ proptest! {
             prop_assert!(stats.live_bytes <= stats.used_bytes && stats.used_bytes <= stats.held_bytes);
         }
         prop_assert!(model.iter().all(|(key, value)| map.get(key).as_ref() == Some(value)));
-        prop_assert!(rows(&map, &keys::everything(), false) == model.into_iter().collect::<Vec<_>>());
+        prop_assert!(rows(&map, &keys::all(), false) == model.into_iter().collect::<Vec<_>>());
         drop(map);
         assert_empty(&arena);
     }
@@ -153,9 +153,9 @@ fn pages_come_from_the_threads_own_directory_or_in_turn_and_overflow_to_the_rest
     let arena =
         arena(|settings| settings.persistent_memory = Some(PersistentMemory::Mounted { directories }));
     let mut slabs = Vec::new();
-    let mut add_pages = |home, pages: usize| {
-        set_thread_numa_node(home);
-        slabs.extend((0..pages * 4).map(|_| arena.lend()));
+    let mut add_pages = |node, pages: usize| {
+        set_thread_numa_node(node);
+        slabs.extend((0..pages * 4).map(|_| arena.take_slab()));
         arena.pages.lock().by_source()
     };
     assert_eq!(add_pages(None, 2), [1, 1, 0]);

@@ -22,9 +22,9 @@ const ENTRIES_PER_SHARD_MIN: usize = 4096;
 
 /// Tells apart the contents of stores, and those of one store before and after a checkpoint is installed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Owner(u64);
+pub(crate) struct CacheOwner(u64);
 
-impl Owner {
+impl CacheOwner {
     pub fn fresh() -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         Self(NEXT.fetch_add(1, Relaxed))
@@ -34,20 +34,20 @@ impl Owner {
 /// An entry's key with its hash.
 #[derive(Clone, Copy)]
 pub(crate) struct CacheKey<'a> {
-    owner: Owner,
+    owner: CacheOwner,
     key: &'a [u8],
     hash: u64,
 }
 
 impl<'a> CacheKey<'a> {
-    pub fn new(owner: Owner, key: &'a [u8]) -> Self {
+    pub fn new(owner: CacheOwner, key: &'a [u8]) -> Self {
         Self { owner, key, hash: xxh3_64_with_seed(key, owner.0) }
     }
 }
 
 /// How hard the cache holds on to an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Heat {
+pub(crate) enum CachePriority {
     Ordinary,
     /// It matches a rule of `cache.hot`.
     Hot,
@@ -59,7 +59,7 @@ pub(crate) enum Heat {
 #[derive(Default)]
 pub(crate) struct CacheBudget {
     pub limit: AtomicUsize,
-    /// By [`Heat`].
+    /// By [`CachePriority`].
     bytes: [AtomicUsize; 3],
     /// Counts insertions, and so dates entries.
     clock: AtomicU64,
@@ -73,7 +73,7 @@ impl CacheBudget {
     }
 
     pub fn pinned_bytes(&self) -> usize {
-        self.bytes[Heat::Pinned as usize].load(Relaxed)
+        self.bytes[CachePriority::Pinned as usize].load(Relaxed)
     }
 
     /// Evicts up to `count` entries while more than `target` bytes are cached.
@@ -82,9 +82,9 @@ impl CacheBudget {
         let mut evicted = 0;
         let mut empty_turns = 0;
         while evicted < count && empty_turns < SHARDS_MAX && self.bytes() > target {
-            let Some(heat) = [Heat::Ordinary, Heat::Hot]
+            let Some(priority) = [CachePriority::Ordinary, CachePriority::Hot]
                 .into_iter()
-                .find(|heat| self.bytes[*heat as usize].load(Relaxed) > 0)
+                .find(|priority| self.bytes[*priority as usize].load(Relaxed) > 0)
             else {
                 return;
             };
@@ -93,11 +93,11 @@ impl CacheBudget {
                 .iter()
                 .filter_map(|cache| Some((cache, cache.shards.get(turn % cache.shards.len().max(1))?)));
             let oldest = shards
-                .filter_map(|(cache, shard)| Some((shard.lock().oldest(heat)?, cache, shard)))
+                .filter_map(|(cache, shard)| Some((shard.lock().oldest(priority)?, cache, shard)))
                 .min_by_key(|(used, ..)| *used);
             match oldest {
                 Some((_, cache, shard)) => {
-                    cache.evicted(shard.lock().pop_oldest(heat));
+                    cache.evicted(shard.lock().pop_oldest(priority));
                     (evicted, empty_turns) = (evicted + 1, 0);
                 }
                 None => empty_turns += 1,
@@ -146,7 +146,7 @@ impl EntryCache {
         let Some(cached) = cached else { return false };
         self.entries.fetch_sub(1, Relaxed);
         self.bytes.fetch_sub(cached.size(), Relaxed);
-        self.budget.bytes[cached.heat as usize].fetch_sub(cached.size(), Relaxed);
+        self.budget.bytes[cached.priority as usize].fetch_sub(cached.size(), Relaxed);
         true
     }
 
@@ -160,37 +160,38 @@ impl EntryCache {
         let all = self.entries_max.load(Relaxed);
         let shards = self.shards.len();
         while shard.len() > all / shards + usize::from(number < all % shards)
-            && self.evicted(shard.pop_oldest(Heat::Ordinary).or_else(|| shard.pop_oldest(Heat::Hot)))
-        {
-        }
+            && self.evicted(
+                shard.pop_oldest(CachePriority::Ordinary).or_else(|| shard.pop_oldest(CachePriority::Hot)),
+            )
+        {}
     }
 
     /// Calls `allowed` under the shard's lock, and caches the entry if that says so.
     fn insert_if(
         &self,
         key: CacheKey<'_>,
-        entry: Option<(Entry, Heat)>,
+        entry: Option<(Entry, CachePriority)>,
         allowed: impl FnOnce(&mut Stripe) -> bool,
     ) {
         let Some((number, shard)) = self.shard(&key) else { return };
         let mut shard = shard.lock();
         let limit = self.budget.limit.load(Relaxed);
-        let (true, Some((entry, heat))) = (allowed(shard.stripe(&key)), entry) else { return };
+        let (true, Some((entry, priority))) = (allowed(shard.stripe(&key)), entry) else { return };
         self.removed(shard.remove(key.hash));
         let cached = Cached {
             owner: key.owner,
             key: key.key.into(),
             entry,
-            heat,
+            priority,
             used: self.budget.clock.fetch_add(1, Relaxed),
         };
         // One entry must not push out much of the cache.
-        if heat != Heat::Pinned && cached.size() > limit / 16 {
+        if priority != CachePriority::Pinned && cached.size() > limit / 16 {
             return;
         }
         self.entries.fetch_add(1, Relaxed);
         self.bytes.fetch_add(cached.size(), Relaxed);
-        self.budget.bytes[heat as usize].fetch_add(cached.size(), Relaxed);
+        self.budget.bytes[priority as usize].fetch_add(cached.size(), Relaxed);
         shard.insert(key.hash, cached);
         self.trim(number, &mut shard);
         drop(shard);
@@ -206,13 +207,13 @@ impl EntryCache {
     }
 
     /// Adds what was read from the driver after a miss.
-    pub fn fill(&self, key: CacheKey<'_>, missed: Stripe, entry: Entry, heat: Heat) {
-        self.insert_if(key, Some((entry, heat)), |stripe| missed.writers == 0 && *stripe == missed);
+    pub fn fill(&self, key: CacheKey<'_>, missed: Stripe, entry: Entry, priority: CachePriority) {
+        self.insert_if(key, Some((entry, priority)), |stripe| missed.writers == 0 && *stripe == missed);
     }
 
     /// Adds an entry that was read while its store could not be written.
-    pub fn load(&self, key: CacheKey<'_>, entry: Entry, heat: Heat) {
-        self.insert_if(key, Some((entry, heat)), |_| true);
+    pub fn load(&self, key: CacheKey<'_>, entry: Entry, priority: CachePriority) {
+        self.insert_if(key, Some((entry, priority)), |_| true);
     }
 
     /// Call before the key is written. Says whether it was cached.
@@ -225,7 +226,7 @@ impl EntryCache {
     }
 
     /// Call after the write, whether or not it worked, with the entry if it is to be cached.
-    pub fn end_write(&self, key: CacheKey<'_>, entry: Option<(Entry, Heat)>) {
+    pub fn end_write(&self, key: CacheKey<'_>, entry: Option<(Entry, CachePriority)>) {
         self.insert_if(key, entry, |stripe| {
             stripe.writers -= 1;
             true
@@ -253,13 +254,13 @@ impl EntryCache {
     }
 
     /// Frees what a store that is gone has left.
-    pub fn forget(&self, owner: Owner) {
+    pub fn forget(&self, owner: CacheOwner) {
         self.remove_where(|cached| cached.owner == owner);
     }
 
     /// Drops the entries that were hot by rules that have changed.
     pub fn forget_hot(&self) {
-        self.remove_where(|cached| cached.heat == Heat::Hot);
+        self.remove_where(|cached| cached.priority == CachePriority::Hot);
     }
 }
 

@@ -4,7 +4,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 
 use lru::LruCache;
 
-use super::{CacheKey, Heat, Owner};
+use super::{CacheKey, CacheOwner, CachePriority};
 use crate::Entry;
 
 /// Writers are tracked by stripes of keys, so that writes to other keys seldom keep a reader from adding.
@@ -14,9 +14,9 @@ const OVERHEAD: usize = 224;
 
 /// The maps are keyed by hash alone. Two keys with one hash push each other out.
 #[derive(Default)]
-struct Identity(u64);
+struct IdentityHasher(u64);
 
-impl Hasher for Identity {
+impl Hasher for IdentityHasher {
     fn finish(&self) -> u64 {
         self.0
     }
@@ -31,10 +31,10 @@ impl Hasher for Identity {
 }
 
 pub(super) struct Cached {
-    pub owner: Owner,
+    pub owner: CacheOwner,
     pub key: Box<[u8]>,
     pub entry: Entry,
-    pub heat: Heat,
+    pub priority: CachePriority,
     /// When it was last used.
     pub used: u64,
 }
@@ -53,8 +53,8 @@ pub(crate) struct Stripe {
 }
 
 pub(super) struct Shard {
-    /// By [`Heat`].
-    lists: [LruCache<u64, Cached, BuildHasherDefault<Identity>>; 3],
+    /// By [`CachePriority`].
+    lists: [LruCache<u64, Cached, BuildHasherDefault<IdentityHasher>>; 3],
     stripes: [Stripe; STRIPES],
 }
 
@@ -82,19 +82,19 @@ impl Shard {
 
     /// The hash must not be present.
     pub fn insert(&mut self, hash: u64, cached: Cached) {
-        self.lists[cached.heat as usize].put(hash, cached);
+        self.lists[cached.priority as usize].put(hash, cached);
     }
 
     pub fn remove(&mut self, hash: u64) -> Option<Cached> {
         self.lists.iter_mut().find_map(|list| list.pop(&hash))
     }
 
-    pub fn oldest(&self, heat: Heat) -> Option<u64> {
-        self.lists[heat as usize].peek_lru().map(|(_, cached)| cached.used)
+    pub fn oldest(&self, priority: CachePriority) -> Option<u64> {
+        self.lists[priority as usize].peek_lru().map(|(_, cached)| cached.used)
     }
 
-    pub fn pop_oldest(&mut self, heat: Heat) -> Option<Cached> {
-        self.lists[heat as usize].pop_lru().map(|(_, cached)| cached)
+    pub fn pop_oldest(&mut self, priority: CachePriority) -> Option<Cached> {
+        self.lists[priority as usize].pop_lru().map(|(_, cached)| cached)
     }
 
     pub fn hashes_where(&self, wanted: impl Fn(&Cached) -> bool) -> Vec<u64> {

@@ -4,25 +4,25 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::{View, Visit, Walk};
+use super::{ScanMode, View, Visit};
 use crate::error::Result;
 use crate::keys::KeyRange;
 
 #[derive(Clone)]
-pub struct Pending {
+pub struct PendingRow {
     /// `None` removes the key.
     pub value: Option<Bytes>,
     /// Whether the entry cache is to take the value even if it had not the old one.
-    pub hot: bool,
+    pub fill_cache: bool,
 }
 
 /// The ranges are cleared first, and then the rows are written.
 #[derive(Clone, Default)]
 pub struct Batch {
     pub cleared: Vec<KeyRange>,
-    pub rows: BTreeMap<Vec<u8>, Pending>,
+    pub rows: BTreeMap<Vec<u8>, PendingRow>,
     /// Since a savepoint: each key that was set, with what the batch had for it.
-    undo: Option<Vec<(Vec<u8>, Option<Pending>)>>,
+    undo: Option<Vec<(Vec<u8>, Option<PendingRow>)>>,
 }
 
 impl Batch {
@@ -34,8 +34,8 @@ impl Batch {
         self.set(key, None, false);
     }
 
-    pub fn set(&mut self, key: Vec<u8>, value: Option<Bytes>, hot: bool) {
-        let row = Pending { value, hot };
+    pub fn set(&mut self, key: Vec<u8>, value: Option<Bytes>, fill_cache: bool) {
+        let row = PendingRow { value, fill_cache };
         match &mut self.undo {
             Some(undo) => undo.push((key.clone(), self.rows.insert(key, row))),
             None => drop(self.rows.insert(key, row)),
@@ -77,13 +77,13 @@ impl Batch {
     }
 
     /// Visits a range of `base` as it will be after the batch, in ascending order.
-    pub fn scan(&self, base: &dyn View, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+    pub fn scan(&self, base: &dyn View, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
         if range.is_empty() {
             return Ok(());
         }
         let mut pending = self.rows.range::<Vec<u8>, _>(&range.start..&range.end).peekable();
         let mut going = true;
-        base.scan(range, walk, &mut |key, value| {
+        base.scan(range, mode, &mut |key, value| {
             let mut replaced = false;
             while going && let Some((new_key, row)) = pending.next_if(|(new_key, _)| ***new_key <= *key) {
                 replaced = new_key == key;

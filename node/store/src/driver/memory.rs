@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use tiergrid_api::limits::BODY_BYTES_MAX;
 use tiergrid_api::{Compression, Tier};
 
-use super::{Batch, Driver, View, Visit, Walk};
+use super::{Batch, Driver, ScanMode, View, Visit};
 use crate::arena::Map;
 use crate::error::{Result, StoreError};
 use crate::keys::{self, KeyRange};
@@ -31,22 +31,22 @@ const COPY_OVERHEAD: usize = 96;
 type Appender<'a> = Option<&'a dyn Fn(&mut Vec<u8>)>;
 
 /// What keys had when a snapshot was taken, for those that have changed since.
-type Replaced = Mutex<Copies>;
+type SharedPreImages = Mutex<PreImages>;
 
 #[derive(Default)]
-struct Copies {
+struct PreImages {
     rows: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     bytes: usize,
     /// Whether they were given up.
-    outrun: bool,
+    too_old: bool,
 }
 
-impl Copies {
+impl PreImages {
     fn keep(&mut self, key: &[u8], value: &dyn Fn() -> Option<Vec<u8>>, memory_is_short: bool) {
         if memory_is_short && self.bytes > COPIED_BYTES_SAFE {
-            *self = Self { outrun: true, ..Self::default() };
+            *self = Self { too_old: true, ..Self::default() };
         }
-        if !self.outrun && !self.rows.contains_key(key) {
+        if !self.too_old && !self.rows.contains_key(key) {
             let value = value();
             self.bytes += COPY_OVERHEAD + key.len() + value.as_ref().map_or(0, Vec::len);
             self.rows.insert(key.to_vec(), value);
@@ -54,22 +54,22 @@ impl Copies {
     }
 }
 
-fn locked(replaced: Option<&Replaced>) -> Result<Option<MutexGuard<'_, Copies>>> {
+fn locked(replaced: Option<&SharedPreImages>) -> Result<Option<MutexGuard<'_, PreImages>>> {
     match replaced.map(Mutex::lock) {
-        Some(copies) if copies.outrun => Err(StoreError::SnapshotTooOld),
-        copies => Ok(copies),
+        Some(pre_images) if pre_images.too_old => Err(StoreError::SnapshotTooOld),
+        pre_images => Ok(pre_images),
     }
 }
 
-pub struct Memory {
+pub struct MemoryDriver {
     map: RwLock<Map>,
     compression: Compression,
-    snapshots: Mutex<Vec<Weak<Replaced>>>,
+    snapshots: Mutex<Vec<Weak<SharedPreImages>>>,
 }
 
 struct Snapshot {
-    memory: Arc<Memory>,
-    replaced: Arc<Replaced>,
+    memory: Arc<MemoryDriver>,
+    replaced: Arc<SharedPreImages>,
 }
 
 /// Rows that were copied out, each a key followed by its value.
@@ -95,48 +95,53 @@ impl Chunk {
     }
 }
 
-impl Memory {
+impl MemoryDriver {
     pub fn new(map: Map, compression: Compression) -> Arc<Self> {
         Arc::new(Self { map: RwLock::new(map), compression, snapshots: Mutex::default() })
     }
 
     /// With compression on, a value's last byte says whether it was worth it.
-    fn pack<'a>(&self, value: &'a [u8]) -> Cow<'a, [u8]> {
-        let packed = match self.compression {
+    fn compress<'a>(&self, value: &'a [u8]) -> Cow<'a, [u8]> {
+        let compressed = match self.compression {
             Compression::None => return value.into(),
             _ if value.len() < COMPRESSED_BYTES_MIN => None,
             Compression::Snappy => snap::raw::Encoder::new().compress_vec(value).ok(),
             Compression::Lz4 => Some(lz4_flex::compress_prepend_size(value)),
             Compression::Zstd => zstd::bulk::compress(value, 1).ok(),
         };
-        match packed.filter(|packed| packed.len() < value.len()) {
-            Some(packed) => [&packed[..], &[1]].concat().into(),
+        match compressed.filter(|compressed| compressed.len() < value.len()) {
+            Some(compressed) => [&compressed[..], &[1]].concat().into(),
             None => [value, &[0]].concat().into(),
         }
     }
 
-    fn unpack<'a>(&self, stored: &'a [u8]) -> Result<Cow<'a, [u8]>> {
+    fn decompress<'a>(&self, stored: &'a [u8]) -> Result<Cow<'a, [u8]>> {
         let value = match (self.compression, stored) {
             (Compression::None, value) | (_, [value @ .., 0]) => return Ok(value.into()),
-            (Compression::Snappy, [packed @ .., _]) => snap::raw::Decoder::new().decompress_vec(packed).ok(),
-            (Compression::Lz4, [packed @ .., _]) => lz4_flex::decompress_size_prepended(packed).ok(),
-            (Compression::Zstd, [packed @ .., _]) => {
-                let length = zstd::zstd_safe::get_frame_content_size(packed).ok().flatten();
-                zstd::bulk::decompress(packed, length.map_or(BODY_BYTES_MAX, |length| length as usize)).ok()
+            (Compression::Snappy, [compressed @ .., _]) => {
+                snap::raw::Decoder::new().decompress_vec(compressed).ok()
+            }
+            (Compression::Lz4, [compressed @ .., _]) => lz4_flex::decompress_size_prepended(compressed).ok(),
+            (Compression::Zstd, [compressed @ .., _]) => {
+                let length = zstd::zstd_safe::get_frame_content_size(compressed).ok().flatten();
+                zstd::bulk::decompress(compressed, length.map_or(BODY_BYTES_MAX, |length| length as usize))
+                    .ok()
             }
             (_, []) => None,
         };
         value.map(Cow::Owned).ok_or_else(|| StoreError::malformed("a compressed value"))
     }
 
-    fn value(&self, replaced: Option<&Replaced>, key: &[u8]) -> Result<Option<Bytes>> {
+    fn value(&self, replaced: Option<&SharedPreImages>, key: &[u8]) -> Result<Option<Bytes>> {
         let stored = {
             let map = self.map.read();
-            locked(replaced)?.and_then(|copies| copies.rows.get(key).cloned()).unwrap_or_else(|| map.get(key))
+            locked(replaced)?
+                .and_then(|pre_images| pre_images.rows.get(key).cloned())
+                .unwrap_or_else(|| map.get(key))
         };
         match stored {
             Some(stored) if self.compression != Compression::None => {
-                Ok(Some(self.unpack(&stored)?.into_owned().into()))
+                Ok(Some(self.decompress(&stored)?.into_owned().into()))
             }
             stored => Ok(stored.map(Bytes::from)),
         }
@@ -145,7 +150,7 @@ impl Memory {
     /// Copies the first rows of `range`, and takes them off it.
     fn chunk(
         &self,
-        replaced: Option<&Replaced>,
+        replaced: Option<&SharedPreImages>,
         range: &mut KeyRange,
         backward: bool,
         rows: usize,
@@ -187,7 +192,7 @@ impl Memory {
         }
         match last {
             Some(key) if backward => range.end = key,
-            Some(key) => range.start = keys::after(&key),
+            Some(key) => range.start = keys::successor(&key),
             None => range.end.clear(),
         }
         Ok(chunk)
@@ -195,16 +200,16 @@ impl Memory {
 
     fn visit(
         &self,
-        replaced: Option<&Replaced>,
+        replaced: Option<&SharedPreImages>,
         range: &KeyRange,
-        walk: Walk,
+        mode: ScanMode,
         visit: Visit<'_>,
     ) -> Result<()> {
         let mut rest = range.clone();
         let mut rows = 4;
         while !rest.is_empty() {
-            for (key, value) in self.chunk(replaced, &mut rest, walk == Walk::Backward, rows)?.rows() {
-                if !visit(key, &self.unpack(value)?)? {
+            for (key, value) in self.chunk(replaced, &mut rest, mode == ScanMode::Backward, rows)?.rows() {
+                if !visit(key, &self.decompress(value)?)? {
                     return Ok(());
                 }
             }
@@ -225,7 +230,7 @@ impl Memory {
         let arena = map.arena().clone();
         let keep = |key: &[u8], value: &dyn Fn() -> Option<Vec<u8>>| {
             for snapshot in &snapshots {
-                snapshot.lock().keep(key, value, arena.is_pressed.load(Relaxed));
+                snapshot.lock().keep(key, value, arena.under_pressure.load(Relaxed));
             }
         };
         for range in cleared {
@@ -239,7 +244,7 @@ impl Memory {
             keep(key, &|| map.get(key));
             let before = map.used_bytes();
             match value {
-                Some(value) => map.put(key, &self.pack(&value)),
+                Some(value) => map.put(key, &self.compress(&value)),
                 None => map.remove(key),
             }
             wrote(key, map.used_bytes() as isize - before as isize);
@@ -247,13 +252,13 @@ impl Memory {
     }
 }
 
-impl View for Memory {
+impl View for MemoryDriver {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.value(None, key)
     }
 
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        self.visit(None, range, walk, visit)
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
+        self.visit(None, range, mode, visit)
     }
 
     fn tier(&self) -> Tier {
@@ -266,8 +271,8 @@ impl View for Snapshot {
         self.memory.value(Some(&self.replaced), key)
     }
 
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        self.memory.visit(Some(&self.replaced), range, walk, visit)
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
+        self.memory.visit(Some(&self.replaced), range, mode, visit)
     }
 
     fn tier(&self) -> Tier {
@@ -275,7 +280,7 @@ impl View for Snapshot {
     }
 }
 
-impl Driver for Memory {
+impl Driver for MemoryDriver {
     fn write(&self, batch: &Batch) -> Result<()> {
         self.change(
             &batch.cleared,
@@ -310,7 +315,7 @@ impl Driver for Memory {
 
     fn discard(&self) {}
 
-    fn tidy(&self) -> bool {
+    fn defragment(&self) -> bool {
         self.map.write().defragment()
     }
 }

@@ -17,14 +17,14 @@ use crate::keys::KeyRange;
 
 /// How a range is read.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Walk {
+pub enum ScanMode {
     Forward,
     /// From the end of the range to its start.
     Backward,
     /// Forward, over much that will not be wanted again soon and must push nothing out of a cache.
-    Sweep,
+    Bulk,
     /// A sweep that may well be repeated. What it reads is cached if there is room to spare.
-    Search,
+    BulkCacheable,
 }
 
 /// Takes a key and its value, and says whether to go on.
@@ -36,7 +36,7 @@ pub trait View: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
 
     /// Visits the keys of a range, which may be empty or reversed, in order.
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()>;
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()>;
 
     /// Where the bytes are.
     fn tier(&self) -> Tier {
@@ -76,7 +76,7 @@ pub trait Driver: View {
     }
 
     /// Takes a short step of housekeeping, and says whether another should follow.
-    fn tidy(&self) -> bool {
+    fn defragment(&self) -> bool {
         false
     }
 }

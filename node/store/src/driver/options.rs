@@ -144,9 +144,9 @@ fn parse<'a>(option: &'a str, allowed: &[(&str, Rule)]) -> Result<(&'a str, &'a 
 #[derive(Default)]
 pub struct Tuning {
     /// Names and values. The last of a name counts.
-    sound: Vec<(String, String)>,
+    accepted: Vec<(String, String)>,
     /// Why the others are left out.
-    pub faults: Vec<String>,
+    pub rejections: Vec<String>,
 }
 
 impl Tuning {
@@ -158,15 +158,17 @@ impl Tuning {
         ];
         for (setting, text, allowed) in settings {
             let options = text.iter().flat_map(|text| text.split(';')).map(str::trim);
-            let mut faults = Vec::new();
+            let mut rejections = Vec::new();
             for option in options.filter(|option| !option.is_empty()) {
                 match parse(option, allowed) {
-                    Ok((name, value)) => tuning.sound.push((name.to_owned(), value.to_owned())),
-                    Err(fault) => faults.push(fault),
+                    Ok((name, value)) => tuning.accepted.push((name.to_owned(), value.to_owned())),
+                    Err(rejection) => rejections.push(rejection),
                 }
             }
-            faults.extend(tuning.limit_threads().err());
-            tuning.faults.extend(faults.iter().map(|fault| format!("`storage.{setting}`: {fault}")));
+            rejections.extend(tuning.limit_threads().err());
+            tuning
+                .rejections
+                .extend(rejections.iter().map(|rejection| format!("`storage.{setting}`: {rejection}")));
         }
         tuning
     }
@@ -178,7 +180,7 @@ impl Tuning {
         if threads <= THREADS_MAX {
             return Ok(());
         }
-        self.sound.retain(|(name, _)| name != SUBCOMPACTIONS);
+        self.accepted.retain(|(name, _)| name != SUBCOMPACTIONS);
         Err(format!(
             "`{SUBCOMPACTIONS}` times the background jobs is {threads} threads: ask for at most {THREADS_MAX}"
         ))
@@ -186,12 +188,12 @@ impl Tuning {
 
     /// The value of a numeric option, if it is stated.
     pub fn number(&self, name: &str) -> Option<u64> {
-        let (_, value) = self.sound.iter().rfind(|(stated, _)| stated == name)?;
+        let (_, value) = self.accepted.iter().rfind(|(stated, _)| stated == name)?;
         if value == UNLIMITED { Some(M) } else { number(value) }
     }
 
     pub fn apply(&self, options: Options) -> Result<Options, rocksdb::Error> {
-        let mut stated = self.sound.iter().map(|(name, value)| format!("{name}={value}"));
+        let mut stated = self.accepted.iter().map(|(name, value)| format!("{name}={value}"));
         stated.try_fold(options, |mut options, option| options.get_options_from_string(option))
     }
 
@@ -203,5 +205,9 @@ impl Tuning {
 }
 
 pub fn check(storage: &StorageSettings) -> Result<(), Problem> {
-    Tuning::of(storage).faults.into_iter().next().map_or(Ok(()), |fault| Err(Problem::invalid(fault)))
+    Tuning::of(storage)
+        .rejections
+        .into_iter()
+        .next()
+        .map_or(Ok(()), |rejection| Err(Problem::invalid(rejection)))
 }

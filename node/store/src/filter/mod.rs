@@ -28,15 +28,15 @@ pub(crate) fn invalid_query(detail: impl Into<String>) -> Problem {
 pub struct Filter {
     pub(crate) fields: Fields,
     /// All must be true.
-    pub(crate) tests: Vec<Test>,
+    pub(crate) predicates: Vec<Predicate>,
     size: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Test {
-    All(Vec<Test>),
-    Any(Vec<Test>),
-    Not(Box<Test>),
+pub(crate) enum Predicate {
+    All(Vec<Predicate>),
+    Any(Vec<Predicate>),
+    Not(Box<Predicate>),
     IsNull(Operand),
     Compare(Operand, Comparison, Operand),
     /// Compares each element of the first operand with the second.
@@ -88,8 +88,8 @@ impl Filter {
         }
         match condition {
             Some(condition) => match sql::compile(condition, params, &mut filter.fields)? {
-                Test::All(tests) => filter.tests.extend(tests),
-                test => filter.tests.push(test),
+                Predicate::All(predicates) => filter.predicates.extend(predicates),
+                predicate => filter.predicates.push(predicate),
             },
             None if params.is_empty() => {}
             None => {
@@ -106,14 +106,16 @@ impl Filter {
         for member in scan::members(template) {
             let name = String::from_utf8_lossy(&member.name()).into_owned();
             let slot = self.fields.add(name.parse().unwrap_or_else(|_| FieldPath(vec![name])))?;
-            let test = match Literal::of(member.value) {
-                Literal::Null => Test::IsNull(Operand::Field(slot)),
-                literal => Test::Compare(Operand::Field(slot), Comparison::Equal, Operand::Literal(literal)),
+            let predicate = match Literal::of(member.value) {
+                Literal::Null => Predicate::IsNull(Operand::Field(slot)),
+                literal => {
+                    Predicate::Compare(Operand::Field(slot), Comparison::Equal, Operand::Literal(literal))
+                }
             };
             // The template comes first, so each of its fields has the test at its own place.
-            match self.tests.get_mut(slot.0) {
-                Some(repeated) => *repeated = test,
-                None => self.tests.push(test),
+            match self.predicates.get_mut(slot.0) {
+                Some(repeated) => *repeated = predicate,
+                None => self.predicates.push(predicate),
             }
         }
         Ok(())
@@ -131,7 +133,7 @@ impl Filter {
 
     #[inline]
     pub(crate) fn accepts(&self, row: Row<'_>) -> bool {
-        self.tests.iter().all(|test| test.holds(row))
+        self.predicates.iter().all(|predicate| predicate.holds(row))
     }
 }
 
@@ -161,7 +163,7 @@ fn join(decisive: bool, truths: impl Iterator<Item = Option<bool>>) -> Option<bo
     joined
 }
 
-impl Test {
+impl Predicate {
     #[inline]
     pub fn holds(&self, row: Row<'_>) -> bool {
         self.truth(row) == Some(true)
@@ -169,9 +171,9 @@ impl Test {
 
     fn truth(&self, row: Row<'_>) -> Option<bool> {
         match self {
-            Self::All(tests) => join(false, tests.iter().map(|test| test.truth(row))),
-            Self::Any(tests) => join(true, tests.iter().map(|test| test.truth(row))),
-            Self::Not(test) => test.truth(row).map(|truth| !truth),
+            Self::All(predicates) => join(false, predicates.iter().map(|predicate| predicate.truth(row))),
+            Self::Any(predicates) => join(true, predicates.iter().map(|predicate| predicate.truth(row))),
+            Self::Not(predicate) => predicate.truth(row).map(|truth| !truth),
             Self::IsNull(operand) => Some(operand.value(row).kind() == Kind::Null),
             Self::Compare(left, comparison, right) => comparison.truth(&left.value(row), &right.value(row)),
             Self::AnyElement(array, comparison, other) => {
@@ -230,7 +232,7 @@ impl Comparison {
     }
 
     /// The comparison that means the same with its operands swapped.
-    fn mirrored(self) -> Self {
+    fn swapped(self) -> Self {
         match self {
             Self::Equal | Self::NotEqual => self,
             Self::Less => Self::Greater,

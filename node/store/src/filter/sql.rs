@@ -10,7 +10,7 @@ use tiergrid_api::json::excerpt;
 use tiergrid_api::limits::{CONDITION_BYTES_MAX, NESTING_MAX};
 use tiergrid_api::{ErrorCode, Problem};
 
-use super::{Comparison, Operand, Pattern, Test, VALUES_BYTES_MAX, invalid_query};
+use super::{Comparison, Operand, Pattern, Predicate, VALUES_BYTES_MAX, invalid_query};
 use crate::json::{FieldPath, Fields, Literal, scan};
 
 #[derive(Debug)]
@@ -26,7 +26,7 @@ impl Dialect for Conditions {
     }
 }
 
-pub fn compile(condition: &str, params: &[Box<RawValue>], fields: &mut Fields) -> Result<Test, Problem> {
+pub fn compile(condition: &str, params: &[Box<RawValue>], fields: &mut Fields) -> Result<Predicate, Problem> {
     if condition.len() > CONDITION_BYTES_MAX {
         let detail = format!(
             "the condition is too large: it has {} bytes, and the limit is {CONDITION_BYTES_MAX}; pass long values in `params`",
@@ -55,11 +55,11 @@ pub fn compile(condition: &str, params: &[Box<RawValue>], fields: &mut Fields) -
     if wanted > params.len() {
         return Err(miscounted());
     }
-    let test = parser.disjunction()?;
+    let predicate = parser.disjunction()?;
     if parser.at < tokens.len() {
         return Err(parser.expected("`AND`, `OR` or the end"));
     }
-    if wanted < params.len() { Err(miscounted()) } else { Ok(test) }
+    if wanted < params.len() { Err(miscounted()) } else { Ok(predicate) }
 }
 
 struct Parser<'a> {
@@ -74,19 +74,19 @@ fn is_keyword(token: &Token, keyword: &str) -> bool {
     matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(keyword))
 }
 
-fn negated_if(negate: bool, test: Test) -> Test {
-    if negate { Test::Not(Box::new(test)) } else { test }
+fn negated_if(negate: bool, predicate: Predicate) -> Predicate {
+    if negate { Predicate::Not(Box::new(predicate)) } else { predicate }
 }
 
 /// Puts a field on the left, where the planner looks for it.
-fn compare(left: Operand, comparison: Comparison, right: Operand) -> Test {
+fn compare(left: Operand, comparison: Comparison, right: Operand) -> Predicate {
     match left {
-        Operand::Literal(_) => Test::Compare(right, comparison.mirrored(), left),
-        Operand::Field(_) => Test::Compare(left, comparison, right),
+        Operand::Literal(_) => Predicate::Compare(right, comparison.swapped(), left),
+        Operand::Field(_) => Predicate::Compare(left, comparison, right),
     }
 }
 
-fn one_of(operand: Operand, items: Vec<Operand>) -> Result<Test, Problem> {
+fn one_of(operand: Operand, items: Vec<Operand>) -> Result<Predicate, Problem> {
     let operand_bytes = operand.size();
     let mut list = Vec::new();
     let mut others = Vec::new();
@@ -103,8 +103,8 @@ fn one_of(operand: Operand, items: Vec<Operand>) -> Result<Test, Problem> {
         }
     }
     list.sort_by(|a, b| a.value().order(&b.value()));
-    others.push(Test::In(operand, list));
-    Ok(if others.len() == 1 { others.remove(0) } else { Test::Any(others) })
+    others.push(Predicate::In(operand, list));
+    Ok(if others.len() == 1 { others.remove(0) } else { Predicate::Any(others) })
 }
 
 impl<'a> Parser<'a> {
@@ -145,33 +145,33 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn disjunction(&mut self) -> Result<Test, Problem> {
-        let mut tests = Vec::new();
-        while tests.is_empty() || self.eat_keyword("OR") {
+    fn disjunction(&mut self) -> Result<Predicate, Problem> {
+        let mut predicates = Vec::new();
+        while predicates.is_empty() || self.eat_keyword("OR") {
             match self.conjunction()? {
-                Test::Any(inner) => tests.extend(inner),
-                test => tests.push(test),
+                Predicate::Any(inner) => predicates.extend(inner),
+                predicate => predicates.push(predicate),
             }
         }
-        Ok(if tests.len() == 1 { tests.remove(0) } else { Test::Any(tests) })
+        Ok(if predicates.len() == 1 { predicates.remove(0) } else { Predicate::Any(predicates) })
     }
 
-    fn conjunction(&mut self) -> Result<Test, Problem> {
-        let mut tests = Vec::new();
-        while tests.is_empty() || self.eat_keyword("AND") {
+    fn conjunction(&mut self) -> Result<Predicate, Problem> {
+        let mut predicates = Vec::new();
+        while predicates.is_empty() || self.eat_keyword("AND") {
             let mut negate = false;
             while self.eat_keyword("NOT") {
                 negate = !negate;
             }
             match negated_if(negate, self.term()?) {
-                Test::All(inner) => tests.extend(inner),
-                test => tests.push(test),
+                Predicate::All(inner) => predicates.extend(inner),
+                predicate => predicates.push(predicate),
             }
         }
-        Ok(if tests.len() == 1 { tests.remove(0) } else { Test::All(tests) })
+        Ok(if predicates.len() == 1 { predicates.remove(0) } else { Predicate::All(predicates) })
     }
 
-    fn term(&mut self) -> Result<Test, Problem> {
+    fn term(&mut self) -> Result<Predicate, Problem> {
         if !self.eat(&Token::LParen) {
             return self.predicate();
         }
@@ -179,12 +179,12 @@ impl<'a> Parser<'a> {
         if self.depth > NESTING_MAX {
             return Err(self.problem(&format!("parentheses nest deeper than {NESTING_MAX} levels")));
         }
-        let test = self.disjunction()?;
+        let predicate = self.disjunction()?;
         self.depth -= 1;
-        self.require(&Token::RParen).map(|()| test)
+        self.require(&Token::RParen).map(|()| predicate)
     }
 
-    fn predicate(&mut self) -> Result<Test, Problem> {
+    fn predicate(&mut self) -> Result<Predicate, Problem> {
         let left = self.operand()?;
         if let Some(comparison) = self.comparison() {
             return self.compared(left, comparison);
@@ -192,7 +192,7 @@ impl<'a> Parser<'a> {
         if self.eat_keyword("IS") {
             let negate = self.eat_keyword("NOT");
             return if self.eat_keyword("NULL") {
-                Ok(negated_if(negate, Test::IsNull(left)))
+                Ok(negated_if(negate, Predicate::IsNull(left)))
             } else {
                 Err(self.expected("`NULL`"))
             };
@@ -200,14 +200,14 @@ impl<'a> Parser<'a> {
         let negate = self.eat_keyword("NOT");
         let ends = matches!(self.peek(0), Token::EOF | Token::RParen)
             || ["AND", "OR"].iter().any(|word| is_keyword(self.peek(0), word));
-        let test = if self.eat_keyword("IN") {
+        let predicate = if self.eat_keyword("IN") {
             one_of(left, self.list()?)?
         } else if self.eat_keyword("BETWEEN") {
             let low = compare(left.clone(), Comparison::GreaterOrEqual, self.operand()?);
             if !self.eat_keyword("AND") {
                 return Err(self.expected("`AND`"));
             }
-            Test::All(vec![low, compare(left, Comparison::LessOrEqual, self.operand()?)])
+            Predicate::All(vec![low, compare(left, Comparison::LessOrEqual, self.operand()?)])
         } else if self.eat_keyword("LIKE") {
             self.like(left)?
         } else if ends
@@ -220,7 +220,7 @@ impl<'a> Parser<'a> {
                 "a comparison, `IN`, `BETWEEN`, `LIKE` or `IS` (a condition has no arithmetic or functions)",
             ));
         };
-        Ok(negated_if(negate, test))
+        Ok(negated_if(negate, predicate))
     }
 
     fn comparison(&mut self) -> Option<Comparison> {
@@ -237,7 +237,7 @@ impl<'a> Parser<'a> {
         Some(comparison)
     }
 
-    fn compared(&mut self, left: Operand, comparison: Comparison) -> Result<Test, Problem> {
+    fn compared(&mut self, left: Operand, comparison: Comparison) -> Result<Predicate, Problem> {
         if !is_keyword(self.peek(0), "ANY") || *self.peek(1) != Token::LParen {
             return Ok(compare(left, comparison, self.operand()?));
         }
@@ -250,7 +250,7 @@ impl<'a> Parser<'a> {
             {
                 one_of(left, scan::elements(json).map(Literal::of).map(Operand::Literal).collect())?
             }
-            _ => Test::AnyElement(array, comparison.mirrored(), left),
+            _ => Predicate::AnyElement(array, comparison.swapped(), left),
         })
     }
 
@@ -263,7 +263,7 @@ impl<'a> Parser<'a> {
         self.require(&Token::RParen).map(|()| items)
     }
 
-    fn like(&mut self, left: Operand) -> Result<Test, Problem> {
+    fn like(&mut self, left: Operand) -> Result<Predicate, Problem> {
         let start = self.at;
         let pattern = self.operand()?;
         let mut escape = None;
@@ -277,10 +277,12 @@ impl<'a> Parser<'a> {
         }
         let pattern = match pattern {
             Operand::Literal(Literal::Text(pattern)) => Pattern::new(&pattern, escape),
-            Operand::Literal(Literal::Null) => return Ok(Test::Compare(left, Comparison::Equal, pattern)),
+            Operand::Literal(Literal::Null) => {
+                return Ok(Predicate::Compare(left, Comparison::Equal, pattern));
+            }
             _ => Err("the pattern of `LIKE` must be a string in single quotes, or a `?` for one".to_owned()),
         };
-        pattern.map(|pattern| Test::Like(left, pattern)).map_err(|cause| {
+        pattern.map(|pattern| Predicate::Like(left, pattern)).map_err(|cause| {
             self.at = start;
             self.problem(&cause)
         })

@@ -44,7 +44,7 @@ pub(crate) enum Section {
     /// The elements of the field at this place.
     Elements(usize),
     /// The entries in which that field has too many elements to list. Every search for an element looks at them.
-    Crowded(usize),
+    Overflow(usize),
 }
 
 /// What a partition has of an index.
@@ -110,7 +110,7 @@ impl Index {
         prefix.push(match section {
             Section::Whole => 0,
             Section::Elements(field) => 0x10 + field as u8,
-            Section::Crowded(field) => 0x80 + field as u8,
+            Section::Overflow(field) => 0x80 + field as u8,
         });
         prefix
     }

@@ -48,7 +48,7 @@ impl Indexer {
             let key = |section, element: Value<'_>| {
                 let mut key = index.prefix(section);
                 for (place, slot) in
-                    slots.iter().enumerate().filter(|_| !matches!(section, Section::Crowded(_)))
+                    slots.iter().enumerate().filter(|_| !matches!(section, Section::Overflow(_)))
                 {
                     Component::write(
                         &if section == Section::Elements(place) { element.clone() } else { row.value(*slot) },
@@ -66,7 +66,7 @@ impl Indexer {
             for (place, slot) in slots.iter().enumerate() {
                 let elements = || scan::elements(row.json(*slot));
                 if elements().nth(ELEMENTS_MAX).is_some() {
-                    add(key(Section::Crowded(place), Value::Null), None);
+                    add(key(Section::Overflow(place), Value::Null), None);
                     continue;
                 }
                 let searchable = elements()

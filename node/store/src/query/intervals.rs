@@ -5,7 +5,7 @@ use std::ops::Range;
 use tiergrid_api::RoutingValue;
 use tiergrid_api::limits::ID_BYTES_MAX;
 
-use crate::filter::{Comparison, Operand, Test};
+use crate::filter::{Comparison, Operand, Predicate};
 use crate::index::Component;
 use crate::json::{Kind, Literal, Number, Slot, Value};
 use crate::keys;
@@ -27,7 +27,7 @@ fn span(range: Range<Vec<u8>>) -> Intervals {
 
 impl Intervals {
     pub fn points<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Self {
-        let point = |value| Interval { range: keys::starting_with(&Component::of(&value)), is_point: true };
+        let point = |value| Interval { range: keys::prefix_range(&Component::of(&value)), is_point: true };
         Self::union(values.into_iter().map(point).collect())
     }
 
@@ -65,33 +65,34 @@ impl Intervals {
     }
 
     /// The values of the field when all the tests are true; `None` if they say nothing about it.
-    pub fn of_all<'a>(tests: impl IntoIterator<Item = &'a Test>, slot: Slot) -> Option<Self> {
-        tests.into_iter().filter_map(|test| Self::of(test, slot)).reduce(Self::intersect)
+    pub fn of_all<'a>(predicates: impl IntoIterator<Item = &'a Predicate>, slot: Slot) -> Option<Self> {
+        predicates.into_iter().filter_map(|predicate| Self::of(predicate, slot)).reduce(Self::intersect)
     }
 
-    fn of(test: &Test, slot: Slot) -> Option<Self> {
+    fn of(predicate: &Predicate, slot: Slot) -> Option<Self> {
         let field = Operand::Field(slot);
-        match test {
-            Test::All(tests) => Self::of_all(tests, slot),
-            Test::Any(tests) => {
-                let each: Option<Vec<_>> = tests.iter().map(|test| Self::of(test, slot)).collect();
+        match predicate {
+            Predicate::All(predicates) => Self::of_all(predicates, slot),
+            Predicate::Any(predicates) => {
+                let each: Option<Vec<_>> =
+                    predicates.iter().map(|predicate| Self::of(predicate, slot)).collect();
                 Some(Self::union(each?.into_iter().flat_map(|intervals| intervals.0).collect()))
             }
-            Test::IsNull(operand) if *operand == field => Some(Self::points([Value::Null])),
-            Test::Not(inner) if **inner == Test::IsNull(field.clone()) => {
+            Predicate::IsNull(operand) if *operand == field => Some(Self::points([Value::Null])),
+            Predicate::Not(inner) if **inner == Predicate::IsNull(field.clone()) => {
                 Some(span(vec![Kind::Boolean as u8]..vec![u8::MAX]))
             }
-            Test::Compare(operand, comparison, Operand::Literal(literal)) if *operand == field => {
+            Predicate::Compare(operand, comparison, Operand::Literal(literal)) if *operand == field => {
                 Self::compared(*comparison, literal.value())
             }
-            Test::In(operand, list) if *operand == field => Some(Self::points(
+            Predicate::In(operand, list) if *operand == field => Some(Self::points(
                 list.iter().filter(|literal| **literal != Literal::Null).map(Literal::value),
             )),
-            Test::Like(operand, pattern) if *operand == field && !pattern.prefix().is_empty() => {
+            Predicate::Like(operand, pattern) if *operand == field && !pattern.prefix().is_empty() => {
                 let mut start = Vec::new();
                 Value::Text(pattern.prefix().into()).write_order(&mut start);
                 start.truncate(Component::ORDERED_BYTES_MAX.min(start.len() - 1));
-                Some(span(keys::starting_with(&start)))
+                Some(span(keys::prefix_range(&start)))
             }
             _ => None,
         }
@@ -108,8 +109,8 @@ impl Intervals {
             Comparison::Equal => Self::points([value]),
             Comparison::NotEqual => return None,
             Comparison::Less if !cut => span(vec![kind]..key),
-            Comparison::Less | Comparison::LessOrEqual => span(vec![kind]..keys::past(&key)),
-            Comparison::Greater if !cut => span(keys::past(&key)..vec![kind + 1]),
+            Comparison::Less | Comparison::LessOrEqual => span(vec![kind]..keys::prefix_end(&key)),
+            Comparison::Greater if !cut => span(keys::prefix_end(&key)..vec![kind + 1]),
             Comparison::Greater | Comparison::GreaterOrEqual => span(key..vec![kind + 1]),
         })
     }
@@ -128,9 +129,12 @@ impl Intervals {
 }
 
 /// A value that all matches have among the elements of an array field.
-pub fn required_element<'a>(tests: impl IntoIterator<Item = &'a Test>, slot: Slot) -> Option<Value<'a>> {
-    tests.into_iter().find_map(|test| match test {
-        Test::AnyElement(Operand::Field(field), Comparison::Equal, Operand::Literal(literal))
+pub fn required_element<'a>(
+    predicates: impl IntoIterator<Item = &'a Predicate>,
+    slot: Slot,
+) -> Option<Value<'a>> {
+    predicates.into_iter().find_map(|predicate| match predicate {
+        Predicate::AnyElement(Operand::Field(field), Comparison::Equal, Operand::Literal(literal))
             if *field == slot =>
         {
             Some(literal.value()).filter(|value| value.kind() != Kind::Composite)
@@ -140,14 +144,14 @@ pub fn required_element<'a>(tests: impl IntoIterator<Item = &'a Test>, slot: Slo
 }
 
 /// The ids or routing values that matches can have, in order, if the tests list the values of that field.
-pub fn key_texts<'a>(tests: impl IntoIterator<Item = &'a Test>, slot: Slot) -> Option<Vec<String>> {
-    let listed = tests.into_iter().find_map(|test| match test {
-        Test::Compare(Operand::Field(field), Comparison::Equal, Operand::Literal(literal))
+pub fn key_texts<'a>(predicates: impl IntoIterator<Item = &'a Predicate>, slot: Slot) -> Option<Vec<String>> {
+    let listed = predicates.into_iter().find_map(|predicate| match predicate {
+        Predicate::Compare(Operand::Field(field), Comparison::Equal, Operand::Literal(literal))
             if *field == slot =>
         {
             Some(std::slice::from_ref(literal))
         }
-        Test::In(Operand::Field(field), list) if *field == slot => Some(&list[..]),
+        Predicate::In(Operand::Field(field), list) if *field == slot => Some(&list[..]),
         _ => None,
     });
     let text = |literal: &Literal| match literal.value() {

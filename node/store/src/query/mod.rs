@@ -163,7 +163,7 @@ impl Query {
     pub fn routing_value(&self, routing_field: &FieldPath) -> Option<RoutingValue> {
         let implied = || {
             let [only] = <[_; 1]>::try_from(intervals::key_texts(
-                &self.filter.tests,
+                &self.filter.predicates,
                 self.fields.find(routing_field)?,
             )?)
             .ok()?;
@@ -193,7 +193,7 @@ impl Query {
     }
 
     /// The fields without which a row can be neither tested nor sorted nor aggregated.
-    fn deciding_slots(&self) -> Vec<Slot> {
+    fn evaluated_slots(&self) -> Vec<Slot> {
         let tested = if self.order().is_some() { self.filter.fields.0.len() } else { self.fields.0.len() };
         (0..tested).map(Slot).chain(self.order().unwrap_or_default().iter().map(|field| field.slot)).collect()
     }

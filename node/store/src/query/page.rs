@@ -44,7 +44,7 @@ impl Hit {
 }
 
 /// Keeps the least of the items that it is offered.
-pub struct Least<T> {
+pub struct TopN<T> {
     items: BTreeMap<Position, (T, usize)>,
     bytes: usize,
     limit: usize,
@@ -52,7 +52,7 @@ pub struct Least<T> {
     pub cutoff: Option<Position>,
 }
 
-impl<T> Least<T> {
+impl<T> TopN<T> {
     pub fn new(limit: usize, bytes_max: usize) -> Self {
         Self { items: BTreeMap::new(), bytes: 0, limit, bytes_max, cutoff: None }
     }

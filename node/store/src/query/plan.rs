@@ -6,13 +6,13 @@
 
 use super::intervals::{self, Intervals};
 use super::position::Alignment;
-use super::walker::{Access, Walker};
+use super::walker::{AccessPath, Walker};
 use super::{Query, SortField};
 use crate::FieldPath;
 use crate::catalog::Type;
 use crate::driver::View;
 use crate::error::Result;
-use crate::filter::Test;
+use crate::filter::Predicate;
 use crate::index::{Index, Phase, Section};
 use crate::keys;
 
@@ -27,7 +27,7 @@ const FETCH_COST: u64 = 6;
 /// Ranges of keys that together have every match.
 #[derive(Clone)]
 pub struct Plan {
-    pub accesses: Vec<Access>,
+    pub accesses: Vec<AccessPath>,
     /// The place among the filter's tests of the `OR` whose branches the accesses belong to.
     pub union_of: Option<usize>,
     pub indexes: Vec<String>,
@@ -39,24 +39,27 @@ impl Plan {
     }
 
     fn needs_fetches(&self) -> bool {
-        self.accesses.iter().any(|access| access.copies.as_ref().is_some_and(|copies| !copies.decide))
+        self.accesses
+            .iter()
+            .any(|access| access.coverage.as_ref().is_some_and(|coverage| !coverage.covers_evaluation))
     }
 }
 
 struct Planner<'a> {
     query: &'a Query,
-    of: &'a Type,
+    entry_type: &'a Type,
 }
 
 impl Planner<'_> {
     fn ready(&self) -> impl Iterator<Item = &Index> {
-        self.of.schema.indexes.iter().filter(|index| index.phase == Phase::Ready)
+        self.entry_type.schema.indexes.iter().filter(|index| index.phase == Phase::Ready)
     }
 
-    fn intervals(&self, tests: &[&Test], path: &FieldPath) -> Option<Intervals> {
+    fn intervals(&self, predicates: &[&Predicate], path: &FieldPath) -> Option<Intervals> {
         let stated =
-            self.query.fields.find(path).and_then(|slot| Intervals::of_all(tests.iter().copied(), slot));
-        let routed = self.query.routing.as_ref().filter(|_| self.of.schema.routing.as_ref() == Some(path));
+            self.query.fields.find(path).and_then(|slot| Intervals::of_all(predicates.iter().copied(), slot));
+        let routed =
+            self.query.routing.as_ref().filter(|_| self.entry_type.schema.routing.as_ref() == Some(path));
         stated.into_iter().chain(routed.map(Intervals::of_routing)).reduce(Intervals::intersect)
     }
 
@@ -79,11 +82,11 @@ impl Planner<'_> {
 
     /// Reads the entries themselves: all, or those with these ids.
     fn by_id(&self, ids: Option<Vec<String>>) -> Plan {
-        let prefix = keys::entries(self.of.id).to_vec();
-        let mut access = Access::new(prefix.clone(), self.alignment(&[]), None);
+        let prefix = keys::entries(self.entry_type.id).to_vec();
+        let mut access = AccessPath::new(prefix.clone(), self.alignment(&[]), None);
         if let Some(ids) = ids {
             let starts =
-                ids.iter().map(|id| prefix.iter().copied().chain(keys::raised(id)).collect::<Vec<_>>());
+                ids.iter().map(|id| prefix.iter().copied().chain(keys::shifted(id)).collect::<Vec<_>>());
             access.ranges = starts.map(|start| start.clone()..[&start[..], &[1]].concat()).collect();
         }
         Plan { accesses: vec![access], union_of: None, indexes: Vec::new() }
@@ -93,7 +96,7 @@ impl Planner<'_> {
     fn by_index(
         &self,
         index: &Index,
-        tests: &[&Test],
+        predicates: &[&Predicate],
         element: Option<(usize, Intervals)>,
     ) -> Option<(Plan, usize)> {
         let element_at = element.as_ref().map(|(place, _)| *place);
@@ -102,7 +105,7 @@ impl Planner<'_> {
         let mut last = None;
         for (place, path) in index.fields.iter().enumerate() {
             let element = element.as_ref().filter(|(at, _)| *at == place).map(|(_, value)| value.clone());
-            let Some(values) = element.or_else(|| self.intervals(tests, path)) else { break };
+            let Some(values) = element.or_else(|| self.intervals(predicates, path)) else { break };
             let sorts = element_at < Some(place)
                 && self.query.order().and_then(<[_]>::first).is_some_and(|first| self.sorts_by(first, path));
             let too_many =
@@ -121,21 +124,21 @@ impl Planner<'_> {
             return None;
         }
         let alignment = self.alignment(&index.fields[fixed..]);
-        let copies = self.query.copies(index);
+        let coverage = self.query.coverage(index);
         let accesses = prefixes.into_iter().map(|prefix| {
             let under = |bound: &[u8]| [&prefix[..], bound].concat();
             let ranges = last.as_ref().map(|last| {
                 last.0.iter().map(|part| under(&part.range.start)..under(&part.range.end)).collect()
             });
-            let whole = Access::new(prefix, alignment, Some(copies.clone()));
-            Access { ranges: ranges.unwrap_or(whole.ranges), ..whole }
+            let whole = AccessPath::new(prefix, alignment, Some(coverage.clone()));
+            AccessPath { ranges: ranges.unwrap_or(whole.ranges), ..whole }
         });
-        let crowded = element_at.map(|place| Access {
+        let overflow = element_at.map(|place| AccessPath {
             is_small: true,
-            ..Access::new(index.prefix(Section::Crowded(place)), None, Some(copies.clone()))
+            ..AccessPath::new(index.prefix(Section::Overflow(place)), None, Some(coverage.clone()))
         });
         let plan = Plan {
-            accesses: accesses.chain(crowded).collect(),
+            accesses: accesses.chain(overflow).collect(),
             union_of: None,
             indexes: vec![index.name.clone()],
         };
@@ -143,21 +146,21 @@ impl Planner<'_> {
     }
 
     /// The plans that these tests narrow, the likeliest to be good first.
-    fn narrowed(&self, tests: &[&Test]) -> Vec<Plan> {
+    fn narrowed(&self, predicates: &[&Predicate]) -> Vec<Plan> {
         let mut plans = Vec::new();
-        let id_slot = self.of.schema.id.as_ref().and_then(|path| self.query.fields.find(path));
-        let ids = id_slot.and_then(|slot| intervals::key_texts(tests.iter().copied(), slot));
+        let id_slot = self.entry_type.schema.id.as_ref().and_then(|path| self.query.fields.find(path));
+        let ids = id_slot.and_then(|slot| intervals::key_texts(predicates.iter().copied(), slot));
         plans.extend(ids.map(|ids| (self.by_id(Some(ids)), usize::MAX)));
         for index in self.ready() {
             let elements = index.fields.iter().enumerate().filter_map(|(place, path)| {
                 let value =
-                    intervals::required_element(tests.iter().copied(), self.query.fields.find(path)?)?;
+                    intervals::required_element(predicates.iter().copied(), self.query.fields.find(path)?)?;
                 Some(Some((place, Intervals::points([value]))))
             });
             plans.extend(
                 elements
                     .chain([None])
-                    .filter_map(|element| self.by_index(index, tests, element))
+                    .filter_map(|element| self.by_index(index, predicates, element))
                     .filter(|(_, narrowing)| *narrowing > 0),
             );
         }
@@ -169,17 +172,18 @@ impl Planner<'_> {
 
     /// A plan for each branch of the `OR` at `place`, joined.
     fn union(&self, place: usize) -> Option<Plan> {
-        let tests = &self.query.filter.tests;
-        let Test::Any(branches) = &tests[place] else { return None };
+        let predicates = &self.query.filter.predicates;
+        let Predicate::Any(branches) = &predicates[place] else { return None };
         let mut union = Plan { accesses: Vec::new(), union_of: Some(place), indexes: Vec::new() };
         for (number, branch) in
             Some(branches).filter(|branches| branches.len() <= BRANCHES_MAX)?.iter().enumerate()
         {
-            let own: Vec<_> = if let Test::All(own) = branch { own.iter().collect() } else { vec![branch] };
+            let own: Vec<_> =
+                if let Predicate::All(own) = branch { own.iter().collect() } else { vec![branch] };
             let plan = self.narrowed(&own).into_iter().next()?;
             union
                 .accesses
-                .extend(plan.accesses.into_iter().map(|access| Access { branch: number, ..access }));
+                .extend(plan.accesses.into_iter().map(|access| AccessPath { branch: number, ..access }));
             union.indexes.extend(plan.indexes);
         }
         Some(union)
@@ -187,19 +191,19 @@ impl Planner<'_> {
 }
 
 /// Plans that are being counted.
-pub struct Race {
-    runners: Vec<(Plan, Walker)>,
+pub struct PlanTrial {
+    candidates: Vec<(Plan, Walker)>,
     counted: u64,
     /// What to use once so many rows of each are counted.
     fallback: (Plan, u64),
 }
 
-impl Race {
-    pub fn new(query: &Query, of: &Type) -> Self {
-        let planner = Planner { query, of };
-        let tests: Vec<_> = query.filter.tests.iter().collect();
-        let mut plans = planner.narrowed(&tests);
-        plans.extend((0..tests.len()).filter_map(|place| planner.union(place)).take(4));
+impl PlanTrial {
+    pub fn new(query: &Query, entry_type: &Type) -> Self {
+        let planner = Planner { query, entry_type };
+        let predicates: Vec<_> = query.filter.predicates.iter().collect();
+        let mut plans = planner.narrowed(&predicates);
+        plans.extend((0..predicates.len()).filter_map(|place| planner.union(place)).take(4));
 
         let scan = planner.by_id(None);
         let sorted = || {
@@ -210,35 +214,36 @@ impl Race {
                 .find(Plan::stops_early)
         };
         // With `m` matches, a plan that stops early reads about limit × entries ÷ m rows, and another reads `m`.
-        let even = (2 * query.limit as u64).saturating_mul(of.entries).isqrt();
+        let break_even = (2 * query.limit as u64).saturating_mul(entry_type.entries).isqrt();
         let only = plans.len() == 1;
         let fallback = match plans.iter().find(|plan| plan.stops_early()) {
-            Some(plan) => (plan.clone(), if only { 0 } else { even }),
-            None if scan.stops_early() => (scan, even.max(ROWS_ALWAYS_FEW)),
+            Some(plan) => (plan.clone(), if only { 0 } else { break_even }),
+            None if scan.stops_early() => (scan, break_even.max(ROWS_ALWAYS_FEW)),
             None => match (sorted(), plans.iter().find(|plan| !plan.needs_fetches())) {
-                (Some(sorted), _) => (sorted, even),
-                (None, Some(covering)) => (covering.clone(), if only { 0 } else { of.entries }),
-                (None, None) => (scan, (of.entries / FETCH_COST).max(ROWS_ALWAYS_FEW)),
+                (Some(sorted), _) => (sorted, break_even),
+                (None, Some(covering)) => (covering.clone(), if only { 0 } else { entry_type.entries }),
+                (None, None) => (scan, (entry_type.entries / FETCH_COST).max(ROWS_ALWAYS_FEW)),
             },
         };
-        if only && fallback.1 > of.entries {
-            return Self { runners: Vec::new(), counted: 0, fallback: (plans.remove(0), 0) };
+        if only && fallback.1 > entry_type.entries {
+            return Self { candidates: Vec::new(), counted: 0, fallback: (plans.remove(0), 0) };
         }
-        let runners = plans.into_iter().map(|plan| (Walker::new(&plan.accesses, query.after.as_ref()), plan));
-        Self { runners: runners.map(|(walker, plan)| (plan, walker)).collect(), counted: 0, fallback }
+        let candidates =
+            plans.into_iter().map(|plan| (Walker::new(&plan.accesses, query.after.as_ref()), plan));
+        Self { candidates: candidates.map(|(walker, plan)| (plan, walker)).collect(), counted: 0, fallback }
     }
 
-    /// Counts some more rows of each plan, and takes them from `allowance`. Gives the winner once there is one.
-    pub fn lap(&mut self, view: &dyn View, allowance: &mut usize) -> Result<Option<Plan>> {
-        if self.runners.is_empty() || self.counted >= self.fallback.1 {
+    /// Counts some more rows of each plan, and takes them from `budget`. Gives the winner once there is one.
+    pub fn step(&mut self, view: &dyn View, budget: &mut usize) -> Result<Option<Plan>> {
+        if self.candidates.is_empty() || self.counted >= self.fallback.1 {
             return Ok(Some(self.fallback.0.clone()));
         }
         let length = (self.counted as usize).clamp(32, 2048);
         let mut winner = None;
-        for (plan, walker) in &mut self.runners {
+        for (plan, walker) in &mut self.candidates {
             let mut left = length;
             let ended = walker.count(view, &mut left)?;
-            *allowance = allowance.saturating_sub(length - left);
+            *budget = budget.saturating_sub(length - left);
             if ended && winner.as_ref().is_none_or(|(most_left, _)| left > *most_left) {
                 winner = Some((left, plan));
             }

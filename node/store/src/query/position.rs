@@ -44,7 +44,7 @@ pub struct Alignment {
 }
 
 /// Where a position lies among the keys under a prefix.
-pub struct Landmark {
+pub struct SeekKey {
     /// Keys that do not start with this are wholly before the position, or wholly after it.
     pub group: Vec<u8>,
     /// Present if the group's keys differ only in their identity.
@@ -52,22 +52,22 @@ pub struct Landmark {
 }
 
 impl Alignment {
-    pub fn landmark(&self, prefix: &[u8], position: &[u8]) -> Landmark {
+    pub fn seek_key(&self, prefix: &[u8], position: &[u8]) -> SeekKey {
         let flip = if self.descending { u8::MAX } else { 0 };
         let upright: Vec<u8> = position.iter().map(|byte| byte ^ flip).collect();
         let mut group = prefix.to_vec();
         let mut at = 0;
         for _ in 0..self.fields {
             let Some(key) = Value::first_order_key(&upright[at..]) else {
-                return Landmark { group, identity: None };
+                return SeekKey { group, identity: None };
             };
             let cut = Component::cut(key);
             group.extend_from_slice(&key[..cut.unwrap_or(key.len())]);
             if cut.is_some() {
-                return Landmark { group, identity: None };
+                return SeekKey { group, identity: None };
             }
             at += key.len();
         }
-        Landmark { group, identity: self.complete.then(|| position[at..].to_vec()) }
+        SeekKey { group, identity: self.complete.then(|| position[at..].to_vec()) }
     }
 }

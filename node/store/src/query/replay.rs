@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tiergrid_api::Tier;
 
-use crate::driver::{View, Visit, Walk};
+use crate::driver::{ScanMode, View, Visit};
 use crate::error::Result;
 use crate::keys::KeyRange;
 
@@ -19,7 +19,7 @@ const COPIED_BYTES_MAX: usize = 8 << 10;
 type Rows = Vec<(Vec<u8>, Vec<u8>)>;
 
 /// `view` must be a snapshot.
-pub struct Replay {
+pub struct ReplayView {
     view: Arc<dyn View>,
     kept: Mutex<Kept>,
 }
@@ -31,9 +31,9 @@ struct Kept {
 }
 
 /// What is read through this to the end of a range is kept.
-pub struct Recording<'a>(&'a Replay);
+pub struct Recording<'a>(&'a ReplayView);
 
-impl Replay {
+impl ReplayView {
     pub fn new(view: Arc<dyn View>) -> Self {
         Self { view, kept: Mutex::default() }
     }
@@ -48,11 +48,11 @@ impl View for Recording<'_> {
         self.0.get(key)
     }
 
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
         let mut bytes = self.0.kept.lock().bytes + range.start.len() + range.end.len();
         let mut rows = Rows::new();
         let mut going = true;
-        self.0.view.scan(range, walk, &mut |key, value| {
+        self.0.view.scan(range, mode, &mut |key, value| {
             bytes += key.len() + value.len();
             rows.extend((bytes <= COPIED_BYTES_MAX).then(|| (key.to_vec(), value.to_vec())));
             going = visit(key, value)?;
@@ -60,22 +60,22 @@ impl View for Recording<'_> {
         })?;
         let mut kept = self.0.kept.lock();
         kept.bytes = bytes;
-        if going && bytes <= COPIED_BYTES_MAX && walk != Walk::Backward {
+        if going && bytes <= COPIED_BYTES_MAX && mode != ScanMode::Backward {
             kept.ranges.push((range.clone(), rows));
         }
         Ok(())
     }
 }
 
-impl View for Replay {
+impl View for ReplayView {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.view.get(key)
     }
 
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
         let kept = self.kept.lock().ranges.extract_if(.., |(kept, _)| kept == range).next();
-        let Some((_, mut rows)) = kept else { return self.view.scan(range, walk, visit) };
-        if walk == Walk::Backward {
+        let Some((_, mut rows)) = kept else { return self.view.scan(range, mode, visit) };
+        if mode == ScanMode::Backward {
             rows.reverse();
         }
         for (key, value) in rows {

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tiergrid_api::{ErrorCode, Explain, Problem, Tier};
 
-use super::page::{self, Least};
-use super::plan::{Plan, Race};
-use super::replay::Replay;
-use super::walker::{Access, ROW_BYTES, Visitor, Walker};
+use super::page::{self, TopN};
+use super::plan::{Plan, PlanTrial};
+use super::replay::ReplayView;
+use super::walker::{AccessPath, ROW_BYTES, Visitor, Walker};
 use super::{Answer, Content, Goal, Groups, Hit, Hits, Matches, Position, Query, position};
 use crate::catalog::TypeId;
 use crate::driver::View;
 use crate::entry::Header;
 use crate::error::{Result, StoreError};
-use crate::filter::Test;
+use crate::filter::Predicate;
 use crate::index::IndexRow;
 use crate::json::{Reader, Row, Span};
 use crate::read::find_at;
@@ -37,7 +37,7 @@ pub struct Scan {
 enum Stage {
     /// The answer is known without a look at any row.
     Settled(Option<ReadReply>),
-    Planning(Race),
+    Planning(PlanTrial),
     Walking(Plan, Walker),
     /// A page's entries are chosen, and the documents that an index lacked are being read.
     Fetching(Hits, usize),
@@ -47,7 +47,7 @@ enum Stage {
 struct Sources {
     store: Arc<Store>,
     query: Arc<Query>,
-    view: Replay,
+    view: ReplayView,
     state: Arc<State>,
     type_id: TypeId,
     /// How the identities of the query's routing value end.
@@ -56,9 +56,9 @@ struct Sources {
 
 /// What a document is read for.
 #[derive(Clone, Copy)]
-enum Need {
+enum FetchPurpose {
     /// There may be any number of these, so they must not push others out of the cache.
-    Test,
+    Filter,
     Page,
 }
 
@@ -75,20 +75,20 @@ struct Collector {
     reader: Reader,
     /// For the fields that an index row has copies of.
     spans: Vec<Span>,
-    tally: Tally,
+    accumulator: Accumulator,
     explain: Explain,
 }
 
-struct Tally {
+struct Accumulator {
     count: u64,
-    page: Least<Kept>,
+    page: TopN<Kept>,
     groups: Groups,
     buffer: Vec<u8>,
     refusal: Option<Problem>,
 }
 
 /// One row, with all that decides about it.
-struct Examined<'a> {
+struct MatchedRow<'a> {
     identity: &'a [u8],
     header: Header,
     row: Row<'a>,
@@ -108,40 +108,44 @@ impl Store {
     pub fn scan(self: &Arc<Self>, query: Arc<Query>) -> Result<Scan> {
         let needs_documents = matches!(query.goal, Goal::Page { content: Content::Document, .. });
         let mirrored = |state: &State| {
-            state.types.get(&query.target.name).is_some_and(|of| of.schema.mirrors(&query.fields.0))
+            state
+                .types
+                .get(&query.target.name)
+                .is_some_and(|entry_type| entry_type.schema.covers_off_heap(&query.fields.0))
         };
         let (view, state) = self.snapshot_for(|state| !needs_documents && mirrored(state))?;
-        let view = Replay::new(state.vacant.skipping(view, query.is_for_take()));
-        let mut tally = Tally {
+        let view = ReplayView::new(state.tombstone_gaps.skipping(view, query.is_for_take()));
+        let mut accumulator = Accumulator {
             count: 0,
-            page: Least::new(query.limit, query.bytes_max),
+            page: TopN::new(query.limit, query.bytes_max),
             groups: Groups::default(),
             buffer: Vec::new(),
             refusal: None,
         };
         let none_has_expired = state.head.next_timer.is_none_or(|next| state.head.clock < next);
-        let counts_all =
-            matches!(query.goal, Goal::Count) && query.filter.tests.is_empty() && query.routing.is_none();
+        let counts_all = matches!(query.goal, Goal::Count)
+            && query.filter.predicates.is_empty()
+            && query.routing.is_none();
         let (stage, type_id) = match state.find(&query.target) {
             Err(_) => (Stage::Settled(Some(ReadReply::Stale)), TypeId::default()),
             Ok(None) => (Stage::Settled(None), TypeId::default()),
             Ok(Some(found)) if found.entries == 0 || counts_all && none_has_expired => {
-                tally.count = found.entries;
+                accumulator.count = found.entries;
                 (Stage::Settled(None), found.id)
             }
-            Ok(Some(found)) => (Stage::Planning(Race::new(&query, found)), found.id),
+            Ok(Some(found)) => (Stage::Planning(PlanTrial::new(&query, found)), found.id),
         };
         let fields = &query.fields.0;
         let collector = Collector {
             reader: Reader::new(fields),
             spans: vec![0..0; fields.len()],
-            tally,
+            accumulator,
             explain: Explain::default(),
         };
         let routing_suffix = query
             .routing
             .iter()
-            .flat_map(|routing| [0].into_iter().chain(keys::raised(routing.as_str())))
+            .flat_map(|routing| [0].into_iter().chain(keys::shifted(routing.as_str())))
             .collect();
         Ok(Scan {
             stage,
@@ -154,19 +158,19 @@ impl Store {
 impl Scan {
     /// Works for a few milliseconds. Gives the reply once it is complete.
     pub fn step(&mut self) -> Result<Option<ReadReply>> {
-        self.sources.store.latest()?;
-        let (Self { stage, sources, collector }, mut allowance) = (self, STEP_ROWS);
+        self.sources.store.current()?;
+        let (Self { stage, sources, collector }, mut budget) = (self, STEP_ROWS);
         let view = &sources.view;
         let query = &*sources.query;
-        while allowance > 0 {
+        while budget > 0 {
             match stage {
                 Stage::Settled(reply) => {
                     return Ok(Some(
                         reply.take().unwrap_or_else(|| collector.answer(sources, Hits::default())),
                     ));
                 }
-                Stage::Planning(race) => {
-                    if let Some(plan) = race.lap(&view.recording(), &mut allowance)? {
+                Stage::Planning(trial) => {
+                    if let Some(plan) = trial.step(&view.recording(), &mut budget)? {
                         collector
                             .explain
                             .add(Explain { indexes: plan.indexes.clone(), ..Explain::default() });
@@ -175,32 +179,36 @@ impl Scan {
                     }
                 }
                 Stage::Walking(plan, walker) => {
-                    let branches = match plan.union_of.map(|place| &query.filter.tests[place]) {
-                        Some(Test::Any(branches)) => &branches[..],
+                    let branches = match plan.union_of.map(|place| &query.filter.predicates[place]) {
+                        Some(Predicate::Any(branches)) => &branches[..],
                         _ => &[],
                     };
                     let ended = walker.walk(
                         view,
                         &plan.accesses,
-                        &mut allowance,
-                        &mut Examiner { sources, branches, collector },
+                        &mut budget,
+                        &mut RowEvaluator { sources, branches, collector },
                     )?;
-                    let tally = &mut collector.tally;
-                    if let Some(problem) =
-                        tally.refusal.take().or_else(|| tally.groups.check_size(query.bytes_max).err())
+                    let accumulator = &mut collector.accumulator;
+                    if let Some(problem) = accumulator
+                        .refusal
+                        .take()
+                        .or_else(|| accumulator.groups.check_size(query.bytes_max).err())
                     {
                         return Ok(Some(ReadReply::Refused(problem)));
                     }
                     if ended {
-                        *stage =
-                            Stage::Fetching(Hits { hits: Vec::new(), cutoff: tally.page.cutoff.take() }, 0);
+                        *stage = Stage::Fetching(
+                            Hits { hits: Vec::new(), cutoff: accumulator.page.cutoff.take() },
+                            0,
+                        );
                     }
                 }
-                Stage::Fetching(page, bytes) => match collector.tally.page.pop_first() {
+                Stage::Fetching(page, bytes) => match collector.accumulator.page.pop_first() {
                     Some((position, kept)) if *bytes < query.bytes_max || page.hits.is_empty() => {
                         let work = if kept.value.is_none() { FETCH_ROWS } else { 0 };
                         let hit = collector.complete(sources, position, kept)?;
-                        allowance = allowance.saturating_sub(work + hit.size() / ROW_BYTES);
+                        budget = budget.saturating_sub(work + hit.size() / ROW_BYTES);
                         *bytes += hit.size();
                         page.hits.push(hit);
                     }
@@ -217,11 +225,11 @@ impl Scan {
 
 impl Sources {
     /// The entry of an index row, which was counted as having needed none.
-    fn fetch(&self, identity: &[u8], need: Need, explain: &mut Explain) -> Result<Bytes> {
+    fn fetch(&self, identity: &[u8], purpose: FetchPurpose, explain: &mut Explain) -> Result<Bytes> {
         let key = [&keys::entries(self.type_id)[..], identity].concat();
-        let found = match need {
-            Need::Test => find_at(&self.store.space, &self.view, &self.state, &key)?,
-            Need::Page => self.store.find_and_cache(&self.view, &self.state, &key)?,
+        let found = match purpose {
+            FetchPurpose::Filter => find_at(&self.store.space, &self.view, &self.state, &key)?,
+            FetchPurpose::Page => self.store.find_and_cache(&self.view, &self.state, &key)?,
         };
         let Found { entry, tier } =
             found.ok_or_else(|| StoreError::Damaged("an index has a row without an entry".to_owned()))?;
@@ -253,10 +261,14 @@ impl Collector {
         let value = match (kept.value, &sources.query.goal) {
             (Some(value), _) => value,
             (None, Goal::Page { content: Content::Document, .. }) => {
-                sources.fetch(identity, Need::Page, &mut self.explain)?
+                sources.fetch(identity, FetchPurpose::Page, &mut self.explain)?
             }
             (None, _) => sources
-                .value(self.reader.read(&sources.fetch(identity, Need::Page, &mut self.explain)?), true, true)
+                .value(
+                    self.reader.read(&sources.fetch(identity, FetchPurpose::Page, &mut self.explain)?),
+                    true,
+                    true,
+                )
                 .unwrap_or_default(),
         };
         Ok(Hit { key: keys::decode_identity(identity)?, header: kept.header, value, position })
@@ -264,9 +276,9 @@ impl Collector {
 
     fn answer(&mut self, sources: &Sources, page: Hits) -> ReadReply {
         let matches = match sources.query.goal {
-            Goal::Count => Matches::Count(self.tally.count),
+            Goal::Count => Matches::Count(self.accumulator.count),
             Goal::Page { .. } => Matches::Page(page),
-            Goal::Groups(_) => Matches::Groups(std::mem::take(&mut self.tally.groups)),
+            Goal::Groups(_) => Matches::Groups(std::mem::take(&mut self.accumulator.groups)),
         };
         let head = &sources.state.head;
         let explain = std::mem::take(&mut self.explain);
@@ -276,21 +288,23 @@ impl Collector {
     }
 }
 
-struct Examiner<'a> {
+struct RowEvaluator<'a> {
     sources: &'a Sources,
     /// Those of the plan's union, if it is one.
-    branches: &'a [Test],
+    branches: &'a [Predicate],
     collector: &'a mut Collector,
 }
 
-impl Examiner<'_> {
+impl RowEvaluator<'_> {
     /// Whether the entry is out, whatever its fields are.
     fn rules_out(&self, identity: &[u8], header: Header) -> bool {
         let query = &self.sources.query;
         let now = self.sources.state.head.clock;
         let by_goal = match &query.goal {
             Goal::Page { content: Content::NothingUnlessHeld, .. } if header.is_held(now) => true,
-            Goal::Page { order, .. } if order.is_empty() => !self.collector.tally.wants(query, identity),
+            Goal::Page { order, .. } if order.is_empty() => {
+                !self.collector.accumulator.wants(query, identity)
+            }
             _ => false,
         };
         by_goal
@@ -299,16 +313,16 @@ impl Examiner<'_> {
     }
 }
 
-impl Visitor for Examiner<'_> {
-    fn visit(&mut self, access: &Access, key: &[u8], value: &[u8]) -> Result<usize> {
+impl Visitor for RowEvaluator<'_> {
+    fn visit(&mut self, access: &AccessPath, key: &[u8], value: &[u8]) -> Result<usize> {
         let explain = &mut self.collector.explain;
         explain.scanned += 1;
         *note_tier(explain, self.sources.view.tier()) += 1;
-        explain.index_only += u64::from(access.copies.is_some());
+        explain.index_only += u64::from(access.coverage.is_some());
         let index_row = access
-            .copies
+            .coverage
             .as_ref()
-            .map(|copies| IndexRow::decode(key, value).map(|row| (row, copies)))
+            .map(|coverage| IndexRow::decode(key, value).map(|row| (row, coverage)))
             .transpose()?;
         let (identity, (header, document)) = match &index_row {
             Some((row, _)) => (row.identity, (row.header, &[][..])),
@@ -317,14 +331,14 @@ impl Visitor for Examiner<'_> {
         if self.rules_out(identity, header) {
             return Ok(1 + document.len() / ROW_BYTES);
         }
-        let Collector { reader, spans, tally, explain } = &mut *self.collector;
+        let Collector { reader, spans, accumulator, explain } = &mut *self.collector;
         let fetched;
         let (row, is_document, work) = match &index_row {
             None => (reader.read(document), true, 1),
-            Some((row, copies)) if copies.decide && !row.copied.is_empty() => {
+            Some((row, coverage)) if coverage.covers_evaluation && !row.copied.is_empty() => {
                 // Rows of another index may have set them.
                 spans.fill(0..0);
-                copies
+                coverage
                     .slots
                     .iter()
                     .zip(row.spans())
@@ -332,7 +346,7 @@ impl Visitor for Examiner<'_> {
                 (Row { text: row.copied, spans }, false, 1)
             }
             Some(_) => {
-                fetched = self.sources.fetch(identity, Need::Test, explain)?;
+                fetched = self.sources.fetch(identity, FetchPurpose::Filter, explain)?;
                 (reader.read(&fetched), true, FETCH_ROWS)
             }
         };
@@ -342,17 +356,17 @@ impl Visitor for Examiner<'_> {
                 || self.branches.iter().position(|branch| branch.holds(row)) == Some(access.branch)
         };
         if self.sources.query.filter.accepts(row) && is_ours() {
-            tally.add(self.sources, access, Examined { identity, header, row, is_document });
+            accumulator.add(self.sources, access, MatchedRow { identity, header, row, is_document });
         }
         Ok(work + row.text.len() / ROW_BYTES)
     }
 
     fn cutoff(&self) -> Option<&Position> {
-        self.collector.tally.page.cutoff.as_ref()
+        self.collector.accumulator.page.cutoff.as_ref()
     }
 }
 
-impl Tally {
+impl Accumulator {
     fn wants(&self, query: &Query, position: &[u8]) -> bool {
         query.after.as_ref().is_none_or(|after| *position > *after.0) && self.page.wants(position)
     }
@@ -360,8 +374,8 @@ impl Tally {
     fn add(
         &mut self,
         sources: &Sources,
-        access: &Access,
-        Examined { identity, header, row, is_document }: Examined<'_>,
+        access: &AccessPath,
+        MatchedRow { identity, header, row, is_document }: MatchedRow<'_>,
     ) {
         let order = match &sources.query.goal {
             Goal::Count => return self.count += 1,
@@ -376,8 +390,11 @@ impl Tally {
             );
             self.refusal = Some(Problem::new(ErrorCode::TooLarge, detail));
         } else if self.wants(&sources.query, &self.buffer) {
-            let value =
-                sources.value(row, is_document, access.copies.as_ref().is_some_and(|copies| copies.select));
+            let value = sources.value(
+                row,
+                is_document,
+                access.coverage.as_ref().is_some_and(|coverage| coverage.covers_select),
+            );
             let size = value.as_ref().map_or(0, Bytes::len);
             self.page.add(&self.buffer, Kept { identity_bytes: identity.len(), header, value }, size);
         }

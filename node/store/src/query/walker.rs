@@ -7,9 +7,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::position::{Alignment, Landmark, Position};
+use super::position::{Alignment, Position, SeekKey};
 use super::{Content, Goal, Query};
-use crate::driver::{View, Walk};
+use crate::driver::{ScanMode, View};
 use crate::error::Result;
 use crate::index::{Index, IndexRow};
 use crate::json::Slot;
@@ -23,13 +23,13 @@ pub const ROW_BYTES: usize = 512;
 
 /// Keys under one prefix: entries, or the rows of an index.
 #[derive(Clone)]
-pub struct Access {
+pub struct AccessPath {
     pub prefix: Vec<u8>,
     /// In ascending order.
     pub ranges: Vec<KeyRange>,
     pub alignment: Option<Alignment>,
     /// Present for an index.
-    pub copies: Option<Arc<Copies>>,
+    pub coverage: Option<Arc<Coverage>>,
     /// In a union, the branch whose matches it is to supply.
     pub branch: usize,
     /// Whether it has hardly ever any rows.
@@ -37,32 +37,32 @@ pub struct Access {
 }
 
 /// What the copies of fields in an index's rows are good for.
-pub struct Copies {
+pub struct Coverage {
     /// The query's slot for each of the index's fields.
     pub slots: Vec<Option<Slot>>,
     /// They suffice to test, sort and aggregate a row.
-    pub decide: bool,
+    pub covers_evaluation: bool,
     /// They have all the selected fields.
-    pub select: bool,
+    pub covers_select: bool,
 }
 
 impl Query {
-    pub(super) fn copies(&self, index: &Index) -> Arc<Copies> {
+    pub(super) fn coverage(&self, index: &Index) -> Arc<Coverage> {
         let slots: Vec<_> = index.fields.iter().map(|path| self.fields.find(path)).collect();
         let has = |wanted: &[Slot]| wanted.iter().all(|slot| slots.contains(&Some(*slot)));
-        let select =
+        let covers_select =
             matches!(&self.goal, Goal::Page { content: Content::Selected(selected), .. } if has(selected));
-        Arc::new(Copies { decide: has(&self.deciding_slots()), select, slots })
+        Arc::new(Coverage { covers_evaluation: has(&self.evaluated_slots()), covers_select, slots })
     }
 }
 
-impl Access {
-    pub fn new(prefix: Vec<u8>, alignment: Option<Alignment>, copies: Option<Arc<Copies>>) -> Self {
+impl AccessPath {
+    pub fn new(prefix: Vec<u8>, alignment: Option<Alignment>, coverage: Option<Arc<Coverage>>) -> Self {
         Self {
-            ranges: vec![keys::starting_with(&prefix)],
+            ranges: vec![keys::prefix_range(&prefix)],
             prefix,
             alignment,
-            copies,
+            coverage,
             branch: 0,
             is_small: false,
         }
@@ -72,24 +72,24 @@ impl Access {
 /// What a walk hands its rows to.
 pub trait Visitor {
     /// Examines a row, and says how much work that was, in rows.
-    fn visit(&mut self, access: &Access, key: &[u8], value: &[u8]) -> Result<usize>;
+    fn visit(&mut self, access: &AccessPath, key: &[u8], value: &[u8]) -> Result<usize>;
 
     /// The position from which on nothing is wanted.
     fn cutoff(&self) -> Option<&Position>;
 }
 
-struct Leg {
+struct Segment {
     access: usize,
     range: KeyRange,
     backward: bool,
 }
 
 /// Why a leg was left.
-enum Halt {
+enum Stop {
     /// At the end of its range.
     End,
     /// Nothing more of this access is wanted.
-    Horizon,
+    Cutoff,
     /// The allowance ran out after this key.
     After(Vec<u8>),
     /// This key and those below it that have its first so many bytes are to be walked forward.
@@ -97,27 +97,32 @@ enum Halt {
 }
 
 pub struct Walker {
-    legs: VecDeque<Leg>,
+    segments: VecDeque<Segment>,
 }
 
 impl Walker {
-    pub fn new(accesses: &[Access], after: Option<&Position>) -> Self {
-        let mut legs = VecDeque::new();
+    pub fn new(accesses: &[AccessPath], after: Option<&Position>) -> Self {
+        let mut segments = VecDeque::new();
         for (number, access) in accesses.iter().enumerate() {
             let descending = access.alignment.is_some_and(|alignment| alignment.descending);
             let start = access
                 .alignment
                 .zip(after)
-                .map(|(alignment, after)| alignment.landmark(&access.prefix, &after.0));
-            let KeyRange { start: lowest, end: highest } = keys::everything();
+                .map(|(alignment, after)| alignment.seek_key(&access.prefix, &after.0));
+            let KeyRange { start: lowest, end: highest } = keys::all();
             let windows = match (start, descending) {
                 (None, _) => vec![(lowest..highest, descending)],
-                (Some(Landmark { group, identity }), false) => {
+                (Some(SeekKey { group, identity }), false) => {
                     vec![([group, identity.unwrap_or_default()].concat()..highest, false)]
                 }
-                (Some(Landmark { group, identity: None }), true) => vec![(lowest..keys::past(&group), true)],
-                (Some(Landmark { group, identity: Some(identity) }), true) => {
-                    vec![([&group[..], &identity].concat()..keys::past(&group), false), (lowest..group, true)]
+                (Some(SeekKey { group, identity: None }), true) => {
+                    vec![(lowest..keys::prefix_end(&group), true)]
+                }
+                (Some(SeekKey { group, identity: Some(identity) }), true) => {
+                    vec![
+                        ([&group[..], &identity].concat()..keys::prefix_end(&group), false),
+                        (lowest..group, true),
+                    ]
                 }
             };
             for (window, backward) in windows {
@@ -128,101 +133,107 @@ impl Walker {
                 if backward {
                     clipped.reverse();
                 }
-                legs.extend(clipped.into_iter().map(|range| Leg { access: number, range, backward }));
+                segments.extend(clipped.into_iter().map(|range| Segment { access: number, range, backward }));
             }
         }
-        Self { legs }
+        Self { segments }
     }
 
     /// Skips rows while there is an allowance, and says whether there are no more.
-    pub fn count(&mut self, view: &dyn View, allowance: &mut usize) -> Result<bool> {
-        while *allowance > 0
-            && let Some(Leg { range, .. }) = self.legs.front_mut()
+    pub fn count(&mut self, view: &dyn View, budget: &mut usize) -> Result<bool> {
+        while *budget > 0
+            && let Some(Segment { range, .. }) = self.segments.front_mut()
         {
             let mut last = None;
-            view.scan(range, Walk::Forward, &mut |key, _| {
-                *allowance -= 1;
-                last = (*allowance == 0).then(|| keys::after(key));
+            view.scan(range, ScanMode::Forward, &mut |key, _| {
+                *budget -= 1;
+                last = (*budget == 0).then(|| keys::successor(key));
                 Ok(last.is_none())
             })?;
             match last {
                 Some(next) => range.start = next,
                 None => {
-                    *allowance -= 1;
-                    self.legs.pop_front();
+                    *budget -= 1;
+                    self.segments.pop_front();
                 }
             }
         }
-        Ok(self.legs.is_empty())
+        Ok(self.segments.is_empty())
     }
 
     /// Visits rows while there is an allowance, and says whether the walk has ended.
     pub fn walk(
         &mut self,
         view: &dyn View,
-        accesses: &[Access],
-        allowance: &mut usize,
+        accesses: &[AccessPath],
+        budget: &mut usize,
         visitor: &mut impl Visitor,
     ) -> Result<bool> {
-        while *allowance > 0
-            && let Some(mut leg) = self.legs.pop_front()
+        while *budget > 0
+            && let Some(mut segment) = self.segments.pop_front()
         {
-            *allowance = allowance.saturating_sub(SEEK_ROWS);
-            match leg.walk(view, &accesses[leg.access], allowance, visitor)? {
-                Halt::End => {}
-                Halt::Horizon => while self.legs.pop_front_if(|next| next.access == leg.access).is_some() {},
-                Halt::After(key) => {
-                    leg.range =
-                        if leg.backward { leg.range.start..key } else { keys::after(&key)..leg.range.end };
-                    self.legs.push_front(leg);
+            *budget = budget.saturating_sub(SEEK_ROWS);
+            match segment.walk(view, &accesses[segment.access], budget, visitor)? {
+                Stop::End => {}
+                Stop::Cutoff => {
+                    while self.segments.pop_front_if(|next| next.access == segment.access).is_some() {}
                 }
-                Halt::Ties(key, shared) => {
-                    let first = key[..shared].to_vec().max(leg.range.start.clone());
-                    self.legs.push_front(Leg { range: leg.range.start..first.clone(), ..leg });
-                    self.legs.push_front(Leg {
-                        access: leg.access,
-                        range: first..keys::after(&key),
+                Stop::After(key) => {
+                    segment.range = if segment.backward {
+                        segment.range.start..key
+                    } else {
+                        keys::successor(&key)..segment.range.end
+                    };
+                    self.segments.push_front(segment);
+                }
+                Stop::Ties(key, shared) => {
+                    let first = key[..shared].to_vec().max(segment.range.start.clone());
+                    self.segments
+                        .push_front(Segment { range: segment.range.start..first.clone(), ..segment });
+                    self.segments.push_front(Segment {
+                        access: segment.access,
+                        range: first..keys::successor(&key),
                         backward: false,
                     });
                 }
             }
         }
-        Ok(self.legs.is_empty())
+        Ok(self.segments.is_empty())
     }
 }
 
-impl Leg {
+impl Segment {
     fn walk(
         &self,
         view: &dyn View,
-        access: &Access,
-        allowance: &mut usize,
+        access: &AccessPath,
+        budget: &mut usize,
         visitor: &mut impl Visitor,
-    ) -> Result<Halt> {
-        let walk = match (self.backward, &access.copies) {
-            (true, _) => Walk::Backward,
-            (false, None) if self.range.end == keys::past(&access.prefix) => Walk::Search,
-            (false, _) => Walk::Forward,
+    ) -> Result<Stop> {
+        let mode = match (self.backward, &access.coverage) {
+            (true, _) => ScanMode::Backward,
+            (false, None) if self.range.end == keys::prefix_end(&access.prefix) => ScanMode::BulkCacheable,
+            (false, _) => ScanMode::Forward,
         };
         let turns = self.backward && access.alignment.is_some_and(|alignment| alignment.complete);
-        let mut halt = Halt::End;
+        let mut stop = Stop::End;
         let mut tied = Vec::new();
         let mut ties = 0;
-        let mut cutoff: Option<(Position, Landmark)> = None;
-        view.scan(&self.range, walk, &mut |key, value| {
+        let mut cutoff: Option<(Position, SeekKey)> = None;
+        view.scan(&self.range, mode, &mut |key, value| {
             if let Some((alignment, position)) = access.alignment.zip(visitor.cutoff()) {
                 cutoff.take_if(|(known, _)| known != position);
-                let (_, landmark) = cutoff.get_or_insert_with(|| {
-                    (position.clone(), alignment.landmark(&access.prefix, &position.0))
+                let (_, seek_key) = cutoff.get_or_insert_with(|| {
+                    (position.clone(), alignment.seek_key(&access.prefix, &position.0))
                 });
-                let is_beyond = match key.strip_prefix(&landmark.group[..]) {
+                let is_beyond = match key.strip_prefix(&seek_key.group[..]) {
                     Some(identity) => {
-                        !self.backward && landmark.identity.as_deref().is_some_and(|first| identity >= first)
+                        !self.backward && seek_key.identity.as_deref().is_some_and(|first| identity >= first)
                     }
-                    None => (*key < *landmark.group) == alignment.descending,
+                    None => (*key < *seek_key.group) == alignment.descending,
                 };
                 if is_beyond {
-                    halt = Halt::Horizon;
+                    stop = Stop::Cutoff;
                     return Ok(false);
                 }
             }
@@ -231,16 +242,16 @@ impl Leg {
                 ties = if tied == group { ties + 1 } else { 0 };
                 group.clone_into(&mut tied);
                 if ties == TIES_BEFORE_TURNING {
-                    halt = Halt::Ties(key.to_vec(), group.len());
+                    stop = Stop::Ties(key.to_vec(), group.len());
                     return Ok(false);
                 }
             }
-            *allowance = allowance.saturating_sub(visitor.visit(access, key, value)?);
-            if *allowance == 0 {
-                halt = Halt::After(key.to_vec());
+            *budget = budget.saturating_sub(visitor.visit(access, key, value)?);
+            if *budget == 0 {
+                stop = Stop::After(key.to_vec());
             }
-            Ok(*allowance > 0)
+            Ok(*budget > 0)
         })?;
-        Ok(halt)
+        Ok(stop)
     }
 }

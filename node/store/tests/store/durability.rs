@@ -24,7 +24,7 @@ fn the_flushed_applied_state_follows_flushes_only() {
 }
 
 #[test]
-fn an_installed_checkpoint_replaces_everything_for_good() {
+fn an_installed_checkpoint_durably_replaces_everything() {
     let mut source = Replica::with(json!({}));
     let mut behind = Replica::with(json!({}));
     behind.run(put("a", r#"{"old":1}"#));
@@ -60,7 +60,7 @@ fn a_damaged_file_is_not_passed_on_in_a_checkpoint() {
 }
 
 #[test]
-fn a_digest_is_of_its_place_in_the_log_however_commands_are_batched() {
+fn a_digest_depends_on_its_log_index_and_not_on_batching() {
     let mut singly = Replica::with(json!({}));
     let mut together = Replica::with(json!({}));
     singly.run(put("a", "{}"));

@@ -32,15 +32,15 @@ pub fn step(id: &str, action: Action) -> Step {
     Step::new(target(), key(id), action)
 }
 
-pub fn putting(document: &str) -> Action {
+pub fn put_action(document: &str) -> Action {
     Action::Put { document: Bytes::copy_from_slice(document.as_bytes()), lease: None }
 }
 
 pub fn put(id: &str, document: &str) -> Operation {
-    Operation::Entry(step(id, putting(document)))
+    Operation::Entry(step(id, put_action(document)))
 }
 
-pub fn changing(change: &str) -> Edit {
+pub fn edit_of(change: &str) -> Edit {
     Edit::change(&serde_json::from_str(change).unwrap()).unwrap()
 }
 

@@ -24,7 +24,7 @@ fn a_write_evicts_in_the_stated_rounds_before_it_is_refused() {
 }
 
 #[test]
-fn the_watermarks_go_by_the_resident_size() {
+fn the_watermarks_follow_the_resident_size() {
     let replica = on_node(
         json!({"write_block": 80, "high_watermark": 90}),
         json!({}),

@@ -42,7 +42,7 @@ fn the_cache_keeps_to_its_entry_limit_and_a_scan_does_not_flush_it() {
 }
 
 #[test]
-fn the_documents_of_an_indexed_page_are_cached_and_a_page_is_still_of_its_own_moment() {
+fn an_indexed_page_caches_its_documents_and_reads_from_its_snapshot() {
     let mut replica = Replica::with(json!({}));
     replica.declare_indexes(&["n"]);
     replica.build_indexes();
@@ -141,7 +141,7 @@ fn the_off_heap_cache_answers_for_indexed_fields_once_it_is_filled() {
 }
 
 #[test]
-fn a_clear_and_a_backups_take_that_read_no_documents_leave_the_same_contents() {
+fn a_clear_or_take_that_skips_documents_leaves_the_same_contents() {
     let take = SweepAction::Take { hold: None, limit: 100 };
     for (action, audience) in [(SweepAction::Clear, Audience::Callers), (take, Audience::Nobody)] {
         let digests =
@@ -164,7 +164,7 @@ fn a_clear_and_a_backups_take_that_read_no_documents_leave_the_same_contents() {
 }
 
 #[test]
-fn an_export_is_of_one_moment_and_a_dropped_store_leaves_the_arena_empty() {
+fn an_export_reads_a_snapshot_and_a_dropped_store_leaves_the_arena_empty() {
     let in_memory = json!({"storage": {"driver": "memory"}});
     let mut source = filled(in_memory.clone(), 10_000);
     let mut behind = filled(in_memory, 3);

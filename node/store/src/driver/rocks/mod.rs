@@ -1,9 +1,9 @@
 //! The `disk` driver: one RocksDB with one column family and no write-ahead log.
 
-pub mod pinned;
-mod shelf;
+mod fault_domain;
+pub mod snapshot;
 pub mod statistics;
-pub mod tables;
+pub mod table_files;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -20,17 +20,17 @@ use rocksdb::{
 
 use tiergrid_api::{Compression, SpaceSettings};
 
-use self::pinned::Pinned;
-use self::shelf::{Shelf, Shelves, Vitals};
-use self::tables::{Grant, Tables};
+use self::fault_domain::{DbHealth, FaultDomain, FaultDomains};
+use self::snapshot::RocksSnapshot;
+use self::table_files::{TableFileGrant, TableFiles};
 use super::options::{Tuning, WRITE_BUFFERS};
-use super::{Batch, Driver, View, Visit, Walk};
+use super::{Batch, Driver, ScanMode, View, Visit};
 use crate::error::Result;
 use crate::keys::KeyRange;
 use crate::{Budget, Space};
 
 /// What all the RocksDBs of a node have in common.
-pub struct Shared {
+pub struct SharedResources {
     env: Env,
     cores: usize,
     /// The threads that it has for flushes, and for compactions.
@@ -41,8 +41,8 @@ pub struct Shared {
     has_room: AtomicBool,
     memtables: WriteBufferManager,
     memtable_bytes: usize,
-    shelves: Shelves,
-    tables: Arc<Mutex<Tables>>,
+    domains: FaultDomains,
+    table_files: Arc<Mutex<TableFiles>>,
     /// Bytes written since the memtables were last looked at.
     written: AtomicUsize,
     /// While the largest of them are being flushed: the round after that in which this began. Otherwise 0.
@@ -50,7 +50,7 @@ pub struct Shared {
     stall_millis: AtomicU64,
 }
 
-impl Shared {
+impl SharedResources {
     pub fn new(budget: &Budget) -> Result<Self> {
         let shared = Self {
             env: Env::new()?,
@@ -61,8 +61,8 @@ impl Shared {
             has_room: AtomicBool::new(false),
             memtables: WriteBufferManager::new_write_buffer_manager(budget.memtables, false),
             memtable_bytes: budget.memtables,
-            shelves: Shelves::default(),
-            tables: Arc::default(),
+            domains: FaultDomains::default(),
+            table_files: Arc::default(),
             written: AtomicUsize::new(0),
             flushing_until: AtomicU64::new(0),
             stall_millis: AtomicU64::new(0),
@@ -94,7 +94,7 @@ impl Shared {
         self.has_room.store(room > self.block_bytes / 8, Ordering::Relaxed);
     }
 
-    fn options(&self, settings: &SpaceSettings, tuning: &Tuning, grant: &Grant) -> Result<Options> {
+    fn options(&self, settings: &SpaceSettings, tuning: &Tuning, grant: &TableFileGrant) -> Result<Options> {
         // These have no setter.
         let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
         options.set_stats_dump_period_sec(0);
@@ -125,7 +125,7 @@ impl Shared {
         options = tuning.apply(options)?;
 
         options.set_max_open_files(grant.max_open_files());
-        if self.tables.lock().allowance.is_scarce {
+        if self.table_files.lock().budget.is_scarce {
             options.set_level_zero_file_num_compaction_trigger(1);
         }
         // A buffer never fills beyond the node's share, but its filter would be sized as if it could.
@@ -169,7 +169,7 @@ impl Shared {
         }
         // Asking for a flush waits while that RocksDB is stalled. That must not hold this writer up, nor for longer
         // than a round the flushes of other shelves.
-        let until = self.shelves.round.load(Ordering::Relaxed) + 1;
+        let until = self.domains.round.load(Ordering::Relaxed) + 1;
         if self.flushing_until.fetch_max(until, Ordering::Acquire) >= until {
             return;
         }
@@ -188,41 +188,47 @@ impl Shared {
 
     /// It keeps only the RocksDB open that it is calling, and passes over shelves that an earlier call is stuck in.
     fn flush_largest(&self) {
-        fn call<T>(shelf: &Shelf, rocks: &Weak<Rocks>, call: impl FnOnce(&Rocks) -> T) -> Option<T> {
-            let _turn = shelf.flushing.try_lock().filter(|_| !shelf.is_hung())?;
+        fn call<T>(
+            domain: &FaultDomain,
+            rocks: &Weak<RocksDriver>,
+            call: impl FnOnce(&RocksDriver) -> T,
+        ) -> Option<T> {
+            let _turn = domain.flushing.try_lock().filter(|_| !domain.is_hung())?;
             Some(call(&*rocks.upgrade()?))
         }
-        let shelves = self.shelves.all();
+        let domains = self.domains.all();
         let members =
-            shelves.iter().flat_map(|shelf| shelf.members().into_iter().map(move |(it, _)| (shelf, it)));
+            domains.iter().flat_map(|domain| domain.members().into_iter().map(move |(it, _)| (domain, it)));
         let mut sizes: Vec<_> = members
-            .filter_map(|(shelf, rocks)| Some((call(shelf, &rocks, Rocks::flushable_bytes)?, shelf, rocks)))
+            .filter_map(|(domain, rocks)| {
+                Some((call(domain, &rocks, RocksDriver::flushable_bytes)?, domain, rocks))
+            })
             .collect();
         sizes.sort_unstable_by_key(|(size, ..)| *size);
         let mut total: usize = sizes.iter().map(|(size, ..)| size).sum();
         let mut without_waiting = FlushOptions::default();
         without_waiting.set_wait(false);
-        for (size, shelf, rocks) in sizes.into_iter().rev().take(8) {
+        for (size, domain, rocks) in sizes.into_iter().rev().take(8) {
             // A failure shows at that replica's next write.
-            let flush = |rocks: &Rocks| rocks.with_jobs(|db| db.flush_opt(&without_waiting)).is_ok();
-            if total >= self.memtable_bytes / 3 * 2 && call(shelf, &rocks, flush) == Some(true) {
+            let flush = |rocks: &RocksDriver| rocks.with_jobs(|db| db.flush_opt(&without_waiting)).is_ok();
+            if total >= self.memtable_bytes / 3 * 2 && call(domain, &rocks, flush) == Some(true) {
                 total -= size;
             }
         }
     }
 }
 
-pub struct Rocks {
+pub struct RocksDriver {
     db: DB,
-    shared: Arc<Shared>,
+    shared: Arc<SharedResources>,
     /// Whether blocks that are read enter the block cache.
     use_cache: bool,
     /// Whether full write buffers wait for others before they are flushed.
     merges_buffers: bool,
     // These come after `db`, so that they are dropped later.
-    shelf: Arc<Shelf>,
-    vitals: Arc<Vitals>,
-    _grant: Grant,
+    domain: Arc<FaultDomain>,
+    health: Arc<DbHealth>,
+    _grant: TableFileGrant,
     files: Files,
     open: Arc<()>,
 }
@@ -241,12 +247,12 @@ impl Drop for Files {
     }
 }
 
-impl Rocks {
+impl RocksDriver {
     pub fn open(space: &Arc<Space>, path: &Path, create: bool) -> Result<Arc<Self>> {
         let shared = &space.engine.rocks;
         let settings = &space.policy().settings;
         let tuning = &space.tuning;
-        let grant = Grant::take(&shared.tables, tuning.number("max_open_files"));
+        let grant = TableFileGrant::take(&shared.table_files, tuning.number("max_open_files"));
         let mut options = shared.options(settings, tuning, &grant)?;
         options.create_if_missing(create);
         let rocks = Arc::new(Self {
@@ -254,30 +260,32 @@ impl Rocks {
             shared: shared.clone(),
             use_cache: settings.storage.use_cache != Some(false),
             merges_buffers: tuning.number("min_write_buffer_number_to_merge") > Some(1),
-            shelf: shared.shelves.of(space, path.metadata()?.dev()),
-            vitals: Vitals::new(path.to_owned(), tuning.jobs()),
+            domain: shared.domains.of(space, path.metadata()?.dev()),
+            health: DbHealth::new(path.to_owned(), tuning.jobs()),
             _grant: grant,
             files: Files { path: path.to_owned(), discarded: AtomicBool::new(false) },
             open: Arc::default(),
         });
-        rocks.shelf.add(&rocks);
+        rocks.domain.add(&rocks);
         Ok(rocks)
     }
 
     /// Makes a call that starts background jobs.
     fn with_jobs<T>(&self, call: impl FnOnce(&DB) -> T) -> T {
-        self.vitals.note_work(0);
+        self.health.note_work(0);
         let outcome = call(&self.db);
-        self.vitals.note_work(0);
+        self.health.note_work(0);
         outcome
     }
 
     /// What a flush would free, and none that is under way will.
     fn flushable_bytes(&self) -> usize {
-        self.number(match self.merges_buffers && self.number(properties::NUM_RUNNING_FLUSHES) == 0 {
-            true => properties::CUR_SIZE_ALL_MEM_TABLES,
-            false => properties::CUR_SIZE_ACTIVE_MEM_TABLE,
-        }) as usize
+        self.int_property(
+            match self.merges_buffers && self.int_property(properties::NUM_RUNNING_FLUSHES) == 0 {
+                true => properties::CUR_SIZE_ALL_MEM_TABLES,
+                false => properties::CUR_SIZE_ACTIVE_MEM_TABLE,
+            },
+        ) as usize
     }
 
     fn read_options(&self) -> ReadOptions {
@@ -286,14 +294,20 @@ impl Rocks {
         options
     }
 
-    fn scan_with(&self, options: ReadOptions, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        let is_cached = walk == Walk::Search && self.shared.has_room.load(Ordering::Relaxed);
-        scan(&self.db, options, range, if is_cached { Walk::Forward } else { walk }, visit)
+    fn scan_with(
+        &self,
+        options: ReadOptions,
+        range: &KeyRange,
+        mode: ScanMode,
+        visit: Visit<'_>,
+    ) -> Result<()> {
+        let is_cached = mode == ScanMode::BulkCacheable && self.shared.has_room.load(Ordering::Relaxed);
+        scan(&self.db, options, range, if is_cached { ScanMode::Forward } else { mode }, visit)
     }
 
     /// Opens files that nobody writes, and leaves them as they are.
-    pub fn read_only(shared: &Shared, path: &Path) -> Result<impl View + use<>> {
-        let grant = Grant::take(&shared.tables, None);
+    pub fn read_only(shared: &SharedResources, path: &Path) -> Result<impl View + use<>> {
+        let grant = TableFileGrant::take(&shared.table_files, None);
         let options = shared.options(&SpaceSettings::default(), &Tuning::default(), &grant)?;
         Ok(ReadOnly { db: DB::open_for_read_only(&options, path, false)?, _grant: grant })
     }
@@ -301,7 +315,7 @@ impl Rocks {
 
 struct ReadOnly {
     db: DB,
-    _grant: Grant,
+    _grant: TableFileGrant,
 }
 
 impl View for ReadOnly {
@@ -309,8 +323,8 @@ impl View for ReadOnly {
         get(&self.db, key, &ReadOptions::default())
     }
 
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        scan(&self.db, ReadOptions::default(), range, walk, visit)
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
+        scan(&self.db, ReadOptions::default(), range, mode, visit)
     }
 }
 
@@ -318,16 +332,16 @@ fn get(db: &DB, key: &[u8], options: &ReadOptions) -> Result<Option<Bytes>> {
     Ok(db.get_pinned_opt(key, options)?.map(|value| Bytes::copy_from_slice(&value)))
 }
 
-fn scan(db: &DB, mut options: ReadOptions, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+fn scan(db: &DB, mut options: ReadOptions, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
     if range.is_empty() {
         return Ok(());
     }
     options.set_iterate_range(range.clone());
-    if matches!(walk, Walk::Sweep | Walk::Search) {
+    if matches!(mode, ScanMode::Bulk | ScanMode::BulkCacheable) {
         options.fill_cache(false);
     }
     let mut rows = db.raw_iterator_opt(options);
-    if walk == Walk::Backward {
+    if mode == ScanMode::Backward {
         rows.seek_to_last()
     } else {
         rows.seek_to_first()
@@ -335,7 +349,7 @@ fn scan(db: &DB, mut options: ReadOptions, range: &KeyRange, walk: Walk, visit: 
     while let Some((key, value)) = rows.item()
         && visit(key, value)?
     {
-        if walk == Walk::Backward { rows.prev() } else { rows.next() }
+        if mode == ScanMode::Backward { rows.prev() } else { rows.next() }
     }
     Ok(rows.status()?)
 }
@@ -345,7 +359,7 @@ thread_local! {
     static LATEST: ReadOptions = ReadOptions::default();
 }
 
-impl View for Rocks {
+impl View for RocksDriver {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         if self.use_cache {
             LATEST.with(|options| get(&self.db, key, options))
@@ -354,12 +368,12 @@ impl View for Rocks {
         }
     }
 
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        self.scan_with(self.read_options(), range, walk, visit)
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
+        self.scan_with(self.read_options(), range, mode, visit)
     }
 }
 
-impl Driver for Rocks {
+impl Driver for RocksDriver {
     fn write(&self, batch: &Batch) -> Result<()> {
         let bytes = batch
             .rows
@@ -374,15 +388,15 @@ impl Driver for Rocks {
                 None => write.delete(key),
             }
         }
-        self.shelf.await_health();
+        self.domain.wait_until_writable();
         self.db.write_without_wal(write)?;
-        self.vitals.note_work(bytes);
+        self.health.note_work(bytes);
         self.shared.note_written(bytes);
         Ok(())
     }
 
     fn snapshot(self: Arc<Self>) -> Arc<dyn View> {
-        Arc::new(Pinned::new(self))
+        Arc::new(RocksSnapshot::new(self))
     }
 
     fn get_durable(&self, key: &[u8]) -> Result<Option<Bytes>> {
@@ -400,7 +414,7 @@ impl Driver for Rocks {
     }
 
     fn is_hung(&self) -> bool {
-        self.shelf.is_hung()
+        self.domain.is_hung()
     }
 
     fn open_files(&self) -> std::sync::Weak<()> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rocksdb::properties;
 
-use super::Rocks;
+use super::RocksDriver;
 use crate::Engine;
 
 /// How long fresh figures are waited for. A RocksDB that takes longer is counted with its last.
@@ -26,7 +26,7 @@ pub struct RocksStats {
 
 /// What one RocksDB last said.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Figures {
+pub(super) struct DbStats {
     file_bytes: u64,
     pending_compaction_bytes: u64,
     is_stalled: bool,
@@ -41,20 +41,20 @@ fn stall_millis(report: &str) -> Option<u64> {
     Some((seconds * 1000.0).round() as u64)
 }
 
-impl Rocks {
-    pub(super) fn take_figures(&self) {
+impl RocksDriver {
+    pub(super) fn refresh_stats(&self) {
         let report = self.db.property_value(properties::DBSTATS).ok().flatten();
-        let mut figures = Figures {
-            file_bytes: self.number(properties::LIVE_SST_FILES_SIZE),
-            pending_compaction_bytes: self.number(properties::ESTIMATE_PENDING_COMPACTION_BYTES),
-            is_stalled: self.number(properties::IS_WRITE_STOPPED) > 0
-                || self.number(properties::ACTUAL_DELAYED_WRITE_RATE) > 0,
+        let mut db_stats = DbStats {
+            file_bytes: self.int_property(properties::LIVE_SST_FILES_SIZE),
+            pending_compaction_bytes: self.int_property(properties::ESTIMATE_PENDING_COMPACTION_BYTES),
+            is_stalled: self.int_property(properties::IS_WRITE_STOPPED) > 0
+                || self.int_property(properties::ACTUAL_DELAYED_WRITE_RATE) > 0,
             stall_millis: report.as_deref().and_then(stall_millis).unwrap_or(0),
         };
-        let mut last = self.vitals.figures.lock();
-        figures.stall_millis = figures.stall_millis.max(last.stall_millis);
-        self.shared.stall_millis.fetch_add(figures.stall_millis - last.stall_millis, Relaxed);
-        *last = figures;
+        let mut last = self.health.db_stats.lock();
+        db_stats.stall_millis = db_stats.stall_millis.max(last.stall_millis);
+        self.shared.stall_millis.fetch_add(db_stats.stall_millis - last.stall_millis, Relaxed);
+        *last = db_stats;
     }
 }
 
@@ -64,12 +64,12 @@ impl Engine {
         let _ = self.rocks.start_surveys(true).recv_timeout(SURVEY_WAIT_MAX);
         let stall_time = Duration::from_millis(self.rocks.stall_millis.load(Relaxed));
         let mut stats = RocksStats { stall_time, ..RocksStats::default() };
-        for shelf in self.rocks.shelves.all() {
-            for (_, vitals) in shelf.members() {
-                let figures = *vitals.figures.lock();
-                stats.file_bytes += figures.file_bytes;
-                stats.pending_compaction_bytes += figures.pending_compaction_bytes;
-                stats.stalled += u64::from(figures.is_stalled || shelf.is_hung());
+        for domain in self.rocks.domains.all() {
+            for (_, health) in domain.members() {
+                let db_stats = *health.db_stats.lock();
+                stats.file_bytes += db_stats.file_bytes;
+                stats.pending_compaction_bytes += db_stats.pending_compaction_bytes;
+                stats.stalled += u64::from(db_stats.is_stalled || domain.is_hung());
             }
         }
         stats

@@ -10,7 +10,7 @@ fn a_lease_is_renewed_kept_by_a_change_and_removed() {
     let mut replica = Replica::with(super::settings());
     replica.run(leased(0..3, 100));
     replica.tick(99);
-    replica.run(Operation::Entry(step("0", Action::Change(changing(r#"{"set":{"a":1}}"#)))));
+    replica.run(Operation::Entry(step("0", Action::Change(edit_of(r#"{"set":{"a":1}}"#)))));
     replica.run(Operation::Entry(step("1", Action::Lease(Some(Span::from_millis(100))))));
     replica.run(Operation::Entry(step("2", Action::Lease(None))));
     let ended = |effects: Vec<Effect>| {

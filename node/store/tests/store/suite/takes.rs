@@ -40,7 +40,7 @@ fn a_change_that_fails_on_one_entry_changes_none_of_its_step() {
     let mut replica = jobs(3);
     replica.run(put("2", r#"{"n":9223372036854775807}"#));
     let action =
-        SweepAction::Change { edit: changing(r#"{"increment":{"n":1}}"#), only_if: Filter::default() };
+        SweepAction::Change { edit: edit_of(r#"{"increment":{"n":1}}"#), only_if: Filter::default() };
     let reply = replica.run(replica.sweep(&QueryRequest::default(), 10, action));
     assert_eq!(
         (code(&reply), replica.document("0").unwrap().as_str()),

@@ -5,7 +5,7 @@ use crate::fixture::*;
 #[test]
 fn versions_grow_across_a_delete_and_conditions_hold() {
     let mut replica = Replica::with(super::settings());
-    let put_if = |precondition| Operation::Entry(Step { precondition, ..step("a", putting("{}")) });
+    let put_if = |precondition| Operation::Entry(Step { precondition, ..step("a", put_action("{}")) });
     assert_eq!(code(&replica.run(put_if(Precondition::Present))), Some(ErrorCode::PreconditionFailed));
     let first = outcome(replica.run(put_if(Precondition::Absent)));
     assert!(first.created);
@@ -43,7 +43,7 @@ fn a_repeat_gets_the_first_reply_for_the_whole_window() {
 }
 
 #[test]
-fn a_sealed_or_relaid_type_makes_requests_stale() {
+fn a_sealed_type_or_a_new_layout_makes_requests_stale() {
     let mut replica = Replica::with(super::settings());
     let seal = |revision| Operation::Seal { name: target().name, revision: Revision(revision) };
     assert_eq!(replica.run(seal(1)), WriteReply::Sealed { empty: true });
@@ -52,11 +52,11 @@ fn a_sealed_or_relaid_type_makes_requests_stale() {
     replica.run(declare(1, 1, r#"{"id":"id"}"#));
     assert_eq!(replica.run(seal(1)), WriteReply::Superseded);
     assert_eq!(replica.store.read(&Read::Get { target: target(), key: key("a") }).unwrap(), ReadReply::Stale);
-    let relaid =
+    let with_new_layout =
         |action| Operation::Entry(Step::new(TypeRef { layout: Revision(1), ..target() }, key("a"), action));
-    assert!(outcome(replica.run(keyed(relaid(putting(r#"{"id":"a"}"#))))).created);
+    assert!(outcome(replica.run(keyed(with_new_layout(put_action(r#"{"id":"a"}"#))))).created);
     assert_eq!(replica.run(seal(2)), WriteReply::Sealed { empty: false });
-    let renamed = replica.run(relaid(Action::Change(changing(r#"{"set":{"id":"b"}}"#))));
+    let renamed = replica.run(with_new_layout(Action::Change(edit_of(r#"{"set":{"id":"b"}}"#))));
     assert_eq!(code(&renamed), Some(ErrorCode::InvalidRequest));
 }
 

@@ -21,13 +21,13 @@ enum Write {
     Delete(u8),
     Set(Condition, Datum),
     Clear(Condition),
-    Take(Question),
-    Pass(u64),
+    Take(QueryCase),
+    AdvanceClock(u64),
     Flush,
 }
 
 #[derive(Clone, Debug)]
-struct Question {
+struct QueryCase {
     condition: Condition,
     order: Vec<(usize, bool)>,
     select: Option<usize>,
@@ -40,15 +40,15 @@ fn write() -> impl Strategy<Value = Write> {
         20 => any::<u8>().prop_map(Write::Delete),
         2 => (values::condition(), values::datum()).prop_map(|(condition, datum)| Write::Set(condition, datum)),
         1 => values::condition().prop_map(Write::Clear),
-        25 => question().prop_map(Write::Take),
-        4 => (1..10u64).prop_map(Write::Pass),
+        25 => case().prop_map(Write::Take),
+        4 => (1..10u64).prop_map(Write::AdvanceClock),
         1 => Just(Write::Flush),
     ]
 }
 
-fn question() -> impl Strategy<Value = Question> {
+fn case() -> impl Strategy<Value = QueryCase> {
     (values::condition(), vec((field(), any::<bool>()), 0..3), prop::option::of(field()), 2..40usize)
-        .prop_map(|(condition, order, select, page)| Question { condition, order, select, page })
+        .prop_map(|(condition, order, select, page)| QueryCase { condition, order, select, page })
 }
 
 /// Documents by id, each with the end of its lease.
@@ -70,23 +70,23 @@ impl Model {
                 matches.for_each(|(document, _)| document.0[0] = Some(datum.clone()));
             }
             Write::Clear(condition) => self.entries.retain(|_, (document, _)| !condition.holds(document)),
-            Write::Take(question) => {
-                self.answer(question).iter().take(TAKEN).for_each(|(id, _)| drop(self.entries.remove(id)))
+            Write::Take(case) => {
+                self.answer(case).iter().take(TAKEN).for_each(|(id, _)| drop(self.entries.remove(id)))
             }
-            Write::Pass(millis) => self.now += millis,
+            Write::AdvanceClock(millis) => self.now += millis,
             Write::Flush => {}
         }
         self.entries.retain(|_, (_, end)| end.is_none_or(|end| self.now < end));
     }
 
-    fn answer(&self, question: &Question) -> Vec<(String, String)> {
+    fn answer(&self, case: &QueryCase) -> Vec<(String, String)> {
         let mut matches: Vec<_> = self.entries.iter().map(|(id, (document, _))| (id, document)).collect();
-        matches.retain(|(_, document)| question.condition.holds(document));
-        for (field, descending) in question.order.iter().rev() {
+        matches.retain(|(_, document)| case.condition.holds(document));
+        for (field, descending) in case.order.iter().rev() {
             matches
                 .sort_by(|(_, a), (_, b)| if *descending { b.order(a, *field) } else { a.order(b, *field) });
         }
-        matches.into_iter().map(|(id, document)| (id.clone(), document.json(question.select))).collect()
+        matches.into_iter().map(|(id, document)| (id.clone(), document.json(case.select))).collect()
     }
 }
 
@@ -96,9 +96,9 @@ fn filtered(condition: &Condition) -> QueryRequest {
     request
 }
 
-fn ordered(question: &Question) -> QueryRequest {
-    let mut request = filtered(&question.condition);
-    request.order_by = question
+fn ordered(case: &QueryCase) -> QueryRequest {
+    let mut request = filtered(&case.condition);
+    request.order_by = case
         .order
         .iter()
         .map(|(field, descending)| format!("{}{}", if *descending { "-" } else { "" }, FIELDS[*field]))
@@ -114,7 +114,7 @@ fn apply(replica: &mut Replica, write: &Write) {
         )),
         Write::Delete(id) => Operation::Entry(step(&id.to_string(), Action::Delete)),
         Write::Set(condition, datum) => {
-            let edit = changing(&format!(r#"{{"set":{{"a":{}}}}}"#, datum.json()));
+            let edit = edit_of(&format!(r#"{{"set":{{"a":{}}}}}"#, datum.json()));
             replica.sweep(
                 &filtered(condition),
                 1000,
@@ -122,36 +122,36 @@ fn apply(replica: &mut Replica, write: &Write) {
             )
         }
         Write::Clear(condition) => replica.sweep(&filtered(condition), 1000, SweepAction::Clear),
-        Write::Take(question) => replica.sweep(
-            &ordered(question),
-            question.page,
+        Write::Take(case) => replica.sweep(
+            &ordered(case),
+            case.page,
             SweepAction::Take { limit: TAKEN as u64, hold: None },
         ),
-        Write::Pass(millis) => return drop(replica.tick(replica.clock.0 + millis)),
+        Write::AdvanceClock(millis) => return drop(replica.tick(replica.clock.0 + millis)),
         Write::Flush => return replica.store.flush().unwrap(),
     };
     replica.run(operation);
 }
 
 /// Every page of the answer; then the count, and the groups of one field.
-fn ask(replica: &Replica, question: &Question) -> (Vec<(String, String)>, Matches, String) {
-    let mut request = filtered(&question.condition);
+fn ask(replica: &Replica, case: &QueryCase) -> (Vec<(String, String)>, Matches, String) {
+    let mut request = filtered(&case.condition);
     let count = replica.ask(&Query::count(target(), &request).unwrap()).matches;
 
     let mut grouped = request.clone();
-    let aggregated = FIELDS[question.page % FIELDS.len()];
-    grouped.group_by.extend(question.select.map(|field| FIELDS[field].to_owned()));
+    let aggregated = FIELDS[case.page % FIELDS.len()];
+    grouped.group_by.extend(case.select.map(|field| FIELDS[field].to_owned()));
     grouped.aggregates.extend(
         ["count", "sum", "min", "max"].map(|name| (name.to_owned(), format!("{name}({aggregated})"))),
     );
     let (query, table) = Query::aggregate(target(), &grouped).unwrap();
     let Matches::Groups(groups) = replica.ask(&query).matches else { panic!("not groups") };
 
-    request = ordered(question);
-    request.select = question.select.map(|field| vec![FIELDS[field].to_owned()]);
+    request = ordered(case);
+    request.select = case.select.map(|field| vec![FIELDS[field].to_owned()]);
     let mut query = Query::read(target(), &request).unwrap();
     let mut entries = Vec::new();
-    (query.limit, query.bytes_max) = (question.page, 8000);
+    (query.limit, query.bytes_max) = (case.page, 8000);
     loop {
         let (page, _) = replica.page(&query);
         entries.extend(
@@ -174,7 +174,7 @@ proptest! {
         writes in vec(write(), 0..300),
         indexes in 0..INDEXES.len(),
         declared_at in 0..300usize,
-        questions in vec(question(), 1..80),
+        cases in vec(case(), 1..80),
     ) {
         let mut indexed = Replica::with(super::settings());
         let mut plain = Replica::with(super::settings());
@@ -189,11 +189,11 @@ proptest! {
             model.write(write);
         }
         indexed.build_indexes();
-        for question in &questions {
-            let expected = model.answer(question);
-            let unindexed = ask(&plain, question);
-            prop_assert_eq!((&unindexed.0, &unindexed.1), (&expected, &Matches::Count(expected.len() as u64)), "{:?}", question);
-            prop_assert_eq!(ask(&indexed, question), unindexed, "{:?}", question);
+        for case in &cases {
+            let expected = model.answer(case);
+            let unindexed = ask(&plain, case);
+            prop_assert_eq!((&unindexed.0, &unindexed.1), (&expected, &Matches::Count(expected.len() as u64)), "{:?}", case);
+            prop_assert_eq!(ask(&indexed, case), unindexed, "{:?}", case);
         }
     }
 }

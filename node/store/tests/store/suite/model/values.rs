@@ -84,10 +84,10 @@ pub fn datum() -> impl Strategy<Value = Datum> {
 }
 
 pub fn document() -> impl Strategy<Value = Document> {
-    let crowd = scalar().prop_map(|last| {
+    let long_array = scalar().prop_map(|last| {
         Datum::Array(std::iter::repeat_n(Datum::Boolean(true), 1000).chain([last]).collect())
     });
-    let tags = prop_oneof![200 => vec(datum(), 0..5).prop_map(Datum::Array), 30 => scalar(), 1 => crowd];
+    let tags = prop_oneof![200 => vec(datum(), 0..5).prop_map(Datum::Array), 30 => scalar(), 1 => long_array];
     let maybe = || prop::option::weighted(0.85, datum());
     (maybe(), maybe(), maybe(), prop::option::weighted(0.85, tags)).prop_map(|fields| Document(fields.into()))
 }

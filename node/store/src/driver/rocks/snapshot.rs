@@ -10,8 +10,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rocksdb::{ReadOptions, Snapshot};
 
-use super::{Rocks, get};
-use crate::driver::{View, Visit, Walk};
+use super::{RocksDriver, get};
+use crate::driver::{ScanMode, View, Visit};
 use crate::error::Result;
 use crate::keys::KeyRange;
 
@@ -23,8 +23,8 @@ pub fn forbid_blocking() {
 }
 
 self_cell::self_cell!(
-    struct Held {
-        owner: Arc<Rocks>,
+    struct OwnedSnapshot {
+        owner: Arc<RocksDriver>,
         #[covariant]
         dependent: Snapshot,
     }
@@ -32,9 +32,9 @@ self_cell::self_cell!(
 
 /// The snapshots of a shelf that wait to be released. It is `Some` while a thread sees to that.
 #[derive(Default)]
-pub(super) struct Leftovers(Mutex<Option<Vec<Held>>>);
+pub(super) struct ReleaseQueue(Mutex<Option<Vec<OwnedSnapshot>>>);
 
-impl Leftovers {
+impl ReleaseQueue {
     fn release_all(&self) {
         loop {
             let mut waiting = self.0.lock();
@@ -46,14 +46,14 @@ impl Leftovers {
 }
 
 /// A snapshot that keeps its database open.
-pub(super) struct Pinned(Option<Held>);
+pub(super) struct RocksSnapshot(Option<OwnedSnapshot>);
 
-impl Pinned {
-    pub fn new(rocks: Arc<Rocks>) -> Self {
-        Self(Some(Held::new(rocks, |rocks| rocks.db.snapshot())))
+impl RocksSnapshot {
+    pub fn new(rocks: Arc<RocksDriver>) -> Self {
+        Self(Some(OwnedSnapshot::new(rocks, |rocks| rocks.db.snapshot())))
     }
 
-    fn reader(&self) -> (&Rocks, ReadOptions) {
+    fn reader(&self) -> (&RocksDriver, ReadOptions) {
         let held = self.0.as_ref().expect("it is there until it is dropped");
         let mut options = held.borrow_owner().read_options();
         options.set_snapshot(held.borrow_dependent());
@@ -61,32 +61,32 @@ impl Pinned {
     }
 }
 
-impl Drop for Pinned {
+impl Drop for RocksSnapshot {
     fn drop(&mut self) {
         let Some(held) = self.0.take().filter(|_| !MAY_BLOCK.get()) else { return };
-        let shelf = held.borrow_owner().shelf.clone();
-        let mut waiting = shelf.leftovers.0.lock();
-        let is_attended = waiting.is_some();
+        let domain = held.borrow_owner().domain.clone();
+        let mut waiting = domain.release_queue.0.lock();
+        let has_releaser = waiting.is_some();
         waiting.get_or_insert_default().push(held);
         drop(waiting);
-        if !is_attended {
-            let attended = shelf.clone();
+        if !has_releaser {
+            let releasing = domain.clone();
             let thread = std::thread::Builder::new().name("releasing".into());
-            if thread.spawn(move || attended.leftovers.release_all()).is_err() {
-                shelf.leftovers.release_all();
+            if thread.spawn(move || releasing.release_queue.release_all()).is_err() {
+                domain.release_queue.release_all();
             }
         }
     }
 }
 
-impl View for Pinned {
+impl View for RocksSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let (rocks, options) = self.reader();
         get(&rocks.db, key, &options)
     }
 
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
         let (rocks, options) = self.reader();
-        rocks.scan_with(options, range, walk, visit)
+        rocks.scan_with(options, range, mode, visit)
     }
 }

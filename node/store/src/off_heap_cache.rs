@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use tiergrid_api::{Compression, TypeName};
 
 use crate::catalog::{Schema, Type};
-use crate::driver::memory::Memory;
-use crate::driver::{Driver, View, Walk};
+use crate::driver::memory::MemoryDriver;
+use crate::driver::{Driver, ScanMode, View};
 use crate::entry::Header;
 use crate::error::{Result, StoreError};
 use crate::json::scan;
@@ -29,53 +29,63 @@ const LENGTH_MEMBER: &[u8] = br#"{"\u0000":"#;
 const STEP_ROWS: usize = 1024;
 const STEP_BYTES: usize = 2 << 20;
 
-pub(crate) struct Mirror {
+pub(crate) struct OffHeapCache {
     space: Arc<Space>,
-    rows: Arc<Memory>,
+    rows: Arc<MemoryDriver>,
     /// The key from which rows are still to be copied; `None` once it is complete.
-    unfilled: Mutex<Option<Vec<u8>>>,
+    fill_cursor: Mutex<Option<Vec<u8>>>,
     bytes: Mutex<BTreeMap<TypeName, isize>>,
 }
 
 impl Schema {
-    fn mirrored_names(&self) -> impl Iterator<Item = &str> {
+    fn off_heap_field_names(&self) -> impl Iterator<Item = &str> {
         let paths =
             self.id.iter().chain(&self.routing).chain(self.indexes.iter().flat_map(|index| &index.fields));
         paths.map(|path| path.0[0].as_str()).filter(|name| *name != LENGTH_NAME)
     }
 
     /// Whether digests have these fields.
-    pub(crate) fn mirrors(&self, fields: &[FieldPath]) -> bool {
-        fields.iter().all(|path| self.mirrored_names().any(|name| name == path.0[0]))
+    pub(crate) fn covers_off_heap(&self, fields: &[FieldPath]) -> bool {
+        fields.iter().all(|path| self.off_heap_field_names().any(|name| name == path.0[0]))
     }
 }
 
-fn digest(schema: &Schema, stored: &[u8]) -> Result<Vec<u8>> {
+fn projection(schema: &Schema, stored: &[u8]) -> Result<Vec<u8>> {
     let (header, document) = Header::split(stored)?;
-    let mut digest = [LENGTH_MEMBER, document.len().to_string().as_bytes()].concat();
+    let mut projection = [LENGTH_MEMBER, document.len().to_string().as_bytes()].concat();
     for member in scan::members(document)
-        .filter(|member| schema.mirrored_names().any(|name| *name.as_bytes() == *member.name()))
+        .filter(|member| schema.off_heap_field_names().any(|name| *name.as_bytes() == *member.name()))
     {
-        [b",\"", member.written, b"\":", member.value].iter().for_each(|part| digest.extend_from_slice(part));
+        [b",\"", member.written, b"\":", member.value]
+            .iter()
+            .for_each(|part| projection.extend_from_slice(part));
     }
-    digest.push(b'}');
-    Ok(header.join(&digest).into())
+    projection.push(b'}');
+    Ok(header.join(&projection).into())
 }
 
 /// The type that an entry or index row belongs to.
-fn owner<'a>(state: &'a State, key: &[u8]) -> Option<(&'a TypeName, &'a Type)> {
-    state.types.iter().find(|(_, of)| match keys::index_id(key) {
-        Some(id) => of.schema.indexes.iter().any(|index| index.id == id),
-        None => key.starts_with(&keys::entries(of.id)),
+fn type_of_row<'a>(state: &'a State, key: &[u8]) -> Option<(&'a TypeName, &'a Type)> {
+    state.types.iter().find(|(_, entry_type)| match keys::index_id(key) {
+        Some(id) => entry_type.schema.indexes.iter().any(|index| index.id == id),
+        None => key.starts_with(&keys::entries(entry_type.id)),
     })
 }
 
-impl Mirror {
+impl OffHeapCache {
     pub fn new(space: &Arc<Space>, state: &State) -> Arc<Self> {
-        let unfilled =
-            state.types.values().any(|of| of.entries > 0).then(|| keys::entries_and_indexes().start);
-        let rows = Memory::new(space.new_map(), Compression::None);
-        Arc::new(Self { space: space.clone(), rows, unfilled: Mutex::new(unfilled), bytes: Mutex::default() })
+        let fill_cursor = state
+            .types
+            .values()
+            .any(|entry_type| entry_type.entries > 0)
+            .then(|| keys::entries_and_indexes().start);
+        let rows = MemoryDriver::new(space.new_map(), Compression::None);
+        Arc::new(Self {
+            space: space.clone(),
+            rows,
+            fill_cursor: Mutex::new(fill_cursor),
+            bytes: Mutex::default(),
+        })
     }
 
     /// Whether a mirror that was made for `before` is of no use under `after`.
@@ -90,7 +100,7 @@ impl Mirror {
         let differs = |old: &Type, new: &Type| {
             !Arc::ptr_eq(&old.schema, &new.schema)
                 && (ids(&old.schema) != ids(&new.schema)
-                    || !old.schema.mirrored_names().eq(new.schema.mirrored_names()))
+                    || !old.schema.off_heap_field_names().eq(new.schema.off_heap_field_names()))
         };
         before
             .types
@@ -99,7 +109,7 @@ impl Mirror {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.unfilled.lock().is_none()
+        self.fill_cursor.lock().is_none()
     }
 
     pub fn snapshot(&self) -> Arc<dyn View> {
@@ -114,36 +124,40 @@ impl Mirror {
         rows: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
     ) -> Result<()> {
         let wanted = keys::entries_and_indexes();
-        let mut mirrored = Vec::new();
+        let mut projected = Vec::new();
         for (key, value) in
             rows.filter(|(key, _)| *wanted.start <= **key && **key < *wanted.end && *key != keys::HEAD)
         {
-            mirrored.push(match (value, owner(state, key).filter(|_| keys::is_entry(key))) {
-                (Some(stored), Some((_, of))) => (key, Some(Cow::Owned(digest(&of.schema, stored)?))),
+            projected.push(match (value, type_of_row(state, key).filter(|_| keys::is_entry(key))) {
+                (Some(stored), Some((_, entry_type))) => {
+                    (key, Some(Cow::Owned(projection(&entry_type.schema, stored)?)))
+                }
                 _ => (key, value.map(Cow::Borrowed)),
             });
         }
         let mut grown = BTreeMap::<&TypeName, isize>::new();
-        self.rows.change(cleared, mirrored.into_iter(), |key, bytes| {
-            owner(state, key).into_iter().for_each(|(name, _)| *grown.entry(name).or_default() += bytes);
+        self.rows.change(cleared, projected.into_iter(), |key, bytes| {
+            type_of_row(state, key)
+                .into_iter()
+                .for_each(|(name, _)| *grown.entry(name).or_default() += bytes);
         });
-        for tally in [&self.bytes, &self.space.off_heap_cache_bytes] {
-            let mut tally = tally.lock();
-            grown.iter().for_each(|(name, bytes)| *tally.entry((*name).clone()).or_default() += bytes);
+        for totals in [&self.bytes, &self.space.off_heap_cache_bytes] {
+            let mut totals = totals.lock();
+            grown.iter().for_each(|(name, bytes)| *totals.entry((*name).clone()).or_default() += bytes);
         }
         Ok(())
     }
 
     /// Copies some more rows, while the driver is not being written. Says whether there is more to do.
     pub fn fill(&self, driver: &dyn Driver, state: &State) -> Result<bool> {
-        let Some(from) = self.unfilled.lock().clone() else { return Ok(self.rows.tidy()) };
+        let Some(from) = self.fill_cursor.lock().clone() else { return Ok(self.rows.defragment()) };
         if self.space.shortage(false).is_some() {
             return Ok(false);
         }
         let mut rows = Vec::new();
         let mut bytes = 0;
         let mut next = None;
-        driver.scan(&(from..keys::entries_and_indexes().end), Walk::Sweep, &mut |key, value| {
+        driver.scan(&(from..keys::entries_and_indexes().end), ScanMode::Bulk, &mut |key, value| {
             if rows.len() == STEP_ROWS || bytes >= STEP_BYTES {
                 next = Some(key.to_vec());
             } else {
@@ -153,16 +167,16 @@ impl Mirror {
             Ok(next.is_none())
         })?;
         self.write(state, &[], rows.iter().map(|(key, value)| (&key[..], Some(&value[..]))))?;
-        *self.unfilled.lock() = next;
+        *self.fill_cursor.lock() = next;
         Ok(true)
     }
 
     /// An entry whose document is its digest, padded to the real one's length. Whatever depends only on that
     /// length and on the indexed fields comes out as it would with the real one.
-    pub fn stand_in(&self, key: &[u8]) -> Result<Option<Entry>> {
+    pub fn placeholder(&self, key: &[u8]) -> Result<Option<Entry>> {
         let Some(stored) = self.rows.get(key)? else { return Ok(None) };
-        let (header, digest) = Header::split(&stored)?;
-        let rest = digest.strip_prefix(LENGTH_MEMBER).ok_or_else(|| StoreError::malformed("a digest"))?;
+        let (header, projection) = Header::split(&stored)?;
+        let rest = projection.strip_prefix(LENGTH_MEMBER).ok_or_else(|| StoreError::malformed("a digest"))?;
         let (digits, members) = rest.split_at(rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
         let mut document = [b"{", members.strip_prefix(b",").unwrap_or(members)].concat();
         document.resize(digits.iter().fold(0, |length, digit| length * 10 + usize::from(digit - b'0')), b' ');
@@ -170,12 +184,12 @@ impl Mirror {
     }
 }
 
-impl Drop for Mirror {
+impl Drop for OffHeapCache {
     fn drop(&mut self) {
-        let mut tally = self.space.off_heap_cache_bytes.lock();
+        let mut totals = self.space.off_heap_cache_bytes.lock();
         self.bytes
             .get_mut()
             .iter()
-            .for_each(|(name, bytes)| *tally.entry(name.clone()).or_default() -= bytes);
+            .for_each(|(name, bytes)| *totals.entry(name.clone()).or_default() -= bytes);
     }
 }

@@ -8,7 +8,7 @@ use tiergrid_api::limits::IDEMPOTENCY_WINDOW;
 use tiergrid_api::planted::planted;
 use tiergrid_api::{ErrorCode, Problem, codec};
 
-use super::Writer;
+use super::Applier;
 use crate::error::Result;
 use crate::state::Head;
 use crate::{IdempotencyToken, WriteReply, keys};
@@ -38,8 +38,8 @@ pub fn first_reply(
     Ok(None)
 }
 
-impl Writer<'_> {
-    pub(super) fn remember(&mut self, token: IdempotencyToken, reply: &WriteReply) {
+impl Applier<'_> {
+    pub(super) fn store_reply(&mut self, token: IdempotencyToken, reply: &WriteReply) {
         if planted("no-deduplication") {
             return;
         }

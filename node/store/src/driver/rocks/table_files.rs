@@ -26,36 +26,33 @@ pub struct TableFileBudget {
     pub is_scarce: bool,
 }
 
-pub(super) struct Tables {
-    pub allowance: TableFileBudget,
+pub(super) struct TableFiles {
+    pub budget: TableFileBudget,
     granted: usize,
 }
 
-impl Default for Tables {
+impl Default for TableFiles {
     fn default() -> Self {
-        Self {
-            allowance: TableFileBudget { descriptors: usize::MAX, stores: 1, is_scarce: false },
-            granted: 0,
-        }
+        Self { budget: TableFileBudget { descriptors: usize::MAX, stores: 1, is_scarce: false }, granted: 0 }
     }
 }
 
 /// One store's part of the allowance, until it is dropped.
-pub(super) struct Grant {
-    tables: Arc<Mutex<Tables>>,
+pub(super) struct TableFileGrant {
+    table_files: Arc<Mutex<TableFiles>>,
     extra: usize,
 }
 
-impl Grant {
-    pub fn take(from: &Arc<Mutex<Tables>>, stated: Option<u64>) -> Self {
-        let Tables { allowance, granted } = &mut *from.lock();
+impl TableFileGrant {
+    pub fn take(from: &Arc<Mutex<TableFiles>>, stated: Option<u64>) -> Self {
+        let TableFiles { budget, granted } = &mut *from.lock();
         let extra = stated
             .map_or(OPEN_FILES_USUAL, |files| files as usize)
             .saturating_sub(OPEN_FILES_MIN)
-            .min(allowance.descriptors / allowance.stores.max(1))
-            .min(allowance.descriptors.saturating_sub(*granted) / SHARES_OF_REST);
+            .min(budget.descriptors / budget.stores.max(1))
+            .min(budget.descriptors.saturating_sub(*granted) / SHARES_OF_REST);
         *granted += extra;
-        Self { tables: from.clone(), extra }
+        Self { table_files: from.clone(), extra }
     }
 
     pub fn max_open_files(&self) -> i32 {
@@ -63,15 +60,15 @@ impl Grant {
     }
 }
 
-impl Drop for Grant {
+impl Drop for TableFileGrant {
     fn drop(&mut self) {
-        self.tables.lock().granted -= self.extra;
+        self.table_files.lock().granted -= self.extra;
     }
 }
 
 impl Engine {
     /// Limits the table files that stores keep open. Without this there is no limit.
-    pub fn set_table_file_budget(&self, allowance: TableFileBudget) {
-        self.rocks.tables.lock().allowance = allowance;
+    pub fn set_table_file_budget(&self, budget: TableFileBudget) {
+        self.rocks.table_files.lock().budget = budget;
     }
 }

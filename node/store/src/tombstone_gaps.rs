@@ -11,7 +11,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tiergrid_api::Tier;
 
-use crate::driver::{Batch, View, Visit, Walk};
+use crate::driver::{Batch, ScanMode, View, Visit};
 use crate::error::Result;
 use crate::keys::{self, KeyRange};
 
@@ -27,7 +27,7 @@ struct Gap {
     start: Bytes,
     end: Bytes,
     /// Whether it is likely to have deleted keys. Skipping any other would cost more than it saves.
-    littered: bool,
+    has_tombstones: bool,
 }
 
 /// In ascending order, without overlap.
@@ -48,23 +48,23 @@ impl Gaps {
     fn add(&mut self, mut new: Gap) {
         let met = self.overlapping(&new.start, &new.end);
         // What kept two gaps apart was a key.
-        new.littered |= met.len() > 1;
+        new.has_tombstones |= met.len() > 1;
         for old in self.0.drain(met.clone()) {
             new = Gap {
                 start: new.start.min(old.start),
                 end: new.end.max(old.end),
-                littered: new.littered || old.littered,
+                has_tombstones: new.has_tombstones || old.has_tombstones,
             };
         }
         self.0.insert(met.start, new);
     }
 
-    fn cut(&mut self, key: &[u8]) {
+    fn split_at(&mut self, key: &[u8]) {
         let Some(at) = self.containing(key) else { return };
         let whole = self.0[at].clone();
         let parts = [
             Gap { end: Bytes::copy_from_slice(key), ..whole.clone() },
-            Gap { start: keys::after(key).into(), ..whole },
+            Gap { start: keys::successor(key).into(), ..whole },
         ];
         self.0.splice(at..=at, parts.into_iter().filter(|part| part.start < part.end));
         if self.0.len() > 2 * GAPS_MAX {
@@ -74,7 +74,7 @@ impl Gaps {
 
     fn shrink(&mut self) {
         if self.0.len() > GAPS_MAX {
-            self.0.retain(|gap| gap.littered);
+            self.0.retain(|gap| gap.has_tombstones);
             self.0.truncate(GAPS_MAX);
         }
     }
@@ -82,9 +82,9 @@ impl Gaps {
 
 /// What passes from takes to the writer. Times are counts of batches.
 #[derive(Default)]
-struct Ledger {
+struct GapReports {
     /// When a take last began, while that is recent enough to note the written keys for it.
-    wanted_at: Option<u64>,
+    last_take_at: Option<u64>,
     /// Every key that was written after `complete_after`, with its time.
     recent: VecDeque<(u64, Vec<u8>)>,
     recent_bytes: usize,
@@ -92,57 +92,59 @@ struct Ledger {
     reports: Vec<(u64, Gaps)>,
 }
 
-impl Ledger {
+impl GapReports {
     fn note(&mut self, now: u64, key: &[u8]) {
         self.recent.push_back((now, key.to_vec()));
         self.recent_bytes += RECENT_OVERHEAD + key.len();
         while self.recent_bytes > RECENT_BYTES_MAX
-            && let Some((time, key)) = self.recent.pop_front()
+            && let Some((batch_number, key)) = self.recent.pop_front()
         {
             self.recent_bytes -= RECENT_OVERHEAD + key.len();
-            self.complete_after = time;
+            self.complete_after = batch_number;
         }
     }
 }
 
 /// The gaps of one state.
 #[derive(Clone, Default)]
-pub struct Vacant {
+pub struct TombstoneGaps {
     gaps: Arc<Gaps>,
-    time: u64,
-    ledger: Arc<Mutex<Ledger>>,
+    batch_number: u64,
+    inbox: Arc<Mutex<GapReports>>,
 }
 
-impl Vacant {
+impl TombstoneGaps {
     /// Makes these the gaps of the state after `batch`.
     pub fn advance(&mut self, batch: &Batch) {
-        let mut ledger = self.ledger.lock();
-        for (time, mut seen) in std::mem::take(&mut ledger.reports) {
-            if time >= ledger.complete_after {
-                ledger
+        let mut inbox = self.inbox.lock();
+        for (batch_number, mut seen) in std::mem::take(&mut inbox.reports) {
+            if batch_number >= inbox.complete_after {
+                inbox
                     .recent
                     .iter()
                     .rev()
-                    .take_while(|(written, _)| *written > time)
-                    .for_each(|(_, key)| seen.cut(key));
+                    .take_while(|(written, _)| *written > batch_number)
+                    .for_each(|(_, key)| seen.split_at(key));
                 let gaps = Arc::make_mut(&mut self.gaps);
                 seen.0.into_iter().for_each(|gap| gaps.add(gap));
                 gaps.shrink();
             }
         }
-        self.time += 1;
-        if ledger.wanted_at.is_none_or(|time| time < ledger.complete_after) {
-            *ledger = Ledger { complete_after: self.time, ..Ledger::default() };
+        self.batch_number += 1;
+        if inbox.last_take_at.is_none_or(|batch_number| batch_number < inbox.complete_after) {
+            *inbox = GapReports { complete_after: self.batch_number, ..GapReports::default() };
             if self.gaps.0.is_empty() {
                 return;
             }
         }
-        for (key, _) in batch.rows.iter().filter(|(key, row)| row.value.is_some() && keys::is_searched(key)) {
+        for (key, _) in
+            batch.rows.iter().filter(|(key, row)| row.value.is_some() && keys::is_entry_or_index(key))
+        {
             if self.gaps.containing(key).is_some() {
-                Arc::make_mut(&mut self.gaps).cut(key);
+                Arc::make_mut(&mut self.gaps).split_at(key);
             }
-            if ledger.wanted_at.is_some() {
-                ledger.note(self.time, key);
+            if inbox.last_take_at.is_some() {
+                inbox.note(self.batch_number, key);
             }
         }
     }
@@ -150,45 +152,50 @@ impl Vacant {
     /// The state's snapshot, with scans that skip the gaps. If it `reports`, it passes on those that it meets.
     pub fn skipping(&self, snapshot: Arc<dyn View>, reports: bool) -> Arc<dyn View> {
         if reports {
-            let mut ledger = self.ledger.lock();
-            ledger.wanted_at = Some(ledger.wanted_at.unwrap_or(ledger.complete_after).max(self.time));
+            let mut inbox = self.inbox.lock();
+            inbox.last_take_at =
+                Some(inbox.last_take_at.unwrap_or(inbox.complete_after).max(self.batch_number));
         } else if self.gaps.0.is_empty() {
             return snapshot;
         }
-        let room = if reports { GAPS_PER_REPORT_MAX } else { 0 };
-        Arc::new(Skipping { snapshot, vacant: self.clone(), room, seen: Mutex::default() })
+        let report_limit = if reports { GAPS_PER_REPORT_MAX } else { 0 };
+        Arc::new(GapSkippingView { snapshot, known: self.clone(), report_limit, seen: Mutex::default() })
     }
 }
 
-struct Skipping {
+struct GapSkippingView {
     snapshot: Arc<dyn View>,
-    vacant: Vacant,
-    room: usize,
+    known: TombstoneGaps,
+    report_limit: usize,
     seen: Mutex<Gaps>,
 }
 
-impl Skipping {
+impl GapSkippingView {
     /// A piece between two gaps often has room for one key only, and a get costs less than a seek.
-    fn scan_piece(&self, start: &[u8], end: &[u8], walk: Walk, visit: Visit<'_>) -> Result<()> {
+    fn scan_piece(&self, start: &[u8], end: &[u8], mode: ScanMode, visit: Visit<'_>) -> Result<()> {
         if end.strip_prefix(start) != Some(&[0]) {
-            return self.snapshot.scan(&(start.to_vec()..end.to_vec()), walk, visit);
+            return self.snapshot.scan(&(start.to_vec()..end.to_vec()), mode, visit);
         }
         self.snapshot.get(start)?.map_or(Ok(()), |value| visit(start, &value).map(drop))
     }
 
     /// Notes that there is no key between `last`, or else the edge where the walk began, and `next`, or else the other.
-    fn saw(&self, range: &KeyRange, walk: Walk, last: Option<&[u8]>, next: Option<&[u8]>) {
-        let (below, above) = if walk == Walk::Backward { (next, last) } else { (last, next) };
-        let start = below.map_or_else(|| range.start.clone(), keys::after);
+    fn record_gap(&self, range: &KeyRange, mode: ScanMode, last: Option<&[u8]>, next: Option<&[u8]>) {
+        let (below, above) = if mode == ScanMode::Backward { (next, last) } else { (last, next) };
+        let start = below.map_or_else(|| range.start.clone(), keys::successor);
         let end = above.unwrap_or(&range.end);
         let mut seen = self.seen.lock();
-        if *start < *end && seen.0.len() < self.room {
-            seen.add(Gap { start: start.into(), end: Bytes::copy_from_slice(end), littered: last.is_none() });
+        if *start < *end && seen.0.len() < self.report_limit {
+            seen.add(Gap {
+                start: start.into(),
+                end: Bytes::copy_from_slice(end),
+                has_tombstones: last.is_none(),
+            });
         }
     }
 }
 
-impl View for Skipping {
+impl View for GapSkippingView {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.snapshot.get(key)
     }
@@ -197,21 +204,23 @@ impl View for Skipping {
         self.snapshot.tier()
     }
 
-    fn scan(&self, range: &KeyRange, walk: Walk, visit: Visit<'_>) -> Result<()> {
-        let gaps = &self.vacant.gaps;
-        let skipped: Vec<_> =
-            gaps.0[gaps.overlapping(&range.start, &range.end)].iter().filter(|gap| gap.littered).collect();
+    fn scan(&self, range: &KeyRange, mode: ScanMode, visit: Visit<'_>) -> Result<()> {
+        let gaps = &self.known.gaps;
+        let skipped: Vec<_> = gaps.0[gaps.overlapping(&range.start, &range.end)]
+            .iter()
+            .filter(|gap| gap.has_tombstones)
+            .collect();
         let mut last = None::<Vec<u8>>;
         let mut going = true;
-        let mut room = self.room;
+        let mut report_limit = self.report_limit;
         for turn in 0..=skipped.len() {
-            let piece = if walk == Walk::Backward { skipped.len() - turn } else { turn };
+            let piece = if mode == ScanMode::Backward { skipped.len() - turn } else { turn };
             let start = piece.checked_sub(1).map_or(&range.start[..], |before| &skipped[before].end);
             let end = skipped.get(piece).map_or(&range.end[..], |gap| &gap.start);
-            self.scan_piece(start, end, walk, &mut |key, value| {
-                if room > 0 {
-                    room -= 1;
-                    self.saw(range, walk, last.replace(key.to_vec()).as_deref(), Some(key));
+            self.scan_piece(start, end, mode, &mut |key, value| {
+                if report_limit > 0 {
+                    report_limit -= 1;
+                    self.record_gap(range, mode, last.replace(key.to_vec()).as_deref(), Some(key));
                 }
                 going = visit(key, value)?;
                 Ok(going)
@@ -220,19 +229,19 @@ impl View for Skipping {
                 return Ok(());
             }
         }
-        if room > 0 {
-            self.saw(range, walk, last.as_deref(), None);
+        if report_limit > 0 {
+            self.record_gap(range, mode, last.as_deref(), None);
         }
         Ok(())
     }
 }
 
-impl Drop for Skipping {
+impl Drop for GapSkippingView {
     fn drop(&mut self) {
         let seen = std::mem::take(self.seen.get_mut());
-        let mut ledger = self.vacant.ledger.lock();
-        if !seen.0.is_empty() && ledger.reports.len() < REPORTS_MAX {
-            ledger.reports.push((self.vacant.time, seen));
+        let mut inbox = self.known.inbox.lock();
+        if !seen.0.is_empty() && inbox.reports.len() < REPORTS_MAX {
+            inbox.reports.push((self.known.batch_number, seen));
         }
     }
 }
