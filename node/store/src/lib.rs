@@ -11,7 +11,6 @@
 //!   the redo log supplies the rest. [`Store::checkpoint`] and [`Store::install`] copy a whole replica.
 
 mod apply;
-mod archive;
 mod arena;
 mod cache;
 mod catalog;
@@ -32,20 +31,15 @@ mod inspect;
 mod json;
 mod keys;
 mod off_heap_cache;
-mod prefetched;
 mod query;
-mod read;
 mod space;
 mod state;
 mod store;
-mod stream;
 mod sys;
 mod time;
 mod tombstone_gaps;
-mod upkeep;
 
 pub use apply::{Applied, Audience, DigestSnapshot, Effect};
-pub use archive::{ArchiveCursor, ArchiveSnapshot};
 pub use arena::{
     Allocator, ArenaStats, NumaNode, OffHeapSettings, PageDirectory, PersistentMemory, set_thread_numa_node,
 };
@@ -65,11 +59,10 @@ pub use filter::{Filter, Matcher};
 pub use index::IndexSummary;
 pub use inspect::Inspection;
 pub use json::FieldPath;
-pub use prefetched::PrefetchedEntry;
 pub use query::{Answer, Groups, Hit, Hits, Matches, Position, Query, Scan, Selection, Table};
-pub use read::{Found, Read, ReadReply};
 pub use space::{Space, SpaceStats};
-pub use store::Store;
-pub use stream::{Export, Import};
+pub use store::{
+    ArchiveCursor, ArchiveSnapshot, Export, Found, Import, PrefetchedEntry, Read, ReadReply, Store,
+};
 pub use sys::DiskSpace;
 pub use time::{Clock, WallTime};

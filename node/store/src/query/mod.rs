@@ -4,12 +4,12 @@
 //! on a snapshot, in short steps and in bounded memory, and gives an [`Answer`] with only what the merge needs.
 
 mod aggregate;
+mod executor;
 mod intervals;
 mod page;
 mod plan;
 mod position;
 mod replay;
-mod scan;
 mod sum;
 mod walker;
 
@@ -18,9 +18,9 @@ use tiergrid_api::{EntryKey, Explain, Problem, QueryRequest, RoutingValue, Versi
 
 use self::aggregate::Grouping;
 pub use self::aggregate::{Groups, Table};
+pub use self::executor::Scan;
 pub use self::page::{Hit, Hits};
 pub use self::position::Position;
-pub use self::scan::Scan;
 use crate::filter::invalid_query;
 use crate::json::{Fields, Slot};
 use crate::{Clock, Entry, FieldPath, Filter, TypeRef};

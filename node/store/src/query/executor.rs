@@ -17,8 +17,8 @@ use crate::error::{Result, StoreError};
 use crate::filter::Predicate;
 use crate::index::IndexRow;
 use crate::json::{Reader, Row, Span};
-use crate::read::find_at;
 use crate::state::State;
+use crate::store::read::find_at;
 use crate::{Found, ReadReply, Store, keys};
 
 /// The work of one step, in rows: a few milliseconds.

@@ -9,7 +9,7 @@ use tiergrid_api::EntryKey;
 
 use crate::apply::SWEEP_BYTES_MAX;
 use crate::error::Result;
-use crate::read::find_at;
+use crate::store::read::find_at;
 use crate::{Action, Entry, Operation, Step, Store, Sweep, SweepAction, TypeRef, keys};
 
 /// An entry as the primary found it before it proposed a command.

@@ -1,5 +1,11 @@
 //! A replica's store: its life, and the locks that order writers and readers.
 
+mod archive;
+mod export;
+mod prefetched;
+pub(crate) mod read;
+mod upkeep;
+
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -8,6 +14,11 @@ use parking_lot::{Mutex, RwLock};
 use tiergrid_api::{Problem, Tier, TypeName, Version};
 use tracing::debug;
 
+pub use self::archive::{ArchiveCursor, ArchiveSnapshot};
+pub use self::export::{Export, Import};
+pub use self::prefetched::PrefetchedEntry;
+pub use self::read::{Found, Read, ReadReply};
+use self::upkeep::WarmUp;
 use crate::apply::Applier;
 use crate::cache::{CacheKey, CachePriority};
 use crate::directory::Directory;
@@ -18,7 +29,6 @@ use crate::driver::{Batch, Driver, ScanMode, View};
 use crate::error::{Result, StoreError};
 use crate::off_heap_cache::OffHeapCache;
 use crate::state::{Head, State};
-use crate::upkeep::WarmUp;
 use crate::{Applied, Audience, Clock, Command, Entry, Revision, Space, TypeSummary, WallTime, keys};
 
 /// How long closing waits for readers.
