@@ -5,8 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Declaration, PartitionCount, Problem, TypeName};
 
-use crate::index::Index;
-use crate::{FieldPath, IndexSummary};
+use crate::index::{Index, IndexSummary};
+use crate::json::FieldPath;
+use crate::keys::TypeId;
 
 const PATH_BYTES_MAX: usize = 512;
 
@@ -36,10 +37,6 @@ pub struct TypeSummary {
     /// Its indexes.
     pub indexes: Vec<IndexSummary>,
 }
-
-/// Stands for a type in keys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct TypeId(pub u16);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Type {

@@ -5,7 +5,11 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::codec::Json;
 use tiergrid_api::{Declaration, EntryKey, Precondition, Problem, Span, TypeName, Version};
 
-use crate::{Clock, Edit, Entry, Filter, PrefetchedEntry, Revision, TypeRef, WallTime};
+use crate::catalog::{Revision, TypeRef};
+use crate::change::Edit;
+use crate::entry::Entry;
+use crate::filter::Filter;
+use crate::time::{Clock, WallTime};
 
 /// One entry of the redo log. With no requests it only moves the clock, which ends the leases that are due.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -18,6 +22,20 @@ pub struct Command {
     pub requests: Vec<WriteRequest>,
     /// What may spare a replica the reading of its disk.
     pub prefetched: Vec<PrefetchedEntry>,
+}
+
+/// An entry as the primary found it before it proposed a command.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PrefetchedEntry {
+    pub(crate) stored_key: Vec<u8>,
+    pub(crate) entry: Entry,
+}
+
+impl PrefetchedEntry {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        self.stored_key.len() + self.entry.document.len()
+    }
 }
 
 /// An operation that a token can make safe to repeat.

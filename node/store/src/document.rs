@@ -7,8 +7,7 @@ use tiergrid_api::json::{excerpt, without_bom};
 use tiergrid_api::limits::{BULK_DOCUMENTS_MAX, DOCUMENT_BYTES_MAX, NESTING_MAX};
 use tiergrid_api::{ErrorCode, Problem};
 
-use crate::FieldPath;
-use crate::json::{Value, scan};
+use crate::json::{FieldPath, Value, scan};
 
 fn text_of(bytes: &[u8]) -> Result<&str, Problem> {
     str::from_utf8(bytes).map_err(|error| {

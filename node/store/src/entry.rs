@@ -3,10 +3,10 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tiergrid_api::Version;
+use tiergrid_api::{Tier, Version};
 
-use crate::Clock;
 use crate::error::{Result, StoreError};
+use crate::time::Clock;
 
 const EXPIRES: u8 = 1;
 const HELD: u8 = 2;
@@ -29,6 +29,15 @@ pub struct Entry {
     pub header: Header,
     /// Its JSON object.
     pub document: Bytes,
+}
+
+/// An entry, and where it was.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Found {
+    /// The entry.
+    pub entry: Entry,
+    /// Where it was read from.
+    pub tier: Tier,
 }
 
 impl Header {

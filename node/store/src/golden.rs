@@ -7,14 +7,19 @@ use bytes::Bytes;
 use tiergrid_api::{ByteSize, codec};
 use tiergrid_golden::hex;
 
+use crate::apply::Audience;
 use crate::catalog::Type;
+use crate::change::Edit;
+use crate::command::{Command, Operation, WriteReply};
 use crate::driver::ScanMode;
+use crate::engine::Engine;
+use crate::entry::Entry;
+use crate::filter::Filter;
 use crate::index::IndexRow;
+use crate::keys;
+use crate::space::Space;
 use crate::state::Head;
-use crate::{
-    Audience, Command, Edit, Engine, Entry, Filter, Operation, Read, ReadReply, Space, Store, WriteReply,
-    keys,
-};
+use crate::store::{Read, ReadReply, Store};
 
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 

@@ -6,15 +6,17 @@ use std::path::Path;
 use tiergrid_api::{TypeName, Version};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
+use crate::catalog::TypeSummary;
 use crate::directory::Directory;
+use crate::document;
 use crate::driver::rocks::RocksDriver;
 use crate::driver::{ScanMode, View};
+use crate::engine::Engine;
 use crate::entry::Header;
 use crate::error::Result;
 use crate::index::{Indexer, Phase};
-use crate::keys::Timer;
+use crate::keys::{self, Timer};
 use crate::state::State;
-use crate::{Engine, TypeSummary, document, keys};
 
 /// What a store holds, as it was last flushed.
 pub struct Inspection {

@@ -14,13 +14,17 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
 use tiergrid_api::{EntryId, EntryKey, RoutingValue, TypeName};
 
-use crate::Clock;
-use crate::catalog::TypeId;
 use crate::error::{Result, StoreError};
+use crate::time::Clock;
 
 pub type KeyRange = Range<Vec<u8>>;
+
+/// Stands for a type in keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TypeId(pub u16);
 
 pub const HEAD: &[u8] = b"h";
 pub const TYPES: &[u8] = b"t";

@@ -46,23 +46,22 @@ pub use arena::{
 pub use catalog::{Revision, TypeRef, TypeSummary, check_declaration};
 pub use change::Edit;
 pub use command::{
-    Action, Command, IdempotencyToken, Operation, Outcome, Step, Sweep, SweepAction, WriteReply, WriteRequest,
+    Action, Command, IdempotencyToken, Operation, Outcome, PrefetchedEntry, Step, Sweep, SweepAction,
+    WriteReply, WriteRequest,
 };
 pub use disk::Disks;
 pub use driver::rocks::snapshot::forbid_blocking;
 pub use driver::rocks::statistics::RocksStats;
 pub use driver::rocks::table_files::TableFileBudget;
 pub use engine::{Budget, Engine, MemorySettings, Usage};
-pub use entry::{Entry, Header};
+pub use entry::{Entry, Found, Header};
 pub use error::StoreError;
 pub use filter::{Filter, Matcher};
 pub use index::IndexSummary;
 pub use inspect::Inspection;
 pub use json::FieldPath;
-pub use query::{Answer, Groups, Hit, Hits, Matches, Position, Query, Scan, Selection, Table};
+pub use query::{Answer, Groups, Hit, Hits, Matches, Position, Query, Selection, Table};
 pub use space::{Space, SpaceStats};
-pub use store::{
-    ArchiveCursor, ArchiveSnapshot, Export, Found, Import, PrefetchedEntry, Read, ReadReply, Store,
-};
+pub use store::{ArchiveCursor, ArchiveSnapshot, Export, Import, Read, ReadReply, Scan, Store};
 pub use sys::DiskSpace;
 pub use time::{Clock, WallTime};

@@ -16,12 +16,12 @@ use tiergrid_api::{Compression, TypeName};
 use crate::catalog::{Schema, Type};
 use crate::driver::memory::MemoryDriver;
 use crate::driver::{Driver, ScanMode, View};
-use crate::entry::Header;
+use crate::entry::{Entry, Header};
 use crate::error::{Result, StoreError};
-use crate::json::scan;
+use crate::json::{FieldPath, scan};
 use crate::keys::{self, KeyRange};
+use crate::space::Space;
 use crate::state::State;
-use crate::{Entry, FieldPath, Space};
 
 /// No field of this name is ever taken from a digest.
 const LENGTH_NAME: &str = "\0";

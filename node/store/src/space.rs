@@ -1,17 +1,26 @@
 //! What the stores of one space share on a node: its settings, its cache and its limits.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
-use tiergrid_api::{ByteSize, CachePolicy, ErrorCode, HotRule, Problem, SpaceName, SpaceSettings, TypeName};
+use tiergrid_api::{
+    ByteSize, CachePolicy, ErrorCode, HotRule, Problem, SpaceName, SpaceSettings, Tier, TypeName,
+};
 
 use crate::arena::Map;
-use crate::cache::{CachePriority, EntryCache};
+use crate::cache::{CacheKey, CachePriority, EntryCache};
+use crate::driver::View;
 use crate::driver::options::{self, Tuning};
+use crate::driver::rocks::{OpenMode, RocksDriver, SpaceIdentity};
+use crate::engine::Engine;
+use crate::entry::{Entry, Found};
+use crate::error::StoreError;
+use crate::filter::Filter;
+use crate::keys;
 use crate::state::State;
-use crate::{Engine, Entry, Filter, keys};
 
 /// The settings, with their rules compiled.
 pub(crate) struct Policy {
@@ -62,10 +71,10 @@ impl Policy {
 
 /// One space on one node.
 pub struct Space {
-    pub(crate) name: SpaceName,
+    identity: SpaceIdentity,
     pub(crate) engine: Arc<Engine>,
     pub(crate) entries: Arc<EntryCache>,
-    pub(crate) tuning: Tuning,
+    tuning: Tuning,
     policy: RwLock<Arc<Policy>>,
     configured: Mutex<u64>,
     /// Counts the changes of the hot rules.
@@ -118,30 +127,25 @@ impl Space {
         for cause in &tuning.rejections {
             tracing::warn!(space = %name, cause, "a harmful RocksDB option is left out");
         }
-        let (configured, rules_revision, off_heap_bytes, off_heap_cache_bytes, hits, misses, hot_misses) =
-            Default::default();
-        let entries = EntryCache::new(&engine.cache, policy.entries_max());
-        let engine = engine.clone();
-        let policy = RwLock::new(policy);
         Ok(Arc::new(Self {
-            name,
-            engine,
-            entries,
+            identity: SpaceIdentity::new(name),
+            engine: engine.clone(),
+            entries: EntryCache::new(&engine.cache, policy.entries_max()),
             tuning,
-            policy,
-            configured,
-            rules_revision,
-            off_heap_bytes,
-            off_heap_cache_bytes,
-            hits,
-            misses,
-            hot_misses,
+            policy: RwLock::new(policy),
+            configured: Mutex::default(),
+            rules_revision: AtomicU64::default(),
+            off_heap_bytes: Arc::default(),
+            off_heap_cache_bytes: Mutex::default(),
+            hits: AtomicU64::default(),
+            misses: AtomicU64::default(),
+            hot_misses: AtomicU64::default(),
         }))
     }
 
     /// Its name.
     pub fn name(&self) -> &SpaceName {
-        &self.name
+        &self.identity.name
     }
 
     /// Why this node takes no further copy of one of its partitions.
@@ -177,12 +181,43 @@ impl Space {
         self.policy.read().clone()
     }
 
+    pub(crate) fn open_rocks(&self, path: &Path, mode: OpenMode) -> Result<Arc<RocksDriver>, StoreError> {
+        RocksDriver::open(
+            &self.engine.rocks,
+            &self.identity,
+            &self.policy().settings,
+            &self.tuning,
+            path,
+            mode,
+        )
+    }
+
     pub(crate) fn new_map(&self) -> Map {
         Map::new(
             self.engine.arena.clone(),
             self.policy().settings.update_threshold().0 as usize,
             self.off_heap_bytes.clone(),
         )
+    }
+
+    /// The live entry at `key` in a snapshot. An entry that is cached now and no newer than the snapshot was in it.
+    pub(crate) fn find_at(
+        &self,
+        view: &dyn View,
+        state: &State,
+        key: &[u8],
+    ) -> Result<Option<Found>, StoreError> {
+        let found = match self.entries.get(CacheKey::new(state.owner, key)) {
+            Ok(entry) if entry.header.version <= state.head.last_version => {
+                Some(Found { entry, tier: Tier::Cache })
+            }
+            _ => view
+                .get(key)?
+                .map(|stored| Entry::decode(&stored))
+                .transpose()?
+                .map(|entry| Found { entry, tier: view.tier() }),
+        };
+        Ok(found.filter(|found| found.entry.header.is_live(state.head.clock)))
     }
 
     /// Counts a get that had to go to the driver, and says how to cache its entry.
@@ -199,7 +234,7 @@ impl Space {
         let engine = &self.engine;
         let settings = &policy.settings;
         let memory = engine.settings();
-        let name = &self.name;
+        let name = &self.identity.name;
         let has_room = if evict {
             engine.evict_for_write()
         } else {

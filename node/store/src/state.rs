@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::{TypeName, Version, codec};
 
 use crate::cache::CacheOwner;
-use crate::catalog::Type;
+use crate::catalog::{Revision, Type, TypeRef};
 use crate::driver::{ScanMode, View};
 use crate::error::{Result, StoreError};
+use crate::keys;
+use crate::time::{Clock, WallTime};
 use crate::tombstone_gaps::TombstoneGaps;
-use crate::{Clock, Revision, TypeRef, WallTime, keys};
 
 /// The version of everything that a store keeps.
 pub const FORMAT: u32 = 1;

@@ -5,10 +5,11 @@ use tracing::debug;
 
 use super::{Applier, ApplyResult, Effect};
 use crate::cache::CacheKey;
-use crate::entry::Header;
+use crate::entry::{Entry, Header};
 use crate::error::Result;
+use crate::keys;
 use crate::off_heap_cache::OffHeapCache;
-use crate::{Clock, Entry, keys};
+use crate::time::Clock;
 
 /// An entry's place, and what is there.
 pub struct Lookup {
@@ -71,7 +72,7 @@ impl Applier<'_> {
             _ => ("disk", self.driver.get(stored_key)?.as_ref().map(Entry::decode).transpose()?),
         };
         if entry.is_some() {
-            debug!(space = %self.space.name, source, "where a changed or removed entry came from");
+            debug!(space = %self.space.name(), source, "where a changed or removed entry came from");
         }
         Ok(entry)
     }

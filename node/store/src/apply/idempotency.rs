@@ -9,9 +9,10 @@ use tiergrid_api::planted::planted;
 use tiergrid_api::{ErrorCode, Problem, codec};
 
 use super::Applier;
+use crate::command::{IdempotencyToken, WriteReply};
 use crate::error::Result;
+use crate::keys;
 use crate::state::Head;
-use crate::{IdempotencyToken, WriteReply, keys};
 
 fn period(head: &Head) -> u64 {
     head.clock.0 / IDEMPOTENCY_WINDOW.as_millis() as u64

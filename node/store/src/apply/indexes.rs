@@ -10,10 +10,10 @@ use tiergrid_api::{EntryKey, ErrorCode, IndexDeclaration, Problem, TypeName};
 use super::{Applier, ApplyResult};
 use crate::catalog::Schema;
 use crate::driver::ScanMode;
-use crate::entry::Header;
+use crate::entry::{Entry, Header};
 use crate::error::Result;
 use crate::index::{Index, IndexRow, Indexer, NewRow, Phase};
-use crate::{Entry, keys};
+use crate::keys;
 
 /// One step of a build ends after so many entries, or after the one that brings it to so many bytes.
 const STEP_ENTRIES_MAX: usize = 2000;

@@ -21,12 +21,15 @@ use tiergrid_api::{EntryKey, EventKind, Problem, TypeName, Version, codec};
 pub use self::digest_snapshot::DigestSnapshot;
 pub use self::sweep::SWEEP_BYTES_MAX;
 use crate::catalog::Schema;
+use crate::command::{Command, Operation, WriteReply, WriteRequest};
 use crate::driver::{Batch, Driver};
+use crate::entry::Entry;
 use crate::error::{Result, StoreError};
 use crate::index::Indexer;
+use crate::keys;
 use crate::off_heap_cache::OffHeapCache;
+use crate::space::Space;
 use crate::state::{Stale, State};
-use crate::{Command, Entry, Operation, Space, WriteReply, WriteRequest, keys};
 
 /// Who will look at what a command gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -7,7 +7,12 @@ use tiergrid_api::{EntryKey, ErrorCode, EventKind, Precondition, Problem, Routin
 
 use super::entries::{Lookup, NewEntry};
 use super::{Abort, Applier, ApplyResult};
-use crate::{Action, Edit, Entry, Filter, Outcome, Step, TypeRef, WriteReply, document};
+use crate::catalog::TypeRef;
+use crate::change::Edit;
+use crate::command::{Action, Outcome, Step, WriteReply};
+use crate::document;
+use crate::entry::Entry;
+use crate::filter::Filter;
 
 fn not_found(lookup: &Lookup) -> Abort {
     let detail = format!("type `{}` has no entry {:?}", lookup.type_name, excerpt(lookup.key.id.as_str()));

@@ -10,8 +10,7 @@ use tracing::debug;
 
 use super::entries::NewEntry;
 use super::{Abort, Applier, ApplyResult, Audience};
-use crate::command::key_size;
-use crate::{Action, Operation, Step, Sweep, SweepAction, WriteReply};
+use crate::command::{Action, Operation, Step, Sweep, SweepAction, WriteReply, key_size};
 
 /// A sweep ends after the entry that brings what it has read and written to this size.
 pub const SWEEP_BYTES_MAX: usize = 4 << 20;
@@ -40,7 +39,7 @@ impl Applier<'_> {
             .types
             .get(&target.name)
             .is_some_and(|entry_type| entry_type.schema.covers_off_heap(fields));
-        debug!(space = %self.space.name, qualifies, "a take or clear meets the off-heap cache");
+        debug!(space = %self.space.name(), qualifies, "a take or clear meets the off-heap cache");
         qualifies
     }
 

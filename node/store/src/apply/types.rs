@@ -6,9 +6,10 @@ use tiergrid_api::limits::TYPES_MAX;
 use tiergrid_api::{Declaration, ErrorCode, Problem, TypeName};
 
 use super::{Applier, ApplyResult};
-use crate::catalog::{Schema, Type, TypeId};
+use crate::catalog::{Revision, Schema, Type, TypeRef};
+use crate::command::WriteReply;
+use crate::keys::TypeId;
 use crate::state::Stale;
-use crate::{Revision, TypeRef, WriteReply};
 
 impl Applier<'_> {
     pub(super) fn check_writable(&self, target: &TypeRef) -> Result<(), Stale> {

@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub(crate) use self::shard::Stripe;
 use self::shard::{Cached, Shard};
-use crate::Entry;
+use crate::entry::Entry;
 
 const SHARDS_MAX: usize = 64;
 /// A cache that is limited to few entries has few shards, so that its order is nearly exact.

@@ -5,7 +5,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 use lru::LruCache;
 
 use super::{CacheKey, CacheOwner, CachePriority};
-use crate::Entry;
+use crate::entry::Entry;
 
 /// Writers are tracked by stripes of keys, so that writes to other keys seldom keep a reader from adding.
 const STRIPES: usize = 64;

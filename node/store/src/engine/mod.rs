@@ -6,17 +6,21 @@
 
 mod settings;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
-use tiergrid_api::ByteSize;
+use tiergrid_api::{ByteSize, SpaceName};
 
 use self::settings::BASE_BYTES;
 pub use self::settings::{Budget, MemorySettings};
 use crate::arena::{Arena, ArenaStats, OffHeapSettings};
 use crate::cache::CacheBudget;
 use crate::disk::Disks;
-use crate::driver::rocks;
+use crate::driver::rocks::SharedResources;
+use crate::driver::rocks::statistics::RocksStats;
+use crate::driver::rocks::table_files::TableFileBudget;
 use crate::error::Result;
 
 /// Where a node's memory is, in bytes.
@@ -46,7 +50,7 @@ pub struct Engine {
     settings: MemorySettings,
     budget: Budget,
     pub(crate) cache: Arc<CacheBudget>,
-    pub(crate) rocks: Arc<rocks::SharedResources>,
+    pub(crate) rocks: Arc<SharedResources>,
     pub(crate) arena: Arc<Arena>,
     pub(crate) disks: Disks,
     /// As of the last [`Self::observe`]: the block cache, the write buffers, and what lies outside the engine.
@@ -54,6 +58,9 @@ pub struct Engine {
 }
 
 impl Engine {
+    /// How often [`Self::check_for_hangs`] is to be called.
+    pub const HANG_CHECK_INTERVAL: Duration = Duration::from_millis(500);
+
     /// An engine with default settings for a process that may use `size` in all.
     pub fn new(size: ByteSize) -> Result<Arc<Self>> {
         Self::with(MemorySettings { size, ..MemorySettings::default() }, OffHeapSettings::default())
@@ -63,7 +70,7 @@ impl Engine {
     pub fn with(settings: MemorySettings, off_heap: OffHeapSettings) -> Result<Arc<Self>> {
         settings.check().map_err(std::io::Error::other)?;
         let budget = Budget::new(&settings);
-        let rocks = Arc::new(rocks::SharedResources::new(&budget)?);
+        let rocks = Arc::new(SharedResources::new(budget.block_cache, budget.memtables)?);
         let (cache, disks, sampled) = Default::default();
         let engine = Self { settings, budget, cache, rocks, arena: Arena::new(off_heap)?, disks, sampled };
         engine.observe(0, 0);
@@ -83,6 +90,26 @@ impl Engine {
     /// The file systems that the node writes to.
     pub fn disks(&self) -> &Disks {
         &self.disks
+    }
+
+    /// Looks for file systems that hang, and keeps them from holding up other spaces. It does not block.
+    pub fn check_for_hangs(&self) {
+        self.rocks.check_for_hangs();
+    }
+
+    /// The open spaces that have files on a file system that hangs.
+    pub fn hung_spaces(&self) -> BTreeSet<SpaceName> {
+        self.rocks.hung_spaces()
+    }
+
+    /// Statistics summed over every open RocksDB. This waits up to half a second for fresh ones.
+    pub fn rocks_stats(&self) -> RocksStats {
+        self.rocks.stats()
+    }
+
+    /// Limits the table files that stores keep open. Without this there is no limit.
+    pub fn set_table_file_budget(&self, budget: TableFileBudget) {
+        self.rocks.set_table_file_budget(budget);
     }
 
     /// What the arena holds.

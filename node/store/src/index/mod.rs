@@ -14,7 +14,8 @@ use tiergrid_api::{IndexDeclaration, IndexState, Problem};
 
 pub(crate) use self::component::Component;
 pub(crate) use self::rows::{IndexRow, Indexer, NewRow};
-use crate::{FieldPath, keys};
+use crate::json::FieldPath;
+use crate::keys;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Index {

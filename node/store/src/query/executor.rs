@@ -10,16 +10,15 @@ use super::plan::{Plan, PlanTrial};
 use super::replay::ReplayView;
 use super::walker::{AccessPath, ROW_BYTES, Visitor, Walker};
 use super::{Answer, Content, Goal, Groups, Hit, Hits, Matches, Position, Query, position};
-use crate::catalog::TypeId;
 use crate::driver::View;
-use crate::entry::Header;
+use crate::entry::{Found, Header};
 use crate::error::{Result, StoreError};
 use crate::filter::Predicate;
 use crate::index::IndexRow;
 use crate::json::{Reader, Row, Span};
+use crate::keys::{self, TypeId};
+use crate::space::Space;
 use crate::state::State;
-use crate::store::read::find_at;
-use crate::{Found, ReadReply, Store, keys};
 
 /// The work of one step, in rows: a few milliseconds.
 const STEP_ROWS: usize = 8192;
@@ -27,8 +26,28 @@ const FETCH_ROWS: usize = 8;
 /// A position must fit in a cursor.
 const POSITION_BYTES_MAX: usize = 1 << 20;
 
-/// A query in progress. The store cannot close while this exists.
-pub struct Scan {
+/// What a query needs from its store besides the snapshot.
+pub(crate) trait EntrySource: Send + Sync {
+    fn space(&self) -> &Space;
+
+    /// Fails once the store is closed, so that a long query does not keep its files open.
+    fn ensure_open(&self) -> Result<()>;
+
+    /// Like [`Space::find_at`], but an entry that is read from the disk is then cached.
+    fn find_and_cache(&self, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>>;
+}
+
+/// How a query ended.
+pub(crate) enum QueryOutcome {
+    Answered(Box<Answer>),
+    /// The type has another layout in this partition.
+    Stale,
+    /// It needs more memory than it may take.
+    Refused(Problem),
+}
+
+/// A query in progress.
+pub(crate) struct Executor {
     stage: Stage,
     sources: Sources,
     collector: Collector,
@@ -36,7 +55,7 @@ pub struct Scan {
 
 enum Stage {
     /// The answer is known without a look at any row.
-    Settled(Option<ReadReply>),
+    Settled(Option<QueryOutcome>),
     Planning(PlanTrial),
     Walking(Plan, Walker),
     /// A page's entries are chosen, and the documents that an index lacked are being read.
@@ -45,7 +64,7 @@ enum Stage {
 
 /// Where rows and documents come from.
 struct Sources {
-    store: Arc<Store>,
+    store: Arc<dyn EntrySource>,
     query: Arc<Query>,
     view: ReplayView,
     state: Arc<State>,
@@ -103,17 +122,14 @@ fn note_tier(explain: &mut Explain, tier: Tier) -> &mut u64 {
     }
 }
 
-impl Store {
-    /// Starts a query on the contents as they are now.
-    pub fn scan(self: &Arc<Self>, query: Arc<Query>) -> Result<Scan> {
-        let needs_documents = matches!(query.goal, Goal::Page { content: Content::Document, .. });
-        let mirrored = |state: &State| {
-            state
-                .types
-                .get(&query.target.name)
-                .is_some_and(|entry_type| entry_type.schema.covers_off_heap(&query.fields.0))
-        };
-        let (view, state) = self.snapshot_for(|state| !needs_documents && mirrored(state))?;
+impl Executor {
+    /// Starts a query on a snapshot of `store`. `state` must be that of the snapshot.
+    pub fn new(
+        store: Arc<dyn EntrySource>,
+        query: Arc<Query>,
+        view: Arc<dyn View>,
+        state: Arc<State>,
+    ) -> Self {
         let view = ReplayView::new(state.tombstone_gaps.skipping(view, query.is_for_take()));
         let mut accumulator = Accumulator {
             count: 0,
@@ -127,7 +143,7 @@ impl Store {
             && query.filter.predicates.is_empty()
             && query.routing.is_none();
         let (stage, type_id) = match state.find(&query.target) {
-            Err(_) => (Stage::Settled(Some(ReadReply::Stale)), TypeId::default()),
+            Err(_) => (Stage::Settled(Some(QueryOutcome::Stale)), TypeId::default()),
             Ok(None) => (Stage::Settled(None), TypeId::default()),
             Ok(Some(found)) if found.entries == 0 || counts_all && none_has_expired => {
                 accumulator.count = found.entries;
@@ -147,19 +163,14 @@ impl Store {
             .iter()
             .flat_map(|routing| [0].into_iter().chain(keys::shifted(routing.as_str())))
             .collect();
-        Ok(Scan {
-            stage,
-            sources: Sources { store: self.clone(), query, view, state, type_id, routing_suffix },
-            collector,
-        })
+        Self { stage, sources: Sources { store, query, view, state, type_id, routing_suffix }, collector }
     }
-}
 
-impl Scan {
-    /// Works for a few milliseconds. Gives the reply once it is complete.
-    pub fn step(&mut self) -> Result<Option<ReadReply>> {
-        self.sources.store.current()?;
-        let (Self { stage, sources, collector }, mut budget) = (self, STEP_ROWS);
+    /// Works for a few milliseconds. Returns the outcome once the query has finished.
+    pub fn step(&mut self) -> Result<Option<QueryOutcome>> {
+        let Self { stage, sources, collector } = self;
+        sources.store.ensure_open()?;
+        let mut budget = STEP_ROWS;
         let view = &sources.view;
         let query = &*sources.query;
         while budget > 0 {
@@ -195,7 +206,7 @@ impl Scan {
                         .take()
                         .or_else(|| accumulator.groups.check_size(query.bytes_max).err())
                     {
-                        return Ok(Some(ReadReply::Refused(problem)));
+                        return Ok(Some(QueryOutcome::Refused(problem)));
                     }
                     if ended {
                         *stage = Stage::Fetching(
@@ -228,7 +239,7 @@ impl Sources {
     fn fetch(&self, identity: &[u8], purpose: FetchPurpose, explain: &mut Explain) -> Result<Bytes> {
         let key = [&keys::entries(self.type_id)[..], identity].concat();
         let found = match purpose {
-            FetchPurpose::Filter => find_at(&self.store.space, &self.view, &self.state, &key)?,
+            FetchPurpose::Filter => self.store.space().find_at(&self.view, &self.state, &key)?,
             FetchPurpose::Page => self.store.find_and_cache(&self.view, &self.state, &key)?,
         };
         let Found { entry, tier } =
@@ -274,7 +285,7 @@ impl Collector {
         Ok(Hit { key: keys::decode_identity(identity)?, header: kept.header, value, position })
     }
 
-    fn answer(&mut self, sources: &Sources, page: Hits) -> ReadReply {
+    fn answer(&mut self, sources: &Sources, page: Hits) -> QueryOutcome {
         let matches = match sources.query.goal {
             Goal::Count => Matches::Count(self.accumulator.count),
             Goal::Page { .. } => Matches::Page(page),
@@ -283,8 +294,13 @@ impl Collector {
         let head = &sources.state.head;
         let explain = std::mem::take(&mut self.explain);
         let Explain { cache, off_heap, disk, .. } = explain;
-        tracing::debug!(space = %sources.store.space.name, cache, off_heap, disk, "where a query's entries came from");
-        ReadReply::Query(Box::new(Answer { matches, explain, clock: head.clock, version: head.last_version }))
+        tracing::debug!(space = %sources.store.space().name(), cache, off_heap, disk, "where a query's entries came from");
+        QueryOutcome::Answered(Box::new(Answer {
+            matches,
+            explain,
+            clock: head.clock,
+            version: head.last_version,
+        }))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Queries on one partition, and merging the answers of several.
 //!
-//! A [`Query`] is compiled once from the request and sent to each partition. There a [`Scan`] plans and runs it
+//! A [`Query`] is compiled once from the request and sent to each partition. There an [`Executor`] plans and runs it
 //! on a snapshot, in short steps and in bounded memory, and gives an [`Answer`] with only what the merge needs.
 
 mod aggregate;
@@ -18,12 +18,15 @@ use tiergrid_api::{EntryKey, Explain, Problem, QueryRequest, RoutingValue, Versi
 
 use self::aggregate::Grouping;
 pub use self::aggregate::{Groups, Table};
-pub use self::executor::Scan;
+pub(crate) use self::executor::{EntrySource, Executor, QueryOutcome};
 pub use self::page::{Hit, Hits};
 pub use self::position::Position;
-use crate::filter::invalid_query;
-use crate::json::{Fields, Slot};
-use crate::{Clock, Entry, FieldPath, Filter, TypeRef};
+use crate::catalog::TypeRef;
+use crate::entry::Entry;
+use crate::filter::{Filter, invalid_query};
+use crate::json::{FieldPath, Fields, Slot};
+use crate::state::State;
+use crate::time::Clock;
 
 const ORDER_FIELDS_MAX: usize = 16;
 
@@ -181,6 +184,16 @@ impl Query {
                 && (self.routing.is_none() || self.routing == key.routing)
                 && matcher.matches(&entry.document)
         }
+    }
+
+    /// Whether the off-heap cache has every field that the query needs.
+    pub(crate) fn is_covered_off_heap(&self, state: &State) -> bool {
+        let needs_documents = matches!(self.goal, Goal::Page { content: Content::Document, .. });
+        !needs_documents
+            && state
+                .types
+                .get(&self.target.name)
+                .is_some_and(|entry_type| entry_type.schema.covers_off_heap(&self.fields.0))
     }
 
     fn is_for_take(&self) -> bool {

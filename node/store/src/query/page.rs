@@ -7,9 +7,8 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::EntryKey;
 
 use super::Position;
-use crate::FieldPath;
 use crate::entry::Header;
-use crate::json::{Node, Object};
+use crate::json::{FieldPath, Node, Object};
 
 /// What keeping a match costs beyond its bytes.
 const OVERHEAD: usize = 160;

@@ -8,12 +8,12 @@ use super::intervals::{self, Intervals};
 use super::position::Alignment;
 use super::walker::{AccessPath, Walker};
 use super::{Query, SortField};
-use crate::FieldPath;
 use crate::catalog::Type;
 use crate::driver::View;
 use crate::error::Result;
 use crate::filter::Predicate;
 use crate::index::{Index, Phase, Section};
+use crate::json::FieldPath;
 use crate::keys;
 
 /// Lists of values for several fields of an index are multiplied out up to this many prefixes.

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{SavedEntry, Version};
 
+use super::Store;
 use crate::driver::{ScanMode, View};
 use crate::entry::Header;
 use crate::error::{Result, StoreError};
+use crate::keys;
 use crate::state::State;
-use crate::{Clock, Store, keys};
+use crate::time::Clock;
 
 /// A page ends once it has this many bytes, or this many rows were looked at.
 const PAGE_BYTES: usize = 1 << 20;

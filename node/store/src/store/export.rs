@@ -6,11 +6,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tiergrid_api::codec;
 
+use super::Store;
 use crate::driver::memory::MemoryDriver;
 use crate::driver::{ScanMode, View};
-use crate::error::Result;
+use crate::error::{Result, StoreError};
+use crate::keys;
 use crate::state::FORMAT;
-use crate::{Store, StoreError, keys};
 
 const CHUNK_BYTES: usize = 512 << 10;
 

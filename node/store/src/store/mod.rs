@@ -3,7 +3,8 @@
 mod archive;
 mod export;
 mod prefetched;
-pub(crate) mod read;
+mod read;
+mod scan;
 mod upkeep;
 
 use std::path::Path;
@@ -16,20 +17,25 @@ use tracing::debug;
 
 pub use self::archive::{ArchiveCursor, ArchiveSnapshot};
 pub use self::export::{Export, Import};
-pub use self::prefetched::PrefetchedEntry;
-pub use self::read::{Found, Read, ReadReply};
+pub use self::read::{Read, ReadReply};
+pub use self::scan::Scan;
 use self::upkeep::WarmUp;
-use crate::apply::Applier;
+use crate::apply::{Applied, Applier, Audience};
 use crate::cache::{CacheKey, CachePriority};
+use crate::catalog::{Revision, TypeSummary};
+use crate::command::Command;
 use crate::directory::Directory;
 use crate::disk::Disk;
 use crate::driver::memory::MemoryDriver;
-use crate::driver::rocks::RocksDriver;
+use crate::driver::rocks::{OpenMode, RocksDriver};
 use crate::driver::{Batch, Driver, ScanMode, View};
+use crate::entry::Entry;
 use crate::error::{Result, StoreError};
+use crate::keys;
 use crate::off_heap_cache::OffHeapCache;
+use crate::space::Space;
 use crate::state::{Head, State};
-use crate::{Applied, Audience, Clock, Command, Entry, Revision, Space, TypeSummary, WallTime, keys};
+use crate::time::{Clock, WallTime};
 
 /// How long closing waits for readers.
 const CLOSE_WAIT_MAX: Duration = Duration::from_secs(10);
@@ -37,18 +43,18 @@ const CLOSE_PAUSE: Duration = Duration::from_millis(2);
 
 /// One replica's data.
 pub struct Store {
-    pub(crate) space: Arc<Space>,
+    space: Arc<Space>,
     directory: Directory,
     /// The file system of its files; `None` under the `memory` driver.
-    pub(crate) disk: Option<Arc<Disk>>,
+    disk: Option<Arc<Disk>>,
     /// Held for a whole apply, install, close or step of upkeep.
-    pub(crate) writing: Mutex<WarmUp>,
+    writing: Mutex<WarmUp>,
     /// The off-heap cache. It changes only while `driver` is locked for writing.
     off_heap_cache: RwLock<Option<Arc<OffHeapCache>>>,
     /// `None` once closed. It is locked for writing from when the driver changes until `state` agrees with it.
     driver: RwLock<Option<Arc<dyn Driver>>>,
     /// Never locked for longer than a copy or a cache lookup takes.
-    pub(crate) state: RwLock<Arc<State>>,
+    state: RwLock<Arc<State>>,
 }
 
 impl Store {
@@ -58,7 +64,7 @@ impl Store {
         let settings = &space.policy().settings;
         let driver: Arc<dyn Driver> = match settings.is_in_memory() {
             true => MemoryDriver::new(space.new_map(), settings.compression()),
-            false => directory.create(|data| RocksDriver::open(space, data, true))?,
+            false => directory.create(|data| space.open_rocks(data, OpenMode::Create))?,
         };
         Self::new(space, directory, driver)
     }
@@ -66,7 +72,7 @@ impl Store {
     /// Opens a store as it was last flushed. A missing one is an error.
     pub fn open(space: &Arc<Space>, path: &Path) -> Result<Arc<Self>> {
         let directory = Directory(path.to_owned());
-        let driver = RocksDriver::open(space, &directory.open()?, false)?;
+        let driver = space.open_rocks(&directory.open()?, OpenMode::Existing)?;
         Self::new(space, directory, driver)
     }
 
@@ -110,39 +116,36 @@ impl Store {
         self.disk.as_ref()?.shortage().or_else(|| self.space.engine.disks.data_dir_shortage())
     }
 
-    pub(crate) fn off_heap_cache(&self) -> Option<Arc<OffHeapCache>> {
+    fn off_heap_cache(&self) -> Option<Arc<OffHeapCache>> {
         self.off_heap_cache.read().clone()
     }
 
     /// The driver if it is in memory and not being written.
-    pub(crate) fn try_read_driver<T>(&self, read: impl FnOnce(&dyn Driver, &State) -> T) -> Option<T> {
+    fn try_read_driver<T>(&self, read: impl FnOnce(&dyn Driver, &State) -> T) -> Option<T> {
         let driver = self.driver.try_read()?;
         Some(read(&**driver.as_ref()?, &self.state.read()))
     }
 
     /// The contents between two batches, from the off-heap cache if that is complete and `suffices`.
-    pub(crate) fn snapshot_for(
-        &self,
-        suffices: impl FnOnce(&State) -> bool,
-    ) -> Result<(Arc<dyn View>, Arc<State>)> {
+    fn snapshot_for(&self, suffices: impl FnOnce(&State) -> bool) -> Result<(Arc<dyn View>, Arc<State>)> {
         let driver = self.driver.read();
         let state = self.state.read().clone();
         let whole = driver.clone().ok_or(StoreError::Closed)?;
         let Some(off_heap_cache) = self.off_heap_cache() else { return Ok((whole.snapshot(), state)) };
         let qualifies = suffices(&state);
         let complete = off_heap_cache.is_complete();
-        debug!(space = %self.space.name, qualifies, complete, "a query meets the off-heap cache");
+        debug!(space = %self.space.name(), qualifies, complete, "a query meets the off-heap cache");
         Ok((if qualifies && complete { off_heap_cache.snapshot() } else { whole.snapshot() }, state))
     }
 
     /// The driver, and a state that is not ahead of it.
-    pub(crate) fn current(&self) -> Result<(Arc<dyn Driver>, Arc<State>)> {
+    fn current(&self) -> Result<(Arc<dyn Driver>, Arc<State>)> {
         let driver = self.driver.read();
         Ok((driver.clone().ok_or(StoreError::Closed)?, self.state.read().clone()))
     }
 
     /// The contents between two batches.
-    pub(crate) fn snapshot(&self) -> Result<(Arc<dyn View>, Arc<State>)> {
+    fn snapshot(&self) -> Result<(Arc<dyn View>, Arc<State>)> {
         let driver = self.driver.read();
         Ok((driver.clone().ok_or(StoreError::Closed)?.snapshot(), self.state.read().clone()))
     }
@@ -238,11 +241,11 @@ impl Store {
     pub fn install(&self, checkpoint: &Path) -> Result<()> {
         self.replace_driver(|| {
             Head::decode(RocksDriver::read_only(&self.space.engine.rocks, checkpoint)?.get(keys::HEAD)?)?;
-            Ok(RocksDriver::open(&self.space, &self.directory.adopt(checkpoint)?, false)?)
+            Ok(self.space.open_rocks(&self.directory.adopt(checkpoint)?, OpenMode::Existing)?)
         })
     }
 
-    pub(crate) fn replace_driver(&self, make: impl FnOnce() -> Result<Arc<dyn Driver>>) -> Result<()> {
+    fn replace_driver(&self, make: impl FnOnce() -> Result<Arc<dyn Driver>>) -> Result<()> {
         let mut warm_up = self.writing.lock();
         let (old_driver, old_state) = self.current()?;
         let driver = make()?;

@@ -4,27 +4,14 @@
 //! The off-heap cache has only an entry's version and indexed fields. With the entry prefetched, that version shows
 //! whether it is still the stored one, and then no replica reads its disk for it. The result is the same either way.
 
-use serde::{Deserialize, Serialize};
 use tiergrid_api::EntryKey;
 
+use super::Store;
 use crate::apply::SWEEP_BYTES_MAX;
+use crate::catalog::TypeRef;
+use crate::command::{Action, Operation, PrefetchedEntry, Step, Sweep, SweepAction};
 use crate::error::Result;
-use crate::store::read::find_at;
-use crate::{Action, Entry, Operation, Step, Store, Sweep, SweepAction, TypeRef, keys};
-
-/// An entry as the primary found it before it proposed a command.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PrefetchedEntry {
-    pub(crate) stored_key: Vec<u8>,
-    pub(crate) entry: Entry,
-}
-
-impl PrefetchedEntry {
-    /// About how many bytes it takes.
-    pub fn size(&self) -> usize {
-        self.stored_key.len() + self.entry.document.len()
-    }
-}
+use crate::keys;
 
 /// The entries whose documents an operation is likely to give back, if it is a take.
 fn taken_by(operation: &Operation) -> Option<(&TypeRef, &[EntryKey])> {
@@ -54,7 +41,7 @@ impl Store {
         let Some((target, wanted)) = taken_by(operation) else { return Ok(prefetched) };
         let Ok(Some(entry_type)) = state.find(target) else { return Ok(prefetched) };
         for stored_key in wanted.iter().map(|key| keys::entry(entry_type.id, key)) {
-            let Some(found) = find_at(&self.space, &*view, &state, &stored_key)? else { continue };
+            let Some(found) = self.space.find_at(&*view, &state, &stored_key)? else { continue };
             bytes += stored_key.len() + found.entry.document.len();
             prefetched.push(PrefetchedEntry { stored_key, entry: found.entry });
             if bytes >= SWEEP_BYTES_MAX {

@@ -7,13 +7,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{EntryKey, Problem, Tier, TypeName};
 
+use super::Store;
 use crate::apply::idempotency;
 use crate::cache::{CacheKey, CacheOwner};
+use crate::catalog::{TypeRef, TypeSummary};
+use crate::command::{IdempotencyToken, WriteReply};
 use crate::driver::{Driver, View};
+use crate::entry::{Entry, Found};
 use crate::error::Result;
 use crate::index::Phase;
+use crate::keys;
+use crate::query::{Answer, Query};
 use crate::state::State;
-use crate::{Answer, Entry, IdempotencyToken, Query, Space, Store, TypeRef, TypeSummary, WriteReply, keys};
 
 /// A question to a store. Each is answered by the [`ReadReply`] of its name, or by [`ReadReply::Stale`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,15 +47,6 @@ pub enum Read {
     Query(Arc<Query>),
 }
 
-/// An entry, and where it was.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Found {
-    /// The entry.
-    pub entry: Entry,
-    /// Where it was read from.
-    pub tier: Tier,
-}
-
 /// The answer to a [`Read`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum ReadReply {
@@ -70,21 +66,6 @@ pub enum ReadReply {
     Refused(Problem),
 }
 
-/// The live entry at `key` in a snapshot. An entry that is cached now and no newer than the snapshot was in it.
-pub(crate) fn find_at(space: &Space, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>> {
-    let found = match space.entries.get(CacheKey::new(state.owner, key)) {
-        Ok(entry) if entry.header.version <= state.head.last_version => {
-            Some(Found { entry, tier: Tier::Cache })
-        }
-        _ => view
-            .get(key)?
-            .map(|stored| Entry::decode(&stored))
-            .transpose()?
-            .map(|entry| Found { entry, tier: view.tier() }),
-    };
-    Ok(found.filter(|found| found.entry.header.is_live(state.head.clock)))
-}
-
 impl Store {
     /// A type with an index that needs [`Operation::BuildIndex`](crate::Operation::BuildIndex).
     pub fn type_to_index(&self) -> Option<TypeName> {
@@ -102,7 +83,7 @@ impl Store {
         if self.is_in_memory() {
             return self.try_read_driver(|driver, state| {
                 let key = keys::entry(state.find(target).ok()??.id, key);
-                find_at(&self.space, driver, state, &key).ok().map(ReadReply::Get)
+                self.space.find_at(driver, state, &key).ok().map(ReadReply::Get)
             })?;
         }
         let state = self.state.read();
@@ -144,7 +125,7 @@ impl Store {
     }
 
     /// The newest entry at `key`, which is cached afterwards. After a miss, `source` gives the owner's contents.
-    fn find_now(
+    pub(super) fn find_now(
         &self,
         owner: CacheOwner,
         key: &[u8],
@@ -167,16 +148,6 @@ impl Store {
         Ok(Some(Found { entry, tier: driver.tier() }))
     }
 
-    /// Like [`find_at`], but an entry from the disk is cached afterwards.
-    pub(crate) fn find_and_cache(&self, view: &dyn View, state: &State, key: &[u8]) -> Result<Option<Found>> {
-        let source = || Ok(Some(self.current()?).filter(|(_, now)| now.owner == state.owner));
-        let newest = if view.tier() == Tier::Disk { self.find_now(state.owner, key, source)? } else { None };
-        match newest.filter(|found| found.entry.header.version <= state.head.last_version) {
-            Some(found) => Ok(found.entry.header.is_live(state.head.clock).then_some(found)),
-            None => find_at(&self.space, view, state, key),
-        }
-    }
-
     fn get_many(&self, target: &TypeRef, wanted: &[EntryKey], bytes_max: usize) -> Result<ReadReply> {
         let before = self.current()?.1;
         let Ok(found) = before.find(target) else { return Ok(ReadReply::Stale) };
@@ -193,7 +164,7 @@ impl Store {
         let mut entries = Vec::new();
         let mut bytes = 0;
         for (key, missed) in stored.iter().zip(misses) {
-            let found = find_at(&self.space, &*view, &state, key)?;
+            let found = self.space.find_at(&*view, &state, key)?;
             if let (Some(Found { entry, tier: Tier::Disk }), Some(missed)) = (&found, missed) {
                 cache.fill(
                     CacheKey::new(state.owner, key),

@@ -5,18 +5,20 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
+use super::Store;
 use crate::cache::{CacheKey, CachePriority};
 use crate::driver::{Driver, ScanMode};
+use crate::entry::Entry;
 use crate::error::Result;
+use crate::keys;
 use crate::state::State;
-use crate::{Entry, Store, keys};
 
 const STEP_ENTRIES: usize = 512;
 const STEP_BYTES: usize = 2 << 20;
 
 /// How far the cache is warmed. Each pass goes through the entries by key.
 #[derive(Default)]
-pub(crate) struct WarmUp {
+pub(super) struct WarmUp {
     /// The revision of the rules that the first pass is for, or was.
     rules: u64,
     /// Where the pass for hot entries goes on.

@@ -2,7 +2,7 @@
 //!
 //! The RocksDBs of one space on one file system make a *shelf*, and hang together. Any call to one of them may then
 //! never return, so shared code only reads their [`DbHealth`]. Those are written by a *survey*, on a thread that may be
-//! lost for as long. Time is counted in the rounds of [`Engine::check_for_hangs`].
+//! lost for as long. Time is counted in the rounds of [`SharedResources::check_for_hangs`].
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -14,9 +14,10 @@ use parking_lot::Mutex;
 use rocksdb::properties::{self, PropName};
 use tiergrid_api::SpaceName;
 
+use super::snapshot::ReleaseQueue;
 use super::statistics::DbStats;
 use super::{RocksDriver, SharedResources};
-use crate::{Engine, Space, sys};
+use crate::sys;
 
 /// A survey or a flush that lasts for so many rounds hangs.
 const HUNG_ROUNDS: u64 = 4;
@@ -46,8 +47,15 @@ pub(super) struct DbHealth {
 
 impl DbHealth {
     pub fn new(path: PathBuf, jobs: usize) -> Arc<Self> {
-        let (is_stuck, buffered, waiting, db_stats) = Default::default();
-        Arc::new(Self { path, jobs, is_active: true.into(), is_stuck, buffered, waiting, db_stats })
+        Arc::new(Self {
+            path,
+            jobs,
+            is_active: AtomicBool::new(true),
+            is_stuck: AtomicBool::new(false),
+            buffered: AtomicUsize::new(0),
+            waiting: Mutex::default(),
+            db_stats: Mutex::default(),
+        })
     }
 
     /// Call this after whatever may start a job, and before it too if it waits for that.
@@ -64,10 +72,23 @@ impl DbHealth {
     }
 }
 
+/// Identifies a space on this node. A space that is dropped and created again gets a new identity.
+#[derive(Clone, PartialEq, Eq)]
+pub struct SpaceIdentity {
+    pub name: SpaceName,
+    instance: u64,
+}
+
+impl SpaceIdentity {
+    pub fn new(name: SpaceName) -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self { name, instance: NEXT.fetch_add(1, Relaxed) }
+    }
+}
+
+/// The RocksDBs of one space on one file system.
 pub(super) struct FaultDomain {
-    /// Tells a space from an earlier one of its name.
-    space: Weak<Space>,
-    name: SpaceName,
+    space: SpaceIdentity,
     device: u64,
     members: Mutex<Vec<(Weak<RocksDriver>, Weak<DbHealth>)>>,
     /// The round in which the survey began that is under way.
@@ -78,7 +99,7 @@ pub(super) struct FaultDomain {
     is_hogging_memtables: AtomicBool,
     /// Held while one of its RocksDBs is called to free write buffers.
     pub flushing: Mutex<()>,
-    pub release_queue: super::snapshot::ReleaseQueue,
+    pub release_queue: ReleaseQueue,
 }
 
 impl FaultDomain {
@@ -173,26 +194,20 @@ pub(super) struct FaultDomains {
 }
 
 impl FaultDomains {
-    pub fn of(&self, space: &Arc<Space>, device: u64) -> Arc<FaultDomain> {
+    pub fn find_or_add(&self, space: &SpaceIdentity, device: u64) -> Arc<FaultDomain> {
         let mut all = self.all.lock();
-        let name = space.name.clone();
-        let space = Arc::downgrade(space);
         all.retain(|domain| domain.strong_count() > 0);
-        let known =
-            all.iter().filter_map(Weak::upgrade).find(|it| it.space.ptr_eq(&space) && it.device == device);
+        let known = all.iter().filter_map(Weak::upgrade).find(|it| it.space == *space && it.device == device);
         known.unwrap_or_else(|| {
-            let (members, surveyed_since, is_hung, is_hogging_memtables, flushing, release_queue) =
-                Default::default();
             let domain = Arc::new(FaultDomain {
-                space,
-                name,
+                space: space.clone(),
                 device,
-                members,
-                surveyed_since,
-                is_hung,
-                is_hogging_memtables,
-                flushing,
-                release_queue,
+                members: Mutex::default(),
+                surveyed_since: Mutex::default(),
+                is_hung: AtomicBool::new(false),
+                is_hogging_memtables: AtomicBool::new(false),
+                flushing: Mutex::default(),
+                release_queue: ReleaseQueue::default(),
             });
             all.push(Arc::downgrade(&domain));
             domain
@@ -205,6 +220,18 @@ impl FaultDomains {
 }
 
 impl SharedResources {
+    /// Starts a new round. It does not block.
+    pub fn check_for_hangs(self: &Arc<Self>) {
+        let round = self.domains.round.fetch_add(1, Relaxed) + 1;
+        self.start_surveys(round.is_multiple_of(FULL_SURVEY_ROUNDS));
+        self.compensate_for_hangs();
+    }
+
+    pub fn hung_spaces(&self) -> BTreeSet<SpaceName> {
+        let hung = self.domains.all().into_iter().filter(|domain| domain.is_hung());
+        hung.map(|domain| domain.space.name.clone()).collect()
+    }
+
     /// Starts to survey every shelf. The channel closes when that is done.
     pub(super) fn start_surveys(self: &Arc<Self>, is_full: bool) -> mpsc::Receiver<()> {
         let round = self.domains.round.load(Relaxed);
@@ -255,23 +282,5 @@ impl SharedResources {
         }
         self.memtables.set_buffer_size(self.memtable_bytes + held_bytes.min(self.memtable_bytes));
         self.size_pools(stated_jobs, held_threads.min(HELD_THREADS_MAX));
-    }
-}
-
-impl Engine {
-    /// How often [`Self::check_for_hangs`] is to be called.
-    pub const HANG_CHECK_INTERVAL: Duration = Duration::from_millis(500);
-
-    /// Looks for paths that hang, and keeps them from holding up other spaces. It does not block.
-    pub fn check_for_hangs(&self) {
-        let round = self.rocks.domains.round.fetch_add(1, Relaxed) + 1;
-        self.rocks.start_surveys(round.is_multiple_of(FULL_SURVEY_ROUNDS));
-        self.rocks.compensate_for_hangs();
-    }
-
-    /// The open spaces that have files on a path that does not answer.
-    pub fn hung_spaces(&self) -> BTreeSet<SpaceName> {
-        let hung = self.rocks.domains.all().into_iter().filter(|domain| domain.is_hung());
-        hung.map(|domain| domain.name.clone()).collect()
     }
 }

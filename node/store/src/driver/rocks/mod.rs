@@ -16,15 +16,23 @@ use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{DB, ReadOptions, ReadTier, WriteBatch, properties};
 use tiergrid_api::SpaceSettings;
 
+pub use self::fault_domain::SpaceIdentity;
 use self::fault_domain::{DbHealth, FaultDomain};
 pub use self::shared::SharedResources;
 use self::snapshot::RocksSnapshot;
 use self::table_files::TableFileGrant;
 use super::options::Tuning;
 use super::{Batch, Driver, ScanMode, View, Visit};
-use crate::Space;
 use crate::error::Result;
 use crate::keys::KeyRange;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OpenMode {
+    /// Creates the database if it is missing.
+    Create,
+    /// Fails if it is missing.
+    Existing,
+}
 
 pub struct RocksDriver {
     db: DB,
@@ -56,19 +64,23 @@ impl Drop for Files {
 }
 
 impl RocksDriver {
-    pub fn open(space: &Arc<Space>, path: &Path, create: bool) -> Result<Arc<Self>> {
-        let shared = &space.engine.rocks;
-        let settings = &space.policy().settings;
-        let tuning = &space.tuning;
+    pub fn open(
+        shared: &Arc<SharedResources>,
+        space: &SpaceIdentity,
+        settings: &SpaceSettings,
+        tuning: &Tuning,
+        path: &Path,
+        mode: OpenMode,
+    ) -> Result<Arc<Self>> {
         let grant = TableFileGrant::take(&shared.table_files, tuning.number("max_open_files"));
         let mut options = shared.options(settings, tuning, &grant)?;
-        options.create_if_missing(create);
+        options.create_if_missing(mode == OpenMode::Create);
         let rocks = Arc::new(Self {
             db: DB::open(&options, path)?,
             shared: shared.clone(),
             use_cache: settings.storage.use_cache != Some(false),
             merges_buffers: tuning.number("min_write_buffer_number_to_merge") > Some(1),
-            domain: shared.domains.of(space, path.metadata()?.dev()),
+            domain: shared.domains.find_or_add(space, path.metadata()?.dev()),
             health: DbHealth::new(path.to_owned(), tuning.jobs()),
             _grant: grant,
             files: Files { path: path.to_owned(), discarded: AtomicBool::new(false) },

@@ -12,8 +12,7 @@ use tiergrid_api::{Compression, SpaceSettings};
 
 use super::RocksDriver;
 use super::fault_domain::{FaultDomain, FaultDomains};
-use super::table_files::{TableFileGrant, TableFiles};
-use crate::Budget;
+use super::table_files::{TableFileBudget, TableFileGrant, TableFiles};
 use crate::driver::options::{Tuning, WRITE_BUFFERS};
 use crate::error::Result;
 
@@ -39,16 +38,16 @@ pub struct SharedResources {
 }
 
 impl SharedResources {
-    pub fn new(budget: &Budget) -> Result<Self> {
+    pub fn new(block_bytes: usize, memtable_bytes: usize) -> Result<Self> {
         let shared = Self {
             env: Env::new()?,
             cores: std::thread::available_parallelism().map_or(1, usize::from),
             pools: Mutex::default(),
-            blocks: Cache::new_lru_cache(budget.block_cache),
-            block_bytes: budget.block_cache,
+            blocks: Cache::new_lru_cache(block_bytes),
+            block_bytes,
             has_room: AtomicBool::new(false),
-            memtables: WriteBufferManager::new_write_buffer_manager(budget.memtables, false),
-            memtable_bytes: budget.memtables,
+            memtables: WriteBufferManager::new_write_buffer_manager(memtable_bytes, false),
+            memtable_bytes,
             domains: FaultDomains::default(),
             table_files: Arc::default(),
             written: AtomicUsize::new(0),
@@ -69,6 +68,10 @@ impl SharedResources {
             env.set_high_priority_background_threads(flushes as i32);
             env.set_background_threads(compactions as i32);
         }
+    }
+
+    pub fn set_table_file_budget(&self, budget: TableFileBudget) {
+        self.table_files.lock().budget = budget;
     }
 
     /// The bytes in the block cache and in write buffers.

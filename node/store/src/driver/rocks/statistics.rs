@@ -1,12 +1,12 @@
 //! What the RocksDBs of a node say of themselves.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rocksdb::properties;
 
-use super::RocksDriver;
-use crate::Engine;
+use super::{RocksDriver, SharedResources};
 
 /// How long fresh figures are waited for. A RocksDB that takes longer is counted with its last.
 const SURVEY_WAIT_MAX: Duration = Duration::from_millis(500);
@@ -58,13 +58,13 @@ impl RocksDriver {
     }
 }
 
-impl Engine {
+impl SharedResources {
     /// Asks every open RocksDB, and waits a moment at most.
-    pub fn rocks_stats(&self) -> RocksStats {
-        let _ = self.rocks.start_surveys(true).recv_timeout(SURVEY_WAIT_MAX);
-        let stall_time = Duration::from_millis(self.rocks.stall_millis.load(Relaxed));
+    pub fn stats(self: &Arc<Self>) -> RocksStats {
+        let _ = self.start_surveys(true).recv_timeout(SURVEY_WAIT_MAX);
+        let stall_time = Duration::from_millis(self.stall_millis.load(Relaxed));
         let mut stats = RocksStats { stall_time, ..RocksStats::default() };
-        for domain in self.rocks.domains.all() {
+        for domain in self.domains.all() {
             for (_, health) in domain.members() {
                 let db_stats = *health.db_stats.lock();
                 stats.file_bytes += db_stats.file_bytes;

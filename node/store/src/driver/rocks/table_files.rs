@@ -6,8 +6,6 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::Engine;
-
 /// The lowest `max_open_files` that RocksDB goes by.
 const OPEN_FILES_MIN: usize = 20;
 /// What a store asks for, unless its space says otherwise.
@@ -63,12 +61,5 @@ impl TableFileGrant {
 impl Drop for TableFileGrant {
     fn drop(&mut self) {
         self.table_files.lock().granted -= self.extra;
-    }
-}
-
-impl Engine {
-    /// Limits the table files that stores keep open. Without this there is no limit.
-    pub fn set_table_file_budget(&self, budget: TableFileBudget) {
-        self.rocks.table_files.lock().budget = budget;
     }
 }
