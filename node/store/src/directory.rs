@@ -3,9 +3,10 @@
 //! The highest `N` counts. So one rename installs a checkpoint, and a crash leaves the old contents or the new.
 
 use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::error::{Result, StoreError};
+use crate::error::{Corruption, Result, StoreError};
 use crate::state::FORMAT;
 
 const FORMAT_FILE: &str = "FORMAT";
@@ -42,7 +43,7 @@ impl Directory {
     pub fn create<T>(&self, make: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
         let format = self.0.join(FORMAT_FILE);
         if format.try_exists()? {
-            return Err(StoreError::Io(format!("{} holds a store already", self.0.display())));
+            return Err(io::Error::other(format!("{} holds a store already", self.0.display())).into());
         }
         fs::create_dir_all(&self.0)?;
         let made = make(&self.data(0))?;
@@ -64,9 +65,10 @@ impl Directory {
 
     /// Checks the format, and gives the data that counts.
     pub fn current(&self) -> Result<PathBuf> {
-        let lacks = |what: &str| StoreError::Damaged(format!("{} has no {what}", self.0.display()));
+        let lacks =
+            |missing| StoreError::Damaged(Corruption::Incomplete { directory: self.0.clone(), missing });
         let stated = match fs::read(self.0.join(FORMAT_FILE)) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Err(lacks("store")),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(lacks("store")),
             stated => stated?,
         };
         match String::from_utf8_lossy(&stated).trim_end().strip_prefix(FORMAT_PREFIX).map(str::parse) {

@@ -55,7 +55,7 @@ pub use driver::rocks::statistics::RocksStats;
 pub use driver::rocks::table_files::TableFileBudget;
 pub use engine::{Budget, Engine, MemorySettings, Usage};
 pub use entry::{Entry, Found, Header};
-pub use error::StoreError;
+pub use error::{Corruption, StoreError};
 pub use filter::{Filter, Matcher};
 pub use index::IndexSummary;
 pub use inspect::Inspection;

@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::io;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -310,7 +311,7 @@ impl Driver for MemoryDriver {
     }
 
     fn checkpoint(&self, _: &Path) -> Result<()> {
-        Err(StoreError::Io("the `memory` driver has no files: stream its rows".to_owned()))
+        Err(StoreError::Io(io::Error::other("the `memory` driver has no files: stream its rows")))
     }
 
     fn discard(&self) {}

@@ -12,7 +12,7 @@ use super::walker::{AccessPath, ROW_BYTES, Visitor, Walker};
 use super::{Answer, Content, Goal, Groups, Hit, Hits, Matches, Position, Query, position};
 use crate::driver::View;
 use crate::entry::{Found, Header};
-use crate::error::{Result, StoreError};
+use crate::error::{Corruption, Result, StoreError};
 use crate::filter::Predicate;
 use crate::index::IndexRow;
 use crate::json::{Reader, Row, Span};
@@ -242,8 +242,7 @@ impl Sources {
             FetchPurpose::Filter => self.store.space().find_at(&self.view, &self.state, &key)?,
             FetchPurpose::Page => self.store.find_and_cache(&self.view, &self.state, &key)?,
         };
-        let Found { entry, tier } =
-            found.ok_or_else(|| StoreError::Damaged("an index has a row without an entry".to_owned()))?;
+        let Found { entry, tier } = found.ok_or(StoreError::Damaged(Corruption::DanglingIndexRow))?;
         explain.index_only -= 1;
         *note_tier(explain, self.view.tier()) -= 1;
         *note_tier(explain, tier) += 1;

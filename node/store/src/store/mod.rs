@@ -7,6 +7,7 @@ mod read;
 mod scan;
 mod upkeep;
 
+use std::io;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -290,7 +291,7 @@ impl Store {
         })?;
         let released = released.recv_timeout(CLOSE_WAIT_MAX);
         *self.off_heap_cache.write() = None;
-        released.map_err(|_| StoreError::Io("a read keeps the store open".to_owned())).and(flushed)
+        released.map_err(|_| StoreError::Io(io::Error::other("a read keeps the store open"))).and(flushed)
     }
 
     /// Frees the cached entries of a closed store. This takes as long as the cache is large.
