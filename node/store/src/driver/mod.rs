@@ -1,6 +1,7 @@
 //! The seam between a store and what holds its bytes: an ordered map with atomic batches and snapshots.
 
 mod batch;
+mod close_signal;
 pub mod memory;
 pub mod options;
 pub mod rocks;
@@ -12,6 +13,7 @@ use bytes::Bytes;
 use tiergrid_api::Tier;
 
 pub use self::batch::Batch;
+pub use self::close_signal::CloseWaiter;
 use crate::error::Result;
 use crate::keys::KeyRange;
 
@@ -64,10 +66,10 @@ pub trait Driver: View {
     /// Frees what the driver has stored, once the last reader is done with it.
     fn discard(&self);
 
-    /// What lives until it has closed its files. That is later than the end of its last handle, which another thread
-    /// may be dropping.
-    fn open_files(&self) -> std::sync::Weak<()> {
-        std::sync::Weak::new()
+    /// Tells when the driver has closed its files; `None` if it has none. Dropping one's last handle does not prove
+    /// that, because a background thread may hold the driver for a moment.
+    fn close_waiter(&self) -> Option<CloseWaiter> {
+        None
     }
 
     /// Whether its path does not answer. Writes then wait.

@@ -278,14 +278,7 @@ impl Store {
         let flushed = driver.flush();
         let (sender, released) = mpsc::channel();
         std::thread::Builder::new().name("closing".into()).spawn(move || {
-            while Arc::strong_count(&driver) > 1 {
-                std::thread::sleep(CLOSE_PAUSE);
-            }
-            let files = driver.open_files();
-            drop(driver);
-            while files.strong_count() > 0 {
-                std::thread::sleep(CLOSE_PAUSE);
-            }
+            close_after_readers(driver);
             drop(lock);
             sender.send(())
         })?;
@@ -335,5 +328,19 @@ impl Store {
     /// How many entries are stored.
     pub fn entries(&self) -> u64 {
         self.state.read().types.values().map(|found| found.entries).sum()
+    }
+}
+
+/// Waits until no reader has a handle to the driver, closes it, and returns once its files are closed.
+///
+/// This thread keeps its own handle until then, so that the slow closing does not fall to a reader.
+fn close_after_readers(driver: Arc<dyn Driver>) {
+    while Arc::strong_count(&driver) > 1 {
+        std::thread::sleep(CLOSE_PAUSE);
+    }
+    let closed = driver.close_waiter();
+    drop(driver);
+    if let Some(closed) = closed {
+        closed.wait();
     }
 }

@@ -21,6 +21,7 @@ use self::fault_domain::{DbHealth, FaultDomain};
 pub use self::shared::SharedResources;
 use self::snapshot::RocksSnapshot;
 use self::table_files::TableFileGrant;
+use super::close_signal::{CloseSignal, CloseWaiter};
 use super::options::Tuning;
 use super::{Batch, Driver, ScanMode, View, Visit};
 use crate::error::Result;
@@ -46,7 +47,8 @@ pub struct RocksDriver {
     health: Arc<DbHealth>,
     _grant: TableFileGrant,
     files: Files,
-    open: Arc<()>,
+    /// Must be the last field: it is dropped when everything else is closed.
+    closed: CloseSignal,
 }
 
 struct Files {
@@ -84,7 +86,7 @@ impl RocksDriver {
             health: DbHealth::new(path.to_owned(), tuning.jobs()),
             _grant: grant,
             files: Files { path: path.to_owned(), discarded: AtomicBool::new(false) },
-            open: Arc::default(),
+            closed: CloseSignal::default(),
         });
         rocks.domain.add(&rocks);
         Ok(rocks)
@@ -237,8 +239,8 @@ impl Driver for RocksDriver {
         self.domain.is_hung()
     }
 
-    fn open_files(&self) -> std::sync::Weak<()> {
-        Arc::downgrade(&self.open)
+    fn close_waiter(&self) -> Option<CloseWaiter> {
+        Some(self.closed.waiter())
     }
 
     fn discard(&self) {
