@@ -79,7 +79,7 @@ pub fn check_declaration(declaration: &Declaration, partitions: PartitionCount) 
         )));
     }
     let schema = Schema::without_indexes(declaration)?;
-    Index::check_all(&declaration.indexes, (partitions.get() > 1).then_some(schema.routing.as_ref()))
+    Index::check_all(&declaration.indexes, schema.routing.as_ref(), partitions)
 }
 
 impl Type {

@@ -82,7 +82,8 @@ fn describe(key: &[u8], value: &[u8]) -> String {
 #[test]
 fn commands_leave_the_same_rows() {
     tiergrid_golden::check("rows", &["tiergrid_"], |samples| {
-        let ((_home, store), mut index) = (empty_store(), 0);
+        let (_home, store) = empty_store();
+        let mut index = 0;
         samples.derived("commands in turn", |command: Command| {
             let before = rows(&store);
             index += 1;
@@ -104,7 +105,8 @@ fn commands_leave_the_same_rows() {
             format!("{:032x}", digest_snapshot.digest(|| true).unwrap().unwrap())
         });
         samples.derived("stream", |command: Command| {
-            let ((_from_home, from), (_to_home, to)) = (empty_store(), empty_store());
+            let (_from_home, from) = empty_store();
+            let (_to_home, to) = empty_store();
             from.apply([(1, command, Audience::Subscribers)], b"m").unwrap();
             let chunk = from.export().unwrap().next_chunk().unwrap().unwrap();
             let mut import = to.import();

@@ -47,7 +47,7 @@ impl RowSetHash {
 /// The rows that are derived from entries.
 #[derive(Default)]
 struct Derived {
-    indexes: HashMap<u32, RowSetHash>,
+    indexes: HashMap<keys::IndexId, RowSetHash>,
     timers: RowSetHash,
 }
 
@@ -63,7 +63,8 @@ struct Expected {
 
 impl Expected {
     fn add(&mut self, state: &State, key: &[u8], value: &[u8]) -> Result<()> {
-        let ((name, entry_type), (header, json)) = (state.type_of(key)?, Header::split(value)?);
+        let (name, entry_type) = state.type_of(key)?;
+        let (header, json) = Header::split(value)?;
         keys::decode_identity(keys::identity(key))?;
         *self.entries.entry(name.clone()).or_default() += 1;
         if header.version > state.head.last_version || document::validate(json).is_err() {

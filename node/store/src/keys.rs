@@ -26,6 +26,10 @@ pub type KeyRange = Range<Vec<u8>>;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TypeId(pub u16);
 
+/// Identifies an index in keys. An id is never used twice in a partition.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct IndexId(pub u32);
+
 pub const HEAD: &[u8] = b"h";
 pub const TYPES: &[u8] = b"t";
 const ENTRY: u8 = b'e';
@@ -125,16 +129,16 @@ pub fn decode_identity(identity: &[u8]) -> Result<EntryKey> {
 }
 
 /// What all the keys of an index start with, with room for the rest of one.
-pub fn index(id: u32) -> Vec<u8> {
+pub fn index(id: IndexId) -> Vec<u8> {
     let mut prefix = Vec::with_capacity(64);
     prefix.push(INDEX);
-    prefix.extend(id.to_be_bytes());
+    prefix.extend(id.0.to_be_bytes());
     prefix
 }
 
 /// The index that a row belongs to.
-pub fn index_id(key: &[u8]) -> Option<u32> {
-    key.strip_prefix(&[INDEX])?.first_chunk().copied().map(u32::from_be_bytes)
+pub fn index_id(key: &[u8]) -> Option<IndexId> {
+    key.strip_prefix(&[INDEX])?.first_chunk().copied().map(u32::from_be_bytes).map(IndexId)
 }
 
 /// This also has [`HEAD`].

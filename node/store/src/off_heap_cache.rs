@@ -151,7 +151,7 @@ impl OffHeapCache {
     /// Copies some more rows, while the driver is not being written. Says whether there is more to do.
     pub fn fill(&self, driver: &dyn Driver, state: &State) -> Result<bool> {
         let Some(from) = self.fill_cursor.lock().clone() else { return Ok(self.rows.defragment()) };
-        if self.space.shortage(false).is_some() {
+        if self.space.shortage().is_some() {
             return Ok(false);
         }
         let mut rows = Vec::new();

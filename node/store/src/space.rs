@@ -154,7 +154,7 @@ impl Space {
         let arena = &self.engine.arena;
         let cap = arena.settings.size.map(|size| size.0 as f64 * engine.settings().high_watermark / 100.0);
         (engine.is_exhausted() || cap.is_some_and(|cap| arena.used_bytes() as f64 > cap))
-            .then(|| self.shortage(false))?
+            .then(|| self.shortage())?
     }
 
     /// Takes over the settings that may change, unless it has had those of this `revision` or a later one.
@@ -228,18 +228,24 @@ impl Space {
         priority
     }
 
-    /// Why the space may not grow on this node. With `evict`, room is first made as far as a write may.
-    pub(crate) fn shortage(&self, evict: bool) -> Option<Problem> {
+    /// Why the space may not grow on this node. This evicts nothing.
+    pub(crate) fn shortage(&self) -> Option<Problem> {
+        let memory = self.engine.settings();
+        self.shortage_given(self.engine.fixed_bytes() <= memory.bytes_at(memory.write_block))
+    }
+
+    /// Evicts from the cache as far as a write may, and then says why the space may still not grow.
+    pub(crate) fn shortage_after_eviction(&self) -> Option<Problem> {
+        self.shortage_given(self.engine.evict_for_write())
+    }
+
+    /// `has_room` is whether the node's memory is below `write_block`.
+    fn shortage_given(&self, has_room: bool) -> Option<Problem> {
         let policy = self.policy.read();
         let engine = &self.engine;
         let settings = &policy.settings;
         let memory = engine.settings();
-        let name = &self.identity.name;
-        let has_room = if evict {
-            engine.evict_for_write()
-        } else {
-            engine.fixed_bytes() <= memory.bytes_at(memory.write_block)
-        };
+        let name = self.name();
         let limit = settings.storage.memory_threshold.or(settings.off_heap_cache.threshold);
         let uses_arena = settings.is_in_memory() || limit.is_some();
         let arena = &engine.arena;

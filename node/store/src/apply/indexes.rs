@@ -62,7 +62,8 @@ impl Applier<'_> {
 
     /// Another live entry that has the values which `row` may not share.
     fn find_duplicate(&self, row: &NewRow<'_>) -> Result<Option<EntryKey>> {
-        let (Some(length), mut duplicate) = (row.exclusive, None) else { return Ok(None) };
+        let Some(length) = row.exclusive else { return Ok(None) };
+        let mut duplicate = None;
         self.batch.scan(
             &**self.driver,
             &keys::prefix_range(&row.key[..length]),
@@ -130,7 +131,7 @@ impl Applier<'_> {
                     None => {
                         self.state.head.last_index += 1;
                         Index {
-                            id: self.state.head.last_index,
+                            id: keys::IndexId(self.state.head.last_index),
                             name: declared.name(),
                             fields,
                             unique: declared.unique,

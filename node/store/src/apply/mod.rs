@@ -145,7 +145,8 @@ impl<'a> Applier<'a> {
         self.audience = audience;
         self.prefetched = command.prefetched.into_iter().map(|it| (it.stored_key, it.entry)).collect();
         let head = &mut self.state.head;
-        (head.clock, head.wall) = (head.clock.max(command.clock), command.wall);
+        head.clock = head.clock.max(command.clock);
+        head.wall = command.wall;
         self.forget_old_tokens();
         self.end_due_timers()?;
         self.effects.reserve(command.requests.len());
@@ -190,7 +191,7 @@ impl<'a> Applier<'a> {
 
     fn operation(&mut self, index: u64, operation: Operation) -> ApplyResult<WriteReply> {
         match operation {
-            Operation::Entry(step) => self.single(step),
+            Operation::Entry(step) => Ok(self.step(step)?.map_or(WriteReply::Done, WriteReply::Entry)),
             Operation::Bulk { target, entries, lease } => self.bulk(&target, entries, lease),
             Operation::Transaction(steps) => self.transaction(steps),
             Operation::Sweep(sweep) => self.sweep(*sweep),

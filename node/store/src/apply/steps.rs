@@ -47,11 +47,7 @@ fn outcome(entry: Entry, with_document: bool) -> Option<Outcome> {
 }
 
 impl Applier<'_> {
-    pub(super) fn single(&mut self, step: Step) -> ApplyResult<WriteReply> {
-        Ok(self.step(step)?.map_or(WriteReply::Done, WriteReply::Entry))
-    }
-
-    fn step(
+    pub(super) fn step(
         &mut self,
         Step { target, key, precondition, only_if, action }: Step,
     ) -> ApplyResult<Option<Outcome>> {
@@ -167,7 +163,8 @@ impl Applier<'_> {
             self.batch.release();
         } else {
             self.batch.roll_back();
-            (self.state.head, self.state.types) = (head, types);
+            self.state.head = head;
+            self.state.types = types;
             self.effects.truncate(effects);
         }
         done

@@ -60,7 +60,9 @@ impl Applier<'_> {
         let schema = Schema::without_indexes(declaration)?;
         let schema = Schema { indexes: self.declare_indexes(name, &declaration.indexes)?, ..schema };
         let declared = self.type_or_new(name)?;
-        (declared.revision, declared.layout, declared.schema) = (revision, layout, Arc::new(schema));
+        declared.revision = revision;
+        declared.layout = layout;
+        declared.schema = Arc::new(schema);
         declared.sealed_for.take_if(|awaited| *awaited <= revision);
         Ok(WriteReply::Done)
     }

@@ -26,7 +26,8 @@ pub struct Address([u8; ADDRESS_BYTES]);
 
 impl Address {
     fn new(slab_number: usize, block_index: u16) -> Self {
-        let ([a, b, c, d], [e, f]) = ((slab_number as u32).to_le_bytes(), block_index.to_le_bytes());
+        let [a, b, c, d] = (slab_number as u32).to_le_bytes();
+        let [e, f] = block_index.to_le_bytes();
         Self([a, b, c, d, e, f])
     }
 
@@ -99,10 +100,6 @@ pub struct Heap {
 }
 
 impl Heap {
-    pub fn arena(&self) -> &Arc<Arena> {
-        &self.arena
-    }
-
     pub fn new(arena: Arc<Arena>, space_bytes: Arc<AtomicUsize>) -> Self {
         Self {
             arena,
@@ -270,7 +267,8 @@ impl Heap {
             let part = &piece[skip.min(piece.len())..];
             let part = &part[..part.len().min(length)];
             out.extend_from_slice(part);
-            (skip, length) = (skip.saturating_sub(piece.len()), length - part.len());
+            skip = skip.saturating_sub(piece.len());
+            length -= part.len();
             if length == 0 {
                 break;
             }
@@ -399,7 +397,8 @@ impl Heap {
                     None => moved_head = new,
                 }
             }
-            (previous, blocks) = (Some(address), blocks + 1);
+            previous = Some(address);
+            blocks += 1;
         }
         (moved_head, blocks)
     }

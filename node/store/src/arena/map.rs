@@ -36,7 +36,7 @@ fn search(heap: &Heap, leaf: &[Address], key: &[u8]) -> Result<usize, usize> {
 
 impl Map {
     pub fn arena(&self) -> &Arc<Arena> {
-        self.heap.arena()
+        &self.heap.arena
     }
 
     /// An update stays in its block unless that wastes more than `waste_max` bytes. `space_bytes` follows the blocks' size.
@@ -180,7 +180,8 @@ impl Map {
                     break 'leaves;
                 }
                 let (moved, count) = self.heap.evacuate(*address);
-                (*address, blocks) = (moved, blocks + count);
+                *address = moved;
+                blocks += count;
             }
         }
         let counters = &self.heap.arena.counters;

@@ -209,7 +209,8 @@ impl Arena {
     }
 
     pub fn stats(&self) -> ArenaStats {
-        let (counters, (runs, longest)) = (&self.counters, self.pages.lock().free_runs());
+        let counters = &self.counters;
+        let (runs, longest) = self.pages.lock().free_runs();
         ArenaStats {
             held_bytes: counters.held.load(Relaxed),
             used_bytes: counters.used.load(Relaxed),

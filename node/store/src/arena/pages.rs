@@ -161,7 +161,8 @@ impl Pages {
         let (source, mapping) = in_turn
             .copied()
             .find_map(|source| Some((source, self.sources[source].map(self.page_bytes).ok()?)))?;
-        (self.turn, self.last_id) = (self.turn + 1, PageId(self.last_id.0 + 1));
+        self.turn += 1;
+        self.last_id = PageId(self.last_id.0 + 1);
         self.sources[source].pages += 1;
         self.sources[source].open.insert(self.last_id);
         self.pages.insert(
@@ -207,7 +208,8 @@ impl Pages {
         for page in self.pages.values() {
             let free: Vec<usize> = page.free.iter().copied().collect();
             for run in free.chunk_by(|a, b| a + 1 == *b) {
-                (runs, longest) = (runs + 1, longest.max(run.len()));
+                runs += 1;
+                longest = longest.max(run.len());
             }
         }
         (runs, longest)

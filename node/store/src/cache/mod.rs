@@ -98,7 +98,8 @@ impl CacheBudget {
             match oldest {
                 Some((_, cache, shard)) => {
                     cache.evicted(shard.lock().pop_oldest(priority));
-                    (evicted, empty_turns) = (evicted + 1, 0);
+                    evicted += 1;
+                    empty_turns = 0;
                 }
                 None => empty_turns += 1,
             }
@@ -122,14 +123,13 @@ impl EntryCache {
         let shards = (0..entries_max.div_ceil(ENTRIES_PER_SHARD_MIN).min(SHARDS_MAX))
             .map(|_| Mutex::new(Shard::new()))
             .collect();
-        let (entries, bytes, evictions) = Default::default();
         let cache = Arc::new(Self {
             budget: budget.clone(),
             shards,
             entries_max: entries_max.into(),
-            entries,
-            bytes,
-            evictions,
+            entries: AtomicUsize::new(0),
+            bytes: AtomicUsize::new(0),
+            evictions: AtomicU64::new(0),
         });
         let mut caches = budget.caches.write();
         caches.retain(|other| other.strong_count() > 0);
@@ -176,7 +176,10 @@ impl EntryCache {
         let Some((number, shard)) = self.shard(&key) else { return };
         let mut shard = shard.lock();
         let limit = self.budget.limit.load(Relaxed);
-        let (true, Some((entry, priority))) = (allowed(shard.stripe(&key)), entry) else { return };
+        if !allowed(shard.stripe(&key)) {
+            return;
+        }
+        let Some((entry, priority)) = entry else { return };
         self.removed(shard.remove(key.hash));
         let cached = Cached {
             owner: key.owner,
@@ -221,7 +224,8 @@ impl EntryCache {
         let Some((_, shard)) = self.shard(&key) else { return false };
         let mut shard = shard.lock();
         let stripe = shard.stripe(&key);
-        (stripe.writers, stripe.writes) = (stripe.writers + 1, stripe.writes.wrapping_add(1));
+        stripe.writers += 1;
+        stripe.writes = stripe.writes.wrapping_add(1);
         self.removed(shard.remove(key.hash))
     }
 

@@ -53,8 +53,15 @@ pub struct Engine {
     pub(crate) rocks: Arc<SharedResources>,
     pub(crate) arena: Arc<Arena>,
     pub(crate) disks: Disks,
-    /// As of the last [`Self::observe`]: the block cache, the write buffers, and what lies outside the engine.
-    sampled: [AtomicUsize; 3],
+    sampled: SampledUsage,
+}
+
+/// The parts of [`Usage`] that are measured only in [`Engine::observe`].
+#[derive(Default)]
+struct SampledUsage {
+    block_cache: AtomicUsize,
+    memtables: AtomicUsize,
+    other: AtomicUsize,
 }
 
 impl Engine {
@@ -71,8 +78,15 @@ impl Engine {
         settings.check().map_err(std::io::Error::other)?;
         let budget = Budget::new(&settings);
         let rocks = Arc::new(SharedResources::new(budget.block_cache, budget.memtables)?);
-        let (cache, disks, sampled) = Default::default();
-        let engine = Self { settings, budget, cache, rocks, arena: Arena::new(off_heap)?, disks, sampled };
+        let engine = Self {
+            settings,
+            budget,
+            cache: Arc::default(),
+            rocks,
+            arena: Arena::new(off_heap)?,
+            disks: Disks::default(),
+            sampled: SampledUsage::default(),
+        };
         engine.observe(0, 0);
         Ok(Arc::new(engine))
     }
@@ -124,13 +138,12 @@ impl Engine {
 
     /// Where the memory is.
     pub fn usage(&self) -> Usage {
-        let [block_cache, memtables, other] = self.sampled.each_ref().map(|bytes| bytes.load(Relaxed));
         Usage {
             entry_cache: self.cache.bytes(),
-            block_cache,
-            memtables,
+            block_cache: self.sampled.block_cache.load(Relaxed),
+            memtables: self.sampled.memtables.load(Relaxed),
             off_heap: self.arena.ram_bytes(),
-            other,
+            other: self.sampled.other.load(Relaxed),
         }
     }
 
@@ -140,10 +153,9 @@ impl Engine {
         let (block_cache, memtables) = self.rocks.usage();
         let known = self.cache.bytes() + block_cache + memtables + self.arena.ram_bytes();
         let other = (BASE_BYTES + outside).max(resident.saturating_sub(known));
-        self.sampled
-            .iter()
-            .zip([block_cache, memtables, other])
-            .for_each(|(sample, bytes)| sample.store(bytes, Relaxed));
+        self.sampled.block_cache.store(block_cache, Relaxed);
+        self.sampled.memtables.store(memtables, Relaxed);
+        self.sampled.other.store(other, Relaxed);
         self.disks.note_unflushed(memtables);
         self.cache.limit.store(self.room_for_cache(0), Relaxed);
         let low_watermark = self.settings.bytes_at(self.settings.low_watermark);

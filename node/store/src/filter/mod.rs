@@ -177,10 +177,8 @@ impl Predicate {
             Self::IsNull(operand) => Some(operand.value(row).kind() == Kind::Null),
             Self::Compare(left, comparison, right) => comparison.truth(&left.value(row), &right.value(row)),
             Self::AnyElement(array, comparison, other) => {
-                let (Value::Composite(array @ [b'[', ..]), other) = (array.value(row), other.value(row))
-                else {
-                    return None;
-                };
+                let Value::Composite(array @ [b'[', ..]) = array.value(row) else { return None };
+                let other = other.value(row);
                 join(true, scan::elements(array).map(|element| comparison.truth(&Value::of(element), &other)))
             }
             Self::In(operand, list) => {

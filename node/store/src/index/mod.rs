@@ -10,7 +10,7 @@ mod rows;
 use serde::{Deserialize, Serialize};
 use tiergrid_api::json::excerpt;
 use tiergrid_api::limits::{INDEX_FIELDS_MAX, INDEXES_MAX};
-use tiergrid_api::{IndexDeclaration, IndexState, Problem};
+use tiergrid_api::{IndexDeclaration, IndexState, PartitionCount, Problem};
 
 pub(crate) use self::component::Component;
 pub(crate) use self::rows::{IndexRow, Indexer, NewRow};
@@ -19,8 +19,7 @@ use crate::keys;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Index {
-    /// Never used twice in a partition.
-    pub id: u32,
+    pub id: keys::IndexId,
     pub name: String,
     pub fields: Vec<FieldPath>,
     pub unique: bool,
@@ -79,10 +78,11 @@ impl Index {
         Ok(fields)
     }
 
-    /// Checks a type's indexes. One that is unique must start with `leading`, if that is given.
+    /// Checks a type's indexes. A unique one is valid only if entries with equal values are in one partition.
     pub fn check_all(
         declared: &[IndexDeclaration],
-        leading: Option<Option<&FieldPath>>,
+        routing: Option<&FieldPath>,
+        partitions: PartitionCount,
     ) -> Result<(), Problem> {
         if declared.len() > INDEXES_MAX {
             return Err(Problem::invalid(format!("a type may have at most {INDEXES_MAX} indexes")));
@@ -94,7 +94,7 @@ impl Index {
             if seen.iter().any(|(other, other_name)| *other == fields || *other_name == index.name()) {
                 return Err(Problem::invalid(format!("index `{name}` is declared twice: leave one out")));
             }
-            if index.unique && leading.is_some_and(|leading| leading != fields.first()) {
+            if index.unique && partitions.get() > 1 && routing != fields.first() {
                 return Err(Problem::invalid(format!(
                     "index `{name}` cannot be unique, since equal values may lie in different partitions: \
                      start it with the type's routing field, or use a space of one partition"

@@ -39,7 +39,8 @@ impl FlatNames {
             while let Some(found) = name.find(&document[from..]) {
                 from += found + name.needle().len();
                 if let Some(value) = scan::value_after_name(document, from) {
-                    (from, *span) = (value.end, value);
+                    from = value.end;
+                    *span = value;
                 }
             }
         }

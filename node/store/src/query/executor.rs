@@ -59,7 +59,10 @@ enum Stage {
     Planning(PlanTrial),
     Walking(Plan, Walker),
     /// A page's entries are chosen, and the documents that an index lacked are being read.
-    Fetching(Hits, usize),
+    Fetching {
+        page: Hits,
+        bytes: usize,
+    },
 }
 
 /// Where rows and documents come from.
@@ -209,13 +212,13 @@ impl Executor {
                         return Ok(Some(QueryOutcome::Refused(problem)));
                     }
                     if ended {
-                        *stage = Stage::Fetching(
-                            Hits { hits: Vec::new(), cutoff: accumulator.page.cutoff.take() },
-                            0,
-                        );
+                        *stage = Stage::Fetching {
+                            page: Hits { hits: Vec::new(), cutoff: accumulator.page.cutoff.take() },
+                            bytes: 0,
+                        };
                     }
                 }
-                Stage::Fetching(page, bytes) => match collector.accumulator.page.pop_first() {
+                Stage::Fetching { page, bytes } => match collector.accumulator.page.pop_first() {
                     Some((position, kept)) if *bytes < query.bytes_max || page.hits.is_empty() => {
                         let work = if kept.value.is_none() { FETCH_ROWS } else { 0 };
                         let hit = collector.complete(sources, position, kept)?;

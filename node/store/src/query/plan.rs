@@ -194,8 +194,9 @@ impl Planner<'_> {
 pub struct PlanTrial {
     candidates: Vec<(Plan, Walker)>,
     counted: u64,
-    /// What to use once so many rows of each are counted.
-    fallback: (Plan, u64),
+    /// The plan to use if no candidate has ended after `counted_max` rows.
+    fallback: Plan,
+    counted_max: u64,
 }
 
 impl PlanTrial {
@@ -216,7 +217,7 @@ impl PlanTrial {
         // With `m` matches, a plan that stops early reads about limit × entries ÷ m rows, and another reads `m`.
         let break_even = (2 * query.limit as u64).saturating_mul(entry_type.entries).isqrt();
         let only = plans.len() == 1;
-        let fallback = match plans.iter().find(|plan| plan.stops_early()) {
+        let (fallback, counted_max) = match plans.iter().find(|plan| plan.stops_early()) {
             Some(plan) => (plan.clone(), if only { 0 } else { break_even }),
             None if scan.stops_early() => (scan, break_even.max(ROWS_ALWAYS_FEW)),
             None => match (sorted(), plans.iter().find(|plan| !plan.needs_fetches())) {
@@ -225,18 +226,23 @@ impl PlanTrial {
                 (None, None) => (scan, (entry_type.entries / FETCH_COST).max(ROWS_ALWAYS_FEW)),
             },
         };
-        if only && fallback.1 > entry_type.entries {
-            return Self { candidates: Vec::new(), counted: 0, fallback: (plans.remove(0), 0) };
+        if only && counted_max > entry_type.entries {
+            return Self { candidates: Vec::new(), counted: 0, fallback: plans.remove(0), counted_max: 0 };
         }
         let candidates =
             plans.into_iter().map(|plan| (Walker::new(&plan.accesses, query.after.as_ref()), plan));
-        Self { candidates: candidates.map(|(walker, plan)| (plan, walker)).collect(), counted: 0, fallback }
+        Self {
+            candidates: candidates.map(|(walker, plan)| (plan, walker)).collect(),
+            counted: 0,
+            fallback,
+            counted_max,
+        }
     }
 
     /// Counts some more rows of each plan, and takes them from `budget`. Gives the winner once there is one.
     pub fn step(&mut self, view: &dyn View, budget: &mut usize) -> Result<Option<Plan>> {
-        if self.candidates.is_empty() || self.counted >= self.fallback.1 {
-            return Ok(Some(self.fallback.0.clone()));
+        if self.candidates.is_empty() || self.counted >= self.counted_max {
+            return Ok(Some(self.fallback.clone()));
         }
         let length = (self.counted as usize).clamp(32, 2048);
         let mut winner = None;

@@ -57,7 +57,8 @@ impl ArchiveSnapshot {
                 next = Some(ArchiveCursor(key.to_vec()));
                 return Ok(false);
             }
-            (rows, bytes) = (rows + 1, bytes + key.len() + value.len());
+            rows += 1;
+            bytes += key.len() + value.len();
             let (header, document) = Header::split(value)?;
             if header.is_live(self.now) {
                 entries.push(SavedEntry::new(

@@ -100,12 +100,12 @@ impl Store {
 
     /// Makes room for a write that adds data, or says why there is none. Apply itself refuses nothing.
     pub fn admit(&self) -> Option<Problem> {
-        self.disk_shortage().or_else(|| self.space.shortage(true))
+        self.disk_shortage().or_else(|| self.space.shortage_after_eviction())
     }
 
     /// Why this replica's primary should take no more data. This evicts nothing, and is cheap.
     pub fn shortage(&self) -> Option<Problem> {
-        self.disk_shortage().or_else(|| self.space.shortage(false))
+        self.disk_shortage().or_else(|| self.space.shortage())
     }
 
     /// Whether its path is known not to answer, and no write is waiting for it yet. This does not block.
@@ -160,8 +160,8 @@ impl Store {
         applied_state: &[u8],
     ) -> Result<Vec<Applied>> {
         let _writing = self.writing.lock();
-        let ((driver, state), off_heap_cache) =
-            (self.current()?, self.off_heap_cache().filter(|off_heap_cache| off_heap_cache.is_complete()));
+        let (driver, state) = self.current()?;
+        let off_heap_cache = self.off_heap_cache().filter(|cache| cache.is_complete());
         let mut applier = Applier::new(&self.space, &driver, off_heap_cache.as_deref(), State::clone(&state));
         let applied = commands
             .into_iter()
@@ -255,8 +255,9 @@ impl Store {
         let off_heap_cache = self.off_heap_cache().map(|_| OffHeapCache::new(&self.space, &state));
         {
             let mut changing = self.driver.write();
-            (*changing, *self.state.write(), *self.off_heap_cache.write()) =
-                (Some(driver), state, off_heap_cache);
+            *changing = Some(driver);
+            *self.state.write() = state;
+            *self.off_heap_cache.write() = off_heap_cache;
         }
         old_driver.discard();
         self.space.entries.forget(old_state.owner);

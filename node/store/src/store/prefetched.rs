@@ -37,7 +37,9 @@ impl Store {
 
     /// What to enclose with an operation. This may wait for the disk.
     pub fn prefetch(&self, operation: &Operation) -> Result<Vec<PrefetchedEntry>> {
-        let ((view, state), mut prefetched, mut bytes) = (self.snapshot()?, Vec::new(), 0);
+        let (view, state) = self.snapshot()?;
+        let mut prefetched = Vec::new();
+        let mut bytes = 0;
         let Some((target, wanted)) = taken_by(operation) else { return Ok(prefetched) };
         let Ok(Some(entry_type)) = state.find(target) else { return Ok(prefetched) };
         for stored_key in wanted.iter().map(|key| keys::entry(entry_type.id, key)) {

@@ -61,7 +61,7 @@ impl Store {
         let cache = &policy.settings.cache;
         let position = if hot_pass { &mut progress.hot } else { &mut progress.rest };
         // What must all be cached waits for room. Otherwise warming ends when there is none.
-        if position.is_none() || policy.keeps_all() && space.shortage(false).is_some() {
+        if position.is_none() || policy.keeps_all() && space.shortage().is_some() {
             return Ok(false);
         }
         let mut from = position.take().unwrap_or_default();
@@ -91,7 +91,8 @@ impl Store {
                 next = wants_more().then(|| key.to_vec());
                 return Ok(false);
             }
-            (entries, bytes) = (entries + 1, bytes + stored.len());
+            entries += 1;
+            bytes += stored.len();
             let entry = Entry::decode(&Bytes::copy_from_slice(stored))?;
             let priority = policy.priority(state, key, &entry);
             if !hot_pass || priority == CachePriority::Hot {

@@ -27,6 +27,8 @@ const COMPACTION_ROUNDS_MAX: u64 = 60;
 const FULL_SURVEY_ROUNDS: u64 = 60;
 /// Each of RocksDB's two pools grows by no more than this.
 const HELD_THREADS_MAX: usize = 256;
+/// Stands for the super version of a RocksDB that is closing, so that a close that hangs counts as a stuck job.
+const CLOSING: u64 = u64::MAX;
 const HELD_WRITE_PAUSE: Duration = Duration::from_millis(20);
 
 /// What is known of one RocksDB. It lasts until that has closed.
@@ -40,9 +42,17 @@ pub(super) struct DbHealth {
     is_stuck: AtomicBool,
     /// About what its write buffers hold.
     buffered: AtomicUsize,
-    /// The set of files and buffers that its running jobs have yet to change, and the round since which that is so.
-    waiting: Mutex<Option<(u64, u64)>>,
+    running: Mutex<Option<RunningJobs>>,
     pub db_stats: Mutex<DbStats>,
+}
+
+/// Background jobs that were found running.
+#[derive(Clone, Copy)]
+struct RunningJobs {
+    /// RocksDB's super version, which changes whenever a flush or compaction finishes.
+    super_version: u64,
+    /// The round in which the jobs were first found running at that super version.
+    since_round: u64,
 }
 
 impl DbHealth {
@@ -53,7 +63,7 @@ impl DbHealth {
             is_active: AtomicBool::new(true),
             is_stuck: AtomicBool::new(false),
             buffered: AtomicUsize::new(0),
-            waiting: Mutex::default(),
+            running: Mutex::default(),
             db_stats: Mutex::default(),
         })
     }
@@ -64,11 +74,15 @@ impl DbHealth {
         self.is_active.store(true, Relaxed);
     }
 
-    /// Notes what its jobs are working on, if it has any, and for how many rounds they may.
-    fn note_jobs(&self, state: Option<u64>, round: u64, rounds_max: u64) {
-        let mut waiting = self.waiting.lock();
-        *waiting = state.map(|state| waiting.filter(|(at, _)| *at == state).unwrap_or((state, round)));
-        self.is_stuck.store(waiting.is_some_and(|(_, since)| round >= since + rounds_max), Relaxed);
+    /// Records the super version if jobs are running. They are stuck once it is unchanged for `rounds_max` rounds.
+    fn note_jobs(&self, super_version: Option<u64>, round: u64, rounds_max: u64) {
+        let mut running = self.running.lock();
+        *running = super_version.map(|super_version| {
+            running
+                .filter(|jobs| jobs.super_version == super_version)
+                .unwrap_or(RunningJobs { super_version, since_round: round })
+        });
+        self.is_stuck.store(running.is_some_and(|jobs| round >= jobs.since_round + rounds_max), Relaxed);
     }
 }
 
@@ -143,7 +157,7 @@ impl FaultDomain {
                     Some(rocks) => rocks.survey(round),
                     None => {
                         health.note_work(0);
-                        health.note_jobs(Some(u64::MAX), round, HUNG_ROUNDS);
+                        health.note_jobs(Some(CLOSING), round, HUNG_ROUNDS);
                     }
                 }
             }
@@ -171,14 +185,14 @@ impl RocksDriver {
         let health = &self.health;
         // It counts as active for as long as it does not answer.
         health.is_active.store(true, Relaxed);
-        let state = self.int_property(properties::CURRENT_SUPER_VERSION_NUMBER);
+        let super_version = self.int_property(properties::CURRENT_SUPER_VERSION_NUMBER);
         health.is_active.store(false, Relaxed);
         let has = |property| self.int_property(property) > 0;
         let is_waiting = has(properties::MEM_TABLE_FLUSH_PENDING) || has(properties::COMPACTION_PENDING);
         let flushes = has(properties::NUM_RUNNING_FLUSHES);
         let compacts = has(properties::NUM_RUNNING_COMPACTIONS);
         let rounds_max = if flushes { HUNG_ROUNDS } else { COMPACTION_ROUNDS_MAX };
-        health.note_jobs((flushes || compacts).then_some(state), round, rounds_max);
+        health.note_jobs((flushes || compacts).then_some(super_version), round, rounds_max);
         health.buffered.store(self.int_property(properties::CUR_SIZE_ALL_MEM_TABLES) as usize, Relaxed);
         if is_waiting || flushes || compacts {
             health.note_work(0);
