@@ -3,7 +3,6 @@
 
 use std::fs::File;
 use std::io;
-use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 
 /// The size of a file system, and what an ordinary user may still write to it.
@@ -14,14 +13,7 @@ pub struct DiskSpace {
 }
 
 pub(crate) fn disk_space(file: &File) -> io::Result<DiskSpace> {
-    let mut found = MaybeUninit::<libc::statvfs>::uninit();
-    // SAFETY: the descriptor is open, and the call fills `found` when it returns 0.
-    let found = unsafe {
-        if libc::fstatvfs(file.as_raw_fd(), found.as_mut_ptr()) != 0 {
-            return Err(io::Error::last_os_error());
-        }
-        found.assume_init()
-    };
+    let found = rustix::fs::fstatvfs(file)?;
     Ok(DiskSpace {
         total: found.f_blocks.saturating_mul(found.f_frsize),
         free: found.f_bavail.saturating_mul(found.f_frsize),
@@ -29,6 +21,8 @@ pub(crate) fn disk_space(file: &File) -> io::Result<DiskSpace> {
 }
 
 /// Gives a file blocks of its own, so that writing to it cannot run out of space.
+///
+/// rustix has only the bare `fallocate`, which fails on file systems such as NFSv3. libc then writes to each block.
 pub(crate) fn allocate(file: &File, bytes: u64) -> io::Result<()> {
     // SAFETY: the descriptor is open, and the call touches no memory.
     match unsafe { libc::posix_fallocate(file.as_raw_fd(), 0, bytes as libc::off_t) } {
@@ -38,6 +32,8 @@ pub(crate) fn allocate(file: &File, bytes: u64) -> io::Result<()> {
 }
 
 /// Makes a mapping that is not touched yet take its memory from one NUMA node.
+///
+/// Neither rustix nor libc wraps `mbind`.
 pub(crate) fn bind_to_node(mapping: &memmap2::MmapRaw, node: u16) -> io::Result<()> {
     const MPOL_BIND: libc::c_long = 2;
     let mut mask = vec![0_u64; usize::from(node) / 64 + 2];
