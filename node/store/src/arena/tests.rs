@@ -1,4 +1,6 @@
 use std::collections::BTreeMap;
+use std::fs;
+use std::io::Write;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -165,7 +167,7 @@ fn pages_come_from_the_threads_own_directory_or_in_turn_and_overflow_to_the_rest
     assert_eq!(add_pages(None, 1), [4, 3, 1]);
     slabs[0].bytes_mut().fill(1);
     assert_eq!((slabs[0].bytes()[0], slabs[1].bytes()[0]), (1, 0));
-    assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 0, "the files have no names");
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0, "the files have no names");
 }
 
 #[test]
@@ -176,9 +178,64 @@ fn a_source_that_gives_no_page_is_refused_by_name() {
             .unwrap()
             .to_string()
     };
-    assert!(
-        refusal(PersistentMemory::SystemMemory { numa_nodes: vec![NumaNode(900)] }).contains("NUMA node 900")
-    );
+    let unbound = refusal(PersistentMemory::SystemMemory { numa_nodes: vec![NumaNode(900)] });
+    report(&format!("binding to a NUMA node that does not exist: {unbound}"));
+    assert!(unbound.contains("NUMA node 900"), "{unbound}");
+    if bindable_node().is_some() {
+        let invalid = io::Error::from(rustix::io::Errno::INVAL).to_string();
+        assert!(unbound.ends_with(&invalid), "the node should be refused, not the call: {unbound}");
+    }
     let directories = vec![PageDirectory { path: "/no/such/mount".into(), numa_node: None, size: None }];
     assert!(refusal(PersistentMemory::Mounted { directories }).contains("/no/such/mount"));
+}
+
+#[test]
+fn pages_are_bound_to_their_numa_node_where_the_machine_allows() {
+    let bindable = bindable_node();
+    let node = bindable.unwrap_or(NumaNode(0));
+    let memory = PersistentMemory::SystemMemory { numa_nodes: vec![node] };
+    let arena = match Arena::new(OffHeapSettings { persistent_memory: Some(memory), ..Default::default() }) {
+        Ok(arena) => arena,
+        Err(error) => {
+            report(&format!("NUMA binding was refused, so only the refusal is tested: {error}"));
+            assert_eq!(bindable, None, "this machine allows NUMA binding: {error}");
+            assert!(error.to_string().contains("NUMA node 0"), "{error}");
+            return;
+        }
+    };
+    let mut slab = arena.take_slab();
+    slab.bytes_mut().fill(1);
+    assert_eq!(arena.pages.lock().by_source(), [1, 0]);
+    let policy = numa_policy_at(slab.bytes().as_ptr().addr());
+    report(&format!("NUMA binding to node {} succeeded; the kernel reports the policy {policy:?}", node.0));
+    if bindable.is_some() {
+        assert_eq!(policy, Some(format!("bind:{}", node.0)));
+    }
+}
+
+/// Says which outcome a test saw. The harness would hide `eprintln!`.
+fn report(outcome: &str) {
+    io::stderr().write_all(format!("{outcome}\n").as_bytes()).unwrap();
+}
+
+/// A node that `mbind` must accept: the kernel has NUMA support, the cpuset allows the node, and no seccomp filter
+/// could refuse the call.
+fn bindable_node() -> Option<NumaNode> {
+    fs::metadata("/proc/self/numa_maps").ok()?;
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let field = |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
+    if field("Seccomp:").is_some_and(|mode| mode != "0") {
+        return None;
+    }
+    field("Mems_allowed_list:")?.split([',', '-']).next()?.parse().ok().map(NumaNode)
+}
+
+/// The memory policy of the mapping that holds an address, as the kernel reports it.
+fn numa_policy_at(address: usize) -> Option<String> {
+    let maps = fs::read_to_string("/proc/self/numa_maps").ok()?;
+    let mappings = maps.lines().filter_map(|line| {
+        let mut words = line.split(' ');
+        Some((usize::from_str_radix(words.next()?, 16).ok()?, words.next()?))
+    });
+    mappings.filter(|(start, _)| *start <= address).max().map(|(_, policy)| policy.to_owned())
 }
