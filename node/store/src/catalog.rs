@@ -20,19 +20,19 @@ pub struct Revision(pub u64);
 pub struct TypeRef {
     /// Its name.
     pub name: TypeName,
-    /// The revision at which its id or routing field last changed. Under another, the request may have been
-    /// sent to the wrong partition, and is stale.
+    /// The revision at which its id or routing field last changed. If the partition has another, the request may have
+    /// been routed wrongly, and is refused as stale.
     pub layout: Revision,
 }
 
-/// What a partition has of a type.
+/// The state of a type in one partition.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TypeSummary {
     /// Its name.
     pub name: TypeName,
     /// The revision of its declaration.
     pub revision: Revision,
-    /// Its entries, including those that have expired and are not reaped yet.
+    /// Its entries, including those that have expired but are not removed yet.
     pub entries: u64,
     /// Its indexes.
     pub indexes: Vec<IndexSummary>,
@@ -64,7 +64,7 @@ impl Schema {
     }
 }
 
-/// Checks that every partition of a space with so many can adopt and enforce a declaration.
+/// Checks that a declaration is valid for a space with this many partitions.
 pub fn check_declaration(declaration: &Declaration, partitions: PartitionCount) -> Result<(), Problem> {
     let paths = declaration
         .indexes
@@ -72,7 +72,7 @@ pub fn check_declaration(declaration: &Declaration, partitions: PartitionCount) 
         .flat_map(|index| &index.fields)
         .chain(&declaration.id)
         .chain(&declaration.routing);
-    // The off-heap cache has a field of its own by the name NUL.
+    // The off-heap cache reserves the field name NUL.
     if paths.into_iter().any(|path| path.len() > PATH_BYTES_MAX || path.contains('\0')) {
         return Err(Problem::invalid(format!(
             "a field path in a declaration may have at most {PATH_BYTES_MAX} bytes, and no NUL character"

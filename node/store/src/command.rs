@@ -1,4 +1,4 @@
-//! What the redo log carries, and what comes of it. These types are part of the stored format.
+//! The commands in the redo log, and their replies. These types are part of the stored format.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -14,13 +14,13 @@ use crate::time::{Clock, WallTime};
 /// One entry of the redo log. With no requests it only moves the clock, which ends the leases that are due.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Command {
-    /// The primary's time. One that is behind the store's changes nothing.
+    /// The primary's clock. If it is behind the store's, the store keeps its own.
     pub clock: Clock,
     /// Its wall clock at that time.
     pub wall: WallTime,
-    /// Applied in order, each on its own.
+    /// Applied in order. Each succeeds or fails independently.
     pub requests: Vec<WriteRequest>,
-    /// What may spare a replica the reading of its disk.
+    /// Entries that the primary has read, so that replicas need not read them from their disks.
     pub prefetched: Vec<PrefetchedEntry>,
 }
 
@@ -38,16 +38,16 @@ impl PrefetchedEntry {
     }
 }
 
-/// An operation that a token can make safe to repeat.
+/// An operation, with the idempotency token that makes it safe to retry.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WriteRequest {
     /// What to do.
     pub operation: Operation,
-    /// With a token, a repeat gets the first reply and changes nothing.
+    /// With a token, a retry gets the first reply and changes nothing.
     pub token: Option<IdempotencyToken>,
 }
 
-/// Names one request for at least [`IDEMPOTENCY_WINDOW`](tiergrid_api::limits::IDEMPOTENCY_WINDOW).
+/// Identifies one request for at least [`IDEMPOTENCY_WINDOW`](tiergrid_api::limits::IDEMPOTENCY_WINDOW).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct IdempotencyToken {
     /// The hash of the idempotency key.
@@ -59,9 +59,9 @@ pub struct IdempotencyToken {
 /// A change of a partition. Any of them may be answered by [`WriteReply::Failed`] or [`WriteReply::Stale`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
-    /// Works on one entry. Gives [`WriteReply::Entry`].
+    /// Works on one entry. Returns [`WriteReply::Entry`].
     Entry(Step),
-    /// Puts entries that each succeed or fail alone. Gives [`WriteReply::Bulk`].
+    /// Puts entries that each succeed or fail alone. Returns [`WriteReply::Bulk`].
     Bulk {
         /// Their type.
         target: TypeRef,
@@ -70,13 +70,14 @@ pub enum Operation {
         /// The lease of each.
         lease: Option<Span>,
     },
-    /// Does all the steps or none. Gives [`WriteReply::Transaction`].
+    /// Does all the steps or none. Returns [`WriteReply::Transaction`].
     Transaction(Vec<Step>),
-    /// Changes no entry, but binds its token, and a note to it. Gives [`WriteReply::Claimed`].
+    /// Changes no entry, but stores a note under the request's token. Returns [`WriteReply::Claimed`].
     Claim(Bytes),
-    /// Freezes the contents for a digest, in [`Applied::digest_snapshot`](crate::Applied::digest_snapshot). Gives [`WriteReply::DigestSnapshot`].
+    /// Takes a snapshot to be hashed, in [`Applied::digest_snapshot`](crate::Applied::digest_snapshot). Returns
+    /// [`WriteReply::DigestSnapshot`].
     Verify,
-    /// Adopts a declaration, if its revision is higher than the partition's. Gives [`WriteReply::Done`].
+    /// Adopts a declaration, if its revision is higher than the partition's. Returns [`WriteReply::Done`].
     Declare {
         /// The type.
         name: TypeName,
@@ -87,7 +88,7 @@ pub enum Operation {
         /// The declaration.
         declaration: Json<Declaration>,
     },
-    /// Makes a type that has no entries refuse writes until `revision` is declared. Gives [`WriteReply::Sealed`],
+    /// Makes a type that has no entries refuse writes until `revision` is declared. Returns [`WriteReply::Sealed`],
     /// or [`WriteReply::Superseded`].
     Seal {
         /// The type.
@@ -95,15 +96,15 @@ pub enum Operation {
         /// The revision that is to change its layout.
         revision: Revision,
     },
-    /// Makes all later versions higher than this one. Gives [`WriteReply::Done`].
+    /// Makes all later versions higher than this one. Returns [`WriteReply::Done`].
     RaiseVersions(Version),
-    /// Takes, clears or changes entries that a query found. Gives [`WriteReply::Taken`] or [`WriteReply::Swept`].
+    /// Takes, clears or changes entries that a query found. Returns [`WriteReply::Taken`] or [`WriteReply::Swept`].
     Sweep(Box<Sweep>),
-    /// Adds some more of a type's entries to an index that is being built. Gives [`WriteReply::Done`].
+    /// Adds some more of a type's entries to an index that is being built. Returns [`WriteReply::Done`].
     BuildIndex(TypeName),
 }
 
-/// An action on those of some entries that still match a filter. It stops early if they are large.
+/// A take, clear or change of those candidates that still match a filter. It stops early if they are large.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sweep {
     /// Their type.
@@ -121,20 +122,20 @@ pub struct Sweep {
 /// What a [`Sweep`] does.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum SweepAction {
-    /// Removes or holds entries that are not held, and gives them.
+    /// Removes or holds entries that are not held, and returns them.
     Take {
-        /// The most entries.
+        /// The most entries to take.
         limit: u64,
-        /// For how long they are held instead.
+        /// If set, the entries are not removed, but hidden from other takes for this long.
         hold: Option<Span>,
     },
     /// Removes entries.
     Clear,
-    /// Edits entries. If one cannot be edited, none of this sweep's is.
+    /// Edits entries. If one edit fails, the whole sweep is rolled back.
     Change {
         /// The edit.
         edit: Edit,
-        /// What an entry must match besides.
+        /// A further condition that an entry must match.
         only_if: Filter,
     },
 }
@@ -164,19 +165,19 @@ pub enum Action {
         /// How long the entry lives.
         lease: Option<Span>,
     },
-    /// Removes the entry, and gives its document.
+    /// Removes the entry, and returns its document.
     Delete,
-    /// Edits the document, and gives the new one. A lease or hold stays.
+    /// Edits the document, and returns the new one. A lease or hold stays.
     Change(Edit),
     /// Sets or removes the lease.
     Lease(Option<Span>),
-    /// Gives the document, if there is one.
+    /// Returns the document, if there is one.
     Get,
     /// Only tests the conditions.
     Check,
 }
 
-/// What a step found or made.
+/// The result of a [`Step`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Outcome {
     /// The version that it made, read or removed.
@@ -190,23 +191,23 @@ pub struct Outcome {
 /// The answer to a [`WriteRequest`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum WriteReply {
-    /// Nothing was changed. This too is kept under the token.
+    /// The request was refused and changed nothing. This reply too is stored under the token.
     Failed(Problem),
-    /// The type has another layout here, or is sealed. Nothing was changed or kept: route again, and retry.
+    /// The type has another layout here, or is sealed. Nothing was changed or stored: route again, and retry.
     Stale,
-    /// There is no more to say.
+    /// The operation succeeded, and has no result.
     Done,
     /// What the step did.
     Entry(Outcome),
-    /// The entries that were not written, by their place in the operation.
+    /// The entries that were not written, by their index in the operation.
     Bulk(Vec<(usize, Problem)>),
     /// What each step did; `None` where a get or check found no entry.
     Transaction(Vec<Option<Outcome>>),
     /// The note of the first claim under the token.
     Claimed(Bytes),
-    /// The log index of the command.
+    /// The log index at which the snapshot was taken.
     DigestSnapshot(u64),
-    /// The type is sealed exactly if it was empty.
+    /// The result of a seal. The type was sealed only if it was empty.
     Sealed {
         /// Whether it had no entries.
         empty: bool,
@@ -235,7 +236,7 @@ impl From<Operation> for WriteRequest {
     }
 }
 
-/// What a request or a bulk entry weighs beyond its keys and documents.
+/// The estimated size of a request or a bulk entry, without its keys and documents.
 const FRAME_BYTES: usize = 48;
 
 pub(crate) fn key_size(key: &EntryKey) -> usize {

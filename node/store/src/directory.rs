@@ -1,6 +1,7 @@
-//! A store's directory: a file that states the format, and the driver's data in `data-N`.
+//! A store's directory: a file with the format version, and the driver's data in `data-N`.
 //!
-//! The highest `N` counts. So one rename installs a checkpoint, and a crash leaves the old contents or the new.
+//! The highest `N` is the current data. So one rename installs a checkpoint, and a crash leaves either the old
+//! contents or the new.
 
 use std::fs::{self, File};
 use std::io;
@@ -39,7 +40,7 @@ impl Directory {
         Ok(numbers)
     }
 
-    /// Makes a store whose data `make` creates. Until this returns, the directory does not count as one.
+    /// Creates a store, whose data `make` writes. The format file comes last, so a half-made store is never opened.
     pub fn create<T>(&self, make: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
         let format = self.0.join(FORMAT_FILE);
         if format.try_exists()? {
@@ -55,7 +56,7 @@ impl Directory {
         Ok(made)
     }
 
-    /// Gives the [current](Self::current) data, and removes what that has replaced.
+    /// Returns the [current](Self::current) data directory, and removes older ones.
     pub fn open(&self) -> Result<PathBuf> {
         let current = self.current()?;
         let all = self.numbers()?.into_iter().map(|number| self.data(number));
@@ -63,7 +64,7 @@ impl Directory {
         Ok(current)
     }
 
-    /// Checks the format, and gives the data that counts.
+    /// Checks the format version, and returns the current data directory.
     pub fn current(&self) -> Result<PathBuf> {
         let lacks =
             |missing| StoreError::Damaged(Corruption::Incomplete { directory: self.0.clone(), missing });
@@ -79,7 +80,7 @@ impl Directory {
         Ok(self.data(self.numbers()?.pop().ok_or_else(|| lacks("data"))?))
     }
 
-    /// Durably makes a checkpoint on the same file system the data that counts.
+    /// Durably moves a checkpoint into place as the current data. It must be on the same file system.
     pub fn adopt(&self, checkpoint: &Path) -> Result<PathBuf> {
         for file in fs::read_dir(checkpoint)? {
             sync(&file?.path())?;

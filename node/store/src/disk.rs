@@ -1,9 +1,9 @@
-//! Meeting a full disk early.
+//! Detecting a nearly full disk.
 //!
-//! Writes that add data are refused while there is still room to flush, compact and log deletes. For the case
-//! that something else takes that room, the node keeps a ballast file, which it gives up when little is left.
+//! Writes that add data are refused while there is still room to flush, compact and log deletes. In case another
+//! program takes that room, the node keeps a ballast file, which it deletes when little is left.
 //!
-//! A file system may hang, so each is watched by a thread of its own, and everyone else reads what that last found.
+//! A file system may hang, so each is polled by a thread of its own. Everyone else reads that thread's last result.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -29,7 +29,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 pub(crate) struct Disk {
     full: AtomicBool,
     space: Mutex<Option<DiskSpace>>,
-    /// The ballast file, if it has the data directory.
+    /// The path of the ballast file, if this file system holds the data directory.
     ballast: OnceLock<PathBuf>,
 }
 
@@ -39,7 +39,7 @@ impl Disk {
         self.full.load(Relaxed).then(|| Problem::new(ErrorCode::DiskFull, detail))
     }
 
-    /// Looks how much is free. `unflushed` is what the write buffers hold.
+    /// Measures the free space, and creates or deletes the ballast. `unflushed` is the size of the write buffers.
     fn check(&self, dir: &File, unflushed: usize) {
         // A file system that gives an error will fail its writes, which is handled there.
         let Ok(space @ DiskSpace { total, free }) = sys::disk_space(dir) else { return };
@@ -60,9 +60,9 @@ impl Disk {
 pub struct Disks {
     /// By device.
     watched: Mutex<HashMap<u64, Weak<Disk>>>,
-    /// That of the redo log.
+    /// The file system of the data directory, and so of the redo log.
     data_dir: OnceLock<Arc<Disk>>,
-    /// What the write buffers hold.
+    /// The size of the write buffers, which a flush will add to a disk.
     unflushed: Arc<AtomicUsize>,
 }
 
@@ -95,7 +95,7 @@ impl Disks {
         Ok(disk)
     }
 
-    /// Names the node's data directory, before any store is opened. If that is full already, this gives up the
+    /// Sets the node's data directory, before any store is opened. If its disk is full already, this deletes the
     /// ballast so that the node can start.
     pub fn set_data_dir(&self, dir: &Path) -> io::Result<()> {
         let data_dir =
@@ -108,12 +108,12 @@ impl Disks {
         self.unflushed.store(bytes, Relaxed);
     }
 
-    /// Why the redo log should get no more data.
+    /// The error for writes that add data, if the data directory's disk is nearly full.
     pub fn data_dir_shortage(&self) -> Option<Problem> {
         self.data_dir.get()?.shortage()
     }
 
-    /// The room that was last found on the data directory's file system.
+    /// The last measured space on the data directory's file system.
     pub fn data_dir_space(&self) -> Option<DiskSpace> {
         *self.data_dir.get()?.space.lock()
     }

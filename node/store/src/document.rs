@@ -26,7 +26,7 @@ fn check_size(document: &[u8]) -> Result<(), Problem> {
     Err(Problem::new(ErrorCode::TooLarge, detail))
 }
 
-/// Checks valid JSON for what a document must be besides.
+/// Checks that valid JSON is an object, and does not nest too deep.
 fn check_shape(json: &[u8]) -> Result<(), Problem> {
     let json = json.trim_ascii();
     if !json.starts_with(b"{") {

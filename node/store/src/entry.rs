@@ -11,14 +11,14 @@ use crate::time::Clock;
 const EXPIRES: u8 = 1;
 const HELD: u8 = 2;
 
-/// All that is known of an entry but its identity and its document.
+/// An entry's metadata.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     /// The number of the effect that last changed it.
     pub version: Version,
     /// When its lease ends.
     pub expires: Option<Clock>,
-    /// Until when takes pass it over.
+    /// Until when it is hidden from takes.
     pub held_until: Option<Clock>,
 }
 
@@ -31,7 +31,7 @@ pub struct Entry {
     pub document: Bytes,
 }
 
-/// An entry, and where it was.
+/// An entry, and the tier that it was read from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Found {
     /// The entry.
@@ -46,7 +46,7 @@ impl Header {
         self.expires.is_none_or(|end| now < end)
     }
 
-    /// Whether takes pass it over at that time.
+    /// Whether it is hidden from takes at that time.
     pub fn is_held(&self, now: Clock) -> bool {
         self.held_until.is_some_and(|end| now < end)
     }

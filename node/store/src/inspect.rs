@@ -20,17 +20,17 @@ use crate::state::State;
 
 /// What a store holds, as it was last flushed.
 pub struct Inspection {
-    /// The applied state of the last apply.
+    /// The applied state that was stored with the last batch.
     pub applied_state: Option<Vec<u8>>,
     /// The number of the last effect.
     pub version: Version,
     /// Its types.
     pub types: Vec<TypeSummary>,
-    /// Where its parts contradict each other.
+    /// The inconsistencies that were found.
     pub faults: Vec<String>,
 }
 
-/// Stands for a set of rows, whatever their order.
+/// A hash of a set of rows that does not depend on their order.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct RowSetHash {
     rows: u64,
@@ -51,13 +51,13 @@ struct Derived {
     timers: RowSetHash,
 }
 
-/// What the entries say that the rest must be.
+/// The counts, index rows and timers that the entries imply.
 #[derive(Default)]
 struct Expected {
     derived: Derived,
     entries: BTreeMap<TypeName, u64>,
     indexers: BTreeMap<TypeName, Indexer>,
-    /// Entries that are no valid documents, or are newer than the store.
+    /// Entries with an invalid document, or with a version above the store's last.
     invalid: u64,
 }
 

@@ -3,13 +3,13 @@
 //! | key | value |
 //! | --- | --- |
 //! | `e` type, identity | an [entry](crate::entry) |
-//! | `h` | the format version, the [head](crate::state::Head) and the mark |
+//! | `h` | the format version, the [head](crate::state::Head) and the applied state |
 //! | `i` index, section, values, identity | an [index row](crate::index) |
 //! | `k` period, hash of an idempotency key | the hash of its request, and the first reply |
 //! | `l` time, timer, type, identity | the type's name |
 //! | `t` name | a [type](crate::catalog::Type) |
 //!
-//! An *identity* is the id and, after a 0, the routing value if there is one. Each of their bytes is raised by
+//! An *identity* is the id and, after a 0, the routing value if there is one. Each of their bytes is incremented by
 //! one, which UTF-8 has room for. So identities sort by id, by code point, and then by routing value.
 
 use std::ops::Range;
@@ -22,7 +22,7 @@ use crate::time::Clock;
 
 pub type KeyRange = Range<Vec<u8>>;
 
-/// Stands for a type in keys.
+/// Identifies a type in keys.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TypeId(pub u16);
 
@@ -78,11 +78,12 @@ pub fn is_entry(key: &[u8]) -> bool {
     key.first() == Some(&ENTRY)
 }
 
-/// Whether queries scan its table.
+/// Whether the key is in one of the two tables that queries scan.
 pub fn is_entry_or_index(key: &[u8]) -> bool {
     matches!(key.first(), Some(&(ENTRY | INDEX)))
 }
 
+/// A text's bytes, each incremented so that 0 is free to be a separator.
 pub fn shifted(text: &str) -> impl Iterator<Item = u8> {
     text.bytes().map(|byte| byte + 1)
 }
@@ -128,7 +129,7 @@ pub fn decode_identity(identity: &[u8]) -> Result<EntryKey> {
     decode().ok_or_else(|| StoreError::malformed("an entry's key"))
 }
 
-/// What all the keys of an index start with, with room for the rest of one.
+/// The prefix of an index's keys, with spare capacity for the rest of a key.
 pub fn index(id: IndexId) -> Vec<u8> {
     let mut prefix = Vec::with_capacity(64);
     prefix.push(INDEX);
@@ -141,7 +142,7 @@ pub fn index_id(key: &[u8]) -> Option<IndexId> {
     key.strip_prefix(&[INDEX])?.first_chunk().copied().map(u32::from_be_bytes).map(IndexId)
 }
 
-/// This also has [`HEAD`].
+/// The range of all entries and index rows. It also contains [`HEAD`], which sorts between them.
 pub fn entries_and_indexes() -> KeyRange {
     vec![ENTRY]..vec![INDEX + 1]
 }

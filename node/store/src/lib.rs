@@ -1,14 +1,28 @@
 //! One replica's data. Everything here is synchronous and deterministic: no clock, no network, no Raft.
 //!
-//! A node has one [`Engine`], which holds what its stores share, a [`Space`] for each space, and a [`Store`] for each replica.
+//! A node has one [`Engine`], which holds what its stores share, a [`Space`] for each space, and a [`Store`] for each
+//! replica.
 //!
 //! - **Writing.** The node checks a request with [`document`], [`Filter`] and [`Edit`], makes an [`Operation`]
-//!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply`] gives a [`WriteReply`] for
+//!   of it and packs it into a [`Command`]. Once that is committed, [`Store::apply`] returns a [`WriteReply`] for
 //!   each request and the [`Effect`]s. A refusal is a reply; a failing disk is a [`StoreError`].
 //! - **Reading.** [`Store::read_cached`] never blocks. [`Store::read`] answers any [`Read`], from any thread
 //!   and during applies, and never shows a part of a batch. [`Store::scan`] runs a [`Query`] in short steps.
 //! - **Durability.** There is no write-ahead log: after a crash the store is at [`Store::flushed_applied_state`], and
 //!   the redo log supplies the rest. [`Store::checkpoint`] and [`Store::install`] copy a whole replica.
+//!
+//! The modules form layers. None uses a layer above its own, and there are no cycles within one.
+//!
+//! | layer | modules |
+//! | --- | --- |
+//! | the replica | `store`, `inspect` |
+//! | writes and queries | `apply`, `query` |
+//! | what stores share | `off_heap_cache`, `space`, `engine` |
+//! | a replica's state | `directory`, `state`, `tombstone_gaps` |
+//! | storage | `driver`, `cache`, `arena`, `disk` |
+//! | stored formats | `command`, `catalog`, `index`, `keys`, `entry` |
+//! | documents | `change`, `filter`, `document`, `json` |
+//! | basics | `error`, `time`, `sys` |
 
 mod apply;
 mod arena;

@@ -1,9 +1,11 @@
 //! The off-heap cache: a copy of a replica's indexes, and of each entry's id and indexed fields, in the arena.
 //!
-//! It has the same keys as the driver, so a query that names only those fields runs on it unchanged. An entry's
-//! value there is its header and a *digest*: a document with only those top-level fields, and first a member
-//! that has the length of the real one. Every write goes to both. It is filled in the background after a start
-//! or a new declaration, and bypassed until that is done.
+//! It has the same keys as the driver, so a query that names only those fields runs on it unchanged. An entry's value
+//! here is its header and a *projection*: a document with only those top-level fields, after a first member that
+//! holds the length of the real document.
+//!
+//! Every write goes to both the driver and this cache. After a start or a new declaration the cache is filled in the
+//! background, and it is not read until it is complete.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -23,7 +25,7 @@ use crate::keys::{self, KeyRange};
 use crate::space::Space;
 use crate::state::State;
 
-/// No field of this name is ever taken from a digest.
+/// The name of the member that holds the length. A field of this name is never projected.
 const LENGTH_NAME: &str = "\0";
 const LENGTH_MEMBER: &[u8] = br#"{"\u0000":"#;
 const STEP_ROWS: usize = 1024;
@@ -44,7 +46,7 @@ impl Schema {
         paths.map(|path| path.0[0].as_str()).filter(|name| *name != LENGTH_NAME)
     }
 
-    /// Whether digests have these fields.
+    /// Whether the off-heap cache has all these fields.
     pub(crate) fn covers_off_heap(&self, fields: &[FieldPath]) -> bool {
         fields.iter().all(|path| self.off_heap_field_names().any(|name| name == path.0[0]))
     }
@@ -88,7 +90,7 @@ impl OffHeapCache {
         })
     }
 
-    /// Whether a mirror that was made for `before` is of no use under `after`.
+    /// Whether a cache that was built for `before` must be rebuilt for `after`.
     pub fn is_outdated(before: &State, after: &State) -> bool {
         let ids = |schema: &Schema| {
             schema
@@ -116,7 +118,7 @@ impl OffHeapCache {
         self.rows.clone().snapshot()
     }
 
-    /// Follows a write of the driver.
+    /// Applies a write that the driver has just applied.
     pub fn write<'a>(
         &self,
         state: &State,
@@ -148,7 +150,8 @@ impl OffHeapCache {
         Ok(())
     }
 
-    /// Copies some more rows, while the driver is not being written. Says whether there is more to do.
+    /// Copies some more rows from the driver, which must not be written meanwhile. Once the cache is complete,
+    /// defragments it instead. Returns whether there is more to do.
     pub fn fill(&self, driver: &dyn Driver, state: &State) -> Result<bool> {
         let Some(from) = self.fill_cursor.lock().clone() else { return Ok(self.rows.defragment()) };
         if self.space.shortage().is_some() {
@@ -171,8 +174,8 @@ impl OffHeapCache {
         Ok(true)
     }
 
-    /// An entry whose document is its digest, padded to the real one's length. Whatever depends only on that
-    /// length and on the indexed fields comes out as it would with the real one.
+    /// An entry whose document is its projection, padded to the real document's length. Code that depends only on
+    /// that length and on the indexed fields gets the same result as with the real document.
     pub fn placeholder(&self, key: &[u8]) -> Result<Option<Entry>> {
         let Some(stored) = self.rows.get(key)? else { return Ok(None) };
         let (header, projection) = Header::split(&stored)?;

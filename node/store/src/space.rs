@@ -76,6 +76,7 @@ pub struct Space {
     pub(crate) entries: Arc<EntryCache>,
     tuning: Tuning,
     policy: RwLock<Arc<Policy>>,
+    /// The revision of the settings that were last applied.
     configured: Mutex<u64>,
     /// Counts the changes of the hot rules.
     pub(crate) rules_revision: AtomicU64,
@@ -87,20 +88,20 @@ pub struct Space {
     hot_misses: AtomicU64,
 }
 
-/// What a space has on a node.
+/// A space's cache and off-heap statistics on one node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SpaceStats {
     /// In the entry cache.
     pub cache_entries: usize,
     /// Their size.
     pub cache_bytes: usize,
-    /// Gets that it answered.
+    /// Gets that the entry cache answered.
     pub hits: u64,
-    /// Gets of an entry that it did not have.
+    /// Gets of an existing entry that was not cached.
     pub misses: u64,
-    /// Those of them whose entry was hot.
+    /// The misses whose entry was hot.
     pub hot_misses: u64,
-    /// Entries that it dropped for room.
+    /// Entries that were evicted from the cache.
     pub evictions: u64,
     /// In the arena.
     pub off_heap_bytes: usize,
@@ -123,7 +124,7 @@ impl Space {
     ) -> Result<Arc<Self>, Problem> {
         let policy = Policy::new(settings)?;
         let tuning = Tuning::of(&settings.storage);
-        // An earlier build may have accepted them.
+        // An earlier build may have accepted these options, so the space must open without them.
         for cause in &tuning.rejections {
             tracing::warn!(space = %name, cause, "a harmful RocksDB option is left out");
         }
@@ -148,7 +149,7 @@ impl Space {
         &self.identity.name
     }
 
-    /// Why this node takes no further copy of one of its partitions.
+    /// The error, if this node has too little memory to receive another replica of the space.
     pub fn new_replica_shortage(&self) -> Option<Problem> {
         let engine = &self.engine;
         let arena = &self.engine.arena;
@@ -157,7 +158,7 @@ impl Space {
             .then(|| self.shortage())?
     }
 
-    /// Takes over the settings that may change, unless it has had those of this `revision` or a later one.
+    /// Applies the settings that may change at run time, unless this `revision` or a later one was applied already.
     pub fn configure(&self, settings: &SpaceSettings, revision: u64) -> Result<(), Problem> {
         let mut configured = self.configured.lock();
         if *configured >= revision {
@@ -200,7 +201,7 @@ impl Space {
         )
     }
 
-    /// The live entry at `key` in a snapshot. An entry that is cached now and no newer than the snapshot was in it.
+    /// Finds the live entry at `key` in a snapshot. The cache can answer if its entry is no newer than the snapshot.
     pub(crate) fn find_at(
         &self,
         view: &dyn View,
@@ -220,7 +221,7 @@ impl Space {
         Ok(found.filter(|found| found.entry.header.is_live(state.head.clock)))
     }
 
-    /// Counts a get that had to go to the driver, and says how to cache its entry.
+    /// Counts a cache miss, and returns the priority with which to cache the entry.
     pub(crate) fn missed(&self, state: &State, key: &[u8], entry: &Entry) -> CachePriority {
         let priority = self.policy().priority(state, key, entry);
         self.misses.fetch_add(1, Relaxed);
@@ -284,7 +285,7 @@ impl Space {
         }
     }
 
-    /// What it has on this node.
+    /// Its statistics on this node.
     pub fn stats(&self) -> SpaceStats {
         let by_type = self.off_heap_cache_bytes.lock();
         SpaceStats {

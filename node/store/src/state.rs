@@ -14,10 +14,10 @@ use crate::keys;
 use crate::time::{Clock, WallTime};
 use crate::tombstone_gaps::TombstoneGaps;
 
-/// The version of everything that a store keeps.
+/// The format version of everything that a store keeps.
 pub const FORMAT: u32 = 1;
 
-/// What every replica has alike after the same commands, beside its tables.
+/// A partition's clocks and counters, stored in one row. They are equal on all replicas after the same commands.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Head {
     pub clock: Clock,
@@ -34,16 +34,18 @@ pub struct Head {
     pub token_periods: [Option<u64>; 2],
 }
 
+/// The in-memory state that belongs to one snapshot of the rows.
 #[derive(Clone)]
 pub struct State {
     pub head: Head,
+    /// The caller's record of its log position. It is opaque to the store.
     pub applied_state: Option<Vec<u8>>,
     pub types: BTreeMap<TypeName, Type>,
     pub owner: CacheOwner,
     pub tombstone_gaps: TombstoneGaps,
 }
 
-/// The sender of a request knew another layout of its type than the partition does.
+/// The request was routed by another layout of its type than the partition has.
 pub struct Stale;
 
 impl Head {

@@ -1,8 +1,11 @@
-//! Key ranges that are known to be empty, so that a queue's take need not pass over all that was taken before.
+//! Key ranges that hold only tombstones, so that a queue's take can skip everything that was taken before.
 //!
-//! RocksDB keeps a marker for each deleted key until a compaction, and a scan reads them all. So a take reports the
-//! gaps that it saw between keys, the next batch adopts them, and every write cuts the gap that it lands in. A state's
-//! gaps are thus exactly true of its snapshot. They are a hint of one replica: neither stored nor replicated.
+//! RocksDB keeps a tombstone for each deleted key until a compaction, and a scan reads them all. So a take reports
+//! the *gaps* that it saw between live keys, the next batch adopts them, and every write splits the gap that it lands
+//! in.
+//!
+//! Invariant: a state's gaps hold no live key in that state's snapshot. They are only a hint for one replica, and are
+//! neither stored nor replicated.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -18,7 +21,7 @@ use crate::keys::{self, KeyRange};
 const GAPS_MAX: usize = 512;
 const GAPS_PER_REPORT_MAX: usize = 128;
 const REPORTS_MAX: usize = 2;
-/// How much is remembered of the keys that were written since a report's snapshot.
+/// The limit on the memory for keys that were written since a take's snapshot.
 const RECENT_BYTES_MAX: usize = 128 << 10;
 const RECENT_OVERHEAD: usize = 48;
 
@@ -26,7 +29,7 @@ const RECENT_OVERHEAD: usize = 48;
 struct Gap {
     start: Bytes,
     end: Bytes,
-    /// Whether it is likely to have deleted keys. Skipping any other would cost more than it saves.
+    /// Whether it probably holds tombstones. Skipping any other gap costs a seek and saves nothing.
     has_tombstones: bool,
 }
 
@@ -47,7 +50,7 @@ impl Gaps {
 
     fn add(&mut self, mut new: Gap) {
         let met = self.overlapping(&new.start, &new.end);
-        // What kept two gaps apart was a key.
+        // The key that separated two gaps must have been deleted.
         new.has_tombstones |= met.len() > 1;
         for old in self.0.drain(met.clone()) {
             new = Gap {
@@ -80,12 +83,12 @@ impl Gaps {
     }
 }
 
-/// What passes from takes to the writer. Times are counts of batches.
+/// The gaps that takes have reported, and the recent writes that may have landed in them. Times are batch numbers.
 #[derive(Default)]
 struct GapReports {
-    /// When a take last began, while that is recent enough to note the written keys for it.
+    /// When the last take began. Written keys are recorded only while this is set.
     last_take_at: Option<u64>,
-    /// Every key that was written after `complete_after`, with its time.
+    /// Every key that was written after `complete_after`, with its batch number.
     recent: VecDeque<(u64, Vec<u8>)>,
     recent_bytes: usize,
     complete_after: u64,
@@ -114,7 +117,7 @@ pub struct TombstoneGaps {
 }
 
 impl TombstoneGaps {
-    /// Makes these the gaps of the state after `batch`.
+    /// Adopts the reported gaps, and updates all gaps for the writes of `batch`.
     pub fn advance(&mut self, batch: &Batch) {
         let mut inbox = self.inbox.lock();
         for (batch_number, mut seen) in std::mem::take(&mut inbox.reports) {
@@ -149,7 +152,8 @@ impl TombstoneGaps {
         }
     }
 
-    /// The state's snapshot, with scans that skip the gaps. If it `reports`, it passes on those that it meets.
+    /// Wraps this state's snapshot in a view whose scans skip the gaps. With `reports`, the view reports the gaps
+    /// that it finds when it is dropped.
     pub fn skipping(&self, snapshot: Arc<dyn View>, reports: bool) -> Arc<dyn View> {
         if reports {
             let mut inbox = self.inbox.lock();
@@ -179,7 +183,8 @@ impl GapSkippingView {
         self.snapshot.get(start)?.map_or(Ok(()), |value| visit(start, &value).map(drop))
     }
 
-    /// Notes that there is no key between `last`, or else the edge where the walk began, and `next`, or else the other.
+    /// Records that there is no key between `last` and `next`, which are in scan order. `None` is the edge of the
+    /// range.
     fn record_gap(&self, range: &KeyRange, mode: ScanMode, last: Option<&[u8]>, next: Option<&[u8]>) {
         let (below, above) = if mode == ScanMode::Backward { (next, last) } else { (last, next) };
         let start = below.map_or_else(|| range.start.clone(), keys::successor);

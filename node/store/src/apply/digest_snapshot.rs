@@ -1,4 +1,4 @@
-//! A replica's contents at one place in its log, kept so that replicas can be compared.
+//! A snapshot at one log index, which is hashed so that replicas can be compared.
 
 use std::sync::Arc;
 
@@ -10,7 +10,8 @@ use crate::error::Result;
 use crate::keys;
 use crate::state::Head;
 
-/// The contents at an [`Operation::Verify`](crate::Operation::Verify). The store cannot close while this exists.
+/// The contents at an [`Operation::Verify`](crate::Operation::Verify): a snapshot from before its batch, and the part
+/// of the batch that preceded it. The store cannot close while this exists.
 pub struct DigestSnapshot {
     before_batch: Arc<dyn View>,
     batch: Batch,
@@ -22,8 +23,8 @@ impl DigestSnapshot {
         Self { before_batch, batch, head }
     }
 
-    /// A hash of everything but the mark. This reads all of the contents; `go_on` is asked at each row, and
-    /// the result is `None` if it says no.
+    /// Hashes everything but the applied state. This reads every row and calls `go_on` after each. Returns `None` if
+    /// `go_on` returns false.
     pub fn digest(&self, go_on: impl Fn() -> bool) -> Result<Option<u128>> {
         let mut hash = Xxh3::new();
         let mut going = true;

@@ -11,7 +11,7 @@ use crate::keys;
 use crate::off_heap_cache::OffHeapCache;
 use crate::time::Clock;
 
-/// An entry's place, and what is there.
+/// The result of looking an entry up: its key, and the entry if it exists.
 pub struct Lookup {
     pub type_name: TypeName,
     pub key: EntryKey,
@@ -20,12 +20,12 @@ pub struct Lookup {
     stored_key: Option<Vec<u8>>,
 }
 
-/// What an entry is to be.
+/// The contents of an entry that is about to be written.
 pub struct NewEntry<'a> {
     pub document: &'a [u8],
     pub expires: Option<Clock>,
     pub held_until: Option<Clock>,
-    /// Whether it should enter the cache. What is written in bulk should not.
+    /// Whether it should enter the entry cache. Bulk writes should not.
     pub fill_cache: bool,
 }
 
@@ -55,7 +55,8 @@ impl Applier<'_> {
         stored.as_ref().map(Entry::decode).transpose()
     }
 
-    /// An entry that is not cached, from the disk only if the off-heap cache cannot vouch for it.
+    /// Loads an entry that is not in the entry cache. The disk is read only if neither a prefetched entry nor a
+    /// placeholder will do.
     fn load_with_off_heap_cache(
         &self,
         off_heap_cache: &OffHeapCache,
@@ -77,7 +78,7 @@ impl Applier<'_> {
         Ok(entry)
     }
 
-    /// Looks an entry up. One whose lease has ended is reaped first.
+    /// Looks an entry up. If its lease has ended, it is first removed.
     pub(super) fn locate(&mut self, type_name: &TypeName, key: EntryKey) -> Result<Lookup> {
         let stored_key = self.state.types.get(type_name).map(|found| keys::entry(found.id, &key));
         let entry = stored_key.as_ref().map_or(Ok(None), |stored_key| self.load(stored_key))?;
@@ -94,7 +95,7 @@ impl Applier<'_> {
         self.remove(lookup, EventKind::Expire).map(|()| empty)
     }
 
-    /// Writes an entry under a new version.
+    /// Checks the unique indexes, and writes an entry under a new version.
     pub(super) fn store(&mut self, mut lookup: Lookup, new: NewEntry<'_>) -> ApplyResult<Entry> {
         let stored_key = match lookup.stored_key {
             Some(stored_key) => stored_key,
@@ -105,7 +106,7 @@ impl Applier<'_> {
         Ok(self.replace(lookup, new)?)
     }
 
-    /// Like [`Self::store`], for a change that nothing can refuse.
+    /// Like [`Self::store`] without the checks, for a change that cannot be refused.
     pub(super) fn replace(&mut self, lookup: Lookup, new: NewEntry<'_>) -> Result<Entry> {
         let header =
             Header { version: self.next_version(), expires: new.expires, held_until: new.held_until };
@@ -128,7 +129,8 @@ impl Applier<'_> {
         Version(self.state.head.last_version.0 + 1)
     }
 
-    /// Does all that goes with a change but writing the entry's own row, whose key it gives.
+    /// Updates the counts, timers, indexes and effects for a change. Returns the key of the entry's own row, which
+    /// the caller writes.
     fn record(&mut self, lookup: Lookup, after: Option<Entry>, kind: EventKind) -> Result<Vec<u8>> {
         let Lookup { type_name, key, entry: before, stored_key } = lookup;
         let stored_key = stored_key.expect("the type exists");

@@ -1,7 +1,7 @@
-//! The first reply to each idempotency key.
+//! Deduplication: the first reply to each idempotency key is stored, and a retry gets that reply.
 //!
-//! Time is cut into periods as long as the window. A key is stored under its period and looked for in that and
-//! the next, so it lives for one to two windows, and a whole period is forgotten with one range deletion.
+//! Time is cut into periods as long as the idempotency window. A key is stored under the current period and is found
+//! during that one and the next. So it lives for one to two windows, and one range deletion expires a whole period.
 
 use bytes::Bytes;
 use tiergrid_api::limits::IDEMPOTENCY_WINDOW;
@@ -18,7 +18,7 @@ fn period(head: &Head) -> u64 {
     head.clock.0 / IDEMPOTENCY_WINDOW.as_millis() as u64
 }
 
-/// The reply to a repeat; `None` if the token is new.
+/// The stored reply for a token, or a conflict if its key was used for another request. `None` if the key is new.
 pub fn first_reply(
     head: &Head,
     token: IdempotencyToken,

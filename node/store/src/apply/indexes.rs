@@ -1,4 +1,4 @@
-//! Keeping indexes up, enforcing the unique ones, and building new ones in steps.
+//! Maintaining indexes, enforcing the unique ones, and building new ones in steps.
 
 use std::sync::Arc;
 
@@ -15,12 +15,12 @@ use crate::error::Result;
 use crate::index::{Index, IndexRow, Indexer, NewRow, Phase};
 use crate::keys;
 
-/// One step of a build ends after so many entries, or after the one that brings it to so many bytes.
+/// One step of a build ends at this many entries, or after the entry that reaches `STEP_BYTES_MAX`.
 const STEP_ENTRIES_MAX: usize = 2000;
 const STEP_BYTES_MAX: usize = 2 << 20;
 
 impl Applier<'_> {
-    /// Lends the indexer of a type that has indexes. It is kept from one entry to the next.
+    /// Calls `work` with the type's indexer, unless it has no indexes. The indexer is reused for the next entry.
     fn with_indexer<T: Default>(
         &mut self,
         name: &TypeName,
@@ -60,7 +60,7 @@ impl Applier<'_> {
         });
     }
 
-    /// Another live entry that has the values which `row` may not share.
+    /// Finds another live entry with the same values in a unique index.
     fn find_duplicate(&self, row: &NewRow<'_>) -> Result<Option<EntryKey>> {
         let Some(length) = row.exclusive else { return Ok(None) };
         let mut duplicate = None;
@@ -108,7 +108,7 @@ impl Applier<'_> {
         Err(Problem::new(ErrorCode::UniqueViolation, detail).into())
     }
 
-    /// Gives a type exactly the declared indexes. Those that it has stay as they are.
+    /// Returns the type's indexes under a new declaration. Unchanged ones keep their rows; dropped ones are cleared.
     pub(super) fn declare_indexes(
         &mut self,
         name: &TypeName,
@@ -179,7 +179,7 @@ impl Applier<'_> {
         Ok(())
     }
 
-    /// Says why, if the index cannot have them all.
+    /// Adds entries to an index. Returns the reason if two of them violate its uniqueness.
     fn add_to_index(&mut self, index: &Index, entries: &[(Vec<u8>, Entry)]) -> Result<Option<String>> {
         let mut indexer = Indexer::new(std::slice::from_ref(index));
         for (identity, entry) in entries {

@@ -1,7 +1,9 @@
 //! Turns committed commands into one batch of writes.
 //!
-//! What happens here depends only on the commands and the contents, so all replicas stay alike. The work for
-//! one request is bounded by the request's own size. A request that is refused has changed nothing.
+//! Invariants:
+//! - The resulting rows depend only on the commands and the stored contents, so all replicas stay identical.
+//! - The work for one request is bounded by the request's own size.
+//! - A request that is refused has changed no entry.
 
 mod digest_snapshot;
 mod entries;
@@ -31,18 +33,18 @@ use crate::off_heap_cache::OffHeapCache;
 use crate::space::Space;
 use crate::state::{Stale, State};
 
-/// Who will look at what a command gives.
+/// Who will read the results of a command. The fewer do, the fewer documents must be read from the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Audience {
-    /// Nobody, as on a backup.
+    /// Nobody, as on a backup replica.
     Nobody,
-    /// Those who sent its requests, at the replies.
+    /// The senders of its requests read the replies.
     Callers,
-    /// Others too, at the effects.
+    /// Event subscribers read the effects as well.
     Subscribers,
 }
 
-/// What came of one command.
+/// The results of one command.
 pub struct Applied {
     /// One for each request.
     pub replies: Vec<WriteReply>,
@@ -55,7 +57,7 @@ pub struct Applied {
 /// One change of one entry.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Effect {
-    /// Its place among the partition's effects, which is also the version of `after`.
+    /// Its sequence number in the partition, which is also the version of `after`.
     pub number: Version,
     /// What happened.
     pub kind: EventKind,
@@ -96,16 +98,18 @@ impl From<StoreError> for Abort {
     }
 }
 
+/// Applies commands to a [`Batch`] and to a private copy of the [`State`]. Nothing is visible until the store
+/// publishes both.
 pub(crate) struct Applier<'a> {
     space: &'a Space,
-    /// The off-heap cache, if it is complete and still fits the declarations.
+    /// The off-heap cache, if it is complete and no declaration in this batch may have outdated it.
     off_heap_cache: Option<&'a OffHeapCache>,
-    /// What came with the command at hand, by stored key.
+    /// The entries that came with the current command, by stored key.
     prefetched: BTreeMap<Vec<u8>, Entry>,
     audience: Audience,
-    /// Whether the request at hand can do with the off-heap cache's stand-ins for documents.
+    /// Whether the current request may use the off-heap cache's placeholders instead of documents.
     skips_documents: bool,
-    /// Whether one of the command's requests did.
+    /// Whether any request of the current command did.
     skipped_documents: bool,
     driver: &'a Arc<dyn Driver>,
     state: State,
@@ -113,7 +117,7 @@ pub(crate) struct Applier<'a> {
     changed_types: BTreeSet<TypeName>,
     effects: Vec<Effect>,
     digest_snapshot: Option<DigestSnapshot>,
-    /// The last one used, and what it was made from.
+    /// The last indexer that was used, with the schema it was built from.
     indexer: Option<(Arc<Schema>, Indexer)>,
 }
 
@@ -223,7 +227,7 @@ impl<'a> Applier<'a> {
 
     fn write_types(&mut self) {
         for name in std::mem::take(&mut self.changed_types) {
-            // A transaction that was rolled back may have created it.
+            // The type is missing if the transaction that created it was rolled back.
             if let Some(changed) = self.state.types.get(&name) {
                 self.batch.put(keys::of_type(&name), codec::encode(changed).into());
             }

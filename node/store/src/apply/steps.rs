@@ -152,7 +152,7 @@ impl Applier<'_> {
         })
     }
 
-    /// Undoes what `work` did if it ends early.
+    /// Runs `work`, and rolls its changes back if it fails.
     pub(super) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> ApplyResult<T>) -> ApplyResult<T> {
         let head = self.state.head;
         let types = self.state.types.clone();

@@ -1,7 +1,7 @@
 //! Taking, clearing and changing the entries that a query found.
 //!
-//! The search is a read, outside the log, so that no replica scans while it applies and no plan can make
-//! replicas differ. Only the candidates come through the log, and each is tested again as it is now.
+//! The search is a read outside the log, so no replica scans while it applies, and no query plan can make replicas
+//! differ. Only the candidates' keys go through the log, and each is tested again against its current document.
 
 use tiergrid_api::json::excerpt;
 use tiergrid_api::{EventKind, Problem};
@@ -12,12 +12,13 @@ use super::entries::NewEntry;
 use super::{Abort, Applier, ApplyResult, Audience};
 use crate::command::{Action, Operation, Step, Sweep, SweepAction, WriteReply, key_size};
 
-/// A sweep ends after the entry that brings what it has read and written to this size.
+/// A sweep ends once it has read and written this many bytes.
 pub const SWEEP_BYTES_MAX: usize = 4 << 20;
 
 impl Applier<'_> {
-    /// Whether an operation only removes entries, by fields that the off-heap cache has, and nobody will see
-    /// their documents. A reply that is kept under a token must have them on every replica.
+    /// Whether an operation can be applied without reading documents: it only removes entries, its filter names only
+    /// fields in the off-heap cache, and nobody will see the documents. A take's reply that is stored under a token
+    /// needs the documents on every replica.
     pub(super) fn can_skip_documents(&self, operation: &Operation, has_token: bool) -> bool {
         if self.off_heap_cache.is_none() || self.audience == Audience::Subscribers {
             return false;

@@ -11,10 +11,10 @@ use crate::error::Result;
 use crate::keys::{self, Timer};
 use crate::state::type_name;
 
-/// One command ends at most so many timers, and stops after entries of so many bytes.
+/// One command ends at most this many timers, and stops once their entries reach `ENDED_BYTES_MAX`.
 const ENDED_MAX: usize = 1000;
 const ENDED_BYTES_MAX: usize = 4 << 20;
-/// How far ahead the next timer is looked for. Further on there may be many rows that renewals have deleted.
+/// How far ahead to look for the next timer. Beyond that there may be many tombstones from renewed leases.
 const HORIZON: Span = Span::from_millis(10_000);
 
 impl Applier<'_> {
@@ -68,7 +68,7 @@ impl Applier<'_> {
                 next = time;
                 break;
             }
-            // Looking an entry up ends its lease.
+            // `locate` removes an entry whose lease has ended.
             let effects = self.effects.len();
             let lookup = self.locate(&name, key)?;
             if let Some(held) =

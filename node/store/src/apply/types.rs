@@ -20,7 +20,7 @@ impl Applier<'_> {
         }
     }
 
-    /// A type that exists, to be changed.
+    /// Returns an existing type, and marks it to be written with the batch.
     pub(super) fn type_mut(&mut self, name: &TypeName) -> &mut Type {
         if !self.changed_types.contains(name) {
             self.changed_types.insert(name.clone());

@@ -1,6 +1,6 @@
-//! Records of any size in blocks of size classes.
+//! A size-class allocator for records, on slabs from the arena.
 //!
-//! A record is its key's length (2 bytes), its value's length (4), the key and the value. One that is longer
+//! A record is its key's length (2 bytes), its value's length (4), the key and the value. A record that is longer
 //! than the largest block is a chain of *links*, each with the address of the next, and a last block for the rest.
 
 use std::borrow::Cow;
@@ -15,12 +15,12 @@ const BLOCK_BYTES_MAX: usize = 4096;
 const HEADER_BYTES: usize = 6;
 const ADDRESS_BYTES: usize = 6;
 const LINK_PAYLOAD: usize = BLOCK_BYTES_MAX - ADDRESS_BYTES;
-/// Ends a slab's list of free blocks, which runs through the blocks themselves.
+/// Ends a slab's free list, which is stored in the free blocks themselves.
 const NONE: u16 = u16::MAX;
-/// What a slab costs in the lists that find it.
+/// The bookkeeping for one slab.
 const SLAB_OVERHEAD: usize = size_of::<Option<SlabState>>() + 16;
 
-/// A block: its slab's number and its place there.
+/// The address of a block: its slab's number and its index in that slab.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address([u8; ADDRESS_BYTES]);
 
@@ -60,7 +60,7 @@ struct SlabState {
     /// The blocks from this one on were never used.
     first_unused: u16,
     free: u16,
-    /// It takes no new blocks, and those that it has are to move.
+    /// Defragmentation is emptying this slab, so it takes no new blocks.
     evacuating: bool,
 }
 
@@ -95,7 +95,7 @@ pub struct Heap {
     slab_bytes: usize,
     /// The size of the blocks in use.
     pub used_bytes: usize,
-    /// Also counts them, with those of other heaps.
+    /// The same, summed over all heaps of the space.
     space_bytes: Arc<AtomicUsize>,
 }
 
@@ -127,7 +127,7 @@ impl Heap {
             .block_mut(address.block_index())
     }
 
-    /// Classes are one smallest block apart, or a sixteenth of their size if that is more.
+    /// Size classes are `min_block_size` apart, or up to a sixteenth of their size if that is more.
     fn class_of(&self, bytes: usize) -> Class {
         let step = match self.arena.settings.allocator {
             Allocator::Pooled => {
@@ -237,7 +237,7 @@ impl Heap {
         self.arena.counters.used.fetch_sub(class.bytes, Relaxed);
     }
 
-    /// The next block of a chain, and this one's part of the record, which in the last is followed by padding.
+    /// The next block of a chain, and this block's part of the record. In the last block that includes padding.
     fn piece(&self, address: Address) -> (Option<Address>, &[u8]) {
         let state = self.slab(address);
         match state.block(address.block_index()).split_first_chunk().filter(|_| state.class.is_link) {
@@ -343,8 +343,8 @@ impl Heap {
         }
     }
 
-    /// Closes the slabs that are not needed, and says whether there are any. In each class those are the
-    /// emptiest that the others have room for, and besides those that keep a spare page mapped.
+    /// Marks slabs for evacuation, and returns whether there are any: in each class the emptiest slabs whose blocks
+    /// fit into the others, and any slab that keeps a surplus page mapped.
     pub fn select_slabs_to_evacuate(&mut self) -> bool {
         let sparse = self.slab_bytes > self.used_bytes + self.used_bytes / 16 + SLAB_BYTES;
         let mut spare = Vec::new();
@@ -379,7 +379,8 @@ impl Heap {
         !spare.is_empty()
     }
 
-    /// Moves those of a record's blocks that lie in closed slabs. Gives its head, and how many blocks it has.
+    /// Moves a record's blocks out of slabs that are being evacuated. Returns its new address and its number of
+    /// blocks.
     pub fn evacuate(&mut self, head: Address) -> (Address, usize) {
         let mut moved_head = head;
         let mut previous = None;

@@ -19,10 +19,10 @@ const STEP_BLOCKS: usize = 2048;
 
 pub(crate) struct Map {
     heap: Heap,
-    /// Each leaf is filed under a key that none of its own is below. The first is filed under the empty key.
+    /// The leaves by fence key, which is a lower bound of the leaf's keys. The first leaf's fence is empty.
     leaves: BTreeMap<Vec<u8>, Vec<Address>>,
     waste_max: usize,
-    /// During a pass of defragmentation: the key to go on from.
+    /// The key at which the current defragmentation pass resumes.
     defragmenting: Option<Vec<u8>>,
 }
 
@@ -57,7 +57,7 @@ impl Map {
         self.leaves.insert(fence, leaf);
     }
 
-    /// Changes the leaf that `key` belongs in, and then splits, shrinks or drops it as its length demands.
+    /// Changes the leaf that `key` belongs in, and then splits, shrinks or drops the leaf if needed.
     fn change(&mut self, key: &[u8], change: impl FnOnce(&mut Heap, &mut Vec<Address>)) {
         if self.leaves.is_empty() {
             self.insert_leaf(Vec::new(), Vec::new());
@@ -116,7 +116,7 @@ impl Map {
         });
     }
 
-    /// The leaves that may have keys of a range that is not empty.
+    /// The leaves that overlap a range, which must not be empty.
     fn leaves_in(&self, range: &KeyRange) -> impl DoubleEndedIterator<Item = (&Vec<u8>, &Vec<Address>)> {
         let first = self.leaf(&range.start).map_or(&range.start, |(fence, _)| fence);
         self.leaves.range::<[u8], _>((Included(&first[..]), Excluded(&range.end[..])))
@@ -140,7 +140,7 @@ impl Map {
         }
     }
 
-    /// Gives `visit` each key of the range with a way to append its value, until that returns false.
+    /// Calls `visit` with each key of the range and a function that appends its value, until `visit` returns false.
     pub fn scan(
         &self,
         range: &KeyRange,
@@ -162,7 +162,7 @@ impl Map {
         self.heap.arena.counters.reads.fetch_add(reads, Relaxed);
     }
 
-    /// Takes one short step of defragmentation, if that is called for. Says whether another should follow.
+    /// Takes one short step of defragmentation, if any is needed. Returns whether there is more to do.
     pub fn defragment(&mut self) -> bool {
         let began = Instant::now();
         let Some(from) =

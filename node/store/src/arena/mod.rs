@@ -1,10 +1,11 @@
 //! Off-heap memory: pages that the node maps and accounts for itself.
 //!
-//! The [`Arena`] cuts pages into slabs and lends them to [heaps](heap). A heap cuts each slab into blocks of one
-//! size class, and keeps a large value as a chain of blocks, so any mix of sizes fits any free slab. A
-//! [`Map`] keeps records in a heap in the order of their keys. It alone refers to them, so it can move them.
+//! The [`Arena`] cuts pages into slabs and lends them to [heaps](heap). A heap cuts each slab into blocks of one size
+//! class, and keeps a large value as a chain of blocks, so any mix of sizes fits any free slab. A [`Map`] keeps
+//! records in a heap, ordered by key. Only the map has their addresses, so it can move them to defragment.
 //!
-//! Allocation never fails, because apply may refuse nothing. The limits are enforced before a write is proposed.
+//! Allocation never fails, because a committed write cannot be refused. The limits are enforced before it is
+//! proposed.
 
 mod heap;
 mod map;
@@ -38,7 +39,7 @@ pub struct OffHeapSettings {
     pub page_size: ByteSize,
     /// The smallest block, and the step between small size classes.
     pub min_block_size: ByteSize,
-    /// The most that bookkeeping may take, of the cap.
+    /// The limit for bookkeeping, in per cent of the cap.
     pub metadata_percentage: f64,
     /// Where pages come from, if not from ordinary memory.
     pub persistent_memory: Option<PersistentMemory>,
@@ -71,7 +72,7 @@ pub enum Allocator {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(tag = "mode", rename_all = "snake_case", deny_unknown_fields)]
 pub enum PersistentMemory {
-    /// Pages are files, which have no name and go with the process.
+    /// Pages are unnamed files, which vanish when the process ends.
     Mounted {
         /// Where they are made.
         directories: Vec<PageDirectory>,
@@ -91,12 +92,12 @@ pub struct PageDirectory {
     pub path: PathBuf,
     /// The NUMA node that its device is attached to.
     pub numa_node: Option<NumaNode>,
-    /// The most to take from it, if not all that its file system gives.
+    /// The most to take from it. By default, all that its file system has.
     pub size: Option<ByteSize>,
 }
 
 impl OffHeapSettings {
-    /// Says what is wrong with the settings.
+    /// Checks the settings. The error names the one that is wrong.
     pub fn check(&self) -> Result<(), String> {
         let require = |holds: bool, rule: &str| if holds { Ok(()) } else { Err(format!("`off_heap.{rule}")) };
         let page = self.page_size.0;
@@ -178,7 +179,7 @@ struct Counters {
 }
 
 impl Arena {
-    /// Fails if a directory or NUMA node gives no page.
+    /// Fails if no page can be mapped from one of the configured directories or NUMA nodes.
     pub fn new(settings: OffHeapSettings) -> io::Result<Arc<Self>> {
         settings.check().map_err(io::Error::other)?;
         Ok(Arc::new(Self {
@@ -194,7 +195,7 @@ impl Arena {
         self.counters.held_in_ram.load(Relaxed) + self.metadata_bytes()
     }
 
-    /// The part of that which a write could still use.
+    /// The part of [`Self::ram_bytes`] that is in free slabs.
     pub fn spare_ram_bytes(&self) -> usize {
         self.counters.held_in_ram.load(Relaxed).saturating_sub(self.counters.lent.load(Relaxed))
     }

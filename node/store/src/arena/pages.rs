@@ -26,7 +26,7 @@ thread_local! {
     static THREAD_NODE: Cell<Option<NumaNode>> = const { Cell::new(None) };
 }
 
-/// Says that this thread runs on one NUMA node only, and so is to use that node's pages.
+/// Declares that this thread runs on one NUMA node only, so that it prefers that node's pages.
 pub fn set_thread_numa_node(node: Option<NumaNode>) {
     THREAD_NODE.set(node);
 }
@@ -66,7 +66,7 @@ impl Source {
                 .and_then(|page| sys::bind_to_node(&page, node.0).map(|()| page)),
             Origin::Directory(path) => {
                 let file = tempfile::tempfile_in(path)?;
-                // Without blocks of its own, a write to the mapping could end the process on a full device.
+                // Writing to a mapped sparse file on a full device would kill the process with SIGBUS.
                 sys::allocate(&file, bytes as u64)?;
                 MmapOptions::new().len(bytes).map_raw(&file)
             }
@@ -82,14 +82,14 @@ struct Page {
 
 pub struct Pages {
     page_bytes: usize,
-    /// The last is ordinary memory. If there are others, it is only for when they are all full.
+    /// The last is ordinary memory, which is used only when all the others are full.
     sources: Vec<Source>,
     pages: BTreeMap<PageId, Page>,
     last_id: PageId,
     turn: usize,
 }
 
-/// Memory that its holder alone may touch.
+/// A part of a page, owned exclusively by one heap.
 pub struct Slab {
     mapping: Arc<MmapRaw>,
     offset: usize,
@@ -155,7 +155,7 @@ impl Pages {
         sources.iter().filter_map(|source| self.sources[*source].open.first()).min().copied()
     }
 
-    /// Maps a page from the first of `sources` that gives one, beginning with a different one each time.
+    /// Maps a page from one of `sources`, which take turns. A source that fails is skipped.
     fn grow(&mut self, sources: &[usize]) -> Option<PageId> {
         let in_turn = sources.iter().cycle().skip(self.turn % sources.len().max(1)).take(sources.len());
         let (source, mapping) = in_turn
@@ -243,7 +243,7 @@ impl Arena {
         self.change_pages(|pages| pages.give_back(slab));
     }
 
-    /// If much of the pages is free: the first of those that would not be needed if the slabs lay together.
+    /// If much of the mapped memory is free: the first page that would be unneeded if all slabs were packed together.
     pub(super) fn first_spare_page(&self) -> Option<PageId> {
         let held = self.counters.held.load(Relaxed);
         let lent = self.counters.lent.load(Relaxed);

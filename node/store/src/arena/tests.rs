@@ -40,7 +40,7 @@ fn assert_empty(arena: &Arena) {
 enum Step {
     /// A run of keys, with values of this length.
     Put(u16, u16, usize),
-    /// Every so manyth key.
+    /// Removes every nth key.
     Thin(usize),
     Clear(u16, u16),
     Defragment,

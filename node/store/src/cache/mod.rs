@@ -1,8 +1,9 @@
 //! The cache of whole entries: one for each space, within one budget for the node.
 //!
-//! It never has a value that the driver has replaced. A writer takes a key out before it writes and puts the new
-//! value in afterwards; a reader may add what it read from the driver only if no writer came between.
-//! The least recently used entry of any space goes first, and hot ones only when no other is left.
+//! Invariant: it never has a value that the driver has replaced. A writer removes a key before it writes and inserts
+//! the new value afterwards. A reader may insert what it read from the driver only if no write began since its miss.
+//!
+//! Eviction is LRU across all spaces. Hot entries go only when no ordinary ones are left.
 
 mod shard;
 
@@ -17,10 +18,11 @@ use self::shard::{Cached, Shard};
 use crate::entry::Entry;
 
 const SHARDS_MAX: usize = 64;
-/// A cache that is limited to few entries has few shards, so that its order is nearly exact.
+/// A cache with a low entry limit has few shards, so that its LRU order is nearly exact.
 const ENTRIES_PER_SHARD_MIN: usize = 4096;
 
-/// Tells apart the contents of stores, and those of one store before and after a checkpoint is installed.
+/// Identifies the store that a cached entry belongs to. A store gets a new one when it installs a checkpoint, which
+/// invalidates all its cached entries at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CacheOwner(u64);
 
@@ -45,13 +47,13 @@ impl<'a> CacheKey<'a> {
     }
 }
 
-/// How hard the cache holds on to an entry.
+/// How reluctant the cache is to evict an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum CachePriority {
     Ordinary,
     /// It matches a rule of `cache.hot`.
     Hot,
-    /// Its space is `all_in_cache`.
+    /// Its space is `all_in_cache`, so it is never evicted.
     Pinned,
 }
 
@@ -61,7 +63,7 @@ pub(crate) struct CacheBudget {
     pub limit: AtomicUsize,
     /// By [`CachePriority`].
     bytes: [AtomicUsize; 3],
-    /// Counts insertions, and so dates entries.
+    /// A logical clock for LRU order, which counts insertions.
     clock: AtomicU64,
     turn: AtomicUsize,
     caches: RwLock<Vec<Weak<EntryCache>>>,
@@ -110,7 +112,7 @@ impl CacheBudget {
 /// One space's entries on this node.
 pub(crate) struct EntryCache {
     budget: Arc<CacheBudget>,
-    /// None for a space that is not cached.
+    /// Empty for a space that is not cached.
     shards: Vec<Mutex<Shard>>,
     entries_max: AtomicUsize,
     pub entries: AtomicUsize,
@@ -203,23 +205,23 @@ impl EntryCache {
         }
     }
 
-    /// The entry, or else what [`Self::fill`] needs.
+    /// Returns the entry. On a miss, returns the state of the key's stripe, to be passed to [`Self::fill`].
     pub fn get(&self, key: CacheKey<'_>) -> Result<Entry, Stripe> {
         let mut shard = self.shard(&key).ok_or(Stripe::default())?.1.lock();
         shard.touch(&key, self.budget.clock.load(Relaxed)).ok_or_else(|| *shard.stripe(&key))
     }
 
-    /// Adds what was read from the driver after a miss.
+    /// Inserts what was read from the driver after a miss, unless a write to the stripe may have come between.
     pub fn fill(&self, key: CacheKey<'_>, missed: Stripe, entry: Entry, priority: CachePriority) {
         self.insert_if(key, Some((entry, priority)), |stripe| missed.writers == 0 && *stripe == missed);
     }
 
-    /// Adds an entry that was read while its store could not be written.
+    /// Inserts an entry that was read while writes to its store were locked out.
     pub fn load(&self, key: CacheKey<'_>, entry: Entry, priority: CachePriority) {
         self.insert_if(key, Some((entry, priority)), |_| true);
     }
 
-    /// Call before the key is written. Says whether it was cached.
+    /// Call before the key is written. Returns whether it was cached.
     pub fn begin_write(&self, key: CacheKey<'_>) -> bool {
         let Some((_, shard)) = self.shard(&key) else { return false };
         let mut shard = shard.lock();
@@ -257,12 +259,12 @@ impl EntryCache {
         }
     }
 
-    /// Frees what a store that is gone has left.
+    /// Frees the entries of a store that was closed or replaced.
     pub fn forget(&self, owner: CacheOwner) {
         self.remove_where(|cached| cached.owner == owner);
     }
 
-    /// Drops the entries that were hot by rules that have changed.
+    /// Drops all hot entries, after the hot rules have changed.
     pub fn forget_hot(&self) {
         self.remove_where(|cached| cached.priority == CachePriority::Hot);
     }

@@ -1,4 +1,4 @@
-//! One lock's worth of the entry cache.
+//! One shard of the entry cache: the entries under one lock.
 
 use std::hash::{BuildHasherDefault, Hasher};
 
@@ -7,12 +7,12 @@ use lru::LruCache;
 use super::{CacheKey, CacheOwner, CachePriority};
 use crate::entry::Entry;
 
-/// Writers are tracked by stripes of keys, so that writes to other keys seldom keep a reader from adding.
+/// Writes are tracked for each stripe of keys, so that a write to another key seldom keeps a reader from inserting.
 const STRIPES: usize = 64;
 /// What the map and the allocations of one entry cost beyond its bytes.
 const OVERHEAD: usize = 224;
 
-/// The maps are keyed by hash alone. Two keys with one hash push each other out.
+/// The maps are keyed by a hash already. Two keys with the same hash evict each other.
 #[derive(Default)]
 struct IdentityHasher(u64);
 
@@ -46,9 +46,12 @@ impl Cached {
     }
 }
 
+/// The writes to one stripe of keys. A reader compares it before and after reading the driver, as with a seqlock.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Stripe {
+    /// Writes in progress.
     pub(super) writers: u32,
+    /// Writes ever begun.
     pub(super) writes: u32,
 }
 

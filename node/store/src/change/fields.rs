@@ -135,7 +135,7 @@ impl Step {
         Ok(field.as_array().expect("it is one"))
     }
 
-    /// The field, which is added as null if it is missing, with the objects on the way to it.
+    /// Finds the field. If it is missing, adds it as null, together with any missing parent objects.
     fn make<'n, 'a>(&self, root: &'n mut Node<'a>) -> Result<&'n mut Node<'a>, Problem> {
         self.path.0.iter().try_fold(root, |node, name| {
             if !node.is_null() && node.as_object().is_none() {

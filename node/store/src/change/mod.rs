@@ -12,7 +12,7 @@ use tiergrid_api::{Change, Problem};
 use crate::document;
 use crate::json::{Node, scan};
 
-/// A way to make a new document of an old one.
+/// A compiled partial update of a document.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Edit {
     form: Form,
@@ -27,7 +27,7 @@ enum Form {
 }
 
 impl Edit {
-    /// What `change` does, leaving out its `if`.
+    /// Compiles a `change` request, except for its `if`.
     pub fn change(change: &Change) -> Result<Self, Problem> {
         let steps = fields::compile(change)?;
         Ok(Self { size: steps.iter().map(fields::Step::size).sum(), form: Form::Fields(steps) })
@@ -49,7 +49,7 @@ impl Edit {
         self.size
     }
 
-    /// The document that the edit makes of a valid one.
+    /// Applies the edit to a valid document, and returns the new one.
     pub fn apply(&self, document: &[u8]) -> Result<Bytes, Problem> {
         let mut root = Node::of(document);
         match &self.form {

@@ -1,4 +1,4 @@
-//! Writes that are not in the driver yet, and reading through them.
+//! A write batch that can be read through before it is written, and rolled back to a savepoint.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use crate::keys::KeyRange;
 pub struct PendingRow {
     /// `None` removes the key.
     pub value: Option<Bytes>,
-    /// Whether the entry cache is to take the value even if it had not the old one.
+    /// Whether the entry cache should take the new value even if it did not have the old one.
     pub fill_cache: bool,
 }
 
@@ -21,7 +21,7 @@ pub struct PendingRow {
 pub struct Batch {
     pub cleared: Vec<KeyRange>,
     pub rows: BTreeMap<Vec<u8>, PendingRow>,
-    /// Since a savepoint: each key that was set, with what the batch had for it.
+    /// The undo log since the savepoint: each key that was set, with its previous row in the batch.
     undo: Option<Vec<(Vec<u8>, Option<PendingRow>)>>,
 }
 
@@ -71,7 +71,7 @@ impl Batch {
         self.cleared.iter().any(|range| *range.start <= *key && *key < *range.end)
     }
 
-    /// What the key will have, if the batch decides that.
+    /// The key's value after the batch: `Some(None)` if it is deleted, and `None` if the batch does not touch it.
     pub fn find(&self, key: &[u8]) -> Option<Option<Bytes>> {
         self.rows.get(key).map(|row| row.value.clone()).or(self.is_cleared(key).then_some(None))
     }

@@ -1,7 +1,7 @@
 //! The `memory` driver: an ordered map in the off-heap arena, with nothing on disk.
 //!
-//! A snapshot costs nothing until the map changes. Then the writer first gives it a copy of what it replaces.
-//! A write cannot be refused for that, so when memory runs out it is the snapshots with large copies that fail.
+//! Snapshots are copy-on-write: before the writer changes a key, it gives each open snapshot the old value, its
+//! *pre-image*. A write cannot be refused, so when memory runs out, the snapshots with many pre-images fail instead.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -24,21 +24,21 @@ use crate::keys::{self, KeyRange};
 const CHUNK_ROWS_MAX: usize = 256;
 const CHUNK_BYTES: usize = 64 << 10;
 const COMPRESSED_BYTES_MIN: usize = 64;
-/// A snapshot with no more copies than this is never given up.
+/// A snapshot whose pre-images take no more than this never fails.
 const COPIED_BYTES_SAFE: usize = 256 << 10;
 const COPY_OVERHEAD: usize = 96;
 
 /// Appends a row's value to a buffer. A row that is absent has none.
 type Appender<'a> = Option<&'a dyn Fn(&mut Vec<u8>)>;
 
-/// What keys had when a snapshot was taken, for those that have changed since.
+/// A snapshot's old values, for the keys that have changed since it was taken.
 type SharedPreImages = Mutex<PreImages>;
 
 #[derive(Default)]
 struct PreImages {
     rows: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     bytes: usize,
-    /// Whether they were given up.
+    /// Whether the pre-images were dropped for lack of memory. Reads of the snapshot then fail.
     too_old: bool,
 }
 
@@ -101,7 +101,7 @@ impl MemoryDriver {
         Arc::new(Self { map: RwLock::new(map), compression, snapshots: Mutex::default() })
     }
 
-    /// With compression on, a value's last byte says whether it was worth it.
+    /// With compression on, a last byte is appended: 1 if the value is compressed, and 0 if that would not shrink it.
     fn compress<'a>(&self, value: &'a [u8]) -> Cow<'a, [u8]> {
         let compressed = match self.compression {
             Compression::None => return value.into(),
@@ -148,7 +148,7 @@ impl MemoryDriver {
         }
     }
 
-    /// Copies the first rows of `range`, and takes them off it.
+    /// Copies the first rows of `range`, merged with a snapshot's pre-images, and advances the range past them.
     fn chunk(
         &self,
         replaced: Option<&SharedPreImages>,
@@ -164,7 +164,7 @@ impl MemoryDriver {
         let mut chunk = Chunk::default();
         let mut seen = 0;
         let mut last = None;
-        // Says whether there is room for more.
+        // Returns whether there is room for more.
         let mut take = |key: &[u8], value: Appender<'_>| {
             value.into_iter().for_each(|value| chunk.push(key, value));
             seen += 1;
@@ -219,7 +219,7 @@ impl MemoryDriver {
         Ok(())
     }
 
-    /// Clears ranges and then writes rows, all at once. `wrote` is told how each row changed the size.
+    /// Atomically clears ranges and then writes rows. `wrote` is called with each row's key and change in size.
     pub fn change<'a>(
         &self,
         cleared: &[KeyRange],

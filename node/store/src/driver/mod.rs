@@ -1,4 +1,6 @@
-//! The seam between a store and what holds its bytes: an ordered map with atomic batches and snapshots.
+//! The storage interface under a store: an ordered map with atomic batches and snapshots.
+//!
+//! [`rocks`] implements it on disk, and [`memory`] in the off-heap arena. Neither knows what the rows mean.
 
 mod batch;
 mod close_signal;
@@ -23,16 +25,16 @@ pub enum ScanMode {
     Forward,
     /// From the end of the range to its start.
     Backward,
-    /// Forward, over much that will not be wanted again soon and must push nothing out of a cache.
+    /// Forward, over much data that will not be needed again soon. It bypasses the block cache.
     Bulk,
-    /// A sweep that may well be repeated. What it reads is cached if there is room to spare.
+    /// A bulk scan that is likely to be repeated. It fills the block cache only if there is memory to spare.
     BulkCacheable,
 }
 
-/// Takes a key and its value, and says whether to go on.
+/// Called with each key and value. Returns whether to continue.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
 
-/// Something to read from.
+/// Read access to a driver or to one of its snapshots.
 pub trait View: Send + Sync {
     /// The value, in an allocation of its own.
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
@@ -51,7 +53,7 @@ pub trait Driver: View {
     /// Applies all of the batch at once, without making it durable.
     fn write(&self, batch: &Batch) -> Result<()>;
 
-    /// The contents as they are now, whatever is written later.
+    /// A snapshot of the current contents.
     fn snapshot(self: Arc<Self>) -> Arc<dyn View>;
 
     /// The value that would be found after a crash.
@@ -60,7 +62,7 @@ pub trait Driver: View {
     /// Makes all that was written durable.
     fn flush(&self) -> Result<()>;
 
-    /// Puts one state, no older than the present, into files in a new directory.
+    /// Writes a consistent copy, with at least all earlier writes, to a new directory.
     fn checkpoint(&self, directory: &Path) -> Result<()>;
 
     /// Frees what the driver has stored, once the last reader is done with it.
@@ -72,12 +74,12 @@ pub trait Driver: View {
         None
     }
 
-    /// Whether its path does not answer. Writes then wait.
+    /// Whether its file system hangs. Writes then wait.
     fn is_hung(&self) -> bool {
         false
     }
 
-    /// Takes a short step of housekeeping, and says whether another should follow.
+    /// Takes a short step of defragmentation. Returns whether there is more to do.
     fn defragment(&self) -> bool {
         false
     }

@@ -120,7 +120,7 @@ impl Rule {
     }
 }
 
-/// Gives the name and the value of an option that is allowed.
+/// Returns the name and the value of an option that is allowed.
 fn parse<'a>(option: &'a str, allowed: &[(&str, Rule)]) -> Result<(&'a str, &'a str), String> {
     let malformed = || format!("{:?} is not an option: write `name=value;name=value`", excerpt(option));
     let (name, value) = option.split_once('=').ok_or_else(malformed)?;
@@ -140,10 +140,10 @@ fn parse<'a>(option: &'a str, allowed: &[(&str, Rule)]) -> Result<(&'a str, &'a 
     parsed.map(|_| (name, value)).map_err(|error| format!("{:?}: {error}", excerpt(option)))
 }
 
-/// A space's options, sorted into those that take effect and those that must not.
+/// A space's RocksDB options, split into the accepted and the rejected.
 #[derive(Default)]
 pub struct Tuning {
-    /// Names and values. The last of a name counts.
+    /// Names and values. If a name is repeated, the last wins.
     accepted: Vec<(String, String)>,
     /// Why the others are left out.
     pub rejections: Vec<String>,
@@ -173,7 +173,7 @@ impl Tuning {
         tuning
     }
 
-    /// Leaves `max_subcompactions` out if so many threads for each of the jobs would be too many.
+    /// Rejects `max_subcompactions` if, multiplied by the background jobs, it needs too many threads.
     fn limit_threads(&mut self) -> Result<(), String> {
         const SUBCOMPACTIONS: &str = "max_subcompactions";
         let threads = self.number(SUBCOMPACTIONS).unwrap_or(1) * self.jobs() as u64;

@@ -1,7 +1,7 @@
 //! What the stores of a node share, and the one budget that all its memory comes out of.
 //!
 //! Write buffers, the block cache, the redo log, requests and event histories each have a bounded share. The entry
-//! cache gets whatever is unused below the low watermark, and gives way to everything else. Only the arena and
+//! cache gets whatever is unused below the low watermark, and returns way to everything else. Only the arena and
 //! spaces that are `all_in_cache` grow with the data, and only writes to those are ever refused for memory.
 
 mod settings;
@@ -45,7 +45,7 @@ impl Usage {
     }
 }
 
-/// One for each node.
+/// The caches, memory budget and RocksDB resources that all stores of a node share.
 pub struct Engine {
     settings: MemorySettings,
     budget: Budget,
@@ -147,8 +147,8 @@ impl Engine {
         }
     }
 
-    /// Takes stock, and sizes the entry cache to what is left. `outside` is what the node knows that it uses
-    /// besides, and `resident` what the system says that the process has. Call this many times a second.
+    /// Measures memory use, and sizes the entry cache to what is left. `outside` is the known use outside the engine,
+    /// and `resident` is the process's resident size. Call this many times a second.
     pub fn observe(&self, outside: usize, resident: usize) {
         let (block_cache, memtables) = self.rocks.usage();
         let known = self.cache.bytes() + block_cache + memtables + self.arena.ram_bytes();
@@ -192,7 +192,7 @@ impl Engine {
             .saturating_sub(self.arena.spare_ram_bytes())
     }
 
-    /// Evicts as a write must, and says whether that leaves room for it.
+    /// Evicts in up to `retry_count` rounds if memory is above `write_check`. Returns whether a write may proceed.
     pub(crate) fn evict_for_write(&self) -> bool {
         let settings = &self.settings;
         let above = |percent| {

@@ -13,15 +13,15 @@ const SIZE_MIN: u64 = 64 << 20;
 pub struct MemorySettings {
     /// The whole process's budget.
     pub size: ByteSize,
-    /// RocksDB's part of it.
+    /// The size of RocksDB's block cache.
     pub block_cache: Option<ByteSize>,
     /// Eviction goes down to this.
     pub low_watermark: f64,
     /// Above this a write first evicts.
     pub write_check: f64,
-    /// Still above this, writes are refused.
+    /// If eviction does not get below this, writes are refused.
     pub write_block: f64,
-    /// Above this, so are large reads.
+    /// Above this, large reads are refused too.
     pub high_watermark: f64,
     /// Entries in one round of eviction.
     pub eviction_batch: usize,
@@ -51,7 +51,7 @@ impl Default for MemorySettings {
 }
 
 impl MemorySettings {
-    /// Says what is wrong with the settings.
+    /// Checks the settings. The error names the one that is wrong.
     pub fn check(&self) -> Result<(), String> {
         let require = |holds: bool, rule: &str| if holds { Ok(()) } else { Err(format!("`memory.{rule}")) };
         let marks = [1.0, self.low_watermark, self.write_check, self.write_block, self.high_watermark, 100.0];

@@ -7,7 +7,7 @@ const PATTERN_BYTES_MAX: usize = 1024;
 /// Stands for `_`. UTF-8 never has this byte.
 const ONE: u8 = 0xFF;
 
-/// What stands between the `%` of a pattern. There is at least one part.
+/// The parts of a pattern between its `%` signs. There is at least one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pattern(Vec<Vec<u8>>);
 

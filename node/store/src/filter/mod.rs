@@ -1,7 +1,7 @@
-//! Which entries a query means: a template and a SQL condition, compiled to one tree.
+//! A query's filter: a template and a SQL condition, compiled to one tree of predicates.
 //!
-//! The tree travels in the redo log, so its types are part of the stored format. Logic is SQL's: `None` is
-//! unknown, and only what is true matches.
+//! The tree travels in the redo log, so its types are part of the stored format. Logic is three-valued, as in SQL:
+//! `None` is unknown, and only what is true matches.
 
 mod like;
 mod sql;
@@ -16,7 +16,7 @@ use tiergrid_api::{ErrorCode, Problem};
 pub(crate) use self::like::Pattern;
 use crate::json::{FieldPath, Fields, Kind, Literal, Reader, Row, Slot, Value, scan};
 
-/// The most that a template and the parameters may weigh together.
+/// The limit on the size of a template and the parameters together.
 const VALUES_BYTES_MAX: usize = 1 << 20;
 
 pub(crate) fn invalid_query(detail: impl Into<String>) -> Problem {
@@ -112,7 +112,7 @@ impl Filter {
                     Predicate::Compare(Operand::Field(slot), Comparison::Equal, Operand::Literal(literal))
                 }
             };
-            // The template comes first, so each of its fields has the test at its own place.
+            // The template is compiled first, so a field's slot is also the index of its predicate.
             match self.predicates.get_mut(slot.0) {
                 Some(repeated) => *repeated = predicate,
                 None => self.predicates.push(predicate),

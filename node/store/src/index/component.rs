@@ -13,7 +13,8 @@ impl Component {
     /// The most bytes of an order key that a component has.
     pub const ORDERED_BYTES_MAX: usize = 128;
 
-    /// How much of an order key a component has, if not all that there is to know.
+    /// How many bytes of an order key a component keeps before its hash. `None` if the whole key is kept, with no
+    /// hash.
     pub fn cut(order_key: &[u8]) -> Option<usize> {
         let is_composite = order_key.first() == Some(&(Kind::Composite as u8));
         (is_composite || order_key.len() > Self::ORDERED_BYTES_MAX)

@@ -28,7 +28,7 @@ pub(crate) struct Index {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Phase {
-    /// Writes keep it up already. The entries from the key `next` on are still to be added.
+    /// New writes update it already. The entries from the key `next` on are still to be added.
     Building {
         next: Vec<u8>,
         added: u64,
@@ -41,13 +41,13 @@ pub(crate) enum Phase {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Section {
     Whole,
-    /// The elements of the field at this place.
+    /// The array elements of the field at this position in the index.
     Elements(usize),
     /// The entries in which that field has too many elements to list. Every search for an element looks at them.
     Overflow(usize),
 }
 
-/// What a partition has of an index.
+/// The state of an index in one partition.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct IndexSummary {
     /// Its name.

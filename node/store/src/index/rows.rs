@@ -11,7 +11,7 @@ use crate::entry::Header;
 use crate::error::{Result, StoreError};
 use crate::json::{Fields, Kind, Reader, Row, Slot, Span, Value, scan};
 
-/// An array with more elements than this has one row, among the crowded.
+/// An array with more elements than this gets a single row, in the overflow section.
 const ELEMENTS_MAX: usize = 1000;
 const COPIED_BYTES_MAX: usize = 255;
 
@@ -20,7 +20,7 @@ pub struct NewRow<'a> {
     pub index: &'a Index,
     pub key: Vec<u8>,
     pub value: Bytes,
-    /// If no other entry may have the same values, the length of the key without its identity.
+    /// If the row must be unique: the length of its key without the identity.
     pub exclusive: Option<usize>,
 }
 
@@ -97,7 +97,7 @@ fn summary(identity: &[u8], row: Row<'_>, slots: &[Slot]) -> Vec<u8> {
 pub struct IndexRow<'a> {
     pub header: Header,
     pub identity: &'a [u8],
-    /// The text that [`Self::spans`] point into; empty if the fields were too long to copy.
+    /// The copied fields, which [`Self::spans`] point into. Empty if they were too long to copy.
     pub copied: &'a [u8],
 }
 

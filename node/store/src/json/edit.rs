@@ -89,7 +89,7 @@ impl<'a> Node<'a> {
         if let Self::Object(object) = self { Some(object) } else { None }
     }
 
-    /// The object, which replaces a value of another kind.
+    /// Returns the object. A value of another kind is first replaced by an empty object.
     pub fn make_object(&mut self) -> &mut Object<'a> {
         if self.as_object().is_none() {
             *self = Self::Object(Object::default());

@@ -26,7 +26,7 @@ impl FlatNames {
         (paths.len() <= NAMES_MAX).then(|| paths.iter().map(finder).collect()).flatten().map(Self)
     }
 
-    /// Fills `spans` if the document is flat, and says whether it is.
+    /// Fills `spans` if the document is flat, and returns whether it is.
     pub fn read(&self, document: &[u8], spans: &mut [Span]) -> bool {
         let Some(members) = document.trim_ascii_start().strip_prefix(b"{") else { return false };
         if memchr3(b'\\', b'{', b'[', members).is_some() {

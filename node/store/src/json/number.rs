@@ -63,7 +63,7 @@ impl<'a> Number<'a> {
         }
     }
 
-    /// Appends bytes that sort as the numbers do, and that start no other number's bytes.
+    /// Appends a key that sorts as the numbers do. No such key is a prefix of another.
     pub fn write_key(self, out: &mut Vec<u8>) {
         self.with_decimal(|decimal| {
             out.push((decimal.sign + 2) as u8);

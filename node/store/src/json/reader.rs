@@ -15,7 +15,7 @@ const FIELDS_MAX: usize = 1000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Slot(pub usize);
 
-/// The distinct fields that something needs.
+/// The distinct fields that a filter, query or index reads.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Fields(pub Vec<FieldPath>);
 
@@ -65,7 +65,7 @@ impl<'a> Row<'a> {
 struct Branch {
     name: Vec<u8>,
     slot: Option<Slot>,
-    /// The slots of all that lies below.
+    /// The slots of all descendants.
     inner_slots: Vec<Slot>,
     children: Vec<Branch>,
 }

@@ -1,6 +1,6 @@
 //! One JSON value: how it compares, and the keys by which it is sorted, grouped and indexed.
 //!
-//! The keys are part of the stored format. None is the start of another, so they can be joined.
+//! The keys are part of the stored format. None is a prefix of another, so they can be concatenated.
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
@@ -114,7 +114,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// The bytes that one [`Self::write_order`] put at the start of `keys`, if it did.
+    /// The first key in a concatenation of [`Self::write_order`] keys, if it is complete.
     pub fn first_order_key(keys: &[u8]) -> Option<&[u8]> {
         let (kind, rest) = keys.split_first()?;
         let length = match *kind {

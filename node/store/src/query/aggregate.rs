@@ -38,7 +38,7 @@ pub struct Grouping {
 enum Cell {
     Count(u64),
     Sum(Sum),
-    /// The JSON of the least value that is not null; empty if there is none. A group's own values are such too.
+    /// The JSON of the least value that is not null; empty if there is none. `group_by` columns use this too.
     Least(Vec<u8>),
     Greatest(Vec<u8>),
 }
@@ -105,7 +105,7 @@ impl Function {
 }
 
 impl Cell {
-    /// Takes a value. Gives the bytes that the cell grew by.
+    /// Adds a value. Returns how many bytes the cell grew by.
     #[inline]
     fn add(&mut self, json: &[u8]) -> usize {
         let (kept, better) = match self {
@@ -164,7 +164,7 @@ impl Groups {
         self.cells.get_mut(key).expect("it was just added")
     }
 
-    /// Takes a match. `key` is a buffer to work in.
+    /// Adds a matching row. `key` is a scratch buffer.
     pub(super) fn add(&mut self, grouping: &Grouping, row: Row<'_>, key: &mut Vec<u8>) {
         key.clear();
         grouping.by.iter().for_each(|slot| row.value(*slot).write_identity(key));

@@ -1,4 +1,4 @@
-//! Running a query on a snapshot of one partition.
+//! Executes a query on a snapshot of one partition, in short steps: plan, walk the keys, then fetch documents.
 
 use std::sync::Arc;
 
@@ -54,7 +54,7 @@ pub(crate) struct Executor {
 }
 
 enum Stage {
-    /// The answer is known without a look at any row.
+    /// The outcome is known without reading any row.
     Settled(Option<QueryOutcome>),
     Planning(PlanTrial),
     Walking(Plan, Walker),
@@ -72,14 +72,14 @@ struct Sources {
     view: ReplayView,
     state: Arc<State>,
     type_id: TypeId,
-    /// How the identities of the query's routing value end.
+    /// The suffix of the identities that have the query's routing value.
     routing_suffix: Vec<u8>,
 }
 
 /// What a document is read for.
 #[derive(Clone, Copy)]
 enum FetchPurpose {
-    /// There may be any number of these, so they must not push others out of the cache.
+    /// To evaluate the query. There may be any number of these, so they are not cached.
     Filter,
     Page,
 }
@@ -109,7 +109,7 @@ struct Accumulator {
     refusal: Option<Problem>,
 }
 
-/// One row, with all that decides about it.
+/// A row that matches the filter.
 struct MatchedRow<'a> {
     identity: &'a [u8],
     header: Header,
@@ -238,7 +238,7 @@ impl Executor {
 }
 
 impl Sources {
-    /// The entry of an index row, which was counted as having needed none.
+    /// Fetches the document of an index row, and corrects `explain`, which has counted the row as index-only.
     fn fetch(&self, identity: &[u8], purpose: FetchPurpose, explain: &mut Explain) -> Result<Bytes> {
         let key = [&keys::entries(self.type_id)[..], identity].concat();
         let found = match purpose {
@@ -252,7 +252,7 @@ impl Sources {
         Ok(entry.document)
     }
 
-    /// What a page has of a row; `None` if that takes a document, and the row is not one.
+    /// A row's value in the page. `None` if that needs the document, which has not been read.
     fn value(&self, row: Row<'_>, is_document: bool, has_selected: bool) -> Option<Bytes> {
         match &self.query.goal {
             Goal::Page { content: Content::Document, .. } => {
@@ -308,13 +308,13 @@ impl Collector {
 
 struct RowEvaluator<'a> {
     sources: &'a Sources,
-    /// Those of the plan's union, if it is one.
+    /// The branches of the `OR`, if the plan is a union.
     branches: &'a [Predicate],
     collector: &'a mut Collector,
 }
 
 impl RowEvaluator<'_> {
-    /// Whether the entry is out, whatever its fields are.
+    /// Whether the entry can be skipped without reading its fields.
     fn rules_out(&self, identity: &[u8], header: Header) -> bool {
         let query = &self.sources.query;
         let now = self.sources.state.head.clock;
@@ -368,7 +368,7 @@ impl Visitor for RowEvaluator<'_> {
                 (reader.read(&fetched), true, FETCH_ROWS)
             }
         };
-        // In a union, an entry counts only under the first branch that it meets.
+        // In a union, an entry counts only under the first branch that it matches, so that it is not counted twice.
         let is_ours = || {
             self.branches.is_empty()
                 || self.branches.iter().position(|branch| branch.holds(row)) == Some(access.branch)

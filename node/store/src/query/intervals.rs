@@ -1,4 +1,4 @@
-//! What a condition says about one field, as ranges of index components that hold every match.
+//! Turns the predicates on one field into ranges of index components that contain every match.
 
 use std::ops::Range;
 
@@ -64,7 +64,7 @@ impl Intervals {
         Self(common)
     }
 
-    /// The values of the field when all the tests are true; `None` if they say nothing about it.
+    /// The values that the field can have when all the predicates hold. `None` if they do not restrict it.
     pub fn of_all<'a>(predicates: impl IntoIterator<Item = &'a Predicate>, slot: Slot) -> Option<Self> {
         predicates.into_iter().filter_map(|predicate| Self::of(predicate, slot)).reduce(Self::intersect)
     }
@@ -115,7 +115,7 @@ impl Intervals {
         })
     }
 
-    /// What the routing field holds in the entries of a routing value: that as a string or an integer, or nothing.
+    /// The values that the routing field can have under a routing value: that string, that integer, or null.
     pub fn of_routing(routing: &RoutingValue) -> Self {
         let text = routing.as_str().as_bytes();
         let number = Number::of(text);
@@ -143,7 +143,7 @@ pub fn required_element<'a>(
     })
 }
 
-/// The ids or routing values that matches can have, in order, if the tests list the values of that field.
+/// The sorted ids or routing values that matches can have, if an `=` or `IN` on the field lists them.
 pub fn key_texts<'a>(predicates: impl IntoIterator<Item = &'a Predicate>, slot: Slot) -> Option<Vec<String>> {
     let listed = predicates.into_iter().find_map(|predicate| match predicate {
         Predicate::Compare(Operand::Field(field), Comparison::Equal, Operand::Literal(literal))

@@ -1,7 +1,7 @@
 //! Queries on one partition, and merging the answers of several.
 //!
 //! A [`Query`] is compiled once from the request and sent to each partition. There an [`Executor`] plans and runs it
-//! on a snapshot, in short steps and in bounded memory, and gives an [`Answer`] with only what the merge needs.
+//! on a snapshot, in short steps and in bounded memory, and returns an [`Answer`] with only what the merge needs.
 
 mod aggregate;
 mod executor;
@@ -30,7 +30,7 @@ use crate::time::Clock;
 
 const ORDER_FIELDS_MAX: usize = 16;
 
-/// A question about the entries of one type.
+/// A compiled query over the entries of one type.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Query {
     /// The type.
@@ -39,7 +39,7 @@ pub struct Query {
     pub filter: Filter,
     /// Only those with this routing value.
     pub routing: Option<RoutingValue>,
-    /// The most entries of a page.
+    /// The most entries in a page.
     pub limit: usize,
     /// A page starts after this.
     pub after: Option<Position>,
@@ -78,7 +78,7 @@ enum Content {
 pub struct Answer {
     /// Of the kind that the query asks for.
     pub matches: Matches,
-    /// What it took to find them.
+    /// The indexes and rows that were read to find them.
     pub explain: Explain,
     /// The partition's time at the snapshot.
     pub clock: Clock,
@@ -107,7 +107,7 @@ fn direction(item: &str) -> (&str, bool) {
 }
 
 impl Query {
-    /// Counts the matches.
+    /// A query that counts the matches.
     pub fn count(target: TypeRef, request: &QueryRequest) -> Result<Self, Problem> {
         let filter = Filter::new(request.template.as_deref(), request.condition.as_deref(), &request.params)?;
         let fields = filter.fields.clone();
@@ -124,7 +124,7 @@ impl Query {
         })
     }
 
-    /// Gives a page of the matches, by `order_by` and with `select`.
+    /// A query for a page of the matches, by `order_by` and with `select`.
     pub fn read(target: TypeRef, request: &QueryRequest) -> Result<Self, Problem> {
         let mut query = Self::count(target, request)?;
         let content = match Selection::new(request)? {
@@ -136,13 +136,13 @@ impl Query {
         query.paged(request, content)
     }
 
-    /// Gives a page of the matches' keys for a [`Sweep`](crate::Sweep). If it is `for_take`, none is held.
+    /// A query for a page of the matches' keys for a [`Sweep`](crate::Sweep). With `for_take`, held entries are left out.
     pub fn candidates(target: TypeRef, request: &QueryRequest, for_take: bool) -> Result<Self, Problem> {
         Self::count(target, request)?
             .paged(request, if for_take { Content::NothingUnlessHeld } else { Content::Nothing })
     }
 
-    /// Gives the groups of `group_by` with their `aggregates`.
+    /// A query for the groups of `group_by` with their `aggregates`.
     pub fn aggregate(target: TypeRef, request: &QueryRequest) -> Result<(Self, Table), Problem> {
         let mut query = Self::count(target, request)?;
         let table = Table::new(request, &mut query.fields)?;
@@ -175,7 +175,7 @@ impl Query {
         self.routing.clone().or_else(implied)
     }
 
-    /// Tells whether an entry, just after it was written, is one that the query would find.
+    /// Returns a function that tells whether an entry that was just written matches the query.
     pub fn write_matcher(&self) -> impl FnMut(&EntryKey, &Entry) -> bool {
         let mut matcher = self.filter.matcher();
         move |key, entry| {
@@ -205,7 +205,7 @@ impl Query {
         if let Goal::Page { order, .. } = &self.goal { Some(order) } else { None }
     }
 
-    /// The fields without which a row can be neither tested nor sorted nor aggregated.
+    /// The fields that are needed to filter, sort and aggregate a row.
     fn evaluated_slots(&self) -> Vec<Slot> {
         let tested = if self.order().is_some() { self.filter.fields.0.len() } else { self.fields.0.len() };
         (0..tested).map(Slot).chain(self.order().unwrap_or_default().iter().map(|field| field.slot)).collect()
@@ -216,7 +216,7 @@ impl Query {
 pub struct Selection(Vec<FieldPath>);
 
 impl Selection {
-    /// The request's, if it has one.
+    /// The request's selection, if it has one.
     pub fn new(request: &QueryRequest) -> Result<Option<Self>, Problem> {
         let Some(stated) = &request.select else { return Ok(None) };
         let mut fields = Fields::default();
@@ -227,7 +227,7 @@ impl Selection {
         Ok(Some(Self(fields.0.iter().filter(|path| !lies_inside(path)).cloned().collect())))
     }
 
-    /// A valid document with only these fields.
+    /// Projects a valid document to these fields.
     pub fn of(&self, document: &[u8]) -> bytes::Bytes {
         page::project(self.0.iter().map(|path| (path, path.find(document).unwrap_or_default())))
     }

@@ -1,4 +1,4 @@
-//! The first so many matches in a query's order, kept within a size.
+//! A page of results: the first matches in a query's order, within a count and a size.
 
 use std::collections::BTreeMap;
 
@@ -31,7 +31,7 @@ pub struct Hit {
 pub struct Hits {
     /// In order.
     pub hits: Vec<Hit>,
-    /// If there are more: the position of the first that was left out. None before it is missing.
+    /// The position of the first match that was left out, if any was. Every match before it is in `hits`.
     pub cutoff: Option<Position>,
 }
 
@@ -42,7 +42,7 @@ impl Hit {
     }
 }
 
-/// Keeps the least of the items that it is offered.
+/// Keeps the items with the lowest positions, within a count and a size.
 pub struct TopN<T> {
     items: BTreeMap<Position, (T, usize)>,
     bytes: usize,

@@ -1,8 +1,8 @@
-//! Choosing how to find a query's matches.
+//! Chooses how to find a query's matches.
 //!
-//! The planner keeps no statistics. It lists the plans that narrow the search, and counts their rows side by side
-//! until one runs out: that one is the most selective, and finding it cost no more than a few times its rows.
-//! If none runs out soon enough, a plan that can stop early or a plain scan is cheaper.
+//! The planner keeps no statistics. It lists the plans that narrow the search, and holds a trial: it counts their
+//! rows side by side until one runs out. That one is the most selective, and finding it cost no more than a few times
+//! its rows. If none runs out soon enough, a plan that can stop early or a full scan is cheaper.
 
 use super::intervals::{self, Intervals};
 use super::position::Alignment;
@@ -28,7 +28,7 @@ const FETCH_COST: u64 = 6;
 #[derive(Clone)]
 pub struct Plan {
     pub accesses: Vec<AccessPath>,
-    /// The place among the filter's tests of the `OR` whose branches the accesses belong to.
+    /// For a union: the index, among the filter's predicates, of the `OR` whose branches the access paths serve.
     pub union_of: Option<usize>,
     pub indexes: Vec<String>,
 }
@@ -67,7 +67,7 @@ impl Planner<'_> {
         self.query.fields.0[field.slot.0] == *path
     }
 
-    /// How keys that go on with these fields follow the query's order.
+    /// How far keys that continue with these fields are sorted in the query's order.
     fn alignment(&self, fields: &[FieldPath]) -> Option<Alignment> {
         let order = self.query.order()?;
         let descending = order.first().is_some_and(|first| first.descending);
@@ -92,7 +92,7 @@ impl Planner<'_> {
         Plan { accesses: vec![access], union_of: None, indexes: Vec::new() }
     }
 
-    /// Reads a section of an index. Says too how many of its fields narrow the search.
+    /// A plan that reads one section of an index, and the number of its fields that narrow the search.
     fn by_index(
         &self,
         index: &Index,
@@ -145,7 +145,7 @@ impl Planner<'_> {
         Some((plan, fixed + usize::from(last.is_some())))
     }
 
-    /// The plans that these tests narrow, the likeliest to be good first.
+    /// The plans that these predicates narrow, the most promising first.
     fn narrowed(&self, predicates: &[&Predicate]) -> Vec<Plan> {
         let mut plans = Vec::new();
         let id_slot = self.entry_type.schema.id.as_ref().and_then(|path| self.query.fields.find(path));
@@ -190,7 +190,7 @@ impl Planner<'_> {
     }
 }
 
-/// Plans that are being counted.
+/// Candidate plans whose rows are being counted.
 pub struct PlanTrial {
     candidates: Vec<(Plan, Walker)>,
     counted: u64,
@@ -239,7 +239,7 @@ impl PlanTrial {
         }
     }
 
-    /// Counts some more rows of each plan, and takes them from `budget`. Gives the winner once there is one.
+    /// Counts some more rows of each candidate, at the cost of `budget`. Returns the winner once there is one.
     pub fn step(&mut self, view: &dyn View, budget: &mut usize) -> Result<Option<Plan>> {
         if self.candidates.is_empty() || self.counted >= self.counted_max {
             return Ok(Some(self.fallback.clone()));

@@ -32,14 +32,14 @@ pub fn write(order: &[SortField], row: Row<'_>, identity: &[u8], out: &mut Vec<u
     out.extend_from_slice(identity);
 }
 
-/// How the keys under a prefix follow a query's order.
+/// How far the keys under a prefix are sorted in a query's order.
 #[derive(Clone, Copy, Debug)]
 pub struct Alignment {
-    /// So many components after the prefix are the first fields of the order.
+    /// This many components after the prefix are the first fields of the order.
     pub fields: usize,
     /// Those all descend, or all ascend.
     pub descending: bool,
-    /// Neither the keys nor the order have other fields, so ties lie by identity.
+    /// Neither the keys nor the order have further fields, so ties are sorted by identity.
     pub complete: bool,
 }
 

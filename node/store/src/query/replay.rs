@@ -30,7 +30,7 @@ struct Kept {
     bytes: usize,
 }
 
-/// What is read through this to the end of a range is kept.
+/// A view that records each range that is read to its end.
 pub struct Recording<'a>(&'a ReplayView);
 
 impl ReplayView {

@@ -1,8 +1,8 @@
-//! Going through the key ranges of a plan, a few rows at a time.
+//! Iterates over the key ranges of a plan, a few rows at a time.
 //!
-//! Where keys follow the query's order, a walk starts at the cursor and ends as soon as nothing later could enter
-//! the page. A descending order walks backward; but ties go by ascending id, so a long run of them is walked
-//! forward, and need not be read to its end.
+//! Where keys are sorted in the query's order, a walk starts at the cursor and ends as soon as nothing later could
+//! enter the page. A descending order walks backward. Ties are ordered by ascending id, though, so a long run of ties
+//! is walked forward, and need not be read to its end.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,13 +15,13 @@ use crate::index::{Index, IndexRow};
 use crate::json::Slot;
 use crate::keys::{self, KeyRange};
 
-/// After so many ties in a row, a backward walk turns to the start of them.
+/// After this many ties in a row, a backward walk jumps to the first of them and goes forward.
 const TIES_BEFORE_TURNING: usize = 16;
-/// What starting on a range costs, and how many bytes of a value cost as much as a row.
+/// Work is counted in rows. A seek costs this many, and every `ROW_BYTES` of a value cost one more.
 const SEEK_ROWS: usize = 4;
 pub const ROW_BYTES: usize = 512;
 
-/// Keys under one prefix: entries, or the rows of an index.
+/// One way to reach matches: key ranges under one prefix, of entries or of an index's rows.
 #[derive(Clone)]
 pub struct AccessPath {
     pub prefix: Vec<u8>,
@@ -32,11 +32,11 @@ pub struct AccessPath {
     pub coverage: Option<Arc<Coverage>>,
     /// In a union, the branch whose matches it is to supply.
     pub branch: usize,
-    /// Whether it has hardly ever any rows.
+    /// Whether it is almost always empty.
     pub is_small: bool,
 }
 
-/// What the copies of fields in an index's rows are good for.
+/// How much of a query the field copies in an index's rows cover, so that no document is needed.
 pub struct Coverage {
     /// The query's slot for each of the index's fields.
     pub slots: Vec<Option<Slot>>,
@@ -78,21 +78,23 @@ pub trait Visitor {
     fn cutoff(&self) -> Option<&Position>;
 }
 
+/// One key range of an access path that is still to be walked.
 struct Segment {
     access: usize,
     range: KeyRange,
     backward: bool,
 }
 
-/// Why a leg was left.
+/// Why the walk of a segment stopped.
 enum Stop {
     /// At the end of its range.
     End,
-    /// Nothing more of this access is wanted.
+    /// Nothing more from this access path can enter the page.
     Cutoff,
-    /// The allowance ran out after this key.
+    /// The budget ran out after this key.
     After(Vec<u8>),
-    /// This key and those below it that have its first so many bytes are to be walked forward.
+    /// A long run of ties was found: this key, and the lower keys that share a prefix of this length with it. They
+    /// are to be walked forward.
     Ties(Vec<u8>, usize),
 }
 
@@ -139,7 +141,7 @@ impl Walker {
         Self { segments }
     }
 
-    /// Skips rows while there is an allowance, and says whether there are no more.
+    /// Counts rows against `budget`, without examining them. Returns whether the walk has ended.
     pub fn count(&mut self, view: &dyn View, budget: &mut usize) -> Result<bool> {
         while *budget > 0
             && let Some(Segment { range, .. }) = self.segments.front_mut()
@@ -161,7 +163,7 @@ impl Walker {
         Ok(self.segments.is_empty())
     }
 
-    /// Visits rows while there is an allowance, and says whether the walk has ended.
+    /// Visits rows until `budget` is spent. Returns whether the walk has ended.
     pub fn walk(
         &mut self,
         view: &dyn View,

@@ -1,4 +1,4 @@
-//! A store's entries at one moment, read in pages for a backup.
+//! A snapshot of a store's entries, read in pages to be saved in an archive.
 
 use std::sync::Arc;
 
@@ -24,12 +24,12 @@ pub struct ArchiveSnapshot {
     now: Clock,
 }
 
-/// Where a page of a [`ArchiveSnapshot`] starts.
+/// Where a page of an [`ArchiveSnapshot`] starts.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ArchiveCursor(Vec<u8>);
 
 impl Store {
-    /// The entries as they are now, with their leases counted from `now`. Applying goes on.
+    /// Takes a snapshot of the entries, whose remaining leases are counted from `now`. It does not block writes.
     pub fn archive_snapshot(&self, now: Option<Clock>) -> Result<ArchiveSnapshot> {
         let (view, state) = self.snapshot()?;
         Ok(ArchiveSnapshot { now: now.unwrap_or_default().max(state.head.clock), view, state })
@@ -42,7 +42,7 @@ impl ArchiveSnapshot {
         self.state.head.last_version
     }
 
-    /// Some live entries, and where the next page starts if there is one.
+    /// Returns a page of live entries, and the cursor of the next page if there is one.
     pub fn page(
         &self,
         ArchiveCursor(from): &ArchiveCursor,

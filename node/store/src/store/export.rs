@@ -15,18 +15,18 @@ use crate::state::FORMAT;
 
 const CHUNK_BYTES: usize = 512 << 10;
 
-/// One state of a store, on its way out.
+/// A snapshot of a store that is being sent.
 pub struct Export {
     view: Arc<dyn View>,
     applied_state: Option<Vec<u8>>,
     next: Option<Vec<u8>>,
 }
 
-/// The same on its way in. It replaces nothing until it is installed.
+/// A snapshot that is being received. It replaces nothing until it is installed.
 pub struct Import(Arc<MemoryDriver>);
 
 impl Export {
-    /// The applied state of that state.
+    /// The applied state of the snapshot.
     pub fn applied_state(&self) -> Option<&[u8]> {
         self.applied_state.as_deref()
     }
@@ -73,7 +73,7 @@ impl Store {
         self.disk.is_none()
     }
 
-    /// The contents as they are now. Applying goes on.
+    /// Takes a snapshot to send. It does not block writes.
     pub fn export(&self) -> Result<Export> {
         let (view, state) = self.snapshot()?;
         Ok(Export { view, applied_state: state.applied_state.clone(), next: Some(keys::all().start) })

@@ -1,4 +1,7 @@
-//! A replica's store: its life, and the locks that order writers and readers.
+//! A replica's store: opening, applying, checkpoints and closing. The child modules add the ways to read it.
+//!
+//! Locks are taken in this order: `writing`, `driver`, and then `state` or `off_heap_cache`. A reader that takes its
+//! snapshot and the state under `driver` never sees a part of a batch.
 
 mod archive;
 mod export;
@@ -98,17 +101,18 @@ impl Store {
         &self.space
     }
 
-    /// Makes room for a write that adds data, or says why there is none. Apply itself refuses nothing.
+    /// Makes room for a write that adds data, or returns the error to refuse it with. Call this before proposing: a
+    /// committed write cannot be refused.
     pub fn admit(&self) -> Option<Problem> {
         self.disk_shortage().or_else(|| self.space.shortage_after_eviction())
     }
 
-    /// Why this replica's primary should take no more data. This evicts nothing, and is cheap.
+    /// The error for writes that add data, if memory or disk is short. This evicts nothing, and is cheap.
     pub fn shortage(&self) -> Option<Problem> {
         self.disk_shortage().or_else(|| self.space.shortage())
     }
 
-    /// Whether its path is known not to answer, and no write is waiting for it yet. This does not block.
+    /// Whether its file system is known to hang, and no write is waiting for it yet. This does not block.
     pub fn is_hung_and_idle(&self) -> bool {
         self.driver.try_read().is_some_and(|driver| driver.as_ref().is_some_and(|driver| driver.is_hung()))
     }
@@ -121,13 +125,13 @@ impl Store {
         self.off_heap_cache.read().clone()
     }
 
-    /// The driver if it is in memory and not being written.
+    /// Calls `read` with the driver, unless that is being written or is closed. This does not wait.
     fn try_read_driver<T>(&self, read: impl FnOnce(&dyn Driver, &State) -> T) -> Option<T> {
         let driver = self.driver.try_read()?;
         Some(read(&**driver.as_ref()?, &self.state.read()))
     }
 
-    /// The contents between two batches, from the off-heap cache if that is complete and `suffices`.
+    /// Like [`Self::snapshot`], but of the off-heap cache if that is complete and `suffices`.
     fn snapshot_for(&self, suffices: impl FnOnce(&State) -> bool) -> Result<(Arc<dyn View>, Arc<State>)> {
         let driver = self.driver.read();
         let state = self.state.read().clone();
@@ -145,15 +149,16 @@ impl Store {
         Ok((driver.clone().ok_or(StoreError::Closed)?, self.state.read().clone()))
     }
 
-    /// The contents between two batches.
+    /// A snapshot between two batches, and its state.
     fn snapshot(&self) -> Result<(Arc<dyn View>, Arc<State>)> {
         let driver = self.driver.read();
         Ok((driver.clone().ok_or(StoreError::Closed)?.snapshot(), self.state.read().clone()))
     }
 
-    /// Applies committed commands, each with its log index, as one atomic write together with `applied_state`.
+    /// Applies committed commands, each with its log index, as one atomic write. It is durable only after a flush.
     ///
-    /// Documents that a command's audience has no use for may be left unread.
+    /// `applied_state` is the caller's record of its log position, and is stored in the same write. Documents that a
+    /// command's [`Audience`] will not see may be left unread.
     pub fn apply(
         &self,
         commands: impl IntoIterator<Item = (u64, Command, Audience)>,
@@ -171,8 +176,10 @@ impl Store {
         self.publish(&*driver, &batch, state).map(|()| applied)
     }
 
-    /// Every old value leaves the cache before the driver shows a new one, and new values enter it only after
-    /// the state is published. So whoever has seen a part of the batch then finds all of it.
+    /// Writes a batch and makes it visible.
+    ///
+    /// Old values leave the entry cache before the driver shows a new one, and new values enter it only after the
+    /// state is published. So a reader that has seen a part of the batch then finds all of it.
     fn publish(&self, driver: &dyn Driver, batch: &Batch, state: State) -> Result<()> {
         let cache = &self.space.entries;
         let policy = self.space.policy();
@@ -199,7 +206,7 @@ impl Store {
         written
     }
 
-    /// Brings the off-heap cache up to a batch, or starts it afresh if the batch changed what it is to have.
+    /// Applies a batch to the off-heap cache, or starts a new cache if the batch changed which fields are cached.
     fn update_off_heap_cache(&self, batch: &Batch, after: &State) -> Result<()> {
         let Some(off_heap_cache) = self.off_heap_cache() else { return Ok(()) };
         if OffHeapCache::is_outdated(&self.state.read(), after) {
@@ -213,7 +220,7 @@ impl Store {
         )
     }
 
-    /// The applied state of the last apply.
+    /// The `applied_state` of the last call of [`Self::apply`].
     pub fn applied_state(&self) -> Option<Vec<u8>> {
         self.state.read().applied_state.clone()
     }
@@ -228,17 +235,18 @@ impl Store {
         self.current()?.0.flush()
     }
 
-    /// Puts the contents into plain files in the new directory `path`, and gives their applied state. Applying goes on.
+    /// Writes a checkpoint to the new directory `path`, and returns its applied state. It does not block writes.
     pub fn checkpoint(&self, path: &Path) -> Result<Option<Vec<u8>>> {
         self.current()?.0.checkpoint(path)?;
-        // Its files were linked, not read. Unless their checksums are checked here, damage spreads to the peer.
+        // The files were hard-linked, not read. Verify their checksums, so that corruption does not spread to a peer.
         let copy = RocksDriver::read_only(&self.space.engine.rocks, path)?;
         copy.scan(&keys::all(), ScanMode::Bulk, &mut |_, _| Ok(true))?;
-        // It has what was flushed, and writes went on meanwhile, so only the checkpoint knows its own state.
+        // Writes went on meanwhile, so the applied state must be read from the checkpoint itself.
         Ok(Head::decode(copy.get(keys::HEAD)?)?.1)
     }
 
-    /// Replaces the contents, atomically and durably, by a checkpoint on the same file system, which is moved.
+    /// Atomically and durably replaces the contents by a checkpoint, which is moved. It must be on the same file
+    /// system.
     pub fn install(&self, checkpoint: &Path) -> Result<()> {
         self.replace_driver(|| {
             Head::decode(RocksDriver::read_only(&self.space.engine.rocks, checkpoint)?.get(keys::HEAD)?)?;
@@ -264,7 +272,7 @@ impl Store {
         Ok(())
     }
 
-    /// Flushes, and lets go of the directory once the reads in progress have ended. Later calls fail.
+    /// Flushes, and closes the files once the reads in progress have ended. Later calls fail.
     pub fn close(&self) -> Result<()> {
         let closed = self.close_and_release(());
         self.forget_cached();
@@ -309,8 +317,8 @@ impl Store {
         self.state.read().head.last_version
     }
 
-    /// No lease or hold ends before this. Reads go by [`Self::clock`] alone, so from then on the primary must
-    /// commit a command before it reads. Each command reaps some of what is due, and moves this on.
+    /// No lease or hold ends before this time. Reads use only [`Self::clock`], so from this time on the primary must
+    /// commit a command before it reads. Each command ends some of the timers that are due, and advances this.
     pub fn next_timer(&self) -> Option<Clock> {
         self.state.read().head.next_timer
     }

@@ -1,8 +1,8 @@
-//! Entries that a primary sends along with the take that is to remove them.
+//! Entries that a primary reads in advance, and logs together with the take that will remove them.
 //!
-//! Every replica keeps a take's reply, so that a repeat finds it after a failover, and the reply has the documents.
-//! The off-heap cache has only an entry's version and indexed fields. With the entry prefetched, that version shows
-//! whether it is still the stored one, and then no replica reads its disk for it. The result is the same either way.
+//! Every replica stores a take's reply, documents included, so that a retry finds it after a failover. The off-heap
+//! cache has only an entry's header and indexed fields, but the header shows whether a prefetched entry is still
+//! current. If it is, no replica reads its disk for it. The result is the same either way.
 
 use tiergrid_api::EntryKey;
 
@@ -13,7 +13,7 @@ use crate::command::{Action, Operation, PrefetchedEntry, Step, Sweep, SweepActio
 use crate::error::Result;
 use crate::keys;
 
-/// The entries whose documents an operation is likely to give back, if it is a take.
+/// The entries whose documents an operation is likely to return, if it is a take or delete.
 fn taken_by(operation: &Operation) -> Option<(&TypeRef, &[EntryKey])> {
     match operation {
         Operation::Entry(Step { target, key, action: Action::Delete, .. }) => {
@@ -35,7 +35,7 @@ impl Store {
         taken_by(operation).is_some() && self.off_heap_cache().is_some()
     }
 
-    /// What to enclose with an operation. This may wait for the disk.
+    /// Reads the entries to log with an operation. This may wait for the disk.
     pub fn prefetch(&self, operation: &Operation) -> Result<Vec<PrefetchedEntry>> {
         let (view, state) = self.snapshot()?;
         let mut prefetched = Vec::new();

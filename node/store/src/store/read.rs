@@ -20,7 +20,7 @@ use crate::keys;
 use crate::query::{Answer, Query};
 use crate::state::State;
 
-/// A question to a store. Each is answered by the [`ReadReply`] of its name, or by [`ReadReply::Stale`].
+/// A read request. Each is answered by the [`ReadReply`] of the same name, or by [`ReadReply::Stale`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Read {
     /// One entry.
@@ -30,7 +30,7 @@ pub enum Read {
         /// Its identity.
         key: EntryKey,
     },
-    /// Several entries, all at one time.
+    /// Several entries, from one snapshot.
     GetMany {
         /// Their type.
         target: TypeRef,
@@ -39,7 +39,7 @@ pub enum Read {
         /// The reply ends after the entry that brings it to this size.
         bytes_max: usize,
     },
-    /// The reply that a request with this token would get without being applied.
+    /// The stored reply for this idempotency token.
     Token(IdempotencyToken),
     /// The types.
     Types,
@@ -54,7 +54,7 @@ pub enum ReadReply {
     Stale,
     /// The entry, if there is one.
     Get(Option<Found>),
-    /// In the order of the keys. It is shorter than they are if it reached its size.
+    /// In the order of the keys. It ends early if it reaches `bytes_max`.
     GetMany(Vec<Option<Found>>),
     /// `None` if the token is new.
     Token(Option<WriteReply>),
@@ -124,7 +124,7 @@ impl Store {
         Ok(ReadReply::Get(found.filter(|found| found.entry.header.is_live(state.head.clock))))
     }
 
-    /// The newest entry at `key`, which is cached afterwards. After a miss, `source` gives the owner's contents.
+    /// Finds the newest entry at `key`, and caches it. After a miss, `source` returns the driver to read from.
     pub(super) fn find_now(
         &self,
         owner: CacheOwner,
@@ -153,7 +153,8 @@ impl Store {
         let Ok(found) = before.find(target) else { return Ok(ReadReply::Stale) };
         let Some(found) = found else { return Ok(ReadReply::GetMany(vec![None; wanted.len()])) };
         let stored: Vec<_> = wanted.iter().map(|key| keys::entry(found.id, key)).collect();
-        // The misses are noted before the snapshot is taken, so that what it has may be cached.
+        // Record the misses before taking the snapshot, so that the cache can reject values that a write has
+        // replaced.
         let cache = &self.space.entries;
         let misses: Vec<_> =
             stored.iter().map(|key| cache.get(CacheKey::new(before.owner, key)).err()).collect();

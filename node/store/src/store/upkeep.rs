@@ -16,19 +16,19 @@ use crate::state::State;
 const STEP_ENTRIES: usize = 512;
 const STEP_BYTES: usize = 2 << 20;
 
-/// How far the cache is warmed. Each pass goes through the entries by key.
+/// The progress of cache warming: a pass over the hot entries, then one over the rest, each in key order.
 #[derive(Default)]
 pub(super) struct WarmUp {
-    /// The revision of the rules that the first pass is for, or was.
+    /// The revision of the hot rules that the hot pass is for.
     rules: u64,
-    /// Where the pass for hot entries goes on.
+    /// The key at which the hot pass resumes; `None` once it has finished.
     hot: Option<Vec<u8>>,
-    /// Where the pass for the others does.
+    /// The same for the second pass.
     rest: Option<Vec<u8>>,
 }
 
 impl WarmUp {
-    /// For contents that nothing of is cached yet.
+    /// Starts warming for a store that has nothing cached yet.
     pub fn start(state: &State) -> Self {
         let from = state.types.values().any(|entry_type| entry_type.entries > 0).then(Vec::new);
         Self { rules: 0, hot: from.clone(), rest: from }
@@ -36,7 +36,7 @@ impl WarmUp {
 }
 
 impl Store {
-    /// Takes one step, which holds applying up for a moment. Says whether another should follow at once.
+    /// Takes one step of background work, which blocks writes for a moment. Returns whether to call it again at once.
     /// Otherwise call it again every second or so.
     pub fn upkeep(&self) -> Result<bool> {
         let mut warm_up = self.writing.lock();
@@ -45,7 +45,7 @@ impl Store {
             .off_heap_cache()
             .map_or(Ok(false), |off_heap_cache| off_heap_cache.fill(&*driver, &state))?;
         let more = filling || driver.defragment() || self.warm(&mut warm_up, &*driver, &state)?;
-        // An apply that waits goes first, or a run of steps could starve it.
+        // Let a waiting apply go first, or a run of steps could starve it.
         parking_lot::MutexGuard::unlock_fair(warm_up);
         Ok(more)
     }
@@ -60,7 +60,8 @@ impl Store {
         let hot_pass = progress.hot.is_some();
         let cache = &policy.settings.cache;
         let position = if hot_pass { &mut progress.hot } else { &mut progress.rest };
-        // What must all be cached waits for room. Otherwise warming ends when there is none.
+        // An `all_in_cache` space pauses while memory is short. Other spaces stop warming once the cache is full
+        // enough.
         if position.is_none() || policy.keeps_all() && space.shortage().is_some() {
             return Ok(false);
         }

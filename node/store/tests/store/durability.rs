@@ -1,3 +1,5 @@
+//! Flushes, checkpoints, digests and closing.
+
 use crate::fixture::*;
 
 fn applied_state(index: u64) -> Option<Vec<u8>> {

@@ -158,7 +158,7 @@ impl Replica {
         );
     }
 
-    /// Declares indexes, each given as its name, without building them.
+    /// Declares indexes, without building them. Each is its fields joined by commas, with a final `!` if it is unique.
     pub fn declare_indexes(&mut self, names: &[&str]) {
         let index = |name: &&str| json!({"fields": name.trim_end_matches('!').split(',').collect::<Vec<_>>(), "unique": name.ends_with('!')});
         let declaration = json!({"indexes": names.iter().map(index).collect::<Vec<_>>()});

@@ -1,8 +1,10 @@
-//! Keeping a path that hangs from holding what all RocksDBs share: their background threads and write buffers.
+//! Keeps a file system that hangs from exhausting what all RocksDBs share: background threads and write buffers.
 //!
-//! The RocksDBs of one space on one file system make a *shelf*, and hang together. Any call to one of them may then
-//! never return, so shared code only reads their [`DbHealth`]. Those are written by a *survey*, on a thread that may be
-//! lost for as long. Time is counted in the rounds of [`SharedResources::check_for_hangs`].
+//! The RocksDBs of one space on one file system form a [`FaultDomain`]: they hang together. Any call to one of them
+//! may then never return, so shared code only reads their [`DbHealth`]. A *survey* updates that by querying each
+//! RocksDB, on a thread of its own that may hang with it.
+//!
+//! Time is counted in *rounds*, which are calls of [`SharedResources::check_for_hangs`].
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -19,9 +21,9 @@ use super::statistics::DbStats;
 use super::{RocksDriver, SharedResources};
 use crate::sys;
 
-/// A survey or a flush that lasts for so many rounds hangs.
+/// A survey or a flush that lasts this many rounds counts as hung.
 const HUNG_ROUNDS: u64 = 4;
-/// Compactions are long by nature.
+/// The same for compactions, which normally take long.
 const COMPACTION_ROUNDS_MAX: u64 = 60;
 /// An idle RocksDB may begin a periodic compaction, so all are asked this often.
 const FULL_SURVEY_ROUNDS: u64 = 60;
@@ -31,7 +33,7 @@ const HELD_THREADS_MAX: usize = 256;
 const CLOSING: u64 = u64::MAX;
 const HELD_WRITE_PAUSE: Duration = Duration::from_millis(20);
 
-/// What is known of one RocksDB. It lasts until that has closed.
+/// What the last survey found of one RocksDB. It lives until that RocksDB has finished closing.
 pub(super) struct DbHealth {
     path: PathBuf,
     /// The most flushes, and the most compactions, that it runs at once.
@@ -40,7 +42,7 @@ pub(super) struct DbHealth {
     is_active: AtomicBool,
     /// Whether one of its jobs, or its closing, has lasted too long.
     is_stuck: AtomicBool,
-    /// About what its write buffers hold.
+    /// The approximate size of its write buffers.
     buffered: AtomicUsize,
     running: Mutex<Option<RunningJobs>>,
     pub db_stats: Mutex<DbStats>,
@@ -68,7 +70,7 @@ impl DbHealth {
         })
     }
 
-    /// Call this after whatever may start a job, and before it too if it waits for that.
+    /// Call this after any call that may start a background job, and also before one that waits for the job.
     pub fn note_work(&self, bytes: usize) {
         self.buffered.fetch_add(bytes, Relaxed);
         self.is_active.store(true, Relaxed);
@@ -105,11 +107,11 @@ pub(super) struct FaultDomain {
     space: SpaceIdentity,
     device: u64,
     members: Mutex<Vec<(Weak<RocksDriver>, Weak<DbHealth>)>>,
-    /// The round in which the survey began that is under way.
+    /// The round in which the running survey began, if there is one.
     surveyed_since: Mutex<Option<u64>>,
     /// Whether a survey hangs.
     is_hung: AtomicBool,
-    /// Whether its flushes hang while write buffers are scarce.
+    /// Whether its jobs are stuck while it holds much of the scarce write buffer memory.
     is_hogging_memtables: AtomicBool,
     /// Held while one of its RocksDBs is called to free write buffers.
     pub flushing: Mutex<()>,
@@ -132,14 +134,14 @@ impl FaultDomain {
         self.is_hung.load(Relaxed)
     }
 
-    /// Writes go to memory, so they would go on until that is gone, and nobody would notice why.
+    /// Blocks while the domain hangs. Writes go only to memory, so they would otherwise succeed until that runs out.
     pub fn wait_until_writable(&self) {
         while self.is_hung() || self.is_hogging_memtables.load(Relaxed) {
             std::thread::sleep(HELD_WRITE_PAUSE);
         }
     }
 
-    /// This blocks for as long as the path hangs, unless another survey does already.
+    /// Surveys the members, unless a survey is already running. This blocks for as long as the file system hangs.
     fn survey(&self, shared: &SharedResources, is_full: bool) {
         let round = shared.domains.round.load(Relaxed);
         match &mut *self.surveyed_since.lock() {
@@ -167,7 +169,7 @@ impl FaultDomain {
         self.is_hung.store(false, Relaxed);
     }
 
-    /// For how many rounds its survey has lasted.
+    /// Marks the domain as hung if its survey is overdue. Returns how many rounds that survey has lasted.
     fn update_hung(&self, round: u64) -> u64 {
         let since = self.surveyed_since.lock();
         let rounds = since.map_or(0, |since| round.saturating_sub(since));
@@ -246,13 +248,14 @@ impl SharedResources {
         hung.map(|domain| domain.space.name.clone()).collect()
     }
 
-    /// Starts to survey every shelf. The channel closes when that is done.
+    /// Starts to survey every domain. The channel closes when all have finished.
     pub(super) fn start_surveys(self: &Arc<Self>, is_full: bool) -> mpsc::Receiver<()> {
         let round = self.domains.round.load(Relaxed);
         let domains = self.domains.all();
         let (late, mut due): (Vec<_>, Vec<_>) =
             domains.into_iter().partition(|domain| domain.update_hung(round) > 0);
-        // One thread serves all, but for those on a file system where a survey is late: they may be next.
+        // One thread surveys all domains. But one that shares a file system with a late survey may hang too, so it
+        // gets its own.
         let suspect = due.extract_if(.., |domain| late.iter().any(|other| other.device == domain.device));
         let mut batches: Vec<_> = suspect.map(|domain| vec![domain]).collect();
         batches.push(due);
@@ -269,7 +272,8 @@ impl SharedResources {
         done
     }
 
-    /// Gives the other shelves as many threads and write buffers as those that hang may hold.
+    /// Grows the thread pools and the write buffer limit by what hung domains hold, so that the others keep their
+    /// share.
     fn compensate_for_hangs(&self) {
         let is_scarce = self.memtables.get_usage() > self.memtable_bytes;
         let mut stated_jobs = 0;

@@ -59,7 +59,7 @@ struct Files {
 impl Drop for Files {
     fn drop(&mut self) {
         if *self.discarded.get_mut() {
-            // What is left is removed when the store is next opened.
+            // If this fails, the files are removed when the store is next opened.
             let _ = std::fs::remove_dir_all(&self.path);
         }
     }
@@ -100,7 +100,7 @@ impl RocksDriver {
         outcome
     }
 
-    /// What a flush would free, and none that is under way will.
+    /// The bytes that a new flush would free, beyond those that running flushes will.
     fn flushable_bytes(&self) -> usize {
         self.int_property(
             match self.merges_buffers && self.int_property(properties::NUM_RUNNING_FLUSHES) == 0 {
@@ -127,7 +127,7 @@ impl RocksDriver {
         scan(&self.db, options, range, if is_cached { ScanMode::Forward } else { mode }, visit)
     }
 
-    /// Opens files that nobody writes, and leaves them as they are.
+    /// Opens a RocksDB that nobody is writing, without changing its files.
     pub fn read_only(shared: &SharedResources, path: &Path) -> Result<impl View + use<>> {
         let grant = TableFileGrant::take(&shared.table_files, None);
         let options = shared.options(&SpaceSettings::default(), &Tuning::default(), &grant)?;

@@ -16,23 +16,23 @@ use super::table_files::{TableFileBudget, TableFileGrant, TableFiles};
 use crate::driver::options::{Tuning, WRITE_BUFFERS};
 use crate::error::Result;
 
-/// What all the RocksDBs of a node have in common.
+/// The resources that all RocksDBs of a node share.
 pub struct SharedResources {
     env: Env,
     cores: usize,
-    /// The threads that it has for flushes, and for compactions.
+    /// The current sizes of the flush and compaction thread pools.
     pools: Mutex<(usize, usize)>,
     blocks: Cache,
     block_bytes: usize,
-    /// Whether more blocks would push nothing out of this or any other cache.
+    /// Whether the block cache can grow without evicting from any cache.
     pub(super) has_room: AtomicBool,
     pub(super) memtables: WriteBufferManager,
     pub(super) memtable_bytes: usize,
     pub(super) domains: FaultDomains,
     pub(super) table_files: Arc<Mutex<TableFiles>>,
-    /// Bytes written since the memtables were last looked at.
+    /// Bytes written since the memtables' size was last checked.
     written: AtomicUsize,
-    /// While the largest of them are being flushed: the round after that in which this began. Otherwise 0.
+    /// While a thread flushes the largest memtables: the round from which another may be started. Otherwise 0.
     flushing_until: AtomicU64,
     pub(super) stall_millis: AtomicU64,
 }
@@ -58,7 +58,7 @@ impl SharedResources {
         Ok(shared)
     }
 
-    /// Has threads for the jobs that a store may run by its options, beside those that are `held` by a hang.
+    /// Sizes the thread pools for the most jobs that any store is configured to run, plus `held` threads that hang.
     pub(super) fn size_pools(&self, stated_jobs: usize, held: usize) {
         let size = |usual: usize| usual.max(2).max(stated_jobs) + held;
         let flushes = size(self.cores / 4);
@@ -79,7 +79,7 @@ impl SharedResources {
         (self.blocks.get_usage(), self.memtables.get_usage())
     }
 
-    /// Notes how much of the node's memory nothing uses. The margin is for what is read until the next call.
+    /// Records how much of the node's memory is unused. The margin covers what is read until the next call.
     pub fn note_unused(&self, bytes: usize) {
         let room = bytes.min(self.block_bytes.saturating_sub(self.blocks.get_usage()));
         self.has_room.store(room > self.block_bytes / 8, Ordering::Relaxed);
@@ -103,7 +103,7 @@ impl SharedResources {
 
         options.set_write_buffer_size((self.memtable_bytes / 4).clamp(1 << 20, 32 << 20));
         options.set_max_write_buffer_number(WRITE_BUFFERS as i32);
-        // An idle replica pays for one block and the filter, so both are small.
+        // Even an idle replica allocates one arena block and the bloom filter, so both are small.
         options.set_arena_block_size(32 << 10);
         options.set_memtable_prefix_bloom_ratio(0.004);
         options.set_memtable_whole_key_filtering(true);
@@ -129,10 +129,10 @@ impl SharedResources {
             options.set_write_buffer_size(self.memtable_bytes.min(stated as usize));
         }
 
-        // Parsing drops what keeps an attached object alive, so these come after it.
+        // Parsing an option string drops the references that keep attached objects alive, so attach them afterwards.
         options.set_env(&self.env);
         options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Error, |level, report| {
-            // The dump of all options at each opening has a level of its own, above all others.
+            // RocksDB dumps its options at each opening, at a level above `Fatal`. Leave that out.
             if matches!(level, LogLevel::Error | LogLevel::Fatal) {
                 tracing::warn!(report, "RocksDB reports an error");
             }
@@ -152,8 +152,8 @@ impl SharedResources {
         Ok(options)
     }
 
-    /// Flushes the largest memtables before the budget is reached. At the budget RocksDB flushes whichever
-    /// replica writes next, however little it has, and leaves the memory with the quiet ones.
+    /// Flushes the largest memtables before the budget is reached. At the budget, RocksDB would flush whichever
+    /// replica writes next, however small its memtable, while idle replicas keep their memory.
     pub(super) fn note_written(self: &Arc<Self>, bytes: usize) {
         if self.written.fetch_add(bytes, Ordering::Relaxed) + bytes < self.memtable_bytes / 32 {
             return;
@@ -163,8 +163,8 @@ impl SharedResources {
         if self.memtables.get_usage() < allowed {
             return;
         }
-        // Asking for a flush waits while that RocksDB is stalled. That must not hold this writer up, nor for longer
-        // than a round the flushes of other shelves.
+        // Requesting a flush blocks while that RocksDB is stalled, so another thread does it. If that one hangs, a
+        // new one is started in the next round, for the other domains.
         let until = self.domains.round.load(Ordering::Relaxed) + 1;
         if self.flushing_until.fetch_max(until, Ordering::Acquire) >= until {
             return;
@@ -182,7 +182,8 @@ impl SharedResources {
         }
     }
 
-    /// It keeps only the RocksDB open that it is calling, and passes over shelves that an earlier call is stuck in.
+    /// Holds only one RocksDB at a time, so that the others can close. Skips domains in which an earlier call is
+    /// stuck.
     fn flush_largest(&self) {
         fn call<T>(
             domain: &FaultDomain,

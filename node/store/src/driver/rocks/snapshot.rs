@@ -1,7 +1,7 @@
-//! Snapshots, and letting go of them where nothing may block.
+//! RocksDB snapshots that any thread may drop.
 //!
-//! Releasing one takes its RocksDB's lock, and may close that. A read that is called off drops its snapshot on
-//! whichever thread waited for it.
+//! Releasing a snapshot takes its RocksDB's lock, and may close the RocksDB, so it can block. A cancelled read drops
+//! its snapshot on whichever thread awaited it. If that thread must not block, a background thread does the release.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -30,7 +30,7 @@ self_cell::self_cell!(
     }
 );
 
-/// The snapshots of a shelf that wait to be released. It is `Some` while a thread sees to that.
+/// A fault domain's snapshots that wait to be released. It is `Some` while a thread is releasing them.
 #[derive(Default)]
 pub(super) struct ReleaseQueue(Mutex<Option<Vec<OwnedSnapshot>>>);
 

@@ -1,4 +1,4 @@
-//! What the RocksDBs of a node say of themselves.
+//! RocksDB statistics for the node's metrics.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,7 +8,7 @@ use rocksdb::properties;
 
 use super::{RocksDriver, SharedResources};
 
-/// How long fresh figures are waited for. A RocksDB that takes longer is counted with its last.
+/// How long to wait for fresh statistics. For a RocksDB that takes longer, its previous ones are used.
 const SURVEY_WAIT_MAX: Duration = Duration::from_millis(500);
 
 /// The sums over the RocksDBs that hold a node's entries.
@@ -24,7 +24,7 @@ pub struct RocksStats {
     pub stall_time: Duration,
 }
 
-/// What one RocksDB last said.
+/// One RocksDB's statistics at its last survey.
 #[derive(Clone, Copy, Default)]
 pub(super) struct DbStats {
     file_bytes: u64,
@@ -59,7 +59,7 @@ impl RocksDriver {
 }
 
 impl SharedResources {
-    /// Asks every open RocksDB, and waits a moment at most.
+    /// Surveys every open RocksDB, and waits at most [`SURVEY_WAIT_MAX`] for the results.
     pub fn stats(self: &Arc<Self>) -> RocksStats {
         let _ = self.start_surveys(true).recv_timeout(SURVEY_WAIT_MAX);
         let stall_time = Duration::from_millis(self.stall_millis.load(Relaxed));

@@ -1,19 +1,19 @@
 //! How many table files each RocksDB may keep open.
 //!
-//! RocksDB keeps ten at the least, which the node counts as part of every replica. More come out of one allowance.
+//! RocksDB keeps at least ten, which the node counts as part of every replica. More come out of a node-wide budget.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-/// The lowest `max_open_files` that RocksDB goes by.
+/// The lowest `max_open_files` that RocksDB honours.
 const OPEN_FILES_MIN: usize = 20;
 /// What a store asks for, unless its space says otherwise.
 const OPEN_FILES_USUAL: usize = 256;
-/// A store takes at most this part of what is left, so that later ones get something too.
+/// A store takes at most the remaining budget divided by this, so that later stores get something too.
 const SHARES_OF_REST: usize = 16;
 
-/// What the stores that open from now on may take.
+/// The file descriptors available to stores that open from now on.
 #[derive(Clone, Copy, Debug)]
 pub struct TableFileBudget {
     /// Descriptors for table files beyond each store's first ten.
@@ -35,7 +35,7 @@ impl Default for TableFiles {
     }
 }
 
-/// One store's part of the allowance, until it is dropped.
+/// One store's part of the budget, which is returned on drop.
 pub(super) struct TableFileGrant {
     table_files: Arc<Mutex<TableFiles>>,
     extra: usize,

@@ -1,3 +1,5 @@
+//! Query plans, index builds and unique indexes.
+
 use tiergrid_api::IndexState;
 
 use crate::fixture::*;

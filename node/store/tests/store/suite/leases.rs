@@ -1,3 +1,5 @@
+//! Renewing and ending leases.
+
 use crate::fixture::*;
 
 fn leased(ids: std::ops::Range<u32>, millis: u64) -> Operation {

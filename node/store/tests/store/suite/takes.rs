@@ -1,3 +1,5 @@
+//! Takes, holds, clears and changes by query.
+
 use crate::fixture::*;
 
 fn ids(reply: &WriteReply) -> Vec<&str> {

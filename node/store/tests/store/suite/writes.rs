@@ -1,3 +1,5 @@
+//! Conditions, idempotency, declarations, transactions and what concurrent readers see.
+
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::fixture::*;
