@@ -150,7 +150,7 @@ impl Store {
     }
 
     /// A snapshot between two batches, and its state.
-    fn snapshot(&self) -> Result<(Arc<dyn View>, Arc<State>)> {
+    pub(crate) fn snapshot(&self) -> Result<(Arc<dyn View>, Arc<State>)> {
         let driver = self.driver.read();
         Ok((driver.clone().ok_or(StoreError::Closed)?.snapshot(), self.state.read().clone()))
     }

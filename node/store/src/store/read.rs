@@ -12,7 +12,7 @@ use crate::apply::idempotency;
 use crate::cache::{CacheKey, CacheOwner};
 use crate::catalog::{TypeRef, TypeSummary};
 use crate::command::{IdempotencyToken, WriteReply};
-use crate::driver::{Driver, View};
+use crate::driver::Driver;
 use crate::entry::{Entry, Found};
 use crate::error::Result;
 use crate::index::Phase;
