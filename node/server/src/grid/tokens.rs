@@ -40,7 +40,10 @@ impl Repeatable {
     }
 
     pub(super) fn token(&self, seed: u64) -> IdempotencyToken {
-        Token { key: xxh3_128_with_seed(self.key.as_str().as_bytes(), seed), request: self.request }
+        IdempotencyToken {
+            key: xxh3_128_with_seed(self.key.as_str().as_bytes(), seed),
+            request: self.request,
+        }
     }
 
     /// A key of its own for one of a request's independent operations.
