@@ -29,7 +29,7 @@ pub fn entry_path(name: &str, id: impl fmt::Display) -> String {
 
 #[derive(Clone)]
 #[must_use]
-pub struct Call {
+pub struct Request {
     method: Method,
     path: String,
     body: Value,
@@ -37,7 +37,7 @@ pub struct Call {
     timeout: Duration,
 }
 
-impl Call {
+impl Request {
     fn new(method: Method, path: impl Into<String>, body: Value) -> Self {
         Self { method, path: path.into(), body, headers: Vec::new(), timeout: TIMEOUT }
     }
@@ -68,7 +68,7 @@ impl Call {
     }
 
     /// Gives it an `Idempotency-Key` of its own, which its clones share.
-    pub fn keyed(self) -> Self {
+    pub fn with_idempotency_key(self) -> Self {
         self.header(headers::IDEMPOTENCY_KEY, format!("{:032x}", rand::random::<u128>()))
     }
 
@@ -77,56 +77,56 @@ impl Call {
     }
 }
 
-impl fmt::Display for Call {
+impl fmt::Display for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.method, self.path)
     }
 }
 
-pub struct Answer {
+pub struct Response {
     pub outcome: Outcome,
     pub version: Option<Version>,
     /// The reply, or what kept it from coming.
     pub body: Value,
 }
 
-impl Answer {
+impl Response {
     pub fn is_done(&self) -> bool {
         self.outcome == Outcome::Done
     }
 }
 
-pub struct Http(reqwest::Client);
+pub struct HttpClient(reqwest::Client);
 
-impl Http {
+impl HttpClient {
     pub fn new() -> reqwest::Result<Self> {
         crate::plain::client().retry(reqwest::retry::never()).build().map(Self)
     }
 
     /// The request alone, with no time limit, for a stream.
-    pub fn request(&self, url: &str, call: &Call) -> RequestBuilder {
-        let separator = if call.path.contains('?') { '&' } else { '?' };
-        let mut target = format!("{url}{}", call.path);
-        if call.path.starts_with("/v1/") {
-            target += &format!("{separator}timeout={}ms", call.timeout.as_millis());
+    pub fn request(&self, url: &str, request: &Request) -> RequestBuilder {
+        let separator = if request.path.contains('?') { '&' } else { '?' };
+        let mut target = format!("{url}{}", request.path);
+        if request.path.starts_with("/v1/") {
+            target += &format!("{separator}timeout={}ms", request.timeout.as_millis());
         }
-        let request = self.0.request(call.method.clone(), target);
-        let request =
-            call.headers.iter().fold(request, |request, (name, value)| request.header(*name, value));
-        if call.body.is_null() { request } else { request.body(call.body.to_string()) }
+        let builder = self.0.request(request.method.clone(), target);
+        let builder =
+            request.headers.iter().fold(builder, |builder, (name, value)| builder.header(*name, value));
+        if request.body.is_null() { builder } else { builder.body(request.body.to_string()) }
     }
 
-    pub async fn send(&self, url: &str, call: &Call) -> Answer {
-        let exchange = async {
-            let response = self.request(url, call).timeout(call.timeout + GRACE).send().await?;
+    pub async fn send(&self, url: &str, request: &Request) -> Response {
+        let round_trip = async {
+            let response = self.request(url, request).timeout(request.timeout + GRACE).send().await?;
             let version =
                 response.headers().get("etag").and_then(|tag| Version::from_etag(tag.to_str().ok()?));
             let status = response.status().as_u16();
             let text = response.text().await?;
             let body = serde_json::from_str(&text).unwrap_or(Value::String(text));
-            Ok(Answer { outcome: outcome_of(call, status, &body), version, body })
+            Ok(Response { outcome: outcome_of(request, status, &body), version, body })
         };
-        exchange.await.unwrap_or_else(|error: reqwest::Error| Answer {
+        round_trip.await.unwrap_or_else(|error: reqwest::Error| Response {
             outcome: if error.is_connect() {
                 Outcome::Refused(ErrorCode::Unavailable)
             } else {
@@ -138,7 +138,7 @@ impl Http {
     }
 }
 
-fn outcome_of(call: &Call, status: u16, body: &Value) -> Outcome {
+fn outcome_of(request: &Request, status: u16, body: &Value) -> Outcome {
     let code = || serde_json::from_value(body["code"].clone()).unwrap_or(ErrorCode::Unrecognized);
     match status {
         // Some parts of the call were applied, and a repeat under its key settles the others.
@@ -151,6 +151,6 @@ fn outcome_of(call: &Call, status: u16, body: &Value) -> Outcome {
         // The node gave up on an idle connection, just as the call went out on it.
         408 => Outcome::Refused(ErrorCode::Unavailable),
         504 => Outcome::Unknown,
-        _ => Outcome::Wrong(format!("{call} gave {status} {body}")),
+        _ => Outcome::Wrong(format!("{request} gave {status} {body}")),
     }
 }

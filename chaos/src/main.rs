@@ -1,6 +1,6 @@
 //! Tests Tiergrid from the outside: nodes in containers, faults under traffic, and checks of what clients saw.
 //!
-//! A [`scenario`] and a seed give a [`plan`]. A [`run`] starts the [`rig`], lets [`traffic`] write a [`history`]
+//! A [`scenario`] and a seed give a [`plan`]. A [`run`] starts the [`testbed`], lets [`traffic`] write a [`history`]
 //! while [`faults`] strike, and hands that to the [`checks`] and the [`report`].
 
 mod checks;
@@ -11,9 +11,9 @@ mod old_client;
 mod plain;
 mod plan;
 mod report;
-mod rig;
 mod run;
 mod scenario;
+mod testbed;
 mod traffic;
 
 use std::fs;
@@ -28,9 +28,9 @@ use tiergrid_api::Span;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::plan::Plan;
-use crate::rig::{Engine, Gluster, Image};
 use crate::run::Run;
 use crate::scenario::{Bug, SCENARIOS, Scenario, Storage};
+use crate::testbed::{Engine, Gluster, Image};
 
 /// Breaks Tiergrid clusters in Docker containers, and checks that they keep their promises.
 #[derive(Parser)]
@@ -104,7 +104,7 @@ async fn main() -> ExitCode {
             )
             .await
         }
-        Command::Relay => rig::relay::run().await.map_err(Into::into),
+        Command::Relay => testbed::relay::run().await.map_err(Into::into),
     };
     outcome.map_or_else(
         |error| {
@@ -139,12 +139,14 @@ async fn run(
     let mut chosen = Vec::new();
     let mut left_out = Vec::new();
     for scenario in SCENARIOS.iter().filter(|s| (named.is_empty() || is_named(s)) && (s.short || !short)) {
-        let obstacle = match scenario.storage {
-            Storage::Gluster => Gluster::obstacle(),
+        let missing_prerequisite = match scenario.storage {
+            Storage::Gluster => Gluster::missing_prerequisite(),
             _ => (scenario.upgrades && old_binary.is_none())
                 .then_some("it needs the old build, so give --old-binary, or use `make chaos`"),
         };
-        match obstacle.map(|obstacle| format!("`{}` cannot run: {obstacle}", scenario.name)) {
+        match missing_prerequisite
+            .map(|missing_prerequisite| format!("`{}` cannot run: {missing_prerequisite}", scenario.name))
+        {
             None => chosen.push((scenario, None)),
             Some(refusal) if is_named(scenario) => bail!(refusal),
             Some(refusal) => left_out.push(refusal),
@@ -175,35 +177,35 @@ async fn test(
 
     let mut runs = Vec::new();
     let outcome = tokio::select! {
-        outcome = perform_all(&engine, &binary, old_binary, plans, &mut runs) => outcome,
+        outcome = execute_all(&engine, &binary, old_binary, plans, &mut runs) => outcome,
         _ = interrupt.recv() => Err(anyhow!("interrupted")),
         _ = terminate.recv() => Err(anyhow!("terminated")),
     };
-    let swept = engine.sweep().await.context("cannot remove the containers");
+    let cleaned_up = engine.clean_up().await.context("cannot remove the containers");
     if !runs.is_empty() {
         let page = output.join("report.html");
         fs::write(&page, report::page(&runs))?;
         println!("\nReport: {}\n{}", page.display(), report::summary(&runs).join("\n"));
     }
-    outcome.and(swept)?;
+    outcome.and(cleaned_up)?;
     ensure!(runs.iter().all(Run::is_success), "not every run passed");
     Ok(())
 }
 
-async fn perform_all(
+async fn execute_all(
     engine: &Engine,
     binary: &Path,
     old_binary: Option<&Path>,
     plans: impl Iterator<Item = Plan>,
     runs: &mut Vec<Run>,
 ) -> Result<()> {
-    engine.sweep().await?;
+    engine.clean_up().await?;
     let image = Image::build(engine, binary, old_binary).await?;
     engine.create_network().await?;
     for plan in plans {
         report::print_plan(&plan);
-        let run = Run::perform(engine, &image, old_binary, plan).await?;
-        run.keep_evidence()?;
+        let run = Run::execute(engine, &image, old_binary, plan).await?;
+        run.save_if_failed()?;
         report::print_verdicts(&run);
         runs.push(run);
     }

@@ -7,12 +7,12 @@ use anyhow::{Context, Result, ensure};
 use tokio::process::Command;
 use tokio::time::timeout;
 
-use crate::rig::{Grid, RECOVERY_TIMEOUT};
+use crate::testbed::{Grid, RECOVERY_TIMEOUT};
 
 const CITIES: &str = "id,name,people\nbergen,Bergen,291940\ntromso,Tromso,78745\n";
 
 /// Each command in turn, with the exit status that it must have and a text that it must print.
-const SESSION: &[(&str, i32, &str)] = &[
+const COMMANDS: &[(&str, i32, &str)] = &[
     ("ready", 0, ""),
     ("status", 0, "chaos"),
     ("status --json", 0, "n1"),
@@ -44,7 +44,7 @@ const SESSION: &[(&str, i32, &str)] = &[
 pub async fn check(grid: &Grid, binary: &Path) -> Result<String> {
     let scratch = tempfile::tempdir()?;
     std::fs::write(scratch.path().join("cities.csv"), CITIES)?;
-    for (turn, (line, status, text)) in SESSION.iter().enumerate() {
+    for (turn, (line, status, text)) in COMMANDS.iter().enumerate() {
         let mut command = Command::new(binary);
         command.args(line.split(' ')).env_clear().env("TIERGRID_URL", &grid.host(turn).url);
         let ended = command.current_dir(scratch.path()).stdin(Stdio::null()).kill_on_drop(true).output();
@@ -56,5 +56,5 @@ pub async fn check(grid: &Grid, binary: &Path) -> Result<String> {
             output.status
         );
     }
-    Ok(format!("{} commands", SESSION.len()))
+    Ok(format!("{} commands", COMMANDS.len()))
 }

@@ -8,11 +8,11 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use tiergrid_api::Span;
 
-use crate::faults::{Chore, Fault};
+use crate::faults::{AdminTask, Fault};
 use crate::scenario::{Bug, Scenario};
 
 /// Traffic runs undisturbed for this long before each fault, and after the last.
-pub const CALM: Duration = Duration::from_millis(1500);
+pub const FAULT_INTERVAL: Duration = Duration::from_millis(1500);
 
 pub struct Plan {
     pub scenario: &'static Scenario,
@@ -26,20 +26,20 @@ pub struct Plan {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Step {
-    pub chore: Option<Chore>,
+    pub admin_task: Option<AdminTask>,
     pub fault: Fault,
     /// The index of the node that it strikes, or around which it is arranged.
     pub target: usize,
     /// How long it lasts.
-    pub hold: Duration,
+    pub duration: Duration,
     /// Decides the rest, such as which byte is damaged.
-    pub detail: u64,
+    pub entropy: u64,
 }
 
 impl Step {
     fn new(fault: Fault, target: usize, random: &mut StdRng) -> Self {
-        let hold = Duration::from_millis(random.random_range(fault.hold_millis()));
-        Self { chore: None, fault, target, hold, detail: random.random() }
+        let duration = Duration::from_millis(random.random_range(fault.duration_millis()));
+        Self { admin_task: None, fault, target, duration, entropy: random.random() }
     }
 }
 
@@ -77,7 +77,7 @@ impl Plan {
         let dir = output.join(format!("{label}-{seed}"));
         let mut plan = Self { scenario, seed, bug, steps: Vec::new(), dir, duration };
         let mut random = StdRng::seed_from_u64(seed);
-        let mut chores = scenario.chores.iter().copied().cycle();
+        let mut admin_tasks = scenario.admin_tasks.iter().copied().cycle();
         let mut round = Vec::new();
         while plan.steps.len() < scenario.faults.len() || plan.length() < duration {
             if round.is_empty() {
@@ -85,9 +85,9 @@ impl Plan {
                 round.shuffle(&mut random);
             }
             let fault = round.pop().expect("a scenario has faults");
-            let chore = if fault.dispossesses() { None } else { chores.next() };
+            let admin_task = if fault.revokes_locks() { None } else { admin_tasks.next() };
             let target = random.random_range(0..scenario.nodes);
-            plan.steps.push(Step { chore, ..Step::new(fault, target, &mut random) });
+            plan.steps.push(Step { admin_task, ..Step::new(fault, target, &mut random) });
         }
         if scenario.upgrades {
             plan.steps = upgrade_around(&plan.steps, scenario.nodes, &mut random);
@@ -97,7 +97,7 @@ impl Plan {
 
     /// How long the run takes, leaving out the time that the cluster needs to recover.
     pub fn length(&self) -> Duration {
-        self.steps.iter().map(|step| CALM + step.hold).sum()
+        self.steps.iter().map(|step| FAULT_INTERVAL + step.duration).sum()
     }
 
     /// The central storage.

@@ -12,29 +12,29 @@ use tiergrid_api::PartitionView;
 use tokio::time::sleep;
 
 use crate::checks::{self, Check, Verdict, recovery};
-use crate::faults::{self, Episode, Fault};
+use crate::faults::{Fault, FaultRecord};
 use crate::history::{Action, Operation, Outcome};
-use crate::http::{Call, SPACE};
+use crate::http::{Request, SPACE};
 use crate::old_client;
-use crate::plan::{CALM, Plan, Step};
-use crate::rig::{Engine, Grid, Image, RECOVERY_TIMEOUT, wait_for};
+use crate::plan::{FAULT_INTERVAL, Plan, Step};
+use crate::testbed::{Engine, Grid, Image, RECOVERY_TIMEOUT, wait_for};
 use crate::traffic::{Stage, Workload};
 
 /// How long a fault waits for its target to get its share of primaries back.
 const BALANCE_TIMEOUT: Duration = Duration::from_secs(8);
 /// Long enough for a fault to take effect, and over before a successor is elected.
-const LULL_INTO_FAULT: Duration = Duration::from_secs(1);
+const WRITE_PAUSE_INTO_FAULT: Duration = Duration::from_secs(1);
 
 pub struct Run {
     pub plan: Plan,
-    pub episodes: Vec<Episode>,
+    pub faults: Vec<FaultRecord>,
     pub history: Vec<Operation>,
     pub verdicts: Vec<Verdict>,
 }
 
 impl Run {
     /// Fails only if the rig does. What goes wrong in the cluster is a verdict.
-    pub async fn perform(
+    pub async fn execute(
         engine: &Engine,
         image: &Image,
         old_binary: Option<&Path>,
@@ -45,14 +45,14 @@ impl Run {
         }
         let workloads = [&[Workload::Probe, Workload::Health], plan.scenario.workloads].concat();
         let grid = Grid::create(engine, image, &plan).await?;
-        let mut episodes = Vec::new();
+        let mut faults = Vec::new();
         let mut history = Vec::new();
         let mut verdicts = Vec::new();
         let survived = async {
             prepare(&grid, &plan, &workloads).await.context("setting up")?;
             let stage = Stage::new(&grid, &plan);
             let traffic = try_join_all(workloads.iter().map(|workload| workload.run(&stage)));
-            let outcome = tokio::try_join!(traffic, disturb(&stage, &mut episodes));
+            let outcome = tokio::try_join!(traffic, disturb(&stage, &mut faults));
             history = stage.history.into_inner();
             outcome?;
             verdicts.push(Verdict::new(
@@ -69,35 +69,35 @@ impl Run {
 
         // A run that broke off has no last reads, and one cause is better than ten echoes of it.
         if !verdicts.is_empty() {
-            verdicts.extend(checks::judge(&workloads, &history, &episodes));
+            verdicts.extend(checks::check_all(&workloads, &history, &faults));
         }
-        verdicts.insert(0, Verdict::new(Check::Run, survived.map(|()| format!("{} faults", episodes.len()))));
-        Ok(Self { plan, episodes, history, verdicts })
+        verdicts.insert(0, Verdict::new(Check::Run, survived.map(|()| format!("{} faults", faults.len()))));
+        Ok(Self { plan, faults, history, verdicts })
     }
 
     /// Whether every promise was kept or, with a planted bug, the right one was broken.
     pub fn is_success(&self) -> bool {
         match self.plan.bug {
-            None => self.verdicts.iter().all(|verdict| verdict.kept),
-            Some(bug) => self.verdicts.iter().any(|verdict| verdict.check == bug.trap().1 && !verdict.kept),
+            None => self.verdicts.iter().all(|verdict| verdict.passed),
+            Some(bug) => self.verdicts.iter().any(|verdict| verdict.check == bug.trap().1 && !verdict.passed),
         }
     }
 
     /// For each crash of a primary, how long it was until writes resumed.
     pub fn failovers(&self) -> impl Iterator<Item = Duration> {
-        let episodes = self.episodes.iter().filter(|_| !self.plan.scenario.lulls);
-        let crashes = episodes.filter(|episode| episode.fault == Fault::Crash && episode.primaries > 0);
-        crashes.map(|episode| recovery::outage(&self.history, episode))
+        let faults = self.faults.iter().filter(|_| !self.plan.scenario.quiesces);
+        let crashes = faults.filter(|record| record.fault == Fault::Crash && record.primaries > 0);
+        crashes.map(|record| recovery::outage(&self.history, record))
     }
 
     /// After a failure, adds the history to the nodes' logs and data. Otherwise removes those.
-    pub fn keep_evidence(&self) -> Result<()> {
+    pub fn save_if_failed(&self) -> Result<()> {
         let dir = &self.plan.dir;
         if self.is_success() {
             return Ok(fs::remove_dir_all(dir)?);
         }
         fs::write(dir.join("repeat.sh"), self.plan.command() + "\n")?;
-        fs::write(dir.join("faults.json"), serde_json::to_vec_pretty(&self.episodes)?)?;
+        fs::write(dir.join("faults.json"), serde_json::to_vec_pretty(&self.faults)?)?;
         let mut file = BufWriter::new(File::create(dir.join("history.jsonl"))?);
         for operation in &self.history {
             serde_json::to_writer(&mut file, operation)?;
@@ -110,30 +110,30 @@ impl Run {
 async fn prepare(grid: &Grid, plan: &Plan, workloads: &[Workload]) -> Result<()> {
     grid.start_all().await?;
     grid.wait_ready().await?;
-    grid.demand::<Value>(Call::put(SPACE, plan.scenario.space_settings())).await?;
-    grid.wait_whole().await?;
+    grid.admin_call::<Value>(Request::put(SPACE, plan.scenario.space_settings())).await?;
+    grid.wait_fully_replicated().await?;
     try_join_all(workloads.iter().map(|workload| workload.prepare(grid))).await.map(drop)
 }
 
-async fn disturb(stage: &Stage<'_>, episodes: &mut Vec<Episode>) -> Result<()> {
+async fn disturb(stage: &Stage<'_>, faults: &mut Vec<FaultRecord>) -> Result<()> {
     for step in &stage.plan.steps {
-        sleep(CALM).await;
-        let step = &aim(stage, step).await?;
+        sleep(FAULT_INTERVAL).await;
+        let step = &choose_target(stage, step).await?;
         let what =
             format!("{:?} on {} at {:.1?}", step.fault, stage.grid.host(step.target).name, stage.now());
-        take_step(stage, step, episodes).await.context(what)?;
+        run_step(stage, step, faults).await.context(what)?;
     }
-    sleep(CALM).await;
-    stage.wind_down();
+    sleep(FAULT_INTERVAL).await;
+    stage.stop();
     Ok(())
 }
 
 /// Turns to the next node that has a primary, if the fault needs one or primaries do not come back by themselves.
-async fn aim(stage: &Stage<'_>, step: &Step) -> Result<Step> {
+async fn choose_target(stage: &Stage<'_>, step: &Step) -> Result<Step> {
     let grid = stage.grid;
     let mut step = step.clone();
-    if step.fault.dispossesses() || stage.plan.scenario.backups == 0 {
-        let partitions = grid.wait_whole().await?;
+    if step.fault.revokes_locks() || stage.plan.scenario.backups == 0 {
+        let partitions = grid.wait_fully_replicated().await?;
         let leads = |index: &usize| led_by(&partitions, &grid.hosts[*index].name) > 0;
         let mut round = (step.target..grid.hosts.len()).chain(0..step.target);
         step.target = round.find(leads).context("no node has a primary")?;
@@ -145,7 +145,7 @@ fn led_by(partitions: &[PartitionView], node: &str) -> usize {
     partitions.iter().filter_map(PartitionView::primary).filter(|it| it.node.as_str() == node).count()
 }
 
-async fn take_step(stage: &Stage<'_>, step: &Step, episodes: &mut Vec<Episode>) -> Result<()> {
+async fn run_step(stage: &Stage<'_>, step: &Step, faults: &mut Vec<FaultRecord>) -> Result<()> {
     let grid = stage.grid;
     let target = grid.host(step.target).name.clone();
     let leads = async || {
@@ -154,28 +154,35 @@ async fn take_step(stage: &Stage<'_>, step: &Step, episodes: &mut Vec<Episode>) 
     };
     // A fault tells most if it strikes a primary, but the target need not be one.
     let primaries = wait_for("a primary on the target", BALANCE_TIMEOUT, leads).await.unwrap_or(0);
-    let chore = match step.chore {
-        Some(chore) => Some(chore.begin(grid, step).await?),
+    let admin_task = match step.admin_task {
+        Some(admin_task) => Some(admin_task.begin(grid, step).await?),
         None => None,
     };
-    if stage.plan.scenario.lulls {
-        stage.lull(Duration::MAX);
-        wait_for_rest(stage).await?;
-        stage.lull(LULL_INTO_FAULT);
+    if stage.plan.scenario.quiesces {
+        stage.pause_writes(Duration::MAX);
+        wait_for_quiescence(stage).await?;
+        stage.pause_writes(WRITE_PAUSE_INTO_FAULT);
     }
 
     let start = stage.now();
-    let evidence = faults::inflict(stage, step).await?;
-    let episode =
-        Episode { fault: step.fault, target, primaries, chore, start, healed: stage.now(), evidence };
-    crate::report::print_episode(&episode);
-    episodes.push(episode);
+    let evidence = crate::faults::inject(stage, step).await?;
+    let record = FaultRecord {
+        fault: step.fault,
+        target,
+        primaries,
+        admin_task,
+        start,
+        healed: stage.now(),
+        evidence,
+    };
+    crate::report::print_fault(&record);
+    faults.push(record);
 
     wait_for_writes(stage).await?;
-    grid.wait_whole().await?;
-    if let Some(chore) = step.chore {
-        chore.finish(grid, step).await?;
-        grid.wait_whole().await?;
+    grid.wait_fully_replicated().await?;
+    if let Some(admin_task) = step.admin_task {
+        admin_task.finish(grid, step).await?;
+        grid.wait_fully_replicated().await?;
     }
     Ok(())
 }
@@ -195,16 +202,16 @@ async fn wait_for_writes(stage: &Stage<'_>) -> Result<()> {
     .await
 }
 
-async fn wait_for_rest(stage: &Stage<'_>) -> Result<()> {
+async fn wait_for_quiescence(stage: &Stage<'_>) -> Result<()> {
     wait_for("every partition to rest", RECOVERY_TIMEOUT, async || {
-        let mut resting = 0;
+        let mut quiescent = 0;
         for host in &stage.grid.hosts {
-            let metrics = stage.grid.http.send(&host.url, &Call::get("/metrics")).await.body;
+            let metrics = stage.grid.http.send(&host.url, &Request::get("/metrics")).await.body;
             let mut lines = metrics.as_str().unwrap_or_default().lines();
             let series = lines.find(|line| line.starts_with("tiergrid_resting_primaries"));
-            resting += series.and_then(|line| line.rsplit(' ').next()?.parse::<usize>().ok()).unwrap_or(0);
+            quiescent += series.and_then(|line| line.rsplit(' ').next()?.parse::<usize>().ok()).unwrap_or(0);
         }
-        Ok((resting == stage.plan.scenario.partitions().ids().len()).then_some(()))
+        Ok((quiescent == stage.plan.scenario.partitions().ids().len()).then_some(()))
     })
     .await
 }

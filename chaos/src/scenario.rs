@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use tiergrid_api::PartitionCount;
 
 use crate::checks::Check;
-use crate::faults::Chore::{self, *};
+use crate::faults::AdminTask::{self, *};
 use crate::faults::Fault::{self, *};
-use crate::rig::VOLUME_PATH;
+use crate::testbed::VOLUME_PATH;
 use crate::traffic::Workload::{self, *};
 
 #[derive(Debug)]
@@ -18,24 +18,24 @@ pub struct Scenario {
     /// Whether it belongs to the set that every change must pass.
     pub short: bool,
     pub nodes: usize,
-    pub machine: Machine,
+    pub host_kind: HostKind,
     pub backups: u8,
     pub storage: Storage,
     pub log_retention: &'static str,
     pub faults: &'static [Fault],
     /// What an operator starts just before each fault, in turn.
-    pub chores: &'static [Chore],
+    pub admin_tasks: &'static [AdminTask],
     pub workloads: &'static [Workload],
     /// Whether writes pause before each fault, until the groups rest. Only probes and registers heed this.
-    pub lulls: bool,
+    pub quiesces: bool,
     /// Whether the nodes start with the old build and are upgraded. The faults then strike while the builds are mixed.
     pub upgrades: bool,
 }
 
 /// What is special about the containers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Machine {
-    Plain,
+pub enum HostKind {
+    Standard,
     /// Peers reach a node through a relay that can slow the link.
     Relayed,
     /// The data directory is a file system that is quick to fill.
@@ -44,7 +44,7 @@ pub enum Machine {
     SmallMemory,
 }
 
-impl Machine {
+impl HostKind {
     pub const MEMORY_LIMIT: i64 = 512 << 20;
 }
 
@@ -59,29 +59,29 @@ pub enum Storage {
     Arena,
 }
 
-const PLAIN: Scenario = Scenario {
+const DEFAULT: Scenario = Scenario {
     name: "",
     about: "",
     short: false,
     nodes: 3,
-    machine: Machine::Plain,
+    host_kind: HostKind::Standard,
     backups: 2,
     storage: Storage::Local,
     // So little that a replica which was away for a few seconds may need a checkpoint.
     log_retention: "64k",
     faults: &[],
-    chores: &[],
+    admin_tasks: &[],
     workloads: &[Register, Set, Counter, Bank, Queue, Events, Index],
-    lulls: false,
+    quiesces: false,
     upgrades: false,
 };
 
 const GLUSTER: Scenario = Scenario {
     storage: Storage::Gluster,
     faults: &[PowerLoss, ServerCrash, ServerHang, PausedOwner, RevokedLocks],
-    chores: &[Relocate],
+    admin_tasks: &[Relocate],
     workloads: &[Register, Set, Counter, Bank, Events, Bystander],
-    ..PLAIN
+    ..DEFAULT
 };
 
 pub const SCENARIOS: &[Scenario] = &[
@@ -90,9 +90,9 @@ pub const SCENARIOS: &[Scenario] = &[
         about: "Nodes are killed, paused and restarted, and lose power",
         short: true,
         faults: &[Crash, CrashAll, LostMajority, Restart, Pause, PowerLoss, PowerLossAll],
-        chores: &[BuildIndex],
+        admin_tasks: &[BuildIndex],
         workloads: &[Register, Set, Counter, Bank, Queue, Events, Index, Census],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "partitions",
@@ -100,29 +100,29 @@ pub const SCENARIOS: &[Scenario] = &[
         short: true,
         nodes: 5,
         faults: &[Minority, Majority, Split, OneWay, Bridge],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "idle",
         about: "Nodes are cut off, paused and stopped while their partitions are only read",
         faults: &[Minority, OneWay, Bridge, Pause, Crash, Restart],
         workloads: &[Register],
-        lulls: true,
-        ..PLAIN
+        quiesces: true,
+        ..DEFAULT
     },
     Scenario {
         name: "bad-links",
         about: "Links are slow or lossy, and a replica is rebuilt over a narrow one",
-        machine: Machine::Relayed,
+        host_kind: HostKind::Relayed,
         faults: &[Delay, Loss, NarrowLink],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "bad-disks",
         about: "A disk is wiped, or a log or data file is damaged",
         short: true,
         faults: &[Wipe, DamageLog, DamageData],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "log-reads",
@@ -130,45 +130,45 @@ pub const SCENARIOS: &[Scenario] = &[
         log_retention: "256m",
         faults: &[FailLogReads],
         workloads: &[Register, Set, Counter],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "full-disk",
         about: "One disk fills up, or all do, and are freed again",
-        machine: Machine::SmallDisk,
+        host_kind: HostKind::SmallDisk,
         faults: &[FullDisk, FullDiskAll],
         workloads: &[Register, Set, Counter],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "memory-limit",
         about: "More is written than the containers' memory holds",
-        machine: Machine::SmallMemory,
+        host_kind: HostKind::SmallMemory,
         faults: &[Flood],
         workloads: &[Register, Set],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "clocks",
         about: "Clocks jump by an hour and primaries change, while leases run",
         faults: &[ClockAhead, ClockBehind, Restart, Restart, Restart, Crash],
         workloads: &[Register, Counter, Lease],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "long-pause",
         about: "A primary is frozen for a minute",
         faults: &[LongPause],
         workloads: &[Register, Set, Counter, Events],
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "moves",
         about: "Faults strike while replicas are relocated and nodes drained",
         nodes: 4,
         faults: &[Crash, Minority, PowerLoss, CrashAll, Pause],
-        chores: &[Relocate, Drain],
-        ..PLAIN
+        admin_tasks: &[Relocate, Drain],
+        ..DEFAULT
     },
     Scenario {
         name: "witness",
@@ -177,8 +177,8 @@ pub const SCENARIOS: &[Scenario] = &[
         nodes: 4,
         backups: 1,
         faults: &[Crash, Minority, PowerLossAll, Wipe],
-        chores: &[Relocate, BuildIndex, Drain],
-        ..PLAIN
+        admin_tasks: &[Relocate, BuildIndex, Drain],
+        ..DEFAULT
     },
     Scenario {
         name: "central",
@@ -187,8 +187,8 @@ pub const SCENARIOS: &[Scenario] = &[
         nodes: 4,
         storage: Storage::Central,
         faults: &[Crash, Minority, Pause, PowerLossAll],
-        chores: &[Relocate, Drain],
-        ..PLAIN
+        admin_tasks: &[Relocate, Drain],
+        ..DEFAULT
     },
     Scenario {
         name: "central-witness",
@@ -197,8 +197,8 @@ pub const SCENARIOS: &[Scenario] = &[
         backups: 1,
         storage: Storage::Central,
         faults: &[Crash, Minority, Pause, PowerLossAll],
-        chores: &[Relocate, BuildIndex, Drain],
-        ..PLAIN
+        admin_tasks: &[Relocate, BuildIndex, Drain],
+        ..DEFAULT
     },
     Scenario {
         name: "gluster",
@@ -218,7 +218,7 @@ pub const SCENARIOS: &[Scenario] = &[
         about: "The old build is upgraded node by node, with faults while the builds are mixed",
         faults: &[Crash, Minority, PowerLossAll],
         upgrades: true,
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "upgrade-witness",
@@ -226,9 +226,9 @@ pub const SCENARIOS: &[Scenario] = &[
         nodes: 4,
         backups: 1,
         faults: &[Crash, Minority, LostMajority, PowerLoss],
-        chores: &[Relocate, BuildIndex, Drain],
+        admin_tasks: &[Relocate, BuildIndex, Drain],
         upgrades: true,
-        ..PLAIN
+        ..DEFAULT
     },
     Scenario {
         name: "arena",
@@ -236,15 +236,15 @@ pub const SCENARIOS: &[Scenario] = &[
         nodes: 4,
         storage: Storage::Arena,
         faults: &[Crash, Restart, Minority, Pause, Bridge],
-        chores: &[Relocate, BuildIndex],
-        ..PLAIN
+        admin_tasks: &[Relocate, BuildIndex],
+        ..DEFAULT
     },
     Scenario {
         name: "failover",
         about: "One node after another is killed, to time the failover",
         faults: &[Crash, Crash, Crash],
         workloads: &[Register, Set],
-        ..PLAIN
+        ..DEFAULT
     },
 ];
 
@@ -278,13 +278,21 @@ impl Bug {
     /// The least that brings the bug out, and the check that has to notice.
     pub fn trap(self) -> (&'static Scenario, Check) {
         const fn trap(faults: &'static [Fault], workloads: &'static [Workload]) -> Scenario {
-            Scenario { name: "planted", about: "A planted bug has to be caught", faults, workloads, ..PLAIN }
+            Scenario {
+                name: "planted",
+                about: "A planted bug has to be caught",
+                faults,
+                workloads,
+                ..DEFAULT
+            }
         }
         match self {
-            Self::AckBeforeFsync => (&const { trap(&[PowerLossAll], &[Set]) }, Check::Of(Set)),
-            Self::ReadFromDeposedPrimary => (&const { trap(&[Minority], &[Register]) }, Check::Of(Register)),
-            Self::NoDeduplication => (&const { trap(&[Crash], &[Counter]) }, Check::Of(Counter)),
-            Self::SkipIndexUpdate => (&const { trap(&[Restart], &[Index]) }, Check::Of(Index)),
+            Self::AckBeforeFsync => (&const { trap(&[PowerLossAll], &[Set]) }, Check::Workload(Set)),
+            Self::ReadFromDeposedPrimary => {
+                (&const { trap(&[Minority], &[Register]) }, Check::Workload(Register))
+            }
+            Self::NoDeduplication => (&const { trap(&[Crash], &[Counter]) }, Check::Workload(Counter)),
+            Self::SkipIndexUpdate => (&const { trap(&[Restart], &[Index]) }, Check::Workload(Index)),
         }
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use tiergrid_api::{Health, PartitionId};
 
-use crate::faults::Episode;
+use crate::faults::FaultRecord;
 use crate::history::{Action, Operation, Outcome};
 use crate::traffic::health::ANSWER_TIMEOUT;
 
@@ -27,10 +27,10 @@ struct Outage {
 
 /// What the outages of some runs come to. Those that overlap count as one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct OutageSummary {
     pub reported: usize,
     pub silent: usize,
-    pub unwitnessed: usize,
+    pub unobserved: usize,
     /// The longest that an outage took to be in both the health and a log.
     pub slowest: Duration,
 }
@@ -58,59 +58,69 @@ fn outages(history: &[Operation]) -> Vec<Outage> {
 
 impl Outage {
     /// How long it took to be reported, or nothing if it had no witness.
-    fn judge(&self, history: &[Operation]) -> Result<Option<Duration>> {
+    fn time_to_report(&self, history: &[Operation]) -> Result<Option<Duration>> {
         let Self { partition, from, to } = *self;
         let what = format!("partition {partition} took no write from {from:.1?} to {to:.1?}");
         let half_time = from + NOTICE_MAX / 2;
         let deadline = from + NOTICE_MAX;
         let questions = || {
-            history.iter().filter(|call| call.start >= from).filter_map(|call| match call.action {
-                Action::AskHealth { health } => Some((call, health)),
+            history.iter().filter(|operation| operation.start >= from).filter_map(|operation| match operation
+                .action
+            {
+                Action::AskHealth { health } => Some((operation, health)),
                 _ => None,
             })
         };
-        for (call, health) in
-            questions().filter(|(call, _)| call.start >= deadline && call.end + PROBE_LAG <= to)
+        for (operation, health) in questions()
+            .filter(|(operation, _)| operation.start >= deadline && operation.end + PROBE_LAG <= to)
         {
             if let Some(health) = health.filter(|health| *health != Health::Unavailable) {
-                bail!("{what}, and at {:.1?} n{} called the cluster {health:?}", call.end, call.node + 1);
+                bail!(
+                    "{what}, and at {:.1?} n{} called the cluster {health:?}",
+                    operation.end,
+                    operation.node + 1
+                );
             }
         }
 
         // A node that keeps the question waiting runs too, and has no excuse.
         let heard = || {
-            let calls =
-                questions().filter(|(call, it)| it.is_some() || call.end - call.start >= ANSWER_TIMEOUT);
-            calls.map(|(call, _)| call).filter(|call| call.start < deadline)
+            let calls = questions()
+                .filter(|(operation, it)| it.is_some() || operation.end - operation.start >= ANSWER_TIMEOUT);
+            calls.map(|(operation, _)| operation).filter(|operation| operation.start < deadline)
         };
-        let is_heard_late = |node| heard().any(|call| call.node == node && call.start >= half_time);
-        if !heard().any(|call| call.start < half_time && is_heard_late(call.node)) {
+        let is_heard_late =
+            |node| heard().any(|operation| operation.node == node && operation.start >= half_time);
+        if !heard().any(|operation| operation.start < half_time && is_heard_late(operation.node)) {
             return Ok(None);
         }
         let (said, _) = questions()
-            .find(|(call, health)| *health == Some(Health::Unavailable) && call.start < deadline)
+            .find(|(operation, health)| *health == Some(Health::Unavailable) && operation.start < deadline)
             .with_context(|| {
                 format!("{what}, and for {NOTICE_MAX:?} no node called the cluster unavailable")
             })?;
         // The warning may be quicker than the first probe that fails.
         let in_time = from.saturating_sub(PROBE_LAG)..deadline;
         let logged = (history.iter())
-            .find(|call| matches!(call.action, Action::ReadWarning { .. }) && in_time.contains(&call.end))
+            .find(|operation| {
+                matches!(operation.action, Action::ReadWarning { .. }) && in_time.contains(&operation.end)
+            })
             .with_context(|| format!("{what}, and for {NOTICE_MAX:?} no node logged a warning"))?;
         Ok(Some(said.end.max(logged.end) - from))
     }
 }
 
-impl Tally {
+impl OutageSummary {
     pub fn add(mut self, history: &[Operation]) -> Self {
         let outages = outages(history);
         for together in outages.chunk_by(|earlier, later| later.from < earlier.to) {
-            let judged: Result<Vec<_>> = together.iter().map(|outage| outage.judge(history)).collect();
-            match judged.map(|delays| delays.into_iter().flatten().max()) {
+            let delays: Result<Vec<_>> =
+                together.iter().map(|outage| outage.time_to_report(history)).collect();
+            match delays.map(|delays| delays.into_iter().flatten().max()) {
                 Ok(Some(delay)) => {
                     (self.reported, self.slowest) = (self.reported + 1, self.slowest.max(delay))
                 }
-                Ok(None) => self.unwitnessed += 1,
+                Ok(None) => self.unobserved += 1,
                 Err(_) => self.silent += 1,
             }
         }
@@ -118,41 +128,41 @@ impl Tally {
     }
 }
 
-impl std::fmt::Display for Tally {
+impl std::fmt::Display for OutageSummary {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { reported, silent, unwitnessed, slowest } = *self;
-        write!(f, "Outages of {NOTICE_MAX:?} or more: {}.", reported + silent + unwitnessed)?;
+        let Self { reported, silent, unobserved, slowest } = *self;
+        write!(f, "Outages of {NOTICE_MAX:?} or more: {}.", reported + silent + unobserved)?;
         if reported > 0 {
             write!(f, " Reported: {reported}, within {slowest:.1?}.")?;
         }
         if silent > 0 {
             write!(f, " Silent: {silent}.")?;
         }
-        if unwitnessed > 0 {
-            write!(f, " With no node running that can be asked: {unwitnessed}.")?;
+        if unobserved > 0 {
+            write!(f, " With no node running that can be asked: {unobserved}.")?;
         }
         Ok(())
     }
 }
 
-pub fn check(history: &[Operation], episodes: &[Episode]) -> Result<String> {
+pub fn check(history: &[Operation], faults: &[FaultRecord]) -> Result<String> {
     let outages = outages(history);
     for outage in &outages {
-        outage.judge(history)?;
+        outage.time_to_report(history)?;
     }
-    for Episode { fault, start, healed, .. } in episodes.iter().filter(|it| it.fault.is_long_outage()) {
+    for FaultRecord { fault, start, healed, .. } in faults.iter().filter(|it| it.fault.is_long_outage()) {
         ensure!(
             outages.iter().any(|outage| outage.from < *healed && outage.to > *start),
             "the {fault:?} at {start:.1?} did not stop writes for {NOTICE_MAX:?}, which shows nothing"
         );
     }
-    Ok(Tally::default().add(history).to_string())
+    Ok(OutageSummary::default().add(history).to_string())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::checks::tests::{assert_broken, episode};
+    use crate::checks::tests::{assert_violation, fault_record};
     use crate::faults::Fault;
     use crate::traffic::Workload;
 
@@ -160,7 +170,7 @@ mod tests {
     /// `u`navailable, `?` kept waiting, `x` no connection. Log: `!` a warning. Anything else: no call.
     fn history(writes: &str, answers: &str, log: &str) -> Vec<Operation> {
         let ask = |health| Action::AskHealth { health };
-        let call = |(second, sign)| {
+        let operation = |(second, sign)| {
             let (action, outcome) = match sign {
                 '+' => (Action::Probe { partition: PartitionId(0) }, Outcome::Done),
                 '-' => (Action::Probe { partition: PartitionId(0) }, Outcome::Unknown),
@@ -177,7 +187,7 @@ mod tests {
             Some(Operation { workload: Workload::Health, node: 0, start, end, action, outcome })
         };
         let signs = [writes, answers, log].into_iter().flat_map(|row| (0..).zip(row.chars()));
-        let mut history: Vec<_> = signs.filter_map(call).collect();
+        let mut history: Vec<_> = signs.filter_map(operation).collect();
         history.sort_by_key(|operation| operation.end);
         history
     }
@@ -188,16 +198,16 @@ mod tests {
     fn an_outage_must_be_in_the_health_in_time_and_stay_there() {
         let answering = |answers| check(&history(LONG, answers, "......!"), &[]);
         assert!(answering("hhhhhhhdduuuuuuuuuuhh").unwrap().contains("Reported: 1, within 5.0s"));
-        assert_broken(answering("hhhhhhhhhhhhhhhhhhhhh"), "called the cluster Healthy");
-        assert_broken(answering("hhhhhuuuuuuuuuuumuuuu"), "called the cluster Moving");
-        assert_broken(answering("hhhhhdddddddddddddddd"), "called the cluster Degraded");
-        assert_broken(answering("hhhhhhhhhhhhhhuuuuuuu"), "no node called");
-        assert_broken(answering("hhhh?...?...?...?...h"), "no node called");
-        assert_broken(
+        assert_violation(answering("hhhhhhhhhhhhhhhhhhhhh"), "called the cluster Healthy");
+        assert_violation(answering("hhhhhuuuuuuuuuuumuuuu"), "called the cluster Moving");
+        assert_violation(answering("hhhhhdddddddddddddddd"), "called the cluster Degraded");
+        assert_violation(answering("hhhhhhhhhhhhhhuuuuuuu"), "no node called");
+        assert_violation(answering("hhhh?...?...?...?...h"), "no node called");
+        assert_violation(
             check(&history("++++----------+", "hhhhhhhhhhhhhhh", "......!"), &[]),
             "no node called",
         );
-        assert_broken(check(&history("++++-------------", "hhhhhhhhhhhhhhhhh", ""), &[]), "Healthy");
+        assert_violation(check(&history("++++-------------", "hhhhhhhhhhhhhhhhh", ""), &[]), "Healthy");
     }
 
     #[test]
@@ -205,8 +215,11 @@ mod tests {
         let logging = |log| history(LONG, "hhhhhuuuuuuuuuuuuuuuh", log);
         check(&logging(".............!"), &[]).unwrap();
         for log in ["", "!", "...............!"] {
-            assert_broken(check(&logging(log), &[]), "no node logged");
-            assert_eq!(Tally::default().add(&logging(log)), Tally { silent: 1, ..Tally::default() });
+            assert_violation(check(&logging(log), &[]), "no node logged");
+            assert_eq!(
+                OutageSummary::default().add(&logging(log)),
+                OutageSummary { silent: 1, ..OutageSummary::default() }
+            );
         }
     }
 
@@ -215,7 +228,7 @@ mod tests {
         for writes in ["+---------+---------+", "+.................--+"] {
             let history = history(writes, "hhhhhhhhhhhhhhhhhhhhh", "");
             assert_eq!(check(&history, &[]).unwrap(), "Outages of 10s or more: 0.");
-            assert_broken(check(&history, &[episode(Fault::LostMajority, 1, 19)]), "shows nothing");
+            assert_violation(check(&history, &[fault_record(Fault::LostMajority, 1, 19)]), "shows nothing");
         }
     }
 
@@ -223,9 +236,12 @@ mod tests {
     fn an_outage_that_only_old_builds_or_no_nodes_saw_is_counted_apart() {
         for answers in ["", "hhhhxxxxxxxxxxxxuuuuh"] {
             let history = history(LONG, answers, "");
-            check(&history, &[episode(Fault::LostMajority, 4, 19)]).unwrap();
-            assert_eq!(Tally::default().add(&history), Tally { unwitnessed: 1, ..Tally::default() });
+            check(&history, &[fault_record(Fault::LostMajority, 4, 19)]).unwrap();
+            assert_eq!(
+                OutageSummary::default().add(&history),
+                OutageSummary { unobserved: 1, ..OutageSummary::default() }
+            );
         }
-        assert_broken(check(&history(LONG, "................h", ""), &[]), "Healthy");
+        assert_violation(check(&history(LONG, "................h", ""), &[]), "Healthy");
     }
 }

@@ -1,10 +1,10 @@
 //! The checks: pure functions of a history. Each gives what it saw, or the first broken promise.
 
-mod answers;
 mod events;
+mod exactly_once;
 pub mod health;
 mod lease;
-mod once;
+mod queries;
 pub mod recovery;
 mod register;
 mod set;
@@ -13,7 +13,7 @@ use std::fmt;
 
 use anyhow::{Result, bail, ensure};
 
-use crate::faults::Episode;
+use crate::faults::FaultRecord;
 use crate::history::{Operation, Outcome};
 use crate::traffic::Workload;
 
@@ -31,7 +31,7 @@ pub enum Check {
     /// No reply was outside the contract, and enough calls were served.
     Replies,
     /// The promise that a workload tests.
-    Of(Workload),
+    Workload(Workload),
 }
 
 impl fmt::Display for Check {
@@ -41,51 +41,51 @@ impl fmt::Display for Check {
             Self::Verify => "replicas are identical",
             Self::OldClient => "the old command line works",
             Self::Replies => "replies keep the contract",
-            Self::Of(Workload::Probe) => "writes resume after healing",
-            Self::Of(Workload::Register) => "registers are linearizable",
-            Self::Of(Workload::Set) => "acknowledged writes are kept",
-            Self::Of(Workload::Counter) => "retries never double",
-            Self::Of(Workload::Bank) => "transfers keep their total",
-            Self::Of(Workload::Queue) => "jobs finish once",
-            Self::Of(Workload::Events) => "events have no gap or repeat",
-            Self::Of(Workload::Index) => "indexes agree with scans",
-            Self::Of(Workload::Census) => "counts are whole",
-            Self::Of(Workload::Lease) => "leases end on time",
-            Self::Of(Workload::Health) => "no outage is silent",
-            Self::Of(Workload::Bystander) => "local spaces go on",
+            Self::Workload(Workload::Probe) => "writes resume after healing",
+            Self::Workload(Workload::Register) => "registers are linearizable",
+            Self::Workload(Workload::Set) => "acknowledged writes are kept",
+            Self::Workload(Workload::Counter) => "retries never double",
+            Self::Workload(Workload::Bank) => "transfers keep their total",
+            Self::Workload(Workload::Queue) => "jobs finish once",
+            Self::Workload(Workload::Events) => "events have no gap or repeat",
+            Self::Workload(Workload::Index) => "indexes agree with scans",
+            Self::Workload(Workload::Census) => "counts are whole",
+            Self::Workload(Workload::Lease) => "leases end on time",
+            Self::Workload(Workload::Health) => "no outage is silent",
+            Self::Workload(Workload::Bystander) => "local spaces go on",
         })
     }
 }
 
 pub struct Verdict {
     pub check: Check,
-    pub kept: bool,
+    pub passed: bool,
     pub detail: String,
 }
 
 impl Verdict {
     pub fn new(check: Check, finding: Result<String>) -> Self {
-        Self { check, kept: finding.is_ok(), detail: finding.unwrap_or_else(|error| format!("{error:#}")) }
+        Self { check, passed: finding.is_ok(), detail: finding.unwrap_or_else(|error| format!("{error:#}")) }
     }
 }
 
-pub fn judge(workloads: &[Workload], history: &[Operation], episodes: &[Episode]) -> Vec<Verdict> {
+pub fn check_all(workloads: &[Workload], history: &[Operation], faults: &[FaultRecord]) -> Vec<Verdict> {
     let of = |workload: &Workload| {
         let finding = match workload {
-            Workload::Probe => recovery::check(history, episodes),
+            Workload::Probe => recovery::check(history, faults),
             Workload::Register => register::check(history),
             Workload::Set => set::check(history),
-            Workload::Counter => once::counters(history),
-            Workload::Queue => once::jobs(history),
-            Workload::Bank => answers::audits(history),
-            Workload::Index => answers::indexes(history),
-            Workload::Census => answers::counts(history),
+            Workload::Counter => exactly_once::counters(history),
+            Workload::Queue => exactly_once::jobs(history),
+            Workload::Bank => queries::audits(history),
+            Workload::Index => queries::indexes(history),
+            Workload::Census => queries::counts(history),
             Workload::Events => events::check(history),
             Workload::Lease => lease::check(history),
-            Workload::Health => health::check(history, episodes),
-            Workload::Bystander => recovery::bystander(history, episodes),
+            Workload::Health => health::check(history, faults),
+            Workload::Bystander => recovery::bystander(history, faults),
         };
-        Verdict::new(Check::Of(*workload), finding)
+        Verdict::new(Check::Workload(*workload), finding)
     };
     [Verdict::new(Check::Replies, replies(workloads, history))]
         .into_iter()

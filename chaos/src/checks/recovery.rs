@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use tiergrid_api::PartitionId;
 
-use crate::faults::{Episode, Fault};
+use crate::faults::{Fault, FaultRecord};
 use crate::history::{Action, Operation, Outcome};
 
 /// How soon after a fault is undone every partition must take writes. It includes starting the nodes.
@@ -29,17 +29,17 @@ pub fn acknowledgements(history: &[Operation]) -> BTreeMap<PartitionId, Vec<Dura
 }
 
 /// The longest time between two acknowledged writes of one partition that overlaps the fault.
-pub fn outage(history: &[Operation], episode: &Episode) -> Duration {
+pub fn outage(history: &[Operation], record: &FaultRecord) -> Duration {
     let times = acknowledgements(history);
     let gaps = times.values().flat_map(|times| times.array_windows());
-    let overlapping = gaps.filter(|[from, to]| *to > episode.start && *from < episode.healed);
+    let overlapping = gaps.filter(|[from, to]| *to > record.start && *from < record.healed);
     overlapping.map(|[from, to]| *to - *from).max().unwrap_or_default()
 }
 
-pub fn check(history: &[Operation], episodes: &[Episode]) -> Result<String> {
+pub fn check(history: &[Operation], faults: &[FaultRecord]) -> Result<String> {
     let mut longest = Duration::ZERO;
     for (partition, times) in acknowledgements(history) {
-        for Episode { fault, healed, .. } in episodes {
+        for FaultRecord { fault, healed, .. } in faults {
             let what = || {
                 format!("after the {fault:?} that ended at {healed:.1?}, partition {partition} took no write")
             };
@@ -52,21 +52,23 @@ pub fn check(history: &[Operation], episodes: &[Episode]) -> Result<String> {
 }
 
 /// The space on local disks goes on while the file server is down or hangs.
-pub fn bystander(history: &[Operation], episodes: &[Episode]) -> Result<String> {
+pub fn bystander(history: &[Operation], faults: &[FaultRecord]) -> Result<String> {
     let probes = || {
-        history.iter().filter_map(|call| match call.action {
-            Action::ProbeBystander { partition } => Some((partition, call)),
+        history.iter().filter_map(|operation| match operation.action {
+            Action::ProbeBystander { partition } => Some((partition, operation)),
             _ => None,
         })
     };
     let partitions: BTreeSet<_> = probes().map(|(partition, _)| partition).collect();
     let mut writes = 0;
     let mut longest = Duration::ZERO;
-    for Episode { fault, start, healed, .. } in episodes {
+    for FaultRecord { fault, start, healed, .. } in faults {
         for partition in partitions.iter().filter(|_| matches!(fault, Fault::ServerCrash | Fault::ServerHang))
         {
-            let done = probes().filter(|(id, call)| id == partition && call.outcome == Outcome::Done);
-            let during = done.map(|(_, call)| call.end).filter(|end| (start..healed).contains(&end));
+            let done =
+                probes().filter(|(id, operation)| id == partition && operation.outcome == Outcome::Done);
+            let during =
+                done.map(|(_, operation)| operation.end).filter(|end| (start..healed).contains(&end));
             let times: Vec<_> = [*start].into_iter().chain(during).chain([*healed]).collect();
             let pause = times.array_windows().map(|[from, to]| *to - *from).max().unwrap_or_default();
             ensure!(

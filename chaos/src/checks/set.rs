@@ -29,7 +29,7 @@ pub fn check(history: &[Operation]) -> Result<String> {
             }
             (Action::List { by, elements }, Outcome::Done) => {
                 let found = BTreeSet::from_iter(elements.iter().copied());
-                let (lost, alien): (Vec<_>, Vec<_>) =
+                let (lost, unexpected): (Vec<_>, Vec<_>) =
                     (certain.difference(&found).collect(), found.difference(&possible).collect());
                 ensure!(
                     lost.is_empty(),
@@ -38,10 +38,10 @@ pub fn check(history: &[Operation]) -> Result<String> {
                     lost[0]
                 );
                 ensure!(
-                    alien.is_empty(),
+                    unexpected.is_empty(),
                     "{} refused or removed elements are there ({by:?}), such as {}",
-                    alien.len(),
-                    alien[0]
+                    unexpected.len(),
+                    unexpected[0]
                 );
                 ensure!(found.len() == elements.len(), "an element is listed twice ({by:?})");
                 listings += 1;

@@ -29,13 +29,21 @@ fn history(calls: impl IntoIterator<Item = (Action, Outcome)>) -> Vec<Operation>
     (0..).zip(calls).map(operation).collect()
 }
 
-pub(super) fn episode(fault: Fault, start: u64, healed: u64) -> Episode {
+pub(super) fn fault_record(fault: Fault, start: u64, healed: u64) -> FaultRecord {
     let [start, healed] = [start, healed].map(Duration::from_secs);
-    Episode { fault, target: "n1".into(), primaries: 1, chore: None, start, healed, evidence: String::new() }
+    FaultRecord {
+        fault,
+        target: "n1".into(),
+        primaries: 1,
+        admin_task: None,
+        start,
+        healed,
+        evidence: String::new(),
+    }
 }
 
 #[track_caller]
-pub(super) fn assert_broken(finding: Result<String>, words: &str) {
+pub(super) fn assert_violation(finding: Result<String>, words: &str) {
     let error = finding.unwrap_err().to_string();
     assert!(error.contains(words), "{error}");
 }
@@ -52,12 +60,15 @@ fn a_register_allows_unknown_writes_and_no_stale_read() {
     after(Done, &[read(2, None), (write(Some(1), 3), Unmet)]).unwrap();
     after(Unknown, &[read(1, None), read(1, None)]).unwrap();
     after(Unknown, &[read(1, None), read(2, None)]).unwrap();
-    assert_broken(after(Unknown, &[read(2, None), read(1, None)]), "no order");
-    assert_broken(after(Done, &[read(1, None)]), "no order");
-    assert_broken(after(REFUSED, &[read(2, None)]), "no order");
-    assert_broken(after(Unmet, &[]), "no order");
-    assert_broken(after(Done, &[(write(Some(1), 3), Done)]), "no order");
-    assert_broken(after(Done, &[read(2, Some(Version(5))), read(2, Some(Version(6)))]), "versions 5 and 6");
+    assert_violation(after(Unknown, &[read(2, None), read(1, None)]), "no order");
+    assert_violation(after(Done, &[read(1, None)]), "no order");
+    assert_violation(after(REFUSED, &[read(2, None)]), "no order");
+    assert_violation(after(Unmet, &[]), "no order");
+    assert_violation(after(Done, &[(write(Some(1), 3), Done)]), "no order");
+    assert_violation(
+        after(Done, &[read(2, Some(Version(5))), read(2, Some(Version(6)))]),
+        "versions 5 and 6",
+    );
 }
 
 #[test]
@@ -74,11 +85,11 @@ fn a_set_must_hold_what_was_acknowledged_and_may_hold_what_is_unknown() {
     };
     ending_with(&[1]).unwrap();
     ending_with(&[1, 2, 5]).unwrap();
-    assert_broken(ending_with(&[2]), "lost");
-    assert_broken(ending_with(&[1, 3]), "such as 3");
-    assert_broken(ending_with(&[1, 4]), "such as 4");
-    assert_broken(ending_with(&[1, 1]), "twice");
-    assert_broken(set::check(&history([(Add { element: 1 }, Done)])), "could not be read");
+    assert_violation(ending_with(&[2]), "lost");
+    assert_violation(ending_with(&[1, 3]), "such as 3");
+    assert_violation(ending_with(&[1, 4]), "such as 4");
+    assert_violation(ending_with(&[1, 1]), "twice");
+    assert_violation(set::check(&history([(Add { element: 1 }, Done)])), "could not be read");
 }
 
 #[test]
@@ -86,13 +97,15 @@ fn a_counter_is_the_number_of_its_increments() {
     let check = |second, total| {
         let increment = |value, outcome| (Increment { counter: 0, value }, outcome);
         let calls = [increment(Some(1), Done), increment(Some(second), Done), increment(None, Unknown)];
-        once::counters(&history(calls.into_iter().chain([(Total { counter: 0, value: Some(total) }, Done)])))
+        exactly_once::counters(&history(
+            calls.into_iter().chain([(Total { counter: 0, value: Some(total) }, Done)]),
+        ))
     };
     check(2, 2).unwrap();
     check(3, 3).unwrap();
-    assert_broken(check(2, 4), "is 4");
-    assert_broken(check(2, 1), "is 1");
-    assert_broken(check(1, 2), "twice");
+    assert_violation(check(2, 4), "is 4");
+    assert_violation(check(2, 1), "is 1");
+    assert_violation(check(1, 2), "twice");
 }
 
 #[test]
@@ -100,42 +113,42 @@ fn a_job_finishes_once() {
     let check = |finished: &[u64]| {
         let enqueued =
             [Done, Unknown, REFUSED].into_iter().zip(1..).map(|(outcome, job)| (Enqueue { job }, outcome));
-        once::jobs(&history(enqueued.chain(finished.iter().map(|&job| (Finish { job }, Done)))))
+        exactly_once::jobs(&history(enqueued.chain(finished.iter().map(|&job| (Finish { job }, Done)))))
     };
     check(&[1]).unwrap();
     check(&[1, 2]).unwrap();
-    assert_broken(check(&[1, 1]), "twice");
-    assert_broken(check(&[2]), "vanished");
-    assert_broken(check(&[1, 3]), "refused");
+    assert_violation(check(&[1, 1]), "twice");
+    assert_violation(check(&[2]), "vanished");
+    assert_violation(check(&[1, 3]), "refused");
 }
 
 #[test]
 fn known_answers_must_be_exact() {
     let audit = |balances: &[i64]| {
-        answers::audits(&history([
+        queries::audits(&history([
             (Transfer { from: 0, to: 1, amount: 5 }, Done),
             (Audit { balances: balances.to_vec() }, Done),
         ]))
     };
     audit(&[95, 105, 100, 100, 100, 100]).unwrap();
-    assert_broken(audit(&[95, 100, 100, 100, 100, 100]), "balances");
+    assert_violation(audit(&[95, 100, 100, 100, 100, 100]), "balances");
 
-    let count = |found, outcome| answers::counts(&history([(Count { expected: 3, found }, outcome)]));
+    let count = |found, outcome| queries::counts(&history([(Count { expected: 3, found }, outcome)]));
     count(Some(3), Done).unwrap();
     count(None, REFUSED).unwrap();
-    assert_broken(count(Some(2), Done), "not 3");
+    assert_violation(count(Some(2), Done), "not 3");
 
     let compare = |used_index, id: &str| {
         let indexed = [id.to_owned()].into();
         let scanned = ["a".to_owned()].into();
-        answers::indexes(&history([(
+        queries::indexes(&history([(
             Compare { condition: String::new(), used_index, indexed, scanned },
             Done,
         )]))
     };
     compare(true, "a").unwrap();
-    assert_broken(compare(true, "b"), "lacks");
-    assert_broken(compare(false, "a"), "no index");
+    assert_violation(compare(true, "b"), "lacks");
+    assert_violation(compare(false, "a"), "no index");
 }
 
 #[test]
@@ -164,11 +177,11 @@ fn only_a_410_excuses_a_gap_in_the_events() {
     };
     check(&[1, 2, 3]).unwrap();
     check(&[1, 0]).unwrap();
-    assert_broken(check(&[1, 2]), "item 3");
-    assert_broken(check(&[1, 3, 0]), "item 2");
-    assert_broken(check(&[1, 2, 2, 3]), "twice");
-    assert_broken(check(&[2, 1, 3]), "came after");
-    assert_broken(check(&[1, 2, 3, 4]), "refused");
+    assert_violation(check(&[1, 2]), "item 3");
+    assert_violation(check(&[1, 3, 0]), "item 2");
+    assert_violation(check(&[1, 2, 2, 3]), "twice");
+    assert_violation(check(&[2, 1, 3]), "came after");
+    assert_violation(check(&[1, 2, 3, 4]), "refused");
 }
 
 #[test]
@@ -180,22 +193,22 @@ fn a_lease_ends_on_time_and_for_good() {
     };
     check("++--").unwrap();
     check("+++++-").unwrap();
-    assert_broken(check("+-"), "early");
-    assert_broken(check("+++++++++-"), "after its lease");
-    assert_broken(check("++-+"), "was back");
+    assert_violation(check("+-"), "early");
+    assert_violation(check("+++++++++-"), "after its lease");
+    assert_violation(check("++-+"), "was back");
 }
 
 #[test]
 fn writes_must_resume_after_a_fault() {
-    let episodes = [episode(Fault::Crash, 1, 3)];
+    let faults = [fault_record(Fault::Crash, 1, 3)];
     let probes = |refusals| {
         let outcomes = [Done].into_iter().chain(vec![REFUSED; refusals]).chain([Done]);
         history(outcomes.map(|outcome| (Probe { partition: PARTITION }, outcome)))
     };
-    recovery::check(&probes(4), &episodes).unwrap();
-    assert_eq!(recovery::outage(&probes(4), &episodes[0]), Duration::from_secs(5));
-    assert_broken(recovery::check(&probes(30), &episodes), "took no write for");
-    assert_broken(recovery::check(&probes(1), &episodes), "took no write");
+    recovery::check(&probes(4), &faults).unwrap();
+    assert_eq!(recovery::outage(&probes(4), &faults[0]), Duration::from_secs(5));
+    assert_violation(recovery::check(&probes(30), &faults), "took no write for");
+    assert_violation(recovery::check(&probes(1), &faults), "took no write");
 }
 
 #[test]
@@ -203,18 +216,18 @@ fn a_local_space_must_go_on_while_the_file_server_is_away() {
     let check = |writes: &str| {
         let write =
             |sign| (ProbeBystander { partition: PARTITION }, if sign == '+' { Done } else { Unknown });
-        recovery::bystander(&history(writes.chars().map(write)), &[episode(Fault::ServerHang, 1, 11)])
+        recovery::bystander(&history(writes.chars().map(write)), &[fault_record(Fault::ServerHang, 1, 11)])
     };
     check("+++--+++++++------").unwrap();
-    assert_broken(check("+++-----++++"), "no write for 6.0s");
-    assert_broken(check("++++++------"), "no write for 5.5s");
-    assert_broken(check(""), "no write was acknowledged");
+    assert_violation(check("+++-----++++"), "no write for 6.0s");
+    assert_violation(check("++++++------"), "no write for 5.5s");
+    assert_violation(check(""), "no write was acknowledged");
 }
 
 #[test]
 fn a_run_that_served_too_little_or_answered_wrongly_fails() {
     let probes = |outcome: Outcome, count| history(vec![(Probe { partition: PARTITION }, outcome); count]);
     replies(&[Workload::Probe], &probes(Done, SERVED_MIN)).unwrap();
-    assert_broken(replies(&[Workload::Probe], &probes(Unknown, 100)), "only 0");
-    assert_broken(replies(&[], &probes(Outcome::Wrong("gave 500".into()), 1)), "gave 500");
+    assert_violation(replies(&[Workload::Probe], &probes(Unknown, 100)), "only 0");
+    assert_violation(replies(&[], &probes(Outcome::Wrong("gave 500".into()), 1)), "gave 500");
 }

@@ -11,16 +11,16 @@ use tiergrid_api::ErrorCode;
 use tokio::time::sleep;
 use walkdir::WalkDir;
 
-use super::write_ballast;
+use super::write_filler;
 use crate::history::{Action, Outcome};
 use crate::plan::Step;
-use crate::rig::{Grid, Host, Knob, RECOVERY_TIMEOUT, wait_for};
+use crate::testbed::{Control, Grid, Host, RECOVERY_TIMEOUT, wait_for};
 use crate::traffic::Stage;
 
 /// Where the shim notes how much of a file has been synced.
 const SYNCED: &str = "user.synced";
 /// How long a node runs on after its disk has stopped. Whatever it acknowledges then, it has not synced.
-const DYING: Duration = Duration::from_millis(500);
+const POWER_OFF_TO_KILL: Duration = Duration::from_millis(500);
 const DAMAGED_BYTES: usize = 16;
 /// More than the redo log's block cache holds.
 const UNREAD_LOG_BYTES: usize = 6 << 20;
@@ -37,37 +37,37 @@ fn files_in(dir: &Path) -> Result<Vec<(PathBuf, u64)>> {
     Ok(files)
 }
 
-pub async fn lose_power(stage: &Stage<'_>, victims: &[Host], step: &Step) -> Result<String> {
-    victims.iter().try_for_each(|host| host.controls.set(Knob::PowerOff, 1))?;
-    sleep(DYING).await;
+pub async fn lose_power(stage: &Stage<'_>, targets: &[Host], step: &Step) -> Result<String> {
+    targets.iter().try_for_each(|host| host.controls.set(Control::PowerOff, 1))?;
+    sleep(POWER_OFF_TO_KILL).await;
     // A file server's client goes first, or it would still send what the node's end makes it flush.
     let gluster = stage.grid.gluster().ok();
     let mounts = || {
-        let is_victim = |index: &usize| victims.iter().any(|host| host.name == stage.grid.host(*index).name);
-        (0..stage.grid.hosts.len()).filter(is_victim).filter_map(|index| Some((gluster?, index)))
+        let is_target = |index: &usize| targets.iter().any(|host| host.name == stage.grid.host(*index).name);
+        (0..stage.grid.hosts.len()).filter(is_target).filter_map(|index| Some((gluster?, index)))
     };
     mounts().try_for_each(|(gluster, index)| gluster.kill_client(index))?;
-    try_join_all(victims.iter().map(Host::kill)).await?;
-    victims.iter().try_for_each(|host| host.controls.set(Knob::PowerOff, 0))?;
+    try_join_all(targets.iter().map(Host::kill)).await?;
+    targets.iter().try_for_each(|host| host.controls.set(Control::PowerOff, 0))?;
 
     // While any node runs, there is no telling whose unsynced bytes those on central storage are.
-    let shared = (victims.len() == stage.grid.hosts.len()).then(|| stage.plan.shared_dir());
+    let shared = (targets.len() == stage.grid.hosts.len()).then(|| stage.plan.shared_dir());
     let mut noted = 0;
     let mut dropped = 0;
-    for dir in victims.iter().map(Host::data_dir).chain(shared) {
+    for dir in targets.iter().map(Host::data_dir).chain(shared) {
         for (path, length) in files_in(&dir)? {
-            let note =
+            let synced =
                 xattr::get(&path, SYNCED)?.and_then(|bytes| bytes.try_into().ok()).map(u64::from_ne_bytes);
-            noted += usize::from(note.is_some());
-            let unsynced = length.saturating_sub(note.unwrap_or(0));
+            noted += usize::from(synced.is_some());
+            let unsynced = length.saturating_sub(synced.unwrap_or(0));
             // Every other time, a few bytes got through, as in a torn write.
-            let lost = unsynced.saturating_sub(step.detail % 2 * (step.detail % 97));
+            let lost = unsynced.saturating_sub(step.entropy % 2 * (step.entropy % 97));
             File::options().write(true).open(&path)?.set_len(length - lost)?;
             dropped += lost;
         }
     }
     ensure!(noted > 0, "no sync was noted: put --output on a file system with extended attributes");
-    sleep(step.hold).await;
+    sleep(step.duration).await;
     try_join_all(mounts().map(|(gluster, index)| gluster.mount(index))).await?;
     stage.grid.start_all().await?;
     Ok(format!("{dropped} unsynced bytes dropped"))
@@ -75,7 +75,7 @@ pub async fn lose_power(stage: &Stage<'_>, victims: &[Host], step: &Step) -> Res
 
 /// Fills the disks to the last block, and goes on taking what the node frees. It may give up its ballast just before
 /// the blocks are counted.
-pub async fn fill(victims: &[Host], step: &Step) -> Result<String> {
+pub async fn fill(targets: &[Host], step: &Step) -> Result<String> {
     const FREE_BLOCKS_MAX: u64 = 256;
     let script = format!(
         "take() {{ dd if=/dev/zero bs=1M >>/data/filler 2>/dev/null; }}
@@ -84,9 +84,9 @@ pub async fn fill(victims: &[Host], step: &Step) -> Result<String> {
          echo $free
          n={}; while [ $n -gt 0 ]; do sleep 1; take; n=$((n - 1)); done
          rm /data/filler",
-        step.hold.as_secs()
+        step.duration.as_secs()
     );
-    for free in try_join_all(victims.iter().map(|host| host.shell(&script))).await? {
+    for free in try_join_all(targets.iter().map(|host| host.shell(&script))).await? {
         ensure!(free.trim().parse::<u64>()? < FREE_BLOCKS_MAX, "{free} blocks were still free");
     }
     Ok("no space was left".into())
@@ -125,7 +125,7 @@ pub async fn wipe(grid: &Grid, step: &Step) -> Result<String> {
     host.kill().await?;
     let files = empty(host)?;
     ensure!(files > 0, "{} had no files", host.name);
-    sleep(step.hold).await;
+    sleep(step.duration).await;
     host.start().await?;
     Ok(format!("{files} files deleted"))
 }
@@ -139,12 +139,12 @@ pub async fn damage(grid: &Grid, step: &Step, beneath: &str) -> Result<String> {
     let stored =
         files.filter(|(path, _)| path.extension().is_some_and(|kind| kind == "sst" || kind == "log"));
     let (path, length) = stored.max_by_key(|(_, length)| *length).context("there is no file to damage")?;
-    let offset = step.detail % (length / 2).max(1);
+    let offset = step.entropy % (length / 2).max(1);
     let file = File::options().read(true).write(true).open(&path)?;
     let mut bytes = [0; DAMAGED_BYTES];
     file.read_exact_at(&mut bytes, offset)?;
     file.write_all_at(&bytes.map(|byte| !byte), offset)?;
-    sleep(step.hold).await;
+    sleep(step.duration).await;
 
     let logged = host.log().len();
     host.start().await?;
@@ -161,19 +161,19 @@ pub async fn fail_log_reads(grid: &Grid, step: &Step) -> Result<String> {
     let backup = grid.host(step.target);
     let others: Vec<_> = grid.hosts.iter().filter(|host| host.name != backup.name).collect();
     backup.kill().await?;
-    write_ballast(grid, UNREAD_LOG_BYTES).await?;
+    write_filler(grid, UNREAD_LOG_BYTES).await?;
     try_join_all(others.iter().map(|host| host.stop())).await?;
     try_join_all(others.iter().map(|host| host.start())).await?;
     grid.wait_ready().await?;
 
-    others.iter().try_for_each(|host| host.controls.set(Knob::FailLogReads, 1))?;
+    others.iter().try_for_each(|host| host.controls.set(Control::FailLogReads, 1))?;
     backup.start().await?;
-    let hits = || others.iter().map(|host| host.controls.get(Knob::Hits)).sum::<std::io::Result<i64>>();
+    let hits = || others.iter().map(|host| host.controls.get(Control::Hits)).sum::<std::io::Result<i64>>();
     wait_for("a read of the log to fail", RECOVERY_TIMEOUT, async || Ok((hits()? > 0).then_some(()))).await?;
-    sleep(step.hold).await;
+    sleep(step.duration).await;
     let failed = hits()?;
     for host in &others {
-        host.controls.set(Knob::FailLogReads, 0)?;
+        host.controls.set(Control::FailLogReads, 0)?;
         host.controls.take_hits()?;
     }
     Ok(format!("{failed} reads failed"))

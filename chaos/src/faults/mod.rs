@@ -1,8 +1,8 @@
 //! The faults. Each is inflicted, held, shown to have taken effect, and undone; otherwise it is an error.
 
-mod central;
-mod chores;
+mod admin_tasks;
 mod disk;
+mod file_server;
 mod network;
 mod process;
 mod upgrade;
@@ -15,11 +15,11 @@ use rand::distr::{Alphanumeric, SampleString};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-pub use self::chores::Chore;
+pub use self::admin_tasks::AdminTask;
 use crate::history::as_seconds;
-use crate::http::{Call, entry_path};
+use crate::http::{Request, entry_path};
 use crate::plan::Step;
-use crate::rig::{Build, Grid};
+use crate::testbed::{Build, Grid};
 use crate::traffic::Stage;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -81,7 +81,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub fn strikes_all(self) -> bool {
+    pub fn targets_all_nodes(self) -> bool {
         matches!(
             self,
             Self::CrashAll
@@ -95,7 +95,7 @@ impl Fault {
     }
 
     /// Whether it gives one of the target's replicas to another node, which no chore may get in the way of.
-    pub fn dispossesses(self) -> bool {
+    pub fn revokes_locks(self) -> bool {
         matches!(self, Self::PausedOwner | Self::RevokedLocks | Self::RevokedWhileRead)
     }
 
@@ -105,7 +105,7 @@ impl Fault {
     }
 
     /// How long it may last. Most outlast an election.
-    pub fn hold_millis(self) -> RangeInclusive<u64> {
+    pub fn duration_millis(self) -> RangeInclusive<u64> {
         match self {
             Self::LongPause => 60_000..=60_000,
             Self::LostMajority | Self::ServerHang => 14_000..=15_000,
@@ -122,13 +122,14 @@ impl Fault {
 
 /// A fault as it happened.
 #[derive(Clone, Debug, Serialize)]
-pub struct Episode {
+pub struct FaultRecord {
     pub fault: Fault,
     pub target: String,
     /// How many partitions the target was primary of.
     pub primaries: usize,
     /// What the operator had just started.
-    pub chore: Option<String>,
+    #[serde(rename = "chore")]
+    pub admin_task: Option<String>,
     #[serde(serialize_with = "as_seconds")]
     pub start: Duration,
     #[serde(serialize_with = "as_seconds")]
@@ -138,12 +139,12 @@ pub struct Episode {
 }
 
 /// Inflicts a fault and undoes it. Gives the evidence that it took effect.
-pub async fn inflict(stage: &Stage<'_>, step: &Step) -> Result<String> {
+pub async fn inject(stage: &Stage<'_>, step: &Step) -> Result<String> {
     let grid = stage.grid;
-    let victims =
-        if step.fault.strikes_all() { &grid.hosts[..] } else { &grid.hosts[step.target..=step.target] };
+    let targets =
+        if step.fault.targets_all_nodes() { &grid.hosts[..] } else { &grid.hosts[step.target..=step.target] };
     match step.fault {
-        Fault::Crash | Fault::CrashAll => process::crash(grid, victims, step).await,
+        Fault::Crash | Fault::CrashAll => process::crash(grid, targets, step).await,
         Fault::LostMajority => process::crash_others(grid, step).await,
         Fault::Restart => process::restart(grid, step).await,
         Fault::Pause | Fault::LongPause => process::pause(grid, step).await,
@@ -157,16 +158,16 @@ pub async fn inflict(stage: &Stage<'_>, step: &Step) -> Result<String> {
         Fault::Loss => network::lose_packets(grid, step).await,
         Fault::Delay => network::delay(grid, step).await,
         Fault::NarrowLink => network::refill_over_narrow_link(grid, step).await,
-        Fault::PowerLoss | Fault::PowerLossAll => disk::lose_power(stage, victims, step).await,
-        Fault::FullDisk => disk::fill(victims, step).await,
+        Fault::PowerLoss | Fault::PowerLossAll => disk::lose_power(stage, targets, step).await,
+        Fault::FullDisk => disk::fill(targets, step).await,
         Fault::FullDiskAll => disk::fill_all(stage, step).await,
         Fault::Wipe => disk::wipe(grid, step).await,
         Fault::DamageLog => disk::damage(grid, step, "log").await,
         Fault::DamageData => disk::damage(grid, step, "spaces").await,
         Fault::FailLogReads => disk::fail_log_reads(grid, step).await,
-        Fault::ServerCrash | Fault::ServerHang => central::stop_server(stage, step).await,
-        Fault::PausedOwner => central::pause_owner(stage, step).await,
-        Fault::RevokedLocks | Fault::RevokedWhileRead => central::revoke_locks(stage, step).await,
+        Fault::ServerCrash | Fault::ServerHang => file_server::stop_server(stage, step).await,
+        Fault::PausedOwner => file_server::pause_owner(stage, step).await,
+        Fault::RevokedLocks | Fault::RevokedWhileRead => file_server::revoke_locks(stage, step).await,
         Fault::Upgrade => upgrade::change_build(grid, step, Build::Held).await,
         Fault::Downgrade => upgrade::change_build(grid, step, Build::Old).await,
         Fault::LiftHold => upgrade::change_build(grid, step, Build::New).await,
@@ -175,13 +176,13 @@ pub async fn inflict(stage: &Stage<'_>, step: &Step) -> Result<String> {
 }
 
 /// Writes so many bytes that do not compress, over all partitions.
-async fn write_ballast(grid: &Grid, bytes: usize) -> Result<()> {
+async fn write_filler(grid: &Grid, bytes: usize) -> Result<()> {
     const DOCUMENT_BYTES: usize = 128 << 10;
 
     let filler = Alphanumeric.sample_string(&mut rand::rng(), DOCUMENT_BYTES);
     for id in 0..bytes / DOCUMENT_BYTES {
-        let call = Call::put(entry_path("ballast", id), json!({"filler": filler}));
-        grid.demand::<Value>(call).await?;
+        let request = Request::put(entry_path("ballast", id), json!({"filler": filler}));
+        grid.admin_call::<Value>(request).await?;
     }
     Ok(())
 }

@@ -4,15 +4,15 @@ use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
-use super::{Fault, disk, write_ballast};
+use super::{Fault, disk, write_filler};
 use crate::plan::Step;
-use crate::rig::{Grid, Host, Knob, PEER_PORT};
+use crate::testbed::{Control, Grid, Host, PEER_PORT};
 
 const LOSS_PERCENT: u8 = 20;
 const DELAY_MILLIS: i64 = 150;
 const NARROW_DELAY_MILLIS: i64 = 20;
 const NARROW_BYTES_A_SECOND: i64 = 1 << 20;
-const NARROW_BALLAST_BYTES: usize = 12 << 20;
+const NARROW_FILLER_BYTES: usize = 12 << 20;
 /// A second one may be needed if the primary changes. More would be the start of an endless run.
 const CHECKPOINTS_MAX: u64 = 2;
 
@@ -64,7 +64,7 @@ fn from_any_of<'a>(hosts: impl Iterator<Item = &'a Host>) -> Option<String> {
 }
 
 async fn hold(step: &Step) -> Result<()> {
-    sleep(step.hold).await;
+    sleep(step.duration).await;
     Ok(())
 }
 
@@ -94,9 +94,9 @@ async fn drop_packets_during<T>(
 
 pub async fn delay(grid: &Grid, step: &Step) -> Result<String> {
     let controls = &grid.host(step.target).controls;
-    controls.set(Knob::Delay, DELAY_MILLIS)?;
-    sleep(step.hold).await;
-    controls.set(Knob::Delay, 0)?;
+    controls.set(Control::Delay, DELAY_MILLIS)?;
+    sleep(step.duration).await;
+    controls.set(Control::Delay, 0)?;
     let delayed = controls.take_hits()?;
     ensure!(delayed > 0, "no traffic went through the relay");
     Ok(format!("{delayed} messages delayed"))
@@ -105,13 +105,13 @@ pub async fn delay(grid: &Grid, step: &Step) -> Result<String> {
 /// The link stays narrow until the node has caught up.
 pub async fn refill_over_narrow_link(grid: &Grid, step: &Step) -> Result<String> {
     let host = grid.host(step.target);
-    write_ballast(grid, NARROW_BALLAST_BYTES).await?;
-    host.controls.set(Knob::Delay, NARROW_DELAY_MILLIS)?;
-    host.controls.set(Knob::Bandwidth, NARROW_BYTES_A_SECOND)?;
+    write_filler(grid, NARROW_FILLER_BYTES).await?;
+    host.controls.set(Control::Delay, NARROW_DELAY_MILLIS)?;
+    host.controls.set(Control::Bandwidth, NARROW_BYTES_A_SECOND)?;
     disk::wipe(grid, step).await?;
-    let partitions = grid.wait_whole().await?;
-    host.controls.set(Knob::Delay, 0)?;
-    host.controls.set(Knob::Bandwidth, 0)?;
+    let partitions = grid.wait_fully_replicated().await?;
+    host.controls.set(Control::Delay, 0)?;
+    host.controls.set(Control::Bandwidth, 0)?;
 
     ensure!(host.controls.take_hits()? > 0, "no traffic went through the relay");
     let replicas = partitions.iter().flat_map(|partition| &partition.replicas);

@@ -4,19 +4,19 @@ use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
-use super::write_ballast;
-use crate::http::Call;
+use super::write_filler;
+use crate::http::Request;
 use crate::plan::Step;
-use crate::rig::{Grid, Host, Knob};
-use crate::scenario::Machine;
+use crate::scenario::HostKind;
+use crate::testbed::{Control, Grid, Host};
 
 pub async fn crash<'a>(
     grid: &Grid,
-    victims: impl IntoIterator<Item = &'a Host>,
+    targets: impl IntoIterator<Item = &'a Host>,
     step: &Step,
 ) -> Result<String> {
-    try_join_all(victims.into_iter().map(Host::kill)).await?;
-    sleep(step.hold).await;
+    try_join_all(targets.into_iter().map(Host::kill)).await?;
+    sleep(step.duration).await;
     grid.start_all().await?;
     Ok("ended by SIGKILL".into())
 }
@@ -28,18 +28,18 @@ pub async fn crash_others(grid: &Grid, step: &Step) -> Result<String> {
 
 pub async fn restart(grid: &Grid, step: &Step) -> Result<String> {
     grid.host(step.target).stop().await?;
-    sleep(step.hold).await;
+    sleep(step.duration).await;
     grid.start_all().await?;
     Ok("ended in good order".into())
 }
 
 pub async fn pause(grid: &Grid, step: &Step) -> Result<String> {
     let host = grid.host(step.target);
-    let health = Call::get("/healthz");
+    let health = Request::get("/healthz");
     host.set_paused(true).await?;
-    let (answer, ()) = tokio::join!(grid.http.send(&host.url, &health), sleep(step.hold));
+    let (response, ()) = tokio::join!(grid.http.send(&host.url, &health), sleep(step.duration));
     host.set_paused(false).await?;
-    ensure!(!answer.is_done(), "{} answered while it was paused", host.name);
+    ensure!(!response.is_done(), "{} answered while it was paused", host.name);
     Ok("did not answer".into())
 }
 
@@ -47,29 +47,29 @@ pub async fn pause(grid: &Grid, step: &Step) -> Result<String> {
 pub async fn shift_clock(grid: &Grid, step: &Step, seconds: i64) -> Result<String> {
     let controls = &grid.host(step.target).controls;
     let neighbour = grid.host(step.target + 1);
-    controls.set(Knob::ClockOffset, seconds)?;
-    sleep(step.hold / 2).await;
+    controls.set(Control::ClockOffset, seconds)?;
+    sleep(step.duration / 2).await;
     neighbour.stop().await?;
     neighbour.start().await?;
-    sleep(step.hold / 2).await;
-    controls.set(Knob::ClockOffset, 0)?;
+    sleep(step.duration / 2).await;
+    controls.set(Control::ClockOffset, 0)?;
     let readings = controls.take_hits()?;
     ensure!(readings > 0, "the node never read the shifted clock");
     Ok(format!("read the wrong time {readings} times"))
 }
 
 pub async fn flood(grid: &Grid) -> Result<String> {
-    let bytes = Machine::MEMORY_LIMIT as usize / 4 * 5;
-    write_ballast(grid, bytes).await?;
+    let bytes = HostKind::MEMORY_LIMIT as usize / 4 * 5;
+    write_filler(grid, bytes).await?;
     for host in &grid.hosts {
         // Whichever version of control groups the machine has.
         let script = "cd /sys/fs/cgroup; [ -f memory.max ] && f=memory.max || f=memory/memory.limit_in_bytes; read n <$f; echo $n";
         let limit = host.shell(script).await?;
         ensure!(
-            limit.trim().parse() == Ok(Machine::MEMORY_LIMIT),
+            limit.trim().parse() == Ok(HostKind::MEMORY_LIMIT),
             "{} has a memory limit of {limit}",
             host.name
         );
     }
-    Ok(format!("{} MiB written under a limit of {} MiB", bytes >> 20, Machine::MEMORY_LIMIT >> 20))
+    Ok(format!("{} MiB written under a limit of {} MiB", bytes >> 20, HostKind::MEMORY_LIMIT >> 20))
 }

@@ -4,12 +4,12 @@ use anyhow::{Context, Result, ensure};
 use tiergrid_api::{ClusterVersion, ClusterView};
 use tokio::time::sleep;
 
-use crate::http::Call;
+use crate::http::Request;
 use crate::plan::Step;
-use crate::rig::{Build, Grid, Host, RECOVERY_TIMEOUT, wait_for};
+use crate::testbed::{Build, Grid, Host, RECOVERY_TIMEOUT, wait_for};
 
 async fn view_of(grid: &Grid, host: &Host) -> Result<ClusterView> {
-    grid.demand_of(std::slice::from_ref(host), Call::get("/v1/cluster")).await
+    grid.admin_call_on(std::slice::from_ref(host), Request::get("/v1/cluster")).await
 }
 
 /// The version in force, by each node that runs.
@@ -25,7 +25,7 @@ async fn versions(grid: &Grid) -> Result<Vec<ClusterVersion>> {
 pub async fn change_build(grid: &Grid, step: &Step, build: Build) -> Result<String> {
     let host = grid.host(step.target);
     host.stop().await?;
-    sleep(step.hold).await;
+    sleep(step.duration).await;
     let early = versions(grid).await?.into_iter().find(|version| *version != Build::OLD_VERSION);
     ensure!(early.is_none(), "the cluster rose to {early:?}, though {} did not allow that", host.name);
     host.set_build(build);
@@ -56,14 +56,14 @@ pub async fn start_old_build(grid: &Grid, step: &Step) -> Result<String> {
     host.stop().await?;
     let logged = host.log().len();
     host.set_build(Build::Old);
-    let status = host.run_to_its_end().await.context("the old build was not refused")?;
+    let status = host.run_until_exit().await.context("the old build was not refused")?;
     let log = host.log();
-    let last_words = log[logged..].lines().last().unwrap_or_default();
+    let last_line = log[logged..].lines().last().unwrap_or_default();
     ensure!(
-        status != 0 && last_words.contains(&format!("version {version}")),
-        "the old build ended with status {status}, and did not name version {version}: {last_words}"
+        status != 0 && last_line.contains(&format!("version {version}")),
+        "the old build ended with status {status}, and did not name version {version}: {last_line}"
     );
     host.set_build(Build::New);
     host.start().await?;
-    Ok(format!("refused: {last_words}"))
+    Ok(format!("refused: {last_line}"))
 }

@@ -1,6 +1,6 @@
 //! Charts over a run's time, as SVG, with each fault as a shaded band.
 
-use super::circumstances;
+use super::describe_target;
 use super::page::escape;
 use crate::history::{Operation, Outcome};
 use crate::run::Run;
@@ -83,14 +83,14 @@ fn draw(
     let mut legend = String::new();
 
     let mut labelled_until = 0.0;
-    for episode in &run.episodes {
-        let from = x(episode.start.as_secs_f64());
-        let to = x(episode.healed.as_secs_f64());
-        let name = format!("{:?}", episode.fault);
+    for record in &run.faults {
+        let from = x(record.start.as_secs_f64());
+        let to = x(record.healed.as_secs_f64());
+        let name = format!("{:?}", record.fault);
         svg += &format!(
             r#"<rect x="{from:.1}" y="{MARGIN}" width="{:.1}" height="{plot_height}"><title>{name} of {}</title></rect>"#,
             to - from,
-            escape(circumstances(episode))
+            escape(describe_target(record))
         );
         if from >= labelled_until {
             svg += &format!(r#"<text x="{from:.1}" y="{}">{name}</text>"#, MARGIN - 5.0);

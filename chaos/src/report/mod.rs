@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use self::page::page;
-use crate::checks::health::Tally;
-use crate::faults::Episode;
+use crate::checks::health::OutageSummary;
+use crate::faults::FaultRecord;
 use crate::plan::Plan;
 use crate::run::Run;
 
@@ -29,25 +29,25 @@ fn result(run: &Run) -> &'static str {
 }
 
 /// Whom a fault struck, and during what.
-fn circumstances(episode: &Episode) -> String {
-    let target = if episode.fault.strikes_all() { "all nodes" } else { &episode.target };
-    episode.chore.as_ref().map_or(target.to_owned(), |chore| format!("{target}, while {chore}"))
+fn describe_target(record: &FaultRecord) -> String {
+    let target = if record.fault.targets_all_nodes() { "all nodes" } else { &record.target };
+    record.admin_task.as_ref().map_or(target.to_owned(), |admin_task| format!("{target}, while {admin_task}"))
 }
 
 pub fn print_plan(plan: &Plan) {
     println!("\n{}: {}", title(plan), plan.scenario.about);
 }
 
-pub fn print_episode(episode: &Episode) {
-    let Episode { start, fault, evidence, .. } = episode;
-    println!("  {:>6.1}s  {fault:?} of {}: {evidence}", start.as_secs_f64(), circumstances(episode));
+pub fn print_fault(record: &FaultRecord) {
+    let FaultRecord { start, fault, evidence, .. } = record;
+    println!("  {:>6.1}s  {fault:?} of {}: {evidence}", start.as_secs_f64(), describe_target(record));
 }
 
 pub fn print_verdicts(run: &Run) {
     for verdict in &run.verdicts {
         println!(
             "  {:>7}  {:<37} {}",
-            if verdict.kept { "ok" } else { "BROKEN" },
+            if verdict.passed { "ok" } else { "BROKEN" },
             verdict.check,
             verdict.detail
         );
@@ -60,7 +60,7 @@ pub fn print_verdicts(run: &Run) {
 
 /// The figures over all runs, a sentence each.
 pub fn summary(runs: &[Run]) -> Vec<String> {
-    let faults: usize = runs.iter().map(|run| run.episodes.len()).sum();
+    let faults: usize = runs.iter().map(|run| run.faults.len()).sum();
     let calls: usize = runs.iter().map(|run| run.history.len()).sum();
     let seeds = runs.iter().map(|run| run.plan.seed).collect::<BTreeSet<_>>().len();
     let mut lines = vec![format!("Runs: {}. Seeds: {seeds}. Faults: {faults}. Calls: {calls}.", runs.len())];
@@ -73,7 +73,9 @@ pub fn summary(runs: &[Run]) -> Vec<String> {
             "Crashes of a primary: {count}. Writes resumed after {median:.2?} (median), {worst:.2?} (worst)."
         ));
     }
-    lines.push(runs.iter().fold(Tally::default(), |tally, run| tally.add(&run.history)).to_string());
+    lines.push(
+        runs.iter().fold(OutageSummary::default(), |summary, run| summary.add(&run.history)).to_string(),
+    );
     let failed = runs.iter().filter(|run| !run.is_success()).count();
     lines.push(format!("{} passed, {failed} failed", runs.len() - failed));
     lines

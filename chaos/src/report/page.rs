@@ -1,6 +1,6 @@
 //! The report as one HTML page that needs no other file.
 
-use super::{chart, circumstances, result, summary, title};
+use super::{chart, describe_target, result, summary, title};
 use crate::checks::recovery;
 use crate::run::Run;
 
@@ -24,7 +24,7 @@ pub fn page(runs: &[Run]) -> String {
         [
             mark(run.is_success(), result(run)),
             format!(r##"<a href="#run{index}">{}</a>"##, escape(title(&run.plan))),
-            run.episodes.len().to_string(),
+            run.faults.len().to_string(),
             escape(run.plan.scenario.about),
         ]
     });
@@ -40,18 +40,18 @@ pub fn page(runs: &[Run]) -> String {
 fn section((index, run): (usize, &Run)) -> String {
     let verdicts = run.verdicts.iter().map(|verdict| {
         [
-            mark(verdict.kept, if verdict.kept { "ok" } else { "BROKEN" }),
+            mark(verdict.passed, if verdict.passed { "ok" } else { "BROKEN" }),
             escape(verdict.check),
             escape(&verdict.detail),
         ]
     });
-    let faults = run.episodes.iter().map(|episode| {
+    let faults = run.faults.iter().map(|record| {
         [
-            format!("{:.1} s", episode.start.as_secs_f64()),
-            format!("{:?}", episode.fault),
-            escape(circumstances(episode)),
-            format!("{:.2} s", recovery::outage(&run.history, episode).as_secs_f64()),
-            escape(&episode.evidence),
+            format!("{:.1} s", record.start.as_secs_f64()),
+            format!("{:?}", record.fault),
+            escape(describe_target(record)),
+            format!("{:.2} s", recovery::outage(&run.history, record).as_secs_f64()),
+            escape(&record.evidence),
         ]
     });
     format!(

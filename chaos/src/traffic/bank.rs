@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::Client;
 use crate::history::Action;
-use crate::http::{Call, SPACE, type_path};
-use crate::rig::Grid;
+use crate::http::{Request, SPACE, type_path};
+use crate::testbed::Grid;
 
 pub const ACCOUNTS: usize = 6;
 pub const OPENING_BALANCE: i64 = 100;
@@ -19,10 +19,15 @@ fn account(id: impl Into<Value>, balance: i64) -> Value {
 }
 
 pub async fn prepare(grid: &Grid) -> Result<()> {
-    grid.demand::<Value>(Call::put(type_path("account", ""), json!({"id": "id", "routing": "branch"})))
-        .await?;
+    grid.admin_call::<Value>(Request::put(
+        type_path("account", ""),
+        json!({"id": "id", "routing": "branch"}),
+    ))
+    .await?;
     let accounts = (0..ACCOUNTS).map(|id| account(id, OPENING_BALANCE)).collect();
-    grid.demand::<Value>(Call::post(type_path("account", "/entries"), accounts).keyed()).await.map(drop)
+    grid.admin_call::<Value>(Request::post(type_path("account", "/entries"), accounts).with_idempotency_key())
+        .await
+        .map(drop)
 }
 
 pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
@@ -35,7 +40,8 @@ async fn transfer(mut client: Client<'_>) {
         let amount = client.random.random_range(1..=20);
         let to = (from + client.random.random_range(1..ACCOUNTS)) % ACCOUNTS;
 
-        let audit = client.send(Call::post(type_path("account", "/read"), json!({"routing": BRANCH}))).await;
+        let audit =
+            client.send(Request::post(type_path("account", "/read"), json!({"routing": BRANCH}))).await;
         let accounts: Vec<_> = audit.entries().collect();
         let balances: Vec<_> =
             accounts.iter().filter_map(|entry| entry["value"]["balance"].as_i64()).collect();
@@ -50,7 +56,7 @@ async fn transfer(mut client: Client<'_>) {
             json!({"op": "write", "type": "account", "id": id, "routing": BRANCH, "value": value, "if_version": version})
         };
         let body = json!({"operations": [write(from, -amount), write(to, amount)]});
-        let exchange = client.send(Call::post(format!("{SPACE}/transactions"), body)).await;
-        client.record(&exchange, Action::Transfer { from, to, amount });
+        let completion = client.send(Request::post(format!("{SPACE}/transactions"), body)).await;
+        client.record(&completion, Action::Transfer { from, to, amount });
     }
 }

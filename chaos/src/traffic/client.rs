@@ -10,8 +10,8 @@ use tiergrid_api::limits::PAGE_ENTRIES_MAX;
 
 use super::{Stage, Workload};
 use crate::history::{Action, Operation, Outcome};
-use crate::http::{Answer, Call, type_path};
-use crate::rig::RECOVERY_TIMEOUT;
+use crate::http::{Request, Response, type_path};
+use crate::testbed::RECOVERY_TIMEOUT;
 
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
@@ -25,8 +25,8 @@ pub struct Client<'a> {
 }
 
 /// A call that has returned and is yet to be recorded.
-pub struct Exchange {
-    pub answer: Answer,
+pub struct Completion {
+    pub response: Response,
     node: usize,
     start: Duration,
 }
@@ -41,74 +41,74 @@ impl<'a> Client<'a> {
     pub async fn pace(&mut self, millis: u64) -> bool {
         tokio::time::sleep(Duration::from_millis(self.random.random_range(millis / 2..=millis * 3 / 2)))
             .await;
-        !self.stage.winding_down.get()
+        !self.stage.is_stopping.get()
     }
 
     /// A number that no other call of this workload gets.
-    pub fn unique(&mut self) -> u64 {
+    pub fn unique_id(&mut self) -> u64 {
         self.calls += 1;
         self.calls * 100 + self.number
     }
 
     pub fn any_node(&self) -> usize {
         let hosts = &self.stage.grid.hosts;
-        (0..hosts.len()).filter(|node| self.stage.takes_writes(*node)).choose(&mut rand::rng()).unwrap_or(0)
+        (0..hosts.len()).filter(|node| self.stage.may_be_written(*node)).choose(&mut rand::rng()).unwrap_or(0)
     }
 
-    pub async fn send_to(&self, node: usize, call: &Call) -> Exchange {
+    pub async fn send_to(&self, node: usize, request: &Request) -> Completion {
         let grid = self.stage.grid;
         let start = self.stage.now();
-        Exchange { answer: grid.http.send(&grid.hosts[node].url, call).await, node, start }
+        Completion { response: grid.http.send(&grid.hosts[node].url, request).await, node, start }
     }
 
     /// Sends the call once.
-    pub async fn send(&self, call: Call) -> Exchange {
-        self.send_to(self.any_node(), &call).await
+    pub async fn send(&self, request: Request) -> Completion {
+        self.send_to(self.any_node(), &request).await
     }
 
     /// Repeats a read or a keyed write until its outcome is known, for as long as a recovery may take.
-    pub async fn insist(&self, call: &Call) -> Exchange {
+    pub async fn send_with_retries(&self, request: &Request) -> Completion {
         let start = self.stage.now();
         loop {
-            let mut exchange = Exchange { start, ..self.send_to(self.any_node(), call).await };
-            if exchange.answer.outcome.is_final() {
-                return exchange;
+            let mut completion = Completion { start, ..self.send_to(self.any_node(), request).await };
+            if completion.response.outcome.is_final() {
+                return completion;
             }
             if self.stage.now() - start > RECOVERY_TIMEOUT {
-                exchange.answer.outcome = Outcome::Unknown;
-                return exchange;
+                completion.response.outcome = Outcome::Unknown;
+                return completion;
             }
             tokio::time::sleep(RETRY_DELAY).await;
         }
     }
 
     /// Reads every page of a query. The answer's body is the last page, with the entries of all.
-    pub async fn read_all(&self, type_name: &str, mut query: Value) -> Exchange {
+    pub async fn read_all(&self, type_name: &str, mut query: Value) -> Completion {
         let start = self.stage.now();
         let mut entries = Vec::new();
         query["limit"] = json!(PAGE_ENTRIES_MAX);
         loop {
-            let call =
-                Call::post(type_path(type_name, "/read"), query.clone()).timeout(Duration::from_secs(10));
-            let mut exchange = Exchange { start, ..self.insist(&call).await };
-            if !exchange.answer.is_done() {
-                return exchange;
+            let request =
+                Request::post(type_path(type_name, "/read"), query.clone()).timeout(Duration::from_secs(10));
+            let mut completion = Completion { start, ..self.send_with_retries(&request).await };
+            if !completion.response.is_done() {
+                return completion;
             }
-            entries.extend(exchange.entries().cloned());
-            query["cursor"] = exchange.answer.body["cursor"].take();
+            entries.extend(completion.entries().cloned());
+            query["cursor"] = completion.response.body["cursor"].take();
             if query["cursor"].is_null() {
-                exchange.answer.body["entries"] = entries.into();
-                return exchange;
+                completion.response.body["entries"] = entries.into();
+                return completion;
             }
         }
     }
 
-    pub fn record(&self, exchange: &Exchange, action: Action) {
-        self.push(exchange.node, exchange.start, action, exchange.answer.outcome.clone());
+    pub fn record(&self, completion: &Completion, action: Action) {
+        self.push(completion.node, completion.start, action, completion.response.outcome.clone());
     }
 
     /// Records something that a stream has just told.
-    pub fn note(&self, node: usize, action: Action, outcome: Outcome) {
+    pub fn record_event(&self, node: usize, action: Action, outcome: Outcome) {
         self.push(node, self.stage.now(), action, outcome);
     }
 
@@ -119,9 +119,9 @@ impl<'a> Client<'a> {
     }
 }
 
-impl Exchange {
+impl Completion {
     /// The envelopes in the reply.
     pub fn entries(&self) -> impl Iterator<Item = &Value> {
-        self.answer.body["entries"].as_array().into_iter().flatten().filter(|entry| !entry.is_null())
+        self.response.body["entries"].as_array().into_iter().flatten().filter(|entry| !entry.is_null())
     }
 }

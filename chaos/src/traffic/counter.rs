@@ -7,14 +7,17 @@ use serde_json::{Value, json};
 
 use super::Client;
 use crate::history::Action;
-use crate::http::{Call, entry_path};
-use crate::rig::Grid;
+use crate::http::{Request, entry_path};
+use crate::testbed::Grid;
 
 const COUNTERS: u64 = 6;
 
 pub async fn prepare(grid: &Grid) -> Result<()> {
     for counter in 0..COUNTERS {
-        grid.demand::<Value>(Call::put(entry_path("counter", counter), json!({"value": 0})).keyed()).await?;
+        grid.admin_call::<Value>(
+            Request::put(entry_path("counter", counter), json!({"value": 0})).with_idempotency_key(),
+        )
+        .await?;
     }
     Ok(())
 }
@@ -23,8 +26,11 @@ pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
     join_all((0..2).map(|number| increment(client(number)))).await;
     let client = client(0);
     for counter in 0..COUNTERS {
-        let exchange = client.insist(&Call::get(entry_path("counter", counter))).await;
-        client.record(&exchange, Action::Total { counter, value: exchange.answer.body["value"].as_u64() });
+        let completion = client.send_with_retries(&Request::get(entry_path("counter", counter))).await;
+        client.record(
+            &completion,
+            Action::Total { counter, value: completion.response.body["value"].as_u64() },
+        );
     }
 }
 
@@ -34,12 +40,14 @@ async fn increment(mut client: Client<'_>) {
         let counter = client.random.random_range(0..COUNTERS);
         let repeats = client.random.random_bool(0.2);
         let path = entry_path("counter", format_args!("{counter}/change"));
-        let call = Call::post(path, json!({"increment": {"value": 1}})).keyed();
-        let exchange = client.insist(&call).await;
-        client
-            .record(&exchange, Action::Increment { counter, value: exchange.answer.body["value"].as_u64() });
+        let request = Request::post(path, json!({"increment": {"value": 1}})).with_idempotency_key();
+        let completion = client.send_with_retries(&request).await;
+        client.record(
+            &completion,
+            Action::Increment { counter, value: completion.response.body["value"].as_u64() },
+        );
         // As if a reply had been lost. The call before this one may lie on the far side of a failover.
-        if let Some(earlier) = earlier.replace(call).filter(|_| repeats) {
+        if let Some(earlier) = earlier.replace(request).filter(|_| repeats) {
             client.send(earlier).await;
         }
     }

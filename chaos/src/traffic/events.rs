@@ -10,11 +10,11 @@ use tokio::time::{sleep, timeout};
 
 use super::{Client, Stage};
 use crate::history::{Action, Outcome};
-use crate::http::{Call, entry_path, type_path};
-use crate::rig::wait_for;
+use crate::http::{Request, entry_path, type_path};
+use crate::testbed::wait_for;
 
 /// The subscriber turns to another node after this long, whether or not its stream is alive.
-const STAY: Duration = Duration::from_secs(3);
+const RECONNECT_INTERVAL: Duration = Duration::from_secs(3);
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Subscriber<'a> {
@@ -32,12 +32,16 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     let publish = async {
         let mut client = client(0);
         while client.pace(100).await {
-            let item = client.unique();
+            let item = client.unique_id();
             awaited.borrow_mut().insert(item);
-            let exchange = client.send(Call::put(entry_path("event", item), json!({"item": item}))).await;
+            let completion =
+                client.send(Request::put(entry_path("event", item), json!({"item": item}))).await;
             let partition = partitions.partition_of_text(&item.to_string());
-            client.record(&exchange, Action::Publish { item, partition, version: exchange.answer.version });
-            if !exchange.answer.is_done() {
+            client.record(
+                &completion,
+                Action::Publish { item, partition, version: completion.response.version },
+            );
+            if !completion.response.is_done() {
                 awaited.borrow_mut().remove(&item);
             }
         }
@@ -52,7 +56,7 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     let subscribe = async {
         loop {
             // However a stream ends, the next one resumes it.
-            let _ = timeout(STAY, subscriber.listen()).await;
+            let _ = timeout(RECONNECT_INTERVAL, subscriber.listen()).await;
             sleep(Duration::from_millis(50)).await;
         }
     };
@@ -66,18 +70,20 @@ impl Subscriber<'_> {
     async fn listen(&mut self) -> reqwest::Result<()> {
         let grid = self.stage.grid;
         let node = self.client.any_node();
-        let mut call = Call::get(type_path("event", "/events"));
+        let mut request = Request::get(type_path("event", "/events"));
         if let Some(position) = &self.position {
-            call = call.header("last-event-id", position);
+            request = request.header("last-event-id", position);
         }
-        let mut response = grid.http.request(&grid.hosts[node].url, &call).send().await?;
+        let mut response = grid.http.request(&grid.hosts[node].url, &request).send().await?;
         match response.status().as_u16() {
             200 => {}
             410 => self.position = None,
             429 | 503 => {}
-            status => {
-                self.client.note(node, Action::Subscribe, Outcome::Wrong(format!("{call} gave {status}")))
-            }
+            status => self.client.record_event(
+                node,
+                Action::Subscribe,
+                Outcome::Wrong(format!("{request} gave {status}")),
+            ),
         }
         let mut unread = String::new();
         while let Some(chunk) = response.chunk().await?.filter(|_| response.status().is_success()) {
@@ -95,14 +101,14 @@ impl Subscriber<'_> {
             && self.position.replace(id.to_owned()).is_none()
         {
             self.awaited.borrow_mut().clear();
-            self.client.note(node, Action::Subscribe, Outcome::Done);
+            self.client.record_event(node, Action::Subscribe, Outcome::Done);
         }
         let envelope: Value =
             field("data:").and_then(|data| serde_json::from_str(data).ok()).unwrap_or_default();
         if let Some((item, version)) = envelope["value"]["item"].as_u64().zip(envelope["version"].as_u64()) {
             self.awaited.borrow_mut().remove(&item);
             let partition = self.partitions.partition_of_text(&item.to_string());
-            self.client.note(
+            self.client.record_event(
                 node,
                 Action::Receive { item, partition, version: Version(version) },
                 Outcome::Done,

@@ -6,8 +6,8 @@ use futures_util::future::join_all;
 
 use super::{Client, Stage};
 use crate::history::{Action, Outcome};
-use crate::http::Call;
-use crate::rig::Build;
+use crate::http::Request;
+use crate::testbed::Build;
 
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -15,13 +15,13 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     let hosts = &stage.grid.hosts;
     let ask = async |node: usize| {
         let mut client = client(node as u64);
-        let call = Call::get("/v1/cluster/health").timeout(ANSWER_TIMEOUT);
+        let request = Request::get("/v1/cluster/health").timeout(ANSWER_TIMEOUT);
         while client.pace(1000).await {
             // The old build has no such route.
             if hosts[node].is_started() && hosts[node].build() != Build::Old {
-                let exchange = client.send_to(node, &call).await;
-                let health = serde_json::from_value(exchange.answer.body["health"].clone()).ok();
-                client.record(&exchange, Action::AskHealth { health });
+                let completion = client.send_to(node, &request).await;
+                let health = serde_json::from_value(completion.response.body["health"].clone()).ok();
+                client.record(&completion, Action::AskHealth { health });
             }
         }
     };
@@ -31,7 +31,7 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
         while client.pace(250).await {
             for line in hosts[node].log_lines_from(&mut offset) {
                 if matches!(line.split_whitespace().nth(1), Some("WARN" | "ERROR")) {
-                    client.note(node, Action::ReadWarning { line }, Outcome::Done);
+                    client.record_event(node, Action::ReadWarning { line }, Outcome::Done);
                 }
             }
         }

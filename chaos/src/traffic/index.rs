@@ -7,11 +7,11 @@ use anyhow::Result;
 use rand::RngExt;
 use serde_json::{Value, json};
 
-use super::client::Exchange;
+use super::client::Completion;
 use super::{Client, Stage};
 use crate::history::Action;
-use crate::http::{Call, entry_path, type_path};
-use crate::rig::{Grid, RECOVERY_TIMEOUT, wait_for};
+use crate::http::{Request, entry_path, type_path};
+use crate::testbed::{Grid, RECOVERY_TIMEOUT, wait_for};
 
 const ITEMS: u64 = 1500;
 /// Only these change, so that each does often.
@@ -26,14 +26,17 @@ fn item(id: u64, number: u64) -> Value {
 
 async fn declare(grid: &Grid, type_name: &str, fields: &[&str]) -> Result<()> {
     let indexes: Value = fields.iter().map(|field| json!({"fields": [field]})).collect();
-    grid.demand::<Value>(Call::put(type_path(type_name, ""), json!({"id": "id", "indexes": indexes})))
+    grid.admin_call::<Value>(Request::put(type_path(type_name, ""), json!({"id": "id", "indexes": indexes})))
         .await
         .map(drop)
 }
 
 async fn load(grid: &Grid, type_name: &str, documents: Vec<Value>) -> Result<()> {
     for chunk in documents.chunks(1000) {
-        grid.demand::<Value>(Call::post(type_path(type_name, "/entries"), chunk.into()).keyed()).await?;
+        grid.admin_call::<Value>(
+            Request::post(type_path(type_name, "/entries"), chunk.into()).with_idempotency_key(),
+        )
+        .await?;
     }
     Ok(())
 }
@@ -57,12 +60,13 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) -> R
         let id = client.random.random_range(0..BUSY_ITEMS);
         let number = client.random.random_range(0..=VALUES);
         let path = entry_path("item", id);
-        let call = if number == VALUES { Call::delete(path) } else { Call::put(path, item(id, number)) };
-        client.record(&client.send(call).await, Action::Reindex { item: id });
+        let request =
+            if number == VALUES { Request::delete(path) } else { Request::put(path, item(id, number)) };
+        client.record(&client.send(request).await, Action::Reindex { item: id });
     }
 
     wait_for("the indexes to be built", RECOVERY_TIMEOUT, async || {
-        let declared: Value = stage.grid.demand(Call::get(type_path("item", ""))).await?;
+        let declared: Value = stage.grid.admin_call(Request::get(type_path("item", ""))).await?;
         Ok(declared["indexes"]
             .as_array()
             .into_iter()
@@ -87,8 +91,8 @@ async fn compare(client: &Client<'_>, field: &str, number: u64) -> Option<()> {
     let ask = async |field| {
         client.read_all("item", json!({"where": format!("{field} = {number}"), "explain": true})).await
     };
-    let ids = |exchange: &Exchange| -> BTreeSet<String> {
-        exchange.entries().map(|entry| format!("{}@{}", entry["value"]["id"], entry["version"])).collect()
+    let ids = |completion: &Completion| -> BTreeSet<String> {
+        completion.entries().map(|entry| format!("{}@{}", entry["value"]["id"], entry["version"])).collect()
     };
     let indexed = ask(field).await;
     let scan = ask("never").await;
@@ -97,7 +101,7 @@ async fn compare(client: &Client<'_>, field: &str, number: u64) -> Option<()> {
         return None;
     }
     let used_index =
-        indexed.answer.body["explain"]["indexes"].as_array().is_some_and(|names| !names.is_empty());
+        indexed.response.body["explain"]["indexes"].as_array().is_some_and(|names| !names.is_empty());
     let condition = format!("{field} = {number}");
     client.record(&indexed, Action::Compare { condition, used_index, indexed: ids(&indexed), scanned });
     Some(())
@@ -110,12 +114,12 @@ pub async fn prepare_census(grid: &Grid) -> Result<()> {
 }
 
 pub async fn run_census(mut client: Client<'_>) {
-    let call = Call::post(type_path("citizen", "/count"), json!({"template": {"adult": true}}));
+    let request = Request::post(type_path("citizen", "/count"), json!({"template": {"adult": true}}));
     while client.pace(300).await {
-        let exchange = client.send(call.clone().timeout(Duration::from_secs(2))).await;
+        let completion = client.send(request.clone().timeout(Duration::from_secs(2))).await;
         client.record(
-            &exchange,
-            Action::Count { expected: CENSUS_MATCHES, found: exchange.answer.body["count"].as_u64() },
+            &completion,
+            Action::Count { expected: CENSUS_MATCHES, found: completion.response.body["count"].as_u64() },
         );
     }
 }

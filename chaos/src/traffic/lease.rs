@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Client;
 use crate::history::Action;
-use crate::http::{Call, entry_path};
+use crate::http::{Request, entry_path};
 
 const SECONDS: u64 = 10;
 const WATCHED_FOR: Duration = Duration::from_secs(2 * SECONDS);
@@ -17,17 +17,20 @@ pub async fn run(mut client: Client<'_>) {
     let mut watched = VecDeque::<(u64, Instant)>::new();
     while client.pace(300).await {
         if watched.back().is_none_or(|(_, granted)| granted.elapsed() > GRANT_INTERVAL) {
-            let entry = client.unique();
+            let entry = client.unique_id();
             let path = format!("{}?lease={SECONDS}s", entry_path("leased", entry));
             client.record(
-                &client.send(Call::put(path, json!({}))).await,
+                &client.send(Request::put(path, json!({}))).await,
                 Action::Grant { entry, seconds: SECONDS },
             );
             watched.push_back((entry, Instant::now()));
         }
         watched.retain(|(_, granted)| granted.elapsed() < WATCHED_FOR);
         for &(entry, _) in &watched {
-            client.record(&client.send(Call::get(entry_path("leased", entry))).await, Action::Look { entry });
+            client.record(
+                &client.send(Request::get(entry_path("leased", entry))).await,
+                Action::Look { entry },
+            );
         }
     }
 }

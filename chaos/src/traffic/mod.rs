@@ -23,7 +23,7 @@ pub use self::bank::{ACCOUNTS, OPENING_BALANCE};
 use self::client::Client;
 use crate::history::Operation;
 use crate::plan::Plan;
-use crate::rig::Grid;
+use crate::testbed::Grid;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -91,16 +91,16 @@ pub struct Stage<'a> {
     pub plan: &'a Plan,
     pub history: Mutex<Vec<Operation>>,
     began: Instant,
-    winding_down: Cell<bool>,
-    lull_ends: Cell<Duration>,
+    is_stopping: Cell<bool>,
+    writes_resume_at: Cell<Duration>,
     /// A node that gets no calls but the reads of registers.
-    pub only_read: Cell<Option<usize>>,
+    pub read_only_node: Cell<Option<usize>>,
 }
 
 impl<'a> Stage<'a> {
     pub fn new(grid: &'a Grid, plan: &'a Plan) -> Self {
-        let (history, winding_down, lull_ends, only_read) = Default::default();
-        Self { grid, plan, history, began: Instant::now(), winding_down, lull_ends, only_read }
+        let (history, is_stopping, writes_resume_at, read_only_node) = Default::default();
+        Self { grid, plan, history, began: Instant::now(), is_stopping, writes_resume_at, read_only_node }
     }
 
     pub fn now(&self) -> Duration {
@@ -108,21 +108,21 @@ impl<'a> Stage<'a> {
     }
 
     /// From now on and for so long, there are only reads by lease.
-    pub fn lull(&self, length: Duration) {
-        self.lull_ends.set(self.now().saturating_add(length));
+    pub fn pause_writes(&self, length: Duration) {
+        self.writes_resume_at.set(self.now().saturating_add(length));
     }
 
-    fn is_in_lull(&self) -> bool {
-        self.now() < self.lull_ends.get()
+    fn writes_are_paused(&self) -> bool {
+        self.now() < self.writes_resume_at.get()
     }
 
     /// Whether a node has not been killed, and may be sent writes. It may well be paused or cut off.
-    fn takes_writes(&self, node: usize) -> bool {
-        self.grid.hosts[node].is_started() && self.only_read.get() != Some(node)
+    fn may_be_written(&self, node: usize) -> bool {
+        self.grid.hosts[node].is_started() && self.read_only_node.get() != Some(node)
     }
 
     /// Tells the workloads that the faults are over.
-    pub fn wind_down(&self) {
-        self.winding_down.set(true);
+    pub fn stop(&self) {
+        self.is_stopping.set(true);
     }
 }

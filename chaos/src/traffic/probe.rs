@@ -9,8 +9,8 @@ use tiergrid_api::PartitionId;
 
 use super::{Client, Stage};
 use crate::history::Action;
-use crate::http::{Call, SPACE};
-use crate::rig::Grid;
+use crate::http::{Request, SPACE};
+use crate::testbed::Grid;
 
 const INTERVAL_MILLIS: u64 = 100;
 const BYSTANDER: &str = "/v1/spaces/bystander";
@@ -21,7 +21,7 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
 
 pub async fn prepare_bystander(grid: &Grid) -> Result<()> {
     let partitions = grid.partitions().await?.len();
-    grid.demand::<Value>(Call::put(BYSTANDER, json!({"partitions": partitions}))).await.map(drop)
+    grid.admin_call::<Value>(Request::put(BYSTANDER, json!({"partitions": partitions}))).await.map(drop)
 }
 
 pub async fn run_bystander<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
@@ -41,11 +41,11 @@ async fn probe<'a>(
         let mut client = client(number);
         let id =
             (0_u32..).find(|id| count.partition_of_text(&id.to_string()) == partition).expect("ids spread");
-        let call = Call::put(format!("{space}/types/probe/entries/{id}"), json!({}));
+        let request = Request::put(format!("{space}/types/probe/entries/{id}"), json!({}));
         while client.pace(INTERVAL_MILLIS * hosts.len() as u64).await {
-            if stage.takes_writes(node) && !stage.is_in_lull() {
-                let exchange = client.send_to(node, &call).await;
-                client.record(&exchange, action(partition));
+            if stage.may_be_written(node) && !stage.writes_are_paused() {
+                let completion = client.send_to(node, &request).await;
+                client.record(&completion, action(partition));
             }
         }
     }))

@@ -11,7 +11,7 @@ use tiergrid_api::{Consistency, Version};
 
 use super::{Client, Stage};
 use crate::history::{Action, Outcome};
-use crate::http::{Call, entry_path};
+use crate::http::{Request, entry_path};
 
 const WRITERS: u64 = 4;
 /// Each unknown outcome doubles the checker's work, so a register with this many is given up for a fresh one.
@@ -35,42 +35,42 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     let nodes = stage.grid.hosts.len();
     let read = async |node: usize, slot: &Slot, mut client: Client<'a>| {
         while client.pace(45 * nodes as u64).await {
-            let by_quorum = client.random.random_bool(0.3) && !stage.is_in_lull();
+            let by_quorum = client.random.random_bool(0.3) && !stage.writes_are_paused();
             let consistency = if by_quorum { Consistency::Quorum } else { Consistency::Lease };
             if !stage.grid.hosts[node].is_started() {
                 continue;
             }
             let register = slot.register.get();
             let path = format!("{}?consistency={}", entry_path("register", register), consistency.as_str());
-            let exchange = client.send_to(node, &Call::get(path)).await;
-            let value = exchange.answer.body["value"].as_u64();
-            let version = exchange.answer.version;
-            client.record(&exchange, Action::ReadRegister { register, consistency, value, version });
-            if exchange.answer.is_done() && slot.register.get() == register {
+            let completion = client.send_to(node, &Request::get(path)).await;
+            let value = completion.response.body["value"].as_u64();
+            let version = completion.response.version;
+            client.record(&completion, Action::ReadRegister { register, consistency, value, version });
+            if completion.response.is_done() && slot.register.get() == register {
                 slot.last_seen.set(value.zip(version));
             }
         }
     };
     let write = async |mut client: Client<'a>| {
         while client.pace(80).await {
-            if stage.is_in_lull() {
+            if stage.writes_are_paused() {
                 continue;
             }
             let index = client.random.random_range(0..slots.len());
             let compares = client.random.random_bool(0.5);
             let slot = &slots[index];
-            let value = client.unique();
+            let value = client.unique_id();
             let register = slot.register.get();
             let seen = slot.last_seen.get().filter(|_| compares);
-            let mut call = Call::put(entry_path("register", register), json!({"value": value}));
+            let mut request = Request::put(entry_path("register", register), json!({"value": value}));
             if let Some((_, version)) = seen {
-                call = call.if_match(version);
+                request = request.if_match(version);
             }
-            let exchange = client.send(call).await;
+            let completion = client.send(request).await;
             let expected = seen.map(|(value, _)| value);
-            let version = exchange.answer.version;
-            client.record(&exchange, Action::WriteRegister { register, expected, value, version });
-            if exchange.answer.outcome == Outcome::Unknown && slot.register.get() == register {
+            let version = completion.response.version;
+            client.record(&completion, Action::WriteRegister { register, expected, value, version });
+            if completion.response.outcome == Outcome::Unknown && slot.register.get() == register {
                 slot.unknowns.update(|count| (count + 1) % UNKNOWNS_MAX);
                 if slot.unknowns.get() == 0 {
                     slot.register.set(next_in(index, register));

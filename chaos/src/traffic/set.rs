@@ -7,15 +7,15 @@ use rand::RngExt;
 use serde_json::json;
 
 use super::Client;
-use super::client::Exchange;
+use super::client::Completion;
 use crate::history::{Action, Listing};
-use crate::http::{Call, entry_path, type_path};
+use crate::http::{Request, entry_path, type_path};
 
 pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
     let tried = join_all((0..3).map(|number| add_and_remove(client(number)))).await.concat();
     let client = client(0);
-    let elements = |exchange: &Exchange| -> Vec<u64> {
-        exchange.entries().filter_map(|entry| entry["value"]["element"].as_u64()).collect()
+    let elements = |completion: &Completion| -> Vec<u64> {
+        completion.entries().filter_map(|entry| entry["value"]["element"].as_u64()).collect()
     };
     let queried = client.read_all("set", json!({})).await;
     client.record(&queried, Action::List { by: Listing::Query, elements: elements(&queried) });
@@ -23,11 +23,12 @@ pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
     let mut found = Vec::new();
     let mut chunks = tried.chunks(1000).peekable();
     while let Some(ids) = chunks.next() {
-        let call = Call::post(type_path("set", "/get"), json!({"ids": ids})).timeout(Duration::from_secs(10));
-        let exchange = client.insist(&call).await;
-        found.extend(elements(&exchange));
-        if !exchange.answer.is_done() || chunks.peek().is_none() {
-            return client.record(&exchange, Action::List { by: Listing::Gets, elements: found });
+        let request =
+            Request::post(type_path("set", "/get"), json!({"ids": ids})).timeout(Duration::from_secs(10));
+        let completion = client.send_with_retries(&request).await;
+        found.extend(elements(&completion));
+        if !completion.response.is_done() || chunks.peek().is_none() {
+            return client.record(&completion, Action::List { by: Listing::Gets, elements: found });
         }
     }
 }
@@ -41,17 +42,17 @@ async fn add_and_remove(mut client: Client<'_>) -> Vec<u64> {
         let pick = client.random.random::<u32>() as usize;
         if removes && !present.is_empty() {
             let element = present.swap_remove(pick % present.len());
-            let exchange = client.send(Call::delete(entry_path("set", element))).await;
-            client.record(&exchange, Action::Remove { element });
+            let completion = client.send(Request::delete(entry_path("set", element))).await;
+            client.record(&completion, Action::Remove { element });
             continue;
         }
-        let element = client.unique();
-        let call =
-            Call::put(entry_path("set", element), json!({"element": element})).header("if-none-match", "*");
-        let exchange = client.send(call).await;
-        client.record(&exchange, Action::Add { element });
+        let element = client.unique_id();
+        let request = Request::put(entry_path("set", element), json!({"element": element}))
+            .header("if-none-match", "*");
+        let completion = client.send(request).await;
+        client.record(&completion, Action::Add { element });
         tried.push(element);
-        present.extend(exchange.answer.is_done().then_some(element));
+        present.extend(completion.response.is_done().then_some(element));
     }
     tried
 }

@@ -4,13 +4,13 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use super::Fault;
-use crate::http::{Call, SPACE};
+use crate::http::{Request, SPACE};
 use crate::plan::Step;
-use crate::rig::{Grid, RECOVERY_TIMEOUT, wait_for};
+use crate::testbed::{Grid, RECOVERY_TIMEOUT, wait_for};
 use crate::traffic::index;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chore {
+pub enum AdminTask {
     Relocate,
     Drain,
     BuildIndex,
@@ -19,18 +19,18 @@ pub enum Chore {
 /// The drained node is the fault's target or, as often, its neighbour.
 fn drain_path(grid: &Grid, step: &Step) -> (String, String) {
     // A wiped node returns as a new member, which nobody has asked to drain.
-    let neighbour = step.fault == Fault::Wipe || step.detail % 2 == 1;
+    let neighbour = step.fault == Fault::Wipe || step.entropy % 2 == 1;
     let name = &grid.host(step.target + usize::from(neighbour)).name;
     (format!("/v1/cluster/nodes/{name}/drain"), name.clone())
 }
 
-impl Chore {
+impl AdminTask {
     /// Starts it, and says what it is.
     pub async fn begin(self, grid: &Grid, step: &Step) -> Result<String> {
         match self {
             Self::Relocate => {
-                let partitions = grid.wait_whole().await?;
-                let partition = &partitions[step.detail as usize % partitions.len()];
+                let partitions = grid.wait_fully_replicated().await?;
+                let partition = &partitions[step.entropy as usize % partitions.len()];
                 // The search starts at the target, so that the move is to or from it.
                 let first = |holds: bool| {
                     let mut names = (0..grid.hosts.len()).map(|offset| &grid.host(step.target + offset).name);
@@ -40,12 +40,12 @@ impl Chore {
                 };
                 let (from, to) = first(true).zip(first(false)).context("no node is free for the replica")?;
                 let path = format!("{SPACE}/partitions/{}/relocate", partition.id);
-                grid.demand::<Value>(Call::post(path, json!({"from": from, "to": to}))).await?;
+                grid.admin_call::<Value>(Request::post(path, json!({"from": from, "to": to}))).await?;
                 Ok(format!("moving partition {} from {from} to {to}", partition.id))
             }
             Self::Drain => {
                 let (path, name) = drain_path(grid, step);
-                grid.demand::<Value>(Call::post(path, Value::Null)).await?;
+                grid.admin_call::<Value>(Request::post(path, Value::Null)).await?;
                 Ok(format!("draining {name}"))
             }
             Self::BuildIndex => index::rebuild(grid).await.map(|()| "building an index".into()),
@@ -62,7 +62,7 @@ impl Chore {
                 Ok(replicas.all(|replica| replica.node.as_str() != name).then_some(()))
             })
             .await?;
-            grid.demand::<Value>(Call::delete(path)).await?;
+            grid.admin_call::<Value>(Request::delete(path)).await?;
         }
         Ok(())
     }

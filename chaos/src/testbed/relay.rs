@@ -16,10 +16,10 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 use super::PEER_PORT;
-use super::controls::{Controls, Knob};
+use super::controls::{Control, Controls};
 
 /// Where the node itself listens when it is behind the relay.
-pub const HIDDEN_PORT: u16 = PEER_PORT + 1;
+pub const UPSTREAM_PORT: u16 = PEER_PORT + 1;
 const CHUNK_BYTES: usize = 16 << 10;
 const CHUNKS_IN_FLIGHT: usize = 256;
 
@@ -42,7 +42,7 @@ pub async fn run() -> io::Result<()> {
 
 impl Link {
     async fn connect(&self, mut peer: TcpStream) -> io::Result<()> {
-        let mut node = TcpStream::connect((Ipv4Addr::LOCALHOST, HIDDEN_PORT)).await?;
+        let mut node = TcpStream::connect((Ipv4Addr::LOCALHOST, UPSTREAM_PORT)).await?;
         peer.set_nodelay(true)?;
         node.set_nodelay(true)?;
         let ((from_peer, to_peer), (from_node, to_node)) = (peer.split(), node.split());
@@ -75,7 +75,7 @@ impl Link {
 
     /// Waits for the chunk's turn on the link, and says when it arrives, if that is not at once.
     async fn admit(&self, bytes: usize) -> io::Result<Option<Instant>> {
-        let bandwidth = self.controls.get(Knob::Bandwidth)?;
+        let bandwidth = self.controls.get(Control::Bandwidth)?;
         if bandwidth > 0 {
             let sent_at = {
                 let mut free_at = self.free_at.lock();
@@ -85,11 +85,11 @@ impl Link {
             };
             sleep_until(sent_at).await;
         }
-        let delay = self.controls.get(Knob::Delay)?.unsigned_abs();
+        let delay = self.controls.get(Control::Delay)?.unsigned_abs();
         if delay == 0 {
             return Ok(None);
         }
-        self.controls.set(Knob::Hits, self.controls.get(Knob::Hits)? + 1)?;
+        self.controls.set(Control::Hits, self.controls.get(Control::Hits)? + 1)?;
         Ok(Some(Instant::now() + Duration::from_millis(rand::random_range(delay..=delay + delay / 2))))
     }
 }

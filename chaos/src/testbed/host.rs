@@ -20,10 +20,10 @@ use tiergrid_api::ClusterVersion;
 
 use super::controls::Controls;
 use super::engine::OWNER_LABEL;
-use super::relay::HIDDEN_PORT;
+use super::relay::UPSTREAM_PORT;
 use super::{Engine, Gluster, Image, RECOVERY_TIMEOUT, wait_for};
 use crate::plan::Plan;
-use crate::scenario::Machine;
+use crate::scenario::HostKind;
 
 const HTTP_PORT: u16 = 7400;
 pub const PEER_PORT: u16 = 7500;
@@ -89,11 +89,11 @@ impl Host {
             None => format!("{}:/shared", plan.shared_dir().display()),
         };
         let dir = plan.dir.join(&name);
-        let machine = plan.scenario.machine;
+        let host_kind = plan.scenario.host_kind;
         fs::create_dir_all(dir.join("data"))?;
         let bind = |path: &Path, target| Mount::bind_mount(path.to_string_lossy(), target);
-        let data = match machine {
-            Machine::SmallDisk => Mount::tmpfs_mount("/data").with_size_bytes(SMALL_DISK_BYTES),
+        let data = match host_kind {
+            HostKind::SmallDisk => Mount::tmpfs_mount("/data").with_size_bytes(SMALL_DISK_BYTES),
             _ => bind(&dir.join("data"), "/data"),
         };
         let container = GenericImage::new(image.name.as_str(), "latest")
@@ -113,9 +113,9 @@ impl Host {
                 config.port_bindings = Some([(HTTP_PORT.tcp().to_string(), Some(vec![loopback]))].into());
                 config.binds = Some(vec![shared.clone()]);
                 config.publish_all_ports = Some(false);
-                if machine == Machine::SmallMemory {
+                if host_kind == HostKind::SmallMemory {
                     (config.memory, config.memory_swap) =
-                        (Some(Machine::MEMORY_LIMIT), Some(Machine::MEMORY_LIMIT));
+                        (Some(HostKind::MEMORY_LIMIT), Some(HostKind::MEMORY_LIMIT));
                 }
             })
             .start()
@@ -140,13 +140,13 @@ impl Host {
     /// Settles how the node is started, now that all addresses are known.
     pub(super) async fn configure(&mut self, plan: &Plan, join: &str) -> Result<()> {
         let Self { name, ip, url, .. } = &*self;
-        let machine = plan.scenario.machine;
-        let peer_listen = match machine {
-            Machine::Relayed => format!("127.0.0.1:{HIDDEN_PORT}"),
+        let host_kind = plan.scenario.host_kind;
+        let peer_listen = match host_kind {
+            HostKind::Relayed => format!("127.0.0.1:{UPSTREAM_PORT}"),
             _ => format!("{ip}:{PEER_PORT}"),
         };
         // Under a limit, the node has to find its budget by itself.
-        let memory = if machine == Machine::SmallMemory { "" } else { "--memory 512m" };
+        let memory = if host_kind == HostKind::SmallMemory { "" } else { "--memory 512m" };
         let planted = plan.bug.map(|bug| format!("PLANTED_BUG={bug}")).unwrap_or_default();
         self.launch = format!(
             "{planted} LD_PRELOAD=/lib/shim.so $node --name {name} --data /data {memory} --insecure \
@@ -155,7 +155,7 @@ impl Host {
              echo $! >/host/pid; wait $!; echo $? >/host/exit",
             plan.scenario.log_retention
         );
-        if machine == Machine::Relayed {
+        if host_kind == HostKind::Relayed {
             self.launch_detached("exec tiergrid-chaos relay 2>>/host/relay.log").await?;
         }
         Ok(())
@@ -223,7 +223,7 @@ impl Host {
     }
 
     /// Starts a node that is expected to give up, and gives its exit status. No client is sent to it.
-    pub async fn run_to_its_end(&self) -> Result<i32> {
+    pub async fn run_until_exit(&self) -> Result<i32> {
         self.spawn().await?;
         self.wait_for_exit().await
     }

@@ -47,10 +47,10 @@ impl Engine {
     }
 
     /// Removes what this process made, and what dead ones left behind. A run beside this one is left alone.
-    pub async fn sweep(&self) -> Result<()> {
+    pub async fn clean_up(&self) -> Result<()> {
         let filters = Some(HashMap::from([("label".to_owned(), vec![OWNER_LABEL.to_owned()])]));
         let is_done = |owner: &str| owner == self.owner || !Path::new("/proc").join(owner).exists();
-        let is_litter = |labels: Option<&HashMap<String, String>>| {
+        let is_leftover = |labels: Option<&HashMap<String, String>>| {
             let owner = labels.and_then(|labels| labels.get(OWNER_LABEL));
             owner.is_some_and(|owner| is_done(owner))
         };
@@ -69,18 +69,18 @@ impl Engine {
 
         let options = ListContainersOptions { all: true, filters: filters.clone(), ..Default::default() };
         for container in docker.list_containers(Some(options)).await? {
-            if let Some(id) = container.id.filter(|_| is_litter(container.labels.as_ref())) {
+            if let Some(id) = container.id.filter(|_| is_leftover(container.labels.as_ref())) {
                 let force = RemoveContainerOptions { force: true, ..Default::default() };
                 docker.remove_container(&id, Some(force)).await?;
             }
         }
         for network in docker.list_networks(Some(ListNetworksOptions { filters: filters.clone() })).await? {
-            if let Some(id) = network.id.filter(|_| is_litter(network.labels.as_ref())) {
+            if let Some(id) = network.id.filter(|_| is_leftover(network.labels.as_ref())) {
                 docker.remove_network(&id).await?;
             }
         }
         for image in docker.list_images(Some(ListImagesOptions { filters, ..Default::default() })).await? {
-            if is_litter(Some(&image.labels)) {
+            if is_leftover(Some(&image.labels)) {
                 docker.remove_image(&image.id, None::<RemoveImageOptions>, None).await?;
             }
         }

@@ -7,7 +7,7 @@ use std::path::Path;
 
 /// One number in the file. Zero is always "leave things alone".
 #[derive(Clone, Copy)]
-pub enum Knob {
+pub enum Control {
     /// Counts how often the shim or the relay has interfered, which shows that a fault took effect.
     Hits,
     /// Seconds added to the wall clock.
@@ -34,23 +34,23 @@ impl Controls {
             .create(true)
             .truncate(false)
             .open(host_dir.join("controls"))?;
-        file.set_len((Knob::Bandwidth as u64 + 1) * SLOT_BYTES)?;
+        file.set_len((Control::Bandwidth as u64 + 1) * SLOT_BYTES)?;
         Ok(Self(file))
     }
 
-    pub fn set(&self, knob: Knob, value: i64) -> io::Result<()> {
-        self.0.write_all_at(&value.to_ne_bytes(), knob as u64 * SLOT_BYTES)
+    pub fn set(&self, control: Control, value: i64) -> io::Result<()> {
+        self.0.write_all_at(&value.to_ne_bytes(), control as u64 * SLOT_BYTES)
     }
 
-    pub fn get(&self, knob: Knob) -> io::Result<i64> {
+    pub fn get(&self, control: Control) -> io::Result<i64> {
         let mut bytes = [0; SLOT_BYTES as usize];
-        self.0.read_exact_at(&mut bytes, knob as u64 * SLOT_BYTES)?;
+        self.0.read_exact_at(&mut bytes, control as u64 * SLOT_BYTES)?;
         Ok(i64::from_ne_bytes(bytes))
     }
 
     /// Gives the hits since the last call.
     pub fn take_hits(&self) -> io::Result<i64> {
-        let hits = self.get(Knob::Hits)?;
-        self.set(Knob::Hits, 0).map(|()| hits)
+        let hits = self.get(Control::Hits)?;
+        self.set(Control::Hits, 0).map(|()| hits)
     }
 }

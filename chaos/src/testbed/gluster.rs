@@ -70,7 +70,7 @@ pub(super) fn unmount(mount: impl AsRef<Path>) -> Result<()> {
 
 impl Gluster {
     /// Why it cannot run here, if it cannot.
-    pub fn obstacle() -> Option<&'static str> {
+    pub fn missing_prerequisite() -> Option<&'static str> {
         if !fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0) {
             Some("it mounts file systems, so run it as root")
         } else if !Path::new("/dev/fuse").exists() {
@@ -165,10 +165,10 @@ impl Gluster {
 
     /// Has the server drop the locks on a replica's directory, of which their holder is told nothing. The mount of
     /// `bystander`, another host, shows that the directory was locked before, and is free afterwards.
-    pub async fn revoke_locks(&self, replica: &str, bystander: usize) -> Result<()> {
+    pub async fn revoke_locks(&self, replica: &str, observer: usize) -> Result<()> {
         let within = Path::new(replica).strip_prefix(VOLUME_PATH)?;
         let stored = self.brick.join(within);
-        let mounted = self.mount_point(bystander).join(within);
+        let mounted = self.mount_point(observer).join(within);
         let is_first_time = self.revoked.lock().insert(replica.to_owned());
         let revoke = move || {
             let is_locked = || match File::open(mounted.join(LOCK_FILES[0]))?.try_lock_shared() {

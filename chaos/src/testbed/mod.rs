@@ -11,7 +11,7 @@ mod host;
 mod image;
 pub mod relay;
 
-pub use controls::Knob;
+pub use controls::Control;
 pub use engine::Engine;
 pub use gluster::{Gluster, VOLUME_PATH};
 pub use grid::{Grid, RECOVERY_TIMEOUT, wait_for};

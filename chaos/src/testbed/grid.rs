@@ -10,7 +10,7 @@ use serde_json::Value;
 use tiergrid_api::{PartitionList, PartitionView, ReplicaRole};
 
 use super::{Engine, Gluster, Host, Image, PEER_PORT};
-use crate::http::{Answer, Call, Http, SPACE};
+use crate::http::{HttpClient, Request, Response, SPACE};
 use crate::plan::Plan;
 use crate::scenario::Storage;
 
@@ -40,7 +40,7 @@ pub struct Grid {
     /// Dropped before the hosts, since a container cannot end while its node waits for a file server.
     gluster: Option<Gluster>,
     pub hosts: Vec<Host>,
-    pub http: Http,
+    pub http: HttpClient,
 }
 
 impl Grid {
@@ -55,7 +55,7 @@ impl Grid {
         let mut hosts = try_join_all((0..plan.scenario.nodes).map(create)).await?;
         let join = hosts.iter().map(|host| format!("{}:{PEER_PORT}", host.ip)).collect::<Vec<_>>().join(",");
         try_join_all(hosts.iter_mut().map(|host| host.configure(plan, &join))).await?;
-        Ok(Self { gluster, hosts, http: Http::new()? })
+        Ok(Self { gluster, hosts, http: HttpClient::new()? })
     }
 
     pub async fn remove(self) -> Result<()> {
@@ -82,35 +82,35 @@ impl Grid {
     }
 
     /// Makes an operator's call that is safe to repeat, on one running node after another until it has an answer.
-    async fn ask(&self, hosts: &[Host], call: Call) -> Result<Answer> {
-        let call = call.timeout(Duration::from_secs(20));
+    async fn ask(&self, hosts: &[Host], request: Request) -> Result<Response> {
+        let request = request.timeout(Duration::from_secs(20));
         let mut last = None;
         let mut hosts = hosts.iter().filter(|host| host.is_started()).cycle();
         let answered = wait_for("an answer", RECOVERY_TIMEOUT, async || {
             self.check_alive()?;
-            last = Some(self.http.send(&hosts.next().context("no node is running")?.url, &call).await);
-            Ok(last.take_if(|answer| answer.outcome.is_final()))
+            last = Some(self.http.send(&hosts.next().context("no node is running")?.url, &request).await);
+            Ok(last.take_if(|response| response.outcome.is_final()))
         });
-        answered
-            .await
-            .with_context(|| format!("{call} ({})", last.map(|answer| answer.body).unwrap_or_default()))
+        answered.await.with_context(|| {
+            format!("{request} ({})", last.map(|response| response.body).unwrap_or_default())
+        })
     }
 
     /// The same, for a call that has to succeed.
-    pub async fn demand<T: DeserializeOwned>(&self, call: Call) -> Result<T> {
-        self.demand_of(&self.hosts, call).await
+    pub async fn admin_call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        self.admin_call_on(&self.hosts, request).await
     }
 
     /// The same, asking only some of the nodes.
-    pub async fn demand_of<T: DeserializeOwned>(&self, hosts: &[Host], call: Call) -> Result<T> {
-        let what = call.to_string();
-        let answer = self.ask(hosts, call).await?;
-        ensure!(answer.is_done(), "{what} gave {}", answer.body);
-        serde_json::from_value(answer.body).with_context(|| format!("the reply to {what}"))
+    pub async fn admin_call_on<T: DeserializeOwned>(&self, hosts: &[Host], request: Request) -> Result<T> {
+        let what = request.to_string();
+        let response = self.ask(hosts, request).await?;
+        ensure!(response.is_done(), "{what} gave {}", response.body);
+        serde_json::from_value(response.body).with_context(|| format!("the reply to {what}"))
     }
 
     pub async fn partitions(&self) -> Result<Vec<PartitionView>> {
-        Ok(self.demand::<PartitionList>(Call::get(format!("{SPACE}/partitions"))).await?.partitions)
+        Ok(self.admin_call::<PartitionList>(Request::get(format!("{SPACE}/partitions"))).await?.partitions)
     }
 
     /// Waits until every running node says that it is ready.
@@ -118,7 +118,7 @@ impl Grid {
         for host in self.hosts.iter().filter(|host| host.is_started()) {
             wait_for(&format!("{} to be ready", host.name), RECOVERY_TIMEOUT, async || {
                 self.check_alive()?;
-                Ok(self.http.send(&host.url, &Call::get("/readyz")).await.is_done().then_some(()))
+                Ok(self.http.send(&host.url, &Request::get("/readyz")).await.is_done().then_some(()))
             })
             .await?;
         }
@@ -126,9 +126,9 @@ impl Grid {
     }
 
     /// Waits until every partition has a primary and all its replicas, and nothing moves.
-    pub async fn wait_whole(&self) -> Result<Vec<PartitionView>> {
+    pub async fn wait_fully_replicated(&self) -> Result<Vec<PartitionView>> {
         self.wait_ready().await?;
-        let is_whole = |partition: &PartitionView| {
+        let is_fully_replicated = |partition: &PartitionView| {
             let sound = |role| !matches!(role, ReplicaRole::Joining | ReplicaRole::Down);
             let all_sound =
                 partition.replicas.iter().all(|replica| sound(replica.role) && replica.problem.is_none());
@@ -137,7 +137,7 @@ impl Grid {
         let mut broken = None;
         let whole = wait_for("every replica to be back", RECOVERY_TIMEOUT, async || {
             let partitions = self.partitions().await?;
-            broken = partitions.iter().find(|partition| !is_whole(partition)).cloned();
+            broken = partitions.iter().find(|partition| !is_fully_replicated(partition)).cloned();
             Ok(broken.is_none().then_some(partitions))
         });
         whole.await.with_context(|| format!("last seen: {}", serde_json::json!(broken)))
@@ -145,7 +145,7 @@ impl Grid {
 
     /// Fails unless the replicas' contents are the same.
     pub async fn verify(&self) -> Result<()> {
-        let reply: Value = self.demand(Call::post(format!("{SPACE}/verify"), Value::Null)).await?;
+        let reply: Value = self.admin_call(Request::post(format!("{SPACE}/verify"), Value::Null)).await?;
         if reply["consistent"] != true {
             bail!("the replicas differ: {}", reply["differences"]);
         }

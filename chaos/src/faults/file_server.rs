@@ -10,9 +10,9 @@ use tokio::time::sleep;
 use super::{Fault, network};
 use crate::checks::recovery;
 use crate::history::{Action, Operation, Outcome};
-use crate::http::{Call, SPACE};
+use crate::http::{Request, SPACE};
 use crate::plan::Step;
-use crate::rig::{RECOVERY_TIMEOUT, wait_for};
+use crate::testbed::{RECOVERY_TIMEOUT, wait_for};
 use crate::traffic::Stage;
 
 /// Writes that were on their way when the server stopped have ended after this long.
@@ -29,7 +29,7 @@ pub async fn stop_server(stage: &Stage<'_>, step: &Step) -> Result<String> {
         gluster.kill_server();
     }
     let since = stage.now() + IN_FLIGHT;
-    sleep(step.hold).await;
+    sleep(step.duration).await;
     let acknowledged = recovery::acknowledgements(&stage.history.lock());
     let late = acknowledged.values().flatten().find(|time| **time > since);
     ensure!(late.is_none(), "a write was acknowledged at {late:.1?}, with no server to store it");
@@ -43,26 +43,26 @@ pub async fn stop_server(stage: &Stage<'_>, step: &Step) -> Result<String> {
 
 /// The target is frozen and loses its locks. It wakes, with its files open, once another node has one of its directories.
 pub async fn pause_owner(stage: &Stage<'_>, step: &Step) -> Result<String> {
-    let partitions = stage.grid.wait_whole().await?;
+    let partitions = stage.grid.wait_fully_replicated().await?;
     let owner = stage.grid.host(step.target);
     owner.set_paused(true).await?;
-    let evidence = dispossess(stage, step, &partitions).await?;
+    let evidence = take_replica_away(stage, step, &partitions).await?;
     owner.set_paused(false).await?;
     Ok(evidence)
 }
 
 /// The target loses its locks and its peers, and lives on: it still reaches the server, and clients still reach it.
 pub async fn revoke_locks(stage: &Stage<'_>, step: &Step) -> Result<String> {
-    let partitions = stage.grid.wait_whole().await?;
-    stage.only_read.set((step.fault == Fault::RevokedWhileRead).then_some(step.target));
-    let meanwhile = dispossess(stage, step, &partitions);
+    let partitions = stage.grid.wait_fully_replicated().await?;
+    stage.read_only_node.set((step.fault == Fault::RevokedWhileRead).then_some(step.target));
+    let meanwhile = take_replica_away(stage, step, &partitions);
     let (evidence, _) =
         network::partition_during(stage.grid, Fault::Minority, step.target, meanwhile).await?;
     Ok(evidence)
 }
 
 /// Revokes the locks of the target, which its peers cannot reach, and gives one of its replicas to another node.
-async fn dispossess(stage: &Stage<'_>, step: &Step, partitions: &[PartitionView]) -> Result<String> {
+async fn take_replica_away(stage: &Stage<'_>, step: &Step, partitions: &[PartitionView]) -> Result<String> {
     let grid = stage.grid;
     let from = &stage.grid.host(step.target).name;
     let replica_on = |partition: &PartitionView, name: &str| {
@@ -72,48 +72,54 @@ async fn dispossess(stage: &Stage<'_>, step: &Step, partitions: &[PartitionView]
         .filter_map(|partition| Some((partition, replica_on(partition, from)?)))
         .max_by_key(|(_, replica)| replica.role == ReplicaRole::Primary)
         .context("the target has no replica")?;
-    let heir = (0..grid.hosts.len())
+    let successor = (0..grid.hosts.len())
         .find(|index| replica_on(partition, &grid.hosts[*index].name).is_none())
         .context("no node is free for the replica")?;
     let id = partition.id;
-    let to = &grid.hosts[heir].name;
+    let to = &grid.hosts[successor].name;
     for replica in partitions.iter().filter_map(|partition| replica_on(partition, from)) {
-        grid.gluster()?.revoke_locks(&replica.path, heir).await?;
+        grid.gluster()?.revoke_locks(&replica.path, successor).await?;
     }
 
-    let relocate = Call::post(format!("{SPACE}/partitions/{id}/relocate"), json!({"from": from, "to": to}))
-        .timeout(RELOCATE_TIMEOUT);
+    let relocate =
+        Request::post(format!("{SPACE}/partitions/{id}/relocate"), json!({"from": from, "to": to}))
+            .timeout(RELOCATE_TIMEOUT);
     let what = format!("{to} to take the directory");
     let mut last_reply = Value::Null;
     let arrived = wait_for(&what, RECOVERY_TIMEOUT, async || {
-        let list = Call::get(format!("{SPACE}/partitions"));
-        let list: PartitionList = grid.demand_of(&grid.hosts[heir..=heir], list).await?;
+        let list = Request::get(format!("{SPACE}/partitions"));
+        let list: PartitionList = grid.admin_call_on(&grid.hosts[successor..=successor], list).await?;
         let now = &list.partitions[id.index()];
         if replica_on(now, to).is_some() {
             return Ok((now.moves.is_empty() && now.primary().is_some()).then_some(()));
         }
         // While the others are finding out who is left, they may refuse the move or call it off.
-        last_reply = grid.http.send(&grid.hosts[heir].url, &relocate).await.body;
+        last_reply = grid.http.send(&grid.hosts[successor].url, &relocate).await.body;
         Ok(None)
     });
     arrived.await.with_context(|| format!("{relocate} gave {last_reply}"))?;
 
     let taken = stage.now();
-    sleep(step.hold / 3).await;
-    stage.only_read.set(None);
-    sleep(step.hold / 3 * 2).await;
+    sleep(step.duration / 3).await;
+    stage.read_only_node.set(None);
+    sleep(step.duration / 3 * 2).await;
     let history = stage.history.lock();
-    let since = history.iter().filter(|call| call.start > taken && partition_of(stage, call) == Some(id));
-    let (to_old, to_others): (Vec<_>, Vec<_>) = since.partition(|call| call.node == step.target);
-    let served = to_old.iter().find(|call| call.outcome.is_served());
+    let since = history
+        .iter()
+        .filter(|operation| operation.start > taken && partition_of(stage, operation) == Some(id));
+    let (to_old, to_others): (Vec<_>, Vec<_>) = since.partition(|operation| operation.node == step.target);
+    let served = to_old.iter().find(|operation| operation.outcome.is_served());
     ensure!(served.is_none(), "{from} served a call after {to} had taken over: {}", json!(served));
     ensure!(!to_old.is_empty(), "{from} was asked nothing after {to} had taken over");
-    ensure!(to_others.iter().any(|call| call.outcome == Outcome::Done), "{to} took over, and served nothing");
+    ensure!(
+        to_others.iter().any(|operation| operation.outcome == Outcome::Done),
+        "{to} took over, and served nothing"
+    );
     Ok(format!("{to} took partition {id}; {from} then served none of {} calls", to_old.len()))
 }
 
-fn partition_of(stage: &Stage<'_>, call: &Operation) -> Option<PartitionId> {
-    match call.action {
+fn partition_of(stage: &Stage<'_>, operation: &Operation) -> Option<PartitionId> {
+    match operation.action {
         Action::Probe { partition } => Some(partition),
         Action::ReadRegister { register, .. } | Action::WriteRegister { register, .. } => {
             Some(stage.plan.scenario.partitions().partition_of_text(&register.to_string()))
