@@ -7,7 +7,8 @@ use anyhow::{Context, Result, ensure};
 use tokio::process::Command;
 use tokio::time::timeout;
 
-use crate::testbed::{Grid, RECOVERY_TIMEOUT};
+use crate::cluster::Cluster;
+use crate::wait::RECOVERY_TIMEOUT;
 
 const CITIES: &str = "id,name,people\nbergen,Bergen,291940\ntromso,Tromso,78745\n";
 
@@ -41,12 +42,12 @@ const COMMANDS: &[(&str, i32, &str)] = &[
 ];
 
 /// Sends each command to the next node.
-pub async fn check(grid: &Grid, binary: &Path) -> Result<String> {
+pub async fn check(cluster: &Cluster<'_>, binary: &Path) -> Result<String> {
     let scratch = tempfile::tempdir()?;
     std::fs::write(scratch.path().join("cities.csv"), CITIES)?;
     for (turn, (line, status, text)) in COMMANDS.iter().enumerate() {
         let mut command = Command::new(binary);
-        command.args(line.split(' ')).env_clear().env("TIERGRID_URL", &grid.host(turn).url);
+        command.args(line.split(' ')).env_clear().env("TIERGRID_URL", cluster.node(turn).url());
         let ended = command.current_dir(scratch.path()).stdin(Stdio::null()).kill_on_drop(true).output();
         let output = timeout(RECOVERY_TIMEOUT, ended).await.with_context(|| format!("`{line}`"))??;
         let [printed, errors] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));

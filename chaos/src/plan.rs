@@ -8,8 +8,8 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use tiergrid_api::Span;
 
-use crate::faults::{AdminTask, Fault};
-use crate::scenario::{Bug, Scenario};
+use crate::history::Fault;
+use crate::scenario::{AdminTask, Bug, Scenario};
 
 /// Traffic runs undisturbed for this long before each fault, and after the last.
 pub const FAULT_INTERVAL: Duration = Duration::from_millis(1500);

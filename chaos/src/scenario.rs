@@ -5,11 +5,12 @@ use std::fmt;
 use serde_json::{Value, json};
 use tiergrid_api::PartitionCount;
 
-use crate::checks::Check;
-use crate::faults::AdminTask::{self, *};
-use crate::faults::Fault::{self, *};
-use crate::testbed::VOLUME_PATH;
-use crate::traffic::Workload::{self, *};
+use self::AdminTask::*;
+use crate::history::Fault::{self, *};
+use crate::history::Workload::{self, *};
+
+/// Where a node finds the GlusterFS volume.
+pub const GLUSTER_PATH: &str = "/shared/gluster";
 
 #[derive(Debug)]
 pub struct Scenario {
@@ -30,6 +31,14 @@ pub struct Scenario {
     pub quiesces: bool,
     /// Whether the nodes start with the old build and are upgraded. The faults then strike while the builds are mixed.
     pub upgrades: bool,
+}
+
+/// What an operator starts just before a fault, so that the fault interrupts it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AdminTask {
+    Relocate,
+    Drain,
+    BuildIndex,
 }
 
 /// What is special about the containers.
@@ -258,7 +267,7 @@ impl Scenario {
         let storage = match self.storage {
             Storage::Local => json!({}),
             Storage::Central => json!({"central": true, "main_path": "/shared"}),
-            Storage::Gluster => json!({"central": true, "main_path": VOLUME_PATH}),
+            Storage::Gluster => json!({"central": true, "main_path": GLUSTER_PATH}),
             Storage::Arena => json!({"driver": "memory"}),
         };
         json!({"partitions": self.partitions(), "backups": self.backups, "storage": storage})
@@ -275,9 +284,9 @@ pub enum Bug {
 }
 
 impl Bug {
-    /// The least that brings the bug out, and the check that has to notice.
-    pub fn trap(self) -> (&'static Scenario, Check) {
-        const fn trap(faults: &'static [Fault], workloads: &'static [Workload]) -> Scenario {
+    /// The smallest scenario that exposes the bug.
+    pub fn scenario(self) -> &'static Scenario {
+        const fn minimal(faults: &'static [Fault], workloads: &'static [Workload]) -> Scenario {
             Scenario {
                 name: "planted",
                 about: "A planted bug has to be caught",
@@ -287,12 +296,20 @@ impl Bug {
             }
         }
         match self {
-            Self::AckBeforeFsync => (&const { trap(&[PowerLossAll], &[Set]) }, Check::Workload(Set)),
-            Self::ReadFromDeposedPrimary => {
-                (&const { trap(&[Minority], &[Register]) }, Check::Workload(Register))
-            }
-            Self::NoDeduplication => (&const { trap(&[Crash], &[Counter]) }, Check::Workload(Counter)),
-            Self::SkipIndexUpdate => (&const { trap(&[Restart], &[Index]) }, Check::Workload(Index)),
+            Self::AckBeforeFsync => &const { minimal(&[PowerLossAll], &[Set]) },
+            Self::ReadFromDeposedPrimary => &const { minimal(&[Minority], &[Register]) },
+            Self::NoDeduplication => &const { minimal(&[Crash], &[Counter]) },
+            Self::SkipIndexUpdate => &const { minimal(&[Restart], &[Index]) },
+        }
+    }
+
+    /// The workload whose check has to notice the bug.
+    pub fn caught_by(self) -> Workload {
+        match self {
+            Self::AckBeforeFsync => Set,
+            Self::ReadFromDeposedPrimary => Register,
+            Self::NoDeduplication => Counter,
+            Self::SkipIndexUpdate => Index,
         }
     }
 }

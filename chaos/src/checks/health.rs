@@ -10,9 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use tiergrid_api::{Health, PartitionId};
 
-use crate::faults::FaultRecord;
-use crate::history::{Action, Operation, Outcome};
-use crate::traffic::health::ANSWER_TIMEOUT;
+use crate::history::{Action, FaultRecord, HEALTH_TIMEOUT, Operation, Outcome};
 
 const NOTICE_MAX: Duration = Duration::from_secs(10);
 /// A partition may have been able to take a write for this long before a probe shows it.
@@ -86,7 +84,7 @@ impl Outage {
         // A node that keeps the question waiting runs too, and has no excuse.
         let heard = || {
             let calls = questions()
-                .filter(|(operation, it)| it.is_some() || operation.end - operation.start >= ANSWER_TIMEOUT);
+                .filter(|(operation, it)| it.is_some() || operation.end - operation.start >= HEALTH_TIMEOUT);
             calls.map(|(operation, _)| operation).filter(|operation| operation.start < deadline)
         };
         let is_heard_late =
@@ -111,14 +109,15 @@ impl Outage {
 }
 
 impl OutageSummary {
-    pub fn add(mut self, history: &[Operation]) -> Self {
+    pub fn including(mut self, history: &[Operation]) -> Self {
         let outages = outages(history);
         for together in outages.chunk_by(|earlier, later| later.from < earlier.to) {
             let delays: Result<Vec<_>> =
                 together.iter().map(|outage| outage.time_to_report(history)).collect();
             match delays.map(|delays| delays.into_iter().flatten().max()) {
                 Ok(Some(delay)) => {
-                    (self.reported, self.slowest) = (self.reported + 1, self.slowest.max(delay))
+                    self.reported += 1;
+                    self.slowest = self.slowest.max(delay);
                 }
                 Ok(None) => self.unobserved += 1,
                 Err(_) => self.silent += 1,
@@ -156,15 +155,14 @@ pub fn check(history: &[Operation], faults: &[FaultRecord]) -> Result<String> {
             "the {fault:?} at {start:.1?} did not stop writes for {NOTICE_MAX:?}, which shows nothing"
         );
     }
-    Ok(OutageSummary::default().add(history).to_string())
+    Ok(OutageSummary::default().including(history).to_string())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::checks::tests::{assert_violation, fault_record};
-    use crate::faults::Fault;
-    use crate::traffic::Workload;
+    use crate::history::{Fault, Workload};
 
     /// A character is a second. Writes: `+` done, `-` failed. Answers: `h`ealthy, `m`oving, `d`egraded,
     /// `u`navailable, `?` kept waiting, `x` no connection. Log: `!` a warning. Anything else: no call.
@@ -183,7 +181,7 @@ mod tests {
                 _ => return None,
             };
             let start = Duration::from_secs(second);
-            let end = if sign == '?' { start + ANSWER_TIMEOUT } else { start };
+            let end = if sign == '?' { start + HEALTH_TIMEOUT } else { start };
             Some(Operation { workload: Workload::Health, node: 0, start, end, action, outcome })
         };
         let signs = [writes, answers, log].into_iter().flat_map(|row| (0..).zip(row.chars()));
@@ -217,7 +215,7 @@ mod tests {
         for log in ["", "!", "...............!"] {
             assert_violation(check(&logging(log), &[]), "no node logged");
             assert_eq!(
-                OutageSummary::default().add(&logging(log)),
+                OutageSummary::default().including(&logging(log)),
                 OutageSummary { silent: 1, ..OutageSummary::default() }
             );
         }
@@ -238,7 +236,7 @@ mod tests {
             let history = history(LONG, answers, "");
             check(&history, &[fault_record(Fault::LostMajority, 4, 19)]).unwrap();
             assert_eq!(
-                OutageSummary::default().add(&history),
+                OutageSummary::default().including(&history),
                 OutageSummary { unobserved: 1, ..OutageSummary::default() }
             );
         }

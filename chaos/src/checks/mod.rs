@@ -13,9 +13,7 @@ use std::fmt;
 
 use anyhow::{Result, bail, ensure};
 
-use crate::faults::FaultRecord;
-use crate::history::{Operation, Outcome};
-use crate::traffic::Workload;
+use crate::history::{History, Operation, Outcome, Workload};
 
 /// A workload that was served less often than this shows nothing.
 const SERVED_MIN: usize = 10;
@@ -69,25 +67,26 @@ impl Verdict {
     }
 }
 
-pub fn check_all(workloads: &[Workload], history: &[Operation], faults: &[FaultRecord]) -> Vec<Verdict> {
+pub fn check_all(workloads: &[Workload], history: &History) -> Vec<Verdict> {
+    let History { operations, faults } = history;
     let of = |workload: &Workload| {
         let finding = match workload {
-            Workload::Probe => recovery::check(history, faults),
-            Workload::Register => register::check(history),
-            Workload::Set => set::check(history),
-            Workload::Counter => exactly_once::counters(history),
-            Workload::Queue => exactly_once::jobs(history),
-            Workload::Bank => queries::audits(history),
-            Workload::Index => queries::indexes(history),
-            Workload::Census => queries::counts(history),
-            Workload::Events => events::check(history),
-            Workload::Lease => lease::check(history),
-            Workload::Health => health::check(history, faults),
-            Workload::Bystander => recovery::bystander(history, faults),
+            Workload::Probe => recovery::check(operations, faults),
+            Workload::Register => register::check(operations),
+            Workload::Set => set::check(operations),
+            Workload::Counter => exactly_once::counters(operations),
+            Workload::Queue => exactly_once::jobs(operations),
+            Workload::Bank => queries::audits(operations),
+            Workload::Index => queries::indexes(operations),
+            Workload::Census => queries::counts(operations),
+            Workload::Events => events::check(operations),
+            Workload::Lease => lease::check(operations),
+            Workload::Health => health::check(operations, faults),
+            Workload::Bystander => recovery::bystander(operations, faults),
         };
         Verdict::new(Check::Workload(*workload), finding)
     };
-    [Verdict::new(Check::Replies, replies(workloads, history))]
+    [Verdict::new(Check::Replies, replies(workloads, operations))]
         .into_iter()
         .chain(workloads.iter().map(of))
         .collect()

@@ -2,8 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::history::{Action, Operation, Outcome};
-use crate::traffic::{ACCOUNTS, OPENING_BALANCE};
+use crate::history::{ACCOUNTS, Action, OPENING_BALANCE, Operation, Outcome};
 
 fn done(history: &[Operation]) -> impl Iterator<Item = &Operation> {
     history.iter().filter(|operation| operation.outcome == Outcome::Done)

@@ -1,32 +1,16 @@
 //! For how long partitions took no writes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tiergrid_api::PartitionId;
 
-use crate::faults::{Fault, FaultRecord};
-use crate::history::{Action, Operation, Outcome};
+use crate::history::{Action, Fault, FaultRecord, Operation, Outcome, acknowledgements};
 
 /// How soon after a fault is undone every partition must take writes. It includes starting the nodes.
 const RECOVERY_MAX: Duration = Duration::from_secs(20);
 /// How long a space on local disks may pause while the file server of another is away. An election fits in.
 const BYSTANDER_PAUSE_MAX: Duration = Duration::from_secs(4);
-
-/// When each partition acknowledged a probe, in order.
-pub fn acknowledgements(history: &[Operation]) -> BTreeMap<PartitionId, Vec<Duration>> {
-    let mut times = BTreeMap::<_, Vec<_>>::new();
-    for operation in history {
-        if let Action::Probe { partition } = operation.action {
-            times
-                .entry(partition)
-                .or_default()
-                .extend((operation.outcome == Outcome::Done).then_some(operation.end));
-        }
-    }
-    times
-}
 
 /// The longest time between two acknowledged writes of one partition that overlaps the fault.
 pub fn outage(history: &[Operation], record: &FaultRecord) -> Duration {
@@ -75,7 +59,8 @@ pub fn bystander(history: &[Operation], faults: &[FaultRecord]) -> Result<String
                 pause <= BYSTANDER_PAUSE_MAX,
                 "during the {fault:?} at {start:.1?}, local partition {partition} took no write for {pause:.1?}"
             );
-            (writes, longest) = (writes + times.len() - 2, longest.max(pause));
+            writes += times.len() - 2;
+            longest = longest.max(pause);
         }
     }
     ensure!(writes > 0, "no write was acknowledged while the server was away");

@@ -29,8 +29,8 @@ pub fn check(history: &[Operation]) -> Result<String> {
             }
             (Action::List { by, elements }, Outcome::Done) => {
                 let found = BTreeSet::from_iter(elements.iter().copied());
-                let (lost, unexpected): (Vec<_>, Vec<_>) =
-                    (certain.difference(&found).collect(), found.difference(&possible).collect());
+                let lost: Vec<_> = certain.difference(&found).collect();
+                let unexpected: Vec<_> = found.difference(&possible).collect();
                 ensure!(
                     lost.is_empty(),
                     "{} acknowledged elements are lost ({by:?}), such as {}",

@@ -5,10 +5,10 @@ use std::time::Duration;
 use tiergrid_api::{Consistency, ErrorCode, PartitionId, Version};
 
 use super::*;
-use crate::faults::Fault;
+
 use crate::history::Action::{self, *};
-use crate::history::Listing;
 use crate::history::Outcome::{Done, Unknown, Unmet};
+use crate::history::{Fault, FaultRecord, Listing};
 
 const REFUSED: Outcome = Outcome::Refused(ErrorCode::Unavailable);
 const PARTITION: PartitionId = PartitionId(0);

@@ -11,11 +11,11 @@ use tiergrid_api::ErrorCode;
 use tokio::time::sleep;
 use walkdir::WalkDir;
 
-use super::write_filler;
+use super::{Nemesis, write_filler};
 use crate::history::{Action, Outcome};
 use crate::plan::Step;
-use crate::testbed::{Control, Grid, Host, RECOVERY_TIMEOUT, wait_for};
-use crate::traffic::Stage;
+use crate::testbed::{Control, Host, Testbed};
+use crate::wait::{RECOVERY_TIMEOUT, wait_for};
 
 /// Where the shim notes how much of a file has been synced.
 const SYNCED: &str = "user.synced";
@@ -37,21 +37,22 @@ fn files_in(dir: &Path) -> Result<Vec<(PathBuf, u64)>> {
     Ok(files)
 }
 
-pub async fn lose_power(stage: &Stage<'_>, targets: &[Host], step: &Step) -> Result<String> {
+pub async fn lose_power(nemesis: &Nemesis<'_>, targets: &[Host], step: &Step) -> Result<String> {
     targets.iter().try_for_each(|host| host.controls.set(Control::PowerOff, 1))?;
     sleep(POWER_OFF_TO_KILL).await;
     // A file server's client goes first, or it would still send what the node's end makes it flush.
-    let gluster = stage.grid.gluster().ok();
+    let gluster = nemesis.testbed.gluster().ok();
     let mounts = || {
-        let is_target = |index: &usize| targets.iter().any(|host| host.name == stage.grid.host(*index).name);
-        (0..stage.grid.hosts.len()).filter(is_target).filter_map(|index| Some((gluster?, index)))
+        let is_target =
+            |index: &usize| targets.iter().any(|host| host.name == nemesis.testbed.host(*index).name);
+        (0..nemesis.testbed.hosts.len()).filter(is_target).filter_map(|index| Some((gluster?, index)))
     };
     mounts().try_for_each(|(gluster, index)| gluster.kill_client(index))?;
     try_join_all(targets.iter().map(Host::kill)).await?;
     targets.iter().try_for_each(|host| host.controls.set(Control::PowerOff, 0))?;
 
     // While any node runs, there is no telling whose unsynced bytes those on central storage are.
-    let shared = (targets.len() == stage.grid.hosts.len()).then(|| stage.plan.shared_dir());
+    let shared = (targets.len() == nemesis.testbed.hosts.len()).then(|| nemesis.plan.shared_dir());
     let mut noted = 0;
     let mut dropped = 0;
     for dir in targets.iter().map(Host::data_dir).chain(shared) {
@@ -69,7 +70,7 @@ pub async fn lose_power(stage: &Stage<'_>, targets: &[Host], step: &Step) -> Res
     ensure!(noted > 0, "no sync was noted: put --output on a file system with extended attributes");
     sleep(step.duration).await;
     try_join_all(mounts().map(|(gluster, index)| gluster.mount(index))).await?;
-    stage.grid.start_all().await?;
+    nemesis.testbed.start_all().await?;
     Ok(format!("{dropped} unsynced bytes dropped"))
 }
 
@@ -92,13 +93,14 @@ pub async fn fill(targets: &[Host], step: &Step) -> Result<String> {
     Ok("no space was left".into())
 }
 
-pub async fn fill_all(stage: &Stage<'_>, step: &Step) -> Result<String> {
-    let start = stage.now();
-    fill(&stage.grid.hosts, step).await?;
+pub async fn fill_all(nemesis: &Nemesis<'_>, step: &Step) -> Result<String> {
+    let start = nemesis.recorder.now();
+    fill(&nemesis.testbed.hosts, step).await?;
     // The last second is left out, since the disks are not all freed at the same moment.
-    let history = stage.history.lock();
-    let end = stage.now() - Duration::from_secs(1);
-    let meanwhile = || history.iter().filter(|operation| operation.start > start && operation.end < end);
+    let history = nemesis.recorder.history();
+    let end = nemesis.recorder.now() - Duration::from_secs(1);
+    let meanwhile =
+        || history.operations.iter().filter(|operation| operation.start > start && operation.end < end);
     let refusals: Vec<_> =
         meanwhile().filter(|o| o.outcome == Outcome::Refused(ErrorCode::DiskFull)).collect();
     let full_since = refusals.first().context("no write was refused with `disk_full`")?.end;
@@ -120,8 +122,8 @@ fn empty(host: &Host) -> Result<usize> {
     Ok(files)
 }
 
-pub async fn wipe(grid: &Grid, step: &Step) -> Result<String> {
-    let host = grid.host(step.target);
+pub async fn wipe(testbed: &Testbed, step: &Step) -> Result<String> {
+    let host = testbed.host(step.target);
     host.kill().await?;
     let files = empty(host)?;
     ensure!(files > 0, "{} had no files", host.name);
@@ -131,8 +133,9 @@ pub async fn wipe(grid: &Grid, step: &Step) -> Result<String> {
 }
 
 /// Inverts some bytes of the largest RocksDB file beneath one of the node's directories.
-pub async fn damage(grid: &Grid, step: &Step, beneath: &str) -> Result<String> {
-    let host = grid.host(step.target);
+pub async fn damage(nemesis: &Nemesis<'_>, step: &Step, beneath: &str) -> Result<String> {
+    let Nemesis { testbed, cluster, .. } = *nemesis;
+    let host = testbed.host(step.target);
     // An orderly stop flushes the data into files.
     host.stop().await?;
     let files = files_in(&host.data_dir().join(beneath))?.into_iter();
@@ -149,22 +152,23 @@ pub async fn damage(grid: &Grid, step: &Step, beneath: &str) -> Result<String> {
     let logged = host.log().len();
     host.start().await?;
     let what = format!("byte {offset} of {}", path.strip_prefix(host.data_dir())?.display());
-    grid.wait_ready().await?;
+    cluster.wait_ready().await?;
     // This reads every file, so no damage lies in wait for a second fault.
-    grid.verify().await?;
+    cluster.verify().await?;
     let noticed = host.log()[logged..].contains("Corruption");
     Ok(format!("{what}; {}", if noticed { "noticed and repaired" } else { "no longer in use" }))
 }
 
 /// The target falls behind. The others restart, so that what it lacks is only in their files, and cannot read those.
-pub async fn fail_log_reads(grid: &Grid, step: &Step) -> Result<String> {
-    let backup = grid.host(step.target);
-    let others: Vec<_> = grid.hosts.iter().filter(|host| host.name != backup.name).collect();
+pub async fn fail_log_reads(nemesis: &Nemesis<'_>, step: &Step) -> Result<String> {
+    let Nemesis { testbed, cluster, .. } = *nemesis;
+    let backup = testbed.host(step.target);
+    let others: Vec<_> = testbed.hosts.iter().filter(|host| host.name != backup.name).collect();
     backup.kill().await?;
-    write_filler(grid, UNREAD_LOG_BYTES).await?;
+    write_filler(cluster, UNREAD_LOG_BYTES).await?;
     try_join_all(others.iter().map(|host| host.stop())).await?;
     try_join_all(others.iter().map(|host| host.start())).await?;
-    grid.wait_ready().await?;
+    cluster.wait_ready().await?;
 
     others.iter().try_for_each(|host| host.controls.set(Control::FailLogReads, 1))?;
     backup.start().await?;

@@ -1,188 +1,83 @@
-//! The faults. Each is inflicted, held, shown to have taken effect, and undone; otherwise it is an error.
+//! The faults. Each is injected, held, shown to have taken effect, and undone. One that shows no effect is an error.
 
 mod admin_tasks;
 mod disk;
 mod file_server;
 mod network;
 mod process;
+mod schedule;
 mod upgrade;
-
-use std::ops::RangeInclusive;
-use std::time::Duration;
 
 use anyhow::Result;
 use rand::distr::{Alphanumeric, SampleString};
-use serde::Serialize;
 use serde_json::{Value, json};
 
-pub use self::admin_tasks::AdminTask;
-use crate::history::as_seconds;
+use crate::cluster::Cluster;
+use crate::history::{Fault, Recorder};
 use crate::http::{Request, entry_path};
-use crate::plan::Step;
-use crate::testbed::{Build, Grid};
-use crate::traffic::Stage;
+use crate::plan::{Plan, Step};
+use crate::testbed::{Build, Testbed};
+use crate::traffic::Traffic;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub enum Fault {
-    /// `kill -9`.
-    Crash,
-    CrashAll,
-    /// Every node but the target is killed, for longer than an outage may go unreported.
-    LostMajority,
-    /// SIGTERM.
-    Restart,
-    Pause,
-    LongPause,
-    /// `kill -9`, and what was not synced is lost.
-    PowerLoss,
-    PowerLossAll,
-    ClockAhead,
-    ClockBehind,
-    /// The target is on the smaller side of a cut.
-    Minority,
-    /// The target is on the larger side.
-    Majority,
-    /// No side has a majority.
-    Split,
-    /// The target can call the others, but they cannot call it.
-    OneWay,
-    /// Two sides reach each other only through the target.
-    Bridge,
-    Delay,
-    Loss,
-    /// The target is wiped, and has to be refilled over a slow link.
-    NarrowLink,
-    FullDisk,
-    FullDiskAll,
-    Wipe,
-    DamageLog,
-    DamageData,
-    FailLogReads,
-    /// More is written than the memory limit holds.
-    Flood,
-    /// The file server gets `kill -9`.
-    ServerCrash,
-    /// The file server is frozen, for longer than an outage may go unreported.
-    ServerHang,
-    /// The target is frozen, and loses its locks and one of its directories.
-    PausedOwner,
-    /// The target is cut off from its peers, and loses its locks and one of its directories.
-    RevokedLocks,
-    /// The same, and it is only read until well after that, so that no failed write tells it.
-    RevokedWhileRead,
-    /// The target restarts with the new build, and holds the cluster version back.
-    Upgrade,
-    /// The target restarts with the old build.
-    Downgrade,
-    /// The target restarts, and lets the cluster version rise.
-    LiftHold,
-    /// The old build is started on the target after the version has risen.
-    LateDowngrade,
+/// Injects the faults of one run, as Jepsen's nemesis does. Hosts and nodes have the same indexes.
+pub struct Nemesis<'a> {
+    pub plan: &'a Plan,
+    pub testbed: &'a Testbed,
+    pub cluster: &'a Cluster<'a>,
+    pub traffic: &'a Traffic<'a>,
+    pub recorder: &'a Recorder,
 }
 
-impl Fault {
-    pub fn targets_all_nodes(self) -> bool {
-        matches!(
-            self,
-            Self::CrashAll
-                | Self::PowerLossAll
-                | Self::FullDiskAll
-                | Self::Split
-                | Self::Flood
-                | Self::ServerCrash
-                | Self::ServerHang
-        )
-    }
-
-    /// Whether it gives one of the target's replicas to another node, which no chore may get in the way of.
-    pub fn revokes_locks(self) -> bool {
-        matches!(self, Self::PausedOwner | Self::RevokedLocks | Self::RevokedWhileRead)
-    }
-
-    /// Whether it is there to put the cluster's health and logs to the test.
-    pub fn is_long_outage(self) -> bool {
-        matches!(self, Self::LostMajority | Self::ServerHang)
-    }
-
-    /// How long it may last. Most outlast an election.
-    pub fn duration_millis(self) -> RangeInclusive<u64> {
-        match self {
-            Self::LongPause => 60_000..=60_000,
-            Self::LostMajority | Self::ServerHang => 14_000..=15_000,
-            Self::PausedOwner | Self::RevokedLocks | Self::RevokedWhileRead => 5000..=5500,
-            Self::Upgrade | Self::Downgrade | Self::LiftHold | Self::LateDowngrade => 0..=500,
-            Self::Restart | Self::CrashAll | Self::PowerLossAll | Self::DamageLog | Self::DamageData => {
-                200..=1000
+impl Nemesis<'_> {
+    /// Injects a fault and undoes it. Returns the evidence that it took effect.
+    async fn inject(&self, step: &Step) -> Result<String> {
+        let testbed = self.testbed;
+        let targets = if step.fault.targets_all_nodes() {
+            &testbed.hosts[..]
+        } else {
+            &testbed.hosts[step.target..=step.target]
+        };
+        match step.fault {
+            Fault::Crash | Fault::CrashAll => process::crash(testbed, targets, step).await,
+            Fault::LostMajority => process::crash_others(testbed, step).await,
+            Fault::Restart => process::restart(testbed, step).await,
+            Fault::Pause | Fault::LongPause => process::pause(self, step).await,
+            Fault::ClockAhead => process::shift_clock(testbed, step, 3600).await,
+            Fault::ClockBehind => process::shift_clock(testbed, step, -3600).await,
+            Fault::Flood => process::flood(self).await,
+            Fault::Minority | Fault::Majority | Fault::Split | Fault::Bridge => {
+                network::partition(testbed, step).await
             }
-            Self::FullDisk | Self::FullDiskAll | Self::ClockAhead | Self::ClockBehind => 5000..=7000,
-            _ => 4000..=5500,
+            Fault::OneWay => network::one_way(testbed, step).await,
+            Fault::Loss => network::lose_packets(testbed, step).await,
+            Fault::Delay => network::delay(testbed, step).await,
+            Fault::NarrowLink => network::refill_over_narrow_link(self, step).await,
+            Fault::PowerLoss | Fault::PowerLossAll => disk::lose_power(self, targets, step).await,
+            Fault::FullDisk => disk::fill(targets, step).await,
+            Fault::FullDiskAll => disk::fill_all(self, step).await,
+            Fault::Wipe => disk::wipe(testbed, step).await,
+            Fault::DamageLog => disk::damage(self, step, "log").await,
+            Fault::DamageData => disk::damage(self, step, "spaces").await,
+            Fault::FailLogReads => disk::fail_log_reads(self, step).await,
+            Fault::ServerCrash | Fault::ServerHang => file_server::stop_server(self, step).await,
+            Fault::PausedOwner => file_server::pause_owner(self, step).await,
+            Fault::RevokedLocks | Fault::RevokedWhileRead => file_server::revoke_locks(self, step).await,
+            Fault::Upgrade => upgrade::change_build(self, step, Build::Held).await,
+            Fault::Downgrade => upgrade::change_build(self, step, Build::Old).await,
+            Fault::LiftHold => upgrade::change_build(self, step, Build::New).await,
+            Fault::LateDowngrade => upgrade::start_old_build(self, step).await,
         }
-    }
-}
-
-/// A fault as it happened.
-#[derive(Clone, Debug, Serialize)]
-pub struct FaultRecord {
-    pub fault: Fault,
-    pub target: String,
-    /// How many partitions the target was primary of.
-    pub primaries: usize,
-    /// What the operator had just started.
-    #[serde(rename = "chore")]
-    pub admin_task: Option<String>,
-    #[serde(serialize_with = "as_seconds")]
-    pub start: Duration,
-    #[serde(serialize_with = "as_seconds")]
-    pub healed: Duration,
-    /// What shows that it took effect.
-    pub evidence: String,
-}
-
-/// Inflicts a fault and undoes it. Gives the evidence that it took effect.
-pub async fn inject(stage: &Stage<'_>, step: &Step) -> Result<String> {
-    let grid = stage.grid;
-    let targets =
-        if step.fault.targets_all_nodes() { &grid.hosts[..] } else { &grid.hosts[step.target..=step.target] };
-    match step.fault {
-        Fault::Crash | Fault::CrashAll => process::crash(grid, targets, step).await,
-        Fault::LostMajority => process::crash_others(grid, step).await,
-        Fault::Restart => process::restart(grid, step).await,
-        Fault::Pause | Fault::LongPause => process::pause(grid, step).await,
-        Fault::ClockAhead => process::shift_clock(grid, step, 3600).await,
-        Fault::ClockBehind => process::shift_clock(grid, step, -3600).await,
-        Fault::Flood => process::flood(grid).await,
-        Fault::Minority | Fault::Majority | Fault::Split | Fault::Bridge => {
-            network::partition(grid, step).await
-        }
-        Fault::OneWay => network::one_way(grid, step).await,
-        Fault::Loss => network::lose_packets(grid, step).await,
-        Fault::Delay => network::delay(grid, step).await,
-        Fault::NarrowLink => network::refill_over_narrow_link(grid, step).await,
-        Fault::PowerLoss | Fault::PowerLossAll => disk::lose_power(stage, targets, step).await,
-        Fault::FullDisk => disk::fill(targets, step).await,
-        Fault::FullDiskAll => disk::fill_all(stage, step).await,
-        Fault::Wipe => disk::wipe(grid, step).await,
-        Fault::DamageLog => disk::damage(grid, step, "log").await,
-        Fault::DamageData => disk::damage(grid, step, "spaces").await,
-        Fault::FailLogReads => disk::fail_log_reads(grid, step).await,
-        Fault::ServerCrash | Fault::ServerHang => file_server::stop_server(stage, step).await,
-        Fault::PausedOwner => file_server::pause_owner(stage, step).await,
-        Fault::RevokedLocks | Fault::RevokedWhileRead => file_server::revoke_locks(stage, step).await,
-        Fault::Upgrade => upgrade::change_build(grid, step, Build::Held).await,
-        Fault::Downgrade => upgrade::change_build(grid, step, Build::Old).await,
-        Fault::LiftHold => upgrade::change_build(grid, step, Build::New).await,
-        Fault::LateDowngrade => upgrade::start_old_build(grid, step).await,
     }
 }
 
 /// Writes so many bytes that do not compress, over all partitions.
-async fn write_filler(grid: &Grid, bytes: usize) -> Result<()> {
+async fn write_filler(cluster: &Cluster<'_>, bytes: usize) -> Result<()> {
     const DOCUMENT_BYTES: usize = 128 << 10;
 
     let filler = Alphanumeric.sample_string(&mut rand::rng(), DOCUMENT_BYTES);
     for id in 0..bytes / DOCUMENT_BYTES {
         let request = Request::put(entry_path("ballast", id), json!({"filler": filler}));
-        grid.admin_call::<Value>(request).await?;
+        cluster.admin_call::<Value>(request).await?;
     }
     Ok(())
 }

@@ -4,9 +4,10 @@ use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
-use super::{Fault, disk, write_filler};
+use super::{Nemesis, disk, write_filler};
+use crate::history::Fault;
 use crate::plan::Step;
-use crate::testbed::{Control, Grid, Host, PEER_PORT};
+use crate::testbed::{Control, Host, PEER_PORT, Testbed};
 
 const LOSS_PERCENT: u8 = 20;
 const DELAY_MILLIS: i64 = 150;
@@ -28,34 +29,34 @@ fn is_cut(fault: Fault, nodes: usize, a: usize, b: usize) -> bool {
     side(a) != side(b) && !(fault == Fault::Bridge && (a == 0 || b == 0))
 }
 
-pub async fn partition(grid: &Grid, step: &Step) -> Result<String> {
-    partition_during(grid, step.fault, step.target, hold(step)).await.map(|((), evidence)| evidence)
+pub async fn partition(testbed: &Testbed, step: &Step) -> Result<String> {
+    partition_during(testbed, step.fault, step.target, hold(step)).await.map(|((), evidence)| evidence)
 }
 
 /// Keeps the links cut for as long as `meanwhile` takes.
 pub async fn partition_during<T>(
-    grid: &Grid,
+    testbed: &Testbed,
     shape: Fault,
     target: usize,
     meanwhile: impl Future<Output = Result<T>>,
 ) -> Result<(T, String)> {
-    let nodes = grid.hosts.len();
+    let nodes = testbed.hosts.len();
     let rule = |a| {
-        let unheard = (0..nodes).filter(|b| is_cut(shape, nodes, a, *b)).map(|b| grid.host(target + b));
-        Some((grid.host(target + a), from_any_of(unheard)?))
+        let unheard = (0..nodes).filter(|b| is_cut(shape, nodes, a, *b)).map(|b| testbed.host(target + b));
+        Some((testbed.host(target + a), from_any_of(unheard)?))
     };
     drop_packets_during(&(0..nodes).filter_map(rule).collect::<Vec<_>>(), meanwhile).await
 }
 
 /// Dropping all packets in one direction would stop TCP in both, so this drops the connections made in one.
-pub async fn one_way(grid: &Grid, step: &Step) -> Result<String> {
-    drop_packets(&[(grid.host(step.target), format!("tcp dport {PEER_PORT} iifname != lo"))], step).await
+pub async fn one_way(testbed: &Testbed, step: &Step) -> Result<String> {
+    drop_packets(&[(testbed.host(step.target), format!("tcp dport {PEER_PORT} iifname != lo"))], step).await
 }
 
-pub async fn lose_packets(grid: &Grid, step: &Step) -> Result<String> {
-    let peers = from_any_of(grid.hosts.iter()).unwrap_or_default();
+pub async fn lose_packets(testbed: &Testbed, step: &Step) -> Result<String> {
+    let peers = from_any_of(testbed.hosts.iter()).unwrap_or_default();
     let rule = format!("{peers} iifname != lo numgen random mod 100 lt {LOSS_PERCENT}");
-    drop_packets(&[(grid.host(step.target), rule)], step).await
+    drop_packets(&[(testbed.host(step.target), rule)], step).await
 }
 
 fn from_any_of<'a>(hosts: impl Iterator<Item = &'a Host>) -> Option<String> {
@@ -92,8 +93,8 @@ async fn drop_packets_during<T>(
     Ok((outcome, format!("{dropped} packets dropped")))
 }
 
-pub async fn delay(grid: &Grid, step: &Step) -> Result<String> {
-    let controls = &grid.host(step.target).controls;
+pub async fn delay(testbed: &Testbed, step: &Step) -> Result<String> {
+    let controls = &testbed.host(step.target).controls;
     controls.set(Control::Delay, DELAY_MILLIS)?;
     sleep(step.duration).await;
     controls.set(Control::Delay, 0)?;
@@ -103,13 +104,14 @@ pub async fn delay(grid: &Grid, step: &Step) -> Result<String> {
 }
 
 /// The link stays narrow until the node has caught up.
-pub async fn refill_over_narrow_link(grid: &Grid, step: &Step) -> Result<String> {
-    let host = grid.host(step.target);
-    write_filler(grid, NARROW_FILLER_BYTES).await?;
+pub async fn refill_over_narrow_link(nemesis: &Nemesis<'_>, step: &Step) -> Result<String> {
+    let Nemesis { testbed, cluster, .. } = *nemesis;
+    let host = testbed.host(step.target);
+    write_filler(cluster, NARROW_FILLER_BYTES).await?;
     host.controls.set(Control::Delay, NARROW_DELAY_MILLIS)?;
     host.controls.set(Control::Bandwidth, NARROW_BYTES_A_SECOND)?;
-    disk::wipe(grid, step).await?;
-    let partitions = grid.wait_fully_replicated().await?;
+    disk::wipe(testbed, step).await?;
+    let partitions = cluster.wait_fully_replicated().await?;
     host.controls.set(Control::Delay, 0)?;
     host.controls.set(Control::Bandwidth, 0)?;
 

@@ -4,49 +4,50 @@ use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
-use super::write_filler;
+use super::{Nemesis, write_filler};
 use crate::http::Request;
 use crate::plan::Step;
 use crate::scenario::HostKind;
-use crate::testbed::{Control, Grid, Host};
+use crate::testbed::{Control, Host, Testbed};
 
 pub async fn crash<'a>(
-    grid: &Grid,
+    testbed: &Testbed,
     targets: impl IntoIterator<Item = &'a Host>,
     step: &Step,
 ) -> Result<String> {
     try_join_all(targets.into_iter().map(Host::kill)).await?;
     sleep(step.duration).await;
-    grid.start_all().await?;
+    testbed.start_all().await?;
     Ok("ended by SIGKILL".into())
 }
 
-pub async fn crash_others(grid: &Grid, step: &Step) -> Result<String> {
-    crash(grid, (1..grid.hosts.len()).map(|offset| grid.host(step.target + offset)), step).await?;
+pub async fn crash_others(testbed: &Testbed, step: &Step) -> Result<String> {
+    crash(testbed, (1..testbed.hosts.len()).map(|offset| testbed.host(step.target + offset)), step).await?;
     Ok("all the others ended by SIGKILL".into())
 }
 
-pub async fn restart(grid: &Grid, step: &Step) -> Result<String> {
-    grid.host(step.target).stop().await?;
+pub async fn restart(testbed: &Testbed, step: &Step) -> Result<String> {
+    testbed.host(step.target).stop().await?;
     sleep(step.duration).await;
-    grid.start_all().await?;
+    testbed.start_all().await?;
     Ok("ended in good order".into())
 }
 
-pub async fn pause(grid: &Grid, step: &Step) -> Result<String> {
-    let host = grid.host(step.target);
+pub async fn pause(nemesis: &Nemesis<'_>, step: &Step) -> Result<String> {
+    let Nemesis { testbed, cluster, .. } = *nemesis;
+    let host = testbed.host(step.target);
     let health = Request::get("/healthz");
     host.set_paused(true).await?;
-    let (response, ()) = tokio::join!(grid.http.send(&host.url, &health), sleep(step.duration));
+    let (response, ()) = tokio::join!(cluster.send(step.target, &health), sleep(step.duration));
     host.set_paused(false).await?;
     ensure!(!response.is_done(), "{} answered while it was paused", host.name);
     Ok("did not answer".into())
 }
 
 /// Sets the target's clock wrong. Half way, the next node restarts, so that primaries change meanwhile.
-pub async fn shift_clock(grid: &Grid, step: &Step, seconds: i64) -> Result<String> {
-    let controls = &grid.host(step.target).controls;
-    let neighbour = grid.host(step.target + 1);
+pub async fn shift_clock(testbed: &Testbed, step: &Step, seconds: i64) -> Result<String> {
+    let controls = &testbed.host(step.target).controls;
+    let neighbour = testbed.host(step.target + 1);
     controls.set(Control::ClockOffset, seconds)?;
     sleep(step.duration / 2).await;
     neighbour.stop().await?;
@@ -58,10 +59,11 @@ pub async fn shift_clock(grid: &Grid, step: &Step, seconds: i64) -> Result<Strin
     Ok(format!("read the wrong time {readings} times"))
 }
 
-pub async fn flood(grid: &Grid) -> Result<String> {
+pub async fn flood(nemesis: &Nemesis<'_>) -> Result<String> {
+    let Nemesis { testbed, cluster, .. } = *nemesis;
     let bytes = HostKind::MEMORY_LIMIT as usize / 4 * 5;
-    write_filler(grid, bytes).await?;
-    for host in &grid.hosts {
+    write_filler(cluster, bytes).await?;
+    for host in &testbed.hosts {
         // Whichever version of control groups the machine has.
         let script = "cd /sys/fs/cgroup; [ -f memory.max ] && f=memory.max || f=memory/memory.limit_in_bytes; read n <$f; echo $n";
         let limit = host.shell(script).await?;

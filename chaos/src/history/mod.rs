@@ -1,179 +1,45 @@
-//! What the clients did and were told. The traffic writes it, and the checks read nothing else.
+//! The record of a run: every operation of the clients, and every fault.
+//!
+//! The traffic and the faults write it through a [`Recorder`], and the checks read nothing else. It knows nothing of
+//! containers or HTTP. All times count from the start of the traffic, on the harness's own clock.
 
-use std::collections::BTreeSet;
+mod fault;
+mod operation;
+mod recorder;
+mod workload;
+
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::Serialize;
-use tiergrid_api::{Consistency, ErrorCode, Health, PartitionId, Version};
+use tiergrid_api::PartitionId;
 
-use crate::traffic::Workload;
+pub use self::fault::{Fault, FaultRecord};
+pub use self::operation::{Action, Listing, Operation, Outcome};
+pub use self::recorder::Recorder;
+pub use self::workload::{ACCOUNTS, HEALTH_TIMEOUT, OPENING_BALANCE, Workload};
 
-/// One call. Times count from the start of the run, on the harness's own clock.
-#[derive(Clone, Debug, Serialize)]
-pub struct Operation {
-    pub workload: Workload,
-    pub node: usize,
-    #[serde(serialize_with = "as_seconds")]
-    pub start: Duration,
-    #[serde(serialize_with = "as_seconds")]
-    pub end: Duration,
-    pub action: Action,
-    pub outcome: Outcome,
+#[derive(Debug, Default)]
+pub struct History {
+    /// In the order in which they ended.
+    pub operations: Vec<Operation>,
+    /// In order. No two overlap.
+    pub faults: Vec<FaultRecord>,
 }
 
-pub fn as_seconds<S: serde::Serializer>(time: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
+/// When each partition acknowledged a probe, in order.
+pub fn acknowledgements(operations: &[Operation]) -> BTreeMap<PartitionId, Vec<Duration>> {
+    let mut times = BTreeMap::<_, Vec<_>>::new();
+    for operation in operations {
+        if let Action::Probe { partition } = operation.action {
+            times
+                .entry(partition)
+                .or_default()
+                .extend((operation.outcome == Outcome::Done).then_some(operation.end));
+        }
+    }
+    times
+}
+
+fn as_seconds<S: serde::Serializer>(time: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_f64(time.as_secs_f64())
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Outcome {
-    /// It was applied.
-    Done,
-    /// It ran, and found no such entry or its condition false.
-    Unmet,
-    /// It was certainly not applied.
-    Refused(ErrorCode),
-    /// It may have been applied, or may yet be.
-    Unknown,
-    /// A reply that the contract does not allow here.
-    Wrong(String),
-}
-
-impl Outcome {
-    /// Whether the call ran.
-    pub fn is_served(&self) -> bool {
-        matches!(self, Self::Done | Self::Unmet)
-    }
-
-    /// Whether sending the call again would tell nothing new.
-    pub fn is_final(&self) -> bool {
-        !matches!(self, Self::Refused(_) | Self::Unknown)
-    }
-
-    /// Whether a write with this outcome may have changed something.
-    pub fn may_have_applied(&self) -> bool {
-        matches!(self, Self::Done | Self::Unknown)
-    }
-}
-
-/// What a call asked for and, if it was served, what it found.
-#[derive(Clone, Debug, Serialize)]
-#[serde(tag = "do", rename_all = "snake_case")]
-pub enum Action {
-    /// A write to one partition, to see whether it takes any.
-    Probe {
-        partition: PartitionId,
-    },
-    /// The same, to the space on local disks that stands beside one on a file server.
-    ProbeBystander {
-        partition: PartitionId,
-    },
-
-    AskHealth {
-        health: Option<Health>,
-    },
-    /// A warning or an error has appeared in the node's log.
-    ReadWarning {
-        line: String,
-    },
-
-    ReadRegister {
-        register: u64,
-        consistency: Consistency,
-        value: Option<u64>,
-        version: Option<Version>,
-    },
-    /// Writes a value that no other call writes, if the register holds `expected` or that is `None`.
-    WriteRegister {
-        register: u64,
-        expected: Option<u64>,
-        value: u64,
-        version: Option<Version>,
-    },
-
-    Add {
-        element: u64,
-    },
-    Remove {
-        element: u64,
-    },
-    /// The whole set, once all writes have returned.
-    List {
-        by: Listing,
-        elements: Vec<u64>,
-    },
-
-    /// Adds one, with all the repeats that it took.
-    Increment {
-        counter: u64,
-        value: Option<u64>,
-    },
-    /// A counter's value, once all increments have returned.
-    Total {
-        counter: u64,
-        value: Option<u64>,
-    },
-
-    Transfer {
-        from: usize,
-        to: usize,
-        amount: i64,
-    },
-    Audit {
-        balances: Vec<i64>,
-    },
-
-    Enqueue {
-        job: u64,
-    },
-    Hold {
-        job: Option<u64>,
-    },
-    Finish {
-        job: u64,
-    },
-
-    Publish {
-        item: u64,
-        partition: PartitionId,
-        version: Option<Version>,
-    },
-    /// A stream was opened without a position: at first, and after each 410.
-    Subscribe,
-    Receive {
-        item: u64,
-        partition: PartitionId,
-        version: Version,
-    },
-
-    Reindex {
-        item: u64,
-    },
-    /// The answers to one question with and without an index, on entries that stood still.
-    Compare {
-        condition: String,
-        used_index: bool,
-        indexed: BTreeSet<String>,
-        scanned: BTreeSet<String>,
-    },
-    Count {
-        expected: u64,
-        found: Option<u64>,
-    },
-
-    Grant {
-        entry: u64,
-        seconds: u64,
-    },
-    Look {
-        entry: u64,
-    },
-}
-
-#[derive(Clone, Copy, Debug, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Listing {
-    Query,
-    Gets,
 }

@@ -1,7 +1,6 @@
 //! Charts over a run's time, as SVG, with each fault as a shaded band.
 
-use super::describe_target;
-use super::page::escape;
+use super::{describe_target, escape};
 use crate::history::{Operation, Outcome};
 use crate::run::Run;
 
@@ -17,10 +16,10 @@ type Series = (&'static str, Vec<Option<f64>>);
 
 /// The calls by when they ended, and the seconds that a bucket spans.
 fn buckets(run: &Run) -> (Vec<Vec<&Operation>>, f64) {
-    let length = run.history.last().map_or(0.0, |operation| operation.end.as_secs_f64());
+    let length = run.history.operations.last().map_or(0.0, |operation| operation.end.as_secs_f64());
     let seconds = (length / POINTS_MAX).max(BUCKET_SECONDS_MIN);
     let mut buckets = vec![Vec::new(); (length / seconds) as usize + 1];
-    for operation in &run.history {
+    for operation in &run.history.operations {
         buckets[(operation.end.as_secs_f64() / seconds) as usize].push(operation);
     }
     (buckets, seconds)
@@ -83,7 +82,7 @@ fn draw(
     let mut legend = String::new();
 
     let mut labelled_until = 0.0;
-    for record in &run.faults {
+    for record in &run.history.faults {
         let from = x(record.start.as_secs_f64());
         let to = x(record.healed.as_secs_f64());
         let name = format!("{:?}", record.fault);

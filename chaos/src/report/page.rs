@@ -1,13 +1,8 @@
 //! The report as one HTML page that needs no other file.
 
-use super::{chart, describe_target, result, summary, title};
+use super::{chart, describe_target, escape, result, summary, title};
 use crate::checks::recovery;
 use crate::run::Run;
-
-/// Nodes' replies and logs end up in the page, and must stay text there.
-pub(super) fn escape(text: impl ToString) -> String {
-    text.to_string().replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
-}
 
 fn mark(good: bool, word: &str) -> String {
     format!(r#"<b class="{}">{word}</b>"#, if good { "good" } else { "bad" })
@@ -24,7 +19,7 @@ pub fn page(runs: &[Run]) -> String {
         [
             mark(run.is_success(), result(run)),
             format!(r##"<a href="#run{index}">{}</a>"##, escape(title(&run.plan))),
-            run.faults.len().to_string(),
+            run.history.faults.len().to_string(),
             escape(run.plan.scenario.about),
         ]
     });
@@ -45,12 +40,12 @@ fn section((index, run): (usize, &Run)) -> String {
             escape(&verdict.detail),
         ]
     });
-    let faults = run.faults.iter().map(|record| {
+    let faults = run.history.faults.iter().map(|record| {
         [
             format!("{:.1} s", record.start.as_secs_f64()),
             format!("{:?}", record.fault),
             escape(describe_target(record)),
-            format!("{:.2} s", recovery::outage(&run.history, record).as_secs_f64()),
+            format!("{:.2} s", recovery::outage(&run.history.operations, record).as_secs_f64()),
             escape(&record.evidence),
         ]
     });

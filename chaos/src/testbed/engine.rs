@@ -11,7 +11,7 @@ use testcontainers::bollard::query_parameters::{
 };
 use testcontainers::core::client::docker_client_instance;
 
-use super::gluster::unmount;
+use super::programs::unmount;
 
 const NAME_PREFIX: &str = "tiergrid-chaos-";
 pub(super) const OWNER_LABEL: &str = "tiergrid-chaos.pid";

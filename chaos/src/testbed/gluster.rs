@@ -17,12 +17,12 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use walkdir::WalkDir;
 
-use super::image::installed;
-use super::{Engine, RECOVERY_TIMEOUT, wait_for};
+use super::engine::Engine;
+use super::programs::{installed, run, unmount};
 use crate::plan::Plan;
+use crate::scenario::GLUSTER_PATH;
+use crate::wait::{RECOVERY_TIMEOUT, wait_for};
 
-/// Where a node finds the volume.
-pub const VOLUME_PATH: &str = "/shared/gluster";
 const MOUNT_POINT: &str = "gluster";
 /// Reading this attribute is how `gluster volume clear-locks` has the server drop a file's locks.
 const CLEAR_LOCKS: &str = "glusterfs.clrlk.tposix.kall";
@@ -55,17 +55,6 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         let _ = self.0.kill().and_then(|()| self.0.wait());
     }
-}
-
-fn run(command: &mut Command) -> Result<()> {
-    let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
-    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr).trim());
-    Ok(())
-}
-
-/// Takes away a mount, named by its place or its source, with all beneath it.
-pub(super) fn unmount(mount: impl AsRef<Path>) -> Result<()> {
-    run(Command::new("umount").args(["--lazy", "--no-canonicalize"]).arg(mount.as_ref()))
 }
 
 impl Gluster {
@@ -166,7 +155,7 @@ impl Gluster {
     /// Has the server drop the locks on a replica's directory, of which their holder is told nothing. The mount of
     /// `bystander`, another host, shows that the directory was locked before, and is free afterwards.
     pub async fn revoke_locks(&self, replica: &str, observer: usize) -> Result<()> {
-        let within = Path::new(replica).strip_prefix(VOLUME_PATH)?;
+        let within = Path::new(replica).strip_prefix(GLUSTER_PATH)?;
         let stored = self.brick.join(within);
         let mounted = self.mount_point(observer).join(within);
         let is_first_time = self.revoked.lock().insert(replica.to_owned());

@@ -21,12 +21,13 @@ use tiergrid_api::ClusterVersion;
 use super::controls::Controls;
 use super::engine::OWNER_LABEL;
 use super::relay::UPSTREAM_PORT;
-use super::{Engine, Gluster, Image, RECOVERY_TIMEOUT, wait_for};
+use super::{Engine, Gluster, Image, PEER_PORT};
+use crate::cluster::Node;
 use crate::plan::Plan;
 use crate::scenario::HostKind;
+use crate::wait::{RECOVERY_TIMEOUT, wait_for};
 
 const HTTP_PORT: u16 = 7400;
-pub const PEER_PORT: u16 = 7500;
 const SMALL_DISK_BYTES: i64 = 1 << 30;
 /// A container whose harness was killed ends by itself, this many seconds after its run should have.
 const SPARE_LIFETIME: u64 = 3600;
@@ -59,7 +60,7 @@ pub struct Host {
     pub name: String,
     pub ip: IpAddr,
     /// The node's HTTP port, as published on this machine's loopback.
-    pub url: String,
+    url: String,
     pub controls: Controls,
     /// Mounted at `/host`: the node's log, process id and exit status.
     dir: PathBuf,
@@ -114,8 +115,8 @@ impl Host {
                 config.binds = Some(vec![shared.clone()]);
                 config.publish_all_ports = Some(false);
                 if host_kind == HostKind::SmallMemory {
-                    (config.memory, config.memory_swap) =
-                        (Some(HostKind::MEMORY_LIMIT), Some(HostKind::MEMORY_LIMIT));
+                    config.memory = Some(HostKind::MEMORY_LIMIT);
+                    config.memory_swap = Some(HostKind::MEMORY_LIMIT);
                 }
             })
             .start()
@@ -170,23 +171,6 @@ impl Host {
         String::from_utf8_lossy(&fs::read(self.dir.join("node.log")).unwrap_or_default()).into_owned()
     }
 
-    /// The whole lines that the log has from `offset` on, which is moved past them.
-    pub fn log_lines_from(&self, offset: &mut u64) -> Vec<String> {
-        let open = || {
-            let mut file = File::open(self.dir.join("node.log"))?;
-            file.seek(SeekFrom::Start(*offset))?;
-            io::Result::Ok(BufReader::new(file))
-        };
-        let mut lines = Vec::new();
-        let mut line = Vec::new();
-        let Ok(mut log) = open() else { return lines };
-        while log.read_until(b'\n', &mut line).is_ok() && line.pop() == Some(b'\n') {
-            *offset += line.len() as u64 + 1;
-            lines.push(String::from_utf8_lossy(&std::mem::take(&mut line)).into_owned());
-        }
-        lines
-    }
-
     pub fn build(&self) -> Build {
         *self.build.lock()
     }
@@ -196,24 +180,9 @@ impl Host {
         *self.build.lock() = build;
     }
 
-    /// Whether the harness means the node to be running.
-    pub fn is_started(&self) -> bool {
-        self.started.load(Ordering::Relaxed)
-    }
-
     /// The exit status of the node's last run, if that has ended.
     pub fn exit_status(&self) -> Option<i32> {
         self.number_in("exit")
-    }
-
-    /// Fails if the node has ended without being told to.
-    pub fn check_alive(&self) -> Result<()> {
-        let Some(status) = self.exit_status().filter(|_| self.is_started()) else { return Ok(()) };
-        bail!(
-            "{} ended by itself with status {status}: {}",
-            self.name,
-            self.log().lines().last().unwrap_or_default()
-        )
     }
 
     pub async fn start(&self) -> Result<()> {
@@ -277,7 +246,7 @@ impl Host {
             "for f in /proc/{pid}/task/*/stat; do read s <$f; case $s in *') T '*) ;; *) echo runs;; esac; done"
         );
         let stopped = async || Ok(self.shell(&script).await?.is_empty().then_some(()));
-        super::wait_for("every thread to stop", super::RECOVERY_TIMEOUT, stopped).await
+        wait_for("every thread to stop", RECOVERY_TIMEOUT, stopped).await
     }
 
     /// Runs a script in the container as root, and gives its output.
@@ -316,5 +285,48 @@ impl Host {
 
     pub(super) async fn remove(self) -> Result<()> {
         Ok(self.container.rm().await?)
+    }
+}
+
+impl Node for Host {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn url(&self) -> &str {
+        &self.url
+    }
+
+    fn is_started(&self) -> bool {
+        self.started.load(Ordering::Relaxed)
+    }
+
+    fn check_alive(&self) -> Result<()> {
+        let Some(status) = self.exit_status().filter(|_| self.is_started()) else { return Ok(()) };
+        bail!(
+            "{} ended by itself with status {status}: {}",
+            self.name,
+            self.log().lines().last().unwrap_or_default()
+        )
+    }
+
+    fn reports_health(&self) -> bool {
+        self.build() != Build::Old
+    }
+
+    fn log_lines_from(&self, offset: &mut u64) -> Vec<String> {
+        let open = || {
+            let mut file = File::open(self.dir.join("node.log"))?;
+            file.seek(SeekFrom::Start(*offset))?;
+            io::Result::Ok(BufReader::new(file))
+        };
+        let mut lines = Vec::new();
+        let mut line = Vec::new();
+        let Ok(mut log) = open() else { return lines };
+        while log.read_until(b'\n', &mut line).is_ok() && line.pop() == Some(b'\n') {
+            *offset += line.len() as u64 + 1;
+            lines.push(String::from_utf8_lossy(&std::mem::take(&mut line)).into_owned());
+        }
+        lines
     }
 }

@@ -9,8 +9,8 @@ use futures_util::TryStreamExt;
 use testcontainers::bollard::body_full;
 use testcontainers::bollard::query_parameters::CreateImageOptions;
 
-use super::Engine;
-use super::engine::OWNER_LABEL;
+use super::engine::{Engine, OWNER_LABEL};
+use super::programs::installed;
 
 const APPLETS: [&str; 6] = ["sh", "sleep", "dd", "fallocate", "rm", "stat"];
 
@@ -64,15 +64,6 @@ impl Image {
         progress.try_collect::<Vec<_>>().await.context("Docker cannot import the node image")?;
         Ok(Self { name: engine.name() })
     }
-}
-
-pub(super) fn installed(program: &str) -> Result<PathBuf> {
-    let search = std::env::var_os("PATH").unwrap_or_default();
-    let mut candidates =
-        std::env::split_paths(&search).chain(["/usr/sbin".into()]).map(|dir| dir.join(program));
-    candidates
-        .find(|path| path.is_file())
-        .with_context(|| format!("{program} is missing: run `deploy/prerequisites chaos`"))
 }
 
 fn compile_shim(dir: &Path) -> Result<PathBuf> {

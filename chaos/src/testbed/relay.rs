@@ -34,7 +34,8 @@ pub async fn run() -> io::Result<()> {
         Arc::new(Link { controls: Controls::open(Path::new("/host"))?, free_at: Mutex::new(Instant::now()) });
     let listener = TcpListener::bind((Ipv4Addr::UNSPECIFIED, PEER_PORT)).await?;
     loop {
-        let (link, (peer, _)) = (link.clone(), listener.accept().await?);
+        let link = link.clone();
+        let (peer, _) = listener.accept().await?;
         // An error closes both sides, which is all that there is to do about it.
         tokio::spawn(async move { link.connect(peer).await });
     }
@@ -45,7 +46,8 @@ impl Link {
         let mut node = TcpStream::connect((Ipv4Addr::LOCALHOST, UPSTREAM_PORT)).await?;
         peer.set_nodelay(true)?;
         node.set_nodelay(true)?;
-        let ((from_peer, to_peer), (from_node, to_node)) = (peer.split(), node.split());
+        let (from_peer, to_peer) = peer.split();
+        let (from_node, to_node) = node.split();
         tokio::try_join!(self.carry(from_peer, to_node), self.carry(from_node, to_peer)).map(drop)
     }
 

@@ -6,26 +6,23 @@ use rand::RngExt;
 use serde_json::{Value, json};
 
 use super::Client;
-use crate::history::Action;
+use crate::cluster::Cluster;
+use crate::history::{ACCOUNTS, Action, OPENING_BALANCE};
 use crate::http::{Request, SPACE, type_path};
-use crate::testbed::Grid;
 
-pub const ACCOUNTS: usize = 6;
-pub const OPENING_BALANCE: i64 = 100;
 const BRANCH: &str = "main";
 
 fn account(id: impl Into<Value>, balance: i64) -> Value {
     json!({"id": id.into(), "branch": BRANCH, "balance": balance})
 }
 
-pub async fn prepare(grid: &Grid) -> Result<()> {
-    grid.admin_call::<Value>(Request::put(
-        type_path("account", ""),
-        json!({"id": "id", "routing": "branch"}),
-    ))
-    .await?;
+pub async fn prepare(cluster: &Cluster<'_>) -> Result<()> {
+    cluster
+        .admin_call::<Value>(Request::put(type_path("account", ""), json!({"id": "id", "routing": "branch"})))
+        .await?;
     let accounts = (0..ACCOUNTS).map(|id| account(id, OPENING_BALANCE)).collect();
-    grid.admin_call::<Value>(Request::post(type_path("account", "/entries"), accounts).with_idempotency_key())
+    cluster
+        .admin_call::<Value>(Request::post(type_path("account", "/entries"), accounts).with_idempotency_key())
         .await
         .map(drop)
 }

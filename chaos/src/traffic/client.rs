@@ -8,15 +8,15 @@ use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 use tiergrid_api::limits::PAGE_ENTRIES_MAX;
 
-use super::{Stage, Workload};
-use crate::history::{Action, Operation, Outcome};
+use super::Traffic;
+use crate::history::{Action, Operation, Outcome, Workload};
 use crate::http::{Request, Response, type_path};
-use crate::testbed::RECOVERY_TIMEOUT;
+use crate::wait::RECOVERY_TIMEOUT;
 
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Client<'a> {
-    stage: &'a Stage<'a>,
+    traffic: &'a Traffic<'a>,
     workload: Workload,
     pub number: u64,
     /// Decides what the client does, and follows from the run's seed.
@@ -32,16 +32,16 @@ pub struct Completion {
 }
 
 impl<'a> Client<'a> {
-    pub fn new(stage: &'a Stage<'a>, workload: Workload, number: u64) -> Self {
-        let random = StdRng::seed_from_u64(stage.plan.seed ^ (workload as u64) << 56 ^ number << 48);
-        Self { stage, workload, number, random, calls: 0 }
+    pub fn new(traffic: &'a Traffic<'a>, workload: Workload, number: u64) -> Self {
+        let random = StdRng::seed_from_u64(traffic.seed ^ (workload as u64) << 56 ^ number << 48);
+        Self { traffic, workload, number, random, calls: 0 }
     }
 
     /// Waits for about so many milliseconds, and says whether to go on.
     pub async fn pace(&mut self, millis: u64) -> bool {
         tokio::time::sleep(Duration::from_millis(self.random.random_range(millis / 2..=millis * 3 / 2)))
             .await;
-        !self.stage.is_stopping.get()
+        !self.traffic.is_stopping.get()
     }
 
     /// A number that no other call of this workload gets.
@@ -51,14 +51,16 @@ impl<'a> Client<'a> {
     }
 
     pub fn any_node(&self) -> usize {
-        let hosts = &self.stage.grid.hosts;
-        (0..hosts.len()).filter(|node| self.stage.may_be_written(*node)).choose(&mut rand::rng()).unwrap_or(0)
+        let nodes = &self.traffic.cluster.nodes;
+        (0..nodes.len())
+            .filter(|node| self.traffic.may_be_written(*node))
+            .choose(&mut rand::rng())
+            .unwrap_or(0)
     }
 
     pub async fn send_to(&self, node: usize, request: &Request) -> Completion {
-        let grid = self.stage.grid;
-        let start = self.stage.now();
-        Completion { response: grid.http.send(&grid.hosts[node].url, request).await, node, start }
+        let start = self.traffic.recorder.now();
+        Completion { response: self.traffic.cluster.send(node, request).await, node, start }
     }
 
     /// Sends the call once.
@@ -68,13 +70,13 @@ impl<'a> Client<'a> {
 
     /// Repeats a read or a keyed write until its outcome is known, for as long as a recovery may take.
     pub async fn send_with_retries(&self, request: &Request) -> Completion {
-        let start = self.stage.now();
+        let start = self.traffic.recorder.now();
         loop {
             let mut completion = Completion { start, ..self.send_to(self.any_node(), request).await };
             if completion.response.outcome.is_final() {
                 return completion;
             }
-            if self.stage.now() - start > RECOVERY_TIMEOUT {
+            if self.traffic.recorder.now() - start > RECOVERY_TIMEOUT {
                 completion.response.outcome = Outcome::Unknown;
                 return completion;
             }
@@ -84,7 +86,7 @@ impl<'a> Client<'a> {
 
     /// Reads every page of a query. The answer's body is the last page, with the entries of all.
     pub async fn read_all(&self, type_name: &str, mut query: Value) -> Completion {
-        let start = self.stage.now();
+        let start = self.traffic.recorder.now();
         let mut entries = Vec::new();
         query["limit"] = json!(PAGE_ENTRIES_MAX);
         loop {
@@ -109,13 +111,13 @@ impl<'a> Client<'a> {
 
     /// Records something that a stream has just told.
     pub fn record_event(&self, node: usize, action: Action, outcome: Outcome) {
-        self.push(node, self.stage.now(), action, outcome);
+        self.push(node, self.traffic.recorder.now(), action, outcome);
     }
 
     fn push(&self, node: usize, start: Duration, action: Action, outcome: Outcome) {
         let workload = self.workload;
-        let end = self.stage.now();
-        self.stage.history.lock().push(Operation { workload, node, start, end, action, outcome });
+        let end = self.traffic.recorder.now();
+        self.traffic.recorder.record_operation(Operation { workload, node, start, end, action, outcome });
     }
 }
 

@@ -6,18 +6,19 @@ use rand::RngExt;
 use serde_json::{Value, json};
 
 use super::Client;
+use crate::cluster::Cluster;
 use crate::history::Action;
 use crate::http::{Request, entry_path};
-use crate::testbed::Grid;
 
 const COUNTERS: u64 = 6;
 
-pub async fn prepare(grid: &Grid) -> Result<()> {
+pub async fn prepare(cluster: &Cluster<'_>) -> Result<()> {
     for counter in 0..COUNTERS {
-        grid.admin_call::<Value>(
-            Request::put(entry_path("counter", counter), json!({"value": 0})).with_idempotency_key(),
-        )
-        .await?;
+        cluster
+            .admin_call::<Value>(
+                Request::put(entry_path("counter", counter), json!({"value": 0})).with_idempotency_key(),
+            )
+            .await?;
     }
     Ok(())
 }

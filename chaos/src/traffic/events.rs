@@ -8,17 +8,17 @@ use serde_json::{Value, json};
 use tiergrid_api::{PartitionCount, Version};
 use tokio::time::{sleep, timeout};
 
-use super::{Client, Stage};
+use super::{Client, Traffic};
 use crate::history::{Action, Outcome};
 use crate::http::{Request, entry_path, type_path};
-use crate::testbed::wait_for;
+use crate::wait::wait_for;
 
 /// The subscriber turns to another node after this long, whether or not its stream is alive.
 const RECONNECT_INTERVAL: Duration = Duration::from_secs(3);
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Subscriber<'a> {
-    stage: &'a Stage<'a>,
+    traffic: &'a Traffic<'a>,
     client: Client<'a>,
     partitions: PartitionCount,
     position: Option<String>,
@@ -26,8 +26,8 @@ struct Subscriber<'a> {
     awaited: &'a RefCell<BTreeSet<u64>>,
 }
 
-pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
-    let partitions = stage.plan.scenario.partitions();
+pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) {
+    let partitions = traffic.partitions;
     let awaited = RefCell::new(BTreeSet::new());
     let publish = async {
         let mut client = client(0);
@@ -52,7 +52,7 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
         .await;
     };
     let mut subscriber =
-        Subscriber { stage, client: client(1), partitions, position: None, awaited: &awaited };
+        Subscriber { traffic, client: client(1), partitions, position: None, awaited: &awaited };
     let subscribe = async {
         loop {
             // However a stream ends, the next one resumes it.
@@ -68,13 +68,12 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
 
 impl Subscriber<'_> {
     async fn listen(&mut self) -> reqwest::Result<()> {
-        let grid = self.stage.grid;
         let node = self.client.any_node();
         let mut request = Request::get(type_path("event", "/events"));
         if let Some(position) = &self.position {
             request = request.header("last-event-id", position);
         }
-        let mut response = grid.http.request(&grid.hosts[node].url, &request).send().await?;
+        let mut response = self.traffic.cluster.stream(node, &request).send().await?;
         match response.status().as_u16() {
             200 => {}
             410 => self.position = None,

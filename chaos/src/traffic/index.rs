@@ -8,10 +8,11 @@ use rand::RngExt;
 use serde_json::{Value, json};
 
 use super::client::Completion;
-use super::{Client, Stage};
+use super::{Client, Traffic};
+use crate::cluster::Cluster;
 use crate::history::Action;
 use crate::http::{Request, entry_path, type_path};
-use crate::testbed::{Grid, RECOVERY_TIMEOUT, wait_for};
+use crate::wait::{RECOVERY_TIMEOUT, wait_for};
 
 const ITEMS: u64 = 1500;
 /// Only these change, so that each does often.
@@ -24,37 +25,39 @@ fn item(id: u64, number: u64) -> Value {
     json!({"id": id, "always": number, "rebuilt": number, "never": number})
 }
 
-async fn declare(grid: &Grid, type_name: &str, fields: &[&str]) -> Result<()> {
+async fn declare(cluster: &Cluster<'_>, type_name: &str, fields: &[&str]) -> Result<()> {
     let indexes: Value = fields.iter().map(|field| json!({"fields": [field]})).collect();
-    grid.admin_call::<Value>(Request::put(type_path(type_name, ""), json!({"id": "id", "indexes": indexes})))
+    cluster
+        .admin_call::<Value>(Request::put(type_path(type_name, ""), json!({"id": "id", "indexes": indexes})))
         .await
         .map(drop)
 }
 
-async fn load(grid: &Grid, type_name: &str, documents: Vec<Value>) -> Result<()> {
+async fn load(cluster: &Cluster<'_>, type_name: &str, documents: Vec<Value>) -> Result<()> {
     for chunk in documents.chunks(1000) {
-        grid.admin_call::<Value>(
-            Request::post(type_path(type_name, "/entries"), chunk.into()).with_idempotency_key(),
-        )
-        .await?;
+        cluster
+            .admin_call::<Value>(
+                Request::post(type_path(type_name, "/entries"), chunk.into()).with_idempotency_key(),
+            )
+            .await?;
     }
     Ok(())
 }
 
-pub async fn prepare(grid: &Grid) -> Result<()> {
-    declare(grid, "item", &["always", "rebuilt"]).await?;
+pub async fn prepare(cluster: &Cluster<'_>) -> Result<()> {
+    declare(cluster, "item", &["always", "rebuilt"]).await?;
     // The others have numbers that no question asks for.
     let number = |id| if id < BUSY_ITEMS * 4 { id % VALUES } else { id };
-    load(grid, "item", (0..ITEMS).map(|id| item(id, number(id))).collect()).await
+    load(cluster, "item", (0..ITEMS).map(|id| item(id, number(id))).collect()).await
 }
 
 /// Drops an index and starts building it again.
-pub async fn rebuild(grid: &Grid) -> Result<()> {
-    declare(grid, "item", &["always"]).await?;
-    declare(grid, "item", &["always", "rebuilt"]).await
+pub async fn rebuild_index(cluster: &Cluster<'_>) -> Result<()> {
+    declare(cluster, "item", &["always"]).await?;
+    declare(cluster, "item", &["always", "rebuilt"]).await
 }
 
-pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) -> Result<()> {
+pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) -> Result<()> {
     let mut client = client(0);
     while client.pace(80).await {
         let id = client.random.random_range(0..BUSY_ITEMS);
@@ -66,7 +69,7 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) -> R
     }
 
     wait_for("the indexes to be built", RECOVERY_TIMEOUT, async || {
-        let declared: Value = stage.grid.admin_call(Request::get(type_path("item", ""))).await?;
+        let declared: Value = traffic.cluster.admin_call(Request::get(type_path("item", ""))).await?;
         Ok(declared["indexes"]
             .as_array()
             .into_iter()
@@ -107,9 +110,9 @@ async fn compare(client: &Client<'_>, field: &str, number: u64) -> Option<()> {
     Some(())
 }
 
-pub async fn prepare_census(grid: &Grid) -> Result<()> {
-    declare(grid, "citizen", &["adult"]).await?;
-    load(grid, "citizen", (0..CENSUS).map(|id| json!({"id": id, "adult": id < CENSUS_MATCHES})).collect())
+pub async fn prepare_census(cluster: &Cluster<'_>) -> Result<()> {
+    declare(cluster, "citizen", &["adult"]).await?;
+    load(cluster, "citizen", (0..CENSUS).map(|id| json!({"id": id, "adult": id < CENSUS_MATCHES})).collect())
         .await
 }
 

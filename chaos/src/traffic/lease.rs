@@ -1,9 +1,10 @@
 //! Entries with a lease, which are looked for until well after it should have ended.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde_json::json;
+use tokio::time::Instant;
 
 use super::Client;
 use crate::history::Action;

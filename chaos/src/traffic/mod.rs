@@ -1,11 +1,14 @@
-//! The workloads. Each runs its clients until the faults are over, then reads what is left. None judges.
+//! The workloads. Each runs its clients until the faults are over, then reads the final state.
+//!
+//! Workloads only record operations, and leave judging them to the checks. They reach the nodes through a [`Cluster`],
+//! and know nothing of containers.
 
 mod bank;
 mod client;
 mod counter;
 mod events;
-pub mod health;
-pub mod index;
+mod health;
+mod index;
 mod lease;
 mod probe;
 mod queue;
@@ -13,116 +16,105 @@ mod register;
 mod set;
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
-use parking_lot::Mutex;
-use serde::Serialize;
+use tiergrid_api::PartitionCount;
 
-pub use self::bank::{ACCOUNTS, OPENING_BALANCE};
 use self::client::Client;
-use crate::history::Operation;
-use crate::plan::Plan;
-use crate::testbed::Grid;
+pub use self::index::rebuild_index;
+use crate::cluster::Cluster;
+use crate::history::{Recorder, Workload};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Workload {
-    /// Writes to every partition all the time. It is part of every run.
-    Probe,
-    Register,
-    Set,
-    Counter,
-    Bank,
-    Queue,
-    Events,
-    Index,
-    /// Counts by an index on entries that never change.
-    Census,
-    Lease,
-    /// Reads the cluster's health and the nodes' logs. It is part of every run.
-    Health,
-    /// Probes a second space, which is on the nodes' own disks.
-    Bystander,
+/// Declares a workload's types, and writes the entries that it starts from.
+pub async fn prepare(cluster: &Cluster<'_>, workload: Workload) -> Result<()> {
+    match workload {
+        Workload::Counter => counter::prepare(cluster).await,
+        Workload::Bank => bank::prepare(cluster).await,
+        Workload::Index => index::prepare(cluster).await,
+        Workload::Census => index::prepare_census(cluster).await,
+        Workload::Bystander => probe::prepare_bystander(cluster).await,
+        Workload::Probe
+        | Workload::Health
+        | Workload::Register
+        | Workload::Set
+        | Workload::Queue
+        | Workload::Events
+        | Workload::Lease => Ok(()),
+    }
 }
 
-impl Workload {
-    /// Declares its type and writes what it starts from.
-    pub async fn prepare(self, grid: &Grid) -> Result<()> {
-        match self {
-            Self::Counter => counter::prepare(grid).await,
-            Self::Bank => bank::prepare(grid).await,
-            Self::Index => index::prepare(grid).await,
-            Self::Census => index::prepare_census(grid).await,
-            Self::Bystander => probe::prepare_bystander(grid).await,
-            Self::Probe
-            | Self::Health
-            | Self::Register
-            | Self::Set
-            | Self::Queue
-            | Self::Events
-            | Self::Lease => Ok(()),
+/// What the clients of one run share, and the means to hold them back or stop them.
+pub struct Traffic<'a> {
+    cluster: &'a Cluster<'a>,
+    recorder: &'a Recorder,
+    /// Of the space under test.
+    partitions: PartitionCount,
+    seed: u64,
+    is_stopping: Cell<bool>,
+    writes_resume_at: Cell<Duration>,
+    read_only_node: Cell<Option<usize>>,
+}
+
+impl<'a> Traffic<'a> {
+    pub fn new(
+        cluster: &'a Cluster<'a>,
+        recorder: &'a Recorder,
+        partitions: PartitionCount,
+        seed: u64,
+    ) -> Self {
+        Self {
+            cluster,
+            recorder,
+            partitions,
+            seed,
+            is_stopping: Cell::new(false),
+            writes_resume_at: Cell::new(Duration::ZERO),
+            read_only_node: Cell::new(None),
         }
     }
 
-    pub async fn run(self, stage: &Stage<'_>) -> Result<()> {
-        let client = |number| Client::new(stage, self, number);
-        match self {
-            Self::Probe => probe::run(stage, client).await,
-            Self::Bystander => probe::run_bystander(stage, client).await,
-            Self::Health => health::run(stage, client).await,
-            Self::Register => register::run(stage, client).await,
-            Self::Set => set::run(client).await,
-            Self::Counter => counter::run(client).await,
-            Self::Bank => bank::run(client).await,
-            Self::Queue => queue::run(client).await?,
-            Self::Events => events::run(stage, client).await,
-            Self::Index => index::run(stage, client).await?,
-            Self::Census => index::run_census(client(0)).await,
-            Self::Lease => lease::run(client(0)).await,
+    /// Runs a workload until [`Self::stop`] is called and it has made its final reads.
+    pub async fn run(&self, workload: Workload) -> Result<()> {
+        let client = |number| Client::new(self, workload, number);
+        match workload {
+            Workload::Probe => probe::run(self, client).await,
+            Workload::Bystander => probe::run_bystander(self, client).await,
+            Workload::Health => health::run(self, client).await,
+            Workload::Register => register::run(self, client).await,
+            Workload::Set => set::run(client).await,
+            Workload::Counter => counter::run(client).await,
+            Workload::Bank => bank::run(client).await,
+            Workload::Queue => queue::run(client).await?,
+            Workload::Events => events::run(self, client).await,
+            Workload::Index => index::run(self, client).await?,
+            Workload::Census => index::run_census(client(0)).await,
+            Workload::Lease => lease::run(client(0)).await,
         }
         Ok(())
     }
-}
 
-/// What the traffic and the faults of one run share.
-pub struct Stage<'a> {
-    pub grid: &'a Grid,
-    pub plan: &'a Plan,
-    pub history: Mutex<Vec<Operation>>,
-    began: Instant,
-    is_stopping: Cell<bool>,
-    writes_resume_at: Cell<Duration>,
-    /// A node that gets no calls but the reads of registers.
-    pub read_only_node: Cell<Option<usize>>,
-}
-
-impl<'a> Stage<'a> {
-    pub fn new(grid: &'a Grid, plan: &'a Plan) -> Self {
-        let (history, is_stopping, writes_resume_at, read_only_node) = Default::default();
-        Self { grid, plan, history, began: Instant::now(), is_stopping, writes_resume_at, read_only_node }
+    /// Pauses the writes and quorum reads of the probes and registers, from now on and for `duration`.
+    pub fn pause_writes(&self, duration: Duration) {
+        self.writes_resume_at.set(self.recorder.now().saturating_add(duration));
     }
 
-    pub fn now(&self) -> Duration {
-        self.began.elapsed()
-    }
-
-    /// From now on and for so long, there are only reads by lease.
-    pub fn pause_writes(&self, length: Duration) {
-        self.writes_resume_at.set(self.now().saturating_add(length));
-    }
-
-    fn writes_are_paused(&self) -> bool {
-        self.now() < self.writes_resume_at.get()
-    }
-
-    /// Whether a node has not been killed, and may be sent writes. It may well be paused or cut off.
-    fn may_be_written(&self, node: usize) -> bool {
-        self.grid.hosts[node].is_started() && self.read_only_node.get() != Some(node)
+    /// Names a node that the clients go on reading registers from, and send no writes to.
+    pub fn set_read_only_node(&self, node: Option<usize>) {
+        self.read_only_node.set(node);
     }
 
     /// Tells the workloads that the faults are over.
     pub fn stop(&self) {
         self.is_stopping.set(true);
+    }
+
+    fn writes_are_paused(&self) -> bool {
+        self.recorder.now() < self.writes_resume_at.get()
+    }
+
+    /// Whether clients may send writes to a node. It may still be paused or cut off.
+    fn may_be_written(&self, node: usize) -> bool {
+        self.cluster.nodes[node].is_started() && self.read_only_node.get() != Some(node)
     }
 }

@@ -8,7 +8,7 @@ use tiergrid_api::Version;
 use super::Client;
 use crate::history::Action;
 use crate::http::{Request, entry_path, type_path};
-use crate::testbed::{RECOVERY_TIMEOUT, wait_for};
+use crate::wait::{RECOVERY_TIMEOUT, wait_for};
 
 pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) -> Result<()> {
     tokio::join!(produce(client(0)), consume(client(1)), consume(client(2)));

@@ -9,7 +9,7 @@ use rand::RngExt;
 use serde_json::json;
 use tiergrid_api::{Consistency, Version};
 
-use super::{Client, Stage};
+use super::{Client, Traffic};
 use crate::history::{Action, Outcome};
 use crate::http::{Request, entry_path};
 
@@ -24,20 +24,20 @@ struct Slot {
     last_seen: Cell<Option<(u64, Version)>>,
 }
 
-pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
-    let count = stage.plan.scenario.partitions();
+pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) {
+    let count = traffic.partitions;
     let next_in = |slot: usize, after: u64| {
         (after + 1..).find(|id| count.partition_of_text(&id.to_string()).index() == slot).expect("ids spread")
     };
     let fresh = |slot| Slot { register: next_in(slot, 0).into(), unknowns: 0.into(), last_seen: None.into() };
     let slots: Vec<_> = (0..count.ids().len()).map(fresh).collect();
 
-    let nodes = stage.grid.hosts.len();
+    let nodes = traffic.cluster.nodes.len();
     let read = async |node: usize, slot: &Slot, mut client: Client<'a>| {
         while client.pace(45 * nodes as u64).await {
-            let by_quorum = client.random.random_bool(0.3) && !stage.writes_are_paused();
+            let by_quorum = client.random.random_bool(0.3) && !traffic.writes_are_paused();
             let consistency = if by_quorum { Consistency::Quorum } else { Consistency::Lease };
-            if !stage.grid.hosts[node].is_started() {
+            if !traffic.cluster.nodes[node].is_started() {
                 continue;
             }
             let register = slot.register.get();
@@ -53,7 +53,7 @@ pub async fn run<'a>(stage: &Stage<'_>, client: impl Fn(u64) -> Client<'a>) {
     };
     let write = async |mut client: Client<'a>| {
         while client.pace(80).await {
-            if stage.writes_are_paused() {
+            if traffic.writes_are_paused() {
                 continue;
             }
             let index = client.random.random_range(0..slots.len());
