@@ -15,7 +15,7 @@ use crate::history::Outcome;
 pub const SPACE: &str = "/v1/spaces/chaos";
 /// Short, so that clients soon turn from a node that is cut off to one that is not.
 const TIMEOUT: Duration = Duration::from_secs(1);
-/// How much longer than its `timeout` a call waits for the node to say so.
+/// How much longer than a request's `timeout` the client waits, so that the node's own 504 can arrive.
 const GRACE: Duration = Duration::from_secs(1);
 
 /// The path of a type, followed by `rest`.
@@ -86,7 +86,7 @@ impl fmt::Display for Request {
 pub struct Response {
     pub outcome: Outcome,
     pub version: Option<Version>,
-    /// The reply, or what kept it from coming.
+    /// The reply's body, or the transport's error as a string.
     pub body: Value,
 }
 
@@ -99,11 +99,12 @@ impl Response {
 pub struct HttpClient(reqwest::Client);
 
 impl HttpClient {
+    /// A client that never retries.
     pub fn new() -> reqwest::Result<Self> {
         crate::plain::client().retry(reqwest::retry::never()).build().map(Self)
     }
 
-    /// The request alone, with no time limit, for a stream.
+    /// Builds the request without sending it, and sets no time limit on the client's side.
     pub fn request(&self, url: &str, request: &Request) -> RequestBuilder {
         let separator = if request.path.contains('?') { '&' } else { '?' };
         let mut target = format!("{url}{}", request.path);

@@ -28,11 +28,11 @@ pub struct Plan {
 pub struct Step {
     pub admin_task: Option<AdminTask>,
     pub fault: Fault,
-    /// The index of the node that it strikes, or around which it is arranged.
+    /// The index of the node that the fault hits. A network partition is laid out around it.
     pub target: usize,
     /// How long it lasts.
     pub duration: Duration,
-    /// Decides the rest, such as which byte is damaged.
+    /// A random number for the remaining choices, such as which byte is damaged.
     pub entropy: u64,
 }
 
@@ -43,7 +43,7 @@ impl Step {
     }
 }
 
-/// A whole upgrade, in which one node goes back and forward again. `faults` are dealt out over the times of mixed builds.
+/// A whole upgrade, in which one node goes back and forward again. `faults` are spread over the stages with mixed builds.
 fn upgrade_around(faults: &[Step], nodes: usize, random: &mut StdRng) -> Vec<Step> {
     let mut order: Vec<_> = (0..nodes).collect();
     order.shuffle(random);
@@ -139,7 +139,7 @@ mod tests {
     }
 
     #[test]
-    fn an_upgrades_faults_strike_only_while_the_builds_are_mixed() {
+    fn an_upgrades_faults_are_injected_only_while_the_builds_are_mixed() {
         for (scenario, seed) in SCENARIOS.iter().filter(|it| it.upgrades).cycle().zip(0..20) {
             let mut is_old = vec![true; scenario.nodes];
             for step in Plan::new(scenario, seed, Duration::from_secs(seed * 5), None, Path::new("")).steps {

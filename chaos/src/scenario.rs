@@ -27,9 +27,9 @@ pub struct Scenario {
     /// What an operator starts just before each fault, in turn.
     pub admin_tasks: &'static [AdminTask],
     pub workloads: &'static [Workload],
-    /// Whether writes pause before each fault, until the groups rest. Only probes and registers heed this.
+    /// Whether writes pause before each fault, until the partitions quiesce. Only probes and registers pause.
     pub quiesces: bool,
-    /// Whether the nodes start with the old build and are upgraded. The faults then strike while the builds are mixed.
+    /// Whether the nodes start with the old build and are upgraded. The faults are then injected while the builds are mixed.
     pub upgrades: bool,
 }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use tokio::time::Instant;
 
-/// How long the cluster may take to be whole again, which may include copying replicas.
+/// How long the cluster may take to recover, which may include copying replicas.
 pub const RECOVERY_TIMEOUT: Duration = Duration::from_secs(90);
 
-/// Repeats `probe` until it gives something, fails, or runs out of time.
+/// Repeats `probe` until it returns `Some`, fails, or runs out of time.
 pub async fn wait_for<T>(
     what: &str,
     limit: Duration,

@@ -8,7 +8,7 @@ use tiergrid_api::{PartitionId, Version};
 
 use crate::history::{Action, Operation, Outcome};
 
-/// A stream with all its resumptions.
+/// A subscription, across all its reconnections.
 struct Stream {
     opened: Duration,
     reached: HashMap<PartitionId, Version>,
@@ -36,13 +36,14 @@ pub fn check(history: &[Operation]) -> Result<String> {
         if received.contains(&item) {
             ensure!(operation.outcome.may_have_applied(), "item {item} was refused, yet came");
         } else if operation.outcome == Outcome::Done {
-            // A stream owes what was written after it opened. One that got a 410 owes it up to where it had got.
-            let owed_by = |(index, stream): (usize, &Stream)| {
+            // A stream must deliver what was written after it opened. If it ended with a 410, that holds only up to the
+            // last version that it delivered.
+            let must_deliver = |(index, stream): (usize, &Stream)| {
                 let passed = stream.reached.get(&partition).copied() > version;
                 stream.opened < operation.start && (passed || index + 1 == streams.len())
             };
             ensure!(
-                !streams.iter().enumerate().any(owed_by),
+                !streams.iter().enumerate().any(must_deliver),
                 "item {item}, written at {:.1?}, never came",
                 operation.end
             );

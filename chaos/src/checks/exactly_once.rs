@@ -44,7 +44,7 @@ pub fn counters(history: &[Operation]) -> Result<String> {
     Ok(format!("{increments} increments"))
 }
 
-/// The queue was worked until it was empty.
+/// Relies on the workload having emptied the queue at the end.
 pub fn jobs(history: &[Operation]) -> Result<String> {
     let mut open = BTreeSet::new();
     let mut refused = BTreeSet::new();

@@ -1,8 +1,8 @@
 //! No outage is silent. Within [`NOTICE_MAX`] the cluster calls itself unavailable and logs a warning, and from then on
 //! no node says otherwise until writes resume.
 //!
-//! That takes a *witness*: a node that runs meanwhile, and whose build can be asked. An outage without one is counted
-//! apart, and never as reported.
+//! Only a node that is running, and whose build has the health route, can report an outage. An outage with no such
+//! node is counted as *unobserved*, and never as reported.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,7 +23,7 @@ struct Outage {
     to: Duration,
 }
 
-/// What the outages of some runs come to. Those that overlap count as one.
+/// Counts the outages of one or more runs. Those that overlap count as one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct OutageSummary {
     pub reported: usize,
@@ -33,7 +33,7 @@ pub struct OutageSummary {
     pub slowest: Duration,
 }
 
-/// In the order of their beginnings.
+/// Sorted by their start.
 fn outages(history: &[Operation]) -> Vec<Outage> {
     let mut outages = Vec::new();
     let mut acknowledged = BTreeMap::new();
@@ -55,13 +55,13 @@ fn outages(history: &[Operation]) -> Vec<Outage> {
 }
 
 impl Outage {
-    /// How long it took to be reported, or nothing if it had no witness.
+    /// How long it took to be reported, or `None` if it was unobserved. Fails if it was silent.
     fn time_to_report(&self, history: &[Operation]) -> Result<Option<Duration>> {
         let Self { partition, from, to } = *self;
         let what = format!("partition {partition} took no write from {from:.1?} to {to:.1?}");
         let half_time = from + NOTICE_MAX / 2;
         let deadline = from + NOTICE_MAX;
-        let questions = || {
+        let health_polls = || {
             history.iter().filter(|operation| operation.start >= from).filter_map(|operation| match operation
                 .action
             {
@@ -69,7 +69,7 @@ impl Outage {
                 _ => None,
             })
         };
-        for (operation, health) in questions()
+        for (operation, health) in health_polls()
             .filter(|(operation, _)| operation.start >= deadline && operation.end + PROBE_LAG <= to)
         {
             if let Some(health) = health.filter(|health| *health != Health::Unavailable) {
@@ -81,18 +81,18 @@ impl Outage {
             }
         }
 
-        // A node that keeps the question waiting runs too, and has no excuse.
-        let heard = || {
-            let calls = questions()
+        // A node that lets the request time out is running too, so it counts as an observer.
+        let observations = || {
+            let calls = health_polls()
                 .filter(|(operation, it)| it.is_some() || operation.end - operation.start >= HEALTH_TIMEOUT);
             calls.map(|(operation, _)| operation).filter(|operation| operation.start < deadline)
         };
-        let is_heard_late =
-            |node| heard().any(|operation| operation.node == node && operation.start >= half_time);
-        if !heard().any(|operation| operation.start < half_time && is_heard_late(operation.node)) {
+        let still_observes =
+            |node| observations().any(|operation| operation.node == node && operation.start >= half_time);
+        if !observations().any(|operation| operation.start < half_time && still_observes(operation.node)) {
             return Ok(None);
         }
-        let (said, _) = questions()
+        let (reported, _) = health_polls()
             .find(|(operation, health)| *health == Some(Health::Unavailable) && operation.start < deadline)
             .with_context(|| {
                 format!("{what}, and for {NOTICE_MAX:?} no node called the cluster unavailable")
@@ -104,16 +104,16 @@ impl Outage {
                 matches!(operation.action, Action::ReadWarning { .. }) && in_time.contains(&operation.end)
             })
             .with_context(|| format!("{what}, and for {NOTICE_MAX:?} no node logged a warning"))?;
-        Ok(Some(said.end.max(logged.end) - from))
+        Ok(Some(reported.end.max(logged.end) - from))
     }
 }
 
 impl OutageSummary {
     pub fn including(mut self, history: &[Operation]) -> Self {
         let outages = outages(history);
-        for together in outages.chunk_by(|earlier, later| later.from < earlier.to) {
+        for overlapping in outages.chunk_by(|earlier, later| later.from < earlier.to) {
             let delays: Result<Vec<_>> =
-                together.iter().map(|outage| outage.time_to_report(history)).collect();
+                overlapping.iter().map(|outage| outage.time_to_report(history)).collect();
             match delays.map(|delays| delays.into_iter().flatten().max()) {
                 Ok(Some(delay)) => {
                     self.reported += 1;
@@ -231,7 +231,7 @@ mod tests {
     }
 
     #[test]
-    fn an_outage_that_only_old_builds_or_no_nodes_saw_is_counted_apart() {
+    fn an_outage_that_only_old_builds_or_no_nodes_saw_is_unobserved() {
         for answers in ["", "hhhhxxxxxxxxxxxxuuuuh"] {
             let history = history(LONG, answers, "");
             check(&history, &[fault_record(Fault::LostMajority, 4, 19)]).unwrap();

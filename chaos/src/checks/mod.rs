@@ -1,4 +1,4 @@
-//! The checks: pure functions of a history. Each gives what it saw, or the first broken promise.
+//! The checks: pure functions of a history. Each returns a summary of what it saw, or the first violation.
 
 mod events;
 mod exactly_once;
@@ -15,12 +15,12 @@ use anyhow::{Result, bail, ensure};
 
 use crate::history::{History, Operation, Outcome, Workload};
 
-/// A workload that was served less often than this shows nothing.
+/// A workload with fewer served calls than this proves nothing, and fails the run.
 const SERVED_MIN: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Check {
-    /// Every fault took effect, no node ended by itself, and the cluster became whole each time.
+    /// Every fault took effect, no node ended by itself, and the cluster recovered each time.
     Run,
     /// The replicas hold the same contents.
     Verify,
@@ -28,7 +28,7 @@ pub enum Check {
     OldClient,
     /// No reply was outside the contract, and enough calls were served.
     Replies,
-    /// The promise that a workload tests.
+    /// The guarantee that a workload tests.
     Workload(Workload),
 }
 
@@ -62,15 +62,16 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    pub fn new(check: Check, finding: Result<String>) -> Self {
-        Self { check, passed: finding.is_ok(), detail: finding.unwrap_or_else(|error| format!("{error:#}")) }
+    pub fn new(check: Check, result: Result<String>) -> Self {
+        Self { check, passed: result.is_ok(), detail: result.unwrap_or_else(|error| format!("{error:#}")) }
     }
 }
 
+/// Checks the replies, and the guarantee of each workload that ran.
 pub fn check_all(workloads: &[Workload], history: &History) -> Vec<Verdict> {
     let History { operations, faults } = history;
     let of = |workload: &Workload| {
-        let finding = match workload {
+        let result = match workload {
             Workload::Probe => recovery::check(operations, faults),
             Workload::Register => register::check(operations),
             Workload::Set => set::check(operations),
@@ -84,7 +85,7 @@ pub fn check_all(workloads: &[Workload], history: &History) -> Vec<Verdict> {
             Workload::Health => health::check(operations, faults),
             Workload::Bystander => recovery::bystander(operations, faults),
         };
-        Verdict::new(Check::Workload(*workload), finding)
+        Verdict::new(Check::Workload(*workload), result)
     };
     [Verdict::new(Check::Replies, replies(workloads, operations))]
         .into_iter()

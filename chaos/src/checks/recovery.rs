@@ -9,7 +9,7 @@ use crate::history::{Action, Fault, FaultRecord, Operation, Outcome, acknowledge
 
 /// How soon after a fault is undone every partition must take writes. It includes starting the nodes.
 const RECOVERY_MAX: Duration = Duration::from_secs(20);
-/// How long a space on local disks may pause while the file server of another is away. An election fits in.
+/// How long a space on local disks may pause while the file server of another is away. It allows for an election.
 const BYSTANDER_PAUSE_MAX: Duration = Duration::from_secs(4);
 
 /// The longest time between two acknowledged writes of one partition that overlaps the fault.

@@ -16,11 +16,11 @@ struct Register;
 #[derive(Clone, Copy, Debug)]
 enum Step {
     Read(Option<u64>),
-    /// `took` is unknown if the reply was lost. Such a write never returns, so it may be put last of all.
+    /// `applied` is `None` if the reply was lost. Such a write never returns, so it may be linearized last.
     Write {
         expected: Option<u64>,
         value: u64,
-        took: Option<bool>,
+        applied: Option<bool>,
     },
 }
 
@@ -36,9 +36,9 @@ impl Model for Register {
     fn step(state: &Option<u64>, step: &Step) -> (bool, Option<u64>) {
         match *step {
             Step::Read(found) => (found == *state, *state),
-            Step::Write { expected, value, took } => {
-                let takes = expected.is_none() || expected == *state;
-                (took.is_none_or(|took| took == takes), if takes { Some(value) } else { *state })
+            Step::Write { expected, value, applied } => {
+                let applies = expected.is_none() || expected == *state;
+                (applied.is_none_or(|applied| applied == applies), if applies { Some(value) } else { *state })
             }
         }
     }
@@ -61,14 +61,14 @@ pub fn check(history: &[Operation]) -> Result<String> {
                 changes += usize::from(done);
                 (
                     register,
-                    Step::Write { expected, value, took: served.then_some(done) },
+                    Step::Write { expected, value, applied: served.then_some(done) },
                     Some(value),
                     version,
                 )
             }
             _ => continue,
         };
-        // A condition names a version and the model a value, which is the same only if they go in pairs.
+        // Requests compare versions and the model compares values. That is equivalent only if a value has one version.
         if let Some((value, version)) = value.zip(version).filter(|_| done) {
             let first = *versions.entry(value).or_insert(version);
             ensure!(

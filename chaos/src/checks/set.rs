@@ -10,7 +10,7 @@ pub fn check(history: &[Operation]) -> Result<String> {
     let mut certain = BTreeSet::new();
     let mut possible = BTreeSet::new();
     let mut listings = 0;
-    // An element is removed only after its addition has returned, so the history's order will do.
+    // An element is removed only after its addition has returned, so the history's order is the real one.
     for Operation { action, outcome, .. } in history {
         match (action, outcome) {
             (Action::Add { element }, Outcome::Unmet) => bail!("{element} was there before it was added"),

@@ -1,4 +1,4 @@
-//! Each check passes a sound history, and fails each way of spoiling it.
+//! Each check accepts a valid history, and rejects each kind of violation.
 
 use std::time::Duration;
 
@@ -43,8 +43,8 @@ pub(super) fn fault_record(fault: Fault, start: u64, healed: u64) -> FaultRecord
 }
 
 #[track_caller]
-pub(super) fn assert_violation(finding: Result<String>, words: &str) {
-    let error = finding.unwrap_err().to_string();
+pub(super) fn assert_violation(result: Result<String>, words: &str) {
+    let error = result.unwrap_err().to_string();
     assert!(error.contains(words), "{error}");
 }
 
@@ -185,7 +185,7 @@ fn only_a_410_excuses_a_gap_in_the_events() {
 }
 
 #[test]
-fn a_lease_ends_on_time_and_for_good() {
+fn a_lease_ends_on_time_and_its_entry_stays_gone() {
     // A lease of three seconds, and a look each second.
     let check = |looks: &str| {
         let looks = looks.chars().map(|look| (Look { entry: 1 }, if look == '+' { Done } else { Unmet }));

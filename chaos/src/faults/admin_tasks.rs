@@ -1,4 +1,4 @@
-//! What an operator starts just before a fault strikes.
+//! Starts an admin task just before a fault, and cleans up after it.
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
@@ -11,7 +11,7 @@ use crate::scenario::AdminTask;
 use crate::traffic::rebuild_index;
 use crate::wait::{RECOVERY_TIMEOUT, wait_for};
 
-/// The drained node is the fault's target or, as often, its neighbour.
+/// The drain's path and the node's name. The node is the fault's target or, half of the time, its neighbour.
 fn drain_path(cluster: &Cluster<'_>, step: &Step) -> (String, String) {
     // A wiped node returns as a new member, which nobody has asked to drain.
     let neighbour = step.fault == Fault::Wipe || step.entropy % 2 == 1;
@@ -19,7 +19,7 @@ fn drain_path(cluster: &Cluster<'_>, step: &Step) -> (String, String) {
     (format!("/v1/cluster/nodes/{name}/drain"), name.to_owned())
 }
 
-/// Starts it, and says what it is.
+/// Starts the task, and returns its description.
 pub async fn begin(cluster: &Cluster<'_>, task: AdminTask, step: &Step) -> Result<String> {
     match task {
         AdminTask::Relocate => {
@@ -47,7 +47,7 @@ pub async fn begin(cluster: &Cluster<'_>, task: AdminTask, step: &Step) -> Resul
     }
 }
 
-/// Undoes what would be in the next one's way, once the cluster is whole again.
+/// Lets a drain complete and then ends it, so that it does not hinder the next task.
 pub async fn finish(cluster: &Cluster<'_>, task: AdminTask, step: &Step) -> Result<()> {
     if task == AdminTask::Drain {
         let (path, name) = drain_path(cluster, step);

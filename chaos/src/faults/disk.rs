@@ -40,7 +40,7 @@ fn files_in(dir: &Path) -> Result<Vec<(PathBuf, u64)>> {
 pub async fn lose_power(nemesis: &Nemesis<'_>, targets: &[Host], step: &Step) -> Result<String> {
     targets.iter().try_for_each(|host| host.controls.set(Control::PowerOff, 1))?;
     sleep(POWER_OFF_TO_KILL).await;
-    // A file server's client goes first, or it would still send what the node's end makes it flush.
+    // The GlusterFS client is killed first. Otherwise the node's exit would make it flush its cache to the server.
     let gluster = nemesis.testbed.gluster().ok();
     let mounts = || {
         let is_target =
@@ -74,8 +74,8 @@ pub async fn lose_power(nemesis: &Nemesis<'_>, targets: &[Host], step: &Step) ->
     Ok(format!("{dropped} unsynced bytes dropped"))
 }
 
-/// Fills the disks to the last block, and goes on taking what the node frees. It may give up its ballast just before
-/// the blocks are counted.
+/// Fills the disks to the last block, and goes on taking what the node frees. The first fill is retried, because the
+/// node may release its reserved space just before the free blocks are counted.
 pub async fn fill(targets: &[Host], step: &Step) -> Result<String> {
     const FREE_BLOCKS_MAX: u64 = 256;
     let script = format!(
@@ -112,7 +112,7 @@ pub async fn fill_all(nemesis: &Nemesis<'_>, step: &Step) -> Result<String> {
     Ok(format!("{} writes refused, and reads went on", refusals.len()))
 }
 
-fn empty(host: &Host) -> Result<usize> {
+fn empty_data_dir(host: &Host) -> Result<usize> {
     let files = files_in(&host.data_dir())?.len();
     // The directory itself stays, since it is mounted.
     for entry in fs::read_dir(host.data_dir())? {
@@ -125,7 +125,7 @@ fn empty(host: &Host) -> Result<usize> {
 pub async fn wipe(testbed: &Testbed, step: &Step) -> Result<String> {
     let host = testbed.host(step.target);
     host.kill().await?;
-    let files = empty(host)?;
+    let files = empty_data_dir(host)?;
     ensure!(files > 0, "{} had no files", host.name);
     sleep(step.duration).await;
     host.start().await?;
@@ -153,7 +153,7 @@ pub async fn damage(nemesis: &Nemesis<'_>, step: &Step, beneath: &str) -> Result
     host.start().await?;
     let what = format!("byte {offset} of {}", path.strip_prefix(host.data_dir())?.display());
     cluster.wait_ready().await?;
-    // This reads every file, so no damage lies in wait for a second fault.
+    // This reads every file, so no undetected damage is left to combine with a later fault.
     cluster.verify().await?;
     let noticed = host.log()[logged..].contains("Corruption");
     Ok(format!("{what}; {}", if noticed { "noticed and repaired" } else { "no longer in use" }))

@@ -49,7 +49,7 @@ pub async fn pause_owner(nemesis: &Nemesis<'_>, step: &Step) -> Result<String> {
     Ok(evidence)
 }
 
-/// The target loses its locks and its peers, and lives on: it still reaches the server, and clients still reach it.
+/// The target loses its locks and its peers, and keeps running: it still reaches the server, and clients still reach it.
 pub async fn revoke_locks(nemesis: &Nemesis<'_>, step: &Step) -> Result<String> {
     let partitions = nemesis.cluster.wait_fully_replicated().await?;
     nemesis.traffic.set_read_only_node((step.fault == Fault::RevokedWhileRead).then_some(step.target));

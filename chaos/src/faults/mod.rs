@@ -70,7 +70,7 @@ impl Nemesis<'_> {
     }
 }
 
-/// Writes so many bytes that do not compress, over all partitions.
+/// Writes `bytes` of data that does not compress, over all partitions.
 async fn write_filler(cluster: &Cluster<'_>, bytes: usize) -> Result<()> {
     const DOCUMENT_BYTES: usize = 128 << 10;
 

@@ -14,7 +14,7 @@ const DELAY_MILLIS: i64 = 150;
 const NARROW_DELAY_MILLIS: i64 = 20;
 const NARROW_BYTES_A_SECOND: i64 = 1 << 20;
 const NARROW_FILLER_BYTES: usize = 12 << 20;
-/// A second one may be needed if the primary changes. More would be the start of an endless run.
+/// A second one may be needed if the primary changes. More suggests that the replica never catches up.
 const CHECKPOINTS_MAX: u64 = 2;
 
 /// Whether `fault` cuts the link between two nodes. They are numbered from the target, which is 0.
@@ -30,7 +30,7 @@ fn is_cut(fault: Fault, nodes: usize, a: usize, b: usize) -> bool {
 }
 
 pub async fn partition(testbed: &Testbed, step: &Step) -> Result<String> {
-    partition_during(testbed, step.fault, step.target, hold(step)).await.map(|((), evidence)| evidence)
+    partition_during(testbed, step.fault, step.target, wait_out(step)).await.map(|((), evidence)| evidence)
 }
 
 /// Keeps the links cut for as long as `meanwhile` takes.
@@ -42,8 +42,8 @@ pub async fn partition_during<T>(
 ) -> Result<(T, String)> {
     let nodes = testbed.hosts.len();
     let rule = |a| {
-        let unheard = (0..nodes).filter(|b| is_cut(shape, nodes, a, *b)).map(|b| testbed.host(target + b));
-        Some((testbed.host(target + a), from_any_of(unheard)?))
+        let blocked = (0..nodes).filter(|b| is_cut(shape, nodes, a, *b)).map(|b| testbed.host(target + b));
+        Some((testbed.host(target + a), from_any_of(blocked)?))
     };
     drop_packets_during(&(0..nodes).filter_map(rule).collect::<Vec<_>>(), meanwhile).await
 }
@@ -64,13 +64,13 @@ fn from_any_of<'a>(hosts: impl Iterator<Item = &'a Host>) -> Option<String> {
     (!addresses.is_empty()).then(|| format!("ip saddr {{ {} }}", addresses.join(", ")))
 }
 
-async fn hold(step: &Step) -> Result<()> {
+async fn wait_out(step: &Step) -> Result<()> {
     sleep(step.duration).await;
     Ok(())
 }
 
 async fn drop_packets(rules: &[(&Host, String)], step: &Step) -> Result<String> {
-    drop_packets_during(rules, hold(step)).await.map(|((), evidence)| evidence)
+    drop_packets_during(rules, wait_out(step)).await.map(|((), evidence)| evidence)
 }
 
 /// Has each host drop the incoming packets that match its rule.

@@ -1,4 +1,4 @@
-//! The steps of a rolling upgrade. Each restarts one node, and holds the cluster version to what the builds allow.
+//! The steps of a rolling upgrade. Each restarts one node, and checks that the cluster version is what the builds allow.
 
 use anyhow::{Context, Result, ensure};
 use tiergrid_api::{ClusterVersion, ClusterView};
@@ -15,7 +15,7 @@ async fn view_of(cluster: &Cluster<'_>, node: usize) -> Result<ClusterView> {
     cluster.admin_call_on(node, Request::get("/v1/cluster")).await
 }
 
-/// The version in force, by each node that runs.
+/// The cluster version, as each running node reports it.
 async fn versions(cluster: &Cluster<'_>) -> Result<Vec<ClusterVersion>> {
     let mut versions = Vec::new();
     for node in (0..cluster.nodes.len()).filter(|node| cluster.nodes[*node].is_started()) {
@@ -24,7 +24,7 @@ async fn versions(cluster: &Cluster<'_>) -> Result<Vec<ClusterVersion>> {
     Ok(versions)
 }
 
-/// Restarts the target as `build`. A version never falls, so a look before each start covers all the time before it.
+/// Restarts the target as `build`. A version never falls, so checking it before each start covers all the time before it.
 pub async fn change_build(nemesis: &Nemesis<'_>, step: &Step, build: Build) -> Result<String> {
     let Nemesis { testbed, cluster, .. } = *nemesis;
     let host = testbed.host(step.target);

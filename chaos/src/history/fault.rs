@@ -53,7 +53,7 @@ pub enum Fault {
     PausedOwner,
     /// The target is cut off from its peers, and loses its locks and one of its directories.
     RevokedLocks,
-    /// The same, and it is only read until well after that, so that no failed write tells it.
+    /// Like `RevokedLocks`, but the target gets only reads, so that no failed write tells it of the loss.
     RevokedWhileRead,
     /// The target restarts with the new build, and holds the cluster version back.
     Upgrade,
@@ -79,17 +79,17 @@ impl Fault {
         )
     }
 
-    /// Whether it gives one of the target's replicas to another node, which no chore may get in the way of.
+    /// Whether it revokes the target's locks and moves one of its replicas. No admin task may run meanwhile.
     pub fn revokes_locks(self) -> bool {
         matches!(self, Self::PausedOwner | Self::RevokedLocks | Self::RevokedWhileRead)
     }
 
-    /// Whether it is there to put the cluster's health and logs to the test.
+    /// Whether it must stop writes for so long that the cluster has to report an outage.
     pub fn is_long_outage(self) -> bool {
         matches!(self, Self::LostMajority | Self::ServerHang)
     }
 
-    /// How long it may last. Most outlast an election.
+    /// The range that its duration is drawn from. Most faults outlast an election.
     pub fn duration_millis(self) -> RangeInclusive<u64> {
         match self {
             Self::LongPause => 60_000..=60_000,
@@ -105,14 +105,15 @@ impl Fault {
     }
 }
 
-/// A fault as it happened.
+/// A fault that was injected and undone.
 #[derive(Clone, Debug, Serialize)]
 pub struct FaultRecord {
     pub fault: Fault,
+    /// The node's name.
     pub target: String,
     /// How many partitions the target was primary of.
     pub primaries: usize,
-    /// What the operator had just started.
+    /// The admin task that had just been started, in words.
     #[serde(rename = "chore")]
     pub admin_task: Option<String>,
     #[serde(serialize_with = "as_seconds")]

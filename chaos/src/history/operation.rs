@@ -8,10 +8,11 @@ use tiergrid_api::{Consistency, ErrorCode, Health, PartitionId, Version};
 
 use super::{Workload, as_seconds};
 
-/// One call. Times count from the start of the run, on the harness's own clock.
+/// One call of a client, or one thing that it observed, such as an event or a line of a log.
 #[derive(Clone, Debug, Serialize)]
 pub struct Operation {
     pub workload: Workload,
+    /// The index of the node that was called.
     pub node: usize,
     #[serde(serialize_with = "as_seconds")]
     pub start: Duration,
@@ -21,6 +22,7 @@ pub struct Operation {
     pub outcome: Outcome,
 }
 
+/// What a reply proves. Jepsen calls `Done` *ok*, `Unmet` and `Refused` *fail*, and `Unknown` *info*.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
@@ -57,11 +59,11 @@ impl Outcome {
 #[derive(Clone, Debug, Serialize)]
 #[serde(tag = "do", rename_all = "snake_case")]
 pub enum Action {
-    /// A write to one partition, to see whether it takes any.
+    /// A write that shows whether a partition is available.
     Probe {
         partition: PartitionId,
     },
-    /// The same, to the space on local disks that stands beside one on a file server.
+    /// A probe of the second space, which is on local disks while the space under test is on a file server.
     ProbeBystander {
         partition: PartitionId,
     },
@@ -100,7 +102,7 @@ pub enum Action {
         elements: Vec<u64>,
     },
 
-    /// Adds one, with all the repeats that it took.
+    /// Adds one. The operation spans all its retries.
     Increment {
         counter: u64,
         value: Option<u64>,
@@ -116,6 +118,7 @@ pub enum Action {
         to: usize,
         amount: i64,
     },
+    /// A read of all the accounts.
     Audit {
         balances: Vec<i64>,
     },
@@ -123,6 +126,7 @@ pub enum Action {
     Enqueue {
         job: u64,
     },
+    /// Takes a job from the queue, if there is one, and hides it from other workers for a while.
     Hold {
         job: Option<u64>,
     },
@@ -143,10 +147,11 @@ pub enum Action {
         version: Version,
     },
 
+    /// A write or deletion of an indexed entry.
     Reindex {
         item: u64,
     },
-    /// The answers to one question with and without an index, on entries that stood still.
+    /// The results of one query with and without an index, while the entries did not change.
     Compare {
         condition: String,
         used_index: bool,
@@ -158,15 +163,18 @@ pub enum Action {
         found: Option<u64>,
     },
 
+    /// A write of an entry with a lease.
     Grant {
         entry: u64,
         seconds: u64,
     },
+    /// A read of such an entry.
     Look {
         entry: u64,
     },
 }
 
+/// How the final set was read.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Listing {

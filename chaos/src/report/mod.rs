@@ -31,7 +31,7 @@ fn result(run: &Run) -> &'static str {
     }
 }
 
-/// Whom a fault struck, and during what.
+/// A fault's target, and the admin task that it interrupted.
 fn describe_target(record: &FaultRecord) -> String {
     let target = if record.fault.targets_all_nodes() { "all nodes" } else { &record.target };
     record.admin_task.as_ref().map_or(target.to_owned(), |admin_task| format!("{target}, while {admin_task}"))

@@ -48,7 +48,7 @@ impl Controls {
         Ok(i64::from_ne_bytes(bytes))
     }
 
-    /// Gives the hits since the last call.
+    /// Returns the hits since the last call.
     pub fn take_hits(&self) -> io::Result<i64> {
         let hits = self.get(Control::Hits)?;
         self.set(Control::Hits, 0).map(|()| hits)

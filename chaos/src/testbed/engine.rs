@@ -1,4 +1,4 @@
-//! The Docker engine. Everything made on it is labelled with this process's id, so that it can be swept away.
+//! The Docker engine. Everything made on it is labelled with this process's id, so that it can be removed later.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -59,7 +59,7 @@ impl Engine {
         for source in
             std::fs::read_to_string("/proc/self/mounts")?.lines().filter_map(|it| it.split(' ').next())
         {
-            // Only root may, and only root has made any.
+            // Unmounting needs root, but so did making these mounts.
             if source.strip_prefix(NAME_PREFIX).is_some_and(is_done)
                 && let Err(error) = unmount(source)
             {

@@ -153,7 +153,7 @@ impl Gluster {
     }
 
     /// Has the server drop the locks on a replica's directory, of which their holder is told nothing. The mount of
-    /// `bystander`, another host, shows that the directory was locked before, and is free afterwards.
+    /// `observer`, another host, shows that the directory was locked before, and is free afterwards.
     pub async fn revoke_locks(&self, replica: &str, observer: usize) -> Result<()> {
         let within = Path::new(replica).strip_prefix(GLUSTER_PATH)?;
         let stored = self.brick.join(within);

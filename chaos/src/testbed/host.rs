@@ -138,7 +138,7 @@ impl Host {
         })
     }
 
-    /// Settles how the node is started, now that all addresses are known.
+    /// Builds the script that starts the node, now that all addresses are known.
     pub(super) async fn configure(&mut self, plan: &Plan, join: &str) -> Result<()> {
         let Self { name, ip, url, .. } = &*self;
         let host_kind = plan.scenario.host_kind;
@@ -175,7 +175,7 @@ impl Host {
         *self.build.lock()
     }
 
-    /// It counts from the next start.
+    /// Takes effect at the next start.
     pub fn set_build(&self, build: Build) {
         *self.build.lock() = build;
     }
@@ -191,7 +191,7 @@ impl Host {
         Ok(())
     }
 
-    /// Starts a node that is expected to give up, and gives its exit status. No client is sent to it.
+    /// Starts a node that is expected to exit by itself, and returns its exit status. No client is sent to it.
     pub async fn run_until_exit(&self) -> Result<i32> {
         self.spawn().await?;
         self.wait_for_exit().await
@@ -249,7 +249,7 @@ impl Host {
         wait_for("every thread to stop", RECOVERY_TIMEOUT, stopped).await
     }
 
-    /// Runs a script in the container as root, and gives its output.
+    /// Runs a script in the container as root, and returns its output.
     pub async fn shell(&self, script: &str) -> Result<String> {
         let id = self.prepare_exec("0:0", script).await?;
         let StartExecResults::Attached { output, .. } = self.docker.start_exec(&id, None).await? else {

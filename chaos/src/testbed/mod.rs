@@ -57,7 +57,7 @@ impl Testbed {
         self.gluster.as_ref().context("the scenario has no file server")
     }
 
-    /// The host at an index, counting round.
+    /// The host at an index, which wraps around.
     pub fn host(&self, index: usize) -> &Host {
         &self.hosts[index % self.hosts.len()]
     }

@@ -11,7 +11,7 @@ pub(super) fn run(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-/// Takes away a mount, named by its place or its source, with all beneath it.
+/// Unmounts a mount point or a source, with all the mounts beneath it.
 pub(super) fn unmount(mount: impl AsRef<Path>) -> Result<()> {
     run(Command::new("umount").args(["--lazy", "--no-canonicalize"]).arg(mount.as_ref()))
 }

@@ -1,4 +1,4 @@
-//! Stands in front of a node's peer port, in its container, and slows the link on demand.
+//! A TCP proxy in front of a node's peer port, in its container, which slows the link on demand.
 //!
 //! The kernel's own `netem` would do, but not every kernel has it.
 

@@ -37,7 +37,7 @@ impl<'a> Client<'a> {
         Self { traffic, workload, number, random, calls: 0 }
     }
 
-    /// Waits for about so many milliseconds, and says whether to go on.
+    /// Sleeps for `millis` on average. Returns false once the traffic is stopping.
     pub async fn pace(&mut self, millis: u64) -> bool {
         tokio::time::sleep(Duration::from_millis(self.random.random_range(millis / 2..=millis * 3 / 2)))
             .await;
@@ -84,7 +84,7 @@ impl<'a> Client<'a> {
         }
     }
 
-    /// Reads every page of a query. The answer's body is the last page, with the entries of all.
+    /// Reads every page of a query. The response's body is the last page, with the entries of all.
     pub async fn read_all(&self, type_name: &str, mut query: Value) -> Completion {
         let start = self.traffic.recorder.now();
         let mut entries = Vec::new();
@@ -109,7 +109,7 @@ impl<'a> Client<'a> {
         self.push(completion.node, completion.start, action, completion.response.outcome.clone());
     }
 
-    /// Records something that a stream has just told.
+    /// Records something that was observed just now, such as an event or a line of a log.
     pub fn record_event(&self, node: usize, action: Action, outcome: Outcome) {
         self.push(node, self.traffic.recorder.now(), action, outcome);
     }

@@ -47,7 +47,7 @@ async fn increment(mut client: Client<'_>) {
             &completion,
             Action::Increment { counter, value: completion.response.body["value"].as_u64() },
         );
-        // As if a reply had been lost. The call before this one may lie on the far side of a failover.
+        // Repeats the previous request, as if its reply had been lost. A failover may have happened since.
         if let Some(earlier) = earlier.replace(request).filter(|_| repeats) {
             client.send(earlier).await;
         }

@@ -45,7 +45,7 @@ pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) 
                 awaited.borrow_mut().remove(&item);
             }
         }
-        // If they never come, the check names them.
+        // A timeout is no error here: the check reports the missing events.
         let _ = wait_for("the last events", CATCH_UP_TIMEOUT, async || {
             Ok(awaited.borrow().is_empty().then_some(()))
         })

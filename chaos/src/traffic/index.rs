@@ -46,7 +46,7 @@ async fn load(cluster: &Cluster<'_>, type_name: &str, documents: Vec<Value>) -> 
 
 pub async fn prepare(cluster: &Cluster<'_>) -> Result<()> {
     declare(cluster, "item", &["always", "rebuilt"]).await?;
-    // The others have numbers that no question asks for.
+    // The others have numbers that no query asks for.
     let number = |id| if id < BUSY_ITEMS * 4 { id % VALUES } else { id };
     load(cluster, "item", (0..ITEMS).map(|id| item(id, number(id))).collect()).await
 }
@@ -89,7 +89,7 @@ pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) 
     Ok(())
 }
 
-/// Gives `None` if a write whose outcome was unknown landed meanwhile.
+/// Returns `None` if a write whose outcome was unknown landed meanwhile.
 async fn compare(client: &Client<'_>, field: &str, number: u64) -> Option<()> {
     let ask = async |field| {
         client.read_all("item", json!({"where": format!("{field} = {number}"), "explain": true})).await

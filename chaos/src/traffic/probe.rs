@@ -1,4 +1,4 @@
-//! A steady trickle of writes to each partition, whose gaps show for how long it took none.
+//! A steady trickle of writes to each partition, whose gaps show for how long it was unavailable.
 //!
 //! Every node has its own writer for each partition, so that one which hangs hides nothing that another would see.
 

@@ -1,4 +1,4 @@
-//! A queue. Workers take a job with a hold and finish it by deleting that version; some walk away instead.
+//! A queue. Workers take a job with a hold and finish it by deleting that version; some abandon it instead.
 
 use anyhow::Result;
 use rand::RngExt;
@@ -36,7 +36,7 @@ async fn consume(mut client: Client<'_>) {
     }
 }
 
-/// Says whether there was a job.
+/// Returns whether there was a job.
 async fn work(client: &Client<'_>, finishes: bool) -> bool {
     let taken = client.send(Request::post(type_path("job", "/take"), json!({"hold": "2s"}))).await;
     let held = taken

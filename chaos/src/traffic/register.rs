@@ -1,6 +1,6 @@
 //! Registers that are read, written, and compared and set.
 //!
-//! Every node has its own reader for each partition, so that a primary which has lost its place is sure to be asked.
+//! Every node has its own reader for each partition, so that a deposed primary is sure to be asked.
 
 use std::cell::Cell;
 

@@ -33,7 +33,7 @@ pub async fn run<'a>(client: impl Fn(u64) -> Client<'a>) {
     }
 }
 
-/// Gives every element that it tried to add.
+/// Returns every element that it tried to add.
 async fn add_and_remove(mut client: Client<'_>) -> Vec<u64> {
     let mut tried = Vec::new();
     let mut present = Vec::new();
