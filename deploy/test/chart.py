@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from rig import DEPLOY, run
+from containers import DEPLOY, run
 
 CHART = DEPLOY / "helm" / "tiergrid"
 Manifest = dict[str, Any]

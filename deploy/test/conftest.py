@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
-from rig import DEPLOY, Sandbox, run, unique_name
+from containers import DEPLOY, Sandbox, run, unique_name
 
 # So that the fixtures clean up after SIGTERM too.
 signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from rig import wait_until
+from containers import wait_until
 
 SPACE = "/v1/spaces/shop"
 TYPE = f"{SPACE}/types/order"

@@ -3,7 +3,7 @@
 import ipaddress
 
 from chart import Release
-from rig import OWN_NAMES_ONLY, Sandbox, inspect, published_port, run
+from containers import OWN_NAMES_ONLY, Sandbox, inspect, published_port, run
 
 
 class Pods:

@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import kubernetes_validate
 import pytest
 from chart import Release, helm
-from rig import CHECKOUT, Failed
+from containers import CHECKOUT, Failed
 
 EVERYTHING = {
     "replicas": 5,

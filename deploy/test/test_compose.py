@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 from grid import SPACE, Client
-from rig import DEPLOY, Failed, inspect, published_port, run, wait_until
+from containers import DEPLOY, Failed, inspect, published_port, run, wait_until
 
 NODES = ["n1", "n2", "n3"]
 

@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from rig import CHECKOUT, DEPLOY, Failed, run
+from containers import CHECKOUT, DEPLOY, Failed, run
 
 CARGO = "echo cargo 1.100.0 \\(abc\\)"
 INSTALL_ALL = """cd /usr/local/bin; printf '#!/bin/sh\\n' >c++; cp c++ make; chmod +x c++ make

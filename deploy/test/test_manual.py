@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from chart import CHART, Release, notes
-from rig import CHECKOUT, run
+from containers import CHECKOUT, run
 
 MANUAL = (CHECKOUT / "docs" / "deploy.md").read_text()
 

@@ -2,7 +2,7 @@ import gzip
 import json
 
 import pytest
-from rig import DEPLOY, Failed, run, wait_until
+from containers import DEPLOY, Failed, run, wait_until
 
 CITIES = b"id,city\n1,Oslo\n2,Lima\n"
 

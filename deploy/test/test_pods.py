@@ -3,7 +3,7 @@ import json
 from chart import Release
 from grid import SPACE, TYPE, Client
 from pods import Pods
-from rig import run, wait_until
+from containers import run, wait_until
 
 
 def test_the_charts_pods_form_a_cluster_and_keep_every_write_as_their_addresses_change(sandbox, image):

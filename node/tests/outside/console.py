@@ -4,7 +4,7 @@ import re
 import shutil
 from pathlib import Path
 
-from grid import ORDERS, PATIENCE_SECONDS, Grid, Options, wait_until
+from grid import ORDERS, TIMEOUT_SECONDS, Grid, Options, wait_until
 from playwright.sync_api import ConsoleMessage, Locator, Page, expect, sync_playwright
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
@@ -222,7 +222,7 @@ def check(grid: Grid, options: Options) -> None:
         if message.type in ("error", "warning") and "/v1/" not in message.location["url"]:
             faults.append(message.text)
 
-    expect.set_options(timeout=PATIENCE_SECONDS * 1000)
+    expect.set_options(timeout=TIMEOUT_SECONDS * 1000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1280, "height": 860})

@@ -15,7 +15,7 @@ from typing import Any
 
 import requests
 
-PATIENCE_SECONDS = 60
+TIMEOUT_SECONDS = 60
 ORDERS = "/v1/spaces/shop/types/order"
 
 
@@ -27,7 +27,7 @@ class Options:
 
 
 def wait_until(what: str, holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not holds():
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(0.05)
@@ -85,15 +85,15 @@ class Grid:
     def is_ready(self, url: str) -> bool:
         assert all(process.poll() is None for process in self.processes), "a node has ended"
         try:
-            return self.http.get(f"{url}/readyz", timeout=PATIENCE_SECONDS).ok
+            return self.http.get(f"{url}/readyz", timeout=TIMEOUT_SECONDS).ok
         except requests.ConnectionError:
             return False
 
     def send(self, method: str, path: str, body: object = None, node: int = 0) -> requests.Response:
         """A body that is text goes as it is."""
         data = body if body is None or isinstance(body, str) else json.dumps(body)
-        url = f"{self.urls[node]}{path}?timeout={PATIENCE_SECONDS - 1}s"
-        reply = self.http.request(method, url, data=data and data.encode(), timeout=PATIENCE_SECONDS)
+        url = f"{self.urls[node]}{path}?timeout={TIMEOUT_SECONDS - 1}s"
+        reply = self.http.request(method, url, data=data and data.encode(), timeout=TIMEOUT_SECONDS)
         assert reply.ok, f"{method} {path} gave {reply.status_code} {reply.text}"
         return reply
 
