@@ -5,17 +5,19 @@ import json
 import os
 import shutil
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
-from containers import DEPLOY, run
+
+from testkit import DEPLOY, run
 
 CHART = DEPLOY / "helm" / "tiergrid"
 Manifest = dict[str, Any]
 
 
-def helm(*arguments: str, values: Manifest = {}, chart: Path = CHART) -> str:
+def helm(*arguments: str, values: Mapping[str, Any] = {}, chart: Path = CHART) -> str:
     # Never the developer's own cluster.
     env = {"KUBECONFIG": "/dev/null", "KUBECACHEDIR": os.environ["DEPLOY_TEST_CACHE"] + "/kube"}
     return run("helm", *arguments, chart, "--values", "-", stdin=json.dumps(values).encode(), env=env)
@@ -32,7 +34,7 @@ def notes(*flags: str) -> str:
 
 
 class Release:
-    def __init__(self, values: Manifest = {}, *flags: str) -> None:
+    def __init__(self, values: Mapping[str, Any] = {}, *flags: str) -> None:
         text = helm("template", "--namespace", "prod", *flags, "tiergrid", values=values)
         self.manifests: list[Manifest] = [manifest for manifest in yaml.safe_load_all(text) if manifest]
         self.stateful_set = self.get("StatefulSet", "tiergrid")["spec"]

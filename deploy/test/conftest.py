@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
-from containers import DEPLOY, Sandbox, run, unique_name
+
+from containers import Sandbox, unique_name
+from testkit import DEPLOY, run
 
 # So that the fixtures clean up after SIGTERM too.
 signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -43,8 +45,8 @@ def bare_system() -> Iterator[str]:
     if not archive.exists():
         part = archive.with_suffix(".part.tar")
         sources = [*Path("/etc/apt").glob("sources.list"), *Path("/etc/apt/sources.list.d").glob("debian.sources")]
-        haste = ["--dpkgopt=force-unsafe-io", "--dpkgopt=path-exclude=/usr/share/locale/*"]
-        run("mmdebstrap", "--quiet", *haste, "--variant=apt", "--include=systemd,adduser", release, part, *sources)
+        speed_ups = ["--dpkgopt=force-unsafe-io", "--dpkgopt=path-exclude=/usr/share/locale/*"]
+        run("mmdebstrap", "--quiet", *speed_ups, "--variant=apt", "--include=systemd,adduser", release, part, *sources)
         part.rename(archive)
     tag = unique_name()
     run("docker", "import", archive, tag)

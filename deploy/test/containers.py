@@ -1,47 +1,17 @@
-"""Commands, waits, and Docker resources that are removed afterwards."""
+"""Docker resources that are removed after a test."""
 
 import io
 import json
-import os
 import secrets
 import subprocess
 import tarfile
-import time
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
-CHECKOUT = Path(__file__).resolve().parents[2]
-DEPLOY = CHECKOUT / "deploy"
+from testkit import run
+
 # Docker then passes no unknown name on to the machine's resolver.
 OWN_NAMES_ONLY = ["--dns", "127.0.0.1", "--dns-search", "."]
-
-T = TypeVar("T")
-Word = str | Path
-
-
-class Failed(Exception):
-    """A command's exit code was not 0. The text has what it printed."""
-
-
-def run(*command: Word, stdin: bytes = b"", env: Mapping[str, str] = {}, cwd: Path | None = None) -> str:
-    done = subprocess.run(command, input=stdin, capture_output=True, env={**os.environ, **env}, cwd=cwd, timeout=300)
-    if done.returncode:
-        raise Failed(f"{command[0]} exited with {done.returncode}:\n{(done.stdout + done.stderr).decode()}")
-    return done.stdout.decode().strip()
-
-
-def wait_until(what: str, condition: Callable[[], T], seconds: float = 60) -> T:
-    deadline = time.monotonic() + seconds
-    while True:
-        try:
-            if outcome := condition():
-                return outcome
-            last = repr(outcome)
-        except (Failed, OSError) as error:
-            last = str(error)
-        assert time.monotonic() < deadline, f"waited in vain until {what}: {last}"
-        time.sleep(0.2)
 
 
 def inspect(name: str) -> Any:
@@ -57,7 +27,7 @@ def unique_name() -> str:
 
 
 class Sandbox:
-    """Everything in it has one label. It is Compose's, so a project of the sandbox's name is in it too."""
+    """Labels what it creates, to remove it later. The label is Compose's, so it covers a project of its name too."""
 
     def __init__(self) -> None:
         self.name = unique_name()

@@ -1,15 +1,13 @@
 """A client of nodes whose ports are published on loopback."""
 
-import http.client
-import json
-import ssl
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from containers import wait_until
+from testkit import Endpoint, wait_until
 
 SPACE = "/v1/spaces/shop"
 TYPE = f"{SPACE}/types/order"
@@ -22,17 +20,8 @@ class Client:
     token: str | None
 
     def call(self, port: int, method: str, path: str, body: Any = None) -> tuple[int, Any]:
-        context = ssl.create_default_context(cadata=self.authority)
-        connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=15, context=context)
-        headers = {"Authorization": f"Bearer {self.token}"} if self.token else {}
-        try:
-            connection.request(method, path, None if body is None else json.dumps(body), headers)
-            reply = connection.getresponse()
-            return reply.status, json.loads(reply.read() or "null")
-        except http.client.HTTPException as error:
-            raise OSError(error) from error
-        finally:
-            connection.close()
+        response = Endpoint(port, self.token, self.authority, timeout_seconds=15).send(method, path, body)
+        return response.status, response.json()
 
     def ok(self, port: int, method: str, path: str, body: Any = None) -> Any:
         status, reply = self.call(port, method, path, body)
@@ -42,7 +31,7 @@ class Client:
 
     def wait_ready(self, *ports: int) -> None:
         for port in ports:
-            wait_until("the node is ready", lambda: self.ok(port, "GET", "/readyz"))
+            wait_until("the node is ready", partial(self.ok, port, "GET", "/readyz"))
 
     def ids(self, port: int) -> set[str]:
         page = wait_until("a read works", lambda: self.ok(port, "POST", f"{TYPE}/read", {"limit": 2 * WRITES_MAX}))

@@ -1,14 +1,17 @@
 """Runs a release's StatefulSet in Docker, as a kubelet would: its user, mounts, limits, variables and DNS names."""
 
 import ipaddress
+from collections.abc import Mapping
 
 from chart import Release
-from containers import OWN_NAMES_ONLY, Sandbox, inspect, published_port, run
+from containers import OWN_NAMES_ONLY, Sandbox, inspect, published_port
+from testkit import run
 
 
 class Pods:
     def __init__(self, sandbox: Sandbox, release: Release) -> None:
-        self.sandbox, self.release = sandbox, release
+        self.sandbox = sandbox
+        self.release = release
         # The cluster keeps its first credentials, whereas each rendering makes new ones.
         self.secret = release.secret
         self.ports: dict[int, int] = {}
@@ -23,7 +26,7 @@ class Pods:
     def container(self, ordinal: int) -> str:
         return f"{self.sandbox.name}-{ordinal}"
 
-    def claim(self, name: str, mode: int = 0, files: dict[str, bytes] = {}) -> str:
+    def claim(self, name: str, mode: int = 0, files: Mapping[str, bytes] = {}) -> str:
         name = f"{self.sandbox.name}-{name}"
         if name not in self.volumes:
             group = self.release.pod["securityContext"]["fsGroup"]
@@ -36,7 +39,8 @@ class Pods:
         volumes = {volume["name"]: volume for volume in self.release.pod["volumes"]}
         flags = []
         for mount in self.release.container["volumeMounts"]:
-            name, path = mount["name"], mount["mountPath"]
+            name = mount["name"]
+            path = mount["mountPath"]
             match {} if name in claims else volumes[name]:
                 case {"emptyDir": _}:
                     flags.append(f"--tmpfs={path}")
@@ -54,8 +58,10 @@ class Pods:
 
     def start(self, ordinal: int, host: int) -> int:
         """Starts a pod at the subnet's address number `host`, and gives its published port."""
-        release, pod = self.release, f"tiergrid-{ordinal}"
-        user, limits = release.pod["securityContext"], release.container["securityContext"]
+        release = self.release
+        pod = f"tiergrid-{ordinal}"
+        user = release.pod["securityContext"]
+        limits = release.container["securityContext"]
         service = release.get("Service", release.stateful_set["serviceName"])["metadata"]
         self.sandbox.docker("run", arguments=[
             "--detach", f"--name={self.container(ordinal)}", f"--hostname={pod}", "--publish=127.0.0.1::7400",

@@ -5,8 +5,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import kubernetes_validate
 import pytest
+
 from chart import Release, helm
-from containers import CHECKOUT, Failed
+from testkit import CHECKOUT, CommandError
 
 EVERYTHING = {
     "replicas": 5,
@@ -122,7 +123,7 @@ def test_the_budget_is_a_share_of_the_limit(limit, budget):
     ],
 )
 def test_wrong_values_are_refused_with_their_cause(values, cause):
-    with pytest.raises(Failed, match=cause):
+    with pytest.raises(CommandError, match=cause):
         Release(values)
 
 
@@ -163,7 +164,8 @@ def upgrade(secrets, values):
 
 def test_an_upgrade_keeps_the_credentials():
     first = Release()
-    secrets, old = first.all("Secret"), first.secret()
+    secrets = first.all("Secret")
+    old = first.secret()
     assert "ca.key" not in old and old["admin.token"] != Release().secret()["admin.token"]
     assert upgrade(secrets, {"replicas": 5}).all("Secret") == secrets
 
@@ -171,5 +173,5 @@ def test_an_upgrade_keeps_the_credentials():
     new = upgrade(secrets, {"security": {"tokens": tokens, "hosts": ["grid.example.com"]}}).secret()
     assert {file for file in new if new[file] != old.get(file)} == {"app.token", "tokens.toml", "node.pem", "node.key"}
 
-    with pytest.raises(Failed, match="put it back"):
+    with pytest.raises(CommandError, match="put it back"):
         upgrade([first.get("Secret", "tiergrid-credentials")], {})

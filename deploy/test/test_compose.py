@@ -2,15 +2,17 @@ import json
 import shutil
 
 import pytest
+
+from containers import inspect, published_port
 from grid import SPACE, Client
-from containers import DEPLOY, Failed, inspect, published_port, run, wait_until
+from testkit import DEPLOY, CommandError, run, wait_until
 
 NODES = ["n1", "n2", "n3"]
 
 
 def test_the_image_is_not_root_and_does_not_serve_without_credentials(sandbox, image):
     assert inspect(image)["Config"]["User"] == "65532:65532"
-    with pytest.raises(Failed, match="--insecure"):
+    with pytest.raises(CommandError, match="--insecure"):
         sandbox.docker("run", arguments=["--network=none", image, "node", "--name=n1"])
 
 

@@ -1,16 +1,17 @@
-"""deploy/prerequisites and deploy/progress, with stand-ins for what would install or compile."""
+"""deploy/prerequisites and deploy/progress, with stubs for what would install or compile."""
 
 import os
 
 import pytest
-from containers import CHECKOUT, DEPLOY, Failed, run
+
+from testkit import CHECKOUT, DEPLOY, CommandError, run
 
 CARGO = "echo cargo 1.100.0 \\(abc\\)"
 INSTALL_ALL = """cd /usr/local/bin; printf '#!/bin/sh\\n' >c++; cp c++ make; chmod +x c++ make
 mkdir -p /usr/lib/clang/20/include; touch /usr/lib/libclang.so /usr/lib/clang/20/include/stdbool.h"""
 
 
-def stand_ins(directory, programs):
+def make_stubs(directory, programs):
     directory.mkdir()
     for name, script in programs.items():
         (directory / name).write_text(f"#!/bin/sh\n{script}\n")
@@ -22,10 +23,10 @@ def stand_ins(directory, programs):
 def prerequisites(sandbox, bare_system, tmp_path):
     def check(programs, *flags, first="true"):
         mounts = [
-            f"--volume={stand_ins(tmp_path / 'bin', programs)}:/stand-ins:ro",
+            f"--volume={make_stubs(tmp_path / 'bin', programs)}:/stubs:ro",
             f"--volume={CHECKOUT}:/checkout:ro",
         ]
-        script = f"{first}; PATH=/stand-ins:$PATH /checkout/deploy/prerequisites 2>&1"
+        script = f"{first}; PATH=/stubs:$PATH /checkout/deploy/prerequisites 2>&1"
         return sandbox.docker("run", arguments=["--network=none", *mounts, *flags, bare_system, "sh", "-ec", script])
 
     return check
@@ -69,14 +70,14 @@ def test_each_package_manager_is_asked_for_its_own_names(prerequisites, manager,
     ids=["no-rust", "old-rust", "no-toolchain", "not-root", "no-manager", "wrong-variable", "libclang-without-headers"],
 )
 def test_what_cannot_be_installed_is_named_with_its_remedy(prerequisites, programs, flags, first, remedy):
-    with pytest.raises(Failed, match=remedy):
+    with pytest.raises(CommandError, match=remedy):
         prerequisites(programs, *flags, first=first)
 
 
 def with_progress(tmp_path, build):
     cargo = f"""if [ "$1" = tree ]; then seq -f 'crate%g v1' 100; echo tiergrid v1; exit; fi
                 {build}"""
-    path = f"{stand_ins(tmp_path / 'bin', {'cargo': cargo})}:{os.environ['PATH']}"
+    path = f"{make_stubs(tmp_path / 'bin', {'cargo': cargo})}:{os.environ['PATH']}"
     env = {"PATH": path, "TIERGRID_PROGRESS_SECONDS": "1", "SAID": str(tmp_path / "said")}
     run("sh", "-c", '"$0" cargo build 2>"$SAID"', DEPLOY / "progress", env=env)
     return (tmp_path / "said").read_text()
@@ -91,5 +92,5 @@ def test_a_long_build_says_what_it_compiles_and_how_long_is_left(tmp_path):
 
 
 def test_a_failed_build_fails(tmp_path):
-    with pytest.raises(Failed):
+    with pytest.raises(CommandError):
         with_progress(tmp_path, "exit 101")

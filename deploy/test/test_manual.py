@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from chart import CHART, Release, notes
-from containers import CHECKOUT, run
+from testkit import CHECKOUT, run
 
 MANUAL = (CHECKOUT / "docs" / "deploy.md").read_text()
 
@@ -40,10 +40,13 @@ def test_the_secret_of_ones_own_has_every_file_and_name_that_the_release_uses(tm
     assert (name, CHECKOUT / chart) == ("tiergrid", CHART)
 
     flags.append("--namespace=default")
-    release, printed, credentials = Release({}, *flags), notes(*flags), tmp_path / directory
+    release = Release({}, *flags)
+    printed = notes(*flags)
+    credentials = tmp_path / directory
     assert [volume["secret"]["secretName"] for volume in release.pod["volumes"] if "secret" in volume] == [secret]
     used = "\n".join([printed, *release.environment("tiergrid-2").values()])
-    mounted, fetched = re.findall(r"/credentials/(\S+)", used), re.findall(r"base64 -d > (\S+)", used)
+    mounted = re.findall(r"/credentials/(\S+)", used)
+    fetched = re.findall(r"base64 -d > (\S+)", used)
     assert mounted and fetched and {*mounted, *fetched} == {file.name for file in credentials.iterdir()}
 
     hosts = {urlsplit(url).hostname for url in re.findall(r"https://\S+", used)}

@@ -2,7 +2,8 @@ import gzip
 import json
 
 import pytest
-from containers import DEPLOY, Failed, run, wait_until
+
+from testkit import DEPLOY, CommandError, run, wait_until
 
 CITIES = b"id,city\n1,Oslo\n2,Lima\n"
 
@@ -108,5 +109,5 @@ def test_systemd_runs_reloads_and_restarts_the_node_and_a_purge_keeps_its_data(s
 
     shell("systemctl start tiergrid; apt-get purge --yes tiergrid; test -f /var/lib/tiergrid/node.json")
     assert show("ActiveState") == "inactive"
-    with pytest.raises(Failed):
+    with pytest.raises(CommandError):
         shell("test -e /etc/tiergrid/node.toml")

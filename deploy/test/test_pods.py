@@ -3,7 +3,7 @@ import json
 from chart import Release
 from grid import SPACE, TYPE, Client
 from pods import Pods
-from containers import run, wait_until
+from testkit import run, wait_until
 
 
 def test_the_charts_pods_form_a_cluster_and_keep_every_write_as_their_addresses_change(sandbox, image):
@@ -16,7 +16,8 @@ def test_the_charts_pods_form_a_cluster_and_keep_every_write_as_their_addresses_
         "centralStorage": {"enabled": True},
         "security": {"tokens": tokens},
     })  # fmt: skip
-    secret, pods = release.secret(), Pods(sandbox, release)
+    secret = release.secret()
+    pods = Pods(sandbox, release)
     admin, reader, stranger = (
         Client(secret["ca.pem"].decode(), secret.get(f"{name}.token", b"").decode())
         for name in ("admin", "reader", "none")
@@ -53,9 +54,9 @@ def test_the_charts_pods_form_a_cluster_and_keep_every_write_as_their_addresses_
         return admin.ok(first, "GET", "/v1/spaces/san/partitions")["partitions"][0]["replicas"][0]
 
     before = central_replica()
-    heir = "tiergrid-1" if before["node"] == "tiergrid-0" else "tiergrid-0"
-    pods.tiergrid(0, "relocate", "san", "0", "--from", before["node"], "--to", heir)
-    assert (central_replica()["node"], central_replica()["path"]) == (heir, before["path"])
+    successor = "tiergrid-1" if before["node"] == "tiergrid-0" else "tiergrid-0"
+    pods.tiergrid(0, "relocate", "san", "0", "--from", before["node"], "--to", successor)
+    assert (central_replica()["node"], central_replica()["path"]) == (successor, before["path"])
 
     with admin.writing(lambda: list(pods.ports.values())) as acknowledged:
 
@@ -106,7 +107,7 @@ def test_scaling_founds_no_second_cluster_and_the_service_keeps_what_can_serve(s
     def start(*ordinals):
         for ordinal in ordinals:
             pods.start(ordinal, host=10 + ordinal)
-            wait_until("the pod lives", lambda: probe(ordinal, "startupProbe") == 200)
+            wait_until("the pod lives", lambda ordinal=ordinal: probe(ordinal, "startupProbe") == 200)
 
     def wait_ready(*ordinals):
         wait_until("the pods are ready", lambda: all(probe(ordinal) == 200 for ordinal in ordinals))

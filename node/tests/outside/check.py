@@ -41,7 +41,8 @@ def install_promtool() -> None:
 
 def enter_environment() -> None:
     """Starts this script again in a virtual environment that has the requirements."""
-    wanted, installed = HERE / "requirements.txt", CACHE / "requirements.txt"
+    wanted = HERE / "requirements.txt"
+    installed = CACHE / "requirements.txt"
     if not installed.exists() or installed.read_text() != wanted.read_text():
         run(sys.executable, "-m", "venv", "--clear", CACHE)
         run(CACHE / "bin/pip", "install", "--quiet", "--disable-pip-version-check", "--requirement", wanted)
@@ -53,7 +54,7 @@ def enter_environment() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("binary", type=Path, help="such as target/debug/tiergrid")
+    parser.add_argument("binary", type=Path, help="such as target/release/tiergrid")
     parser.add_argument("--only", choices=PARTS, action="append", help="run this part alone")
     parser.add_argument("--examples", type=int, default=12, help="how many requests to generate for each operation")
     parser.add_argument("--seed", type=int, default=1, help="what they are generated from")
@@ -69,6 +70,7 @@ def main() -> None:
     if "console" in parts and not shutil.which("chromium"):
         apt("install", "--yes", "--no-install-recommends", "fonts-dejavu-core", "chromium")
 
+    sys.path.append(str(HERE.parents[2] / "deploy" / "python"))
     from grid import Grid, Options
 
     for part in parts:

@@ -4,15 +4,19 @@ import re
 import shutil
 from pathlib import Path
 
-from grid import ORDERS, TIMEOUT_SECONDS, Grid, Options, wait_until
 from playwright.sync_api import ConsoleMessage, Locator, Page, expect, sync_playwright
+
+from grid import ORDERS, Grid, Options
+from testkit import TIMEOUT_SECONDS, wait_until
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
 
 
 class User:
     def __init__(self, page: Page, grid: Grid, screenshots: Path | None) -> None:
-        self.page, self.grid, self.screenshots = page, grid, screenshots
+        self.page = page
+        self.grid = grid
+        self.screenshots = screenshots
         self.dialog = page.get_by_role("dialog")
 
     def press(self, label: str, within: Locator | None = None) -> None:
@@ -21,7 +25,7 @@ class User:
     def sees(self, text: str | re.Pattern[str], where: str = "main") -> None:
         expect(self.page.locator(where)).to_contain_text(text)
 
-    def shoot(self, name: str) -> None:
+    def screenshot(self, name: str) -> None:
         if self.screenshots:
             self.page.screenshot(path=self.screenshots / f"{name}.png", full_page=True)
 
@@ -43,10 +47,10 @@ class User:
 
 
 def signs_in(user: User) -> None:
-    user.page.goto(f"{user.grid.urls[0]}/console")
+    user.page.goto(f"{user.grid.nodes[0].url}/console")
     user.sign_in("wrong")
     user.sees("does not accept that token")
-    user.shoot("sign-in")
+    user.screenshot("sign-in")
 
     user.sign_in(user.grid.tokens["read"])
     user.create_space("shop", 4, "")
@@ -64,13 +68,13 @@ def signs_in(user: User) -> None:
     user.sees("Node started", "[aria-label=Events]")
     expect(user.page.locator(".nodes .bar")).to_have_count(4)
     assert user.page.evaluate("[sessionStorage.length, localStorage.length, document.cookie]") == [1, 0, ""]
-    user.shoot("empty")
+    user.screenshot("empty")
 
 
 def creates_a_space(user: User) -> None:
     user.create_space("shop", 4, "4")
     user.sees("nodes", "dialog [role=alert]")
-    user.shoot("refused")
+    user.screenshot("refused")
     user.dialog.get_by_label("Backups").select_option("1")
     user.press("Create")
     for role in ("primary", "backup", "witness"):
@@ -80,7 +84,8 @@ def creates_a_space(user: User) -> None:
 
 
 def browses(user: User) -> None:
-    page, grid = user.page, user.grid
+    page = user.page
+    grid = user.grid
     grid.add_orders()
     rows = page.locator(".results tbody tr")
     expect(rows).to_have_count(25)
@@ -99,13 +104,17 @@ def browses(user: User) -> None:
     user.dialog.get_by_label("Fields").fill("city")
     user.press("Create")
     expect(user.dialog).to_be_hidden()
-    wait_until("the index is built", lambda: all(index["state"] == "ready" for index in grid.get(ORDERS)["indexes"]))
+    wait_until(
+        "the index is built",
+        lambda: all(index["state"] == "ready" for index in grid.get(ORDERS)["indexes"]),
+        retry_on=(),
+    )
     declared = grid.get(ORDERS)
     assert (declared["id"], {index["name"] for index in declared["indexes"]}) == ("id", {"total", "city"})
     user.query("city = 'Oslo'", "-id")
     user.sees(re.compile("Index city.*for 15 entries"))
     expect(rows.first).to_contain_text("59")
-    user.shoot("data")
+    user.screenshot("data")
 
 
 def sees_documents_as_they_are(user: User) -> None:
@@ -113,11 +122,13 @@ def sees_documents_as_they_are(user: User) -> None:
     user.grid.send("POST", f"{ORDERS}/entries", document)
     user.query("n = 18446744073709551615")
     expect(user.page.locator(".results th")).to_have_text(["Entry", "id", "n", "2", "1", MARKUP])
-    expect(user.page.locator(".results td")).to_have_text([MARKUP, MARKUP, "18446744073709551615", "1.10", '{"a":[]}', '"}'])
+    expect(user.page.locator(".results td")).to_have_text(
+        [MARKUP, MARKUP, "18446744073709551615", "1.10", '{"a":[]}', '"}']
+    )
     user.press(MARKUP)
     user.sees('"n": 18446744073709551615, "2": 1.10,', "dialog")
     expect(user.page.locator("main img, dialog img, dialog b")).to_have_count(0)
-    user.shoot("document")
+    user.screenshot("document")
     user.press("Close")
 
 
@@ -131,7 +142,7 @@ def watches_traffic_on_another_node(user: User) -> None:
         texts = figures.all_inner_texts()
         return len(texts) == 6 and "0" not in texts[:2] and texts[3].endswith("s") and texts[5] == "100%"
 
-    wait_until("the charts show the traffic", is_charted)
+    wait_until("the charts show the traffic", is_charted, retry_on=())
 
 
 def moves_replicas(user: User) -> None:
@@ -140,7 +151,7 @@ def moves_replicas(user: User) -> None:
     source = next(replica["node"] for replica in replicas if replica["role"] == "backup")
     (target,) = {"n1", "n2", "n3", "n4"} - {replica["node"] for replica in replicas}
     user.press(f"Partition 0 on {source}: backup")
-    user.shoot("relocate")
+    user.screenshot("relocate")
     user.press("Relocate")
     expect(page.get_by_label(re.compile(f"Partition 0 on {target}: (backup|primary)"))).to_be_visible()
     expect(page.get_by_label(f"Partition 0 on {source}:")).to_have_count(0)
@@ -177,13 +188,13 @@ def switches_the_theme(user: User) -> None:
 
 def sees_failures(user: User) -> None:
     user.sees("Healthy", "header")
-    user.shoot("healthy")
+    user.screenshot("healthy")
     user.grid.processes[1].kill()
     user.sees("Degraded: node down", "header")
     user.sees("n2", "[aria-label=Findings]")
     expect(user.page.locator(".map .cell.down").first).to_be_visible()
     user.sees("No figures")
-    user.shoot("node-down")
+    user.screenshot("node-down")
 
     user.grid.processes[2].kill()
     user.grid.processes[3].kill()
@@ -191,12 +202,12 @@ def sees_failures(user: User) -> None:
     user.sees(re.compile("shop.*there is no majority without"), "[aria-label=Findings]")
     user.sees("Unavailable", ".space h3")
     user.sees("Majority lost", "[aria-label=Events]")
-    user.shoot("unavailable")
+    user.screenshot("unavailable")
 
     user.grid.processes[0].kill()
     user.sees("No answer", "header")
     user.sees("does not answer", ".banner")
-    user.shoot("no-answer")
+    user.screenshot("no-answer")
 
 
 STEPS = [
@@ -214,26 +225,26 @@ STEPS = [
 
 def check(grid: Grid, options: Options) -> None:
     grid.start(4)
-    faults: list[str] = []
+    errors: list[str] = []
     urls: list[str] = []
 
     def note(message: ConsoleMessage) -> None:
-        # The steps provoke failed calls. Anything else, such as a breach of the page's policy, is a fault.
+        # The steps provoke failed calls. Anything else, such as a breach of the page's policy, is an error.
         if message.type in ("error", "warning") and "/v1/" not in message.location["url"]:
-            faults.append(message.text)
+            errors.append(message.text)
 
     expect.set_options(timeout=TIMEOUT_SECONDS * 1000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1280, "height": 860})
         page.on("console", note)
-        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: urls.append(request.url))
         user = User(page, grid, options.screenshots)
         for step in STEPS:
             try:
                 step(user)
             finally:
-                user.shoot("last")
-                assert not faults, faults
-    assert all(url.startswith(f"{grid.urls[0]}/") for url in urls), "the console called another origin"
+                user.screenshot("last")
+                assert not errors, errors
+    assert all(url.startswith(f"{grid.nodes[0].url}/") for url in urls), "the console called another origin"

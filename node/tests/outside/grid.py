@@ -1,21 +1,17 @@
-"""The nodes that a check runs against: real processes on loopback, which want tokens."""
+"""The nodes that a check runs against: real processes on loopback, which require tokens."""
 
-import json
 import secrets
 import socket
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import requests
+from testkit import TIMEOUT_SECONDS, Endpoint, Response, wait_until
 
-TIMEOUT_SECONDS = 60
 ORDERS = "/v1/spaces/shop/types/order"
 
 
@@ -26,17 +22,10 @@ class Options:
     screenshots: Path | None
 
 
-def wait_until(what: str, holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + TIMEOUT_SECONDS
-    while not holds():
-        assert time.monotonic() < deadline, f"gave up waiting until {what}"
-        time.sleep(0.05)
-
-
-def free_addresses(count: int) -> list[str]:
+def free_ports(count: int) -> list[int]:
     with ExitStack() as held:
         listeners = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"127.0.0.1:{listener.getsockname()[1]}" for listener in listeners]
+        return [listener.getsockname()[1] for listener in listeners]
 
 
 class Grid:
@@ -46,10 +35,7 @@ class Grid:
         self.home = Path(self.scratch.name)
         self.tokens = {role: secrets.token_hex(24) for role in ("admin", "read", "write")}
         self.processes: list[subprocess.Popen[bytes]] = []
-        self.urls: list[str] = []
-        self.http = requests.Session()
-        self.http.trust_env = False
-        self.http.headers["Authorization"] = f"Bearer {self.tokens['admin']}"
+        self.nodes: list[Endpoint] = []
 
     def __enter__(self) -> "Grid":
         return self
@@ -68,34 +54,33 @@ class Grid:
         """Starts the nodes n1, n2 and so on."""
         tokens = self.home / "tokens.toml"
         tokens.touch(0o600)
-        entries = (f'[[token]]\nname = "{role}"\nrole = "{role}"\nsecret = "{secret}"\n' for role, secret in self.tokens.items())
+        entries = (
+            f'[[token]]\nname = "{role}"\nrole = "{role}"\nsecret = "{secret}"\n'
+            for role, secret in self.tokens.items()
+        )
         # The last token is limited to one space.
         tokens.write_text("".join(entries) + 'spaces = ["shop"]\n')
-        addresses = free_addresses(2 * count)
-        peers = addresses[count:]
-        for place, (listen, peer) in enumerate(zip(addresses, peers)):
-            name = f"n{place + 1}"
+        ports = free_ports(2 * count)
+        peers = [f"127.0.0.1:{port}" for port in ports[count:]]
+        for number, (port, peer) in enumerate(zip(ports[:count], peers, strict=True), start=1):
+            name = f"n{number}"
+            listen = f"127.0.0.1:{port}"
             command = [str(self.binary), "node", "--name", name, "--data", str(self.home / name), "--memory", "256m"]
             command += ["--listen", listen, "--peer-listen", peer, "--join", ",".join(peers), "--tokens", str(tokens)]
             with open(self.home / f"{name}.log", "wb") as log:
                 self.processes.append(subprocess.Popen([*command, *flags], stdout=log, stderr=log))
-            self.urls.append(f"http://{listen}")
-        wait_until("the nodes are ready", lambda: all(self.is_ready(url) for url in self.urls))
+            self.nodes.append(Endpoint(port, self.tokens["admin"]))
+        wait_until("the nodes are ready", self.is_ready, retry_on=(ConnectionError,))
 
-    def is_ready(self, url: str) -> bool:
+    def is_ready(self) -> bool:
         assert all(process.poll() is None for process in self.processes), "a node has ended"
-        try:
-            return self.http.get(f"{url}/readyz", timeout=TIMEOUT_SECONDS).ok
-        except requests.ConnectionError:
-            return False
+        return all(node.send("GET", "/readyz").ok for node in self.nodes)
 
-    def send(self, method: str, path: str, body: object = None, node: int = 0) -> requests.Response:
-        """A body that is text goes as it is."""
-        data = body if body is None or isinstance(body, str) else json.dumps(body)
-        url = f"{self.urls[node]}{path}?timeout={TIMEOUT_SECONDS - 1}s"
-        reply = self.http.request(method, url, data=data and data.encode(), timeout=TIMEOUT_SECONDS)
-        assert reply.ok, f"{method} {path} gave {reply.status_code} {reply.text}"
-        return reply
+    def send(self, method: str, path: str, body: object = None, node: int = 0) -> Response:
+        """Makes a call as the admin, which must succeed."""
+        response = self.nodes[node].send(method, f"{path}?timeout={TIMEOUT_SECONDS - 1}s", body)
+        assert response.ok, f"{method} {path} gave {response.status} {response.text}"
+        return response
 
     def get(self, path: str) -> Any:
         return self.send("GET", path).json()

@@ -1,12 +1,13 @@
-"""promtool accepts a node's metrics, the alert rules and the dashboard's queries, and the alerts fire when they should."""
+"""promtool accepts a node's metrics, the alert rules and the dashboard's queries. The alerts fire when they should."""
 
 import json
 import subprocess
 from pathlib import Path
 
 from grid import ORDERS, Grid, Options
+from testkit import DEPLOY
 
-MONITORING = Path(__file__).resolve().parents[3] / "deploy/monitoring"
+MONITORING = DEPLOY / "monitoring"
 
 
 def check(grid: Grid, _: Options) -> None:
@@ -15,10 +16,14 @@ def check(grid: Grid, _: Options) -> None:
     grid.add_orders()
     grid.send("GET", f"{ORDERS}/entries/1")
     for node in range(3):
-        subprocess.run(["promtool", "check", "metrics"], input=grid.send("GET", "/metrics", node=node).content, check=True)
+        subprocess.run(
+            ["promtool", "check", "metrics"], input=grid.send("GET", "/metrics", node=node).content, check=True
+        )
 
     panels = json.loads((MONITORING / "dashboard.json").read_text())["panels"]
-    queries = [target["expr"].replace("$__rate_interval", "1m") for panel in panels for target in panel.get("targets", [])]
+    queries = [
+        target["expr"].replace("$__rate_interval", "1m") for panel in panels for target in panel.get("targets", [])
+    ]
     rules = [{"record": f"query_{place}", "expr": query} for place, query in enumerate(queries)]
     assert rules, "the dashboard has no queries"
     as_rules = grid.home / "dashboard.yml"

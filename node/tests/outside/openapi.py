@@ -25,7 +25,7 @@ def check(grid: Grid, options: Options) -> None:
     grid.start(1)
     grid.send("PUT", "/v1/spaces/shop", {"partitions": 2})
     grid.add_orders(500)
-    command = ["schemathesis", "run", f"{grid.urls[0]}/openapi.json", "--checks", ",".join(CHECKS)]
+    command = ["schemathesis", "run", f"{grid.nodes[0].url}/openapi.json", "--checks", ",".join(CHECKS)]
     command += ["--header", f"Authorization: Bearer {grid.tokens['admin']}", "--phases", "examples,fuzzing"]
     command += ["--max-examples", str(options.examples), "--seed", str(options.seed), "--request-timeout", "60"]
     command += ["--suppress-health-check", "all", "--warnings", "off", "--no-shrink"]
@@ -36,14 +36,14 @@ def check(grid: Grid, options: Options) -> None:
 
     paths = grid.get("/openapi.json")["paths"]
     replies = paths["/v1/spaces/{space}/types/{type}/events"]["get"]["responses"]
-    with grid.http.get(f"{grid.urls[0]}{ORDERS}/events", stream=True, timeout=60) as stream:
-        assert stream.ok and stream.headers["content-type"] in replies["200"]["content"]
+    with grid.nodes[0].stream("GET", f"{ORDERS}/events") as stream:
+        assert stream.status == 200 and stream.headers["content-type"] in replies["200"]["content"]
 
     # Generated calls do not hit upon the name of a restore that has begun.
     restore = "/v1/spaces/restored/restore/first"
     grid.send("PUT", restore, {"partitions": 1})
     finished = grid.send("POST", f"{restore}/finish")
-    assert str(finished.status_code) in paths["/v1/spaces/{space}/restore/{name}/finish"]["post"]["responses"]
+    assert str(finished.status) in paths["/v1/spaces/{space}/restore/{name}/finish"]["post"]["responses"]
 
     described = {operation["operationId"] for methods in paths.values() for operation in methods.values()}
     succeeded = re.findall(r'operation="(\w+)",kind="\w+",status="2', grid.send("GET", "/metrics").text)
