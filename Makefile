@@ -15,7 +15,7 @@ comma := ,
 chosen = $(if $(filter --short --help -h,$(ARGS)),,$(if $(filter --scenario%,$(ARGS)),$(filter $(1)%,$(subst =, ,$(subst $(comma), ,$(ARGS)))),all))
 BUILDS_OLD = $(if $(filter --old-binary%,$(ARGS)),,$(call chosen,upgrade))
 
-.PHONY: build run test check lint fuzz deny dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
+.PHONY: build run test check lint lint-scripts fuzz deny dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
 
 # The release binary.
 build: prerequisites
@@ -34,10 +34,14 @@ test: prerequisites
 check: prerequisites
 	cargo clippy $(TEST_BUILD) --all-targets --all-features $(ARGS) -- -D warnings
 
-lint: check
+lint: lint-scripts check
 	cargo fmt --all --check
 	RUSTDOCFLAGS="-D warnings" cargo doc $(TEST_BUILD) --all-features --no-deps --document-private-items
 	deploy/workspace-hack/check
+
+# ruff, mypy and shellcheck, which it installs under the target directory.
+lint-scripts:
+	.ci/lint-scripts "$(TARGET)"
 
 # The dependencies' licences, sources and duplicates, by deny.toml.
 deny:
