@@ -101,7 +101,7 @@ pub struct HttpClient(reqwest::Client);
 impl HttpClient {
     /// A client that never retries.
     pub fn new() -> reqwest::Result<Self> {
-        crate::plain::client().retry(reqwest::retry::never()).build().map(Self)
+        client_builder().retry(reqwest::retry::never()).build().map(Self)
     }
 
     /// Builds the request without sending it, and sets no time limit on the client's side.
@@ -137,6 +137,17 @@ impl HttpClient {
             body: error.to_string().into(),
         })
     }
+}
+
+/// reqwest is built with TLS for the client crate's sake, and so needs TLS settings even though no request here uses them.
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds far faster than aws-lc")]
+fn client_builder() -> reqwest::ClientBuilder {
+    let tls = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .expect("ring has the usual versions")
+        .with_root_certificates(rustls::RootCertStore::empty())
+        .with_no_client_auth();
+    reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy()
 }
 
 fn outcome_of(request: &Request, status: u16, body: &Value) -> Outcome {

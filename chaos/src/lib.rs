@@ -27,7 +27,6 @@ pub mod history;
 pub mod http;
 #[cfg(feature = "faults")]
 mod old_client;
-mod plain;
 pub mod plan;
 #[cfg(feature = "faults")]
 mod report;
