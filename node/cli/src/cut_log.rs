@@ -24,7 +24,7 @@ pub struct CutLog {
 
 impl CutLog {
     pub fn run(self) -> Result<()> {
-        let log = tiergrid_server::host::files_of(&self.dir)?.join(LOG);
+        let log = tiergrid_server::host::files_dir(&self.dir)?.join(LOG);
         if !log.is_dir() {
             return Err(
                 Exit::NotFound.because(format!("{} is missing: name a node's data directory", log.display()))

@@ -12,9 +12,9 @@ use futures_util::stream::iter;
 use tiergrid_api::{BulkError, BulkReply, EntryId, EntryKey, ErrorCode, PartitionId, Problem, Span};
 use tiergrid_store::{FieldPath, Operation, WriteReply, WriteRequest, document};
 
-use super::route::unexpected;
-use super::target::{Setback, Target};
-use super::{FAN_OUT, Grid, Patience, Repeatable, TypePath};
+use super::resolved_type::{AttemptError, ResolvedType};
+use super::router::unexpected_reply;
+use super::{FAN_OUT, Grid, Idempotency, RequestOptions, TypePath};
 
 const PART_BYTES: usize = 512 << 10;
 const PART_ENTRIES_MAX: usize = 4096;
@@ -38,8 +38,8 @@ fn failed(index: usize, Problem { code, detail }: Problem) -> BulkError {
 }
 
 /// Gives each document its key and its partition.
-fn sort_out(
-    target: &Target,
+fn split_by_partition(
+    target: &ResolvedType,
     documents: Vec<Bytes>,
     id_prefix: &str,
 ) -> (BTreeMap<PartitionId, Vec<Part>>, BulkReply) {
@@ -84,15 +84,15 @@ impl Grid {
         path: &TypePath,
         body: Bytes,
         lease: Option<Span>,
-        repeatable: Option<Repeatable>,
-        patience: Patience,
+        idempotency: Option<Idempotency>,
+        options: RequestOptions,
     ) -> Result<BulkReply, Problem> {
         let size = body.len();
         let documents = self.offload_if_large(size, move || document::split(&body)).await?;
-        let attempt = async |target: &Target| {
-            let prefix = match &repeatable {
-                Some(repeatable) => {
-                    self.claim(&target.space, repeatable, id_prefix(), patience.deadline()).await?
+        let attempt = async |target: &ResolvedType| {
+            let prefix = match &idempotency {
+                Some(idempotency) => {
+                    self.claim(&target.space, idempotency, id_prefix(), options.deadline()).await?
                 }
                 None => id_prefix(),
             };
@@ -100,26 +100,26 @@ impl Grid {
             let documents = documents.clone();
             let (parts, mut reply) = self
                 .offload_if_large(size, move || {
-                    sort_out(&sorted, documents, &String::from_utf8_lossy(&prefix))
+                    split_by_partition(&sorted, documents, &String::from_utf8_lossy(&prefix))
                 })
                 .await;
             let writes = iter(parts).map(|(partition, parts)| {
-                self.write_parts(target, partition, parts, lease, repeatable.as_ref(), patience)
+                self.write_parts(target, partition, parts, lease, idempotency.as_ref(), options)
             });
             for errors in writes.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await {
-                reply.errors.extend(errors.ok_or(Setback::Redeclared)?);
+                reply.errors.extend(errors.ok_or(AttemptError::Redeclared)?);
             }
             Ok(reply)
         };
-        let mut reply = self.with_target(path, patience.deadline(), attempt).await?;
+        let mut reply = self.with_type(path, options.deadline(), attempt).await?;
         reply.errors.sort_by_key(|error| error.index);
         reply.errors.iter().for_each(|error| reply.ids[error.index] = None);
         reply.written = (reply.ids.len() - reply.errors.len()) as u64;
-        let gravest = reply
+        let most_severe = reply
             .errors
             .iter()
             .min_by_key(|error| (error.code != ErrorCode::OutcomeUnknown, !error.code.is_transient()));
-        match gravest.filter(|_| reply.written == 0) {
+        match most_severe.filter(|_| reply.written == 0) {
             Some(BulkError { index, code, detail }) => {
                 Err(Problem::new(*code, format!("at index {index}, {detail}")))
             }
@@ -130,21 +130,21 @@ impl Grid {
     /// The documents that were not written, or `None` if the type was redeclared.
     async fn write_parts(
         &self,
-        target: &Target,
+        target: &ResolvedType,
         partition: PartitionId,
         parts: Vec<Part>,
         lease: Option<Span>,
-        repeatable: Option<&Repeatable>,
-        patience: Patience,
+        idempotency: Option<&Idempotency>,
+        options: RequestOptions,
     ) -> Option<Vec<BulkError>> {
         let mut errors = Vec::new();
         let mut parts = parts.into_iter().enumerate();
         while let Some((number, Part { places, entries, .. })) = parts.next() {
             let operation = Operation::Bulk { target: target.type_ref.clone(), entries, lease };
             let request =
-                WriteRequest { operation, token: repeatable.map(|repeatable| repeatable.part(number)) };
+                WriteRequest { operation, token: idempotency.map(|idempotency| idempotency.part(number)) };
             let problem = match self
-                .write(target, partition, request, patience.deadline())
+                .write(target, partition, request, options.deadline())
                 .await
                 .map(|routed| routed.value)
             {
@@ -152,9 +152,9 @@ impl Grid {
                     errors.extend(refused.into_iter().map(|(at, problem)| failed(places[at], problem)));
                     continue;
                 }
-                Ok(_) => unexpected(),
-                Err(Setback::Problem(problem)) => problem,
-                Err(Setback::Redeclared) => return None,
+                Ok(_) => unexpected_reply(),
+                Err(AttemptError::Problem(problem)) => problem,
+                Err(AttemptError::Redeclared) => return None,
             };
             // The later parts are not tried, since they would overtake this one.
             let untried = match problem.code {

@@ -14,10 +14,10 @@ use tiergrid_store::{
 };
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::requests::ENTRY_BYTES_GUESS;
-use super::route::unexpected;
-use super::target::{Setback, Target};
-use super::{FAN_OUT, Grid, Patience, Repeatable, Routed, TypePath};
+use super::request_budget::ENTRY_BYTES_GUESS;
+use super::resolved_type::{AttemptError, ResolvedType};
+use super::router::unexpected_reply;
+use super::{FAN_OUT, Grid, Idempotency, RequestOptions, Routed, TypePath};
 
 /// What a partition may send for a multi-get while the others are asked too.
 const SHARE_BYTES: usize = BODY_BYTES_MAX / FAN_OUT;
@@ -37,7 +37,7 @@ impl EntryWrite {
         Self { key, precondition: Precondition::None, only_if: None, action, idempotency_key: None }
     }
 
-    pub(super) fn step(&self, target: &Target) -> Result<(PartitionId, Step), Problem> {
+    pub(super) fn step(&self, target: &ResolvedType) -> Result<(PartitionId, Step), Problem> {
         let key = match &self.action {
             Action::Put { document, .. } => target.key_of(&self.key, document)?,
             _ => self.key.clone(),
@@ -72,20 +72,20 @@ impl Grid {
         &self,
         path: &TypePath,
         key: &EntryKey,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<Routed<Found>, Problem> {
-        let deadline = patience.deadline();
-        let attempt = async |target: &Target| {
+        let deadline = options.deadline();
+        let attempt = async |target: &ResolvedType| {
             let read = Read::Get { target: target.type_ref.clone(), key: key.clone() };
-            self.read(target, target.partition_of(key)?, read, patience.consistency, deadline).await
+            self.read(target, target.partition_of(key)?, read, options.consistency, deadline).await
         };
-        self.with_target(path, deadline, attempt).await?.and_then(|reply| match reply {
+        self.with_type(path, deadline, attempt).await?.and_then(|reply| match reply {
             ReadReply::Get(Some(found)) => Ok(found),
             ReadReply::Get(None) => {
                 let detail = format!("type `{}` has no entry {:?}", path.name, excerpt(key.id.as_str()));
                 Err(Problem::new(ErrorCode::EntryNotFound, detail))
             }
-            _ => Err(unexpected()),
+            _ => Err(unexpected_reply()),
         })
     }
 
@@ -93,20 +93,22 @@ impl Grid {
         &self,
         path: &TypePath,
         write: &EntryWrite,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<Routed<Outcome>, Problem> {
-        let deadline = patience.deadline();
-        let attempt = async |target: &Target| {
+        let deadline = options.deadline();
+        let attempt = async |target: &ResolvedType| {
             let (partition, step) = write.step(target)?;
-            let repeatable =
-                write.idempotency_key.clone().map(|key| Repeatable { key, request: request_hash(&step) });
-            let token = self.sole_token(&target.space, partition, repeatable, deadline).await?;
+            let idempotency = write
+                .idempotency_key
+                .clone()
+                .map(|key| Idempotency { key, request_hash: request_hash(&step) });
+            let token = self.token_for_single_write(&target.space, partition, idempotency, deadline).await?;
             self.write(target, partition, WriteRequest { operation: Operation::Entry(step), token }, deadline)
                 .await
         };
-        self.with_target(path, deadline, attempt).await?.and_then(|reply| match reply {
+        self.with_type(path, deadline, attempt).await?.and_then(|reply| match reply {
             WriteReply::Entry(outcome) => Ok(outcome),
-            _ => Err(unexpected()),
+            _ => Err(unexpected_reply()),
         })
     }
 
@@ -115,9 +117,9 @@ impl Grid {
         &self,
         path: &TypePath,
         keys: &[EntryKey],
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<Routed<Vec<Option<Found>>>, Problem> {
-        let attempt = async |target: &Target| {
+        let attempt = async |target: &ResolvedType| {
             let mut places = BTreeMap::<PartitionId, Vec<usize>>::new();
             for (place, key) in keys.iter().enumerate() {
                 places.entry(target.partition_of(key)?).or_default().push(place);
@@ -125,19 +127,19 @@ impl Grid {
             let fetch = async |partition: PartitionId, bytes_max: usize| {
                 let keys = places[&partition].iter().map(|place| keys[*place].clone()).collect();
                 let read = Read::GetMany { target: target.type_ref.clone(), keys, bytes_max };
-                self.read(target, partition, read, patience.consistency, patience.deadline()).await?.and_then(
+                self.read(target, partition, read, options.consistency, options.deadline()).await?.and_then(
                     |reply| match reply {
                         ReadReply::GetMany(found) => Ok((partition, found)),
-                        _ => Err(Setback::from(unexpected())),
+                        _ => Err(AttemptError::from(unexpected_reply())),
                     },
                 )
             };
             let mut all = Routed { value: vec![None; keys.len()], served_by: None };
             let mut room = BODY_BYTES_MAX;
-            let engine = &self.host.surroundings().engine;
+            let engine = &self.host.node_context().engine;
             let mut reserved = keys.len() * ENTRY_BYTES_GUESS;
             let mut reservation =
-                self.requests.reserve_for_read(engine, reserved, patience.deadline()).await?;
+                self.requests.reserve_for_read(engine, reserved, options.deadline()).await?;
             let mut parts =
                 iter(places.keys()).map(|partition| fetch(*partition, SHARE_BYTES)).buffer_unordered(FAN_OUT);
             while let Some(Routed { value: (partition, mut found), served_by }) = parts.try_next().await? {
@@ -152,7 +154,7 @@ impl Grid {
             }
             Ok(all)
         };
-        self.with_target(path, patience.deadline(), attempt).await
+        self.with_type(path, options.deadline(), attempt).await
     }
 }
 

@@ -16,10 +16,10 @@ use tiergrid_cluster::coordinator::Space;
 use tiergrid_store::Filter;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::route::unexpected;
-use super::target::Target;
-use super::{FAN_OUT, Grid, Patience, TypePath};
-use crate::replica::{Call, Event, EventPage, EventQuery, Served};
+use super::resolved_type::ResolvedType;
+use super::router::unexpected_reply;
+use super::{FAN_OUT, Grid, RequestOptions, TypePath};
+use crate::replica::{Event, EventPage, EventQuery, ReplicaCall, ReplicaReply};
 
 /// How many streams a node serves at once.
 pub(super) const SUBSCRIPTIONS_MAX: usize = 1024;
@@ -30,37 +30,38 @@ const POSITION_FORMAT: u8 = 1;
 
 /// The last event passed in each partition.
 #[derive(Clone)]
-pub struct Position {
+pub struct StreamPosition {
     pub(super) space: SpaceId,
-    pub(super) passed: Vec<Version>,
+    pub(super) delivered: Vec<Version>,
 }
 
-impl Position {
+impl StreamPosition {
     /// The text of an event's id.
     pub fn id(&self) -> String {
-        URL_SAFE_NO_PAD.encode(codec::encode(&(POSITION_FORMAT, self.space, &self.passed)))
+        URL_SAFE_NO_PAD.encode(codec::encode(&(POSITION_FORMAT, self.space, &self.delivered)))
     }
 
     pub(super) fn parse(id: &str) -> Option<Self> {
-        let (format, space, passed) = codec::decode::<(u8, _, _)>(&URL_SAFE_NO_PAD.decode(id).ok()?).ok()?;
-        (format == POSITION_FORMAT).then_some(Self { space, passed })
+        let (format, space, delivered) =
+            codec::decode::<(u8, _, _)>(&URL_SAFE_NO_PAD.decode(id).ok()?).ok()?;
+        (format == POSITION_FORMAT).then_some(Self { space, delivered })
     }
 }
 
 /// What a subscription asks of every partition.
-struct Interest {
+struct EventFetcher {
     grid: Arc<Grid>,
     space: Arc<Space>,
     type_name: TypeName,
     routing: Option<RoutingValue>,
     filter: Arc<Filter>,
-    patience: Patience,
+    options: RequestOptions,
 }
 
 pub struct Subscription {
-    interest: Arc<Interest>,
-    position: Position,
-    asked: FuturesUnordered<LocalBoxFuture<'static, (PartitionId, Result<EventPage, Problem>)>>,
+    fetcher: Arc<EventFetcher>,
+    position: StreamPosition,
+    fetches: FuturesUnordered<LocalBoxFuture<'static, (PartitionId, Result<EventPage, Problem>)>>,
     _slot: OwnedSemaphorePermit,
 }
 
@@ -71,7 +72,7 @@ fn gone(cause: &str) -> Problem {
     )
 }
 
-impl Interest {
+impl EventFetcher {
     async fn fetch(
         &self,
         partition: PartitionId,
@@ -95,19 +96,19 @@ impl Interest {
             .filter(|now| now.id == self.space.id)
             .unwrap_or(self.space.clone());
         match grid
-            .call(&space, partition, &Call::Events(query.clone()), self.patience.deadline())
+            .call(&space, partition, &ReplicaCall::Events(query.clone()), self.options.deadline())
             .await?
             .value
         {
-            Served::Events(Ok(page)) => return Ok(page),
-            Served::Events(Err(_)) => {}
-            _ => return Err(unexpected()),
+            ReplicaReply::Events(Ok(page)) => return Ok(page),
+            ReplicaReply::Events(Err(_)) => {}
+            _ => return Err(unexpected_reply()),
         }
         // A primary that was restarted lately has a shorter history than its backups.
-        let call = Call::Events(EventQuery { consistency: Consistency::Any, ..query });
+        let call = ReplicaCall::Events(EventQuery { consistency: Consistency::Any, ..query });
         for replica in &space.partitions[partition.index()].replicas {
-            if let Ok(Served::Events(Ok(page))) = call
-                .forward(grid.cluster.transport(), replica.node, replica.id, self.patience.deadline())
+            if let Ok(ReplicaReply::Events(Ok(page))) = call
+                .forward(grid.cluster.transport(), replica.node, replica.id, self.options.deadline())
                 .await
                 && (Some(page.upto) > after || page.next_bytes.is_some())
             {
@@ -126,10 +127,10 @@ impl Grid {
         routing: Option<RoutingValue>,
         filter: Filter,
         last_event_id: Option<&str>,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<Subscription, Problem> {
         let resumed = last_event_id.map(|id| {
-            Position::parse(id).ok_or_else(|| {
+            StreamPosition::parse(id).ok_or_else(|| {
                 Problem::invalid("Last-Event-ID is not the id of an event: pass one on unchanged")
             })
         });
@@ -140,30 +141,30 @@ impl Grid {
                 format!("this node serves {SUBSCRIPTIONS_MAX} event streams already: use another"),
             )
         })?;
-        let space = self.space(&path.space, patience.deadline()).await?;
+        let space = self.space(&path.space, options.deadline()).await?;
         let partitions = space.partition_count().ids();
-        let place = async |target: &Target| {
+        let place = async |target: &ResolvedType| {
             Ok(routing.as_ref().map(|value| target.partition_of_routing(value)).transpose()?)
         };
-        let only = self.with_target(path, patience.deadline(), place).await?;
-        let interest = Arc::new(Interest {
+        let only = self.with_type(path, options.deadline(), place).await?;
+        let fetcher = Arc::new(EventFetcher {
             grid: self.clone(),
             space,
             type_name: path.name.clone(),
             routing,
             filter: Arc::new(filter),
-            patience,
+            options,
         });
         let starts =
-            iter(partitions.clone()).map(|partition| interest.fetch(partition, None, 0)).buffered(FAN_OUT);
-        let now = Position {
-            space: interest.space.id,
-            passed: starts.map_ok(|page| page.upto).try_collect().await?,
+            iter(partitions.clone()).map(|partition| fetcher.fetch(partition, None, 0)).buffered(FAN_OUT);
+        let now = StreamPosition {
+            space: fetcher.space.id,
+            delivered: starts.map_ok(|page| page.upto).try_collect().await?,
         };
         let position = resumed.unwrap_or_else(|| now.clone());
         if position.space != now.space
-            || position.passed.len() != now.passed.len()
-            || position.passed.iter().zip(&now.passed).any(|(at, last)| at > last)
+            || position.delivered.len() != now.delivered.len()
+            || position.delivered.iter().zip(&now.delivered).any(|(at, last)| at > last)
         {
             return Err(gone("the event is of another space, or of one that was dropped"));
         }
@@ -171,61 +172,61 @@ impl Grid {
         // Whether the stream can be resumed must be known before its status is sent.
         let behind = partitions
             .clone()
-            .filter(|partition| position.passed[partition.index()] < now.passed[partition.index()]);
+            .filter(|partition| position.delivered[partition.index()] < now.delivered[partition.index()]);
         let checks = iter(behind)
-            .map(|partition| interest.fetch(partition, Some(position.passed[partition.index()]), 0));
+            .map(|partition| fetcher.fetch(partition, Some(position.delivered[partition.index()]), 0));
         checks.buffer_unordered(FAN_OUT).try_for_each(async |_| Ok(())).await?;
         let mut subscription =
-            Subscription { interest, position, asked: FuturesUnordered::new(), _slot: slot };
-        partitions.for_each(|partition| subscription.ask(partition));
+            Subscription { fetcher, position, fetches: FuturesUnordered::new(), _slot: slot };
+        partitions.for_each(|partition| subscription.start_fetch(partition));
         Ok(subscription)
     }
 }
 
 impl Subscription {
-    pub fn position(&self) -> &Position {
+    pub fn position(&self) -> &StreamPosition {
         &self.position
     }
 
-    fn ask(&mut self, partition: PartitionId) {
-        let interest = self.interest.clone();
-        let after = Some(self.position.passed[partition.index()]);
-        let bytes_max = (PAGES_BYTES / self.position.passed.len()).max(PAGE_BYTES_MIN);
+    fn start_fetch(&mut self, partition: PartitionId) {
+        let fetcher = self.fetcher.clone();
+        let after = Some(self.position.delivered[partition.index()]);
+        let bytes_max = (PAGES_BYTES / self.position.delivered.len()).max(PAGE_BYTES_MIN);
         let fetch = async move {
             // While the client was slow this was not polled, and may have run out of time through no fault.
-            let page = match interest.fetch(partition, after, bytes_max).await {
+            let page = match fetcher.fetch(partition, after, bytes_max).await {
                 Err(problem) if problem.code.is_transient() => {
-                    interest.fetch(partition, after, bytes_max).await
+                    fetcher.fetch(partition, after, bytes_max).await
                 }
                 page => page,
             };
             (partition, page)
         };
-        self.asked.push(fetch.boxed_local());
+        self.fetches.push(fetch.boxed_local());
     }
 
     /// Waits for a partition's next page, which may be empty. Dropping the future loses nothing.
     pub async fn next_page(&mut self) -> (PartitionId, Result<EventPage, Problem>) {
-        self.asked.next().await.expect("every partition is always being asked")
+        self.fetches.next().await.expect("every partition is always being asked")
     }
 
     /// Gives each event of a page to `deliver` with the position after it, and asks for the next page.
-    pub async fn pass(
+    pub async fn deliver_page(
         &mut self,
         partition: PartitionId,
         mut page: EventPage,
-        mut deliver: impl FnMut(&Event, &Position),
+        mut deliver: impl FnMut(&Event, &StreamPosition),
     ) -> Result<(), Problem> {
         // Large events are fetched here, one at a time, so that the partitions cannot each send one at once.
         if let (true, Some(bytes)) = (page.events.is_empty(), page.next_bytes) {
-            page = self.interest.fetch(partition, Some(page.upto), bytes).await?;
+            page = self.fetcher.fetch(partition, Some(page.upto), bytes).await?;
         }
         for event in &page.events {
-            self.position.passed[partition.index()] = event.number;
+            self.position.delivered[partition.index()] = event.number;
             deliver(event, &self.position);
         }
-        self.position.passed[partition.index()] = page.upto;
-        self.ask(partition);
+        self.position.delivered[partition.index()] = page.upto;
+        self.start_fetch(partition);
         Ok(())
     }
 }

@@ -6,8 +6,8 @@ use tiergrid_store::{Edit, Step};
 
 use super::query::cursor;
 use super::query::take::Candidates;
-use super::{Position, Repeatable, backup, entries, request_id};
-use crate::replica::Sequel;
+use super::{Idempotency, StreamPosition, archive, entries, request_id};
+use crate::replica::ArchiveContinuation;
 
 #[test]
 fn cursors_event_ids_and_tokens_keep_their_text() {
@@ -19,24 +19,24 @@ fn cursors_event_ids_and_tokens_keep_their_text() {
             assert_eq!(cursor::read(&request).unwrap(), Some(position));
             request.cursor.unwrap().0
         });
-        samples.derived("cursor of a backup", |sequel: Sequel| {
-            let cursor = backup::write_cursor(&sequel);
-            assert_eq!(codec::encode(&backup::read_cursor(&cursor).unwrap()), codec::encode(&sequel));
+        samples.derived("cursor of a backup", |continuation: ArchiveContinuation| {
+            let cursor = archive::write_cursor(&continuation);
+            assert_eq!(codec::encode(&archive::read_cursor(&cursor).unwrap()), codec::encode(&continuation));
             cursor.0
         });
-        samples.derived("event id", |(space, passed)| {
-            let position = Position { space, passed };
-            let read = Position::parse(&position.id()).unwrap();
-            assert_eq!((read.space, &read.passed), (space, &position.passed));
+        samples.derived("event id", |(space, delivered)| {
+            let position = StreamPosition { space, delivered };
+            let read = StreamPosition::parse(&position.id()).unwrap();
+            assert_eq!((read.space, &read.delivered), (space, &position.delivered));
             position.id()
         });
 
         samples.derived("tokens of an idempotency key", |(space, key): (SpaceName, _)| {
-            let repeatable = Repeatable { key, request: 0 };
-            let part = repeatable.part(0).key;
-            let round = repeatable.round(1).key;
-            let of_metadata = request_id(Some(&space), Some(repeatable.clone())).key;
-            let home = repeatable.token(0).key;
+            let idempotency = Idempotency { key, request_hash: 0 };
+            let part = idempotency.part(0).key;
+            let round = idempotency.round(1).key;
+            let of_metadata = request_id(Some(&space), Some(idempotency.clone())).key;
+            let home = idempotency.token(0).key;
             format!(
                 "home {home:032x}\npart {part:032x}\nround {}\nmetadata {of_metadata:016x}",
                 round.as_str()

@@ -1,16 +1,16 @@
 //! The grid as a whole, seen from one node: any request is split by partition, routed, and put together again.
 
-mod backup;
+mod archive;
 mod bulk;
 mod entries;
 mod events;
 #[cfg(test)]
 mod golden;
+mod idempotency;
 mod query;
-mod requests;
-mod route;
-mod target;
-mod tokens;
+mod request_budget;
+mod resolved_type;
+mod router;
 mod transactions;
 mod types;
 mod verify;
@@ -25,16 +25,15 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 pub use self::entries::EntryWrite;
-pub use self::events::{Position, Subscription};
-pub use self::query::{Explained, Listed, Sweeping};
-use self::requests::RequestBudget;
-pub use self::requests::Reservation;
-use self::route::Hints;
-pub use self::route::Routed;
-pub use self::target::TypePath;
-pub use self::tokens::{Repeatable, request_id};
-pub use self::transactions::of_operation;
-pub use self::types::declaration;
+pub use self::events::{StreamPosition, Subscription};
+pub use self::idempotency::{Idempotency, request_id};
+pub use self::query::{Explained, ListedEntry, SweepKind};
+use self::request_budget::RequestBudget;
+pub use self::request_budget::Reservation;
+pub use self::resolved_type::TypePath;
+use self::router::PrimaryHints;
+pub use self::router::Routed;
+pub use self::transactions::in_operation;
 use crate::host::Host;
 
 /// How many partitions one request works on at once.
@@ -44,18 +43,18 @@ pub struct Grid {
     pub cluster: Arc<Cluster>,
     pub host: Arc<Host>,
     pub requests: RequestBudget,
-    hints: Hints,
+    hints: PrimaryHints,
     subscriptions: Arc<Semaphore>,
 }
 
 /// How fresh a request's reads must be, and how long it waits for a primary or a quorum.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct RequestOptions {
     pub consistency: Consistency,
     pub timeout: Duration,
 }
 
-impl Patience {
+impl RequestOptions {
     /// The end of a wait that begins now. Each step of a long request gets its own.
     pub fn deadline(self) -> Instant {
         Instant::now() + self.timeout
@@ -69,7 +68,7 @@ impl Grid {
             cluster,
             host,
             requests: RequestBudget::new(request_bytes),
-            hints: Hints::default(),
+            hints: PrimaryHints::default(),
             subscriptions: Arc::new(Semaphore::new(events::SUBSCRIPTIONS_MAX)),
         });
         let metadata = grid.cluster.watch();
@@ -116,6 +115,6 @@ impl Grid {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
         const INLINE_BYTES_MAX: usize = 256 << 10;
-        if bytes <= INLINE_BYTES_MAX { work() } else { self.host.surroundings().scans.run(work).await }
+        if bytes <= INLINE_BYTES_MAX { work() } else { self.host.node_context().scans.run(work).await }
     }
 }

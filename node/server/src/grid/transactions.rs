@@ -3,12 +3,12 @@
 use tiergrid_api::{EntryKey, ErrorCode, Problem, SpaceName, TypeName};
 use tiergrid_store::{Operation, Outcome, WriteReply, WriteRequest};
 
-use super::route::unexpected;
-use super::target::{Setback, Target};
-use super::{EntryWrite, Grid, Patience, Repeatable, Routed};
+use super::resolved_type::{AttemptError, ResolvedType};
+use super::router::unexpected_reply;
+use super::{EntryWrite, Grid, Idempotency, RequestOptions, Routed};
 
 /// Says which operation a problem is about.
-pub fn of_operation(place: usize) -> impl Fn(Problem) -> Problem {
+pub fn in_operation(place: usize) -> impl Fn(Problem) -> Problem {
     move |problem| Problem::new(problem.code, format!("operation {place}: {}", problem.detail))
 }
 
@@ -18,20 +18,20 @@ impl Grid {
         &self,
         name: &SpaceName,
         writes: &[(TypeName, EntryWrite)],
-        repeatable: Option<Repeatable>,
-        patience: Patience,
+        idempotency: Option<Idempotency>,
+        options: RequestOptions,
     ) -> Result<Routed<Vec<(EntryKey, Option<Outcome>)>>, Problem> {
-        let deadline = patience.deadline();
+        let deadline = options.deadline();
         'attempt: loop {
             let space = self.space(name, deadline).await?;
             let mut steps = Vec::new();
             let mut first = None;
             for (place, (type_name, write)) in writes.iter().enumerate() {
-                let target = Target::new(space.clone(), type_name)?;
+                let target = ResolvedType::new(space.clone(), type_name)?;
                 let (partition, step) = match write.step(&target) {
                     Ok(placed) => placed,
                     Err(problem) => {
-                        self.uphold(of_operation(place)(problem), &target, deadline).await?;
+                        self.fail_unless_redeclared(in_operation(place)(problem), &target, deadline).await?;
                         continue 'attempt;
                     }
                 };
@@ -47,9 +47,9 @@ impl Grid {
             }
             let (partition, mut target) =
                 first.ok_or_else(|| Problem::invalid("`operations` is empty: give at least one"))?;
-            target.companions = steps.iter().map(|step| step.target.clone()).collect();
+            target.other_types = steps.iter().map(|step| step.target.clone()).collect();
             let keys: Vec<EntryKey> = steps.iter().map(|step| step.key.clone()).collect();
-            let token = self.sole_token(&space, partition, repeatable.clone(), deadline).await?;
+            let token = self.token_for_single_write(&space, partition, idempotency.clone(), deadline).await?;
             match self
                 .write(
                     &target,
@@ -62,9 +62,9 @@ impl Grid {
                 Ok(Routed { value: WriteReply::Transaction(outcomes), served_by }) => {
                     return Ok(Routed { value: keys.into_iter().zip(outcomes).collect(), served_by });
                 }
-                Ok(_) => return Err(unexpected()),
-                Err(Setback::Problem(problem)) => return Err(problem),
-                Err(Setback::Redeclared) => {}
+                Ok(_) => return Err(unexpected_reply()),
+                Err(AttemptError::Problem(problem)) => return Err(problem),
+                Err(AttemptError::Redeclared) => {}
             }
         }
     }

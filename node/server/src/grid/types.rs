@@ -6,32 +6,21 @@ use std::time::Duration;
 
 use futures_util::stream::iter;
 use futures_util::{StreamExt, TryStreamExt};
-use tiergrid_api::codec::Json;
 use tiergrid_api::limits::TIMEOUT_DEFAULT;
 use tiergrid_api::{
     Declaration, ErrorCode, IndexDeclaration, IndexState, IndexView, Problem, RestoreName, SpaceName,
     TypeName, TypeView, Version,
 };
 use tiergrid_cluster::coordinator::{Command, Outcome, RequestId, Space, TypeRecord};
-use tiergrid_store::{
-    Operation, Read, ReadReply, Revision, TypeSummary, WriteReply, WriteRequest, check_declaration,
-};
+use tiergrid_store::{Operation, Read, ReadReply, Revision, TypeSummary, WriteReply, check_declaration};
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
-use super::route::unexpected;
-use super::{FAN_OUT, Grid, Patience, TypePath};
-use crate::replica::{Call, Served};
+use super::router::unexpected_reply;
+use super::{FAN_OUT, Grid, RequestOptions, TypePath};
+use crate::replica::{ReplicaCall, ReplicaReply, declare_request};
 
 const RESUME_INTERVAL: Duration = Duration::from_secs(2);
-
-/// The request that gives a partition a type's declaration.
-pub fn declaration(name: &TypeName, record: &TypeRecord) -> WriteRequest {
-    let revision = Revision(record.revision.0);
-    let layout = Revision(record.layout.0);
-    Operation::Declare { name: name.clone(), revision, layout, declaration: Json(record.declaration.clone()) }
-        .into()
-}
 
 /// Ends the changes of declaration that a node began and did not live to finish.
 pub(super) async fn resume_declarations(grid: Weak<Grid>) {
@@ -57,9 +46,9 @@ impl Grid {
     pub(super) async fn call_all(
         &self,
         space: &Arc<Space>,
-        call: &Call,
+        call: &ReplicaCall,
         deadline: Instant,
-    ) -> Result<Vec<Served>, Problem> {
+    ) -> Result<Vec<ReplicaReply>, Problem> {
         let calls =
             space.partition_count().ids().map(|partition| self.call(space, partition, call, deadline));
         iter(calls.collect::<Vec<_>>()).buffered(FAN_OUT).map_ok(|routed| routed.value).try_collect().await
@@ -74,9 +63,10 @@ impl Grid {
         deadline: Instant,
     ) -> Result<(), Problem> {
         let seal = Operation::Seal { name: name.clone(), revision: Revision(record.revision.next().0) };
-        let sealed = self.call_all(space, &Call::Write(seal.into()), deadline).await?;
-        let accept =
-            sealed.iter().all(|served| matches!(served, Served::Write(WriteReply::Sealed { empty: true })));
+        let sealed = self.call_all(space, &ReplicaCall::Write(seal.into()), deadline).await?;
+        let accept = sealed
+            .iter()
+            .all(|served| matches!(served, ReplicaReply::Write(WriteReply::Sealed { empty: true })));
         let command =
             Command::Resolve { space: space.id, name: name.clone(), revision: record.revision, accept };
         self.cluster.submit(RequestId::random(), command, deadline).await.map(drop)
@@ -90,9 +80,9 @@ impl Grid {
         if_revision: Option<Version>,
         id: RequestId,
         restore: Option<&RestoreName>,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<(), Problem> {
-        let deadline = patience.deadline();
+        let deadline = options.deadline();
         let mut submitted = false;
         loop {
             let space = self.cluster.sync(deadline).await?.space(&path.space)?.clone();
@@ -111,14 +101,14 @@ impl Grid {
                         ),
                     ));
                 }
-                let call = Call::Write(declaration(&path.name, record));
+                let call = ReplicaCall::Write(declare_request(&path.name, record));
                 return self
                     .call_all(&space, &call, deadline)
                     .await
                     .map_err(pending)?
                     .into_iter()
                     .try_for_each(|served| match served {
-                        Served::Write(WriteReply::Failed(problem)) => Err(problem),
+                        ReplicaReply::Write(WriteReply::Failed(problem)) => Err(problem),
                         _ => Ok(()),
                     });
             } else if submitted {
@@ -139,14 +129,15 @@ impl Grid {
     }
 
     /// Every type that was declared or written to.
-    pub async fn types(&self, name: &SpaceName, patience: Patience) -> Result<Vec<TypeView>, Problem> {
-        let space = self.any_space(name, patience.deadline()).await?;
+    pub async fn types(&self, name: &SpaceName, options: RequestOptions) -> Result<Vec<TypeView>, Problem> {
+        let space = self.any_space(name, options.deadline()).await?;
         let mut parts: BTreeMap<TypeName, Vec<TypeSummary>> =
             space.types.keys().map(|name| (name.clone(), Vec::new())).collect();
-        for served in
-            self.call_all(&space, &Call::Read(Read::Types, patience.consistency), patience.deadline()).await?
+        for served in self
+            .call_all(&space, &ReplicaCall::Read(Read::Types, options.consistency), options.deadline())
+            .await?
         {
-            let Served::Read(ReadReply::Types(types)) = served else { return Err(unexpected()) };
+            let ReplicaReply::Read(ReadReply::Types(types)) = served else { return Err(unexpected_reply()) };
             types
                 .into_iter()
                 .for_each(|summary| parts.entry(summary.name.clone()).or_default().push(summary));

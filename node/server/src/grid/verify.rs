@@ -9,9 +9,9 @@ use tiergrid_api::{Difference, ErrorCode, PartitionId, Problem, ReplicaDigest, S
 use tiergrid_cluster::coordinator::Space;
 use tokio::time::{Instant, sleep};
 
-use super::route::unexpected;
-use super::{Grid, Patience};
-use crate::replica::{Call, Served};
+use super::router::unexpected_reply;
+use super::{Grid, RequestOptions};
+use crate::replica::{ReplicaCall, ReplicaReply};
 
 /// Each reads all of a partition on every replica.
 const PARTITIONS_AT_ONCE: usize = 4;
@@ -19,10 +19,10 @@ const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 impl Grid {
     /// Gives an answer only if every replica was compared.
-    pub async fn verify(&self, name: &SpaceName, patience: Patience) -> Result<VerifyReply, Problem> {
-        let space = self.space(name, patience.deadline()).await?;
+    pub async fn verify(&self, name: &SpaceName, options: RequestOptions) -> Result<VerifyReply, Problem> {
+        let space = self.space(name, options.deadline()).await?;
         let checks =
-            iter(space.partition_count().ids()).map(|partition| self.compare(&space, partition, patience));
+            iter(space.partition_count().ids()).map(|partition| self.compare(&space, partition, options));
         let compared: Vec<_> = checks.buffered(PARTITIONS_AT_ONCE).try_collect().await?;
         let differences: Vec<Difference> = compared.into_iter().flatten().collect();
         Ok(VerifyReply { consistent: differences.is_empty(), differences })
@@ -32,13 +32,14 @@ impl Grid {
         &self,
         space: &Arc<Space>,
         partition: PartitionId,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<Option<Difference>, Problem> {
-        let deadline = patience.deadline();
+        let deadline = options.deadline();
         loop {
-            let Served::Verify(digests) = self.call(space, partition, &Call::Verify, deadline).await?.value
+            let ReplicaReply::Verify(digests) =
+                self.call(space, partition, &ReplicaCall::Verify, deadline).await?.value
             else {
-                return Err(unexpected());
+                return Err(unexpected_reply());
             };
             let metadata = self.cluster.metadata();
             let name = |node| metadata.name_of(node).cloned();

@@ -93,7 +93,7 @@ impl Inspected {
             .map(|marker| marker.replica)
             .filter(|id| expected.is_none_or(|it| it == *id));
         let id = id.ok_or_else(|| io::Error::other("the directory is missing, or holds another replica"))?;
-        let home = super::files_of(&self.path)?;
+        let home = super::files_dir(&self.path)?;
         let store = home.join(STORE);
         let own_log = home.join(LOG);
         let log = if own_log.exists() { Some(own_log) } else { data.map(|data| data.join(LOG)) };

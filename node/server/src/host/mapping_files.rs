@@ -35,7 +35,7 @@ async fn keep_until_dropped(host: Arc<Host>, first: Arc<Space>) {
     let pool = host.threads().files.of(Tenant::Space(first.id));
     let mut changes = host.cluster.watch();
     let path = first.mapping_file(&host.cluster.me().data);
-    let mut has_worked = true;
+    let mut last_write_ok = true;
     loop {
         let metadata = changes.borrow_and_update().clone();
         let Some(space) = metadata.spaces.get(&first.name).filter(|now| now.id == first.id).cloned() else {
@@ -44,10 +44,10 @@ async fn keep_until_dropped(host: Arc<Host>, first: Arc<Space>) {
         let host = host.clone();
         let path = path.clone();
         let outcome = pool.run(move || write(&host, &path, &metadata, &space)).await;
-        if let (Err(error), true) = (&outcome, has_worked) {
+        if let (Err(error), true) = (&outcome, last_write_ok) {
             warn!(space = %first.name, %error, "the mapping file cannot be written");
         }
-        has_worked = outcome.is_ok();
+        last_write_ok = outcome.is_ok();
         let _ = tokio::time::timeout(timing::until_next(CHECK_INTERVAL), changes.changed()).await;
     }
     if let Err(error) = pool.run(move || mapping::remove(&path, first.id)).await {

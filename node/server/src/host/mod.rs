@@ -1,17 +1,15 @@
 //! The replicas of this node. It starts, stops and deletes them as the metadata says, and reports on them.
 
-mod assignment;
-mod checks;
 #[cfg(test)]
 mod golden;
 mod inspect;
-mod life;
+mod lifecycle;
 mod mapping_files;
 mod own_log;
+mod probes;
 mod registry;
 mod replica_dir;
 mod roots;
-mod take_over;
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -31,22 +29,21 @@ use tiergrid_store::Engine;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
-pub use self::assignment::{Assignment, Order};
 pub use self::inspect::{Holds, Inspected, inspect};
-use self::life::Life;
+use self::lifecycle::Lifecycle;
 use self::registry::{Registration, Registry};
+pub use self::replica_dir::files_dir;
 use self::roots::StorageRoots;
-pub use self::take_over::files_of;
 use crate::config::NodeConfig;
 use crate::descriptors::Descriptors;
-use crate::replica::{Replica, Surroundings};
+use crate::replica::{Assignment, DesiredState, NodeContext, Replica};
 use crate::security::Expiries;
 
 pub struct Host {
     cluster: Arc<Cluster>,
     replicator: Replicator,
     log: RedoLog,
-    surroundings: Arc<Surroundings>,
+    node_context: Arc<NodeContext>,
     roots: StorageRoots,
     descriptors: Arc<Descriptors>,
     registry: Registry,
@@ -58,16 +55,16 @@ pub struct Host {
     pub expiries: Expiries,
 }
 
-/// The host's hold on one replica's [`Life`].
+/// The host's hold on one replica's [`Lifecycle`].
 struct Slot {
     space: SpaceId,
-    orders: watch::Sender<Order>,
+    desired: watch::Sender<DesiredState>,
     /// Why it is not running, once that is known.
-    out: Option<ReplicaState>,
+    down_state: Option<ReplicaState>,
     /// When it last stopped running, or was first ordered to run.
-    out_since: Instant,
+    down_since: Instant,
     /// Whether the node is not ready without it: it was here before, or stands in for one that was.
-    awaited: bool,
+    needed_for_readiness: bool,
     task: Option<JoinHandle<()>>,
 }
 
@@ -87,7 +84,7 @@ impl Host {
         let host = Arc::new(Self {
             roots: StorageRoots::new(data, &config.storage_roots)?,
             descriptors: Descriptors::start(cluster.clone(), engine.clone()),
-            surroundings: Arc::new(Surroundings::new(config, engine, cluster.clone(), arbiters)),
+            node_context: Arc::new(NodeContext::new(config, engine, cluster.clone(), arbiters)),
             cluster,
             replicator,
             log,
@@ -104,12 +101,12 @@ impl Host {
         host.cluster.add_check(move || checked.upgrade().map(|host| host.findings()).unwrap_or_default());
         let mut changes = host.cluster.watch();
         let metadata = changes.borrow_and_update().clone();
-        host.follow(&metadata, &mut registered);
+        host.apply_metadata(&metadata, &mut registered);
         let follower = host.clone();
         host.threads().runtime(0).spawn(async move {
             while changes.changed().await.is_ok() {
                 let metadata = changes.borrow_and_update().clone();
-                follower.follow(&metadata, &mut registered);
+                follower.apply_metadata(&metadata, &mut registered);
             }
         });
         host.threads().runtime(0).spawn(mapping_files::keep(host.clone()));
@@ -121,8 +118,8 @@ impl Host {
     }
 
     /// What the replicas share.
-    pub fn surroundings(&self) -> &Surroundings {
-        &self.surroundings
+    pub fn node_context(&self) -> &NodeContext {
+        &self.node_context
     }
 
     /// The node's budget of file descriptors.
@@ -141,19 +138,23 @@ impl Host {
     }
 
     /// Gives every replica its order. `registered` has those from before this start that have had none yet.
-    fn follow(self: &Arc<Self>, metadata: &Metadata, registered: &mut HashMap<ReplicaId, Registration>) {
+    fn apply_metadata(
+        self: &Arc<Self>,
+        metadata: &Metadata,
+        registered: &mut HashMap<ReplicaId, Registration>,
+    ) {
         let mut slots = self.slots.lock();
         if self.stopping.load(Ordering::Relaxed) {
             return;
         }
         let me = self.cluster.me().id;
-        let mut orders = HashMap::new();
+        let mut desired = HashMap::new();
         let mut elsewhere = HashSet::new();
         for (space, partition, replica) in metadata.replicas() {
             if replica.node == me {
-                orders.insert(
+                desired.insert(
                     replica.id,
-                    (space.id, Order::Run(Assignment::new(metadata, space, partition, replica))),
+                    (space.id, DesiredState::Run(Assignment::new(metadata, space, partition, replica))),
                 );
             } else if slots.contains_key(&replica.id) || registered.contains_key(&replica.id) {
                 elsewhere.insert(replica.id);
@@ -164,47 +165,56 @@ impl Host {
             .map(|registration| (registration.id, registration.space))
             .chain(slots.iter().map(|(id, slot)| (*id, slot.space)));
         for (id, space) in known {
-            orders
-                .entry(id)
-                .or_insert((space, if elsewhere.contains(&id) { Order::Release } else { Order::Delete }));
+            desired.entry(id).or_insert((
+                space,
+                if elsewhere.contains(&id) { DesiredState::Release } else { DesiredState::Delete },
+            ));
         }
-        for (id, (space, order)) in orders {
+        for (id, (space, wanted)) in desired {
             if let Some(slot) = slots.get(&id) {
-                slot.orders.send_if_modified(|current| current.update(order));
+                slot.desired.send_if_modified(|current| current.update(wanted));
                 continue;
             }
             let registration = registered.remove(&id);
-            let stands_in = matches!(&order, Order::Run(assignment) if assignment.stands_in_for_local());
-            let (orders, received) = watch::channel(order);
-            let awaited = registration.is_some() || stands_in;
+            let stands_in =
+                matches!(&wanted, DesiredState::Run(assignment) if assignment.stands_in_for_local());
+            let (desired, received) = watch::channel(wanted);
+            let needed_for_readiness = registration.is_some() || stands_in;
             let task = self
                 .threads()
                 .runtime(id.get())
-                .spawn(Life::new(self.clone(), id, space, received, registration).live());
+                .spawn(Lifecycle::new(self.clone(), id, space, received, registration).run_until_removed());
             slots.insert(
                 id,
-                Slot { space, orders, out: None, out_since: Instant::now(), awaited, task: Some(task) },
+                Slot {
+                    space,
+                    desired,
+                    down_state: None,
+                    down_since: Instant::now(),
+                    needed_for_readiness,
+                    task: Some(task),
+                },
             );
         }
     }
 
-    fn note_out(&self, id: ReplicaId, state: Option<ReplicaState>) {
+    fn set_down_state(&self, id: ReplicaId, state: Option<ReplicaState>) {
         if let Some(slot) = self.slots.lock().get_mut(&id) {
-            slot.out = state;
+            slot.down_state = state;
         }
     }
 
-    fn note_stopped(&self, id: ReplicaId) {
+    fn mark_stopped(&self, id: ReplicaId) {
         if let Some(slot) = self.slots.lock().get_mut(&id) {
-            slot.out_since = Instant::now();
+            slot.down_since = Instant::now();
         }
         self.running.write().remove(&id);
     }
 
     /// Forgets a replica whose life is over, unless it has been ordered to run again.
-    fn dismiss(&self, id: ReplicaId) -> bool {
+    fn remove_slot(&self, id: ReplicaId) -> bool {
         let mut slots = self.slots.lock();
-        let over = slots.get(&id).is_none_or(|slot| !matches!(*slot.orders.borrow(), Order::Run(_)));
+        let over = slots.get(&id).is_none_or(|slot| !matches!(*slot.desired.borrow(), DesiredState::Run(_)));
         if over {
             slots.remove(&id);
         }
@@ -215,7 +225,7 @@ impl Host {
         let slots = self.slots.lock();
         let wanted = slots.iter().filter(|(_, slot)| space.is_none_or(|space| space == slot.space));
         let states = wanted.filter_map(|(id, slot)| {
-            Some((*id, self.replica(*id).map(|replica| replica.state()).or_else(|| slot.out.clone())?))
+            Some((*id, self.replica(*id).map(|replica| replica.state()).or_else(|| slot.down_state.clone())?))
         });
         NodeReport { replicas: states.collect() }
     }
@@ -232,8 +242,9 @@ impl Host {
     /// Stops every replica and flushes its store. Call [`Self::retire`] first.
     pub async fn stop(&self) {
         let stop = |slot: &mut Slot| {
-            slot.orders.send_if_modified(|order| {
-                matches!(order, Order::Run(_) | Order::Release) && order.update(Order::Stop)
+            slot.desired.send_if_modified(|wanted| {
+                matches!(wanted, DesiredState::Run(_) | DesiredState::Release)
+                    && wanted.update(DesiredState::Stop)
             });
             slot.task.take()
         };

@@ -30,7 +30,7 @@ pub async fn loss(fence: &Fence) -> io::Error {
 }
 
 /// Deletes the files of purged records, which a new owner would have to open. It ends only if that fails.
-pub async fn keep_small(log: RedoLog, group: &Group, files: &Pool) -> io::Error {
+pub async fn compact_while_running(log: RedoLog, group: &Group, files: &Pool) -> io::Error {
     let mut purged = None;
     loop {
         sleep(timing::until_next(timing::MAINTENANCE_INTERVAL)).await;

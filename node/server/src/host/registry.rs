@@ -93,7 +93,7 @@ impl Host {
         let delete = |file: &Path| -> io::Result<()> {
             let Some(Registration { id, path, .. }) = files::load(file)? else { return Ok(()) };
             let path = data.join(path);
-            if super::files_of(&path)?.join(LOG).try_exists()? {
+            if super::files_dir(&path)?.join(LOG).try_exists()? {
                 Ok(())
             } else {
                 ReplicaDir::delete(&path, id, node)

@@ -93,7 +93,7 @@ pub async fn read(
                     "the body arrived too slowly: send it without long pauses, or less of it at a time",
                 ));
             }
-            Err(_) if state.grid.requests.is_crowded() && contended_rate.tick_and_check_expired() => {
+            Err(_) if state.grid.requests.has_waiters() && contended_rate.tick_and_check_expired() => {
                 let detail =
                     "the body arrived slowly while other requests waited for its memory: send less at a time";
                 return Err(Problem::new(ErrorCode::Overloaded, detail));

@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use super::body::{self, Body};
 use super::caller::Caller;
 use super::state::HttpState;
-use crate::grid::{Grid, Patience, Repeatable};
+use crate::grid::{Grid, Idempotency, RequestOptions};
 
 pub const AFTER: &str = "after";
 pub const CONSISTENCY: &str = "consistency";
@@ -121,8 +121,8 @@ impl<'a> Request<'a> {
         Instant::now() + self.timeout
     }
 
-    pub fn options(&self) -> Result<Patience, Problem> {
-        Ok(Patience {
+    pub fn options(&self) -> Result<RequestOptions, Problem> {
+        Ok(RequestOptions {
             consistency: self.param::<Consistency>(CONSISTENCY)?.unwrap_or_default(),
             timeout: self.timeout,
         })
@@ -178,13 +178,13 @@ impl<'a> Request<'a> {
     }
 
     /// The idempotency key with a hash of the whole request, except its `timeout`.
-    pub fn repeatable(&self, body: &[u8]) -> Result<Option<Repeatable>, Problem> {
+    pub fn idempotency(&self, body: &[u8]) -> Result<Option<Idempotency>, Problem> {
         let Some(key) = self.idempotency_key()? else { return Ok(None) };
         let mut params: Vec<_> = self.params.iter().filter(|(name, _)| name != TIMEOUT).collect();
         params.sort();
         let head =
             tiergrid_api::codec::encode(&(method(self.head), self.path(), params, self.precondition()?));
-        Ok(Some(Repeatable { key, request: xxh3_64_with_seed(body, xxh3_64(&head)) }))
+        Ok(Some(Idempotency { key, request_hash: xxh3_64_with_seed(body, xxh3_64(&head)) }))
     }
 
     pub async fn body(&mut self, limit: usize) -> Result<Body, Problem> {

@@ -60,7 +60,7 @@ impl Collector {
             requests::collect(&mut set);
             replication::collect(&mut set, &grid);
             health::collect(&mut set, &grid);
-            storage::collect(&mut set, grid.host.surroundings());
+            storage::collect(&mut set, grid.host.node_context());
             set
         });
         timeout(time_limit, reading).await.map_err(|_| stuck())

@@ -3,13 +3,13 @@
 use tiergrid_store::{DiskSpace, Engine, SpaceStats};
 
 use super::exposition::{MetricSet, labelled, unlabelled};
-use crate::replica::Surroundings;
+use crate::replica::NodeContext;
 
-pub fn collect(set: &mut MetricSet, surroundings: &Surroundings) {
-    memory(set, &surroundings.engine);
-    off_heap(set, &surroundings.engine);
-    spaces(set, surroundings);
-    disks(set, &surroundings.engine);
+pub fn collect(set: &mut MetricSet, node_context: &NodeContext) {
+    memory(set, &node_context.engine);
+    off_heap(set, &node_context.engine);
+    spaces(set, node_context);
+    disks(set, &node_context.engine);
 }
 
 fn memory(set: &mut MetricSet, engine: &Engine) {
@@ -79,10 +79,10 @@ fn off_heap(set: &mut MetricSet, engine: &Engine) {
     }
 }
 
-fn spaces(set: &mut MetricSet, surroundings: &Surroundings) {
+fn spaces(set: &mut MetricSet, node_context: &NodeContext) {
     // A dropped space may still be closing beside a new one of the same name, and two samples must not have the same labels.
     let spaces: std::collections::BTreeMap<_, _> =
-        surroundings.spaces.all().iter().map(|space| (space.name().clone(), space.stats())).collect();
+        node_context.spaces.all().iter().map(|space| (space.name().clone(), space.stats())).collect();
     let each = |value: fn(&SpaceStats) -> f64| {
         labelled("space", spaces.iter().map(move |(name, stats)| (name, value(stats))))
     };

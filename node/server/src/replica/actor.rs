@@ -18,10 +18,10 @@ use tiergrid_cluster::replication::{ProposeError, Role};
 use tiergrid_store::{Clock, PrefetchedEntry, WriteReply, WriteRequest};
 use tokio::sync::{oneshot, watch};
 
-use super::duties::{Duties, Pace};
+use super::DesiredState;
+use super::reconcile::{Reconciler, RoundOutcome};
 use super::write::Proposal;
-use super::{Refusal, Replica};
-use crate::host::Order;
+use super::{Replica, ReplicaError};
 
 /// An entry takes no more writes once it has this many bytes, or this many writes.
 const PROPOSAL_BYTES_MAX: usize = 1 << 20;
@@ -31,19 +31,19 @@ const PIPELINE_BYTES_MIN: usize = 64 << 10;
 const PROPOSALS_IN_FLIGHT_MAX: usize = 4;
 
 /// The runtime has no timers as long as a lease may be.
-const REAP_DELAY_MAX: Duration = Duration::from_secs(3600);
+const EXPIRY_DELAY_MAX: Duration = Duration::from_secs(3600);
 
-type Caller = oneshot::Sender<Result<WriteReply, Refusal>>;
+type ReplySender = oneshot::Sender<Result<WriteReply, ReplicaError>>;
 
 /// A write that has been admitted.
-pub struct Write {
+pub struct QueuedWrite {
     pub request: WriteRequest,
     pub prefetched: Vec<PrefetchedEntry>,
     pub size: usize,
-    pub reply: Caller,
+    pub reply: ReplySender,
 }
 
-impl Message for Write {
+impl Message for QueuedWrite {
     type Result = ();
 }
 
@@ -58,16 +58,16 @@ pub struct PartitionActor {
     replica: Option<Arc<Replica>>,
     /// The term in which this replica leads.
     term: Option<Term>,
-    queue: VecDeque<Write>,
+    queue: VecDeque<QueuedWrite>,
     queued_bytes: usize,
     in_flight: usize,
     proposal_due: bool,
     /// Absent while they are being done.
-    duties: Option<Duties>,
-    duties_due: bool,
-    next_duties: Option<SpawnHandle>,
+    reconciler: Option<Reconciler>,
+    reconcile_due: bool,
+    reconcile_timer: Option<SpawnHandle>,
     /// The timer that the reaper waits for.
-    reaping: Option<(Clock, SpawnHandle)>,
+    expiry_timer: Option<(Clock, SpawnHandle)>,
 }
 
 impl Actor for PartitionActor {
@@ -87,13 +87,13 @@ fn changes<T: Clone>(mut watched: watch::Receiver<T>) -> impl Stream<Item = T> {
 impl PartitionActor {
     pub fn new(
         arrival: oneshot::Receiver<Arc<Replica>>,
-        orders: watch::Receiver<Order>,
+        desired: watch::Receiver<DesiredState>,
         context: &mut Context<Self>,
     ) -> Self {
         context.wait(actix::fut::wrap_future(arrival).map(|replica, actor: &mut Self, context| {
             let Ok(replica) = replica else { return context.stop() };
             context.add_stream(changes(replica.group.role()));
-            context.add_stream(changes(orders));
+            context.add_stream(changes(desired));
             actor.replica = Some(replica);
         }));
         Self {
@@ -103,10 +103,10 @@ impl PartitionActor {
             queued_bytes: 0,
             in_flight: 0,
             proposal_due: false,
-            duties: Some(Duties::default()),
-            duties_due: false,
-            next_duties: None,
-            reaping: None,
+            reconciler: Some(Reconciler::default()),
+            reconcile_due: false,
+            reconcile_timer: None,
+            expiry_timer: None,
         }
     }
 
@@ -114,12 +114,12 @@ impl PartitionActor {
         self.replica.as_ref().expect("the replica arrives first")
     }
 
-    fn refuse_queue(&mut self) {
+    fn redirect_queued(&mut self) {
         let replica = self.replica().clone();
-        let refusal = self.replica().elsewhere();
+        let error = self.replica().redirect();
         replica.pending_bytes.fetch_sub(std::mem::take(&mut self.queued_bytes), Ordering::Relaxed);
         for write in self.queue.drain(..) {
-            let _ = write.reply.send(Err(refusal.clone()));
+            let _ = write.reply.send(Err(error.clone()));
         }
     }
 
@@ -131,7 +131,7 @@ impl PartitionActor {
     fn propose_waiting(&mut self, context: &mut Context<Self>) {
         while self.may_propose() {
             let Some(term) = self.term.filter(|_| self.replica().is_serving()) else {
-                return self.refuse_queue();
+                return self.redirect_queued();
             };
             let mut proposal = Proposal::default();
             let mut replies = Vec::new();
@@ -157,7 +157,7 @@ impl PartitionActor {
         &mut self,
         term: Term,
         proposal: Proposal,
-        replies: Vec<Caller>,
+        replies: Vec<ReplySender>,
         bytes: usize,
         context: &mut Context<Self>,
     ) {
@@ -170,7 +170,7 @@ impl PartitionActor {
                 }
                 Err(ProposeError::Unknown) => {}
                 Err(ProposeError::Refused) => {
-                    replies.into_iter().for_each(|caller| drop(caller.send(Err(replica.elsewhere()))))
+                    replies.into_iter().for_each(|caller| drop(caller.send(Err(replica.redirect()))))
                 }
             }
             replica.pending_bytes.fetch_sub(bytes, Ordering::Relaxed);
@@ -179,71 +179,71 @@ impl PartitionActor {
             if actor.term == Some(term) {
                 actor.in_flight -= 1;
                 actor.propose_waiting(context);
-                actor.plan_reaping(context);
+                actor.schedule_expiry(context);
             }
         }));
     }
 
     /// Arranges for an empty entry when the next lease or hold ends. An entry in flight does that work too, and
     /// this is called again when it has been applied.
-    fn plan_reaping(&mut self, context: &mut Context<Self>) {
-        let Some((due, delay)) = self.replica().next_reaping().filter(|_| self.replica().holds_lease())
-        else {
+    fn schedule_expiry(&mut self, context: &mut Context<Self>) {
+        let Some((due, delay)) = self.replica().next_expiry().filter(|_| self.replica().holds_lease()) else {
             return;
         };
-        if self.reaping.is_some_and(|(planned, _)| planned <= due) {
+        if self.expiry_timer.is_some_and(|(planned, _)| planned <= due) {
             return;
         }
-        let timer = context.run_later(delay.min(REAP_DELAY_MAX), |actor, context| {
-            actor.reaping = None;
-            let store_due = actor.replica().next_reaping().map(|(due, _)| due);
+        let timer = context.run_later(delay.min(EXPIRY_DELAY_MAX), |actor, context| {
+            actor.expiry_timer = None;
+            let store_due = actor.replica().next_expiry().map(|(due, _)| due);
             let now = actor.replica().clock.now();
             match actor.term.filter(|_| actor.in_flight == 0 && actor.replica().is_serving()) {
                 Some(term) if store_due.is_some() && store_due <= now => {
                     actor.propose(term, Proposal::default(), Vec::new(), 0, context)
                 }
-                Some(_) => actor.plan_reaping(context),
+                Some(_) => actor.schedule_expiry(context),
                 None => {}
             }
         });
-        if let Some((_, later)) = self.reaping.replace((due, timer)) {
+        if let Some((_, later)) = self.expiry_timer.replace((due, timer)) {
             context.cancel_future(later);
         }
     }
 
     /// Does the replica's duties now, or again as soon as the present round has ended.
-    fn attend(&mut self, context: &mut Context<Self>) {
-        if let Some(timer) = self.next_duties.take() {
+    fn reconcile(&mut self, context: &mut Context<Self>) {
+        if let Some(timer) = self.reconcile_timer.take() {
             context.cancel_future(timer);
         }
         // Writes that wait behind an entry that cannot be committed were certainly not applied.
         if !self.queue.is_empty() && self.replica().leader() != Some(self.replica().id()) {
-            self.refuse_queue();
+            self.redirect_queued();
         }
-        let Some(mut duties) = self.duties.take() else {
-            self.duties_due = true;
+        let Some(mut reconciler) = self.reconciler.take() else {
+            self.reconcile_due = true;
             return;
         };
         let replica = self.replica().clone();
         let term = self.term;
-        let round = async move { (duties.attend(&replica, term).await, duties) };
-        context.spawn(round.into_actor(self).map(move |(pace, duties), actor, context| {
-            actor.duties = Some(duties);
+        let round = async move { (reconciler.reconcile(&replica, term).await, reconciler) };
+        context.spawn(round.into_actor(self).map(move |(outcome, reconciler), actor, context| {
+            actor.reconciler = Some(reconciler);
             // The role may have changed during the round, so it is here that the replica starts to serve.
-            if pace == Pace::TookOver && actor.term == term {
+            if outcome == RoundOutcome::TookOver && actor.term == term {
                 actor.replica().serving.store(true, Ordering::Release);
             }
-            actor.plan_reaping(context);
-            let delay = if std::mem::take(&mut actor.duties_due) { Duration::ZERO } else { pace.delay() };
-            actor.next_duties = Some(context.run_later(delay, Self::attend));
+            actor.schedule_expiry(context);
+            let delay =
+                if std::mem::take(&mut actor.reconcile_due) { Duration::ZERO } else { outcome.delay() };
+            actor.reconcile_timer = Some(context.run_later(delay, Self::reconcile));
         }));
     }
 }
 
-impl Handler<Write> for PartitionActor {
+impl Handler<QueuedWrite> for PartitionActor {
     type Result = ();
 
-    fn handle(&mut self, write: Write, context: &mut Context<Self>) {
+    fn handle(&mut self, write: QueuedWrite, context: &mut Context<Self>) {
         self.queued_bytes += write.size;
         self.queue.push_back(write);
         // The proposal waits until the mailbox is empty, so that writes that came together go together.
@@ -261,7 +261,7 @@ impl Handler<Stop> for PartitionActor {
 
     fn handle(&mut self, _: Stop, context: &mut Context<Self>) {
         self.replica().serving.store(false, Ordering::Release);
-        self.refuse_queue();
+        self.redirect_queued();
         context.stop();
     }
 }
@@ -272,27 +272,27 @@ impl StreamHandler<Role> for PartitionActor {
         if term != self.term {
             (self.term, self.in_flight) = (term, 0);
             self.replica().serving.store(false, Ordering::Release);
-            self.refuse_queue();
+            self.redirect_queued();
             if term.is_some() {
                 self.replica().record_election();
             }
         }
-        self.attend(context);
+        self.reconcile(context);
     }
 
     fn finished(&mut self, _: &mut Context<Self>) {}
 }
 
-impl StreamHandler<Order> for PartitionActor {
-    fn handle(&mut self, order: Order, context: &mut Context<Self>) {
-        if let Order::Run(assignment) = order {
+impl StreamHandler<DesiredState> for PartitionActor {
+    fn handle(&mut self, wanted: DesiredState, context: &mut Context<Self>) {
+        if let DesiredState::Run(assignment) = wanted {
             let mut current = self.replica().assignment.write();
             // Under another epoch or generation it is about to be stopped, and must not pass for the new one.
             if current.is_continued_by(&assignment) {
                 *current = assignment;
             }
         }
-        self.attend(context);
+        self.reconcile(context);
     }
 
     fn finished(&mut self, _: &mut Context<Self>) {}

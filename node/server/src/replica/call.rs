@@ -10,11 +10,11 @@ use tiergrid_cluster::{LogIndex, NodeId, ReplicaId};
 use tiergrid_store::{Query, Read, ReadReply, WriteReply, WriteRequest};
 use tokio::time::Instant;
 
-use super::clock::Reading;
+use super::clock::ClockReading;
 use super::events::{EVENT_WAIT, EventPage, EventQuery};
-use super::history::Gone;
+use super::history::EventsGone;
 use super::verify::Digest;
-use super::{Replica, Saved, Sequel, Watched};
+use super::{ArchiveContinuation, ArchivePage, Replica, WatchOutcome};
 
 /// A forwarded call's reply may take this much longer than the call is allowed, so that the far side's
 /// more precise answer arrives first.
@@ -23,9 +23,9 @@ const REPLY_GRACE: Duration = Duration::from_millis(250);
 /// The longest that work on all of a partition is waited for, while its node shows signs of life.
 const LONG_WORK_MAX: Duration = Duration::from_secs(6 * 3600);
 
-/// Each variant is answered by the [`Served`] of the same name.
+/// Each variant is answered by the [`ReplicaReply`] of the same name.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Call {
+pub enum ReplicaCall {
     Write(WriteRequest),
     Read(Read, Consistency),
     /// Has the primary compare the replicas.
@@ -34,34 +34,34 @@ pub enum Call {
     Digest(LogIndex),
     Time,
     /// How much of the log the replica holds for good.
-    Held,
+    DurableIndex,
     Events(EventQuery),
     /// Waits a while for an effect after this one that gives the query a match.
     Watch(Arc<Query>, Version),
     /// The first page of a backup, or a later one.
-    Backup(Option<Sequel>),
+    Archive(Option<ArchiveContinuation>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Served {
+pub enum ReplicaReply {
     Write(WriteReply),
     Read(ReadReply),
     Verify(Vec<(NodeId, Option<Digest>)>),
     Digest(Digest),
-    Time(Reading),
-    Held(Option<LogIndex>),
-    Events(Result<EventPage, Gone>),
-    Watch(Watched),
-    Backup(Saved),
+    Time(ClockReading),
+    DurableIndex(Option<LogIndex>),
+    Events(Result<EventPage, EventsGone>),
+    Watch(WatchOutcome),
+    Archive(ArchivePage),
 }
 
 /// Why a call was not served.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Refusal {
+pub enum ReplicaError {
     /// Nothing was done. Another replica may serve it, most likely the one named.
-    Elsewhere(Option<ReplicaId>),
+    Redirect(Option<ReplicaId>),
     /// It may have been done.
-    Unknown,
+    OutcomeUnknown,
     /// Nothing was done, and the client is to be told.
     Problem(Problem),
 }
@@ -74,9 +74,9 @@ pub struct Forwarded<C> {
     pub call: C,
 }
 
-impl Call {
+impl ReplicaCall {
     /// Whether serving it twice does no harm.
-    pub fn is_repeatable(&self) -> bool {
+    pub fn is_idempotent(&self) -> bool {
         !matches!(self, Self::Write(request) if request.token.is_none())
     }
 
@@ -85,7 +85,9 @@ impl Call {
         match self {
             Self::Verify | Self::Digest(_) | Self::Read(Read::Query(_), _) => LONG_WORK_MAX,
             Self::Events(_) | Self::Watch(..) => EVENT_WAIT + REPLY_GRACE,
-            Self::Write(_) | Self::Read(..) | Self::Backup(_) | Self::Time | Self::Held => REPLY_GRACE,
+            Self::Write(_) | Self::Read(..) | Self::Archive(_) | Self::Time | Self::DurableIndex => {
+                REPLY_GRACE
+            }
         }
     }
 
@@ -96,51 +98,63 @@ impl Call {
         node: NodeId,
         to: ReplicaId,
         deadline: Instant,
-    ) -> Result<Served, Refusal> {
+    ) -> Result<ReplicaReply, ReplicaError> {
         let within = deadline.saturating_duration_since(Instant::now());
-        let lane = if matches!(self, Self::Time | Self::Held) {
+        let class = if matches!(self, Self::Time | Self::DurableIndex) {
             ConnectionClass::Control
         } else {
             ConnectionClass::Data
         };
         let forwarded = Forwarded { to, within: within.into(), call: self };
-        match transport.call(node, lane, Service::Grid, &forwarded, within + self.grace()).await {
+        match transport.call(node, class, Service::Grid, &forwarded, within + self.grace()).await {
             Ok(outcome) => outcome,
-            Err(CallError::NotSent(_) | CallError::Refused(_)) => Err(Refusal::Elsewhere(None)),
-            Err(CallError::Lost(_)) => Err(Refusal::Unknown),
+            Err(CallError::NotSent(_) | CallError::Refused(_)) => Err(ReplicaError::Redirect(None)),
+            Err(CallError::Lost(_)) => Err(ReplicaError::OutcomeUnknown),
         }
     }
 }
 
 impl Replica {
-    pub async fn serve(self: &Arc<Self>, call: Call, deadline: Instant) -> Result<Served, Refusal> {
+    pub async fn serve(
+        self: &Arc<Self>,
+        call: ReplicaCall,
+        deadline: Instant,
+    ) -> Result<ReplicaReply, ReplicaError> {
         match call {
-            Call::Write(request) => self.write(request, deadline).await.map(Served::Write),
-            Call::Read(read, consistency) => self.read(read, consistency, deadline).await.map(Served::Read),
-            Call::Verify => Box::pin(self.verify(deadline)).await.map(Served::Verify),
-            Call::Digest(index) => Box::pin(self.digest(index, deadline)).await.map(Served::Digest),
-            Call::Events(query) => Box::pin(self.events(query, deadline)).await.map(Served::Events),
-            Call::Watch(query, after) => {
-                Box::pin(self.watch(query, after, deadline)).await.map(Served::Watch)
+            ReplicaCall::Write(request) => self.write(request, deadline).await.map(ReplicaReply::Write),
+            ReplicaCall::Read(read, consistency) => {
+                self.read(read, consistency, deadline).await.map(ReplicaReply::Read)
             }
-            Call::Backup(sequel) => Box::pin(self.back_up(sequel, deadline)).await.map(Served::Backup),
-            Call::Time => Ok(Served::Time(self.clock.reading())),
-            Call::Held => Ok(Served::Held(self.group.status().held)),
+            ReplicaCall::Verify => Box::pin(self.verify(deadline)).await.map(ReplicaReply::Verify),
+            ReplicaCall::Digest(index) => {
+                Box::pin(self.digest(index, deadline)).await.map(ReplicaReply::Digest)
+            }
+            ReplicaCall::Events(query) => {
+                Box::pin(self.events(query, deadline)).await.map(ReplicaReply::Events)
+            }
+            ReplicaCall::Watch(query, after) => {
+                Box::pin(self.watch(query, after, deadline)).await.map(ReplicaReply::Watch)
+            }
+            ReplicaCall::Archive(continuation) => {
+                Box::pin(self.archive_page(continuation, deadline)).await.map(ReplicaReply::Archive)
+            }
+            ReplicaCall::Time => Ok(ReplicaReply::Time(self.clock.reading())),
+            ReplicaCall::DurableIndex => Ok(ReplicaReply::DurableIndex(self.group.status().held)),
         }
     }
 
-    pub(super) fn elsewhere(&self) -> Refusal {
-        Refusal::Elsewhere(self.leader())
+    pub(super) fn redirect(&self) -> ReplicaError {
+        ReplicaError::Redirect(self.leader())
     }
 
     /// Calls another replica of this partition.
     pub(super) async fn ask(
         &self,
         other: ReplicaId,
-        call: &Call,
+        call: &ReplicaCall,
         deadline: Instant,
-    ) -> Result<Served, Refusal> {
-        let transport = &self.surroundings.transport;
+    ) -> Result<ReplicaReply, ReplicaError> {
+        let transport = &self.node_context.transport;
         call.forward(transport, transport.directory().host_of(other), other, deadline).await
     }
 }

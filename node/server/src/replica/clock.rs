@@ -15,7 +15,7 @@ pub struct PartitionClock(Mutex<Option<(Clock, Instant)>>);
 
 /// What a replica says when it is asked the time.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Reading {
+pub struct ClockReading {
     pub clock: Option<Clock>,
     pub wall: WallTime,
 }
@@ -33,8 +33,8 @@ impl PartitionClock {
         self.0.lock().map(advanced)
     }
 
-    pub fn reading(&self) -> Reading {
-        Reading { clock: self.now(), wall: wall_time() }
+    pub fn reading(&self) -> ClockReading {
+        ClockReading { clock: self.now(), wall: wall_time() }
     }
 
     /// Takes the primary's reading.
@@ -43,7 +43,7 @@ impl PartitionClock {
     }
 
     /// Sets a new primary's clock from the last command that was applied, and from `readings`, its own among them.
-    pub fn take_over(&self, (stamped, stamped_at): (Clock, WallTime), readings: &[Reading]) {
+    pub fn take_over(&self, (stamped, stamped_at): (Clock, WallTime), readings: &[ClockReading]) {
         let kept = readings.iter().filter_map(|reading| reading.clock).max();
         // The earliest wall clock counts, so that one that is ahead ends no lease early.
         let wall = readings.iter().map(|reading| reading.wall).min().unwrap_or(stamped_at);
@@ -59,7 +59,7 @@ mod tests {
     fn taken_over(readings: &[(Option<u64>, u64)]) -> u64 {
         let readings: Vec<_> = readings
             .iter()
-            .map(|(clock, wall)| Reading { clock: clock.map(Clock), wall: WallTime(*wall) })
+            .map(|(clock, wall)| ClockReading { clock: clock.map(Clock), wall: WallTime(*wall) })
             .collect();
         let clock = PartitionClock::default();
         clock.take_over((Clock(100), WallTime(5000)), &readings);

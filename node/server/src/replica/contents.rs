@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use tiergrid_cluster::replication::{ReplicaKind, StateMachine};
 
-use super::Surroundings;
+use super::Assignment;
+use super::NodeContext;
 use super::machine::StoreMachine;
 use super::witness::Witness;
-use crate::host::Assignment;
 
 #[derive(Clone)]
 pub enum Contents {
@@ -20,13 +20,13 @@ pub enum Contents {
 impl Contents {
     /// Opens the contents in `dir`, or makes them there, empty. This blocks.
     pub fn open(
-        surroundings: &Surroundings,
+        node_context: &NodeContext,
         assignment: &Assignment,
         dir: &Path,
         create: bool,
     ) -> io::Result<Self> {
         match assignment.replica().kind {
-            ReplicaKind::Data => StoreMachine::open(surroundings, assignment, dir, create).map(Self::Data),
+            ReplicaKind::Data => StoreMachine::open(node_context, assignment, dir, create).map(Self::Data),
             ReplicaKind::Witness => Witness::open(dir, create).map(Self::Witness),
         }
     }

@@ -8,8 +8,8 @@ use tiergrid_api::{Consistency, RoutingValue, TypeName, Version};
 use tiergrid_store::Filter;
 use tokio::time::{Instant, timeout_at};
 
-use super::history::{Event, Events, Gone};
-use super::{Refusal, Replica};
+use super::history::{Event, Events, EventsGone};
+use super::{Replica, ReplicaError};
 
 /// A call waits this long for an event. Then it is made again, which finds a new primary if there is one.
 pub const EVENT_WAIT: Duration = Duration::from_secs(2);
@@ -65,8 +65,8 @@ impl Replica {
         self: &Arc<Self>,
         query: EventQuery,
         deadline: Instant,
-    ) -> Result<Result<EventPage, Gone>, Refusal> {
-        let history = self.contents.data().ok_or_else(|| self.elsewhere())?.history();
+    ) -> Result<Result<EventPage, EventsGone>, ReplicaError> {
+        let history = self.contents.data().ok_or_else(|| self.redirect())?.history();
         self.barrier(query.consistency, deadline).await?;
         let mut last = history.last();
         let now = *last.borrow();
@@ -77,7 +77,9 @@ impl Replica {
         let until = Instant::now() + EVENT_WAIT;
         loop {
             let _ = timeout_at(until, last.wait_for(|last| *last > after)).await;
-            let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else { return Ok(Err(Gone)) };
+            let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else {
+                return Ok(Err(EventsGone));
+            };
             let page = if bytes <= INLINE_BYTES_MAX {
                 query.select(&batches, after)
             } else {

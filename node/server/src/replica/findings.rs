@@ -19,11 +19,11 @@ pub(super) enum HandOverReason {
 
 impl Replica {
     fn node_name(&self) -> &NodeName {
-        &self.surroundings.cluster.me().name
+        &self.node_context.cluster.me().name
     }
 
     fn node_of(&self, replica: ReplicaId) -> Option<NodeName> {
-        let cluster = &self.surroundings.cluster;
+        let cluster = &self.node_context.cluster;
         cluster.metadata().name_of(cluster.transport().directory().host_of(replica)).cloned()
     }
 
@@ -33,12 +33,12 @@ impl Replica {
         let me = self.node_name();
         let leader = self.leader();
         let leads = leader == Some(self.id());
-        let grave = if leads { Severity::Unavailable } else { Severity::Degraded };
+        let severity = if leads { Severity::Unavailable } else { Severity::Degraded };
         let mut found = Vec::new();
         let stall = self.group.stall().filter(|_| leads || self.group.is_stalled());
         if let Some(stall) = stall {
             found.push(Finding::new(
-                grave,
+                severity,
                 Cause::Stalled,
                 format!("the replica on {me} has stalled: {stall}"),
             ));
@@ -75,13 +75,13 @@ impl Replica {
     }
 
     /// A shortage may be over too soon to be a finding, and its refusals are still worth a line.
-    pub(super) fn record_refusal(&self, problem: &Problem) {
+    pub(super) fn record_refused_write(&self, problem: &Problem) {
         let kind = match problem.code {
             ErrorCode::DiskFull => ClusterEventKind::DiskFull,
             _ => ClusterEventKind::MemoryShort,
         };
         let detail = format!("a write was refused: {}", problem.detail);
-        self.surroundings.cluster.journal().record_throttled(self.event(kind, detail));
+        self.node_context.cluster.journal().record_throttled(self.event(kind, detail));
     }
 
     /// Called when this replica has been elected. A hand-over is recorded by the one who knows why.
@@ -95,7 +95,7 @@ impl Replica {
                 format!("{me} was elected, because {last} fell silent")
             }
         };
-        self.surroundings.cluster.journal().record(self.event(ClusterEventKind::PrimaryChanged, detail));
+        self.node_context.cluster.journal().record(self.event(ClusterEventKind::PrimaryChanged, detail));
     }
 
     pub(super) fn record_hand_over(&self, to: ReplicaId, reason: HandOverReason) {
@@ -108,7 +108,7 @@ impl Replica {
             HandOverReason::Witness => "it is only a witness",
         };
         let detail = format!("{} handed over to {successor}, because {why}", self.node_name());
-        self.surroundings
+        self.node_context
             .cluster
             .journal()
             .record(self.event(ClusterEventKind::PrimaryChanged, detail).on(&successor));

@@ -2,16 +2,16 @@
 
 use tiergrid_cluster::files;
 
-use super::machine::Logged;
+use super::machine::LoggedCommand;
 use super::witness::Progress;
-use super::{Call, Forwarded, Refusal, Served};
+use super::{Forwarded, ReplicaCall, ReplicaError, ReplicaReply};
 
 #[test]
 fn calls_and_records_keep_their_bytes() {
     tiergrid_golden::check("replica", &["tiergrid_store"], |samples| {
-        samples.binary::<Logged>("logged command");
-        samples.binary::<Forwarded<Call>>("forwarded call");
-        samples.binary::<Result<Served, Refusal>>("reply");
+        samples.binary::<LoggedCommand>("logged command");
+        samples.binary::<Forwarded<ReplicaCall>>("forwarded call");
+        samples.binary::<Result<ReplicaReply, ReplicaError>>("reply");
         samples.json::<tiergrid_api::SavedEntry>("saved entry");
         samples.json_file::<Progress>("witness's file", files::load, files::save);
     });

@@ -63,7 +63,7 @@ struct Batch {
     recorded: Instant,
 }
 
-struct Kept {
+struct Retained {
     batches: VecDeque<Batch>,
     /// Every event after this one is kept.
     floor: Version,
@@ -72,37 +72,37 @@ struct Kept {
 
 pub struct History {
     budget: Arc<HistoryBudget>,
-    kept: Mutex<Kept>,
+    retained: Mutex<Retained>,
     /// The number of the last event. It changes only while `kept` is locked.
     last: watch::Sender<Version>,
     /// When a subscriber or a waiting call last asked.
-    asked: Mutex<Option<Instant>>,
+    last_asked: Mutex<Option<Instant>>,
 }
 
 /// Some events after the ones asked for are no longer kept.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Gone;
+pub struct EventsGone;
 
 impl History {
     pub fn new(budget: Arc<HistoryBudget>, last: Version) -> Self {
         budget.histories.fetch_add(1, Ordering::Relaxed);
         Self {
             budget,
-            kept: Mutex::new(Kept { batches: VecDeque::new(), floor: last, bytes: 0 }),
+            retained: Mutex::new(Retained { batches: VecDeque::new(), floor: last, bytes: 0 }),
             last: watch::Sender::new(last),
-            asked: Mutex::default(),
+            last_asked: Mutex::default(),
         }
     }
 
     /// The number of the last event, now and as it changes.
     pub fn last(&self) -> watch::Receiver<Version> {
-        *self.asked.lock() = Some(Instant::now());
+        *self.last_asked.lock() = Some(Instant::now());
         self.last.subscribe()
     }
 
     /// Whether somebody may yet want the events that happen now.
     pub fn is_watched(&self) -> bool {
-        self.asked.lock().is_some_and(|at| at.elapsed() < AGE_MAX)
+        self.last_asked.lock().is_some_and(|at| at.elapsed() < AGE_MAX)
     }
 
     /// Adds one command's effects.
@@ -123,54 +123,54 @@ impl History {
         let bytes = events.iter().map(Event::size).sum();
         let now = Instant::now();
         self.skip_to(Version(first.0 - 1));
-        let mut kept = self.kept.lock();
-        kept.bytes += bytes;
+        let mut retained = self.retained.lock();
+        retained.bytes += bytes;
         self.budget.used.fetch_add(bytes, Ordering::Relaxed);
-        kept.batches.push_back(Batch { events, last, bytes, recorded: now });
+        retained.batches.push_back(Batch { events, last, bytes, recorded: now });
         self.last.send_replace(last);
-        self.shed(&mut kept, now, 1);
+        self.evict(&mut retained, now, 1);
     }
 
     /// Notes that the partition has got to `last`. If that was not by recorded events, but by a snapshot or a
     /// new generation, nothing earlier can be resumed from.
     pub fn skip_to(&self, last: Version) {
-        let mut kept = self.kept.lock();
+        let mut retained = self.retained.lock();
         if *self.last.borrow() != last {
-            self.budget.used.fetch_sub(kept.bytes, Ordering::Relaxed);
-            *kept = Kept { batches: VecDeque::new(), floor: last, bytes: 0 };
+            self.budget.used.fetch_sub(retained.bytes, Ordering::Relaxed);
+            *retained = Retained { batches: VecDeque::new(), floor: last, bytes: 0 };
             self.last.send_replace(last);
         }
     }
 
     /// Drops what is too old, or more than this history's share when memory is short.
     pub fn trim(&self) {
-        self.shed(&mut self.kept.lock(), Instant::now(), 0);
+        self.evict(&mut self.retained.lock(), Instant::now(), 0);
     }
 
     /// The newest `spared` batches stay whatever their size, so that subscribers get a moment to fetch them.
-    fn shed(&self, kept: &mut Kept, now: Instant, spared: usize) {
+    fn evict(&self, retained: &mut Retained, now: Instant, spared: usize) {
         let share = self.budget.limit / self.budget.histories.load(Ordering::Relaxed).max(1);
-        while kept.batches.len() > spared
-            && let Some(oldest) = kept.batches.front()
-            && (kept.bytes > share && self.budget.used() > self.budget.limit
+        while retained.batches.len() > spared
+            && let Some(oldest) = retained.batches.front()
+            && (retained.bytes > share && self.budget.used() > self.budget.limit
                 || now - oldest.recorded > AGE_MAX)
         {
             self.budget.used.fetch_sub(oldest.bytes, Ordering::Relaxed);
-            (kept.floor, kept.bytes) = (oldest.last, kept.bytes - oldest.bytes);
-            kept.batches.pop_front();
+            (retained.floor, retained.bytes) = (oldest.last, retained.bytes - oldest.bytes);
+            retained.batches.pop_front();
         }
     }
 
     /// The batches that have the events after `after`, until they come to `bytes_max`, and their size.
     /// The first may begin with earlier events.
-    pub fn after(&self, after: Version, bytes_max: usize) -> Result<(Vec<Events>, usize), Gone> {
-        let kept = self.kept.lock();
-        if after < kept.floor {
-            return Err(Gone);
+    pub fn after(&self, after: Version, bytes_max: usize) -> Result<(Vec<Events>, usize), EventsGone> {
+        let retained = self.retained.lock();
+        if after < retained.floor {
+            return Err(EventsGone);
         }
         let mut batches = Vec::new();
         let mut bytes = 0;
-        for batch in kept.batches.range(kept.batches.partition_point(|batch| batch.last <= after)..) {
+        for batch in retained.batches.range(retained.batches.partition_point(|batch| batch.last <= after)..) {
             batches.push(batch.events.clone());
             bytes += batch.bytes;
             if bytes >= bytes_max {
@@ -183,7 +183,7 @@ impl History {
 
 impl Drop for History {
     fn drop(&mut self) {
-        self.budget.used.fetch_sub(self.kept.get_mut().bytes, Ordering::Relaxed);
+        self.budget.used.fetch_sub(self.retained.get_mut().bytes, Ordering::Relaxed);
         self.budget.histories.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -18,12 +18,12 @@ use tiergrid_cluster::{LogIndex, files};
 use tiergrid_store::{Audience, Command, DigestSnapshot, Store, StoreError};
 use tokio::sync::watch;
 
-use super::Surroundings;
-use super::backup::Backups;
+use super::Assignment;
+use super::NodeContext;
+use super::archive::OpenArchives;
 use super::history::History;
-use super::snapshots::{Arrival, Arrived, Rows};
+use super::snapshots::{Received, RowSource, StoreSink};
 use super::spaces::Upkeep;
-use crate::host::Assignment;
 
 /// The start of the names of checkpoints that are being sent or received.
 const IN_TRANSIT: &str = "in-transit-";
@@ -33,7 +33,7 @@ const FROZEN_MAX: usize = 4;
 
 /// A command as it lies in the log.
 #[derive(Serialize, Deserialize)]
-pub struct Logged {
+pub struct LoggedCommand {
     pub command: Command,
     /// Whether the primary had subscribers, who may resume from a backup's history.
     pub watched: bool,
@@ -48,7 +48,7 @@ struct Inner {
     history: History,
     dir: PathBuf,
     frozen: Mutex<VecDeque<(LogIndex, Instant, Arc<DigestSnapshot>)>>,
-    backups: Backups,
+    archives: OpenArchives,
     /// What the store has said of it.
     damage: watch::Sender<Option<String>>,
     closing: AtomicBool,
@@ -59,12 +59,12 @@ struct Inner {
 
 impl StoreMachine {
     pub fn open(
-        surroundings: &Surroundings,
+        node_context: &NodeContext,
         assignment: &Assignment,
         dir: &Path,
         create: bool,
     ) -> io::Result<Self> {
-        let space = &surroundings.spaces.of(&surroundings.engine, assignment)?;
+        let space = &node_context.spaces.of(&node_context.engine, assignment)?;
         let store = if create { Store::create(space, dir)? } else { Store::open(space, dir)? };
         let files = (!store.is_in_memory()).then(|| fs::read_dir(dir)).transpose()?;
         for entry in files.into_iter().flatten() {
@@ -73,14 +73,14 @@ impl StoreMachine {
                 files::remove(&entry.path())?;
             }
         }
-        let (frozen, backups, damage, closing, upkeep, awaited) = Default::default();
-        let history = History::new(surroundings.histories.clone(), store.last_version());
+        let (frozen, archives, damage, closing, upkeep, awaited) = Default::default();
+        let history = History::new(node_context.histories.clone(), store.last_version());
         Ok(Self(Arc::new(Inner {
             store,
             history,
             dir: dir.to_owned(),
             frozen,
-            backups,
+            archives,
             damage,
             closing,
             upkeep,
@@ -96,8 +96,8 @@ impl StoreMachine {
         &self.0.history
     }
 
-    pub fn backups(&self) -> &Backups {
-        &self.0.backups
+    pub fn archives(&self) -> &OpenArchives {
+        &self.0.archives
     }
 
     /// While the result is kept, replies are whole. Otherwise the documents in them may be left unread.
@@ -123,7 +123,7 @@ impl StoreMachine {
     pub fn close(&self, lock: impl Send + 'static) -> io::Result<()> {
         self.0.closing.store(true, Ordering::Relaxed);
         self.0.frozen.lock().clear();
-        self.0.backups.forget_all();
+        self.0.archives.close_all();
         Ok(self.0.store.close_and_release(lock)?)
     }
 
@@ -132,20 +132,20 @@ impl StoreMachine {
         self.0.frozen.lock().iter().find(|(at, ..)| *at == index).map(|(.., frozen)| frozen.clone())
     }
 
-    pub fn thaw(&self, index: LogIndex) {
+    pub fn release_frozen(&self, index: LogIndex) {
         self.0.frozen.lock().retain(|(at, ..)| *at != index);
     }
 
     /// Lets go of old events, and of frozen contents that nobody will ask for, which keep old data from being
     /// compacted. Passes changed settings on.
-    pub fn tidy(&self, assignment: &Assignment) {
+    pub fn maintain(&self, assignment: &Assignment) {
         if let Err(problem) =
             self.0.store.space().configure(&assignment.space.settings, assignment.revision.0)
         {
             tracing::warn!(space = %assignment.space.name, cause = problem.detail, "changed settings are not in force");
         }
         self.0.history.trim();
-        self.0.backups.forget_idle();
+        self.0.archives.close_idle();
         self.0.frozen.lock().retain(|(_, since, _)| since.elapsed() < FROZEN_AGE_MAX);
     }
 
@@ -173,7 +173,7 @@ impl StateMachine for StoreMachine {
             _ => Audience::Callers,
         };
         let decoded = commands.iter().map(|committed| {
-            let Logged { command, watched } = codec::decode(&committed.command)?;
+            let LoggedCommand { command, watched } = codec::decode(&committed.command)?;
             Ok((committed.index.0, command, if watched { Audience::Subscribers } else { audience }))
         });
         let decoded = self.watched(decoded.collect::<Result<Vec<_>, StoreError>>())?;
@@ -217,17 +217,17 @@ impl StateMachine for StoreMachine {
         if self.0.store.is_in_memory() {
             let export = self.0.store.export()?;
             export.applied_state().ok_or_else(unapplied)?;
-            return Ok(Box::new(Rows(export)));
+            return Ok(Box::new(RowSource(export)));
         }
         let fill = |dir: &Path| self.watched(self.0.store.checkpoint(dir))?.ok_or_else(unapplied);
         Ok(Box::new(FileSource::new(self.in_transit(), fill)?))
     }
 
     fn receive(&self, _: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
-        let arrived = match self.0.store.is_in_memory() {
-            true => Arrived::Rows(self.0.store.import()),
-            false => Arrived::Files(FileReceiver::new(self.in_transit())?),
+        let received = match self.0.store.is_in_memory() {
+            true => Received::Rows(self.0.store.import()),
+            false => Received::Files(FileReceiver::new(self.in_transit())?),
         };
-        Ok(Box::new(Arrival { machine: self.clone(), arrived }))
+        Ok(Box::new(StoreSink { machine: self.clone(), received }))
     }
 }

@@ -4,27 +4,29 @@
 //! barrier and then use the store directly.
 
 mod actor;
-mod backup;
+mod archive;
+mod assignment;
 mod call;
 mod clock;
 mod contents;
-mod duties;
+mod declaration;
 mod events;
+mod expiry;
 mod findings;
-mod gathering;
 #[cfg(test)]
 mod golden;
 mod history;
 mod machine;
+mod query_watch;
 mod read;
+mod reconcile;
 mod scan;
 mod snapshots;
 mod spaces;
-mod timers;
 mod verify;
-mod waiting;
 mod witness;
 mod write;
+mod write_batcher;
 
 use std::io;
 use std::sync::Arc;
@@ -44,21 +46,22 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use self::actor::{PartitionActor, Stop};
-pub use self::backup::{Saved, Sequel, backup_gone};
-pub use self::call::{Call, Forwarded, Refusal, Served};
+pub use self::archive::{ArchiveContinuation, ArchivePage, archive_gone};
+pub use self::assignment::{Assignment, DesiredState};
+pub use self::call::{Forwarded, ReplicaCall, ReplicaError, ReplicaReply};
 use self::clock::PartitionClock;
 pub use self::contents::Contents;
+pub use self::declaration::declare_request;
 pub use self::events::{EventPage, EventQuery};
 use self::findings::HandOverReason;
-use self::gathering::Gathering;
 pub use self::history::Event;
 use self::history::HistoryBudget;
-use self::scan::ScanTurns;
+pub use self::query_watch::WatchOutcome;
+use self::scan::ScanLimits;
 use self::spaces::Spaces;
-pub use self::waiting::Watched;
 pub use self::witness::Witness;
+use self::write_batcher::WriteBatcher;
 use crate::config::NodeConfig;
-use crate::host::{Assignment, Order};
 
 /// How long a replica that is about to stop tries to hand over.
 const RETIREMENT_MAX: Duration = Duration::from_secs(3);
@@ -68,13 +71,13 @@ const START_GRACE: Duration = Duration::from_secs(5);
 const STALLED_LOG_BYTES_MAX: u64 = 1 << 30;
 
 /// What the replicas of a node share.
-pub struct Surroundings {
+pub struct NodeContext {
     pub engine: Arc<Engine>,
     pub transport: Arc<Transport>,
     cluster: Arc<Cluster>,
     /// Reads that may be long, so that they never keep short ones waiting.
     pub scans: Pool,
-    scan_turns: ScanTurns,
+    scan_limits: ScanLimits,
     /// Reads of all of a replica.
     digests: Pool,
     /// Warming caches and defragmenting.
@@ -82,12 +85,12 @@ pub struct Surroundings {
     pub spaces: Spaces,
     pub histories: Arc<HistoryBudget>,
     /// By shard.
-    arbiters: Vec<(ArbiterHandle, Arc<Gathering>)>,
+    arbiters: Vec<(ArbiterHandle, Arc<WriteBatcher>)>,
     witness_log_max: u64,
     slow_query: Duration,
 }
 
-impl Surroundings {
+impl NodeContext {
     pub fn new(
         config: &NodeConfig,
         engine: Arc<Engine>,
@@ -96,14 +99,14 @@ impl Surroundings {
     ) -> Self {
         let transport = cluster.transport().clone();
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let gatherings = (0..).map(|shard| Gathering::start(transport.threads().runtime(shard)));
-        let arbiters = arbiters.into_iter().zip(gatherings).collect();
+        let batchers = (0..).map(|shard| WriteBatcher::start(transport.threads().runtime(shard)));
+        let arbiters = arbiters.into_iter().zip(batchers).collect();
         Self {
             histories: HistoryBudget::new(engine.budget().events),
             engine,
             transport,
             cluster,
-            scan_turns: ScanTurns::new(cores.max(2)),
+            scan_limits: ScanLimits::new(cores.max(2)),
             scans: Pool::new("scan", cores.max(2)),
             digests: Pool::new("digest", (cores / 2).max(1)),
             upkeep: Pool::new("upkeep", (cores / 4).max(1)),
@@ -128,14 +131,14 @@ struct Pools {
 }
 
 pub struct Replica {
-    surroundings: Arc<Surroundings>,
+    node_context: Arc<NodeContext>,
     pools: Pools,
     assignment: RwLock<Assignment>,
     group: Arc<Group>,
     contents: Contents,
     clock: PartitionClock,
     actor: Addr<PartitionActor>,
-    gathering: Arc<Gathering>,
+    batcher: Arc<WriteBatcher>,
     /// Whether it leads and has done what a new primary must before it takes requests.
     serving: AtomicBool,
     retiring: AtomicBool,
@@ -143,37 +146,37 @@ pub struct Replica {
     pending_bytes: AtomicUsize,
     started: Instant,
     /// Where its log ended when it started. Until it has applied that, it is behind what it once showed.
-    resumes_at: Option<LogIndex>,
+    log_end_at_start: Option<LogIndex>,
     /// Set by a read that found the disk failing.
     read_failure: watch::Sender<Option<(io::ErrorKind, String)>>,
 }
 
 impl Replica {
     pub fn start(
-        surroundings: Arc<Surroundings>,
+        node_context: Arc<NodeContext>,
         assignment: &Assignment,
-        orders: watch::Receiver<Order>,
+        desired: watch::Receiver<DesiredState>,
         group: Arc<Group>,
         contents: Contents,
     ) -> Arc<Self> {
-        let (arbiter, gathering) =
-            surroundings.arbiters[surroundings.threads().shard(group.id().get())].clone();
+        let (arbiter, batcher) =
+            node_context.arbiters[node_context.threads().shard(group.id().get())].clone();
         let (sender, arrival) = tokio::sync::oneshot::channel();
         let tenant = Tenant::Space(assignment.space.id);
         let replica = Arc::new(Self {
             pools: Pools {
-                read: surroundings.threads().read.of(tenant),
-                scans: surroundings.scans.of(tenant),
-                digests: surroundings.digests.of(tenant),
-                upkeep: surroundings.upkeep.of(tenant),
+                read: node_context.threads().read.of(tenant),
+                scans: node_context.scans.of(tenant),
+                digests: node_context.digests.of(tenant),
+                upkeep: node_context.upkeep.of(tenant),
             },
             assignment: RwLock::new(assignment.clone()),
-            resumes_at: group.status().last.map(|last| last.index),
+            log_end_at_start: group.status().last.map(|last| last.index),
             actor: PartitionActor::start_in_arbiter(&arbiter, move |context| {
-                PartitionActor::new(arrival, orders, context)
+                PartitionActor::new(arrival, desired, context)
             }),
-            gathering,
-            surroundings,
+            batcher,
+            node_context,
             group,
             contents,
             clock: PartitionClock::default(),
@@ -218,26 +221,26 @@ impl Replica {
     /// Whether a disk that it writes to is nearly full.
     pub fn is_short_of_disk(&self) -> bool {
         let own = self.contents.data().and_then(|data| data.store().shortage());
-        let shortage = own.or_else(|| self.surroundings.engine.disks().data_dir_shortage());
+        let shortage = own.or_else(|| self.node_context.engine.disks().data_dir_shortage());
         shortage.is_some_and(|problem| problem.code == ErrorCode::DiskFull)
     }
 
     /// Whether it has applied again what it had before its start, or has nobody to tell it what that was.
-    fn has_resumed(&self) -> bool {
-        self.group.applied() >= self.resumes_at
+    fn has_replayed_log(&self) -> bool {
+        self.group.applied() >= self.log_end_at_start
             || self.started.elapsed() > START_GRACE && self.leader().is_none()
     }
 
     /// Why its node is not ready. A replica that is new and not `awaited` gets some time first.
-    pub fn obstacle(&self, awaited: bool) -> Option<&'static str> {
-        if !awaited && self.started.elapsed() < START_GRACE {
+    pub fn unready_reason(&self, needed_for_readiness: bool) -> Option<&'static str> {
+        if !needed_for_readiness && self.started.elapsed() < START_GRACE {
             return None;
         }
         match self.leader() {
             None => Some("it is in touch with no primary"),
             Some(_) if self.group.stall().is_some() => Some("its writes have stalled"),
             Some(leader) if leader == self.id() && !self.is_serving() => Some("it is becoming the primary"),
-            Some(_) => (!self.has_resumed()).then_some("it is catching up"),
+            Some(_) => (!self.has_replayed_log()).then_some("it is catching up"),
         }
     }
 
@@ -291,7 +294,7 @@ impl Replica {
     async fn harmful_stall(&self) {
         let is_harmful = || {
             self.group.status().log_bytes > STALLED_LOG_BYTES_MAX
-                || self.surroundings.engine.disks().data_dir_shortage().is_some()
+                || self.node_context.engine.disks().data_dir_shortage().is_some()
         };
         while !(self.group.stall() == Some(Stall::Apply) && self.has_other_copy() && is_harmful()) {
             sleep(timing::until_next(timing::STALL)).await;
@@ -359,8 +362,9 @@ impl Replica {
     /// A new leader first commits entries of its own, which takes as long as its disks do.
     async fn is_successor_taking_over(&self, deadline: Instant) -> bool {
         let Some(leader) = self.leader() else { return true };
-        let answer = self.ask(leader, &Call::Read(Read::Types, Consistency::Lease), deadline.into()).await;
-        matches!(answer, Err(Refusal::Elsewhere(Some(_))))
+        let answer =
+            self.ask(leader, &ReplicaCall::Read(Read::Types, Consistency::Lease), deadline.into()).await;
+        matches!(answer, Err(ReplicaError::Redirect(Some(_))))
     }
 
     /// The best replica to hand over to now. Partitions differ in their choice, so that the load is shared.

@@ -10,23 +10,27 @@ use tiergrid_cluster::replication::Pool;
 use tiergrid_store::{Read, ReadReply, Store, StoreError};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Refusal, Replica};
+use super::{Replica, ReplicaError};
 
 const READ_TIME_MAX: Duration = Duration::from_secs(30);
 
 impl Replica {
     /// Returns once the store may be read with this consistency.
-    pub(super) async fn barrier(&self, consistency: Consistency, deadline: Instant) -> Result<(), Refusal> {
+    pub(super) async fn barrier(
+        &self,
+        consistency: Consistency,
+        deadline: Instant,
+    ) -> Result<(), ReplicaError> {
         let passed = match consistency {
             Consistency::Lease if self.holds_lease() => true,
             Consistency::Lease | Consistency::Quorum => {
                 self.is_serving() && matches!(timeout_at(deadline, self.group.read_index()).await, Ok(Ok(())))
             }
             Consistency::Any => {
-                self.has_resumed() && self.assignment.read().replica().phase != Phase::Joining
+                self.has_replayed_log() && self.assignment.read().replica().phase != Phase::Joining
             }
         };
-        if passed { Ok(()) } else { Err(self.elsewhere()) }
+        if passed { Ok(()) } else { Err(self.redirect()) }
     }
 
     pub(super) async fn read(
@@ -34,12 +38,12 @@ impl Replica {
         read: Read,
         consistency: Consistency,
         deadline: Instant,
-    ) -> Result<ReadReply, Refusal> {
-        let store = self.contents.data().ok_or_else(|| self.elsewhere())?.store();
+    ) -> Result<ReadReply, ReplicaError> {
+        let store = self.contents.data().ok_or_else(|| self.redirect())?.store();
         self.barrier(consistency, deadline).await?;
         let linearizable = consistency != Consistency::Any;
         if !matches!(read, Read::Get { .. }) {
-            self.pass(store.next_timer().filter(|_| linearizable), deadline).await?;
+            self.commit_clock_if_due(store.next_timer().filter(|_| linearizable), deadline).await?;
             return self.read_store(store, read).await;
         }
         // A get waits only for its own entry's expiry.
@@ -52,11 +56,11 @@ impl Replica {
         else {
             return Ok(reply);
         };
-        self.pass(Some(expires), deadline).await?;
+        self.commit_clock_if_due(Some(expires), deadline).await?;
         self.read_store(store, read).await
     }
 
-    async fn read_store(&self, store: &Arc<Store>, read: Read) -> Result<ReadReply, Refusal> {
+    async fn read_store(&self, store: &Arc<Store>, read: Read) -> Result<ReadReply, ReplicaError> {
         if let Read::Query(query) = read {
             return Box::pin(self.scan(store, query)).await;
         }
@@ -69,7 +73,7 @@ impl Replica {
         &self,
         pool: &Pool,
         read: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, ReplicaError> {
         if !pool.is_stalled()
             && let Ok(outcome) = timeout(READ_TIME_MAX, pool.run(read)).await
         {
@@ -77,20 +81,23 @@ impl Replica {
         }
         let detail =
             "reads of the space's files do not end: retry, and check the disks and mounts of its nodes";
-        self.surroundings
+        self.node_context
             .cluster
             .journal()
             .record_throttled(self.event(ClusterEventKind::Stalled, detail.into()));
-        Err(Refusal::Problem(Problem::new(ErrorCode::Unavailable, detail)))
+        Err(ReplicaError::Problem(Problem::new(ErrorCode::Unavailable, detail)))
     }
 
     /// Stops the replica because its store failed a read. Another replica will serve that.
-    pub(super) fn fail(&self, error: StoreError) -> Refusal {
+    pub(super) fn fail(&self, error: StoreError) -> ReplicaError {
         if matches!(error, StoreError::SnapshotTooOld) {
-            return Refusal::Problem(Problem::new(ErrorCode::Overloaded, format!("{error}: retry shortly")));
+            return ReplicaError::Problem(Problem::new(
+                ErrorCode::Overloaded,
+                format!("{error}: retry shortly"),
+            ));
         }
         let error = io::Error::from(error);
         self.read_failure.send_replace(Some((error.kind(), error.to_string())));
-        Refusal::Elsewhere(None)
+        ReplicaError::Redirect(None)
     }
 }

@@ -12,19 +12,19 @@ use tiergrid_store::{Query, ReadReply, Scan, Store, StoreError};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Refusal, Replica};
+use super::{Replica, ReplicaError};
 
 /// The most queries that a node has in progress beyond their first step, counting each partition's part.
 const LONG_SCANS_MAX: usize = 512;
 /// A step that takes longer is waiting for its disk, and gives up its turn.
 const TURN_MAX: Duration = Duration::from_millis(100);
 
-pub struct ScanTurns {
+pub struct ScanLimits {
     admitted: Semaphore,
     stepping: Semaphore,
 }
 
-impl ScanTurns {
+impl ScanLimits {
     pub fn new(threads: usize) -> Self {
         Self { admitted: Semaphore::new(LONG_SCANS_MAX), stepping: Semaphore::new(threads) }
     }
@@ -36,16 +36,20 @@ fn step(mut scan: Scan) -> Result<ControlFlow<ReadReply, Scan>, StoreError> {
 }
 
 impl Replica {
-    pub(super) async fn scan(&self, store: &Arc<Store>, query: Arc<Query>) -> Result<ReadReply, Refusal> {
+    pub(super) async fn scan(
+        &self,
+        store: &Arc<Store>,
+        query: Arc<Query>,
+    ) -> Result<ReadReply, ReplicaError> {
         let began = Instant::now();
         let reply = self.scan_in_steps(store, query).await;
-        if began.elapsed() >= self.surroundings.slow_query {
+        if began.elapsed() >= self.node_context.slow_query {
             // The condition is left out, since it holds users' values.
             let detail = format!(
                 "a query took {} ms: see whether an index would serve it",
                 began.elapsed().as_millis()
             );
-            self.surroundings
+            self.node_context
                 .cluster
                 .journal()
                 .record_throttled(self.event(ClusterEventKind::SlowQuery, detail));
@@ -53,22 +57,22 @@ impl Replica {
         reply
     }
 
-    async fn scan_in_steps(&self, store: &Arc<Store>, query: Arc<Query>) -> Result<ReadReply, Refusal> {
+    async fn scan_in_steps(&self, store: &Arc<Store>, query: Arc<Query>) -> Result<ReadReply, ReplicaError> {
         let pool = &self.pools.scans;
-        let turns = &self.surroundings.scan_turns;
+        let limits = &self.node_context.scan_limits;
         let store = store.clone();
         let failed = |error| {
-            if matches!(error, StoreError::Closed) { Refusal::Elsewhere(None) } else { self.fail(error) }
+            if matches!(error, StoreError::Closed) { ReplicaError::Redirect(None) } else { self.fail(error) }
         };
         let mut progress = self.read_on(pool, move || step(store.scan(query)?)).await?.map_err(failed)?;
         let overloaded = |_| {
-            Refusal::Problem(Problem::new(
+            ReplicaError::Problem(Problem::new(
                 ErrorCode::Overloaded,
                 "too many long queries are running on a node: retry shortly, or add an index",
             ))
         };
         let _admission =
-            progress.is_continue().then(|| turns.admitted.try_acquire()).transpose().map_err(overloaded)?;
+            progress.is_continue().then(|| limits.admitted.try_acquire()).transpose().map_err(overloaded)?;
         loop {
             let scan = match progress {
                 Continue(scan) => scan,
@@ -80,7 +84,7 @@ impl Replica {
                     return Ok(reply);
                 }
             };
-            let turn = turns.stepping.acquire().await;
+            let turn = limits.stepping.acquire().await;
             let mut next = std::pin::pin!(self.read_on(pool, move || step(scan)));
             let prompt = timeout(TURN_MAX, &mut next).await;
             drop(turn);

@@ -8,9 +8,9 @@ use tiergrid_store::{Export, Import};
 
 use super::machine::StoreMachine;
 
-pub struct Rows(pub Export);
+pub struct RowSource(pub Export);
 
-impl SnapshotSource for Rows {
+impl SnapshotSource for RowSource {
     fn applied_state(&self) -> &[u8] {
         self.0.applied_state().unwrap_or_default()
     }
@@ -20,22 +20,22 @@ impl SnapshotSource for Rows {
     }
 }
 
-pub enum Arrived {
+pub enum Received {
     Files(FileReceiver),
     Rows(Import),
 }
 
-pub struct Arrival {
+pub struct StoreSink {
     pub machine: StoreMachine,
-    pub arrived: Arrived,
+    pub received: Received,
 }
 
-impl SnapshotSink for Arrival {
+impl SnapshotSink for StoreSink {
     fn write_chunk(&mut self, chunk: Bytes) -> io::Result<()> {
-        match &mut self.arrived {
-            Arrived::Files(files) => files.write_chunk(&chunk),
+        match &mut self.received {
+            Received::Files(files) => files.write_chunk(&chunk),
             // A copy, unlike a command, can be refused, and is sent again later.
-            Arrived::Rows(rows) => match self.machine.store().space().new_replica_shortage() {
+            Received::Rows(rows) => match self.machine.store().space().new_replica_shortage() {
                 Some(problem) => Err(io::Error::other(problem.detail)),
                 None => Ok(rows.write_chunk(&chunk)?),
             },
@@ -44,9 +44,9 @@ impl SnapshotSink for Arrival {
 
     fn install(self: Box<Self>) -> io::Result<()> {
         let store = self.machine.store();
-        match self.arrived {
-            Arrived::Files(mut files) => store.install(files.finish()?)?,
-            Arrived::Rows(rows) => store.install_import(rows)?,
+        match self.received {
+            Received::Files(mut files) => store.install(files.finish()?)?,
+            Received::Rows(rows) => store.install_import(rows)?,
         }
         self.machine.history().skip_to(store.last_version());
         Ok(())

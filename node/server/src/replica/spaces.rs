@@ -10,7 +10,7 @@ use tiergrid_cluster::SpaceId;
 use tiergrid_cluster::replication::Pool;
 use tiergrid_store::{Engine, Space, Store};
 
-use crate::host::Assignment;
+use super::Assignment;
 
 /// A space lives as long as one of its stores does.
 #[derive(Default)]

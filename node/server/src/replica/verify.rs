@@ -14,7 +14,7 @@ use tiergrid_cluster::{LogIndex, NodeId};
 use tiergrid_store::{Operation, WriteReply};
 use tokio::time::{Instant, sleep};
 
-use super::{Call, Refusal, Replica, Served};
+use super::{Replica, ReplicaCall, ReplicaError, ReplicaReply};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -27,32 +27,32 @@ impl Replica {
     pub(super) async fn verify(
         self: &Arc<Self>,
         deadline: Instant,
-    ) -> Result<Vec<(NodeId, Option<Digest>)>, Refusal> {
+    ) -> Result<Vec<(NodeId, Option<Digest>)>, ReplicaError> {
         let WriteReply::DigestSnapshot(index) = self.write(Operation::Verify.into(), deadline).await? else {
-            return Err(Refusal::Unknown);
+            return Err(ReplicaError::OutcomeUnknown);
         };
         let assignment = self.assignment();
-        let call = &Call::Digest(LogIndex(index));
+        let call = &ReplicaCall::Digest(LogIndex(index));
         let copies = assignment
             .partition()
             .in_phase(Phase::Voting)
             .filter(|replica| replica.kind == ReplicaKind::Data);
         let digests = copies.map(async |copy| match self.ask(copy.id, call, deadline).await {
-            Ok(Served::Digest(digest)) => (copy.node, Some(digest)),
+            Ok(ReplicaReply::Digest(digest)) => (copy.node, Some(digest)),
             _ => (copy.node, None),
         });
         Ok(join_all(digests).await)
     }
 
     /// The deadline bounds the wait for the command, not the reading of the contents.
-    pub(super) async fn digest(&self, index: LogIndex, deadline: Instant) -> Result<Digest, Refusal> {
+    pub(super) async fn digest(&self, index: LogIndex, deadline: Instant) -> Result<Digest, ReplicaError> {
         while self.group.applied() < Some(index) && Instant::now() < deadline {
             sleep(POLL_INTERVAL).await;
         }
-        let machine = self.contents.data().cloned().ok_or(Refusal::Elsewhere(None))?;
-        let frozen = machine.frozen(index).ok_or(Refusal::Elsewhere(None))?;
-        let read = move || frozen.digest(|| !machine.is_closing()).inspect(|_| machine.thaw(index));
+        let machine = self.contents.data().cloned().ok_or(ReplicaError::Redirect(None))?;
+        let frozen = machine.frozen(index).ok_or(ReplicaError::Redirect(None))?;
+        let read = move || frozen.digest(|| !machine.is_closing()).inspect(|_| machine.release_frozen(index));
         let digest = self.pools.digests.run(read).await;
-        digest.map_err(|error| self.fail(error))?.map(Digest).ok_or(Refusal::Elsewhere(None))
+        digest.map_err(|error| self.fail(error))?.map(Digest).ok_or(ReplicaError::Redirect(None))
     }
 }

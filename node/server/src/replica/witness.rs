@@ -75,17 +75,17 @@ impl StateMachine for Witness {
     }
 
     fn receive(&self, mark: &[u8]) -> io::Result<Box<dyn SnapshotSink>> {
-        Ok(Box::new(Jump { witness: self.clone(), to: mark.to_vec() }))
+        Ok(Box::new(WitnessSink { witness: self.clone(), to: mark.to_vec() }))
     }
 }
 
 /// A witness's snapshot is only a position.
-struct Jump {
+struct WitnessSink {
     witness: Witness,
     to: Vec<u8>,
 }
 
-impl SnapshotSink for Jump {
+impl SnapshotSink for WitnessSink {
     fn write_chunk(&mut self, _: Bytes) -> io::Result<()> {
         Err(io::Error::other("a witness takes no data"))
     }

@@ -10,10 +10,10 @@ use tiergrid_store::{Command, Operation, PrefetchedEntry, Read, ReadReply, Store
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-use super::actor::Write;
+use super::actor::QueuedWrite;
 use super::clock::wall_time;
-use super::machine::{Logged, StoreMachine};
-use super::{Refusal, Replica};
+use super::machine::{LoggedCommand, StoreMachine};
+use super::{Replica, ReplicaError};
 
 /// While this much waits to be committed in a partition, it takes no more. An actor's mailbox has no bound
 /// of its own.
@@ -40,16 +40,16 @@ impl Replica {
         self: &Arc<Self>,
         request: WriteRequest,
         deadline: Instant,
-    ) -> Result<WriteReply, Refusal> {
+    ) -> Result<WriteReply, ReplicaError> {
         // Without a majority the write could only enter the log and stay there, with an unknown outcome.
         if !(self.is_serving() && self.group.can_propose()) {
-            return Err(self.elsewhere());
+            return Err(self.redirect());
         }
         // Writes that waited here would hold the memory that all spaces' requests share.
         if self.is_stalled() && self.successor().is_none() {
             let detail = "the partition's primary has stalled, and no backup can take over: retry, and see \
                           GET /v1/cluster/health for the disk or mount at fault";
-            return Err(Refusal::Problem(Problem::new(ErrorCode::Unavailable, detail)));
+            return Err(ReplicaError::Problem(Problem::new(ErrorCode::Unavailable, detail)));
         }
         if let Some(problem) = self.shortage(&request) {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
@@ -72,15 +72,19 @@ impl Replica {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
         }
         let (reply, outcome) = oneshot::channel();
-        let _under_way = self.gathering.submit(&self.actor, Write { request, prefetched, size, reply });
-        timeout_at(deadline, outcome).await.ok().and_then(Result::ok).unwrap_or(Err(Refusal::Unknown))
+        let _in_flight = self.batcher.submit(&self.actor, QueuedWrite { request, prefetched, size, reply });
+        timeout_at(deadline, outcome)
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .unwrap_or(Err(ReplicaError::OutcomeUnknown))
     }
 
     async fn prefetch(
         &self,
         store: Arc<Store>,
         operation: Operation,
-    ) -> Result<Vec<PrefetchedEntry>, Refusal> {
+    ) -> Result<Vec<PrefetchedEntry>, ReplicaError> {
         let reading = self.read_on(&self.pools.read, move || store.prefetch(&operation));
         reading.await?.map_err(|error| self.fail(error))
     }
@@ -97,15 +101,15 @@ impl Replica {
         request: &WriteRequest,
         problem: Problem,
         deadline: Instant,
-    ) -> Result<WriteReply, Refusal> {
+    ) -> Result<WriteReply, ReplicaError> {
         if let Some(token) = request.token
             && let ReadReply::Token(Some(first)) =
                 self.read(Read::Token(token), Consistency::Lease, deadline).await?
         {
             return Ok(first);
         }
-        self.record_refusal(&problem);
-        Err(Refusal::Problem(problem))
+        self.record_refused_write(&problem);
+        Err(ReplicaError::Problem(problem))
     }
 
     /// Stamps the requests with the time, and commits them as one entry.
@@ -119,7 +123,7 @@ impl Replica {
         let clock = self.clock.now().ok_or(ProposeError::Refused)?;
         let data = self.contents.data().ok_or(ProposeError::Refused)?;
         let command = Command { clock, wall: wall_time(), requests, prefetched };
-        codec::encode_into(&Logged { command, watched: data.history().is_watched() }, &mut encoded);
+        codec::encode_into(&LoggedCommand { command, watched: data.history().is_watched() }, &mut encoded);
         let _awaited = data.await_replies();
         let answer = self.group.propose(term, encoded.into()).await?;
         Ok(*answer.downcast().expect("a store answers with its replies"))

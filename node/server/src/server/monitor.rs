@@ -78,7 +78,7 @@ pub fn start(engine: Arc<Engine>, grid: Arc<Grid>) -> io::Result<()> {
     let watch = move || {
         let resident = ResidentSize::open();
         for period in (0..PERIODS_PER_ROUND).cycle() {
-            let outside = grid.requests.used() + grid.host.surroundings().histories.used();
+            let outside = grid.requests.used() + grid.host.node_context().histories.used();
             observe_memory(&engine, outside, || resident.bytes(), sys::release_freed_pages);
             if period == 0 {
                 engine.check_for_hangs();

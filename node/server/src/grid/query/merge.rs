@@ -12,8 +12,8 @@ use tiergrid_store::{Answer, Clock, Hit, Matches, Position, Query};
 
 use super::{HEAVY_FAN_OUT, Search};
 use crate::grid::FAN_OUT;
-use crate::grid::route::unexpected;
-use crate::grid::target::Setback;
+use crate::grid::resolved_type::AttemptError;
+use crate::grid::router::unexpected_reply;
 
 /// What a partition said beside its entries.
 pub struct Source {
@@ -34,9 +34,9 @@ pub struct Merged {
 
 impl Merged {
     /// Takes a partition's answer, in place of any earlier one.
-    pub fn add(&mut self, partition: PartitionId, answer: Answer) -> Result<(), Setback> {
+    pub fn add(&mut self, partition: PartitionId, answer: Answer) -> Result<(), AttemptError> {
         let Answer { matches: Matches::Page(page), explain, clock, version } = answer else {
-            return Err(unexpected().into());
+            return Err(unexpected_reply().into());
         };
         if self.sources.insert(partition, Source { clock, version, horizon: page.cutoff }).is_some() {
             self.hits.retain(|(from, _)| *from != partition);
@@ -76,7 +76,7 @@ impl Merged {
 }
 
 impl Search<'_> {
-    pub async fn page(&self) -> Result<Merged, Setback> {
+    pub async fn page(&self) -> Result<Merged, AttemptError> {
         let mut merged = Merged::default();
         let mut share = self.query.clone();
         let even = share.limit / self.partitions.len();
@@ -100,7 +100,7 @@ impl Search<'_> {
         partitions: Vec<PartitionId>,
         query: Query,
         at_once: usize,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), AttemptError> {
         let mut answers = self.answers(partitions, query, at_once);
         while let Some((partition, answer)) = answers.try_next().await? {
             merged.add(partition, answer)?;

@@ -14,10 +14,10 @@ use futures_util::{Stream, StreamExt, TryStreamExt};
 use tiergrid_api::{EntryKey, Explain, PartitionId, Problem, QueryRequest, Span};
 use tiergrid_store::{Answer, Clock, Entry, Groups, Matches, Query, Read, ReadReply};
 
-pub use self::sweep::Sweeping;
-use super::route::unexpected;
-use super::target::{Setback, Target};
-use super::{FAN_OUT, Grid, Patience, TypePath};
+pub use self::sweep::SweepKind;
+use super::resolved_type::{AttemptError, ResolvedType};
+use super::router::unexpected_reply;
+use super::{FAN_OUT, Grid, RequestOptions, TypePath};
 
 /// A page is cut short at a quarter of the memory for requests, and the groups of an aggregate are refused there;
 /// but always within these bounds.
@@ -33,7 +33,7 @@ pub struct Explained<T> {
 }
 
 /// An entry that a read or take gives.
-pub struct Listed {
+pub struct ListedEntry {
     pub key: EntryKey,
     /// With `select`, its document has only those fields.
     pub entry: Entry,
@@ -41,7 +41,7 @@ pub struct Listed {
     pub lease: Option<Span>,
 }
 
-impl Listed {
+impl ListedEntry {
     fn new(key: EntryKey, entry: Entry, now: Clock) -> Self {
         Self { key, lease: entry.header.expires.map(|end| now.until(end).max(Span::from_millis(1))), entry }
     }
@@ -51,18 +51,18 @@ impl Listed {
 #[derive(Clone)]
 struct Search<'a> {
     grid: &'a Grid,
-    target: &'a Target,
+    target: &'a ResolvedType,
     query: Query,
     partitions: Vec<PartitionId>,
-    patience: Patience,
+    options: RequestOptions,
 }
 
 impl<'a> Search<'a> {
     fn new(
         grid: &'a Grid,
-        target: &'a Target,
+        target: &'a ResolvedType,
         mut query: Query,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<Self, Problem> {
         let count = target.space.partition_count();
         if query.routing.is_some() && target.routing.is_none() {
@@ -76,19 +76,23 @@ impl<'a> Search<'a> {
             None => count.ids().collect(),
         };
         query.bytes_max = grid.query_bytes(PAGE_BYTES);
-        Ok(Self { grid, target, query, partitions, patience })
+        Ok(Self { grid, target, query, partitions, options })
     }
 
-    async fn ask(&self, partition: PartitionId, query: Arc<Query>) -> Result<(PartitionId, Answer), Setback> {
-        let Self { grid, target, patience, .. } = self;
+    async fn ask(
+        &self,
+        partition: PartitionId,
+        query: Arc<Query>,
+    ) -> Result<(PartitionId, Answer), AttemptError> {
+        let Self { grid, target, options, .. } = self;
         match grid
-            .read(target, partition, Read::Query(query), patience.consistency, patience.deadline())
+            .read(target, partition, Read::Query(query), options.consistency, options.deadline())
             .await?
             .value
         {
             ReadReply::Query(answer) => Ok((partition, *answer)),
             ReadReply::Refused(problem) => Err(problem.into()),
-            _ => Err(unexpected().into()),
+            _ => Err(unexpected_reply().into()),
         }
     }
 
@@ -98,7 +102,7 @@ impl<'a> Search<'a> {
         partitions: Vec<PartitionId>,
         query: Query,
         at_once: usize,
-    ) -> impl Stream<Item = Result<(PartitionId, Answer), Setback>> {
+    ) -> impl Stream<Item = Result<(PartitionId, Answer), AttemptError>> {
         let query = Arc::new(query);
         iter(partitions).map(move |partition| self.ask(partition, query.clone())).buffer_unordered(at_once)
     }
@@ -113,21 +117,20 @@ impl Grid {
         &self,
         path: &TypePath,
         request: &QueryRequest,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<Explained<u64>, Problem> {
-        let attempt = async |target: &Target| {
-            let search =
-                Search::new(self, target, Query::count(target.type_ref.clone(), request)?, patience)?;
+        let attempt = async |target: &ResolvedType| {
+            let search = Search::new(self, target, Query::count(target.type_ref.clone(), request)?, options)?;
             let mut answers = search.answers(search.partitions.clone(), search.query.clone(), FAN_OUT);
             let mut total = Explained { value: 0, explain: Explain::default() };
             while let Some((_, answer)) = answers.try_next().await? {
-                let Matches::Count(count) = answer.matches else { return Err(unexpected().into()) };
+                let Matches::Count(count) = answer.matches else { return Err(unexpected_reply().into()) };
                 total.value += count;
                 total.explain.add(answer.explain);
             }
             Ok(total)
         };
-        self.with_target(path, patience.deadline(), attempt).await
+        self.with_type(path, options.deadline(), attempt).await
     }
 
     /// Gives the JSON array of the rows.
@@ -135,21 +138,21 @@ impl Grid {
         &self,
         path: &TypePath,
         request: &QueryRequest,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<Explained<Vec<u8>>, Problem> {
-        let attempt = async |target: &Target| {
+        let attempt = async |target: &ResolvedType| {
             let (query, table) = Query::aggregate(target.type_ref.clone(), request)?;
-            let mut search = Search::new(self, target, query, patience)?;
+            let mut search = Search::new(self, target, query, options)?;
             let table = Arc::new(table);
             search.query.bytes_max = self.query_bytes(GROUPS_BYTES);
             let groups_bytes = if request.group_by.is_empty() { 0 } else { search.query.bytes_max };
-            let _reservation = self.requests.reserve(groups_bytes, patience.deadline()).await?;
+            let _reservation = self.requests.reserve(groups_bytes, options.deadline()).await?;
             let mut answers = search.answers(search.partitions.clone(), search.query.clone(), HEAVY_FAN_OUT);
             let mut all = Groups::default();
             let mut explain = Explain::default();
             while let Some((_, answer)) = answers.try_next().await? {
                 let (Matches::Groups(groups), table) = (answer.matches, table.clone()) else {
-                    return Err(unexpected().into());
+                    return Err(unexpected_reply().into());
                 };
                 all = self.offload_if_large(groups.size(), move || table.merge(all, groups)).await;
                 all.check_size(search.query.bytes_max)?;
@@ -160,6 +163,6 @@ impl Grid {
                 explain,
             })
         };
-        self.with_target(path, patience.deadline(), attempt).await
+        self.with_type(path, options.deadline(), attempt).await
     }
 }

@@ -5,23 +5,23 @@ use tiergrid_api::{Cursor, Explain, Problem, QueryRequest};
 use tiergrid_store::{Entry, Hit, Position, Query};
 
 use super::wait::wait_end;
-use super::{Explained, Listed, Search, cursor};
-use crate::grid::requests::ENTRY_BYTES_GUESS;
-use crate::grid::target::Target;
-use crate::grid::{Grid, Patience, TypePath};
+use super::{Explained, ListedEntry, Search, cursor};
+use crate::grid::request_budget::ENTRY_BYTES_GUESS;
+use crate::grid::resolved_type::ResolvedType;
+use crate::grid::{Grid, RequestOptions, TypePath};
 
 impl Grid {
     pub async fn page(
         &self,
         path: &TypePath,
         request: &QueryRequest,
-        patience: Patience,
-    ) -> Result<Explained<(Vec<Listed>, Option<Cursor>)>, Problem> {
+        options: RequestOptions,
+    ) -> Result<Explained<(Vec<ListedEntry>, Option<Cursor>)>, Problem> {
         let after = cursor::read(request)?;
         let until = wait_end(request);
-        let attempt = async |target: &Target| {
+        let attempt = async |target: &ResolvedType| {
             let mut search =
-                Search::new(self, target, Query::read(target.type_ref.clone(), request)?, patience)?;
+                Search::new(self, target, Query::read(target.type_ref.clone(), request)?, options)?;
             search.query.limit = request.limit.unwrap_or(PAGE_ENTRIES_DEFAULT.into()) as usize;
             search.query.after = after.clone();
             let mut explain = Explain::default();
@@ -29,7 +29,7 @@ impl Grid {
                 let bytes = search.query.bytes_max.min(search.query.limit * ENTRY_BYTES_GUESS);
                 let reservation = self
                     .requests
-                    .reserve_for_read(&self.host.surroundings().engine, bytes, patience.deadline())
+                    .reserve_for_read(&self.host.node_context().engine, bytes, options.deadline())
                     .await?;
                 let mut merged = search.page().await?;
                 drop(reservation);
@@ -46,10 +46,10 @@ impl Grid {
                 .horizon()
                 .map(|_| cursor::write(request, &last.unwrap_or(Position(Default::default()))));
             let entries = merged.hits.into_iter().map(|(partition, Hit { key, header, value, .. })| {
-                Listed::new(key, Entry { header, document: value }, merged.sources[&partition].clock)
+                ListedEntry::new(key, Entry { header, document: value }, merged.sources[&partition].clock)
             });
             Ok(Explained { value: (entries.collect(), next), explain })
         };
-        self.with_target(path, patience.deadline(), attempt).await
+        self.with_type(path, options.deadline(), attempt).await
     }
 }

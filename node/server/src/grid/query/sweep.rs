@@ -11,19 +11,19 @@ use tiergrid_store::{
 };
 
 use super::{Explained, HEAVY_FAN_OUT, Search};
-use crate::grid::route::unexpected;
-use crate::grid::target::{Setback, Target};
-use crate::grid::{Grid, Patience, Repeatable, TypePath};
+use crate::grid::resolved_type::{AttemptError, ResolvedType};
+use crate::grid::router::unexpected_reply;
+use crate::grid::{Grid, Idempotency, RequestOptions, TypePath};
 
 const STEP_ENTRIES: usize = 1000;
 
 #[derive(Clone, Copy)]
-pub enum Sweeping {
+pub enum SweepKind {
     Clear,
     Change,
 }
 
-impl Sweeping {
+impl SweepKind {
     fn action(self, request: &QueryRequest) -> Result<SweepAction, Problem> {
         match (self, &request.change) {
             (Self::Clear, _) => Ok(SweepAction::Clear),
@@ -54,24 +54,24 @@ impl Grid {
         &self,
         path: &TypePath,
         request: &QueryRequest,
-        sweeping: Sweeping,
-        repeatable: Option<Repeatable>,
-        patience: Patience,
+        kind: SweepKind,
+        idempotency: Option<Idempotency>,
+        options: RequestOptions,
     ) -> Result<Explained<u64>, Problem> {
-        let action = sweeping.action(request)?;
-        let attempt = async |target: &Target| {
+        let action = kind.action(request)?;
+        let attempt = async |target: &ResolvedType| {
             let search = Search::new(
                 self,
                 target,
                 Query::candidates(target.type_ref.clone(), request, false)?,
-                patience,
+                options,
             )?;
-            if let Some(repeatable) = &repeatable {
-                self.claim(&target.space, repeatable, Default::default(), patience.deadline()).await?;
+            if let Some(idempotency) = &idempotency {
+                self.claim(&target.space, idempotency, Default::default(), options.deadline()).await?;
             }
             let sweep = async |partition| {
                 let mut done = Explained { value: 0, explain: Explain::default() };
-                (search.sweep(partition, &action, repeatable.as_ref(), &mut done).await, done)
+                (search.sweep(partition, &action, idempotency.as_ref(), &mut done).await, done)
             };
             let mut parts = iter(search.partitions.clone()).map(sweep).buffer_unordered(HEAVY_FAN_OUT);
             let mut total = Explained { value: 0, explain: Explain::default() };
@@ -79,20 +79,20 @@ impl Grid {
             while let Some((outcome, done)) = parts.next().await {
                 total.value += done.value;
                 total.explain.add(done.explain);
-                if let Err(setback) = outcome {
-                    failure = Some(Setback::graver(failure, setback));
+                if let Err(error) = outcome {
+                    failure = Some(AttemptError::most_severe(failure, error));
                 }
             }
             match failure {
                 // The type was empty meanwhile, so nothing is left to do.
-                None | Some(Setback::Redeclared) if total.value > 0 => Ok(total),
-                Some(Setback::Problem(problem)) if total.value > 0 => {
+                None | Some(AttemptError::Redeclared) if total.value > 0 => Ok(total),
+                Some(AttemptError::Problem(problem)) if total.value > 0 => {
                     Err(unfinished(total.value, problem).into())
                 }
                 failure => failure.map_or(Ok(total), Err),
             }
         };
-        self.with_target(path, patience.deadline(), attempt).await
+        self.with_type(path, options.deadline(), attempt).await
     }
 }
 
@@ -101,15 +101,15 @@ impl Search<'_> {
         &self,
         partition: PartitionId,
         action: &SweepAction,
-        given: Option<&Repeatable>,
+        given: Option<&Idempotency>,
         done: &mut Explained<u64>,
-    ) -> Result<(), Setback> {
-        let repeatable = given.cloned().unwrap_or_else(Repeatable::random);
+    ) -> Result<(), AttemptError> {
+        let idempotency = given.cloned().unwrap_or_else(Idempotency::random);
         let mut query = self.query.clone();
         query.limit = STEP_ENTRIES;
         for step in 0.. {
             let (_, answer) = self.ask(partition, query.clone().into()).await?;
-            let Matches::Page(page) = answer.matches else { return Err(unexpected().into()) };
+            let Matches::Page(page) = answer.matches else { return Err(unexpected_reply().into()) };
             done.explain.add(answer.explain);
             // Under a key even an empty step is recorded, or a repeat would find what was written since.
             if page.hits.is_empty() && given.is_none() {
@@ -126,11 +126,13 @@ impl Search<'_> {
             };
             let request = WriteRequest {
                 operation: Operation::Sweep(Box::new(sweep)),
-                token: Some(repeatable.part(step)),
+                token: Some(idempotency.part(step)),
             };
             let reply =
-                self.grid.write(self.target, partition, request, self.patience.deadline()).await?.value;
-            let WriteReply::Swept { count, resume_after } = reply else { return Err(unexpected().into()) };
+                self.grid.write(self.target, partition, request, self.options.deadline()).await?.value;
+            let WriteReply::Swept { count, resume_after } = reply else {
+                return Err(unexpected_reply().into());
+            };
             done.value += count;
             let Some(last) = resume_after else { break };
             query.after = Some(Position::by_id(&last));

@@ -21,10 +21,10 @@ use tokio::time::{Instant, timeout};
 
 use super::merge::Merged;
 use super::wait::wait_end;
-use super::{Explained, HEAVY_FAN_OUT, Listed, Search};
-use crate::grid::route::unexpected;
-use crate::grid::target::{Setback, Target};
-use crate::grid::{FAN_OUT, Grid, Patience, Repeatable, TypePath};
+use super::{Explained, HEAVY_FAN_OUT, ListedEntry, Search};
+use crate::grid::resolved_type::{AttemptError, ResolvedType};
+use crate::grid::router::unexpected_reply;
+use crate::grid::{FAN_OUT, Grid, Idempotency, RequestOptions, TypePath};
 
 /// Candidates beyond the limit, for when other takes get there first. They double with each round.
 const SPARE_MIN: usize = 16;
@@ -49,25 +49,25 @@ impl Grid {
         &self,
         path: &TypePath,
         request: &QueryRequest,
-        repeatable: Option<Repeatable>,
-        patience: Patience,
-    ) -> Result<Explained<Vec<Listed>>, Problem> {
+        idempotency: Option<Idempotency>,
+        options: RequestOptions,
+    ) -> Result<Explained<Vec<ListedEntry>>, Problem> {
         let selection = Selection::new(request)?;
         let until = wait_end(request);
-        let attempt = async |target: &Target| {
+        let attempt = async |target: &ResolvedType| {
             let search = Search::new(
                 self,
                 target,
                 Query::candidates(target.type_ref.clone(), request, true)?,
-                patience,
+                options,
             )?;
             let limit = request.limit.unwrap_or(1) as usize;
             let is_ordered = !request.order_by.is_empty();
             let mut take =
                 Take { search, limit, hold: request.hold, is_ordered, until, explain: Explain::default() };
-            Ok(Explained { value: take.run(repeatable.as_ref()).await?, explain: take.explain })
+            Ok(Explained { value: take.run(idempotency.as_ref()).await?, explain: take.explain })
         };
-        let mut taken = self.with_target(path, patience.deadline(), attempt).await?;
+        let mut taken = self.with_type(path, options.deadline(), attempt).await?;
         if let Some(selection) = selection {
             taken
                 .value
@@ -79,14 +79,14 @@ impl Grid {
 }
 
 impl Take<'_> {
-    async fn run(&mut self, repeatable: Option<&Repeatable>) -> Result<Vec<Listed>, Setback> {
-        let give_up = self.until + self.search.patience.timeout;
+    async fn run(&mut self, idempotency: Option<&Idempotency>) -> Result<Vec<ListedEntry>, AttemptError> {
+        let give_up = self.until + self.search.options.timeout;
         // Takes start at different partitions, so that they seldom meet and none is starved.
         let start = rand::random_range(..self.search.partitions.len());
         self.search.partitions.rotate_left(start);
         for round in 0.. {
             self.search.query.limit = self.limit + (SPARE_MIN << round.min(SPARE_DOUBLINGS_MAX));
-            let key = repeatable.map(|given| given.round(round));
+            let key = idempotency.map(|given| given.round(round));
             let candidates = self.choose(key.as_ref()).await?;
             let taken = self.remove(&candidates, key).await?;
             if candidates.is_empty() || !taken.is_empty() {
@@ -104,10 +104,10 @@ impl Take<'_> {
     }
 
     /// The round's candidates: those that are recorded under its key, or else those that it finds in time.
-    async fn choose(&mut self, key: Option<&Repeatable>) -> Result<Candidates, Setback> {
+    async fn choose(&mut self, key: Option<&Idempotency>) -> Result<Candidates, AttemptError> {
         let grid = self.search.grid;
         let target = self.search.target;
-        let patience = self.search.patience;
+        let options = self.search.options;
         let mut may_be_repeat = key;
         let found = loop {
             let mut merged =
@@ -119,7 +119,7 @@ impl Take<'_> {
             if let Some(key) = may_be_repeat.take() {
                 let (home, token) = key.home(&target.space);
                 let recorded = grid
-                    .read(target, home, Read::Token(token), Consistency::Lease, patience.deadline())
+                    .read(target, home, Read::Token(token), Consistency::Lease, options.deadline())
                     .await?;
                 if recorded.value != ReadReply::Token(None) {
                     break Vec::new();
@@ -131,12 +131,12 @@ impl Take<'_> {
         let candidates: Candidates = found.into_iter().map(|(partition, hit)| (partition, hit.key)).collect();
         let Some(key) = key else { return Ok(candidates) };
         let recorded =
-            grid.claim(&target.space, key, codec::encode(&candidates).into(), patience.deadline()).await?;
-        codec::decode(&recorded).map_err(|_| unexpected().into())
+            grid.claim(&target.space, key, codec::encode(&candidates).into(), options.deadline()).await?;
+        codec::decode(&recorded).map_err(|_| unexpected_reply().into())
     }
 
     /// Candidates in no order. A partition that cannot answer matters only if the others have none.
-    async fn search_until_enough(&self) -> Result<Merged, Setback> {
+    async fn search_until_enough(&self) -> Result<Merged, AttemptError> {
         let search = &self.search;
         let mut merged = Merged::default();
         let mut failure = None;
@@ -155,13 +155,17 @@ impl Take<'_> {
         {
             match answer {
                 Ok((partition, answer)) => merged.add(partition, answer)?,
-                Err(setback) => failure = Some(setback),
+                Err(error) => failure = Some(error),
             }
         }
         failure.filter(|_| merged.hits.is_empty()).map_or(Ok(merged), Err)
     }
 
-    async fn remove(&self, candidates: &Candidates, key: Option<Repeatable>) -> Result<Vec<Listed>, Setback> {
+    async fn remove(
+        &self,
+        candidates: &Candidates,
+        key: Option<Idempotency>,
+    ) -> Result<Vec<ListedEntry>, AttemptError> {
         let mut quotas: Vec<(PartitionId, u64)> = Vec::new();
         for (partition, _) in candidates.iter().take(self.limit) {
             match quotas.iter_mut().find(|(known, _)| known == partition) {
@@ -171,8 +175,8 @@ impl Take<'_> {
         }
         // Without a key of the client's, one of the node's own still recovers a reply that a failover lost.
         let is_keyed = key.is_some();
-        let token = key.unwrap_or_else(Repeatable::random).part(0);
-        let Search { grid, target, query, patience, .. } = &self.search;
+        let token = key.unwrap_or_else(Idempotency::random).part(0);
+        let Search { grid, target, query, options, .. } = &self.search;
         let mut taken = Vec::new();
         let mut bytes = 0;
         let mut failure = None;
@@ -195,17 +199,18 @@ impl Take<'_> {
                     target,
                     partition,
                     WriteRequest { operation: Operation::Sweep(Box::new(sweep)), token: Some(token) },
-                    patience.deadline(),
+                    options.deadline(),
                 )
             });
             for outcome in join_all(writes).await {
                 match outcome.map(|routed| routed.value) {
                     Ok(WriteReply::Taken { entries, at }) => {
                         bytes += entries.iter().map(|(_, entry)| entry.document.len()).sum::<usize>();
-                        taken.extend(entries.into_iter().map(|(key, entry)| Listed::new(key, entry, at)));
+                        taken
+                            .extend(entries.into_iter().map(|(key, entry)| ListedEntry::new(key, entry, at)));
                     }
-                    Ok(_) => failure = Some(unexpected().into()),
-                    Err(setback) => failure = Some(Setback::graver(failure, setback)),
+                    Ok(_) => failure = Some(unexpected_reply().into()),
+                    Err(error) => failure = Some(AttemptError::most_severe(failure, error)),
                 }
             }
             if failure.is_some() || bytes >= query.bytes_max {
@@ -213,7 +218,7 @@ impl Take<'_> {
             }
         }
         match failure {
-            Some(setback) if taken.is_empty() => return Err(setback),
+            Some(error) if taken.is_empty() => return Err(error),
             // A repeat could get more than this reply would have. Without a key, there is no repeat to wait for.
             Some(_) if is_keyed => {
                 let detail = "the take reached only some of its partitions: repeat it with the same Idempotency-Key to get its entries";

@@ -14,9 +14,9 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Search;
 use super::merge::Merged;
-use crate::grid::route::unexpected;
-use crate::grid::target::Setback;
-use crate::replica::{Call, Served, Watched};
+use crate::grid::resolved_type::AttemptError;
+use crate::grid::router::unexpected_reply;
+use crate::replica::{ReplicaCall, ReplicaReply, WatchOutcome};
 
 pub fn wait_end(request: &QueryRequest) -> Instant {
     Instant::now() + request.wait.map_or(Duration::ZERO, Duration::from)
@@ -24,7 +24,7 @@ pub fn wait_end(request: &QueryRequest) -> Instant {
 
 impl Search<'_> {
     /// A partition that is worth another search; `None` once the time is up.
-    pub async fn wait(&self, searched: &Merged, until: Instant) -> Result<Option<PartitionId>, Setback> {
+    pub async fn wait(&self, searched: &Merged, until: Instant) -> Result<Option<PartitionId>, AttemptError> {
         if Instant::now() >= until {
             return Ok(None);
         }
@@ -39,14 +39,13 @@ impl Search<'_> {
         partition: PartitionId,
         query: &Arc<Query>,
         mut after: Version,
-    ) -> Result<PartitionId, Setback> {
+    ) -> Result<PartitionId, AttemptError> {
         loop {
-            let call = Call::Watch(query.clone(), after);
-            match self.grid.call(&self.target.space, partition, &call, self.patience.deadline()).await?.value
-            {
-                Served::Watch(Watched::NothingUpTo(version)) => after = version,
-                Served::Watch(Watched::SearchAgain) => return Ok(partition),
-                _ => return Err(unexpected().into()),
+            let call = ReplicaCall::Watch(query.clone(), after);
+            match self.grid.call(&self.target.space, partition, &call, self.options.deadline()).await?.value {
+                ReplicaReply::Watch(WatchOutcome::NothingUpTo(version)) => after = version,
+                ReplicaReply::Watch(WatchOutcome::SearchAgain) => return Ok(partition),
+                _ => return Err(unexpected_reply().into()),
             }
         }
     }

@@ -15,7 +15,7 @@ pub async fn page(mut request: Request<'_>, name: SpaceName, partition: &str) ->
     request.accept(&[])?;
     let partition = partition_id(partition)?;
     let BackupRequest { cursor, .. } = parse_body(&request.body(SETTINGS_BYTES_MAX).await?.bytes)?;
-    reply::ok(&request.grid.back_up(&name, partition, cursor.as_ref(), request.options()?).await?)
+    reply::ok(&request.grid.archive_page(&name, partition, cursor.as_ref(), request.options()?).await?)
 }
 
 pub async fn restore(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
@@ -23,14 +23,14 @@ pub async fn restore(mut request: Request<'_>, name: SpaceName) -> HandlerResult
     let body = request.body(BODY_BYTES_MAX).await?;
     let json = body.bytes.clone();
     let asked = request.grid.offload_if_large(json.len(), move || parse_body(&json)).await?;
-    request.grid.restore(&name, asked, request.repeatable(&body.bytes)?, request.options()?).await?;
+    request.grid.restore(&name, asked, request.idempotency(&body.bytes)?, request.options()?).await?;
     reply::empty(StatusCode::OK)
 }
 
 pub async fn begin_restore(mut request: Request<'_>, name: SpaceName, restore: RestoreName) -> HandlerResult {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
-    let id = request_id(Some(&name), request.repeatable(&body.bytes)?);
+    let id = request_id(Some(&name), request.idempotency(&body.bytes)?);
     let settings = parse_body(&body.bytes)?;
     tiergrid_store::Space::check(&settings)?;
     request.grid.cluster.begin_restore(id, &name, &restore, &settings, request.deadline()).await?;
@@ -43,7 +43,7 @@ pub async fn finish_restore(
     restore: RestoreName,
 ) -> HandlerResult {
     request.accept(&[])?;
-    let id = request_id(Some(&name), request.repeatable(&[])?);
+    let id = request_id(Some(&name), request.idempotency(&[])?);
     request.grid.cluster.finish_restore(id, &name, &restore, request.deadline()).await?;
     reply::empty(StatusCode::OK)
 }

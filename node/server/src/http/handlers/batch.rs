@@ -57,7 +57,7 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> HandlerResult {
     let json = body.bytes.clone();
     let operations = grid.offload_if_large(json.len(), move || parse(&json)).await?;
     // An operation without an idempotency key gets one derived from the request's key.
-    let whole = request.repeatable(&body.bytes)?;
+    let whole = request.idempotency(&body.bytes)?;
     let found = grid.space(&space, options.deadline()).await?;
     if let Some(whole) = &whole {
         grid.claim(&found, whole, Bytes::new(), options.deadline()).await?;

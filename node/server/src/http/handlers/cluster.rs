@@ -46,7 +46,7 @@ pub async fn relocate(mut request: Request<'_>, name: SpaceName, partition: &str
     request.accept(&[])?;
     let partition = partition_id(partition)?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
-    let id = request_id(Some(&name), request.repeatable(&body.bytes)?);
+    let id = request_id(Some(&name), request.idempotency(&body.bytes)?);
     request
         .grid
         .cluster
@@ -60,7 +60,7 @@ pub async fn drain(mut request: Request<'_>, node: NodeName, draining: bool) -> 
     request
         .grid
         .cluster
-        .drain(request_id(None, request.repeatable(&[])?), &node, draining, request.deadline())
+        .drain(request_id(None, request.idempotency(&[])?), &node, draining, request.deadline())
         .await?;
     reply::empty(StatusCode::ACCEPTED)
 }
@@ -70,7 +70,7 @@ pub async fn forget(mut request: Request<'_>, node: NodeName) -> HandlerResult {
     request
         .grid
         .cluster
-        .forget(request_id(None, request.repeatable(&[])?), &node, request.deadline())
+        .forget(request_id(None, request.idempotency(&[])?), &node, request.deadline())
         .await?;
     reply::empty(StatusCode::OK)
 }

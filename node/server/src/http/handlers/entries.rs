@@ -66,7 +66,7 @@ pub async fn write_many(mut request: Request<'_>, path: &TypePath) -> HandlerRes
     let body = request.body(BODY_BYTES_MAX).await?;
     let written = request
         .grid
-        .write_many(path, body.bytes.clone(), lease, request.repeatable(&body.bytes)?, request.options()?)
+        .write_many(path, body.bytes.clone(), lease, request.idempotency(&body.bytes)?, request.options()?)
         .await?;
     Ok(reply::json(
         if written.errors.is_empty() { StatusCode::OK } else { StatusCode::MULTI_STATUS },

@@ -13,7 +13,7 @@ use tiergrid_store::Filter;
 use tokio::time::{Instant, timeout_at};
 
 use super::envelope::{write_envelope, write_json};
-use crate::grid::{Position, Subscription, TypePath};
+use crate::grid::{StreamPosition, Subscription, TypePath};
 use crate::http::reply::HandlerResult;
 use crate::http::request::{ROUTING, Request};
 use crate::replica::Event;
@@ -69,16 +69,18 @@ async fn next_blocks(subscription: &mut Subscription) -> Result<Vec<u8>, Problem
         let Ok((partition, page)) = timeout_at(due, subscription.next_page()).await else {
             return Ok(heartbeat(subscription.position()));
         };
-        subscription.pass(partition, page?, |event, position| write_event(&mut out, event, position)).await?;
+        subscription
+            .deliver_page(partition, page?, |event, position| write_event(&mut out, event, position))
+            .await?;
     }
     Ok(out)
 }
 
-fn heartbeat(position: &Position) -> Vec<u8> {
+fn heartbeat(position: &StreamPosition) -> Vec<u8> {
     format!("id: {}\n\n", position.id()).into_bytes()
 }
 
-fn write_event(out: &mut Vec<u8>, event: &Event, position: &Position) {
+fn write_event(out: &mut Vec<u8>, event: &Event, position: &StreamPosition) {
     out.extend_from_slice(
         format!("event: {}\nid: {}\ndata: ", event.kind.as_str(), position.id()).as_bytes(),
     );

@@ -19,7 +19,7 @@ mod validate;
 use super::reply::HandlerResult;
 use super::request::{Request, name};
 use super::route::Route;
-use crate::grid::Sweeping;
+use crate::grid::SweepKind;
 use crate::operation::Operation;
 
 pub async fn dispatch(request: Request<'_>, route: Route<'_>) -> HandlerResult {
@@ -50,8 +50,8 @@ async fn dispatch_cold(request: Request<'_>, route: Route<'_>) -> HandlerResult 
         Operation::Take => queries::take(request, &route.type_path()?).await,
         Operation::Count => queries::count(request, &route.type_path()?).await,
         Operation::Aggregate => queries::aggregate(request, &route.type_path()?).await,
-        Operation::Clear => queries::sweep(request, &route.type_path()?, Sweeping::Clear).await,
-        Operation::Change => queries::sweep(request, &route.type_path()?, Sweeping::Change).await,
+        Operation::Clear => queries::sweep(request, &route.type_path()?, SweepKind::Clear).await,
+        Operation::Change => queries::sweep(request, &route.type_path()?, SweepKind::Change).await,
         Operation::Events => events::subscribe(request, &route.type_path()?).await,
         Operation::ListTypes => spaces::list_types(request, name(space)?).await,
         Operation::DescribeType => spaces::describe_type(request, &route.type_path()?).await,

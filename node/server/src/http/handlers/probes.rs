@@ -26,8 +26,8 @@ pub async fn readiness(mut request: Request<'_>) -> HandlerResult {
 pub async fn traffic(mut request: Request<'_>) -> HandlerResult {
     request.accept(&[AFTER])?;
     let outcome = match request.text(AFTER) {
-        None => request.grid.host.fitness_for_traffic(),
-        Some("ready") => request.grid.host.fitness_after_readiness(),
+        None => request.grid.host.check_can_serve(),
+        Some("ready") => request.grid.host.check_ready_then_can_serve(),
         Some(_) => return Err(Problem::invalid("`after` can only be `ready`: write that, or leave it out")),
     };
     answer_probe(&request, outcome)

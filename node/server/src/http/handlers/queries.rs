@@ -8,7 +8,7 @@ use tiergrid_api::limits::{DOCUMENT_BYTES_MAX, PAGE_ENTRIES_MAX, WAIT_MAX};
 use tiergrid_api::{CountReply, Cursor, Explain, Problem, QueryRequest, Span};
 
 use super::envelope::{write_array, write_json, write_leased_envelope};
-use crate::grid::{Explained, Listed, Repeatable, Sweeping, TypePath};
+use crate::grid::{Explained, Idempotency, ListedEntry, SweepKind, TypePath};
 use crate::http::reply::{self, HandlerResult};
 use crate::http::request::{CONSISTENCY, Request};
 
@@ -16,7 +16,7 @@ use crate::http::request::{CONSISTENCY, Request};
 async fn query(
     request: &mut Request<'_>,
     allowed_fields: &[&str],
-) -> Result<(QueryRequest, Option<Repeatable>), Problem> {
+) -> Result<(QueryRequest, Option<Idempotency>), Problem> {
     let body = request.body(DOCUMENT_BYTES_MAX).await?;
     let json = body.bytes.clone();
     let query: QueryRequest = request.grid.offload_if_large(json.len(), move || parse_body(&json)).await?;
@@ -42,7 +42,7 @@ async fn query(
             format!("`wait` may be at most {}: repeat the call to wait longer", Span::from(WAIT_MAX))
         }
         None if query.hold == Some(Span::from_millis(0)) => "`hold` must be at least 1ms".to_owned(),
-        None => return Ok((query, request.repeatable(&body.bytes)?)),
+        None => return Ok((query, request.idempotency(&body.bytes)?)),
     };
     Err(Problem::invalid(problem))
 }
@@ -59,7 +59,7 @@ fn finish(mut out: Vec<u8>, query: &QueryRequest, explain: &Explain) -> HandlerR
 
 fn page(
     query: &QueryRequest,
-    entries: Vec<Listed>,
+    entries: Vec<ListedEntry>,
     cursor: Option<Cursor>,
     explain: &Explain,
 ) -> HandlerResult {
@@ -67,7 +67,7 @@ fn page(
         128 + entries.iter().map(|listed| 64 + listed.entry.document.len()).sum::<usize>(),
     );
     out.extend_from_slice(br#"{"entries":"#);
-    write_array(&mut out, entries, |out, Listed { key, entry, lease }| {
+    write_array(&mut out, entries, |out, ListedEntry { key, entry, lease }| {
         write_leased_envelope(out, &key, &entry, lease.filter(|_| query.leases))
     });
     out.extend_from_slice(br#","cursor":"#);
@@ -90,10 +90,10 @@ pub async fn read(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
 
 pub async fn take(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&[])?;
-    let (query, repeatable) =
+    let (query, idempotency) =
         query(&mut request, &["select", "order_by", "limit", "wait", "hold", "leases"]).await?;
     let Explained { value: entries, explain } =
-        request.grid.take(path, &query, repeatable, request.options()?).await?;
+        request.grid.take(path, &query, idempotency, request.options()?).await?;
     page(&query, entries, None, &explain)
 }
 
@@ -103,11 +103,11 @@ pub async fn count(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     count_reply(&query, request.grid.count(path, &query, request.options()?).await?)
 }
 
-pub async fn sweep(mut request: Request<'_>, path: &TypePath, sweeping: Sweeping) -> HandlerResult {
+pub async fn sweep(mut request: Request<'_>, path: &TypePath, kind: SweepKind) -> HandlerResult {
     request.accept(&[])?;
-    let (query, repeatable) =
-        query(&mut request, if matches!(sweeping, Sweeping::Change) { &["change"] } else { &[] }).await?;
-    count_reply(&query, request.grid.sweep(path, &query, sweeping, repeatable, request.options()?).await?)
+    let (query, idempotency) =
+        query(&mut request, if matches!(kind, SweepKind::Change) { &["change"] } else { &[] }).await?;
+    count_reply(&query, request.grid.sweep(path, &query, kind, idempotency, request.options()?).await?)
 }
 
 pub async fn aggregate(mut request: Request<'_>, path: &TypePath) -> HandlerResult {

@@ -51,7 +51,7 @@ pub async fn put(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
     let cluster = &request.grid.cluster;
-    let id = request_id(Some(&name), request.repeatable(&body.bytes)?);
+    let id = request_id(Some(&name), request.idempotency(&body.bytes)?);
     let outcome = cluster
         .put_space(id, &name, &parse_body(&body.bytes)?, tiergrid_store::Space::check, request.deadline())
         .await?;
@@ -68,7 +68,7 @@ pub async fn drop(mut request: Request<'_>, name: SpaceName) -> HandlerResult {
     request
         .grid
         .cluster
-        .drop_space(request_id(Some(&name), request.repeatable(&[])?), &name, request.deadline())
+        .drop_space(request_id(Some(&name), request.idempotency(&[])?), &name, request.deadline())
         .await?;
     reply::empty(StatusCode::OK)
 }
@@ -91,7 +91,7 @@ pub async fn describe_type(mut request: Request<'_>, path: &TypePath) -> Handler
 pub async fn declare(mut request: Request<'_>, path: &TypePath) -> HandlerResult {
     request.accept(&[])?;
     let body = request.body(SETTINGS_BYTES_MAX).await?;
-    let id = request_id(Some(&path.space), request.repeatable(&body.bytes)?);
+    let id = request_id(Some(&path.space), request.idempotency(&body.bytes)?);
     let if_revision = match request.precondition()? {
         Precondition::None => None,
         Precondition::Version(revision) => Some(revision),

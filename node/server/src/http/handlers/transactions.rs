@@ -10,7 +10,7 @@ use tiergrid_store::{Action, Edit, document};
 
 use super::envelope::{write_array, write_json, write_parts};
 use super::validate::{checked_lease, template};
-use crate::grid::{EntryWrite, Routed, of_operation};
+use crate::grid::{EntryWrite, Routed, in_operation};
 use crate::http::reply::{self, EntryHeaders, HandlerResult};
 use crate::http::request::Request;
 use crate::security::Role;
@@ -74,7 +74,7 @@ fn parse(body: &[u8]) -> Result<Vec<(TypeName, EntryWrite)>, Problem> {
     operations
         .into_iter()
         .enumerate()
-        .map(|(index, operation)| entry_write(operation).map_err(of_operation(index)))
+        .map(|(index, operation)| entry_write(operation).map_err(in_operation(index)))
         .collect()
 }
 
@@ -86,13 +86,13 @@ pub async fn run(mut request: Request<'_>, space: SpaceName) -> HandlerResult {
     let json = body.bytes.clone();
     let writes = grid.offload_if_large(json.len(), move || parse(&json)).await?;
     // The idempotency key of a read-only token is ignored: it would take disk space, and could block a writer's key.
-    let repeatable = request.repeatable(&body.bytes)?.filter(|_| may_write.is_ok());
+    let idempotency = request.idempotency(&body.bytes)?.filter(|_| may_write.is_ok());
     let only_reads = writes.iter().all(|(_, write)| matches!(write.action, Action::Get | Action::Check));
     if !only_reads {
         may_write?;
     }
     let Routed { value: results, served_by } =
-        grid.transact(&space, &writes, repeatable, request.options()?).await?;
+        grid.transact(&space, &writes, idempotency, request.options()?).await?;
     let mut out = br#"{"results":"#.to_vec();
     write_array(&mut out, results, |out, (key, outcome)| match outcome {
         Some(outcome) => write_parts(out, &key, outcome.version, outcome.document.as_deref()),

@@ -11,10 +11,10 @@ use bytes::Bytes;
 use tiergrid_store::{Clock, Operation, WriteRequest};
 use tokio::time::Instant;
 
-use super::{Refusal, Replica};
+use super::{Replica, ReplicaError};
 
 /// Timers that follow each other closely are ended together.
-const REAP_DELAY_MIN: Duration = Duration::from_millis(20);
+const EXPIRY_DELAY_MIN: Duration = Duration::from_millis(20);
 
 /// A request that does nothing but bring the clock along.
 fn tick() -> WriteRequest {
@@ -23,7 +23,7 @@ fn tick() -> WriteRequest {
 
 impl Replica {
     /// When the primary should next commit a command, and how long that is from now.
-    pub(super) fn next_reaping(&self) -> Option<(Clock, Duration)> {
+    pub(super) fn next_expiry(&self) -> Option<(Clock, Duration)> {
         let store = self.contents.data()?.store();
         let due = store.next_timer()?;
         let backlog = due <= store.clock();
@@ -32,13 +32,17 @@ impl Replica {
             if backlog {
                 Duration::ZERO
             } else {
-                Duration::from(self.clock.now()?.until(due)).max(REAP_DELAY_MIN)
+                Duration::from(self.clock.now()?.until(due)).max(EXPIRY_DELAY_MIN)
             },
         ))
     }
 
     /// Commits the time if `due` has come and the store does not know it yet.
-    pub(super) async fn pass(self: &Arc<Self>, due: Option<Clock>, deadline: Instant) -> Result<(), Refusal> {
+    pub(super) async fn commit_clock_if_due(
+        self: &Arc<Self>,
+        due: Option<Clock>,
+        deadline: Instant,
+    ) -> Result<(), ReplicaError> {
         let (Some(due), Some(data)) = (due, self.contents.data()) else { return Ok(()) };
         if self.clock.now().is_none_or(|now| now < due || now <= data.store().clock()) {
             return Ok(());

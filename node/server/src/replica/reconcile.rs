@@ -16,56 +16,56 @@ use tiergrid_cluster::{ReplicaId, Term};
 use tiergrid_store::{Operation, Store, WriteRequest};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::clock::Reading;
+use super::Assignment;
+use super::clock::ClockReading;
 use super::findings::HandOverReason;
-use super::{Call, Replica, Served};
-use crate::host::Assignment;
+use super::{Replica, ReplicaCall, ReplicaReply, declare_request};
 
 /// How often a backup sets its clock by the primary's, against drift.
 const CLOCK_REFRESH: Duration = Duration::from_secs(60);
 /// A primary that was not meant to be one serves this long before it hands over, unless it has to go.
 /// The preferred replica has often only just come back.
-const TENURE_MIN: Duration = Duration::from_millis(500);
+const LEADERSHIP_MIN: Duration = Duration::from_millis(500);
 
 /// When the next round is due.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Pace {
+pub enum RoundOutcome {
     /// The replica may start to serve.
     TookOver,
     /// There is more to do at once.
-    Working,
-    Busy,
+    MoreWork,
+    Retry,
     Idle,
 }
 
-impl Pace {
+impl RoundOutcome {
     pub fn delay(self) -> Duration {
         match self {
-            Self::TookOver | Self::Working => Duration::ZERO,
-            Self::Busy => Duration::from_millis(50),
+            Self::TookOver | Self::MoreWork => Duration::ZERO,
+            Self::Retry => Duration::from_millis(50),
             Self::Idle => timing::until_next(timing::MAINTENANCE_INTERVAL),
         }
     }
 }
 
 #[derive(Default)]
-pub struct Duties {
+pub struct Reconciler {
     took_over: Option<Instant>,
     clock_set: Option<(ReplicaId, Instant)>,
 }
 
-impl Duties {
+impl Reconciler {
     /// `term` is the one in which the replica leads.
-    pub async fn attend(&mut self, replica: &Arc<Replica>, term: Option<Term>) -> Pace {
+    pub async fn reconcile(&mut self, replica: &Arc<Replica>, term: Option<Term>) -> RoundOutcome {
         let assignment = replica.assignment();
         let round = async {
             if term.is_some() && replica.is_stalled() {
                 if let Some(successor) = replica.successor() {
                     replica.hand_over(successor, HandOverReason::Stalled).await;
                 }
-                return Pace::Idle;
+                return RoundOutcome::Idle;
             }
-            let data = replica.contents.data().inspect(|data| data.tidy(&assignment));
+            let data = replica.contents.data().inspect(|data| data.maintain(&assignment));
             // Warming the cache must not delay a replica that is coming up.
             if let Some(data) =
                 data.filter(|_| replica.is_serving() || term.is_none() && replica.leader().is_some())
@@ -79,12 +79,12 @@ impl Duties {
                     self.primary(replica, store, &assignment, term).await
                 }
                 (Some(store), Some(term)) => {
-                    self.take_over(replica, store, &assignment, term).await.unwrap_or(Pace::Busy)
+                    self.take_over(replica, store, &assignment, term).await.unwrap_or(RoundOutcome::Retry)
                 }
             }
         };
         // A proposal that cannot be committed must not hold up the rounds that notice why.
-        timeout(3 * timing::LEASE, round).await.unwrap_or(Pace::Busy)
+        timeout(3 * timing::LEASE, round).await.unwrap_or(RoundOutcome::Retry)
     }
 
     async fn take_over(
@@ -93,7 +93,7 @@ impl Duties {
         store: &Store,
         assignment: &Assignment,
         term: Term,
-    ) -> Option<Pace> {
+    ) -> Option<RoundOutcome> {
         replica.group.read_index().await.ok()?;
         let readings = gather_readings(replica, assignment).await;
         replica.clock.take_over((store.clock(), store.wall()), &readings);
@@ -104,7 +104,7 @@ impl Duties {
         );
         replica.propose(term, first.into()).await.ok()?;
         self.took_over = Some(Instant::now());
-        Some(Pace::TookOver)
+        Some(RoundOutcome::TookOver)
     }
 
     async fn primary(
@@ -113,24 +113,24 @@ impl Duties {
         store: &Store,
         assignment: &Assignment,
         term: Term,
-    ) -> Pace {
+    ) -> RoundOutcome {
         let group = &replica.group;
         let partition = assignment.partition();
         let declarations = declarations(store, assignment);
         // Applying an entry shows that it has stalled, which an idle primary would not notice.
         let is_due = !declarations.is_empty() || store.is_hung_and_idle();
         if is_due && replica.propose(term, declarations.into()).await.is_err() {
-            return Pace::Busy;
+            return RoundOutcome::Retry;
         }
-        let shape = partition.desired_membership();
-        if !group.has_membership(&shape) {
-            if let Some(successor) = group.reconcile_membership(&shape).await {
+        let membership = partition.desired_membership();
+        if !group.has_membership(&membership) {
+            if let Some(successor) = group.reconcile_membership(&membership).await {
                 replica.record_hand_over(successor, HandOverReason::Leaving);
             }
-            return Pace::Busy;
+            return RoundOutcome::Retry;
         }
         let retiring = replica.retiring.load(Ordering::Relaxed);
-        let settled_in = self.took_over.is_none_or(|since| since.elapsed() >= TENURE_MIN);
+        let settled_in = self.took_over.is_none_or(|since| since.elapsed() >= LEADERSHIP_MIN);
         if let Some(successor) =
             replica.successor().filter(|id| retiring || settled_in && *id == partition.primary)
         {
@@ -138,23 +138,23 @@ impl Duties {
             replica.hand_over(successor, reason).await;
         }
         // A step of a build queues like any write, so it waits its turn and is refused when there is no room.
-        let Some(name) = store.type_to_index() else { return Pace::Idle };
+        let Some(name) = store.type_to_index() else { return RoundOutcome::Idle };
         let step = replica.write(Operation::BuildIndex(name).into(), Instant::now() + timing::LEASE).await;
-        if step.is_ok() { Pace::Working } else { Pace::Busy }
+        if step.is_ok() { RoundOutcome::MoreWork } else { RoundOutcome::Retry }
     }
 
-    async fn backup(&mut self, replica: &Replica) -> Pace {
-        let Some(primary) = replica.leader() else { return Pace::Idle };
+    async fn backup(&mut self, replica: &Replica) -> RoundOutcome {
+        let Some(primary) = replica.leader() else { return RoundOutcome::Idle };
         if self.clock_set.is_some_and(|(by, at)| by == primary && at.elapsed() < CLOCK_REFRESH) {
-            return Pace::Idle;
+            return RoundOutcome::Idle;
         }
-        match replica.ask(primary, &Call::Time, Instant::now() + timing::ROUND_TRIP_MAX).await {
-            Ok(Served::Time(Reading { clock: Some(clock), .. })) => {
+        match replica.ask(primary, &ReplicaCall::Time, Instant::now() + timing::ROUND_TRIP_MAX).await {
+            Ok(ReplicaReply::Time(ClockReading { clock: Some(clock), .. })) => {
                 replica.clock.follow(clock);
                 self.clock_set = Some((primary, Instant::now()));
-                Pace::Idle
+                RoundOutcome::Idle
             }
-            _ => Pace::Busy,
+            _ => RoundOutcome::Retry,
         }
     }
 }
@@ -166,36 +166,36 @@ fn declarations(store: &Store, assignment: &Assignment) -> Vec<WriteRequest> {
         .types
         .iter()
         .filter(|(name, record)| store.type_revision(name).0 < record.revision.0);
-    behind.map(|(name, record)| crate::grid::declaration(name, record)).collect()
+    behind.map(|(name, record)| declare_request(name, record)).collect()
 }
 
 /// This replica's reading of the clock, and if it has not kept the clock, those of the others until one has.
-async fn gather_readings(replica: &Replica, assignment: &Assignment) -> Vec<Reading> {
+async fn gather_readings(replica: &Replica, assignment: &Assignment) -> Vec<ClockReading> {
     let mut readings = vec![replica.clock.reading()];
     let deadline = Instant::now() + timing::ROUND_TRIP_MAX;
     let others = assignment.partition().replicas.iter().filter(|other| other.id != replica.id());
     let mut answers: FuturesUnordered<_> =
-        others.map(|other| replica.ask(other.id, &Call::Time, deadline)).collect();
+        others.map(|other| replica.ask(other.id, &ReplicaCall::Time, deadline)).collect();
     while readings.iter().all(|reading| reading.clock.is_none())
         && let Ok(Some(answer)) = timeout_at(deadline, answers.next()).await
     {
-        if let Ok(Served::Time(reading)) = answer {
+        if let Ok(ReplicaReply::Time(reading)) = answer {
             readings.push(reading);
         }
     }
     readings
 }
 
-async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> Pace {
+async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> RoundOutcome {
     let group = &replica.group;
     if leads {
         // It was elected because it had the longer log. It can only pass that on, and then the lead.
         if let Some(successor) = replica.successor().or(group.successors().first().copied()) {
             replica.hand_over(successor, HandOverReason::Witness).await;
         }
-        return Pace::Busy;
+        return RoundOutcome::Retry;
     }
-    let log_max = replica.surroundings.witness_log_max;
+    let log_max = replica.node_context.witness_log_max;
     let status = group.status();
     group.set_shortage(
         (status.log_bytes > log_max)
@@ -208,18 +208,21 @@ async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> Pac
                 );
                 Problem::new(ErrorCode::DiskFull, detail)
             })
-            .or_else(|| replica.surroundings.engine.disks().data_dir_shortage()),
+            .or_else(|| replica.node_context.engine.disks().data_dir_shortage()),
     );
     if status.purged < status.applied {
         // A copy that is still being filled counts, since this witness may have to catch it up later.
         let (copies, known_up_to) = group.data_members();
         let deadline = Instant::now() + timing::ROUND_TRIP_MAX;
-        let held = join_all(copies.into_iter().map(|copy| replica.ask(copy, &Call::Held, deadline))).await;
         let held =
-            held.into_iter().map(|answer| if let Ok(Served::Held(index)) = answer { index } else { None });
+            join_all(copies.into_iter().map(|copy| replica.ask(copy, &ReplicaCall::DurableIndex, deadline)))
+                .await;
+        let held = held
+            .into_iter()
+            .map(|answer| if let Ok(ReplicaReply::DurableIndex(index)) = answer { index } else { None });
         if let Some(index) = held.min().flatten().min(known_up_to) {
             group.release_log(index);
         }
     }
-    Pace::Idle
+    RoundOutcome::Idle
 }

@@ -12,7 +12,7 @@ use tiergrid_cluster::ReplicaId;
 use tiergrid_store::{ArchiveCursor, ArchiveSnapshot, StoreError};
 use tokio::time::Instant;
 
-use super::{Refusal, Replica};
+use super::{Replica, ReplicaError};
 
 /// Kept entries hold old data back from compaction, so they are given up when nobody has read them this long.
 const IDLE_MAX: Duration = Duration::from_secs(60);
@@ -20,39 +20,39 @@ const UNFINISHED_MAX: usize = 4;
 
 /// Names one backup of one replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct BackupId(u64);
+struct ArchiveId(u64);
 
 /// Where a backup goes on.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sequel {
+pub struct ArchiveContinuation {
     pub replica: ReplicaId,
-    backup: BackupId,
+    archive: ArchiveId,
     from: ArchiveCursor,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Saved {
+pub struct ArchivePage {
     pub version: Version,
     pub entries: Json<Vec<SavedEntry>>,
-    pub next: Option<Sequel>,
+    pub next: Option<ArchiveContinuation>,
 }
 
 /// A replica's unfinished backups, each with the time of its last page.
 #[derive(Default)]
-pub struct Backups(Mutex<HashMap<BackupId, (Instant, Arc<ArchiveSnapshot>)>>);
+pub struct OpenArchives(Mutex<HashMap<ArchiveId, (Instant, Arc<ArchiveSnapshot>)>>);
 
-impl Backups {
-    pub fn forget_idle(&self) {
+impl OpenArchives {
+    pub fn close_idle(&self) {
         self.0.lock().retain(|_, (read, _)| read.elapsed() < IDLE_MAX);
     }
 
-    pub fn forget_all(&self) {
+    pub fn close_all(&self) {
         self.0.lock().clear();
     }
 
-    fn begin(&self, still: ArchiveSnapshot) -> Result<BackupId, Problem> {
+    fn begin(&self, still: ArchiveSnapshot) -> Result<ArchiveId, Problem> {
         let mut kept = self.0.lock();
-        let id = BackupId(rand::random());
+        let id = ArchiveId(rand::random());
         if kept.len() >= UNFINISHED_MAX {
             let detail =
                 format!("{UNFINISHED_MAX} backups of this partition are under way: retry in a minute");
@@ -62,7 +62,7 @@ impl Backups {
         Ok(id)
     }
 
-    fn resume(&self, id: BackupId) -> Option<Arc<ArchiveSnapshot>> {
+    fn resume(&self, id: ArchiveId) -> Option<Arc<ArchiveSnapshot>> {
         let mut kept = self.0.lock();
         let (read, still) = kept.get_mut(&id)?;
         *read = Instant::now();
@@ -71,7 +71,7 @@ impl Backups {
 }
 
 /// The problem of a cursor whose backup cannot go on.
-pub fn backup_gone() -> Problem {
+pub fn archive_gone() -> Problem {
     Problem::new(
         ErrorCode::Conflict,
         "this backup of the partition has ended, since its replica stopped or was short of memory, or its cursor lay \
@@ -80,33 +80,37 @@ pub fn backup_gone() -> Problem {
 }
 
 impl Replica {
-    pub(super) async fn back_up(&self, sequel: Option<Sequel>, deadline: Instant) -> Result<Saved, Refusal> {
-        let data = self.contents.data().ok_or_else(|| self.elsewhere())?;
-        let (backup, from) = match sequel {
-            Some(Sequel { backup, from, .. }) => (backup, from),
+    pub(super) async fn archive_page(
+        &self,
+        continuation: Option<ArchiveContinuation>,
+        deadline: Instant,
+    ) -> Result<ArchivePage, ReplicaError> {
+        let data = self.contents.data().ok_or_else(|| self.redirect())?;
+        let (archive, from) = match continuation {
+            Some(ArchiveContinuation { archive, from, .. }) => (archive, from),
             None => {
                 self.barrier(Consistency::Quorum, deadline).await?;
                 let store = data.store().clone();
                 let now = self.clock.now();
                 let still = self.read_on(&self.pools.read, move || store.archive_snapshot(now)).await?;
-                let begun = data.backups().begin(still.map_err(|error| self.fail(error))?);
-                (begun.map_err(Refusal::Problem)?, ArchiveCursor::default())
+                let begun = data.archives().begin(still.map_err(|error| self.fail(error))?);
+                (begun.map_err(ReplicaError::Problem)?, ArchiveCursor::default())
             }
         };
         if data.is_closing() {
-            data.backups().forget_all();
+            data.archives().close_all();
         }
-        let still = data.backups().resume(backup).ok_or_else(|| Refusal::Problem(backup_gone()))?;
+        let still = data.archives().resume(archive).ok_or_else(|| ReplicaError::Problem(archive_gone()))?;
         let version = still.version();
         let page = self.read_on(&self.pools.scans, move || still.page(&from)).await?;
         if !matches!(page, Ok((_, Some(_)))) {
-            data.backups().0.lock().remove(&backup);
+            data.archives().0.lock().remove(&archive);
         }
         let (entries, next) = page.map_err(|error| match error {
-            StoreError::SnapshotTooOld => Refusal::Problem(backup_gone()),
+            StoreError::SnapshotTooOld => ReplicaError::Problem(archive_gone()),
             other => self.fail(other),
         })?;
-        let next = next.map(|from| Sequel { replica: self.id(), backup, from });
-        Ok(Saved { version, entries: Json(entries), next })
+        let next = next.map(|from| ArchiveContinuation { replica: self.id(), archive, from });
+        Ok(ArchivePage { version, entries: Json(entries), next })
     }
 }

@@ -6,7 +6,8 @@ use std::time::{Duration, SystemTime};
 use tiergrid_api::{Cause, Finding, Severity};
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
 
-use super::{Host, Order};
+use super::Host;
+use crate::replica::DesiredState;
 
 /// A replica that neither runs nor has failed after this long is held up by its disk.
 const TRANSITION_MAX: Duration = Duration::from_secs(10);
@@ -31,7 +32,7 @@ impl Host {
 
     /// Why the node should not be sent requests. It passes on what it cannot serve, so one partition in trouble is no
     /// reason: the other nodes would do no better.
-    pub fn fitness_for_traffic(&self) -> Result<(), String> {
+    pub fn check_can_serve(&self) -> Result<(), String> {
         self.check_membership()?;
         let is_in_touch =
             self.cluster.coordinator().is_some() || self.replicas().iter().any(|it| it.leader().is_some());
@@ -41,12 +42,12 @@ impl Host {
 
     /// Both probes in one, for Kubernetes, whose services and rolling updates go by the same: first the node must be
     /// found ready, and from then on only fit for traffic.
-    pub fn fitness_after_readiness(&self) -> Result<(), String> {
+    pub fn check_ready_then_can_serve(&self) -> Result<(), String> {
         if !self.has_been_ready.load(Ordering::Relaxed) {
             self.readiness()?;
             self.has_been_ready.store(true, Ordering::Relaxed);
         }
-        self.fitness_for_traffic()
+        self.check_can_serve()
     }
 
     /// Why another node should not be restarted just now.
@@ -69,18 +70,18 @@ impl Host {
             );
         }
         for (id, slot) in slots.iter() {
-            let Order::Run(assignment) = &*slot.orders.borrow() else { continue };
-            let obstacle = match self.replica(*id) {
-                Some(replica) => replica.obstacle(slot.awaited),
-                None => slot
-                    .awaited
-                    .then(|| slot.out.as_ref().and_then(ReplicaState::problem).unwrap_or("it is starting")),
+            let DesiredState::Run(assignment) = &*slot.desired.borrow() else { continue };
+            let unready_reason = match self.replica(*id) {
+                Some(replica) => replica.unready_reason(slot.needed_for_readiness),
+                None => slot.needed_for_readiness.then(|| {
+                    slot.down_state.as_ref().and_then(ReplicaState::problem).unwrap_or("it is starting")
+                }),
             };
-            if let Some(obstacle) = obstacle {
+            if let Some(unready_reason) = unready_reason {
                 let space = &assignment.space.name;
                 let partition = assignment.partition_id;
                 return Err(format!(
-                    "the replica of partition {partition} of space `{space}` is not ready: {obstacle}"
+                    "the replica of partition {partition} of space `{space}` is not ready: {unready_reason}"
                 ));
             }
         }
@@ -92,9 +93,9 @@ impl Host {
         let mut found: Vec<Finding> = self.replicas().iter().flat_map(|replica| replica.findings()).collect();
         found.extend(self.expiries.findings(me, SystemTime::now()));
         for (_, slot) in self.slots.lock().iter().filter(|(id, _)| self.replica(**id).is_none()) {
-            let Order::Run(assignment) = &*slot.orders.borrow() else { continue };
-            let is_overdue = slot.out_since.elapsed() >= TRANSITION_MAX;
-            let finding = match &slot.out {
+            let DesiredState::Run(assignment) = &*slot.desired.borrow() else { continue };
+            let is_overdue = slot.down_since.elapsed() >= TRANSITION_MAX;
+            let finding = match &slot.down_state {
                 // A directory that changes hands is locked for a moment.
                 Some(ReplicaState::Failed { failure: Failure::Locked, .. }) if !is_overdue => None,
                 Some(state) => state.finding(me),

@@ -71,7 +71,7 @@ impl RequestBudget {
     }
 
     /// Whether a request is waiting for room.
-    pub fn is_crowded(&self) -> bool {
+    pub fn has_waiters(&self) -> bool {
         Arc::strong_count(&self.waiters) > 1
     }
 

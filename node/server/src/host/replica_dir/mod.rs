@@ -5,10 +5,12 @@
 //!
 //! On central storage the lock is only the first guard. The marker is a new owner's claim, which the old one's
 //! [`Fence`] finds. Unless the old one has left word that it let go, the new one waits out that fence's lease, and then
-//! [moves the files](super::take_over).
+//! [moves the files](take_over).
 //!
 //! A node that is paused between reading the marker and saving it would overwrite a later claim. So each also leaves its
 //! claim in a file of its own, and looks for later ones after every save.
+
+mod take_over;
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -22,8 +24,8 @@ use tiergrid_cluster::replication::Fence;
 use tiergrid_cluster::version::{ClusterVersion, V2};
 use tiergrid_cluster::{Epoch, Generation, ReplicaId};
 
+pub use self::take_over::files_dir;
 use super::roots::is_vacant;
-use super::take_over;
 
 pub const UNFINISHED_MARKER: &str = "replica.json.unfinished";
 
@@ -150,17 +152,17 @@ impl ReplicaDir {
             save(path, &marker)?;
         }
         let claimed = Instant::now();
-        let home = take_over::files_of(path)?;
+        let home = take_over::files_dir(path)?;
         // An owner that takes its word back looks at the marker afterwards, so one of the two sees the other.
-        let word = home.join(LOG).join(RELEASED);
-        let released = files::load::<Released>(&word).ok().flatten();
+        let released_file = home.join(LOG).join(RELEASED);
+        let released = files::load::<Released>(&released_file).ok().flatten();
         if changes_hands && !found.contested && released.is_some_and(|released| released.epoch == found.epoch)
         {
             marker.contested = false;
             save(path, &marker)?;
         }
-        if word.try_exists()? {
-            files::remove(&word)?;
+        if released_file.try_exists()? {
+            files::remove(&released_file)?;
             files::sync_dir(&home.join(LOG))?;
         }
         Ok(Self { path: path.to_owned(), home, claimed, marker, lock: Some(lock) })
@@ -178,7 +180,7 @@ impl ReplicaDir {
 
     /// Ends a contest whose time is over. The files stay where they are unless `may_move`, since the first build would
     /// not find them.
-    pub fn settle(&mut self, may_move: bool) -> io::Result<()> {
+    pub fn finish_take_over(&mut self, may_move: bool) -> io::Result<()> {
         if self.marker.contested {
             let fence = self.fence();
             fence.check()?;
@@ -211,7 +213,7 @@ impl ReplicaDir {
     }
 
     /// Leaves word that the replica's files are closed, which spares the next owner its wait.
-    pub fn note_released(&self) -> io::Result<()> {
+    pub fn record_released(&self) -> io::Result<()> {
         self.fence().check()?;
         files::save(&self.log().join(RELEASED), &Released { epoch: self.marker.epoch })
     }
@@ -263,7 +265,7 @@ impl ReplicaDir {
         self.marker.revived
     }
 
-    pub fn note_revived(&mut self, generation: Generation) -> io::Result<()> {
+    pub fn record_revived(&mut self, generation: Generation) -> io::Result<()> {
         self.fence().check()?;
         self.update(Marker { revived: generation, ..self.marker.clone() })
     }
@@ -321,7 +323,7 @@ mod tests {
         let open = |owner, epoch| ReplicaDir::open(dir.path(), marker(1, owner, epoch), NEWEST).unwrap();
         let first = ReplicaDir::create(dir.path(), marker(1, "a", 0), None).unwrap();
         [first.store(), first.log()].iter().for_each(|part| std::fs::create_dir(part).unwrap());
-        first.note_released().unwrap();
+        first.record_released().unwrap();
         assert!(first.log().join(RELEASED).exists());
         drop(first);
         let second = open("b", 1);
@@ -330,10 +332,10 @@ mod tests {
         // The server has taken the lock away.
         std::fs::remove_file(dir.path().join(files::LOCK_FILE)).unwrap();
         assert!(open("c", 2).contested_until().is_some());
-        assert!(second.fence().check().is_err() && second.note_released().is_err());
+        assert!(second.fence().check().is_err() && second.record_released().is_err());
         let mut third = open("c", 2);
         assert!(third.contested_until().is_some(), "a restart does not end the contest");
-        third.settle(true).unwrap();
+        third.finish_take_over(true).unwrap();
         assert!(third.contested_until().is_none() && third.store().exists() && !second.store().exists());
     }
 
@@ -357,7 +359,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let files_after = |epoch, version| {
             let mut taken = ReplicaDir::open(dir.path(), marker(1, "b", epoch), version).unwrap();
-            taken.settle(false).unwrap();
+            taken.finish_take_over(false).unwrap();
             std::fs::read_dir(dir.path()).unwrap().count()
         };
         drop(ReplicaDir::create(dir.path(), marker(1, "a", 0), None).unwrap());

@@ -14,20 +14,20 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use super::actor::{PartitionActor, Write};
+use super::actor::{PartitionActor, QueuedWrite};
 
 /// With fewer writes under way than this, none waits.
-const CROWD_MIN: usize = 12;
+const IN_FLIGHT_MIN: usize = 12;
 /// A round goes when all but this part of the crowd are there.
 const STRAGGLERS_DIVISOR: usize = 16;
 const WAIT_MAX: Duration = Duration::from_millis(5);
 /// So many writes, or one of so many bytes, are worth a round of their own.
-const GATHERED_MAX: usize = 256;
+const BATCH_WRITES_MAX: usize = 256;
 const SMALL_BYTES_MAX: usize = 16 << 10;
 
 /// One for each of the threads that partition actors run on.
 #[derive(Default)]
-pub struct Gathering {
+pub struct WriteBatcher {
     state: Mutex<State>,
     begun: Notify,
     complete: Notify,
@@ -35,45 +35,46 @@ pub struct Gathering {
 
 #[derive(Default)]
 struct State {
-    waiting: Vec<(Addr<PartitionActor>, Write)>,
+    waiting: Vec<(Addr<PartitionActor>, QueuedWrite)>,
     /// The writes that wait here or for their commit.
-    under_way: usize,
+    in_flight: usize,
     /// The most that were under way at once since a wait last ran out.
-    crowd: usize,
+    peak_in_flight: usize,
 }
 
 impl State {
     fn is_complete(&self) -> bool {
-        self.waiting.len() >= (self.crowd - self.crowd / STRAGGLERS_DIVISOR).min(GATHERED_MAX)
+        self.waiting.len()
+            >= (self.peak_in_flight - self.peak_in_flight / STRAGGLERS_DIVISOR).min(BATCH_WRITES_MAX)
     }
 }
 
 /// Counts a write as under way until this is dropped.
-pub struct UnderWay<'a>(&'a Gathering);
+pub struct InFlightWrite<'a>(&'a WriteBatcher);
 
-impl Drop for UnderWay<'_> {
+impl Drop for InFlightWrite<'_> {
     fn drop(&mut self) {
-        self.0.state.lock().under_way -= 1;
+        self.0.state.lock().in_flight -= 1;
     }
 }
 
-impl Gathering {
+impl WriteBatcher {
     pub fn start(runtime: &Handle) -> Arc<Self> {
-        let gathering = Arc::new(Self::default());
-        runtime.spawn(gathering.clone().release_in_rounds());
-        gathering
+        let batcher = Arc::new(Self::default());
+        runtime.spawn(batcher.clone().send_batches());
+        batcher
     }
 
     /// Sends the write to its actor, now or with the next round.
-    pub fn submit(&self, actor: &Addr<PartitionActor>, write: Write) -> Option<UnderWay<'_>> {
+    pub fn submit(&self, actor: &Addr<PartitionActor>, write: QueuedWrite) -> Option<InFlightWrite<'_>> {
         if write.size > SMALL_BYTES_MAX {
             actor.do_send(write);
             return None;
         }
         let mut state = self.state.lock();
-        state.under_way += 1;
-        state.crowd = state.crowd.max(state.under_way);
-        if state.crowd < CROWD_MIN && state.waiting.is_empty() {
+        state.in_flight += 1;
+        state.peak_in_flight = state.peak_in_flight.max(state.in_flight);
+        if state.peak_in_flight < IN_FLIGHT_MIN && state.waiting.is_empty() {
             drop(state);
             actor.do_send(write);
         } else {
@@ -88,27 +89,27 @@ impl Gathering {
                 self.complete.notify_one();
             }
         }
-        Some(UnderWay(self))
+        Some(InFlightWrite(self))
     }
 
-    async fn release_in_rounds(self: Arc<Self>) {
-        let mut round = Vec::new();
+    async fn send_batches(self: Arc<Self>) {
+        let mut batch = Vec::new();
         loop {
             self.begun.notified().await;
-            let gathered = async {
+            let filled = async {
                 while !self.state.lock().is_complete() {
                     self.complete.notified().await;
                 }
             };
-            let ran_out = timeout(WAIT_MAX, gathered).await.is_err();
+            let ran_out = timeout(WAIT_MAX, filled).await.is_err();
             {
                 let mut state = self.state.lock();
-                std::mem::swap(&mut state.waiting, &mut round);
+                std::mem::swap(&mut state.waiting, &mut batch);
                 if ran_out {
-                    state.crowd = state.under_way;
+                    state.peak_in_flight = state.in_flight;
                 }
             }
-            round.drain(..).for_each(|(actor, write)| actor.do_send(write));
+            batch.drain(..).for_each(|(actor, write)| actor.do_send(write));
         }
     }
 }

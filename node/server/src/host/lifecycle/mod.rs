@@ -18,9 +18,9 @@ use tracing::{info, warn};
 
 use super::registry::{Boot, Registration};
 use super::replica_dir::{Marker, ReplicaDir};
-use super::{Assignment, Host, Order, own_log};
+use super::{Host, own_log};
 use crate::descriptors::DescriptorClaim;
-use crate::replica::{Contents, Replica};
+use crate::replica::{Assignment, Contents, DesiredState, Replica};
 
 /// The cache of a replica that changes hands is emptied after this, so as not to slow a new owner on the same machine.
 const HAND_OVER_TIME: Duration = Duration::from_millis(500);
@@ -28,16 +28,16 @@ const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// A damaged replica is normally replaced long before this. It tries again for the case that it cannot be.
 const DAMAGE_RETRY_DELAY: Duration = Duration::from_secs(30);
 /// A replica that starts and then fails so many times in a row, each within [`STEADY_RUN`], is given up as damaged.
-const RELAPSES_MAX: u32 = 10;
+const CRASH_LOOP_MAX: u32 = 10;
 const STEADY_RUN: Duration = Duration::from_secs(60);
 
-pub struct Life {
+pub struct Lifecycle {
     host: Arc<Host>,
     id: ReplicaId,
     /// The node's pool for files, as a tenant for the replica's space.
     files: Pool,
     began: Instant,
-    orders: watch::Receiver<Order>,
+    desired: watch::Receiver<DesiredState>,
     registration: Option<Registration>,
     storage: Option<Storage>,
     descriptors: Option<DescriptorClaim>,
@@ -48,7 +48,7 @@ pub struct Life {
     /// Whether its files are deleted.
     purged: bool,
     last_failure: Option<(Failure, String)>,
-    relapses: u32,
+    quick_failures: u32,
 }
 
 struct Storage {
@@ -88,21 +88,21 @@ fn claim(host: &Host, assignment: &Assignment, create: bool) -> io::Result<Repli
     }
 }
 
-impl Life {
+impl Lifecycle {
     pub fn new(
         host: Arc<Host>,
         id: ReplicaId,
         space: SpaceId,
-        orders: watch::Receiver<Order>,
+        desired: watch::Receiver<DesiredState>,
         registration: Option<Registration>,
     ) -> Self {
         let unsynced_in = registration.as_ref().and_then(|registration| registration.unsynced_in.as_ref());
         let lost = unsynced_in
             .filter(|boot| **boot != Boot::current())
             .map(|_| "its host crashed while `storage.fsync` was off");
-        let descriptors = match &*orders.borrow() {
+        let descriptors = match &*desired.borrow() {
             // A directory that changes hands may come from a dead node, to which it cannot go back.
-            Order::Run(assignment)
+            DesiredState::Run(assignment)
                 if registration.is_some()
                     || assignment.stands_in_for_local()
                     || assignment.replica().epoch != Default::default() =>
@@ -117,45 +117,45 @@ impl Life {
             host,
             id,
             began: Instant::now(),
-            orders,
+            desired,
             registration,
             storage: None,
             lost,
             has_run: false,
             purged: false,
             last_failure: None,
-            relapses: 0,
+            quick_failures: 0,
         }
     }
 
-    pub async fn live(mut self) {
+    pub async fn run_until_removed(mut self) {
         loop {
-            let order = self.orders.borrow_and_update().clone();
-            let ended = match &order {
-                Order::Run(assignment) => {
-                    self.attend(assignment).await;
+            let wanted = self.desired.borrow_and_update().clone();
+            let ended = match &wanted {
+                DesiredState::Run(assignment) => {
+                    self.reconcile(assignment).await;
                     continue;
                 }
-                Order::Stop => self.stop().await,
-                Order::Release => match self.hand_on().await {
+                DesiredState::Stop => self.stop().await,
+                DesiredState::Release => match self.wait_for_new_owner().await {
                     Ok(true) => self.release().await,
                     Ok(false) => continue,
                     Err(error) => Err(error),
                 },
-                Order::Delete => self.delete().await,
+                DesiredState::Delete => self.delete().await,
             };
             if let Err(error) = ended {
                 // It is still registered, so the next start tries again.
                 warn!(replica = %self.id, %error, "a replica was not cleared away");
             }
-            if self.host.dismiss(self.id) {
+            if self.host.remove_slot(self.id) {
                 return;
             }
         }
     }
 
     /// Does what the assignment asks until that changes or it is time to try again.
-    async fn attend(&mut self, assignment: &Assignment) {
+    async fn reconcile(&mut self, assignment: &Assignment) {
         let space = &assignment.space.name;
         let partition = assignment.partition_id;
         let (state, retry) = match self.run(assignment).await {
@@ -186,22 +186,24 @@ impl Life {
                 };
                 let failed = ReplicaState::Failed { failure, reason };
                 // Closing may take for ever on a disk that hangs.
-                self.host.note_out(self.id, Some(failed.clone()));
+                self.host.set_down_state(self.id, Some(failed.clone()));
                 let _ = self.close().await;
                 (failed, retry)
             }
         };
         let damaged = matches!(state, ReplicaState::Failed { failure: Failure::Damaged, .. });
-        self.host.note_out(self.id, Some(state));
+        self.host.set_down_state(self.id, Some(state));
         let data = &self.host.cluster.me().data;
         let changed = async {
             match damaged {
                 true => drop(
-                    self.orders
-                        .wait_for(|order| !matches!(order, Order::Run(now) if !now.must_make_room(data)))
+                    self.desired
+                        .wait_for(
+                            |wanted| !matches!(wanted, DesiredState::Run(now) if !now.must_make_room(data)),
+                        )
                         .await,
                 ),
-                false => drop(self.orders.changed().await),
+                false => drop(self.desired.changed().await),
             }
         };
         let _ = timeout(retry, changed).await;
@@ -273,14 +275,14 @@ impl Life {
         };
         let group = self.host.replicator.start(options).await?;
         // The take-over is recorded before the replica can admit others, since repeating it would drop them.
-        if revive && let Err(error) = self.note_revived(assignment, unsynced_in).await {
+        if revive && let Err(error) = self.record_revived(assignment, unsynced_in).await {
             group.stop().await;
             return Err(error);
         }
         let replica = Replica::start(
-            self.host.surroundings.clone(),
+            self.host.node_context.clone(),
             assignment,
-            self.orders.clone(),
+            self.desired.clone(),
             group.clone(),
             contents,
         );
@@ -295,41 +297,41 @@ impl Life {
     ) -> io::Result<()> {
         (self.has_run, self.last_failure) = (true, None);
         self.host.running.write().insert(self.id, replica.clone());
-        self.host.note_out(self.id, None);
-        let goes_on = |order: &Order| matches!(order, Order::Run(now) if assignment.is_continued_by(now));
+        self.host.set_down_state(self.id, None);
+        let goes_on = |wanted: &DesiredState| matches!(wanted, DesiredState::Run(now) if assignment.is_continued_by(now));
         let own =
             self.storage.as_ref().and_then(|storage| Some((storage.log.clone(), storage.fence.clone()?)));
         let upkeep = async {
             let (log, fence) = own?;
             Some(tokio::select! {
                 error = own_log::loss(&fence) => error,
-                error = own_log::keep_small(log, &group, &self.files) => error,
+                error = own_log::compact_while_running(log, &group, &self.files) => error,
             })
         };
         let started = Instant::now();
         let outcome = tokio::select! {
             error = replica.failure() => Err(error),
             Some(error) = upkeep => Err(error),
-            () = async { drop(self.orders.wait_for(|order| !goes_on(order)).await) } => Ok(()),
+            () = async { drop(self.desired.wait_for(|wanted| !goes_on(wanted)).await) } => Ok(()),
         };
-        if outcome.is_ok() && matches!(*self.orders.borrow(), Order::Release) {
+        if outcome.is_ok() && matches!(*self.desired.borrow(), DesiredState::Release) {
             replica.retire().await;
         }
-        self.host.note_stopped(self.id);
+        self.host.mark_stopped(self.id);
         replica.stop().await;
         if assignment.space.is_central(assignment.replica()) && outcome.is_ok() {
             // The directory may be wanted elsewhere, and is only taken again under the epoch then in force.
             self.close().await?;
         }
-        outcome.map_err(|error| self.note_relapse(error, started, replica.is_short_of_disk()))
+        outcome.map_err(|error| self.detect_crash_loop(error, started, replica.is_short_of_disk()))
     }
 
     /// One that opens, and always fails soon after, would otherwise never be out for long enough to be rebuilt.
-    fn note_relapse(&mut self, error: io::Error, started: Instant, is_short_of_disk: bool) -> io::Error {
-        let is_relapse =
+    fn detect_crash_loop(&mut self, error: io::Error, started: Instant, is_short_of_disk: bool) -> io::Error {
+        let is_quick_failure =
             started.elapsed() < STEADY_RUN && failure_of(&error) == Failure::Other && !is_short_of_disk;
-        self.relapses = if is_relapse { self.relapses + 1 } else { 0 };
-        if self.relapses < RELAPSES_MAX {
+        self.quick_failures = if is_quick_failure { self.quick_failures + 1 } else { 0 };
+        if self.quick_failures < CRASH_LOOP_MAX {
             return error;
         }
         io::Error::new(ErrorKind::InvalidData, format!("it fails after every start: {error}"))
@@ -350,12 +352,13 @@ impl Life {
         if let Some(until) = dir.contested_until() {
             let reason =
                 "it waits until its last owner, which did not let go, can no longer serve".to_owned();
-            self.host.note_out(self.id, Some(ReplicaState::Failed { failure: Failure::Locked, reason }));
+            self.host
+                .set_down_state(self.id, Some(ReplicaState::Failed { failure: Failure::Locked, reason }));
             sleep_until(until.into()).await;
         }
         let assignment = assignment.clone();
         self.blocking(move |host| {
-            dir.settle(host.cluster.metadata().version >= version::V2)?;
+            dir.finish_take_over(host.cluster.metadata().version >= version::V2)?;
             let (log, fence) = match assignment.space.is_central(assignment.replica()) {
                 true => own_log::open(&dir, create).map(|(log, fence)| (log, Some(fence)))?,
                 false if assignment.space.settings.is_volatile() => (RedoLog::volatile(), None),
@@ -367,7 +370,7 @@ impl Life {
             {
                 dir.unlock();
             }
-            let contents = Contents::open(&host.surroundings, &assignment, &dir.store(), create)?;
+            let contents = Contents::open(&host.node_context, &assignment, &dir.store(), create)?;
             Ok(Storage { contents, log, fence, dir })
         })
         .await
@@ -396,11 +399,11 @@ impl Life {
         Ok(())
     }
 
-    async fn note_revived(&mut self, assignment: &Assignment, unsynced_in: Option<Boot>) -> io::Result<()> {
+    async fn record_revived(&mut self, assignment: &Assignment, unsynced_in: Option<Boot>) -> io::Result<()> {
         let mut storage = self.storage.take().expect("the replica is open");
         let generation = assignment.replica().revived;
         self.storage =
-            Some(self.blocking(move |_| storage.dir.note_revived(generation).map(|()| storage)).await?);
+            Some(self.blocking(move |_| storage.dir.record_revived(generation).map(|()| storage)).await?);
         self.register(assignment, unsynced_in).await?;
         self.lost = None;
         Ok(())
@@ -418,12 +421,12 @@ impl Life {
             // The store may outlive a failed close, and keeps the lock for as long.
             let dir = Arc::new(dir);
             contents.close(dir.clone())?;
-            dir.note_released()
+            dir.record_released()
         };
         let closed = self.blocking(close).await;
         let files = self.files.clone();
         let forget = async move { files.run(move || store.map(|store| store.forget_cached())).await };
-        if matches!(*self.orders.borrow(), Order::Release) {
+        if matches!(*self.desired.borrow(), DesiredState::Release) {
             tokio::spawn(sleep(HAND_OVER_TIME).then(|()| forget));
         } else {
             forget.await;
@@ -443,7 +446,7 @@ impl Life {
 
     /// Lets go of the directory, and says whether another node took it before the order changed. Until then the
     /// replica stays registered: if the others give it up instead, nobody else would delete it.
-    async fn hand_on(&mut self) -> io::Result<bool> {
+    async fn wait_for_new_owner(&mut self) -> io::Result<bool> {
         self.close().await?;
         let Some(registration) = &self.registration else { return Ok(true) };
         let path = self.host.cluster.me().data.join(&registration.path);
@@ -454,7 +457,7 @@ impl Life {
             {
                 return Ok(true);
             }
-            if let Ok(changed) = timeout(RETRY_DELAY, self.orders.changed()).await {
+            if let Ok(changed) = timeout(RETRY_DELAY, self.desired.changed()).await {
                 return Ok(changed.is_err());
             }
         }

@@ -17,21 +17,24 @@ use tiergrid_api::{
 use tiergrid_cluster::coordinator::{RequestId, Space, VERSION_FLOOR_MAX, version_floor};
 use tiergrid_store::{Action, IdempotencyToken, Operation, Step, WriteRequest, document};
 
-use super::route::unexpected;
-use super::target::{Setback, Target};
-use super::{EntryWrite, FAN_OUT, Grid, Patience, Repeatable, TypePath};
-use crate::replica::{Call, Refusal, Saved, Sequel, Served, backup_gone};
+use super::resolved_type::{AttemptError, ResolvedType};
+use super::router::unexpected_reply;
+use super::{EntryWrite, FAN_OUT, Grid, Idempotency, RequestOptions, TypePath};
+use crate::replica::{
+    ArchiveContinuation, ArchivePage, ReplicaCall, ReplicaError, ReplicaReply, archive_gone,
+};
 
 /// A page is in memory as entries, on the peer link and as the reply.
 const PAGE_MEMORY: usize = 4 << 20;
 
-pub(super) fn write_cursor(sequel: &Sequel) -> Cursor {
-    Cursor(URL_SAFE_NO_PAD.encode(codec::encode(sequel)))
+pub(super) fn write_cursor(continuation: &ArchiveContinuation) -> Cursor {
+    Cursor(URL_SAFE_NO_PAD.encode(codec::encode(continuation)))
 }
 
-pub(super) fn read_cursor(Cursor(text): &Cursor) -> Result<Sequel, Problem> {
-    let sequel = URL_SAFE_NO_PAD.decode(text).ok().and_then(|bytes| codec::decode(&bytes).ok());
-    sequel.ok_or_else(|| Problem::invalid("the `cursor` is not one that a backup gave: pass it on unchanged"))
+pub(super) fn read_cursor(Cursor(text): &Cursor) -> Result<ArchiveContinuation, Problem> {
+    let continuation = URL_SAFE_NO_PAD.decode(text).ok().and_then(|bytes| codec::decode(&bytes).ok());
+    continuation
+        .ok_or_else(|| Problem::invalid("the `cursor` is not one that a backup gave: pass it on unchanged"))
 }
 
 /// The entries by their types, each with a valid document.
@@ -53,29 +56,31 @@ fn checked(entries: Vec<SavedEntry>) -> Result<BTreeMap<TypeName, Vec<(EntryKey,
 
 impl Grid {
     /// One page. The first comes from the primary, and the others from that same replica, whatever it is by then.
-    pub async fn back_up(
+    pub async fn archive_page(
         &self,
         name: &SpaceName,
         partition: PartitionId,
         cursor: Option<&Cursor>,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<BackupPage, Problem> {
-        let deadline = patience.deadline();
+        let deadline = options.deadline();
         let space = self.space(name, deadline).await?;
         let replicas = space.partition(partition)?;
         let _reservation = self.requests.reserve(PAGE_MEMORY, deadline).await?;
         let served = match cursor.map(read_cursor).transpose()? {
-            None => self.call(&space, partition, &Call::Backup(None), deadline).await?.value,
-            Some(sequel) => {
-                let holder = replicas.replica(sequel.replica).ok_or_else(backup_gone)?;
-                let call = Call::Backup(Some(sequel));
+            None => self.call(&space, partition, &ReplicaCall::Archive(None), deadline).await?.value,
+            Some(continuation) => {
+                let holder = replicas.replica(continuation.replica).ok_or_else(archive_gone)?;
+                let call = ReplicaCall::Archive(Some(continuation));
                 let served = call.forward(self.cluster.transport(), holder.node, holder.id, deadline).await;
                 served.map_err(|refusal| {
-                    if let Refusal::Problem(problem) = refusal { problem } else { backup_gone() }
+                    if let ReplicaError::Problem(problem) = refusal { problem } else { archive_gone() }
                 })?
             }
         };
-        let Served::Backup(Saved { version, entries, next }) = served else { return Err(unexpected()) };
+        let ReplicaReply::Archive(ArchivePage { version, entries, next }) = served else {
+            return Err(unexpected_reply());
+        };
         let mut page = BackupPage::default();
         (page.version, page.entries) = (version, entries.0);
         page.cursor = next.as_ref().map(write_cursor);
@@ -87,29 +92,29 @@ impl Grid {
         &self,
         name: &SpaceName,
         RestoreRequest { restore, above, types: declared, entries, .. }: RestoreRequest,
-        repeatable: Option<Repeatable>,
-        patience: Patience,
+        idempotency: Option<Idempotency>,
+        options: RequestOptions,
     ) -> Result<(), Problem> {
         let bytes = entries.iter().map(|entry| entry.document.len()).sum();
         let types = self.offload_if_large(bytes, move || checked(entries)).await?;
         let restore = restore.as_ref();
-        let space = self.space_for(name, restore, patience.deadline()).await?;
-        if let Some(repeatable) = &repeatable {
-            self.claim(&space, repeatable, Bytes::new(), patience.deadline()).await?;
+        let space = self.space_for(name, restore, options.deadline()).await?;
+        if let Some(idempotency) = &idempotency {
+            self.claim(&space, idempotency, Bytes::new(), options.deadline()).await?;
         }
         if let Some(above) = above {
-            self.raise_versions(&space, above, patience).await?;
+            self.raise_versions(&space, above, options).await?;
         }
         for (type_name, declaration) in declared {
             let path = TypePath { space: name.clone(), name: type_name };
-            self.declare(&path, declaration, None, RequestId::random(), restore, patience).await?;
+            self.declare(&path, declaration, None, RequestId::random(), restore, options).await?;
         }
         for (number, (type_name, entries)) in types.into_iter().enumerate() {
-            let token = repeatable.as_ref().map(|repeatable| repeatable.part(number));
-            let attempt = async |target: &Target| self.put_all(target, &entries, token, patience).await;
+            let token = idempotency.as_ref().map(|idempotency| idempotency.part(number));
+            let attempt = async |target: &ResolvedType| self.put_all(target, &entries, token, options).await;
             let path = TypePath { space: name.clone(), name: type_name };
-            let outcome = self.with_target_for(&path, restore, patience.deadline(), attempt).await;
-            outcome.map_err(|problem| if number > 0 { partly(problem) } else { problem })?;
+            let outcome = self.with_type_in_restore(&path, restore, options.deadline(), attempt).await;
+            outcome.map_err(|problem| if number > 0 { partly_written(problem) } else { problem })?;
         }
         Ok(())
     }
@@ -118,22 +123,22 @@ impl Grid {
         &self,
         space: &Arc<Space>,
         above: Version,
-        patience: Patience,
+        options: RequestOptions,
     ) -> Result<(), Problem> {
         if above > VERSION_FLOOR_MAX {
             return Err(Problem::invalid(format!("`above` must be at most {VERSION_FLOOR_MAX}")));
         }
-        let call = Call::Write(Operation::RaiseVersions(above.max(version_floor())).into());
-        self.call_all(space, &call, patience.deadline()).await.map(drop)
+        let call = ReplicaCall::Write(Operation::RaiseVersions(above.max(version_floor())).into());
+        self.call_all(space, &call, options.deadline()).await.map(drop)
     }
 
     async fn put_all(
         &self,
-        target: &Target,
+        target: &ResolvedType,
         entries: &[(EntryKey, Action)],
         token: Option<IdempotencyToken>,
-        patience: Patience,
-    ) -> Result<(), Setback> {
+        options: RequestOptions,
+    ) -> Result<(), AttemptError> {
         let mut parts = BTreeMap::<PartitionId, Vec<Step>>::new();
         for (key, action) in entries {
             let (partition, step) = EntryWrite::plain(key.clone(), action.clone()).step(target)?;
@@ -145,19 +150,20 @@ impl Grid {
                 target,
                 partition,
                 WriteRequest { operation: Operation::Transaction(steps), token },
-                patience.deadline(),
+                options.deadline(),
             )
         });
-        let setbacks = writes.buffer_unordered(FAN_OUT).filter_map(async |outcome| outcome.err());
-        match setbacks.fold(None, async |earlier, later| Some(Setback::graver(earlier, later))).await {
-            Some(Setback::Problem(problem)) if several => Err(partly(problem).into()),
+        let errors = writes.buffer_unordered(FAN_OUT).filter_map(async |outcome| outcome.err());
+        match errors.fold(None, async |earlier, later| Some(AttemptError::most_severe(earlier, later))).await
+        {
+            Some(AttemptError::Problem(problem)) if several => Err(partly_written(problem).into()),
             other => other.map_or(Ok(()), Err),
         }
     }
 }
 
 /// A refusal must not say that nothing was applied, when another partition may have been written.
-fn partly(problem: Problem) -> Problem {
+fn partly_written(problem: Problem) -> Problem {
     let detail = format!("only some of the entries may be written. {}", problem.detail);
     Problem::new(if problem.code.status() >= 429 { ErrorCode::OutcomeUnknown } else { problem.code }, detail)
 }

@@ -16,7 +16,7 @@ use tiergrid_cluster::{NodeId, ReplicaId, SpaceId};
 use tokio::time::{Instant, sleep};
 
 use super::Grid;
-use crate::replica::{Call, Forwarded, Refusal, Replica, Served};
+use crate::replica::{Forwarded, Replica, ReplicaCall, ReplicaError, ReplicaReply};
 
 const RETRY_DELAY_MIN: Duration = Duration::from_millis(2);
 const RETRY_DELAY_MAX: Duration = Duration::from_millis(40);
@@ -27,7 +27,7 @@ const HINTS_MAX: usize = 1 << 16;
 
 /// The replicas that last served, for partitions that have none on this node.
 #[derive(Default)]
-pub struct Hints(RwLock<HashMap<(SpaceId, PartitionId), ReplicaId>>);
+pub struct PrimaryHints(RwLock<HashMap<(SpaceId, PartitionId), ReplicaId>>);
 
 /// What a call gave, and which node served it if not this one.
 pub struct Routed<T> {
@@ -42,7 +42,7 @@ impl<T> Routed<T> {
 }
 
 /// For a reply of another kind than its call asks for, which only a faulty peer gives.
-pub(super) fn unexpected() -> Problem {
+pub(super) fn unexpected_reply() -> Problem {
     Problem::new(
         ErrorCode::OutcomeUnknown,
         "a peer gave a reply of the wrong kind: check that all nodes run compatible releases",
@@ -74,9 +74,9 @@ impl Grid {
         &self,
         space: &Arc<Space>,
         id: PartitionId,
-        call: &Call,
+        call: &ReplicaCall,
         deadline: Instant,
-    ) -> Result<Routed<Served>, Problem> {
+    ) -> Result<Routed<ReplicaReply>, Problem> {
         let me = self.cluster.me().id;
         let mut space = std::borrow::Cow::Borrowed(space);
         let mut suggested = None;
@@ -109,7 +109,7 @@ impl Grid {
                 local.clone().filter(|local| local.id() == target.id).or_else(|| self.host.replica(target.id))
             }) {
                 Some(Some(replica)) => replica.serve(call.clone(), deadline).await,
-                Some(None) => Err(Refusal::Elsewhere(None)),
+                Some(None) => Err(ReplicaError::Redirect(None)),
                 None => Box::pin(self.forward(call, target, local.as_deref(), deadline)).await,
             };
             match outcome {
@@ -119,10 +119,12 @@ impl Grid {
                     }
                     return Ok(Routed { value, served_by: Some(target.node).filter(|node| *node != me) });
                 }
-                Err(Refusal::Problem(problem)) => break problem,
-                Err(Refusal::Elsewhere(leader)) => suggested = leader,
-                Err(Refusal::Unknown) if call.is_repeatable() => in_doubt |= matches!(call, Call::Write(_)),
-                Err(Refusal::Unknown) => break outcome_unknown(),
+                Err(ReplicaError::Problem(problem)) => break problem,
+                Err(ReplicaError::Redirect(leader)) => suggested = leader,
+                Err(ReplicaError::OutcomeUnknown) if call.is_idempotent() => {
+                    in_doubt |= matches!(call, ReplicaCall::Write(_))
+                }
+                Err(ReplicaError::OutcomeUnknown) => break outcome_unknown(),
             }
             if Instant::now() >= deadline {
                 break unavailable(&space, id);
@@ -137,7 +139,7 @@ impl Grid {
         &self,
         key: (SpaceId, PartitionId),
         partition: &'a Partition,
-        call: &Call,
+        call: &ReplicaCall,
         local: Option<&Replica>,
         suggested: Option<ReplicaId>,
         tried: &[ReplicaId],
@@ -145,7 +147,7 @@ impl Grid {
         let usable = |id: ReplicaId| {
             partition.replica(id).filter(|replica| !tried.contains(&id) && replica.kind == ReplicaKind::Data)
         };
-        let any_will_do = matches!(call, Call::Read(_, Consistency::Any));
+        let any_will_do = matches!(call, ReplicaCall::Read(_, Consistency::Any));
         if let Some(local) = local {
             if let Some(replica) =
                 usable(local.id()).filter(|_| any_will_do && !local.is_stalled() || local.holds_lease())
@@ -169,18 +171,18 @@ impl Grid {
     /// Gives up on a replica that has gone silent once this node's own knows its successor.
     async fn forward(
         &self,
-        call: &Call,
+        call: &ReplicaCall,
         target: &coordinator::Replica,
         local: Option<&Replica>,
         deadline: Instant,
-    ) -> Result<Served, Refusal> {
+    ) -> Result<ReplicaReply, ReplicaError> {
         let superseded = async {
             let mut strikes = 0;
             // One that hands over in good order still answers, so it gets a little time.
             while strikes < 3 {
                 sleep(WATCH_INTERVAL).await;
                 let replaced = local.and_then(Replica::leader).is_some_and(|leader| leader != target.id);
-                strikes = if replaced && !matches!(call, Call::Read(_, Consistency::Any)) {
+                strikes = if replaced && !matches!(call, ReplicaCall::Read(_, Consistency::Any)) {
                     strikes + 1
                 } else {
                     0
@@ -190,12 +192,12 @@ impl Grid {
         tokio::select! {
             biased;
             outcome = call.forward(self.cluster.transport(), target.node, target.id, deadline) => outcome,
-            () = superseded => Err(Refusal::Unknown),
+            () = superseded => Err(ReplicaError::OutcomeUnknown),
         }
     }
 }
 
-impl Hints {
+impl PrimaryHints {
     fn note(&self, key: (SpaceId, PartitionId), replica: ReplicaId) {
         let mut hints = self.0.write();
         if hints.len() >= HINTS_MAX {
@@ -217,9 +219,9 @@ fn unavailable(space: &Space, partition: PartitionId) -> Problem {
 /// Serves the calls that other nodes forward.
 impl Handler for Grid {
     fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
-        let Ok(Forwarded::<Call> { to, within, call }) = codec::decode(&request) else { return };
+        let Ok(Forwarded::<ReplicaCall> { to, within, call }) = codec::decode(&request) else { return };
         let Some(replica) = self.host.replica(to) else {
-            return responder.reply(&Err::<Served, _>(Refusal::Elsewhere(None)));
+            return responder.reply(&Err::<ReplicaReply, _>(ReplicaError::Redirect(None)));
         };
         let deadline = Instant::now() + Duration::from(within).min(Duration::from_secs(24 * 3600));
         tokio::spawn(async move { responder.reply(&replica.serve(call, deadline).await) });

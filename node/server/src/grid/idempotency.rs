@@ -13,25 +13,29 @@ use tokio::time::Instant;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128_with_seed};
 
 use super::Grid;
-use super::route::unexpected;
-use crate::replica::{Call, Served};
+use super::router::unexpected_reply;
+use crate::replica::{ReplicaCall, ReplicaReply};
 
 /// A key with the hash of its request.
 #[derive(Clone)]
-pub struct Repeatable {
+pub struct Idempotency {
     pub key: IdempotencyKey,
-    pub request: u64,
+    pub request_hash: u64,
 }
 
-impl Repeatable {
+impl Idempotency {
     /// For a request without a key, so that the node can repeat its parts.
     pub(super) fn random() -> Self {
-        Self { key: IdempotencyKey::at_home(PartitionId(0), rand::random()), request: 0 }
+        Self { key: IdempotencyKey::at_home(PartitionId(0), rand::random()), request_hash: 0 }
     }
 
     /// For a request that claims once in each of several rounds. The first is under the key itself.
     pub(super) fn round(&self, number: usize) -> Self {
-        if number == 0 { self.clone() } else { Self { key: self.key_of_part(number), request: self.request } }
+        if number == 0 {
+            self.clone()
+        } else {
+            Self { key: self.key_of_part(number), request_hash: self.request_hash }
+        }
     }
 
     /// Where its claim is kept, and under which token.
@@ -42,7 +46,7 @@ impl Repeatable {
     pub(super) fn token(&self, seed: u64) -> IdempotencyToken {
         IdempotencyToken {
             key: xxh3_128_with_seed(self.key.as_str().as_bytes(), seed),
-            request: self.request,
+            request: self.request_hash,
         }
     }
 
@@ -58,13 +62,13 @@ impl Repeatable {
 }
 
 /// The id under which the metadata group keeps a request's outcome. Each space has its own keys.
-pub fn request_id(space: Option<&SpaceName>, repeatable: Option<Repeatable>) -> RequestId {
-    repeatable.map_or_else(RequestId::random, |given| RequestId {
+pub fn request_id(space: Option<&SpaceName>, idempotency: Option<Idempotency>) -> RequestId {
+    idempotency.map_or_else(RequestId::random, |given| RequestId {
         key: xxh3_64_with_seed(
             given.key.as_str().as_bytes(),
             space.map_or(0, |name| xxh3_64(name.as_str().as_bytes())),
         ),
-        request: given.request,
+        request: given.request_hash,
     })
 }
 
@@ -73,33 +77,38 @@ impl Grid {
     pub async fn claim(
         &self,
         space: &Arc<Space>,
-        repeatable: &Repeatable,
+        idempotency: &Idempotency,
         note: Bytes,
         deadline: Instant,
     ) -> Result<Bytes, Problem> {
-        let call =
-            Call::Write(WriteRequest { operation: Operation::Claim(note), token: Some(repeatable.token(0)) });
-        match self.call(space, space.partition_count().home_of(&repeatable.key), &call, deadline).await?.value
+        let call = ReplicaCall::Write(WriteRequest {
+            operation: Operation::Claim(note),
+            token: Some(idempotency.token(0)),
+        });
+        match self
+            .call(space, space.partition_count().home_of(&idempotency.key), &call, deadline)
+            .await?
+            .value
         {
-            Served::Write(WriteReply::Claimed(first)) => Ok(first),
-            Served::Write(WriteReply::Failed(problem)) => Err(problem),
-            _ => Err(unexpected()),
+            ReplicaReply::Write(WriteReply::Claimed(first)) => Ok(first),
+            ReplicaReply::Write(WriteReply::Failed(problem)) => Err(problem),
+            _ => Err(unexpected_reply()),
         }
     }
 
     /// The token for a request that is one write to one partition.
-    pub(super) async fn sole_token(
+    pub(super) async fn token_for_single_write(
         &self,
         space: &Arc<Space>,
         partition: PartitionId,
-        repeatable: Option<Repeatable>,
+        idempotency: Option<Idempotency>,
         deadline: Instant,
     ) -> Result<Option<IdempotencyToken>, Problem> {
-        let Some(repeatable) = repeatable else { return Ok(None) };
-        if space.partition_count().home_of(&repeatable.key) == partition {
-            return Ok(Some(repeatable.token(0)));
+        let Some(idempotency) = idempotency else { return Ok(None) };
+        if space.partition_count().home_of(&idempotency.key) == partition {
+            return Ok(Some(idempotency.token(0)));
         }
-        Box::pin(self.claim(space, &repeatable, Bytes::new(), deadline)).await?;
-        Ok(Some(repeatable.part(0)))
+        Box::pin(self.claim(space, &idempotency, Bytes::new(), deadline)).await?;
+        Ok(Some(idempotency.part(0)))
     }
 }

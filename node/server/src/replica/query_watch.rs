@@ -9,26 +9,26 @@ use tokio::time::{Instant, timeout_at};
 
 use super::events::{EVENT_WAIT, EXAMINED_BYTES_MAX, INLINE_BYTES_MAX};
 use super::history::Events;
-use super::{Refusal, Replica};
+use super::{Replica, ReplicaError};
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Watched {
+pub enum WatchOutcome {
     /// There is a match, or the history cannot rule one out.
     SearchAgain,
     NothingUpTo(Version),
 }
 
-fn examine(query: &Query, batches: &[Events], after: Version) -> Watched {
+fn examine(query: &Query, batches: &[Events], after: Version) -> WatchOutcome {
     let mut admits = query.write_matcher();
     let mut last = after;
     for event in batches.iter().flat_map(|batch| batch.iter()).filter(|event| event.number > after) {
         let is_there = matches!(event.kind, EventKind::Write | EventKind::Update);
         if is_there && event.type_name == query.target.name && admits(&event.key, &event.entry) {
-            return Watched::SearchAgain;
+            return WatchOutcome::SearchAgain;
         }
         last = event.number;
     }
-    Watched::NothingUpTo(last)
+    WatchOutcome::NothingUpTo(last)
 }
 
 impl Replica {
@@ -38,22 +38,22 @@ impl Replica {
         query: Arc<Query>,
         mut after: Version,
         deadline: Instant,
-    ) -> Result<Watched, Refusal> {
-        let history = self.contents.data().ok_or_else(|| self.elsewhere())?.history();
+    ) -> Result<WatchOutcome, ReplicaError> {
+        let history = self.contents.data().ok_or_else(|| self.redirect())?.history();
         self.barrier(Consistency::Lease, deadline).await?;
         let mut last = history.last();
         let until = Instant::now() + EVENT_WAIT;
         while Instant::now() < until && timeout_at(until, last.wait_for(|last| *last > after)).await.is_ok() {
             let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else {
-                return Ok(Watched::SearchAgain);
+                return Ok(WatchOutcome::SearchAgain);
             };
             let query = query.clone();
             let examined = move || examine(&query, &batches, after);
             match if bytes <= INLINE_BYTES_MAX { examined() } else { self.pools.scans.run(examined).await } {
-                Watched::NothingUpTo(version) => after = version,
+                WatchOutcome::NothingUpTo(version) => after = version,
                 found => return Ok(found),
             }
         }
-        Ok(Watched::NothingUpTo(after))
+        Ok(WatchOutcome::NothingUpTo(after))
     }
 }

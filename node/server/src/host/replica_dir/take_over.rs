@@ -18,27 +18,27 @@ use tiergrid_cluster::layout::{EPOCH_PREFIX, LOG, STORE};
 const CLAIM: &str = ".claim";
 
 /// What an owner has made in a replica's directory under its epoch: a claim, or a subdirectory that may be unfinished.
-struct Trace {
+struct EpochEntry {
     epoch: Epoch,
     holds_files: bool,
     path: PathBuf,
 }
 
-fn traces(dir: &Path) -> io::Result<Vec<Trace>> {
-    let trace = |path: PathBuf| {
+fn epoch_entries(dir: &Path) -> io::Result<Vec<EpochEntry>> {
+    let parse = |path: PathBuf| {
         let rest = path.file_name()?.to_str()?.strip_prefix(EPOCH_PREFIX)?;
         let number = rest.split('.').next()?;
-        Some(Trace { epoch: Epoch(number.parse().ok()?), holds_files: number == rest, path })
+        Some(EpochEntry { epoch: Epoch(number.parse().ok()?), holds_files: number == rest, path })
     };
     let entries = fs::read_dir(dir).map_err(at(dir))?;
-    entries.filter_map(|entry| entry.map(|it| trace(it.path())).map_err(at(dir)).transpose()).collect()
+    entries.filter_map(|entry| entry.map(|it| parse(it.path())).map_err(at(dir)).transpose()).collect()
 }
 
 /// Where a replica's directory has its store, and its log if it has one of its own.
-pub fn files_of(dir: &Path) -> io::Result<PathBuf> {
-    let traces = if dir.is_dir() { traces(dir)? } else { Vec::new() };
-    let newest = traces.into_iter().filter(|trace| trace.holds_files).max_by_key(|trace| trace.epoch);
-    Ok(newest.map_or_else(|| dir.to_owned(), |trace| trace.path))
+pub fn files_dir(dir: &Path) -> io::Result<PathBuf> {
+    let epoch_entries = if dir.is_dir() { epoch_entries(dir)? } else { Vec::new() };
+    let newest = epoch_entries.into_iter().filter(|entry| entry.holds_files).max_by_key(|entry| entry.epoch);
+    Ok(newest.map_or_else(|| dir.to_owned(), |entry| entry.path))
 }
 
 /// Leaves a claim that no earlier owner can overwrite, as it could the marker.
@@ -50,7 +50,7 @@ pub(super) fn claim(dir: &Path, epoch: Epoch) -> io::Result<()> {
 
 /// Fails if an owner after `epoch` has been at the directory.
 pub(super) fn check_latest(dir: &Path, epoch: Epoch) -> io::Result<()> {
-    if traces(dir)?.iter().any(|trace| trace.epoch > epoch) {
+    if epoch_entries(dir)?.iter().any(|entry| entry.epoch > epoch) {
         let message = format!("{} has been taken over by another node", dir.display());
         return Err(io::Error::new(ErrorKind::ResourceBusy, message));
     }
@@ -61,13 +61,13 @@ pub(super) fn check_latest(dir: &Path, epoch: Epoch) -> io::Result<()> {
 /// caller may have been paused and overtaken.
 pub(super) fn remove_earlier(dir: &Path, epoch: Epoch, home: &Path) -> io::Result<()> {
     let first = [STORE, LOG].map(|part| dir.join(part)).into_iter().filter(|_| home != dir);
-    let earlier = traces(dir)?.into_iter().filter(|trace| trace.epoch < epoch && trace.path != home);
-    first.chain(earlier.map(|trace| trace.path)).try_for_each(|path| files::remove(&path))
+    let earlier = epoch_entries(dir)?.into_iter().filter(|entry| entry.epoch < epoch && entry.path != home);
+    first.chain(earlier.map(|entry| entry.path)).try_for_each(|path| files::remove(&path))
 }
 
 /// Removes every store, log and claim.
 pub(super) fn remove_all(dir: &Path) -> io::Result<()> {
-    let later = traces(dir)?.into_iter().map(|trace| trace.path);
+    let later = epoch_entries(dir)?.into_iter().map(|entry| entry.path);
     [STORE, LOG].map(|part| dir.join(part)).into_iter().chain(later).try_for_each(|path| files::remove(&path))
 }
 
@@ -84,7 +84,7 @@ fn inventory(home: &Path) -> io::Result<BTreeMap<PathBuf, Option<u64>>> {
 
 /// Moves the files of a replica's directory into the subdirectory of `epoch`, and gives that.
 pub(super) fn move_files(dir: &Path, epoch: Epoch) -> io::Result<PathBuf> {
-    let home = files_of(dir)?;
+    let home = files_dir(dir)?;
     check_latest(dir, epoch)?;
     let target = dir.join(format!("{EPOCH_PREFIX}{epoch}"));
     if home != target {
@@ -137,13 +137,13 @@ mod tests {
         }
         let mut left_open = File::options().append(true).open(dir.join("log/1.log")).unwrap();
         fs::create_dir(dir.join("epoch-3.unfinished")).unwrap();
-        assert_eq!(files_of(dir).unwrap(), dir);
+        assert_eq!(files_dir(dir).unwrap(), dir);
 
         for epoch in [Epoch(9), Epoch(10), Epoch(10)] {
             let home = move_files(dir, epoch).unwrap();
             remove_earlier(dir, epoch, &home).unwrap();
             left_open.write_all(b"late").unwrap();
-            assert_eq!(files_of(dir).unwrap(), home);
+            assert_eq!(files_dir(dir).unwrap(), home);
             assert_eq!(fs::read_dir(dir).unwrap().count(), 1);
             for file in ["log/1.log", "store/db/2.sst"] {
                 assert_eq!(fs::read_to_string(home.join(file)).unwrap(), file);

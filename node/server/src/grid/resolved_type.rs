@@ -11,9 +11,9 @@ use tiergrid_cluster::coordinator::Space;
 use tiergrid_store::{FieldPath, Read, ReadReply, Revision, TypeRef, WriteReply, WriteRequest, document};
 use tokio::time::{Instant, sleep};
 
-use super::route::unexpected;
+use super::router::unexpected_reply;
 use super::{Grid, Routed};
-use crate::replica::{Call, Served};
+use crate::replica::{ReplicaCall, ReplicaReply};
 
 const STALE_DELAY: Duration = Duration::from_millis(10);
 
@@ -26,31 +26,31 @@ pub struct TypePath {
 
 /// A type as this node's metadata has it.
 #[derive(Clone)]
-pub struct Target {
+pub struct ResolvedType {
     pub space: Arc<Space>,
     pub type_ref: TypeRef,
     pub id: Option<FieldPath>,
     pub routing: Option<FieldPath>,
     /// The other types that the request touches.
-    pub companions: Vec<TypeRef>,
+    pub other_types: Vec<TypeRef>,
 }
 
 /// Why an attempt at a request ended.
-pub enum Setback {
+pub enum AttemptError {
     /// The type's id or routing field has changed, which it only does while it is empty. Begin again.
     Redeclared,
     Problem(Problem),
 }
 
-impl Setback {
+impl AttemptError {
     /// Of two parts' setbacks, the one to report: a doubt must not be hidden by a clean refusal.
-    pub fn graver(earlier: Option<Self>, later: Self) -> Self {
+    pub fn most_severe(earlier: Option<Self>, later: Self) -> Self {
         let is_doubt = matches!(&later, Self::Problem(problem) if problem.code == ErrorCode::OutcomeUnknown);
         earlier.filter(|_| !is_doubt).unwrap_or(later)
     }
 }
 
-impl From<Problem> for Setback {
+impl From<Problem> for AttemptError {
     fn from(problem: Problem) -> Self {
         Self::Problem(problem)
     }
@@ -60,7 +60,7 @@ fn layout_of(space: &Space, name: &TypeName) -> Revision {
     Revision(space.types.get(name).map_or(0, |record| record.layout.0))
 }
 
-impl Target {
+impl ResolvedType {
     pub(super) fn new(space: Arc<Space>, name: &TypeName) -> Result<Self, Problem> {
         let declaration = space.types.get(name).map(|record| &record.declaration);
         let path = |field: Option<&String>| field.map(|field| field.parse::<FieldPath>()).transpose();
@@ -68,13 +68,13 @@ impl Target {
             type_ref: TypeRef { name: name.clone(), layout: layout_of(&space, name) },
             id: path(declaration.and_then(|declaration| declaration.id.as_ref()))?,
             routing: path(declaration.and_then(|declaration| declaration.routing.as_ref()))?,
-            companions: Vec::new(),
+            other_types: Vec::new(),
             space,
         })
     }
 
     fn is_current_in(&self, space: &Space) -> bool {
-        let mut types = self.companions.iter().chain([&self.type_ref]);
+        let mut types = self.other_types.iter().chain([&self.type_ref]);
         space.id == self.space.id && types.all(|known| layout_of(space, &known.name) == known.layout)
     }
 
@@ -125,39 +125,42 @@ impl Target {
 
 impl Grid {
     /// Does a request on a type, again from the start if the type is redeclared under it.
-    pub(super) async fn with_target<T>(
+    pub(super) async fn with_type<T>(
         &self,
         path: &TypePath,
         deadline: Instant,
-        attempt: impl AsyncFn(&Target) -> Result<T, Setback>,
+        attempt: impl AsyncFn(&ResolvedType) -> Result<T, AttemptError>,
     ) -> Result<T, Problem> {
-        self.with_target_for(path, None, deadline, attempt).await
+        self.with_type_in_restore(path, None, deadline, attempt).await
     }
 
     /// The same for a request that may be part of a restore.
-    pub(super) async fn with_target_for<T>(
+    pub(super) async fn with_type_in_restore<T>(
         &self,
         path: &TypePath,
         restore: Option<&RestoreName>,
         deadline: Instant,
-        attempt: impl AsyncFn(&Target) -> Result<T, Setback>,
+        attempt: impl AsyncFn(&ResolvedType) -> Result<T, AttemptError>,
     ) -> Result<T, Problem> {
         loop {
-            let target = Target::new(self.space_for(&path.space, restore, deadline).await?, &path.name)?;
+            let target =
+                ResolvedType::new(self.space_for(&path.space, restore, deadline).await?, &path.name)?;
             match attempt(&target).await {
                 Ok(done) => return Ok(done),
-                Err(Setback::Problem(problem)) => Box::pin(self.uphold(problem, &target, deadline)).await?,
-                Err(Setback::Redeclared) => {}
+                Err(AttemptError::Problem(problem)) => {
+                    Box::pin(self.fail_unless_redeclared(problem, &target, deadline)).await?
+                }
+                Err(AttemptError::Redeclared) => {}
             }
         }
     }
 
     /// Fails with `problem`, unless that may come of a declaration which this node had not heard of. Then the
     /// request is to begin again.
-    pub(super) async fn uphold(
+    pub(super) async fn fail_unless_redeclared(
         &self,
         problem: Problem,
-        target: &Target,
+        target: &ResolvedType,
         deadline: Instant,
     ) -> Result<(), Problem> {
         if matches!(problem.code, ErrorCode::InvalidRequest | ErrorCode::RoutingRequired) {
@@ -170,7 +173,7 @@ impl Grid {
     }
 
     /// A partition and this node disagree on the type's declaration. One of them will catch up.
-    async fn await_agreement(&self, target: &Target, deadline: Instant) -> Result<(), Setback> {
+    async fn await_agreement(&self, target: &ResolvedType, deadline: Instant) -> Result<(), AttemptError> {
         let name = &target.type_ref.name;
         if Instant::now() + STALE_DELAY >= deadline {
             let detail = format!("the id or routing field of type `{name}` is being changed: retry shortly");
@@ -179,26 +182,28 @@ impl Grid {
         sleep(STALE_DELAY).await;
         match self.cluster.space(&target.space.name) {
             Some(space) if target.is_current_in(&space) => Ok(()),
-            _ => Err(Setback::Redeclared),
+            _ => Err(AttemptError::Redeclared),
         }
     }
 
     /// Writes to one partition. The reply is neither [`WriteReply::Failed`] nor [`WriteReply::Stale`].
     pub(super) async fn write(
         &self,
-        target: &Target,
+        target: &ResolvedType,
         partition: PartitionId,
         request: WriteRequest,
         deadline: Instant,
-    ) -> Result<Routed<WriteReply>, Setback> {
-        let call = Call::Write(request);
+    ) -> Result<Routed<WriteReply>, AttemptError> {
+        let call = ReplicaCall::Write(request);
         loop {
             let Routed { value, served_by } = self.call(&target.space, partition, &call, deadline).await?;
             match value {
-                Served::Write(WriteReply::Stale) => Box::pin(self.await_agreement(target, deadline)).await?,
-                Served::Write(WriteReply::Failed(problem)) => return Err(problem.into()),
-                Served::Write(value) => return Ok(Routed { value, served_by }),
-                _ => return Err(unexpected().into()),
+                ReplicaReply::Write(WriteReply::Stale) => {
+                    Box::pin(self.await_agreement(target, deadline)).await?
+                }
+                ReplicaReply::Write(WriteReply::Failed(problem)) => return Err(problem.into()),
+                ReplicaReply::Write(value) => return Ok(Routed { value, served_by }),
+                _ => return Err(unexpected_reply().into()),
             }
         }
     }
@@ -206,19 +211,21 @@ impl Grid {
     /// Reads from one partition. The reply is not [`ReadReply::Stale`].
     pub(super) async fn read(
         &self,
-        target: &Target,
+        target: &ResolvedType,
         partition: PartitionId,
         read: Read,
         consistency: Consistency,
         deadline: Instant,
-    ) -> Result<Routed<ReadReply>, Setback> {
-        let call = Call::Read(read, consistency);
+    ) -> Result<Routed<ReadReply>, AttemptError> {
+        let call = ReplicaCall::Read(read, consistency);
         loop {
             let Routed { value, served_by } = self.call(&target.space, partition, &call, deadline).await?;
             match value {
-                Served::Read(ReadReply::Stale) => Box::pin(self.await_agreement(target, deadline)).await?,
-                Served::Read(value) => return Ok(Routed { value, served_by }),
-                _ => return Err(unexpected().into()),
+                ReplicaReply::Read(ReadReply::Stale) => {
+                    Box::pin(self.await_agreement(target, deadline)).await?
+                }
+                ReplicaReply::Read(value) => return Ok(Routed { value, served_by }),
+                _ => return Err(unexpected_reply().into()),
             }
         }
     }

@@ -21,7 +21,7 @@ pub struct Assignment {
 
 /// What is to become of a replica on this node.
 #[derive(Clone)]
-pub enum Order {
+pub enum DesiredState {
     Run(Assignment),
     /// Its directory is another node's now.
     Release,
@@ -31,7 +31,7 @@ pub enum Order {
     Stop,
 }
 
-impl Order {
+impl DesiredState {
     /// Becomes `new`, and says whether that is news.
     pub fn update(&mut self, new: Self) -> bool {
         let same = match (&*self, &new) {
