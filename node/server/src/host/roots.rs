@@ -3,7 +3,7 @@
 //! Any root may hang, so a path is checked without touching the roots that it does not lie in.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -13,6 +13,8 @@ use tiergrid_api::{ErrorCode, Problem};
 use tiergrid_cluster::coordinator::PathCheck;
 use tiergrid_cluster::replication::timing;
 use tiergrid_cluster::{files, layout};
+
+use super::replica_dir::{UNFINISHED_MARKER, is_vacant};
 
 /// What the data directory has that is the node's own, and no place for a space's paths.
 const RESERVED: [&str; 2] = [layout::LOG, layout::REPLICAS];
@@ -32,21 +34,6 @@ fn resolve(path: &Path) -> PathBuf {
         .ancestors()
         .find_map(|known| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?)));
     resolved.unwrap_or_else(|| path.to_owned())
-}
-
-/// Whether a directory holds nothing but what a file system or an abandoned claim leaves behind.
-pub fn is_vacant(dir: &Path) -> io::Result<bool> {
-    let entries = match fs::read_dir(dir) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(true),
-        entries => entries.map_err(files::at(dir))?,
-    };
-    for entry in entries {
-        let name = entry?.file_name();
-        if name != "lost+found" && name != files::LOCK_FILE && name != super::replica_dir::UNFINISHED_MARKER {
-            return Ok(false);
-        }
-    }
-    Ok(true)
 }
 
 impl StorageRoots {
@@ -122,7 +109,7 @@ impl StorageRoots {
             self.admit(path)?;
             let existing = path.ancestors().find(|known| known.exists()).unwrap_or(path);
             // The name is one that a concurrent check of the same directory by another node passes over.
-            let probe = existing.join(super::replica_dir::UNFINISHED_MARKER);
+            let probe = existing.join(UNFINISHED_MARKER);
             File::options()
                 .append(true)
                 .create(true)
@@ -152,6 +139,8 @@ impl StorageRoots {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     #[test]

@@ -4,17 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tiergrid_api::{Consistency, Problem, Span, Version};
+use tiergrid_api::{Consistency, Span, Version};
 use tiergrid_cluster::replication::{CallError, ConnectionClass, Service, Transport};
 use tiergrid_cluster::{LogIndex, NodeId, ReplicaId};
 use tiergrid_store::{Query, Read, ReadReply, WriteReply, WriteRequest};
 use tokio::time::Instant;
 
+use super::archive::{ArchiveContinuation, ArchivePage};
 use super::clock::ClockReading;
+use super::digest::Digest;
+use super::error::ReplicaError;
 use super::events::{EVENT_WAIT, EventPage, EventQuery};
 use super::history::EventsGone;
-use super::verify::Digest;
-use super::{ArchiveContinuation, ArchivePage, Replica, WatchOutcome};
+use super::query_watch::WatchOutcome;
 
 /// A forwarded call's reply may take this much longer than the call is allowed, so that the far side's
 /// more precise answer arrives first.
@@ -53,17 +55,6 @@ pub enum ReplicaReply {
     Events(Result<EventPage, EventsGone>),
     Watch(WatchOutcome),
     Archive(ArchivePage),
-}
-
-/// Why a call was not served.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum ReplicaError {
-    /// Nothing was done. Another replica may serve it, most likely the one named.
-    Redirect(Option<ReplicaId>),
-    /// It may have been done.
-    OutcomeUnknown,
-    /// Nothing was done, and the client is to be told.
-    Problem(Problem),
 }
 
 /// A call on its way to another node.
@@ -111,50 +102,5 @@ impl ReplicaCall {
             Err(CallError::NotSent(_) | CallError::Refused(_)) => Err(ReplicaError::Redirect(None)),
             Err(CallError::Lost(_)) => Err(ReplicaError::OutcomeUnknown),
         }
-    }
-}
-
-impl Replica {
-    pub async fn serve(
-        self: &Arc<Self>,
-        call: ReplicaCall,
-        deadline: Instant,
-    ) -> Result<ReplicaReply, ReplicaError> {
-        match call {
-            ReplicaCall::Write(request) => self.write(request, deadline).await.map(ReplicaReply::Write),
-            ReplicaCall::Read(read, consistency) => {
-                self.read(read, consistency, deadline).await.map(ReplicaReply::Read)
-            }
-            ReplicaCall::Verify => Box::pin(self.verify(deadline)).await.map(ReplicaReply::Verify),
-            ReplicaCall::Digest(index) => {
-                Box::pin(self.digest(index, deadline)).await.map(ReplicaReply::Digest)
-            }
-            ReplicaCall::Events(query) => {
-                Box::pin(self.events(query, deadline)).await.map(ReplicaReply::Events)
-            }
-            ReplicaCall::Watch(query, after) => {
-                Box::pin(self.watch(query, after, deadline)).await.map(ReplicaReply::Watch)
-            }
-            ReplicaCall::Archive(continuation) => {
-                Box::pin(self.archive_page(continuation, deadline)).await.map(ReplicaReply::Archive)
-            }
-            ReplicaCall::Time => Ok(ReplicaReply::Time(self.clock.reading())),
-            ReplicaCall::DurableIndex => Ok(ReplicaReply::DurableIndex(self.group.status().held)),
-        }
-    }
-
-    pub(super) fn redirect(&self) -> ReplicaError {
-        ReplicaError::Redirect(self.leader())
-    }
-
-    /// Calls another replica of this partition.
-    pub(super) async fn ask(
-        &self,
-        other: ReplicaId,
-        call: &ReplicaCall,
-        deadline: Instant,
-    ) -> Result<ReplicaReply, ReplicaError> {
-        let transport = &self.node_context.transport;
-        call.forward(transport, transport.directory().host_of(other), other, deadline).await
     }
 }

@@ -23,7 +23,7 @@ use super::NodeContext;
 use super::archive::OpenArchives;
 use super::history::History;
 use super::snapshots::{Received, RowSource, StoreSink};
-use super::spaces::Upkeep;
+use super::upkeep::Upkeep;
 
 /// The start of the names of checkpoints that are being sent or received.
 const IN_TRANSIT: &str = "in-transit-";

@@ -18,7 +18,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Assignment;
 use super::clock::ClockReading;
-use super::findings::HandOverReason;
+use super::journal::HandOverReason;
 use super::{Replica, ReplicaCall, ReplicaReply, declare_request};
 
 /// How often a backup sets its clock by the primary's, against drift.

@@ -1,14 +1,12 @@
-//! What the replicas of each space share on this node, and the background work on their stores.
+//! What the replicas of each space share on this node.
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tiergrid_cluster::SpaceId;
-use tiergrid_cluster::replication::Pool;
-use tiergrid_store::{Engine, Space, Store};
+use tiergrid_store::{Engine, Space};
 
 use super::Assignment;
 
@@ -32,27 +30,5 @@ impl Spaces {
 
     pub fn all(&self) -> Vec<Arc<Space>> {
         self.0.lock().values().filter_map(Weak::upgrade).collect()
-    }
-}
-
-/// Runs a store's upkeep. Stores take turns at the pool step by step, and each has one step queued at most.
-#[derive(Clone, Default)]
-pub struct Upkeep(Arc<AtomicBool>);
-
-impl Upkeep {
-    pub fn resume(&self, pool: &Pool, store: &Arc<Store>) {
-        if !self.0.swap(true, Ordering::AcqRel) {
-            self.clone().step(pool.clone(), Arc::downgrade(store));
-        }
-    }
-
-    fn step(self, pool: Pool, store: Weak<Store>) {
-        // An error is left for the next read or apply to meet, which know what to do about it.
-        drop(pool.clone().run(move || {
-            match store.upgrade().is_some_and(|store| store.upkeep().unwrap_or(false)) {
-                true => self.step(pool, store),
-                false => self.0.store(false, Ordering::Release),
-            }
-        }));
     }
 }

@@ -7,20 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
 use tiergrid_cluster::coordinator::Phase;
 use tiergrid_cluster::replication::ReplicaKind;
 use tiergrid_cluster::{LogIndex, NodeId};
 use tiergrid_store::{Operation, WriteReply};
 use tokio::time::{Instant, sleep};
 
+use super::digest::Digest;
 use super::{Replica, ReplicaCall, ReplicaError, ReplicaReply};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-
-/// A hash of a replica's contents.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest(pub u128);
 
 impl Replica {
     /// The digest of each replica that has data and a vote; `None` for one that gave none.
