@@ -27,5 +27,6 @@ mod operation;
 mod replica;
 pub mod security;
 pub mod server;
+mod waiters;
 
 pub use operation::Operation;

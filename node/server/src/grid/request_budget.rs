@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
-
 use tiergrid_api::{ErrorCode, Problem};
 use tiergrid_store::Engine;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
+
+use crate::waiters::Waiters;
 
 /// What an entry of a page is taken to need before its size is known.
 pub const ENTRY_BYTES_GUESS: usize = 1024;
@@ -20,21 +21,25 @@ pub struct RequestBudget {
     size: u32,
     /// Large replies that clients are yet to read. They are counted apart, so that slow readers stop no write.
     unsent: Arc<AtomicUsize>,
-    /// Each request that waits for room holds a clone.
-    waiters: Arc<()>,
+    /// The requests that wait for room.
+    waiters: Waiters,
 }
 
-struct Unsent(Bytes, Arc<AtomicUsize>);
+/// A reply's bytes, which count as unsent until they are dropped.
+struct Unsent {
+    reply: Bytes,
+    total: Arc<AtomicUsize>,
+}
 
 impl AsRef<[u8]> for Unsent {
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        &self.reply
     }
 }
 
 impl Drop for Unsent {
     fn drop(&mut self) {
-        self.1.fetch_sub(self.0.len(), Relaxed);
+        self.total.fetch_sub(self.reply.len(), Relaxed);
     }
 }
 
@@ -58,7 +63,7 @@ impl RequestBudget {
             bytes: Arc::new(Semaphore::new(size as usize)),
             size,
             unsent: Arc::default(),
-            waiters: Arc::default(),
+            waiters: Waiters::default(),
         }
     }
 
@@ -72,7 +77,7 @@ impl RequestBudget {
 
     /// Whether a request is waiting for room.
     pub fn has_waiters(&self) -> bool {
-        Arc::strong_count(&self.waiters) > 1
+        self.waiters.any()
     }
 
     /// Refuses a large reply to a read while clients are behind with earlier ones.
@@ -87,7 +92,7 @@ impl RequestBudget {
     /// The same bytes, which count until they are dropped.
     pub fn unsent(&self, reply: Bytes) -> Bytes {
         self.unsent.fetch_add(reply.len(), Relaxed);
-        Bytes::from_owner(Unsent(reply, self.unsent.clone()))
+        Bytes::from_owner(Unsent { reply, total: self.unsent.clone() })
     }
 
     /// Like [`Self::reserve`], for a read. One that may be large is refused while memory is short.
@@ -114,7 +119,7 @@ impl RequestBudget {
         if let Ok(permit) = self.bytes.clone().try_acquire_many_owned(wanted) {
             return Ok(Reservation { permit, size: self.size });
         }
-        let _waiting = self.waiters.clone();
+        let _waiting = self.waiters.enter();
         let permit = timeout_at(deadline, self.bytes.clone().acquire_many_owned(wanted)).await;
         Ok(Reservation { permit: permit.ok().and_then(Result::ok).ok_or_else(overloaded)?, size: self.size })
     }

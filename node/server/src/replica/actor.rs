@@ -20,7 +20,6 @@ use tokio::sync::{oneshot, watch};
 
 use super::DesiredState;
 use super::reconcile::{Reconciler, RoundOutcome};
-use super::write::Proposal;
 use super::{Replica, ReplicaError};
 
 /// An entry takes no more writes once it has this many bytes, or this many writes.
@@ -45,6 +44,17 @@ pub struct QueuedWrite {
 
 impl Message for QueuedWrite {
     type Result = ();
+}
+
+/// The writes that go into one Raft entry. An empty one still advances the partition's clock.
+#[derive(Default)]
+struct Batch {
+    requests: Vec<WriteRequest>,
+    prefetched: Vec<PrefetchedEntry>,
+    /// One for each request, in the same order.
+    callers: Vec<ReplySender>,
+    /// What was admitted for these writes, and for those that were left out because their callers had gone.
+    bytes: usize,
 }
 
 pub struct Stop;
@@ -84,6 +94,12 @@ fn changes<T: Clone>(mut watched: watch::Receiver<T>) -> impl Stream<Item = T> {
     })
 }
 
+fn fail_all(callers: impl IntoIterator<Item = ReplySender>, error: &ReplicaError) {
+    for caller in callers {
+        let _ = caller.send(Err(error.clone()));
+    }
+}
+
 impl PartitionActor {
     pub fn new(
         arrival: oneshot::Receiver<Arc<Replica>>,
@@ -114,13 +130,12 @@ impl PartitionActor {
         self.replica.as_ref().expect("the replica arrives first")
     }
 
+    /// Sends the queued writes to the primary. They were never proposed, so they were certainly not applied.
     fn redirect_queued(&mut self) {
-        let replica = self.replica().clone();
         let error = self.replica().redirect();
-        replica.pending_bytes.fetch_sub(std::mem::take(&mut self.queued_bytes), Ordering::Relaxed);
-        for write in self.queue.drain(..) {
-            let _ = write.reply.send(Err(error.clone()));
-        }
+        let bytes = std::mem::take(&mut self.queued_bytes);
+        self.replica().pending_writes.release(bytes);
+        fail_all(self.queue.drain(..).map(|write| write.reply), &error);
     }
 
     fn may_propose(&self) -> bool {
@@ -133,47 +148,43 @@ impl PartitionActor {
             let Some(term) = self.term.filter(|_| self.replica().is_serving()) else {
                 return self.redirect_queued();
             };
-            let mut proposal = Proposal::default();
-            let mut replies = Vec::new();
-            let mut bytes = 0;
-            while bytes < PROPOSAL_BYTES_MAX
-                && replies.len() < PROPOSAL_WRITES_MAX
-                && let Some(write) = self.queue.pop_front()
-            {
-                bytes += write.size;
-                // A caller that has given up was told that the outcome is unknown, so either is right.
-                if !write.reply.is_closed() {
-                    proposal.requests.push(write.request);
-                    proposal.prefetched.extend(write.prefetched);
-                    replies.push(write.reply);
-                }
-            }
-            self.queued_bytes -= bytes;
-            self.propose(term, proposal, replies, bytes, context);
+            let batch = self.take_batch();
+            self.propose(term, batch, context);
         }
     }
 
-    fn propose(
-        &mut self,
-        term: Term,
-        proposal: Proposal,
-        replies: Vec<ReplySender>,
-        bytes: usize,
-        context: &mut Context<Self>,
-    ) {
+    fn take_batch(&mut self) -> Batch {
+        let mut batch = Batch::default();
+        while batch.bytes < PROPOSAL_BYTES_MAX
+            && batch.callers.len() < PROPOSAL_WRITES_MAX
+            && let Some(write) = self.queue.pop_front()
+        {
+            batch.bytes += write.size;
+            // A caller that has given up was told that the outcome is unknown, so its write may be left out.
+            if !write.reply.is_closed() {
+                batch.requests.push(write.request);
+                batch.prefetched.extend(write.prefetched);
+                batch.callers.push(write.reply);
+            }
+        }
+        self.queued_bytes -= batch.bytes;
+        batch
+    }
+
+    fn propose(&mut self, term: Term, batch: Batch, context: &mut Context<Self>) {
+        let Batch { requests, prefetched, callers, bytes } = batch;
         self.in_flight += 1;
         let replica = self.replica().clone();
         let proposal = async move {
-            match replica.propose(term, proposal).await {
-                Ok(applied) => {
-                    replies.into_iter().zip(applied).for_each(|(caller, reply)| drop(caller.send(Ok(reply))))
+            match replica.propose(term, requests, prefetched).await {
+                Ok(replies) => {
+                    callers.into_iter().zip(replies).for_each(|(caller, reply)| drop(caller.send(Ok(reply))))
                 }
-                Err(ProposeError::Unknown) => {}
-                Err(ProposeError::Refused) => {
-                    replies.into_iter().for_each(|caller| drop(caller.send(Err(replica.redirect()))))
-                }
+                // The entry may be in the log, and a successor may yet commit it.
+                Err(ProposeError::Unknown) => fail_all(callers, &ReplicaError::OutcomeUnknown),
+                Err(ProposeError::Refused) => fail_all(callers, &replica.redirect()),
             }
-            replica.pending_bytes.fetch_sub(bytes, Ordering::Relaxed);
+            replica.pending_writes.release(bytes);
         };
         context.spawn(proposal.into_actor(self).map(move |(), actor, context| {
             if actor.term == Some(term) {
@@ -199,7 +210,7 @@ impl PartitionActor {
             let now = actor.replica().clock.now();
             match actor.term.filter(|_| actor.in_flight == 0 && actor.replica().is_serving()) {
                 Some(term) if store_due.is_some() && store_due <= now => {
-                    actor.propose(term, Proposal::default(), Vec::new(), 0, context)
+                    actor.propose(term, Batch::default(), context)
                 }
                 Some(_) => actor.schedule_expiry(context),
                 None => {}
@@ -270,11 +281,12 @@ impl StreamHandler<Role> for PartitionActor {
     fn handle(&mut self, role: Role, context: &mut Context<Self>) {
         let term = if let Role::Leader(term) = role { Some(term) } else { None };
         if term != self.term {
-            (self.term, self.in_flight) = (term, 0);
+            self.term = term;
+            self.in_flight = 0;
             self.replica().serving.store(false, Ordering::Release);
             self.redirect_queued();
             if term.is_some() {
-                self.replica().record_election();
+                self.replica().journal.record_election(self.replica().group.election_cause());
             }
         }
         self.reconcile(context);

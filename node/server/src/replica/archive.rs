@@ -43,30 +43,34 @@ pub struct OpenArchives(Mutex<HashMap<ArchiveId, (Instant, Arc<ArchiveSnapshot>)
 
 impl OpenArchives {
     pub fn close_idle(&self) {
-        self.0.lock().retain(|_, (read, _)| read.elapsed() < IDLE_MAX);
+        self.0.lock().retain(|_, (last_read, _)| last_read.elapsed() < IDLE_MAX);
     }
 
     pub fn close_all(&self) {
         self.0.lock().clear();
     }
 
-    fn begin(&self, still: ArchiveSnapshot) -> Result<ArchiveId, Problem> {
-        let mut kept = self.0.lock();
+    fn begin(&self, snapshot: ArchiveSnapshot) -> Result<ArchiveId, Problem> {
+        let mut open = self.0.lock();
         let id = ArchiveId(rand::random());
-        if kept.len() >= UNFINISHED_MAX {
+        if open.len() >= UNFINISHED_MAX {
             let detail =
                 format!("{UNFINISHED_MAX} backups of this partition are under way: retry in a minute");
             return Err(Problem::new(ErrorCode::Overloaded, detail));
         }
-        kept.insert(id, (Instant::now(), Arc::new(still)));
+        open.insert(id, (Instant::now(), Arc::new(snapshot)));
         Ok(id)
     }
 
+    fn close(&self, id: ArchiveId) {
+        self.0.lock().remove(&id);
+    }
+
     fn resume(&self, id: ArchiveId) -> Option<Arc<ArchiveSnapshot>> {
-        let mut kept = self.0.lock();
-        let (read, still) = kept.get_mut(&id)?;
-        *read = Instant::now();
-        Some(still.clone())
+        let mut open = self.0.lock();
+        let (last_read, snapshot) = open.get_mut(&id)?;
+        *last_read = Instant::now();
+        Some(snapshot.clone())
     }
 }
 
@@ -85,30 +89,32 @@ impl Replica {
         continuation: Option<ArchiveContinuation>,
         deadline: Instant,
     ) -> Result<ArchivePage, ReplicaError> {
-        let data = self.contents.data().ok_or_else(|| self.redirect())?;
+        let data = self.data()?;
         let (archive, from) = match continuation {
             Some(ArchiveContinuation { archive, from, .. }) => (archive, from),
             None => {
                 self.barrier(Consistency::Quorum, deadline).await?;
                 let store = data.store().clone();
                 let now = self.clock.now();
-                let still = self.read_on(&self.pools.read, move || store.archive_snapshot(now)).await?;
-                let begun = data.archives().begin(still.map_err(|error| self.fail(error))?);
+                let snapshot =
+                    self.reader.run(&self.reader.pools.read, move || store.archive_snapshot(now)).await?;
+                let begun = data.archives().begin(snapshot.map_err(|error| self.reader.fail(error))?);
                 (begun.map_err(ReplicaError::Problem)?, ArchiveCursor::default())
             }
         };
         if data.is_closing() {
             data.archives().close_all();
         }
-        let still = data.archives().resume(archive).ok_or_else(|| ReplicaError::Problem(archive_gone()))?;
-        let version = still.version();
-        let page = self.read_on(&self.pools.scans, move || still.page(&from)).await?;
+        let snapshot =
+            data.archives().resume(archive).ok_or_else(|| ReplicaError::Problem(archive_gone()))?;
+        let version = snapshot.version();
+        let page = self.reader.run(&self.reader.pools.scans, move || snapshot.page(&from)).await?;
         if !matches!(page, Ok((_, Some(_)))) {
-            data.archives().0.lock().remove(&archive);
+            data.archives().close(archive);
         }
         let (entries, next) = page.map_err(|error| match error {
             StoreError::SnapshotTooOld => ReplicaError::Problem(archive_gone()),
-            other => self.fail(other),
+            other => self.reader.fail(other),
         })?;
         let next = next.map(|from| ArchiveContinuation { replica: self.id(), archive, from });
         Ok(ArchivePage { version, entries: Json(entries), next })

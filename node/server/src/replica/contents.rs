@@ -13,7 +13,7 @@ use super::witness::Witness;
 
 #[derive(Clone)]
 pub enum Contents {
-    Data(StoreMachine),
+    Data(Arc<StoreMachine>),
     Witness(Witness),
 }
 
@@ -26,19 +26,21 @@ impl Contents {
         create: bool,
     ) -> io::Result<Self> {
         match assignment.replica().kind {
-            ReplicaKind::Data => StoreMachine::open(node_context, assignment, dir, create).map(Self::Data),
+            ReplicaKind::Data => {
+                StoreMachine::open(node_context, assignment, dir, create).map(Arc::new).map(Self::Data)
+            }
             ReplicaKind::Witness => Witness::open(dir, create).map(Self::Witness),
         }
     }
 
     pub fn machine(&self) -> Arc<dyn StateMachine> {
         match self {
-            Self::Data(machine) => Arc::new(machine.clone()),
+            Self::Data(machine) => machine.clone(),
             Self::Witness(witness) => Arc::new(witness.clone()),
         }
     }
 
-    pub fn data(&self) -> Option<&StoreMachine> {
+    pub fn data(&self) -> Option<&Arc<StoreMachine>> {
         match self {
             Self::Data(machine) => Some(machine),
             Self::Witness(_) => None,

@@ -1,15 +1,16 @@
 //! What the replicas of a node share: the storage engine, the transport, thread pools and memory budgets.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use actix::ArbiterHandle;
 use tiergrid_cluster::coordinator::Cluster;
-use tiergrid_cluster::replication::{Pool, Threads, Transport};
+use tiergrid_cluster::replication::{Pool, Tenant, Transport};
+use tiergrid_cluster::{ReplicaId, SpaceId};
 use tiergrid_store::Engine;
 
 use super::history::HistoryBudget;
-use super::scan::ScanLimits;
+use super::reader::SpacePools;
+use super::scan::Scanner;
 use super::spaces::Spaces;
 use super::write_batcher::WriteBatcher;
 use crate::config::NodeConfig;
@@ -21,17 +22,16 @@ pub struct NodeContext {
     pub(super) cluster: Arc<Cluster>,
     /// Reads that may be long, so that they never keep short ones waiting.
     pub scans: Pool,
-    pub(super) scan_limits: ScanLimits,
+    pub(super) scanner: Scanner,
     /// Reads of all of a replica.
-    pub(super) digests: Pool,
+    digests: Pool,
     /// Warming caches and defragmenting.
-    pub(super) upkeep: Pool,
+    upkeep: Pool,
     pub spaces: Spaces,
     pub histories: Arc<HistoryBudget>,
-    /// By shard.
-    pub(super) arbiters: Vec<(ArbiterHandle, Arc<WriteBatcher>)>,
+    /// For each Raft thread, the arbiter that runs its actors, and the batcher of their writes.
+    arbiters: Vec<(ArbiterHandle, Arc<WriteBatcher>)>,
     pub(super) witness_log_max: u64,
-    pub(super) slow_query: Duration,
 }
 
 impl NodeContext {
@@ -50,18 +50,28 @@ impl NodeContext {
             engine,
             transport,
             cluster,
-            scan_limits: ScanLimits::new(cores.max(2)),
+            scanner: Scanner::new(cores.max(2), config.slow_query),
             scans: Pool::new("scan", cores.max(2)),
             digests: Pool::new("digest", (cores / 2).max(1)),
             upkeep: Pool::new("upkeep", (cores / 4).max(1)),
             spaces: Spaces::default(),
             arbiters,
             witness_log_max: config.witness_log.0,
-            slow_query: config.slow_query,
         }
     }
 
-    pub(super) fn threads(&self) -> &Threads {
-        self.transport.threads()
+    pub(super) fn pools_for(&self, space: SpaceId) -> SpacePools {
+        let tenant = Tenant::Space(space);
+        SpacePools {
+            read: self.transport.threads().read.of(tenant),
+            scans: self.scans.of(tenant),
+            digests: self.digests.of(tenant),
+            upkeep: self.upkeep.of(tenant),
+        }
+    }
+
+    /// The arbiter and the batcher of the thread that runs the replica's Raft group.
+    pub(super) fn thread_of(&self, replica: ReplicaId) -> (ArbiterHandle, Arc<WriteBatcher>) {
+        self.arbiters[self.transport.threads().shard(replica.get())].clone()
     }
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tiergrid_api::{Consistency, RoutingValue, TypeName, Version};
+use tiergrid_cluster::replication::Pool;
 use tiergrid_store::Filter;
 use tokio::time::{Instant, timeout_at};
 
-use super::history::{Event, Events, EventsGone};
-use super::{Replica, ReplicaError};
+use super::history::{Event, Events, EventsGone, History};
 
 /// A call waits this long for an event. Then it is made again, which finds a new primary if there is one.
 pub const EVENT_WAIT: Duration = Duration::from_secs(2);
@@ -58,33 +58,24 @@ impl EventQuery {
         }
         page
     }
-}
 
-impl Replica {
-    pub(super) async fn events(
-        self: &Arc<Self>,
-        query: EventQuery,
-        deadline: Instant,
-    ) -> Result<Result<EventPage, EventsGone>, ReplicaError> {
-        let history = self.contents.data().ok_or_else(|| self.redirect())?.history();
-        self.barrier(query.consistency, deadline).await?;
+    /// Waits up to [`EVENT_WAIT`] for a matching event, and gives the page that starts with it.
+    pub(super) async fn next_page(self, history: &History, pool: &Pool) -> Result<EventPage, EventsGone> {
         let mut last = history.last();
         let now = *last.borrow();
-        let Some(mut after) = query.after else {
-            return Ok(Ok(EventPage { events: Vec::new(), upto: now, next_bytes: None }));
+        let Some(mut after) = self.after else {
+            return Ok(EventPage { events: Vec::new(), upto: now, next_bytes: None });
         };
-        let query = Arc::new(query);
+        let query = Arc::new(self);
         let until = Instant::now() + EVENT_WAIT;
         loop {
             let _ = timeout_at(until, last.wait_for(|last| *last > after)).await;
-            let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else {
-                return Ok(Err(EventsGone));
-            };
+            let (batches, bytes) = history.after(after, EXAMINED_BYTES_MAX)?;
             let page = if bytes <= INLINE_BYTES_MAX {
                 query.select(&batches, after)
             } else {
                 let query = query.clone();
-                self.pools.read.run(move || query.select(&batches, after)).await
+                pool.run(move || query.select(&batches, after)).await
             };
             // A call with no room only asks whether the events are kept.
             if query.bytes_max == 0
@@ -92,7 +83,7 @@ impl Replica {
                 || page.next_bytes.is_some()
                 || Instant::now() >= until
             {
-                return Ok(Ok(page));
+                return Ok(page);
             }
             after = page.upto;
         }

@@ -60,7 +60,7 @@ impl Replica {
     /// What is wrong with it at this moment.
     pub fn findings(&self) -> Vec<Finding> {
         let assignment = self.assignment();
-        let me = self.node_name();
+        let me = self.journal.node_name();
         let leader = self.leader();
         let leads = leader == Some(self.id());
         let severity = if leads { Severity::Unavailable } else { Severity::Degraded };
@@ -87,8 +87,10 @@ impl Replica {
                 Finding::new(Severity::Unavailable, cause, detail)
             }));
             found.extend(self.group.failing_snapshots().into_iter().filter_map(|(follower, cause)| {
-                let detail =
-                    format!("checkpoints from {me} to {} keep failing: {cause}", self.node_of(follower)?);
+                let detail = format!(
+                    "checkpoints from {me} to {} keep failing: {cause}",
+                    self.journal.node_of(follower)?
+                );
                 Some(Finding::new(Severity::Degraded, Cause::Checkpoint, detail))
             }));
         }
@@ -100,7 +102,7 @@ impl Replica {
     /// Waits until the replica cannot go on, and says why.
     pub async fn failure(&self) -> io::Error {
         let mut role = self.group.role();
-        let mut read_failure = self.read_failure.subscribe();
+        let mut read_failure = self.reader.failure();
         let stopped = async {
             let cause = match role.wait_for(|role| matches!(role, Role::Stopped(_))).await.as_deref() {
                 Ok(Role::Stopped(cause)) => cause.clone(),

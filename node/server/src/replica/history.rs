@@ -156,7 +156,8 @@ impl History {
                 || now - oldest.recorded > AGE_MAX)
         {
             self.budget.used.fetch_sub(oldest.bytes, Ordering::Relaxed);
-            (retained.floor, retained.bytes) = (oldest.last, retained.bytes - oldest.bytes);
+            retained.floor = oldest.last;
+            retained.bytes -= oldest.bytes;
             retained.batches.pop_front();
         }
     }

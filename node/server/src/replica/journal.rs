@@ -1,10 +1,13 @@
-//! What a running replica has to report.
+//! The cluster events that a replica records: elections, hand-overs, refused writes and slow reads.
 
-use tiergrid_api::{ClusterEvent, ClusterEventKind, ErrorCode, NodeName, Problem};
+use std::sync::Arc;
+
+use tiergrid_api::{ClusterEvent, ClusterEventKind, ErrorCode, NodeName, PartitionId, Problem, SpaceName};
 use tiergrid_cluster::ReplicaId;
+use tiergrid_cluster::coordinator::Cluster;
 use tiergrid_cluster::replication::ElectionCause;
 
-use super::Replica;
+use super::Assignment;
 
 /// Why a primary passes its work on.
 #[derive(Clone, Copy)]
@@ -16,37 +19,51 @@ pub(super) enum HandOverReason {
     Witness,
 }
 
-impl Replica {
-    pub(super) fn node_name(&self) -> &NodeName {
-        &self.node_context.cluster.me().name
+/// The node's journal, with events labelled with one replica's node, space and partition.
+#[derive(Clone)]
+pub(super) struct ReplicaJournal {
+    cluster: Arc<Cluster>,
+    space: SpaceName,
+    partition: PartitionId,
+}
+
+impl ReplicaJournal {
+    pub fn new(cluster: Arc<Cluster>, assignment: &Assignment) -> Self {
+        Self { cluster, space: assignment.space.name.clone(), partition: assignment.partition_id }
     }
 
-    pub(super) fn node_of(&self, replica: ReplicaId) -> Option<NodeName> {
-        let cluster = &self.node_context.cluster;
+    pub fn node_name(&self) -> &NodeName {
+        &self.cluster.me().name
+    }
+
+    pub fn node_of(&self, replica: ReplicaId) -> Option<NodeName> {
+        let cluster = &self.cluster;
         cluster.metadata().name_of(cluster.transport().directory().host_of(replica)).cloned()
     }
 
-    pub(super) fn event(&self, kind: ClusterEventKind, detail: String) -> ClusterEvent {
-        let assignment = self.assignment.read();
-        ClusterEvent::new(kind, detail)
-            .on(self.node_name())
-            .in_partition(&assignment.space.name, assignment.partition_id)
+    fn event(&self, kind: ClusterEventKind, detail: String) -> ClusterEvent {
+        ClusterEvent::new(kind, detail).on(self.node_name()).in_partition(&self.space, self.partition)
+    }
+
+    /// Records an event that may recur with every request.
+    pub fn record_throttled(&self, kind: ClusterEventKind, detail: String) {
+        self.cluster.journal().record_throttled(self.event(kind, detail));
     }
 
     /// A shortage may be over too soon to be a finding, and its refusals are still worth a line.
-    pub(super) fn record_refused_write(&self, problem: &Problem) {
+    pub fn record_refused_write(&self, problem: &Problem) {
         let kind = match problem.code {
             ErrorCode::DiskFull => ClusterEventKind::DiskFull,
             _ => ClusterEventKind::MemoryShort,
         };
         let detail = format!("a write was refused: {}", problem.detail);
-        self.node_context.cluster.journal().record_throttled(self.event(kind, detail));
+        self.record_throttled(kind, detail);
     }
 
     /// Called when this replica has been elected. A hand-over is recorded by the one who knows why.
-    pub(super) fn record_election(&self) {
+    pub fn record_election(&self, cause: ElectionCause) {
         let me = self.node_name();
-        let detail = match self.group.election_cause() {
+        let detail = match cause {
             ElectionCause::First | ElectionCause::LeaderTransfer => return,
             ElectionCause::Restart => format!("{me} was elected after its replica started"),
             ElectionCause::LeaderSilent(last) => {
@@ -54,10 +71,10 @@ impl Replica {
                 format!("{me} was elected, because {last} fell silent")
             }
         };
-        self.node_context.cluster.journal().record(self.event(ClusterEventKind::PrimaryChanged, detail));
+        self.cluster.journal().record(self.event(ClusterEventKind::PrimaryChanged, detail));
     }
 
-    pub(super) fn record_hand_over(&self, to: ReplicaId, reason: HandOverReason) {
+    pub fn record_hand_over(&self, to: ReplicaId, reason: HandOverReason) {
         let Some(successor) = self.node_of(to) else { return };
         let why = match reason {
             HandOverReason::Stopping => "it is stopping or giving up its replica",
@@ -67,9 +84,6 @@ impl Replica {
             HandOverReason::Witness => "it is only a witness",
         };
         let detail = format!("{} handed over to {successor}, because {why}", self.node_name());
-        self.node_context
-            .cluster
-            .journal()
-            .record(self.event(ClusterEventKind::PrimaryChanged, detail).on(&successor));
+        self.cluster.journal().record(self.event(ClusterEventKind::PrimaryChanged, detail).on(&successor));
     }
 }

@@ -26,7 +26,7 @@ impl Replica {
         };
         let has_begun = self.group.transfer_leader(to, urgency).await;
         if has_begun {
-            self.record_hand_over(to, reason);
+            self.journal.record_hand_over(to, reason);
         }
         has_begun
     }
@@ -61,7 +61,7 @@ impl Replica {
         let end = began + RETIREMENT_MAX;
         loop {
             sleep(timing::HEARTBEAT).await;
-            let is_drained = self.pending_bytes.load(Ordering::Relaxed) == 0;
+            let is_drained = self.pending_writes.is_empty();
             if Instant::now() >= end || is_drained && !self.is_successor_taking_over(end).await {
                 break;
             }

@@ -6,6 +6,7 @@
 mod actor;
 mod archive;
 mod assignment;
+mod backpressure;
 mod call;
 mod clock;
 mod contents;
@@ -24,6 +25,7 @@ mod leadership;
 mod machine;
 mod query_watch;
 mod read;
+mod reader;
 mod reconcile;
 mod scan;
 mod snapshots;
@@ -34,20 +36,20 @@ mod witness;
 mod write;
 mod write_batcher;
 
-use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use actix::{Actor, Addr};
 use parking_lot::RwLock;
-use tiergrid_cluster::replication::{Group, Pool, Tenant};
+use tiergrid_cluster::replication::Group;
 use tiergrid_cluster::{LogIndex, ReplicaId};
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use self::actor::{PartitionActor, Stop};
 pub use self::archive::{ArchiveContinuation, ArchivePage, archive_gone};
 pub use self::assignment::{Assignment, DesiredState};
+use self::backpressure::PendingWrites;
 pub use self::call::{Forwarded, ReplicaCall, ReplicaReply};
 use self::clock::PartitionClock;
 pub use self::contents::Contents;
@@ -56,21 +58,17 @@ pub use self::declaration::declare_request;
 pub use self::error::ReplicaError;
 pub use self::events::{EventPage, EventQuery};
 pub use self::history::Event;
+use self::journal::ReplicaJournal;
+use self::machine::StoreMachine;
 pub use self::query_watch::WatchOutcome;
+use self::reader::StoreReader;
 pub use self::witness::Witness;
 use self::write_batcher::WriteBatcher;
 
-/// The node's pools, for the work of one space.
-struct Pools {
-    read: Pool,
-    scans: Pool,
-    digests: Pool,
-    upkeep: Pool,
-}
-
 pub struct Replica {
     node_context: Arc<NodeContext>,
-    pools: Pools,
+    reader: StoreReader,
+    journal: ReplicaJournal,
     assignment: RwLock<Assignment>,
     group: Arc<Group>,
     contents: Contents,
@@ -80,13 +78,10 @@ pub struct Replica {
     /// Whether it leads and has done what a new primary must before it takes requests.
     serving: AtomicBool,
     retiring: AtomicBool,
-    /// The size of the writes that wait in the actor's queue or for their commit.
-    pending_bytes: AtomicUsize,
+    pending_writes: PendingWrites,
     started: Instant,
     /// Where its log ended when it started. Until it has applied that, it is behind what it once showed.
     log_end_at_start: Option<LogIndex>,
-    /// Set by a read that found the disk failing.
-    read_failure: watch::Sender<Option<(io::ErrorKind, String)>>,
 }
 
 impl Replica {
@@ -97,17 +92,12 @@ impl Replica {
         group: Arc<Group>,
         contents: Contents,
     ) -> Arc<Self> {
-        let (arbiter, batcher) =
-            node_context.arbiters[node_context.threads().shard(group.id().get())].clone();
+        let (arbiter, batcher) = node_context.thread_of(group.id());
         let (sender, arrival) = tokio::sync::oneshot::channel();
-        let tenant = Tenant::Space(assignment.space.id);
+        let journal = ReplicaJournal::new(node_context.cluster.clone(), assignment);
         let replica = Arc::new(Self {
-            pools: Pools {
-                read: node_context.threads().read.of(tenant),
-                scans: node_context.scans.of(tenant),
-                digests: node_context.digests.of(tenant),
-                upkeep: node_context.upkeep.of(tenant),
-            },
+            reader: StoreReader::new(node_context.pools_for(assignment.space.id), journal.clone()),
+            journal,
             assignment: RwLock::new(assignment.clone()),
             log_end_at_start: group.status().last.map(|last| last.index),
             actor: PartitionActor::start_in_arbiter(&arbiter, move |context| {
@@ -120,9 +110,8 @@ impl Replica {
             clock: PartitionClock::default(),
             serving: AtomicBool::new(false),
             retiring: AtomicBool::new(false),
-            pending_bytes: AtomicUsize::new(0),
+            pending_writes: PendingWrites::default(),
             started: Instant::now(),
-            read_failure: watch::Sender::default(),
         });
         let _ = sender.send(replica.clone());
         replica
@@ -159,7 +148,7 @@ impl Replica {
     pub async fn serve(
         self: &Arc<Self>,
         call: ReplicaCall,
-        deadline: tokio::time::Instant,
+        deadline: Instant,
     ) -> Result<ReplicaReply, ReplicaError> {
         match call {
             ReplicaCall::Write(request) => self.write(request, deadline).await.map(ReplicaReply::Write),
@@ -184,6 +173,12 @@ impl Replica {
         }
     }
 
+    /// The state machine with the data. A witness has none, and redirects.
+    fn data(&self) -> Result<&StoreMachine, ReplicaError> {
+        self.contents.data().map(Arc::as_ref).ok_or_else(|| self.redirect())
+    }
+
+    /// The error that sends the caller to the primary, as far as this replica knows it.
     fn redirect(&self) -> ReplicaError {
         ReplicaError::Redirect(self.leader())
     }
@@ -193,7 +188,7 @@ impl Replica {
         &self,
         other: ReplicaId,
         call: &ReplicaCall,
-        deadline: tokio::time::Instant,
+        deadline: Instant,
     ) -> Result<ReplicaReply, ReplicaError> {
         let transport = &self.node_context.transport;
         call.forward(transport, transport.directory().host_of(other), other, deadline).await

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tiergrid_api::{Consistency, EventKind, Version};
+use tiergrid_api::{EventKind, Version};
+use tiergrid_cluster::replication::Pool;
 use tiergrid_store::Query;
 use tokio::time::{Instant, timeout_at};
 
 use super::events::{EVENT_WAIT, EXAMINED_BYTES_MAX, INLINE_BYTES_MAX};
-use super::history::Events;
-use super::{Replica, ReplicaError};
+use super::history::{Events, History};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum WatchOutcome {
@@ -31,29 +31,26 @@ fn examine(query: &Query, batches: &[Events], after: Version) -> WatchOutcome {
     WatchOutcome::NothingUpTo(last)
 }
 
-impl Replica {
-    /// Returns after [`EVENT_WAIT`] at the latest, so that a caller that has gone costs nothing for long.
-    pub(super) async fn watch(
-        self: &Arc<Self>,
-        query: Arc<Query>,
-        mut after: Version,
-        deadline: Instant,
-    ) -> Result<WatchOutcome, ReplicaError> {
-        let history = self.contents.data().ok_or_else(|| self.redirect())?.history();
-        self.barrier(Consistency::Lease, deadline).await?;
-        let mut last = history.last();
-        let until = Instant::now() + EVENT_WAIT;
-        while Instant::now() < until && timeout_at(until, last.wait_for(|last| *last > after)).await.is_ok() {
-            let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else {
-                return Ok(WatchOutcome::SearchAgain);
-            };
-            let query = query.clone();
-            let examined = move || examine(&query, &batches, after);
-            match if bytes <= INLINE_BYTES_MAX { examined() } else { self.pools.scans.run(examined).await } {
-                WatchOutcome::NothingUpTo(version) => after = version,
-                found => return Ok(found),
-            }
+/// Waits for an event after `after` that gives the query a match. It returns after [`EVENT_WAIT`] at the latest, so
+/// that little is spent on a caller that has gone.
+pub(super) async fn await_match(
+    history: &History,
+    pool: &Pool,
+    query: Arc<Query>,
+    mut after: Version,
+) -> WatchOutcome {
+    let mut last = history.last();
+    let until = Instant::now() + EVENT_WAIT;
+    while Instant::now() < until && timeout_at(until, last.wait_for(|last| *last > after)).await.is_ok() {
+        let Ok((batches, bytes)) = history.after(after, EXAMINED_BYTES_MAX) else {
+            return WatchOutcome::SearchAgain;
+        };
+        let query = query.clone();
+        let examined = move || examine(&query, &batches, after);
+        match if bytes <= INLINE_BYTES_MAX { examined() } else { pool.run(examined).await } {
+            WatchOutcome::NothingUpTo(version) => after = version,
+            found => return found,
         }
-        Ok(WatchOutcome::NothingUpTo(after))
     }
+    WatchOutcome::NothingUpTo(after)
 }

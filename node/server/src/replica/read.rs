@@ -1,18 +1,16 @@
 //! A read's way through a replica: the barrier, then the store.
 
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
-use tiergrid_api::{ClusterEventKind, Consistency, ErrorCode, Problem};
+use tiergrid_api::{Consistency, Version};
 use tiergrid_cluster::coordinator::Phase;
-use tiergrid_cluster::replication::Pool;
-use tiergrid_store::{Read, ReadReply, Store, StoreError};
-use tokio::time::{Instant, timeout, timeout_at};
+use tiergrid_store::{Query, Read, ReadReply, Store};
+use tokio::time::{Instant, timeout_at};
 
+use super::events::{EventPage, EventQuery};
+use super::history::EventsGone;
+use super::query_watch::{WatchOutcome, await_match};
 use super::{Replica, ReplicaError};
-
-const READ_TIME_MAX: Duration = Duration::from_secs(30);
 
 impl Replica {
     /// Returns once the store may be read with this consistency.
@@ -39,7 +37,7 @@ impl Replica {
         consistency: Consistency,
         deadline: Instant,
     ) -> Result<ReadReply, ReplicaError> {
-        let store = self.contents.data().ok_or_else(|| self.redirect())?.store();
+        let store = self.data()?.store();
         self.barrier(consistency, deadline).await?;
         let linearizable = consistency != Consistency::Any;
         if !matches!(read, Read::Get { .. }) {
@@ -60,44 +58,40 @@ impl Replica {
         self.read_store(store, read).await
     }
 
+    pub(super) async fn events(
+        &self,
+        query: EventQuery,
+        deadline: Instant,
+    ) -> Result<Result<EventPage, EventsGone>, ReplicaError> {
+        let history = self.data()?.history();
+        self.barrier(query.consistency, deadline).await?;
+        Ok(query.next_page(history, &self.reader.pools.read).await)
+    }
+
+    pub(super) async fn watch(
+        &self,
+        query: Arc<Query>,
+        after: Version,
+        deadline: Instant,
+    ) -> Result<WatchOutcome, ReplicaError> {
+        let history = self.data()?.history();
+        self.barrier(Consistency::Lease, deadline).await?;
+        Ok(await_match(history, &self.reader.pools.scans, query, after).await)
+    }
+
     async fn read_store(&self, store: &Arc<Store>, read: Read) -> Result<ReadReply, ReplicaError> {
         if let Read::Query(query) = read {
-            return Box::pin(self.scan(store, query)).await;
+            let mut reply = Box::pin(self.node_context.scanner.run(&self.reader, store, query)).await?;
+            // The applied clock stands still between commands, which would make leases look longer.
+            if let (ReadReply::Query(answer), Some(now)) = (&mut reply, self.clock.now()) {
+                answer.clock = answer.clock.max(now);
+            }
+            return Ok(reply);
         }
         let store = store.clone();
-        self.read_on(&self.pools.read, move || store.read(&read)).await?.map_err(|error| self.fail(error))
-    }
-
-    /// Does a short read on one of the replica's pools. On a disk that hangs, reads neither wait for ever nor pile up.
-    pub(super) async fn read_on<T: Send + 'static>(
-        &self,
-        pool: &Pool,
-        read: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, ReplicaError> {
-        if !pool.is_stalled()
-            && let Ok(outcome) = timeout(READ_TIME_MAX, pool.run(read)).await
-        {
-            return Ok(outcome);
-        }
-        let detail =
-            "reads of the space's files do not end: retry, and check the disks and mounts of its nodes";
-        self.node_context
-            .cluster
-            .journal()
-            .record_throttled(self.event(ClusterEventKind::Stalled, detail.into()));
-        Err(ReplicaError::Problem(Problem::new(ErrorCode::Unavailable, detail)))
-    }
-
-    /// Stops the replica because its store failed a read. Another replica will serve that.
-    pub(super) fn fail(&self, error: StoreError) -> ReplicaError {
-        if matches!(error, StoreError::SnapshotTooOld) {
-            return ReplicaError::Problem(Problem::new(
-                ErrorCode::Overloaded,
-                format!("{error}: retry shortly"),
-            ));
-        }
-        let error = io::Error::from(error);
-        self.read_failure.send_replace(Some((error.kind(), error.to_string())));
-        ReplicaError::Redirect(None)
+        self.reader
+            .run(&self.reader.pools.read, move || store.read(&read))
+            .await?
+            .map_err(|error| self.reader.fail(error))
     }
 }

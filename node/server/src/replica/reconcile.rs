@@ -70,7 +70,7 @@ impl Reconciler {
             if let Some(data) =
                 data.filter(|_| replica.is_serving() || term.is_none() && replica.leader().is_some())
             {
-                data.resume_upkeep(&replica.pools.upkeep);
+                data.resume_upkeep(&replica.reader.pools.upkeep);
             }
             match (data.map(|data| data.store()), term) {
                 (None, _) => witness(replica, &assignment, term.is_some()).await,
@@ -102,7 +102,7 @@ impl Reconciler {
         first.extend(
             (floor > store.last_version()).then(|| WriteRequest::from(Operation::RaiseVersions(floor))),
         );
-        replica.propose(term, first.into()).await.ok()?;
+        replica.propose(term, first, Vec::new()).await.ok()?;
         self.took_over = Some(Instant::now());
         Some(RoundOutcome::TookOver)
     }
@@ -119,13 +119,13 @@ impl Reconciler {
         let declarations = declarations(store, assignment);
         // Applying an entry shows that it has stalled, which an idle primary would not notice.
         let is_due = !declarations.is_empty() || store.is_hung_and_idle();
-        if is_due && replica.propose(term, declarations.into()).await.is_err() {
+        if is_due && replica.propose(term, declarations, Vec::new()).await.is_err() {
             return RoundOutcome::Retry;
         }
         let membership = partition.desired_membership();
         if !group.has_membership(&membership) {
             if let Some(successor) = group.reconcile_membership(&membership).await {
-                replica.record_hand_over(successor, HandOverReason::Leaving);
+                replica.journal.record_hand_over(successor, HandOverReason::Leaving);
             }
             return RoundOutcome::Retry;
         }

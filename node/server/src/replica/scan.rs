@@ -12,22 +12,22 @@ use tiergrid_store::{Query, ReadReply, Scan, Store, StoreError};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Replica, ReplicaError};
+use super::ReplicaError;
+use super::reader::StoreReader;
 
 /// The most queries that a node has in progress beyond their first step, counting each partition's part.
 const LONG_SCANS_MAX: usize = 512;
 /// A step that takes longer is waiting for its disk, and gives up its turn.
 const TURN_MAX: Duration = Duration::from_millis(100);
 
-pub struct ScanLimits {
+/// Runs the queries of all replicas of a node.
+pub(super) struct Scanner {
+    /// Backpressure: a query that needs a second step takes a permit, or is refused.
     admitted: Semaphore,
+    /// One permit a thread, held for one step.
     stepping: Semaphore,
-}
-
-impl ScanLimits {
-    pub fn new(threads: usize) -> Self {
-        Self { admitted: Semaphore::new(LONG_SCANS_MAX), stepping: Semaphore::new(threads) }
-    }
+    /// A query that takes this long is recorded in the journal.
+    slow_query: Duration,
 }
 
 /// A scan that has ended lets go of its snapshot here, where that may block.
@@ -35,36 +35,46 @@ fn step(mut scan: Scan) -> Result<ControlFlow<ReadReply, Scan>, StoreError> {
     Ok(scan.step()?.map_or(Continue(scan), Break))
 }
 
-impl Replica {
-    pub(super) async fn scan(
+impl Scanner {
+    pub fn new(threads: usize, slow_query: Duration) -> Self {
+        Self { admitted: Semaphore::new(LONG_SCANS_MAX), stepping: Semaphore::new(threads), slow_query }
+    }
+
+    pub async fn run(
         &self,
+        reader: &StoreReader,
         store: &Arc<Store>,
         query: Arc<Query>,
     ) -> Result<ReadReply, ReplicaError> {
         let began = Instant::now();
-        let reply = self.scan_in_steps(store, query).await;
-        if began.elapsed() >= self.node_context.slow_query {
+        let reply = self.scan_in_steps(reader, store, query).await;
+        if began.elapsed() >= self.slow_query {
             // The condition is left out, since it holds users' values.
             let detail = format!(
                 "a query took {} ms: see whether an index would serve it",
                 began.elapsed().as_millis()
             );
-            self.node_context
-                .cluster
-                .journal()
-                .record_throttled(self.event(ClusterEventKind::SlowQuery, detail));
+            reader.journal.record_throttled(ClusterEventKind::SlowQuery, detail);
         }
         reply
     }
 
-    async fn scan_in_steps(&self, store: &Arc<Store>, query: Arc<Query>) -> Result<ReadReply, ReplicaError> {
-        let pool = &self.pools.scans;
-        let limits = &self.node_context.scan_limits;
+    async fn scan_in_steps(
+        &self,
+        reader: &StoreReader,
+        store: &Arc<Store>,
+        query: Arc<Query>,
+    ) -> Result<ReadReply, ReplicaError> {
+        let pool = &reader.pools.scans;
         let store = store.clone();
         let failed = |error| {
-            if matches!(error, StoreError::Closed) { ReplicaError::Redirect(None) } else { self.fail(error) }
+            if matches!(error, StoreError::Closed) {
+                ReplicaError::Redirect(None)
+            } else {
+                reader.fail(error)
+            }
         };
-        let mut progress = self.read_on(pool, move || step(store.scan(query)?)).await?.map_err(failed)?;
+        let mut progress = reader.run(pool, move || step(store.scan(query)?)).await?.map_err(failed)?;
         let overloaded = |_| {
             ReplicaError::Problem(Problem::new(
                 ErrorCode::Overloaded,
@@ -72,20 +82,14 @@ impl Replica {
             ))
         };
         let _admission =
-            progress.is_continue().then(|| limits.admitted.try_acquire()).transpose().map_err(overloaded)?;
+            progress.is_continue().then(|| self.admitted.try_acquire()).transpose().map_err(overloaded)?;
         loop {
             let scan = match progress {
                 Continue(scan) => scan,
-                Break(mut reply) => {
-                    // The applied clock stands still between commands, which would make leases look longer.
-                    if let (ReadReply::Query(answer), Some(now)) = (&mut reply, self.clock.now()) {
-                        answer.clock = answer.clock.max(now);
-                    }
-                    return Ok(reply);
-                }
+                Break(reply) => return Ok(reply),
             };
-            let turn = limits.stepping.acquire().await;
-            let mut next = std::pin::pin!(self.read_on(pool, move || step(scan)));
+            let turn = self.stepping.acquire().await;
+            let mut next = std::pin::pin!(reader.run(pool, move || step(scan)));
             let prompt = timeout(TURN_MAX, &mut next).await;
             drop(turn);
             let stepped = if let Ok(stepped) = prompt { stepped } else { next.await };

@@ -1,12 +1,13 @@
 //! Copying a store to another replica: as a checkpoint's files, or as rows where there are none.
 
 use std::io;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use tiergrid_cluster::replication::{FileReceiver, SnapshotSink, SnapshotSource};
-use tiergrid_store::{Export, Import};
+use tiergrid_store::{Export, Import, Store};
 
-use super::machine::StoreMachine;
+use super::history::History;
 
 pub struct RowSource(pub Export);
 
@@ -26,7 +27,8 @@ pub enum Received {
 }
 
 pub struct StoreSink {
-    pub machine: StoreMachine,
+    pub store: Arc<Store>,
+    pub history: Arc<History>,
     pub received: Received,
 }
 
@@ -35,7 +37,7 @@ impl SnapshotSink for StoreSink {
         match &mut self.received {
             Received::Files(files) => files.write_chunk(&chunk),
             // A copy, unlike a command, can be refused, and is sent again later.
-            Received::Rows(rows) => match self.machine.store().space().new_replica_shortage() {
+            Received::Rows(rows) => match self.store.space().new_replica_shortage() {
                 Some(problem) => Err(io::Error::other(problem.detail)),
                 None => Ok(rows.write_chunk(&chunk)?),
             },
@@ -43,12 +45,12 @@ impl SnapshotSink for StoreSink {
     }
 
     fn install(self: Box<Self>) -> io::Result<()> {
-        let store = self.machine.store();
+        let store = &self.store;
         match self.received {
             Received::Files(mut files) => store.install(files.finish()?)?,
             Received::Rows(rows) => store.install_import(rows)?,
         }
-        self.machine.history().skip_to(store.last_version());
+        self.history.skip_to(store.last_version());
         Ok(())
     }
 }

@@ -46,9 +46,11 @@ impl Replica {
             sleep(POLL_INTERVAL).await;
         }
         let machine = self.contents.data().cloned().ok_or(ReplicaError::Redirect(None))?;
-        let frozen = machine.frozen(index).ok_or(ReplicaError::Redirect(None))?;
-        let read = move || frozen.digest(|| !machine.is_closing()).inspect(|_| machine.release_frozen(index));
-        let digest = self.pools.digests.run(read).await;
-        digest.map_err(|error| self.fail(error))?.map(Digest).ok_or(ReplicaError::Redirect(None))
+        let snapshot = machine.digest_snapshots().get(index).ok_or(ReplicaError::Redirect(None))?;
+        let read = move || {
+            snapshot.digest(|| !machine.is_closing()).inspect(|_| machine.digest_snapshots().remove(index))
+        };
+        let digest = self.reader.pools.digests.run(read).await;
+        digest.map_err(|error| self.reader.fail(error))?.map(Digest).ok_or(ReplicaError::Redirect(None))
     }
 }

@@ -1,7 +1,6 @@
 //! A write's way into a replica: admission, the actor's queue, and the proposal.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use tiergrid_api::{Consistency, ErrorCode, Problem, codec};
 use tiergrid_cluster::Term;
@@ -12,27 +11,11 @@ use tokio::time::{Instant, timeout_at};
 
 use super::actor::QueuedWrite;
 use super::clock::wall_time;
-use super::machine::{LoggedCommand, StoreMachine};
+use super::machine::LoggedCommand;
 use super::{Replica, ReplicaError};
 
-/// While this much waits to be committed in a partition, it takes no more. An actor's mailbox has no bound
-/// of its own.
-const PENDING_BYTES_MAX: usize = 32 << 20;
 /// What a waiting write costs beyond its bytes.
 const WAITING_OVERHEAD: usize = 512;
-
-/// What one entry of the log is to carry.
-#[derive(Default)]
-pub struct Proposal {
-    pub requests: Vec<WriteRequest>,
-    pub prefetched: Vec<PrefetchedEntry>,
-}
-
-impl From<Vec<WriteRequest>> for Proposal {
-    fn from(requests: Vec<WriteRequest>) -> Self {
-        Self { requests, prefetched: Vec::new() }
-    }
-}
 
 impl Replica {
     /// Returns once a majority has stored the write and this replica has applied it.
@@ -54,7 +37,7 @@ impl Replica {
         if let Some(problem) = self.shortage(&request) {
             return Box::pin(self.refuse_unless_repeated(&request, problem, deadline)).await;
         }
-        let prefetched = match self.contents.data().map(StoreMachine::store) {
+        let prefetched = match self.contents.data().map(|data| data.store()) {
             Some(store) if request.token.is_some() && store.should_prefetch(&request.operation) => {
                 Box::pin(self.prefetch(store.clone(), request.operation.clone())).await?
             }
@@ -63,8 +46,7 @@ impl Replica {
         let size = request.operation.size()
             + WAITING_OVERHEAD
             + prefetched.iter().map(PrefetchedEntry::size).sum::<usize>();
-        let room = |pending: usize| (pending < PENDING_BYTES_MAX).then_some(pending + size);
-        if self.pending_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_err() {
+        if !self.pending_writes.try_admit(size) {
             let problem = Problem::new(
                 ErrorCode::Overloaded,
                 "too many writes are waiting in this partition: retry shortly",
@@ -73,11 +55,11 @@ impl Replica {
         }
         let (reply, outcome) = oneshot::channel();
         let _in_flight = self.batcher.submit(&self.actor, QueuedWrite { request, prefetched, size, reply });
-        timeout_at(deadline, outcome)
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .unwrap_or(Err(ReplicaError::OutcomeUnknown))
+        match timeout_at(deadline, outcome).await {
+            Ok(Ok(outcome)) => outcome,
+            // The actor stopped or the deadline passed, and the write may be in the log.
+            Ok(Err(_)) | Err(_) => Err(ReplicaError::OutcomeUnknown),
+        }
     }
 
     async fn prefetch(
@@ -85,8 +67,8 @@ impl Replica {
         store: Arc<Store>,
         operation: Operation,
     ) -> Result<Vec<PrefetchedEntry>, ReplicaError> {
-        let reading = self.read_on(&self.pools.read, move || store.prefetch(&operation));
-        reading.await?.map_err(|error| self.fail(error))
+        let reading = self.reader.run(&self.reader.pools.read, move || store.prefetch(&operation));
+        reading.await?.map_err(|error| self.reader.fail(error))
     }
 
     /// Why there is no room for a write, here or on another replica. Apply itself can refuse nothing.
@@ -108,7 +90,7 @@ impl Replica {
         {
             return Ok(first);
         }
-        self.record_refused_write(&problem);
+        self.journal.record_refused_write(&problem);
         Err(ReplicaError::Problem(problem))
     }
 
@@ -116,7 +98,8 @@ impl Replica {
     pub(super) async fn propose(
         &self,
         term: Term,
-        Proposal { requests, prefetched }: Proposal,
+        requests: Vec<WriteRequest>,
+        prefetched: Vec<PrefetchedEntry>,
     ) -> Result<Vec<WriteReply>, ProposeError> {
         let mut encoded =
             Vec::with_capacity(32 + requests.iter().map(|request| request.operation.size()).sum::<usize>());
