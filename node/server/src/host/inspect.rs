@@ -93,18 +93,21 @@ impl Inspected {
             .map(|marker| marker.replica)
             .filter(|id| expected.is_none_or(|it| it == *id));
         let id = id.ok_or_else(|| io::Error::other("the directory is missing, or holds another replica"))?;
-        let home = super::files_dir(&self.path)?;
-        let store = home.join(STORE);
-        let own_log = home.join(LOG);
+        let current = super::files_dir(&self.path)?;
+        let store = current.join(STORE);
+        let own_log = current.join(LOG);
         let log = if own_log.exists() { Some(own_log) } else { data.map(|data| data.join(LOG)) };
         self.log = log.map(|log| LogSummary::read(&log, id)).transpose()?.filter(|log| log.last.is_some());
         if Witness::is_in(&store) {
-            (self.holds, self.applied) =
-                (Holds::Witness, applied_index(Witness::open(&store, false)?.applied_state()?)?);
+            let applied = applied_index(Witness::open(&store, false)?.applied_state()?)?;
+            self.holds = Holds::Witness;
+            self.applied = applied;
         } else if store.exists() {
             self.holds = Holds::Entries;
             let found = engine.inspect(&store, progress)?;
-            (self.version, self.types, self.faults) = (found.version, found.types, found.faults);
+            self.version = found.version;
+            self.types = found.types;
+            self.faults = found.faults;
             self.applied = applied_index(found.applied_state)?;
         }
         if self.log.is_some_and(|log| self.holds == Holds::Nothing || log.purged > self.applied) {

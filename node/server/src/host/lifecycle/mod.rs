@@ -20,7 +20,8 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
-use self::failure::failure_of;
+use self::failure::{CrashLoopDetector, failure_of};
+use self::run::RunOutcome;
 use self::storage::Storage;
 use super::Host;
 use super::registry::{Boot, Registration};
@@ -42,13 +43,13 @@ pub struct Lifecycle {
     storage: Option<Storage>,
     descriptors: Option<DescriptorClaim>,
     /// Why it must not vote again.
-    lost: Option<&'static str>,
+    lost_state: Option<&'static str>,
     /// Whether it has run in this process.
     has_run: bool,
     /// Whether its files are deleted.
     purged: bool,
     last_failure: Option<(Failure, String)>,
-    quick_failures: u32,
+    crash_loop: CrashLoopDetector,
 }
 
 impl Lifecycle {
@@ -60,7 +61,7 @@ impl Lifecycle {
         registration: Option<Registration>,
     ) -> Self {
         let unsynced_in = registration.as_ref().and_then(|registration| registration.unsynced_in.as_ref());
-        let lost = unsynced_in
+        let lost_state = unsynced_in
             .filter(|boot| **boot != Boot::current())
             .map(|_| "its host crashed while `storage.fsync` was off");
         let descriptors = match &*desired.borrow() {
@@ -83,11 +84,11 @@ impl Lifecycle {
             desired,
             registration,
             storage: None,
-            lost,
+            lost_state,
             has_run: false,
             purged: false,
             last_failure: None,
-            quick_failures: 0,
+            crash_loop: CrashLoopDetector::default(),
         }
     }
 
@@ -119,29 +120,13 @@ impl Lifecycle {
 
     /// Does what the assignment asks until that changes or it is time to try again.
     async fn reconcile(&mut self, assignment: &Assignment) {
-        let space = &assignment.space.name;
-        let partition = assignment.partition_id;
         let (state, retry) = match self.run(assignment).await {
-            Ok(None) => return,
-            Ok(Some(aside)) => (aside, Duration::MAX),
+            Ok(RunOutcome::AssignmentEnded) => return,
+            Ok(RunOutcome::Suspended(state)) => (*state, Duration::MAX),
             Err(error) => {
                 let failure = failure_of(&error);
                 let reason = error.to_string();
-                if self.last_failure.replace((failure, reason.clone())).is_none_or(|(_, last)| last != reason)
-                {
-                    match failure {
-                        Failure::Locked => {
-                            info!(%space, %partition, reason, "waiting for a replica's directory")
-                        }
-                        _ => {
-                            let event = ClusterEvent::new(ClusterEventKind::ReplicaDown, &reason);
-                            let cluster = &self.host.cluster;
-                            cluster
-                                .journal()
-                                .record(event.on(&cluster.me().name).in_partition(space, partition));
-                        }
-                    }
-                }
+                self.record_failure(assignment, failure, &reason);
                 let retry = match failure {
                     Failure::Locked => timing::poll_interval(self.began.elapsed()),
                     Failure::Damaged if assignment.partition().replicas.len() > 1 => DAMAGE_RETRY_DELAY,
@@ -158,20 +143,37 @@ impl Lifecycle {
         self.host.set_down_state(self.id, Some(state));
         let data = &self.host.cluster.me().data;
         let changed = async {
-            match damaged {
-                true => drop(
-                    self.desired
-                        .wait_for(
-                            |wanted| !matches!(wanted, DesiredState::Run(now) if !now.must_make_room(data)),
-                        )
-                        .await,
-                ),
-                false => drop(self.desired.changed().await),
+            if damaged {
+                // Other changes of the space are no reason to open damaged files again.
+                let must_act = |wanted: &DesiredState| match wanted {
+                    DesiredState::Run(assignment) => assignment.must_make_room(data),
+                    _ => true,
+                };
+                drop(self.desired.wait_for(must_act).await);
+            } else {
+                drop(self.desired.changed().await);
             }
         };
         let _ = timeout(retry, changed).await;
     }
 
+    /// Logs a failure, unless it repeats the last one.
+    fn record_failure(&mut self, assignment: &Assignment, failure: Failure, reason: &str) {
+        if self.last_failure.replace((failure, reason.to_owned())).is_some_and(|(_, last)| last == reason) {
+            return;
+        }
+        let space = &assignment.space.name;
+        let partition = assignment.partition_id;
+        if failure == Failure::Locked {
+            info!(%space, %partition, reason, "waiting for a replica's directory");
+        } else {
+            let cluster = &self.host.cluster;
+            let event = ClusterEvent::new(ClusterEventKind::ReplicaDown, reason);
+            cluster.journal().record(event.on(&cluster.me().name).in_partition(space, partition));
+        }
+    }
+
+    /// Runs blocking work on the pool for files.
     async fn blocking<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Host) -> io::Result<T> + Send + 'static,
@@ -180,7 +182,7 @@ impl Lifecycle {
         self.files.run(move || work(&host)).await
     }
 
-    async fn save(&mut self, registration: Registration) -> io::Result<()> {
+    async fn save_registration(&mut self, registration: Registration) -> io::Result<()> {
         self.registration =
             Some(self.blocking(|host| host.registry.save(&registration).map(|()| registration)).await?);
         Ok(())

@@ -12,9 +12,9 @@ impl Lifecycle {
     pub(super) async fn stop(&mut self) -> io::Result<()> {
         self.close().await?;
         let unsynced = self.registration.clone().filter(|registration| registration.unsynced_in.is_some());
-        if let Some(registration) = unsynced.filter(|_| self.has_run && self.lost.is_none()) {
+        if let Some(registration) = unsynced.filter(|_| self.has_run && self.lost_state.is_none()) {
             self.host.log.sync().await?;
-            self.save(Registration { unsynced_in: None, ..registration }).await?;
+            self.save_registration(Registration { unsynced_in: None, ..registration }).await?;
         }
         Ok(())
     }

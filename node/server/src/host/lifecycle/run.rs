@@ -1,6 +1,6 @@
 //! Starting a replica, and running it until it fails or its assignment ends.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -8,33 +8,45 @@ use tiergrid_cluster::coordinator::{Failure, ReplicaState};
 use tiergrid_cluster::replication::{Durability, Group, GroupOptions};
 
 use super::Lifecycle;
-use super::failure::{CRASH_LOOP_MAX, STEADY_RUN, failure_of};
 use crate::host::own_log;
 use crate::host::registry::{Boot, Registration};
 use crate::replica::{Assignment, DesiredState, Replica};
 
+pub(super) enum RunOutcome {
+    /// It ran until its desired state changed.
+    AssignmentEnded,
+    /// It was not started, because it may have lost state or its partition is halted. This is what to report.
+    Suspended(Box<ReplicaState>),
+}
+
 impl Lifecycle {
-    /// Gives the state in which it stands aside, or nothing once it has run and been told to do otherwise.
-    pub(super) async fn run(&mut self, assignment: &Assignment) -> io::Result<Option<ReplicaState>> {
+    /// Opens the replica and runs it, unless it must not take part in its Raft group.
+    pub(super) async fn run(&mut self, assignment: &Assignment) -> io::Result<RunOutcome> {
         let partition = assignment.partition();
         let replica = assignment.replica();
         let volatile = assignment.space.settings.is_volatile();
-        if volatile && self.registration.is_some() && self.lost.is_none() {
-            self.lost = Some("it is volatile, and has stopped since it was filled");
+        if volatile && self.registration.is_some() && self.lost_state.is_none() {
+            self.lost_state = Some("it is volatile, and has stopped since it was filled");
         }
         let damaged = matches!(self.last_failure, Some((Failure::Damaged, _)));
-        let in_the_way =
-            (self.lost.is_some() || damaged) && assignment.must_make_room(&self.host.cluster.me().data);
-        if !self.purged && (in_the_way || volatile && self.lost.is_some() && self.storage.is_none()) {
-            self.lost.get_or_insert("its files were damaged");
+        let blocks_replacement =
+            (self.lost_state.is_some() || damaged) && assignment.must_make_room(&self.host.cluster.me().data);
+        if !self.purged
+            && (blocks_replacement || volatile && self.lost_state.is_some() && self.storage.is_none())
+        {
+            self.lost_state.get_or_insert("its files were damaged");
             self.purge().await?;
         }
         let generation = partition.generation;
-        let aside = |copy, reason: &str| {
-            Ok(Some(ReplicaState::Suspended { copy, generation, reason: reason.into() }))
+        let suspended = |copy, reason: &str| {
+            Ok(RunOutcome::Suspended(Box::new(ReplicaState::Suspended {
+                copy,
+                generation,
+                reason: reason.into(),
+            })))
         };
-        if let (true, Some(reason)) = (self.purged, self.lost) {
-            return aside(None, reason);
+        if let (true, Some(reason)) = (self.purged, self.lost_state) {
+            return suspended(None, reason);
         }
         if self.descriptors.is_none() {
             self.descriptors = Some(self.host.descriptors.claim(assignment.descriptors()).await?);
@@ -50,10 +62,10 @@ impl Lifecycle {
         let reason = if partition.halted {
             Some("its partition has lost its quorum")
         } else {
-            self.lost.filter(|_| !revive)
+            self.lost_state.filter(|_| !revive)
         };
         if let Some(reason) = reason {
-            return aside(
+            return suspended(
                 self.host
                     .replicator
                     .last_position(self.id, self.files.tenant(), &log, contents.machine())
@@ -91,7 +103,7 @@ impl Lifecycle {
             group.clone(),
             contents,
         );
-        self.serve(assignment, replica, group).await.map(|()| None)
+        self.serve(assignment, replica, group).await.map(|()| RunOutcome::AssignmentEnded)
     }
 
     async fn serve(
@@ -100,10 +112,14 @@ impl Lifecycle {
         replica: Arc<Replica>,
         group: Arc<Group>,
     ) -> io::Result<()> {
-        (self.has_run, self.last_failure) = (true, None);
+        self.has_run = true;
+        self.last_failure = None;
         self.host.running.write().insert(self.id, replica.clone());
         self.host.set_down_state(self.id, None);
-        let goes_on = |wanted: &DesiredState| matches!(wanted, DesiredState::Run(now) if assignment.is_continued_by(now));
+        let continues = |wanted: &DesiredState| match wanted {
+            DesiredState::Run(next) => assignment.is_continued_by(next),
+            _ => false,
+        };
         let own =
             self.storage.as_ref().and_then(|storage| Some((storage.log.clone(), storage.fence.clone()?)));
         let upkeep = async {
@@ -117,7 +133,7 @@ impl Lifecycle {
         let outcome = tokio::select! {
             error = replica.failure() => Err(error),
             Some(error) = upkeep => Err(error),
-            () = async { drop(self.desired.wait_for(|wanted| !goes_on(wanted)).await) } => Ok(()),
+            () = async { drop(self.desired.wait_for(|wanted| !continues(wanted)).await) } => Ok(()),
         };
         if outcome.is_ok() && matches!(*self.desired.borrow(), DesiredState::Release) {
             replica.retire().await;
@@ -128,18 +144,7 @@ impl Lifecycle {
             // The directory may be wanted elsewhere, and is only taken again under the epoch then in force.
             self.close().await?;
         }
-        outcome.map_err(|error| self.detect_crash_loop(error, started, replica.is_short_of_disk()))
-    }
-
-    /// One that opens, and always fails soon after, would otherwise never be out for long enough to be rebuilt.
-    fn detect_crash_loop(&mut self, error: io::Error, started: Instant, is_short_of_disk: bool) -> io::Error {
-        let is_quick_failure =
-            started.elapsed() < STEADY_RUN && failure_of(&error) == Failure::Other && !is_short_of_disk;
-        self.quick_failures = if is_quick_failure { self.quick_failures + 1 } else { 0 };
-        if self.quick_failures < CRASH_LOOP_MAX {
-            return error;
-        }
-        io::Error::new(ErrorKind::InvalidData, format!("it fails after every start: {error}"))
+        outcome.map_err(|error| self.crash_loop.observe(error, started.elapsed(), replica.is_short_of_disk()))
     }
 
     async fn register(&mut self, assignment: &Assignment, unsynced_in: Option<Boot>) -> io::Result<()> {
@@ -149,7 +154,7 @@ impl Lifecycle {
         let data = &self.host.cluster.me().data;
         let path = assignment.path(data);
         let path = path.strip_prefix(data).unwrap_or(&path).to_owned();
-        self.save(Registration {
+        self.save_registration(Registration {
             id: self.id,
             space: assignment.space.id,
             path,
@@ -165,7 +170,7 @@ impl Lifecycle {
         self.storage =
             Some(self.blocking(move |_| storage.dir.record_revived(generation).map(|()| storage)).await?);
         self.register(assignment, unsynced_in).await?;
-        self.lost = None;
+        self.lost_state = None;
         Ok(())
     }
 }

@@ -30,7 +30,7 @@ pub(super) struct Storage {
 }
 
 /// Makes or takes the replica's directory. This blocks.
-fn claim(host: &Host, assignment: &Assignment, create: bool) -> io::Result<ReplicaDir> {
+fn claim_dir(host: &Host, assignment: &Assignment, create: bool) -> io::Result<ReplicaDir> {
     let me = host.cluster.me();
     let path = assignment.path(&me.data);
     host.roots.admit(&path)?;
@@ -54,7 +54,7 @@ impl Lifecycle {
     pub(super) async fn open(&self, assignment: &Assignment) -> io::Result<Storage> {
         let create = self.registration.is_none() && assignment.replica().epoch == Default::default();
         let claimed = assignment.clone();
-        let mut dir = self.blocking(move |host| claim(host, &claimed, create)).await?;
+        let mut dir = self.blocking(move |host| claim_dir(host, &claimed, create)).await?;
         if let Some(until) = dir.contested_until() {
             let reason =
                 "it waits until its last owner, which did not let go, can no longer serve".to_owned();

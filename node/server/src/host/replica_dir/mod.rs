@@ -33,7 +33,7 @@ pub use self::take_over::files_dir;
 pub struct ReplicaDir {
     path: PathBuf,
     /// Where the store and the log are.
-    home: PathBuf,
+    files_dir: PathBuf,
     /// When this node's claim was certainly in the marker.
     claimed: Instant,
     marker: Marker,
@@ -73,7 +73,7 @@ impl ReplicaDir {
         files::save(&path.join(MARKER), &marker)?;
         Ok(Self {
             path: path.to_owned(),
-            home: path.to_owned(),
+            files_dir: path.to_owned(),
             claimed: Instant::now(),
             marker,
             lock: Some(lock),
@@ -103,9 +103,9 @@ impl ReplicaDir {
             save(path, &marker)?;
         }
         let claimed = Instant::now();
-        let home = take_over::files_dir(path)?;
+        let files_dir = take_over::files_dir(path)?;
         // An owner that takes its word back looks at the marker afterwards, so one of the two sees the other.
-        let released_file = home.join(LOG).join(RELEASED);
+        let released_file = files_dir.join(LOG).join(RELEASED);
         let released = files::load::<Released>(&released_file).ok().flatten();
         if changes_hands && !found.contested && released.is_some_and(|released| released.epoch == found.epoch)
         {
@@ -114,9 +114,9 @@ impl ReplicaDir {
         }
         if released_file.try_exists()? {
             files::remove(&released_file)?;
-            files::sync_dir(&home.join(LOG))?;
+            files::sync_dir(&files_dir.join(LOG))?;
         }
-        Ok(Self { path: path.to_owned(), home, claimed, marker, lock: Some(lock) })
+        Ok(Self { path: path.to_owned(), files_dir, claimed, marker, lock: Some(lock) })
     }
 
     /// Saves the lock's descriptor. It is only for a directory that the data directory's lock guards too.
@@ -136,13 +136,13 @@ impl ReplicaDir {
             let fence = self.fence();
             fence.check()?;
             if may_move {
-                self.home = take_over::move_files(&self.path, self.marker.epoch)?;
+                self.files_dir = take_over::move_files(&self.path, self.marker.epoch)?;
             }
             fence.check()?;
             self.update(Marker { contested: false, ..self.marker.clone() })?;
         }
         // A server may keep what the old owner has open. It is only room, and goes at the next start or with the replica.
-        let remove = |()| take_over::remove_earlier(&self.path, self.marker.epoch, &self.home);
+        let remove = |()| take_over::remove_earlier(&self.path, self.marker.epoch, &self.files_dir);
         let _ = self.fence().check().and_then(remove);
         Ok(())
     }
@@ -205,11 +205,11 @@ impl ReplicaDir {
     }
 
     pub fn store(&self) -> PathBuf {
-        self.home.join(STORE)
+        self.files_dir.join(STORE)
     }
 
     pub fn log(&self) -> PathBuf {
-        self.home.join(LOG)
+        self.files_dir.join(LOG)
     }
 
     pub fn revived(&self) -> Generation {

@@ -59,9 +59,10 @@ pub(super) fn check_latest(dir: &Path, epoch: Epoch) -> io::Result<()> {
 
 /// Removes what the owners before `epoch` have left, but for `home`. That of later ones is never touched, since the
 /// caller may have been paused and overtaken.
-pub(super) fn remove_earlier(dir: &Path, epoch: Epoch, home: &Path) -> io::Result<()> {
-    let first = [STORE, LOG].map(|part| dir.join(part)).into_iter().filter(|_| home != dir);
-    let earlier = epoch_entries(dir)?.into_iter().filter(|entry| entry.epoch < epoch && entry.path != home);
+pub(super) fn remove_earlier(dir: &Path, epoch: Epoch, current: &Path) -> io::Result<()> {
+    let first = [STORE, LOG].map(|part| dir.join(part)).into_iter().filter(|_| current != dir);
+    let earlier =
+        epoch_entries(dir)?.into_iter().filter(|entry| entry.epoch < epoch && entry.path != current);
     first.chain(earlier.map(|entry| entry.path)).try_for_each(|path| files::remove(&path))
 }
 
@@ -72,27 +73,27 @@ pub(super) fn remove_all(dir: &Path) -> io::Result<()> {
 }
 
 /// Everything beneath the log and the store, the log first, with the sizes of the files.
-fn inventory(home: &Path) -> io::Result<BTreeMap<PathBuf, Option<u64>>> {
-    let walk = [LOG, STORE].into_iter().flat_map(|part| walkdir::WalkDir::new(home.join(part)));
+fn inventory(current: &Path) -> io::Result<BTreeMap<PathBuf, Option<u64>>> {
+    let walk = [LOG, STORE].into_iter().flat_map(|part| walkdir::WalkDir::new(current.join(part)));
     let describe = |entry: walkdir::Result<walkdir::DirEntry>| {
         let entry = entry?;
         let size = entry.file_type().is_file().then(|| entry.metadata()).transpose()?.map(|it| it.len());
-        Ok((entry.path().strip_prefix(home).map_err(io::Error::other)?.to_owned(), size))
+        Ok((entry.path().strip_prefix(current).map_err(io::Error::other)?.to_owned(), size))
     };
     walk.map(describe).collect()
 }
 
 /// Moves the files of a replica's directory into the subdirectory of `epoch`, and gives that.
 pub(super) fn move_files(dir: &Path, epoch: Epoch) -> io::Result<PathBuf> {
-    let home = files_dir(dir)?;
+    let current = files_dir(dir)?;
     check_latest(dir, epoch)?;
     let target = dir.join(format!("{EPOCH_PREFIX}{epoch}"));
-    if home != target {
+    if current != target {
         let draft = dir.join(format!("{EPOCH_PREFIX}{epoch}{UNFINISHED}"));
         files::remove(&draft)?;
-        let listed = inventory(&home)?;
-        let copied = copy(&home, &draft, &listed);
-        if inventory(&home)? != listed {
+        let listed = inventory(&current)?;
+        let copied = copy(&current, &draft, &listed);
+        if inventory(&current)? != listed {
             let message = format!("{} is still being written by its last owner", dir.display());
             return Err(io::Error::new(ErrorKind::ResourceBusy, message));
         }
@@ -140,13 +141,13 @@ mod tests {
         assert_eq!(files_dir(dir).unwrap(), dir);
 
         for epoch in [Epoch(9), Epoch(10), Epoch(10)] {
-            let home = move_files(dir, epoch).unwrap();
-            remove_earlier(dir, epoch, &home).unwrap();
+            let current = move_files(dir, epoch).unwrap();
+            remove_earlier(dir, epoch, &current).unwrap();
             left_open.write_all(b"late").unwrap();
-            assert_eq!(files_dir(dir).unwrap(), home);
+            assert_eq!(files_dir(dir).unwrap(), current);
             assert_eq!(fs::read_dir(dir).unwrap().count(), 1);
             for file in ["log/1.log", "store/db/2.sst"] {
-                assert_eq!(fs::read_to_string(home.join(file)).unwrap(), file);
+                assert_eq!(fs::read_to_string(current.join(file)).unwrap(), file);
             }
         }
     }
@@ -157,11 +158,11 @@ mod tests {
         let dir = dir.path();
         [STORE, LOG].iter().for_each(|part| fs::create_dir(dir.join(part)).unwrap());
         let overtaken = move_files(dir, Epoch(1)).unwrap();
-        let home = move_files(dir, Epoch(2)).unwrap();
+        let current = move_files(dir, Epoch(2)).unwrap();
         claim(dir, Epoch(3)).unwrap();
 
         remove_earlier(dir, Epoch(1), &overtaken).unwrap();
-        assert!(home.join(STORE).exists() && check_latest(dir, Epoch(2)).is_err());
+        assert!(current.join(STORE).exists() && check_latest(dir, Epoch(2)).is_err());
         assert_eq!(move_files(dir, Epoch(1)).unwrap_err().kind(), ErrorKind::ResourceBusy);
         remove_all(dir).unwrap();
         assert_eq!(fs::read_dir(dir).unwrap().count(), 0);
