@@ -38,7 +38,9 @@ pub(super) fn read_cursor(Cursor(text): &Cursor) -> Result<ArchiveContinuation, 
 }
 
 /// The entries by their types, each with a valid document.
-fn checked(entries: Vec<SavedEntry>) -> Result<BTreeMap<TypeName, Vec<(EntryKey, Action)>>, Problem> {
+fn validate_and_group(
+    entries: Vec<SavedEntry>,
+) -> Result<BTreeMap<TypeName, Vec<(EntryKey, Action)>>, Problem> {
     if entries.len() > PAGE_ENTRIES_MAX as usize {
         let detail = format!("`entries` has more than {PAGE_ENTRIES_MAX}: send fewer at a time");
         return Err(Problem::new(ErrorCode::TooLarge, detail));
@@ -68,7 +70,7 @@ impl Grid {
         let replicas = space.partition(partition)?;
         let _reservation = self.requests.reserve(PAGE_MEMORY, deadline).await?;
         let served = match cursor.map(read_cursor).transpose()? {
-            None => self.call(&space, partition, &ReplicaCall::Archive(None), deadline).await?.value,
+            None => self.router.call(&space, partition, &ReplicaCall::Archive(None), deadline).await?.value,
             Some(continuation) => {
                 let holder = replicas.replica(continuation.replica).ok_or_else(archive_gone)?;
                 let call = ReplicaCall::Archive(Some(continuation));
@@ -82,7 +84,8 @@ impl Grid {
             return Err(unexpected_reply());
         };
         let mut page = BackupPage::default();
-        (page.version, page.entries) = (version, entries.0);
+        page.version = version;
+        page.entries = entries.0;
         page.cursor = next.as_ref().map(write_cursor);
         Ok(page)
     }
@@ -96,7 +99,7 @@ impl Grid {
         options: RequestOptions,
     ) -> Result<(), Problem> {
         let bytes = entries.iter().map(|entry| entry.document.len()).sum();
-        let types = self.offload_if_large(bytes, move || checked(entries)).await?;
+        let types = self.offload_if_large(bytes, move || validate_and_group(entries)).await?;
         let restore = restore.as_ref();
         let space = self.space_for(name, restore, options.deadline()).await?;
         if let Some(idempotency) = &idempotency {
@@ -129,7 +132,7 @@ impl Grid {
             return Err(Problem::invalid(format!("`above` must be at most {VERSION_FLOOR_MAX}")));
         }
         let call = ReplicaCall::Write(Operation::RaiseVersions(above.max(version_floor())).into());
-        self.call_all(space, &call, options.deadline()).await.map(drop)
+        self.router.call_all(space, &call, options.deadline()).await.map(drop)
     }
 
     async fn put_all(
@@ -146,7 +149,7 @@ impl Grid {
         }
         let several = parts.len() > 1;
         let writes = iter(parts).map(|(partition, steps)| {
-            self.write(
+            self.write_partition(
                 target,
                 partition,
                 WriteRequest { operation: Operation::Transaction(steps), token },

@@ -22,7 +22,7 @@ const PART_ENTRIES_MAX: usize = 4096;
 /// One partition's next documents, with their places in the request.
 #[derive(Default)]
 struct Part {
-    places: Vec<usize>,
+    positions: Vec<usize>,
     entries: Vec<(EntryKey, Bytes)>,
     bytes: usize,
 }
@@ -43,7 +43,8 @@ fn split_by_partition(
     documents: Vec<Bytes>,
     id_prefix: &str,
 ) -> (BTreeMap<PartitionId, Vec<Part>>, BulkReply) {
-    let (mut parts, mut reply) = (BTreeMap::<_, Vec<Part>>::new(), BulkReply::default());
+    let mut parts = BTreeMap::<_, Vec<Part>>::new();
+    let mut reply = BulkReply::default();
     for (place, json) in documents.into_iter().enumerate() {
         let field = |path: &Option<FieldPath>| {
             path.as_ref().map_or(Ok(None), |path| document::key_field(&json, path))
@@ -58,14 +59,14 @@ fn split_by_partition(
                 let parts = parts.entry(partition).or_default();
                 if parts
                     .last()
-                    .is_none_or(|part| part.bytes >= PART_BYTES || part.places.len() >= PART_ENTRIES_MAX)
+                    .is_none_or(|part| part.bytes >= PART_BYTES || part.positions.len() >= PART_ENTRIES_MAX)
                 {
                     parts.push(Part::default());
                 }
                 let part = parts.last_mut().expect("there is a part with room");
                 reply.ids.push(Some(key.id.clone()));
                 part.bytes += json.len() + key.id.as_str().len();
-                part.places.push(place);
+                part.positions.push(place);
                 part.entries.push((key, json));
             }
             Err(problem) => {
@@ -107,7 +108,7 @@ impl Grid {
                 self.write_parts(target, partition, parts, lease, idempotency.as_ref(), options)
             });
             for errors in writes.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await {
-                reply.errors.extend(errors.ok_or(AttemptError::Redeclared)?);
+                reply.errors.extend(errors?);
             }
             Ok(reply)
         };
@@ -127,7 +128,8 @@ impl Grid {
         }
     }
 
-    /// The documents that were not written, or `None` if the type was redeclared.
+    /// Writes one partition's parts in order, and gives the documents that were not written. It fails as a whole only
+    /// if the type was redeclared.
     async fn write_parts(
         &self,
         target: &ResolvedType,
@@ -136,25 +138,25 @@ impl Grid {
         lease: Option<Span>,
         idempotency: Option<&Idempotency>,
         options: RequestOptions,
-    ) -> Option<Vec<BulkError>> {
+    ) -> Result<Vec<BulkError>, AttemptError> {
         let mut errors = Vec::new();
         let mut parts = parts.into_iter().enumerate();
-        while let Some((number, Part { places, entries, .. })) = parts.next() {
+        while let Some((number, Part { positions, entries, .. })) = parts.next() {
             let operation = Operation::Bulk { target: target.type_ref.clone(), entries, lease };
             let request =
                 WriteRequest { operation, token: idempotency.map(|idempotency| idempotency.part(number)) };
             let problem = match self
-                .write(target, partition, request, options.deadline())
+                .write_partition(target, partition, request, options.deadline())
                 .await
                 .map(|routed| routed.value)
             {
                 Ok(WriteReply::Bulk(refused)) => {
-                    errors.extend(refused.into_iter().map(|(at, problem)| failed(places[at], problem)));
+                    errors.extend(refused.into_iter().map(|(at, problem)| failed(positions[at], problem)));
                     continue;
                 }
                 Ok(_) => unexpected_reply(),
                 Err(AttemptError::Problem(problem)) => problem,
-                Err(AttemptError::Redeclared) => return None,
+                Err(AttemptError::Redeclared) => return Err(AttemptError::Redeclared),
             };
             // The later parts are not tried, since they would overtake this one.
             let untried = match problem.code {
@@ -164,11 +166,14 @@ impl Grid {
                 ),
                 _ => problem.clone(),
             };
-            errors.extend(places.into_iter().map(|place| failed(place, problem.clone())));
+            errors.extend(positions.into_iter().map(|place| failed(place, problem.clone())));
             errors.extend(
-                parts.by_ref().flat_map(|(_, part)| part.places).map(|place| failed(place, untried.clone())),
+                parts
+                    .by_ref()
+                    .flat_map(|(_, part)| part.positions)
+                    .map(|place| failed(place, untried.clone())),
             );
         }
-        Some(errors)
+        Ok(errors)
     }
 }

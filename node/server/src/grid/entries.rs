@@ -77,7 +77,7 @@ impl Grid {
         let deadline = options.deadline();
         let attempt = async |target: &ResolvedType| {
             let read = Read::Get { target: target.type_ref.clone(), key: key.clone() };
-            self.read(target, target.partition_of(key)?, read, options.consistency, deadline).await
+            self.read_partition(target, target.partition_of(key)?, read, options.consistency, deadline).await
         };
         self.with_type(path, deadline, attempt).await?.and_then(|reply| match reply {
             ReadReply::Get(Some(found)) => Ok(found),
@@ -103,8 +103,13 @@ impl Grid {
                 .clone()
                 .map(|key| Idempotency { key, request_hash: request_hash(&step) });
             let token = self.token_for_single_write(&target.space, partition, idempotency, deadline).await?;
-            self.write(target, partition, WriteRequest { operation: Operation::Entry(step), token }, deadline)
-                .await
+            self.write_partition(
+                target,
+                partition,
+                WriteRequest { operation: Operation::Entry(step), token },
+                deadline,
+            )
+            .await
         };
         self.with_type(path, deadline, attempt).await?.and_then(|reply| match reply {
             WriteReply::Entry(outcome) => Ok(outcome),
@@ -120,19 +125,19 @@ impl Grid {
         options: RequestOptions,
     ) -> Result<Routed<Vec<Option<Found>>>, Problem> {
         let attempt = async |target: &ResolvedType| {
-            let mut places = BTreeMap::<PartitionId, Vec<usize>>::new();
+            let mut positions = BTreeMap::<PartitionId, Vec<usize>>::new();
             for (place, key) in keys.iter().enumerate() {
-                places.entry(target.partition_of(key)?).or_default().push(place);
+                positions.entry(target.partition_of(key)?).or_default().push(place);
             }
             let fetch = async |partition: PartitionId, bytes_max: usize| {
-                let keys = places[&partition].iter().map(|place| keys[*place].clone()).collect();
+                let keys = positions[&partition].iter().map(|place| keys[*place].clone()).collect();
                 let read = Read::GetMany { target: target.type_ref.clone(), keys, bytes_max };
-                self.read(target, partition, read, options.consistency, options.deadline()).await?.and_then(
-                    |reply| match reply {
+                self.read_partition(target, partition, read, options.consistency, options.deadline())
+                    .await?
+                    .and_then(|reply| match reply {
                         ReadReply::GetMany(found) => Ok((partition, found)),
                         _ => Err(AttemptError::from(unexpected_reply())),
-                    },
-                )
+                    })
             };
             let mut all = Routed { value: vec![None; keys.len()], served_by: None };
             let mut room = BODY_BYTES_MAX;
@@ -140,16 +145,17 @@ impl Grid {
             let mut reserved = keys.len() * ENTRY_BYTES_GUESS;
             let mut reservation =
                 self.requests.reserve_for_read(engine, reserved, options.deadline()).await?;
-            let mut parts =
-                iter(places.keys()).map(|partition| fetch(*partition, SHARE_BYTES)).buffer_unordered(FAN_OUT);
+            let mut parts = iter(positions.keys())
+                .map(|partition| fetch(*partition, SHARE_BYTES))
+                .buffer_unordered(FAN_OUT);
             while let Some(Routed { value: (partition, mut found), served_by }) = parts.try_next().await? {
-                if found.len() < places[&partition].len() {
+                if found.len() < positions[&partition].len() {
                     found = fetch(partition, room + 1).await?.value.1;
                 }
                 room = room.checked_sub(size_of(&found)).ok_or_else(too_much)?;
                 reservation.grow((BODY_BYTES_MAX - room).saturating_sub(reserved))?;
                 reserved = reserved.max(BODY_BYTES_MAX - room);
-                places[&partition].iter().zip(found).for_each(|(place, found)| all.value[*place] = found);
+                positions[&partition].iter().zip(found).for_each(|(place, found)| all.value[*place] = found);
                 all.served_by = all.served_by.or(served_by);
             }
             Ok(all)

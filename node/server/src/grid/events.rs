@@ -96,6 +96,7 @@ impl EventFetcher {
             .filter(|now| now.id == self.space.id)
             .unwrap_or(self.space.clone());
         match grid
+            .router
             .call(&space, partition, &ReplicaCall::Events(query.clone()), self.options.deadline())
             .await?
             .value

@@ -36,7 +36,7 @@ fn cursors_event_ids_and_tokens_keep_their_text() {
             let part = idempotency.part(0).key;
             let round = idempotency.round(1).key;
             let of_metadata = request_id(Some(&space), Some(idempotency.clone())).key;
-            let home = idempotency.token(0).key;
+            let home = idempotency.claim_token().key;
             format!(
                 "home {home:032x}\npart {part:032x}\nround {}\nmetadata {of_metadata:016x}",
                 round.as_str()

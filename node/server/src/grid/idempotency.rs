@@ -40,10 +40,15 @@ impl Idempotency {
 
     /// Where its claim is kept, and under which token.
     pub(super) fn home(&self, space: &Space) -> (PartitionId, IdempotencyToken) {
-        (space.partition_count().home_of(&self.key), self.token(0))
+        (space.partition_count().home_of(&self.key), self.claim_token())
     }
 
-    pub(super) fn token(&self, seed: u64) -> IdempotencyToken {
+    /// The token under which the home partition binds the key to its request.
+    pub(super) fn claim_token(&self) -> IdempotencyToken {
+        self.token(0)
+    }
+
+    fn token(&self, seed: u64) -> IdempotencyToken {
         IdempotencyToken {
             key: xxh3_128_with_seed(self.key.as_str().as_bytes(), seed),
             request: self.request_hash,
@@ -83,9 +88,10 @@ impl Grid {
     ) -> Result<Bytes, Problem> {
         let call = ReplicaCall::Write(WriteRequest {
             operation: Operation::Claim(note),
-            token: Some(idempotency.token(0)),
+            token: Some(idempotency.claim_token()),
         });
         match self
+            .router
             .call(space, space.partition_count().home_of(&idempotency.key), &call, deadline)
             .await?
             .value
@@ -106,7 +112,7 @@ impl Grid {
     ) -> Result<Option<IdempotencyToken>, Problem> {
         let Some(idempotency) = idempotency else { return Ok(None) };
         if space.partition_count().home_of(&idempotency.key) == partition {
-            return Ok(Some(idempotency.token(0)));
+            return Ok(Some(idempotency.claim_token()));
         }
         Box::pin(self.claim(space, &idempotency, Bytes::new(), deadline)).await?;
         Ok(Some(idempotency.part(0)))

@@ -20,7 +20,6 @@ use std::time::Duration;
 
 use tiergrid_api::{Consistency, Problem, RestoreName, SpaceName};
 use tiergrid_cluster::coordinator::{Cluster, Space};
-use tiergrid_cluster::replication::Service;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -31,8 +30,8 @@ pub use self::query::{Explained, ListedEntry, SweepKind};
 use self::request_budget::RequestBudget;
 pub use self::request_budget::Reservation;
 pub use self::resolved_type::TypePath;
-use self::router::PrimaryHints;
 pub use self::router::Routed;
+use self::router::Router;
 pub use self::transactions::in_operation;
 use crate::host::Host;
 
@@ -43,7 +42,8 @@ pub struct Grid {
     pub cluster: Arc<Cluster>,
     pub host: Arc<Host>,
     pub requests: RequestBudget,
-    hints: PrimaryHints,
+    router: Arc<Router>,
+    /// Backpressure: each event stream holds a permit.
     subscriptions: Arc<Semaphore>,
 }
 
@@ -65,16 +65,16 @@ impl Grid {
     /// Starts to serve the calls that other nodes forward.
     pub fn start(cluster: Arc<Cluster>, host: Arc<Host>, request_bytes: usize) -> Arc<Self> {
         let grid = Arc::new(Self {
+            router: Router::start(cluster.clone(), host.clone()),
             cluster,
             host,
             requests: RequestBudget::new(request_bytes),
-            hints: PrimaryHints::default(),
+
             subscriptions: Arc::new(Semaphore::new(events::SUBSCRIPTIONS_MAX)),
         });
         let metadata = grid.cluster.watch();
         grid.cluster.add_check(move || metadata.borrow().unfinished_restores());
         let transport = grid.cluster.transport();
-        transport.serve(Service::Grid, &grid);
         transport.threads().runtime(0).spawn(types::resume_declarations(Arc::downgrade(&grid)));
         grid
     }

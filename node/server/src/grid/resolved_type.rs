@@ -187,7 +187,7 @@ impl Grid {
     }
 
     /// Writes to one partition. The reply is neither [`WriteReply::Failed`] nor [`WriteReply::Stale`].
-    pub(super) async fn write(
+    pub(super) async fn write_partition(
         &self,
         target: &ResolvedType,
         partition: PartitionId,
@@ -196,7 +196,8 @@ impl Grid {
     ) -> Result<Routed<WriteReply>, AttemptError> {
         let call = ReplicaCall::Write(request);
         loop {
-            let Routed { value, served_by } = self.call(&target.space, partition, &call, deadline).await?;
+            let Routed { value, served_by } =
+                self.router.call(&target.space, partition, &call, deadline).await?;
             match value {
                 ReplicaReply::Write(WriteReply::Stale) => {
                     Box::pin(self.await_agreement(target, deadline)).await?
@@ -209,7 +210,7 @@ impl Grid {
     }
 
     /// Reads from one partition. The reply is not [`ReadReply::Stale`].
-    pub(super) async fn read(
+    pub(super) async fn read_partition(
         &self,
         target: &ResolvedType,
         partition: PartitionId,
@@ -219,7 +220,8 @@ impl Grid {
     ) -> Result<Routed<ReadReply>, AttemptError> {
         let call = ReplicaCall::Read(read, consistency);
         loop {
-            let Routed { value, served_by } = self.call(&target.space, partition, &call, deadline).await?;
+            let Routed { value, served_by } =
+                self.router.call(&target.space, partition, &call, deadline).await?;
             match value {
                 ReplicaReply::Read(ReadReply::Stale) => {
                     Box::pin(self.await_agreement(target, deadline)).await?

@@ -3,31 +3,39 @@
 //! A call goes straight from this node to that replica and is never passed on. One that may have been done
 //! is sent again only if that does no harm; if it then never succeeds, its outcome stays unknown.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::stream::iter;
+use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::RwLock;
 use tiergrid_api::{Consistency, ErrorCode, PartitionId, Problem, codec};
-use tiergrid_cluster::coordinator::{self, Partition, Phase, Space};
-use tiergrid_cluster::replication::{Handler, ReplicaKind, Responder};
+use tiergrid_cluster::coordinator::{self, Cluster, Partition, Phase, Space};
+use tiergrid_cluster::replication::{Handler, ReplicaKind, Responder, Service};
 use tiergrid_cluster::{NodeId, ReplicaId, SpaceId};
 use tokio::time::{Instant, sleep};
 
-use super::Grid;
+use super::FAN_OUT;
+use crate::host::Host;
 use crate::replica::{Forwarded, Replica, ReplicaCall, ReplicaError, ReplicaReply};
 
 const RETRY_DELAY_MIN: Duration = Duration::from_millis(2);
 const RETRY_DELAY_MAX: Duration = Duration::from_millis(40);
 /// How often a forwarded call looks whether the partition has a new primary.
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
+/// It is given up after so many checks in a row have found one.
+const SUPERSEDED_CHECKS: u32 = 3;
+/// A longer timeout from a peer is cut to this, so that the deadline cannot overflow.
+const FORWARDED_TIMEOUT_MAX: Duration = Duration::from_secs(24 * 3600);
 /// The hints are cleared when there are this many, which rids them of dropped spaces.
 const HINTS_MAX: usize = 1 << 16;
 
 /// The replicas that last served, for partitions that have none on this node.
 #[derive(Default)]
-pub struct PrimaryHints(RwLock<HashMap<(SpaceId, PartitionId), ReplicaId>>);
+struct PrimaryHints(RwLock<HashMap<(SpaceId, PartitionId), ReplicaId>>);
 
 /// What a call gave, and which node served it if not this one.
 pub struct Routed<T> {
@@ -58,9 +66,22 @@ fn outcome_unknown() -> Problem {
     )
 }
 
-impl Grid {
+pub(super) struct Router {
+    cluster: Arc<Cluster>,
+    host: Arc<Host>,
+    hints: PrimaryHints,
+}
+
+impl Router {
+    /// Starts to serve the calls that other nodes forward.
+    pub fn start(cluster: Arc<Cluster>, host: Arc<Host>) -> Arc<Self> {
+        let router = Arc::new(Self { cluster, host, hints: PrimaryHints::default() });
+        router.cluster.transport().serve(Service::Grid, &router);
+        router
+    }
+
     /// This node's replica of a partition, if it has one running.
-    pub(super) fn local(&self, partition: &Partition) -> Option<Arc<Replica>> {
+    fn local(&self, partition: &Partition) -> Option<Arc<Replica>> {
         let me = self.cluster.me().id;
         partition
             .replicas
@@ -70,7 +91,7 @@ impl Grid {
     }
 
     /// Has a partition serve a call before the deadline.
-    pub(super) async fn call(
+    pub async fn call(
         &self,
         space: &Arc<Space>,
         id: PartitionId,
@@ -78,7 +99,7 @@ impl Grid {
         deadline: Instant,
     ) -> Result<Routed<ReplicaReply>, Problem> {
         let me = self.cluster.me().id;
-        let mut space = std::borrow::Cow::Borrowed(space);
+        let mut space = Cow::Borrowed(space);
         let mut suggested = None;
         let mut tried = Vec::new();
         let mut delay = RETRY_DELAY_MIN;
@@ -93,9 +114,10 @@ impl Grid {
                     break unavailable(&space, id);
                 }
                 sleep(delay).await;
-                (delay, tried) = ((delay * 2).min(RETRY_DELAY_MAX), Vec::new());
+                delay = (delay * 2).min(RETRY_DELAY_MAX);
+                tried.clear();
                 match self.cluster.metadata().spaces.get(&space.name).filter(|now| now.id == space.id) {
-                    Some(now) => space = std::borrow::Cow::Owned(now.clone()),
+                    Some(now) => space = Cow::Owned(now.clone()),
                     None => {
                         break Problem::new(
                             ErrorCode::SpaceNotFound,
@@ -105,17 +127,19 @@ impl Grid {
                 }
                 continue;
             };
-            let outcome = match (target.node == me).then(|| {
-                local.clone().filter(|local| local.id() == target.id).or_else(|| self.host.replica(target.id))
-            }) {
-                Some(Some(replica)) => replica.serve(call.clone(), deadline).await,
-                Some(None) => Err(ReplicaError::Redirect(None)),
-                None => Box::pin(self.forward(call, target, local.as_deref(), deadline)).await,
+            let outcome = if target.node == me {
+                let running = local.clone().filter(|local| local.id() == target.id);
+                match running.or_else(|| self.host.replica(target.id)) {
+                    Some(replica) => replica.serve(call.clone(), deadline).await,
+                    None => Err(ReplicaError::Redirect(None)),
+                }
+            } else {
+                Box::pin(self.forward(call, target, local.as_deref(), deadline)).await
             };
             match outcome {
                 Ok(value) => {
                     if local.is_none() && !tried.is_empty() {
-                        self.hints.note((space.id, id), target.id);
+                        self.hints.insert((space.id, id), target.id);
                     }
                     return Ok(Routed { value, served_by: Some(target.node).filter(|node| *node != me) });
                 }
@@ -132,6 +156,18 @@ impl Grid {
             tried.push(target.id);
         };
         Err(if in_doubt { outcome_unknown() } else { problem })
+    }
+
+    /// Has every partition of the space serve a call. The replies are in the order of the partitions.
+    pub async fn call_all(
+        &self,
+        space: &Arc<Space>,
+        call: &ReplicaCall,
+        deadline: Instant,
+    ) -> Result<Vec<ReplicaReply>, Problem> {
+        let calls =
+            space.partition_count().ids().map(|partition| self.call(space, partition, call, deadline));
+        iter(calls.collect::<Vec<_>>()).buffered(FAN_OUT).map_ok(|routed| routed.value).try_collect().await
     }
 
     /// The most promising replica that has not been tried since the last pause.
@@ -163,7 +199,7 @@ impl Grid {
                 return [suggested, local.leader()].into_iter().flatten().find_map(usable);
             }
         }
-        let hinted = self.hints.0.read().get(&key).copied();
+        let hinted = self.hints.get(key);
         let everyone = partition.replicas.iter().map(|replica| replica.id);
         [suggested, hinted, Some(partition.primary)].into_iter().flatten().chain(everyone).find_map(usable)
     }
@@ -179,7 +215,7 @@ impl Grid {
         let superseded = async {
             let mut strikes = 0;
             // One that hands over in good order still answers, so it gets a little time.
-            while strikes < 3 {
+            while strikes < SUPERSEDED_CHECKS {
                 sleep(WATCH_INTERVAL).await;
                 let replaced = local.and_then(Replica::leader).is_some_and(|leader| leader != target.id);
                 strikes = if replaced && !matches!(call, ReplicaCall::Read(_, Consistency::Any)) {
@@ -198,7 +234,11 @@ impl Grid {
 }
 
 impl PrimaryHints {
-    fn note(&self, key: (SpaceId, PartitionId), replica: ReplicaId) {
+    fn get(&self, key: (SpaceId, PartitionId)) -> Option<ReplicaId> {
+        self.0.read().get(&key).copied()
+    }
+
+    fn insert(&self, key: (SpaceId, PartitionId), replica: ReplicaId) {
         let mut hints = self.0.write();
         if hints.len() >= HINTS_MAX {
             hints.clear();
@@ -217,13 +257,13 @@ fn unavailable(space: &Space, partition: PartitionId) -> Problem {
 }
 
 /// Serves the calls that other nodes forward.
-impl Handler for Grid {
+impl Handler for Router {
     fn handle(self: Arc<Self>, request: Bytes, responder: Responder) {
         let Ok(Forwarded::<ReplicaCall> { to, within, call }) = codec::decode(&request) else { return };
         let Some(replica) = self.host.replica(to) else {
             return responder.reply(&Err::<ReplicaReply, _>(ReplicaError::Redirect(None)));
         };
-        let deadline = Instant::now() + Duration::from(within).min(Duration::from_secs(24 * 3600));
+        let deadline = Instant::now() + Duration::from(within).min(FORWARDED_TIMEOUT_MAX);
         tokio::spawn(async move { responder.reply(&replica.serve(call, deadline).await) });
     }
 }

@@ -51,7 +51,7 @@ impl Grid {
             let keys: Vec<EntryKey> = steps.iter().map(|step| step.key.clone()).collect();
             let token = self.token_for_single_write(&space, partition, idempotency.clone(), deadline).await?;
             match self
-                .write(
+                .write_partition(
                     &target,
                     partition,
                     WriteRequest { operation: Operation::Transaction(steps), token },

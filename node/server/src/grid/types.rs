@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::stream::iter;
-use futures_util::{StreamExt, TryStreamExt};
 use tiergrid_api::limits::TIMEOUT_DEFAULT;
 use tiergrid_api::{
     Declaration, ErrorCode, IndexDeclaration, IndexState, IndexView, Problem, RestoreName, SpaceName,
@@ -17,7 +15,7 @@ use tokio::time::{Instant, sleep};
 use tracing::debug;
 
 use super::router::unexpected_reply;
-use super::{FAN_OUT, Grid, RequestOptions, TypePath};
+use super::{Grid, RequestOptions, TypePath};
 use crate::replica::{ReplicaCall, ReplicaReply, declare_request};
 
 const RESUME_INTERVAL: Duration = Duration::from_secs(2);
@@ -33,7 +31,7 @@ pub(super) async fn resume_declarations(grid: Weak<Grid>) {
         for space in grid.cluster.metadata().spaces.values() {
             for (name, record) in space.types.iter().filter(|(_, record)| record.pending.is_some()) {
                 if let Err(problem) =
-                    grid.resolve(space, name, record, Instant::now() + TIMEOUT_DEFAULT).await
+                    grid.resolve_pending(space, name, record, Instant::now() + TIMEOUT_DEFAULT).await
                 {
                     debug!(space = %space.name, %name, %problem, "a declaration is still pending");
                 }
@@ -43,19 +41,8 @@ pub(super) async fn resume_declarations(grid: Weak<Grid>) {
 }
 
 impl Grid {
-    pub(super) async fn call_all(
-        &self,
-        space: &Arc<Space>,
-        call: &ReplicaCall,
-        deadline: Instant,
-    ) -> Result<Vec<ReplicaReply>, Problem> {
-        let calls =
-            space.partition_count().ids().map(|partition| self.call(space, partition, call, deadline));
-        iter(calls.collect::<Vec<_>>()).buffered(FAN_OUT).map_ok(|routed| routed.value).try_collect().await
-    }
-
     /// Seals the type in every partition, and records whether its pending declaration takes effect.
-    async fn resolve(
+    async fn resolve_pending(
         &self,
         space: &Arc<Space>,
         name: &TypeName,
@@ -63,7 +50,7 @@ impl Grid {
         deadline: Instant,
     ) -> Result<(), Problem> {
         let seal = Operation::Seal { name: name.clone(), revision: Revision(record.revision.next().0) };
-        let sealed = self.call_all(space, &ReplicaCall::Write(seal.into()), deadline).await?;
+        let sealed = self.router.call_all(space, &ReplicaCall::Write(seal.into()), deadline).await?;
         let accept = sealed
             .iter()
             .all(|served| matches!(served, ReplicaReply::Write(WriteReply::Sealed { empty: true })));
@@ -90,7 +77,7 @@ impl Grid {
             check_declaration(&wanted, space.partition_count())?;
             let record = space.types.get(&path.name);
             if let Some(record) = record.filter(|record| record.pending.is_some()) {
-                self.resolve(&space, &path.name, record, deadline).await.map_err(pending)?;
+                self.resolve_pending(&space, &path.name, record, deadline).await.map_err(still_pending)?;
             } else if let Some(record) = record.filter(|_| submitted) {
                 if (&record.declaration.id, &record.declaration.routing) != (&wanted.id, &wanted.routing) {
                     return Err(Problem::new(
@@ -103,9 +90,10 @@ impl Grid {
                 }
                 let call = ReplicaCall::Write(declare_request(&path.name, record));
                 return self
+                    .router
                     .call_all(&space, &call, deadline)
                     .await
-                    .map_err(pending)?
+                    .map_err(still_pending)?
                     .into_iter()
                     .try_for_each(|served| match served {
                         ReplicaReply::Write(WriteReply::Failed(problem)) => Err(problem),
@@ -134,6 +122,7 @@ impl Grid {
         let mut parts: BTreeMap<TypeName, Vec<TypeSummary>> =
             space.types.keys().map(|name| (name.clone(), Vec::new())).collect();
         for served in self
+            .router
             .call_all(&space, &ReplicaCall::Read(Read::Types, options.consistency), options.deadline())
             .await?
         {
@@ -157,7 +146,8 @@ impl Grid {
 
 /// An index is as far as its slowest partition.
 fn index_view(declared: IndexDeclaration, parts: &[TypeSummary], space: &Space) -> IndexView {
-    let (name, IndexDeclaration { fields, unique, .. }) = (declared.name(), declared);
+    let name = declared.name();
+    let IndexDeclaration { fields, unique, .. } = declared;
     let found: Vec<_> = parts
         .iter()
         .flat_map(|part| &part.indexes)
@@ -165,15 +155,15 @@ fn index_view(declared: IndexDeclaration, parts: &[TypeSummary], space: &Space) 
         .collect();
     let unknown = (found.len() < space.partitions.len()).then_some(IndexState::Building);
     let state = found.iter().map(|index| index.state).chain(unknown).max().unwrap_or(IndexState::Building);
-    let (done, all): (u64, u64) =
-        (found.iter().map(|index| index.entries).sum(), parts.iter().map(|part| part.entries).sum());
+    let done: u64 = found.iter().map(|index| index.entries).sum();
+    let all: u64 = parts.iter().map(|part| part.entries).sum();
     let progress = if state == IndexState::Ready { 100 } else { (done * 100 / all.max(1)).min(99) as u8 };
     let problem = found.iter().find_map(|index| index.problem.clone());
     IndexView { name, fields, unique, state, progress, problem }
 }
 
 /// The metadata has the change by now, so it will be carried through.
-fn pending(cause: Problem) -> Problem {
+fn still_pending(cause: Problem) -> Problem {
     let detail = format!(
         "the declaration is recorded, but not yet settled in every partition: repeat the request. {}",
         cause.detail

@@ -37,7 +37,7 @@ impl Grid {
         let deadline = options.deadline();
         loop {
             let ReplicaReply::Verify(digests) =
-                self.call(space, partition, &ReplicaCall::Verify, deadline).await?.value
+                self.router.call(space, partition, &ReplicaCall::Verify, deadline).await?.value
             else {
                 return Err(unexpected_reply());
             };

@@ -16,29 +16,29 @@ use crate::grid::resolved_type::AttemptError;
 use crate::grid::router::unexpected_reply;
 
 /// What a partition said beside its entries.
-pub struct Source {
+pub struct PartitionState {
     pub clock: Clock,
     pub version: Version,
-    horizon: Option<Position>,
+    cutoff: Option<Position>,
 }
 
 #[derive(Default)]
-pub struct Merged {
+pub struct MergedPage {
     /// In order, once the page is complete.
     pub hits: Vec<(PartitionId, Hit)>,
-    pub sources: BTreeMap<PartitionId, Source>,
+    pub sources: BTreeMap<PartitionId, PartitionState>,
     pub explain: Explain,
     /// The first position that was dropped for lack of room.
-    cut: Option<Position>,
+    first_dropped: Option<Position>,
 }
 
-impl Merged {
+impl MergedPage {
     /// Takes a partition's answer, in place of any earlier one.
     pub fn add(&mut self, partition: PartitionId, answer: Answer) -> Result<(), AttemptError> {
         let Answer { matches: Matches::Page(page), explain, clock, version } = answer else {
             return Err(unexpected_reply().into());
         };
-        if self.sources.insert(partition, Source { clock, version, horizon: page.cutoff }).is_some() {
+        if self.sources.insert(partition, PartitionState { clock, version, cutoff: page.cutoff }).is_some() {
             self.hits.retain(|(from, _)| *from != partition);
         }
         self.hits.extend(page.hits.into_iter().map(|hit| (partition, hit)));
@@ -56,28 +56,30 @@ impl Merged {
         });
         let fitting = fitting.count();
         let dropped = self.hits.drain(fitting..).next().map(|(_, hit)| hit.position);
-        self.cut = self.cut.take().into_iter().chain(dropped).min();
+        self.first_dropped = self.first_dropped.take().into_iter().chain(dropped).min();
     }
 
     /// The first position from which on entries may be missing.
-    pub fn horizon(&self) -> Option<&Position> {
-        self.sources.values().filter_map(|source| source.horizon.as_ref()).chain(&self.cut).min()
+    pub fn cutoff(&self) -> Option<&Position> {
+        self.sources.values().filter_map(|source| source.cutoff.as_ref()).chain(&self.first_dropped).min()
     }
 
     /// The partitions that left out an entry which may belong in the page.
-    fn short_sources(&self) -> Vec<PartitionId> {
-        let is_short = |horizon: &Position| self.cut.as_ref().is_none_or(|cut| horizon < cut);
+    fn truncated_sources(&self) -> Vec<PartitionId> {
+        let is_truncated = |cutoff: &Position| {
+            self.first_dropped.as_ref().is_none_or(|first_dropped| cutoff < first_dropped)
+        };
         self.sources
             .iter()
-            .filter(|(_, source)| source.horizon.as_ref().is_some_and(is_short))
+            .filter(|(_, source)| source.cutoff.as_ref().is_some_and(is_truncated))
             .map(|(id, _)| *id)
             .collect()
     }
 }
 
 impl Search<'_> {
-    pub async fn page(&self) -> Result<Merged, AttemptError> {
-        let mut merged = Merged::default();
+    pub async fn page(&self) -> Result<MergedPage, AttemptError> {
+        let mut merged = MergedPage::default();
         let mut share = self.query.clone();
         let even = share.limit / self.partitions.len();
         share.limit = share.limit.min(even + 4 * even.isqrt() + 4);
@@ -85,18 +87,18 @@ impl Search<'_> {
         let is_whole = (share.limit, share.bytes_max) == (self.query.limit, self.query.bytes_max);
         self.gather(&mut merged, self.partitions.clone(), share, FAN_OUT).await?;
         if !is_whole {
-            let short = merged.short_sources();
+            let short = merged.truncated_sources();
             self.gather(&mut merged, short, self.query.clone(), HEAVY_FAN_OUT).await?;
         }
-        if let Some(horizon) = merged.horizon().cloned() {
-            merged.hits.retain(|(_, hit)| hit.position < horizon);
+        if let Some(cutoff) = merged.cutoff().cloned() {
+            merged.hits.retain(|(_, hit)| hit.position < cutoff);
         }
         Ok(merged)
     }
 
     async fn gather(
         &self,
-        merged: &mut Merged,
+        merged: &mut MergedPage,
         partitions: Vec<PartitionId>,
         query: Query,
         at_once: usize,

@@ -7,6 +7,7 @@ mod sweep;
 pub(super) mod take;
 mod wait;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use futures_util::stream::iter;
@@ -21,8 +22,8 @@ use super::{FAN_OUT, Grid, RequestOptions, TypePath};
 
 /// A page is cut short at a quarter of the memory for requests, and the groups of an aggregate are refused there;
 /// but always within these bounds.
-const PAGE_BYTES: (usize, usize) = (1 << 20, 8 << 20);
-const GROUPS_BYTES: (usize, usize) = (4 << 20, 128 << 20);
+const PAGE_BYTES: RangeInclusive<usize> = (1 << 20)..=(8 << 20);
+const GROUPS_BYTES: RangeInclusive<usize> = (4 << 20)..=(128 << 20);
 /// How many partitions work at once on what may be large in each.
 const HEAVY_FAN_OUT: usize = 8;
 
@@ -86,7 +87,7 @@ impl<'a> Search<'a> {
     ) -> Result<(PartitionId, Answer), AttemptError> {
         let Self { grid, target, options, .. } = self;
         match grid
-            .read(target, partition, Read::Query(query), options.consistency, options.deadline())
+            .read_partition(target, partition, Read::Query(query), options.consistency, options.deadline())
             .await?
             .value
         {
@@ -109,8 +110,8 @@ impl<'a> Search<'a> {
 }
 
 impl Grid {
-    fn query_bytes(&self, (least, most): (usize, usize)) -> usize {
-        (self.requests.size() / 4).clamp(least, most)
+    fn query_bytes(&self, bounds: RangeInclusive<usize>) -> usize {
+        (self.requests.size() / 4).clamp(*bounds.start(), *bounds.end())
     }
 
     pub async fn count(
@@ -151,9 +152,8 @@ impl Grid {
             let mut all = Groups::default();
             let mut explain = Explain::default();
             while let Some((_, answer)) = answers.try_next().await? {
-                let (Matches::Groups(groups), table) = (answer.matches, table.clone()) else {
-                    return Err(unexpected_reply().into());
-                };
+                let Matches::Groups(groups) = answer.matches else { return Err(unexpected_reply().into()) };
+                let table = table.clone();
                 all = self.offload_if_large(groups.size(), move || table.merge(all, groups)).await;
                 all.check_size(search.query.bytes_max)?;
                 explain.add(answer.explain);

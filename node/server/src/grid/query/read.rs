@@ -4,7 +4,7 @@ use tiergrid_api::limits::PAGE_ENTRIES_DEFAULT;
 use tiergrid_api::{Cursor, Explain, Problem, QueryRequest};
 use tiergrid_store::{Entry, Hit, Position, Query};
 
-use super::wait::wait_end;
+use super::wait::wait_deadline;
 use super::{Explained, ListedEntry, Search, cursor};
 use crate::grid::request_budget::ENTRY_BYTES_GUESS;
 use crate::grid::resolved_type::ResolvedType;
@@ -18,7 +18,7 @@ impl Grid {
         options: RequestOptions,
     ) -> Result<Explained<(Vec<ListedEntry>, Option<Cursor>)>, Problem> {
         let after = cursor::read(request)?;
-        let until = wait_end(request);
+        let until = wait_deadline(request);
         let attempt = async |target: &ResolvedType| {
             let mut search =
                 Search::new(self, target, Query::read(target.type_ref.clone(), request)?, options)?;
@@ -35,7 +35,7 @@ impl Grid {
                 drop(reservation);
                 explain.add(std::mem::take(&mut merged.explain));
                 if !merged.hits.is_empty()
-                    || merged.horizon().is_some()
+                    || merged.cutoff().is_some()
                     || search.wait(&merged, until).await?.is_none()
                 {
                     break merged;
@@ -43,7 +43,7 @@ impl Grid {
             };
             let last = merged.hits.last().map(|(_, hit)| hit.position.clone()).or(after.clone());
             let next = merged
-                .horizon()
+                .cutoff()
                 .map(|_| cursor::write(request, &last.unwrap_or(Position(Default::default()))));
             let entries = merged.hits.into_iter().map(|(partition, Hit { key, header, value, .. })| {
                 ListedEntry::new(key, Entry { header, document: value }, merged.sources[&partition].clock)

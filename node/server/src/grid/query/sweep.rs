@@ -128,8 +128,11 @@ impl Search<'_> {
                 operation: Operation::Sweep(Box::new(sweep)),
                 token: Some(idempotency.part(step)),
             };
-            let reply =
-                self.grid.write(self.target, partition, request, self.options.deadline()).await?.value;
+            let reply = self
+                .grid
+                .write_partition(self.target, partition, request, self.options.deadline())
+                .await?
+                .value;
             let WriteReply::Swept { count, resume_after } = reply else {
                 return Err(unexpected_reply().into());
             };

@@ -19,8 +19,8 @@ use tiergrid_store::{
 };
 use tokio::time::{Instant, timeout};
 
-use super::merge::Merged;
-use super::wait::wait_end;
+use super::merge::MergedPage;
+use super::wait::wait_deadline;
 use super::{Explained, HEAVY_FAN_OUT, ListedEntry, Search};
 use crate::grid::resolved_type::{AttemptError, ResolvedType};
 use crate::grid::router::unexpected_reply;
@@ -30,7 +30,7 @@ use crate::grid::{FAN_OUT, Grid, Idempotency, RequestOptions, TypePath};
 const SPARE_MIN: usize = 16;
 const SPARE_DOUBLINGS_MAX: usize = 6;
 /// One partition is searched alone for this long, since it often has enough.
-const HEAD_START: Duration = Duration::from_millis(50);
+const FIRST_PARTITION_TIME: Duration = Duration::from_millis(50);
 
 /// In the order of preference. The first `limit` of them set the quotas.
 pub type Candidates = Vec<(PartitionId, EntryKey)>;
@@ -53,7 +53,7 @@ impl Grid {
         options: RequestOptions,
     ) -> Result<Explained<Vec<ListedEntry>>, Problem> {
         let selection = Selection::new(request)?;
-        let until = wait_end(request);
+        let until = wait_deadline(request);
         let attempt = async |target: &ResolvedType| {
             let search = Search::new(
                 self,
@@ -119,7 +119,7 @@ impl Take<'_> {
             if let Some(key) = may_be_repeat.take() {
                 let (home, token) = key.home(&target.space);
                 let recorded = grid
-                    .read(target, home, Read::Token(token), Consistency::Lease, options.deadline())
+                    .read_partition(target, home, Read::Token(token), Consistency::Lease, options.deadline())
                     .await?;
                 if recorded.value != ReadReply::Token(None) {
                     break Vec::new();
@@ -136,15 +136,15 @@ impl Take<'_> {
     }
 
     /// Candidates in no order. A partition that cannot answer matters only if the others have none.
-    async fn search_until_enough(&self) -> Result<Merged, AttemptError> {
+    async fn search_until_enough(&self) -> Result<MergedPage, AttemptError> {
         let search = &self.search;
-        let mut merged = Merged::default();
+        let mut merged = MergedPage::default();
         let mut failure = None;
         let mut rest = &search.partitions[..];
         if let [first, others @ ..] = rest
             && !others.is_empty()
             && let Ok(Ok((_, answer))) =
-                timeout(HEAD_START, search.ask(*first, search.query.clone().into())).await
+                timeout(FIRST_PARTITION_TIME, search.ask(*first, search.query.clone().into())).await
         {
             merged.add(*first, answer)?;
             rest = others;
@@ -195,7 +195,7 @@ impl Take<'_> {
                     more: false,
                     action,
                 };
-                grid.write(
+                grid.write_partition(
                     target,
                     partition,
                     WriteRequest { operation: Operation::Sweep(Box::new(sweep)), token: Some(token) },

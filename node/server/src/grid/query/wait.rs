@@ -13,18 +13,22 @@ use tiergrid_store::Query;
 use tokio::time::{Instant, timeout_at};
 
 use super::Search;
-use super::merge::Merged;
+use super::merge::MergedPage;
 use crate::grid::resolved_type::AttemptError;
 use crate::grid::router::unexpected_reply;
 use crate::replica::{ReplicaCall, ReplicaReply, WatchOutcome};
 
-pub fn wait_end(request: &QueryRequest) -> Instant {
+pub fn wait_deadline(request: &QueryRequest) -> Instant {
     Instant::now() + request.wait.map_or(Duration::ZERO, Duration::from)
 }
 
 impl Search<'_> {
     /// A partition that is worth another search; `None` once the time is up.
-    pub async fn wait(&self, searched: &Merged, until: Instant) -> Result<Option<PartitionId>, AttemptError> {
+    pub async fn wait(
+        &self,
+        searched: &MergedPage,
+        until: Instant,
+    ) -> Result<Option<PartitionId>, AttemptError> {
         if Instant::now() >= until {
             return Ok(None);
         }
@@ -42,7 +46,13 @@ impl Search<'_> {
     ) -> Result<PartitionId, AttemptError> {
         loop {
             let call = ReplicaCall::Watch(query.clone(), after);
-            match self.grid.call(&self.target.space, partition, &call, self.options.deadline()).await?.value {
+            match self
+                .grid
+                .router
+                .call(&self.target.space, partition, &call, self.options.deadline())
+                .await?
+                .value
+            {
                 ReplicaReply::Watch(WatchOutcome::NothingUpTo(version)) => after = version,
                 ReplicaReply::Watch(WatchOutcome::SearchAgain) => return Ok(partition),
                 _ => return Err(unexpected_reply().into()),
