@@ -1,4 +1,4 @@
-//! Reading a partition for a backup, and writing a backup's entries into a space.
+//! Reading a partition for an archive, and restoring an archive's entries into a space.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -57,7 +57,8 @@ fn validate_and_group(
 }
 
 impl Grid {
-    /// One page. The first comes from the primary, and the others from that same replica, whatever it is by then.
+    /// One page of an archive. The first comes from the primary, and the others from the same replica, even if it no
+    /// longer leads.
     pub async fn archive_page(
         &self,
         name: &SpaceName,

@@ -22,7 +22,7 @@ use super::{FAN_OUT, Grid, Idempotency, RequestOptions, Routed, TypePath};
 /// What a partition may send for a multi-get while the others are asked too.
 const SHARE_BYTES: usize = BODY_BYTES_MAX / FAN_OUT;
 
-/// A change of one entry. A document in it is valid.
+/// A change of one entry, before its type is resolved. Its document, if any, has been validated.
 pub struct EntryWrite {
     pub key: EntryKey,
     pub precondition: Precondition,
@@ -52,7 +52,8 @@ impl EntryWrite {
     }
 }
 
-/// It is of what the step means, so that a repeat may be spelled another way or be part of a batch.
+/// Hashes what the step means and not the HTTP request, so that a repeat may be spelled another way or be part of a
+/// batch.
 pub(super) fn request_hash(Step { target, key, precondition, only_if, action }: &Step) -> u64 {
     let head = &(&target.name, key, precondition, only_if);
     match action {

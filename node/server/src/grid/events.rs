@@ -28,7 +28,7 @@ const PAGES_BYTES: usize = 512 << 10;
 const PAGE_BYTES_MIN: usize = 2 << 10;
 const POSITION_FORMAT: u8 = 1;
 
-/// The last event passed in each partition.
+/// The last event that was delivered or skipped in each partition.
 #[derive(Clone)]
 pub struct StreamPosition {
     pub(super) space: SpaceId,
@@ -194,7 +194,7 @@ impl Subscription {
         let after = Some(self.position.delivered[partition.index()]);
         let bytes_max = (PAGES_BYTES / self.position.delivered.len()).max(PAGE_BYTES_MIN);
         let fetch = async move {
-            // While the client was slow this was not polled, and may have run out of time through no fault.
+            // While the client was slow this future was not polled, and may have timed out for that reason alone.
             let page = match fetcher.fetch(partition, after, bytes_max).await {
                 Err(problem) if problem.code.is_transient() => {
                     fetcher.fetch(partition, after, bytes_max).await

@@ -1,7 +1,7 @@
 //! From an `Idempotency-Key` to the tokens under which partitions keep their replies.
 //!
-//! A key is first bound to its request in its home partition. That is what refuses another request under the
-//! same key, wherever that one would write. A request that writes only there needs no separate claim.
+//! A key is first *claimed*: bound to its request in the key's home partition. So another request under the same key is
+//! refused, whichever partition it would write to. A request that writes only to the home partition needs no separate claim.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use super::Grid;
 use super::router::unexpected_reply;
 use crate::replica::{ReplicaCall, ReplicaReply};
 
-/// A key with the hash of its request.
+/// An idempotency key with the hash of its request.
 #[derive(Clone)]
 pub struct Idempotency {
     pub key: IdempotencyKey,
@@ -78,7 +78,7 @@ pub fn request_id(space: Option<&SpaceName>, idempotency: Option<Idempotency>) -
 }
 
 impl Grid {
-    /// Binds the key to its request, and gives the note of the first attempt that did so.
+    /// Binds the key to its request and stores `note` with it. A repeat gets the note of the first attempt.
     pub async fn claim(
         &self,
         space: &Arc<Space>,

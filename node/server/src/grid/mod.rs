@@ -1,4 +1,10 @@
-//! The grid as a whole, seen from one node: any request is split by partition, routed, and put together again.
+//! The whole grid as one node sees it: a request is split by partition, routed, and its replies are joined.
+//!
+//! [`Grid`] has a method for each operation of the API, in the file named for it. They share three parts:
+//! [`resolved_type`] finds a key's partition, the [`router`] gets a call to a replica, and [`idempotency`] makes retries
+//! safe. The [`request_budget`] is the backpressure on requests' memory.
+//!
+//! Invariant: a write that may have been applied never fails with an error that says it was not.
 
 mod archive;
 mod bulk;
@@ -84,8 +90,8 @@ impl Grid {
         self.space_for(name, None, deadline).await
     }
 
-    /// A space whose entries `restore` may use, or without one, clients. This node may be behind, so it asks the
-    /// coordinator before it refuses.
+    /// A space whose entries `restore` may use, or, without a restore, clients. This node's metadata may be behind, so
+    /// it asks the coordinator before it refuses.
     async fn space_for(
         &self,
         name: &SpaceName,
@@ -100,7 +106,7 @@ impl Grid {
         space.check_access(restore).map(|()| space)
     }
 
-    /// A space, also one that is being restored. That there is none is only said on the coordinator's word.
+    /// A space, even one that is being restored. The coordinator is asked before a space is reported missing.
     pub async fn any_space(&self, name: &SpaceName, deadline: Instant) -> Result<Arc<Space>, Problem> {
         match self.cluster.space(name) {
             Some(space) => Ok(space),

@@ -1,4 +1,7 @@
-//! The memory that requests in flight may take.
+//! Backpressure on the memory that requests in flight take.
+//!
+//! A request reserves memory before it reads a body or gathers a reply. It waits for room until its deadline, and is then
+//! refused as overloaded.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -19,7 +22,8 @@ const SMALL_READ_BYTES: usize = 256 << 10;
 pub struct RequestBudget {
     bytes: Arc<Semaphore>,
     size: u32,
-    /// Large replies that clients are yet to read. They are counted apart, so that slow readers stop no write.
+    /// The bytes of large replies that clients have yet to read. They are counted separately, so that slow readers
+    /// block no write.
     unsent: Arc<AtomicUsize>,
     /// The requests that wait for room.
     waiters: Waiters,
@@ -89,7 +93,7 @@ impl RequestBudget {
         }
     }
 
-    /// The same bytes, which count until they are dropped.
+    /// Counts the reply as unsent until the result is dropped.
     pub fn unsent(&self, reply: Bytes) -> Bytes {
         self.unsent.fetch_add(reply.len(), Relaxed);
         Bytes::from_owner(Unsent { reply, total: self.unsent.clone() })

@@ -1,4 +1,7 @@
-//! The type that a request is about, and reads and writes that stay right while its declaration changes.
+//! A type with its id and routing fields, and reads and writes that stay right while those fields change.
+//!
+//! Each request carries the revision of the fields that it was routed by. A partition with another revision does nothing
+//! and answers `Stale`. The request then waits for the partition to catch up, or begins again with newer metadata.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,7 +38,7 @@ pub struct ResolvedType {
     pub other_types: Vec<TypeRef>,
 }
 
-/// Why an attempt at a request ended.
+/// Why one attempt at a request failed.
 pub enum AttemptError {
     /// The type's id or routing field has changed, which it only does while it is empty. Begin again.
     Redeclared,
@@ -43,7 +46,7 @@ pub enum AttemptError {
 }
 
 impl AttemptError {
-    /// Of two parts' setbacks, the one to report: a doubt must not be hidden by a clean refusal.
+    /// Of the errors of two parts of a request, the one to report: an unknown outcome must not be hidden by a refusal.
     pub fn most_severe(earlier: Option<Self>, later: Self) -> Self {
         let is_doubt = matches!(&later, Self::Problem(problem) if problem.code == ErrorCode::OutcomeUnknown);
         earlier.filter(|_| !is_doubt).unwrap_or(later)
@@ -124,7 +127,7 @@ impl ResolvedType {
 }
 
 impl Grid {
-    /// Does a request on a type, again from the start if the type is redeclared under it.
+    /// Resolves the type and runs `attempt`, again from the start if the type is redeclared meanwhile.
     pub(super) async fn with_type<T>(
         &self,
         path: &TypePath,
@@ -155,8 +158,8 @@ impl Grid {
         }
     }
 
-    /// Fails with `problem`, unless that may come of a declaration which this node had not heard of. Then the
-    /// request is to begin again.
+    /// Fails with `problem`, unless its cause may be a declaration that this node had not seen. Then the caller begins
+    /// again.
     pub(super) async fn fail_unless_redeclared(
         &self,
         problem: Problem,
@@ -172,7 +175,8 @@ impl Grid {
         Err(problem)
     }
 
-    /// A partition and this node disagree on the type's declaration. One of them will catch up.
+    /// Pauses while a partition and this node have different declarations of the type. Fails with `Redeclared` if this
+    /// node was the one behind.
     async fn await_agreement(&self, target: &ResolvedType, deadline: Instant) -> Result<(), AttemptError> {
         let name = &target.type_ref.name;
         if Instant::now() + STALE_DELAY >= deadline {

@@ -1,7 +1,9 @@
 //! Getting a call to the replica that can serve it, through failovers and moves.
 //!
-//! A call goes straight from this node to that replica and is never passed on. One that may have been done
-//! is sent again only if that does no harm; if it then never succeeds, its outcome stays unknown.
+//! Invariants:
+//! - A call goes straight from this node to a replica, which never forwards it.
+//! - A write that may have been applied is sent again only if it has an idempotency token. If no later attempt
+//!   succeeds, it fails with `OutcomeUnknown`, whatever those attempts said.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -24,7 +26,7 @@ use crate::replica::{Forwarded, Replica, ReplicaCall, ReplicaError, ReplicaReply
 
 const RETRY_DELAY_MIN: Duration = Duration::from_millis(2);
 const RETRY_DELAY_MAX: Duration = Duration::from_millis(40);
-/// How often a forwarded call looks whether the partition has a new primary.
+/// How often a forwarded call checks whether the partition has a new primary.
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 /// It is given up after so many checks in a row have found one.
 const SUPERSEDED_CHECKS: u32 = 3;
@@ -190,8 +192,8 @@ impl Router {
             {
                 return Some(replica);
             }
-            // A member hears of a new primary at once. Asking around would only risk a write's outcome on
-            // one that has gone silent.
+            // A voting member hears of a new primary at once. Trying other replicas would only risk sending a write to
+            // one that has gone silent, and so an unknown outcome.
             if !any_will_do
                 && !local.is_stalled()
                 && partition.replica(local.id()).is_some_and(|replica| replica.phase == Phase::Voting)
@@ -204,7 +206,7 @@ impl Router {
         [suggested, hinted, Some(partition.primary)].into_iter().flatten().chain(everyone).find_map(usable)
     }
 
-    /// Gives up on a replica that has gone silent once this node's own knows its successor.
+    /// Sends the call to another node. It gives up on a silent replica once the local one knows of a new primary.
     async fn forward(
         &self,
         call: &ReplicaCall,
@@ -214,7 +216,7 @@ impl Router {
     ) -> Result<ReplicaReply, ReplicaError> {
         let superseded = async {
             let mut strikes = 0;
-            // One that hands over in good order still answers, so it gets a little time.
+            // A primary that hands over normally still answers, so it gets a little time.
             while strikes < SUPERSEDED_CHECKS {
                 sleep(WATCH_INTERVAL).await;
                 let replaced = local.and_then(Replica::leader).is_some_and(|leader| leader != target.id);

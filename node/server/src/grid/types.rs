@@ -1,4 +1,7 @@
 //! Declaring and describing types.
+//!
+//! A change of the id or routing field is first *pending* in the metadata. Every partition is then sealed against writes of
+//! the type, and the change takes effect only if all of them had no entries of it.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -20,7 +23,7 @@ use crate::replica::{ReplicaCall, ReplicaReply, declare_request};
 
 const RESUME_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Ends the changes of declaration that a node began and did not live to finish.
+/// On the coordinator, finishes the pending declarations whose nodes died before they could.
 pub(super) async fn resume_declarations(grid: Weak<Grid>) {
     loop {
         sleep(RESUME_INTERVAL).await;
@@ -144,7 +147,7 @@ impl Grid {
     }
 }
 
-/// An index is as far as its slowest partition.
+/// An index's state is that of its slowest partition.
 fn index_view(declared: IndexDeclaration, parts: &[TypeSummary], space: &Space) -> IndexView {
     let name = declared.name();
     let IndexDeclaration { fields, unique, .. } = declared;

@@ -1,4 +1,4 @@
-//! Keeps every space's mapping file true. Each space has a task of its own, since its path may hang.
+//! Keeps every space's mapping file up to date. Each space has a task of its own, since its path may hang.
 
 use std::collections::HashSet;
 use std::io;

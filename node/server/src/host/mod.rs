@@ -1,4 +1,11 @@
-//! The replicas of this node. It starts, stops and deletes them as the metadata says, and reports on them.
+//! The replicas of this node. The host starts, stops and deletes them as the metadata says, and reports on them.
+//!
+//! Each change of the metadata gives every replica a desired state, which its own `Lifecycle` task carries out.
+//!
+//! Invariants:
+//! - A replica has one slot and one task, so its files are never opened twice.
+//! - A replica is not deleted on the word of metadata that is older than its registration.
+//! - `slots` is locked before `running`, never after.
 
 #[cfg(test)]
 mod golden;
@@ -49,21 +56,22 @@ pub struct Host {
     registry: Registry,
     slots: Mutex<HashMap<ReplicaId, Slot>>,
     running: RwLock<HashMap<ReplicaId, Arc<Replica>>>,
+    /// Whether the node has found its cluster. It stays set.
     established: AtomicBool,
     has_been_ready: AtomicBool,
     stopping: AtomicBool,
     pub expiries: Expiries,
 }
 
-/// The host's hold on one replica's [`Lifecycle`].
+/// The host's handle on one replica's [`Lifecycle`].
 struct Slot {
     space: SpaceId,
     desired: watch::Sender<DesiredState>,
     /// Why it is not running, once that is known.
     down_state: Option<ReplicaState>,
-    /// When it last stopped running, or was first ordered to run.
+    /// When it last stopped running, or was first told to run.
     down_since: Instant,
-    /// Whether the node is not ready without it: it was here before, or stands in for one that was.
+    /// Whether the node waits for it to be ready: it was here before this start, or replaces one that was.
     needed_for_readiness: bool,
     task: Option<JoinHandle<()>>,
 }
@@ -137,7 +145,8 @@ impl Host {
         self.running.read().values().cloned().collect()
     }
 
-    /// Gives every replica its order. `registered` has those from before this start that have had none yet.
+    /// Gives every replica its desired state. `registered` has the replicas from before this start that have no slot
+    /// yet.
     fn apply_metadata(
         self: &Arc<Self>,
         metadata: &Metadata,
@@ -211,7 +220,7 @@ impl Host {
         self.running.write().remove(&id);
     }
 
-    /// Forgets a replica whose life is over, unless it has been ordered to run again.
+    /// Removes the slot of a replica that has ended, unless it is to run again. Says whether it did.
     fn remove_slot(&self, id: ReplicaId) -> bool {
         let mut slots = self.slots.lock();
         let over = slots.get(&id).is_none_or(|slot| !matches!(*slot.desired.borrow(), DesiredState::Run(_)));

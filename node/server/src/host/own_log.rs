@@ -8,10 +8,10 @@ use tokio::time::sleep;
 
 use super::replica_dir::ReplicaDir;
 
-/// Its write buffers.
+/// The size of its write buffers.
 const MEMORY: usize = 6 << 20;
 
-/// Also gives the fence that the log is written behind.
+/// Opens the log, and gives it with the fence that is checked after each of its writes.
 pub fn open(dir: &ReplicaDir, create: bool) -> io::Result<(RedoLog, Arc<Fence>)> {
     let fence = Arc::new(dir.fence());
     let log = RedoLog::fenced(&dir.log(), MEMORY, create, fence.clone())?;

@@ -1,4 +1,4 @@
-//! What the node's probes and findings say of its replicas.
+//! The node's readiness probes, and its findings about replicas.
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
@@ -30,8 +30,8 @@ impl Host {
         Ok(())
     }
 
-    /// Why the node should not be sent requests. It passes on what it cannot serve, so one partition in trouble is no
-    /// reason: the other nodes would do no better.
+    /// Whether the node should be sent requests. It forwards what it cannot serve, so one partition in trouble does
+    /// not count: the other nodes would do no better.
     pub fn check_can_serve(&self) -> Result<(), String> {
         self.check_membership()?;
         let is_in_touch =
@@ -40,8 +40,8 @@ impl Host {
         if is_in_touch { Ok(()) } else { Err(reason.into()) }
     }
 
-    /// Both probes in one, for Kubernetes, whose services and rolling updates go by the same: first the node must be
-    /// found ready, and from then on only fit for traffic.
+    /// Both probes in one, for Kubernetes, which uses one probe for both traffic and rolling updates. The node must be
+    /// ready once, and from then on only able to serve.
     pub fn check_ready_then_can_serve(&self) -> Result<(), String> {
         if !self.has_been_ready.load(Ordering::Relaxed) {
             self.readiness()?;
@@ -50,7 +50,7 @@ impl Host {
         self.check_can_serve()
     }
 
-    /// Why another node should not be restarted just now.
+    /// Whether the node's replicas have caught up, so that another node may be restarted.
     pub fn readiness(&self) -> Result<(), String> {
         self.check_membership()?;
         let metadata = self.cluster.metadata();
@@ -96,7 +96,7 @@ impl Host {
             let DesiredState::Run(assignment) = &*slot.desired.borrow() else { continue };
             let is_overdue = slot.down_since.elapsed() >= TRANSITION_MAX;
             let finding = match &slot.down_state {
-                // A directory that changes hands is locked for a moment.
+                // A directory that is passing between nodes is locked for a moment.
                 Some(ReplicaState::Failed { failure: Failure::Locked, .. }) if !is_overdue => None,
                 Some(state) => state.finding(me),
                 None => is_overdue.then(|| {

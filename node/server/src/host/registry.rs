@@ -26,11 +26,12 @@ pub struct Registration {
     pub path: PathBuf,
     /// Older metadata than this says nothing about the replica.
     pub since: Revision,
-    /// While the replica has log that may not be on the disk: the boot of the host that was given it.
+    /// While the replica runs without fsync: the boot whose page cache holds its log. After another boot, the log may
+    /// have lost records.
     pub unsynced_in: Option<Boot>,
 }
 
-/// One run of the host's operating system, and so of its page cache.
+/// One boot of the machine, and so one lifetime of its page cache.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Boot(String);
 
@@ -88,7 +89,7 @@ impl Registry {
 
 impl Host {
     /// Deletes the replicas that are of no use without a stopped node's redo log. One with a log of its own is on
-    /// central storage, and may be another node's by now. Whatever is in doubt stays, which costs only room.
+    /// central storage, and may be another node's by now. In doubt a replica stays, which costs only disk space.
     pub fn delete_local_replicas(data: &Path, node: &NodeName) -> io::Result<()> {
         let delete = |file: &Path| -> io::Result<()> {
             let Some(Registration { id, path, .. }) = files::load(file)? else { return Ok(()) };

@@ -16,7 +16,7 @@ use tiergrid_cluster::{files, layout};
 
 use super::replica_dir::{UNFINISHED_MARKER, is_vacant};
 
-/// What the data directory has that is the node's own, and no place for a space's paths.
+/// The node's own parts of the data directory, which a space's paths may not use.
 const RESERVED: [&str; 2] = [layout::LOG, layout::REPLICAS];
 
 pub struct StorageRoots {

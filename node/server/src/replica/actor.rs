@@ -1,7 +1,12 @@
-//! The partition actor: it follows the replica's role, and packs waiting writes into Raft entries.
+//! The partition actor: it follows the replica's role, packs waiting writes into Raft entries, and runs the timers.
 //!
-//! While one entry is being committed, new writes gather for the next. So a lone write is proposed at once,
-//! and under load the cost of a Raft round is shared by all who waited. Large entries are pipelined.
+//! While one entry is being committed, new writes queue for the next. So a lone write is proposed at once, and under
+//! load the cost of a Raft round is shared by all that waited. Large entries are pipelined.
+//!
+//! Invariants:
+//! - A write is proposed at most once.
+//! - A change of term stops serving, and redirects every queued write.
+//! - At most one round of the [`Reconciler`] runs at a time.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -29,7 +34,7 @@ const PROPOSAL_WRITES_MAX: usize = 4096;
 const PIPELINE_BYTES_MIN: usize = 64 << 10;
 const PROPOSALS_IN_FLIGHT_MAX: usize = 4;
 
-/// The runtime has no timers as long as a lease may be.
+/// An entry's lease may be longer than the runtime's timers can be.
 const EXPIRY_DELAY_MAX: Duration = Duration::from_secs(3600);
 
 type ReplySender = oneshot::Sender<Result<WriteReply, ReplicaError>>;
@@ -64,19 +69,23 @@ impl Message for Stop {
 }
 
 pub struct PartitionActor {
-    /// It arrives before any message is handled.
+    /// The replica and its actor refer to each other, so this is sent after the actor's start. No message is handled
+    /// before then.
     replica: Option<Arc<Replica>>,
     /// The term in which this replica leads.
     term: Option<Term>,
     queue: VecDeque<QueuedWrite>,
     queued_bytes: usize,
+    /// The entries of this term that are proposed and not yet applied.
     in_flight: usize,
+    /// Whether a proposal is already scheduled.
     proposal_due: bool,
-    /// Absent while they are being done.
+    /// `None` while a round is running.
     reconciler: Option<Reconciler>,
+    /// Whether to start another round as soon as the running one ends.
     reconcile_due: bool,
     reconcile_timer: Option<SpawnHandle>,
-    /// The timer that the reaper waits for.
+    /// The time at which the next lease or hold ends, and the timer that is set for it.
     expiry_timer: Option<(Clock, SpawnHandle)>,
 }
 
@@ -195,8 +204,8 @@ impl PartitionActor {
         }));
     }
 
-    /// Arranges for an empty entry when the next lease or hold ends. An entry in flight does that work too, and
-    /// this is called again when it has been applied.
+    /// Schedules an empty entry for when the next lease or hold ends. Any entry ends what is due, so the timer does
+    /// nothing while one is in flight; this is called again when that one has been applied.
     fn schedule_expiry(&mut self, context: &mut Context<Self>) {
         let Some((due, delay)) = self.replica().next_expiry().filter(|_| self.replica().holds_lease()) else {
             return;
@@ -221,12 +230,13 @@ impl PartitionActor {
         }
     }
 
-    /// Does the replica's duties now, or again as soon as the present round has ended.
+    /// Starts a round of reconciling now, or as soon as the running one has ended.
     fn reconcile(&mut self, context: &mut Context<Self>) {
         if let Some(timer) = self.reconcile_timer.take() {
             context.cancel_future(timer);
         }
-        // Writes that wait behind an entry that cannot be committed were certainly not applied.
+        // A leader that has lost its majority cannot commit the entry in flight. The writes behind it can go
+        // elsewhere.
         if !self.queue.is_empty() && self.replica().leader() != Some(self.replica().id()) {
             self.redirect_queued();
         }
@@ -299,7 +309,8 @@ impl StreamHandler<DesiredState> for PartitionActor {
     fn handle(&mut self, wanted: DesiredState, context: &mut Context<Self>) {
         if let DesiredState::Run(assignment) = wanted {
             let mut current = self.replica().assignment.write();
-            // Under another epoch or generation it is about to be stopped, and must not pass for the new one.
+            // With a new epoch or generation the replica is about to be restarted. Until then it must not report the
+            // new one.
             if current.is_continued_by(&assignment) {
                 *current = assignment;
             }

@@ -1,4 +1,6 @@
-//! Backing a partition up: the primary keeps its entries of one moment, and gives them out in pages.
+//! Reading a partition for an archive: the primary takes a snapshot of its store, and gives it out in pages.
+//!
+//! All pages of one archive come from one snapshot, and so from one replica. The API calls an archive a backup.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,15 +16,15 @@ use tokio::time::Instant;
 
 use super::{Replica, ReplicaError};
 
-/// Kept entries hold old data back from compaction, so they are given up when nobody has read them this long.
+/// A snapshot keeps old data from being compacted, so it is dropped when nobody has read it for this long.
 const IDLE_MAX: Duration = Duration::from_secs(60);
 const UNFINISHED_MAX: usize = 4;
 
-/// Names one backup of one replica.
+/// Names one of a replica's open archives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct ArchiveId(u64);
 
-/// Where a backup goes on.
+/// Where an archive's next page is. Clients get it as their cursor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ArchiveContinuation {
     pub replica: ReplicaId,
@@ -37,7 +39,7 @@ pub struct ArchivePage {
     pub next: Option<ArchiveContinuation>,
 }
 
-/// A replica's unfinished backups, each with the time of its last page.
+/// The snapshots of a replica's unfinished archives, each with the time of its last page.
 #[derive(Default)]
 pub struct OpenArchives(Mutex<HashMap<ArchiveId, (Instant, Arc<ArchiveSnapshot>)>>);
 
@@ -74,7 +76,7 @@ impl OpenArchives {
     }
 }
 
-/// The problem of a cursor whose backup cannot go on.
+/// The problem of a cursor whose snapshot is gone.
 pub fn archive_gone() -> Problem {
     Problem::new(
         ErrorCode::Conflict,

@@ -19,7 +19,7 @@ pub struct Assignment {
     pub supplants: Option<ReplicaId>,
 }
 
-/// What is to become of a replica on this node.
+/// What the metadata, or the node's shutdown, asks of a replica on this node.
 #[derive(Clone)]
 pub enum DesiredState {
     Run(Assignment),
@@ -32,7 +32,7 @@ pub enum DesiredState {
 }
 
 impl DesiredState {
-    /// Becomes `new`, and says whether that is news.
+    /// Replaces `self` with `new` if they differ, and says whether they did.
     pub fn update(&mut self, new: Self) -> bool {
         let same = match (&*self, &new) {
             (Self::Run(old), Self::Run(new)) => {

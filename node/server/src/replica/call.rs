@@ -1,4 +1,6 @@
-//! What can be asked of a replica, by its own node or over a peer link.
+//! The calls that a replica serves, and their replies.
+//!
+//! These types are sent between nodes with bincode: add variants at the end, and never reorder fields.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,13 +36,14 @@ pub enum ReplicaCall {
     Verify,
     /// The digest of the contents at a verify command.
     Digest(LogIndex),
+    /// The replica's reading of the partition's clock.
     Time,
-    /// How much of the log the replica holds for good.
+    /// The last index that the replica has durably stored. A witness asks before it frees its log.
     DurableIndex,
     Events(EventQuery),
-    /// Waits a while for an effect after this one that gives the query a match.
+    /// Waits briefly for an event after this version that gives the query a match.
     Watch(Arc<Query>, Version),
-    /// The first page of a backup, or a later one.
+    /// The first page of an archive, or a later one.
     Archive(Option<ArchiveContinuation>),
 }
 
@@ -71,7 +74,8 @@ impl ReplicaCall {
         !matches!(self, Self::Write(request) if request.token.is_none())
     }
 
-    /// How much longer than its deadline the call may take. That bounds the wait for a primary, not the work.
+    /// How much longer than its deadline the reply is waited for. The deadline bounds the wait for a primary, not the
+    /// work.
     fn grace(&self) -> Duration {
         match self {
             Self::Verify | Self::Digest(_) | Self::Read(Read::Query(_), _) => LONG_WORK_MAX,

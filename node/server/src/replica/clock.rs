@@ -42,7 +42,8 @@ impl PartitionClock {
         *self.0.lock() = Some((clock, Instant::now()));
     }
 
-    /// Sets a new primary's clock from the last command that was applied, and from `readings`, its own among them.
+    /// Sets a new primary's clock, from the stamp of the last applied command and the replicas' readings, including
+    /// its own.
     pub fn take_over(&self, (stamped, stamped_at): (Clock, WallTime), readings: &[ClockReading]) {
         let kept = readings.iter().filter_map(|reading| reading.clock).max();
         // The earliest wall clock counts, so that one that is ahead ends no lease early.

@@ -1,4 +1,4 @@
-//! What a replica keeps besides its log.
+//! What a replica keeps besides its log: a store, or for a witness only its position.
 
 use std::io;
 use std::path::Path;
@@ -47,7 +47,7 @@ impl Contents {
         }
     }
 
-    /// Flushes, and lets go of the files and then of `lock`. This blocks.
+    /// Flushes and closes the files, and then drops `lock`. This blocks.
     pub fn close(&self, lock: impl Send + 'static) -> io::Result<()> {
         match self {
             Self::Data(machine) => machine.close(lock),

@@ -13,8 +13,9 @@ use super::history::{Event, Events, EventsGone, History};
 
 /// A call waits this long for an event. Then it is made again, which finds a new primary if there is one.
 pub const EVENT_WAIT: Duration = Duration::from_secs(2);
-/// How much history is looked through at a time, and how much of it on a thread that must not be kept.
+/// How much history is examined at a time.
 pub const EXAMINED_BYTES_MAX: usize = 1 << 20;
+/// More than this is examined on a pool, since the caller's thread must not block.
 pub const INLINE_BYTES_MAX: usize = 32 << 10;
 
 /// Asks for a type's events that match a filter.
@@ -23,10 +24,10 @@ pub struct EventQuery {
     pub type_name: TypeName,
     pub routing: Option<RoutingValue>,
     pub filter: Arc<Filter>,
-    /// Without it, the reply only says where the partition is.
+    /// Without it, the reply has no events, and only gives the partition's present version.
     pub after: Option<Version>,
     pub bytes_max: usize,
-    /// Events are facts once applied, so any replica may serve them; only a start needs the primary.
+    /// An applied event never changes, so any replica may serve it. Only the start of a stream needs the primary.
     pub consistency: Consistency,
 }
 

@@ -1,8 +1,8 @@
-//! Ending leases and holds on time.
+//! Ending entries' leases and holds on time.
 //!
-//! The store goes by the clock of the last command that it applied, and every command ends what is due. So
-//! the primary commits an empty one when a timer runs out, and before a read that would otherwise miss that.
-//! An expiry is thus committed before it is first reported, and no successor can revive the entry.
+//! The store goes by the clock of the last command that it applied, and every command ends what is due. So the primary
+//! commits an empty command when a timer runs out, and before a read that would otherwise miss an expiry. An expiry is
+//! thus committed before it is first reported, and no successor can bring the entry back.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use super::{Replica, ReplicaError};
 /// Timers that follow each other closely are ended together.
 const EXPIRY_DELAY_MIN: Duration = Duration::from_millis(20);
 
-/// A request that does nothing but bring the clock along.
+/// A request whose only effect is to advance the store's clock.
 fn tick() -> WriteRequest {
     Operation::Claim(Bytes::new()).into()
 }
@@ -37,7 +37,7 @@ impl Replica {
         ))
     }
 
-    /// Commits the time if `due` has come and the store does not know it yet.
+    /// Commits the present time, if `due` has come and the store's clock is behind.
     pub(super) async fn commit_clock_if_due(
         self: &Arc<Self>,
         due: Option<Clock>,

@@ -23,13 +23,13 @@ impl Replica {
         shortage.is_some_and(|problem| problem.code == ErrorCode::DiskFull)
     }
 
-    /// Whether it has applied again what it had before its start, or has nobody to tell it what that was.
+    /// Whether it has applied the log that it had at its start, or has given up waiting for a primary to commit that.
     pub(super) fn has_replayed_log(&self) -> bool {
         self.group.applied() >= self.log_end_at_start
             || self.started.elapsed() > START_GRACE && self.leader().is_none()
     }
 
-    /// Why its node is not ready. A replica that is new and not `awaited` gets some time first.
+    /// Why it keeps its node from being ready. A new replica that the node does not need gets some time first.
     pub fn unready_reason(&self, needed_for_readiness: bool) -> Option<&'static str> {
         if !needed_for_readiness && self.started.elapsed() < START_GRACE {
             return None;
@@ -112,7 +112,8 @@ impl Replica {
                 self.contents.data().is_some_and(|data| data.is_damaged()) || self.group.is_log_damaged();
             (if damaged { io::ErrorKind::InvalidData } else { io::ErrorKind::Other }, cause)
         };
-        // Damage that a checkpoint or a flush comes upon stops no group. An only copy serves what it still can.
+        // Damage that a checkpoint or a flush finds does not stop the group. The replica fails only once there is
+        // another copy: the last copy serves what it still can.
         let damaged = async {
             let cause = self.contents.data()?.damage().await;
             while !self.has_other_copy() {
@@ -129,8 +130,8 @@ impl Replica {
         io::Error::new(kind, cause)
     }
 
-    /// A replica that stores its log and applies none of it still helps its partition to a majority. It stops before it
-    /// fills the disk that all spaces share.
+    /// Returns when a stalled replica has to stop. One that stores its log but applies none still counts towards a
+    /// majority, so it runs until its log threatens the disk that all spaces share.
     async fn harmful_stall(&self) {
         let is_harmful = || {
             self.group.status().log_bytes > STALLED_LOG_BYTES_MAX

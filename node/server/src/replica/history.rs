@@ -1,7 +1,9 @@
 //! A partition's recent events, from which streams are served and resumed.
 //!
-//! Every replica records what it applies, in memory, so a stream survives a failover. Subscribers pull from
-//! here at their own pace and the writer never waits for them: one that falls behind the history is told so.
+//! Every replica records what it applies, in memory, so a stream survives a failover. Subscribers pull from here at their
+//! own pace and the writer never waits for them: one that falls behind the history gets [`EventsGone`].
+//!
+//! Invariant: the history has every event after its floor, with no gaps.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -35,12 +37,12 @@ impl HistoryBudget {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Event {
-    /// Its place among the partition's events, which have no gaps.
+    /// Its number among the partition's events, which are numbered without gaps.
     pub number: Version,
     pub kind: EventKind,
     pub type_name: TypeName,
     pub key: EntryKey,
-    /// The entry as it became, or as it was when it went.
+    /// The entry after the event, or before it if the event removed it.
     pub entry: Entry,
 }
 
@@ -131,8 +133,8 @@ impl History {
         self.evict(&mut retained, now, 1);
     }
 
-    /// Notes that the partition has got to `last`. If that was not by recorded events, but by a snapshot or a
-    /// new generation, nothing earlier can be resumed from.
+    /// Notes that the partition has reached `last`. If it got there by a snapshot or a new generation, and not by
+    /// recorded events, the history starts afresh.
     pub fn skip_to(&self, last: Version) {
         let mut retained = self.retained.lock();
         if *self.last.borrow() != last {

@@ -9,7 +9,7 @@ use tiergrid_cluster::replication::ElectionCause;
 
 use super::Assignment;
 
-/// Why a primary passes its work on.
+/// Why a primary hands over.
 #[derive(Clone, Copy)]
 pub(super) enum HandOverReason {
     Stopping,
@@ -50,7 +50,7 @@ impl ReplicaJournal {
         self.cluster.journal().record_throttled(self.event(kind, detail));
     }
 
-    /// A shortage may be over too soon to be a finding, and its refusals are still worth a line.
+    /// A shortage may end before it shows as a finding, so the writes that it refuses are recorded too.
     pub fn record_refused_write(&self, problem: &Problem) {
         let kind = match problem.code {
             ErrorCode::DiskFull => ClusterEventKind::DiskFull,
@@ -60,7 +60,7 @@ impl ReplicaJournal {
         self.record_throttled(kind, detail);
     }
 
-    /// Called when this replica has been elected. A hand-over is recorded by the one who knows why.
+    /// Records that this replica was elected. A hand-over is recorded by the old primary, which knows the reason.
     pub fn record_election(&self, cause: ElectionCause) {
         let me = self.node_name();
         let detail = match cause {

@@ -16,7 +16,7 @@ use super::{Replica, ReplicaCall, ReplicaError};
 const RETIREMENT_MAX: Duration = Duration::from_secs(3);
 
 impl Replica {
-    /// Starts to pass the lead on, and says whether it did.
+    /// Starts a hand-over, and says whether it did.
     pub(super) async fn hand_over(&self, to: ReplicaId, reason: HandOverReason) -> bool {
         let urgency = match reason {
             HandOverReason::Preferred | HandOverReason::Leaving => TransferUrgency::Planned,
@@ -56,8 +56,8 @@ impl Replica {
                 _ => sleep(Duration::from_millis(10)).await,
             }
         }
-        // The successor commits what this one had proposed, and other nodes are yet to hear of it. Stopping at
-        // once would leave those writes, and any still forwarded here, with an unknown outcome.
+        // Wait until the successor has committed what this replica proposed, and other nodes have heard of the change.
+        // Stopping at once would leave those writes, and any still forwarded here, with an unknown outcome.
         let end = began + RETIREMENT_MAX;
         loop {
             sleep(timing::HEARTBEAT).await;
@@ -76,7 +76,7 @@ impl Replica {
         matches!(answer, Err(ReplicaError::Redirect(Some(_))))
     }
 
-    /// The best replica to hand over to now. Partitions differ in their choice, so that the load is shared.
+    /// The replica to hand over to now: the preferred one if it can lead, or else the lowest id.
     pub(super) fn successor(&self) -> Option<ReplicaId> {
         let assignment = self.assignment();
         let partition = assignment.partition();

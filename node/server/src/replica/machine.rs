@@ -1,4 +1,7 @@
 //! A [`Store`] as the state machine of a Raft group.
+//!
+//! Applying is deterministic: the [`Audience`] decides how much is read for replies and events, never what is stored.
+//! An error from `apply` stops the replica.
 
 use std::fs;
 use std::io;
@@ -27,7 +30,7 @@ use crate::waiters::{Waiters, Waiting};
 /// The start of the names of checkpoints that are being sent or received.
 const IN_TRANSIT: &str = "in-transit-";
 
-/// A command as it lies in the log.
+/// A command as it is encoded in the log.
 #[derive(Serialize, Deserialize)]
 pub struct LoggedCommand {
     pub command: Command,
@@ -42,7 +45,7 @@ pub struct StoreMachine {
     dir: PathBuf,
     digest_snapshots: DigestSnapshots,
     archives: OpenArchives,
-    /// What the store has said of it.
+    /// The damage that the store has reported, if any.
     damage: watch::Sender<Option<String>>,
     closing: AtomicBool,
     upkeep: Upkeep,
@@ -96,7 +99,8 @@ impl StoreMachine {
         &self.archives
     }
 
-    /// While the result is kept, replies are whole. Otherwise the documents in them may be left unread.
+    /// Hold the result while waiting for a proposal. With nobody waiting, apply does not read the documents for
+    /// replies.
     pub fn await_replies(&self) -> Waiting<'_> {
         self.awaiting_replies.enter()
     }
@@ -106,7 +110,7 @@ impl StoreMachine {
         self.damage.borrow().is_some()
     }
 
-    /// Waits until it has.
+    /// Waits until the store reports damage, and gives the cause.
     pub async fn damage(&self) -> String {
         let mut damage = self.damage.subscribe();
         damage.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone()).unwrap_or_default()
@@ -123,8 +127,7 @@ impl StoreMachine {
         Ok(self.store.close_and_release(lock)?)
     }
 
-    /// Lets go of old events, and of frozen contents that nobody will ask for, which keep old data from being
-    /// compacted. Passes changed settings on.
+    /// Passes changed settings to the store, and drops old events and snapshots that nobody is reading.
     pub fn maintain(&self, assignment: &Assignment) {
         if let Err(problem) = self.store.space().configure(&assignment.space.settings, assignment.revision.0)
         {

@@ -1,7 +1,13 @@
-//! One running replica: its Raft group, its contents, and the actor that ties them together.
+//! One running replica of a partition: its Raft group, its contents, and the actor that ties them together.
 //!
-//! Writes go through the [actor](actor), which packs them into Raft entries. Reads skip it: they pass a
-//! barrier and then use the store directly.
+//! This is the lowest of the server's layers: `host` starts and stops replicas, and `grid` routes calls to them.
+//! [`Replica::serve`] is the way in. A write is admitted in [`mod@write`], packed into a Raft entry by the [`actor`], and
+//! applied by the [`machine`]. A [`read`] skips the actor: it passes a barrier and then uses the store directly.
+//!
+//! Invariants:
+//! - A new leader serves only after it has set the partition's clock and committed an entry in its own term.
+//! - The store's contents change only by applying the log or installing a snapshot.
+//! - [`ReplicaError::Redirect`] and [`ReplicaError::Problem`] mean that a write was not applied, and never will be.
 
 mod actor;
 mod archive;
@@ -75,12 +81,14 @@ pub struct Replica {
     clock: PartitionClock,
     actor: Addr<PartitionActor>,
     batcher: Arc<WriteBatcher>,
-    /// Whether it leads and has done what a new primary must before it takes requests.
+    /// Whether it leads, and has finished taking over. See [`reconcile`].
     serving: AtomicBool,
+    /// Set once it is about to stop. It then gives the lead away whenever it has it.
     retiring: AtomicBool,
     pending_writes: PendingWrites,
     started: Instant,
-    /// Where its log ended when it started. Until it has applied that, it is behind what it once showed.
+    /// Where its log ended when it started. Until it has applied that much, a read could see older data than before
+    /// the restart.
     log_end_at_start: Option<LogIndex>,
 }
 
@@ -121,7 +129,7 @@ impl Replica {
         self.group.id()
     }
 
-    /// The replica with its space, as this node's metadata last had them.
+    /// Its assignment, as of the last metadata that this node has seen.
     pub fn assignment(&self) -> Assignment {
         self.assignment.read().clone()
     }
@@ -145,6 +153,7 @@ impl Replica {
         self.group.is_stalled()
     }
 
+    /// Serves a call. The rarer ones are boxed, to keep the future of a plain read or write small.
     pub async fn serve(
         self: &Arc<Self>,
         call: ReplicaCall,

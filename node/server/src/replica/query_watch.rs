@@ -1,4 +1,4 @@
-//! Telling a waiting read or take that it has a match now. It is woken by the history, and never polls the store.
+//! Waking a waiting read or take when its query has a match. It follows the history, and never polls the store.
 
 use std::sync::Arc;
 

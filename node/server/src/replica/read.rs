@@ -1,4 +1,7 @@
-//! A read's way through a replica: the barrier, then the store.
+//! A read's way through a replica: the barrier, then the store or the history.
+//!
+//! A `lease` or `quorum` read sees every write that was acknowledged before it began, and no entry that has expired. An
+//! `any` read may be stale, but is not served by a replica that is still being filled.
 
 use std::sync::Arc;
 

@@ -39,7 +39,7 @@ impl StoreReader {
         self.failure.subscribe()
     }
 
-    /// Does a short read on one of the replica's pools. On a disk that hangs, reads neither wait for ever nor pile up.
+    /// Does a short read on one of the replica's pools. If the disk hangs, reads time out and new ones are refused.
     pub async fn run<T: Send + 'static>(
         &self,
         pool: &Pool,
@@ -56,7 +56,8 @@ impl StoreReader {
         Err(ReplicaError::Problem(Problem::new(ErrorCode::Unavailable, detail)))
     }
 
-    /// Stops the replica because its store failed a read. Another replica will serve that.
+    /// The error for a read that the store failed. Unless only its snapshot was too old, this stops the replica, and
+    /// the read is redirected.
     pub fn fail(&self, error: StoreError) -> ReplicaError {
         if matches!(error, StoreError::SnapshotTooOld) {
             return ReplicaError::Problem(Problem::new(

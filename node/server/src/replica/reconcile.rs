@@ -1,7 +1,12 @@
-//! What a replica does of its own accord, in rounds that its actor starts.
+//! Bringing a replica into line with its role and the metadata, in rounds that its actor starts.
 //!
-//! A primary takes over, passes declarations into its log, gives its group the shape that the metadata has,
-//! builds indexes, and hands over to the preferred replica. A backup keeps its copy of the clock. A witness frees its log.
+//! - A new leader takes over: it sets the partition's clock, and commits a first entry.
+//! - A primary passes declarations into its log, gives its group the membership that the metadata lists, hands over to
+//!   the preferred replica, and builds indexes.
+//! - A backup keeps its copy of the clock.
+//! - A witness frees its log, and gives the lead away if it gets it.
+//!
+//! A round may be cancelled at any await, so each step must be safe to repeat.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -23,17 +28,18 @@ use super::{Replica, ReplicaCall, ReplicaReply, declare_request};
 
 /// How often a backup sets its clock by the primary's, against drift.
 const CLOCK_REFRESH: Duration = Duration::from_secs(60);
-/// A primary that was not meant to be one serves this long before it hands over, unless it has to go.
-/// The preferred replica has often only just come back.
+/// A primary that is not the preferred one serves this long before it hands over, unless it is stopping. The preferred
+/// replica has often only just come back.
 const LEADERSHIP_MIN: Duration = Duration::from_millis(500);
 
-/// When the next round is due.
+/// How a round ended, which sets when the next is due.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RoundOutcome {
     /// The replica may start to serve.
     TookOver,
     /// There is more to do at once.
     MoreWork,
+    /// A step failed, or has not finished.
     Retry,
     Idle,
 }
@@ -55,7 +61,7 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    /// `term` is the one in which the replica leads.
+    /// Runs one round. `term` is the term in which the replica leads, if it does.
     pub async fn reconcile(&mut self, replica: &Arc<Replica>, term: Option<Term>) -> RoundOutcome {
         let assignment = replica.assignment();
         let round = async {
@@ -117,7 +123,8 @@ impl Reconciler {
         let group = &replica.group;
         let partition = assignment.partition();
         let declarations = declarations(store, assignment);
-        // Applying an entry shows that it has stalled, which an idle primary would not notice.
+        // A stall is only noticed when an entry is applied, so an idle primary whose store hangs proposes an empty
+        // one.
         let is_due = !declarations.is_empty() || store.is_hung_and_idle();
         if is_due && replica.propose(term, declarations, Vec::new()).await.is_err() {
             return RoundOutcome::Retry;
@@ -189,7 +196,7 @@ async fn gather_readings(replica: &Replica, assignment: &Assignment) -> Vec<Cloc
 async fn witness(replica: &Replica, assignment: &Assignment, leads: bool) -> RoundOutcome {
     let group = &replica.group;
     if leads {
-        // It was elected because it had the longer log. It can only pass that on, and then the lead.
+        // A witness is elected only because it has the longer log. It passes that on, and then the lead.
         if let Some(successor) = replica.successor().or(group.successors().first().copied()) {
             replica.hand_over(successor, HandOverReason::Witness).await;
         }

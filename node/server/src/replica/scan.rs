@@ -30,7 +30,7 @@ pub(super) struct Scanner {
     slow_query: Duration,
 }
 
-/// A scan that has ended lets go of its snapshot here, where that may block.
+/// Runs on a scan thread. A finished scan is dropped here, since releasing its snapshot may block.
 fn step(mut scan: Scan) -> Result<ControlFlow<ReadReply, Scan>, StoreError> {
     Ok(scan.step()?.map_or(Continue(scan), Break))
 }

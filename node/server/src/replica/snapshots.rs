@@ -1,4 +1,4 @@
-//! Copying a store to another replica: as a checkpoint's files, or as rows where there are none.
+//! Copying a store to another replica: as a checkpoint's files, or as rows if the store is in memory.
 
 use std::io;
 use std::sync::Arc;
@@ -36,7 +36,7 @@ impl SnapshotSink for StoreSink {
     fn write_chunk(&mut self, chunk: Bytes) -> io::Result<()> {
         match &mut self.received {
             Received::Files(files) => files.write_chunk(&chunk),
-            // A copy, unlike a command, can be refused, and is sent again later.
+            // Backpressure: unlike a command, a snapshot can be refused. It is sent again later.
             Received::Rows(rows) => match self.store.space().new_replica_shortage() {
                 Some(problem) => Err(io::Error::other(problem.detail)),
                 None => Ok(rows.write_chunk(&chunk)?),

@@ -18,7 +18,7 @@ impl Upkeep {
     }
 
     fn step(self, pool: Pool, store: Weak<Store>) {
-        // An error is left for the next read or apply to meet, which know what to do about it.
+        // An error is ignored here. The next read or apply meets it too, and stops the replica.
         drop(pool.clone().run(move || {
             match store.upgrade().is_some_and(|store| store.upkeep().unwrap_or(false)) {
                 true => self.step(pool, store),

@@ -1,7 +1,7 @@
 //! Comparing a partition's replicas.
 //!
-//! The primary commits a verify command. Each replica freezes its contents at that command and goes on
-//! applying, so the digests are of one log position however busy the partition is.
+//! The primary commits a verify command. Each replica takes a snapshot at that command and goes on applying, so the
+//! digests are of one log position however busy the partition is.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! The state machine of a witness, which keeps nothing but how far it has got.
+//! The state machine of a witness: a replica that votes and stores the log, but keeps no entries. Its only state is its
+//! position in the log.
 
 use std::io;
 use std::path::{Path, PathBuf};

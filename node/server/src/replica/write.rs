@@ -1,4 +1,8 @@
 //! A write's way into a replica: admission, the actor's queue, and the proposal.
+//!
+//! Applying an entry can refuse nothing, or replicas would differ. So all backpressure acts here, before the log: a write
+//! is refused if the replica has stalled, if a replica is short of disk or memory, or if too many are
+//! [pending](super::backpressure).
 
 use std::sync::Arc;
 
@@ -71,13 +75,13 @@ impl Replica {
         reading.await?.map_err(|error| self.reader.fail(error))
     }
 
-    /// Why there is no room for a write, here or on another replica. Apply itself can refuse nothing.
+    /// Why there is no room for a write, here or on a backup.
     fn shortage(&self, request: &WriteRequest) -> Option<Problem> {
         let store = self.contents.data().filter(|_| request.operation.adds_data())?.store();
         store.admit().or_else(|| self.group.follower_shortage())
     }
 
-    /// A repeat must get its first reply, even when a new write would be refused.
+    /// Refuses a write, unless its idempotency token shows that it was applied before. Then it gets its first reply.
     async fn refuse_unless_repeated(
         self: &Arc<Self>,
         request: &WriteRequest,

@@ -1,9 +1,8 @@
-//! Under load, letting small writes go to their partitions together.
+//! Batching small writes across the partitions of one Raft thread.
 //!
-//! A Raft round costs far more than a small write, and most of that is in waking threads, sending and syncing.
-//! Those are shared by all groups that move at the same moment. So while many writes are under way on one
-//! thread's partitions, new ones wait until most of that number have gathered, or for a moment at most.
-//! With only a few under way, nothing waits.
+//! A Raft round costs far more than a small write, mostly in waking threads, sending and syncing. Groups that propose
+//! at the same moment share those costs. So while many writes are in flight, new ones are held until most of that
+//! number are waiting, or for [`WAIT_MAX`], and then go to their actors together. With only a few in flight, none is held.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,13 +15,14 @@ use tokio::time::timeout;
 
 use super::actor::{PartitionActor, QueuedWrite};
 
-/// With fewer writes under way than this, none waits.
+/// With fewer writes in flight than this, none is held.
 const IN_FLIGHT_MIN: usize = 12;
-/// A round goes when all but this part of the crowd are there.
+/// A batch does not wait for the last sixteenth of the writes that it expects.
 const STRAGGLERS_DIVISOR: usize = 16;
 const WAIT_MAX: Duration = Duration::from_millis(5);
-/// So many writes, or one of so many bytes, are worth a round of their own.
+/// A batch of this many writes is sent at once.
 const BATCH_WRITES_MAX: usize = 256;
+/// A larger write is worth a Raft round of its own, and skips the batcher.
 const SMALL_BYTES_MAX: usize = 16 << 10;
 
 /// One for each of the threads that partition actors run on.
@@ -38,7 +38,7 @@ struct State {
     waiting: Vec<(Addr<PartitionActor>, QueuedWrite)>,
     /// The writes that wait here or for their commit.
     in_flight: usize,
-    /// The most that were under way at once since a wait last ran out.
+    /// The highest `in_flight` since a batch last timed out: how many writes the next batch can expect.
     peak_in_flight: usize,
 }
 
@@ -49,7 +49,7 @@ impl State {
     }
 }
 
-/// Counts a write as under way until this is dropped.
+/// Counts a write as in flight until this is dropped.
 pub struct InFlightWrite<'a>(&'a WriteBatcher);
 
 impl Drop for InFlightWrite<'_> {
@@ -65,7 +65,7 @@ impl WriteBatcher {
         batcher
     }
 
-    /// Sends the write to its actor, now or with the next round.
+    /// Sends the write to its actor, now or with the next batch.
     pub fn submit(&self, actor: &Addr<PartitionActor>, write: QueuedWrite) -> Option<InFlightWrite<'_>> {
         if write.size > SMALL_BYTES_MAX {
             actor.do_send(write);

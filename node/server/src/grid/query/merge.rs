@@ -1,8 +1,8 @@
-//! One page from the pages of many partitions.
+//! Merging the pages of many partitions into one.
 //!
-//! Entries are spread evenly, so each partition is first asked only for a generous share. One that turns out to
-//! have more of the page is asked again for all of it, and its new answer replaces the old: so what a page has
-//! from a partition is always of one moment.
+//! Entries are spread evenly, so each partition is first asked only for a generous share of the page. One that turns out
+//! to have more is asked again for a whole page, and the new answer replaces the old. So a page's entries from one
+//! partition always come from one snapshot.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +15,7 @@ use crate::grid::FAN_OUT;
 use crate::grid::resolved_type::AttemptError;
 use crate::grid::router::unexpected_reply;
 
-/// What a partition said beside its entries.
+/// What a partition reported besides its entries.
 pub struct PartitionState {
     pub clock: Clock,
     pub version: Version,

@@ -1,4 +1,4 @@
-//! Queries over the partitions of a type. One gives the whole answer or an error, never a part.
+//! Queries over the partitions of a type. A query gives the whole answer or an error, never a partial result.
 
 pub(super) mod cursor;
 mod merge;
@@ -97,7 +97,7 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The partitions' answers as they come, with so many being worked on at once.
+    /// The partitions' answers as they come, with at most `at_once` partitions working at a time.
     fn answers(
         &self,
         partitions: Vec<PartitionId>,

@@ -38,7 +38,7 @@ impl SweepKind {
     }
 }
 
-/// What a sweep that was done to `count` entries says when it cannot go on.
+/// The problem of a sweep that failed after it had changed `count` entries.
 fn unfinished(count: u64, Problem { code, detail }: Problem) -> Problem {
     if code.status() < 500 && !code.is_transient() {
         return Problem::new(code, format!("{detail}. {count} other entries were changed, and stay so"));

@@ -219,7 +219,8 @@ impl Take<'_> {
         }
         match failure {
             Some(error) if taken.is_empty() => return Err(error),
-            // A repeat could get more than this reply would have. Without a key, there is no repeat to wait for.
+            // With a key, a repeat gets these entries and the missing ones. Without one, these would be lost, so they
+            // are returned.
             Some(_) if is_keyed => {
                 let detail = "the take reached only some of its partitions: repeat it with the same Idempotency-Key to get its entries";
                 return Err(Problem::new(ErrorCode::OutcomeUnknown, detail).into());

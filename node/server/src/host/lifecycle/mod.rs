@@ -1,7 +1,12 @@
-//! One replica on this node, from its first start until it is deleted or handed on.
+//! One replica on this node, from its first start until it is deleted or released to another node.
 //!
-//! A replica that fails is closed and opened again from what is on the disk. One that may have lost state
-//! never votes again: it stands aside until the coordinator replaces it, or starts a generation from its copy.
+//! A replica that fails is closed, and opened again from what is on the disk.
+//!
+//! Invariants:
+//! - A replica is registered before it first votes, so a missing directory is never taken for a new replica.
+//! - One that may have lost state never votes again. It is suspended until the coordinator replaces it, or revives the
+//!   partition from its copy.
+//! - The registration is removed last, so the next start finishes a deletion that was interrupted.
 
 mod failure;
 mod removal;
@@ -42,7 +47,7 @@ pub struct Lifecycle {
     registration: Option<Registration>,
     storage: Option<Storage>,
     descriptors: Option<DescriptorClaim>,
-    /// Why it must not vote again.
+    /// Why it may have lost state, and so must not vote again.
     lost_state: Option<&'static str>,
     /// Whether it has run in this process.
     has_run: bool,
@@ -65,7 +70,8 @@ impl Lifecycle {
             .filter(|boot| **boot != Boot::current())
             .map(|_| "its host crashed while `storage.fsync` was off");
         let descriptors = match &*desired.borrow() {
-            // A directory that changes hands may come from a dead node, to which it cannot go back.
+            // These replicas get descriptors even beyond the budget. A directory that is taken over may come from a
+            // dead node, and cannot go back.
             DesiredState::Run(assignment)
                 if registration.is_some()
                     || assignment.stands_in_for_local()
@@ -118,7 +124,8 @@ impl Lifecycle {
         }
     }
 
-    /// Does what the assignment asks until that changes or it is time to try again.
+    /// Runs the replica. If it fails or is suspended, reports that, and waits for a new desired state or for the time
+    /// to retry.
     async fn reconcile(&mut self, assignment: &Assignment) {
         let (state, retry) = match self.run(assignment).await {
             Ok(RunOutcome::AssignmentEnded) => return,

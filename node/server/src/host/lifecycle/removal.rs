@@ -9,6 +9,7 @@ use crate::host::registry::Registration;
 use crate::host::replica_dir::ReplicaDir;
 
 impl Lifecycle {
+    /// Closes the replica. If it ran without fsync, its log is synced, so that a reboot does not count as a loss.
     pub(super) async fn stop(&mut self) -> io::Result<()> {
         self.close().await?;
         let unsynced = self.registration.clone().filter(|registration| registration.unsynced_in.is_some());
@@ -19,8 +20,8 @@ impl Lifecycle {
         Ok(())
     }
 
-    /// Lets go of the directory, and says whether another node took it before the order changed. Until then the
-    /// replica stays registered: if the others give it up instead, nobody else would delete it.
+    /// Closes the directory, and says whether another node took it before the desired state changed. Until then the
+    /// replica stays registered: if the cluster gives it up instead, no other node would delete it.
     pub(super) async fn wait_for_new_owner(&mut self) -> io::Result<bool> {
         self.close().await?;
         let Some(registration) = &self.registration else { return Ok(true) };
@@ -38,6 +39,7 @@ impl Lifecycle {
         }
     }
 
+    /// Forgets the replica, and leaves its files.
     pub(super) async fn release(&mut self) -> io::Result<()> {
         self.close().await?;
         self.registration = None;
@@ -45,6 +47,7 @@ impl Lifecycle {
         self.blocking(move |host| host.registry.remove(id)).await
     }
 
+    /// Deletes the replica's directory and log, and keeps its registration.
     pub(super) async fn purge(&mut self) -> io::Result<()> {
         let path = self.storage.as_ref().map(|storage| storage.dir.path().to_owned());
         let _ = self.close().await;

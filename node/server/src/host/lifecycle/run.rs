@@ -91,7 +91,8 @@ impl Lifecycle {
             preferred: partition.primary == self.id,
         };
         let group = self.host.replicator.start(options).await?;
-        // The take-over is recorded before the replica can admit others, since repeating it would drop them.
+        // The revival is recorded before the replica can admit others, since repeating it would drop them from the
+        // group.
         if revive && let Err(error) = self.record_revived(assignment, unsynced_in).await {
             group.stop().await;
             return Err(error);
@@ -141,7 +142,8 @@ impl Lifecycle {
         self.host.mark_stopped(self.id);
         replica.stop().await;
         if assignment.space.is_central(assignment.replica()) && outcome.is_ok() {
-            // The directory may be wanted elsewhere, and is only taken again under the epoch then in force.
+            // Another node may be waiting for the directory. If it stays here, it is opened again under the epoch of
+            // that time.
             self.close().await?;
         }
         outcome.map_err(|error| self.crash_loop.observe(error, started.elapsed(), replica.is_short_of_disk()))

@@ -17,7 +17,7 @@ use crate::host::replica_dir::{Marker, ReplicaDir};
 use crate::host::{Host, own_log};
 use crate::replica::{Assignment, Contents, DesiredState};
 
-/// The cache of a replica that changes hands is emptied after this, so as not to slow a new owner on the same machine.
+/// A released replica's cache is emptied only after this, so as not to slow a new owner on the same machine.
 const HAND_OVER_TIME: Duration = Duration::from_millis(500);
 
 /// A replica's open files.

@@ -19,7 +19,7 @@ pub struct Marker {
     pub space: SpaceName,
     pub partition: PartitionId,
     pub replica: ReplicaId,
-    /// The node that last took the directory, at `epoch`. One that knows only an earlier epoch keeps out.
+    /// The node that last took the directory, at `epoch`. A node with an earlier epoch may not open it.
     pub owner: NodeName,
     pub epoch: Epoch,
     /// The last generation that was started from this copy.
@@ -32,7 +32,7 @@ pub struct Marker {
 /// `released.json`. It lies among the log's files, so that every build deletes it with them.
 #[derive(Serialize, Deserialize)]
 pub struct Released {
-    /// The owner's.
+    /// The epoch of the owner that closed the files.
     pub epoch: Epoch,
 }
 

@@ -1,14 +1,17 @@
-//! A replica's directory: who it belongs to, and the exclusive right to write it.
+//! A replica's directory: who owns it, and the exclusive right to write it.
 //!
-//! It holds a marker, the store, a redo log if it is on central storage, and checkpoints in transit. A
-//! directory whose marker names another replica, or that has files and no marker, is never touched.
+//! It holds a marker, the store, a redo log if it is on central storage, and checkpoints in transit.
 //!
-//! On central storage the lock is only the first guard. The marker is a new owner's claim, which the old one's
-//! [`Fence`] finds. Unless the old one has left word that it let go, the new one waits out that fence's lease, and then
-//! [moves the files](take_over).
+//! On central storage the lock may be lost unnoticed. So a new owner also writes its claim into the marker, where the old
+//! owner's [`Fence`] finds it. Unless the old owner recorded that it closed the files, the new one waits for that fence's
+//! lease to end, and then [moves the files](take_over).
 //!
-//! A node that is paused between reading the marker and saving it would overwrite a later claim. So each also leaves its
-//! claim in a file of its own, and looks for later ones after every save.
+//! A node that is paused between reading the marker and saving it would overwrite a later claim. So each owner also leaves
+//! its claim in a file of its own, and looks for later ones after every save.
+//!
+//! Invariants:
+//! - A directory that holds another live replica, or files and no marker, is never touched.
+//! - A directory never goes back to an owner with an earlier epoch.
 
 mod marker;
 mod take_over;
@@ -96,7 +99,7 @@ impl ReplicaDir {
         let mut marker =
             Marker { revived: found.revived, contested: found.contested || changes_hands, ..wanted };
         if changes_hands {
-            // The first build would leave that file behind when it deletes the replica.
+            // Builds of cluster version 1 would leave the claim's file behind when they delete the replica.
             if version >= V2 {
                 take_over::claim(path, marker.epoch)?;
             }
@@ -104,7 +107,8 @@ impl ReplicaDir {
         }
         let claimed = Instant::now();
         let files_dir = take_over::files_dir(path)?;
-        // An owner that takes its word back looks at the marker afterwards, so one of the two sees the other.
+        // An old owner that reopens the directory removes this file and then checks the marker, so one of the two sees
+        // the other.
         let released_file = files_dir.join(LOG).join(RELEASED);
         let released = files::load::<Released>(&released_file).ok().flatten();
         if changes_hands && !found.contested && released.is_some_and(|released| released.epoch == found.epoch)
@@ -119,7 +123,7 @@ impl ReplicaDir {
         Ok(Self { path: path.to_owned(), files_dir, claimed, marker, lock: Some(lock) })
     }
 
-    /// Saves the lock's descriptor. It is only for a directory that the data directory's lock guards too.
+    /// Gives up the lock, to save a file descriptor. Only for a directory that the data directory's lock guards too.
     pub fn unlock(&mut self) {
         drop(self.lock.take());
     }
@@ -129,8 +133,8 @@ impl ReplicaDir {
         self.marker.contested.then(|| self.claimed + Fence::TAKE_OVER_DELAY)
     }
 
-    /// Ends a contest whose time is over. The files stay where they are unless `may_move`, since the first build would
-    /// not find them.
+    /// Call this after [`Self::contested_until`] has passed. The files are moved only if `may_move`, since builds of
+    /// cluster version 1 would not find them.
     pub fn finish_take_over(&mut self, may_move: bool) -> io::Result<()> {
         if self.marker.contested {
             let fence = self.fence();
@@ -141,7 +145,8 @@ impl ReplicaDir {
             fence.check()?;
             self.update(Marker { contested: false, ..self.marker.clone() })?;
         }
-        // A server may keep what the old owner has open. It is only room, and goes at the next start or with the replica.
+        // A file server may refuse to delete what the old owner has open. That costs only disk space, until the next
+        // start or the replica's deletion.
         let remove = |()| take_over::remove_earlier(&self.path, self.marker.epoch, &self.files_dir);
         let _ = self.fence().check().and_then(remove);
         Ok(())
@@ -163,7 +168,7 @@ impl ReplicaDir {
         })
     }
 
-    /// Leaves word that the replica's files are closed, which spares the next owner its wait.
+    /// Records that the replica's files are closed, which spares the next owner its wait.
     pub fn record_released(&self) -> io::Result<()> {
         self.fence().check()?;
         files::save(&self.log().join(RELEASED), &Released { epoch: self.marker.epoch })
