@@ -111,7 +111,7 @@ pub struct Figures {
 }
 
 impl Figures {
-    /// Of one piece of work that is timed whole.
+    /// Of one chunk of work that is timed whole.
     pub fn of_whole(operations: u64, time: Duration) -> Self {
         let per_second = operations as f64 / time.as_secs_f64();
         let ms = time.as_secs_f64() * 1e3;

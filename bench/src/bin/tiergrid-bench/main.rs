@@ -1,16 +1,15 @@
 //! Benchmarks Tiergrid beside its peers on loopback: one system at a time, in rounds.
 //!
-//! A row of the table is a [`Work`](work::Work), which each [`System`](systems::System) does in turn. Each gets a
+//! A row of the table is a [`Benchmark`](benchmark::Benchmark), which each [`System`](systems::System) does in turn. Each gets a
 //! load generator that is as light as can be, since it shares the processors with the servers.
 
-mod flights;
+mod benchmark;
+mod http_client;
 mod load;
 mod parts;
-mod plain;
 mod processes;
 mod report;
 mod systems;
-mod work;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -111,11 +110,11 @@ async fn compare(options: &Options, report: &mut Report) -> Result<()> {
             // One load of the data serves both.
             Part::Tiers if options.wants(Part::Container) => {}
             Part::Tiers | Part::Container => parts::tiers::run(options, report).await?,
-            Part::Flights => flights::run(options, report).await?,
+            Part::Flights => parts::flights::run(options, report).await?,
             Part::Idle => parts::idle::run(options, report).await?,
             Part::Overwrites => parts::overwrites::run(options, report).await?,
             Part::Scaling => parts::scaling::run(options, report).await?,
-            Part::Failover => parts::resilience::run(options, report).await?,
+            Part::Failover => parts::failover::run(options, report).await?,
         }
     }
     Ok(())

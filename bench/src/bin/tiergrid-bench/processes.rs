@@ -145,12 +145,12 @@ pub fn cpu_time(processes: &[Process]) -> Result<Duration> {
 }
 
 /// Waits until the compactions and checkpoints that earlier work has left behind are over.
-pub async fn settle(processes: &[Process]) -> Result<()> {
-    const LOOK: Duration = Duration::from_millis(250);
+pub async fn wait_until_idle(processes: &[Process]) -> Result<()> {
+    const WINDOW: Duration = Duration::from_millis(250);
     retry("the servers to fall quiet", async || {
         let before = cpu_time(processes)?;
-        tokio::time::sleep(LOOK).await;
-        ensure!(cpu_time(processes)?.saturating_sub(before) < LOOK / 4, "they are still busy");
+        tokio::time::sleep(WINDOW).await;
+        ensure!(cpu_time(processes)?.saturating_sub(before) < WINDOW / 4, "they are still busy");
         Ok(())
     })
     .await

@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use crate::Options;
 use crate::load::Mix;
-use crate::processes::settle;
+use crate::processes::wait_until_idle;
 use crate::report::{Report, markdown, median};
 use crate::systems::System;
-use crate::systems::grid::{Shape, Tiergrid};
+use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 
 const REPLICAS: usize = 256;
 /// Enough that every replica has some.
@@ -18,14 +18,14 @@ const KEYS: u32 = 10_000;
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let mut rows = Vec::new();
     let duration = Duration::from(options.duration);
-    for shape in [Shape::ONE, Shape::THREE] {
-        let shape = Shape { partitions: REPLICAS, ..shape };
+    for spec in [ClusterSpec::ONE, ClusterSpec::THREE] {
+        let spec = ClusterSpec { partitions: REPLICAS, ..spec };
         let mix = Mix { keys: KEYS, ..Mix::writes(options) };
-        let grid = Tiergrid::start(options, shape, mix).await?;
+        let grid = Tiergrid::start(options, spec, mix).await?;
         let nodes = grid.processes();
         let mut shares = Vec::new();
         for node in &nodes {
-            settle(&[*node]).await?;
+            wait_until_idle(&[*node]).await?;
         }
         let times = || nodes.iter().map(|node| node.own_cpu_time()).collect::<Result<Vec<_>>>();
         for _ in 0..options.rounds {
@@ -37,7 +37,7 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
         let sizes = nodes.iter().map(|node| node.resident_mib()).collect::<Result<Vec<_>>>()?;
         let share = median(shares);
         let size = sizes.into_iter().fold(0.0, f64::max);
-        rows.push([shape.nodes.to_string(), format!("{share:.1}%"), format!("{size:.0} MiB")]);
+        rows.push([spec.nodes.to_string(), format!("{share:.1}%"), format!("{size:.0} MiB")]);
     }
     let text = format!("The busiest node, with {REPLICAS} replicas. The goal is under 5% and 200 MiB.");
     report.note("Idle", format!("{text}\n\n{}", markdown(["nodes", "of a core", "resident"], rows)));

@@ -1,8 +1,9 @@
-//! What can be measured, other than the [flights](crate::flights).
+//! The parts that `--only` chooses from.
 
+pub mod failover;
+pub mod flights;
 pub mod idle;
 pub mod overwrites;
 pub mod peers;
-pub mod resilience;
 pub mod scaling;
 pub mod tiers;

@@ -11,7 +11,7 @@ use crate::Options;
 use crate::load::{Figures, Mix};
 use crate::report::{Report, markdown, rounded};
 use crate::systems::System;
-use crate::systems::grid::{Shape, Tiergrid, node_name};
+use crate::systems::tiergrid::{ClusterSpec, Tiergrid, node_name};
 
 const SLICES: u32 = 5;
 
@@ -24,7 +24,7 @@ fn mebibytes_in(dir: &Path) -> f64 {
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let mix = Mix { keys: 10 * options.keys, ..Mix::writes(options) };
-    let grid = Tiergrid::start(options, Shape::ONE, mix).await?;
+    let grid = Tiergrid::start(options, ClusterSpec::ONE, mix).await?;
     let data = grid.dir.path().join(node_name(0));
     let slice = Duration::from(options.overwrites) / SLICES;
     let mut rows = Vec::new();

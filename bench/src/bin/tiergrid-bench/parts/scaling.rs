@@ -5,20 +5,20 @@ use anyhow::Result;
 use crate::Options;
 use crate::load::Mix;
 use crate::report::{Report, markdown, median, rounded};
-use crate::systems::grid::Shape;
+use crate::systems::tiergrid::ClusterSpec;
 use crate::systems::{Sample, System};
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
-    let shape = Shape::THREE;
+    let spec = ClusterSpec::THREE;
     let mix = Mix::writes(options);
     let mut rows = Vec::new();
-    for (change, shape, mix) in [
-        ("nothing", shape, mix),
-        ("entries", shape, Mix { keys: 10 * mix.keys, ..mix }),
-        ("partitions", Shape { partitions: 10 * shape.partitions, ..shape }, mix),
-        ("connections", shape, Mix { connections: 10 * mix.connections, ..mix }),
+    for (change, spec, mix) in [
+        ("nothing", spec, mix),
+        ("entries", spec, Mix { keys: 10 * mix.keys, ..mix }),
+        ("partitions", ClusterSpec { partitions: 10 * spec.partitions, ..spec }, mix),
+        ("connections", spec, Mix { connections: 10 * mix.connections, ..mix }),
     ] {
-        let grid = super::peers::warm_grid(options, shape, mix).await?;
+        let grid = super::peers::warm_grid(options, spec, mix).await?;
         let mut cells = Vec::new();
         for mix in [Mix { read_percent: 100, ..mix }, mix] {
             let mut samples = Vec::new();

@@ -11,12 +11,12 @@ use anyhow::Result;
 use tiergrid_api::ByteSize;
 
 use super::peers::warm_grid;
+use crate::benchmark::Benchmark;
 use crate::load::{Figures, Mix};
-use crate::processes::{Process, output_of, settle};
+use crate::processes::{Process, output_of, wait_until_idle};
 use crate::report::{Report, Side};
 use crate::systems::System;
-use crate::systems::grid::{Shape, Tiergrid};
-use crate::work::Work;
+use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 use crate::{Options, Part};
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
@@ -24,12 +24,13 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let cold = Mix { keys, ..Mix::reads(options) };
     let hot = Mix::reads(options);
     let mut small =
-        Tiergrid::start(options, Shape { memory: options.small_memory, ..Shape::ONE }, cold).await?;
-    settle(&small.processes()).await?;
-    let large = warm_grid(options, Shape::ONE, hot).await?;
+        Tiergrid::start(options, ClusterSpec { memory: options.small_memory, ..ClusterSpec::ONE }, cold)
+            .await?;
+    wait_until_idle(&small.processes()).await?;
+    let large = warm_grid(options, ClusterSpec::ONE, hot).await?;
     for _ in 0..options.rounds {
-        report.add(Work::ColdReads, Side::Tiergrid, small.measure(cold, options).await?);
-        report.add(Work::ColdReads, Side::Peer, large.measure(hot, options).await?);
+        report.add(Benchmark::ColdReads, Side::Tiergrid, small.measure(cold, options).await?);
+        report.add(Benchmark::ColdReads, Side::Peer, large.measure(hot, options).await?);
     }
     if !options.wants(Part::Container) {
         return Ok(());
@@ -40,15 +41,15 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     }
     small.servers.kill(0)?;
     let limit = ByteSize(options.small_memory.0 / 2 * 3);
-    let confined = Confined::start(&small, limit, options).await?;
+    let container = ContainerNode::start(&small, limit, options).await?;
     let mut reads = 0;
     let mut bytes = 0;
     for _ in 0..options.rounds {
-        report.add(Work::ConfinedReads, Side::Tiergrid, confined.measure(cold, options).await?);
-        let before = confined.process.bytes_read()?;
-        reads += confined.drive(cold, Duration::from_secs(1)).await?.operations;
-        bytes += confined.process.bytes_read()? - before;
-        report.add(Work::ConfinedReads, Side::Peer, large.measure(hot, options).await?);
+        report.add(Benchmark::ContainerReads, Side::Tiergrid, container.measure(cold, options).await?);
+        let before = container.process.bytes_read()?;
+        reads += container.drive(cold, Duration::from_secs(1)).await?.operations;
+        bytes += container.process.bytes_read()? - before;
+        report.add(Benchmark::ContainerReads, Side::Peer, large.measure(hot, options).await?);
     }
     let kib = bytes as f64 / reads as f64 / 1024.0;
     let text = format!("With {keys} entries and a limit of {limit}, a get read {kib:.1} KiB from the disk.");
@@ -63,9 +64,9 @@ fn docker(arguments: &[&str]) -> Command {
 }
 
 /// The name of an image and of its container. Dropping it removes both.
-struct Name(String);
+struct DockerName(String);
 
-impl Drop for Name {
+impl Drop for DockerName {
     fn drop(&mut self) {
         for kind in ["container", "image"] {
             // It may never have been made.
@@ -75,15 +76,15 @@ impl Drop for Name {
 }
 
 /// A stopped node's data, served from a container.
-struct Confined<'a> {
+struct ContainerNode<'a> {
     grid: &'a Tiergrid,
     process: Process,
-    _name: Name,
+    _name: DockerName,
 }
 
-impl<'a> Confined<'a> {
+impl<'a> ContainerNode<'a> {
     async fn start(grid: &'a Tiergrid, limit: ByteSize, options: &Options) -> Result<Self> {
-        let name = Name(format!("tiergrid-bench-{}", std::process::id()));
+        let name = DockerName(format!("tiergrid-bench-{}", std::process::id()));
         let dir = grid.dir.path();
         let mut build = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/image/build"));
         build.arg(&name.0).env("TIERGRID_BINARY", options.binary()?);
@@ -105,7 +106,7 @@ impl<'a> Confined<'a> {
     }
 }
 
-impl System for Confined<'_> {
+impl System for ContainerNode<'_> {
     fn processes(&self) -> Vec<Process> {
         vec![self.process]
     }

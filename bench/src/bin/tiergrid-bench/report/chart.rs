@@ -1,6 +1,6 @@
 //! The medians as pairs of bars in SVG. Each pair has its own scale.
 
-use super::{CPU, Contest, Figure, MEMORY, P99, RATE, rounded};
+use super::{CPU, Comparison, Figure, MEMORY, P99, RATE, rounded};
 
 const PANELS: [(&str, Figure); 4] = [
     ("a second (more is better)", RATE),
@@ -19,9 +19,9 @@ fn text(x: f64, y: usize, style: &str, words: &str) -> String {
     format!(r#"<text x="{x:.0}" y="{y}" {style}>{words}</text>"#)
 }
 
-pub fn draw(contests: &[Contest<'_>]) -> String {
+pub fn draw(comparisons: &[Comparison<'_>]) -> String {
     let width = LABEL_WIDTH + PANELS.len() * PANEL_WIDTH;
-    let height = (contests.len() + 1) * ROW_HEIGHT;
+    let height = (comparisons.len() + 1) * ROW_HEIGHT;
     let left = |panel: usize| (LABEL_WIDTH + panel * PANEL_WIDTH) as f64;
     let mut parts = vec![
         format!(
@@ -32,13 +32,13 @@ pub fn draw(contests: &[Contest<'_>]) -> String {
     ];
     let titles = PANELS.iter().enumerate();
     parts.extend(titles.map(|(panel, (title, _))| text(left(panel), 22, r#"font-weight="bold""#, title)));
-    for (number, contest) in contests.iter().enumerate() {
-        let row = contest.0.row();
+    for (number, comparison) in comparisons.iter().enumerate() {
+        let row = comparison.0.row();
         let top = (number + 1) * ROW_HEIGHT;
         parts.push(text(8.0, top + 11, "", row.title));
         parts.push(text(8.0, top + 11 + BAR_HEIGHT, r#"fill="dimgray""#, &format!("beside {}", row.peer)));
         for (panel, (_, figure)) in PANELS.into_iter().enumerate() {
-            let medians = contest.medians(figure);
+            let medians = comparison.medians(figure);
             let x = left(panel);
             for (side, (value, colour)) in medians.into_iter().zip(COLOURS).enumerate() {
                 let y = top + side * BAR_HEIGHT;

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use crate::Options;
+use crate::benchmark::Benchmark;
 use crate::systems::Sample;
-use crate::work::Work;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Side {
@@ -20,7 +20,7 @@ pub enum Side {
 #[derive(Default)]
 pub struct Report {
     /// By [`Side`].
-    samples: BTreeMap<Work, [Vec<Sample>; 2]>,
+    samples: BTreeMap<Benchmark, [Vec<Sample>; 2]>,
     notes: Vec<String>,
 }
 
@@ -33,10 +33,10 @@ const CPU: Figure = |sample| sample.server_micros;
 const CLIENT_CPU: Figure = |sample| sample.client_micros;
 const MEMORY: Figure = |sample| sample.memory_mib;
 
-/// One work that both sides have done.
-struct Contest<'a>(Work, &'a [Vec<Sample>; 2]);
+/// One benchmark that both sides have done.
+struct Comparison<'a>(Benchmark, &'a [Vec<Sample>; 2]);
 
-impl Contest<'_> {
+impl Comparison<'_> {
     /// Tiergrid's, and the peer's.
     fn medians(&self, figure: Figure) -> [f64; 2] {
         self.1.each_ref().map(|samples| median(samples.iter().map(figure)))
@@ -67,10 +67,13 @@ pub fn markdown<const N: usize>(header: [&str; N], rows: Vec<[String; N]>) -> St
 }
 
 impl Report {
-    pub fn add(&mut self, work: Work, side: Side, sample: Sample) {
+    pub fn add(&mut self, benchmark: Benchmark, side: Side, sample: Sample) {
         let [rate, p50, cpu, client] = [RATE, P50, CPU, CLIENT_CPU].map(|figure| rounded(figure(&sample)));
-        eprintln!("{}, {side:?}: {rate} a second, median {p50} ms, {cpu} + {client} µs", work.row().title);
-        self.samples.entry(work).or_default()[side as usize].push(sample);
+        eprintln!(
+            "{}, {side:?}: {rate} a second, median {p50} ms, {cpu} + {client} µs",
+            benchmark.row().title
+        );
+        self.samples.entry(benchmark).or_default()[side as usize].push(sample);
     }
 
     pub fn note(&mut self, title: &str, text: String) {
@@ -80,11 +83,11 @@ impl Report {
 
     pub fn write(&self, options: &Options) -> Result<()> {
         let whole = self.samples.iter().filter(|(_, sides)| sides.iter().all(|samples| !samples.is_empty()));
-        let contests: Vec<_> = whole.map(|(work, sides)| Contest(*work, sides)).collect();
+        let comparisons: Vec<_> = whole.map(|(benchmark, sides)| Comparison(*benchmark, sides)).collect();
         let mut sections = self.notes.clone();
-        if !contests.is_empty() {
-            sections.insert(0, table::write(&contests, options));
-            std::fs::write(options.output.join("results.svg"), chart::draw(&contests))?;
+        if !comparisons.is_empty() {
+            sections.insert(0, table::write(&comparisons, options));
+            std::fs::write(options.output.join("results.svg"), chart::draw(&comparisons))?;
         }
         let text = sections.join("\n");
         std::fs::write(options.output.join("results.md"), &text)?;

@@ -1,13 +1,13 @@
 //! The medians of each work, side by side, and whether they reach the goal.
 
-use super::{CLIENT_CPU, CPU, Contest, MEMORY, P50, P99, RATE, markdown, rounded};
+use super::{CLIENT_CPU, CPU, Comparison, MEMORY, P50, P99, RATE, markdown, rounded};
 use crate::Options;
-use crate::work::Goal;
+use crate::benchmark::Goal;
 
-fn outcome(contest: &Contest<'_>) -> [String; 6] {
-    let row = contest.0.row();
+fn outcome(comparison: &Comparison<'_>) -> [String; 6] {
+    let row = comparison.0.row();
     let ratio = |figure| {
-        let [ours, theirs] = contest.medians(figure);
+        let [ours, theirs] = comparison.medians(figure);
         ours / theirs
     };
     let rate = ratio(RATE);
@@ -21,27 +21,34 @@ fn outcome(contest: &Contest<'_>) -> [String; 6] {
     };
     let goal = goal.map(|(goal, is_met)| format!("{goal}: {}", if is_met { "met" } else { "**missed**" }));
     let [title, peer, guarantee] = [row.title, row.peer, row.guarantee].map(str::to_owned);
-    [title, peer, pair(contest.medians(RATE)), format!("{reached:.2}"), goal.unwrap_or_default(), guarantee]
+    [
+        title,
+        peer,
+        pair(comparison.medians(RATE)),
+        format!("{reached:.2}"),
+        goal.unwrap_or_default(),
+        guarantee,
+    ]
 }
 
 fn pair(medians: [f64; 2]) -> String {
     medians.map(rounded).join(" / ")
 }
 
-fn costs(contest: &Contest<'_>) -> [String; 6] {
+fn costs(comparison: &Comparison<'_>) -> [String; 6] {
     let [p50, p99, cpu, client, memory] =
-        [P50, P99, CPU, CLIENT_CPU, MEMORY].map(|it| pair(contest.medians(it)));
-    [contest.0.row().title.to_owned(), p50, p99, cpu, client, memory]
+        [P50, P99, CPU, CLIENT_CPU, MEMORY].map(|it| pair(comparison.medians(it)));
+    [comparison.0.row().title.to_owned(), p50, p99, cpu, client, memory]
 }
 
-pub fn write(contests: &[Contest<'_>], options: &Options) -> String {
+pub fn write(comparisons: &[Comparison<'_>], options: &Options) -> String {
     let Options { rounds, duration, connections, value_size, keys, .. } = options;
     let outcomes = ["work", "beside", "a second", "ratio", "goal", "durability"];
     let details = ["work", "median ms", "p99 ms", "servers' CPU µs", "generator's CPU µs", "memory MiB"];
     format!(
         "## Beside the peers\n\n{connections} connections, {keys} keys, values of {value_size} bytes. Medians of \
          {rounds} rounds of {duration}, as Tiergrid / peer.\n\n{}\n\n{}\n",
-        markdown(outcomes, contests.iter().map(outcome).collect()),
-        markdown(details, contests.iter().map(costs).collect())
+        markdown(outcomes, comparisons.iter().map(outcome).collect()),
+        markdown(details, comparisons.iter().map(costs).collect())
     )
 }

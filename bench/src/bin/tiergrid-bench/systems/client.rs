@@ -7,24 +7,24 @@ use serde_json::value::RawValue;
 use tiergrid_client::{Client, Entries};
 
 use super::System;
-use super::grid::Tiergrid;
+use super::tiergrid::Tiergrid;
 use crate::load::{Draw, Figures, Mix, closed_loop, opening};
 use crate::processes::Process;
 
 const TASKS: usize = 1024;
 
-pub struct ThroughClient<'a> {
+pub struct ClientCrate<'a> {
     grid: &'a Tiergrid,
     entries: Entries<Box<RawValue>>,
 }
 
-impl<'a> ThroughClient<'a> {
+impl<'a> ClientCrate<'a> {
     pub async fn connect(grid: &'a Tiergrid) -> Result<Self> {
         Ok(Self { grid, entries: Client::connect(&grid.urls).await?.space("bench").of("bench") })
     }
 }
 
-impl System for ThroughClient<'_> {
+impl System for ClientCrate<'_> {
     fn processes(&self) -> Vec<Process> {
         self.grid.processes()
     }

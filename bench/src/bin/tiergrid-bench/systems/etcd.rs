@@ -124,7 +124,7 @@ async fn run(layout: &Layout, mix: Mix, duration: Duration) -> Result<Figures> {
 }
 
 async fn find_leader(clients: &[SocketAddr]) -> Result<SocketAddr> {
-    let http = crate::plain::client().timeout(Duration::from_secs(2)).build()?;
+    let http = crate::http_client::builder().timeout(Duration::from_secs(2)).build()?;
     let mut leader = None;
     for client in clients {
         let status: Value = http

@@ -2,8 +2,8 @@
 
 pub mod client;
 pub mod etcd;
-pub mod grid;
 pub mod redis;
+pub mod tiergrid;
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use anyhow::Result;
 
 use crate::Options;
 use crate::load::{Figures, Mix};
-use crate::processes::{Process, cpu_time, settle};
+use crate::processes::{Process, cpu_time, wait_until_idle};
 
 const WARM_UP: Duration = Duration::from_millis(500);
 
@@ -23,7 +23,7 @@ pub trait System {
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures>;
 
     async fn measure(&self, mix: Mix, options: &Options) -> Result<Sample> {
-        settle(&self.processes()).await?;
+        wait_until_idle(&self.processes()).await?;
         self.drive(mix, WARM_UP).await?;
         Sample::take(&self.processes(), self.drive(mix, options.duration.into())).await
     }

@@ -7,13 +7,13 @@ use serde::Deserialize;
 use serde_json::json;
 use tiergrid_api::{CountReply, IndexState, TypeView};
 
-use super::{Answer, Database, LOADERS, QUICK_MINUTES, Question};
+use super::{Answer, Database, LOADERS, QUICK_MINUTES, Query};
 use crate::processes::{Process, retry};
 use crate::systems::System;
-use crate::systems::grid::Tiergrid;
+use crate::systems::tiergrid::Tiergrid;
 
 const TYPE: &str = "/types/flight";
-/// More than any question has matches.
+/// More than any query has matches.
 const LIMIT: usize = 1000;
 
 #[derive(Deserialize)]
@@ -46,9 +46,9 @@ impl Database for Tiergrid {
         System::processes(self)
     }
 
-    async fn load(&self, pieces: &[String]) -> Result<()> {
-        let store = async |piece: &String| self.post("entries", piece.clone()).await.map(drop);
-        stream::iter(pieces).map(Ok).try_for_each_concurrent(LOADERS, store).await?;
+    async fn load(&self, chunks: &[String]) -> Result<()> {
+        let store = async |chunk: &String| self.post("entries", chunk.clone()).await.map(drop);
+        stream::iter(chunks).map(Ok).try_for_each_concurrent(LOADERS, store).await?;
         let fields = [&["carrier"][..], &["dep_delay"], &["origin", "dest"], &["tailnum"]];
         let declaration = json!({ "indexes": fields.map(|fields| json!({ "fields": fields })) });
         self.http.put(self.url(TYPE)).json(&declaration).send().await?.error_for_status()?;
@@ -65,13 +65,13 @@ impl Database for Tiergrid {
         Ok(())
     }
 
-    async fn ask(&self, (): &(), question: &Question) -> Result<Answer> {
+    async fn ask(&self, (): &(), query: &Query) -> Result<Answer> {
         let read = async |query: serde_json::Value| {
             Answer::of_documents([&self.post("read", query.to_string()).await?[..]])
         };
-        match question {
-            Question::Plane(name) => read(json!({ "template": { "tailnum": name }, "limit": LIMIT })).await,
-            Question::Delayed(least, most) => {
+        match query {
+            Query::Plane(name) => read(json!({ "template": { "tailnum": name }, "limit": LIMIT })).await,
+            Query::Delayed(least, most) => {
                 let condition = "dep_delay BETWEEN ? AND ?";
                 let order = ["dep_delay"];
                 read(
@@ -79,14 +79,14 @@ impl Database for Tiergrid {
                 )
                 .await
             }
-            Question::Quick(distance) => {
+            Query::Quick(distance) => {
                 let query =
                     json!({ "where": "distance > ? AND air_time < ?", "params": [distance, QUICK_MINUTES] });
                 let CountReply { count, .. } =
                     serde_json::from_slice(&self.post("count", query.to_string()).await?)?;
                 Ok(Answer::Count(count.try_into()?))
             }
-            Question::Carriers => {
+            Query::Carriers => {
                 let columns = json!({ "flights": "count(*)", "delay": "avg(arr_delay)" });
                 let query = json!({ "group_by": ["carrier"], "aggregates": columns });
                 let Carriers { rows } =

@@ -14,10 +14,10 @@ use crate::load::Mix;
 use crate::processes::retry;
 use crate::report::{Report, median};
 use crate::systems::System;
-use crate::systems::grid::{SPACE, Shape, Tiergrid, node_name};
+use crate::systems::tiergrid::{ClusterSpec, SPACE, Tiergrid, node_name};
 
-const NODES: usize = Shape::THREE.nodes;
-const SPINNERS_A_CORE: usize = 2;
+const NODES: usize = ClusterSpec::THREE.nodes;
+const SPINNERS_PER_CORE: usize = 2;
 
 /// Threads that use all the processor time they get, until this is dropped.
 struct Spinners(Arc<AtomicBool>);
@@ -43,7 +43,7 @@ impl Drop for Spinners {
 }
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
-    let mut grid = Tiergrid::start(options, Shape::THREE, Mix::writes(options)).await?;
+    let mut grid = Tiergrid::start(options, ClusterSpec::THREE, Mix::writes(options)).await?;
     let sentences = [count_elections(&grid, options).await?, time_failovers(&mut grid, options).await?];
     report.note("Elections", sentences.join("\n"));
     Ok(())
@@ -57,7 +57,7 @@ async fn count_elections(grid: &Tiergrid, options: &Options) -> Result<String> {
             .sum()
     };
     let before = terms(grid.wait_balanced().await?);
-    let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get) * SPINNERS_A_CORE;
+    let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get) * SPINNERS_PER_CORE;
     let spinners = Spinners::start(threads);
     let duration = Duration::from(options.duration) * 2;
     let (writes, reads) = tokio::try_join!(

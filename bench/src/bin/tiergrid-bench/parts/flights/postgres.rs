@@ -14,7 +14,7 @@ use futures_util::future::try_join_all;
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls, Row, Statement};
 
-use super::{Answer, Database, LOADERS, QUICK_MINUTES, Question};
+use super::{Answer, Database, LOADERS, QUICK_MINUTES, Query};
 use crate::Options;
 use crate::processes::{Process, Servers, free_addresses, output_of, retry};
 
@@ -110,12 +110,12 @@ impl Database for Postgres {
         self.servers.processes()
     }
 
-    async fn load(&self, pieces: &[String]) -> Result<()> {
+    async fn load(&self, chunks: &[String]) -> Result<()> {
         let copy = async |loader: usize| {
             let client = self.client().await?;
             let mut sink = pin!(client.copy_in("COPY flights (doc) FROM STDIN").await?);
-            for piece in pieces.iter().skip(loader).step_by(LOADERS) {
-                sink.send(Bytes::from(piece.replace('\\', r"\\"))).await?;
+            for chunk in chunks.iter().skip(loader).step_by(LOADERS) {
+                sink.send(Bytes::from(chunk.replace('\\', r"\\"))).await?;
             }
             anyhow::Ok(sink.finish().await?)
         };
@@ -150,17 +150,17 @@ impl Database for Postgres {
         Ok(Connection { client, statements })
     }
 
-    async fn ask(&self, connection: &Connection, question: &Question) -> Result<Answer> {
+    async fn ask(&self, connection: &Connection, query: &Query) -> Result<Answer> {
         let Connection { client, statements: [plane, delayed, quick, carriers] } = connection;
         let documents =
             |rows: Vec<Row>| Answer::of_documents(rows.iter().map(|row| row.get::<_, &str>(0).as_bytes()));
-        match question {
-            Question::Plane(name) => documents(client.query(plane, &[name]).await?),
-            Question::Delayed(least, most) => documents(client.query(delayed, &[least, most]).await?),
-            Question::Quick(distance) => {
+        match query {
+            Query::Plane(name) => documents(client.query(plane, &[name]).await?),
+            Query::Delayed(least, most) => documents(client.query(delayed, &[least, most]).await?),
+            Query::Quick(distance) => {
                 Ok(Answer::Count(client.query_one(quick, &[distance, &QUICK_MINUTES]).await?.get(0)))
             }
-            Question::Carriers => {
+            Query::Carriers => {
                 let rows = client.query(carriers, &[]).await?;
                 Ok(Answer::of_carriers(rows.iter().map(|row| (row.get(0), row.get(1), row.get(2)))))
             }

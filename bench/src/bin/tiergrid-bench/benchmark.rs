@@ -1,19 +1,19 @@
 //! The rows of the table: what is done, beside whom, with which durability, and what is aimed for.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Work {
+pub enum Benchmark {
     Writes,
-    LoneWrites,
+    SingleClientWrites,
     Reads,
     QuorumReads,
     HotReads,
-    PlainWrites,
+    SingleNodeWrites,
     YcsbA,
     YcsbB,
     YcsbC,
     Batches,
     ColdReads,
-    ConfinedReads,
+    ContainerReads,
     Load,
     Lookup,
     Range,
@@ -40,7 +40,7 @@ pub struct Row {
     pub goal: Goal,
 }
 
-impl Work {
+impl Benchmark {
     pub fn row(self) -> Row {
         use Goal::{Latency, Rate, RateAndTail};
         const MAJORITY: &str = "both: fsync on a majority";
@@ -49,13 +49,13 @@ impl Work {
         const HOT: &str = "hot reads";
         let (title, peer, guarantee, goal) = match self {
             Self::Writes => ("writes, 3 nodes", "etcd", MAJORITY, RateAndTail(3.0)),
-            Self::LoneWrites => ("one client's writes, 3 nodes", "etcd", MAJORITY, Latency(0.7)),
+            Self::SingleClientWrites => ("one client's writes, 3 nodes", "etcd", MAJORITY, Latency(0.7)),
             Self::Reads => {
                 ("linearizable reads, 3 nodes", "etcd", "ours by lease, etcd's by quorum", Rate(4.0))
             }
             Self::QuorumReads => ("quorum reads, 3 nodes", "etcd", "both: by quorum", Rate(1.5)),
             Self::HotReads => ("hot reads over HTTP, 1 node", "Redis", READS, Rate(0.9)),
-            Self::PlainWrites => ("writes over HTTP, 1 node", "Redis", SYNCED, Rate(0.7)),
+            Self::SingleNodeWrites => ("writes over HTTP, 1 node", "Redis", SYNCED, Rate(0.7)),
             Self::YcsbA => ("YCSB A, client crate, 1 node", "Redis", SYNCED, Rate(1.5)),
             Self::YcsbB => ("YCSB B, client crate, 1 node", "Redis", SYNCED, Rate(1.5)),
             Self::YcsbC => ("YCSB C, client crate, 1 node", "Redis", READS, Rate(1.5)),
@@ -66,7 +66,7 @@ impl Work {
                 Rate(0.5),
             ),
             Self::ColdReads => ("uniform reads, 10 times the memory", HOT, READS, Rate(0.5)),
-            Self::ConfinedReads => ("the same, page cache limited", HOT, READS, Goal::None),
+            Self::ContainerReads => ("the same, page cache limited", HOT, READS, Goal::None),
             Self::Load => ("flights: load and index", "PostgreSQL", SYNCED, Rate(1.0)),
             Self::Lookup => ("flights: indexed lookup", "PostgreSQL", READS, Rate(1.0)),
             Self::Range => ("flights: range", "PostgreSQL", READS, Rate(1.0)),

@@ -1,8 +1,8 @@
-//! A year of flights in one node and in PostgreSQL's `jsonb`, with the same indexes and the same questions.
+//! A year of flights in one node and in PostgreSQL's `jsonb`, with the same indexes and the same queries.
 
 mod data;
-mod grid;
 mod postgres;
+mod tiergrid;
 
 use std::time::Instant;
 
@@ -13,18 +13,18 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use self::data::Flights;
 use self::postgres::Postgres;
 use crate::Options;
+use crate::benchmark::Benchmark;
 use crate::load::{Figures, closed_loop};
-use crate::processes::{Process, settle};
+use crate::processes::{Process, wait_until_idle};
 use crate::report::{Report, Side};
 use crate::systems::Sample;
-use crate::systems::grid::{Shape, Tiergrid};
-use crate::work::Work;
+use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 
-/// How many pieces of the data are on their way at once.
+/// How many chunks of the data are on their way at once.
 const LOADERS: usize = 4;
 
 #[derive(Debug)]
-enum Question {
+enum Query {
     /// The flights of one plane.
     Plane(String),
     /// The flights whose `dep_delay` is from the one to the other, in that order.
@@ -73,8 +73,8 @@ trait Database {
 
     fn processes(&self) -> Vec<Process>;
 
-    /// Stores the pieces, which are JSON Lines, and then indexes `carrier`, `dep_delay`, `origin,dest` and `tailnum`.
-    async fn load(&self, pieces: &[String]) -> Result<()>;
+    /// Stores the chunks, which are JSON Lines, and then indexes `carrier`, `dep_delay`, `origin,dest` and `tailnum`.
+    async fn load(&self, chunks: &[String]) -> Result<()>;
 
     /// What helps queries after a load, and is not timed.
     async fn prepare(&self) -> Result<()> {
@@ -83,7 +83,7 @@ trait Database {
 
     async fn connect(&self) -> Result<Self::Connection>;
 
-    async fn ask(&self, connection: &Self::Connection, question: &Question) -> Result<Answer>;
+    async fn ask(&self, connection: &Self::Connection, query: &Query) -> Result<Answer>;
 }
 
 async fn measure(
@@ -95,17 +95,17 @@ async fn measure(
     let servers = database.processes();
     let began = Instant::now();
     let load = async {
-        database.load(&flights.pieces).await?;
+        database.load(&flights.chunks).await?;
         Ok(Figures::of_whole(flights.count, began.elapsed()))
     };
-    report.add(Work::Load, side, Sample::take(&servers, load).await?);
+    report.add(Benchmark::Load, side, Sample::take(&servers, load).await?);
     database.prepare().await?;
     let connections = try_join_all((0..options.connections).map(|_| database.connect())).await?;
-    for (work, cases) in &flights.cases {
-        settle(&servers).await?;
-        let check = async |connection: &_, (question, right): &(Question, Answer)| {
-            let answer = database.ask(connection, question).await?;
-            ensure!(answer == *right, "{side:?} answered {question:?} with {answer:?}, not {right:?}");
+    for (benchmark, cases) in &flights.cases {
+        wait_until_idle(&servers).await?;
+        let check = async |connection: &_, (query, right): &(Query, Answer)| {
+            let answer = database.ask(connection, query).await?;
+            ensure!(answer == *right, "{side:?} answered {query:?} with {answer:?}, not {right:?}");
             Ok(())
         };
         // Every case once, which also warms the caches.
@@ -117,7 +117,7 @@ async fn measure(
             async |connection: &mut &_| check(*connection, &cases[rand::random_range(0..cases.len())]).await;
         let duration = std::time::Duration::from(options.duration);
         report.add(
-            *work,
+            *benchmark,
             side,
             Sample::take(&servers, closed_loop(&connections, (duration, 1), &ask)).await?,
         );
@@ -128,8 +128,13 @@ async fn measure(
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let flights = Flights::new(options.flights.as_deref())?;
     for _ in 0..options.rounds {
-        measure((Side::Tiergrid, Tiergrid::empty(options, Shape::ONE).await?), &flights, options, report)
-            .await?;
+        measure(
+            (Side::Tiergrid, Tiergrid::empty(options, ClusterSpec::ONE).await?),
+            &flights,
+            options,
+            report,
+        )
+        .await?;
         measure((Side::Peer, Postgres::start(options).await?), &flights, options, report).await?;
     }
     let source =

@@ -1,4 +1,4 @@
-//! The flights as documents, and questions with the answers that the rows themselves give.
+//! The flights as documents, and queries with the answers that the rows themselves give.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -9,17 +9,17 @@ use rand::{RngExt, SeedableRng};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Answer, QUICK_MINUTES, Question};
-use crate::work::Work;
+use super::{Answer, QUICK_MINUTES, Query};
+use crate::benchmark::Benchmark;
 
 const GENERATED_ROWS: usize = 336_776;
-const PIECE_ROWS: usize = 2000;
+const CHUNK_ROWS: usize = 2000;
 
 pub struct Flights {
     pub count: u64,
     /// JSON Lines.
-    pub pieces: Vec<String>,
-    pub cases: [(Work, Vec<(Question, Answer)>); 4],
+    pub chunks: Vec<String>,
+    pub cases: [(Benchmark, Vec<(Query, Answer)>); 4],
 }
 
 #[derive(Deserialize)]
@@ -88,16 +88,16 @@ impl Flights {
         let flights = flights.ok().filter(|flights| !flights.is_empty()).context(remedy)?;
 
         let planes = grouped(&flights, |flight| flight.tailnum.as_ref()).into_iter();
-        let lookups = planes.map(|(name, flights)| (Question::Plane(name), documents(flights)));
+        let lookups = planes.map(|(name, flights)| (Query::Plane(name), documents(flights)));
         let ranges = (200..300).map(|least| {
             let within =
                 |it: &&Flight| it.dep_delay.is_some_and(|delay| (least..=least + 4).contains(&delay));
-            (Question::Delayed(least, least + 4), documents(flights.iter().filter(within)))
+            (Query::Delayed(least, least + 4), documents(flights.iter().filter(within)))
         });
         let scans = (500..1500).step_by(200).map(|distance| {
             let is_quick =
                 |it: &&Flight| it.distance > distance && it.air_time.is_some_and(|t| t < QUICK_MINUTES);
-            (Question::Quick(distance), Answer::Count(flights.iter().filter(is_quick).count() as i64))
+            (Query::Quick(distance), Answer::Count(flights.iter().filter(is_quick).count() as i64))
         });
         let carriers =
             grouped(&flights, |flight| Some(&flight.carrier)).into_iter().map(|(name, flights)| {
@@ -106,12 +106,12 @@ impl Flights {
             });
         Ok(Self {
             count: lines.len() as u64,
-            pieces: lines.chunks(PIECE_ROWS).map(|piece| piece.join("\n") + "\n").collect(),
+            chunks: lines.chunks(CHUNK_ROWS).map(|chunk| chunk.join("\n") + "\n").collect(),
             cases: [
-                (Work::Lookup, lookups.collect()),
-                (Work::Range, ranges.collect()),
-                (Work::Scan, scans.collect()),
-                (Work::GroupBy, vec![(Question::Carriers, Answer::of_carriers(carriers))]),
+                (Benchmark::Lookup, lookups.collect()),
+                (Benchmark::Range, ranges.collect()),
+                (Benchmark::Scan, scans.collect()),
+                (Benchmark::GroupBy, vec![(Query::Carriers, Answer::of_carriers(carriers))]),
             ],
         })
     }

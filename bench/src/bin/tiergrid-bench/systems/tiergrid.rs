@@ -19,14 +19,14 @@ pub const SPACE: &str = "/v1/spaces/bench";
 
 /// A cluster in which every node has a copy of every partition.
 #[derive(Clone, Copy)]
-pub struct Shape {
+pub struct ClusterSpec {
     pub nodes: usize,
     pub partitions: usize,
     /// It is stated because the default depends on the machine, and is meant for one node on it.
     pub memory: ByteSize,
 }
 
-impl Shape {
+impl ClusterSpec {
     pub const ONE: Self = Self { nodes: 1, partitions: 8, memory: ByteSize(1 << 30) };
     pub const THREE: Self = Self { nodes: 3, ..Self::ONE };
 }
@@ -44,27 +44,27 @@ pub fn node_name(node: usize) -> String {
 }
 
 impl Tiergrid {
-    pub async fn empty(options: &Options, shape: Shape) -> Result<Self> {
+    pub async fn empty(options: &Options, spec: ClusterSpec) -> Result<Self> {
         let binary = options.binary()?;
         let dir = options.scratch()?;
-        let addresses = free_addresses(shape.nodes)?;
+        let addresses = free_addresses(spec.nodes)?;
         let mut servers = Servers::default();
         let join: Vec<_> = addresses.iter().map(|[_, peer]| peer.to_string()).collect();
         for (node, [http, peer]) in addresses.iter().enumerate() {
             let name = node_name(node);
             let mut command = Command::new(&binary);
-            command.args(["node", "--name", &name, "--memory", &shape.memory.to_string(), "--data"]);
+            command.args(["node", "--name", &name, "--memory", &spec.memory.to_string(), "--data"]);
             command.arg(dir.path().join(&name));
             command.args(["--listen", &http.to_string(), "--peer-listen", &peer.to_string()]);
-            if shape.nodes > 1 {
+            if spec.nodes > 1 {
                 command.args(["--join", &join.join(",")]);
             }
             servers.spawn(command, &dir.path().join(format!("{name}.log")))?;
         }
-        let http = crate::plain::client().timeout(Duration::from_secs(120)).build()?;
+        let http = crate::http_client::builder().timeout(Duration::from_secs(120)).build()?;
         let urls = addresses.iter().map(|[http, _]| format!("http://{http}")).collect();
         let grid = Self { servers, urls, http, dir, binary };
-        let settings = json!({ "partitions": shape.partitions, "backups": shape.nodes - 1 });
+        let settings = json!({ "partitions": spec.partitions, "backups": spec.nodes - 1 });
         let create = || grid.http.put(grid.url("")).json(&settings);
         retry("the space", async || Ok(create().send().await?.error_for_status()?)).await?;
         grid.wait_balanced().await?;
@@ -72,8 +72,8 @@ impl Tiergrid {
     }
 
     /// Starts the nodes, and writes every key of the mix once.
-    pub async fn start(options: &Options, shape: Shape, mix: Mix) -> Result<Self> {
-        let grid = Self::empty(options, shape).await?;
+    pub async fn start(options: &Options, spec: ClusterSpec, mix: Mix) -> Result<Self> {
+        let grid = Self::empty(options, spec).await?;
         grid.bench(mix, Duration::from_millis(100), "always").await?;
         Ok(grid)
     }
