@@ -9,8 +9,7 @@ use anyhow::Result;
 use futures_util::future::try_join_all;
 use tiergrid_api::{PartitionCount, PartitionView};
 
-use crate::Options;
-use crate::load::Mix;
+use crate::options::Options;
 use crate::processes::retry;
 use crate::report::{Report, median};
 use crate::systems::System;
@@ -43,7 +42,7 @@ impl Drop for Spinners {
 }
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
-    let mut grid = Tiergrid::start(options, ClusterSpec::THREE, Mix::writes(options)).await?;
+    let mut grid = Tiergrid::start(options, ClusterSpec::THREE, options.writes()).await?;
     let sentences = [count_elections(&grid, options).await?, time_failovers(&mut grid, options).await?];
     report.note("Elections", sentences.join("\n"));
     Ok(())
@@ -60,10 +59,8 @@ async fn count_elections(grid: &Tiergrid, options: &Options) -> Result<String> {
     let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get) * SPINNERS_PER_CORE;
     let spinners = Spinners::start(threads);
     let duration = Duration::from(options.duration) * 2;
-    let (writes, reads) = tokio::try_join!(
-        grid.drive(Mix::writes(options), duration),
-        grid.drive(Mix::reads(options), duration)
-    )?;
+    let (writes, reads) =
+        tokio::try_join!(grid.drive(options.writes(), duration), grid.drive(options.reads(), duration))?;
     drop(spinners);
     Ok(format!(
         "Elections in {duration:?} of {:.0} writes and {:.0} reads a second beside {threads} spinning threads: {}.",
@@ -78,7 +75,7 @@ async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<String
     let mut times = Vec::new();
     for victim in (0..NODES).cycle().take(options.kills.get()) {
         // A node that has just started refuses to vote for a moment, which is not what is measured here.
-        grid.drive(Mix::writes(options), Duration::from_secs(1)).await?;
+        grid.drive(options.writes(), Duration::from_secs(1)).await?;
         let partitions = grid.wait_balanced().await?;
         let count = PartitionCount::try_from(partitions.len() as u64)?;
         let led = partitions

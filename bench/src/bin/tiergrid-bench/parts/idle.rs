@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use tiergrid_bench::workload::Mix;
 
-use crate::Options;
-use crate::load::Mix;
+use crate::options::Options;
 use crate::processes::wait_until_idle;
 use crate::report::{Report, markdown, median};
 use crate::systems::System;
@@ -20,7 +20,7 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let duration = Duration::from(options.duration);
     for spec in [ClusterSpec::ONE, ClusterSpec::THREE] {
         let spec = ClusterSpec { partitions: REPLICAS, ..spec };
-        let mix = Mix { keys: KEYS, ..Mix::writes(options) };
+        let mix = Mix { keys: KEYS, ..options.writes() };
         let grid = Tiergrid::start(options, spec, mix).await?;
         let nodes = grid.processes();
         let mut shares = Vec::new();

@@ -5,10 +5,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
+use tiergrid_bench::tally::Figures;
+use tiergrid_bench::workload::Mix;
 use walkdir::WalkDir;
 
-use crate::Options;
-use crate::load::{Figures, Mix};
+use crate::options::Options;
 use crate::report::{Report, markdown, rounded};
 use crate::systems::System;
 use crate::systems::tiergrid::{ClusterSpec, Tiergrid, node_name};
@@ -23,7 +24,7 @@ fn mebibytes_in(dir: &Path) -> f64 {
 }
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
-    let mix = Mix { keys: 10 * options.keys, ..Mix::writes(options) };
+    let mix = Mix { keys: 10 * options.keys, ..options.writes() };
     let grid = Tiergrid::start(options, ClusterSpec::ONE, mix).await?;
     let data = grid.dir.path().join(node_name(0));
     let slice = Duration::from(options.overwrites) / SLICES;

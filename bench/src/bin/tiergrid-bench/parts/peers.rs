@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 use tiergrid_api::Consistency;
+use tiergrid_bench::workload::{Distribution, Mix};
 
-use crate::Options;
 use crate::benchmark::Benchmark;
-use crate::load::{Mix, Spread};
+use crate::options::Options;
 use crate::report::{Report, Side};
 use crate::systems::System;
 use crate::systems::client::ClientCrate;
@@ -14,7 +14,8 @@ use crate::systems::redis::Redis;
 use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 
 async fn measure(
-    (side, system): (Side, &impl System),
+    side: Side,
+    system: &impl System,
     benchmarks: &[(Benchmark, Mix)],
     options: &Options,
     report: &mut Report,
@@ -26,8 +27,8 @@ async fn measure(
 }
 
 pub async fn beside_etcd(options: &Options, report: &mut Report) -> Result<()> {
-    let writes = Mix::writes(options);
-    let reads = Mix::reads(options);
+    let writes = options.writes();
+    let reads = options.reads();
     let benchmarks = [
         (Benchmark::Writes, writes),
         (Benchmark::SingleClientWrites, Mix { connections: 1, ..writes }),
@@ -36,37 +37,40 @@ pub async fn beside_etcd(options: &Options, report: &mut Report) -> Result<()> {
     ];
     for _ in 0..options.rounds {
         let grid = warm_grid(options, ClusterSpec::THREE, reads).await?;
-        measure((Side::Tiergrid, &grid), &benchmarks, options, report).await?;
+        measure(Side::Tiergrid, &grid, &benchmarks, options, report).await?;
         drop(grid);
-        measure((Side::Peer, &Etcd::start(options).await?), &benchmarks, options, report).await?;
+        measure(Side::Peer, &Etcd::start(options).await?, &benchmarks, options, report).await?;
     }
     Ok(())
 }
 
 pub async fn beside_redis(options: &Options, report: &mut Report) -> Result<()> {
-    let writes = Mix::writes(options);
-    let reads = Mix::reads(options);
+    let writes = options.writes();
+    let reads = options.reads();
     let plain = [(Benchmark::HotReads, reads), (Benchmark::SingleNodeWrites, writes)];
-    let ycsb = [(Benchmark::YcsbA, 50), (Benchmark::YcsbB, 95), (Benchmark::YcsbC, 100)]
-        .map(|(benchmark, read_percent)| (benchmark, Mix { read_percent, spread: Spread::Zipfian, ..reads }));
+    let ycsb = [(Benchmark::YcsbA, 50), (Benchmark::YcsbB, 95), (Benchmark::YcsbC, 100)].map(
+        |(benchmark, read_percent)| {
+            (benchmark, Mix { read_percent, distribution: Distribution::Zipfian, ..reads })
+        },
+    );
     for _ in 0..options.rounds {
         let grid = warm_grid(options, ClusterSpec::ONE, reads).await?;
-        measure((Side::Tiergrid, &grid), &plain, options, report).await?;
-        measure((Side::Tiergrid, &ClientCrate::connect(&grid).await?), &ycsb, options, report).await?;
+        measure(Side::Tiergrid, &grid, &plain, options, report).await?;
+        measure(Side::Tiergrid, &ClientCrate::connect(&grid).await?, &ycsb, options, report).await?;
         drop(grid);
         let redis = Redis::start(options, 0).await?;
-        measure((Side::Peer, &redis), &[&plain[..], &ycsb].concat(), options, report).await?;
+        measure(Side::Peer, &redis, &[&plain[..], &ycsb].concat(), options, report).await?;
     }
     Ok(())
 }
 
 pub async fn batches(options: &Options, report: &mut Report) -> Result<()> {
-    let benchmarks = [(Benchmark::Batches, Mix { batch: 100, ..Mix::writes(options) })];
+    let benchmarks = [(Benchmark::Batches, Mix { batch: 100, ..options.writes() })];
     for _ in 0..options.rounds {
-        let grid = Tiergrid::start(options, ClusterSpec::THREE, Mix::writes(options)).await?;
-        measure((Side::Tiergrid, &grid), &benchmarks, options, report).await?;
+        let grid = Tiergrid::start(options, ClusterSpec::THREE, options.writes()).await?;
+        measure(Side::Tiergrid, &grid, &benchmarks, options, report).await?;
         drop(grid);
-        measure((Side::Peer, &Redis::start(options, 2).await?), &benchmarks, options, report).await?;
+        measure(Side::Peer, &Redis::start(options, 2).await?, &benchmarks, options, report).await?;
     }
     Ok(())
 }

@@ -1,16 +1,16 @@
 //! How the cost of an operation on three nodes changes with ten times the entries, partitions or connections.
 
 use anyhow::Result;
+use tiergrid_bench::workload::Mix;
 
-use crate::Options;
-use crate::load::Mix;
+use crate::options::Options;
 use crate::report::{Report, markdown, median, rounded};
 use crate::systems::tiergrid::ClusterSpec;
 use crate::systems::{Sample, System};
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let spec = ClusterSpec::THREE;
-    let mix = Mix::writes(options);
+    let mix = options.writes();
     let mut rows = Vec::new();
     for (change, spec, mix) in [
         ("nothing", spec, mix),

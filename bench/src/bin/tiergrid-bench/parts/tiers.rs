@@ -9,20 +9,21 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tiergrid_api::ByteSize;
+use tiergrid_bench::tally::Figures;
+use tiergrid_bench::workload::Mix;
 
 use super::peers::warm_grid;
 use crate::benchmark::Benchmark;
-use crate::load::{Figures, Mix};
+use crate::options::{Options, Part};
 use crate::processes::{Process, output_of, wait_until_idle};
 use crate::report::{Report, Side};
 use crate::systems::System;
 use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
-use crate::{Options, Part};
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let keys = (10 * options.small_memory.0 / u64::from(options.value_size)).try_into()?;
-    let cold = Mix { keys, ..Mix::reads(options) };
-    let hot = Mix::reads(options);
+    let cold = Mix { keys, ..options.reads() };
+    let hot = options.reads();
     let mut small =
         Tiergrid::start(options, ClusterSpec { memory: options.small_memory, ..ClusterSpec::ONE }, cold)
             .await?;

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use crate::Options;
 use crate::benchmark::Benchmark;
+use crate::options::Options;
 use crate::systems::Sample;
 
 #[derive(Clone, Copy, Debug)]

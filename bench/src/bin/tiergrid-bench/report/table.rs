@@ -1,8 +1,8 @@
 //! The medians of each work, side by side, and whether they reach the goal.
 
 use super::{CLIENT_CPU, CPU, Comparison, MEMORY, P50, P99, RATE, markdown, rounded};
-use crate::Options;
 use crate::benchmark::Goal;
+use crate::options::Options;
 
 fn outcome(comparison: &Comparison<'_>) -> [String; 6] {
     let row = comparison.0.row();

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::value::RawValue;
+use tiergrid_bench::tally::Figures;
+use tiergrid_bench::workload::{Id, Mix, RequestKind, is_document};
 use tiergrid_client::{Client, Entries};
 
 use super::System;
 use super::tiergrid::Tiergrid;
-use crate::load::{Draw, Figures, Mix, closed_loop, opening};
+use crate::load::{self, fresh_workload};
 use crate::processes::Process;
 
 const TASKS: usize = 1024;
@@ -30,17 +32,22 @@ impl System for ClientCrate<'_> {
     }
 
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {
-        let draw = Draw::new(mix)?;
-        closed_loop(0..TASKS, (duration, 1), async |_| {
-            let id = draw.id();
-            if draw.is_read() {
-                let found = self.entries.get(&id).await?.with_context(|| format!("entry {id} is missing"))?;
+        let workload = fresh_workload(mix);
+        let generators = (0..TASKS).map(|task| workload.generator(task));
+        load::run(generators, duration, 1, async |generator| {
+            let kind = generator.next_kind();
+            let id = Id::of(generator.next_key());
+            let key = id.as_str();
+            if kind == RequestKind::Read {
+                let found =
+                    self.entries.get(key).await?.with_context(|| format!("entry {key} is missing"))?;
                 let json = found.value.get();
-                ensure!(json.starts_with(&opening(&id)) && json.len() == mix.value_size, "{id} is {json}");
+                ensure!(is_document(json.as_bytes(), id) && json.len() == mix.value_size, "{key} is {json}");
             } else {
-                self.entries.put(&id, &RawValue::from_string(draw.document(&id))?).await?;
+                let document = RawValue::from_string(String::from_utf8(generator.document(id))?)?;
+                self.entries.put(key, &document).await?;
             }
-            Ok(())
+            Ok(kind)
         })
         .await
     }

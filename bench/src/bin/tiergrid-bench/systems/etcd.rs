@@ -1,4 +1,4 @@
-//! etcd at its default settings, driven over gRPC with nothing between the generator and HTTP/2.
+//! etcd at its default settings, driven by gRPC calls that are encoded by hand, to keep the generator cheap.
 //!
 //! It first tries several layouts of connections, and measures with the one that suits etcd best.
 
@@ -13,11 +13,13 @@ use h2::client::SendRequest;
 use http::{Request, Uri};
 use serde_json::Value;
 use tempfile::TempDir;
+use tiergrid_bench::tally::Figures;
+use tiergrid_bench::workload::{Generator, Id, Mix, RequestKind, holds_documents};
 use tokio::net::TcpStream;
 
 use super::System;
-use crate::Options;
-use crate::load::{Draw, Figures, Mix, closed_loop, id, opening};
+use crate::load::{self, fresh_workload};
+use crate::options::Options;
 use crate::processes::{Process, Servers, free_addresses, retry};
 
 const TRIAL: Duration = Duration::from_millis(700);
@@ -44,8 +46,8 @@ impl Etcd {
         let members: Vec<_> =
             addresses.iter().enumerate().map(|(node, [_, peer])| format!("e{node}=http://{peer}")).collect();
         for (node, urls) in addresses.iter().enumerate() {
-            let (name, [client, peer]) =
-                (format!("e{node}"), urls.map(|address| format!("http://{address}")));
+            let name = format!("e{node}");
+            let [client, peer] = urls.map(|address| format!("http://{address}"));
             let mut command = Command::new("etcd");
             command
                 .args(["--name", &name, "--initial-cluster", &members.join(","), "--data-dir"])
@@ -60,9 +62,9 @@ impl Etcd {
         for targets in [&[leader][..], &[leader; 8], &clients] {
             layouts.push(try_join_all(targets.iter().copied().map(connect)).await?);
         }
-        preload(&mut layouts[0][0], Mix::writes(options)).await?;
-        let for_writes = best_of(&layouts, Mix::writes(options)).await?;
-        let for_reads = best_of(&layouts, Mix::reads(options)).await?;
+        preload(&mut layouts[0][0], options.writes()).await?;
+        let for_writes = best_of(&layouts, options.writes()).await?;
+        let for_reads = best_of(&layouts, options.reads()).await?;
         Ok(Self { servers, to_leader: layouts.swap_remove(0), for_writes, for_reads, _dir: dir })
     }
 }
@@ -83,12 +85,13 @@ impl System for Etcd {
 }
 
 async fn preload(connection: &mut SendRequest<Bytes>, mix: Mix) -> Result<()> {
-    let draw = Draw::new(mix)?;
+    let workload = fresh_workload(mix);
+    let mut generator = workload.preload_generator();
     let transact = method("Txn")?;
     for first in (0..mix.keys).step_by(PRELOAD_BATCH) {
         // A transaction's operations are its field 2, and an operation's put is that one's field 2.
-        let operation = |id: String| field(2, &field(2, &put(&id, &draw)));
-        let operations: Vec<_> = (first..mix.keys).take(PRELOAD_BATCH).map(id).flat_map(operation).collect();
+        let operation = |key| field(2, &field(2, &put(Id::of(key), &mut generator)));
+        let operations: Vec<_> = (first..mix.keys).take(PRELOAD_BATCH).flat_map(operation).collect();
         call(connection, &transact, &operations).await?;
     }
     Ok(())
@@ -104,21 +107,23 @@ async fn best_of(layouts: &[Layout], mix: Mix) -> Result<Layout> {
 
 /// etcd's linearizable reads never trust a clock, so they are the same for every consistency.
 async fn run(layout: &Layout, mix: Mix, duration: Duration) -> Result<Figures> {
-    let draw = Draw::new(mix)?;
+    let workload = fresh_workload(mix);
     let range = method("Range")?;
     let store = method("Put")?;
     let connections = layout.iter().cycle().take(mix.connections.into()).cloned();
-    closed_loop(connections, (duration, 1), async |connection| {
-        let id = draw.id();
-        if !draw.is_read() {
-            return call(connection, &store, &put(&id, &draw)).await.map(drop);
+    let workers =
+        connections.enumerate().map(|(number, connection)| (connection, workload.generator(number)));
+    load::run(workers, duration, 1, async |(connection, generator)| {
+        let kind = generator.next_kind();
+        let key = generator.next_key();
+        let id = Id::of(key);
+        if kind == RequestKind::Read {
+            let reply = call(connection, &range, &field(1, id.as_bytes())).await?;
+            ensure!(holds_documents(&reply, &[key]), "etcd did not find key {}", id.as_str());
+        } else {
+            call(connection, &store, &put(id, generator)).await?;
         }
-        let reply = call(connection, &range, &field(1, id.as_bytes())).await?;
-        ensure!(
-            memchr::memmem::find(&reply, opening(&id).as_bytes()).is_some(),
-            "etcd did not find key {id}"
-        );
-        Ok(())
+        Ok(kind)
     })
     .await
 }
@@ -168,8 +173,9 @@ fn field(number: u8, bytes: &[u8]) -> Vec<u8> {
     field
 }
 
-fn put(id: &str, draw: &Draw) -> Vec<u8> {
-    [field(1, id.as_bytes()), field(2, draw.document(id).as_bytes())].concat()
+/// A `PutRequest` with a new document.
+fn put(id: Id, generator: &mut Generator<'_>) -> Vec<u8> {
+    [field(1, id.as_bytes()), field(2, &generator.document(id))].concat()
 }
 
 async fn call(connection: &mut SendRequest<Bytes>, method: &Uri, message: &[u8]) -> Result<Vec<u8>> {
@@ -178,7 +184,8 @@ async fn call(connection: &mut SendRequest<Bytes>, method: &Uri, message: &[u8])
     std::future::poll_fn(|context| connection.poll_ready(context)).await?;
     let (response, mut stream) = connection.send_request(request.body(())?, false)?;
     stream.send_data([&[0][..], &(message.len() as u32).to_be_bytes(), message].concat().into(), true)?;
-    let ((head, mut body), mut reply) = (response.await?.into_parts(), Vec::new());
+    let (head, mut body) = response.await?.into_parts();
+    let mut reply = Vec::new();
     while let Some(chunk) = body.data().await.transpose()? {
         reply.extend_from_slice(&chunk);
         body.flow_control().release_capacity(chunk.len())?;

@@ -8,9 +8,10 @@ pub mod tiergrid;
 use std::time::Duration;
 
 use anyhow::Result;
+use tiergrid_bench::tally::Figures;
+use tiergrid_bench::workload::Mix;
 
-use crate::Options;
-use crate::load::{Figures, Mix};
+use crate::options::Options;
 use crate::processes::{Process, cpu_time, wait_until_idle};
 
 const WARM_UP: Duration = Duration::from_millis(500);

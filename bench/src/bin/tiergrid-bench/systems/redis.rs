@@ -1,4 +1,4 @@
-//! Redis with `appendfsync always`, driven in its own protocol with nothing between the generator and the socket.
+//! Redis with `appendfsync always`, driven by RESP that is encoded by hand, to keep the generator cheap.
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -8,12 +8,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use tempfile::TempDir;
+use tiergrid_bench::tally::Figures;
+use tiergrid_bench::workload::{Generator, Id, Mix, RequestKind, Workload, is_document};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::System;
-use crate::Options;
-use crate::load::{Draw, Figures, Mix, closed_loop, id, opening};
+use crate::load::{self, fresh_workload};
+use crate::options::Options;
 use crate::processes::{Process, Servers, free_addresses, retry};
 
 const PRELOAD_BATCH: usize = 1000;
@@ -51,21 +53,21 @@ impl Redis {
         }
         let redis = Self { servers, primary, replicas, _dir: dir };
         let mut connection = retry("Redis", async || Connection::open(primary).await).await?;
-        let draw = Draw::new(Mix::writes(options))?;
+        let workload = fresh_workload(options.writes());
+        let mut generator = workload.preload_generator();
         for first in (0..options.keys).step_by(PRELOAD_BATCH) {
-            connection.set(&draw, (first..options.keys).take(PRELOAD_BATCH).map(id)).await?;
+            connection.set(&mut generator, (first..options.keys).take(PRELOAD_BATCH)).await?;
         }
-        redis.await_replicas(&draw).await?;
+        redis.await_replicas(&workload).await?;
         Ok(redis)
     }
 
-    async fn await_replicas(&self, draw: &Draw) -> Result<()> {
+    async fn await_replicas(&self, workload: &Workload) -> Result<()> {
         // WAIT waits for the writes of its own connection.
         let mut connection = Connection::open(self.primary).await?;
-        connection.set(draw, [id(0)].into_iter()).await?;
-        connection.queue(&["WAIT", &self.replicas.to_string(), "120000"])?;
-        let reply = format!(":{}\r\n", self.replicas);
-        connection.exchange(&reply, reply.len()).await
+        connection.set(&mut workload.preload_generator(), [0]).await?;
+        let replicas = self.replicas.to_string();
+        connection.command(&["WAIT", &replicas, "120000"], &format!(":{replicas}\r\n")).await
     }
 }
 
@@ -75,68 +77,118 @@ impl System for Redis {
     }
 
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {
-        let draw = Draw::new(mix)?;
-        let header = format!("${}\r\n", mix.value_size);
+        let workload = fresh_workload(mix);
         let connections = try_join_all((0..mix.connections).map(|_| Connection::open(self.primary))).await?;
+        let workers = connections
+            .into_iter()
+            .enumerate()
+            .map(|(number, connection)| (connection, workload.generator(number)));
+        let value_header = bulk_header(mix.value_size);
         let began = Instant::now();
-        let mut figures = closed_loop(connections, (duration, mix.batch), async |connection| {
-            if !draw.is_read() {
-                return connection.set(&draw, (0..mix.batch).map(|_| draw.id())).await;
+        let mut figures = load::run(workers, duration, mix.batch, async |(connection, generator)| {
+            let kind = generator.next_kind();
+            if kind == RequestKind::Read {
+                connection.get(Id::of(generator.next_key()), &value_header, mix.value_size).await?;
+            } else {
+                for _ in 0..mix.batch {
+                    connection.queue_set(Id::of(generator.next_key()), &value_header, generator);
+                }
+                connection.send_sets(mix.batch).await?;
             }
-            let id = draw.id();
-            connection.queue(&["GET", &id])?;
-            connection
-                .exchange(&[&header[..], &opening(&id)].concat(), header.len() + mix.value_size + 2)
-                .await
+            Ok(kind)
         })
         .await?;
         // What the replicas still have to do is part of the work.
         if self.replicas > 0 {
-            self.await_replicas(&draw).await?;
+            self.await_replicas(&workload).await?;
             figures.per_second = figures.operations as f64 / began.elapsed().as_secs_f64();
         }
         Ok(figures)
     }
 }
 
-struct Connection {
+/// What comes before a string of this length.
+fn bulk_header(length: usize) -> Vec<u8> {
+    format!("${length}\r\n").into_bytes()
+}
+
+pub struct Connection {
     socket: TcpStream,
+    /// The commands that are queued, and then their replies.
     buffer: Vec<u8>,
 }
 
 impl Connection {
-    async fn open(address: SocketAddr) -> Result<Self> {
+    pub async fn open(address: SocketAddr) -> Result<Self> {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
         Ok(Self { socket, buffer: Vec::with_capacity(4096) })
     }
 
-    fn queue(&mut self, command: &[&str]) -> Result<()> {
-        write!(self.buffer, "*{}\r\n", command.len())?;
-        Ok(command.iter().try_for_each(|word| write!(self.buffer, "${}\r\n{word}\r\n", word.len()))?)
+    /// Sends one command, which must get this reply.
+    pub async fn command(&mut self, words: &[&str], reply: &str) -> Result<()> {
+        write!(self.buffer, "*{}\r\n", words.len())?;
+        words.iter().try_for_each(|word| write!(self.buffer, "${}\r\n{word}\r\n", word.len()))?;
+        self.exchange(reply.as_bytes(), reply.len(), |_| true).await
     }
 
-    /// Sends what is queued. The replies must have this start and this length.
-    async fn exchange(&mut self, start: &str, length: usize) -> Result<()> {
+    /// Writes new documents under these keys, in one pipeline.
+    pub async fn set(
+        &mut self,
+        generator: &mut Generator<'_>,
+        keys: impl IntoIterator<Item = u32>,
+    ) -> Result<()> {
+        let value_header = bulk_header(generator.value_size());
+        let mut count = 0;
+        for key in keys {
+            self.queue_set(Id::of(key), &value_header, generator);
+            count += 1;
+        }
+        self.send_sets(count).await
+    }
+
+    /// Queues the start of a command, which ends in the header of an id, and the id.
+    fn queue_with_id(&mut self, start: &[u8], id: Id) {
+        [start, id.as_bytes(), b"\r\n"].iter().for_each(|part| self.buffer.extend_from_slice(part));
+    }
+
+    fn queue_set(&mut self, id: Id, value_header: &[u8], generator: &mut Generator<'_>) {
+        self.queue_with_id(b"*3\r\n$3\r\nSET\r\n$10\r\n", id);
+        self.buffer.extend_from_slice(value_header);
+        generator.write_document(id, &mut self.buffer);
+        self.buffer.extend_from_slice(b"\r\n");
+    }
+
+    async fn send_sets(&mut self, count: usize) -> Result<()> {
+        const OK: &[u8] = b"+OK\r\n";
+        self.exchange(OK, count * OK.len(), |replies| replies.chunks(OK.len()).all(|reply| reply == OK)).await
+    }
+
+    async fn get(&mut self, id: Id, value_header: &[u8], value_size: usize) -> Result<()> {
+        self.queue_with_id(b"*2\r\n$3\r\nGET\r\n$10\r\n", id);
+        let is_right = |reply: &[u8]| is_document(&reply[value_header.len()..][..value_size], id);
+        self.exchange(value_header, value_header.len() + value_size + 2, is_right).await
+    }
+
+    /// Sends what is queued. The replies must have this start and this length, and then pass `is_right`.
+    async fn exchange(
+        &mut self,
+        start: &[u8],
+        length: usize,
+        is_right: impl Fn(&[u8]) -> bool,
+    ) -> Result<()> {
         self.socket.write_all(&self.buffer).await?;
         self.buffer.clear();
         while self.buffer.len() < length {
             ensure!(self.socket.read_buf(&mut self.buffer).await? > 0, "Redis closed a connection");
             let got = &self.buffer;
-            let shared = self.buffer.len().min(start.len());
-            let is_right = got[..shared] == start.as_bytes()[..shared] && got.len() <= length;
-            ensure!(is_right, "Redis answered {:?}, not {start:?}", String::from_utf8_lossy(got));
+            let shared = got.len().min(start.len());
+            // The start is checked at once, because an error may be shorter than the reply that is awaited.
+            let is_expected = got[..shared] == start[..shared]
+                && (got.len() < length || (got.len() == length && is_right(got)));
+            ensure!(is_expected, "Redis gave the wrong answer {:?}", String::from_utf8_lossy(got));
         }
         self.buffer.clear();
         Ok(())
-    }
-
-    async fn set(&mut self, draw: &Draw, ids: impl Iterator<Item = String>) -> Result<()> {
-        let mut replies = String::new();
-        for id in ids {
-            self.queue(&["SET", &id, &draw.document(&id)])?;
-            replies.push_str("+OK\r\n");
-        }
-        self.exchange(&replies, replies.len()).await
     }
 }

@@ -1,19 +1,24 @@
-//! Tiergrid at its default settings, driven by `tiergrid bench`.
+//! Tiergrid at its default settings, driven by the generator of `tiergrid bench`.
+//!
+//! The generator is the one in this program, so it is the same whichever node `--binary` names.
 
-use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use serde::Deserialize;
+use anyhow::{Result, bail, ensure};
 use serde_json::json;
 use tempfile::TempDir;
-use tiergrid_api::{ByteSize, PartitionList, PartitionView, ReplicaRole, Span};
+use tiergrid_api::{ByteSize, PartitionList, PartitionView, ReplicaRole};
+use tiergrid_bench::dataset::Dataset;
+use tiergrid_bench::driver::{self, RunOptions};
+use tiergrid_bench::tally::Figures;
+use tiergrid_bench::workload::Mix;
+use tiergrid_client::Client;
 
 use super::System;
-use crate::Options;
-use crate::load::{Figures, Mix, Spread};
-use crate::processes::{Process, Servers, free_addresses, output_of, retry};
+use crate::load::fresh_workload;
+use crate::options::Options;
+use crate::processes::{Process, Servers, free_addresses, retry};
 
 pub const SPACE: &str = "/v1/spaces/bench";
 
@@ -36,7 +41,6 @@ pub struct Tiergrid {
     pub urls: Vec<String>,
     pub http: reqwest::Client,
     pub dir: TempDir,
-    binary: PathBuf,
 }
 
 pub fn node_name(node: usize) -> String {
@@ -63,7 +67,7 @@ impl Tiergrid {
         }
         let http = crate::http_client::builder().timeout(Duration::from_secs(120)).build()?;
         let urls = addresses.iter().map(|[http, _]| format!("http://{http}")).collect();
-        let grid = Self { servers, urls, http, dir, binary };
+        let grid = Self { servers, urls, http, dir };
         let settings = json!({ "partitions": spec.partitions, "backups": spec.nodes - 1 });
         let create = || grid.http.put(grid.url("")).json(&settings);
         retry("the space", async || Ok(create().send().await?.error_for_status()?)).await?;
@@ -74,7 +78,8 @@ impl Tiergrid {
     /// Starts the nodes, and writes every key of the mix once.
     pub async fn start(options: &Options, spec: ClusterSpec, mix: Mix) -> Result<Self> {
         let grid = Self::empty(options, spec).await?;
-        grid.bench(mix, Duration::from_millis(100), "always").await?;
+        grid.dataset().await?.preload(&fresh_workload(mix), &|_| {}).await?;
+        grid.drive(mix, Duration::from_millis(100)).await?;
         Ok(grid)
     }
 
@@ -83,28 +88,8 @@ impl Tiergrid {
         format!("{}{SPACE}{path}", self.urls[0])
     }
 
-    async fn bench(&self, mix: Mix, duration: Duration, preload: &str) -> Result<Figures> {
-        #[derive(Deserialize)]
-        struct Report {
-            total: Figures,
-        }
-        let distribution = if mix.spread == Spread::Zipfian { "zipfian" } else { "uniform" };
-        let mut command = Command::new(&self.binary);
-        command.args(["bench", "--json", "--warmup=0s"]).args([
-            format!("--url={}", self.urls.join(",")),
-            format!("--preload={preload}"),
-            format!("--duration={}", Span::from(duration)),
-            format!("--reads={}", mix.read_percent),
-            format!("--distribution={distribution}"),
-            format!("--consistency={}", mix.consistency.as_str()),
-            format!("--batch={}", mix.batch),
-            format!("--connections={}", mix.connections),
-            format!("--keys={}", mix.keys),
-            format!("--value-size={}", mix.value_size),
-            // The same keys again would be found in the cache.
-            format!("--seed={}", rand::random::<u32>()),
-        ]);
-        Ok(serde_json::from_str::<Report>(&output_of(command).await?)?.total)
+    async fn dataset(&self) -> Result<Dataset> {
+        Ok(Dataset::open(Client::connect(&self.urls).await?, &"bench".parse()?, &"bench".parse()?).await?)
     }
 
     /// Waits until every replica is up and every node has its share of primaries.
@@ -138,6 +123,19 @@ impl System for Tiergrid {
     }
 
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {
-        self.bench(mix, duration, "never").await
+        let routes = self.dataset().await?.routes().await?;
+        let options = RunOptions { warmup: Duration::ZERO, duration, threads: 1 };
+        // Not `spawn_blocking`, for which the runtime would wait after an interrupt.
+        let (sender, receiver) = tokio::sync::oneshot::channel();
+        std::thread::spawn(move || drop(sender.send(driver::run(&routes, &fresh_workload(mix), options))));
+        let report = receiver.await??;
+        if let Some(first) = report.first_fault {
+            bail!(
+                "there were {} errors and {} wrong answers; the first was: {first}",
+                report.errors,
+                report.wrong
+            );
+        }
+        Ok(report.total)
     }
 }

@@ -9,12 +9,13 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tiergrid_bench::workload::RequestKind;
 
 use self::data::Flights;
 use self::postgres::Postgres;
-use crate::Options;
 use crate::benchmark::Benchmark;
-use crate::load::{Figures, closed_loop};
+use crate::load::{self, figures_of_one};
+use crate::options::Options;
 use crate::processes::{Process, wait_until_idle};
 use crate::report::{Report, Side};
 use crate::systems::Sample;
@@ -27,7 +28,7 @@ const LOADERS: usize = 4;
 enum Query {
     /// The flights of one plane.
     Plane(String),
-    /// The flights whose `dep_delay` is from the one to the other, in that order.
+    /// The flights whose `dep_delay` is between these two values, ordered by it.
     Delayed(i64, i64),
     /// How many went further than this in under [`QUICK_MINUTES`]. No index helps.
     Quick(i64),
@@ -47,7 +48,7 @@ enum Answer {
 }
 
 impl Answer {
-    /// Of the documents in some JSON texts. It parses no more than it must, for either system.
+    /// Summarises the documents in some JSON texts. It only searches for one field, to be cheap for both systems.
     fn of_documents<'a>(texts: impl IntoIterator<Item = &'a [u8]>) -> Result<Self> {
         let finder = memchr::memmem::Finder::new(r#""distance":"#);
         let mut count = 0;
@@ -56,7 +57,8 @@ impl Answer {
             for at in finder.find_iter(text) {
                 let rest = text[at + finder.needle().len()..].trim_ascii_start();
                 let digits = &rest[..rest.iter().take_while(|byte| byte.is_ascii_digit()).count()];
-                (count, sum) = (count + 1, sum + str::from_utf8(digits)?.parse::<i64>()?);
+                count += 1;
+                sum += str::from_utf8(digits)?.parse::<i64>()?;
             }
         }
         Ok(Self::Documents(count, sum))
@@ -76,7 +78,7 @@ trait Database {
     /// Stores the chunks, which are JSON Lines, and then indexes `carrier`, `dep_delay`, `origin,dest` and `tailnum`.
     async fn load(&self, chunks: &[String]) -> Result<()>;
 
-    /// What helps queries after a load, and is not timed.
+    /// Maintenance between the load and the queries, which is not timed.
     async fn prepare(&self) -> Result<()> {
         Ok(())
     }
@@ -87,18 +89,19 @@ trait Database {
 }
 
 async fn measure(
-    (side, database): (Side, impl Database),
+    side: Side,
+    database: impl Database,
     flights: &Flights,
     options: &Options,
     report: &mut Report,
 ) -> Result<()> {
     let servers = database.processes();
     let began = Instant::now();
-    let load = async {
+    let loading = async {
         database.load(&flights.chunks).await?;
-        Ok(Figures::of_whole(flights.count, began.elapsed()))
+        Ok(figures_of_one(flights.count, began.elapsed()))
     };
-    report.add(Benchmark::Load, side, Sample::take(&servers, load).await?);
+    report.add(Benchmark::Load, side, Sample::take(&servers, loading).await?);
     database.prepare().await?;
     let connections = try_join_all((0..options.connections).map(|_| database.connect())).await?;
     for (benchmark, cases) in &flights.cases {
@@ -113,14 +116,11 @@ async fn measure(
             .map(Ok)
             .try_for_each_concurrent(LOADERS, |(case, connection)| check(connection, case))
             .await?;
-        let ask =
-            async |connection: &mut &_| check(*connection, &cases[rand::random_range(0..cases.len())]).await;
-        let duration = std::time::Duration::from(options.duration);
-        report.add(
-            *benchmark,
-            side,
-            Sample::take(&servers, closed_loop(&connections, (duration, 1), &ask)).await?,
-        );
+        let ask = async |connection: &mut &_| {
+            check(*connection, &cases[rand::random_range(0..cases.len())]).await.map(|()| RequestKind::Read)
+        };
+        let queries = load::run(&connections, options.duration.into(), 1, &ask);
+        report.add(*benchmark, side, Sample::take(&servers, queries).await?);
     }
     Ok(())
 }
@@ -128,14 +128,9 @@ async fn measure(
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let flights = Flights::new(options.flights.as_deref())?;
     for _ in 0..options.rounds {
-        measure(
-            (Side::Tiergrid, Tiergrid::empty(options, ClusterSpec::ONE).await?),
-            &flights,
-            options,
-            report,
-        )
-        .await?;
-        measure((Side::Peer, Postgres::start(options).await?), &flights, options, report).await?;
+        measure(Side::Tiergrid, Tiergrid::empty(options, ClusterSpec::ONE).await?, &flights, options, report)
+            .await?;
+        measure(Side::Peer, Postgres::start(options).await?, &flights, options, report).await?;
     }
     let source =
         if options.flights.is_some() { "from the file" } else { "generated: give --flights for real ones" };

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls, Row, Statement};
 
 use super::{Answer, Database, LOADERS, QUICK_MINUTES, Query};
-use crate::Options;
+use crate::options::Options;
 use crate::processes::{Process, Servers, free_addresses, output_of, retry};
 
 /// As much memory as the node has. The compiler only costs time on queries this short.

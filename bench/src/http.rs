@@ -1,4 +1,4 @@
-//! Just enough HTTP/1.1 for a load generator: one request at a time, in buffers that are used again.
+//! Just enough HTTP/1.1 for a load generator: one request at a time, in a buffer that is reused.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -16,17 +16,18 @@ use tokio_util::either::Either;
 /// More than any reply has, so that a confused peer cannot fill memory.
 const REPLY_BYTES_MAX: usize = 256 << 20;
 
-/// What every connection needs to be let in.
-pub struct Access {
-    tls: TlsConnector,
+/// The TLS settings and the token of every connection. The default is for plain HTTP without a token.
+#[derive(Default)]
+pub struct Credentials {
+    tls: Option<TlsConnector>,
     /// A whole header line, or nothing.
     authorization: Vec<u8>,
 }
 
-impl Access {
+impl Credentials {
     pub fn new(tls: Arc<ClientConfig>, authorization: Option<Vec<u8>>) -> Self {
         let line = authorization.map(|value| [b"authorization: ", &value[..], b"\r\n"].concat());
-        Self { tls: tls.into(), authorization: line.unwrap_or_default() }
+        Self { tls: Some(tls.into()), authorization: line.unwrap_or_default() }
     }
 }
 
@@ -55,7 +56,7 @@ impl Address {
     }
 }
 
-pub struct Reply<'a> {
+pub struct Response<'a> {
     pub status: u16,
     pub version: Option<Version>,
     pub body: &'a [u8],
@@ -69,28 +70,30 @@ pub struct Connection {
     buffer: Vec<u8>,
 }
 
-fn broken(cause: impl ToString) -> io::Error {
+fn invalid_data(cause: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
 }
 
 impl Connection {
-    pub async fn open(address: &Address, access: &Access) -> io::Result<Self> {
+    pub async fn open(address: &Address, credentials: &Credentials) -> io::Result<Self> {
         let stream = TcpStream::connect(&address.authority).await?;
         stream.set_nodelay(true)?;
         let stream = if address.https {
             let host = address.authority.rsplit_once(':').unwrap_or_default().0.trim_matches(['[', ']']);
-            let name = ServerName::try_from(host.to_owned()).map_err(broken)?;
-            Either::Right(Box::new(access.tls.connect(name, stream).await?))
+            let name = ServerName::try_from(host.to_owned()).map_err(invalid_data)?;
+            let tls = credentials.tls.as_ref().ok_or_else(|| invalid_data("https needs TLS settings"))?;
+            Either::Right(Box::new(tls.connect(name, stream).await?))
         } else {
             Either::Left(stream)
         };
         let headers =
-            [b" HTTP/1.1\r\nhost: ", address.authority.as_bytes(), b"\r\n", &access.authorization].concat();
+            [b" HTTP/1.1\r\nhost: ", address.authority.as_bytes(), b"\r\n", &credentials.authorization]
+                .concat();
         Ok(Self { stream, address: address.clone(), headers, buffer: Vec::with_capacity(4096) })
     }
 
     /// Sends a request whose path is the concatenation of `path`, and reads the reply.
-    pub async fn exchange(&mut self, method: &str, path: &[&[u8]], body: &[u8]) -> io::Result<Reply<'_>> {
+    pub async fn exchange(&mut self, method: &str, path: &[&[u8]], body: &[u8]) -> io::Result<Response<'_>> {
         let buffer = &mut self.buffer;
         buffer.clear();
         let start = [method.as_bytes(), b" ", self.address.prefix.as_bytes()];
@@ -109,7 +112,7 @@ impl Connection {
             self.read_more().await?;
             let mut headers = [httparse::EMPTY_HEADER; 32];
             let mut head = httparse::Response::new(&mut headers);
-            if let Status::Complete(start) = head.parse(&self.buffer).map_err(broken)? {
+            if let Status::Complete(start) = head.parse(&self.buffer).map_err(invalid_data)? {
                 let header = |name: &str| {
                     let header = head.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
                     str::from_utf8(header.value).ok()
@@ -122,7 +125,7 @@ impl Connection {
             Some(length) => self.read_to(start.saturating_add(length)).await?,
             None => self.join_chunks(start).await?,
         };
-        Ok(Reply { status, version, body: &self.buffer[start..end] })
+        Ok(Response { status, version, body: &self.buffer[start..end] })
     }
 
     /// Reads a chunked body and moves its pieces together. Returns where it ends.
@@ -131,7 +134,7 @@ impl Connection {
         let mut next = start;
         loop {
             let Status::Complete((head, size)) =
-                httparse::parse_chunk_size(&self.buffer[next..]).map_err(broken)?
+                httparse::parse_chunk_size(&self.buffer[next..]).map_err(invalid_data)?
             else {
                 self.read_more().await?;
                 continue;
@@ -156,11 +159,11 @@ impl Connection {
 
     async fn read_more(&mut self) -> io::Result<()> {
         if self.buffer.len() > REPLY_BYTES_MAX {
-            return Err(broken("the reply is too large"));
+            return Err(invalid_data("the reply is too large"));
         }
         self.buffer.reserve(2048);
         match self.stream.read_buf(&mut self.buffer).await? {
-            0 => Err(broken("the connection was closed")),
+            0 => Err(invalid_data("the connection was closed")),
             _ => Ok(()),
         }
     }
@@ -173,13 +176,9 @@ mod tests {
     #[tokio::test]
     async fn a_reply_is_read_whole_whether_it_has_a_length_or_chunks() {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let tls = ClientConfig::builder_with_provider(tiergrid_cluster::replication::crypto_provider())
-            .with_safe_default_protocol_versions()
-            .expect("ring has the usual versions")
-            .with_root_certificates(rustls::RootCertStore::empty());
-        let access = Access::new(Arc::new(tls.with_no_client_auth()), None);
+        let credentials = Credentials::default();
         let mut connection =
-            Connection::open(&Address::of(&listener.local_addr().unwrap().to_string()), &access)
+            Connection::open(&Address::of(&listener.local_addr().unwrap().to_string()), &credentials)
                 .await
                 .unwrap();
         let (mut server, _) = listener.accept().await.unwrap();
