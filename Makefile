@@ -88,7 +88,7 @@ chaos-debug:
 	@deploy/prerequisites chaos
 	deploy/progress cargo build $(TEST_BUILD) --all-features --all-targets
 
-# Beside etcd, Redis and PostgreSQL, on this machine: make bench ARGS="--only etcd,redis".
+# Beside etcd, Redis and PostgreSQL, on this machine: make bench ARGS="--only etcd,redis". ARGS=--help lists more parts.
 bench: build
 	@deploy/prerequisites bench
 	cargo run --release --locked --features tiergrid-bench/suite --bin tiergrid-bench -- $(ARGS)

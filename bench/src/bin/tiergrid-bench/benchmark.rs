@@ -1,4 +1,4 @@
-//! The rows of the table: what is done, beside whom, with which durability, and what is aimed for.
+//! The rows of the comparison: each benchmark with its peer, the durability of both sides, and its goal.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Benchmark {

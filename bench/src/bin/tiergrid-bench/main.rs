@@ -1,11 +1,14 @@
-//! Benchmarks Tiergrid beside its peers on loopback: one system at a time, in rounds.
+//! Tiergrid's benchmarks, on loopback: one system at a time, and beside its peers where it has any.
 //!
-//! A row of the table is a [`Benchmark`](benchmark::Benchmark), which each [`System`](systems::System) does in turn. Each gets a
-//! load generator that is as light as can be, since it shares the processors with the servers.
+//! Each of the [`parts`] starts its servers, measures them and adds to the [`report`]. A row of the comparison is a
+//! [`Benchmark`](benchmark::Benchmark), which each [`System`](systems::System) runs in turn. All systems get the
+//! library's workload and loop, and a driver that is as light as can be, since it shares the processors with them.
 
 mod benchmark;
+mod data;
 mod http_client;
 mod load;
+mod node;
 mod options;
 mod parts;
 mod processes;
@@ -44,12 +47,21 @@ async fn run_parts(options: &Options, report: &mut Report) -> Result<()> {
             Part::Overwrites => parts::overwrites::run(options, report).await?,
             Part::Scaling => parts::scaling::run(options, report).await?,
             Part::Failover => parts::failover::run(options, report).await?,
+            Part::Moves => parts::moves::run(options, report).await?,
+            Part::Placement => parts::placement::run(options, report),
+            Part::HandOvers => parts::hand_overs::run(options, report).await?,
+            Part::MemoryBudget => parts::memory_budget::run(options, report).await?,
+            Part::MemoryFragmentation => parts::off_heap::fragmentation(options, report).await?,
+            Part::MemoryOverhead => parts::off_heap::overhead(options, report).await?,
+            Part::Storage => parts::storage::run(options, report).await?,
+            Part::IndexedQuery => parts::indexed_query::run(options, report).await?,
+            Part::Queue => parts::queue::run(options, report).await?,
         }
     }
     Ok(())
 }
 
-/// One thread, as `tiergrid bench` has.
+/// Every load generator has one thread, as `tiergrid bench` has by default.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let options = Options::parse();

@@ -2,24 +2,33 @@
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 
-const WAIT_MAX: Duration = Duration::from_secs(180);
+pub const MIB: f64 = (1 << 20) as f64;
+const WAIT_MAX: Duration = Duration::from_secs(300);
 /// The unit of the times in `/proc`, on every Linux.
 const TICK: Duration = Duration::from_millis(10);
 
-/// A client address and a peer address for each node, below the ports that outgoing connections get.
-pub fn free_addresses(nodes: usize) -> Result<Vec<[SocketAddr; 2]>> {
+/// Where a server listens.
+#[derive(Clone, Copy)]
+pub struct Addresses {
+    pub client: SocketAddr,
+    pub peer: SocketAddr,
+}
+
+/// Free addresses for so many nodes, below the ports that outgoing connections get.
+pub fn free_addresses(nodes: usize) -> Result<Vec<Addresses>> {
     let addresses = (rand::random_range(24_000..30_000)..32_000)
         .map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
     let free: Vec<_> =
         addresses.filter(|address| TcpListener::bind(address).is_ok()).take(2 * nodes).collect();
     ensure!(free.len() == 2 * nodes, "there are no free ports");
-    Ok(free.as_chunks().0.to_vec())
+    Ok(free.as_chunks().0.iter().map(|&[client, peer]| Addresses { client, peer }).collect())
 }
 
 /// Repeats `attempt` until it succeeds.
@@ -33,6 +42,16 @@ pub async fn retry<T>(what: &str, mut attempt: impl AsyncFnMut() -> Result<T>) -
     }
 }
 
+/// Asks every 10 ms, which is often enough to time what is awaited. Unlike [`retry`], it ends at the first error.
+pub async fn wait_until(what: &str, mut holds: impl AsyncFnMut() -> Result<bool>) -> Result<()> {
+    let start = Instant::now();
+    while !holds().await? {
+        ensure!(start.elapsed() < WAIT_MAX, "gave up waiting for {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}
+
 /// Runs a program to its end, and gives what it printed.
 pub async fn output_of(command: Command) -> Result<String> {
     let program = command.get_program().to_owned();
@@ -42,52 +61,67 @@ pub async fn output_of(command: Command) -> Result<String> {
     Ok(String::from_utf8(output.stdout)?)
 }
 
-/// The nodes of one cluster. Dropping them kills them.
-#[derive(Default)]
-pub struct Servers(Vec<(Command, Child)>);
+/// A server that this program has started. Dropping it kills the server.
+pub struct Server {
+    command: Command,
+    child: Child,
+    log: PathBuf,
+}
 
-impl Servers {
-    pub fn spawn(&mut self, mut command: Command, log: &Path) -> Result<()> {
-        let log = File::create(log)?;
-        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+impl Server {
+    pub fn spawn(mut command: Command, log: &Path) -> Result<Self> {
+        let file = File::create(log)?;
+        command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file);
         let child = command
             .spawn()
             .with_context(|| format!("cannot start {:?}: run `make bench`", command.get_program()))?;
-        self.0.push((command, child));
-        Ok(())
+        Ok(Self { command, child, log: log.to_owned() })
     }
 
     /// `kill -9`.
-    pub fn kill(&mut self, node: usize) -> Result<()> {
-        let child = &mut self.0[node].1;
-        child.kill()?;
-        Ok(child.wait().map(drop)?)
+    pub fn kill(&mut self) -> Result<()> {
+        self.child.kill()?;
+        Ok(self.child.wait().map(drop)?)
     }
 
-    pub fn restart(&mut self, node: usize) -> Result<()> {
-        let (command, child) = &mut self.0[node];
-        *child = command.spawn()?;
+    /// Sends SIGTERM, and waits for the server's end.
+    pub async fn stop(&mut self) -> Result<()> {
+        self.ensure_running()?;
+        kill_process(Pid::from_child(&self.child), Signal::TERM)?;
+        wait_until("a server to stop", async || Ok(self.child.try_wait()?.is_some())).await
+    }
+
+    /// Starts a server again that has ended.
+    pub fn restart(&mut self) -> Result<()> {
+        self.child = self.command.spawn()?;
         Ok(())
     }
 
-    pub fn command(&self, node: usize) -> &Command {
-        &self.0[node].0
-    }
-
-    pub fn processes(&self) -> Vec<Process> {
-        self.0.iter().map(|(_, child)| Process(child.id())).collect()
-    }
-}
-
-impl Drop for Servers {
-    fn drop(&mut self) {
-        for node in 0..self.0.len() {
-            // It fails only if the node has ended already.
-            let _ = self.kill(node);
+    /// The error has the server's log, whose file is about to be removed.
+    pub fn ensure_running(&mut self) -> Result<()> {
+        match self.child.try_wait()? {
+            Some(status) => bail!("a server ended with {status}:\n{}", fs::read_to_string(&self.log)?),
+            None => Ok(()),
         }
     }
+
+    pub fn command(&self) -> &Command {
+        &self.command
+    }
+
+    pub fn process(&self) -> Process {
+        Process(self.child.id())
+    }
 }
 
+impl Drop for Server {
+    fn drop(&mut self) {
+        // It fails only if the server has ended already.
+        let _ = self.kill();
+    }
+}
+
+/// A process id, with what `/proc` says about it.
 #[derive(Clone, Copy)]
 pub struct Process(pub u32);
 
@@ -111,7 +145,7 @@ impl Process {
         Ok(children.chain([figure(self)?]).sum())
     }
 
-    /// With that of the children that it has waited for.
+    /// It includes the children that have ended, but not those that still run.
     pub fn own_cpu_time(self) -> Result<Duration> {
         let stat = self.read("stat")?;
         let after_name = stat.rsplit_once(") ").context("a process's status is unreadable")?.1;
@@ -134,6 +168,11 @@ impl Process {
         Ok(self.number("status", "VmRSS:")? as f64 / 1024.0)
     }
 
+    /// The most resident memory that it has had.
+    pub fn peak_resident_mib(self) -> Result<f64> {
+        Ok(self.number("status", "VmHWM:")? as f64 / 1024.0)
+    }
+
     /// What it has read from a disk, as opposed to the page cache.
     pub fn bytes_read(self) -> Result<u64> {
         self.number("io", "read_bytes:")
@@ -147,7 +186,7 @@ pub fn cpu_time(processes: &[Process]) -> Result<Duration> {
 /// Waits until the compactions and checkpoints that earlier work has left behind are over.
 pub async fn wait_until_idle(processes: &[Process]) -> Result<()> {
     const WINDOW: Duration = Duration::from_millis(250);
-    retry("the servers to fall quiet", async || {
+    retry("the servers to be idle", async || {
         let before = cpu_time(processes)?;
         tokio::time::sleep(WINDOW).await;
         ensure!(cpu_time(processes)?.saturating_sub(before) < WINDOW / 4, "they are still busy");

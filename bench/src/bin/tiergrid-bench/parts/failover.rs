@@ -84,7 +84,7 @@ async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<String
         let ids = led.filter_map(|p| (0_u32..).find(|id| count.partition_of_text(&id.to_string()) == p.id));
 
         let killed = Instant::now();
-        grid.servers.kill(victim)?;
+        grid.nodes[victim].server.kill()?;
         let write = async |id| {
             let url = format!("{}{SPACE}/types/probe/entries/{id}", grid.urls[(victim + 1) % NODES]);
             retry("a write", async || Ok(grid.http.put(&url).body("{}").send().await?.error_for_status()?))
@@ -92,7 +92,7 @@ async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<String
         };
         try_join_all(ids.map(write)).await?;
         times.push(killed.elapsed().as_secs_f64());
-        grid.servers.restart(victim)?;
+        grid.nodes[victim].server.restart()?;
         grid.wait_balanced().await?;
     }
     let worst = times.iter().copied().fold(0.0, f64::max);

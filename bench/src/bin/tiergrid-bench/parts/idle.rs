@@ -12,7 +12,7 @@ use crate::systems::System;
 use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 
 const REPLICAS: usize = 256;
-/// Enough that every replica has some.
+/// Enough to give every replica some entries.
 const KEYS: u32 = 10_000;
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {

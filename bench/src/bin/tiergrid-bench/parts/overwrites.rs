@@ -12,11 +12,11 @@ use walkdir::WalkDir;
 use crate::options::Options;
 use crate::report::{Report, markdown, rounded};
 use crate::systems::System;
-use crate::systems::tiergrid::{ClusterSpec, Tiergrid, node_name};
+use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 
 const SLICES: u32 = 5;
 
-/// A file may go at any moment.
+/// The disk space of a directory, whose files may be removed at any moment.
 fn mebibytes_in(dir: &Path) -> f64 {
     let blocks =
         WalkDir::new(dir).into_iter().filter_map(|entry| Some(entry.ok()?.metadata().ok()?.blocks()));
@@ -26,7 +26,7 @@ fn mebibytes_in(dir: &Path) -> f64 {
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let mix = Mix { keys: 10 * options.keys, ..options.writes() };
     let grid = Tiergrid::start(options, ClusterSpec::ONE, mix).await?;
-    let data = grid.dir.path().join(node_name(0));
+    let data = &grid.nodes[0].data;
     let slice = Duration::from(options.overwrites) / SLICES;
     let mut rows = Vec::new();
     let mut written = 0;

@@ -40,7 +40,7 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
         report.note("In a container", format!("Not measured, since Docker does not run: {error:#}"));
         return Ok(());
     }
-    small.servers.kill(0)?;
+    small.nodes[0].server.kill()?;
     let limit = ByteSize(options.small_memory.0 / 2 * 3);
     let container = ContainerNode::start(&small, limit, options).await?;
     let mut reads = 0;
@@ -90,7 +90,7 @@ impl<'a> ContainerNode<'a> {
         let mut build = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/image/build"));
         build.arg(&name.0).env("TIERGRID_BINARY", options.binary()?);
         output_of(build).await?;
-        // Cached pages count against whoever read them first, so these must go.
+        // A cached page is charged to the cgroup that read it first, so the files are evicted from the page cache.
         let mut evict = Command::new("find");
         evict.arg(dir).args(["-type", "f", "-exec", "dd", "of={}", "oflag=nocache"]);
         evict.args(["conv=notrunc,fdatasync", "count=0", "status=none", ";"]);
@@ -99,7 +99,7 @@ impl<'a> ContainerNode<'a> {
         let mut run = docker(&["run", "--detach", "--rm", "--network", "host", "--name", &name.0]);
         run.args([format!("--memory={}", limit.0), format!("--memory-swap={}", limit.0)]);
         run.args([format!("--user={}", dir.metadata()?.uid()), format!("--volume={0}:{0}", dir.display())]);
-        run.arg(&name.0).args(grid.servers.command(0).get_args());
+        run.arg(&name.0).args(grid.nodes[0].server.command().get_args());
         output_of(run).await?;
         let pid = output_of(docker(&["container", "inspect", "--format", "{{.State.Pid}}", &name.0])).await?;
         grid.wait_balanced().await?;

@@ -33,7 +33,7 @@ pub fn draw(comparisons: &[Comparison<'_>]) -> String {
     let titles = PANELS.iter().enumerate();
     parts.extend(titles.map(|(panel, (title, _))| text(left(panel), 22, r#"font-weight="bold""#, title)));
     for (number, comparison) in comparisons.iter().enumerate() {
-        let row = comparison.0.row();
+        let row = comparison.benchmark.row();
         let top = (number + 1) * ROW_HEIGHT;
         parts.push(text(8.0, top + 11, "", row.title));
         parts.push(text(8.0, top + 11 + BAR_HEIGHT, r#"fill="dimgray""#, &format!("beside {}", row.peer)));

@@ -21,7 +21,13 @@ pub enum Side {
 pub struct Report {
     /// By [`Side`].
     samples: BTreeMap<Benchmark, [Vec<Sample>; 2]>,
-    notes: Vec<String>,
+    notes: Vec<Note>,
+}
+
+/// A section after the tables of the comparisons.
+struct Note {
+    title: String,
+    markdown: String,
 }
 
 type Figure = fn(&Sample) -> f64;
@@ -34,12 +40,16 @@ const CLIENT_CPU: Figure = |sample| sample.client_micros;
 const MEMORY: Figure = |sample| sample.memory_mib;
 
 /// One benchmark that both sides have done.
-struct Comparison<'a>(Benchmark, &'a [Vec<Sample>; 2]);
+struct Comparison<'a> {
+    benchmark: Benchmark,
+    /// By [`Side`].
+    samples: &'a [Vec<Sample>; 2],
+}
 
 impl Comparison<'_> {
     /// Tiergrid's, and the peer's.
     fn medians(&self, figure: Figure) -> [f64; 2] {
-        self.1.each_ref().map(|samples| median(samples.iter().map(figure)))
+        self.samples.each_ref().map(|samples| median(samples.iter().map(figure)))
     }
 }
 
@@ -78,13 +88,25 @@ impl Report {
 
     pub fn note(&mut self, title: &str, text: String) {
         eprintln!("{title}: {text}");
-        self.notes.push(format!("## {title}\n\n{text}\n"));
+        self.notes.push(Note { title: title.to_owned(), markdown: text });
     }
 
+    /// Adds a line of preformatted text to the last note if that has this title, or else to a new one.
+    pub fn line(&mut self, title: &str, line: String) {
+        eprintln!("{line}");
+        match self.notes.last_mut().filter(|note| note.title == title) {
+            Some(note) => note.markdown += &format!("\n    {line}"),
+            None => self.notes.push(Note { title: title.to_owned(), markdown: format!("    {line}") }),
+        }
+    }
+
+    /// Writes the files, and prints the text. A benchmark that only one side has finished is left out.
     pub fn write(&self, options: &Options) -> Result<()> {
         let whole = self.samples.iter().filter(|(_, sides)| sides.iter().all(|samples| !samples.is_empty()));
-        let comparisons: Vec<_> = whole.map(|(benchmark, sides)| Comparison(*benchmark, sides)).collect();
-        let mut sections = self.notes.clone();
+        let comparisons: Vec<_> =
+            whole.map(|(&benchmark, samples)| Comparison { benchmark, samples }).collect();
+        let mut sections: Vec<_> =
+            self.notes.iter().map(|note| format!("## {}\n\n{}\n", note.title, note.markdown)).collect();
         if !comparisons.is_empty() {
             sections.insert(0, table::write(&comparisons, options));
             std::fs::write(options.output.join("results.svg"), chart::draw(&comparisons))?;

@@ -1,11 +1,11 @@
-//! The medians of each work, side by side, and whether they reach the goal.
+//! The medians of each benchmark, side by side, and whether they reach the goal.
 
 use super::{CLIENT_CPU, CPU, Comparison, MEMORY, P50, P99, RATE, markdown, rounded};
 use crate::benchmark::Goal;
 use crate::options::Options;
 
 fn outcome(comparison: &Comparison<'_>) -> [String; 6] {
-    let row = comparison.0.row();
+    let row = comparison.benchmark.row();
     let ratio = |figure| {
         let [ours, theirs] = comparison.medians(figure);
         ours / theirs
@@ -38,7 +38,7 @@ fn pair(medians: [f64; 2]) -> String {
 fn costs(comparison: &Comparison<'_>) -> [String; 6] {
     let [p50, p99, cpu, client, memory] =
         [P50, P99, CPU, CLIENT_CPU, MEMORY].map(|it| pair(comparison.medians(it)));
-    [comparison.0.row().title.to_owned(), p50, p99, cpu, client, memory]
+    [comparison.benchmark.row().title.to_owned(), p50, p99, cpu, client, memory]
 }
 
 pub fn write(comparisons: &[Comparison<'_>], options: &Options) -> String {

@@ -20,7 +20,7 @@ use tokio::net::TcpStream;
 use super::System;
 use crate::load::{self, fresh_workload};
 use crate::options::Options;
-use crate::processes::{Process, Servers, free_addresses, retry};
+use crate::processes::{Process, Server, free_addresses, retry};
 
 const TRIAL: Duration = Duration::from_millis(700);
 const WINDOW_BYTES: u32 = 16 << 20;
@@ -31,7 +31,7 @@ const PRELOAD_BATCH: usize = 128;
 type Layout = Vec<SendRequest<Bytes>>;
 
 pub struct Etcd {
-    servers: Servers,
+    servers: Vec<Server>,
     to_leader: Layout,
     for_writes: Layout,
     for_reads: Layout,
@@ -42,21 +42,21 @@ impl Etcd {
     pub async fn start(options: &Options) -> Result<Self> {
         let dir = options.scratch()?;
         let addresses = free_addresses(3)?;
-        let mut servers = Servers::default();
+        let mut servers = Vec::new();
         let members: Vec<_> =
-            addresses.iter().enumerate().map(|(node, [_, peer])| format!("e{node}=http://{peer}")).collect();
-        for (node, urls) in addresses.iter().enumerate() {
+            addresses.iter().enumerate().map(|(node, at)| format!("e{node}=http://{}", at.peer)).collect();
+        for (node, at) in addresses.iter().enumerate() {
             let name = format!("e{node}");
-            let [client, peer] = urls.map(|address| format!("http://{address}"));
+            let [client, peer] = [at.client, at.peer].map(|address| format!("http://{address}"));
             let mut command = Command::new("etcd");
             command
                 .args(["--name", &name, "--initial-cluster", &members.join(","), "--data-dir"])
                 .arg(dir.path().join(&name));
             command.args(["--listen-client-urls", &client, "--advertise-client-urls", &client]);
             command.args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer]);
-            servers.spawn(command, &dir.path().join(format!("{name}.log")))?;
+            servers.push(Server::spawn(command, &dir.path().join(format!("{name}.log")))?);
         }
-        let clients: Vec<_> = addresses.iter().map(|[client, _]| *client).collect();
+        let clients: Vec<_> = addresses.iter().map(|at| at.client).collect();
         let leader = retry("etcd's leader", async || find_leader(&clients).await).await?;
         let mut layouts = Vec::new();
         for targets in [&[leader][..], &[leader; 8], &clients] {
@@ -71,7 +71,7 @@ impl Etcd {
 
 impl System for Etcd {
     fn processes(&self) -> Vec<Process> {
-        self.servers.processes()
+        self.servers.iter().map(Server::process).collect()
     }
 
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {

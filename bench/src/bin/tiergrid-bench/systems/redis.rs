@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -16,40 +17,46 @@ use tokio::net::TcpStream;
 use super::System;
 use crate::load::{self, fresh_workload};
 use crate::options::Options;
-use crate::processes::{Process, Servers, free_addresses, retry};
+use crate::processes::{Process, Server, free_addresses, retry};
 
 const PRELOAD_BATCH: usize = 1000;
 
 pub struct Redis {
-    servers: Servers,
+    servers: Vec<Server>,
     primary: SocketAddr,
     replicas: usize,
     _dir: TempDir,
+}
+
+/// Starts a server that takes no snapshots, in a new directory.
+pub fn spawn(address: SocketAddr, dir: &Path, flags: &[&str]) -> Result<Server> {
+    std::fs::create_dir(dir)?;
+    let mut command = Command::new("redis-server");
+    command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--dir"]).arg(dir);
+    command.args(["--save", ""]).args(flags);
+    Server::spawn(command, &dir.join("log"))
 }
 
 impl Redis {
     pub async fn start(options: &Options, replicas: usize) -> Result<Self> {
         let dir = options.scratch()?;
         let addresses = free_addresses(1 + replicas)?;
-        let mut servers = Servers::default();
-        let primary = addresses[0][0];
-        for (node, [address, _]) in addresses.iter().enumerate() {
-            let home = dir.path().join(node.to_string());
-            let mut command = Command::new("redis-server");
-            std::fs::create_dir(&home)?;
-            command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--dir"]).arg(&home);
-            command.args(["--appendonly", "yes", "--appendfsync", "always", "--save", ""]);
+        let primary = addresses[0].client;
+        let primary_port = primary.port().to_string();
+        let mut servers = Vec::new();
+        for (node, at) in addresses.iter().enumerate() {
+            let mut flags = vec!["--appendonly", "yes", "--appendfsync", "always"];
             // A replica that lags must catch up from the stream, and not be dropped for a full copy.
-            command.args([
+            flags.extend([
                 "--client-output-buffer-limit",
                 "replica 0 0 0",
                 "--repl-diskless-sync-delay",
                 "0",
             ]);
             if node > 0 {
-                command.args(["--replicaof", "127.0.0.1", &primary.port().to_string()]);
+                flags.extend(["--replicaof", "127.0.0.1", &primary_port]);
             }
-            servers.spawn(command, &home.join("log"))?;
+            servers.push(spawn(at.client, &dir.path().join(node.to_string()), &flags)?);
         }
         let redis = Self { servers, primary, replicas, _dir: dir };
         let mut connection = retry("Redis", async || Connection::open(primary).await).await?;
@@ -73,7 +80,7 @@ impl Redis {
 
 impl System for Redis {
     fn processes(&self) -> Vec<Process> {
-        self.servers.processes()
+        self.servers.iter().map(Server::process).collect()
     }
 
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {

@@ -2,7 +2,6 @@
 //!
 //! The generator is the one in this program, so it is the same whichever node `--binary` names.
 
-use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -17,8 +16,9 @@ use tiergrid_client::Client;
 
 use super::System;
 use crate::load::fresh_workload;
+use crate::node::{Node, REQUEST_TIMEOUT};
 use crate::options::Options;
-use crate::processes::{Process, Servers, free_addresses, retry};
+use crate::processes::{Process, free_addresses, retry};
 
 pub const SPACE: &str = "/v1/spaces/bench";
 
@@ -27,7 +27,7 @@ pub const SPACE: &str = "/v1/spaces/bench";
 pub struct ClusterSpec {
     pub nodes: usize,
     pub partitions: usize,
-    /// It is stated because the default depends on the machine, and is meant for one node on it.
+    /// Each node's budget. The default would depend on the machine, and assumes that a node has it to itself.
     pub memory: ByteSize,
 }
 
@@ -37,8 +37,9 @@ impl ClusterSpec {
 }
 
 pub struct Tiergrid {
-    pub servers: Servers,
+    pub nodes: Vec<Node>,
     pub urls: Vec<String>,
+    /// Unlike a node's own client, this one reuses its connections.
     pub http: reqwest::Client,
     pub dir: TempDir,
 }
@@ -48,26 +49,21 @@ pub fn node_name(node: usize) -> String {
 }
 
 impl Tiergrid {
+    /// Starts the nodes, and creates the space.
     pub async fn empty(options: &Options, spec: ClusterSpec) -> Result<Self> {
-        let binary = options.binary()?;
         let dir = options.scratch()?;
         let addresses = free_addresses(spec.nodes)?;
-        let mut servers = Servers::default();
-        let join: Vec<_> = addresses.iter().map(|[_, peer]| peer.to_string()).collect();
-        for (node, [http, peer]) in addresses.iter().enumerate() {
-            let name = node_name(node);
-            let mut command = Command::new(&binary);
-            command.args(["node", "--name", &name, "--memory", &spec.memory.to_string(), "--data"]);
-            command.arg(dir.path().join(&name));
-            command.args(["--listen", &http.to_string(), "--peer-listen", &peer.to_string()]);
-            if spec.nodes > 1 {
-                command.args(["--join", &join.join(",")]);
-            }
-            servers.spawn(command, &dir.path().join(format!("{name}.log")))?;
+        let memory = spec.memory.to_string();
+        let peers = addresses.iter().map(|at| at.peer.to_string()).collect::<Vec<_>>().join(",");
+        let mut flags = vec!["--memory", &memory];
+        if spec.nodes > 1 {
+            flags.extend(["--join", &peers]);
         }
-        let http = crate::http_client::builder().timeout(Duration::from_secs(120)).build()?;
-        let urls = addresses.iter().map(|[http, _]| format!("http://{http}")).collect();
-        let grid = Self { servers, urls, http, dir };
+        let spawn = |(node, at)| Node::spawn(options, dir.path(), &node_name(node), at, &flags);
+        let nodes = addresses.into_iter().enumerate().map(spawn).collect::<Result<Vec<_>>>()?;
+        let http = crate::http_client::builder().timeout(REQUEST_TIMEOUT).build()?;
+        let urls = nodes.iter().map(|node| node.api.url.clone()).collect();
+        let grid = Self { nodes, urls, http, dir };
         let settings = json!({ "partitions": spec.partitions, "backups": spec.nodes - 1 });
         let create = || grid.http.put(grid.url("")).json(&settings);
         retry("the space", async || Ok(create().send().await?.error_for_status()?)).await?;
@@ -119,7 +115,7 @@ impl Tiergrid {
 
 impl System for Tiergrid {
     fn processes(&self) -> Vec<Process> {
-        self.servers.processes()
+        self.nodes.iter().map(|node| node.server.process()).collect()
     }
 
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {

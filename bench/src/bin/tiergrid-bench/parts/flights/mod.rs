@@ -132,8 +132,20 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
             .await?;
         measure(Side::Peer, Postgres::start(options).await?, &flights, options, report).await?;
     }
+    note_source(flights.count, options, report);
+    Ok(())
+}
+
+/// The flights for the parts that import them: a header, and as many rows as `--scale` leaves.
+pub fn csv_lines(options: &Options, report: &mut Report) -> Result<Vec<String>> {
+    let mut lines = data::csv_lines(options.flights.as_deref())?;
+    lines.truncate(1 + options.scaled(lines.len() - 1));
+    note_source(lines.len() as u64 - 1, options, report);
+    Ok(lines)
+}
+
+fn note_source(rows: u64, options: &Options, report: &mut Report) {
     let source =
         if options.flights.is_some() { "from the file" } else { "generated: give --flights for real ones" };
-    report.note("The flights", format!("{} rows, {source}.", flights.count));
-    Ok(())
+    report.note("The flights", format!("{rows} rows, {source}."));
 }

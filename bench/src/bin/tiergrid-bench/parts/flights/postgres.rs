@@ -16,9 +16,9 @@ use tokio_postgres::{Client, NoTls, Row, Statement};
 
 use super::{Answer, Database, LOADERS, QUICK_MINUTES, Query};
 use crate::options::Options;
-use crate::processes::{Process, Servers, free_addresses, output_of, retry};
+use crate::processes::{Process, Server, free_addresses, output_of, retry};
 
-/// As much memory as the node has. The compiler only costs time on queries this short.
+/// As much memory as the node has. JIT compilation only costs time on queries this short.
 const SETTINGS: [&str; 5] = [
     "shared_buffers=1GB",
     "max_wal_size=4GB",
@@ -34,7 +34,7 @@ const INDEXES: [&str; 4] = [
 ];
 
 pub struct Postgres {
-    servers: Servers,
+    server: Server,
     address: SocketAddr,
     dir: TempDir,
 }
@@ -69,8 +69,7 @@ fn command(name: &str, dir: &Path) -> Result<Command> {
 impl Postgres {
     pub async fn start(options: &Options) -> Result<Self> {
         let dir = options.scratch()?;
-        let address = free_addresses(1)?[0][0];
-        let mut servers = Servers::default();
+        let address = free_addresses(1)?[0].client;
         let mut create = command("initdb", dir.path())?;
         create.args(["--username=bench", "--auth=trust", "--locale=C", "--encoding=UTF8", "--no-sync"]);
         output_of(create).await.context("as root, give an --output that every user can reach")?;
@@ -78,8 +77,8 @@ impl Postgres {
         serve.args(["-h", "127.0.0.1", "-p", &address.port().to_string()]);
         serve.args(["-N", &(options.connections + 20).to_string()]);
         serve.args(SETTINGS.iter().flat_map(|setting| ["-c", setting]));
-        servers.spawn(serve, &dir.path().join("log"))?;
-        let postgres = Self { servers, address, dir };
+        let server = Server::spawn(serve, &dir.path().join("log"))?;
+        let postgres = Self { server, address, dir };
         let table =
             "CREATE TABLE flights (id int8 GENERATED ALWAYS AS IDENTITY PRIMARY KEY, doc jsonb NOT NULL)";
         retry("PostgreSQL", async || postgres.client().await).await?.batch_execute(table).await?;
@@ -107,7 +106,7 @@ impl Database for Postgres {
     type Connection = Connection;
 
     fn processes(&self) -> Vec<Process> {
-        self.servers.processes()
+        vec![self.server.process()]
     }
 
     async fn load(&self, chunks: &[String]) -> Result<()> {

@@ -13,7 +13,7 @@ use crate::systems::System;
 use crate::systems::tiergrid::Tiergrid;
 
 const TYPE: &str = "/types/flight";
-/// More than any query has matches.
+/// No query has so many matches.
 const LIMIT: usize = 1000;
 
 #[derive(Deserialize)]

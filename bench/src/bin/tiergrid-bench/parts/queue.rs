@@ -1,19 +1,20 @@
 //! Shows that a take costs the same after a million entries have passed through a queue as at its start.
 //!
-//! `cargo run --release --example queue -- [ENTRIES]` prints a take's median microseconds in each tenth of them.
+//! It calls one store directly, and reports a take's median microseconds in each tenth of the entries.
 
-use std::error::Error;
-use std::io::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use anyhow::{Result, bail};
 use tiergrid_api::{ByteSize, EntryKey, QueryRequest};
 use tiergrid_store::*;
 
-type Result<T> = std::result::Result<T, Box<dyn Error>>;
+use crate::options::Options;
+use crate::report::Report;
 
-/// One take in so many is of a single entry, and is timed. The others are taken together, to get on.
+/// One take in so many is of a single entry, and is timed. The others are taken together, which is quicker.
 const GROUP: u64 = 100;
+const ENTRIES: usize = 1_000_000;
 
 struct Queue {
     store: Arc<Store>,
@@ -31,12 +32,7 @@ impl Queue {
             requests: vec![operation.into()],
             prefetched: Vec::new(),
         };
-        Ok(self
-            .store
-            .apply([(0, command, tiergrid_store::Audience::Subscribers)], b"")?
-            .remove(0)
-            .replies
-            .remove(0))
+        Ok(self.store.apply([(0, command, Audience::Subscribers)], b"")?.remove(0).replies.remove(0))
     }
 
     fn write(&mut self, count: u64) -> Result<()> {
@@ -57,9 +53,9 @@ impl Queue {
         let mut query = Query::candidates(self.target.clone(), &QueryRequest::default(), true)?;
         query.limit = limit as usize + 16;
         let ReadReply::Query(answer) = self.store.read(&Read::Query(query.clone().into()))? else {
-            return Err("no answer".into());
+            bail!("no answer");
         };
-        let Matches::Page(page) = answer.matches else { return Err("no page".into()) };
+        let Matches::Page(page) = answer.matches else { bail!("no page") };
         let candidates = page.hits.into_iter().map(|hit| hit.key).collect();
         let action = SweepAction::Take { limit, hold: None };
         match self.run(Operation::Sweep(Box::new(Sweep {
@@ -70,13 +66,13 @@ impl Queue {
             action,
         })))? {
             WriteReply::Taken { entries, .. } if entries.len() as u64 == limit => Ok(()),
-            other => Err(format!("the take got {other:?}").into()),
+            other => bail!("the take got {other:?}"),
         }
     }
 }
 
-fn main() -> Result<()> {
-    let entries: u64 = std::env::args().nth(1).map_or(Ok(1_000_000), |count| count.parse())?;
+pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
+    let entries = options.scaled(ENTRIES) as u64;
     let space = Space::new(&Engine::new(ByteSize(1 << 30))?, "queue".parse()?, &Default::default())?;
     for (name, rising, backlog) in [
         ("full, rising", true, entries),
@@ -84,11 +80,11 @@ fn main() -> Result<()> {
         ("short, rising", true, 0),
         ("short, scattered", false, 0),
     ] {
-        let home = tempfile::tempdir()?;
+        let home = options.scratch()?;
         let target = TypeRef { name: "job".parse()?, layout: Revision(0) };
         let mut queue = Queue { store: Store::create(&space, home.path())?, target, rising, written: 0 };
         (0..backlog / GROUP).try_for_each(|_| queue.write(GROUP))?;
-        print!("{name:18}");
+        let mut line = format!("{name:18}");
         for _ in 0..10 {
             let mut times = Vec::new();
             for _ in 0..entries / GROUP / 10 {
@@ -101,10 +97,11 @@ fn main() -> Result<()> {
                 queue.take(GROUP - 1)?;
             }
             times.sort_unstable();
-            print!("{:7}", times.get(times.len() / 2).map_or(0, Duration::as_micros));
-            std::io::stdout().flush()?;
+            line += &format!("{:7}", times.get(times.len() / 2).map_or(0, Duration::as_micros));
+            // Lets an interrupt end the run.
+            tokio::task::yield_now().await;
         }
-        println!();
+        report.line("A queue", line);
         queue.store.close()?;
     }
     Ok(())

@@ -1,6 +1,4 @@
 //! Shows the time and size of placement plans for 1,000 nodes with 10,000 partitions.
-//!
-//! `cargo run --release --example placement_at_scale`
 
 use std::time::Instant;
 
@@ -9,11 +7,14 @@ use tiergrid_cluster::coordinator::placement::{
     Eligibility, Node, PartitionLayout, SpaceLayout, Zone, place,
 };
 
+use crate::options::Options;
+use crate::report::Report;
+
 const NODES: usize = 1000;
 const SPACES: usize = 10;
 const PARTITIONS: usize = 1000;
 
-fn plan(what: &str, nodes: &[Node], before: &[SpaceLayout]) -> Vec<SpaceLayout> {
+fn plan(what: &str, nodes: &[Node], before: &[SpaceLayout], report: &mut Report) -> Vec<SpaceLayout> {
     let started = Instant::now();
     let after = place(nodes, before);
     let time = started.elapsed();
@@ -35,26 +36,28 @@ fn plan(what: &str, nodes: &[Node], before: &[SpaceLayout]) -> Vec<SpaceLayout> 
     };
     let least = in_use().min().unwrap_or(0);
     let most = in_use().max().unwrap_or(0);
-    println!(
-        "{what:<22} {:>7.0} ms {moves:>7} replicas placed, {least} to {most} a node",
-        time.as_secs_f64() * 1e3
+    let ms = time.as_secs_f64() * 1e3;
+    report.line(
+        "Placement",
+        format!("{what:<22} {ms:>7.0} ms {moves:>7} replicas placed, {least} to {most} a node"),
     );
     after
 }
 
-fn main() {
+pub fn run(options: &Options, report: &mut Report) {
+    let count = options.scaled(NODES);
     let node = |index: usize| Node { eligibility: Eligibility::Accepts, zone: Some(Zone(index % 4)) };
     let nodes = |count| (0..count).map(node).collect::<Vec<_>>();
     let space = SpaceLayout {
-        backups: Backups::default_for(NODES),
+        backups: Backups::default_for(count),
         balance: true,
-        partitions: vec![PartitionLayout::default(); PARTITIONS],
+        partitions: vec![PartitionLayout::default(); options.scaled(PARTITIONS)],
     };
-    let placed = plan("from nothing", &nodes(NODES), &vec![space; SPACES]);
-    plan("nothing has changed", &nodes(NODES), &placed);
-    plan("one node joins", &nodes(NODES + 1), &placed);
-    plan("100 nodes join", &nodes(NODES + 100), &placed);
-    let mut draining = nodes(NODES);
+    let placed = plan("from nothing", &nodes(count), &vec![space; SPACES], report);
+    plan("nothing has changed", &nodes(count), &placed, report);
+    plan("one node joins", &nodes(count + 1), &placed, report);
+    plan("100 nodes join", &nodes(count + 100), &placed, report);
+    let mut draining = nodes(count);
     draining[0].eligibility = Eligibility::Evicts;
-    plan("one node drains", &draining, &placed);
+    plan("one node drains", &draining, &placed, report);
 }
