@@ -305,7 +305,7 @@ async fn a_lease_ends_with_a_leader_transfer_and_without_a_majority() {
     let mut members = members(3, 3, 1 << 30).await;
     let first = leader(&members).await;
     let next = (first + 1) % 3;
-    until("the lead is handed over", async || {
+    until("the leadership is transferred", async || {
         members[first].group().transfer_leader(members[next].id, TransferUrgency::Planned).await.then_some(())
     })
     .await;
@@ -337,7 +337,7 @@ async fn a_leader_serves_on_until_its_successor_has_applied_what_it_has_stored()
         .await;
     assert_eq!(next.group().stall(), Some(Stall::Apply));
     next.machine.is_held.store(false, Ordering::Relaxed);
-    until("the lead is handed over", async || {
+    until("the leadership is transferred", async || {
         group.transfer_leader(next.id, TransferUrgency::Planned).await.then_some(())
     })
     .await;
@@ -354,7 +354,7 @@ async fn quiescent_leader(members: &[Member]) -> usize {
         }
         quiescent.filter(|_| since.elapsed() > timing::LEASE)
     };
-    until("the group rests", has_stayed_quiescent).await
+    until("the group is quiescent", has_stayed_quiescent).await
 }
 
 #[tokio::test]
@@ -373,11 +373,11 @@ async fn a_quiescent_group_keeps_its_leader_and_is_ready_for_a_write_a_membershi
     let mut smaller = DesiredMembership { voters: [group.id(), next.id].into(), ..membership(1, 3, 3) };
     smaller.members.retain(|id, _| smaller.voters.contains(id));
     group.reconcile_membership(&smaller).await;
-    until("the shape is taken", async || group.has_membership(&smaller).then_some(())).await;
+    until("the membership is committed", async || group.has_membership(&smaller).then_some(())).await;
 
     quiescent_leader(&members).await;
     assert!(members.iter().all(|member| member.group().status().term == term));
-    until("the lead is handed over", async || {
+    until("the leadership is transferred", async || {
         group.transfer_leader(next.id, TransferUrgency::Planned).await.then_some(())
     })
     .await;
@@ -429,11 +429,9 @@ async fn a_group_that_has_stopped_applies_nothing_more() {
     let group = members[0].group.take().unwrap();
     let Role::Leader(term) = *group.role().borrow() else { panic!("it leads") };
     // The machine is held up, so that committed commands queue behind it until after the stop has begun.
-    let (current, (release, released), (hold, held)) = (
-        members[0].machine.current.clone(),
-        std::sync::mpsc::channel::<()>(),
-        tokio::sync::oneshot::channel(),
-    );
+    let current = members[0].machine.current.clone();
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let (hold, held) = tokio::sync::oneshot::channel();
     std::thread::spawn(move || {
         let _stalled = current.lock();
         hold.send(()).unwrap();

@@ -36,7 +36,9 @@ impl Directory {
         let unchanged =
             |node: &NodeId| entries.recorded.get(node).is_none_or(|old| Some(old) == addresses.get(node));
         entries.learned.retain(|node, _| unchanged(node));
-        (entries.recorded, entries.hosts, entries.retired) = (addresses, hosts, retired);
+        entries.recorded = addresses;
+        entries.hosts = hosts;
+        entries.retired = retired;
     }
 
     /// Takes over the cluster version in force.

@@ -167,7 +167,10 @@ impl Shared {
         }
         let shared = self.clone();
         match thread::Builder::new().name(self.name.into()).spawn(move || shared.work()) {
-            Ok(_) => (state.threads, state.is_waking) = (state.threads + 1, true),
+            Ok(_) => {
+                state.threads += 1;
+                state.is_waking = true;
+            }
             Err(error) => assert!(state.threads > 0, "no thread can be started: {error}"),
         }
     }

@@ -47,7 +47,7 @@ pub(crate) struct Resources {
     pub transport: Arc<Transport>,
     pub limits: ReplicationLimits,
     pub tails: Arc<TailBudget>,
-    pub snapshot_turns: Semaphore,
+    pub snapshot_permits: Semaphore,
     next_chunk_at: Mutex<Instant>,
 }
 
@@ -57,7 +57,7 @@ impl Resources {
             transport,
             limits,
             tails: TailBudget::new(limits.tail_bytes),
-            snapshot_turns: Semaphore::new(SNAPSHOTS_MAX),
+            snapshot_permits: Semaphore::new(SNAPSHOTS_MAX),
             next_chunk_at: Mutex::new(Instant::now()),
         })
     }

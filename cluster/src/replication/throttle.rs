@@ -24,7 +24,8 @@ impl Throttle {
     pub fn admit(&self) -> Option<u64> {
         let mut period = self.0.lock();
         if period.began.is_none_or(|began| began.elapsed() >= PERIOD) {
-            (period.began, period.lines) = (Some(Instant::now()), 0);
+            period.began = Some(Instant::now());
+            period.lines = 0;
         }
         if period.lines == LINES_MAX {
             period.skipped += 1;

@@ -3,7 +3,7 @@
 //! A heartbeat passes through several of openraft's tasks on both nodes. So a group in which nothing has happened
 //! for a while *rests*: its leader sends [pulses](CoalescedHeartbeat) instead, which travel in one message for all the groups of a
 //! node, and which Raft never sees. A follower that takes one makes the same promise as for a heartbeat: it lets no
-//! vote of its own be known for a [lease](timing::LEASE). A pulse that any follower does not take ends the rest.
+//! vote of its own be known for a [lease](timing::LEASE). A pulse that any follower does not take ends quiescence.
 
 use std::time::Instant;
 
@@ -100,7 +100,7 @@ mod tests {
         assert_eq!(
             ticks_until_quiescent(&quiescence, last, third),
             IDLE_TICKS,
-            "a missing answer ends the rest"
+            "a missing answer ends quiescence"
         );
         quiescence.note_accepted(second);
         quiescence.note_accepted(third);

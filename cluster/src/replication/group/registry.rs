@@ -32,12 +32,13 @@ impl Handler for Registry {
             Ok(Envelope::CoalescedHeartbeats(heartbeats)) => {
                 // While this is held no group ends, so none makes a promise that its next start does not wait out.
                 let groups = self.groups.read();
-                let answers = heartbeats
+                let statuses = heartbeats
                     .iter()
                     .map(|heartbeat| groups.get(&heartbeat.to)?.accept_coalesced_heartbeat(heartbeat));
-                responder.reply(&answers.collect::<Vec<_>>());
+                responder.reply(&statuses.collect::<Vec<_>>());
             }
-            Err(_) => {}
+            // The caller sees a dropped responder as `CallError::Lost`.
+            Err(_) => drop(responder),
         }
     }
 }

@@ -120,7 +120,8 @@ impl Group {
                     return false;
                 };
                 if let Some(matched) = follower.matched.filter(|matched| *matched > pin.from) {
-                    (pin.from, pin.last_progress) = (matched, Some(Instant::now()));
+                    pin.from = matched;
+                    pin.last_progress = Some(Instant::now());
                 }
                 let done = follower.caught_up && follower.matched >= Some(pin.from);
                 !done && pin.last_progress.is_none_or(|last| last.elapsed() < PIN_SILENCE_MAX)

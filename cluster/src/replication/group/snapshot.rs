@@ -82,7 +82,8 @@ impl Group {
         let mut slot = self.incoming.lock().await;
         let expected = |incoming: &mut Incoming| incoming.transfer == transfer && incoming.chunks == sequence;
         let mut incoming = slot.take_if(expected).ok_or_else(broken_off)?;
-        (incoming.chunks, incoming.last_progress) = (sequence + 1, Instant::now());
+        incoming.chunks = sequence + 1;
+        incoming.last_progress = Instant::now();
         let write = move || incoming.sink.write_chunk(chunk).map(|()| incoming);
         *slot = Some(self.member.threads().files.run(write).await?);
         Ok(())

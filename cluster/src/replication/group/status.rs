@@ -21,7 +21,6 @@ pub struct GroupStatus {
     /// The leader, if this member leads with a majority behind it or has lately heard from one.
     pub leader: Option<ReplicaId>,
     /// Whether it leads an idle group, which takes no heartbeats of its own.
-    #[serde(rename = "resting")]
     pub quiescent: bool,
     /// The end of its log.
     pub last: Option<Position>,
@@ -53,7 +52,6 @@ pub struct FollowerProgress {
     /// The last record that it is known to have stored.
     pub matched: Option<LogIndex>,
     /// Whether it has lately answered.
-    #[serde(rename = "answers")]
     pub responsive: bool,
     /// Whether it answers and has nearly all that is committed.
     pub caught_up: bool,

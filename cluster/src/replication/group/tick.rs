@@ -23,7 +23,8 @@ pub(in crate::replication) async fn run_ticker(registry: Weak<Registry>, shard: 
     loop {
         sleep(timing::until_next(timing::HEARTBEAT)).await;
         let Some(registry) = registry.upgrade() else { return };
-        let (now, mut by_node) = (Instant::now(), HashMap::<NodeId, (Vec<_>, Vec<_>)>::new());
+        let now = Instant::now();
+        let mut by_node = HashMap::<NodeId, (Vec<_>, Vec<_>)>::new();
         let is_here =
             |group: &&Arc<Group>| registry.resources.transport.threads().shard(group.id().get()) == shard;
         for group in registry.groups.read().values().filter(is_here) {
@@ -43,10 +44,10 @@ pub(in crate::replication) async fn run_ticker(registry: Weak<Registry>, shard: 
                 &Envelope::CoalescedHeartbeats(heartbeats),
             );
             tokio::spawn(async move {
-                let answers: Vec<Option<FollowerStatus>> =
+                let statuses: Vec<Option<FollowerStatus>> =
                     call.reply_within(timing::LEASE).await.unwrap_or_default();
-                for ((group, follower), answer) in groups.into_iter().zip(answers) {
-                    if let Some((group, follower_status)) = group.upgrade().zip(answer) {
+                for ((group, follower), status) in groups.into_iter().zip(statuses) {
+                    if let Some((group, follower_status)) = group.upgrade().zip(status) {
                         group.member.note_follower_status(follower, follower_status);
                         group.quiescence.note_accepted(now);
                     }
@@ -77,11 +78,14 @@ impl Group {
     fn tick(self: &Arc<Self>, now: Instant) -> Vec<CoalescedHeartbeat> {
         let leads = matches!(*self.role.borrow(), Role::Leader(_));
         let heard = self.heard_from_leader.lock().map(|(at, _)| at);
-        let is_led = heard.is_some_and(|at| now < at + timing::SILENCE);
+        let has_live_leader = heard.is_some_and(|at| now < at + timing::SILENCE);
         self.watch_commits(leads, now);
-        self.raft.runtime_config().tick(!leads && !is_led && self.member.vote_lease.allows_campaign(now));
+        self.raft
+            .runtime_config()
+            .tick(!leads && !has_live_leader && self.member.vote_lease.allows_campaign(now));
         if !leads {
-            if let Some(heard) = heard.filter(|at| !is_led && now < *at + timing::SILENCE + timing::HEARTBEAT)
+            if let Some(heard) =
+                heard.filter(|at| !has_live_leader && now < *at + timing::SILENCE + timing::HEARTBEAT)
             {
                 tokio::spawn(campaign_unless_heard(Arc::downgrade(self), heard));
             }

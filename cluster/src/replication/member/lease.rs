@@ -37,14 +37,16 @@ impl LeaderLease {
 
     pub fn voted(&self, vote: Vote) {
         let mut state = self.0.write();
-        (state.vote, state.until) = (Some(vote), None);
+        state.vote = Some(vote);
+        state.until = None;
     }
 
     /// Notes whose record was applied last.
     pub fn applied(&self, leader: Leader) {
         if self.0.read().applied != Some(leader) {
             let mut state = self.0.write();
-            (state.applied, state.until) = (Some(leader), None);
+            state.applied = Some(leader);
+            state.until = None;
         }
     }
 

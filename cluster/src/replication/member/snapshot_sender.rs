@@ -77,8 +77,8 @@ impl MemberState {
 
     async fn transfer(&self, to: ReplicaId, kind: ReplicaKind, vote: Vote) -> io::Result<Vote> {
         // The metadata is small, and must not wait for any space.
-        let _turn = match self.threads().files.tenant() {
-            Tenant::Space(_) => Some(self.resources.snapshot_turns.acquire().await),
+        let _permit = match self.threads().files.tenant() {
+            Tenant::Space(_) => Some(self.resources.snapshot_permits.acquire().await),
             _ => None,
         };
         self.note_progress(to, 0);

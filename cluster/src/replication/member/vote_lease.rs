@@ -76,7 +76,7 @@ mod tests {
         vote_lease.release(leader(1));
         assert!(!vote_lease.allows_campaign(vote_lease.until().unwrap()));
         vote_lease.release(heartbeat.last.leader);
-        assert!(!vote_lease.renew(&heartbeat, || true), "a pulse that was under way binds nobody");
+        assert!(!vote_lease.renew(&heartbeat, || true), "a heartbeat that was in flight grants no lease");
         assert!(vote_lease.until().is_none() && vote_lease.allows_campaign(Instant::now()));
     }
 }

@@ -132,7 +132,8 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
     }
 
     fn finish(&mut self, item: Item) -> Poll<Option<Item>> {
-        (self.input, self.held_notice) = (None, None);
+        self.input = None;
+        self.held_notice = None;
         self.sent.clear();
         Poll::Ready(Some(item))
     }

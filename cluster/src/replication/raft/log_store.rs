@@ -60,12 +60,13 @@ impl RaftLogReader<Types> for LogStore {
         // end, which suits a purge or a truncation that came between, but not a record that ought to be there.
         let log = &self.0.log;
         let start = LogIndex(start);
-        let is_owed = || {
+        let should_exist = || {
             log.purged().is_none_or(|purged| purged.index < start)
                 && log.last().is_some_and(|last| last.index >= start)
         };
         // A truncated record may have been replaced since the first read.
-        let is_lost = is_owed() && self.read(start, start.next(), BATCH_BYTES).await?.is_empty() && is_owed();
+        let is_lost =
+            should_exist() && self.read(start, start.next(), BATCH_BYTES).await?.is_empty() && should_exist();
         if is_lost { Err(log.missing(start)) } else { Ok(Vec::new()) }
     }
 

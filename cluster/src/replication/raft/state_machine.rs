@@ -103,8 +103,8 @@ impl RaftStateMachine<Types> for StateMachineAdapter {
                     batch.commands.push(Committed { index: record.position.index, command })
                 }
                 Payload::Membership(membership) => {
-                    (self.applied_state.membership, self.applied_state.membership_at) =
-                        (membership, Some(record.position));
+                    self.applied_state.membership = membership;
+                    self.applied_state.membership_at = Some(record.position);
                 }
             }
             if batch.bytes >= BATCH_BYTES {

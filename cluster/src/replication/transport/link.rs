@@ -232,7 +232,8 @@ impl Link {
             loop {
                 reader.fill().await?;
                 let mut state = self.state.lock();
-                (state.unanswered, state.silent_checks) = (false, 0);
+                state.unanswered = false;
+                state.silent_checks = 0;
                 while let Some(frame) = reader.buffered()? {
                     if frame.kind == Kind::Synced {
                         synced_position.receive(&frame.payload);

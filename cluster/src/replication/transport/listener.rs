@@ -150,7 +150,8 @@ fn dispatch(context: &Context, member: bool, frame: Frame, outbox: &Arc<Outbox>)
                 handler.handle(frame.payload, responder);
             }
         }
-        _ => {}
+        // The caller sees a dropped responder as `CallError::Lost`, as it does above if the service has no handler.
+        _ => drop(responder),
     }
 }
 
