@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 /// The format version of directories and the small files in them.
 pub const FORMAT: u32 = 1;
 
-/// Names the path in an error about it.
+/// Returns a function that puts `path` before an error's message, for `map_err`.
 pub fn at(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
@@ -93,7 +93,7 @@ pub fn check_format(found: u32) -> io::Result<()> {
     check_format_up_to(found, FORMAT)
 }
 
-/// The same for what has had several formats.
+/// Refuses a format version outside `1..=newest`.
 pub fn check_format_up_to(found: u32, newest: u32) -> io::Result<()> {
     if (1..=newest).contains(&found) {
         return Ok(());
@@ -120,7 +120,7 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
 /// The name of the file that [`DirLock`] locks.
 pub const LOCK_FILE: &str = "tiergrid.lock";
 
-/// The exclusive right to write a directory. The system ends it with the process, however that ends.
+/// A lock on a directory. The operating system releases it when the process ends, however that happens.
 #[derive(Debug)]
 pub struct DirLock {
     _file: File,

@@ -1,7 +1,8 @@
 //! Identities and counters of the cluster.
 //!
-//! An id names one incarnation: whatever may have lost its state returns under a new id, so that it can
-//! never break a promise that it made under the old one. Ids are random and need no allocator.
+//! An id names one incarnation. A node or replica that may have lost its state comes back under a new id, so it
+//! cannot contradict a vote or an acknowledgement that it gave under the old one. Ids are random and need no
+//! allocator.
 
 use std::fmt;
 
@@ -139,7 +140,7 @@ counter!(
     Revision
 );
 counter!(
-    /// Counts how often a group was started anew after it lost its quorum for good.
+    /// Counts how often a group was started anew after it permanently lost its quorum.
     Generation
 );
 counter!(

@@ -1,8 +1,8 @@
 //! The names in a node's data directory and in a replica's directory. They are part of the stored format.
 
-/// Whose data directory it is.
+/// The node's name, id and cluster.
 pub const NODE: &str = "node.json";
-/// The next incarnation's [`NODE`]. While it exists, the old one's files are being deleted.
+/// The [`NODE`] file of the node's next incarnation. While it exists, the old one's files are being deleted.
 pub const SUCCESSOR: &str = "successor.json";
 /// The node's copy of the metadata.
 pub const METADATA: &str = "metadata.bin";
@@ -14,16 +14,17 @@ pub const JOURNAL: &str = "events.jsonl";
 pub const LOG: &str = "log";
 /// The list of the replicas that the node has started.
 pub const REPLICAS: &str = "replicas";
-/// The main path of spaces that state none.
+/// The main path of the spaces whose settings give none.
 pub const SPACES: &str = "spaces";
 /// Beneath a main path: the mapping files.
 pub const MAPPING: &str = "mapping";
 
-/// In a replica's directory: whose it is.
+/// In a replica's directory: which replica it holds, and which node owns it.
 pub const MARKER: &str = "replica.json";
 /// In a replica's directory: its contents.
 pub const STORE: &str = "store";
-/// In a replica's directory on central storage: that its last owner has closed it.
+/// In a replica's directory on central storage: a note that its last owner closed it.
 pub const RELEASED: &str = "released.json";
-/// There too, with a number: where [`STORE`] and [`LOG`] are once they were taken from an owner that did not.
+/// In a replica's directory on central storage, followed by a number: the subdirectory to which [`STORE`] and
+/// [`LOG`] move when they are taken over from an owner that did not close them.
 pub const EPOCH_PREFIX: &str = "epoch-";

@@ -1,7 +1,9 @@
 //! What makes a set of nodes one cluster. This crate knows no documents.
 //!
 //! - [`replication`] keeps any state machine the same on several nodes.
-//! - [`coordinator`] decides which nodes those are.
+//! - [`coordinator`] decides which nodes those are. It uses `replication`, and never the other way round.
+//! - [`journal`] records the cluster's events.
+//! - [`files`], [`layout`], [`statistics`] and [`version`] serve all of them.
 
 pub mod coordinator;
 pub mod files;

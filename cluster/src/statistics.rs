@@ -5,7 +5,7 @@ use std::time::Duration;
 
 /// The writes of a redo log that ended with an fsync, and how long each took.
 pub static LOG_SYNCS: Histogram = Histogram::new();
-/// The times that a replica here became its group's leader, by election or by hand-over.
+/// How often a replica here became its group's leader, by election or by leader transfer.
 pub static ELECTIONS_WON: Counter = Counter::new();
 /// The bytes of checkpoints that were sent to other nodes.
 pub static CHECKPOINT_BYTES_SENT: Counter = Counter::new();
@@ -17,12 +17,12 @@ pub static CHECKPOINTS_INSTALLED: Counter = Counter::new();
 pub struct Counter(AtomicU64);
 
 impl Counter {
-    /// Zero.
+    /// A counter at zero.
     pub const fn new() -> Self {
         Self(AtomicU64::new(0))
     }
 
-    /// Makes it grow.
+    /// Adds `amount`.
     pub fn add(&self, amount: u64) {
         self.0.fetch_add(amount, Relaxed);
     }

@@ -343,7 +343,7 @@ async fn a_leader_serves_on_until_its_successor_has_applied_what_it_has_stored()
     .await;
 }
 
-/// Waits until pulses alone have kept one leader for longer than any heartbeat could.
+/// Waits until coalesced heartbeats alone have kept one leader for longer than a lease.
 async fn quiescent_leader(members: &[Member]) -> usize {
     let mut since = Instant::now();
     let is_quiescent = |member: &Member| member.group.as_ref().is_some_and(|group| group.status().quiescent);
@@ -390,7 +390,7 @@ async fn a_quiescent_leader_is_succeeded_only_after_its_lease_and_keeps_none_wit
     let first = quiescent_leader(&members).await;
     let old = members[first].group.clone().unwrap();
     members[first].crash().await;
-    // A stopped member still knows until when its followers are bound.
+    // A stopped member still knows until when its followers' vote leases run.
     until("a member leads", async || {
         let is_succeeded = members.iter().flat_map(|member| &member.group).any(|it| it.holds_lease());
         assert!(!(is_succeeded && old.status().quiescent));

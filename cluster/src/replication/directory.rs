@@ -13,9 +13,10 @@ pub struct Directory(RwLock<Entries>);
 
 #[derive(Default)]
 struct Entries {
+    /// The addresses in the metadata.
     recorded: HashMap<NodeId, String>,
-    /// What nodes said of themselves. It outranks the metadata, which cannot be updated while all the voters
-    /// are at new addresses.
+    /// The addresses that nodes gave in their handshakes. They override the metadata, which cannot be updated while
+    /// all its voters are at new addresses.
     learned: HashMap<NodeId, String>,
     hosts: HashMap<ReplicaId, NodeId>,
     retired: BTreeSet<NodeId>,
@@ -25,7 +26,7 @@ struct Entries {
 }
 
 impl Directory {
-    /// Takes over what the metadata says.
+    /// Replaces the addresses, hosts and retired nodes with those of the metadata.
     pub fn record(
         &self,
         addresses: HashMap<NodeId, String>,
@@ -41,7 +42,7 @@ impl Directory {
         entries.retired = retired;
     }
 
-    /// Takes over the cluster version in force.
+    /// Sets the cluster version in force.
     pub fn set_version(&self, version: ClusterVersion) {
         self.0.write().version = version;
     }
@@ -57,7 +58,7 @@ impl Directory {
         entries.knows.get(&node).copied().unwrap_or_default().max(entries.version) >= version
     }
 
-    /// Notes what a node said of itself.
+    /// Notes the address and the newest cluster version that a node gave in its handshake.
     pub fn learn(&self, node: NodeId, address: String, knows: ClusterVersion) {
         let mut entries = self.0.write();
         entries.learned.insert(node, address);
@@ -75,8 +76,8 @@ impl Directory {
         entries.learned.get(&node).or_else(|| entries.recorded.get(&node)).cloned()
     }
 
-    /// The node that holds a replica. One that no partition has is taken for a member of the metadata group,
-    /// so that a node can answer that group before it has any metadata.
+    /// The node that holds a replica. An id that is in no partition is assumed to be a member of the metadata
+    /// group, so that a node can answer that group before it has any metadata.
     pub fn host_of(&self, replica: ReplicaId) -> NodeId {
         self.0.read().hosts.get(&replica).copied().unwrap_or(replica.metadata_node())
     }

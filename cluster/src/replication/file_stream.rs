@@ -20,6 +20,7 @@ struct ChunkHeader<'a> {
     file: &'a str,
 }
 
+/// A directory that is removed when this is dropped.
 struct Scratch(PathBuf);
 
 impl Drop for Scratch {
@@ -39,7 +40,7 @@ pub struct FileSource {
 }
 
 impl FileSource {
-    /// Has `fill` create `dir` and say which mark its contents have.
+    /// Calls `fill`, which must create `dir` and return the applied state of its contents.
     pub fn new(dir: PathBuf, fill: impl FnOnce(&Path) -> io::Result<Vec<u8>>) -> io::Result<Self> {
         let dir = Scratch(dir);
         let applied_state = fill(&dir.0)?;

@@ -5,8 +5,9 @@
 //! a peer saw: it lacks that run, or it left the run with less than the peer was told. It has then forgotten votes or
 //! acknowledgements, or another directory has made some in its name, and it must not take part.
 //!
-//! A run is on the disk before anyone hears of it, and only synced positions are told, so no crash makes a directory
-//! stale. What a node has seen of its peers is saved a little later: forgetting some of that only lets more pass.
+//! Invariant: a run is on the disk before any peer hears of it, and peers are told only synced positions, so no
+//! crash makes a directory stale. What a node has seen of its peers is saved a little later. Losing some of that
+//! can only let a stale directory go unnoticed; it never refuses a sound one.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -19,7 +20,7 @@ use tracing::warn;
 use crate::replication::{LogSequence, RedoLog};
 use crate::{NodeId, RunId, files, layout};
 
-/// So many fit into a handshake.
+/// How many runs a directory remembers. They must fit into a handshake.
 const RUNS_MAX: usize = 32;
 
 /// One run of a node's process.
@@ -32,22 +33,23 @@ pub(crate) struct Run {
     pub from: Option<LogSequence>,
 }
 
-/// What a node says of its directory's past.
+/// The history of a node's directory, as it sends it in a handshake.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Ancestry {
-    /// The present one last.
+    /// Oldest first. The last is the present run.
     pub runs: Vec<Run>,
-    /// `None` while the log is damaged.
+    /// How far the redo log is synced. `None` while it is damaged.
     pub synced: Option<LogSequence>,
 }
 
-/// The latest that this node has seen of a peer.
+/// The latest run of a peer that this node has seen, and how far the peer's log was synced in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct LastSeen {
     pub run: RunId,
     pub number: u64,
     pub synced: LogSequence,
-    /// The run itself went back, as a virtual machine does that is resumed from a snapshot. Nothing continues it.
+    /// The log went back within this run, as when a virtual machine is resumed from a snapshot. Every later state
+    /// of that directory is stale.
     pub is_rewound: bool,
 }
 
@@ -65,7 +67,8 @@ pub(crate) struct LineageFile {
 pub(crate) enum NextStart {
     #[default]
     NewRun,
-    /// The last run was refused. A supervisor that starts the node again and again must not push the proof off the list.
+    /// The last run was refused as stale. Were each retry a new run, a supervisor's restarts would push the
+    /// evidence off the list.
     SameRun,
     /// An operator has accepted the loss of the log's end.
     AfterCut,
@@ -76,7 +79,7 @@ pub struct Lineage {
     path: PathBuf,
     log: RedoLog,
     state: Mutex<LineageFile>,
-    /// Held while the file is written.
+    /// The peers as the file has them. The lock is held while the file is written.
     saved_peers: Mutex<BTreeMap<NodeId, LastSeen>>,
 }
 
@@ -88,7 +91,7 @@ impl Ancestry {
     fn continues(&self, seen: &LastSeen) -> bool {
         let next = match self.runs.iter().position(|run| run.id == seen.run) {
             Some(index) => self.runs.get(index + 1),
-            // It may only have dropped off the list.
+            // The run that was seen is older than the list, so it may just have dropped off.
             None if self.runs.first().is_some_and(|oldest| oldest.number > seen.number) => self.runs.first(),
             None => return false,
         };
@@ -99,8 +102,8 @@ impl Ancestry {
 impl Lineage {
     /// Begins a run of the node whose redo log has just been opened.
     ///
-    /// A volatile one stands in for a damaged log. Such a node only asks to be refilled, and begins no run, which would
-    /// make its original stale if it is a copy.
+    /// A node whose log is damaged passes a volatile one. It only asks to be refilled, and begins no run: if its
+    /// directory is a copy, a new run would make the original look stale.
     pub fn begin(data: &Path, node: NodeId, log: RedoLog) -> io::Result<Self> {
         let path = data.join(layout::LINEAGE);
         let stored = files::load::<LineageFile>(&path).map_err(|error| {
@@ -151,7 +154,8 @@ impl Lineage {
         self.state.lock().peers.get(&peer).copied()
     }
 
-    /// Whether a peer's directory is stale. `earlier` is what had been seen of it before it can have said this.
+    /// Whether a peer's directory is stale. `earlier` is what had been seen of the peer before it can have sent
+    /// `claimed`, so a lower position in `claimed` means that its log went back.
     pub(crate) fn is_stale(&self, peer: NodeId, claimed: &Ancestry, earlier: Option<LastSeen>) -> bool {
         let mut state = self.state.lock();
         if peer == state.node {

@@ -1,4 +1,4 @@
-//! What a Raft group replicates.
+//! The interface between a Raft group and the state that it replicates.
 
 use std::any::Any;
 use std::io;
@@ -21,21 +21,22 @@ pub struct Committed {
 
 /// A deterministic state machine. Its methods may block, and an error from one stops the group.
 ///
-/// The group's own progress is a *mark*: opaque bytes that the machine keeps atomically with its data.
-/// The machine need not be durable, since the log is kept from its [durable mark](Self::durable_applied_state) on.
+/// The group records how far it has got as an *applied state*: opaque bytes that the state machine stores
+/// atomically with its data. An apply need not be durable, since the group keeps the log after the [durable applied
+/// state](Self::durable_applied_state).
 pub trait StateMachine: Send + Sync + 'static {
     /// Applies the commands, perhaps none, in order, and gives one answer for each.
     fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>>;
 
-    /// Why the leader should propose nothing that makes the state grow. It is asked often, and must not block.
+    /// Backpressure: why the leader should propose nothing that adds data. It is called often, and must not block.
     fn shortage(&self) -> Option<Problem> {
         None
     }
 
-    /// The mark of the present state.
+    /// The applied state that was stored last. `None` if nothing has been applied.
     fn applied_state(&self) -> io::Result<Option<Vec<u8>>>;
 
-    /// The mark of the state that would be found after a crash.
+    /// The applied state that would be found after a crash.
     fn durable_applied_state(&self) -> io::Result<Option<Vec<u8>>>;
 
     /// Makes the present state durable.
@@ -44,13 +45,13 @@ pub trait StateMachine: Send + Sync + 'static {
     /// The present state, for a replica that the log cannot catch up. Applying goes on meanwhile.
     fn snapshot(&self) -> io::Result<Box<dyn SnapshotSource>>;
 
-    /// Starts to receive the state that has `applied_state`.
+    /// Starts to receive a snapshot that is at `applied_state`.
     fn receive(&self, applied_state: &[u8]) -> io::Result<Box<dyn SnapshotSink>>;
 }
 
-/// One state of a machine, as a stream. Dropping it frees whatever it holds.
+/// A snapshot of a state machine, as a stream. Dropping it frees whatever it holds.
 pub trait SnapshotSource: Send {
-    /// The mark of that state.
+    /// The applied state that the snapshot is at.
     fn applied_state(&self) -> &[u8];
 
     /// The next piece, of about a mebibyte at most; `None` at the end.

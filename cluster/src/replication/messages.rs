@@ -1,4 +1,4 @@
-//! What the members of a group say to each other.
+//! The messages between the members of a group. These types are the wire format.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -10,9 +10,9 @@ use crate::{LogIndex, ReplicaId};
 /// What a follower tells its leader with every acknowledgement.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FollowerStatus {
-    /// It is about to stop or has stalled, and must not be handed the lead.
+    /// It is about to stop or has stalled, and must not be made the leader.
     pub retiring: bool,
-    /// Why the leader should take no more writes that add data.
+    /// Backpressure: why the leader should accept no more writes that add data.
     pub shortage: Option<Problem>,
 }
 
@@ -20,14 +20,16 @@ pub struct FollowerStatus {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct TransferId(pub u64);
 
+/// A request to a node's Raft service.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Envelope {
+    /// A message to one member.
     One(ReplicaId, Message),
-    /// The reply has a [`FollowerStatus`] for each that was taken, and `None` for the others.
+    /// The reply has a [`FollowerStatus`] for each heartbeat that was accepted, and `None` for the others.
     CoalescedHeartbeats(Vec<CoalescedHeartbeat>),
 }
 
-/// Says that the leader which wrote the group's last record still leads.
+/// A heartbeat of a quiescent group. Its sender is the leader that wrote `last`, the group's last record.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct CoalescedHeartbeat {
     pub to: ReplicaId,
@@ -43,7 +45,7 @@ pub(crate) enum Message {
     Campaign(Campaign),
     /// `()`.
     TransferLeader { from: Vote, to: ReplicaId, last: Option<Position> },
-    /// `()`. Asks whether a snapshot would be taken, before the work of making one.
+    /// `()`. Asks whether a snapshot would be accepted, before the work of making one.
     SnapshotOffer { vote: Vote },
     /// `()`.
     SnapshotBegin { transfer: TransferId, applied_state: AppliedState },
@@ -55,6 +57,7 @@ pub(crate) enum Message {
     AwaitApplied(LogIndex),
 }
 
+/// Raft's AppendEntries.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Append {
     pub vote: Vote,
@@ -92,6 +95,7 @@ pub(crate) enum AppendOutcome {
     Superseded(Vote),
 }
 
+/// Raft's RequestVote.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Campaign {
     pub vote: Vote,
@@ -104,7 +108,7 @@ pub(crate) enum CampaignKind {
     /// Asks whether a vote would be granted, and changes nothing.
     PreVote,
     Vote,
-    /// The leader asked for this election and has given up its lease.
+    /// The leader asked for this election and has revoked its lease, so vote leases do not apply.
     TransferLeader,
 }
 

@@ -1,8 +1,23 @@
 //! Raft groups over any state machine, many to a node.
 //!
-//! A node has one [`Replicator`]. Its groups share a [`RedoLog`], whose one fsync commits them all, and a
-//! [`Transport`], which batches their messages per peer. openraft's types stay inside [`raft`]: what goes
-//! to disk or over the wire is defined in [`record`] and [`messages`].
+//! A node has one [`Replicator`], which starts a [`Group`] for each of its replicas. The groups share a
+//! [`RedoLog`], where one fsync commits them all, and a [`Transport`], which batches their messages per peer. The
+//! Raft algorithm itself is openraft's.
+//!
+//! Each layer uses only those below it:
+//!
+//! | layer | job |
+//! | --- | --- |
+//! | `replicator` | starts groups, and runs their timers |
+//! | `group` | one member's API: proposals, reads, membership, leader transfer, quiescence, log retention |
+//! | `raft` | adapts our log, state machine and transport to openraft |
+//! | `member` | the state that `group` and `raft` share. `member/lease.rs` says why lease reads are safe |
+//! | `transport` | calls between nodes. It refuses a data directory that [`lineage`] shows to be stale |
+//! | `log` | the redo log |
+//! | `record`, `messages` | everything that is stored or sent. No type of openraft's is among it |
+//!
+//! A *record* is an entry of the Raft log; the word "entry" is taken by the users' data. A *member* is a replica,
+//! seen from its group. A *witness* is a member that keeps the log but no data.
 
 mod directory;
 mod file_stream;

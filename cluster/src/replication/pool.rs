@@ -4,9 +4,9 @@
 //! the next if jobs are left. On busy cores one thread thus does many short jobs in a row, and yet no job waits
 //! behind one that blocks while a thread is to spare.
 //!
-//! A disk may hang for good, so every job has a [`Tenant`]. A tenant never has more jobs running than the pool's size,
-//! and a job that has run for [`OVERDUE`] no longer counts against other tenants: another thread takes its place. So
-//! a tenant whose jobs never end delays the others once, and by no more than that.
+//! A disk may hang for ever, so every job has a [`Tenant`]. A tenant never has more jobs running than the pool's
+//! size, and a job that has run for [`OVERDUE`] no longer counts against other tenants: another thread takes its
+//! place. So a tenant whose jobs never end delays the others once, and by no more than that.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -36,13 +36,15 @@ pub enum Tenant {
     PathChecks,
 }
 
-/// Callers bound what waits for it. Its threads end when it is dropped and the jobs are done.
+/// A handle on a thread pool, for one tenant. The queue has no bound, so callers must limit what they submit. The
+/// threads end when the last handle is dropped and the jobs are done.
 #[derive(Clone)]
 pub struct Pool {
     owner: Arc<Owner>,
     tenant: Tenant,
 }
 
+/// Closes the pool when it is dropped. The handles hold this, and the threads do not.
 struct Owner(Arc<Shared>);
 
 struct Shared {
@@ -218,7 +220,7 @@ impl Shared {
         });
         state.running.push(Running { thread, tenant, since: Instant::now() });
         self.wake_one(state);
-        // A result that nobody waits for is dropped in there, and the thread must outlive even that.
+        // The job drops its result if nobody waits for it, and a panic in that drop must not end the thread.
         let _ = catch_unwind(AssertUnwindSafe(job));
         let mut state = self.state.lock();
         state.running.retain(|job| job.thread != thread);

@@ -25,7 +25,8 @@ pub(crate) struct Vote {
     pub elected: bool,
 }
 
-/// Names a record. Of two logs, the one whose last position is greater is the more complete.
+/// A record's leader and index, which identify it. Of two logs, the one whose last position is greater is the more
+/// up to date.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position {
     pub(crate) leader: Leader,
@@ -83,7 +84,8 @@ impl Record {
     }
 }
 
-/// How far a state machine has got. The machine stores it with its data, as opaque bytes.
+/// The last record that a state machine has applied, and the membership as of that record. The state machine stores
+/// it with its data, as opaque bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct AppliedState {
     pub applied: Option<Position>,
@@ -92,7 +94,7 @@ pub(crate) struct AppliedState {
 }
 
 impl AppliedState {
-    /// Reads a machine's mark. A new machine has none.
+    /// Decodes what a state machine has stored. A new one has stored nothing.
     pub fn read(stored: Option<Vec<u8>>) -> io::Result<Self> {
         stored.map_or_else(|| Ok(Self::default()), |bytes| from_stored(&bytes))
     }
@@ -105,7 +107,7 @@ pub(crate) fn to_stored<T: Serialize>(value: &T) -> Vec<u8> {
     bytes
 }
 
-/// The same, at the end of a buffer.
+/// Appends what [`to_stored`] returns to `out`.
 pub(crate) fn store_into<T: Serialize>(value: &T, out: &mut Vec<u8>) {
     codec::encode_into(&(files::FORMAT, value), out);
 }

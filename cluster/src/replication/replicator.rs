@@ -22,7 +22,7 @@ use crate::ReplicaId;
 pub struct Replicator(Arc<Registry>);
 
 impl Replicator {
-    /// Takes over the transport's Raft service.
+    /// Registers as the transport's Raft service, and starts the groups' timers.
     pub fn new(transport: Arc<Transport>, limits: ReplicationLimits) -> Self {
         let resources = Resources::new(transport.clone(), limits);
         let registry = Arc::new(Registry { resources, groups: RwLock::default() });
@@ -39,7 +39,7 @@ impl Replicator {
         &self.0.resources.transport
     }
 
-    /// How far the copy of a member that is not running reaches.
+    /// The last record that a member which is not running has stored or applied.
     pub async fn last_position(
         &self,
         id: ReplicaId,

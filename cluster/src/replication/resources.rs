@@ -13,7 +13,7 @@ use super::log::TailBudget;
 
 /// How many snapshots a node sends at once.
 const SNAPSHOTS_MAX: usize = 2;
-/// No group is flushed for less unflushed log than this, unless less is to be retained.
+/// A group's share of [`ReplicationLimits::unflushed_bytes`] is at least this, unless the whole limit is less.
 const UNFLUSHED_BYTES_MIN: u64 = 1 << 20;
 
 /// What the groups of a node may use together.
@@ -47,6 +47,7 @@ pub(crate) struct Resources {
     pub transport: Arc<Transport>,
     pub limits: ReplicationLimits,
     pub tails: Arc<TailBudget>,
+    /// One permit for each snapshot that is being sent.
     pub snapshot_permits: Semaphore,
     next_chunk_at: Mutex<Instant>,
 }
@@ -64,7 +65,7 @@ impl Resources {
 
     /// Waits until `bytes` more of a snapshot may be sent.
     pub async fn pace_snapshot(&self, bytes: usize) {
-        // Timers are coarser than a chunk's time, so a sender may make up for this much oversleeping.
+        // Timers are coarser than the time that a chunk takes, so a sender may catch up on this much oversleeping.
         const CREDIT: Duration = Duration::from_millis(50);
         let cost = Duration::from_secs_f64(bytes as f64 / self.limits.snapshot_rate.get() as f64);
         let start = {

@@ -1,4 +1,4 @@
-//! Keeps strangers from filling the log.
+//! A rate limit for log lines, so that a repeated failure or an unknown caller cannot flood the node's log.
 
 use std::mem;
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ struct Period {
 }
 
 impl Throttle {
-    /// If a line may be logged now: how many were left out since the last.
+    /// `None` if this line must be skipped. Otherwise, how many were skipped since the last one.
     pub fn admit(&self) -> Option<u64> {
         let mut period = self.0.lock();
         if period.began.is_none_or(|began| began.elapsed() >= PERIOD) {

@@ -1,4 +1,4 @@
-//! The timers of every Raft group. The nodes of a cluster must agree on [`LEASE`].
+//! The timers of every Raft group. The nodes of a cluster must agree on [`LEASE`]; `member/lease.rs` says why.
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -9,21 +9,22 @@ pub const HEARTBEAT: Duration = Duration::from_millis(200);
 pub const LEASE: Duration = Duration::from_millis(900);
 /// How much of [`LEASE`] the leader leaves unused. It allows clocks to differ in rate by 20%.
 pub const LEASE_MARGIN: Duration = Duration::from_millis(180);
-/// A follower campaigns after [`LEASE`] and a random time between this and [`LEASE`] again.
+/// A follower campaigns when its leader has been silent for [`LEASE`] plus a random delay, which lies between this
+/// and [`LEASE`].
 pub const ELECTION_DELAY_MIN: Duration = Duration::from_millis(500);
-/// How long a candidate waits for ballots, and the least time before it tries again.
+/// How long a candidate waits for votes, and the least time before it tries again.
 pub const VOTE_TIMEOUT: Duration = Duration::from_millis(700);
-/// The longest round trip between nodes at which groups elect leaders and keep them. A heartbeat's reply must arrive
-/// before the lease of the one before it ends, and a ballot within [`VOTE_TIMEOUT`].
+/// The longest round trip between nodes at which groups elect leaders and keep them. A heartbeat's reply must
+/// arrive before the lease from the previous heartbeat ends, and a vote within [`VOTE_TIMEOUT`].
 pub const ROUND_TRIP_MAX: Duration = Duration::from_millis(600);
 /// A reply that takes longer cannot be counted on to come before the next heartbeat.
 pub const PROMPT_REPLY: Duration = Duration::from_millis(150);
 /// Work on a disk that takes this long counts as stalled.
 pub const STALL: Duration = Duration::from_secs(3);
-/// A peer that was silent for this long is not counted on.
+/// A peer that has been silent for this long counts as unresponsive.
 pub const SILENCE: Duration = Duration::from_millis(700);
 
-/// How often a replica that has nothing to do looks after its log and its store.
+/// How often an idle replica maintains its log and its store.
 pub const MAINTENANCE_INTERVAL: Duration = HEARTBEAT.saturating_mul(3);
 
 /// The time until the next multiple of `period`. Work that many replicas repeat is done at the same moments, so
@@ -33,7 +34,7 @@ pub fn until_next(period: Duration) -> Duration {
     period - Duration::from_nanos((START.elapsed().as_nanos() % period.as_nanos()) as u64)
 }
 
-/// When to look again for something that is usually quick, and has been awaited for this long.
+/// How long to sleep before polling again for something that has been awaited this long. It grows from 2 to 50 ms.
 pub fn poll_interval(awaited: Duration) -> Duration {
     (awaited / 16).clamp(Duration::from_millis(2), Duration::from_millis(50))
 }

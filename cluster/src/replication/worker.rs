@@ -6,12 +6,12 @@ use rocksdb::perf::{PerfStatsLevel, set_perf_stats};
 
 static WORKER_START: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
 
-/// Names what every worker thread of the process does first. Only the first call counts.
+/// Sets a hook that every worker thread of the process runs first. Only the first call has an effect.
 pub fn on_worker_start(prepare: impl Fn() + Send + Sync + 'static) {
     WORKER_START.get_or_init(|| Box::new(prepare));
 }
 
-/// Does that on this thread, and stops RocksDB from counting its every step there.
+/// Runs that hook on this thread, and turns off RocksDB's per-thread performance counters.
 pub fn enter_worker() {
     set_perf_stats(PerfStatsLevel::Disable);
     WORKER_START.get().inspect(|prepare| prepare());

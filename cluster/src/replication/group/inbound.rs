@@ -1,4 +1,7 @@
-//! Answering the other members.
+//! Handling the other members' messages.
+//!
+//! Invariant: a member answers nothing while another node may own its storage, and grants no vote while it may owe
+//! a vote lease. `member/lease.rs` says why.
 
 use std::io;
 use std::sync::Arc;
@@ -21,7 +24,7 @@ fn respond<T: Serialize>(responder: Responder, outcome: io::Result<T>) {
 }
 
 impl Group {
-    /// Messages reach Raft in the order of these calls, since the runtime starts tasks in order.
+    /// Messages reach openraft in the order of these calls, since the runtime starts tasks in order.
     pub(in crate::replication) fn receive(self: Arc<Self>, message: Message, responder: Responder) {
         if !self.member.log.is_owned() {
             return respond::<()>(
@@ -79,7 +82,8 @@ impl Group {
         if !matches!(outcome, AppendOutcome::Superseded(_)) {
             *self.heard_from_leader.lock() = Some((now, leader));
         }
-        // The leader counts the reply toward its quorum reads, whether or not anything was written.
+        // The leader counts this reply toward its read index. A write checks the fence by itself; a reply without
+        // one must check it here.
         if !has_records || !matches!(outcome, AppendOutcome::Stored) {
             self.member.log.confirm_owned().await?;
         }
@@ -93,7 +97,7 @@ impl Group {
                 "this replica has just started, and may still owe its leader a lease",
             ));
         }
-        // The leader that wrote the candidate's last record has handed over, or has been followed by one that has.
+        // The leader that wrote the candidate's last record, or a later one, has revoked its lease.
         if let Some(last) = last.filter(|_| leadership_transfer) {
             self.member.vote_lease.release(last.leader);
         }

@@ -1,4 +1,7 @@
-//! Changing who belongs to a group.
+//! Bringing a group's membership to the one that the metadata asks for.
+//!
+//! Invariants: one change is under way at a time, a leader never removes itself, and a group never goes back to a
+//! membership of an older revision.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,7 +17,7 @@ use crate::{LogIndex, ReplicaId, Revision};
 /// Who should belong to a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct DesiredMembership {
-    /// A group never goes back to a shape older than one it has had, whichever member leads.
+    /// Orders the memberships of a group, so that a leader with old metadata cannot undo a change.
     pub revision: Revision,
     /// The voters and the learners.
     pub members: BTreeMap<ReplicaId, ReplicaKind>,
@@ -36,7 +39,7 @@ impl DesiredMembership {
 }
 
 impl Group {
-    /// The revision of the newest [`DesiredMembership`] that this member knows the group to have taken.
+    /// The revision of the newest [`DesiredMembership`] in this member's log.
     fn revision(metrics: &Metrics) -> Revision {
         metrics.membership_config.nodes().map(|(_, member)| member.revision).max().unwrap_or_default()
     }
@@ -49,14 +52,14 @@ impl Group {
         })
     }
 
-    /// The voters of the last membership that this member knows to be committed. Of one that is changing,
-    /// these are the old voters.
+    /// The voters of the last membership that this member knows to be committed. During a change these are the old
+    /// voters.
     pub fn committed_voters(&self) -> BTreeSet<ReplicaId> {
         let old = |metrics: &Metrics| metrics.committed_membership_config.get_joint_config().first().cloned();
         self.metrics(old).unwrap_or_default()
     }
 
-    /// The members that keep data, learners too, and the end of the log that this goes by.
+    /// The members that keep data, including learners, and the applied index as of which that list holds.
     pub fn data_members(&self) -> (Vec<ReplicaId>, Option<LogIndex>) {
         self.metrics(|metrics| {
             let members =
@@ -65,14 +68,15 @@ impl Group {
         })
     }
 
-    /// Whether the group has committed this shape.
+    /// Whether the group has committed this membership.
     pub fn has_membership(&self, desired: &DesiredMembership) -> bool {
         self.committed_membership().is_some_and(|(membership, _)| desired.is(&membership))
     }
 
     /// If this member leads, takes the group one step toward `desired`. PendingCall it until [`Self::has_membership`].
     ///
-    /// A leader that is to leave first brings the others in, and then hands over to one of them, which is returned.
+    /// A leader that is to be removed first adds the new voters, and then transfers the leadership to one of them.
+    /// It returns that successor.
     pub async fn reconcile_membership(&self, desired: &DesiredMembership) -> Option<ReplicaId> {
         let (current, revision) = self.committed_membership()?;
         if desired.is(&current) || revision > desired.revision || self.leader() != Some(self.id()) {

@@ -1,4 +1,13 @@
-//! One member of one Raft group.
+//! This node's member of one Raft group.
+//!
+//! This file has the calls on a request's path: [`Group::propose`] and [`Group::holds_lease`]. Each submodule adds
+//! one concern to [`Group`].
+//!
+//! Invariants:
+//!
+//! - A proposal enters the log only in the term that its caller named.
+//! - Reads without a round trip are allowed only under the leader lease. `member/lease.rs` says why that is safe.
+//! - All of a group's tasks run on one single-threaded runtime, and none blocks it.
 
 mod inbound;
 mod membership;
@@ -39,7 +48,7 @@ use super::record::{Leader, Vote};
 use super::{Answer, FollowerStatus, timing};
 use crate::{LogIndex, ReplicaId, Term};
 
-/// What a member does.
+/// A member's role in its group.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
     /// It was elected in this term.
@@ -55,7 +64,7 @@ pub enum Role {
 #[error("this replica does not lead its group")]
 pub struct NotLeader;
 
-/// A proposal that gave no answer.
+/// Why a proposal is not known to be committed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProposeError {
     /// It never entered the log.
@@ -73,12 +82,13 @@ pub struct Group {
     raft: Raft,
     role: watch::Receiver<Role>,
     read_index_requests: mpsc::Sender<oneshot::Sender<Result<(), NotLeader>>>,
-    /// Until then this member may be bound by a lease that it granted before its restart.
+    /// Until then this member does not vote, since it may have granted a vote lease before its restart.
     abstains_until: Instant,
     /// Whether it had voted before it started.
     has_run_before: bool,
+    /// When this member last accepted a message from a leader, and from which.
     heard_from_leader: Mutex<Option<(Instant, ReplicaId)>>,
-    /// When a leader last handed over to this member.
+    /// When a leader last asked this member to succeed it.
     transfer_received_at: Mutex<Option<Instant>>,
     transfer_attempts: Mutex<Option<transfer_leader::Attempts>>,
     commit_wait: stall::CommitWait,
@@ -86,13 +96,15 @@ pub struct Group {
     quiescence: quiescence::Quiescence,
     /// Whether a request for heartbeats is on its way to Raft.
     is_heartbeat_requested: AtomicBool,
+    /// What this member reports to its leader.
     follower_status: Mutex<FollowerStatus>,
+    /// The snapshot that is being received.
     incoming: tokio::sync::Mutex<Option<snapshot::Incoming>>,
     retention: retention::State,
 }
 
 impl Group {
-    /// This member.
+    /// This member's id.
     pub fn id(&self) -> ReplicaId {
         self.member.id
     }
@@ -106,7 +118,8 @@ impl Group {
         read(&self.raft.metrics().borrow_watched())
     }
 
-    /// This member's leadership, and until when a majority has promised to elect no other.
+    /// If this member leads: its leadership, and until when a majority has promised to elect no other. That time is
+    /// `None` if no majority has, or if another node may own this replica's storage.
     fn leadership(&self, metrics: &Metrics) -> Option<(Leader, Option<Instant>)> {
         let vote = Vote::from(metrics.vote);
         let current = vote.elected && vote.leader.term.0 == metrics.current_term;
@@ -124,13 +137,13 @@ impl Group {
         Some((vote.leader, leads_until.filter(|_| self.member.log.is_owned())))
     }
 
-    /// When the newest message left that a majority has acknowledged.
+    /// When the newest message that a majority has acknowledged was sent.
     fn acknowledged(&self, leader: Leader, metrics: &Metrics, now: Instant) -> Option<Instant> {
         self.member.acknowledgements.of_majority(leader, metrics.membership_config.get_joint_config(), now)
     }
 
-    /// Whether a proposal would enter the log with a majority to store it. On a slow link that is so for longer than
-    /// the member [holds its lease](Self::holds_lease).
+    /// Whether this member leads and is in touch with a majority, so that a proposal is likely to commit. On a slow
+    /// link this can be true while the member does not [hold its lease](Self::holds_lease).
     pub fn can_propose(&self) -> bool {
         self.holds_lease()
             || self.metrics(|metrics| self.leadership(metrics)).is_some_and(|(leader, leads_until)| {
@@ -139,7 +152,7 @@ impl Group {
             })
     }
 
-    /// The leader, if this member leads with a majority behind it or has lately heard from one.
+    /// The leader, if this member leads with a majority behind it or has recently heard from one.
     pub fn leader(&self) -> Option<ReplicaId> {
         match self.metrics(|metrics| self.leadership(metrics)) {
             Some((_, leads_until)) => {
@@ -151,7 +164,7 @@ impl Group {
         }
     }
 
-    /// Whether the machine's state may be read now as linearizable. This is cheap, and never waits.
+    /// Whether a read of the state machine is linearizable right now. This is cheap, and never waits.
     pub fn holds_lease(&self) -> bool {
         let now = Instant::now();
         let ignores_lease =
@@ -185,15 +198,16 @@ impl Group {
         self.member.applied.lock().map(|applied| applied.index)
     }
 
-    /// Whether this member's part of the redo log was found to be damaged.
+    /// Whether this member's part of the redo log was found to be corrupt. openraft passes on only the text of an
+    /// error, so [`Role::Stopped`] cannot say.
     pub fn is_log_damaged(&self) -> bool {
         self.member.log.is_damaged()
     }
 
-    /// Stops this member. Once this returns, it changes its machine no more.
+    /// Stops this member. Once this returns, its state machine no longer changes.
     pub async fn stop(&self) {
         self.registry.groups.write().remove(&self.id());
-        // From here on it answers no vote, but it must not serve reads by a lease that it cannot defend.
+        // A stopped member hears of no election, so it must give up its lease now.
         self.member.lease.voted(Vote { leader: Leader::default(), elected: false });
         let _ = self.raft.shutdown().await;
         let incoming = self.incoming.lock().await.take();

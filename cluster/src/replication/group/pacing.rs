@@ -1,8 +1,9 @@
 //! Letting a busy follower apply its log in fewer, larger batches.
 //!
-//! Nobody waits for a follower's apply, and most of what one costs does not depend on its size. So while records
-//! keep coming, the follower takes note of the leader's commit index only now and then. A message without records
-//! always counts, and one follows the last commit, so a follower is never behind for long.
+//! Nobody waits for a follower's apply, and most of the cost of one does not depend on its size. So while records
+//! keep coming, the follower passes the leader's commit index on to openraft only now and then. It always does so
+//! for a message without records, and the leader sends one after its last commit, so a follower is never behind for
+//! long.
 
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ const DEFERRED_BYTES_MAX: usize = 128 << 10;
 
 #[derive(Default)]
 pub(super) struct ApplyPacing {
+    /// When a commit index was last passed on.
     last_advanced: Option<Instant>,
     deferred_bytes: usize,
 }

@@ -1,9 +1,15 @@
-//! Keeping the lead of an idle group without Raft's heartbeats.
+//! Keeping the leadership of an idle group without Raft's heartbeats.
 //!
 //! A heartbeat passes through several of openraft's tasks on both nodes. So a group in which nothing has happened
-//! for a while *rests*: its leader sends [pulses](CoalescedHeartbeat) instead, which travel in one message for all the groups of a
-//! node, and which Raft never sees. A follower that takes one makes the same promise as for a heartbeat: it lets no
-//! vote of its own be known for a [lease](timing::LEASE). A pulse that any follower does not take ends quiescence.
+//! for a while becomes *quiescent*: its leader sends [coalesced
+//! heartbeats](crate::replication::messages::CoalescedHeartbeat) instead, which share one message with those of
+//! other groups, and which openraft never sees. This file is the leader's side. `member/vote_lease.rs` is the
+//! follower's, and `member/lease.rs` has the safety argument.
+//!
+//! Invariants:
+//!
+//! - A group is quiescent only while every member has the whole log.
+//! - A round counts only if every follower accepts it before the next tick. Otherwise quiescence ends.
 
 use std::time::Instant;
 
@@ -11,23 +17,23 @@ use parking_lot::Mutex;
 
 use crate::replication::record::{Leader, Position};
 
-/// After so many heartbeats with nothing new, a group rests.
+/// A group becomes quiescent after this many ticks without a new record.
 const IDLE_TICKS: u32 = 10;
 
-/// The leader's side.
+/// A leader's record of how long its group has been idle, and of its coalesced heartbeats.
 #[derive(Default)]
 pub(super) struct Quiescence(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// Where every member's log ends, and for how many beats it has.
+    /// Where every member's log ends, and for how many ticks it has ended there.
     idle: Option<(Position, u32)>,
     round: Option<Round>,
-    /// When the last round began that every follower took, and under whom.
+    /// The leader and the start of the last round that every follower accepted.
     acknowledged: Option<(Leader, Instant)>,
 }
 
-/// One pulse to each follower.
+/// One coalesced heartbeat to each follower.
 struct Round {
     leader: Leader,
     began: Instant,
@@ -35,8 +41,8 @@ struct Round {
 }
 
 impl Quiescence {
-    /// Says whether this beat is a round of pulses, to be sent after `now`. `settled` is the record that all members
-    /// have, if the leader has applied it and has no later one.
+    /// Returns whether this tick sends coalesced heartbeats, which must then leave after `now`. `fully_replicated`
+    /// is the leader's last record, if it is applied and every follower has it.
     pub fn tick(&self, settled: Option<Position>, followers: usize, now: Instant) -> bool {
         let mut state = self.0.lock();
         let was_accepted = state.round.take().is_none_or(|round| round.awaited == 0);
@@ -47,12 +53,13 @@ impl Quiescence {
         true
     }
 
-    /// Goes back to heartbeats. Whatever waits on Raft needs them: they make up for a lost one, and cease if it is stuck.
+    /// Goes back to ordinary heartbeats. Any request that waits on openraft needs them: they make up for a lost
+    /// heartbeat, and they stop if openraft is stuck, so that another leader is elected.
     pub fn end(&self) {
         self.0.lock().idle = None;
     }
 
-    /// Notes that one more follower has taken its pulse of the round that `began` then.
+    /// Notes that one more follower has accepted its heartbeat of the round that started at `began`.
     pub fn note_accepted(&self, began: Instant) {
         let mut state = self.0.lock();
         let Some(round) = state.round.as_mut().filter(|round| round.began == began) else { return };
@@ -62,7 +69,7 @@ impl Quiescence {
         }
     }
 
-    /// Since when the followers' promises to `leader` run.
+    /// When the last round of `leader` that every follower accepted began.
     pub fn acknowledged(&self, leader: Leader) -> Option<Instant> {
         self.0.lock().acknowledged.filter(|(to, _)| *to == leader).map(|(_, since)| since)
     }

@@ -1,4 +1,8 @@
-//! Linearizable reads that trust no clock.
+//! Linearizable reads that trust no clock: Raft's ReadIndex.
+//!
+//! Invariant: a caller is served only by a round that began after its call, and a round succeeds only when a
+//! majority has really acknowledged a message sent after it began. openraft's word is not enough for that, because
+//! on a slow link it is told of replies early (`raft/heartbeat.rs`).
 
 use std::sync::Weak;
 use std::time::Instant;
@@ -14,8 +18,8 @@ use crate::replication::timing;
 pub(super) const READ_INDEX_QUEUE_MAX: usize = 4096;
 
 impl Group {
-    /// Returns once a majority has confirmed, after this call, that this member leads, and the machine has
-    /// everything that was committed before it. It trusts no clock. Concurrent calls share one round.
+    /// Returns once a majority has confirmed, after this call, that this member leads, and the state machine has
+    /// applied everything committed before the call. Concurrent calls share one round of heartbeats.
     pub async fn read_index(&self) -> Result<(), NotLeader> {
         self.quiescence.end();
         let (sender, confirmed) = oneshot::channel();
@@ -23,7 +27,7 @@ impl Group {
         confirmed.await.unwrap_or(Err(NotLeader))
     }
 
-    /// One round of [`Self::read_index`]. openraft sends the heartbeats, and waits until the machine has what was committed.
+    /// One round. openraft sends the heartbeats, and waits until the committed records are applied.
     async fn read_index_round(&self) -> Option<()> {
         let asked = Instant::now();
         // The metrics may be a moment behind an election, in which case the caller tries again.
@@ -39,6 +43,7 @@ impl Group {
     }
 }
 
+/// Runs one round at a time, each for all the callers that were waiting when it began.
 pub(super) async fn serve_read_index(
     group: Weak<Group>,
     mut queue: mpsc::Receiver<oneshot::Sender<Result<(), NotLeader>>>,

@@ -30,7 +30,8 @@ impl Handler for Registry {
                 }
             }
             Ok(Envelope::CoalescedHeartbeats(heartbeats)) => {
-                // While this is held no group ends, so none makes a promise that its next start does not wait out.
+                // The lock keeps groups from stopping meanwhile. Otherwise a stopped member could grant a vote
+                // lease that outlasts the wait after its next start.
                 let groups = self.groups.read();
                 let statuses = heartbeats
                     .iter()

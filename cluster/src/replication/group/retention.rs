@@ -1,7 +1,7 @@
-//! When to flush the machine, and how much of the log to keep.
+//! When to flush the state machine, and how much of the log to keep.
 //!
-//! The log is the machine's only write-ahead log, so nothing after the machine's durable mark is ever purged.
-//! What lies before the mark is kept, within a limit, so that a follower can catch up without a snapshot.
+//! Invariant: the log is the state machine's only write-ahead log, so no record after its durable applied state is
+//! ever purged. Earlier records are kept, within a limit, so that a follower can catch up without a snapshot.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -14,12 +14,12 @@ use crate::replication::{Position, ReplicaKind, ReplicationLimits};
 
 /// A machine that has had unflushed writes for this long is flushed, however few they are.
 const UNFLUSHED_AGE_MAX: Duration = Duration::from_secs(120);
-/// A follower that makes no progress with or after its snapshot for this long holds the log no longer.
+/// A follower's pin on the log is dropped when it has made no progress for this long.
 const PIN_SILENCE_MAX: Duration = Duration::from_secs(120);
-/// A follower may hold this much log, or twice its snapshot if that is more.
+/// A follower may pin this much log, or twice its snapshot if that is more.
 const PINNED_BYTES_MIN: u64 = 1 << 30;
-/// A log that has grown beyond this loses its first record, so that a new member gets a snapshot. Applying all of the
-/// log again would cost it as much as the writes did, and slow down every group on its node meanwhile.
+/// Once a log is larger than this, its first record is purged, which forces a new member to take a snapshot.
+/// Replaying the whole log would cost it as much as the writes did, and slow down every group on its node.
 const REPLAYED_BYTES_MAX: u64 = 1 << 20;
 
 #[derive(Default)]
@@ -27,18 +27,18 @@ pub(super) struct State {
     unflushed_since: Mutex<Option<Instant>>,
     /// What was applied when the unflushed log was last measured, and its bytes.
     measured: Mutex<(Option<Position>, u64)>,
-    /// What a witness may purge.
+    /// The index up to which a witness may purge.
     released: Mutex<Option<LogIndex>>,
     running: tokio::sync::Mutex<()>,
 }
 
 impl Group {
-    /// Tells a witness that every data replica holds the log up to `index` for good.
+    /// Lets a witness purge its log up to `index`, which every data replica has stored and applied.
     pub fn release_log(&self, index: LogIndex) {
         *self.retention.released.lock() = Some(index);
     }
 
-    /// One round of upkeep, within this group's share of the node's limits.
+    /// Flushes and purges as needed to stay within `share`, this group's part of the node's limits.
     pub(in crate::replication) async fn maintain(&self, share: &ReplicationLimits) -> io::Result<()> {
         let Ok(_running) = self.retention.running.try_lock() else { return Ok(()) };
         self.member.log.trim();
@@ -56,7 +56,7 @@ impl Group {
         }
         let (keep, limit) = match self.member.kind {
             ReplicaKind::Witness => (0, *self.retention.released.lock()),
-            // Nobody could catch up from it, and a long log opens slowly.
+            // There is no follower to keep the log for, and a long log opens slowly.
             ReplicaKind::Data if self.metrics(|metrics| metrics.membership_config.nodes().count() == 1) => {
                 (0, Some(durable))
             }
@@ -74,7 +74,7 @@ impl Group {
         Ok(())
     }
 
-    /// Returns how far the machine is durable.
+    /// Flushes if too much or too old a part of the log is unflushed. Returns the last durable record.
     async fn flush_if_due(&self, unflushed_max: u64) -> io::Result<Option<LogIndex>> {
         let member = &self.member;
         let applied = *member.applied.lock();
@@ -106,8 +106,8 @@ impl Group {
         Ok(durable.map(|durable| durable.index))
     }
 
-    /// The last record that no follower needs to catch up after its snapshot. Purging past it would only
-    /// lead to another snapshot.
+    /// The last record that may be purged without forcing a second snapshot on a follower that is getting one. It
+    /// also drops the pins that are no longer needed.
     async fn pinned(&self) -> io::Result<Option<LogIndex>> {
         if self.member.pins.lock().is_empty() {
             return Ok(None);

@@ -1,4 +1,7 @@
-//! Sending and receiving a snapshot, a few chunks at a time.
+//! Receiving a snapshot, and reporting those that cannot be sent. `member/snapshot_sender.rs` sends them.
+//!
+//! Invariant: a member receives one snapshot at a time, its chunks in order, and its state machine does not change
+//! until the last has arrived.
 
 use std::io;
 use std::time::Instant;
@@ -16,7 +19,7 @@ use crate::replication::messages::TransferId;
 use crate::replication::raft::{SnapshotData, snapshot_meta};
 use crate::replication::record::{AppliedState, Vote, to_stored};
 
-/// So many failures in a row are more than a node's restart explains.
+/// Snapshots are reported as failing after this many failures in a row. One may be just a node's restart.
 const FAILURES_REPORTED: u32 = 2;
 
 pub(super) struct Incoming {

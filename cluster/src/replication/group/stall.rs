@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::Group;
 use crate::replication::timing;
 
-/// What has not moved for [`timing::STALL`].
+/// What has made no progress for [`timing::STALL`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stall {
     /// A write of the member's redo log.
@@ -31,12 +31,12 @@ impl fmt::Display for Stall {
     }
 }
 
-/// The leader's commit index, and since when later records have waited at it.
+/// The leader's commit index, and since when it has not advanced although later records are waiting.
 #[derive(Default)]
 pub(super) struct CommitWait(Mutex<Option<(Option<u64>, Instant)>>);
 
 impl Group {
-    /// Called at each heartbeat.
+    /// Called at each tick.
     pub(super) fn watch_commits(&self, leads: bool, now: Instant) {
         let waits_at = leads.then(|| {
             self.metrics(|metrics| {

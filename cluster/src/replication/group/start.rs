@@ -1,4 +1,7 @@
 //! Starting a member: its first records, its first election and its background tasks.
+//!
+//! Invariant: a member that may have granted a vote lease before it restarted neither votes nor campaigns until
+//! that lease has expired. `member/lease.rs` says why.
 
 use std::io;
 use std::sync::{Arc, Weak};
@@ -24,7 +27,7 @@ const CAMPAIGN_INTERVAL: Duration = Duration::from_millis(40);
 pub struct GroupOptions {
     /// The member.
     pub id: ReplicaId,
-    /// What it keeps.
+    /// Whether it keeps data or is a witness.
     pub kind: ReplicaKind,
     /// Whose share of the node's threads it uses.
     pub tenant: Tenant,
@@ -32,13 +35,13 @@ pub struct GroupOptions {
     pub log: RedoLog,
     /// When a record counts as stored.
     pub durability: Durability,
-    /// Its state.
+    /// The state machine that it replicates.
     pub machine: Arc<dyn StateMachine>,
-    /// The group's first members, if this is one of them. It is used only while the log is empty.
-    /// Every founder must be given the same.
+    /// The group's first membership, if this is one of those members. It is used only while the log is empty, and
+    /// must be the same on all of them.
     pub initial_membership: Option<DesiredMembership>,
-    /// Makes this member the group's only one, with all that its log holds. This is only safe once the
-    /// others can never form a majority again.
+    /// Overrides the membership, to make this member the group's only one with all that its log holds. This is only
+    /// safe once the others can never form a majority again.
     pub forced_membership: Option<DesiredMembership>,
     /// Whether it should lead, and so campaign before the others do.
     pub preferred: bool,
@@ -145,6 +148,7 @@ async fn force_membership(
     append_membership(log, Position { leader, index }, desired).await
 }
 
+/// Keeps [`Group::role`] up to date, until openraft stops.
 async fn publish_role(id: ReplicaId, raft: Raft, role: watch::Sender<Role>) {
     let mut changes = raft.server_metrics();
     loop {
@@ -163,12 +167,13 @@ async fn publish_role(id: ReplicaId, raft: Raft, role: watch::Sender<Role>) {
             break;
         }
     }
-    // A core that panicked leaves no reason in its metrics, and this call then finds it.
+    // If openraft's task panicked, its metrics have no reason, but any call to it returns one.
     let cause = raft.is_initialized().await.err().map(|fatal| fatal.to_string());
     role.send_replace(Role::Stopped(cause.unwrap_or_default()));
 }
 
-/// Gives the preferred member a head start, so that a group seldom has to hand over after it has started.
+/// Enables elections after `from`. The preferred member gets a head start, so that a new group seldom needs a
+/// leader transfer.
 async fn begin_elections(group: Weak<Group>, from: Instant, preferred: bool) {
     sleep_until(from.into()).await;
     while from.elapsed() < timing::LEASE {

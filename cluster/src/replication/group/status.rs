@@ -1,4 +1,7 @@
 //! What a member reports about itself and, if it leads, about its followers.
+//!
+//! Followers send a [`FollowerStatus`] with each acknowledgement. That is how the leader learns of backpressure,
+//! and of followers that should not succeed it.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
@@ -10,7 +13,7 @@ use super::Group;
 use crate::replication::{FollowerStatus, Position, ReplicaKind, timing};
 use crate::{LogIndex, ReplicaId, Term};
 
-/// A follower this few records behind the commit index counts as caught up.
+/// A follower at most this many records behind the commit index counts as caught up.
 const LAG_MAX: u64 = 32;
 
 /// A member's view of its group.
@@ -18,9 +21,9 @@ const LAG_MAX: u64 = 32;
 pub struct GroupStatus {
     /// Its term.
     pub term: Term,
-    /// The leader, if this member leads with a majority behind it or has lately heard from one.
+    /// The leader, if this member leads with a majority behind it or has recently heard from one.
     pub leader: Option<ReplicaId>,
-    /// Whether it leads an idle group, which takes no heartbeats of its own.
+    /// Whether it leads an idle group, and sends only coalesced heartbeats.
     pub quiescent: bool,
     /// The end of its log.
     pub last: Option<Position>,
@@ -45,15 +48,15 @@ pub struct GroupStatus {
 pub struct FollowerProgress {
     /// The member.
     pub id: ReplicaId,
-    /// What it keeps.
+    /// Whether it keeps data or is a witness.
     pub kind: ReplicaKind,
     /// Whether it has a vote.
     pub voter: bool,
     /// The last record that it is known to have stored.
     pub matched: Option<LogIndex>,
-    /// Whether it has lately answered.
+    /// Whether it has replied recently.
     pub responsive: bool,
-    /// Whether it answers and has nearly all that is committed.
+    /// Whether it is responsive and has nearly all committed records.
     pub caught_up: bool,
     /// Whether it is about to stop, or has stalled.
     pub retiring: bool,
@@ -100,7 +103,8 @@ impl Group {
                 let follower_status =
                     follower_statuses.get(id).filter(|(at, _)| at.elapsed() < timing::SILENCE);
                 let voter = membership.voter_ids().any(|voter| voter == *id);
-                // A witness may have purged whatever came before it heard of a learner.
+                // A learner must also have the record that added it: a witness may have purged everything before
+                // that.
                 let is_past_its_entry = voter || matched >= membership_index;
                 FollowerProgress {
                     id: *id,
@@ -122,12 +126,12 @@ impl Group {
         })
     }
 
-    /// From now on this member asks not to be handed the lead, since it is about to stop.
+    /// Tells the leader from now on that this member is about to stop, and must not be made its successor.
     pub fn retire(&self) {
         self.follower_status.lock().retiring = true;
     }
 
-    /// Says why this member's leader should take no more data, or that it may again.
+    /// Sets or clears backpressure: a reason why the leader should accept no writes that add data.
     pub fn set_shortage(&self, shortage: Option<Problem>) {
         self.follower_status.lock().shortage = shortage;
     }
@@ -140,7 +144,7 @@ impl Group {
         }
     }
 
-    /// A shortage that a follower has lately reported.
+    /// The backpressure that any follower has recently reported.
     pub fn follower_shortage(&self) -> Option<Problem> {
         let follower_statuses = self.member.follower_statuses.lock();
         follower_statuses.values().find_map(|(at, follower_status)| {

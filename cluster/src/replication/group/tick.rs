@@ -1,7 +1,8 @@
-//! What the groups of a node do at every heartbeat.
+//! The timer that drives all groups: heartbeats on a leader, the election timeout on a follower.
 //!
-//! This stands in for openraft's timer, which wakes every group 25 times a second. That only starts elections, so it
-//! runs only while the leader is [silent](timing::SILENCE).
+//! It replaces openraft's timer, which wakes every group 25 times a second. That timer is only needed to start
+//! elections, so it is turned on only while the leader is [silent](timing::SILENCE). All groups tick at the same
+//! moments, and so share wake-ups and packets.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
@@ -18,7 +19,8 @@ use crate::replication::record::{Position, Vote};
 use crate::replication::{ConnectionClass, FollowerStatus, Service, timing};
 use crate::{NodeId, ReplicaId};
 
-/// Each runtime keeps the time of its own groups, so that one which is stuck vouches for none.
+/// Ticks the groups of one runtime, and sends their coalesced heartbeats in one message per node. Each runtime has
+/// its own ticker, so that the groups of a runtime that is stuck send no heartbeats and lose their leadership.
 pub(in crate::replication) async fn run_ticker(registry: Weak<Registry>, shard: usize) {
     loop {
         sleep(timing::until_next(timing::HEARTBEAT)).await;
@@ -57,14 +59,15 @@ pub(in crate::replication) async fn run_ticker(registry: Weak<Registry>, shard: 
     }
 }
 
-/// Starts the first election after a silence. openraft's timer would take [longer](timing::VOTE_TIMEOUT).
+/// Starts the first election after the leader falls silent. openraft's timer would take
+/// [longer](timing::VOTE_TIMEOUT).
 async fn campaign_unless_heard(group: Weak<Group>, last_heard: Instant) {
     let delay = timing::LEASE + rand::random_range(timing::ELECTION_DELAY_MIN..timing::LEASE);
     sleep_until((last_heard + delay).into()).await;
     let Some(group) = group.upgrade() else { return };
     let is_silent = group.heard_from_leader.lock().is_some_and(|(at, _)| at == last_heard);
     let has_voted_since = group.member.log.vote().is_some_and(|vote| !vote.elected);
-    // The followers of a resting group have a time of their own.
+    // In a quiescent group, the vote lease decides when to campaign.
     let was_quiescent =
         group.member.vote_lease.until().is_some_and(|until| until > last_heard + timing::SILENCE);
     if is_silent && !has_voted_since && !was_quiescent {
@@ -74,7 +77,8 @@ async fn campaign_unless_heard(group: Weak<Group>, last_heard: Instant) {
 }
 
 impl Group {
-    /// Sends heartbeats, or gives the pulses to send instead.
+    /// One tick. A leader asks openraft for heartbeats or, if its group is quiescent, returns the coalesced
+    /// heartbeats to send instead.
     fn tick(self: &Arc<Self>, now: Instant) -> Vec<CoalescedHeartbeat> {
         let leads = matches!(*self.role.borrow(), Role::Leader(_));
         let heard = self.heard_from_leader.lock().map(|(at, _)| at);
@@ -104,7 +108,7 @@ impl Group {
         {
             return followers.into_iter().map(|to| CoalescedHeartbeat { to, last }).collect();
         }
-        // It waits while Raft is far behind with its requests. openraft does not allow it to be cancelled.
+        // The request waits while openraft is overloaded, and cannot be cancelled. So only one is made at a time.
         if !self.is_heartbeat_requested.swap(true, Ordering::Relaxed) {
             let group = self.clone();
             tokio::spawn(async move {
@@ -116,17 +120,20 @@ impl Group {
         Vec::new()
     }
 
-    /// The last record, if this member wrote it as the present leader, has applied it, and knows that all have it.
+    /// The last record, if this member wrote it as the present leader, has applied it, and knows that every
+    /// follower has it. Only then may the group become quiescent.
     fn fully_replicated(&self, metrics: &Metrics) -> Option<Position> {
         let ((leader, _), last) = (self.leadership(metrics)?, metrics.last_applied?);
         let all_have_it = metrics.replication.as_ref()?.values().all(|matched| *matched == Some(last));
         let is_last = metrics.last_log_index == Some(last.index);
-        // If a hand-over's message is lost, only the leader's silence brings on an election.
+        // A leader that has begun a transfer must not keep renewing vote leases: if its request was lost, only its
+        // silence brings on an election.
         let is_fully_replicated = all_have_it && is_last && !self.member.lease.is_revoked(leader);
         Some(Position::from(last)).filter(|last| is_fully_replicated && last.leader == leader)
     }
 
-    /// Gives this member's standing if it follows the sender and lacks nothing.
+    /// Renews the vote lease and returns this member's status, if it follows the sender and has applied the whole
+    /// log.
     pub(in crate::replication) fn accept_coalesced_heartbeat(
         &self,
         heartbeat: &CoalescedHeartbeat,
@@ -144,13 +151,14 @@ impl Group {
         })
     }
 
-    /// Since when the followers of this member, if it leads, are bound by pulses.
+    /// When this leader sent the last round of coalesced heartbeats that every follower accepted, if the vote
+    /// leases from that round still run.
     pub(super) fn coalesced_acknowledged(&self, metrics: &Metrics) -> Option<Instant> {
         let acknowledged = self.quiescence.acknowledged(Vote::from(metrics.vote).leader);
         acknowledged.filter(|since| since.elapsed() < timing::LEASE)
     }
 
-    /// Whether pulses alone keep this member in the lead.
+    /// Whether only coalesced heartbeats are keeping this member the leader.
     pub(super) fn is_quiescent(&self) -> bool {
         self.metrics(|metrics| {
             self.coalesced_acknowledged(metrics).is_some()
@@ -158,7 +166,8 @@ impl Group {
         })
     }
 
-    /// openraft appends nothing unless a majority has lately answered one of its own messages.
+    /// Ends quiescence before a write. openraft appends nothing unless a majority has recently answered one of its
+    /// own messages, so this waits for a round of ordinary heartbeats if need be.
     pub(super) async fn unquiesce(&self) {
         self.quiescence.end();
         if self.is_quiescent() {

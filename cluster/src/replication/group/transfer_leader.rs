@@ -1,7 +1,9 @@
-//! Passing the lead to a follower, with as short a pause as can be.
+//! Transferring the leadership to a follower, with as short a pause as possible.
 //!
-//! A new leader serves only once it has applied everything before its election. So the old one goes on serving until
-//! its successor has not only stored the log, but applied it too.
+//! A new leader serves only once it has applied everything before its election. So the old one goes on serving
+//! until its successor has not only stored the log, but applied it too.
+//!
+//! Invariant: the leader revokes its lease before it asks its successor to campaign. `member/lease.rs` says why.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -13,17 +15,17 @@ use crate::replication::messages::Message;
 use crate::replication::{ConnectionClass, timing};
 use crate::{LogIndex, ReplicaId, version};
 
-/// A successor is ready if it applies within this time what its leader had applied.
+/// A successor is ready if it catches up with the leader's applied index within this time.
 const APPLY_WAIT: Duration = Duration::from_millis(30);
-/// Attempts that follow each other within this time are one wait for a successor.
+/// Attempts less than this far apart count as one wait for a successor.
 const ATTEMPT_GAP_MAX: Duration = Duration::from_secs(5);
 
 /// How long a leader waits for a successor that applies slowly, before it accepts a longer pause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TransferUrgency {
-    /// It can serve for as long as it takes.
+    /// The leader can go on serving meanwhile.
     Planned,
-    /// It is about to stop, or cannot serve.
+    /// The leader is about to stop, or cannot serve.
     Urgent,
 }
 
@@ -36,20 +38,20 @@ impl TransferUrgency {
     }
 }
 
-/// How this member came to lead.
+/// Why this member became the leader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ElectionCause {
     /// It is the group's first leader.
     First,
-    /// Its predecessor asked it to.
+    /// The previous leader transferred the leadership to it.
     LeaderTransfer,
-    /// This leader had fallen silent.
+    /// The previous leader, named here, fell silent.
     LeaderSilent(ReplicaId),
     /// It has heard of no leader since it started.
     Restart,
 }
 
-/// The attempts so far to hand over to a successor that was not ready.
+/// When the attempts to transfer to a successor that was not ready began, and when the last was made.
 #[derive(Clone, Copy)]
 pub(super) struct Attempts {
     first: Instant,
@@ -57,7 +59,7 @@ pub(super) struct Attempts {
 }
 
 impl Group {
-    /// The followers that could take the lead at once, the most complete first.
+    /// The followers that could become the leader at once, those with the longest log first.
     pub fn successors(&self) -> Vec<ReplicaId> {
         let mut followers = self.followers();
         followers.retain(|f| f.voter && f.caught_up && !f.retiring && f.has_data());
@@ -65,9 +67,10 @@ impl Group {
         followers.into_iter().map(|follower| follower.id).collect()
     }
 
-    /// Starts to pass the lead to one of the [successors](Self::successors), and says whether it did. If not, try again.
+    /// Starts to transfer the leadership to one of the [successors](Self::successors). If it returns false, try
+    /// again.
     ///
-    /// This cannot be called off, so it first makes sure that the successor answers at this very moment.
+    /// A transfer cannot be called off, so this first makes sure that the successor is answering right now.
     pub async fn transfer_leader(&self, to: ReplicaId, urgency: TransferUrgency) -> bool {
         let Some((leader, _)) = self.metrics(|metrics| self.leadership(metrics)) else { return false };
         let asked = Instant::now();
@@ -75,7 +78,7 @@ impl Group {
         if !self.successors().contains(&to) || self.member.lease.is_revoked(leader) {
             return false;
         }
-        // A stalled leader could confirm nothing. It serves nobody, so there is no pause to keep short either.
+        // A stalled leader cannot finish a read index. It serves nobody, so there is no pause to keep short either.
         let is_stalled = self.is_stalled();
         if is_stalled {
             self.quiescence.end();
@@ -121,7 +124,7 @@ impl Group {
         Ok(self.raft.wait(Some(APPLY_WAIT)).applied_index_at_least(Some(index.0), "").await.is_ok())
     }
 
-    /// How this member, which has just been elected, came to lead.
+    /// Why this member, which has just been elected, became the leader.
     pub fn election_cause(&self) -> ElectionCause {
         if self.transfer_received_at.lock().is_some_and(|at| at.elapsed() < 2 * timing::LEASE) {
             return ElectionCause::LeaderTransfer;

@@ -1,8 +1,9 @@
 //! The log's RocksDB.
 //!
-//! A key is a replica's id, a tag and, for a record, its index, all big-endian. After a failed write the
-//! database is of no use until it is opened again, and then only to groups that have read their state anew:
-//! a *session* counts the openings, so that no group can write past a hole in its log.
+//! A key is a replica's id, a tag and, for a record, its index, all big-endian.
+//!
+//! After a failed write the database must be opened again, which starts a new [`Session`]. A group can use only the
+//! session in which it read its state, so it cannot write past a hole that the failure left in its log.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -54,8 +55,9 @@ pub(super) enum Change {
     Truncate(LogIndex),
     /// Removes the records from the first index up to the boundary.
     Purge(LogIndex, Boundary),
+    /// Removes everything of the replica.
     Erase,
-    /// Has all files compacted after the next flush. Unlike a manual compaction, that holds up no closing.
+    /// Has all files compacted after the next flush. Unlike a manual compaction, this does not delay closing.
     Compact,
 }
 
@@ -75,6 +77,7 @@ pub(super) struct Recovered {
     pub last: Option<Boundary>,
 }
 
+/// Counts how often the database was opened again after a failure.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Session(u64);
 

@@ -1,9 +1,13 @@
-//! Keeping a former owner of a directory on central storage from speaking for its replica.
+//! Fencing: keeping a former owner of a directory on central storage from acting as its replica.
 //!
-//! A file lock cannot do that alone: a server takes the locks of a client that it has not heard from, and does not
-//! tell it. So a new owner first leaves its claim in the directory, and only then reads the log. The old owner looks for
-//! a claim after each write. If it finds none, the new owner will find the write. Between writes it looks every
-//! [`Fence::CHECK_INTERVAL`], and a look that finds none lets it answer for [`Fence::LEASE`], which the new owner waits out.
+//! A file lock is not enough: a file server revokes the locks of a client that it has not heard from, and does not
+//! tell it. So a new owner first writes its claim into the directory, and only then reads the log.
+//!
+//! - The old owner checks for a claim after each write. If it finds none, the new owner will find the write.
+//! - Between writes it checks every [`Fence::CHECK_INTERVAL`]. A check that finds no claim lets it answer for
+//!   [`Fence::LEASE`], which the new owner waits out.
+//!
+//! `member/lease.rs` says how lease reads depend on this.
 
 use std::io;
 use std::sync::OnceLock;
@@ -13,7 +17,7 @@ use parking_lot::RwLock;
 
 type CheckOwner = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
 
-/// The right to a directory. Once it has failed, it never holds again.
+/// This node's ownership of a directory. Once a check has failed, the fence never holds again.
 pub struct Fence {
     check_owner: CheckOwner,
     held_until: RwLock<Option<Instant>>,
@@ -23,8 +27,9 @@ pub struct Fence {
 impl Fence {
     pub(super) const CHECK_INTERVAL: Duration = Duration::from_millis(500);
     const LEASE: Duration = Duration::from_secs(2);
-    /// How long a new owner waits after its claim, unless the old one has let go: the lease on a clock that is 20%
-    /// slow, and a second and a half for which a client of the file system may cache what it has read.
+    /// How long a new owner waits after its claim, unless the old one has released the directory. It covers the
+    /// lease on a clock that is 20% slow, plus 1.5 s for which a client of the file system may cache what it has
+    /// read.
     pub const TAKE_OVER_DELAY: Duration = Duration::from_secs(4);
 
     /// `check_owner` reads the directory, and fails if another node has claimed it.
@@ -37,12 +42,12 @@ impl Fence {
         self.held_until.read().is_some_and(|until| Instant::now() < until)
     }
 
-    /// Why it holds no more.
+    /// Why the fence no longer holds, if a check has failed.
     pub fn failure(&self) -> Option<io::Error> {
         self.failure.get().map(|(kind, reason)| io::Error::new(*kind, reason.clone()))
     }
 
-    /// Looks now. This blocks.
+    /// Checks for another node's claim now. This blocks.
     pub fn check(&self) -> io::Result<()> {
         let began = Instant::now();
         let outcome = self.failure().map_or_else(|| (self.check_owner)(), Err);

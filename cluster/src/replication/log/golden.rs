@@ -1,4 +1,4 @@
-//! The bytes of the redo log, and of the mark that a state machine stores.
+//! The bytes of the redo log, and of the applied state that a state machine stores.
 
 use tiergrid_golden::hex;
 

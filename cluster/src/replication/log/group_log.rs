@@ -1,7 +1,10 @@
 //! One group's part of the redo log.
 //!
-//! The log holds the records after `purged` up to `last`. The newest are in `tail`, which always reaches to
-//! `last`, and a record leaves the tail only once it is written.
+//! Invariants:
+//!
+//! - The log holds every record after `purged` up to `last`, with no hole.
+//! - The newest records are in `tail`, in memory, which always ends at `last`.
+//! - `tail` is trimmed only of records that are written, so every record is in memory or on disk.
 
 use std::collections::VecDeque;
 use std::io;
@@ -99,7 +102,8 @@ impl GroupLog {
         self.writer.as_ref().and_then(|writer| writer.fence()).is_none_or(|fence| fence.is_held())
     }
 
-    /// Shows, trusting no clock, that the storage was still this node's after this call.
+    /// Checks the fence, without trusting a clock: success means that the storage was still this node's after this
+    /// call.
     pub async fn confirm_owned(&self) -> io::Result<()> {
         let Some(writer) = self.writer.as_ref().filter(|writer| writer.fence().is_some()) else {
             return Ok(());
@@ -107,7 +111,7 @@ impl GroupLog {
         writer.commit(self.session, self.replica, Vec::new(), Durability::Written).await
     }
 
-    /// For how long the disk has been at its present write.
+    /// For how long the present write has been under way.
     pub fn busy_for(&self) -> Duration {
         self.writer.as_ref().map_or(Duration::ZERO, |writer| writer.times().busy_for())
     }
@@ -125,7 +129,7 @@ impl GroupLog {
         self.state.lock().last.map(|boundary| boundary.position)
     }
 
-    /// The last record that is both written and applied, and so is held for good.
+    /// The last record that is both written and applied. Being committed, it can never be truncated.
     pub fn held(&self) -> Option<LogIndex> {
         let state = self.state.lock();
         state.unwritten.min(state.unapplied).0.checked_sub(1).map(LogIndex)

@@ -22,7 +22,7 @@ pub struct LogSummary {
     pub last: Option<LogIndex>,
 }
 
-/// The last record that a machine with this mark has applied.
+/// The index of the last applied record, from the applied state that a state machine has stored.
 pub fn applied_index(applied_state: Option<Vec<u8>>) -> io::Result<Option<LogIndex>> {
     Ok(AppliedState::read(applied_state)?.applied.map(|applied| applied.index))
 }

@@ -1,7 +1,12 @@
 //! The redo log: the Raft logs and votes of many groups in one RocksDB.
 //!
-//! One thread writes, and commits everything that is waiting with one fsync. Each group keeps its newest
-//! records in memory, where replication and apply normally find them.
+//! One thread writes, and commits everything that is waiting with one fsync. Each group keeps its newest records in
+//! memory, where replication and apply normally find them.
+//!
+//! Invariants:
+//!
+//! - Changes reach the disk in the order in which they were submitted.
+//! - After a failed write, no group writes again until it has read its state anew, so no log gets a hole.
 
 mod disk;
 mod fence;
@@ -56,7 +61,7 @@ impl TailBudget {
         self.used.load(Ordering::Relaxed)
     }
 
-    /// What a group keeps of records that it has applied. The other half of the limit is for bursts.
+    /// How many bytes of applied records each group keeps in memory. The other half of the limit is for bursts.
     fn share(&self) -> usize {
         self.limit / 2 / self.groups.load(Ordering::Relaxed).max(1)
     }
@@ -78,7 +83,7 @@ impl RedoLog {
     }
 
     /// Creates or opens a log on storage that another node may take over. Its groups count a record as stored, and
-    /// speak for their replicas at all, only while `fence` holds.
+    /// answer messages, only while `fence` holds.
     pub fn fenced(dir: &Path, memory: usize, create: bool, fence: Arc<Fence>) -> io::Result<Self> {
         Self::start(Disk::open(dir, memory, create)?, Some(fence))
     }
@@ -92,12 +97,12 @@ impl RedoLog {
         Ok(Self(Some(Arc::new(Writer::start(disk, fence)?))))
     }
 
-    /// How far it is on the disk. After any crash it opens at this point or beyond.
+    /// How far the log is on the disk. After any crash it opens at this point or beyond.
     pub fn synced(&self) -> Option<LogSequence> {
         self.0.as_ref().map(|writer| writer.disk().synced())
     }
 
-    /// How long its last slow `fsync` took, if there has lately been one.
+    /// How long its last slow `fsync` took, if there has recently been one.
     pub fn slow_sync(&self) -> Option<Duration> {
         self.0.as_ref()?.times().slow_sync()
     }
@@ -127,7 +132,8 @@ impl RedoLog {
         writer.commit(writer.disk().session(), replica, changes, Durability::Synced).await
     }
 
-    /// Starts to delete what has been purged, if that is most of the log. `record_bytes` is what its groups have left.
+    /// Starts a compaction if most of the log's files are purged records. `record_bytes` is the size of the records
+    /// that its groups still keep.
     pub async fn shrink(&self, record_bytes: u64, files: &Pool) -> io::Result<()> {
         const SLACK_BYTES: u64 = 4 << 20;
         let Some(writer) = &self.0 else { return Ok(()) };

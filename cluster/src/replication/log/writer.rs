@@ -37,7 +37,7 @@ impl Job {
     }
 }
 
-/// How the writes are going.
+/// How long writes are taking, for noticing a slow or stalled disk.
 #[derive(Default)]
 pub(super) struct WriteTimes {
     busy_since: Mutex<Option<Instant>>,
@@ -126,7 +126,7 @@ fn stopped() -> io::Error {
     io::Error::other("the redo log's writer has stopped")
 }
 
-/// Waits for a job, and meanwhile keeps the fence's lease.
+/// Waits for a job, and meanwhile keeps renewing the fence.
 fn next_job(queue: &mpsc::Receiver<Job>, times: &WriteTimes, fence: Option<&Fence>) -> Option<Job> {
     let Some(fence) = fence else { return queue.recv().ok() };
     loop {

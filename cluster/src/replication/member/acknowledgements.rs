@@ -1,7 +1,8 @@
-//! Which of a leader's messages its followers have acknowledged, by the time at which each was sent.
+//! When the leader sent the newest message that each follower has acknowledged.
 //!
-//! Leases and quorum reads rest on this alone. openraft keeps such times too, but it gives up on a heartbeat that is not
-//! answered before the next is due, so on a slow link it [is told more](crate::replication::raft) than is known.
+//! Lease reads and `read_index` rely on these times alone. [`lease`](super::lease) has the safety argument.
+//!
+//! Invariant: all times belong to one leadership, and within it a follower's time never goes back.
 
 use std::collections::{BTreeSet, HashMap};
 use std::time::Instant;
@@ -14,13 +15,13 @@ use crate::replication::record::Leader;
 
 #[derive(Default)]
 pub(crate) struct Acknowledgements {
-    /// The latest leadership of this member, and each follower's newest acknowledged message of it.
+    /// This member's latest leadership, and for each follower when its newest acknowledged message was sent.
     newest: Mutex<(Leader, HashMap<ReplicaId, Instant>)>,
     changed: Notify,
 }
 
 impl Acknowledgements {
-    /// Notes that `follower` has accepted `leader` in a message that left after `sent`.
+    /// Notes that `follower` has acknowledged a message that `leader` sent at `sent` or later.
     pub fn note(&self, leader: Leader, follower: ReplicaId, sent: Instant) {
         let mut newest = self.newest.lock();
         if leader > newest.0 {
@@ -33,12 +34,13 @@ impl Acknowledgements {
         self.changed.notify_waiters();
     }
 
-    /// Whether `follower` has acknowledged a message that left after `since`.
+    /// Whether `follower` has acknowledged a message that was sent after `since`.
     pub fn has_acknowledged(&self, follower: ReplicaId, since: Instant) -> bool {
         self.newest.lock().1.get(&follower).is_some_and(|sent| *sent > since)
     }
 
-    /// The latest time after which a majority of each set of voters has accepted `leader`, who itself does so `now`.
+    /// The latest time such that a majority of each set of voters has acknowledged a message sent then or later.
+    /// The leader counts as having acknowledged at `now`.
     pub fn of_majority(
         &self,
         leader: Leader,
@@ -58,7 +60,7 @@ impl Acknowledgements {
         voters.iter().map(of_set).min()?
     }
 
-    /// Returns once `holds`, which is asked again after each acknowledgement.
+    /// Waits until `holds` returns true. It is called again after each acknowledgement.
     pub async fn until(&self, holds: impl Fn() -> bool) {
         loop {
             let changed = self.changed.notified();

@@ -1,8 +1,81 @@
-//! The leader's right to answer reads without asking anyone.
+//! The leader lease, and why reads under it are linearizable.
 //!
-//! A leader may read its own state when (1) it has applied a record of its own term, and so everything that
-//! earlier leaders acknowledged, and (2) a majority acknowledged a message that it sent less than a lease ago,
-//! so that no other can have been elected. It gives the right up before it votes or hands over.
+//! A leader that holds its lease answers reads from its own state machine, without a round trip. That is correct if
+//! both of these hold at the moment of the read:
+//!
+//! 1. Its state machine has every write that any client has seen acknowledged.
+//! 2. No other member has been elected since, and so none can have acknowledged a write that it lacks.
+//!
+//! The first is the easy half. A leader acknowledges a write only after it has applied it. And it gets no lease
+//! until it has applied a record of its own term, which comes after everything that earlier leaders committed
+//! ([`LeaderLease::extend`]). The rest of this page is about the second half.
+//!
+//! # Vote leases
+//!
+//! A follower that accepts a message from its leader promises not to vote for anyone else for [`LEASE`] (900 ms),
+//! counted on its own clock from when it got the message. For appends and ordinary heartbeats, openraft keeps this
+//! promise. The leader makes no promise of its own. Instead it ends its lease before it stores any vote, and so
+//! before anyone can hear of that vote ([`LeaderLease::voted`]).
+//!
+//! # Acknowledgements
+//!
+//! The leader notes the time before it sends each message. When a follower acknowledges the message, the leader
+//! knows that this follower's vote lease began after that time, however long the network took. Let `T` be the
+//! latest time for which a majority has done so, counting the leader itself ([`Acknowledgements::of_majority`]). An
+//! election needs a majority, and any two majorities overlap, so nobody else is elected before `T + LEASE`. While
+//! the voters are being changed there are two sets of them, and `T` needs a majority of each. A group's only voter
+//! needs no acknowledgements, since nobody else can be elected.
+//!
+//! Only replies that really arrived, to messages of the present leadership, count. openraft's own record of replies
+//! is not used: on a slow link `raft/heartbeat.rs` reports replies to openraft before they arrive.
+//!
+//! # Clock drift
+//!
+//! Only durations on monotonic clocks are compared, so it does not matter what time the nodes think it is. The
+//! rates of their clocks do matter. The leader stops reading [`LEASE_MARGIN`] (180 ms) early, at `T` + 720 ms,
+//! which is safe while its clock runs at most 20% slower than a follower's. A process that was paused finds its
+//! lease expired when it goes on. A clock that stands still while the others run, as in a suspended machine, breaks
+//! the assumption. [`Group::read_index`] assumes nothing about clocks, and costs a round of heartbeats.
+//!
+//! # Restart
+//!
+//! Vote leases are kept in memory. A member that restarts may have granted one just before, so it neither votes nor
+//! campaigns for one [`LEASE`], unless it has never voted or is the only voter (`group/start.rs`). A leader ends
+//! its lease as it stops, and after a restart it must be elected again. A replica that has lost its log comes back
+//! under a new id, and a [stale copy](crate::replication::lineage) of a data directory is refused.
+//!
+//! # Leader transfer
+//!
+//! A transfer must not wait for the vote leases to expire, so its election overrides them. That is safe because the
+//! leader [revokes](LeaderLease::revoke) its lease before it asks its successor to campaign. The revocation lasts
+//! for the rest of that leadership, even if the request is lost, so a late acknowledgement cannot bring the lease
+//! back (`group/transfer_leader.rs`). openraft's automatic step-down would skip the revocation, and is turned off.
+//!
+//! # Quiescence
+//!
+//! An idle group sends coalesced heartbeats, which openraft never sees (`group/quiescence.rs`). So the follower
+//! keeps that promise itself, in a [`VoteLease`]: until it expires, the follower refuses candidates and starts no
+//! election. The leader counts a round of them toward `T` only when every follower has accepted it.
+//!
+//! A coalesced heartbeat can arrive while openraft is deciding on a vote. If the vote is recorded first, the
+//! heartbeat is refused, since the follower no longer follows its sender. If the heartbeat is accepted first, the
+//! vote is held back until the vote lease has expired (`save_vote` in `raft/log_store.rs`). One lock orders the two
+//! ([`VoteLease::renew`]).
+//!
+//! # Fencing
+//!
+//! On central storage another node can take over a replica's directory while the old owner still runs, so that two
+//! processes are the same member. Votes cannot tell them apart; the [`Fence`] does. A member whose fence does not
+//! hold extends no lease and answers no Raft message, and a new owner waits for the old owner's fence to expire
+//! before it starts.
+//!
+//! [`LEASE`]: crate::replication::timing::LEASE
+//! [`LEASE_MARGIN`]: crate::replication::timing::LEASE_MARGIN
+//! [`Acknowledgements::of_majority`]: super::Acknowledgements::of_majority
+//! [`Group::read_index`]: crate::replication::Group::read_index
+//! [`VoteLease`]: super::VoteLease
+//! [`VoteLease::renew`]: super::VoteLease::renew
+//! [`Fence`]: crate::replication::Fence
 
 use std::time::Instant;
 
@@ -10,13 +83,17 @@ use parking_lot::RwLock;
 
 use crate::replication::record::{Leader, Vote};
 
+/// Until when this member may read without asking anyone.
 #[derive(Default)]
 pub(crate) struct LeaderLease(RwLock<State>);
 
 #[derive(Default)]
 struct State {
+    /// This member's latest vote.
     vote: Option<Vote>,
+    /// The leader that wrote the last applied record.
     applied: Option<Leader>,
+    /// The leadership that this member has begun to transfer.
     revoked: Option<Leader>,
     until: Option<Instant>,
 }
@@ -26,7 +103,8 @@ impl LeaderLease {
         self.0.read().until.is_some_and(|until| now < until)
     }
 
-    /// Lets the lease run to `until`, if `leader`, which is this replica, may still have one.
+    /// Extends the lease of `leader`, which is this member, to `until`. It does nothing unless that leader is still
+    /// elected, has applied a record of its own, and has not revoked its lease.
     pub fn extend(&self, leader: Leader, until: Instant) {
         let mut state = self.0.write();
         let elected = state.vote == Some(Vote { leader, elected: true });
@@ -35,13 +113,14 @@ impl LeaderLease {
         }
     }
 
+    /// Ends the lease. Call it before the vote is stored or sent.
     pub fn voted(&self, vote: Vote) {
         let mut state = self.0.write();
         state.vote = Some(vote);
         state.until = None;
     }
 
-    /// Notes whose record was applied last.
+    /// Notes which leader wrote the record that was applied last.
     pub fn applied(&self, leader: Leader) {
         if self.0.read().applied != Some(leader) {
             let mut state = self.0.write();
@@ -54,7 +133,7 @@ impl LeaderLease {
         self.0.read().revoked == Some(leader)
     }
 
-    /// Ends the lease for the rest of this leadership. Says whether it was the first call to do so.
+    /// Ends the lease for the rest of this leadership. Returns false if it was already revoked.
     pub fn revoke(&self, leader: Leader) -> bool {
         let mut state = self.0.write();
         state.until = None;

@@ -1,4 +1,9 @@
-//! What a group's handle shares with its openraft adapters.
+//! The state of one member that its [`Group`](super::Group) shares with its openraft adapters.
+//!
+//! Invariants:
+//!
+//! - `durable` never goes back, except that installing a snapshot replaces it.
+//! - After [`MemberState::end_changes`] returns, the state machine is never changed through this member again.
 
 mod acknowledgements;
 mod lease;
@@ -35,32 +40,34 @@ pub(crate) struct MemberState {
     pub id: ReplicaId,
     pub kind: ReplicaKind,
     pub resources: Arc<Resources>,
-    /// The node's, for this group's tenant.
+    /// The node's threads, with this group as their tenant.
     threads: Threads,
     pub log: Arc<GroupLog>,
     pub machine: Arc<dyn StateMachine>,
     pub lease: LeaderLease,
     pub acknowledgements: Acknowledgements,
     pub vote_lease: VoteLease,
+    /// When the apply that is under way began.
     pub applying_since: Mutex<Option<Instant>>,
     /// The followers whose last heartbeat was not answered promptly.
     slow_followers: Mutex<HashSet<ReplicaId>>,
-    /// The followers that the last snapshot did not reach.
+    /// The followers to which the last snapshot could not be sent.
     pub snapshot_failures: Mutex<HashMap<ReplicaId, SnapshotFailures>>,
-    /// Whether the group has stopped. It is held while the machine changes.
+    /// Whether the group has stopped. The lock is held while the state machine changes.
     stopped: Mutex<bool>,
-    /// The machine's durable mark, as last seen.
+    /// The applied state that the state machine would have after a crash, as last read.
     pub durable: Mutex<AppliedState>,
+    /// The last applied record.
     pub applied: Mutex<Option<Position>>,
     pub snapshots_installed: AtomicU64,
-    /// What each follower last said of itself, and when.
+    /// Each follower's latest status, and when it arrived.
     pub follower_statuses: Mutex<HashMap<ReplicaId, (Instant, FollowerStatus)>>,
     /// The followers that are getting, or just got, a snapshot.
     pub pins: Mutex<HashMap<ReplicaId, LogPin>>,
 }
 
 impl MemberState {
-    /// Also returns the machine's mark.
+    /// Also returns the state machine's applied state.
     pub async fn new(
         id: ReplicaId,
         kind: ReplicaKind,
@@ -102,8 +109,8 @@ impl MemberState {
         &self.threads
     }
 
-    /// Changes the machine, unless the group has stopped. openraft's worker outlives a shutdown, and must not
-    /// apply what the next group on this machine is about to apply too.
+    /// Changes the state machine, unless the group has stopped. openraft's worker outlives a shutdown, and must not
+    /// apply records that the next group on this state machine is about to apply too.
     pub fn change<T>(&self, change: impl FnOnce(&dyn StateMachine) -> io::Result<T>) -> io::Result<T> {
         let stopped = self.stopped.lock();
         if *stopped { Err(io::Error::other("the group has stopped")) } else { change(&*self.machine) }
@@ -133,7 +140,7 @@ impl MemberState {
         self.follower_statuses.lock().insert(follower, (Instant::now(), follower_status));
     }
 
-    /// Takes a follower's reply to an append that `leader`, which is this member, sent after `sent`.
+    /// Records a follower's reply to an append that this member sent as `leader`, at `sent` or later.
     pub fn note_reply(
         &self,
         follower: ReplicaId,
@@ -165,7 +172,8 @@ impl MemberState {
         followers.iter().all(|id| answers(id) && !slow.contains(id))
     }
 
-    /// Asks the machine how far it is durable. With a volatile log there is no restart to be durable for.
+    /// Asks the state machine for its last durable record. A replica with a volatile log never restarts, so for it
+    /// everything applied counts as durable.
     pub async fn refresh_durable(&self) -> io::Result<Option<Position>> {
         let machine = self.machine.clone();
         let volatile = self.log.is_volatile();
@@ -194,7 +202,7 @@ impl MemberState {
     }
 }
 
-/// The reply to a [`Message`].
+/// Decodes the reply to a [`Message`].
 pub(crate) fn decode_reply<R: DeserializeOwned>(reply: Result<Bytes, CallError>) -> io::Result<R> {
     codec::decode::<Result<R, String>>(&reply.map_err(io::Error::other)?)?.map_err(io::Error::other)
 }

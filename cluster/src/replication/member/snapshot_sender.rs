@@ -1,4 +1,7 @@
-//! Sending a snapshot, a few chunks at a time.
+//! Sending a snapshot to a follower, a few chunks at a time. `group/snapshot.rs` receives it.
+//!
+//! Before the snapshot is made, the log after it is pinned, so that the follower can go on from the log and needs
+//! no second snapshot. `group/retention.rs` releases the pin.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,21 +17,22 @@ use crate::replication::{ConnectionClass, ReplicaKind, SnapshotSource, Tenant, t
 use crate::{LogIndex, ReplicaId};
 
 const CHUNKS_IN_FLIGHT: usize = 4;
+/// The limit for reading, sending or storing one chunk, and for installing the snapshot.
 pub(crate) const SNAPSHOT_STEP_TIMEOUT: Duration = Duration::from_secs(120);
-/// After a transfer broke off, another checkpoint is not made for this long, and twice as long after each failure.
+/// The wait after a failed transfer. It doubles with each further failure.
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 const RETRY_DELAY_MAX: Duration = Duration::from_secs(16);
 
-/// Keeps the log that a follower will need after its snapshot.
+/// Keeps the log that a follower will need after its snapshot from being purged.
 #[derive(Clone, Copy)]
 pub(crate) struct LogPin {
     pub from: LogIndex,
     pub sent_bytes: u64,
-    /// `None` while the snapshot waits for its turn, which may take long.
+    /// `None` while the snapshot waits for a permit, which may take long.
     pub last_progress: Option<Instant>,
 }
 
-/// The snapshots that have failed in a row.
+/// How many snapshots to one follower have failed in a row, and why the last did.
 #[derive(Clone)]
 pub(crate) struct SnapshotFailures {
     pub count: u32,
@@ -62,7 +66,8 @@ impl MemberState {
         sent
     }
 
-    /// Reads from the machine's disk, which may hang, and must not then keep the turn from other groups for good.
+    /// Reads from the state machine's disk, with a timeout: a disk that hangs must not keep one of the node's few
+    /// snapshot permits for ever.
     async fn read_source<T: Send + 'static>(
         &self,
         read: impl FnOnce() -> io::Result<T> + Send + 'static,
@@ -123,7 +128,7 @@ impl MemberState {
         let mut in_flight = VecDeque::new();
         let mut sequence = 0;
         loop {
-            // At its end the source is dropped on the pool, because that removes files.
+            // After the last chunk the source is dropped on the pool, because dropping it removes files.
             let read = move || io::Result::Ok(source.next_chunk()?.map(|chunk| (chunk, source)));
             let next = self.read_source(read).await?;
             let keep = if next.is_some() { CHUNKS_IN_FLIGHT - 1 } else { 0 };

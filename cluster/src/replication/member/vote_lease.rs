@@ -1,4 +1,8 @@
-//! A follower's promise to elect no other leader.
+//! A follower's promise, made by accepting a coalesced heartbeat, to help elect no other leader for a while.
+//!
+//! openraft keeps the same promise for the messages that it sees. [`lease`](super::lease) has the safety argument.
+//!
+//! Invariant: a vote lease ends early only when its leader, or a later one, transfers the leadership.
 
 use std::time::Instant;
 
@@ -14,7 +18,7 @@ pub(crate) struct VoteLease(Mutex<State>);
 #[derive(Default)]
 struct State {
     grant: Option<Grant>,
-    /// The latest leader that has handed over.
+    /// The latest leader that has transferred its leadership. Its heartbeats are no longer accepted.
     released: Option<Leader>,
 }
 
@@ -22,38 +26,42 @@ struct State {
 struct Grant {
     to: Leader,
     until: Instant,
+    /// When this member may start an election if no other heartbeat comes.
     campaigns_at: Instant,
 }
 
 impl VoteLease {
-    /// Takes the pulse if `follows` says so. That is asked under the lock, so a vote which is recorded before a call of
-    /// [`Self::until`] either is seen by it, or sees the promise.
+    /// Accepts the heartbeat and renews the vote lease, if `follows` says that this member still follows its
+    /// sender.
+    ///
+    /// `follows` runs under the lock. So if a caller records a vote and then calls [`Self::until`], either
+    /// `follows` sees that vote or the caller sees the renewed lease.
     pub fn renew(&self, heartbeat: &CoalescedHeartbeat, follows: impl FnOnce() -> bool) -> bool {
         let mut state = self.0.lock();
         let to = heartbeat.last.leader;
         let is_accepted = state.released < Some(to) && follows();
         if is_accepted {
             let until = Instant::now() + timing::LEASE;
-            // It is noticed at the next beat.
+            // The deadline is only checked at a tick, so it is set one tick early.
             let delay = rand::random_range(timing::ELECTION_DELAY_MIN..timing::LEASE) - timing::HEARTBEAT;
             state.grant = Some(Grant { to, until, campaigns_at: until + delay });
         }
         is_accepted
     }
 
-    /// Ends the promises to a leader that has given up its lease, and to all before it.
+    /// Ends the vote lease if it was granted to `leader`, which has revoked its own lease, or to an earlier leader.
     pub fn release(&self, leader: Leader) {
         let mut state = self.0.lock();
         state.released = state.released.max(Some(leader));
         state.grant.take_if(|grant| grant.to <= leader);
     }
 
-    /// When the last promise ends, or ended.
+    /// When the latest vote lease expires, or expired.
     pub fn until(&self) -> Option<Instant> {
         self.0.lock().grant.map(|grant| grant.until)
     }
 
-    /// Whether the pulses have been missing for long enough to start an election.
+    /// Whether coalesced heartbeats have been missing for long enough to start an election.
     pub fn allows_campaign(&self, now: Instant) -> bool {
         self.0.lock().grant.is_none_or(|grant| grant.campaigns_at <= now)
     }

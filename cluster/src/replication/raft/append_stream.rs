@@ -1,7 +1,8 @@
 //! Pipelined replication to one follower: appends go out without waiting, within a window of bytes.
 //!
-//! openraft follows each commit with a *notice*, an append without records. One that no write waits for is held back
-//! briefly, since the next append carries the same news.
+//! openraft follows each commit with a *notice*: an append without records, which only carries the commit index. If
+//! no later record is waiting to be committed, the notice is held back briefly, since the next append would carry
+//! the same index.
 
 use std::collections::VecDeque;
 use std::io;
@@ -41,7 +42,7 @@ impl From<AppendEntriesRequest<Types>> for Append {
     }
 }
 
-/// The outcome of an append that went from `previous` to `last`, in openraft's words.
+/// Converts the outcome of an append of the records after `previous`, up to `last`, to openraft's type.
 pub(super) fn result_of(
     outcome: AppendOutcome,
     previous: Option<Position>,

@@ -1,9 +1,12 @@
 //! Heartbeats to one follower, over a link of any speed.
 //!
-//! openraft sends one at a time, drops the reply after [`timing::HEARTBEAT`], and appends nothing once its own record of
-//! replies is a lease old. So a reply that is late is awaited in the background, and while the follower keeps answering
-//! late, openraft is told at once that it has. That only lets it append: no read depends on what openraft believes,
-//! but on the [true acknowledgements](crate::replication::member::MemberState::note_reply).
+//! openraft sends one heartbeat at a time and drops its reply after [`timing::HEARTBEAT`]. When it has had no reply
+//! for a lease, it stops appending. To keep a group working on a slow link, a late reply is awaited in the
+//! background, and while the follower keeps replying late, each heartbeat is reported to openraft as answered at
+//! once.
+//!
+//! Invariant: such a presumed reply only lets openraft append. Reads rely on [real
+//! replies](crate::replication::member::MemberState::note_reply) alone, as `member/lease.rs` explains.
 
 use std::io;
 use std::sync::Arc;
@@ -22,7 +25,7 @@ use crate::replication::{ConnectionClass, timing};
 const WAIT_MAX: Duration = timing::HEARTBEAT.saturating_sub(Duration::from_millis(20));
 const LATE_WAIT_MAX: Duration = timing::LEASE.saturating_mul(2);
 
-/// The last reply that openraft has not heard.
+/// The last reply that arrived after openraft had stopped waiting for it.
 #[derive(Clone, Default)]
 pub(super) struct LateReply(Arc<Mutex<Option<Late>>>);
 
@@ -62,7 +65,7 @@ impl Peer {
         presumed.ok_or_else(|| io::ErrorKind::TimedOut.into())
     }
 
-    /// What a follower that is answering late will say.
+    /// The reply to expect from a follower that is replying late. `None` if it is not.
     fn presumed_outcome(&self, previous: Option<Position>) -> Option<AppendOutcome> {
         let late = self.late.0.lock();
         let late = late.as_ref().filter(|late| late.arrived.elapsed() < timing::SILENCE)?;

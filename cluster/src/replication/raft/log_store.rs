@@ -56,8 +56,9 @@ impl RaftLogReader<Types> for LogStore {
         if start >= end || entries.first().is_some_and(|first| first.log_id.index == start) {
             return Ok(entries);
         }
-        // Sending what is left would leave the follower with a hole. Given nothing, openraft tries again without
-        // end, which suits a purge or a truncation that came between, but not a record that ought to be there.
+        // The first record is gone, and sending the rest would leave the follower with a hole. If it gets no
+        // records, openraft retries for ever. That is right after a concurrent purge or truncation, but a record
+        // that should be there must be reported as corruption.
         let log = &self.0.log;
         let start = LogIndex(start);
         let should_exist = || {
@@ -70,7 +71,7 @@ impl RaftLogReader<Types> for LogStore {
         if is_lost { Err(log.missing(start)) } else { Ok(Vec::new()) }
     }
 
-    /// Feeds the machine in pieces, however far behind it is.
+    /// Reads in pieces, so that memory stays bounded however far behind the state machine is.
     async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
@@ -114,11 +115,12 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
-        // No other replica hears of the vote before this returns, so the lease has ended by then.
+        // The lease must end before anyone hears of the vote, which is only after this returns.
         let vote = Vote::from(*vote);
         self.0.lease.voted(vote);
         self.0.log.save_vote(vote).await?;
-        // openraft knows nothing of pulses. One may have been taken while it was making up its mind.
+        // A coalesced heartbeat may have been accepted while openraft was deciding on this vote. Hold the vote back
+        // until that vote lease has expired. See `member/lease.rs`.
         if let Some(until) =
             self.0.vote_lease.until().filter(|until| !vote.elected && Instant::now() < *until)
         {

@@ -1,4 +1,4 @@
-//! The adapters between openraft and our log, machine and transport.
+//! The adapters between openraft and our log, state machine and transport, and openraft's configuration.
 
 mod append_stream;
 mod convert;
@@ -23,7 +23,7 @@ use super::record::Member;
 use super::{Answer, timing};
 use crate::ReplicaId;
 
-/// A command as openraft carries it. Its contents stay out of logs.
+/// A command as openraft carries it. It prints only its size, so that no user data reaches the node's log.
 #[derive(Clone)]
 pub(crate) struct Command(pub Bytes);
 
@@ -59,11 +59,11 @@ pub(crate) fn config() -> Arc<Config> {
         heartbeat_interval: millis(timing::HEARTBEAT),
         // An acknowledged append is as good as a heartbeat.
         heartbeat_min_interval: Some(millis(timing::HEARTBEAT) / 2),
-        // This is also how long it waits for a ballot. The group starts the first election sooner.
+        // This is also how long a candidate waits for votes. `group/tick.rs` starts the first election sooner.
         election_timeout_min: millis(timing::VOTE_TIMEOUT),
         election_timeout_max: millis(timing::LEASE),
         enable_pre_vote: Some(true),
-        // The group turns elections on when the promises that it made before a restart have run out.
+        // The group enables elections once any vote lease from before a restart has expired.
         enable_elect: false,
         // A leader replicates before its own fsync. If it resumed its term after losing its log's tail, it
         // could write different records under the same positions.
@@ -74,7 +74,7 @@ pub(crate) fn config() -> Arc<Config> {
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
         max_payload_entries: 4096,
-        // The automatic step-down would hand over without giving up the read lease first.
+        // The automatic step-down would transfer the leadership without revoking the lease first.
         removed_leader_step_down: StepDownPolicy::Never,
         api_channel_size: Some(4096),
         notification_channel_size: Some(4096),

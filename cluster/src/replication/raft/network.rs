@@ -26,7 +26,7 @@ use crate::replication::{ConnectionClass, ReplicaKind, timing};
 
 pub(crate) struct Network(pub Arc<MemberState>);
 
-/// The way to one other member.
+/// openraft's client for one other member.
 #[derive(Clone)]
 pub(crate) struct Peer {
     pub(super) member: Arc<MemberState>,

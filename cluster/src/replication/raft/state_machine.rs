@@ -1,7 +1,9 @@
 //! A [`StateMachine`](crate::replication::StateMachine) as openraft's state machine.
 //!
-//! To openraft a snapshot is what allows it to purge the log. Ours is only the machine's durable mark: the
-//! data is read when a follower needs it, and may by then be further on, which does no harm.
+//! openraft purges the log only up to a snapshot. What it gets as one is just the durable applied state. The data
+//! is read only when a follower needs it, and may by then be newer, which does no harm.
+//!
+//! Invariant: a proposer is answered only after its command has been applied.
 
 use std::io;
 use std::mem;

@@ -20,7 +20,7 @@ use crate::replication::resources::Resources;
 use crate::replication::*;
 use crate::{NodeId, ReplicaId};
 
-/// A machine that keeps nothing but its mark.
+/// A state machine that keeps nothing but its applied state.
 #[derive(Clone, Default)]
 struct Stateless(Arc<Mutex<Option<Vec<u8>>>>);
 

@@ -39,7 +39,7 @@ impl Transcript {
     }
 }
 
-/// The caller's part. `then` travels with the proof, which saves a round trip.
+/// The caller's part. `then` is sent with the proof, which saves a round trip.
 pub(super) async fn prove(
     connection: &mut Connection,
     secret: &ClusterSecret,
@@ -57,7 +57,7 @@ pub(super) async fn prove(
     Err(denied("the listener does not know the cluster's secret"))
 }
 
-/// The listener's part. Gives the caller's first word after its proof, if one is needed.
+/// The listener's part. Returns the caller's first message after its proof, or its very first if no secret is set.
 pub(super) async fn verify(
     connection: &mut Connection,
     secrets: &[ClusterSecret],

@@ -78,7 +78,7 @@ impl Connection {
         Self { reader: Reader::new(Either::Right(reader)), writer: Either::Right(writer), binding }
     }
 
-    /// Sends the words in one write.
+    /// Sends the messages in one write.
     pub async fn send(&mut self, messages: impl IntoIterator<Item = HandshakeMessage>) -> io::Result<()> {
         let mut out = Vec::new();
         for message in messages {
@@ -97,9 +97,9 @@ impl Connection {
         }
     }
 
-    /// Tells the caller why it is turned away, and gives that as the error.
+    /// Tells the caller why it is refused, and returns that as the error.
     pub async fn deny(&mut self, reason: &str) -> io::Error {
-        // It is turned away whether or not it hears this.
+        // The caller is refused whether or not this reaches it.
         let _ = self.send([HandshakeMessage::Denial { denial: reason.to_owned() }]).await;
         denied(reason)
     }

@@ -128,7 +128,7 @@ impl<R: AsyncRead + Unpin> Reader<R> {
         self.buffer.advance(HEADER_BYTES);
         let payload = self.buffer.split_to(length).freeze();
         if length > READ_BYTES {
-            // Otherwise the connection would keep the large allocation for good.
+            // Otherwise the connection would keep the large allocation for ever.
             self.buffer = BytesMut::from(&self.buffer[..]);
         }
         if checksum(code, id, &payload) != expected {

@@ -1,4 +1,4 @@
-//! The first words on a connection: who is calling, and whether it may.
+//! The handshake: who is calling, and whether it may.
 //!
 //! A node says who it is, and takes frames of more than a few kilobytes, only after the other has shown the
 //! credentials that its [`Trust`](super::Trust) asks for. Each side then judges the other: a member must be of the same
@@ -23,7 +23,7 @@ const JOINING_BYTES_MAX: usize = 64 << 10;
 
 /// Who a node is.
 pub struct Identity {
-    /// Its incarnation.
+    /// Its id.
     pub node: NodeId,
     /// Its name.
     pub name: NodeName,
@@ -33,7 +33,7 @@ pub struct Identity {
     pub local_address: String,
     /// Set once it belongs to a cluster.
     pub cluster: OnceLock<ClusterId>,
-    /// The past of its data directory.
+    /// The history of its data directory.
     pub lineage: Lineage,
 }
 
@@ -46,13 +46,14 @@ pub(super) struct Member {
     pub run: Option<RunId>,
 }
 
-/// Whom a caller wants.
+/// Which node a caller expects to reach.
 #[derive(Clone, Copy)]
 pub(super) enum Callee {
     Member(NodeId),
     /// Whoever is at the address.
     Anyone,
-    /// The same, while the caller passes for a node without a cluster, and neither side takes note of the other.
+    /// Whoever is at the address, with the caller posing as a node without a cluster. Neither side records the
+    /// other.
     AnyoneAnonymously,
 }
 
@@ -90,7 +91,7 @@ impl Hello {
     }
 }
 
-/// Takes note of a fellow member, if the other side is one.
+/// Records the other side's address and run, if it is a member of this cluster.
 fn recognize(context: &Context, other: Hello) -> Option<Member> {
     other.is_of_cluster(&context.identity).then(|| {
         let Hello { node, address, knows, ancestry, .. } = other;
@@ -149,7 +150,7 @@ pub(super) async fn connect(
         }
         io::Result::Ok((Hello::expected(connection.receive().await?)?, connection))
     };
-    // Never `Refused`, on which a member gives up: whoever is at an address must not be able to stop a node.
+    // Never `Refused`, which makes a node stop: an unauthenticated listener must not be able to cause that.
     let (mut other, mut connection) = introduce.await.map_err(|error| {
         context.report(address, &error, "a peer could not be called");
         ConnectError::Transient(CallError::NotSent(format!("{address}: {error}")))
@@ -171,7 +172,7 @@ pub(super) async fn connect(
         });
     }
     let is_identified = !matches!(callee, Callee::AnyoneAnonymously);
-    // This comes before its refusal, since the word of a stale directory counts for nothing.
+    // This is checked first, because a refusal from a stale directory must be ignored.
     if is_identified
         && other.is_of_cluster(me)
         && let Some(refusal) =

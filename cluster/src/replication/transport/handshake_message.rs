@@ -20,13 +20,14 @@ pub(super) enum HandshakeMessage {
     Proof {
         proof: Bytes32,
     },
-    /// The caller's credentials will not do. Anyone can say this, so it decides nothing.
+    /// The caller's credentials were not accepted. The sender is not authenticated, so the caller only reports
+    /// this, and tries again.
     Denial {
         denial: String,
     },
 }
 
-/// Both sides send this.
+/// Who a node is. Both sides send it.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Hello {
     pub node: NodeId,

@@ -28,21 +28,22 @@ use crate::NodeId;
 
 /// How long a call to a member waits for its connection. The attempt goes on, for the calls after it.
 const CONNECT_WAIT: Duration = Duration::from_secs(1);
-/// For finding the address and opening a socket, which is one round trip.
+/// The limit for resolving the address and opening a socket, which takes one round trip.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1900);
-/// For up to three more.
+/// The limit for the handshake, which takes up to three round trips.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
 /// A failure to connect is reported for this long.
 const FAILURE_AGE_MAX: Duration = Duration::from_secs(2);
 /// After a failure to connect, calls fail at once for this long.
 const RECONNECT_DELAY: Duration = Duration::from_millis(40);
-/// The same for a name that does not resolve, which costs a name server several queries each time, and for a peer
-/// that will not do.
+/// Replaces [`RECONNECT_DELAY`] after a permanent failure, and for a name that does not resolve, which costs a name
+/// server several queries each time.
 const LOOKUP_DELAY: Duration = Duration::from_millis(500);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// An unused connection is closed after this many checks.
 const IDLE_CHECKS_MAX: u32 = 60;
-/// A peer cannot answer in the middle of a long message, so taking this much of it counts as a sign of life.
+/// A peer cannot reply in the middle of a long message, so each piece of this size that it accepts counts as a sign
+/// of life.
 const PIECE_BYTES: usize = 256 << 10;
 /// While this much waits to be written, calls are refused.
 const QUEUED_BYTES_MAX: usize = 64 << 20;
@@ -70,7 +71,7 @@ struct State {
     last_written: CallId,
     /// Whether anything was written since the peer was last heard.
     unanswered: bool,
-    /// How many checks in a row found it so.
+    /// How many checks in a row found `unanswered` set.
     silent_checks: u32,
     running: bool,
     /// Until when calls fail at once, and with what.
@@ -116,7 +117,7 @@ impl Link {
         PendingCall { link: self, id, reply, answered: false }
     }
 
-    /// Why the last attempt to connect failed, if that was lately, and certainly after `since`.
+    /// Why the last attempt to connect failed, if that was recently, and certainly after `since`.
     pub fn connect_failure(&self, since: Instant) -> Option<CallError> {
         let (until, error) = self.state.lock().failed.clone()?;
         (until > since + LOOKUP_DELAY && Instant::now() < until + FAILURE_AGE_MAX).then_some(error)
@@ -156,7 +157,8 @@ impl Link {
         }
     }
 
-    /// Tells callers soon that nothing was sent, and yet lets a handshake over a slow link come to its end.
+    /// Fails the waiting calls as not sent at intervals, while a slow handshake goes on for the sake of later
+    /// calls.
     async fn fail_calls_while_connecting(&self) -> std::convert::Infallible {
         if !matches!(self.target, LinkTarget::Node(_)) {
             return std::future::pending().await;
@@ -166,14 +168,14 @@ impl Link {
             trust.tls.is_some() || !trust.secrets.is_empty()
         };
         loop {
-            // Twice the round trips, and public-key arithmetic on both sides.
+            // A secured handshake takes twice the round trips, and public-key arithmetic on both sides.
             sleep(CONNECT_WAIT * if is_secured { 2 } else { 1 }).await;
             let error = CallError::NotSent("it does not answer a new connection".into());
             self.reset(&error, State { running: true, ..State::default() });
         }
     }
 
-    /// A failure comes with how long not to try again.
+    /// On failure, also returns how long to wait before trying again.
     async fn connect(&self) -> Result<(Connection, Option<Member>), (CallError, Duration)> {
         let (address, callee) = match &self.target {
             LinkTarget::Address(address) => (Some(address.clone()), Callee::Anyone),

@@ -21,12 +21,13 @@ use super::synced_position::SyncedPosition;
 use super::{Context, Service, handshake};
 
 const CONNECTIONS_MAX: usize = 8192;
-/// One more ends the oldest, so that strangers who say nothing take few descriptors and keep no peer out.
+/// The most connections whose callers are not known to be members. One more evicts the oldest, so that silent
+/// callers use few descriptors and cannot keep a peer out.
 pub(super) const NON_MEMBERS_MAX: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Callers close a connection that they do not use well before this.
 const SILENCE_MAX: Duration = Duration::from_secs(90);
-/// The same for a node without a cluster, which makes one call on a connection.
+/// Replaces [`SILENCE_MAX`] for a node without a cluster, which makes one call on a connection.
 const JOINING_SILENCE_MAX: Duration = Duration::from_secs(10);
 /// While this much waits to be written, no more calls are read.
 const QUEUED_BYTES_MAX: usize = 32 << 20;

@@ -1,8 +1,12 @@
 //! Calls between nodes.
 //!
-//! A node keeps one connection to a peer for each [`ConnectionClass`] that it uses. Calls on a lane arrive in the order
-//! in which they were made, and all that are waiting leave in one write. Replies come in any order.
-//! Nothing is ever sent twice: a caller learns whether a failed call can have arrived.
+//! A node keeps one connection to a peer for each [`ConnectionClass`] that it uses. All calls that are waiting on a
+//! connection leave in one write.
+//!
+//! Invariants:
+//!
+//! - Calls on one connection arrive in the order in which they were made. Replies come in any order.
+//! - Nothing is ever sent twice. A [`CallError`] says whether the call may have arrived.
 
 mod challenge;
 mod connection;
@@ -40,7 +44,7 @@ pub use self::trust::{ClusterSecret, PeerTls, Trust, crypto_provider};
 use super::{Directory, Threads, Throttle};
 use crate::NodeId;
 
-/// Traffic that must not wait behind other traffic has a connection of its own.
+/// Which of the connections to a peer a call uses. Each class has its own, so that none waits behind another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ConnectionClass {
     /// Heartbeats, votes and the coordinator's calls.
@@ -82,7 +86,7 @@ pub enum CallError {
     /// The peer certainly did not get it.
     #[error("{0}")]
     NotSent(String),
-    /// The peer will have nothing to do with this node, for the reason given. It did not get the call.
+    /// The peer refuses all calls from this node, for the reason given. It did not get this one.
     #[error("{0}")]
     Refused(PeerRefusal),
     /// The peer may have acted on it.
@@ -90,7 +94,7 @@ pub enum CallError {
     Lost(String),
 }
 
-/// Why a peer will have nothing to do with this node.
+/// Why a peer refuses all calls from this node.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{reason}")]
 pub struct PeerRefusal {
@@ -105,7 +109,7 @@ impl PeerRefusal {
         Self { reason, is_stale: false }
     }
 
-    /// `witness` goes on "than the one that …".
+    /// The refusal of a stale directory. `witness` completes the message's "the one that …".
     pub(crate) fn stale(node: &NodeName, witness: &str) -> Self {
         let reason = format!(
             "this data directory of node {node} is a copy or an earlier state of the one that {witness}: \
@@ -130,15 +134,15 @@ struct Context {
     handlers: [OnceLock<Weak<dyn Handler>>; SERVICES],
     trust: watch::Receiver<Trust>,
     refusals: Throttle,
-    /// How many connections may be open that have not shown themselves to be members'.
+    /// How many connections may be open whose callers are not yet known to be members.
     non_members_max: AtomicUsize,
 }
 
 impl Context {
-    /// Logs why a connection failed: as a warning if that is more than a peer being away.
+    /// Logs why a connection failed: as a warning, unless the peer is merely unreachable.
     fn report(&self, peer: &str, error: &io::Error, what: &str) {
         use io::ErrorKind::{InvalidData, PermissionDenied, Unsupported};
-        // As text, so that a stranger's words are quoted.
+        // Logged as a string field, so that text from an unknown caller is quoted.
         let reason = error.to_string();
         if !matches!(error.kind(), PermissionDenied | InvalidData | Unsupported) {
             debug!(peer, reason, "peer connection ended");
@@ -149,7 +153,7 @@ impl Context {
 }
 
 impl Transport {
-    /// Starts to accept peers on `listener`. Each new connection is held to the latest `trust`.
+    /// Starts to accept peers on `listener`. Each new connection is checked against the latest `trust`.
     pub fn start(
         identity: Identity,
         listener: std::net::TcpListener,
@@ -169,7 +173,7 @@ impl Transport {
         Ok(Arc::new(Self { context, links: RwLock::default() }))
     }
 
-    /// Lowers the number of connections that others than members may have open at once.
+    /// Lowers the number of connections that callers other than members may have open at once.
     pub fn limit_non_members(&self, connections: usize) {
         self.context.non_members_max.fetch_min(connections, Ordering::Relaxed);
     }
@@ -223,7 +227,7 @@ impl Transport {
         self.send(to, class, service, request).reply_within(timeout).await
     }
 
-    /// Why this node has lately failed to connect to a peer, after `since`, on a lane that has not connected yet.
+    /// Why a recent attempt to connect to a peer, made after `since`, failed, if that class is still unconnected.
     pub(crate) fn connect_failure(&self, node: NodeId, since: Instant) -> Option<CallError> {
         let links = self.links.read();
         let classes =
@@ -241,7 +245,8 @@ impl Transport {
         self.call_once(LinkTarget::Address(address.to_owned()), request, timeout).await
     }
 
-    /// The same as a node without a cluster, which even a stale directory may do, and of which nobody takes note.
+    /// Like [`Self::call_address`], but posing as a node without a cluster. So it works from a stale directory too,
+    /// and neither side records the other.
     pub(crate) async fn call_anonymously<R: DeserializeOwned>(
         &self,
         address: &str,

@@ -23,7 +23,7 @@ impl<'a> SyncedPosition<'a> {
         Self { context, peer: peer.filter(|peer| peer.run.is_some()), sent: LogSequence::default() }
     }
 
-    /// Adds the position to frames that are about to be written, if it is news.
+    /// Appends the position to frames that are about to be written, if it has advanced.
     pub fn append_to(&mut self, out: &mut Vec<u8>) {
         let synced = self.context.identity.lineage.synced();
         if self.peer.is_some() && !out.is_empty() && synced > self.sent {
