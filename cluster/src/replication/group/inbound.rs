@@ -32,7 +32,7 @@ impl Group {
                 Err(io::Error::other("another node may have taken this replica over")),
             );
         }
-        let runtime = self.member.threads().runtime(self.id().get()).clone();
+        let runtime = self.member.threads.runtime(self.id().get()).clone();
         match message {
             Message::Append(append) => {
                 runtime.spawn(async move { respond(responder, self.append(append).await) })

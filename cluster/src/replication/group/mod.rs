@@ -216,6 +216,6 @@ impl Group {
             member.end_changes();
             drop(incoming);
         };
-        self.member.threads().files.run(end).await;
+        self.member.threads.files.run(end).await;
     }
 }

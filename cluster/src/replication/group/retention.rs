@@ -99,7 +99,7 @@ impl Group {
                 return Ok(durable.map(|durable| durable.index));
             }
             let machine = member.machine.clone();
-            member.threads().files.run(move || machine.flush()).await?;
+            member.threads.files.run(move || machine.flush()).await?;
             durable = member.refresh_durable().await?;
         }
         *self.retention.unflushed_since.lock() = None;

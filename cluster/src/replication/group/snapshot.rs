@@ -70,7 +70,7 @@ impl Group {
             drop(abandoned);
             machine.receive(&stored)
         };
-        let sink = self.member.threads().files.run(begin).await?;
+        let sink = self.member.threads.files.run(begin).await?;
         *incoming =
             Some(Incoming { transfer, applied_state, sink, chunks: 0, last_progress: Instant::now() });
         Ok(())
@@ -88,7 +88,7 @@ impl Group {
         incoming.chunks = sequence + 1;
         incoming.last_progress = Instant::now();
         let write = move || incoming.sink.write_chunk(chunk).map(|()| incoming);
-        *slot = Some(self.member.threads().files.run(write).await?);
+        *slot = Some(self.member.threads.files.run(write).await?);
         Ok(())
     }
 
@@ -118,7 +118,7 @@ impl Group {
     pub(super) async fn drop_stalled_snapshot(&self) {
         let stalled = |incoming: &mut Incoming| incoming.last_progress.elapsed() > SNAPSHOT_STEP_TIMEOUT;
         if let Some(incoming) = self.incoming.try_lock().ok().and_then(|mut slot| slot.take_if(stalled)) {
-            self.member.threads().files.run(move || drop(incoming)).await;
+            self.member.threads.files.run(move || drop(incoming)).await;
         }
     }
 }

@@ -41,7 +41,7 @@ pub(crate) struct MemberState {
     pub kind: ReplicaKind,
     pub resources: Arc<Resources>,
     /// The node's threads, with this group as their tenant.
-    threads: Threads,
+    pub threads: Threads,
     pub log: Arc<GroupLog>,
     pub machine: Arc<dyn StateMachine>,
     pub lease: LeaderLease,
@@ -97,16 +97,12 @@ impl MemberState {
             pins: Mutex::default(),
         });
         let applied_state =
-            AppliedState::read(member.threads().read.run(move || machine.applied_state()).await?)?;
+            AppliedState::read(member.threads.read.run(move || machine.applied_state()).await?)?;
         if let Some(applied) = applied_state.applied {
             member.note_applied(applied);
         }
         member.refresh_durable().await?;
         Ok((member, applied_state))
-    }
-
-    pub fn threads(&self) -> &Threads {
-        &self.threads
     }
 
     /// Changes the state machine, unless the group has stopped. openraft's worker outlives a shutdown, and must not
@@ -178,7 +174,7 @@ impl MemberState {
         let machine = self.machine.clone();
         let volatile = self.log.is_volatile();
         let read = move || if volatile { machine.applied_state() } else { machine.durable_applied_state() };
-        let applied_state = AppliedState::read(self.threads().read.run(read).await?)?;
+        let applied_state = AppliedState::read(self.threads.read.run(read).await?)?;
         let mut durable = self.durable.lock();
         if applied_state.applied > durable.applied {
             *durable = applied_state;

@@ -73,7 +73,7 @@ impl MemberState {
         read: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let hung = || io::Error::new(io::ErrorKind::TimedOut, "the replica's disk does not answer");
-        let files = &self.threads().files;
+        let files = &self.threads.files;
         if files.is_stalled() {
             return Err(hung());
         }
@@ -82,7 +82,7 @@ impl MemberState {
 
     async fn transfer(&self, to: ReplicaId, kind: ReplicaKind, vote: Vote) -> io::Result<Vote> {
         // The metadata is small, and must not wait for any space.
-        let _permit = match self.threads().files.tenant() {
+        let _permit = match self.threads.files.tenant() {
             Tenant::Space(_) => Some(self.resources.snapshot_permits.acquire().await),
             _ => None,
         };

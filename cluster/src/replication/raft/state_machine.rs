@@ -61,7 +61,7 @@ impl StateMachineAdapter {
         let member = self.member.clone();
         let apply = move || member.change(|machine| machine.apply(batch.commands, &applied_state));
         *self.member.applying_since.lock() = Some(Instant::now());
-        let answers = self.member.threads().apply.run(apply).await;
+        let answers = self.member.threads.apply.run(apply).await;
         *self.member.applying_since.lock() = None;
         let answers = answers?;
         assert_eq!(answers.len(), count, "a machine answers every command");
@@ -130,7 +130,7 @@ impl RaftStateMachine<Types> for StateMachineAdapter {
                 sink.into_inner().install().and_then(|()| AppliedState::read(machine.applied_state()?))
             })
         };
-        self.applied_state = self.member.threads().files.run(install).await?;
+        self.applied_state = self.member.threads.files.run(install).await?;
         if self.applied_state.applied.map(Into::into) != meta.last_log_id {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,
