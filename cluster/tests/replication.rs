@@ -30,15 +30,14 @@ struct Collector {
 }
 
 impl StateMachine for Collector {
-    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>> {
+    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<()> {
         while self.is_held.load(Ordering::Relaxed) {
             std::thread::sleep(Duration::from_millis(1));
         }
         let mut state = self.current.lock();
         state.applied_state = Some(applied_state.to_vec());
-        let answers = commands.iter().map(|committed| Box::new(committed.index) as Answer).collect();
         state.commands.extend(commands.into_iter().map(|committed| committed.command));
-        Ok(answers)
+        Ok(())
     }
 
     fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
@@ -367,7 +366,7 @@ async fn a_quiescent_group_keeps_its_leader_and_is_ready_for_a_write_a_membershi
     let term = group.status().term;
     assert!(group.holds_lease());
     assert!(members.iter().all(|member| member.group().leader() == Some(group.id())));
-    group.propose(term, "first".into()).await.map(drop).unwrap();
+    group.propose(term, "first".into()).await.unwrap();
 
     quiescent_leader(&members).await;
     let mut smaller = DesiredMembership { voters: [group.id(), next.id].into(), ..membership(1, 3, 3) };

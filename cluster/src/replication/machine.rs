@@ -1,15 +1,11 @@
 //! The interface between a Raft group and the state that it replicates.
 
-use std::any::Any;
 use std::io;
 
 use bytes::Bytes;
 use tiergrid_api::Problem;
 
 use crate::LogIndex;
-
-/// What applying a command gave, on its way to the proposer, who knows its type.
-pub type Answer = Box<dyn Any + Send + Sync>;
 
 /// A command that a majority has stored.
 pub struct Committed {
@@ -25,8 +21,10 @@ pub struct Committed {
 /// atomically with its data. An apply need not be durable, since the group keeps the log after the [durable applied
 /// state](Self::durable_applied_state).
 pub trait StateMachine: Send + Sync + 'static {
-    /// Applies the commands, perhaps none, in order, and gives one answer for each.
-    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>>;
+    /// Applies the commands, perhaps none, in order, and stores `applied_state` with their effects.
+    ///
+    /// A result for the proposer goes into a [`ReplyTable`](super::ReplyTable) before this returns.
+    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<()>;
 
     /// Backpressure: why the leader should propose nothing that adds data. It is called often, and must not block.
     fn shortage(&self) -> Option<Problem> {

@@ -15,9 +15,10 @@ use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Metadata;
-use super::command::Proposal;
+use super::command::{Outcome, Proposal};
+use crate::Revision;
 use crate::files::{self, at};
-use crate::replication::{Answer, Committed, SnapshotSink, SnapshotSource, StateMachine, Transport};
+use crate::replication::{Committed, ReplyTable, SnapshotSink, SnapshotSource, StateMachine, Transport};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -30,6 +31,7 @@ struct Inner {
     /// Held while the state changes.
     applied_state: Mutex<Option<Vec<u8>>>,
     current: watch::Sender<Arc<Metadata>>,
+    replies: ReplyTable<(Outcome, Revision)>,
 }
 
 pub(crate) fn encode(applied_state: &[u8], metadata: &Metadata) -> Vec<u8> {
@@ -64,9 +66,15 @@ impl MetadataMachine {
             transport,
             applied_state: Mutex::new(applied_state),
             current: watch::Sender::default(),
+            replies: ReplyTable::default(),
         };
         inner.publish(metadata.unwrap_or_default());
         Ok(Self(Arc::new(inner)))
+    }
+
+    /// The outcome of each proposal, and the revision after it.
+    pub fn replies(&self) -> &ReplyTable<(Outcome, Revision)> {
+        &self.0.replies
     }
 
     pub fn current(&self) -> Arc<Metadata> {
@@ -110,16 +118,20 @@ impl Inner {
 }
 
 impl StateMachine for MetadataMachine {
-    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>> {
-        self.0.change(|before| {
+    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<()> {
+        let replies = self.0.change(|before| {
             let mut metadata = before.clone();
-            let answers = commands.iter().map(|committed| {
+            let mut replies = Vec::new();
+            for committed in &commands {
                 let outcome = metadata.apply(serde_json::from_slice::<Proposal>(&committed.command)?);
-                Ok(Box::new((outcome, metadata.revision)) as Answer)
-            });
-            let answers = answers.collect::<io::Result<_>>()?;
-            Ok((applied_state.to_vec(), metadata, answers))
-        })
+                replies.push((committed.index, (outcome, metadata.revision)));
+            }
+            Ok((applied_state.to_vec(), metadata, replies))
+        })?;
+        for (index, reply) in replies {
+            self.0.replies.put(index, reply);
+        }
+        Ok(())
     }
 
     fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {

@@ -144,8 +144,9 @@ impl MetadataGroup {
         let group = self.raft()?;
         let Role::Leader(term) = *group.role().borrow() else { return None };
         let command = serde_json::to_vec(proposal).expect("a command suits JSON");
-        let answer = timeout(JOIN_TIMEOUT, group.propose(term, command.into())).await.ok()?.ok()?;
-        Some(*answer.downcast().expect("the machine answers with an outcome and a revision"))
+        let waiter = self.machine.replies().waiter();
+        let index = timeout(JOIN_TIMEOUT, group.propose(term, command.into())).await.ok()?.ok()?;
+        Some(waiter.take(index))
     }
 
     /// A revision that includes every committed change, if a majority confirms that this node leads.

@@ -45,7 +45,7 @@ pub use self::transfer_leader::{ElectionCause, TransferUrgency};
 use super::member::MemberState;
 use super::raft::{Command, LeaderId, Metrics, Raft};
 use super::record::{Leader, Vote};
-use super::{Answer, FollowerStatus, timing};
+use super::{FollowerStatus, timing};
 use crate::{LogIndex, ReplicaId, Term};
 
 /// A member's role in its group.
@@ -178,16 +178,17 @@ impl Group {
         self.member.lease.is_held(now)
     }
 
-    /// Replicates a command as the leader of `term`. Returns once a majority has stored it and this member
-    /// has applied it; a dropped call may still commit.
-    pub async fn propose(&self, term: Term, command: Bytes) -> Result<Answer, ProposeError> {
+    /// Replicates a command as the leader of `term`. Returns its index once a majority has stored it and this
+    /// member has applied it; a dropped call may still commit. The result is in the state machine's
+    /// [`ReplyTable`](super::ReplyTable).
+    pub async fn propose(&self, term: Term, command: Bytes) -> Result<LogIndex, ProposeError> {
         self.unquiesce().await;
         let (responder, outcome) = ProgressResponder::complete_only();
         let leader = LeaderId::from(Leader { term, replica: self.id() });
         let write = self.raft.write(Command(command)).responder(responder).with_leader(leader);
         write.await.map_err(|_| ProposeError::Refused)?;
         match outcome.await {
-            Ok(Ok(written)) => written.data.ok_or(ProposeError::Unknown),
+            Ok(Ok(written)) => Ok(LogIndex(written.log_id.index)),
             Ok(Err(ClientWriteError::ForwardToLeader(_))) => Err(ProposeError::Refused),
             _ => Err(ProposeError::Unknown),
         }

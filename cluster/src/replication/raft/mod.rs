@@ -20,7 +20,7 @@ pub(crate) use self::log_store::LogStore;
 pub(crate) use self::network::Network;
 pub(crate) use self::state_machine::{SnapshotData, StateMachineAdapter, snapshot_meta};
 use super::record::Member;
-use super::{Answer, timing};
+use super::timing;
 use crate::ReplicaId;
 
 /// A command as openraft carries it. It prints only its size, so that no user data reaches the node's log.
@@ -42,7 +42,7 @@ impl fmt::Debug for Command {
 openraft::declare_raft_types!(
     pub(crate) Types:
         D = Command,
-        R = Option<Answer>,
+        R = (),
         NodeId = ReplicaId,
         Node = Member,
 );

@@ -42,8 +42,8 @@ pub(crate) struct StateMachineAdapter {
 #[derive(Default)]
 struct Batch {
     commands: Vec<Committed>,
-    /// For each record: whether it is a command, and who waits for it.
-    waiting: Vec<(bool, Option<ApplyResponder<Types>>)>,
+    /// For each record: its proposer, if that waits on this node.
+    waiting: Vec<Option<ApplyResponder<Types>>>,
     bytes: usize,
 }
 
@@ -56,22 +56,16 @@ impl StateMachineAdapter {
         let Some(applied) = self.applied_state.applied.filter(|_| !batch.waiting.is_empty()) else {
             return Ok(());
         };
-        let count = batch.commands.len();
         let applied_state = to_stored(&self.applied_state);
         let member = self.member.clone();
         let apply = move || member.change(|machine| machine.apply(batch.commands, &applied_state));
         *self.member.applying_since.lock() = Some(Instant::now());
-        let answers = self.member.threads.apply.run(apply).await;
+        let outcome = self.member.threads.apply.run(apply).await;
         *self.member.applying_since.lock() = None;
-        let answers = answers?;
-        assert_eq!(answers.len(), count, "a machine answers every command");
+        outcome?;
         self.member.note_applied(applied);
-        let mut answers = answers.into_iter();
-        for (is_command, responder) in batch.waiting {
-            let answer = if is_command { answers.next() } else { None };
-            if let Some(responder) = responder {
-                responder.send(answer);
-            }
+        for proposer in batch.waiting.into_iter().flatten() {
+            proposer.send(());
         }
         Ok(())
     }
@@ -97,7 +91,7 @@ impl RaftStateMachine<Types> for StateMachineAdapter {
         while let Some((entry, responder)) = entries.try_next().await? {
             let record = Record::from(entry);
             batch.bytes += record.size();
-            batch.waiting.push((matches!(record.payload, Payload::Command(_)), responder));
+            batch.waiting.push(responder);
             self.applied_state.applied = Some(record.position);
             match record.payload {
                 Payload::Blank => {}

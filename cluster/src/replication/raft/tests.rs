@@ -25,9 +25,9 @@ use crate::{NodeId, ReplicaId};
 struct Stateless(Arc<Mutex<Option<Vec<u8>>>>);
 
 impl StateMachine for Stateless {
-    fn apply(&self, commands: Vec<Committed>, applied_state: &[u8]) -> io::Result<Vec<Answer>> {
+    fn apply(&self, _: Vec<Committed>, applied_state: &[u8]) -> io::Result<()> {
         *self.0.lock() = Some(applied_state.to_vec());
-        Ok(commands.iter().map(|_| Box::new(()) as Answer).collect())
+        Ok(())
     }
 
     fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {
@@ -57,7 +57,7 @@ impl SnapshotSink for (Stateless, Vec<u8>) {
     }
 
     fn install(self: Box<Self>) -> io::Result<()> {
-        self.0.apply(Vec::new(), &self.1).map(drop)
+        self.0.apply(Vec::new(), &self.1)
     }
 }
 

@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 use tiergrid_api::{Problem, codec};
 use tiergrid_cluster::files;
 use tiergrid_cluster::replication::{
-    Answer, Committed, FileReceiver, FileSource, Pool, SnapshotSink, SnapshotSource, StateMachine,
+    Committed, FileReceiver, FileSource, Pool, ReplyTable, SnapshotSink, SnapshotSource, StateMachine,
 };
-use tiergrid_store::{Audience, Command, Store, StoreError};
+use tiergrid_store::{Audience, Command, Store, StoreError, WriteReply};
 use tokio::sync::watch;
 
 use super::Assignment;
@@ -25,7 +25,6 @@ use super::digest::DigestSnapshots;
 use super::history::History;
 use super::snapshots::{Received, RowSource, StoreSink};
 use super::upkeep::Upkeep;
-use crate::waiters::{Waiters, Waiting};
 
 /// The start of the names of checkpoints that are being sent or received.
 const IN_TRANSIT: &str = "in-transit-";
@@ -38,7 +37,7 @@ pub struct LoggedCommand {
     pub watched: bool,
 }
 
-/// Its answer to a command is the `Vec` of the requests' replies.
+/// A data replica's store, and what is kept in step with it as commands are applied.
 pub struct StoreMachine {
     store: Arc<Store>,
     history: Arc<History>,
@@ -49,8 +48,7 @@ pub struct StoreMachine {
     damage: watch::Sender<Option<String>>,
     closing: AtomicBool,
     upkeep: Upkeep,
-    /// The proposals that wait for their replies.
-    awaiting_replies: Waiters,
+    replies: ReplyTable<Vec<WriteReply>>,
 }
 
 impl StoreMachine {
@@ -79,7 +77,7 @@ impl StoreMachine {
             damage: watch::Sender::default(),
             closing: AtomicBool::new(false),
             upkeep: Upkeep::default(),
-            awaiting_replies: Waiters::default(),
+            replies: ReplyTable::default(),
         })
     }
 
@@ -99,10 +97,9 @@ impl StoreMachine {
         &self.archives
     }
 
-    /// Hold the result while waiting for a proposal. With nobody waiting, apply does not read the documents for
-    /// replies.
-    pub fn await_replies(&self) -> Waiting<'_> {
-        self.awaiting_replies.enter()
+    /// For each command, the replies to its requests. With nobody waiting, apply does not read the documents for them.
+    pub fn replies(&self) -> &ReplyTable<Vec<WriteReply>> {
+        &self.replies
     }
 
     /// Whether the store has reported damage. Raft passes on only the text of an error.
@@ -155,10 +152,10 @@ impl StoreMachine {
 }
 
 impl StateMachine for StoreMachine {
-    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
+    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<()> {
         let audience = if self.history.is_watched() {
             Audience::Subscribers
-        } else if self.awaiting_replies.any() {
+        } else if self.replies.has_waiters() {
             Audience::Callers
         } else {
             Audience::Nobody
@@ -169,16 +166,15 @@ impl StateMachine for StoreMachine {
         });
         let decoded = self.note_damage(decoded.collect::<Result<Vec<_>, StoreError>>())?;
         let applied = self.note_damage(self.store.apply(decoded, mark))?;
-        let answers = commands.iter().zip(applied).map(|(committed, applied)| {
+        for (committed, applied) in commands.iter().zip(applied) {
             if let Some(snapshot) = applied.digest_snapshot {
                 self.digest_snapshots.insert(committed.index, snapshot, || self.is_closing());
             }
             self.history.record(applied.effects);
-            Box::new(applied.replies) as Answer
-        });
-        let answers = answers.collect();
+            self.replies.put(committed.index, applied.replies);
+        }
         self.history.skip_to(self.store.last_version());
-        Ok(answers)
+        Ok(())
     }
 
     fn shortage(&self) -> Option<Problem> {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tiergrid_cluster::files;
-use tiergrid_cluster::replication::{Answer, Committed, SnapshotSink, SnapshotSource, StateMachine};
+use tiergrid_cluster::replication::{Committed, SnapshotSink, SnapshotSource, StateMachine};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Progress {
@@ -50,9 +50,9 @@ impl Witness {
 }
 
 impl StateMachine for Witness {
-    fn apply(&self, commands: Vec<Committed>, mark: &[u8]) -> io::Result<Vec<Answer>> {
+    fn apply(&self, _: Vec<Committed>, mark: &[u8]) -> io::Result<()> {
         self.0.current.lock().mark = Some(mark.to_vec());
-        Ok(commands.iter().map(|_| Box::new(()) as Answer).collect())
+        Ok(())
     }
 
     fn applied_state(&self) -> io::Result<Option<Vec<u8>>> {

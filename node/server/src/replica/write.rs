@@ -111,8 +111,8 @@ impl Replica {
         let data = self.contents.data().ok_or(ProposeError::Refused)?;
         let command = Command { clock, wall: wall_time(), requests, prefetched };
         codec::encode_into(&LoggedCommand { command, watched: data.history().is_watched() }, &mut encoded);
-        let _awaited = data.await_replies();
-        let answer = self.group.propose(term, encoded.into()).await?;
-        Ok(*answer.downcast().expect("a store answers with its replies"))
+        let waiter = data.replies().waiter();
+        let index = self.group.propose(term, encoded.into()).await?;
+        Ok(waiter.take(index))
     }
 }
