@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::StorageError;
+
 /// The format version of directories and the small files in them.
 pub const FORMAT: u32 = 1;
 
@@ -83,7 +85,7 @@ fn from_json<T: DeserializeOwned>(json: &[u8]) -> io::Result<T> {
     struct Header {
         format: u32,
     }
-    let damaged = |error| io::Error::new(io::ErrorKind::InvalidData, format!("the file is damaged: {error}"));
+    let damaged = |error| io::Error::from(StorageError::Corrupt(format!("the file is damaged: {error}")));
     check_format(serde_json::from_slice::<Header>(json).map_err(damaged)?.format)?;
     serde_json::from_slice(json).map_err(damaged)
 }
@@ -101,7 +103,7 @@ pub fn check_format_up_to(found: u32, newest: u32) -> io::Result<()> {
     let message = format!(
         "format version {found} is unknown to this build, which reads up to {newest}: run a newer one"
     );
-    Err(io::Error::new(io::ErrorKind::Unsupported, message))
+    Err(StorageError::Unsupported(message).into())
 }
 
 /// Replaces a file by the JSON of `value`.

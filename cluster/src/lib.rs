@@ -6,6 +6,7 @@
 //! - [`files`], [`layout`], [`statistics`] and [`version`] serve all of them.
 
 pub mod coordinator;
+mod error;
 pub mod files;
 mod ids;
 pub mod journal;
@@ -14,4 +15,5 @@ pub mod replication;
 pub mod statistics;
 pub mod version;
 
+pub use error::{StorageError, StorageResult};
 pub use ids::*;

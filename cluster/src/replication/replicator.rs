@@ -15,7 +15,7 @@ use super::{
     Durability, Group, GroupOptions, Position, RedoLog, ReplicationLimits, Service, StateMachine, Tenant,
     Throttle, Transport, timing,
 };
-use crate::ReplicaId;
+use crate::{ReplicaId, StorageResult};
 
 /// Starts groups, delivers their messages and keeps their logs within limits.
 #[derive(Clone)]
@@ -46,7 +46,7 @@ impl Replicator {
         tenant: Tenant,
         log: &RedoLog,
         machine: Arc<dyn StateMachine>,
-    ) -> io::Result<Option<Position>> {
+    ) -> StorageResult<Option<Position>> {
         let reads = self.0.resources.transport.threads().read.of(tenant);
         let log = GroupLog::open(log, id, Durability::Synced, self.0.resources.tails.clone(), reads.clone())
             .await?;
@@ -55,9 +55,9 @@ impl Replicator {
     }
 
     /// Starts a member, which runs until [`Group::stop`]. Its tasks live on the runtime of its id.
-    pub async fn start(&self, options: GroupOptions) -> io::Result<Arc<Group>> {
+    pub async fn start(&self, options: GroupOptions) -> StorageResult<Arc<Group>> {
         let runtime = self.0.resources.transport.threads().runtime(options.id.get());
-        runtime.spawn(Group::start(self.0.clone(), options)).await?
+        runtime.spawn(Group::start(self.0.clone(), options)).await.map_err(io::Error::from)?
     }
 }
 

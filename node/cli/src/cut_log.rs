@@ -1,14 +1,13 @@
 //! `tiergrid cut-log`: the last resort for a damaged redo log that no peer can replace.
 
-use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use tiergrid_cluster::ReplicaId;
 use tiergrid_cluster::files::DirLock;
 use tiergrid_cluster::layout::LOG;
 use tiergrid_cluster::replication::lineage::Lineage;
 use tiergrid_cluster::replication::{LogSummary, RedoLog};
+use tiergrid_cluster::{ReplicaId, StorageError};
 
 use super::confirmation::Confirmation;
 use super::exit::Exit;
@@ -33,7 +32,7 @@ impl CutLog {
         let _lock = DirLock::take(&self.dir, "tiergrid cut-log").context("stop the node first")?;
         match LogSummary::read(&log, ReplicaId::default()) {
             Ok(_) => return say("the log opens as it is, so nothing was cut"),
-            Err(error) if error.kind() == ErrorKind::InvalidData => {}
+            Err(StorageError::Corrupt(_)) => {}
             Err(error) => return Err(error.into()),
         }
         self.confirmation.ask(

@@ -16,9 +16,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Metadata;
 use super::command::{Outcome, Proposal};
-use crate::Revision;
 use crate::files::{self, at};
 use crate::replication::{Committed, ReplyTable, SnapshotSink, SnapshotSource, StateMachine, Transport};
+use crate::{Revision, StorageError};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -42,8 +42,7 @@ pub(crate) fn encode(applied_state: &[u8], metadata: &Metadata) -> Vec<u8> {
 pub(crate) fn decode(bytes: &[u8]) -> io::Result<(Vec<u8>, Metadata)> {
     let checked =
         bytes.split_first_chunk().filter(|(checksum, body)| u64::from_le_bytes(**checksum) == xxh3_64(body));
-    let (_, body) = checked
-        .ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "the metadata fails its checksum"))?;
+    let (_, body) = checked.ok_or_else(|| StorageError::Corrupt("the metadata fails its checksum".into()))?;
     let (format, used) = codec::decode_prefix(body)?;
     files::check_format_up_to(format, crate::version::NEWEST.0)?;
     let (applied_state, Json(metadata)) = codec::decode(&body[used..])?;

@@ -16,11 +16,11 @@ use super::disk::NodeFile;
 use super::error::StartError;
 use super::metadata::{MetadataMachine, Outcome, Proposal};
 use super::rpc::{JOIN_TIMEOUT, PROBE_TIMEOUT};
-use crate::Revision;
 use crate::replication::{
     DesiredMembership, Durability, Group, GroupOptions, Position, RedoLog, ReplicaKind, Replicator, Role,
     Tenant, TransferUrgency,
 };
+use crate::{Revision, StorageError};
 
 const RESTART_DELAY: Duration = Duration::from_secs(1);
 const TRANSFER_RETRY_DELAY: Duration = Duration::from_millis(25);
@@ -95,10 +95,8 @@ impl MetadataGroup {
                 preferred: first == Some(file.id),
             };
             let cause = match self.replicator.start(options).await {
-                Err(error)
-                    if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::Unsupported) =>
-                {
-                    return error.into();
+                Err(error @ (StorageError::Corrupt(_) | StorageError::Unsupported(_))) => {
+                    return io::Error::from(error).into();
                 }
                 Err(error) => error.to_string(),
                 Ok(group) => {

@@ -19,7 +19,7 @@ use crate::replication::member::MemberState;
 use crate::replication::raft::{self, LogStore, Network, Raft, StateMachineAdapter};
 use crate::replication::record::{AppliedState, Leader, Payload, Position, Record, Vote};
 use crate::replication::{Durability, RedoLog, ReplicaKind, StateMachine, Tenant, timing};
-use crate::{LogIndex, ReplicaId, Term};
+use crate::{LogIndex, ReplicaId, StorageError, StorageResult, Term};
 
 const CAMPAIGN_INTERVAL: Duration = Duration::from_millis(40);
 
@@ -52,7 +52,7 @@ impl Group {
     pub(in crate::replication) async fn start(
         registry: Arc<Registry>,
         options: GroupOptions,
-    ) -> io::Result<Arc<Self>> {
+    ) -> StorageResult<Arc<Self>> {
         let GroupOptions {
             id,
             kind,
@@ -79,7 +79,7 @@ impl Group {
         }
         if log.purged() > applied_state.applied {
             let message = "the data is older than the start of the redo log: files were lost or put back";
-            return Err(io::Error::new(io::ErrorKind::InvalidData, message));
+            return Err(StorageError::Corrupt(message.into()));
         }
         let has_voted = log.vote().is_some();
         let machine = StateMachineAdapter::new(member.clone(), applied_state);

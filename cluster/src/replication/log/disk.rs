@@ -16,9 +16,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::LogSequence;
-use crate::files::{self, at};
+use crate::files;
 use crate::replication::record::{Position, Record, Vote, from_stored, store_into, to_stored};
-use crate::{LogIndex, ReplicaId};
+use crate::{LogIndex, ReplicaId, StorageError, StorageResult};
 
 /// A torn last write is normal after a crash and was never acknowledged. The default mode would also drop, in
 /// silence, everything behind damage in the middle.
@@ -100,12 +100,12 @@ fn single(replica: ReplicaId, tag: Tag) -> [u8; 17] {
     key(replica, tag, LogIndex(0))
 }
 
-fn failure(error: rocksdb::Error) -> io::Error {
-    let damaged = error.kind() == rocksdb::ErrorKind::Corruption;
-    io::Error::new(
-        if damaged { io::ErrorKind::InvalidData } else { io::ErrorKind::Other },
-        format!("redo log: {error}"),
-    )
+fn failure(error: rocksdb::Error) -> StorageError {
+    let message = format!("redo log: {error}");
+    match error.kind() {
+        rocksdb::ErrorKind::Corruption => StorageError::Corrupt(message),
+        _ => StorageError::Io(io::Error::other(message)),
+    }
 }
 
 enum Database {
@@ -135,7 +135,7 @@ impl Disk {
         }
     }
 
-    pub fn open(dir: &Path, memory: usize, create: bool) -> io::Result<Self> {
+    pub fn open(dir: &Path, memory: usize, create: bool) -> StorageResult<Self> {
         let buffer = (memory / 3).clamp(1 << 20, 64 << 20);
         let mut table = BlockBasedOptions::default();
         table.set_block_size(64 << 10);
@@ -166,26 +166,27 @@ impl Disk {
         if create {
             files::create_dirs(dir)?;
         }
-        let database = DB::open(&options, dir).map_err(failure).map_err(at(dir))?;
+        let database = DB::open(&options, dir).map_err(|error| failure(error).at(dir))?;
         options.create_if_missing(false);
         Ok(Self::new(dir, options, database))
     }
 
     /// Opens a log that nobody writes, and leaves it as it is.
-    pub fn read_only(dir: &Path) -> io::Result<Self> {
+    pub fn read_only(dir: &Path) -> StorageResult<Self> {
         let mut options = Options::default();
         options.set_wal_recovery_mode(RECOVERY_MODE);
-        let database = DB::open_for_read_only(&options, dir, false).map_err(failure).map_err(at(dir))?;
+        let database =
+            DB::open_for_read_only(&options, dir, false).map_err(|error| failure(error).at(dir))?;
         Ok(Self::new(dir, options, database))
     }
 
     /// Drops the first record of the write-ahead files that is damaged, and all after it.
-    pub fn cut(dir: &Path) -> io::Result<()> {
+    pub fn cut(dir: &Path) -> StorageResult<()> {
         let mut options = Options::default();
         options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
         options.set_compression_type(DBCompressionType::None);
         options.set_disable_auto_compactions(true);
-        DB::open(&options, dir).and_then(|database| database.flush()).map_err(failure).map_err(at(dir))
+        DB::open(&options, dir).and_then(|database| database.flush()).map_err(|error| failure(error).at(dir))
     }
 
     pub fn session(&self) -> Session {
@@ -200,16 +201,16 @@ impl Disk {
         self.database.write().1 = Database::Closed;
     }
 
-    fn with<T>(&self, session: Session, work: impl FnOnce(&DB) -> io::Result<T>) -> io::Result<T> {
+    fn with<T>(&self, session: Session, work: impl FnOnce(&DB) -> StorageResult<T>) -> StorageResult<T> {
         match &*self.database.read() {
             (current, Database::Open(database)) if *current == session => work(database),
-            (_, Database::Failed(cause)) => Err(io::Error::other(cause.clone())),
-            _ => Err(io::Error::other("the redo log was closed")),
+            (_, Database::Failed(cause)) => Err(io::Error::other(cause.clone()).into()),
+            _ => Err(io::Error::other("the redo log was closed").into()),
         }
     }
 
     /// Reads a group's state, after opening the database again if it has failed.
-    pub fn recover(&self, replica: ReplicaId) -> io::Result<Recovered> {
+    pub fn recover(&self, replica: ReplicaId) -> StorageResult<Recovered> {
         if matches!(self.database.read().1, Database::Failed(_)) {
             let mut guard = self.database.write();
             if let (Session(count), Database::Failed(_)) = *guard {
@@ -243,7 +244,7 @@ impl Disk {
         replica: ReplicaId,
         (from, until): (LogIndex, LogIndex),
         bytes_max: usize,
-    ) -> io::Result<Vec<StoredRecord>> {
+    ) -> StorageResult<Vec<StoredRecord>> {
         self.with(session, |database| {
             let mut records =
                 records(database, key(replica, Tag::Record, from), key(replica, Tag::Record, until));
@@ -264,13 +265,13 @@ impl Disk {
     }
 
     /// The size of the files that hold flushed records, purged or not.
-    pub fn file_bytes(&self) -> io::Result<u64> {
+    pub fn file_bytes(&self) -> StorageResult<u64> {
         let size =
             |database: &DB| database.property_int_value(properties::LIVE_SST_FILES_SIZE).map_err(failure);
         Ok(self.with(self.session(), size)?.unwrap_or_default())
     }
 
-    pub fn begin_flush(&self) -> io::Result<()> {
+    pub fn begin_flush(&self) -> StorageResult<()> {
         let mut options = FlushOptions::default();
         options.set_wait(false);
         self.with(self.session(), |database| database.flush_opt(&options).map_err(failure))
@@ -282,7 +283,7 @@ impl Disk {
         session: Session,
         changes: impl Iterator<Item = (ReplicaId, &'a Change)> + Clone,
         sync: bool,
-    ) -> io::Result<()> {
+    ) -> StorageResult<()> {
         let bytes = changes.clone().map(|(_, change)| change.size()).sum();
         let mut batch = WriteBatch::with_capacity_bytes(bytes);
         let mut encoded = Vec::new();
@@ -313,7 +314,7 @@ impl Disk {
             if sync {
                 self.synced.store(database.latest_sequence_number(), Ordering::Release);
             }
-            io::Result::Ok(())
+            StorageResult::Ok(())
         };
         let written = self.with(session, |database| Ok(write(database)))?;
         if let Err(error) = &written
@@ -325,8 +326,8 @@ impl Disk {
     }
 }
 
-fn get<T: DeserializeOwned>(database: &DB, key: [u8; 17]) -> io::Result<Option<T>> {
-    database.get_pinned(key).map_err(failure)?.map(|value| from_stored(&value)).transpose()
+fn get<T: DeserializeOwned>(database: &DB, key: [u8; 17]) -> StorageResult<Option<T>> {
+    Ok(database.get_pinned(key).map_err(failure)?.map(|value| from_stored(&value)).transpose()?)
 }
 
 fn records(database: &DB, from: [u8; 17], until: [u8; 17]) -> rocksdb::DBRawIterator<'_> {

@@ -15,13 +15,15 @@ use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
+use crate::StorageError;
+
 type CheckOwner = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
 
 /// This node's ownership of a directory. Once a check has failed, the fence never holds again.
 pub struct Fence {
     check_owner: CheckOwner,
     held_until: RwLock<Option<Instant>>,
-    failure: OnceLock<(io::ErrorKind, String)>,
+    failure: OnceLock<StorageError>,
 }
 
 impl Fence {
@@ -44,7 +46,7 @@ impl Fence {
 
     /// Why the fence no longer holds, if a check has failed.
     pub fn failure(&self) -> Option<io::Error> {
-        self.failure.get().map(|(kind, reason)| io::Error::new(*kind, reason.clone()))
+        self.failure.get().map(|failure| failure.clone().into())
     }
 
     /// Checks for another node's claim now. This blocks.
@@ -53,7 +55,7 @@ impl Fence {
         let outcome = self.failure().map_or_else(|| (self.check_owner)(), Err);
         let mut held_until = self.held_until.write();
         if let Err(error) = &outcome {
-            self.failure.get_or_init(|| (error.kind(), error.to_string()));
+            self.failure.get_or_init(|| io::Error::new(error.kind(), error.to_string()).into());
         }
         *held_until = self.failure.get().is_none().then(|| began + Self::LEASE);
         outcome

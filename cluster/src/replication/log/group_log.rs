@@ -19,7 +19,7 @@ use super::writer::{Job, Writer};
 use super::{Durability, RedoLog, TailBudget};
 use crate::replication::Pool;
 use crate::replication::record::{Position, Record, Vote};
-use crate::{LogIndex, ReplicaId};
+use crate::{LogIndex, ReplicaId, StorageError, StorageResult};
 
 pub(crate) struct GroupLog {
     replica: ReplicaId,
@@ -68,7 +68,7 @@ impl GroupLog {
         durability: Durability,
         budget: Arc<TailBudget>,
         reads: Pool,
-    ) -> io::Result<Arc<Self>> {
+    ) -> StorageResult<Arc<Self>> {
         let Recovered { session, vote, purged, last } = match &log.0 {
             Some(writer) => {
                 // A group that just stopped may still have writes in the queue. If this fails, so have they.
@@ -288,17 +288,22 @@ impl GroupLog {
     }
 
     /// The records that the log has in `from..until`, stopping once they come to `bytes_max`.
-    pub async fn read(&self, from: LogIndex, until: LogIndex, bytes_max: usize) -> io::Result<Vec<Record>> {
+    pub async fn read(
+        &self,
+        from: LogIndex,
+        until: LogIndex,
+        bytes_max: usize,
+    ) -> StorageResult<Vec<Record>> {
         let found = self.read_stored(from, until, bytes_max).await.inspect_err(|error| {
-            self.damaged.fetch_or(error.kind() == io::ErrorKind::InvalidData, Ordering::Relaxed);
+            self.damaged.fetch_or(matches!(error, StorageError::Corrupt(_)), Ordering::Relaxed);
         })?;
         Ok(found.into_iter().map(|stored| stored.record).collect())
     }
 
     /// The error for a record that ought to be there and is not.
-    pub fn missing(&self, index: LogIndex) -> io::Error {
+    pub fn missing(&self, index: LogIndex) -> StorageError {
         self.damaged.store(true, Ordering::Relaxed);
-        io::Error::new(io::ErrorKind::InvalidData, format!("the redo log lacks record {index}"))
+        StorageError::Corrupt(format!("the redo log lacks record {index}"))
     }
 
     /// Whether a read has found damage.
@@ -311,7 +316,7 @@ impl GroupLog {
         from: LogIndex,
         until: LogIndex,
         bytes_max: usize,
-    ) -> io::Result<Vec<StoredRecord>> {
+    ) -> StorageResult<Vec<StoredRecord>> {
         let (on_disk, in_tail) = {
             let state = self.state.lock();
             let from = from.max(after(state.purged));
@@ -338,7 +343,7 @@ impl GroupLog {
         }
         if let Some(pair) = found.windows(2).find(|pair| index(&pair[0]).next() != index(&pair[1])) {
             let message = format!("the redo log has a hole after record {}", index(&pair[0]));
-            return Err(io::Error::new(io::ErrorKind::InvalidData, message));
+            return Err(StorageError::Corrupt(message));
         }
         Ok(found)
     }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::disk::Disk;
 use crate::replication::record::AppliedState;
-use crate::{LogIndex, ReplicaId, Term};
+use crate::{LogIndex, ReplicaId, StorageError, StorageResult, Term};
 
 const READ_BYTES: usize = 4 << 20;
 
@@ -29,7 +29,7 @@ pub fn applied_index(applied_state: Option<Vec<u8>>) -> io::Result<Option<LogInd
 
 impl LogSummary {
     /// Reads each of the replica's records, with its checksum. A hole is an error. Nothing is changed.
-    pub fn read(dir: &Path, replica: ReplicaId) -> io::Result<Self> {
+    pub fn read(dir: &Path, replica: ReplicaId) -> StorageResult<Self> {
         let disk = Disk::read_only(dir)?;
         let found = disk.recover(replica)?;
         let [purged, last] = [found.purged, found.last].map(|boundary| boundary.map(|it| it.position.index));
@@ -39,7 +39,7 @@ impl LogSummary {
             let indexes = records.iter().map(|stored| stored.record.position.index.0);
             if records.is_empty() || !indexes.eq(next.0..next.0 + records.len() as u64) {
                 let message = format!("the redo log has a hole at or after record {next}");
-                return Err(io::Error::new(io::ErrorKind::InvalidData, message));
+                return Err(StorageError::Corrupt(message));
             }
             next.0 += records.len() as u64;
         }

@@ -30,7 +30,7 @@ pub(crate) use self::group_log::GroupLog;
 pub use self::inspect::{LogSummary, applied_index};
 use self::writer::Writer;
 use super::Pool;
-use crate::ReplicaId;
+use crate::{ReplicaId, StorageResult};
 
 /// What it takes for a record to count as stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,27 +73,27 @@ pub struct RedoLog(Option<Arc<Writer>>);
 
 impl RedoLog {
     /// Creates an empty log in `dir`, or opens the one there. Its write buffers take up to `memory` bytes.
-    pub fn create(dir: &Path, memory: usize) -> io::Result<Self> {
+    pub fn create(dir: &Path, memory: usize) -> StorageResult<Self> {
         Self::start(Disk::open(dir, memory, true)?, None)
     }
 
     /// Opens the log in `dir`. One that is missing or damaged is an error.
-    pub fn open(dir: &Path, memory: usize) -> io::Result<Self> {
+    pub fn open(dir: &Path, memory: usize) -> StorageResult<Self> {
         Self::start(Disk::open(dir, memory, false)?, None)
     }
 
     /// Creates or opens a log on storage that another node may take over. Its groups count a record as stored, and
     /// answer messages, only while `fence` holds.
-    pub fn fenced(dir: &Path, memory: usize, create: bool, fence: Arc<Fence>) -> io::Result<Self> {
+    pub fn fenced(dir: &Path, memory: usize, create: bool, fence: Arc<Fence>) -> StorageResult<Self> {
         Self::start(Disk::open(dir, memory, create)?, Some(fence))
     }
 
     /// Makes a damaged log open again, by giving up everything from the damage on.
-    pub fn cut(dir: &Path) -> io::Result<()> {
+    pub fn cut(dir: &Path) -> StorageResult<()> {
         Disk::cut(dir)
     }
 
-    fn start(disk: Disk, fence: Option<Arc<Fence>>) -> io::Result<Self> {
+    fn start(disk: Disk, fence: Option<Arc<Fence>>) -> StorageResult<Self> {
         Ok(Self(Some(Arc::new(Writer::start(disk, fence)?))))
     }
 

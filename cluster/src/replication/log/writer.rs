@@ -160,7 +160,8 @@ fn run(disk: &Disk, times: &WriteTimes, fence: Option<&Fence>, queue: &mpsc::Rec
         let sync = batch.iter().any(|job| job.durability == Durability::Synced && !skips_sync(job));
         let changes = batch.iter().flat_map(|job| job.changes.iter().map(|change| (job.replica, change)));
         let is_idle = !sync && batch.iter().all(|job| job.changes.is_empty());
-        let write = || if is_idle { Ok(()) } else { disk.write(session, changes, sync) };
+        let write =
+            || if is_idle { Ok(()) } else { disk.write(session, changes, sync).map_err(io::Error::from) };
         let (outcome, took) = times.time(|| match fence {
             Some(fence) => fence.guard(write),
             None => write(),

@@ -68,7 +68,7 @@ impl RaftLogReader<Types> for LogStore {
         // A truncated record may have been replaced since the first read.
         let is_lost =
             should_exist() && self.read(start, start.next(), BATCH_BYTES).await?.is_empty() && should_exist();
-        if is_lost { Err(log.missing(start)) } else { Ok(Vec::new()) }
+        if is_lost { Err(log.missing(start).into()) } else { Ok(Vec::new()) }
     }
 
     /// Reads in pieces, so that memory stays bounded however far behind the state machine is.
@@ -86,7 +86,7 @@ impl RaftLogReader<Types> for LogStore {
             }
             let entries = store.read(from, until, BATCH_BYTES).await?;
             if entries.first().is_none_or(|first| first.log_id.index != from.0) {
-                return Err(log.missing(from));
+                return Err(io::Error::from(log.missing(from)));
             }
             let next = LogIndex(from.0 + entries.len() as u64);
             Ok(Some((stream::iter(entries.into_iter().map(Ok)), next)))

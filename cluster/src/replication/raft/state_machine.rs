@@ -17,6 +17,7 @@ use openraft::{RaftSnapshotBuilder, Snapshot, SnapshotMeta};
 use parking_lot::Mutex;
 
 use super::{BATCH_BYTES, Types};
+use crate::StorageError;
 use crate::replication::member::MemberState;
 use crate::replication::record::{AppliedState, Payload, Record, to_stored};
 use crate::replication::{Committed, SnapshotSink};
@@ -126,10 +127,7 @@ impl RaftStateMachine<Types> for StateMachineAdapter {
         };
         self.applied_state = self.member.threads.files.run(install).await?;
         if self.applied_state.applied.map(Into::into) != meta.last_log_id {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidData,
-                "a snapshot was not at the position it claimed",
-            ));
+            return Err(StorageError::Corrupt("a snapshot was not at the position it claimed".into()).into());
         }
         self.member.note_installed(&self.applied_state);
         Ok(())

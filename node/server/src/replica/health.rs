@@ -4,6 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use tiergrid_api::{Cause, ErrorCode, Finding, Severity};
+use tiergrid_cluster::StorageError;
 use tiergrid_cluster::coordinator::{Phase, ReplicaState};
 use tiergrid_cluster::replication::{ReplicaKind, Role, Stall, timing};
 use tokio::time::sleep;
@@ -100,7 +101,7 @@ impl Replica {
     }
 
     /// Waits until the replica cannot go on, and says why.
-    pub async fn failure(&self) -> io::Error {
+    pub async fn failure(&self) -> StorageError {
         let mut role = self.group.role();
         let mut read_failure = self.reader.failure();
         let stopped = async {
@@ -110,7 +111,7 @@ impl Replica {
             };
             let damaged =
                 self.contents.data().is_some_and(|data| data.is_damaged()) || self.group.is_log_damaged();
-            (if damaged { io::ErrorKind::InvalidData } else { io::ErrorKind::Other }, cause)
+            if damaged { StorageError::Corrupt(cause) } else { StorageError::Io(io::Error::other(cause)) }
         };
         // Damage that a checkpoint or a flush finds does not stop the group. The replica fails only once there is
         // another copy: the last copy serves what it still can.
@@ -119,15 +120,16 @@ impl Replica {
             while !self.has_other_copy() {
                 sleep(timing::MAINTENANCE_INTERVAL).await;
             }
-            Some((io::ErrorKind::InvalidData, cause))
+            Some(StorageError::Corrupt(cause))
         };
-        let (kind, cause) = tokio::select! {
-            () = self.harmful_stall() => (io::ErrorKind::TimedOut, Stall::Apply.to_string()),
+        tokio::select! {
+            () = self.harmful_stall() => {
+                StorageError::Io(io::Error::new(io::ErrorKind::TimedOut, Stall::Apply.to_string()))
+            }
             Some(failure) = damaged => failure,
             failure = stopped => failure,
             Some(failure) = async { read_failure.wait_for(Option::is_some).await.ok()?.clone() } => failure,
-        };
-        io::Error::new(kind, cause)
+        }
     }
 
     /// Returns when a stalled replica has to stop. One that stores its log but applies none still counts towards a

@@ -4,6 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use tiergrid_api::{ClusterEventKind, ErrorCode, Problem};
+use tiergrid_cluster::StorageError;
 use tiergrid_cluster::replication::Pool;
 use tiergrid_store::StoreError;
 use tokio::sync::watch;
@@ -26,7 +27,7 @@ pub(super) struct StoreReader {
     pub pools: SpacePools,
     pub journal: ReplicaJournal,
     /// Set by a read that found the disk failing.
-    failure: watch::Sender<Option<(io::ErrorKind, String)>>,
+    failure: watch::Sender<Option<StorageError>>,
 }
 
 impl StoreReader {
@@ -35,7 +36,7 @@ impl StoreReader {
     }
 
     /// The error of the last read that the store failed. The replica stops when there is one.
-    pub fn failure(&self) -> watch::Receiver<Option<(io::ErrorKind, String)>> {
+    pub fn failure(&self) -> watch::Receiver<Option<StorageError>> {
         self.failure.subscribe()
     }
 
@@ -65,8 +66,7 @@ impl StoreReader {
                 format!("{error}: retry shortly"),
             ));
         }
-        let error = io::Error::from(error);
-        self.failure.send_replace(Some((error.kind(), error.to_string())));
+        self.failure.send_replace(Some(io::Error::from(error).into()));
         ReplicaError::Redirect(None)
     }
 }

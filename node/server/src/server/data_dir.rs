@@ -1,11 +1,12 @@
 //! Locks and opens the node's data directory: its identity file and its redo log.
 
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use tiergrid_api::NodeName;
+use tiergrid_cluster::StorageError;
 use tiergrid_cluster::coordinator::NodeFile;
 use tiergrid_cluster::files::{self, DirLock};
 use tiergrid_cluster::layout::{LOG, MARKER, METADATA, REPLICAS};
@@ -16,7 +17,7 @@ pub struct DataDir {
     pub node: NodeFile,
     pub log: RedoLog,
     /// Set if the log on disk is damaged. `log` is then an empty placeholder in memory.
-    pub damage: Option<io::Error>,
+    pub damage: Option<String>,
     _lock: DirLock,
 }
 
@@ -40,7 +41,7 @@ impl DataDir {
         }
         let file = NodeFile::path(&path);
         let log_dir = path.join(LOG);
-        super::refill::finish(&path, name, || RedoLog::create(&log_dir, log_memory))?;
+        super::refill::finish(&path, name, || Ok(RedoLog::create(&log_dir, log_memory)?))?;
         let Some(node) = files::load::<NodeFile>(&file)? else {
             if let Some(left) =
                 [METADATA, REPLICAS].iter().map(|name| path.join(name)).find(|left| left.exists())
@@ -65,10 +66,10 @@ impl DataDir {
             );
         }
         let log = fs::metadata(&log_dir)
-            .map_err(files::at(&log_dir))
+            .map_err(|error| StorageError::from(error).at(&log_dir))
             .and_then(|_| RedoLog::open(&log_dir, log_memory));
         let (log, damage) = match log {
-            Err(error) if error.kind() == ErrorKind::InvalidData => (RedoLog::volatile(), Some(error)),
+            Err(StorageError::Corrupt(damage)) => (RedoLog::volatile(), Some(damage)),
             log => (
                 log.context("the redo log cannot be opened: mount its storage, or mend its permissions")?,
                 None,

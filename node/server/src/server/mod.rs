@@ -139,7 +139,7 @@ async fn serve(config: NodeConfig) -> anyhow::Result<()> {
     let cluster = Cluster::open(cluster_config, replicator.clone(), data.log.clone())?;
     cluster.check_not_duplicate().await?;
     if let Some(damage) = data.damage.take() {
-        return Err(refill::after_damage(&cluster, &damage.to_string()).await);
+        return Err(refill::after_damage(&cluster, &damage).await);
     }
     // A node that its cluster has removed must not serve even one request from its old data.
     let entered = match data.node.cluster {

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
+use tiergrid_cluster::StorageResult;
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
 use tiergrid_cluster::replication::{Durability, Group, GroupOptions};
 
@@ -21,7 +22,7 @@ pub(super) enum RunOutcome {
 
 impl Lifecycle {
     /// Opens the replica and runs it, unless it must not take part in its Raft group.
-    pub(super) async fn run(&mut self, assignment: &Assignment) -> io::Result<RunOutcome> {
+    pub(super) async fn run(&mut self, assignment: &Assignment) -> StorageResult<RunOutcome> {
         let partition = assignment.partition();
         let replica = assignment.replica();
         let volatile = assignment.space.settings.is_volatile();
@@ -95,7 +96,7 @@ impl Lifecycle {
         // group.
         if revive && let Err(error) = self.record_revived(assignment, unsynced_in).await {
             group.stop().await;
-            return Err(error);
+            return Err(error.into());
         }
         let replica = Replica::start(
             self.host.node_context.clone(),
@@ -112,7 +113,7 @@ impl Lifecycle {
         assignment: &Assignment,
         replica: Arc<Replica>,
         group: Arc<Group>,
-    ) -> io::Result<()> {
+    ) -> StorageResult<()> {
         self.has_run = true;
         self.last_failure = None;
         self.host.running.write().insert(self.id, replica.clone());
@@ -133,7 +134,7 @@ impl Lifecycle {
         let started = Instant::now();
         let outcome = tokio::select! {
             error = replica.failure() => Err(error),
-            Some(error) = upkeep => Err(error),
+            Some(error) = upkeep => Err(error.into()),
             () = async { drop(self.desired.wait_for(|wanted| !continues(wanted)).await) } => Ok(()),
         };
         if outcome.is_ok() && matches!(*self.desired.borrow(), DesiredState::Release) {

@@ -27,7 +27,7 @@ use tiergrid_cluster::files::{self, DirLock};
 use tiergrid_cluster::layout::{LOG, MARKER, RELEASED, STORE};
 use tiergrid_cluster::replication::Fence;
 use tiergrid_cluster::version::{ClusterVersion, V2};
-use tiergrid_cluster::{Generation, ReplicaId};
+use tiergrid_cluster::{Generation, ReplicaId, StorageError};
 
 pub use self::marker::{Marker, Released, UNFINISHED_MARKER, is_vacant};
 use self::marker::{check_owner, refusal, save};
@@ -179,8 +179,8 @@ impl ReplicaDir {
     pub fn delete(path: &Path, replica: ReplicaId, node: &NodeName) -> io::Result<()> {
         let marker = path.join(MARKER);
         let made_for_it = path.to_string_lossy().ends_with(&replica.to_string());
-        let is_its = || match files::load::<Marker>(&marker) {
-            Err(error) if error.kind() == ErrorKind::InvalidData => Ok(made_for_it),
+        let is_its = || match files::load::<Marker>(&marker).map_err(StorageError::from) {
+            Err(StorageError::Corrupt(_)) => Ok(made_for_it),
             found => found.map(|found| found.is_some_and(|found| found.replica == replica)),
         };
         if !is_its()? {
