@@ -27,7 +27,7 @@ run: build
 
 # Most tests wait on other processes, so more of them run at once than a small machine has cores.
 test: prerequisites
-	@deploy/progress cargo test --no-run $(TEST_BUILD) $(filter-out --doc,$(ARGS))
+	@deploy/progress cargo test --no-run $(TEST_BUILD) $(filter-out --doc --no-run,$(ARGS))
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} cargo test --no-fail-fast $(TEST_BUILD) $(ARGS)
 
 # The type check and clippy alone, while you edit.
