@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, iter};
 
-use crate::{Result, path_from_env, units};
+use crate::{Result, path_from_env};
 
 /// The same for every cargo profile, so that one library serves them all.
 const FLAGS: &[&str] =
@@ -28,6 +28,9 @@ const DEFINES: &[&str] = &[
     "ROCKSDB_FALLOCATE_PRESENT",
     "ROCKSDB_RANGESYNC_PRESENT",
 ];
+
+/// What else decides how the library is made.
+const RECIPE: [&str; 2] = [include_str!("units.rs"), include_str!("crc32c_dispatch.cc")];
 
 pub struct Compiler {
     /// `CXX`, or the target's default.
@@ -62,8 +65,7 @@ impl Compiler {
     pub fn fingerprint(&self) -> Result<String> {
         let version = run(self.tool.to_command().arg("--version"))?;
         let mut hasher = DefaultHasher::new();
-        (version, env::var("TARGET")?, self.tool.args(), FLAGS, DEFINES, units::CRC32C_DISPATCH)
-            .hash(&mut hasher);
+        (version, env::var("TARGET")?, self.tool.args(), FLAGS, DEFINES, RECIPE).hash(&mut hasher);
         Ok(format!("{}-{:016x}", self.release, hasher.finish()))
     }
 

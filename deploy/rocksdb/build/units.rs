@@ -9,12 +9,54 @@ use crate::cache::publish;
 use crate::compiler::Compiler;
 
 /// Each further unit costs 12 s of parsing. With fewer, each needs more memory than a small machine has.
-const UNITS_MIN: usize = 8;
+const UNITS_MIN: usize = 5;
 /// The most that the compiler needs for one of `UNITS_MIN` units.
 const UNIT_MEMORY_BYTES: u64 = 2 << 30;
 
+/// Files, by the start of their paths, of features that a node neither uses nor lets a setting switch on. The library
+/// refers to them, so they are compiled, but not optimised.
+const UNUSED: &[&str] = &[
+    "cache/compressed_secondary_cache",
+    "cache/secondary_cache_adapter",
+    "cache/tiered_secondary_cache",
+    "db/blob/blob_file_",
+    "db/blob/blob_log_",
+    "db/compaction/compaction_picker_fifo",
+    "db/compaction/compaction_picker_universal",
+    "db/compaction/compaction_service_job",
+    "db/db_impl/db_impl_follower",
+    "db/db_impl/db_impl_secondary",
+    "db/experimental",
+    "db/external_sst_file_ingestion_job",
+    "db/forward_iterator",
+    "db/import_column_family_job",
+    "db/repair",
+    "env/env_chroot",
+    "env/env_encryption",
+    "env/file_system_tracer",
+    "env/fs_on_demand",
+    "env/fs_remap",
+    "env/mock_env",
+    "memtable/hash_",
+    "memtable/vectorrep",
+    "memtable/wbwi_memtable",
+    "table/adaptive/",
+    "table/block_based/multi_scan",
+    "table/cuckoo/",
+    "table/external_table",
+    "table/plain/",
+    "table/sst_file_",
+    "test_util/",
+    "tools/",
+    "trace_replay/",
+    "util/io_dispatcher",
+    "utilities/",
+];
+/// The exceptions to `UNUSED`.
+const USED: &[&str] = &["utilities/checkpoint/", "utilities/table_properties_collectors/"];
+
 const CRC32C: &str = "util/crc32c.cc";
-pub const CRC32C_DISPATCH: &str = include_str!("crc32c_dispatch.cc");
+const CRC32C_DISPATCH: &str = include_str!("crc32c_dispatch.cc");
 
 struct Unit {
     name: String,
@@ -25,8 +67,8 @@ struct Unit {
 /// Returns the object files, which it leaves in `work_dir`.
 pub fn compile(compiler: &Compiler, sources: &Path, work_dir: &Path) -> Result<Vec<PathBuf>> {
     let workers = workers();
-    let large_units = workers.max(UNITS_MIN);
-    let units = plan(sources, large_units)?;
+    let units = plan(sources, workers.max(UNITS_MIN))?;
+    let large_units = units.iter().filter(|unit| unit.is_large()).count();
     let object = |unit: &Unit| work_dir.join(format!("{}.o", unit.name));
     let next = AtomicUsize::new(0);
     let done = AtomicUsize::new(0);
@@ -36,7 +78,9 @@ pub fn compile(compiler: &Compiler, sources: &Path, work_dir: &Path) -> Result<V
             // After an error the other workers take no further unit.
             unit.compile(compiler, &object(unit))
                 .inspect_err(|_| next.store(units.len(), Ordering::Relaxed))?;
-            report_progress(done.fetch_add(1, Ordering::Relaxed) + 1, large_units);
+            if unit.is_large() {
+                report_progress(done.fetch_add(1, Ordering::Relaxed) + 1, large_units);
+            }
         }
         Ok(())
     };
@@ -53,6 +97,10 @@ impl Unit {
         Self { name, text: files.iter().map(|file| format!("#include \"{file}\"\n")).collect(), flags }
     }
 
+    fn is_large(&self) -> bool {
+        !self.name.starts_with("crc32c")
+    }
+
     fn compile(&self, compiler: &Compiler, object: &Path) -> Result<()> {
         if object.is_file() {
             return Ok(());
@@ -66,34 +114,42 @@ impl Unit {
     }
 }
 
-/// `count` units of about the same size, and then the small ones for CRC32C.
+/// `count` optimised units of about the same size, one of unused code, and the small ones for CRC32C.
+///
+/// The order matters. Of an inline function that several units have, the linker takes the first, which must be
+/// optimised and portable.
 fn plan(sources: &Path, count: usize) -> Result<Vec<Unit>> {
     let dispatch_crc32c = env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64";
     let list = fs::read_to_string(sources.join("rocksdb_lib_sources.txt"))?;
-    let mut files = vec![("build_version.cc", 0)];
+    let mut used = Vec::new();
+    // librocksdb-sys has its own, in place of util/build_version.cc.
+    let mut unused = vec!["build_version.cc"];
     for file in list.split_whitespace() {
-        // librocksdb-sys has its own build_version.cc.
-        if file != "util/build_version.cc" && !(dispatch_crc32c && file == CRC32C) {
-            files.push((file, fs::metadata(sources.join("rocksdb").join(file))?.len()));
+        let is_in = |starts: &[&str]| starts.iter().any(|start| file.starts_with(start));
+        if is_in(UNUSED) && !is_in(USED) {
+            unused.push(file);
+        } else if file != "util/build_version.cc" && !(dispatch_crc32c && file == CRC32C) {
+            used.push((file, fs::metadata(sources.join("rocksdb").join(file))?.len()));
         }
     }
 
     // Neighbours in the list use the same headers and call each other, so they stay together.
-    let share = files.iter().map(|(_, bytes)| bytes).sum::<u64>() / count as u64 + 1;
+    let share = used.iter().map(|(_, bytes)| bytes).sum::<u64>() / count as u64 + 1;
     let mut groups = vec![Vec::new(); count];
     let mut offset = 0;
-    for (file, bytes) in files {
+    for (file, bytes) in used {
         groups[(offset / share) as usize].push(file);
         offset += bytes;
     }
 
-    let name = |index| format!("unit-{index}-of-{count}");
-    let mut units: Vec<_> =
-        (1..).zip(groups).map(|(index, files)| Unit::including(name(index), &files, &[])).collect();
+    let mut units = Vec::new();
+    for (number, files) in (1..).zip(groups) {
+        units.push(Unit::including(format!("unit-{number}-of-{count}"), &files, &[]));
+    }
+    units.push(Unit::including("unused".into(), &unused, &["-O0"]));
     if dispatch_crc32c {
         units.push(Unit { name: "crc32c-dispatch".into(), text: CRC32C_DISPATCH.into(), flags: &[] });
         units.push(Unit::including("crc32c-portable".into(), &[CRC32C], &["-Dcrc32c=crc32c_portable"]));
-        // Last, so that the linker takes each inline function that they share from a portable unit.
         let flags = &["-Dcrc32c=crc32c_sse42", "-msse4.2", "-mpclmul"];
         units.push(Unit::including("crc32c-sse42".into(), &[CRC32C], flags));
     }
@@ -121,6 +177,6 @@ fn available_memory() -> Option<u64> {
 fn report_progress(done: usize, total: usize) {
     if let Some(file) = env::var_os("TIERGRID_ROCKSDB_PROGRESS") {
         // The build does not depend on its progress report.
-        let _ = fs::write(file, format!("{} {total}\n", done.min(total)));
+        let _ = fs::write(file, format!("{done} {total}\n"));
     }
 }
