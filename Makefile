@@ -15,6 +15,10 @@ comma := ,
 chosen = $(if $(filter --short --help -h,$(ARGS)),,$(if $(filter --scenario%,$(ARGS)),$(filter $(1)%,$(subst =, ,$(subst $(comma), ,$(ARGS)))),all))
 BUILDS_OLD = $(if $(filter --old-binary%,$(ARGS)),,$(call chosen,upgrade))
 
+# Cargo chooses its own number of jobs, and two targets at once would only wait for each other.
+.NOTPARALLEL:
+unexport MAKEFLAGS MFLAGS
+
 .PHONY: build run test check lint lint-scripts fuzz deny dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
 
 # The release binary.

@@ -26,8 +26,13 @@ type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 const UNITY_BUILD: &str = "tiergrid-unity-build";
 
 fn main() -> ExitCode {
-    println!("cargo::rerun-if-env-changed=ROCKSDB_LIB_DIR");
-    if env::var_os("ROCKSDB_LIB_DIR").is_none_or(|value| value != UNITY_BUILD) {
+    for variable in ["ROCKSDB_LIB_DIR", "ROCKSDB_COMPILE", "ROCKSDB_STATIC"] {
+        println!("cargo::rerun-if-env-changed={variable}");
+    }
+    // That makes librocksdb-sys compile the library, whatever the other variables say.
+    let compiled_elsewhere =
+        env::var("ROCKSDB_COMPILE").is_ok_and(|value| value == "1" || value.eq_ignore_ascii_case("true"));
+    if compiled_elsewhere || env::var_os("ROCKSDB_LIB_DIR").is_none_or(|value| value != UNITY_BUILD) {
         return ExitCode::SUCCESS;
     }
     match build_and_link() {
@@ -40,6 +45,11 @@ fn main() -> ExitCode {
 }
 
 fn build_and_link() -> Result<()> {
+    if env::var_os("ROCKSDB_STATIC").is_some() {
+        return Err(
+            "ROCKSDB_STATIC is for a library of your own: name that in ROCKSDB_LIB_DIR, or unset it".into()
+        );
+    }
     let sources = path_from_env("DEP_ROCKSDB_CARGO_MANIFEST_DIR")?;
     let compiler = Compiler::new(&sources)?;
     let cache = Cache::lock(&compiler.fingerprint()?)?;

@@ -8,10 +8,12 @@ use crate::Result;
 use crate::cache::publish;
 use crate::compiler::Compiler;
 
-/// Each further unit costs 12 s of parsing. With fewer, each needs more memory than a small machine has.
+const GIB: u64 = 1 << 30;
+/// Each further unit costs 12 s of parsing. With fewer, each needs more memory than many machines have.
 const UNITS_MIN: usize = 5;
-/// The most that the compiler needs for one of `UNITS_MIN` units.
-const UNIT_MEMORY_BYTES: u64 = 2 << 30;
+const UNITS_MAX: usize = 20;
+/// With less memory than this, the units are as small as they can be.
+const SMALL_MEMORY_BYTES: u64 = 3 * GIB;
 
 /// Files, by the start of their paths, of features that a node neither uses nor lets a setting switch on. The library
 /// refers to them, so they are compiled, but not optimised.
@@ -66,8 +68,12 @@ struct Unit {
 
 /// Returns the object files, which it leaves in `work_dir`.
 pub fn compile(compiler: &Compiler, sources: &Path, work_dir: &Path) -> Result<Vec<PathBuf>> {
-    let workers = workers();
-    let units = plan(sources, workers.max(UNITS_MIN))?;
+    let jobs = env::var("NUM_JOBS")?.parse::<usize>()?;
+    let memory = available_memory().unwrap_or(SMALL_MEMORY_BYTES);
+    let count = if memory < SMALL_MEMORY_BYTES { UNITS_MAX } else { jobs.clamp(UNITS_MIN, UNITS_MAX) };
+    // The Rust compiler gets one unit's worth of memory.
+    let workers = ((memory / unit_memory(count)).saturating_sub(1) as usize).min(jobs).max(1);
+    let units = plan(sources, count)?;
     let large_units = units.iter().filter(|unit| unit.is_large()).count();
     let object = |unit: &Unit| work_dir.join(format!("{}.o", unit.name));
     let next = AtomicUsize::new(0);
@@ -114,7 +120,7 @@ impl Unit {
     }
 }
 
-/// `count` optimised units of about the same size, one of unused code, and the small ones for CRC32C.
+/// `count` optimised units, fewer of unused code, and the small ones for CRC32C.
 ///
 /// The order matters. Of an inline function that several units have, the linker takes the first, which must be
 /// optimised and portable.
@@ -123,30 +129,18 @@ fn plan(sources: &Path, count: usize) -> Result<Vec<Unit>> {
     let list = fs::read_to_string(sources.join("rocksdb_lib_sources.txt"))?;
     let mut used = Vec::new();
     // librocksdb-sys has its own, in place of util/build_version.cc.
-    let mut unused = vec!["build_version.cc"];
+    let mut unused = vec![("build_version.cc", 0)];
     for file in list.split_whitespace() {
-        let is_in = |starts: &[&str]| starts.iter().any(|start| file.starts_with(start));
-        if is_in(UNUSED) && !is_in(USED) {
-            unused.push(file);
-        } else if file != "util/build_version.cc" && !(dispatch_crc32c && file == CRC32C) {
-            used.push((file, fs::metadata(sources.join("rocksdb").join(file))?.len()));
+        if file == "util/build_version.cc" || (dispatch_crc32c && file == CRC32C) {
+            continue;
         }
+        let is_in = |starts: &[&str]| starts.iter().any(|start| file.starts_with(start));
+        let files = if is_in(UNUSED) && !is_in(USED) { &mut unused } else { &mut used };
+        files.push((file, fs::metadata(sources.join("rocksdb").join(file))?.len()));
     }
 
-    // Neighbours in the list use the same headers and call each other, so they stay together.
-    let share = used.iter().map(|(_, bytes)| bytes).sum::<u64>() / count as u64 + 1;
-    let mut groups = vec![Vec::new(); count];
-    let mut offset = 0;
-    for (file, bytes) in used {
-        groups[(offset / share) as usize].push(file);
-        offset += bytes;
-    }
-
-    let mut units = Vec::new();
-    for (number, files) in (1..).zip(groups) {
-        units.push(Unit::including(format!("unit-{number}-of-{count}"), &files, &[]));
-    }
-    units.push(Unit::including("unused".into(), &unused, &["-O0"]));
+    let mut units = split("used", &used, count, &[]);
+    units.extend(split("unused", &unused, count.div_ceil(3), &["-O0"]));
     if dispatch_crc32c {
         units.push(Unit { name: "crc32c-dispatch".into(), text: CRC32C_DISPATCH.into(), flags: &[] });
         units.push(Unit::including("crc32c-portable".into(), &[CRC32C], &["-Dcrc32c=crc32c_portable"]));
@@ -156,11 +150,24 @@ fn plan(sources: &Path, count: usize) -> Result<Vec<Unit>> {
     Ok(units)
 }
 
-/// Cargo's number of jobs, or fewer if memory is short. The Rust compiler gets one unit's worth of it.
-fn workers() -> usize {
-    let jobs = env::var("NUM_JOBS").ok().and_then(|jobs| jobs.parse().ok()).unwrap_or(1);
-    let fitting = available_memory().map_or(1, |bytes| (bytes / UNIT_MEMORY_BYTES).saturating_sub(1));
-    (fitting as usize).min(jobs).max(1)
+/// `count` units of about the same number of bytes. Neighbours use the same headers, so they stay together.
+fn split(name: &str, files: &[(&str, u64)], count: usize, flags: &'static [&'static str]) -> Vec<Unit> {
+    let share = files.iter().map(|(_, bytes)| bytes).sum::<u64>() / count as u64 + 1;
+    let mut groups = vec![Vec::new(); count];
+    let mut offset = 0;
+    for (file, bytes) in files {
+        groups[(offset / share) as usize].push(*file);
+        offset += bytes;
+    }
+    let unit = |(number, files): (usize, Vec<_>)| {
+        Unit::including(format!("{name}-{number}-of-{count}"), &files, flags)
+    };
+    (1..).zip(groups).map(unit).collect()
+}
+
+/// About the most that the compiler needs for one of `count` units: for the headers, and for its share of the code.
+fn unit_memory(count: usize) -> u64 {
+    GIB * 3 / 4 + 6 * GIB / count as u64
 }
 
 /// What the machine has free, or the container's limit if that is less.

@@ -11,7 +11,7 @@ use crate::entry::Entry;
 use crate::filter::Filter;
 use crate::time::{Clock, WallTime};
 
-/// One entry of the redo log. With no requests it only moves the clock, which ends the leases that are due.
+/// One record of the redo log. With no requests it only moves the clock, which ends the leases that are due.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Command {
     /// The primary's clock. If it is behind the store's, the store keeps its own.

@@ -1,7 +1,7 @@
-//! The partition actor: it follows the replica's role, packs waiting writes into Raft entries, and runs the timers.
+//! The partition actor: it follows the replica's role, packs waiting writes into Raft records, and runs the timers.
 //!
-//! While one entry is being committed, new writes queue for the next. So a lone write is proposed at once, and under
-//! load the cost of a Raft round is shared by all that waited. Large entries are pipelined.
+//! While one record is being committed, new writes queue for the next. So a lone write is proposed at once, and under
+//! load the cost of a Raft round is shared by all that waited. Large records are pipelined.
 //!
 //! Invariants:
 //! - A write is proposed at most once.
@@ -27,10 +27,10 @@ use super::DesiredState;
 use super::reconcile::{Reconciler, RoundOutcome};
 use super::{Replica, ReplicaError};
 
-/// An entry takes no more writes once it has this many bytes, or this many writes.
+/// A record takes no more writes once it has this many bytes, or this many writes.
 const PROPOSAL_BYTES_MAX: usize = 1 << 20;
 const PROPOSAL_WRITES_MAX: usize = 4096;
-/// With this much waiting, an entry is proposed though an earlier one is still in flight.
+/// With this much waiting, a record is proposed though an earlier one is still in flight.
 const PIPELINE_BYTES_MIN: usize = 64 << 10;
 const PROPOSALS_IN_FLIGHT_MAX: usize = 4;
 
@@ -51,7 +51,7 @@ impl Message for QueuedWrite {
     type Result = ();
 }
 
-/// The writes that go into one Raft entry. An empty one still advances the partition's clock.
+/// The writes that go into one Raft record. An empty one still advances the partition's clock.
 #[derive(Default)]
 struct Batch {
     requests: Vec<WriteRequest>,
@@ -76,7 +76,7 @@ pub struct PartitionActor {
     term: Option<Term>,
     queue: VecDeque<QueuedWrite>,
     queued_bytes: usize,
-    /// The entries of this term that are proposed and not yet applied.
+    /// The records of this term that are proposed and not yet applied.
     in_flight: usize,
     /// Whether a proposal is already scheduled.
     proposal_due: bool,
@@ -189,7 +189,7 @@ impl PartitionActor {
                 Ok(replies) => {
                     callers.into_iter().zip(replies).for_each(|(caller, reply)| drop(caller.send(Ok(reply))))
                 }
-                // The entry may be in the log, and a successor may yet commit it.
+                // The record may be in the log, and a successor may yet commit it.
                 Err(ProposeError::Unknown) => fail_all(callers, &ReplicaError::OutcomeUnknown),
                 Err(ProposeError::Refused) => fail_all(callers, &replica.redirect()),
             }
@@ -204,7 +204,7 @@ impl PartitionActor {
         }));
     }
 
-    /// Schedules an empty entry for when the next lease or hold ends. Any entry ends what is due, so the timer does
+    /// Schedules an empty record for when the next lease or hold ends. Any record expires what is due, so the timer does
     /// nothing while one is in flight; this is called again when that one has been applied.
     fn schedule_expiry(&mut self, context: &mut Context<Self>) {
         let Some((due, delay)) = self.replica().next_expiry().filter(|_| self.replica().holds_lease()) else {
@@ -235,7 +235,7 @@ impl PartitionActor {
         if let Some(timer) = self.reconcile_timer.take() {
             context.cancel_future(timer);
         }
-        // A leader that has lost its majority cannot commit the entry in flight. The writes behind it can go
+        // A leader that has lost its majority cannot commit the record in flight. The writes behind it can go
         // elsewhere.
         if !self.queue.is_empty() && self.replica().leader() != Some(self.replica().id()) {
             self.redirect_queued();

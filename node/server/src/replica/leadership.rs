@@ -68,7 +68,7 @@ impl Replica {
         }
     }
 
-    /// A new leader first commits entries of its own, which takes as long as its disks do.
+    /// A new leader first commits records of its own, which takes as long as its disks do.
     async fn is_successor_taking_over(&self, deadline: Instant) -> bool {
         let Some(leader) = self.leader() else { return true };
         let answer =

@@ -1,11 +1,11 @@
 //! One running replica of a partition: its Raft group, its contents, and the actor that ties them together.
 //!
 //! This is the lowest of the server's layers: `host` starts and stops replicas, and `grid` routes calls to them.
-//! [`Replica::serve`] is the way in. A write is admitted in [`mod@write`], packed into a Raft entry by the [`actor`], and
+//! [`Replica::serve`] is the way in. A write is admitted in [`mod@write`], packed into a Raft record by the [`actor`], and
 //! applied by the [`machine`]. A [`read`] skips the actor: it passes a barrier and then uses the store directly.
 //!
 //! Invariants:
-//! - A new leader serves only after it has set the partition's clock and committed an entry in its own term.
+//! - A new leader serves only after it has set the partition's clock and committed a record in its own term.
 //! - The store's contents change only by applying the log or installing a snapshot.
 //! - [`ReplicaError::Redirect`] and [`ReplicaError::Problem`] mean that a write was not applied, and never will be.
 

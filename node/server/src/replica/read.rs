@@ -85,7 +85,7 @@ impl Replica {
     async fn read_store(&self, store: &Arc<Store>, read: Read) -> Result<ReadReply, ReplicaError> {
         if let Read::Query(query) = read {
             let mut reply = Box::pin(self.node_context.scanner.run(&self.reader, store, query)).await?;
-            // The applied clock stands still between commands, which would make leases look longer.
+            // The store's clock advances only on apply, so the time left of a lease comes from the live clock.
             if let (ReadReply::Query(answer), Some(now)) = (&mut reply, self.clock.now()) {
                 answer.clock = answer.clock.max(now);
             }

@@ -1,6 +1,6 @@
 //! Bringing a replica into line with its role and the metadata, in rounds that its actor starts.
 //!
-//! - A new leader takes over: it sets the partition's clock, and commits a first entry.
+//! - A new leader takes over: it sets the partition's clock, and commits a first record.
 //! - A primary passes declarations into its log, gives its group the membership that the metadata lists, hands over to
 //!   the preferred replica, and builds indexes.
 //! - A backup keeps its copy of the clock.
@@ -123,7 +123,7 @@ impl Reconciler {
         let group = &replica.group;
         let partition = assignment.partition();
         let declarations = declarations(store, assignment);
-        // A stall is only noticed when an entry is applied, so an idle primary whose store hangs proposes an empty
+        // A stall is only noticed when a record is applied, so an idle primary whose store hangs proposes an empty
         // one.
         let is_due = !declarations.is_empty() || store.is_hung_and_idle();
         if is_due && replica.propose(term, declarations, Vec::new()).await.is_err() {

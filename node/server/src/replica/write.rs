@@ -1,6 +1,6 @@
 //! A write's way into a replica: admission, the actor's queue, and the proposal.
 //!
-//! Applying an entry can refuse nothing, or replicas would differ. So all backpressure acts here, before the log: a write
+//! Apply must not depend on local resources, or replicas would differ. So backpressure acts here, before the log: a write
 //! is refused if the replica has stalled, if a replica is short of disk or memory, or if too many are
 //! [pending](super::backpressure).
 
@@ -98,7 +98,7 @@ impl Replica {
         Err(ReplicaError::Problem(problem))
     }
 
-    /// Stamps the requests with the time, and commits them as one entry.
+    /// Stamps the requests with the time, and commits them as one record.
     pub(super) async fn propose(
         &self,
         term: Term,
