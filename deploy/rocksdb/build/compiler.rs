@@ -9,8 +9,16 @@ use std::{env, iter};
 use crate::{Result, path_from_env};
 
 /// The same for every cargo profile, so that one library serves them all.
-const FLAGS: &[&str] =
-    &["-O2", "-std=c++20", "-fPIC", "-ffunction-sections", "-fdata-sections", "-w", "-includecstdint"];
+const FLAGS: &[&str] = &[
+    "-O2",
+    "-std=c++20",
+    "-fPIC",
+    "-ffunction-sections",
+    "-fdata-sections",
+    "-fno-rtti",
+    "-w",
+    "-includecstdint",
+];
 
 /// What librocksdb-sys defines for 64-bit Linux, with the compressions that `Cargo.toml` asks of it.
 const DEFINES: &[&str] = &[

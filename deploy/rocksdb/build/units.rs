@@ -9,11 +9,9 @@ use crate::cache::publish;
 use crate::compiler::Compiler;
 
 const GIB: u64 = 1 << 30;
-/// Each further unit costs 12 s of parsing. With fewer, each needs more memory than many machines have.
-const UNITS_MIN: usize = 5;
+/// Each further unit parses the headers again and optimises their templates again, which takes over half a minute.
+const UNITS_MIN: usize = 2;
 const UNITS_MAX: usize = 20;
-/// With less memory than this, the units are as small as they can be.
-const SMALL_MEMORY_BYTES: u64 = 3 * GIB;
 
 /// Files, by the start of their paths, of features that a node neither uses nor lets a setting switch on. The library
 /// refers to them, so they are compiled, but not optimised.
@@ -69,10 +67,7 @@ struct Unit {
 /// Returns the object files, which it leaves in `work_dir`.
 pub fn compile(compiler: &Compiler, sources: &Path, work_dir: &Path) -> Result<Vec<PathBuf>> {
     let jobs = env::var("NUM_JOBS")?.parse::<usize>()?;
-    let memory = available_memory().unwrap_or(SMALL_MEMORY_BYTES);
-    let count = if memory < SMALL_MEMORY_BYTES { UNITS_MAX } else { jobs.clamp(UNITS_MIN, UNITS_MAX) };
-    // The Rust compiler gets one unit's worth of memory.
-    let workers = ((memory / unit_memory(count)).saturating_sub(1) as usize).min(jobs).max(1);
+    let (count, workers) = count_and_workers(jobs, available_memory().unwrap_or(2 * GIB));
     let units = plan(sources, count)?;
     let large_units = units.iter().filter(|unit| unit.is_large()).count();
     let object = |unit: &Unit| work_dir.join(format!("{}.o", unit.name));
@@ -140,7 +135,7 @@ fn plan(sources: &Path, count: usize) -> Result<Vec<Unit>> {
     }
 
     let mut units = split("used", &used, count, &[]);
-    units.extend(split("unused", &unused, count.div_ceil(3), &["-O0"]));
+    units.extend(split("unused", &unused, count.div_ceil(2), &["-O0"]));
     if dispatch_crc32c {
         units.push(Unit { name: "crc32c-dispatch".into(), text: CRC32C_DISPATCH.into(), flags: &[] });
         units.push(Unit::including("crc32c-portable".into(), &[CRC32C], &["-Dcrc32c=crc32c_portable"]));
@@ -165,9 +160,20 @@ fn split(name: &str, files: &[(&str, u64)], count: usize, flags: &'static [&'sta
     (1..).zip(groups).map(unit).collect()
 }
 
-/// About the most that the compiler needs for one of `count` units: for the headers, and for its share of the code.
-fn unit_memory(count: usize) -> u64 {
-    GIB * 3 / 4 + 6 * GIB / count as u64
+/// How many optimised units to make, and how many to compile at once. One unit for each job is quickest. If memory is
+/// short the units are made smaller, and then fewer run at once.
+fn count_and_workers(jobs: usize, memory: u64) -> (usize, usize) {
+    // The Rust compiler needs some too.
+    let memory = memory.saturating_sub(GIB);
+    // The headers, and a share of the code.
+    let unit_memory = |count: usize| GIB * 3 / 4 + 5 * GIB / count as u64;
+    for workers in (1..=jobs.min(UNITS_MAX)).rev() {
+        let fits = |count: &usize| workers as u64 * unit_memory(*count) <= memory;
+        if let Some(count) = (workers.max(UNITS_MIN)..=UNITS_MAX).find(fits) {
+            return (count, workers);
+        }
+    }
+    (UNITS_MAX, 1)
 }
 
 /// What the machine has free, or the container's limit if that is less.
