@@ -1,4 +1,4 @@
-//! No outage is silent. Within [`NOTICE_MAX`] the cluster calls itself unavailable and logs a warning, and from then on
+//! No outage is silent. Within `NOTICE_MAX` the cluster calls itself unavailable and logs a warning, and from then on
 //! no node says otherwise until writes resume.
 //!
 //! Only a node that is running, and whose build has the health route, can report an outage. An outage with no such
