@@ -31,11 +31,12 @@ pub fn create_dirs(dir: &Path) -> io::Result<()> {
     sync_dir(parent)
 }
 
-/// The files in a directory, without the directories in it.
+/// The files in a directory by name, without the directories in it.
 pub fn list(dir: &Path) -> io::Result<Vec<PathBuf>> {
     let paths = fs::read_dir(dir).map_err(at(dir))?.map(|entry| entry.map(|it| it.path()));
     let mut paths = paths.collect::<io::Result<Vec<_>>>().map_err(at(dir))?;
     paths.retain(|path| !path.is_dir());
+    paths.sort_unstable();
     Ok(paths)
 }
 

@@ -3,9 +3,10 @@
 //! - [`replication`] keeps any state machine the same on several nodes.
 //! - [`coordinator`] decides which nodes those are. It uses `replication`, and never the other way round.
 //! - [`journal`] records the cluster's events.
-//! - [`files`], [`layout`], [`statistics`] and [`version`] serve all of them.
+//! - [`coverage`], [`files`], [`layout`], [`statistics`] and [`version`] serve all of them.
 
 pub mod coordinator;
+pub mod coverage;
 mod error;
 pub mod files;
 mod ids;

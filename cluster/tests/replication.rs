@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tempfile::TempDir;
+use tiergrid_cluster::replication::Native;
 use tiergrid_cluster::replication::lineage::Lineage;
 use tiergrid_cluster::replication::*;
 use tiergrid_cluster::{ClusterId, NodeId, ReplicaId, Revision};
@@ -126,7 +127,7 @@ async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> 
             address,
             cluster: cluster.into(),
         };
-        let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1);
+        let threads = Threads::new(Native::shared(), vec![tokio::runtime::Handle::current()], 1);
         let transport =
             Transport::start(identity, listener, threads, tokio::sync::watch::channel(Default::default()).1)
                 .unwrap();
@@ -139,7 +140,7 @@ async fn members(count: u64, founders: u64, retained_bytes: u64) -> Vec<Member> 
             snapshot_rate,
         };
         let id = node.metadata_replica();
-        let log = RedoLog::create(dir.path(), 0).unwrap();
+        let log = RedoLog::create(&Native::shared(), dir.path(), 0).unwrap();
         let mut member = Member {
             id,
             replicator: Replicator::new(transport, limits),
@@ -174,7 +175,7 @@ impl Member {
     async fn crash(&mut self) {
         self.group.take().unwrap().stop().await;
         self.log.close();
-        self.log = RedoLog::open(self.dir.path(), 0).unwrap();
+        self.log = RedoLog::open(&Native::shared(), self.dir.path(), 0).unwrap();
         let durable = self.machine.durable.lock().clone();
         self.machine = Collector {
             current: Arc::new(Mutex::new(durable.clone())),

@@ -107,9 +107,12 @@ impl Cluster {
     pub fn open(config: ClusterConfig, replicator: Replicator, log: RedoLog) -> io::Result<Arc<Self>> {
         let transport = replicator.transport().clone();
         let machine = MetadataMachine::open(config.node.data.join(layout::METADATA), transport.clone())?;
-        let runtime = transport.threads().runtime(0).clone();
         let cluster = Arc::new(Self {
-            journal: Journal::open(config.node.data.join(layout::JOURNAL), config.node.id, runtime),
+            journal: Journal::open(
+                config.node.data.join(layout::JOURNAL),
+                config.node.id,
+                transport.threads(),
+            ),
             config,
             transport: transport.clone(),
             machine: machine.clone(),

@@ -37,12 +37,12 @@ struct State {
 }
 
 impl JournalFile {
-    pub fn open(path: PathBuf) -> (Self, Vec<Entry>) {
+    pub fn open(path: PathBuf, thread: Pool) -> (Self, Vec<Entry>) {
         let stored = fs::read(&path).unwrap_or_default();
         let lines = stored.split(|byte| *byte == b'\n');
         let entries = lines.filter_map(|line| serde_json::from_slice(line).ok()).collect();
         let shared = Arc::new(Shared { path, state: Mutex::default() });
-        (Self { thread: Pool::new("journal", 1), shared }, entries)
+        (Self { thread, shared }, entries)
     }
 
     /// Queues the last of `entries` for writing, or all of them if the file is due to be replaced.
@@ -67,7 +67,7 @@ impl JournalFile {
         }
         if was_idle {
             let shared = self.shared.clone();
-            drop(self.thread.run(move || shared.write()));
+            self.thread.spawn(move || shared.write());
         }
     }
 

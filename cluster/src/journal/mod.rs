@@ -21,6 +21,7 @@ use tokio::runtime::Handle;
 use self::file::JournalFile;
 pub use self::summary::partition_ranges;
 use crate::NodeId;
+use crate::replication::Threads;
 
 /// How many entries are kept.
 const ENTRIES_MAX: usize = 2000;
@@ -69,8 +70,9 @@ struct State {
 
 impl Journal {
     /// Reads the entries in `path`. A missing or damaged file only makes the history shorter.
-    pub(crate) fn open(path: PathBuf, me: NodeId, runtime: Handle) -> Self {
-        let (file, stored) = JournalFile::open(path);
+    pub(crate) fn open(path: PathBuf, me: NodeId, threads: &Threads) -> Self {
+        let runtime = threads.runtime(0).clone();
+        let (file, stored) = JournalFile::open(path, threads.platform().pool("journal", 1));
         let mut state = State::default();
         stored.into_iter().for_each(|entry| state.insert(entry));
         Self(Arc::new(Inner { me, runtime, file, state: Mutex::new(state) }))
@@ -204,7 +206,7 @@ mod tests {
     use super::*;
 
     fn open(dir: &tempfile::TempDir, node: u64) -> Journal {
-        Journal::open(dir.path().join(node.to_string()), node.into(), Handle::current())
+        Journal::open(dir.path().join(node.to_string()), node.into(), &Threads::on_this_runtime())
     }
 
     #[tokio::test]

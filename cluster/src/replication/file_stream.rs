@@ -45,7 +45,8 @@ impl FileSource {
         let dir = Scratch(dir);
         let applied_state = fill(&dir.0)?;
         let names = fs::read_dir(&dir.0)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
-        let waiting = names.collect::<io::Result<_>>()?;
+        let mut waiting: Vec<String> = names.collect::<io::Result<_>>()?;
+        waiting.sort_unstable();
         Ok(Self { dir, applied_state, waiting, current: None })
     }
 }

@@ -218,6 +218,7 @@ impl Lineage {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::replication::Native;
 
     /// Runs as `(id, number, from)`.
     fn claimed(runs: &[(u64, u64, Option<u64>)], synced: u64) -> Ancestry {
@@ -262,7 +263,7 @@ mod tests {
     #[test]
     fn a_refused_or_damaged_directory_stays_in_its_run_however_often_it_is_started() {
         let dir = tempfile::tempdir().unwrap();
-        let log = RedoLog::create(&dir.path().join(layout::LOG), 0).unwrap();
+        let log = RedoLog::create(&Native::shared(), &dir.path().join(layout::LOG), 0).unwrap();
         let begin = || Lineage::begin(dir.path(), 1.into(), log.clone()).unwrap();
         let refused = begin();
         refused.note_refused().unwrap();

@@ -15,6 +15,7 @@
 //! | `transport` | calls between nodes. It refuses a data directory that [`lineage`] shows to be stale |
 //! | `log` | the redo log |
 //! | `record`, `messages` | everything that is stored or sent. No type of openraft's is among it |
+//! | [`platform`] | the machine's threads, sockets and database, which the simulator replaces |
 //!
 //! A *record* is an entry of the Raft log; the word "entry" is taken by the users' data. A *member* is a replica,
 //! seen from its group. A *witness* is a member that keeps the log but no data.
@@ -29,6 +30,7 @@ mod log;
 mod machine;
 mod member;
 mod messages;
+pub mod platform;
 mod pool;
 mod raft;
 mod record;
@@ -45,10 +47,11 @@ pub use directory::Directory;
 pub use file_stream::{FileReceiver, FileSource};
 pub use group::{DesiredMembership, Role, Stall, TransferUrgency};
 pub use group::{ElectionCause, FollowerProgress, Group, GroupOptions, GroupStatus, NotLeader, ProposeError};
-pub use log::{Durability, Fence, LogSequence, LogSummary, RedoLog, applied_index};
+pub use log::{Durability, Fence, LOG_THREAD, LogSummary, RedoLog, applied_index, log_end};
 pub use machine::{Committed, SnapshotSink, SnapshotSource, StateMachine};
 pub use messages::FollowerStatus;
-pub use pool::{Pool, Tenant};
+pub use platform::{LogSequence, Native, Platform};
+pub use pool::{Executor, Job, Pool, Tenant};
 pub use record::{Position, ReplicaKind};
 pub use replicator::Replicator;
 pub use replies::{ReplyTable, ReplyWaiter};

@@ -22,7 +22,17 @@ use crate::SpaceId;
 
 const OVERDUE: Duration = Duration::from_millis(100);
 
-type Job = Box<dyn FnOnce() + Send>;
+/// A piece of blocking work.
+pub type Job = Box<dyn FnOnce() + Send>;
+
+/// What runs a [`Pool`]'s jobs.
+pub trait Executor: Send + Sync {
+    /// Queues a job. A tenant's jobs start in the order of these calls.
+    fn submit(&self, tenant: Tenant, job: Job);
+
+    /// See [`Pool::is_stalled`].
+    fn is_stalled(&self, tenant: Tenant) -> bool;
+}
 
 /// Whose work a job is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,7 +50,7 @@ pub enum Tenant {
 /// threads end when the last handle is dropped and the jobs are done.
 #[derive(Clone)]
 pub struct Pool {
-    owner: Arc<Owner>,
+    executor: Arc<dyn Executor>,
     tenant: Tenant,
 }
 
@@ -91,17 +101,41 @@ impl Drop for Owner {
     }
 }
 
+impl Owner {
+    fn new(name: &'static str, size: usize) -> Self {
+        Self(Arc::new(Shared { name, size, state: Mutex::default() }))
+    }
+}
+
+impl Executor for Owner {
+    fn submit(&self, tenant: Tenant, job: Job) {
+        let mut state = self.0.state.lock();
+        state.update(tenant, self.0.size, |backlog| backlog.jobs.push_back(job));
+        self.0.wake_one(state);
+    }
+
+    fn is_stalled(&self, tenant: Tenant) -> bool {
+        let state = self.0.state.lock();
+        let own = state.running.iter().filter(|job| job.tenant == tenant);
+        own.into_iter().nth(self.0.size - 1).is_some_and(|youngest| youngest.since.elapsed() >= timing::STALL)
+    }
+}
+
 impl Pool {
     /// A pool that runs up to `size` jobs at once, and starts threads as they are needed.
     pub fn new(name: &'static str, size: usize) -> Self {
-        let shared = Arc::new(Shared { name, size, state: Mutex::default() });
-        Self { owner: Arc::new(Owner(shared)), tenant: Tenant::default() }
+        Self::on(Arc::new(Owner::new(name, size)))
+    }
+
+    /// A pool whose jobs `executor` runs.
+    pub fn on(executor: Arc<dyn Executor>) -> Self {
+        Self { executor, tenant: Tenant::default() }
     }
 
     /// The same pool, for the jobs of a tenant.
     #[must_use]
     pub fn of(&self, tenant: Tenant) -> Self {
-        Self { owner: self.owner.clone(), tenant }
+        Self { executor: self.executor.clone(), tenant }
     }
 
     /// Whose jobs this handle queues.
@@ -111,10 +145,12 @@ impl Pool {
 
     /// Whether all the jobs that this tenant may run have [stalled](timing::STALL), so that another would only pile up.
     pub fn is_stalled(&self) -> bool {
-        let shared = &self.owner.0;
-        let state = shared.state.lock();
-        let own = state.running.iter().filter(|job| job.tenant == self.tenant);
-        own.into_iter().nth(shared.size - 1).is_some_and(|youngest| youngest.since.elapsed() >= timing::STALL)
+        self.executor.is_stalled(self.tenant)
+    }
+
+    /// Queues `work`, for which nobody waits.
+    pub fn spawn(&self, work: impl FnOnce() + Send + 'static) {
+        self.executor.submit(self.tenant, Box::new(work));
     }
 
     /// Queues `work` at once and waits for its result. Dropping the future does not cancel it.
@@ -123,12 +159,8 @@ impl Pool {
         T: Send + 'static,
         F: FnOnce() -> T + Send + 'static,
     {
-        let shared = &self.owner.0;
         let (sender, outcome) = oneshot::channel();
-        let job = Box::new(move || drop(sender.send(catch_unwind(AssertUnwindSafe(work)))));
-        let mut state = shared.state.lock();
-        state.update(self.tenant, shared.size, |backlog| backlog.jobs.push_back(job));
-        shared.wake_one(state);
+        self.spawn(move || drop(sender.send(catch_unwind(AssertUnwindSafe(work)))));
         async move { outcome.await.expect("every job is run").unwrap_or_else(|panic| resume_unwind(panic)) }
     }
 }
@@ -255,7 +287,8 @@ mod tests {
     #[test]
     fn tenants_whose_jobs_hang_hold_up_no_other_and_take_a_bounded_number_of_threads() {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        let pool = Pool::new("test", 2);
+        let owner = Arc::new(Owner::new("test", 2));
+        let pool = Pool::on(owner.clone());
         let disk = Arc::new(RwLock::new(()));
         let hung = disk.write();
         let hang = |job: u64| {
@@ -264,7 +297,7 @@ mod tests {
         };
         let stuck: Vec<_> = (0..300).map(hang).collect();
         assert_eq!(runtime.block_on(join_all((0..100).map(|_| pool.run(|| 1)))).iter().sum::<u32>(), 100);
-        assert!(pool.owner.0.state.lock().threads <= 3 * 2 + 2 + 2);
+        assert!(owner.0.state.lock().threads <= 3 * 2 + 2 + 2);
         drop(hung);
         assert_eq!(runtime.block_on(join_all(stuck)).len(), 300);
     }

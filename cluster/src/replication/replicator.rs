@@ -39,6 +39,11 @@ impl Replicator {
         &self.0.resources.transport
     }
 
+    /// Calls `visit` with each member that is running. It must not start or stop one.
+    pub fn for_each_group(&self, visit: impl FnMut(&Arc<Group>)) {
+        self.0.groups.read().values().for_each(visit);
+    }
+
     /// The last record that a member which is not running has stored or applied.
     pub async fn last_position(
         &self,

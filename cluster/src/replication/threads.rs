@@ -7,11 +7,13 @@ use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
-use super::{Pool, Tenant};
+use super::{Platform, Pool, Tenant};
 
 /// Where a node's replication work runs.
 #[derive(Clone)]
 pub struct Threads {
+    platform: Arc<dyn Platform>,
+    cores: usize,
     runtimes: Arc<[Handle]>,
     /// Applies committed commands.
     pub apply: Pool,
@@ -23,25 +25,44 @@ pub struct Threads {
 
 impl Threads {
     /// Uses `runtimes`, which must be single-threaded and at least one, and sizes the pools for `cores`.
-    pub fn new(runtimes: Vec<Handle>, cores: usize) -> Self {
+    pub fn new(platform: Arc<dyn Platform>, runtimes: Vec<Handle>, cores: usize) -> Self {
         assert!(!runtimes.is_empty());
         Self {
             runtimes: runtimes.into(),
-            apply: Pool::new("grid-apply", cores.max(2)),
-            read: Pool::new("grid-read", (cores * 4).min(64)),
-            files: Pool::new("grid-files", 8),
+            apply: platform.pool("grid-apply", cores.max(2)),
+            read: platform.pool("grid-read", (cores * 4).min(64)),
+            files: platform.pool("grid-files", 8),
+            platform,
+            cores,
         }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn on_this_runtime() -> Self {
+        Self::new(super::Native::shared(), vec![Handle::current()], 1)
     }
 
     /// The same threads, for the work of a tenant.
     #[must_use]
     pub fn of(&self, tenant: Tenant) -> Self {
         Self {
+            platform: self.platform.clone(),
+            cores: self.cores,
             runtimes: self.runtimes.clone(),
             apply: self.apply.of(tenant),
             read: self.read.of(tenant),
             files: self.files.of(tenant),
         }
+    }
+
+    /// The machine that they run on.
+    pub fn platform(&self) -> &Arc<dyn Platform> {
+        &self.platform
+    }
+
+    /// How many cores the node may use.
+    pub fn cores(&self) -> usize {
+        self.cores
     }
 
     /// The runtimes, by [shard](Self::shard).

@@ -93,7 +93,7 @@ pub struct ClientPermit(Arc<Descriptors>);
 impl Descriptors {
     /// Shares out the process's limit, and reports a shortage to the cluster from then on.
     pub fn start(cluster: Arc<Cluster>, engine: Arc<Engine>) -> Arc<Self> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = cluster.transport().threads().cores();
         let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(u32::MAX.into()) as usize;
         cluster.transport().limit_non_members(non_members_max(limit));
         let budget = Arc::new(Self {

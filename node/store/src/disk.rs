@@ -17,6 +17,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tiergrid_api::{ErrorCode, Problem};
 
+use crate::driver::Backend;
 use crate::sys::{self, DiskSpace};
 
 /// What is kept free: this much and the write buffers' size, or an eighth of a small file system.
@@ -40,9 +41,9 @@ impl Disk {
     }
 
     /// Measures the free space, and creates or deletes the ballast. `unflushed` is the size of the write buffers.
-    fn check(&self, dir: &File, unflushed: usize) {
+    fn check(&self, backend: &dyn Backend, dir: &File, unflushed: usize) {
         // A file system that gives an error will fail its writes, which is handled there.
-        let Ok(space @ DiskSpace { total, free }) = sys::disk_space(dir) else { return };
+        let Ok(space @ DiskSpace { total, free }) = backend.disk_space(dir) else { return };
         let reserve = (RESERVE_BYTES + unflushed as u64).min(total / 8);
         self.full.store(free < reserve, Relaxed);
         *self.space.lock() = Some(space);
@@ -56,8 +57,8 @@ impl Disk {
 }
 
 /// The file systems that a node writes to.
-#[derive(Default)]
 pub struct Disks {
+    backend: Arc<dyn Backend>,
     /// By device.
     watched: Mutex<HashMap<u64, Weak<Disk>>>,
     /// The file system of the data directory, and so of the redo log.
@@ -67,6 +68,10 @@ pub struct Disks {
 }
 
 impl Disks {
+    pub(crate) fn new(backend: Arc<dyn Backend>) -> Self {
+        Self { backend, watched: Mutex::default(), data_dir: OnceLock::new(), unflushed: Arc::default() }
+    }
+
     /// Watches a directory's file system for as long as the result is kept. This may block.
     pub(crate) fn watch(&self, dir: &Path) -> io::Result<Arc<Disk>> {
         self.watch_with(dir, Disk::default())
@@ -75,7 +80,7 @@ impl Disks {
     fn watch_with(&self, dir: &Path, new: Disk) -> io::Result<Arc<Disk>> {
         let dir = File::open(dir)?;
         let device = dir.metadata()?.dev();
-        new.check(&dir, self.unflushed.load(Relaxed));
+        new.check(&*self.backend, &dir, self.unflushed.load(Relaxed));
         let mut watched = self.watched.lock();
         if let Some(known) = watched.get(&device).and_then(Weak::upgrade) {
             return Ok(known);
@@ -83,13 +88,11 @@ impl Disks {
         let disk = Arc::new(new);
         let checked = Arc::downgrade(&disk);
         let unflushed = self.unflushed.clone();
-        std::thread::Builder::new().name("disk".into()).spawn(move || {
-            loop {
-                std::thread::sleep(CHECK_INTERVAL);
-                let Some(disk) = checked.upgrade() else { return };
-                disk.check(&dir, unflushed.load(Relaxed));
-            }
-        })?;
+        let backend = self.backend.clone();
+        let check = move || {
+            checked.upgrade().inspect(|disk| disk.check(&*backend, &dir, unflushed.load(Relaxed))).is_some()
+        };
+        self.backend.repeat(CHECK_INTERVAL, Box::new(check))?;
         watched.retain(|_, disk| disk.strong_count() > 0);
         watched.insert(device, Arc::downgrade(&disk));
         Ok(disk)

@@ -9,8 +9,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 use crate::catalog::TypeSummary;
 use crate::directory::Directory;
 use crate::document;
-use crate::driver::rocks::RocksDriver;
-use crate::driver::{ScanMode, View};
+use crate::driver::ScanMode;
 use crate::engine::Engine;
 use crate::entry::Header;
 use crate::error::Result;
@@ -118,8 +117,8 @@ impl Engine {
     /// Reads every row of the store in a directory, with its checksum, and compares the counts, indexes and
     /// leases with the entries. `progress` is told the size of each row.
     pub fn inspect(&self, path: &Path, mut progress: impl FnMut(usize)) -> Result<Inspection> {
-        let view = RocksDriver::read_only(&self.rocks, &Directory(path.to_owned()).current()?)?;
-        let state = State::load(&view)?;
+        let view = self.backend.open_read_only(&Directory(path.to_owned()).current()?)?;
+        let state = State::load(&*view)?;
         let mut expected = Expected::default();
         let mut found = Derived::default();
         view.scan(&keys::all(), ScanMode::Bulk, &mut |key, value| {

@@ -53,6 +53,14 @@ mod sys;
 mod time;
 mod tombstone_gaps;
 
+/// What it takes to keep stores in something other than RocksDB.
+pub mod backend {
+    pub use crate::driver::{
+        Backend, Batch, CloseWaiter, Driver, OpenMode, OpenOptions, PendingRow, ScanMode, View, Visit,
+    };
+    pub use crate::keys::KeyRange;
+}
+
 pub use apply::{Applied, Audience, DigestSnapshot, Effect};
 pub use arena::{
     Allocator, ArenaStats, NumaNode, OffHeapSettings, PageDirectory, PersistentMemory, set_thread_numa_node,

@@ -12,9 +12,9 @@ use tiergrid_api::{
 
 use crate::arena::Map;
 use crate::cache::{CacheKey, CachePriority, EntryCache};
-use crate::driver::View;
 use crate::driver::options::{self, Tuning};
-use crate::driver::rocks::{OpenMode, RocksDriver, SpaceIdentity};
+use crate::driver::rocks::SpaceIdentity;
+use crate::driver::{Driver, OpenMode, OpenOptions, View};
 use crate::engine::Engine;
 use crate::entry::{Entry, Found};
 use crate::error::StoreError;
@@ -182,15 +182,11 @@ impl Space {
         self.policy.read().clone()
     }
 
-    pub(crate) fn open_rocks(&self, path: &Path, mode: OpenMode) -> Result<Arc<RocksDriver>, StoreError> {
-        RocksDriver::open(
-            &self.engine.rocks,
-            &self.identity,
-            &self.policy().settings,
-            &self.tuning,
-            path,
-            mode,
-        )
+    pub(crate) fn open_on_disk(&self, path: &Path, mode: OpenMode) -> Result<Arc<dyn Driver>, StoreError> {
+        let settings = &self.policy().settings;
+        self.engine
+            .backend
+            .open(path, &OpenOptions { mode, space: &self.identity, settings, tuning: &self.tuning })
     }
 
     pub(crate) fn new_map(&self) -> Map {

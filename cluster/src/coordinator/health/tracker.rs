@@ -145,7 +145,11 @@ mod tests {
     #[tokio::test]
     async fn a_finding_makes_one_event_when_it_has_lasted_and_one_when_it_is_over() {
         let dir = tempfile::tempdir().unwrap();
-        let journal = Journal::open(dir.path().join("journal"), 1.into(), tokio::runtime::Handle::current());
+        let journal = Journal::open(
+            dir.path().join("journal"),
+            1.into(),
+            &crate::replication::Threads::on_this_runtime(),
+        );
         let findings = FindingTracker::default();
         let start = Instant::now();
         let look = |second, cause: Option<Cause>| {

@@ -15,6 +15,7 @@ use tiergrid_api::Version;
 use crate::coordinator::is_majority;
 use crate::coordinator::metadata::{Partition, Phase, Replica, Space};
 use crate::coordinator::rpc::{Failure, ReplicaState};
+use crate::coverage::Branch;
 use crate::replication::{GroupStatus, Position, ReplicaKind};
 use crate::{NodeId, ReplicaId, Revision};
 
@@ -208,10 +209,12 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             // The old owner is paused and holds the lock. Rebuild the replica in a new directory, which takes
             // a leader.
             if self.space.settings.storage.paths.is_none() && self.leader().is_some() {
+                Branch::DirectoryRebuilt.reach();
                 next.replica_mut(replica.id).arriving_from = None;
                 next.replicas.push(Replica { pinned: replica.pinned, ..replica.successor(replica.node) });
             }
         } else if !(self.accepts)(replica.node) || self.failure(replica).is_some() {
+            Branch::DirectoryReturned.reach();
             let transferred = next.replica_mut(replica.id);
             if (self.accepts)(from) {
                 transferred.transfer_directory(from);
@@ -236,6 +239,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             }
         } else if joining.iter().any(|replica| cannot_catch_up(replica)) || self.is_witness_blocked(&joining)
         {
+            Branch::MoveCancelled.reach();
             // A learner that the group still lists is dropped with its next change of membership.
             next.remove(|replica| replica.phase == Phase::Joining);
         } else if !joining.is_empty() {
@@ -279,6 +283,7 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         {
             return;
         }
+        Branch::MovePromoted.reach();
         for new in joining {
             next.replica_mut(new.id).phase = Phase::Voting;
             if let Some(old) = new.replaces {

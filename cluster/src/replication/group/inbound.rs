@@ -12,6 +12,7 @@ use serde::Serialize;
 
 use super::Group;
 use crate::ReplicaId;
+use crate::coverage::Branch;
 use crate::replication::Responder;
 use crate::replication::messages::{
     Append, AppendOutcome, AppendReply, Campaign, CampaignKind, Message, VoteReply,
@@ -78,6 +79,8 @@ impl Group {
                 return Err(io::Error::other("only some records were stored"));
             }
         };
+        Branch::AppendGap.reach_if(matches!(outcome, AppendOutcome::Gap));
+        Branch::AppendSuperseded.reach_if(matches!(outcome, AppendOutcome::Superseded(_)));
         let now = Instant::now();
         if !matches!(outcome, AppendOutcome::Superseded(_)) {
             *self.heard_from_leader.lock() = Some((now, leader));
@@ -93,6 +96,7 @@ impl Group {
     async fn vote(&self, Campaign { vote, last, kind }: Campaign) -> io::Result<VoteReply> {
         let leadership_transfer = kind == CampaignKind::TransferLeader;
         if Instant::now() < self.abstains_until && !leadership_transfer {
+            Branch::VoteRefusedAfterStart.reach();
             return Err(io::Error::other(
                 "this replica has just started, and may still owe its leader a lease",
             ));
@@ -104,6 +108,7 @@ impl Group {
         let is_quiescent = self.member.vote_lease.until().is_some_and(|until| Instant::now() < until)
             || !leadership_transfer && self.metrics(|metrics| self.coalesced_acknowledged(metrics)).is_some();
         if is_quiescent {
+            Branch::VoteRefusedAtRest.reach();
             return Err(io::Error::other("the group has a leader, and is at rest"));
         }
         let request =

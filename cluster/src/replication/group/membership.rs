@@ -9,6 +9,7 @@ use openraft::ChangeMembers;
 use tracing::debug;
 
 use super::{Group, TransferUrgency};
+use crate::coverage::Branch;
 use crate::replication::raft::Metrics;
 use crate::replication::record::{Member, Membership};
 use crate::replication::{ReplicaKind, timing};
@@ -82,6 +83,7 @@ impl Group {
         if desired.is(&current) || revision > desired.revision || self.leader() != Some(self.id()) {
             return None;
         }
+        Branch::JointMembershipResumed.reach_if(current.voters.len() > 1);
         let mut step = desired.clone();
         if !desired.voters.contains(&self.id()) {
             if let Some(successor) = self.successors().into_iter().find(|id| desired.voters.contains(id)) {
@@ -102,6 +104,7 @@ impl Group {
             ChangeMembers::ReplaceAllVoters(step.voters),
         ]);
         self.unquiesce().await;
+        Branch::MembershipProposed.reach();
         match tokio::time::timeout(5 * timing::LEASE, self.raft.change_membership(changes, false)).await {
             Ok(Ok(_)) => self.member.follower_statuses.lock().retain(|id, _| step.members.contains_key(id)),
             Ok(Err(error)) => debug!(replica = %self.id(), %error, "membership not changed"),

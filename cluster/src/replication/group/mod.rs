@@ -46,6 +46,7 @@ use super::member::MemberState;
 use super::raft::{Command, LeaderId, Metrics, Raft};
 use super::record::{Leader, Vote};
 use super::{FollowerStatus, timing};
+use crate::coverage::Branch;
 use crate::{LogIndex, ReplicaId, Term};
 
 /// A member's role in its group.
@@ -190,7 +191,10 @@ impl Group {
         match outcome.await {
             Ok(Ok(written)) => Ok(LogIndex(written.log_id.index)),
             Ok(Err(ClientWriteError::ForwardToLeader(_))) => Err(ProposeError::Refused),
-            _ => Err(ProposeError::Unknown),
+            _ => {
+                Branch::ProposalInDoubt.reach();
+                Err(ProposeError::Unknown)
+            }
         }
     }
 

@@ -13,6 +13,7 @@ use tracing::info;
 
 use super::Group;
 use crate::ReplicaId;
+use crate::coverage::Branch;
 use crate::replication::SnapshotSink;
 use crate::replication::member::SNAPSHOT_STEP_TIMEOUT;
 use crate::replication::messages::TransferId;
@@ -85,6 +86,7 @@ impl Group {
         let mut slot = self.incoming.lock().await;
         let expected = |incoming: &mut Incoming| incoming.transfer == transfer && incoming.chunks == sequence;
         let mut incoming = slot.take_if(expected).ok_or_else(broken_off)?;
+        Branch::CheckpointReceiving.reach();
         incoming.chunks = sequence + 1;
         incoming.last_progress = Instant::now();
         let write = move || incoming.sink.write_chunk(chunk).map(|()| incoming);
@@ -104,6 +106,7 @@ impl Group {
         let Some(applied) = applied_state.applied.filter(|applied| applied.leader <= vote.leader) else {
             return Err(io::Error::other("the snapshot was made after its sender lost the lead"));
         };
+        Branch::CheckpointInstalling.reach();
         let snapshot = Snapshot {
             meta: snapshot_meta(&applied_state),
             snapshot: SnapshotData::Received(Mutex::new(sink)),
@@ -118,6 +121,7 @@ impl Group {
     pub(super) async fn drop_stalled_snapshot(&self) {
         let stalled = |incoming: &mut Incoming| incoming.last_progress.elapsed() > SNAPSHOT_STEP_TIMEOUT;
         if let Some(incoming) = self.incoming.try_lock().ok().and_then(|mut slot| slot.take_if(stalled)) {
+            Branch::CheckpointAbandoned.reach();
             self.member.threads.files.run(move || drop(incoming)).await;
         }
     }

@@ -14,6 +14,7 @@ use tokio::time::{sleep, sleep_until};
 
 use super::read_index::{READ_INDEX_QUEUE_MAX, serve_read_index};
 use super::{DesiredMembership, Group, Registry, Role};
+use crate::coverage::Branch;
 use crate::replication::log::GroupLog;
 use crate::replication::member::MemberState;
 use crate::replication::raft::{self, LogStore, Network, Raft, StateMachineAdapter};
@@ -135,6 +136,7 @@ async fn force_membership(
     applied_state: &AppliedState,
     desired: &DesiredMembership,
 ) -> io::Result<()> {
+    Branch::MembershipForced.reach();
     let log = &member.log;
     if let Some(applied) = applied_state.applied.filter(|applied| log.last() < Some(*applied)) {
         log.truncate_after(None).await?;
@@ -162,7 +164,10 @@ async fn publish_role(id: ReplicaId, raft: Raft, role: watch::Sender<Role>) {
             }
         };
         let is_news = role.send_if_modified(|role| std::mem::replace(role, now.clone()) != now);
-        crate::statistics::ELECTIONS_WON.add(u64::from(is_news && matches!(now, Role::Leader(_))));
+        if is_news && matches!(now, Role::Leader(_)) {
+            crate::statistics::ELECTIONS_WON.add(1);
+            Branch::Elected.reach();
+        }
         if changes.changed().await.is_err() {
             break;
         }

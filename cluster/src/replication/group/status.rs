@@ -4,13 +4,15 @@
 //! and of followers that should not succeed it.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 use tiergrid_api::Problem;
 
 use super::Group;
-use crate::replication::{FollowerStatus, Position, ReplicaKind, timing};
+use crate::replication::record::AppliedState;
+use crate::replication::{FollowerStatus, Position, ReplicaKind, Tenant, timing};
 use crate::{LogIndex, ReplicaId, Term};
 
 /// A follower at most this many records behind the commit index counts as caught up.
@@ -79,7 +81,7 @@ impl Group {
             leader: self.leader(),
             quiescent: self.is_quiescent(),
             last: self.member.log.last(),
-            purged: self.member.log.purged().map(|purged| purged.index),
+            purged: self.purged(),
             applied: self.applied(),
             held: self.member.log.held(),
             log_bytes: self.member.log.bytes(),
@@ -87,6 +89,31 @@ impl Group {
             voters: self.metrics(|metrics| metrics.membership_config.get_joint_config().clone()),
             followers: self.followers(),
         }
+    }
+
+    /// Whose group it is: a space's, or the metadata's.
+    pub fn tenant(&self) -> Tenant {
+        self.member.threads.files.tenant()
+    }
+
+    /// Whether this member keeps data or is a witness.
+    pub fn kind(&self) -> ReplicaKind {
+        self.member.kind
+    }
+
+    /// The last record that this member has applied.
+    pub fn applied_position(&self) -> Option<Position> {
+        *self.member.applied.lock()
+    }
+
+    /// The record before the start of its log.
+    pub fn purged(&self) -> Option<LogIndex> {
+        self.member.log.purged().map(|purged| purged.index)
+    }
+
+    /// The last applied record that its state machine would have after a crash. This blocks.
+    pub fn durable_position(&self) -> io::Result<Option<Position>> {
+        Ok(AppliedState::read(self.member.machine.durable_applied_state()?)?.applied)
     }
 
     /// The other members, if this one leads.

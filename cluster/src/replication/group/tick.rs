@@ -13,6 +13,7 @@ use openraft::Instant as _;
 use tokio::time::{sleep, sleep_until};
 
 use super::{Group, Registry, Role};
+use crate::coverage::Branch;
 use crate::replication::messages::{CoalescedHeartbeat, Envelope};
 use crate::replication::raft::Metrics;
 use crate::replication::record::{Position, Vote};
@@ -106,6 +107,7 @@ impl Group {
         if self.quiescence.tick(fully_replicated, followers.len(), now)
             && let Some(last) = fully_replicated
         {
+            Branch::Quiescent.reach();
             return followers.into_iter().map(|to| CoalescedHeartbeat { to, last }).collect();
         }
         // The request waits while openraft is overloaded, and cannot be cancelled. So only one is made at a time.

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use tokio::time::timeout;
 
 use super::Group;
+use crate::coverage::Branch;
 use crate::replication::messages::Message;
 use crate::replication::{ConnectionClass, timing};
 use crate::{LogIndex, ReplicaId, version};
@@ -81,6 +82,7 @@ impl Group {
         // A stalled leader cannot finish a read index. It serves nobody, so there is no pause to keep short either.
         let is_stalled = self.is_stalled();
         if is_stalled {
+            Branch::StalledLeaderTransfer.reach();
             self.quiescence.end();
         } else if self.read_index().await.is_err() {
             return false;

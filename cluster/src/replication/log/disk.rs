@@ -1,4 +1,4 @@
-//! The log's RocksDB.
+//! The records and votes in the log's database.
 //!
 //! A key is a replica's id, a tag and, for a record, its index, all big-endian.
 //!
@@ -7,22 +7,17 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::RwLock;
-use rocksdb::{BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, LogLevel, Options};
-use rocksdb::{FlushOptions, ReadOptions, WriteBatch, WriteOptions, properties};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::LogSequence;
-use crate::files;
+use crate::coverage::Branch;
+use crate::replication::platform::{LogBatch, LogDatabase, LogSequence, Platform};
 use crate::replication::record::{Position, Record, Vote, from_stored, store_into, to_stored};
-use crate::{LogIndex, ReplicaId, StorageError, StorageResult};
-
-/// A torn last write is normal after a crash and was never acknowledged. The default mode would also drop, in
-/// silence, everything behind damage in the middle.
-const RECOVERY_MODE: DBRecoveryMode = DBRecoveryMode::TolerateCorruptedTailRecords;
+use crate::{LogIndex, ReplicaId, StorageResult};
 
 /// How many bytes of records a group has appended in all, up to some record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -57,7 +52,7 @@ pub(super) enum Change {
     Purge(LogIndex, Boundary),
     /// Removes everything of the replica.
     Erase,
-    /// Has all files compacted after the next flush. Unlike a manual compaction, this does not delay closing.
+    /// See [`LogBatch::compact`].
     Compact,
 }
 
@@ -100,23 +95,16 @@ fn single(replica: ReplicaId, tag: Tag) -> [u8; 17] {
     key(replica, tag, LogIndex(0))
 }
 
-fn failure(error: rocksdb::Error) -> StorageError {
-    let message = format!("redo log: {error}");
-    match error.kind() {
-        rocksdb::ErrorKind::Corruption => StorageError::Corrupt(message),
-        _ => StorageError::Io(io::Error::other(message)),
-    }
-}
-
 enum Database {
-    Open(DB),
+    Open(Box<dyn LogDatabase>),
     Failed(String),
     Closed,
 }
 
 pub(super) struct Disk {
+    platform: Arc<dyn Platform>,
     dir: PathBuf,
-    options: Options,
+    memory: usize,
     database: RwLock<(Session, Database)>,
     /// The same session, for threads that must not wait behind an opening or a closing.
     session: AtomicU64,
@@ -124,69 +112,21 @@ pub(super) struct Disk {
 }
 
 impl Disk {
-    fn new(dir: &Path, options: Options, database: DB) -> Self {
-        Self {
+    pub fn open(
+        platform: &Arc<dyn Platform>,
+        dir: &Path,
+        memory: usize,
+        create: bool,
+    ) -> StorageResult<Self> {
+        let database = platform.open_log(dir, memory, create)?;
+        Ok(Self {
+            platform: platform.clone(),
             dir: dir.to_owned(),
-            options,
-            // Opening flushes whatever it finds in the write-ahead files.
-            synced: database.latest_sequence_number().into(),
+            memory,
+            synced: database.sequence().0.into(),
             session: AtomicU64::new(0),
             database: RwLock::new((Session(0), Database::Open(database))),
-        }
-    }
-
-    pub fn open(dir: &Path, memory: usize, create: bool) -> StorageResult<Self> {
-        let buffer = (memory / 3).clamp(1 << 20, 64 << 20);
-        let mut table = BlockBasedOptions::default();
-        table.set_block_size(64 << 10);
-        table.set_block_cache(&Cache::new_lru_cache(1 << 20));
-        let mut options = Options::default();
-        options.set_block_based_table_factory(&table);
-        options.set_write_buffer_size(buffer);
-        options.set_max_write_buffer_number(3);
-        // Records are short-lived and seldom read. Let level 0 pile up, so that most are purged before a
-        // compaction would copy them.
-        options.set_compression_type(DBCompressionType::None);
-        options.set_level_zero_file_num_compaction_trigger(((256 << 20) / buffer).clamp(8, 64) as i32);
-        options.set_level_zero_slowdown_writes_trigger(192);
-        options.set_level_zero_stop_writes_trigger(256);
-        options.set_max_bytes_for_level_base(1 << 30);
-        // A file with a single deletion is compacted at once. Only `Change::Compact` makes such.
-        options.add_compact_on_deletion_collector_factory(1, 1, 0.0);
-        options.set_wal_recovery_mode(RECOVERY_MODE);
-        options.set_allow_concurrent_memtable_write(false);
-        options.set_max_file_opening_threads(1);
-        // With no limit, every file would be opened at the start, and a long log would open slowly.
-        options.set_max_open_files(64);
-        options.set_skip_stats_update_on_db_open(true);
-        options.set_log_level(LogLevel::Warn);
-        options.set_keep_log_file_num(2);
-        options.set_stats_dump_period_sec(0);
-        options.create_if_missing(create);
-        if create {
-            files::create_dirs(dir)?;
-        }
-        let database = DB::open(&options, dir).map_err(|error| failure(error).at(dir))?;
-        options.create_if_missing(false);
-        Ok(Self::new(dir, options, database))
-    }
-
-    /// Opens a log that nobody writes, and leaves it as it is.
-    pub fn read_only(dir: &Path) -> StorageResult<Self> {
-        let mut options = Options::default();
-        options.set_wal_recovery_mode(RECOVERY_MODE);
-        let database =
-            DB::open_for_read_only(&options, dir, false).map_err(|error| failure(error).at(dir))?;
-        Ok(Self::new(dir, options, database))
-    }
-
-    /// Drops the first record of the write-ahead files that is damaged, and all after it.
-    pub fn cut(dir: &Path) -> StorageResult<()> {
-        let mut options = Options::default();
-        options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
-        options.set_compression_type(DBCompressionType::None);
-        options.set_disable_auto_compactions(true);
-        DB::open(&options, dir).and_then(|database| database.flush()).map_err(|error| failure(error).at(dir))
+        })
     }
 
     pub fn session(&self) -> Session {
@@ -201,9 +141,13 @@ impl Disk {
         self.database.write().1 = Database::Closed;
     }
 
-    fn with<T>(&self, session: Session, work: impl FnOnce(&DB) -> StorageResult<T>) -> StorageResult<T> {
+    fn with<T>(
+        &self,
+        session: Session,
+        work: impl FnOnce(&dyn LogDatabase) -> StorageResult<T>,
+    ) -> StorageResult<T> {
         match &*self.database.read() {
-            (current, Database::Open(database)) if *current == session => work(database),
+            (current, Database::Open(database)) if *current == session => work(&**database),
             (_, Database::Failed(cause)) => Err(io::Error::other(cause.clone()).into()),
             _ => Err(io::Error::other("the redo log was closed").into()),
         }
@@ -214,27 +158,14 @@ impl Disk {
         if matches!(self.database.read().1, Database::Failed(_)) {
             let mut guard = self.database.write();
             if let (Session(count), Database::Failed(_)) = *guard {
-                let database = DB::open(&self.options, &self.dir).map_err(failure)?;
+                let database = self.platform.open_log(&self.dir, self.memory, false)?;
                 *guard = (Session(count + 1), Database::Open(database));
                 self.session.store(count + 1, Ordering::Release);
+                Branch::LogReopened.reach();
             }
         }
         let session = self.session();
-        self.with(session, |database| {
-            let purged: Option<Boundary> = get(database, single(replica, Tag::Purged))?;
-            let first = purged.map_or(LogIndex(0), |purged| purged.position.index.next());
-            let mut records = records(database, key(replica, Tag::Record, first), single(replica, Tag::End));
-            records.seek_to_last();
-            records.status().map_err(failure)?;
-            let last =
-                records.value().map(from_stored::<StoredRecord>).transpose()?.map(|stored| stored.boundary());
-            Ok(Recovered {
-                session,
-                vote: get(database, single(replica, Tag::Vote))?,
-                purged,
-                last: last.or(purged),
-            })
-        })
+        self.with(session, |database| Ok(Recovered { session, ..recover(database, replica)? }))
     }
 
     /// The records in `from..until`, stopping once they come to `bytes_max`.
@@ -245,36 +176,16 @@ impl Disk {
         (from, until): (LogIndex, LogIndex),
         bytes_max: usize,
     ) -> StorageResult<Vec<StoredRecord>> {
-        self.with(session, |database| {
-            let mut records =
-                records(database, key(replica, Tag::Record, from), key(replica, Tag::Record, until));
-            let mut found = Vec::new();
-            let mut bytes = 0;
-            records.seek_to_first();
-            while let Some(value) = records.value() {
-                bytes += value.len();
-                found.push(from_stored(value)?);
-                if bytes >= bytes_max {
-                    break;
-                }
-                records.next();
-            }
-            records.status().map_err(failure)?;
-            Ok(found)
-        })
+        self.with(session, |database| read(database, replica, (from, until), bytes_max))
     }
 
     /// The size of the files that hold flushed records, purged or not.
     pub fn file_bytes(&self) -> StorageResult<u64> {
-        let size =
-            |database: &DB| database.property_int_value(properties::LIVE_SST_FILES_SIZE).map_err(failure);
-        Ok(self.with(self.session(), size)?.unwrap_or_default())
+        self.with(self.session(), |database| database.file_bytes())
     }
 
     pub fn begin_flush(&self) -> StorageResult<()> {
-        let mut options = FlushOptions::default();
-        options.set_wait(false);
-        self.with(self.session(), |database| database.flush_opt(&options).map_err(failure))
+        self.with(self.session(), |database| database.begin_flush())
     }
 
     /// Writes the changes atomically.
@@ -285,34 +196,11 @@ impl Disk {
         sync: bool,
     ) -> StorageResult<()> {
         let bytes = changes.clone().map(|(_, change)| change.size()).sum();
-        let mut batch = WriteBatch::with_capacity_bytes(bytes);
-        let mut encoded = Vec::new();
-        for (replica, change) in changes {
-            let record = |index| key(replica, Tag::Record, index);
-            match change {
-                Change::Append(stored) => {
-                    encoded.clear();
-                    encoded.reserve(change.size());
-                    store_into(stored, &mut encoded);
-                    batch.put(record(stored.record.position.index), &encoded);
-                }
-                Change::Vote(vote) => batch.put(single(replica, Tag::Vote), to_stored(vote)),
-                Change::Truncate(from) => batch.delete_range(record(*from), single(replica, Tag::End)),
-                Change::Purge(from, boundary) => {
-                    batch.put(single(replica, Tag::Purged), to_stored(boundary));
-                    batch.delete_range(record(*from), record(boundary.position.index.next()));
-                }
-                Change::Erase => batch.delete_range(single(replica, Tag::Vote), single(replica, Tag::End)),
-                // These lie below and above every key, so their file overlaps all others.
-                Change::Compact => [&[0][..], &[u8::MAX; 18]].iter().for_each(|key| batch.delete(key)),
-            }
-        }
-        let mut options = WriteOptions::default();
-        options.set_sync(sync);
-        let write = |database: &DB| {
-            database.write_opt(batch, &options).map_err(failure)?;
+        let mut fill = |batch: &mut dyn LogBatch| encode(changes.clone(), batch);
+        let mut write = |database: &dyn LogDatabase| {
+            database.write(bytes, &mut fill, sync)?;
             if sync {
-                self.synced.store(database.latest_sequence_number(), Ordering::Release);
+                self.synced.store(database.sequence().0, Ordering::Release);
             }
             StorageResult::Ok(())
         };
@@ -326,14 +214,59 @@ impl Disk {
     }
 }
 
-fn get<T: DeserializeOwned>(database: &DB, key: [u8; 17]) -> StorageResult<Option<T>> {
-    Ok(database.get_pinned(key).map_err(failure)?.map(|value| from_stored(&value)).transpose()?)
+fn encode<'a>(changes: impl Iterator<Item = (ReplicaId, &'a Change)>, batch: &mut dyn LogBatch) {
+    let mut encoded = Vec::new();
+    for (replica, change) in changes {
+        let record = |index| key(replica, Tag::Record, index);
+        match change {
+            Change::Append(stored) => {
+                encoded.clear();
+                encoded.reserve(change.size());
+                store_into(stored, &mut encoded);
+                batch.put(&record(stored.record.position.index), &encoded);
+            }
+            Change::Vote(vote) => batch.put(&single(replica, Tag::Vote), &to_stored(vote)),
+            Change::Truncate(from) => batch.delete_range(&record(*from)..&single(replica, Tag::End)),
+            Change::Purge(from, boundary) => {
+                batch.put(&single(replica, Tag::Purged), &to_stored(boundary));
+                batch.delete_range(&record(*from)..&record(boundary.position.index.next()));
+            }
+            Change::Erase => batch.delete_range(&single(replica, Tag::Vote)..&single(replica, Tag::End)),
+            Change::Compact => batch.compact(),
+        }
+    }
 }
 
-fn records(database: &DB, from: [u8; 17], until: [u8; 17]) -> rocksdb::DBRawIterator<'_> {
-    let mut options = ReadOptions::default();
-    options.set_iterate_lower_bound(from);
-    options.set_iterate_upper_bound(until);
-    options.fill_cache(false);
-    database.raw_iterator_opt(options)
+/// Reads a group's vote, and where its log begins and ends.
+pub(super) fn recover(database: &dyn LogDatabase, replica: ReplicaId) -> StorageResult<Recovered> {
+    let purged: Option<Boundary> = decode(database.get(&single(replica, Tag::Purged))?)?;
+    let first = purged.map_or(LogIndex(0), |purged| purged.position.index.next());
+    let last = database.last(&key(replica, Tag::Record, first)..&single(replica, Tag::End))?;
+    Ok(Recovered {
+        session: Session::default(),
+        vote: decode(database.get(&single(replica, Tag::Vote))?)?,
+        purged,
+        last: decode::<StoredRecord>(last)?.map(|stored| stored.boundary()).or(purged),
+    })
+}
+
+/// See [`Disk::read`].
+pub(super) fn read(
+    database: &dyn LogDatabase,
+    replica: ReplicaId,
+    (from, until): (LogIndex, LogIndex),
+    bytes_max: usize,
+) -> StorageResult<Vec<StoredRecord>> {
+    let mut found = Vec::new();
+    let mut bytes = 0;
+    database.scan(&key(replica, Tag::Record, from)..&key(replica, Tag::Record, until), &mut |value| {
+        bytes += value.len();
+        found.push(from_stored(value)?);
+        Ok(bytes < bytes_max)
+    })?;
+    Ok(found)
+}
+
+fn decode<T: DeserializeOwned>(value: Option<Vec<u8>>) -> StorageResult<Option<T>> {
+    Ok(value.map(|value| from_stored(&value)).transpose()?)
 }

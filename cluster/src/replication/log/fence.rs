@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use parking_lot::RwLock;
 
 use crate::StorageError;
+use crate::coverage::Branch;
 
 type CheckOwner = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
 
@@ -55,6 +56,7 @@ impl Fence {
         let outcome = self.failure().map_or_else(|| (self.check_owner)(), Err);
         let mut held_until = self.held_until.write();
         if let Err(error) = &outcome {
+            Branch::FenceLost.reach_if(error.kind() == io::ErrorKind::ResourceBusy);
             self.failure.get_or_init(|| io::Error::new(error.kind(), error.to_string()).into());
         }
         *held_until = self.failure.get().is_none().then(|| began + Self::LEASE);

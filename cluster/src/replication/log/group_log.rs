@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use super::disk::{Boundary, Change, Offset, Recovered, Session, StoredRecord};
 use super::writer::{Job, Writer};
 use super::{Durability, RedoLog, TailBudget};
+use crate::coverage::Branch;
 use crate::replication::Pool;
 use crate::replication::record::{Position, Record, Vote};
 use crate::{LogIndex, ReplicaId, StorageError, StorageResult};
@@ -240,6 +241,7 @@ impl GroupLog {
         if keep.map(|keep| keep.index) >= self.last().map(|last| last.index) {
             return Ok(());
         }
+        Branch::LogTruncated.reach();
         let kept = match keep {
             Some(keep) => self.boundary(keep.index).await?,
             None => None,
@@ -267,6 +269,7 @@ impl GroupLog {
         if self.purged().is_some_and(|purged| purged.index >= position.index) {
             return Ok(());
         }
+        Branch::LogPurged.reach();
         let known = self.boundary(position.index).await?;
         let change = {
             let mut state = self.state.lock();
@@ -332,6 +335,7 @@ impl GroupLog {
             ((from, until.min(tail_start)), wanted.cloned().collect::<Vec<_>>())
         };
         let Some(writer) = self.writer.as_ref().filter(|_| on_disk.0 < on_disk.1) else { return Ok(in_tail) };
+        Branch::LogReadFromDisk.reach();
         let disk = writer.disk().clone();
         let session = self.session;
         let replica = self.replica;

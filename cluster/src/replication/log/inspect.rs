@@ -5,8 +5,9 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::disk::Disk;
-use crate::replication::record::AppliedState;
+use super::disk;
+use crate::replication::platform::{LogDatabase, RocksLog};
+use crate::replication::record::{AppliedState, Position};
 use crate::{LogIndex, ReplicaId, StorageError, StorageResult, Term};
 
 const READ_BYTES: usize = 4 << 20;
@@ -27,15 +28,20 @@ pub fn applied_index(applied_state: Option<Vec<u8>>) -> io::Result<Option<LogInd
     Ok(AppliedState::read(applied_state)?.applied.map(|applied| applied.index))
 }
 
+/// The last record that a database has of a replica, or else the last that it has purged.
+pub fn log_end(database: &dyn LogDatabase, replica: ReplicaId) -> StorageResult<Option<Position>> {
+    Ok(disk::recover(database, replica)?.last.map(|last| last.position))
+}
+
 impl LogSummary {
     /// Reads each of the replica's records, with its checksum. A hole is an error. Nothing is changed.
     pub fn read(dir: &Path, replica: ReplicaId) -> StorageResult<Self> {
-        let disk = Disk::read_only(dir)?;
-        let found = disk.recover(replica)?;
+        let database = RocksLog::read_only(dir)?;
+        let found = disk::recover(&database, replica)?;
         let [purged, last] = [found.purged, found.last].map(|boundary| boundary.map(|it| it.position.index));
         let [mut next, end] = [purged, last].map(|index| index.map_or(LogIndex(0), LogIndex::next));
         while next < end {
-            let records = disk.read(found.session, replica, (next, end), READ_BYTES)?;
+            let records = disk::read(&database, replica, (next, end), READ_BYTES)?;
             let indexes = records.iter().map(|stored| stored.record.position.index.0);
             if records.is_empty() || !indexes.eq(next.0..next.0 + records.len() as u64) {
                 let message = format!("the redo log has a hole at or after record {next}");

@@ -22,15 +22,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
 
 use self::disk::{Change, Disk};
 pub use self::fence::Fence;
 pub(crate) use self::group_log::GroupLog;
-pub use self::inspect::{LogSummary, applied_index};
+pub use self::inspect::{LogSummary, applied_index, log_end};
 use self::writer::Writer;
 use super::Pool;
+use super::platform::{LogSequence, Platform, RocksLog};
 use crate::{ReplicaId, StorageResult};
+
+/// The name of the thread that writes a log.
+pub const LOG_THREAD: &str = "grid-log";
 
 /// What it takes for a record to count as stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,10 +44,6 @@ pub enum Durability {
     /// The operating system has it.
     Written,
 }
-
-/// Counts the changes to a redo log, of all its groups together.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct LogSequence(pub u64);
 
 /// The memory that all the groups of a node may use for their newest records.
 pub(crate) struct TailBudget {
@@ -73,28 +73,49 @@ pub struct RedoLog(Option<Arc<Writer>>);
 
 impl RedoLog {
     /// Creates an empty log in `dir`, or opens the one there. Its write buffers take up to `memory` bytes.
-    pub fn create(dir: &Path, memory: usize) -> StorageResult<Self> {
-        Self::start(Disk::open(dir, memory, true)?, None)
+    pub fn create(platform: &Arc<dyn Platform>, dir: &Path, memory: usize) -> StorageResult<Self> {
+        Ok(Self::start(&**platform, Disk::open(platform, dir, memory, true)?, None))
     }
 
     /// Opens the log in `dir`. One that is missing or damaged is an error.
-    pub fn open(dir: &Path, memory: usize) -> StorageResult<Self> {
-        Self::start(Disk::open(dir, memory, false)?, None)
+    pub fn open(platform: &Arc<dyn Platform>, dir: &Path, memory: usize) -> StorageResult<Self> {
+        Ok(Self::start(&**platform, Disk::open(platform, dir, memory, false)?, None))
     }
 
     /// Creates or opens a log on storage that another node may take over. Its groups count a record as stored, and
-    /// answer messages, only while `fence` holds.
-    pub fn fenced(dir: &Path, memory: usize, create: bool, fence: Arc<Fence>) -> StorageResult<Self> {
-        Self::start(Disk::open(dir, memory, create)?, Some(fence))
+    /// answer messages, only while `fence` holds. [`Self::renew_fence`] must run meanwhile.
+    pub fn fenced(
+        platform: &Arc<dyn Platform>,
+        dir: &Path,
+        memory: usize,
+        create: bool,
+        fence: Arc<Fence>,
+    ) -> StorageResult<Self> {
+        Ok(Self::start(&**platform, Disk::open(platform, dir, memory, create)?, Some(fence)))
+    }
+
+    /// Keeps the fence from lapsing while nothing is written. It ends with the log, or once the fence has failed.
+    pub fn renew_fence(&self) -> impl Future<Output = ()> + use<> {
+        let writer = self.0.as_ref().map(Arc::downgrade).unwrap_or_default();
+        let is_sound = |writer: &Arc<Writer>| writer.fence().is_some_and(|fence| fence.failure().is_none());
+        async move {
+            while let Some(writer) = writer.upgrade().filter(is_sound) {
+                // Every job checks the fence, which remembers a failure.
+                let session = writer.disk().session();
+                let _ = writer.commit(session, ReplicaId::default(), Vec::new(), Durability::Written).await;
+                drop(writer);
+                sleep(Fence::CHECK_INTERVAL).await;
+            }
+        }
     }
 
     /// Makes a damaged log open again, by giving up everything from the damage on.
     pub fn cut(dir: &Path) -> StorageResult<()> {
-        Disk::cut(dir)
+        RocksLog::cut(dir)
     }
 
-    fn start(disk: Disk, fence: Option<Arc<Fence>>) -> StorageResult<Self> {
-        Ok(Self(Some(Arc::new(Writer::start(disk, fence)?))))
+    fn start(platform: &dyn Platform, disk: Disk, fence: Option<Arc<Fence>>) -> Self {
+        Self(Some(Arc::new(Writer::new(platform.pool(LOG_THREAD, 1), disk, fence))))
     }
 
     /// How far the log is on the disk. After any crash it opens at this point or beyond.

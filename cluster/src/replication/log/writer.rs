@@ -3,10 +3,10 @@
 //! Jobs are written, and their callbacks called, in the order of submission. The queue is bounded by its
 //! sources: a leader limits its proposals in flight, and what it sends a follower unacknowledged.
 
-use std::io;
-use std::sync::mpsc::RecvTimeoutError;
-use std::sync::{Arc, mpsc};
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{io, mem};
 
 use parking_lot::Mutex;
 use tiergrid_api::planted::planted;
@@ -16,6 +16,8 @@ use tracing::error;
 use super::disk::{Change, Disk, Session};
 use super::{Durability, Fence};
 use crate::ReplicaId;
+use crate::coverage::Branch;
+use crate::replication::Pool;
 
 /// One write takes no more jobs once it has this many bytes.
 const BATCH_BYTES: usize = 4 << 20;
@@ -54,12 +56,8 @@ impl WriteTimes {
         self.last_slow_sync.lock().filter(|(at, _)| at.elapsed() < SLOW_SYNC_MEMORY).map(|(_, took)| took)
     }
 
-    fn time<T>(&self, work: impl FnOnce() -> T) -> (T, Duration) {
-        let began = Instant::now();
-        *self.busy_since.lock() = Some(began);
-        let outcome = work();
-        *self.busy_since.lock() = None;
-        (outcome, began.elapsed())
+    fn set_busy(&self, is_busy: bool) {
+        *self.busy_since.lock() = is_busy.then(Instant::now);
     }
 
     fn note_sync(&self, took: Duration) {
@@ -70,41 +68,60 @@ impl WriteTimes {
     }
 }
 
-/// The thread ends when this is dropped.
+/// The thread ends when this is dropped and its jobs are done.
 pub(super) struct Writer {
+    thread: Pool,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
     disk: Arc<Disk>,
-    times: Arc<WriteTimes>,
+    times: WriteTimes,
     fence: Option<Arc<Fence>>,
-    jobs: mpsc::Sender<Job>,
+    queue: Mutex<Queue>,
+    /// Whether the last write failed, so that a run of failures is logged once.
+    is_failing: Mutex<bool>,
+}
+
+#[derive(Default)]
+struct Queue {
+    jobs: VecDeque<Job>,
+    /// Whether the thread will look at `jobs` again before it rests.
+    is_served: bool,
 }
 
 impl Writer {
-    pub fn start(disk: Disk, fence: Option<Arc<Fence>>) -> io::Result<Self> {
-        let (jobs, queue) = mpsc::channel();
-        let writer = Self { disk: Arc::new(disk), times: Arc::default(), fence, jobs };
-        let disk = writer.disk.clone();
-        let times = writer.times.clone();
-        let fence = writer.fence.clone();
-        let thread = std::thread::Builder::new().name("grid-log".into());
-        thread.spawn(move || run(&disk, &times, fence.as_deref(), &queue))?;
-        Ok(writer)
+    pub fn new(thread: Pool, disk: Disk, fence: Option<Arc<Fence>>) -> Self {
+        let shared = Shared {
+            disk: Arc::new(disk),
+            times: WriteTimes::default(),
+            fence,
+            queue: Mutex::default(),
+            is_failing: Mutex::default(),
+        };
+        Self { thread, shared: Arc::new(shared) }
     }
 
     pub fn disk(&self) -> &Arc<Disk> {
-        &self.disk
+        &self.shared.disk
     }
 
     pub fn times(&self) -> &WriteTimes {
-        &self.times
+        &self.shared.times
     }
 
     pub fn fence(&self) -> Option<&Fence> {
-        self.fence.as_deref()
+        self.shared.fence.as_deref()
     }
 
     pub fn submit(&self, job: Job) {
-        if let Err(mpsc::SendError(job)) = self.jobs.send(job) {
-            (job.done)(Err(stopped()));
+        let mut queue = self.shared.queue.lock();
+        queue.jobs.push_back(job);
+        if !mem::replace(&mut queue.is_served, true) {
+            self.shared.times.set_busy(true);
+            drop(queue);
+            let shared = self.shared.clone();
+            self.thread.spawn(move || shared.write_all());
         }
     }
 
@@ -118,59 +135,59 @@ impl Writer {
         let (sender, outcome) = oneshot::channel();
         let done = Box::new(move |result| drop(sender.send(result)));
         self.submit(Job { session, replica, changes, durability, done });
-        outcome.await.unwrap_or_else(|_| Err(stopped()))
+        outcome.await.unwrap_or_else(|_| Err(io::Error::other("the redo log's writer has stopped")))
     }
 }
 
-fn stopped() -> io::Error {
-    io::Error::other("the redo log's writer has stopped")
-}
-
-/// Waits for a job, and meanwhile keeps renewing the fence.
-fn next_job(queue: &mpsc::Receiver<Job>, times: &WriteTimes, fence: Option<&Fence>) -> Option<Job> {
-    let Some(fence) = fence else { return queue.recv().ok() };
-    loop {
-        match queue.recv_timeout(Fence::CHECK_INTERVAL) {
-            // The fence remembers a failure.
-            Err(RecvTimeoutError::Timeout) => drop(times.time(|| fence.check())),
-            received => return received.ok(),
+impl Shared {
+    fn write_all(&self) {
+        let mut batch = Vec::new();
+        while self.take_batch(&mut batch) {
+            self.write(&mut batch);
         }
     }
-}
 
-fn run(disk: &Disk, times: &WriteTimes, fence: Option<&Fence>, queue: &mpsc::Receiver<Job>) {
-    let mut batch = Vec::new();
-    let mut failing = false;
-    while let Some(first) = next_job(queue, times, fence) {
-        let session = disk.session();
+    /// Takes the oldest jobs. If there are none, it returns false, and the thread must be asked anew.
+    fn take_batch(&self, batch: &mut Vec<Job>) -> bool {
+        let mut queue = self.queue.lock();
         let mut bytes = 0;
-        for job in std::iter::once(first).chain(queue.try_iter()) {
-            if job.session != session {
-                (job.done)(Err(io::Error::other("the redo log was opened again after a failure")));
-                continue;
-            }
+        while bytes < BATCH_BYTES
+            && let Some(job) = queue.jobs.pop_front()
+        {
             bytes += job.size();
             batch.push(job);
-            if bytes >= BATCH_BYTES {
-                break;
-            }
+        }
+        queue.is_served = !batch.is_empty();
+        self.times.set_busy(queue.is_served);
+        queue.is_served
+    }
+
+    /// Writes the jobs together, and calls their callbacks.
+    fn write(&self, batch: &mut Vec<Job>) {
+        let session = self.disk.session();
+        for job in batch.extract_if(.., |job| job.session != session) {
+            (job.done)(Err(io::Error::other("the redo log was opened again after a failure")));
         }
         let skips_sync =
             |job: &Job| planted("ack-before-fsync") && matches!(job.changes[..], [Change::Append(_), ..]);
         let sync = batch.iter().any(|job| job.durability == Durability::Synced && !skips_sync(job));
         let changes = batch.iter().flat_map(|job| job.changes.iter().map(|change| (job.replica, change)));
         let is_idle = !sync && batch.iter().all(|job| job.changes.is_empty());
-        let write =
-            || if is_idle { Ok(()) } else { disk.write(session, changes, sync).map_err(io::Error::from) };
-        let (outcome, took) = times.time(|| match fence {
+        let write = || {
+            if is_idle { Ok(()) } else { self.disk.write(session, changes, sync).map_err(io::Error::from) }
+        };
+        let began = Instant::now();
+        let outcome = match &self.fence {
             Some(fence) => fence.guard(write),
             None => write(),
-        });
+        };
         let outcome = outcome.map_err(|error| error.to_string());
         if sync {
-            times.note_sync(took);
+            self.times.note_sync(began.elapsed());
         }
-        if let (Err(error), false) = (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
+        if let (Err(error), false) = (&outcome, mem::replace(&mut *self.is_failing.lock(), outcome.is_err()))
+        {
+            Branch::LogWriteFailed.reach();
             error!(error, "the redo log cannot be written");
         }
         for job in batch.drain(..) {

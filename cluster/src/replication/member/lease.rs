@@ -81,6 +81,7 @@ use std::time::Instant;
 
 use parking_lot::RwLock;
 
+use crate::coverage::Branch;
 use crate::replication::record::{Leader, Vote};
 
 /// Until when this member may read without asking anyone.
@@ -135,6 +136,7 @@ impl LeaderLease {
 
     /// Ends the lease for the rest of this leadership. Returns false if it was already revoked.
     pub fn revoke(&self, leader: Leader) -> bool {
+        Branch::LeaderTransfer.reach();
         let mut state = self.0.write();
         state.until = None;
         state.revoked.replace(leader) != Some(leader)

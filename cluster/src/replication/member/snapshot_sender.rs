@@ -7,10 +7,12 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::{Duration, Instant};
 
+use tiergrid_api::planted::planted;
 use tokio::time::timeout;
 use tracing::debug;
 
 use super::{MemberState, decode_reply};
+use crate::coverage::Branch;
 use crate::replication::messages::{Message, TransferId};
 use crate::replication::record::{AppliedState, Position, Vote, from_stored};
 use crate::replication::{ConnectionClass, ReplicaKind, SnapshotSource, Tenant, timing};
@@ -52,10 +54,12 @@ impl MemberState {
             return Err(io::Error::other("a witness has no data to send"));
         }
         self.call::<()>(to, ConnectionClass::Control, Message::SnapshotOffer { vote }, timing::LEASE).await?;
-        self.pins.lock().insert(to, LogPin { from: from.index, sent_bytes: 0, last_progress: None });
+        let last_progress = planted("expire-queued-pin").then(Instant::now);
+        self.pins.lock().insert(to, LogPin { from: from.index, sent_bytes: 0, last_progress });
         let sent = self.transfer(to, kind, vote).await;
         let earlier = self.snapshot_failures.lock().remove(&to);
         if let Err(error) = &sent {
+            Branch::CheckpointFailed.reach();
             debug!(replica = %self.id, %to, %error, "snapshot not delivered");
             let count = earlier.map_or(1, |earlier| earlier.count + 1);
             self.snapshot_failures.lock().insert(to, SnapshotFailures { count, cause: error.to_string() });
@@ -95,6 +99,8 @@ impl MemberState {
                 (from_stored::<AppliedState>(source.applied_state())?, Some(source))
             }
         };
+        Branch::CheckpointSending.reach_if(kind == ReplicaKind::Data);
+        Branch::WitnessSkipped.reach_if(kind == ReplicaKind::Witness);
         let transfer = TransferId(rand::random());
         self.call::<()>(
             to,

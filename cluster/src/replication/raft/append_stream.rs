@@ -13,10 +13,12 @@ use std::time::Duration;
 use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::errors::RPCError;
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, StreamAppendResult};
+use tiergrid_api::planted::planted;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::Types;
 use super::network::{Peer, unreachable};
+use crate::coverage::Branch;
 use crate::replication::ConnectionClass;
 use crate::replication::member::decode_reply;
 use crate::replication::messages::{Append, AppendOutcome, AppendReply, Message};
@@ -90,6 +92,7 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
     }
 
     fn send(&mut self, append: Append) {
+        Branch::RecordsSent.reach_if(!append.records.is_empty());
         let previous = append.previous;
         let last = append.last();
         let bytes = append.records.iter().map(Record::size).sum();
@@ -117,6 +120,9 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
             };
             let append = Append::from(request);
             if self.has_sent && append.records.is_empty() && append.committed >= append.previous {
+                if let Some(earlier) = self.sent.back_mut().filter(|_| planted("date-reply-by-notice")) {
+                    earlier.at = Instant::now();
+                }
                 if self.held_notice.replace(append).is_none() {
                     self.notice_due.as_mut().reset(Instant::now() + NOTICE_DELAY);
                 }

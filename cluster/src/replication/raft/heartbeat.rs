@@ -13,9 +13,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tiergrid_api::planted::planted;
 use tokio::time::timeout;
 
 use super::network::Peer;
+use crate::coverage::Branch;
 use crate::replication::member::decode_reply;
 use crate::replication::messages::{Append, AppendOutcome, AppendReply, Message};
 use crate::replication::record::Position;
@@ -54,10 +56,14 @@ impl Peer {
         {
             return outcome;
         }
+        if planted("drop-late-heartbeat-replies") {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
         let late = self.late.clone();
         tokio::spawn(async move {
             if let Ok(Ok(outcome)) = timeout(LATE_WAIT_MAX, reply).await {
                 let is_late = sent.elapsed() > timing::PROMPT_REPLY;
+                Branch::HeartbeatLate.reach_if(is_late);
                 let is_news = is_late || !matches!(outcome, AppendOutcome::Stored);
                 *late.0.lock() = is_news.then(|| Late { arrived: Instant::now(), previous, outcome });
             }

@@ -16,6 +16,7 @@ use tokio::time::sleep_until;
 
 use super::{BATCH_BYTES, Entry, Types};
 use crate::LogIndex;
+use crate::coverage::Branch;
 use crate::replication::member::MemberState;
 use crate::replication::record::Vote;
 
@@ -117,6 +118,7 @@ impl RaftLogStorage<Types> for LogStore {
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
         // The lease must end before anyone hears of the vote, which is only after this returns.
         let vote = Vote::from(*vote);
+        Branch::VoteSaving.reach_if(!vote.elected);
         self.0.lease.voted(vote);
         self.0.log.save_vote(vote).await?;
         // A coalesced heartbeat may have been accepted while openraft was deciding on this vote. Hold the vote back
@@ -124,6 +126,7 @@ impl RaftLogStorage<Types> for LogStore {
         if let Some(until) =
             self.0.vote_lease.until().filter(|until| !vote.elected && Instant::now() < *until)
         {
+            Branch::VoteHeldBack.reach();
             sleep_until(until.into()).await;
         }
         Ok(())

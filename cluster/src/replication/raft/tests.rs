@@ -110,7 +110,7 @@ struct Builder {
 impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
     async fn build(&self) -> Result<(TempDir, LogStore, Delivering), StorageError<Types>> {
         let dir = tempfile::tempdir().unwrap();
-        let threads = Threads::new(vec![tokio::runtime::Handle::current()], 1);
+        let threads = Threads::on_this_runtime();
         let node = NodeId::random();
         let identity = Identity {
             node,
@@ -134,7 +134,11 @@ impl StoreBuilder<Types, LogStore, Delivering, TempDir> for Builder {
             snapshot_rate: 1.try_into().unwrap(),
         };
         let resources = Resources::new(transport.unwrap(), limits);
-        let log = if self.on_disk { RedoLog::create(dir.path(), 0).unwrap() } else { RedoLog::volatile() };
+        let log = if self.on_disk {
+            RedoLog::create(threads.platform(), dir.path(), 0).unwrap()
+        } else {
+            RedoLog::volatile()
+        };
         let id = ReplicaId::from(0);
         let machine = Stateless::default();
         let log = GroupLog::open(

@@ -5,24 +5,25 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use rustls::pki_types::ServerName;
 use tiergrid_api::codec::{self, Json};
-use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
-use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Join};
 use tokio_rustls::TlsStream;
-use tokio_util::either::Either;
 
 use super::frame::{self, CallId, Kind, Reader};
 use super::handshake_message::{Bytes32, HandshakeMessage};
 use super::trust::PeerTls;
+use crate::replication::platform::Socket;
 
 /// The first byte of a TLS handshake, which is no frame's.
 pub const TLS_FIRST_BYTE: u8 = 0x16;
 const BINDING_LABEL: &[u8] = b"EXPORTER-tiergrid-peer";
 
+type ReadHalf = Box<dyn AsyncRead + Send + Unpin>;
+type WriteHalf = Box<dyn AsyncWrite + Send + Unpin>;
+
 pub(super) struct Connection {
-    pub reader: Reader<Either<OwnedReadHalf, ReadHalf<TlsStream<TcpStream>>>>,
+    pub reader: Reader<ReadHalf>,
     /// What is written may be held back until a flush.
-    pub writer: Either<OwnedWriteHalf, WriteHalf<TlsStream<TcpStream>>>,
+    pub writer: WriteHalf,
     /// Under TLS, a value that only the two ends of this session have.
     pub binding: Bytes32,
 }
@@ -35,47 +36,46 @@ fn tls_failed(error: io::Error) -> io::Error {
     denied(format!("TLS failed ({error}): give every node --tls-ca, and a certificate from that authority"))
 }
 
+fn joined(socket: Socket) -> Join<ReadHalf, WriteHalf> {
+    tokio::io::join(socket.reader, socket.writer)
+}
+
 impl Connection {
-    pub async fn open(stream: TcpStream, tls: Option<&PeerTls>) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        let Some(tls) = tls else { return Ok(Self::plain(stream)) };
+    pub async fn open(socket: Socket, tls: Option<&PeerTls>) -> io::Result<Self> {
+        let Some(tls) = tls else { return Ok(Self::plain(socket)) };
         let any_name = ServerName::from(IpAddr::from(Ipv4Addr::UNSPECIFIED));
-        let stream = tls.connector.connect(any_name, stream).await.map_err(tls_failed)?;
+        let stream = tls.connector.connect(any_name, joined(socket)).await.map_err(tls_failed)?;
         let binding = stream.get_ref().1.export_keying_material([0; 32], BINDING_LABEL, None);
         Ok(Self::encrypted(stream.into(), binding.map_err(io::Error::other)?))
     }
 
-    pub async fn accept(stream: TcpStream, tls: Option<&PeerTls>) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        let mut first = [0];
-        if stream.peek(&mut first).await? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
+    pub async fn accept(Socket { mut reader, writer }: Socket, tls: Option<&PeerTls>) -> io::Result<Self> {
+        let first = [reader.read_u8().await?];
+        let socket = Socket { reader: Box::new(io::Cursor::new(first).chain(reader)), writer };
         match (tls, first == [TLS_FIRST_BYTE]) {
-            (None, false) => Ok(Self::plain(stream)),
+            (None, false) => Ok(Self::plain(socket)),
             (None, true) => Err(denied("the caller speaks TLS, and this node does not: give both --tls-ca")),
             (Some(_), false) => {
-                let mut connection = Self::plain(stream);
+                let mut connection = Self::plain(socket);
                 connection.receive().await?;
                 let reason = "the caller has no certificate: give it --tls-cert, --tls-key and --tls-ca";
                 Err(connection.deny(reason).await)
             }
             (Some(tls), true) => {
-                let stream = tls.acceptor.accept(stream).await.map_err(tls_failed)?;
+                let stream = tls.acceptor.accept(joined(socket)).await.map_err(tls_failed)?;
                 let binding = stream.get_ref().1.export_keying_material([0; 32], BINDING_LABEL, None);
                 Ok(Self::encrypted(stream.into(), binding.map_err(io::Error::other)?))
             }
         }
     }
 
-    fn plain(stream: TcpStream) -> Self {
-        let (reader, writer) = stream.into_split();
-        Self { reader: Reader::new(Either::Left(reader)), writer: Either::Left(writer), binding: [0; 32] }
+    fn plain(Socket { reader, writer }: Socket) -> Self {
+        Self { reader: Reader::new(reader), writer, binding: [0; 32] }
     }
 
-    fn encrypted(stream: TlsStream<TcpStream>, binding: Bytes32) -> Self {
+    fn encrypted(stream: TlsStream<Join<ReadHalf, WriteHalf>>, binding: Bytes32) -> Self {
         let (reader, writer) = tokio::io::split(stream);
-        Self { reader: Reader::new(Either::Right(reader)), writer: Either::Right(writer), binding }
+        Self { reader: Reader::new(Box::new(reader)), writer: Box::new(writer), binding }
     }
 
     /// Sends the messages in one write.

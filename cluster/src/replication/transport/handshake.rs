@@ -8,13 +8,13 @@ use std::io;
 use std::sync::OnceLock;
 
 use tiergrid_api::NodeName;
-use tokio::net::TcpStream;
 
 use super::connection::{Connection, denied};
 use super::frame::PAYLOAD_BYTES_MAX;
 use super::handshake_message::{HandshakeMessage, Hello};
 use super::{CallError, Context, PeerRefusal, challenge};
 use crate::replication::lineage::{Ancestry, Lineage};
+use crate::replication::platform::Socket;
 use crate::version::{self, ClusterVersion};
 use crate::{ClusterId, NodeId, RunId};
 
@@ -131,7 +131,7 @@ fn refusal_of(
 pub(super) async fn connect(
     context: &Context,
     address: &str,
-    stream: TcpStream,
+    socket: Socket,
     callee: Callee,
 ) -> Result<(Connection, Option<Member>), ConnectError> {
     let me = &context.identity;
@@ -143,7 +143,7 @@ pub(super) async fn connect(
     };
     let introduce = async {
         let trust = context.trust.borrow().clone();
-        let mut connection = Connection::open(stream, trust.tls.as_ref()).await?;
+        let mut connection = Connection::open(socket, trust.tls.as_ref()).await?;
         match trust.secrets.first() {
             Some(secret) => challenge::prove(&mut connection, secret, HandshakeMessage::Hello(hello)).await?,
             None => connection.send([HandshakeMessage::Hello(hello)]).await?,
@@ -190,9 +190,9 @@ pub(super) async fn connect(
 }
 
 /// Answers a caller. Also says who it is, if it is a member of this node's cluster.
-pub(super) async fn accept(context: &Context, stream: TcpStream) -> io::Result<(Connection, Option<Member>)> {
+pub(super) async fn accept(context: &Context, socket: Socket) -> io::Result<(Connection, Option<Member>)> {
     let trust = context.trust.borrow().clone();
-    let mut connection = Connection::accept(stream, trust.tls.as_ref()).await?;
+    let mut connection = Connection::accept(socket, trust.tls.as_ref()).await?;
     let other = Hello::expected(challenge::verify(&mut connection, &trust.secrets).await?)?;
     let me = &context.identity;
     let refusal = match (other.cluster, me.cluster.get()) {

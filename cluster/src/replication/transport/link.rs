@@ -14,7 +14,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec;
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::debug;
@@ -25,6 +24,8 @@ use super::handshake::{self, Callee, ConnectError, Member};
 use super::synced_position::SyncedPosition;
 use super::{CallError, ConnectionClass, Context, Service};
 use crate::NodeId;
+use crate::coverage::Branch;
+use crate::replication::platform::DialError;
 
 /// How long a call to a member waits for its connection. The attempt goes on, for the calls after it.
 const CONNECT_WAIT: Duration = Duration::from_secs(1);
@@ -187,15 +188,17 @@ impl Link {
         };
         let address = address
             .ok_or_else(|| (CallError::NotSent("the peer's address is not known".into()), RECONNECT_DELAY))?;
-        let failure = |error: io::Error, delay| (CallError::NotSent(format!("{address}: {error}")), delay);
-        let silent = |_| (CallError::NotSent(format!("{address} does not answer")), RECONNECT_DELAY);
-        let open = async {
-            let found =
-                Vec::from_iter(lookup_host(&address).await.map_err(|error| failure(error, LOOKUP_DELAY))?);
-            TcpStream::connect(&found[..]).await.map_err(|error| failure(error, RECONNECT_DELAY))
+        let failed = |failure| {
+            let (error, delay) = match failure {
+                DialError::Lookup(error) => (error, LOOKUP_DELAY),
+                DialError::Connect(error) => (error, RECONNECT_DELAY),
+            };
+            (CallError::NotSent(format!("{address}: {error}")), delay)
         };
-        let stream = timeout(CONNECT_TIMEOUT, open).await.map_err(silent)??;
-        let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::connect(&self.context, &address, stream, callee));
+        let silent = |_| (CallError::NotSent(format!("{address} does not answer")), RECONNECT_DELAY);
+        let open = self.context.threads.platform().connect(&address);
+        let socket = timeout(CONNECT_TIMEOUT, open).await.map_err(silent)?.map_err(failed)?;
+        let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::connect(&self.context, &address, socket, callee));
         greeted.await.map_err(silent)?.map_err(|failure| match failure {
             ConnectError::Transient(error) => (error, RECONNECT_DELAY),
             ConnectError::Permanent(error) => (error, LOOKUP_DELAY),
@@ -282,6 +285,7 @@ impl Link {
             }
             state.silent_checks += u32::from(state.unanswered);
             if state.silent_checks > silent_checks_max {
+                Branch::LinkSilent.reach();
                 return Err(io::Error::new(io::ErrorKind::TimedOut, "the peer is silent"));
             }
             if state.unanswered || !state.waiting.is_empty() {

@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -19,6 +20,7 @@ use super::connection::Connection;
 use super::frame::{self, CallId, Frame, Kind};
 use super::synced_position::SyncedPosition;
 use super::{Context, Service, handshake};
+use crate::replication::platform::{Incoming, Listener, Socket};
 
 const CONNECTIONS_MAX: usize = 8192;
 /// The most connections whose callers are not known to be members. One more evicts the oldest, so that silent
@@ -32,29 +34,27 @@ const JOINING_SILENCE_MAX: Duration = Duration::from_secs(10);
 /// While this much waits to be written, no more calls are read.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
 
-pub(super) fn start(context: &Arc<Context>, listener: std::net::TcpListener) -> io::Result<()> {
-    listener.set_nonblocking(true)?;
+pub(super) fn start(context: &Arc<Context>, listener: impl Listener) -> io::Result<()> {
     let runtime = context.threads.runtime(0);
     let _entered = runtime.enter();
-    runtime.spawn(accept_all(context.clone(), TcpListener::from_std(listener)?));
+    runtime.spawn(accept_all(context.clone(), listener.incoming()?));
     Ok(())
 }
 
-async fn accept_all(context: Arc<Context>, listener: TcpListener) {
+async fn accept_all(context: Arc<Context>, mut callers: BoxStream<'static, io::Result<Incoming>>) {
     let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
     let mut non_members = VecDeque::<watch::Sender<()>>::new();
     for number in 0.. {
         let slot = slots.clone().acquire_owned().await;
-        // The stream is taken off this runtime, so that the one that serves it also polls it.
-        let (stream, from) =
-            match listener.accept().await.and_then(|(stream, from)| Ok((stream.into_std()?, from))) {
-                Ok(accepted) => accepted,
-                Err(error) => {
-                    warn!(%error, "a peer connection could not be accepted");
-                    sleep(Duration::from_millis(100)).await;
-                    continue;
-                }
-            };
+        let Incoming { from, attach } = match callers.next().await {
+            None => return,
+            Some(Ok(accepted)) => accepted,
+            Some(Err(error)) => {
+                warn!(%error, "a peer connection could not be accepted");
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
         non_members.retain(|non_member| !non_member.is_closed());
         while non_members.len() >= context.non_members_max.load(Ordering::Relaxed)
             && let Some(oldest) = non_members.pop_front()
@@ -67,8 +67,8 @@ async fn accept_all(context: Arc<Context>, listener: TcpListener) {
         let served = context.clone();
         context.threads.runtime(number).spawn(async move {
             let _slot = slot;
-            let Err(error) = serve(&served, stream, evicted).await;
-            served.report(&from.to_string(), &error, "peer refused");
+            let Err(error) = serve(&served, attach(), evicted).await;
+            served.report(&from, &error, "peer refused");
         });
     }
 }
@@ -82,10 +82,10 @@ struct Outbox {
 
 async fn serve(
     context: &Context,
-    stream: std::net::TcpStream,
+    socket: io::Result<Socket>,
     mut evicted: watch::Receiver<()>,
 ) -> io::Result<std::convert::Infallible> {
-    let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::accept(context, TcpStream::from_std(stream)?));
+    let greeted = timeout(HANDSHAKE_TIMEOUT, handshake::accept(context, socket?));
     let (Connection { mut reader, mut writer, .. }, member) = tokio::select! {
         accepted = greeted => accepted??,
         _ = evicted.changed() => return Err(io::Error::other("too many handshakes are under way")),

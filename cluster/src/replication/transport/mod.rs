@@ -41,6 +41,7 @@ pub(crate) use self::link::PendingCall;
 use self::link::{Link, LinkTarget};
 pub use self::listener::Responder;
 pub use self::trust::{ClusterSecret, PeerTls, Trust, crypto_provider};
+use super::platform::Listener;
 use super::{Directory, Threads, Throttle};
 use crate::NodeId;
 
@@ -156,7 +157,7 @@ impl Transport {
     /// Starts to accept peers on `listener`. Each new connection is checked against the latest `trust`.
     pub fn start(
         identity: Identity,
-        listener: std::net::TcpListener,
+        listener: impl Listener,
         threads: Threads,
         trust: watch::Receiver<Trust>,
     ) -> io::Result<Arc<Self>> {

@@ -16,6 +16,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::RwLock;
 use tiergrid_api::{Consistency, ErrorCode, PartitionId, Problem, codec};
 use tiergrid_cluster::coordinator::{self, Cluster, Partition, Phase, Space};
+use tiergrid_cluster::coverage::Branch;
 use tiergrid_cluster::replication::{Handler, ReplicaKind, Responder, Service};
 use tiergrid_cluster::{NodeId, ReplicaId, SpaceId};
 use tokio::time::{Instant, sleep};
@@ -228,10 +229,13 @@ impl Router {
             }
         };
         tokio::select! {
-            biased;
-            outcome = call.forward(self.cluster.transport(), target.node, target.id, deadline) => outcome,
-            () = superseded => Err(ReplicaError::OutcomeUnknown),
+                    biased;
+                    outcome = call.forward(self.cluster.transport(), target.node, target.id, deadline) => outcome,
+                    () = superseded => {
+        Branch::CallSuperseded.reach();
+        Err(ReplicaError::OutcomeUnknown)
         }
+                }
     }
 }
 

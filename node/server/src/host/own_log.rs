@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use tiergrid_cluster::replication::{Fence, Group, Pool, RedoLog, timing};
+use tiergrid_cluster::replication::{Fence, Group, Platform, Pool, RedoLog, timing};
 use tokio::time::sleep;
 
 use super::replica_dir::ReplicaDir;
@@ -12,9 +12,13 @@ use super::replica_dir::ReplicaDir;
 const MEMORY: usize = 6 << 20;
 
 /// Opens the log, and gives it with the fence that is checked after each of its writes.
-pub fn open(dir: &ReplicaDir, create: bool) -> io::Result<(RedoLog, Arc<Fence>)> {
+pub fn open(
+    platform: &Arc<dyn Platform>,
+    dir: &ReplicaDir,
+    create: bool,
+) -> io::Result<(RedoLog, Arc<Fence>)> {
     let fence = Arc::new(dir.fence());
-    let log = RedoLog::fenced(&dir.log(), MEMORY, create, fence.clone())?;
+    let log = RedoLog::fenced(platform, &dir.log(), MEMORY, create, fence.clone())?;
     fence.check().inspect_err(|_| log.close())?;
     Ok((log, fence))
 }

@@ -35,7 +35,7 @@ impl Collector {
         let collector = Arc::new(Self {
             grid: Arc::downgrade(grid),
             started: Instant::now(),
-            pool: Pool::new("metrics", 1),
+            pool: grid.cluster.transport().threads().platform().pool("metrics", 1),
             permits: Arc::new(Semaphore::new(WAITING_MAX)),
         });
         grid.cluster.transport().serve(Service::Metrics, &collector);

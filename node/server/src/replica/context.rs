@@ -42,7 +42,8 @@ impl NodeContext {
         arbiters: Vec<ArbiterHandle>,
     ) -> Self {
         let transport = cluster.transport().clone();
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = transport.threads().cores();
+        let platform = transport.threads().platform().clone();
         let batchers = (0..).map(|shard| WriteBatcher::start(transport.threads().runtime(shard)));
         let arbiters = arbiters.into_iter().zip(batchers).collect();
         Self {
@@ -51,9 +52,9 @@ impl NodeContext {
             transport,
             cluster,
             scanner: Scanner::new(cores.max(2), config.slow_query),
-            scans: Pool::new("scan", cores.max(2)),
-            digests: Pool::new("digest", (cores / 2).max(1)),
-            upkeep: Pool::new("upkeep", (cores / 4).max(1)),
+            scans: platform.pool("scan", cores.max(2)),
+            digests: platform.pool("digest", (cores / 2).max(1)),
+            upkeep: platform.pool("upkeep", (cores / 4).max(1)),
             spaces: Spaces::default(),
             arbiters,
             witness_log_max: config.witness_log.0,

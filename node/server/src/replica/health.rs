@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use tiergrid_api::planted::planted;
 use tiergrid_api::{Cause, ErrorCode, Finding, Severity};
 use tiergrid_cluster::StorageError;
 use tiergrid_cluster::coordinator::{Phase, ReplicaState};
@@ -116,7 +117,8 @@ impl Replica {
         // Damage that a checkpoint or a flush finds does not stop the group. The replica fails only once there is
         // another copy: the last copy serves what it still can.
         let damaged = async {
-            let cause = self.contents.data()?.damage().await;
+            let data = self.contents.data().filter(|_| !planted("ignore-checkpoint-damage"))?;
+            let cause = data.damage().await;
             while !self.has_other_copy() {
                 sleep(timing::MAINTENANCE_INTERVAL).await;
             }

@@ -2,27 +2,27 @@
 //! cluster does without it, it starts again, empty, as a new incarnation, and its peers fill it.
 
 use std::io;
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Error, anyhow};
 use tiergrid_api::NodeName;
 use tiergrid_cluster::coordinator::{Cluster, NodeFile, RefillRefusal};
+use tiergrid_cluster::coverage::Branch;
 use tiergrid_cluster::files;
 use tiergrid_cluster::layout::{LINEAGE, LOG, MARKER, METADATA, REPLICAS, SUCCESSOR};
 use tiergrid_cluster::replication::RedoLog;
 use tokio::time::{Instant, sleep};
 use tracing::error;
 
+use super::Exit;
 use crate::host::Host;
 
 const SUCCESSOR_WAIT_MAX: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 /// Refills a node whose redo log is damaged, or says why it cannot be repaired.
-pub async fn after_damage(cluster: &Cluster, damage: &str) -> Error {
+pub async fn after_damage(cluster: &Cluster, damage: &str) -> Exit {
     match await_successor(async || cluster.replacement_for_damaged().await).await {
         Ok(successor) => {
             error!(
@@ -35,12 +35,12 @@ pub async fn after_damage(cluster: &Cluster, damage: &str) -> Error {
             "the redo log is damaged ({damage}), and this node is not refilled from its peers, since {needed}. \
              Start the other nodes and then this one. If a power cut tore the log's last write, `tiergrid cut-log` \
              mends it. To give up what only this node has, start it with an empty data directory and --join"
-        ),
+).into(),
     }
 }
 
 /// The same for a node that its peers refuse as stale.
-pub async fn after_rollback(cluster: &Cluster, refusal: &str) -> Error {
+pub async fn after_rollback(cluster: &Cluster, refusal: &str) -> Exit {
     match await_successor(async || cluster.replacement_for_stale().await).await {
         Ok(successor) => {
             error!(
@@ -49,7 +49,9 @@ pub async fn after_rollback(cluster: &Cluster, refusal: &str) -> Error {
             );
             begin(&cluster.me().data, &successor)
         }
-        Err(needed) => anyhow!("{refusal}. It is left as it is, and not refilled by itself, since {needed}"),
+        Err(needed) => {
+            anyhow!("{refusal}. It is left as it is, and not refilled by itself, since {needed}").into()
+        }
     }
 }
 
@@ -65,12 +67,13 @@ async fn await_successor(
     }
 }
 
-/// Records the successor's identity and re-executes the program, which then calls [`finish`]. Returns only on failure.
-fn begin(data: &Path, successor: &NodeFile) -> Error {
-    let again = files::save(&data.join(SUCCESSOR), successor).and_then(|()| std::env::current_exe());
-    let failure = again
-        .map_or_else(|error| error, |program| Command::new(program).args(std::env::args_os().skip(1)).exec());
-    Error::new(failure).context("the node could not start itself again: start it")
+/// Records the successor's identity, so that the node's next start calls [`finish`].
+fn begin(data: &Path, successor: &NodeFile) -> Exit {
+    Branch::NodeRefilled.reach();
+    match files::save(&data.join(SUCCESSOR), successor) {
+        Ok(()) => Exit::Restart,
+        Err(error) => Error::new(error).context("the node could not begin its refill: start it again").into(),
+    }
 }
 
 /// Empties a locked data directory if a refill has begun. Other nodes may keep replicas anywhere beneath it, so the only
@@ -112,6 +115,7 @@ mod tests {
     use serde_json::json;
     use tiergrid_cluster::ReplicaId;
     use tiergrid_cluster::layout::STORE;
+    use tiergrid_cluster::replication::Native;
 
     use super::*;
     use crate::server::data_dir::DataDir;
@@ -157,7 +161,7 @@ mod tests {
         files::save(&data.join(SUCCESSOR), &successor).unwrap();
 
         finish(data, &name, || Err(io::Error::other("interrupted"))).unwrap_err();
-        let opened = DataDir::open(data, &name, 1 << 20).unwrap();
+        let opened = DataDir::lock_and_load(data, &name, &Native::shared(), 1 << 20).unwrap();
         opened.log.close();
         assert!(opened.node.id == successor.id && opened.damage.is_none());
         assert!(!data.join("spaces/s/own").join(STORE).exists() && !data.join(METADATA).exists());
@@ -166,7 +170,10 @@ mod tests {
             assert!(parts.iter().chain(&[MARKER]).all(|part| data.join(path).join(part).exists()), "{path}");
         }
 
-        let refusal = DataDir::open(&data.join("spaces/s/central"), &name, 1 << 20).err().unwrap();
+        let refusal =
+            DataDir::lock_and_load(&data.join("spaces/s/central"), &name, &Native::shared(), 1 << 20)
+                .err()
+                .unwrap();
         assert!(refusal.to_string().contains("a replica's directory"), "{refusal}");
     }
 }

@@ -7,7 +7,7 @@ use std::sync::mpsc;
 
 use actix::{ArbiterHandle, System};
 use anyhow::Context;
-use tiergrid_cluster::replication::{Threads, enter_worker, on_worker_start};
+use tiergrid_cluster::replication::{Native, Threads, enter_worker, on_worker_start};
 use tiergrid_store::{forbid_blocking, set_thread_numa_node};
 
 use super::sys;
@@ -59,7 +59,7 @@ pub fn start(cores: usize) -> io::Result<(Threads, Vec<ArbiterHandle>)> {
         runtimes.push(runtime);
         arbiters.push(arbiter);
     }
-    Ok((Threads::new(runtimes, cores), arbiters))
+    Ok((Threads::new(Native::shared(), runtimes, cores), arbiters))
 }
 
 /// Makes a panic on a grid thread end the process. The runtimes would otherwise swallow it and leave a

@@ -2,6 +2,7 @@
 //!
 //! [`rocks`] implements it on disk, and [`memory`] in the off-heap arena. Neither knows what the rows mean.
 
+mod backend;
 mod batch;
 mod close_signal;
 pub mod memory;
@@ -14,7 +15,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tiergrid_api::Tier;
 
-pub use self::batch::Batch;
+pub use self::backend::{Backend, OpenMode, OpenOptions};
+pub use self::batch::{Batch, PendingRow};
 pub use self::close_signal::CloseWaiter;
 use crate::error::Result;
 use crate::keys::KeyRange;

@@ -18,7 +18,8 @@ pub use self::settings::{Budget, MemorySettings};
 use crate::arena::{Arena, ArenaStats, OffHeapSettings};
 use crate::cache::CacheBudget;
 use crate::disk::Disks;
-use crate::driver::rocks::SharedResources;
+use crate::driver::Backend;
+use crate::driver::rocks::RocksBackend;
 use crate::driver::rocks::statistics::RocksStats;
 use crate::driver::rocks::table_files::TableFileBudget;
 use crate::error::Result;
@@ -50,7 +51,7 @@ pub struct Engine {
     settings: MemorySettings,
     budget: Budget,
     pub(crate) cache: Arc<CacheBudget>,
-    pub(crate) rocks: Arc<SharedResources>,
+    pub(crate) backend: Arc<dyn Backend>,
     pub(crate) arena: Arc<Arena>,
     pub(crate) disks: Disks,
     sampled: SampledUsage,
@@ -77,14 +78,24 @@ impl Engine {
     pub fn with(settings: MemorySettings, off_heap: OffHeapSettings) -> Result<Arc<Self>> {
         settings.check().map_err(std::io::Error::other)?;
         let budget = Budget::new(&settings);
-        let rocks = Arc::new(SharedResources::new(budget.block_cache, budget.memtables)?);
+        let backend = Arc::new(RocksBackend::new(budget.block_cache, budget.memtables)?);
+        Self::on(backend, settings, off_heap)
+    }
+
+    /// An engine whose stores on disk use `backend`. The settings must have been [checked](MemorySettings::check).
+    pub fn on(
+        backend: Arc<dyn Backend>,
+        settings: MemorySettings,
+        off_heap: OffHeapSettings,
+    ) -> Result<Arc<Self>> {
+        let budget = Budget::new(&settings);
         let engine = Self {
             settings,
             budget,
             cache: Arc::default(),
-            rocks,
             arena: Arena::new(off_heap)?,
-            disks: Disks::default(),
+            disks: Disks::new(backend.clone()),
+            backend,
             sampled: SampledUsage::default(),
         };
         engine.observe(0, 0);
@@ -108,22 +119,22 @@ impl Engine {
 
     /// Looks for file systems that hang, and keeps them from holding up other spaces. It does not block.
     pub fn check_for_hangs(&self) {
-        self.rocks.check_for_hangs();
+        self.backend.check_for_hangs();
     }
 
     /// The open spaces that have files on a file system that hangs.
     pub fn hung_spaces(&self) -> BTreeSet<SpaceName> {
-        self.rocks.hung_spaces()
+        self.backend.hung_spaces()
     }
 
     /// Statistics summed over every open RocksDB. This waits up to half a second for fresh ones.
     pub fn rocks_stats(&self) -> RocksStats {
-        self.rocks.stats()
+        self.backend.stats()
     }
 
     /// Limits the table files that stores keep open. Without this there is no limit.
     pub fn set_table_file_budget(&self, budget: TableFileBudget) {
-        self.rocks.set_table_file_budget(budget);
+        self.backend.set_table_file_budget(budget);
     }
 
     /// What the arena holds.
@@ -150,7 +161,7 @@ impl Engine {
     /// Measures memory use, and sizes the entry cache to what is left. `outside` is the known use outside the engine,
     /// and `resident` is the process's resident size. Call this many times a second.
     pub fn observe(&self, outside: usize, resident: usize) {
-        let (block_cache, memtables) = self.rocks.usage();
+        let (block_cache, memtables) = self.backend.usage();
         let known = self.cache.bytes() + block_cache + memtables + self.arena.ram_bytes();
         let other = (BASE_BYTES + outside).max(resident.saturating_sub(known));
         self.sampled.block_cache.store(block_cache, Relaxed);
@@ -159,7 +170,7 @@ impl Engine {
         self.disks.note_unflushed(memtables);
         self.cache.limit.store(self.room_for_cache(0), Relaxed);
         let low_watermark = self.settings.bytes_at(self.settings.low_watermark);
-        self.rocks.note_unused(low_watermark.saturating_sub(self.usage().total()));
+        self.backend.note_unused(low_watermark.saturating_sub(self.usage().total()));
         if self.usage().total() > self.settings.bytes_at(self.settings.write_check) {
             self.make_room(0);
         }

@@ -30,8 +30,8 @@ use crate::catalog::{Revision, TypeSummary};
 use crate::command::Command;
 use crate::directory::Directory;
 use crate::disk::Disk;
+use crate::driver::OpenMode;
 use crate::driver::memory::MemoryDriver;
-use crate::driver::rocks::{OpenMode, RocksDriver};
 use crate::driver::{Batch, Driver, ScanMode, View};
 use crate::entry::Entry;
 use crate::error::{Result, StoreError};
@@ -68,7 +68,7 @@ impl Store {
         let settings = &space.policy().settings;
         let driver: Arc<dyn Driver> = match settings.is_in_memory() {
             true => MemoryDriver::new(space.new_map(), settings.compression()),
-            false => directory.create(|data| space.open_rocks(data, OpenMode::Create))?,
+            false => directory.create(|data| space.open_on_disk(data, OpenMode::Create))?,
         };
         Self::new(space, directory, driver)
     }
@@ -76,7 +76,7 @@ impl Store {
     /// Opens a store as it was last flushed. A missing one is an error.
     pub fn open(space: &Arc<Space>, path: &Path) -> Result<Arc<Self>> {
         let directory = Directory(path.to_owned());
-        let driver = space.open_rocks(&directory.open()?, OpenMode::Existing)?;
+        let driver = space.open_on_disk(&directory.open()?, OpenMode::Existing)?;
         Self::new(space, directory, driver)
     }
 
@@ -239,7 +239,7 @@ impl Store {
     pub fn checkpoint(&self, path: &Path) -> Result<Option<Vec<u8>>> {
         self.current()?.0.checkpoint(path)?;
         // The files were hard-linked, not read. Verify their checksums, so that corruption does not spread to a peer.
-        let copy = RocksDriver::read_only(&self.space.engine.rocks, path)?;
+        let copy = self.space.engine.backend.open_read_only(path)?;
         copy.scan(&keys::all(), ScanMode::Bulk, &mut |_, _| Ok(true))?;
         // Writes went on meanwhile, so the applied state must be read from the checkpoint itself.
         Ok(Head::decode(copy.get(keys::HEAD)?)?.1)
@@ -249,8 +249,8 @@ impl Store {
     /// system.
     pub fn install(&self, checkpoint: &Path) -> Result<()> {
         self.replace_driver(|| {
-            Head::decode(RocksDriver::read_only(&self.space.engine.rocks, checkpoint)?.get(keys::HEAD)?)?;
-            Ok(self.space.open_rocks(&self.directory.adopt(checkpoint)?, OpenMode::Existing)?)
+            Head::decode(self.space.engine.backend.open_read_only(checkpoint)?.get(keys::HEAD)?)?;
+            self.space.open_on_disk(&self.directory.adopt(checkpoint)?, OpenMode::Existing)
         })
     }
 
@@ -285,15 +285,9 @@ impl Store {
         let _writing = self.writing.lock();
         let Some(driver) = self.driver.write().take() else { return Ok(()) };
         let flushed = driver.flush();
-        let (sender, released) = mpsc::channel();
-        std::thread::Builder::new().name("closing".into()).spawn(move || {
-            close_after_readers(driver);
-            drop(lock);
-            sender.send(())
-        })?;
-        let released = released.recv_timeout(CLOSE_WAIT_MAX);
+        let released = close_within_limit(driver, lock);
         *self.off_heap_cache.write() = None;
-        released.map_err(|_| StoreError::Io(io::Error::other("a read keeps the store open"))).and(flushed)
+        released.and(flushed)
     }
 
     /// Frees the cached entries of a closed store. This takes as long as the cache is large.
@@ -338,6 +332,23 @@ impl Store {
     pub fn entries(&self) -> u64 {
         self.state.read().types.values().map(|found| found.entries).sum()
     }
+}
+
+/// Closes the driver and then drops `lock`. If that takes too long, it fails, and a thread goes on with it.
+fn close_within_limit(driver: Arc<dyn Driver>, lock: impl Send + 'static) -> Result<()> {
+    if Arc::strong_count(&driver) == 1 && driver.close_waiter().is_none() {
+        drop((driver, lock));
+        return Ok(());
+    }
+    let (sender, released) = mpsc::channel();
+    std::thread::Builder::new().name("closing".into()).spawn(move || {
+        close_after_readers(driver);
+        drop(lock);
+        sender.send(())
+    })?;
+    released
+        .recv_timeout(CLOSE_WAIT_MAX)
+        .map_err(|_| StoreError::Io(io::Error::other("a read keeps the store open")))
 }
 
 /// Waits until no reader has a handle to the driver, closes it, and returns once its files are closed.

@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 
 use tiergrid_api::{ClusterEvent, ClusterEventKind};
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
+use tiergrid_cluster::coverage::Branch;
 use tiergrid_cluster::replication::{Pool, Tenant, timing};
 use tiergrid_cluster::{ReplicaId, SpaceId};
 use tokio::sync::watch;
@@ -131,6 +132,7 @@ impl Lifecycle {
             Ok(RunOutcome::AssignmentEnded) => return,
             Ok(RunOutcome::Suspended(state)) => (*state, Duration::MAX),
             Err(error) => {
+                Branch::ReplicaFailed.reach();
                 let failure = failure_of(&error);
                 let reason = error.to_string();
                 self.record_failure(assignment, failure, &reason);

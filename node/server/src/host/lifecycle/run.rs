@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use tiergrid_cluster::StorageResult;
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
+use tiergrid_cluster::coverage::Branch;
 use tiergrid_cluster::replication::{Durability, Group, GroupOptions};
 
 use super::Lifecycle;
@@ -40,6 +41,7 @@ impl Lifecycle {
         }
         let generation = partition.generation;
         let suspended = |copy, reason: &str| {
+            Branch::ReplicaSuspended.reach();
             Ok(RunOutcome::Suspended(Box::new(ReplicaState::Suspended {
                 copy,
                 generation,

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use tiergrid_cluster::coordinator::{Failure, ReplicaState};
+use tiergrid_cluster::coverage::Branch;
 use tiergrid_cluster::replication::{Fence, RedoLog};
 use tiergrid_cluster::version;
 use tokio::time::{sleep, sleep_until};
@@ -56,6 +57,7 @@ impl Lifecycle {
         let claimed = assignment.clone();
         let mut dir = self.blocking(move |host| claim_dir(host, &claimed, create)).await?;
         if let Some(until) = dir.contested_until() {
+            Branch::TakeOverContested.reach();
             let reason =
                 "it waits until its last owner, which did not let go, can no longer serve".to_owned();
             self.host
@@ -66,7 +68,11 @@ impl Lifecycle {
         self.blocking(move |host| {
             dir.finish_take_over(host.cluster.metadata().version >= version::V2)?;
             let (log, fence) = match assignment.space.is_central(assignment.replica()) {
-                true => own_log::open(&dir, create).map(|(log, fence)| (log, Some(fence)))?,
+                true => {
+                    let (log, fence) = own_log::open(host.threads().platform(), &dir, create)?;
+                    host.threads().runtime(assignment.id.get()).spawn(log.renew_fence());
+                    (log, Some(fence))
+                }
                 false if assignment.space.settings.is_volatile() => (RedoLog::volatile(), None),
                 false => (host.log.clone(), None),
             };

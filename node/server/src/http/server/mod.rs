@@ -30,7 +30,7 @@ use tokio::time::timeout;
 use self::acceptor::{Acceptor, Admission, WorkerCommand};
 use self::connection::{HEAD_TIMEOUT, LINGER, attach_limiter, serve_connection};
 use self::connection_limits::{ConnectionLimiter, IDLE_MAX};
-use self::worker::Worker;
+pub use self::worker::Worker;
 use super::state::HttpState;
 
 /// How long requests in flight get to finish when the node stops.
@@ -55,7 +55,8 @@ async fn until_stopping(mut stopping: watch::Receiver<bool>) {
     let _ = stopping.wait_for(|is_stopping| *is_stopping).await;
 }
 
-pub fn start(
+/// Starts serving on `listener`. Call it on a Tokio runtime, where the accept loop then runs.
+pub fn serve(
     state: HttpState,
     listener: TcpListener,
     workers: usize,

@@ -24,6 +24,7 @@ use crate::http::{handlers, reply, route};
 use crate::metrics;
 use crate::security::{RequiredAccess, Tokens};
 
+/// Answers the requests of one thread.
 pub struct Worker {
     state: HttpState,
     changes: RefCell<watch::Receiver<Option<Tokens>>>,
@@ -32,7 +33,7 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(state: HttpState) -> Self {
+    pub(crate) fn new(state: HttpState) -> Self {
         let mut changes = state.credentials.tokens.subscribe();
         let tokens = changes.borrow_and_update().clone().map(Rc::new);
         Self { state, changes: changes.into(), tokens: tokens.into() }

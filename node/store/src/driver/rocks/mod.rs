@@ -1,5 +1,6 @@
 //! The `disk` driver: one RocksDB with one column family and no write-ahead log.
 
+mod backend;
 mod fault_domain;
 mod shared;
 pub mod snapshot;
@@ -16,6 +17,7 @@ use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{DB, ReadOptions, ReadTier, WriteBatch, properties};
 use tiergrid_api::SpaceSettings;
 
+pub use self::backend::RocksBackend;
 pub use self::fault_domain::SpaceIdentity;
 use self::fault_domain::{DbHealth, FaultDomain};
 pub use self::shared::SharedResources;
@@ -23,17 +25,9 @@ use self::snapshot::RocksSnapshot;
 use self::table_files::TableFileGrant;
 use super::close_signal::{CloseSignal, CloseWaiter};
 use super::options::Tuning;
-use super::{Batch, Driver, ScanMode, View, Visit};
+use super::{Batch, Driver, OpenMode, ScanMode, View, Visit};
 use crate::error::Result;
 use crate::keys::KeyRange;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum OpenMode {
-    /// Creates the database if it is missing.
-    Create,
-    /// Fails if it is missing.
-    Existing,
-}
 
 pub struct RocksDriver {
     db: DB,
