@@ -5,6 +5,8 @@ TARGET = $(shell cargo metadata --no-deps --format-version 1 | sed 's/.*"target_
 TEST_BUILD = --workspace --locked --release --config .cargo/test.toml --target-dir "$(TARGET)/test" \
 	--config 'build.build-dir="$(TARGET)"'
 TEST_BINARIES = $(TARGET)/test/release
+SIMULATOR_BUILD = --workspace --locked --release --config .cargo/simulate.toml --target-dir "$(TARGET)/simulate" \
+	--config 'build.build-dir="$(TARGET)"'
 # What is packed: TIERGRID_BINARY if that is set, or else the release binary, which is then built first.
 BUILT := $(if $(TIERGRID_BINARY),,build)
 PACKED = TIERGRID_BINARY="$(or $(TIERGRID_BINARY),$(TARGET)/release/tiergrid)"
@@ -19,7 +21,7 @@ BUILDS_OLD = $(if $(filter --old-binary%,$(ARGS)),,$(call chosen,upgrade))
 .NOTPARALLEL:
 unexport MAKEFLAGS MFLAGS
 
-.PHONY: build run test check lint lint-scripts fuzz deny dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug prerequisites
+.PHONY: build run test check lint lint-scripts fuzz deny dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug simulate prerequisites
 
 # The release binary.
 build: prerequisites
@@ -91,6 +93,11 @@ chaos-planted: chaos-debug
 chaos-debug:
 	@deploy/prerequisites chaos
 	deploy/progress cargo build $(TEST_BUILD) --all-features --all-targets
+
+# A cluster on one thread, in virtual time, under faults that a seed picks: make simulate ARGS="--seeds 1000".
+simulate: prerequisites
+	@deploy/progress cargo build $(SIMULATOR_BUILD) --features tiergrid-simulator/simulate --bin tiergrid-simulator
+	@"$(TARGET)/simulate/release/tiergrid-simulator" $(ARGS)
 
 # Beside etcd, Redis and PostgreSQL, on this machine: make bench ARGS="--only etcd,redis". ARGS=--help lists more parts.
 bench: build

@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use reqwest::RequestBuilder;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tiergrid_api::{PartitionList, PartitionView, ReplicaRole};
 
-use crate::http::{HttpClient, Request, Response, SPACE};
+use crate::http::{Reply, Request, Response, SPACE, Transport, TransportError};
 use crate::wait::{RECOVERY_TIMEOUT, wait_for};
 
 /// All that the traffic knows of a node.
@@ -33,12 +32,12 @@ pub trait Node {
 
 pub struct Cluster<'a> {
     pub nodes: Vec<&'a dyn Node>,
-    http: HttpClient,
+    http: Box<dyn Transport>,
 }
 
 impl<'a> Cluster<'a> {
-    pub fn new(nodes: impl IntoIterator<Item = &'a dyn Node>) -> Result<Self> {
-        Ok(Self { nodes: nodes.into_iter().collect(), http: HttpClient::new()? })
+    pub fn new(nodes: impl IntoIterator<Item = &'a dyn Node>, transport: impl Transport + 'static) -> Self {
+        Self { nodes: nodes.into_iter().collect(), http: Box::new(transport) }
     }
 
     /// The node at an index, which wraps around.
@@ -51,9 +50,9 @@ impl<'a> Cluster<'a> {
         self.http.send(self.nodes[node].url(), request).await
     }
 
-    /// Prepares a request whose reply is a stream, and so has no time limit.
-    pub fn stream(&self, node: usize, request: &Request) -> RequestBuilder {
-        self.http.request(self.nodes[node].url(), request)
+    /// Sends a request whose reply is a stream, and so has no time limit.
+    pub async fn stream(&self, node: usize, request: &Request) -> Result<Reply, TransportError> {
+        self.http.open(self.nodes[node].url(), request).await
     }
 
     pub fn check_alive(&self) -> Result<()> {

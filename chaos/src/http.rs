@@ -5,9 +5,14 @@
 use std::fmt;
 use std::time::Duration;
 
-use reqwest::{Method, RequestBuilder};
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use futures_util::stream::LocalBoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use reqwest::Method;
 use serde_json::Value;
 use tiergrid_api::{ErrorCode, Version, headers};
+use tokio::time::timeout;
 
 use crate::history::Outcome;
 
@@ -75,6 +80,27 @@ impl Request {
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
+
+    pub fn method(&self) -> &Method {
+        &self.method
+    }
+
+    /// The path with the query.
+    pub fn target(&self) -> String {
+        let separator = if self.path.contains('?') { '&' } else { '?' };
+        match self.path.starts_with("/v1/") {
+            true => format!("{}{separator}timeout={}ms", self.path, self.timeout.as_millis()),
+            false => self.path.clone(),
+        }
+    }
+
+    pub fn headers(&self) -> &[(&'static str, String)] {
+        &self.headers
+    }
+
+    pub fn body(&self) -> Option<String> {
+        (!self.body.is_null()).then(|| self.body.to_string())
+    }
 }
 
 impl fmt::Display for Request {
@@ -96,6 +122,55 @@ impl Response {
     }
 }
 
+/// Why a call has no reply, or only a part of one.
+#[derive(Debug, thiserror::Error)]
+pub enum TransportError {
+    /// The node certainly did not get it.
+    #[error("{0}")]
+    NotSent(String),
+    #[error("{0}")]
+    Lost(String),
+}
+
+/// A reply whose body is still coming.
+pub struct Reply {
+    pub status: u16,
+    pub version: Option<Version>,
+    pub body: LocalBoxStream<'static, Result<Bytes, TransportError>>,
+}
+
+/// What carries requests to the nodes: TCP, or the simulator's network.
+pub trait Transport {
+    /// Sends a request once, with no time limit. Dropping the call, or its reply, hangs up.
+    fn open<'a>(
+        &'a self,
+        url: &'a str,
+        request: &'a Request,
+    ) -> LocalBoxFuture<'a, Result<Reply, TransportError>>;
+}
+
+impl dyn Transport {
+    /// Sends a request once, and waits for the whole reply within the request's time limit.
+    pub async fn send(&self, url: &str, request: &Request) -> Response {
+        let round_trip = async {
+            let Reply { status, version, body } = self.open(url, request).await?;
+            let bytes = body.map_ok(Vec::from).try_concat().await?;
+            let body =
+                serde_json::from_slice(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into());
+            Ok(Response { outcome: outcome_of(request, status, &body), version, body })
+        };
+        let timed_out = |_| Err(TransportError::Lost("no reply came in time".into()));
+        timeout(request.timeout + GRACE, round_trip).await.unwrap_or_else(timed_out).unwrap_or_else(|error| {
+            let outcome = match error {
+                TransportError::NotSent(_) => Outcome::Refused(ErrorCode::Unavailable),
+                TransportError::Lost(_) => Outcome::Unknown,
+            };
+            Response { outcome, version: None, body: error.to_string().into() }
+        })
+    }
+}
+
+/// HTTP over TCP.
 pub struct HttpClient(reqwest::Client);
 
 impl HttpClient {
@@ -103,38 +178,34 @@ impl HttpClient {
     pub fn new() -> reqwest::Result<Self> {
         client_builder().retry(reqwest::retry::never()).build().map(Self)
     }
+}
 
-    /// Builds the request without sending it, and sets no time limit on the client's side.
-    pub fn request(&self, url: &str, request: &Request) -> RequestBuilder {
-        let separator = if request.path.contains('?') { '&' } else { '?' };
-        let mut target = format!("{url}{}", request.path);
-        if request.path.starts_with("/v1/") {
-            target += &format!("{separator}timeout={}ms", request.timeout.as_millis());
-        }
-        let builder = self.0.request(request.method.clone(), target);
+impl From<reqwest::Error> for TransportError {
+    fn from(error: reqwest::Error) -> Self {
+        if error.is_connect() { Self::NotSent(error.to_string()) } else { Self::Lost(error.to_string()) }
+    }
+}
+
+impl Transport for HttpClient {
+    fn open<'a>(
+        &'a self,
+        url: &'a str,
+        request: &'a Request,
+    ) -> LocalBoxFuture<'a, Result<Reply, TransportError>> {
+        let builder = self.0.request(request.method.clone(), format!("{url}{}", request.target()));
         let builder =
             request.headers.iter().fold(builder, |builder, (name, value)| builder.header(*name, value));
-        if request.body.is_null() { builder } else { builder.body(request.body.to_string()) }
-    }
-
-    pub async fn send(&self, url: &str, request: &Request) -> Response {
-        let round_trip = async {
-            let response = self.request(url, request).timeout(request.timeout + GRACE).send().await?;
-            let version =
-                response.headers().get("etag").and_then(|tag| Version::from_etag(tag.to_str().ok()?));
-            let status = response.status().as_u16();
-            let text = response.text().await?;
-            let body = serde_json::from_str(&text).unwrap_or(Value::String(text));
-            Ok(Response { outcome: outcome_of(request, status, &body), version, body })
-        };
-        round_trip.await.unwrap_or_else(|error: reqwest::Error| Response {
-            outcome: if error.is_connect() {
-                Outcome::Refused(ErrorCode::Unavailable)
-            } else {
-                Outcome::Unknown
-            },
-            version: None,
-            body: error.to_string().into(),
+        let builder = request.body().into_iter().fold(builder, reqwest::RequestBuilder::body);
+        Box::pin(async move {
+            let response = builder.send().await?;
+            Ok(Reply {
+                status: response.status().as_u16(),
+                version: response
+                    .headers()
+                    .get("etag")
+                    .and_then(|tag| Version::from_etag(tag.to_str().ok()?)),
+                body: response.bytes_stream().err_into().boxed_local(),
+            })
         })
     }
 }

@@ -11,11 +11,11 @@ use crate::checks::{self, Check, Verdict};
 use crate::cluster::{Cluster, Node};
 use crate::faults::Nemesis;
 use crate::history::{FaultRecord, History, Recorder, Workload};
-use crate::http::{Request, SPACE};
+use crate::http::{HttpClient, Request, SPACE};
 use crate::old_client;
 use crate::plan::Plan;
 use crate::testbed::{Engine, Image, Testbed};
-use crate::traffic::{self, Traffic};
+use crate::traffic::{self, Load, Traffic};
 
 /// A finished run.
 pub struct Run {
@@ -38,13 +38,14 @@ impl Run {
         }
         let workloads = [&[Workload::Probe, Workload::Health], plan.scenario.workloads].concat();
         let testbed = Testbed::create(engine, image, &plan).await?;
-        let cluster = Cluster::new(testbed.hosts.iter().map(|host| host as &dyn Node))?;
+        let cluster = Cluster::new(testbed.hosts.iter().map(|host| host as &dyn Node), HttpClient::new()?);
         let mut history = History::default();
         let mut verdicts = Vec::new();
         let survived = async {
             set_up(&testbed, &cluster, &plan, &workloads).await.context("setting up")?;
             let recorder = Recorder::start();
-            let traffic = Traffic::new(&cluster, &recorder, plan.scenario.partitions(), plan.seed);
+            let traffic =
+                Traffic::new(&cluster, &recorder, plan.scenario.partitions(), Load::FULL, plan.seed);
             let nemesis = Nemesis {
                 plan: &plan,
                 testbed: &testbed,
@@ -98,7 +99,9 @@ async fn set_up(testbed: &Testbed, cluster: &Cluster<'_>, plan: &Plan, workloads
     cluster.wait_ready().await?;
     cluster.admin_call::<Value>(Request::put(SPACE, plan.scenario.space_settings())).await?;
     cluster.wait_fully_replicated().await?;
-    try_join_all(workloads.iter().map(|workload| traffic::prepare(cluster, *workload))).await.map(drop)
+    try_join_all(workloads.iter().map(|workload| traffic::prepare(cluster, *workload, Load::FULL)))
+        .await
+        .map(drop)
 }
 
 fn check_no_panic(testbed: &Testbed) -> Result<()> {

@@ -16,7 +16,7 @@ use anyhow::{Result, bail, ensure};
 use crate::history::{History, Operation, Outcome, Workload};
 
 /// A workload with fewer served calls than this proves nothing, and fails the run.
-const SERVED_MIN: usize = 10;
+pub const SERVED_MIN: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Check {

@@ -7,7 +7,7 @@ use tiergrid_api::PartitionView;
 use tokio::time::sleep;
 
 use super::{Nemesis, admin_tasks};
-use crate::history::{Action, FaultRecord, Outcome};
+use crate::history::FaultRecord;
 use crate::http::Request;
 use crate::plan::{FAULT_INTERVAL, Step};
 use crate::wait::{RECOVERY_TIMEOUT, wait_for};
@@ -73,31 +73,13 @@ impl Nemesis<'_> {
         on_healed(&record);
         self.recorder.record_fault(record);
 
-        self.wait_for_writes().await?;
+        self.traffic.wait_for_writes(RECOVERY_TIMEOUT).await?;
         cluster.wait_fully_replicated().await?;
         if let Some(task) = step.admin_task {
             admin_tasks::finish(cluster, task, step).await?;
             cluster.wait_fully_replicated().await?;
         }
         Ok(())
-    }
-
-    /// Waits until every partition has acknowledged another probe.
-    async fn wait_for_writes(&self) -> Result<()> {
-        let known = self.recorder.history().operations.len();
-        wait_for("every partition to take a write", RECOVERY_TIMEOUT, async || {
-            self.cluster.check_alive()?;
-            let history = self.recorder.history();
-            let done =
-                || history.operations[known..].iter().filter(|operation| operation.outcome == Outcome::Done);
-            let took_one = |id| {
-                done().any(
-                    |operation| matches!(operation.action, Action::Probe { partition } if partition == id),
-                )
-            };
-            Ok(self.plan.scenario.partitions().ids().all(took_one).then_some(()))
-        })
-        .await
     }
 
     async fn wait_for_quiescence(&self) -> Result<()> {

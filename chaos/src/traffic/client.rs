@@ -37,8 +37,13 @@ impl<'a> Client<'a> {
         Self { traffic, workload, number, random, calls: 0 }
     }
 
-    /// Sleeps for `millis` on average. Returns false once the traffic is stopping.
+    /// Sleeps for `millis` on average at full load. Returns false once the traffic is stopping.
     pub async fn pace(&mut self, millis: u64) -> bool {
+        self.pace_at_any_load(millis * self.traffic.load.slowdown).await
+    }
+
+    /// The same, for a client whose check counts on its rate.
+    pub async fn pace_at_any_load(&mut self, millis: u64) -> bool {
         tokio::time::sleep(Duration::from_millis(self.random.random_range(millis / 2..=millis * 3 / 2)))
             .await;
         !self.traffic.is_stopping.get()

@@ -4,13 +4,14 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 use tiergrid_api::{PartitionCount, Version};
 use tokio::time::{sleep, timeout};
 
 use super::{Client, Traffic};
 use crate::history::{Action, Outcome};
-use crate::http::{Request, entry_path, type_path};
+use crate::http::{Request, TransportError, entry_path, type_path};
 use crate::wait::wait_for;
 
 /// The subscriber turns to another node after this long, whether or not its stream is alive.
@@ -67,14 +68,14 @@ pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) 
 }
 
 impl Subscriber<'_> {
-    async fn listen(&mut self) -> reqwest::Result<()> {
+    async fn listen(&mut self) -> Result<(), TransportError> {
         let node = self.client.any_node();
         let mut request = Request::get(type_path("event", "/events"));
         if let Some(position) = &self.position {
             request = request.header("last-event-id", position);
         }
-        let mut response = self.traffic.cluster.stream(node, &request).send().await?;
-        match response.status().as_u16() {
+        let mut response = self.traffic.cluster.stream(node, &request).await?;
+        match response.status {
             200 => {}
             410 => self.position = None,
             429 | 503 => {}
@@ -85,7 +86,7 @@ impl Subscriber<'_> {
             ),
         }
         let mut unread = String::new();
-        while let Some(chunk) = response.chunk().await?.filter(|_| response.status().is_success()) {
+        while let Some(chunk) = response.body.try_next().await?.filter(|_| response.status == 200) {
             unread += &String::from_utf8_lossy(&chunk);
             while let Some(end) = unread.find("\n\n") {
                 self.handle(node, unread.drain(..end + 2).as_str());

@@ -11,7 +11,7 @@ pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) 
     let ask = async |node: usize| {
         let mut client = client(node as u64);
         let request = Request::get("/v1/cluster/health").timeout(HEALTH_TIMEOUT);
-        while client.pace(1000).await {
+        while client.pace_at_any_load(1000).await {
             if nodes[node].is_started() && nodes[node].reports_health() {
                 let completion = client.send_to(node, &request).await;
                 let health = serde_json::from_value(completion.response.body["health"].clone()).ok();
@@ -22,7 +22,7 @@ pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) 
     let follow = async |node: usize| {
         let mut client = client(node as u64);
         let mut offset = 0;
-        while client.pace(250).await {
+        while client.pace_at_any_load(250).await {
             for line in nodes[node].log_lines_from(&mut offset) {
                 if matches!(line.split_whitespace().nth(1), Some("WARN" | "ERROR")) {
                     client.record_event(node, Action::ReadWarning { line }, Outcome::Done);

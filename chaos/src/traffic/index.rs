@@ -8,7 +8,7 @@ use rand::RngExt;
 use serde_json::{Value, json};
 
 use super::client::Completion;
-use super::{Client, Traffic};
+use super::{Client, Load, Traffic};
 use crate::cluster::Cluster;
 use crate::history::Action;
 use crate::http::{Request, entry_path, type_path};
@@ -25,15 +25,21 @@ fn item(id: u64, number: u64) -> Value {
     json!({"id": id, "always": number, "rebuilt": number, "never": number})
 }
 
-async fn declare(cluster: &Cluster<'_>, type_name: &str, fields: &[&str]) -> Result<()> {
+fn declaration(type_name: &str, fields: &[&str]) -> Request {
     let indexes: Value = fields.iter().map(|field| json!({"fields": [field]})).collect();
-    cluster
-        .admin_call::<Value>(Request::put(type_path(type_name, ""), json!({"id": "id", "indexes": indexes})))
-        .await
-        .map(drop)
+    Request::put(type_path(type_name, ""), json!({"id": "id", "indexes": indexes}))
 }
 
-async fn load(cluster: &Cluster<'_>, type_name: &str, documents: Vec<Value>) -> Result<()> {
+/// Declares the items with or without the index that comes and goes.
+pub fn declare_index(is_wanted: bool) -> Request {
+    declaration("item", if is_wanted { &["always", "rebuilt"] } else { &["always"] })
+}
+
+async fn declare(cluster: &Cluster<'_>, request: Request) -> Result<()> {
+    cluster.admin_call::<Value>(request).await.map(drop)
+}
+
+async fn write_all(cluster: &Cluster<'_>, type_name: &str, documents: Vec<Value>) -> Result<()> {
     for chunk in documents.chunks(1000) {
         cluster
             .admin_call::<Value>(
@@ -44,17 +50,17 @@ async fn load(cluster: &Cluster<'_>, type_name: &str, documents: Vec<Value>) -> 
     Ok(())
 }
 
-pub async fn prepare(cluster: &Cluster<'_>) -> Result<()> {
-    declare(cluster, "item", &["always", "rebuilt"]).await?;
+pub async fn prepare(cluster: &Cluster<'_>, load: Load) -> Result<()> {
+    declare(cluster, declare_index(true)).await?;
     // The others have numbers that no query asks for.
     let number = |id| if id < BUSY_ITEMS * 4 { id % VALUES } else { id };
-    load(cluster, "item", (0..ITEMS).map(|id| item(id, number(id))).collect()).await
+    write_all(cluster, "item", (0..ITEMS / load.shrinkage).map(|id| item(id, number(id))).collect()).await
 }
 
 /// Drops an index and starts building it again.
 pub async fn rebuild_index(cluster: &Cluster<'_>) -> Result<()> {
-    declare(cluster, "item", &["always"]).await?;
-    declare(cluster, "item", &["always", "rebuilt"]).await
+    declare(cluster, declare_index(false)).await?;
+    declare(cluster, declare_index(true)).await
 }
 
 pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) -> Result<()> {
@@ -110,19 +116,28 @@ async fn compare(client: &Client<'_>, field: &str, number: u64) -> Option<()> {
     Some(())
 }
 
-pub async fn prepare_census(cluster: &Cluster<'_>) -> Result<()> {
-    declare(cluster, "citizen", &["adult"]).await?;
-    load(cluster, "citizen", (0..CENSUS).map(|id| json!({"id": id, "adult": id < CENSUS_MATCHES})).collect())
-        .await
+pub async fn prepare_census(cluster: &Cluster<'_>, load: Load) -> Result<()> {
+    declare(cluster, declaration("citizen", &["adult"])).await?;
+    write_all(
+        cluster,
+        "citizen",
+        (0..CENSUS / load.shrinkage)
+            .map(|id| json!({"id": id, "adult": id < CENSUS_MATCHES / load.shrinkage}))
+            .collect(),
+    )
+    .await
 }
 
-pub async fn run_census(mut client: Client<'_>) {
+pub async fn run_census(mut client: Client<'_>, load: Load) {
     let request = Request::post(type_path("citizen", "/count"), json!({"template": {"adult": true}}));
     while client.pace(300).await {
         let completion = client.send(request.clone().timeout(Duration::from_secs(2))).await;
         client.record(
             &completion,
-            Action::Count { expected: CENSUS_MATCHES, found: completion.response.body["count"].as_u64() },
+            Action::Count {
+                expected: CENSUS_MATCHES / load.shrinkage,
+                found: completion.response.body["count"].as_u64(),
+            },
         );
     }
 }

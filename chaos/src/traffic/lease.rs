@@ -16,7 +16,7 @@ const GRANT_INTERVAL: Duration = Duration::from_secs(2);
 
 pub async fn run(mut client: Client<'_>) {
     let mut watched = VecDeque::<(u64, Instant)>::new();
-    while client.pace(300).await {
+    while client.pace_at_any_load(300).await {
         if watched.back().is_none_or(|(_, granted)| granted.elapsed() > GRANT_INTERVAL) {
             let entry = client.unique_id();
             let path = format!("{}?lease={SECONDS}s", entry_path("leased", entry));

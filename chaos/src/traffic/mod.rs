@@ -16,23 +16,39 @@ mod register;
 mod set;
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::mem;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tiergrid_api::PartitionCount;
 
 use self::client::Client;
-pub use self::index::rebuild_index;
+pub use self::index::{declare_index, rebuild_index};
 use crate::cluster::Cluster;
-use crate::history::{Recorder, Workload};
+use crate::history::{Action, Outcome, Recorder, Workload};
+use crate::wait::wait_for;
+
+/// How hard the workloads work.
+#[derive(Clone, Copy, Debug)]
+pub struct Load {
+    /// The clients' pauses are this many times as long as at full load.
+    pub slowdown: u64,
+    /// The workloads start from one in this many of their entries.
+    pub shrinkage: u64,
+}
+
+impl Load {
+    pub const FULL: Self = Self { slowdown: 1, shrinkage: 1 };
+}
 
 /// Declares a workload's types, and writes the entries that it starts from.
-pub async fn prepare(cluster: &Cluster<'_>, workload: Workload) -> Result<()> {
+pub async fn prepare(cluster: &Cluster<'_>, workload: Workload, load: Load) -> Result<()> {
     match workload {
         Workload::Counter => counter::prepare(cluster).await,
         Workload::Bank => bank::prepare(cluster).await,
-        Workload::Index => index::prepare(cluster).await,
-        Workload::Census => index::prepare_census(cluster).await,
+        Workload::Index => index::prepare(cluster, load).await,
+        Workload::Census => index::prepare_census(cluster, load).await,
         Workload::Bystander => probe::prepare_bystander(cluster).await,
         Workload::Probe
         | Workload::Health
@@ -50,6 +66,7 @@ pub struct Traffic<'a> {
     recorder: &'a Recorder,
     /// Of the space under test.
     partitions: PartitionCount,
+    load: Load,
     seed: u64,
     is_stopping: Cell<bool>,
     writes_resume_at: Cell<Duration>,
@@ -61,12 +78,14 @@ impl<'a> Traffic<'a> {
         cluster: &'a Cluster<'a>,
         recorder: &'a Recorder,
         partitions: PartitionCount,
+        load: Load,
         seed: u64,
     ) -> Self {
         Self {
             cluster,
             recorder,
             partitions,
+            load,
             seed,
             is_stopping: Cell::new(false),
             writes_resume_at: Cell::new(Duration::ZERO),
@@ -88,7 +107,7 @@ impl<'a> Traffic<'a> {
             Workload::Queue => queue::run(client).await?,
             Workload::Events => events::run(self, client).await,
             Workload::Index => index::run(self, client).await?,
-            Workload::Census => index::run_census(client(0)).await,
+            Workload::Census => index::run_census(client(0), self.load).await,
             Workload::Lease => lease::run(client(0)).await,
         }
         Ok(())
@@ -107,6 +126,26 @@ impl<'a> Traffic<'a> {
     /// Tells the workloads that the faults are over.
     pub fn stop(&self) {
         self.is_stopping.set(true);
+    }
+
+    /// Waits until every partition has acknowledged another probe.
+    pub async fn wait_for_writes(&self, limit: Duration) -> Result<()> {
+        let mut known = self.recorder.history().operations.len();
+        let mut awaited: BTreeSet<_> = self.partitions.ids().collect();
+        let waited = wait_for("every partition to take a write", limit, async || {
+            self.cluster.check_alive()?;
+            let history = self.recorder.history();
+            for operation in &history.operations[mem::replace(&mut known, history.operations.len())..] {
+                if let (Action::Probe { partition }, Outcome::Done) = (&operation.action, &operation.outcome)
+                {
+                    awaited.remove(partition);
+                }
+            }
+            Ok(awaited.is_empty().then_some(()))
+        });
+        waited
+            .await
+            .with_context(|| format!("partitions {:?}", Vec::from_iter(awaited.iter().map(|id| id.0))))
     }
 
     fn writes_are_paused(&self) -> bool {

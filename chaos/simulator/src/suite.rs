@@ -1,0 +1,169 @@
+//! Many runs side by side, and what is printed of them.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use parking_lot::Mutex;
+use tiergrid_cluster::coverage::Branch;
+
+use crate::case::{Case, Variant};
+use crate::outcome::Outcome;
+use crate::plan::Fault;
+use crate::shrink::shrink;
+use crate::timeline::HARNESS;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(30);
+/// Of the nodes' lines, a failure shows only the last ones.
+const LOG_LINES_SHOWN: usize = 60;
+
+pub struct Suite {
+    pub seeds: Range<u64>,
+    pub variant: Variant,
+    pub jobs: NonZeroUsize,
+    /// Whether to run the remaining seeds after a failure, and only list the failures.
+    pub keeps_going: bool,
+    /// Whether to print each run's whole timeline.
+    pub shows_timeline: bool,
+}
+
+#[derive(Default)]
+struct Totals {
+    seeds: u64,
+    failures: u64,
+    faults: BTreeMap<Fault, u64>,
+    /// How often each was reached, and in how many runs.
+    branches: BTreeMap<Branch, (u64, u64)>,
+    calls: u64,
+    simulated: Duration,
+}
+
+impl Totals {
+    fn add(&mut self, outcome: &Outcome) {
+        self.seeds += 1;
+        self.failures += u64::from(outcome.violation.is_some());
+        self.calls += outcome.calls;
+        self.simulated += outcome.simulated;
+        outcome.faults.iter().for_each(|(fault, count)| *self.faults.entry(*fault).or_default() += count);
+        for (branch, count) in &outcome.branches {
+            let (times, runs) = self.branches.entry(*branch).or_default();
+            (*times, *runs) = (*times + count, *runs + 1);
+        }
+    }
+
+    fn summary(&self, began: Instant) -> String {
+        let count = |is_task| {
+            self.faults
+                .iter()
+                .filter(|(fault, _)| fault.is_task() == is_task)
+                .map(|(_, count)| count)
+                .sum::<u64>()
+        };
+        format!(
+            "{} seeds, {} faults, {} operator's tasks, {} calls, {} s simulated in {} s; {} failed",
+            self.seeds,
+            count(false),
+            count(true),
+            self.calls,
+            self.simulated.as_secs(),
+            began.elapsed().as_secs(),
+            self.failures
+        )
+    }
+
+    fn print_coverage(&self) {
+        println!("\n{:<24} {:>10}", "fault or task", "struck");
+        for fault in Fault::ALL {
+            println!("{:<24} {:>10}", format!("{fault:?}"), self.faults.get(fault).unwrap_or(&0));
+        }
+        println!("\n{:<24} {:>10} {:>9}", "branch", "reached", "in seeds");
+        for branch in Branch::ALL {
+            let (times, runs) = self.branches.get(branch).unwrap_or(&(0, 0));
+            println!(
+                "{:<24} {times:>10} {runs:>9}{}",
+                format!("{branch:?}"),
+                if *times == 0 { "  never" } else { "" }
+            );
+        }
+        println!();
+    }
+}
+
+impl Suite {
+    /// Returns whether every run passed.
+    pub fn run(&self) -> Result<bool> {
+        let began = Instant::now();
+        let mut next_progress = began + PROGRESS_INTERVAL;
+        let mut totals = Totals::default();
+        let mut first_failure = None;
+        let seeds = &Mutex::new(self.seeds.clone());
+        let (sender, finished) = mpsc::sync_channel(self.jobs.get());
+        thread::scope(|scope| {
+            for sender in vec![sender; self.jobs.get()] {
+                scope.spawn(move || {
+                    for seed in std::iter::from_fn(|| seeds.lock().next()) {
+                        let case = Case { seed, variant: self.variant.clone() };
+                        if sender.send(case.run().map(|outcome| (case, outcome))).is_err() {
+                            return;
+                        }
+                    }
+                });
+            }
+            for run in finished {
+                let (case, outcome) = run?;
+                totals.add(&outcome);
+                self.print_run(&case, &outcome);
+                if outcome.violation.is_some() && !self.keeps_going && first_failure.is_none() {
+                    *seeds.lock() = 0..0;
+                    first_failure = Some((case, outcome));
+                }
+                if Instant::now() >= next_progress {
+                    next_progress += PROGRESS_INTERVAL;
+                    eprintln!("so far: {}", totals.summary(began));
+                }
+            }
+            anyhow::Ok(())
+        })?;
+        match first_failure {
+            Some((case, outcome)) if !self.shows_timeline => print_failure(case, outcome)?,
+            None if totals.seeds > 1 => totals.print_coverage(),
+            _ => {}
+        }
+        println!("{}", totals.summary(began));
+        Ok(totals.failures == 0)
+    }
+
+    fn print_run(&self, case: &Case, outcome: &Outcome) {
+        if self.shows_timeline {
+            outcome.timeline.iter().for_each(|line| println!("{line}"));
+        }
+        match &outcome.violation {
+            Some(violation) => {
+                println!("seed {} FAILED, trace {:016x}: {violation}", case.seed, outcome.trace)
+            }
+            None if self.shows_timeline || self.seeds.end - self.seeds.start == 1 => {
+                println!("seed {} passed, trace {:016x}", case.seed, outcome.trace);
+            }
+            None => {}
+        }
+    }
+}
+
+fn print_failure(case: Case, outcome: Outcome) -> Result<()> {
+    println!(
+        "Repeat it with: make simulate ARGS=\"{case} --timeline\"\nLooking for fewer steps that do the same."
+    );
+    let (case, outcome) = shrink(case, outcome)?;
+    let first_shown = outcome.timeline.len().saturating_sub(LOG_LINES_SHOWN);
+    for (number, line) in outcome.timeline.iter().enumerate() {
+        if number >= first_shown || line.split_whitespace().nth(1) == Some(HARNESS) {
+            println!("{line}");
+        }
+    }
+    println!("Repeat this with: make simulate ARGS=\"{case} --timeline\"");
+    Ok(())
+}
