@@ -71,6 +71,8 @@ branches! {
     CheckpointAbandoned,
     /// A witness is told to skip records that its leader has purged.
     WitnessSkipped,
+    /// A leader holds proposals back, until the copies have the whole log.
+    ProposalsHeld,
     /// A leader proposes a change of its group.
     MembershipProposed,
     /// A leader finds a change of voters half done.
@@ -81,6 +83,8 @@ branches! {
     MovePromoted,
     /// The coordinator gives up a replica that cannot catch up.
     MoveCancelled,
+    /// The coordinator takes back a change of voters that the group cannot make.
+    SwapReverted,
     /// The coordinator gives up a directory that its last owner keeps locked.
     DirectoryRebuilt,
     /// The coordinator gives up the transfer of a directory.

@@ -44,11 +44,15 @@ impl Handler for Cluster {
                 CoordinatorCall::Replace(id, node) if Some(id) == cluster => {
                     responder.reply(&Json(self.decide_stale_replacement(&node).await))
                 }
+                CoordinatorCall::ReplaceDamaged(id, node) if Some(id) == cluster => {
+                    responder.reply(&Json(self.decide_damaged_replacement(&node).await))
+                }
                 CoordinatorCall::Join(..)
                 | CoordinatorCall::Submit(..)
                 | CoordinatorCall::Confirm(_)
                 | CoordinatorCall::TakeOver(..)
-                | CoordinatorCall::Replace(..) => {}
+                | CoordinatorCall::Replace(..)
+                | CoordinatorCall::ReplaceDamaged(..) => {}
             }
         });
     }

@@ -15,7 +15,7 @@ use tiergrid_cluster::coverage::Branch;
 use super::{Fault, Plan, Shape, Step, Storage, Target};
 use crate::os::machine::MACHINES;
 
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 2;
 pub(super) const RECOVERY_MAX: Duration = Duration::from_secs(150);
 /// At this rate and with the index workload's entries, two checkpoints together take over two minutes.
 pub(super) const SLOW_MOVE_RATE: ByteSize = ByteSize(400);
@@ -144,7 +144,7 @@ fn step(random: &mut StdRng, fault: Fault, window: Duration) -> Step {
 
 fn round(random: &mut StdRng, shape: &Shape, kinds: &[Fault], window: Duration) -> Vec<Step> {
     let mut steps = Vec::<Step>::new();
-    let faults = random.random_range(6..=10);
+    let faults = random.random_range(9..=14);
     while steps.iter().filter(|step| !step.fault.is_task()).count() < faults {
         let fault = one_of(random, kinds);
         if loses_data(fault, shape) && steps.iter().any(|step| loses_data(step.fault, shape)) {
@@ -203,7 +203,7 @@ pub(super) fn plan(seed: u64) -> Plan {
     }
     // At the slowest, groups become quiescent between writes.
     let slowdown = pick(random, &[(1, 5), (3, 25), (8, 50), (30, 20)]);
-    let window = any_scale(random, 3.0, 12.0);
+    let window = any_scale(random, 4.0, 15.0);
     let mut plan = Plan {
         seed,
         workloads: workloads(random, &kinds, slowdown),

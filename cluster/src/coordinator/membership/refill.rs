@@ -4,6 +4,8 @@
 //! It can if each of its durable partitions has a leader on another node. Such a leader has a majority
 //! without this node, and so has every acknowledged write.
 
+use std::sync::Arc;
+
 use futures_util::future::join_all;
 use tiergrid_api::codec::Json;
 
@@ -11,17 +13,50 @@ use super::identity::Listener;
 use crate::Revision;
 use crate::coordinator::Cluster;
 use crate::coordinator::disk::NodeFile;
+use crate::coordinator::metadata::Metadata;
 use crate::coordinator::metadata::NodeInfo;
 use crate::coordinator::rpc::{CoordinatorCall, JOIN_TIMEOUT, PROBE_TIMEOUT, RefillRefusal};
+use crate::replication::CallError;
 
-/// How many members a stale node asks.
+/// How many members a node asks to decide.
 const MEMBERS_ASKED: usize = 8;
 
 impl Cluster {
     /// A new identity for this node, whose log is damaged, if the cluster can do without its data. The node
-    /// must not be running any replica.
+    /// must not be running any replica. Its metadata can no longer advance, so another member decides.
     pub async fn replacement_for_damaged(&self) -> Result<NodeFile, RefillRefusal> {
-        self.replacement_of(self.me()).await
+        let metadata = self.metadata();
+        let me = self.me();
+        let Some(cluster) = self.cluster_id() else { return self.replacement_of(me).await };
+        let call = CoordinatorCall::ReplaceDamaged(cluster, me.clone());
+        let mut refusal = None;
+        for member in metadata.nodes.keys().filter(|node| **node != me.id).take(MEMBERS_ASKED) {
+            match self.call(*member, &call, JOIN_TIMEOUT).await {
+                Ok(Err(later @ RefillRefusal::ForNow(_))) => refusal = Some(later),
+                Ok(decided) => return decided,
+                Err(CallError::Refused(refused)) => return Err(RefillRefusal::ForGood(refused.reason)),
+                Err(_) => {}
+            }
+        }
+        match refusal {
+            Some(refusal) => Err(refusal),
+            // No member answers, or none of their builds knows the call.
+            None => self.replacement_of(me).await,
+        }
+    }
+
+    /// Answers a node whose log is damaged.
+    pub(crate) async fn decide_damaged_replacement(
+        &self,
+        node: &NodeInfo,
+    ) -> Result<NodeFile, RefillRefusal> {
+        self.sync_for_refill().await?;
+        self.replacement_of(node).await
+    }
+
+    async fn sync_for_refill(&self) -> Result<Arc<Metadata>, RefillRefusal> {
+        let synced = self.sync(tokio::time::Instant::now() + 2 * PROBE_TIMEOUT).await;
+        synced.map_err(|_| RefillRefusal::ForNow("the others have no coordinator without it".into()))
     }
 
     /// A new identity for this node, whose directory is stale, if the cluster can do without its data. Its
@@ -50,9 +85,7 @@ impl Cluster {
     /// Answers a stale node. It is replaced only if it has the address and the path that the metadata lists.
     /// Otherwise it may be a copy whose original is merely down, and would displace that.
     pub(crate) async fn decide_stale_replacement(&self, node: &NodeInfo) -> Result<NodeFile, RefillRefusal> {
-        let metadata = self.sync(tokio::time::Instant::now() + PROBE_TIMEOUT).await;
-        let metadata = metadata
-            .map_err(|_| RefillRefusal::ForNow("the others have no coordinator without it".into()))?;
+        let metadata = self.sync_for_refill().await?;
         match metadata.nodes.get(&node.id) {
             Some(known) if (&known.peer, &known.data) != (&node.peer, &node.data) => {
                 Err(RefillRefusal::ForGood(format!(

@@ -1,5 +1,6 @@
 //! Where one partition's replicas are, and how far their moves have got.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -165,6 +166,17 @@ impl Partition {
             members: [(replica.id, replica.kind)].into(),
             voters: [replica.id].into(),
         }
+    }
+
+    /// Makes these replicas the voters again. The others that were to vote are to leave.
+    pub(crate) fn revert_to(&mut self, voters: &BTreeSet<ReplicaId>) {
+        for replica in self.replicas.iter_mut().filter(|replica| replica.phase != Phase::Joining) {
+            replica.phase = if voters.contains(&replica.id) { Phase::Voting } else { Phase::Leaving };
+            replica.replaces = None;
+        }
+        let copies = self.in_phase(Phase::Voting).filter(|replica| replica.kind == ReplicaKind::Data);
+        self.primary =
+            copies.map(|copy| copy.id).min_by_key(|id| *id != self.primary).unwrap_or(self.primary);
     }
 
     /// Removes the replicas that match, and the references to them.

@@ -100,7 +100,8 @@ impl PartitionPlan {
     /// The settled partition with its next move begun. `urgency` ranks the replicas that must go.
     ///
     /// New replicas are added together, so that the group never stays at two voters. Any other change
-    /// concerns one replica, so that those which stay are always a majority.
+    /// concerns one replica, so that those which stay are always a majority. A witness cannot join while a copy is
+    /// down, so the copies that are not needed go before it comes, or as it does.
     pub fn next_move<K: Ord>(
         &self,
         space: &Space,
@@ -128,7 +129,14 @@ impl PartitionPlan {
             alike.map(|slot| (*old, *slot))
         });
         let pair = pair.or_else(|| missing.iter().find_map(|slot| Some((occupant(slot.0)?, *slot))));
-        match pair {
+        let copies = partition.replicas.iter().filter(|replica| replica.kind == ReplicaKind::Data).count();
+        let spare_copy = surplus.iter().copied().find(|replica| replica.kind == ReplicaKind::Data);
+        let lacks_only_witness = matches!(missing[..], [(_, ReplicaKind::Witness)]);
+        let spare_copy = spare_copy.filter(|_| lacks_only_witness);
+        match pair.or(spare_copy.zip(missing.first().copied())) {
+            _ if let Some(spare) = spare_copy.filter(|_| copies > self.slots.len()) => {
+                next.replica_mut(spare.id).phase = Phase::Leaving;
+            }
             Some((old, (node, kind))) if kind == old.kind && space.is_central(old) => {
                 next.replica_mut(old.id).transfer_directory(node)
             }

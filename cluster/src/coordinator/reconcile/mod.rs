@@ -8,6 +8,8 @@ mod progress;
 mod round;
 mod state;
 mod steps;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::convert::Infallible;

@@ -95,8 +95,7 @@ impl<'a> Round<'a> {
             } else if partition.is_settled()
                 && self.backoffs.get(&(space.id, id)).is_none_or(|it| it.until <= Instant::now())
             {
-                let urgency =
-                    |replica: &Replica| (observation.is_lost(replica), !observation.is_running(replica));
+                let urgency = |replica: &Replica| observation.urgency(replica);
                 let next = observation
                     .repair(self.replace_after)
                     .or_else(|| target.next_move(space, partition, urgency));

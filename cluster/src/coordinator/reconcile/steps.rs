@@ -2,7 +2,7 @@
 //!
 //! - A move by copying: a *joining* replica is added. Once it has caught up, it votes and the old one is
 //!   *leaving*. Once the group has committed that, the old one is removed from the metadata and its node
-//!   deletes it.
+//!   deletes it. If the group cannot make that swap, the two trade places again.
 //! - A move on central storage: the replica is assigned to the new node, and has arrived once that node runs
 //!   it.
 //! - A new generation, after the quorum is lost for good: the partition is *halted*. Once every replica is
@@ -90,9 +90,14 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         self.is_suspended(replica) || (self.observe)(replica).retired && !self.space.is_central(replica)
     }
 
+    /// Ranks the replicas that must go: the lost ones first, then those that do not run.
+    pub fn urgency(&self, replica: &Replica) -> (bool, bool) {
+        (self.is_lost(replica), !self.is_running(replica))
+    }
+
     /// Whether the move to `next` may begin. A directory's transfer must not stop a running replica while
     /// another is down. Any other move needs a leader, and a removal also needs the remaining voters to be
-    /// caught up.
+    /// caught up: all of them, or a majority if the replica that goes does not run anyway.
     pub fn allows(&self, next: &Partition) -> bool {
         let transferred = next.replicas.iter().find(|replica| replica.arriving_from.is_some());
         if let Some(old) = transferred.and_then(|transferred| self.partition.replica(transferred.id)) {
@@ -100,8 +105,10 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             return !self.is_running(old) || others.all(|other| self.is_running(other));
         }
         let Some(leader) = self.leader() else { return false };
-        next.in_phase(Phase::Leaving).next().is_none()
-            || next.in_phase(Phase::Voting).all(|replica| leader.is_caught_up(replica))
+        let Some(leaving) = next.in_phase(Phase::Leaving).next() else { return true };
+        let voters = next.in_phase(Phase::Voting).count();
+        let caught_up = next.in_phase(Phase::Voting).filter(|replica| leader.is_caught_up(replica)).count();
+        caught_up == voters || !self.is_running(leaving) && is_majority(caught_up, voters)
     }
 
     /// The partition after its next step, if one is due. `floor` is a version above any given out so far.
@@ -233,7 +240,20 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             let observed = (self.observe)(replica);
             self.is_lost(replica) || observed.down_for >= DOWN_TIMEOUT || observed.is_stuck
         };
-        if partition.in_phase(Phase::Leaving).next().is_some() {
+        // A group takes on voters that include a witness only when all their copies have the whole log.
+        let desired = partition.desired_membership();
+        let is_swap_blocked = desired.has_voting_witness()
+            && partition
+                .in_phase(Phase::Voting)
+                .any(|it| it.kind == ReplicaKind::Data && cannot_catch_up(it));
+        if let [voters] = &leader.status.voters[..]
+            && is_swap_blocked
+            && *voters != desired.voters
+            && voters.iter().all(|voter| partition.replica(*voter).is_some())
+        {
+            Branch::SwapReverted.reach();
+            next.revert_to(voters);
+        } else if partition.in_phase(Phase::Leaving).next().is_some() {
             if leader.settled == Some(partition.revision) {
                 next.remove(|replica| replica.phase == Phase::Leaving);
             }
@@ -316,79 +336,5 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
         let mut next = self.partition.clone();
         next.replicas.push(Replica { pinned: old.pinned, ..old.successor(old.node) });
         Some(next)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{Epoch, LogIndex, SpaceId, Term};
-
-    /// Replica 0 is lost, and the others run with no leader. `voters` are those of the longest log, the last one's.
-    fn halts(replicas: &[(ReplicaKind, Phase)], voters: &[&[u64]]) -> bool {
-        let replica = |(number, (kind, phase)): (u64, &(ReplicaKind, Phase))| Replica {
-            id: number.into(),
-            phase: *phase,
-            ..Replica::joining(number.into(), *kind, 0)
-        };
-        let partition = Partition::founded_by((0..).zip(replicas).map(replica).collect());
-        let running = |replica: &Replica| ReplicaState::Running {
-            status: GroupStatus {
-                quiescent: false,
-                term: Term(1),
-                leader: None,
-                last: Some(Position { index: LogIndex(replica.id.get()), ..Position::default() }),
-                purged: None,
-                applied: None,
-                held: None,
-                log_bytes: 0,
-                snapshots_installed: 0,
-                voters: voters.iter().map(|set| set.iter().copied().map(Into::into).collect()).collect(),
-                followers: Vec::new(),
-            },
-            serving: false,
-            entries: 0,
-            settled: None,
-            epoch: Epoch::default(),
-        };
-        let states: Vec<_> = partition.replicas.iter().map(running).collect();
-        let observe = |replica: &Replica| {
-            let number = replica.id.get() as usize;
-            ReplicaObservation {
-                state: (number > 0).then(|| &states[number]),
-                retired: number == 0,
-                down_for: DOWN_TIMEOUT,
-                is_stuck: false,
-            }
-        };
-        let space = Space {
-            id: SpaceId::random(),
-            name: "s".parse().unwrap(),
-            settings: Default::default(),
-            backups: tiergrid_api::Backups::default_for(3),
-            partitions: Vec::new(),
-            types: Default::default(),
-            first_type_revision: Revision::default(),
-            unbalanced: None,
-            restoring: None,
-        };
-        let observation = PartitionObservation {
-            space: &space,
-            partition: &partition,
-            observe,
-            accepts: &|_| true,
-            spare: None,
-        };
-        observation.step(Version(0)).is_some_and(|next| next.halted)
-    }
-
-    #[test]
-    fn a_partition_halts_only_if_its_real_voters_can_elect_nobody() {
-        let copy = (ReplicaKind::Data, Phase::Voting);
-        let swapping =
-            [copy, (ReplicaKind::Data, Phase::Leaving), copy, (ReplicaKind::Witness, Phase::Voting)];
-        assert!(!halts(&swapping, &[&[0, 1, 3], &[0, 2, 3]]), "the witness may have writes to pass on");
-        assert!(!halts(&[copy; 3], &[&[0, 1, 2]]));
-        assert!(halts(&[copy; 3], &[&[0]]), "the others are listed as voters, and never got their votes");
     }
 }

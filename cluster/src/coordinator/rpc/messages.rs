@@ -38,6 +38,8 @@ pub(crate) enum CoordinatorCall {
     /// `Result<NodeFile, RefillRefusal>`: a new identity for a node with a stale directory, if the cluster
     /// can do without its data.
     Replace(ClusterId, NodeInfo),
+    /// The same for a node whose redo log is damaged.
+    ReplaceDamaged(ClusterId, NodeInfo),
 }
 
 /// A node's description of itself. It answers even before it has a cluster.

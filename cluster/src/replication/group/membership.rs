@@ -1,16 +1,26 @@
 //! Bringing a group's membership to the one that the metadata asks for.
 //!
-//! Invariants: one change is under way at a time, a leader never removes itself, and a group never goes back to a
-//! membership of an older revision.
+//! Invariants:
+//!
+//! - One change is under way at a time, a leader never removes itself, and a group never goes back to a membership of an
+//!   older revision.
+//! - New voters that include a witness take over only if each of their copies has the whole log. A witness that is
+//!   behind skips what its leader has purged, and still counts toward a majority. So it can vouch for a record only if
+//!   the copies have it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
 
-use openraft::ChangeMembers;
+use openraft::raft::Precondition;
+use openraft::{ChangeMembers, LogIdOptionExt};
+use tiergrid_api::planted::planted;
+use tokio::sync::RwLockWriteGuard;
+use tokio::time::timeout;
 use tracing::debug;
 
 use super::{Group, TransferUrgency};
 use crate::coverage::Branch;
-use crate::replication::raft::Metrics;
+use crate::replication::raft::{LogId, Metrics};
 use crate::replication::record::{Member, Membership};
 use crate::replication::{ReplicaKind, timing};
 use crate::{LogIndex, ReplicaId, Revision};
@@ -31,6 +41,11 @@ impl DesiredMembership {
         let members =
             self.members.iter().map(|(id, kind)| (*id, Member { kind: *kind, revision: self.revision }));
         Membership { voters: vec![self.voters.clone()], members: members.collect() }
+    }
+
+    /// Whether a witness is among the voters.
+    pub fn has_voting_witness(&self) -> bool {
+        self.voters.iter().any(|voter| self.members.get(voter) == Some(&ReplicaKind::Witness))
     }
 
     fn is(&self, membership: &Membership) -> bool {
@@ -74,7 +89,7 @@ impl Group {
         self.committed_membership().is_some_and(|(membership, _)| desired.is(&membership))
     }
 
-    /// If this member leads, takes the group one step toward `desired`. PendingCall it until [`Self::has_membership`].
+    /// If this member leads, takes the group one step toward `desired`. Call it until [`Self::has_membership`].
     ///
     /// A leader that is to be removed first adds the new voters, and then transfers the leadership to one of them.
     /// It returns that successor.
@@ -101,15 +116,56 @@ impl Group {
         let changes = ChangeMembers::Batch(vec![
             ChangeMembers::RemoveNodes(removed.collect()),
             ChangeMembers::SetNodes(step.membership().members),
-            ChangeMembers::ReplaceAllVoters(step.voters),
+            ChangeMembers::ReplaceAllVoters(step.voters.clone()),
         ]);
         self.unquiesce().await;
+        let changes_voters = !current.voters.contains(&step.voters);
+        let (held, precondition) =
+            if changes_voters && step.has_voting_witness() && !planted("swap-before-copy") {
+                let (held, last_log_id) = self.await_copies(&step).await?;
+                (Some(held), Some(Precondition::LastLogId { last_log_id }))
+            } else {
+                (None, None)
+            };
+        let before = self.metrics(|metrics| metrics.membership_config.clone());
+        let release = async {
+            let _ = self.raft.wait(None).metrics(|metrics| metrics.membership_config != before, "").await;
+            drop(held);
+            std::future::pending::<Infallible>().await
+        };
         Branch::MembershipProposed.reach();
-        match tokio::time::timeout(5 * timing::LEASE, self.raft.change_membership(changes, false)).await {
+        let outcome = tokio::select! {
+            outcome = timeout(5 * timing::LEASE, self.raft.change_membership_if(changes, false, precondition)) => outcome,
+            never = release => match never {},
+        };
+        match outcome {
             Ok(Ok(_)) => self.member.follower_statuses.lock().retain(|id, _| step.members.contains_key(id)),
             Ok(Err(error)) => debug!(replica = %self.id(), %error, "membership not changed"),
             Err(_) => debug!(replica = %self.id(), "membership change not committed yet"),
         }
         None
+    }
+
+    /// Holds proposals back, and waits until every voter of `next` that keeps data has the whole log. Returns the hold
+    /// and the log's end. That takes a round trip, since it does not try unless they have nearly all of it.
+    async fn await_copies(
+        &self,
+        next: &DesiredMembership,
+    ) -> Option<(RwLockWriteGuard<'_, ()>, Option<LogId>)> {
+        let mut copies = next.voters.clone();
+        copies.retain(|voter| *voter != self.id() && next.members.get(voter) == Some(&ReplicaKind::Data));
+        let followers = self.followers();
+        if !copies.iter().all(|copy| followers.iter().any(|it| it.id == *copy && it.caught_up)) {
+            return None;
+        }
+        let held = self.proposals.write().await;
+        Branch::ProposalsHeld.reach();
+        let last = self.raft.with_raft_state(|state| state.log_ids.last().copied()).await.ok()?;
+        let have_it = |metrics: &Metrics| {
+            let matched = |copy| metrics.replication.as_ref()?.get(copy)?.index();
+            copies.iter().all(|copy| matched(copy) >= last.index())
+        };
+        self.raft.wait(Some(timing::LEASE)).metrics(have_it, "").await.ok()?;
+        Some((held, last))
     }
 }

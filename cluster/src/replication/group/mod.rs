@@ -83,6 +83,8 @@ pub struct Group {
     raft: Raft,
     role: watch::Receiver<Role>,
     read_index_requests: mpsc::Sender<oneshot::Sender<Result<(), NotLeader>>>,
+    /// A change of membership locks this to keep the log from growing.
+    proposals: tokio::sync::RwLock<()>,
     /// Until then this member does not vote, since it may have granted a vote lease before its restart.
     abstains_until: Instant,
     /// Whether it had voted before it started.
@@ -184,10 +186,12 @@ impl Group {
     /// [`ReplyTable`](super::ReplyTable).
     pub async fn propose(&self, term: Term, command: Bytes) -> Result<LogIndex, ProposeError> {
         self.unquiesce().await;
+        let admitted = self.proposals.read().await;
         let (responder, outcome) = ProgressResponder::complete_only();
         let leader = LeaderId::from(Leader { term, replica: self.id() });
         let write = self.raft.write(Command(command)).responder(responder).with_leader(leader);
         write.await.map_err(|_| ProposeError::Refused)?;
+        drop(admitted);
         match outcome.await {
             Ok(Ok(written)) => Ok(LogIndex(written.log_id.index)),
             Ok(Err(ClientWriteError::ForwardToLeader(_))) => Err(ProposeError::Refused),

@@ -98,6 +98,7 @@ impl Group {
             raft: raft.clone(),
             role,
             read_index_requests,
+            proposals: Default::default(),
             abstains_until: Instant::now() + if may_owe_lease { timing::LEASE } else { Duration::ZERO },
             has_run_before: has_voted,
             heard_from_leader: Mutex::default(),

@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use openraft::Instant as _;
+use tiergrid_api::planted::planted;
 use tokio::time::{sleep, sleep_until};
 
 use super::{Group, Registry, Role};
@@ -85,9 +86,10 @@ impl Group {
         let heard = self.heard_from_leader.lock().map(|(at, _)| at);
         let has_live_leader = heard.is_some_and(|at| now < at + timing::SILENCE);
         self.watch_commits(leads, now);
-        self.raft
-            .runtime_config()
-            .tick(!leads && !has_live_leader && self.member.vote_lease.allows_campaign(now));
+        // openraft takes no tick while it waits for the log, and they would pile up.
+        let can_take_ticks = self.member.log.busy_for() < timing::STALL || planted("tick-while-stalled");
+        let may_campaign = !leads && !has_live_leader && self.member.vote_lease.allows_campaign(now);
+        self.raft.runtime_config().tick(may_campaign && can_take_ticks);
         if !leads {
             if let Some(heard) =
                 heard.filter(|at| !has_live_leader && now < *at + timing::SILENCE + timing::HEARTBEAT)

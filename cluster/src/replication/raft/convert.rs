@@ -9,7 +9,7 @@ use crate::{LogIndex, ReplicaId, Term};
 
 pub(crate) type Entry = EntryOf<Types>;
 pub(crate) type LeaderId = openraft::impls::leader_id_adv::LeaderId<u64, ReplicaId>;
-type LogId = openraft::LogId<LeaderId>;
+pub(crate) type LogId = openraft::LogId<LeaderId>;
 type RaftMembership = openraft::Membership<ReplicaId, Member>;
 
 impl From<LeaderId> for Leader {

@@ -14,8 +14,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use openraft::{Config, SnapshotPolicy, StepDownPolicy};
+use tiergrid_api::planted::planted;
 
-pub(crate) use self::convert::{Entry, LeaderId};
+pub(crate) use self::convert::{Entry, LeaderId, LogId};
 pub(crate) use self::log_store::LogStore;
 pub(crate) use self::network::Network;
 pub(crate) use self::state_machine::{SnapshotData, StateMachineAdapter, snapshot_meta};
@@ -77,7 +78,9 @@ pub(crate) fn config() -> Arc<Config> {
         // The automatic step-down would transfer the leadership without revoking the lease first.
         removed_leader_step_down: StepDownPolicy::Never,
         api_channel_size: Some(4096),
-        notification_channel_size: Some(4096),
+        // openraft's core sends into this channel itself, and is deadlocked if it is full. So it is far larger than
+        // what its sources can send while the core waits for a disk. Only what is in it takes memory.
+        notification_channel_size: Some(if planted("tick-while-stalled") { 4096 } else { 1 << 20 }),
         backoff: "20ms 40ms 80ms ...250ms".into(),
         ..Config::default()
     };
