@@ -73,6 +73,8 @@ branches! {
     WitnessSkipped,
     /// A leader holds proposals back, until the copies have the whole log.
     ProposalsHeld,
+    /// A leader makes a copy that is to vote a learner first.
+    CopyReadmitted,
     /// A leader proposes a change of its group.
     MembershipProposed,
     /// A leader finds a change of voters half done.

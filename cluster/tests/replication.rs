@@ -422,6 +422,39 @@ async fn a_group_never_goes_back_to_an_older_membership() {
     assert!(group.has_membership(&grown));
 }
 
+/// Member 2 is the witness.
+async fn change_to_voters_with_witness(members: &[Member], voters: [u64; 3]) {
+    let kind = |id| if id == 2 { ReplicaKind::Witness } else { ReplicaKind::Data };
+    let desired = DesiredMembership {
+        revision: Revision(1),
+        members: voters.map(|id| (id.into(), kind(id))).into(),
+        voters: voters.map(Into::into).into(),
+    };
+    until("the voters have changed", async || {
+        let group = members[leader(members).await].group();
+        group.reconcile_membership(&desired).await;
+        group.has_membership(&desired).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_copy_that_is_no_member_is_filled_before_it_votes_beside_a_witness() {
+    let members = members(4, 3, 1 << 30).await;
+    let written = write(&members, 10).await;
+    change_to_voters_with_witness(&members, [0, 2, 3]).await;
+    until("the copy has the write", async || members[3].commands().contains(&written).then_some(())).await;
+}
+
+#[tokio::test]
+async fn a_leader_beside_a_witness_is_replaced_while_the_other_copy_is_down() {
+    let mut members = members(4, 3, 1 << 30).await;
+    members[1].crash().await;
+    write(&members, 10).await;
+    change_to_voters_with_witness(&members, [1, 2, 3]).await;
+    write(&members, 10).await;
+}
+
 #[tokio::test]
 async fn a_group_that_has_stopped_applies_nothing_more() {
     let mut members = members(1, 1, 1 << 30).await;

@@ -47,7 +47,7 @@ pub use directory::Directory;
 pub use file_stream::{FileReceiver, FileSource};
 pub use group::{DesiredMembership, Role, Stall, TransferUrgency};
 pub use group::{ElectionCause, FollowerProgress, Group, GroupOptions, GroupStatus, NotLeader, ProposeError};
-pub use log::{Durability, Fence, LOG_THREAD, LogSummary, RedoLog, applied_index, log_end};
+pub use log::{Durability, Fence, LogSummary, RedoLog, applied_index, log_end};
 pub use machine::{Committed, SnapshotSink, SnapshotSource, StateMachine};
 pub use messages::FollowerStatus;
 pub use platform::{LogSequence, Native, Platform};
@@ -62,4 +62,4 @@ pub use transport::{
     CallError, ConnectionClass, Handler, Identity, PeerRefusal, Responder, Service, Transport,
 };
 pub use transport::{ClusterSecret, PeerTls, TLS_FIRST_BYTE, Trust, crypto_provider};
-pub use worker::{enter_worker, on_worker_start};
+pub use worker::{LOG_THREAD, enter_worker, on_worker_start};

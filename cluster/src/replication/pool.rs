@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::{enter_worker, timing};
+use super::{LOG_THREAD, enter_worker, timing};
 use crate::SpaceId;
 
 const OVERDUE: Duration = Duration::from_millis(100);
@@ -210,7 +210,9 @@ impl Shared {
     }
 
     fn work(self: Arc<Self>) {
-        enter_worker();
+        if self.name != LOG_THREAD {
+            enter_worker();
+        }
         let me = thread::current();
         let mut state = self.state.lock();
         loop {

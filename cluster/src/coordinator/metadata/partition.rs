@@ -149,6 +149,14 @@ impl Partition {
         membership_of(self.revision, self.replicas.iter().filter(|replica| replica.phase != Phase::Leaving))
     }
 
+    /// The copies that must have the whole log before a group with these voters takes on the listed ones.
+    pub(crate) fn awaited_copies(&self, voters: &BTreeSet<ReplicaId>) -> impl Iterator<Item = &Replica> {
+        let has_witness = self.replicas.iter().any(|replica| replica.kind == ReplicaKind::Witness);
+        let awaited =
+            if has_witness { self.desired_membership().awaited_copies(voters) } else { BTreeSet::new() };
+        self.replicas.iter().filter(move |replica| awaited.contains(&replica.id))
+    }
+
     /// The group's first membership, for a replica that is in it.
     pub fn initial_membership(&self, replica: &Replica) -> Option<DesiredMembership> {
         replica.founder.then(|| {

@@ -17,6 +17,8 @@ use crate::{Epoch, NodeId, ReplicaId, SpaceId};
 
 /// Repairs may exceed the limit on moves by this factor, since a partition is at risk until they end.
 const REPAIR_FACTOR: usize = 4;
+/// How long a change of voters may wait for a copy that runs, and was caught up when the change began.
+const SWAP_WAIT_MAX: Duration = Duration::from_secs(30);
 
 /// One round's inputs, and the moves that it has counted so far.
 pub(super) struct Round<'a> {
@@ -25,6 +27,7 @@ pub(super) struct Round<'a> {
     eligibility: &'a HashMap<NodeId, Eligibility>,
     down_since: &'a HashMap<(ReplicaId, Epoch), Instant>,
     joining: &'a HashMap<ReplicaId, CatchUpProgress>,
+    awaited_since: &'a HashMap<ReplicaId, Instant>,
     backoffs: &'a mut HashMap<(SpaceId, PartitionId), Backoff>,
     /// How many replicas are moving to each node.
     incoming: HashMap<NodeId, usize>,
@@ -50,6 +53,7 @@ impl<'a> Round<'a> {
             eligibility,
             down_since: &state.down_since,
             joining: &state.joining,
+            awaited_since: &state.awaited_since,
             backoffs: &mut state.backoffs,
             incoming,
             moves_per_node: config.moves_per_node.get(),
@@ -64,12 +68,14 @@ impl<'a> Round<'a> {
         let eligibility = self.eligibility;
         let down_since = self.down_since;
         let joining = self.joining;
+        let awaited_since = self.awaited_since;
         let accepts = |node: NodeId| eligibility.get(&node) == Some(&Eligibility::Accepts);
         let observe = |replica: &Replica| ReplicaObservation {
             state: survey.state_of(replica),
             retired: !metadata.nodes.contains_key(&replica.node),
             down_for: down_since.get(&(replica.id, replica.epoch)).map(Instant::elapsed).unwrap_or_default(),
-            is_stuck: joining.get(&replica.id).is_some_and(CatchUpProgress::is_stuck),
+            is_stuck: joining.get(&replica.id).is_some_and(CatchUpProgress::is_stuck)
+                || awaited_since.get(&replica.id).is_some_and(|since| since.elapsed() >= SWAP_WAIT_MAX),
         };
         let mut changed = Vec::new();
         let mut unbalances = false;
@@ -77,15 +83,7 @@ impl<'a> Round<'a> {
             let spare = target.slots.iter().map(|(node, _)| *node).find(|node| accepts(*node));
             let observation = PartitionObservation { space, partition, observe, accepts: &accepts, spare };
             let next = if let Some(next) = observation.step(version_floor()) {
-                let is_cancelled = partition.replicas.iter().any(|old| match next.replica(old.id) {
-                    Some(new) => {
-                        old.arriving_from.is_some()
-                            && new.arriving_from.is_none()
-                            && !observation.is_running(old)
-                    }
-                    None => old.phase == Phase::Joining,
-                });
-                if is_cancelled && !partition.halted {
+                if observation.cancels(&next) {
                     let earlier = self.backoffs.get(&(space.id, id));
                     let pause =
                         earlier.map_or(DOWN_TIMEOUT / 2, |backoff| BACKOFF_MAX.min(2 * backoff.pause));

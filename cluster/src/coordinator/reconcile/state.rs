@@ -9,7 +9,7 @@ use tiergrid_api::PartitionId;
 use tokio::time::Instant;
 
 use super::progress::CatchUpProgress;
-use crate::coordinator::metadata::{Metadata, Phase};
+use crate::coordinator::metadata::{Metadata, Phase, Replica};
 use crate::coordinator::placement::{Eligibility, PartitionPlan};
 use crate::coordinator::rpc::{ReplicaState, Survey};
 use crate::replication::timing;
@@ -28,6 +28,8 @@ pub(super) struct ReconcileState {
     /// Since when each replica that is down has not been running.
     pub down_since: HashMap<(ReplicaId, Epoch), Instant>,
     pub joining: HashMap<ReplicaId, CatchUpProgress>,
+    /// Since when a leader has waited for each copy, to change its voters.
+    pub awaited_since: HashMap<ReplicaId, Instant>,
     pub backoffs: HashMap<(SpaceId, PartitionId), Backoff>,
     pub plan: Option<CachedPlan>,
 }
@@ -67,7 +69,18 @@ impl ReconcileState {
         self.down_since = keys.map(|key| (key, self.down_since.get(&key).copied().unwrap_or(now))).collect();
         self.backoffs.retain(|_, backoff| backoff.until + BACKOFF_MAX > now);
         let mut before = std::mem::take(&mut self.joining);
+        let awaited_before = std::mem::take(&mut self.awaited_since);
         for partition in metadata.partitions() {
+            for replica in &partition.replicas {
+                if let Some(ReplicaState::Running { status, .. }) = survey.state_of(replica)
+                    && status.leader == Some(replica.id)
+                    && let [voters] = &status.voters[..]
+                {
+                    let since =
+                        |copy: &Replica| (copy.id, awaited_before.get(&copy.id).copied().unwrap_or(now));
+                    self.awaited_since.extend(partition.awaited_copies(voters).map(since));
+                }
+            }
             for joining in partition.in_phase(Phase::Joining) {
                 let follower =
                     partition.replicas.iter().find_map(|replica| match survey.state_of(replica)? {

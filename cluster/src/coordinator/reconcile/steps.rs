@@ -31,7 +31,7 @@ pub(super) struct ReplicaObservation<'a> {
     pub retired: bool,
     /// How long it has not been running.
     pub down_for: Duration,
-    /// Whether it is joining, and will not catch up.
+    /// Whether a move waits for it, and it will not catch up.
     pub is_stuck: bool,
 }
 
@@ -123,6 +123,17 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             }
         }
         (next != *self.partition).then_some(next)
+    }
+
+    /// Whether the step to `next` gives up a move, which should then not begin again at once.
+    pub fn cancels(&self, next: &Partition) -> bool {
+        let is_joining = self.partition.in_phase(Phase::Joining).next().is_some();
+        let is_given_up = |old: &Replica| match next.replica(old.id) {
+            Some(new) if old.phase != new.phase => !is_joining,
+            Some(new) => old.arriving_from.is_some() && new.arriving_from.is_none() && !self.is_running(old),
+            None => old.phase == Phase::Joining,
+        };
+        !self.partition.halted && self.partition.replicas.iter().any(is_given_up)
     }
 
     /// Whether the group can never elect a leader again. A new generation starts from a data replica and
@@ -240,15 +251,8 @@ impl<'a, F: Fn(&Replica) -> ReplicaObservation<'a>> PartitionObservation<'a, F> 
             let observed = (self.observe)(replica);
             self.is_lost(replica) || observed.down_for >= DOWN_TIMEOUT || observed.is_stuck
         };
-        // A group takes on voters that include a witness only when all their copies have the whole log.
-        let desired = partition.desired_membership();
-        let is_swap_blocked = desired.has_voting_witness()
-            && partition
-                .in_phase(Phase::Voting)
-                .any(|it| it.kind == ReplicaKind::Data && cannot_catch_up(it));
         if let [voters] = &leader.status.voters[..]
-            && is_swap_blocked
-            && *voters != desired.voters
+            && partition.awaited_copies(voters).any(cannot_catch_up)
             && voters.iter().all(|voter| partition.replica(*voter).is_some())
         {
             Branch::SwapReverted.reach();

@@ -2,7 +2,8 @@
 //!
 //! A replica is a letter, which also names its node; `W` and `X` are witnesses. `+` means joining, `-` leaving, `/B` that
 //! it replaces `B`, and `<B` that its directory comes from node `B`. After a colon comes what was observed of it, unless
-//! it simply runs and is caught up. `new@B` is a replica that the step adds on node `B`.
+//! it simply runs and is caught up. `new@B` is a replica that the step adds on node `B`. After a step that is marked
+//! `cancelled`, the partition's next move waits a while.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -49,10 +50,10 @@ fn a_move_whose_new_replica_cannot_catch_up_is_cancelled() {
         Decision::Step,
         &[
             ("A:leads B C D+/C:starting", "ABC", UNCHANGED),
-            ("A:leads B C D+/C:down", "ABC", "A B C"),
-            ("A:leads B C D+/C:retired", "ABC", "A B C"),
-            ("A:leads B C D+/C:stuck", "ABC", "A B C"),
-            ("A:leads B+ W+:down", "A", "A"),
+            ("A:leads B C D+/C:down", "ABC", "cancelled A B C"),
+            ("A:leads B C D+/C:retired", "ABC", "cancelled A B C"),
+            ("A:leads B C D+/C:stuck", "ABC", "cancelled A B C"),
+            ("A:leads B+ W+:down", "A", "cancelled A"),
         ],
     );
 }
@@ -65,13 +66,17 @@ fn a_witness_votes_only_beside_copies_that_have_what_it_lacks() {
         &[
             ("A:leads B W X+/W:skipped", "ABW", "A B W- X/W"),
             ("A:leads B:behind W X+/W:skipped", "ABW", UNCHANGED),
-            ("A:leads B:down W X+/W", "ABW", "A B W"),
+            ("A:leads B:down W X+/W", "ABW", "cancelled A B W"),
             // The group waits with these swaps for a copy, which does not come back.
             ("A:leads B- W C/B:starting", "ABW", UNCHANGED),
-            ("A:leads B- W C/B:down", "ABW", "A B W C-"),
-            ("A:leads B:down W- X/W", "ABW", "A B W X-"),
-            ("A:leads B:retired W", "A", "A B- W-"),
-            // These have begun, or need no witness.
+            ("A:leads B- W C/B:down", "ABW", "cancelled A B W C-"),
+            ("A:leads B:down W- X/W", "ABW", "cancelled A B W X-"),
+            ("A:leads B:retired W", "A", "cancelled A B- W-"),
+            ("A:leads B- W C/B:stuck", "ABW", "cancelled A B W C-"),
+            ("A:leads B:down C D- W", "ABCDW", "cancelled A B C D W"),
+            // These have begun, need no witness, or do not need that copy.
+            ("A-:leads B:down W C/A", "ABW", UNCHANGED),
+            ("A- B:down W C/A:leads", "ABCW", UNCHANGED),
             ("A:leads B- W C/B:down", "ABW ACW", UNCHANGED),
             ("A:leads B- W C/B:down", "ACW", "A W C"),
             ("A:leads B- C D/B:down", "ABC", UNCHANGED),
@@ -87,9 +92,9 @@ fn a_directory_on_central_storage_arrives_or_goes_back() {
         &[
             ("A:leads B D<C", "ABD", "A B D"),
             ("A:leads B D<C:starting", "ABD", UNCHANGED),
-            ("A:leads B D<C:down", "ABD", "A B D@C"),
-            ("A:leads B D<C:failed", "ABD", "A B D@C"),
-            ("A:leads B D<C:locked", "ABD", "A B D new@D+/D"),
+            ("A:leads B D<C:down", "ABD", "cancelled A B D@C"),
+            ("A:leads B D<C:failed", "ABD", "cancelled A B D@C"),
+            ("A:leads B D<C:locked", "ABD", "cancelled A B D new@D+/D"),
             ("D<C:locked", "D", UNCHANGED),
         ],
     );
@@ -352,7 +357,10 @@ fn decide(storage: Storage, decision: Decision, before: &str, voters: &str) -> S
                 .filter(|next| seen.allows(next))
         }
     };
-    next.map_or(UNCHANGED.to_owned(), |next| show(&next))
+    let cancels = |next: &Partition| matches!(decision, Decision::Step) && seen.cancels(next);
+    next.map_or(UNCHANGED.to_owned(), |next| {
+        format!("{}{}", if cancels(&next) { "cancelled " } else { "" }, show(&next))
+    })
 }
 
 #[track_caller]

@@ -4,12 +4,12 @@
 //!
 //! - One change is under way at a time, a leader never removes itself, and a group never goes back to a membership of an
 //!   older revision.
-//! - New voters that include a witness take over only if each of their copies has the whole log. A witness that is
-//!   behind skips what its leader has purged, and still counts toward a majority. So it can vouch for a record only if
-//!   the copies have it.
+//! - New voters that include a witness take over only if each committed record is on two of them. A witness that is
+//!   behind skips what its leader has purged, and still counts toward a majority. So Raft's own rule is not enough.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
+use std::time::{Duration, Instant};
 
 use openraft::raft::Precondition;
 use openraft::{ChangeMembers, LogIdOptionExt};
@@ -24,6 +24,9 @@ use crate::replication::raft::{LogId, Metrics};
 use crate::replication::record::{Member, Membership};
 use crate::replication::{ReplicaKind, timing};
 use crate::{LogIndex, ReplicaId, Revision};
+
+/// After proposals were held back in vain, they flow for this long.
+const HOLD_PAUSE: Duration = Duration::from_secs(4);
 
 /// Who should belong to a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,9 +46,21 @@ impl DesiredMembership {
         Membership { voters: vec![self.voters.clone()], members: members.collect() }
     }
 
-    /// Whether a witness is among the voters.
-    pub fn has_voting_witness(&self) -> bool {
-        self.voters.iter().any(|voter| self.members.get(voter) == Some(&ReplicaKind::Witness))
+    /// The voters that must have the whole log before these take over from `current`. With no witness, none must.
+    ///
+    /// If the witness stays, and at most one of three or four voters goes, then the new copies are enough: a record
+    /// that the witness may skip was committed without it, and so is on the other copies.
+    pub fn awaited_copies(&self, current: &BTreeSet<ReplicaId>) -> BTreeSet<ReplicaId> {
+        let (witnesses, copies): (BTreeSet<ReplicaId>, BTreeSet<ReplicaId>) =
+            self.voters.iter().partition(|voter| self.members.get(voter) == Some(&ReplicaKind::Witness));
+        let goes_one_at_most = current.difference(&self.voters).count() <= 1;
+        if witnesses.is_empty() || self.voters == *current {
+            BTreeSet::new()
+        } else if witnesses.is_subset(current) && current.len() <= 4 && goes_one_at_most {
+            &copies - current
+        } else {
+            copies
+        }
     }
 
     fn is(&self, membership: &Membership) -> bool {
@@ -110,6 +125,19 @@ impl Group {
                 return None;
             }
         }
+        let mut awaited = BTreeSet::new();
+        if !current.voters.contains(&step.voters) && !planted("swap-before-copy") {
+            awaited.extend(current.voters.iter().flat_map(|voters| step.awaited_copies(voters)));
+            awaited.remove(&self.id());
+        }
+        // After a swap that the coordinator took back too late, the old copy is no member, and gets no log until it is.
+        if awaited.iter().any(|copy| !current.members.contains_key(copy)) {
+            Branch::CopyReadmitted.reach();
+            awaited.clear();
+            step.voters.clone_from(current.voters.last()?);
+            step.members
+                .extend(step.voters.iter().filter_map(|id| Some((*id, current.members.get(id)?.kind))));
+        }
         let votes = |id: &ReplicaId| current.voters.iter().any(|voters| voters.contains(id));
         let removed =
             current.members.keys().copied().filter(|id| !step.members.contains_key(id) && !votes(id));
@@ -119,14 +147,12 @@ impl Group {
             ChangeMembers::ReplaceAllVoters(step.voters.clone()),
         ]);
         self.unquiesce().await;
-        let changes_voters = !current.voters.contains(&step.voters);
-        let (held, precondition) =
-            if changes_voters && step.has_voting_witness() && !planted("swap-before-copy") {
-                let (held, last_log_id) = self.await_copies(&step).await?;
-                (Some(held), Some(Precondition::LastLogId { last_log_id }))
-            } else {
-                (None, None)
-            };
+        let (held, precondition) = if awaited.is_empty() {
+            (None, None)
+        } else {
+            let (held, last_log_id) = self.await_copies(&awaited).await?;
+            (Some(held), Some(Precondition::LastLogId { last_log_id }))
+        };
         let before = self.metrics(|metrics| metrics.membership_config.clone());
         let release = async {
             let _ = self.raft.wait(None).metrics(|metrics| metrics.membership_config != before, "").await;
@@ -146,16 +172,17 @@ impl Group {
         None
     }
 
-    /// Holds proposals back, and waits until every voter of `next` that keeps data has the whole log. Returns the hold
+    /// Holds proposals back, and waits until the copies have the whole log. Returns the hold
     /// and the log's end. That takes a round trip, since it does not try unless they have nearly all of it.
     async fn await_copies(
         &self,
-        next: &DesiredMembership,
+        copies: &BTreeSet<ReplicaId>,
     ) -> Option<(RwLockWriteGuard<'_, ()>, Option<LogId>)> {
-        let mut copies = next.voters.clone();
-        copies.retain(|voter| *voter != self.id() && next.members.get(voter) == Some(&ReplicaKind::Data));
         let followers = self.followers();
-        if !copies.iter().all(|copy| followers.iter().any(|it| it.id == *copy && it.caught_up)) {
+        let is_near = |copy: &ReplicaId| followers.iter().any(|it| it.id == *copy && it.caught_up);
+        if !copies.iter().all(is_near)
+            || self.hold_expired_at.lock().is_some_and(|at| at.elapsed() < HOLD_PAUSE)
+        {
             return None;
         }
         let held = self.proposals.write().await;
@@ -165,7 +192,10 @@ impl Group {
             let matched = |copy| metrics.replication.as_ref()?.get(copy)?.index();
             copies.iter().all(|copy| matched(copy) >= last.index())
         };
-        self.raft.wait(Some(timing::LEASE)).metrics(have_it, "").await.ok()?;
+        if self.raft.wait(Some(timing::LEASE)).metrics(have_it, "").await.is_err() {
+            *self.hold_expired_at.lock() = Some(Instant::now());
+            return None;
+        }
         Some((held, last))
     }
 }

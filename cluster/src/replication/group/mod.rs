@@ -85,6 +85,8 @@ pub struct Group {
     read_index_requests: mpsc::Sender<oneshot::Sender<Result<(), NotLeader>>>,
     /// A change of membership locks this to keep the log from growing.
     proposals: tokio::sync::RwLock<()>,
+    /// When it last did so in vain.
+    hold_expired_at: Mutex<Option<Instant>>,
     /// Until then this member does not vote, since it may have granted a vote lease before its restart.
     abstains_until: Instant,
     /// Whether it had voted before it started.

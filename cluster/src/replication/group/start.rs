@@ -99,6 +99,7 @@ impl Group {
             role,
             read_index_requests,
             proposals: Default::default(),
+            hold_expired_at: Mutex::default(),
             abstains_until: Instant::now() + if may_owe_lease { timing::LEASE } else { Duration::ZERO },
             has_run_before: has_voted,
             heard_from_leader: Mutex::default(),

@@ -31,10 +31,8 @@ pub use self::inspect::{LogSummary, applied_index, log_end};
 use self::writer::Writer;
 use super::Pool;
 use super::platform::{LogSequence, Platform, RocksLog};
+use super::worker::LOG_THREAD;
 use crate::{ReplicaId, StorageResult};
-
-/// The name of the thread that writes a log.
-pub const LOG_THREAD: &str = "grid-log";
 
 /// What it takes for a record to count as stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -130,22 +130,24 @@ impl Reconciler {
             return RoundOutcome::Retry;
         }
         let membership = partition.desired_membership();
-        if !group.has_membership(&membership) {
-            if let Some(successor) = group.reconcile_membership(&membership).await {
-                replica.journal.record_hand_over(successor, HandOverReason::Leaving);
-            }
+        let is_settled = group.has_membership(&membership);
+        if !is_settled && let Some(successor) = group.reconcile_membership(&membership).await {
+            replica.journal.record_hand_over(successor, HandOverReason::Leaving);
             return RoundOutcome::Retry;
         }
         let retiring = replica.retiring.load(Ordering::Relaxed);
         let settled_in = self.took_over.is_none_or(|since| since.elapsed() >= LEADERSHIP_MIN);
-        if let Some(successor) =
-            replica.successor().filter(|id| retiring || settled_in && *id == partition.primary)
+        if let Some(successor) = replica
+            .successor()
+            .filter(|id| is_settled && (retiring || settled_in && *id == partition.primary))
         {
             let reason = if retiring { HandOverReason::Stopping } else { HandOverReason::Preferred };
             replica.hand_over(successor, reason).await;
         }
         // A step of a build queues like any write, so it waits its turn and is refused when there is no room.
-        let Some(name) = store.type_to_index() else { return RoundOutcome::Idle };
+        let Some(name) = store.type_to_index() else {
+            return if is_settled { RoundOutcome::Idle } else { RoundOutcome::Retry };
+        };
         let step = replica.write(Operation::BuildIndex(name).into(), Instant::now() + timing::LEASE).await;
         if step.is_ok() { RoundOutcome::MoreWork } else { RoundOutcome::Retry }
     }
