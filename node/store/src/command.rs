@@ -102,6 +102,9 @@ pub enum Operation {
     Sweep(Box<Sweep>),
     /// Adds some more of a type's entries to an index that is being built. Returns [`WriteReply::Done`].
     BuildIndex(TypeName),
+    /// As the first request of a command: the time since the last command does not age the idempotency keys. A wall
+    /// clock may have told that time, and wrongly. Returns [`WriteReply::Done`]. Since cluster version 2.
+    KeepTokens,
 }
 
 /// A take, clear or change of those candidates that still match a filter. It stops early if they are large.
@@ -279,6 +282,7 @@ impl Operation {
                 | Self::Verify
                 | Self::Declare { .. }
                 | Self::Seal { .. }
+                | Self::KeepTokens
                 | Self::RaiseVersions(_) => 0,
             }
     }
@@ -295,6 +299,7 @@ impl Operation {
             | Self::Verify
             | Self::Declare { .. }
             | Self::Seal { .. }
+            | Self::KeepTokens
             | Self::RaiseVersions(_) => false,
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! | key | value |
 //! | --- | --- |
+//! | `d` | the [time that idempotency keys have not aged](crate::state::State::token_delay); since cluster version 2 |
 //! | `e` type, identity | an [entry](crate::entry) |
 //! | `h` | the format version, the [head](crate::state::Head) and the applied state |
 //! | `i` index, section, values, identity | an [index row](crate::index) |
@@ -30,6 +31,7 @@ pub struct TypeId(pub u16);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct IndexId(pub u32);
 
+pub const TOKEN_DELAY: &[u8] = b"d";
 pub const HEAD: &[u8] = b"h";
 pub const TYPES: &[u8] = b"t";
 const ENTRY: u8 = b'e';

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tiergrid_api::{TypeName, Version, codec};
+use tiergrid_api::{Span, TypeName, Version, codec};
 
 use crate::cache::CacheOwner;
 use crate::catalog::{Revision, Type, TypeRef};
@@ -38,6 +38,8 @@ pub struct Head {
 #[derive(Clone)]
 pub struct State {
     pub head: Head,
+    /// How far the clock by which idempotency keys age is behind the partition's.
+    pub token_delay: Span,
     /// The caller's record of its log position. It is opaque to the store.
     pub applied_state: Option<Vec<u8>>,
     pub types: BTreeMap<TypeName, Type>,
@@ -73,8 +75,10 @@ impl State {
             types.insert(type_name(&key[keys::TYPES.len()..])?, codec::decode(value)?);
             Ok(true)
         })?;
+        let token_delay = view.get(keys::TOKEN_DELAY)?.map(|stored| codec::decode(&stored)).transpose()?;
         Ok(Self {
             head,
+            token_delay: Span::from_millis(token_delay.unwrap_or_default()),
             applied_state,
             types,
             owner: CacheOwner::fresh(),

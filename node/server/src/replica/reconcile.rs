@@ -17,7 +17,7 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tiergrid_api::{ByteSize, ErrorCode, Problem};
 use tiergrid_cluster::replication::timing;
-use tiergrid_cluster::{ReplicaId, Term};
+use tiergrid_cluster::{ReplicaId, Term, version};
 use tiergrid_store::{Operation, Store, WriteRequest};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -104,7 +104,9 @@ impl Reconciler {
         let readings = gather_readings(replica, assignment).await;
         replica.clock.take_over((store.clock(), store.wall()), &readings);
         let floor = assignment.partition().version_floor;
-        let mut first = declarations(store, assignment);
+        let keeps_tokens = replica.node_context.cluster.metadata().version >= version::V2;
+        let mut first = Vec::from_iter(keeps_tokens.then(|| WriteRequest::from(Operation::KeepTokens)));
+        first.extend(declarations(store, assignment));
         first.extend(
             (floor > store.last_version()).then(|| WriteRequest::from(Operation::RaiseVersions(floor))),
         );

@@ -148,6 +148,9 @@ impl<'a> Applier<'a> {
     pub fn command(&mut self, index: u64, command: Command, audience: Audience) -> Result<Applied> {
         self.audience = audience;
         self.prefetched = command.prefetched.into_iter().map(|it| (it.stored_key, it.entry)).collect();
+        if matches!(command.requests[..], [WriteRequest { operation: Operation::KeepTokens, .. }, ..]) {
+            self.delay_tokens(self.state.head.clock.until(command.clock));
+        }
         let head = &mut self.state.head;
         head.clock = head.clock.max(command.clock);
         head.wall = command.wall;
@@ -200,6 +203,7 @@ impl<'a> Applier<'a> {
             Operation::Transaction(steps) => self.transaction(steps),
             Operation::Sweep(sweep) => self.sweep(*sweep),
             Operation::BuildIndex(name) => Ok(self.build_index(&name).map(|()| WriteReply::Done)?),
+            Operation::KeepTokens => Ok(WriteReply::Done),
             Operation::Claim(note) => Ok(WriteReply::Claimed(note)),
             Operation::Verify => {
                 self.write_types();

@@ -45,6 +45,21 @@ fn a_repeat_gets_the_first_reply_for_the_whole_window() {
 }
 
 #[test]
+fn a_key_does_not_age_by_the_time_that_a_new_primary_skips() {
+    const DAY: u64 = 86_400_000;
+    let mut replica = Replica::with(super::settings());
+    let token = IdempotencyToken { key: 7, request: 1 };
+    let first = replica.run(WriteRequest { operation: put("a", "{}"), token: Some(token) });
+    replica.clock = Clock(DAY);
+    replica.run(Operation::KeepTokens);
+    replica.reopen();
+    replica.tick(DAY + 599_999);
+    assert_eq!(replica.store.read(&Read::Token(token)).unwrap(), ReadReply::Token(Some(first)));
+    replica.tick(DAY + 600_000);
+    assert_eq!(replica.store.read(&Read::Token(token)).unwrap(), ReadReply::Token(None));
+}
+
+#[test]
 fn a_sealed_type_or_a_new_layout_makes_requests_stale() {
     let mut replica = Replica::with(super::settings());
     let seal = |revision| Operation::Seal { name: target().name, revision: Revision(revision) };
