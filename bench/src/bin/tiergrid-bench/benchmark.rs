@@ -49,29 +49,29 @@ impl Benchmark {
         const HOT: &str = "hot reads";
         let (title, peer, guarantee, goal) = match self {
             Self::Writes => ("writes, 3 nodes", "etcd", MAJORITY, RateAndTail(3.0)),
-            Self::SingleClientWrites => ("one client's writes, 3 nodes", "etcd", MAJORITY, Latency(0.7)),
+            Self::SingleClientWrites => ("one client's writes, 3 nodes", "etcd", MAJORITY, Latency(0.6)),
             Self::Reads => {
-                ("linearizable reads, 3 nodes", "etcd", "ours by lease, etcd's by quorum", Rate(4.0))
+                ("lease reads, 3 nodes", "etcd", "not alike: ours by lease, etcd's by quorum", Goal::None)
             }
             Self::QuorumReads => ("quorum reads, 3 nodes", "etcd", "both: by quorum", Rate(1.5)),
-            Self::HotReads => ("hot reads over HTTP, 1 node", "Redis", READS, Rate(0.9)),
-            Self::SingleNodeWrites => ("writes over HTTP, 1 node", "Redis", SYNCED, Rate(0.7)),
-            Self::YcsbA => ("YCSB A, client crate, 1 node", "Redis", SYNCED, Rate(1.5)),
-            Self::YcsbB => ("YCSB B, client crate, 1 node", "Redis", SYNCED, Rate(1.5)),
-            Self::YcsbC => ("YCSB C, client crate, 1 node", "Redis", READS, Rate(1.5)),
+            Self::HotReads => ("hot reads over HTTP, 1 node", "Redis", READS, Rate(0.95)),
+            Self::SingleNodeWrites => ("writes over HTTP, 1 node", "Redis", SYNCED, Rate(0.65)),
+            Self::YcsbA => ("YCSB A, client crate, 1 node", "Redis", SYNCED, Rate(0.6)),
+            Self::YcsbB => ("YCSB B, client crate, 1 node", "Redis", SYNCED, Goal::None),
+            Self::YcsbC => ("YCSB C, client crate, 1 node", "Redis", READS, Rate(0.75)),
             Self::Batches => (
                 "batches of 100, 3 nodes",
                 "Redis",
                 "ours: fsync on a majority; Redis: on its primary",
-                Rate(0.5),
+                Rate(1.4),
             ),
-            Self::ColdReads => ("uniform reads, 10 times the memory", HOT, READS, Rate(0.5)),
+            Self::ColdReads => ("uniform reads, 10 times the memory", HOT, READS, Rate(0.55)),
             Self::ContainerReads => ("the same, page cache limited", HOT, READS, Goal::None),
             Self::Load => ("flights: load and index", "PostgreSQL", SYNCED, Rate(1.0)),
             Self::Lookup => ("flights: indexed lookup", "PostgreSQL", READS, Rate(1.0)),
             Self::Range => ("flights: range", "PostgreSQL", READS, Rate(1.0)),
-            Self::Scan => ("flights: filtered scan", "PostgreSQL", READS, Rate(1.0)),
-            Self::GroupBy => ("flights: group-by", "PostgreSQL", READS, Rate(1.0)),
+            Self::Scan => ("flights: filtered scan", "PostgreSQL", READS, Rate(1.5)),
+            Self::GroupBy => ("flights: group-by", "PostgreSQL", READS, Rate(1.5)),
         };
         Row { title, peer, guarantee, goal }
     }

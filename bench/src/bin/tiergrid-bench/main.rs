@@ -20,7 +20,7 @@ use clap::{Parser, ValueEnum};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::options::{Options, Part};
+use crate::options::{Options, Part, Side};
 use crate::report::Report;
 
 /// The servers inherit this limit.
@@ -33,29 +33,39 @@ fn raise_open_files_limit() -> Result<()> {
     Ok(setrlimit(Resource::Nofile, limit)?)
 }
 
+async fn run_part(part: Part, options: &Options, report: &mut Report) -> Result<()> {
+    match part {
+        Part::Etcd => parts::peers::beside_etcd(options, report).await?,
+        Part::Redis => parts::peers::beside_redis(options, report).await?,
+        Part::Batches => parts::peers::batches(options, report).await?,
+        // One load of the data serves both.
+        Part::Tiers if options.wants(Part::Container) => {}
+        Part::Tiers | Part::Container => parts::tiers::run(options, report).await?,
+        Part::Flights => parts::flights::run(options, report).await?,
+        Part::Idle => parts::idle::run(options, report).await?,
+        Part::Overwrites => parts::overwrites::run(options, report).await?,
+        Part::Scaling => parts::scaling::run(options, report).await?,
+        Part::Failover => parts::failover::run(options, report).await?,
+        Part::Moves => parts::moves::run(options, report).await?,
+        Part::Placement => parts::placement::run(options, report),
+        Part::HandOvers => parts::hand_overs::run(options, report).await?,
+        Part::MemoryBudget => parts::memory_budget::run(options, report).await?,
+        Part::MemoryFragmentation => parts::off_heap::fragmentation(options, report).await?,
+        Part::MemoryOverhead => parts::off_heap::overhead(options, report).await?,
+        Part::Storage => parts::storage::run(options, report).await?,
+        Part::IndexedQuery => parts::indexed_query::run(options, report).await?,
+        Part::Queue => parts::queue::run(options, report).await?,
+    }
+    Ok(())
+}
+
 async fn run_parts(options: &Options, report: &mut Report) -> Result<()> {
     for &part in Part::value_variants().iter().filter(|part| options.wants(**part)) {
-        match part {
-            Part::Etcd => parts::peers::beside_etcd(options, report).await?,
-            Part::Redis => parts::peers::beside_redis(options, report).await?,
-            Part::Batches => parts::peers::batches(options, report).await?,
-            // One load of the data serves both.
-            Part::Tiers if options.wants(Part::Container) => {}
-            Part::Tiers | Part::Container => parts::tiers::run(options, report).await?,
-            Part::Flights => parts::flights::run(options, report).await?,
-            Part::Idle => parts::idle::run(options, report).await?,
-            Part::Overwrites => parts::overwrites::run(options, report).await?,
-            Part::Scaling => parts::scaling::run(options, report).await?,
-            Part::Failover => parts::failover::run(options, report).await?,
-            Part::Moves => parts::moves::run(options, report).await?,
-            Part::Placement => parts::placement::run(options, report),
-            Part::HandOvers => parts::hand_overs::run(options, report).await?,
-            Part::MemoryBudget => parts::memory_budget::run(options, report).await?,
-            Part::MemoryFragmentation => parts::off_heap::fragmentation(options, report).await?,
-            Part::MemoryOverhead => parts::off_heap::overhead(options, report).await?,
-            Part::Storage => parts::storage::run(options, report).await?,
-            Part::IndexedQuery => parts::indexed_query::run(options, report).await?,
-            Part::Queue => parts::queue::run(options, report).await?,
+        run_part(part, options, report).await?;
+        if let Some(baseline) = options.of_build(Side::Peer).filter(|_| !part.is_comparison()) {
+            let mut own = Report::default();
+            run_part(part, &baseline, &mut own).await?;
+            report.add_notes_of_baseline(own);
         }
     }
     Ok(())
@@ -65,6 +75,7 @@ async fn run_parts(options: &Options, report: &mut Report) -> Result<()> {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let options = Options::parse();
+    options.check()?;
     let mut report = Report::default();
     let mut terminate = signal(SignalKind::terminate())?;
     raise_open_files_limit()?;

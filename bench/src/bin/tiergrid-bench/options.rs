@@ -3,14 +3,14 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
 use tempfile::TempDir;
 use tiergrid_api::{ByteSize, Consistency, Span};
 use tiergrid_bench::workload::{Distribution, Mix};
 
 /// Benchmarks Tiergrid beside its peers on this machine.
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 pub struct Options {
     /// How often each benchmark is measured. The table has the medians
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
@@ -48,6 +48,9 @@ pub struct Options {
     /// The node to measure [default: `tiergrid` beside this program]
     #[arg(long, value_name = "FILE")]
     pub binary: Option<PathBuf>,
+    /// Another build of the node, to compare with in place of the peers
+    #[arg(long, value_name = "FILE")]
+    pub baseline: Option<PathBuf>,
     /// Where the results go, and the servers keep their data meanwhile. It should be on a real disk
     #[arg(long, value_name = "DIR", default_value = "target/bench")]
     pub output: PathBuf,
@@ -105,11 +108,60 @@ pub enum Part {
 
 impl Part {
     const LAST_DEFAULT: Self = Self::Failover;
+
+    /// Whether it has two sides, of which `--baseline` can be one.
+    pub fn is_comparison(self) -> bool {
+        self <= Self::Flights
+    }
+
+    fn suits_baseline(self) -> bool {
+        !matches!(self, Self::Container | Self::Placement | Self::Queue)
+    }
+}
+
+/// One of the two that a benchmark compares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Tiergrid,
+    /// Another system, or `--baseline`.
+    Peer,
 }
 
 impl Options {
+    pub fn check(&self) -> Result<()> {
+        for binary in self.binary.iter().chain(&self.baseline) {
+            ensure!(
+                binary.is_file(),
+                "{} is no file: give the path of a `tiergrid` binary",
+                binary.display()
+            );
+        }
+        ensure!(
+            self.baseline.is_none() || self.only.iter().all(|part| part.suits_baseline()),
+            "the parts container, placement and queue cannot have a --baseline: leave them out of --only"
+        );
+        Ok(())
+    }
+
     pub fn wants(&self, part: Part) -> bool {
-        if self.only.is_empty() { part <= Part::LAST_DEFAULT } else { self.only.contains(&part) }
+        let is_default = part <= Part::LAST_DEFAULT && (self.baseline.is_none() || part.suits_baseline());
+        if self.only.is_empty() { is_default } else { self.only.contains(&part) }
+    }
+
+    /// Both sides in each round. They take turns at going first, so that a drift of the machine favours neither.
+    pub fn turns(&self) -> impl Iterator<Item = Side> {
+        [Side::Tiergrid, Side::Peer, Side::Peer, Side::Tiergrid]
+            .into_iter()
+            .cycle()
+            .take(2 * self.rounds as usize)
+    }
+
+    /// The options that start a side's build of the node, unless that side is another system.
+    pub fn of_build(&self, side: Side) -> Option<Self> {
+        match side {
+            Side::Tiergrid => Some(self.clone()),
+            Side::Peer => Some(Self { binary: Some(self.baseline.clone()?), ..self.clone() }),
+        }
     }
 
     /// A size multiplied by `--scale`, and at least 1.
@@ -141,5 +193,25 @@ impl Options {
 
     pub fn binary(&self) -> Result<PathBuf> {
         Ok(self.binary.clone().unwrap_or(std::env::current_exe()?.with_file_name("tiergrid")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(flags: &str) -> Options {
+        Options::parse_from(["bench"].into_iter().chain(flags.split(' ')))
+    }
+
+    #[test]
+    fn a_baseline_takes_the_place_of_the_peers_and_every_other_first_turn() {
+        let options = parse("--rounds 3 --binary new --baseline old");
+        let binaries = options.turns().map(|side| options.of_build(side).unwrap().binary().unwrap());
+        assert_eq!(Vec::from_iter(binaries), ["new", "old", "old", "new", "new", "old"].map(PathBuf::from));
+        assert!(options.wants(Part::Tiers) && !options.wants(Part::Container));
+        assert!(parse("--rounds 3").of_build(Side::Peer).is_none());
+        let refusal = parse("--baseline /proc/self/exe --only etcd,queue").check().unwrap_err();
+        assert!(refusal.to_string().contains("cannot have a --baseline"), "{refusal}");
     }
 }

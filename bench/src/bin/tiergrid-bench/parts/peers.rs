@@ -5,12 +5,12 @@ use tiergrid_api::Consistency;
 use tiergrid_bench::workload::{Distribution, Mix};
 
 use crate::benchmark::Benchmark;
-use crate::options::Options;
-use crate::report::{Report, Side};
+use crate::options::{Options, Side};
+use crate::report::Report;
 use crate::systems::System;
 use crate::systems::client::ClientCrate;
 use crate::systems::etcd::Etcd;
-use crate::systems::redis::Redis;
+use crate::systems::redis::{Pipelined, Redis};
 use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 
 async fn measure(
@@ -35,11 +35,13 @@ pub async fn beside_etcd(options: &Options, report: &mut Report) -> Result<()> {
         (Benchmark::Reads, reads),
         (Benchmark::QuorumReads, Mix { consistency: Consistency::Quorum, ..reads }),
     ];
-    for _ in 0..options.rounds {
-        let grid = warm_grid(options, ClusterSpec::THREE, reads).await?;
-        measure(Side::Tiergrid, &grid, &benchmarks, options, report).await?;
-        drop(grid);
-        measure(Side::Peer, &Etcd::start(options).await?, &benchmarks, options, report).await?;
+    for side in options.turns() {
+        if let Some(build) = options.of_build(side) {
+            let grid = warm_grid(&build, ClusterSpec::THREE, reads).await?;
+            measure(side, &grid, &benchmarks, options, report).await?;
+        } else {
+            measure(side, &Etcd::start(options).await?, &benchmarks, options, report).await?;
+        }
     }
     Ok(())
 }
@@ -53,24 +55,29 @@ pub async fn beside_redis(options: &Options, report: &mut Report) -> Result<()> 
             (benchmark, Mix { read_percent, distribution: Distribution::Zipfian, ..reads })
         },
     );
-    for _ in 0..options.rounds {
-        let grid = warm_grid(options, ClusterSpec::ONE, reads).await?;
-        measure(Side::Tiergrid, &grid, &plain, options, report).await?;
-        measure(Side::Tiergrid, &ClientCrate::connect(&grid).await?, &ycsb, options, report).await?;
-        drop(grid);
-        let redis = Redis::start(options, 0).await?;
-        measure(Side::Peer, &redis, &[&plain[..], &ycsb].concat(), options, report).await?;
+    for side in options.turns() {
+        if let Some(build) = options.of_build(side) {
+            let grid = warm_grid(&build, ClusterSpec::ONE, reads).await?;
+            measure(side, &grid, &plain, options, report).await?;
+            measure(side, &ClientCrate::connect(&grid).await?, &ycsb, options, report).await?;
+        } else {
+            let redis = Redis::start(options, 0).await?;
+            measure(side, &redis, &plain, options, report).await?;
+            measure(side, &Pipelined(&redis), &ycsb, options, report).await?;
+        }
     }
     Ok(())
 }
 
 pub async fn batches(options: &Options, report: &mut Report) -> Result<()> {
     let benchmarks = [(Benchmark::Batches, Mix { batch: 100, ..options.writes() })];
-    for _ in 0..options.rounds {
-        let grid = Tiergrid::start(options, ClusterSpec::THREE, options.writes()).await?;
-        measure(Side::Tiergrid, &grid, &benchmarks, options, report).await?;
-        drop(grid);
-        measure(Side::Peer, &Redis::start(options, 2).await?, &benchmarks, options, report).await?;
+    for side in options.turns() {
+        if let Some(build) = options.of_build(side) {
+            let grid = Tiergrid::start(&build, ClusterSpec::THREE, options.writes()).await?;
+            measure(side, &grid, &benchmarks, options, report).await?;
+        } else {
+            measure(side, &Redis::start(options, 2).await?, &benchmarks, options, report).await?;
+        }
     }
     Ok(())
 }

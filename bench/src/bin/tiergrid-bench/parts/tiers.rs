@@ -14,9 +14,9 @@ use tiergrid_bench::workload::Mix;
 
 use super::peers::warm_grid;
 use crate::benchmark::Benchmark;
-use crate::options::{Options, Part};
+use crate::options::{Options, Part, Side};
 use crate::processes::{Process, output_of, wait_until_idle};
-use crate::report::{Report, Side};
+use crate::report::Report;
 use crate::systems::System;
 use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 
@@ -24,14 +24,20 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let keys = (10 * options.small_memory.0 / u64::from(options.value_size)).try_into()?;
     let cold = Mix { keys, ..options.reads() };
     let hot = options.reads();
-    let mut small =
-        Tiergrid::start(options, ClusterSpec { memory: options.small_memory, ..ClusterSpec::ONE }, cold)
-            .await?;
-    wait_until_idle(&small.processes()).await?;
-    let large = warm_grid(options, ClusterSpec::ONE, hot).await?;
-    for _ in 0..options.rounds {
-        report.add(Benchmark::ColdReads, Side::Tiergrid, small.measure(cold, options).await?);
-        report.add(Benchmark::ColdReads, Side::Peer, large.measure(hot, options).await?);
+    let load = async |build: &Options| {
+        let spec = ClusterSpec { memory: options.small_memory, ..ClusterSpec::ONE };
+        let grid = Tiergrid::start(build, spec, cold).await?;
+        wait_until_idle(&grid.processes()).await?;
+        anyhow::Ok(grid)
+    };
+    let mut small = load(options).await?;
+    let (peer, peer_mix) = match options.of_build(Side::Peer) {
+        Some(baseline) => (load(&baseline).await?, cold),
+        None => (warm_grid(options, ClusterSpec::ONE, hot).await?, hot),
+    };
+    for side in options.turns() {
+        let (grid, mix) = if side == Side::Tiergrid { (&small, cold) } else { (&peer, peer_mix) };
+        report.add(Benchmark::ColdReads, side, grid.measure(mix, options).await?);
     }
     if !options.wants(Part::Container) {
         return Ok(());
@@ -50,7 +56,7 @@ pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
         let before = container.process.bytes_read()?;
         reads += container.drive(cold, Duration::from_secs(1)).await?.operations;
         bytes += container.process.bytes_read()? - before;
-        report.add(Benchmark::ContainerReads, Side::Peer, large.measure(hot, options).await?);
+        report.add(Benchmark::ContainerReads, Side::Peer, peer.measure(hot, options).await?);
     }
     let kib = bytes as f64 / reads as f64 / 1024.0;
     let text = format!("With {keys} entries and a limit of {limit}, a get read {kib:.1} KiB from the disk.");

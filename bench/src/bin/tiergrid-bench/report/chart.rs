@@ -1,6 +1,7 @@
 //! The medians as pairs of bars in SVG. Each pair has its own scale.
 
 use super::{CPU, Comparison, Figure, MEMORY, P99, RATE, rounded};
+use crate::options::Options;
 
 const PANELS: [(&str, Figure); 4] = [
     ("a second (more is better)", RATE),
@@ -19,7 +20,7 @@ fn text(x: f64, y: usize, style: &str, words: &str) -> String {
     format!(r#"<text x="{x:.0}" y="{y}" {style}>{words}</text>"#)
 }
 
-pub fn draw(comparisons: &[Comparison<'_>]) -> String {
+pub fn draw(comparisons: &[Comparison<'_>], options: &Options) -> String {
     let width = LABEL_WIDTH + PANELS.len() * PANEL_WIDTH;
     let height = (comparisons.len() + 1) * ROW_HEIGHT;
     let left = |panel: usize| (LABEL_WIDTH + panel * PANEL_WIDTH) as f64;
@@ -34,9 +35,10 @@ pub fn draw(comparisons: &[Comparison<'_>]) -> String {
     parts.extend(titles.map(|(panel, (title, _))| text(left(panel), 22, r#"font-weight="bold""#, title)));
     for (number, comparison) in comparisons.iter().enumerate() {
         let row = comparison.benchmark.row();
+        let peer = if options.baseline.is_some() { "the baseline" } else { row.peer };
         let top = (number + 1) * ROW_HEIGHT;
         parts.push(text(8.0, top + 11, "", row.title));
-        parts.push(text(8.0, top + 11 + BAR_HEIGHT, r#"fill="dimgray""#, &format!("beside {}", row.peer)));
+        parts.push(text(8.0, top + 11 + BAR_HEIGHT, r#"fill="dimgray""#, &format!("beside {peer}")));
         for (panel, (_, figure)) in PANELS.into_iter().enumerate() {
             let medians = comparison.medians(figure);
             let x = left(panel);

@@ -8,14 +8,8 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use crate::benchmark::Benchmark;
-use crate::options::Options;
+use crate::options::{Options, Side};
 use crate::systems::Sample;
-
-#[derive(Clone, Copy, Debug)]
-pub enum Side {
-    Tiergrid,
-    Peer,
-}
 
 #[derive(Default)]
 pub struct Report {
@@ -50,6 +44,12 @@ impl Comparison<'_> {
     /// Tiergrid's, and the peer's.
     fn medians(&self, figure: Figure) -> [f64; 2] {
         self.samples.each_ref().map(|samples| median(samples.iter().map(figure)))
+    }
+
+    /// Tiergrid's figure over the peer's, in each round.
+    fn ratios(&self, figure: Figure) -> Vec<f64> {
+        let [ours, theirs] = self.samples;
+        ours.iter().zip(theirs).map(|(ours, theirs)| figure(ours) / figure(theirs)).collect()
     }
 }
 
@@ -100,6 +100,11 @@ impl Report {
         }
     }
 
+    pub fn add_notes_of_baseline(&mut self, baseline: Self) {
+        let retitled = |note: Note| Note { title: format!("{}: the baseline", note.title), ..note };
+        self.notes.extend(baseline.notes.into_iter().map(retitled));
+    }
+
     /// Writes the files, and prints the text. A benchmark that only one side has finished is left out.
     pub fn write(&self, options: &Options) -> Result<()> {
         let whole = self.samples.iter().filter(|(_, sides)| sides.iter().all(|samples| !samples.is_empty()));
@@ -109,7 +114,7 @@ impl Report {
             self.notes.iter().map(|note| format!("## {}\n\n{}\n", note.title, note.markdown)).collect();
         if !comparisons.is_empty() {
             sections.insert(0, table::write(&comparisons, options));
-            std::fs::write(options.output.join("results.svg"), chart::draw(&comparisons))?;
+            std::fs::write(options.output.join("results.svg"), chart::draw(&comparisons, options))?;
         }
         let text = sections.join("\n");
         std::fs::write(options.output.join("results.md"), &text)?;

@@ -8,12 +8,10 @@ use tiergrid_bench::tally::Figures;
 use tiergrid_bench::workload::{Id, Mix, RequestKind, is_document};
 use tiergrid_client::{Client, Entries};
 
-use super::System;
 use super::tiergrid::Tiergrid;
+use super::{PIPELINE_DEPTH, System};
 use crate::load::{self, fresh_workload};
 use crate::processes::Process;
-
-const TASKS: usize = 1024;
 
 pub struct ClientCrate<'a> {
     grid: &'a Tiergrid,
@@ -33,7 +31,8 @@ impl System for ClientCrate<'_> {
 
     async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {
         let workload = fresh_workload(mix);
-        let generators = (0..TASKS).map(|task| workload.generator(task));
+        let generators =
+            (0..PIPELINE_DEPTH * usize::from(mix.connections)).map(|task| workload.generator(task));
         load::run(generators, duration, 1, async |generator| {
             let kind = generator.next_kind();
             let id = Id::of(generator.next_key());

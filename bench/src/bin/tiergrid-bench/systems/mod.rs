@@ -15,6 +15,9 @@ use crate::options::Options;
 use crate::processes::{Process, cpu_time, wait_until_idle};
 
 const WARM_UP: Duration = Duration::from_millis(500);
+/// For each connection of the other loads, the client crate has so many calls in flight, and Redis beside it so many
+/// commands.
+const PIPELINE_DEPTH: usize = 16;
 
 /// Running servers that have every key.
 pub trait System {

@@ -14,12 +14,13 @@ use tiergrid_bench::workload::{Generator, Id, Mix, RequestKind, Workload, is_doc
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::System;
+use super::{PIPELINE_DEPTH, System};
 use crate::load::{self, fresh_workload};
 use crate::options::Options;
 use crate::processes::{Process, Server, free_addresses, retry};
 
 const PRELOAD_BATCH: usize = 1000;
+const OK: &[u8] = b"+OK\r\n";
 
 pub struct Redis {
     servers: Vec<Server>,
@@ -93,15 +94,17 @@ impl System for Redis {
         let value_header = bulk_header(mix.value_size);
         let began = Instant::now();
         let mut figures = load::run(workers, duration, mix.batch, async |(connection, generator)| {
-            let kind = generator.next_kind();
-            if kind == RequestKind::Read {
-                connection.get(Id::of(generator.next_key()), &value_header, mix.value_size).await?;
-            } else {
-                for _ in 0..mix.batch {
-                    connection.queue_set(Id::of(generator.next_key()), &value_header, generator);
+            let mut kind = RequestKind::Read;
+            for _ in 0..mix.batch {
+                let id = Id::of(generator.next_key());
+                if generator.next_kind() == RequestKind::Read {
+                    connection.queue_get(id);
+                } else {
+                    connection.queue_set(id, &value_header, generator);
+                    kind = RequestKind::Write;
                 }
-                connection.send_sets(mix.batch).await?;
             }
+            connection.send_pipeline(&value_header, mix.value_size).await?;
             Ok(kind)
         })
         .await?;
@@ -114,22 +117,42 @@ impl System for Redis {
     }
 }
 
+/// Redis with as many commands in flight as the client crate has calls.
+pub struct Pipelined<'a>(pub &'a Redis);
+
+impl System for Pipelined<'_> {
+    fn processes(&self) -> Vec<Process> {
+        self.0.processes()
+    }
+
+    async fn drive(&self, mix: Mix, duration: Duration) -> Result<Figures> {
+        self.0.drive(Mix { batch: PIPELINE_DEPTH, ..mix }, duration).await
+    }
+}
+
 /// What comes before a string of this length.
 fn bulk_header(length: usize) -> Vec<u8> {
     format!("${length}\r\n").into_bytes()
+}
+
+/// What a queued get or set must be answered with.
+enum Reply {
+    Done,
+    Document(Id),
 }
 
 pub struct Connection {
     socket: TcpStream,
     /// The commands that are queued, and then their replies.
     buffer: Vec<u8>,
+    awaited: Vec<Reply>,
 }
 
 impl Connection {
     pub async fn open(address: SocketAddr) -> Result<Self> {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
-        Ok(Self { socket, buffer: Vec::with_capacity(4096) })
+        Ok(Self { socket, buffer: Vec::with_capacity(4096), awaited: Vec::new() })
     }
 
     /// Sends one command, which must get this reply.
@@ -146,12 +169,10 @@ impl Connection {
         keys: impl IntoIterator<Item = u32>,
     ) -> Result<()> {
         let value_header = bulk_header(generator.value_size());
-        let mut count = 0;
         for key in keys {
             self.queue_set(Id::of(key), &value_header, generator);
-            count += 1;
         }
-        self.send_sets(count).await
+        self.send_pipeline(&value_header, generator.value_size()).await
     }
 
     /// Queues the start of a command, which ends in the header of an id, and the id.
@@ -164,17 +185,34 @@ impl Connection {
         self.buffer.extend_from_slice(value_header);
         generator.write_document(id, &mut self.buffer);
         self.buffer.extend_from_slice(b"\r\n");
+        self.awaited.push(Reply::Done);
     }
 
-    async fn send_sets(&mut self, count: usize) -> Result<()> {
-        const OK: &[u8] = b"+OK\r\n";
-        self.exchange(OK, count * OK.len(), |replies| replies.chunks(OK.len()).all(|reply| reply == OK)).await
-    }
-
-    async fn get(&mut self, id: Id, value_header: &[u8], value_size: usize) -> Result<()> {
+    fn queue_get(&mut self, id: Id) {
         self.queue_with_id(b"*2\r\n$3\r\nGET\r\n$10\r\n", id);
-        let is_right = |reply: &[u8]| is_document(&reply[value_header.len()..][..value_size], id);
-        self.exchange(value_header, value_header.len() + value_size + 2, is_right).await
+        self.awaited.push(Reply::Document(id));
+    }
+
+    /// Sends the gets and sets that are queued, and checks their replies.
+    async fn send_pipeline(&mut self, value_header: &[u8], value_size: usize) -> Result<()> {
+        let mut awaited = std::mem::take(&mut self.awaited);
+        let start = |reply: &Reply| if matches!(reply, Reply::Done) { OK } else { value_header };
+        let length = |reply: &Reply| {
+            start(reply).len() + if matches!(reply, Reply::Done) { 0 } else { value_size + 2 }
+        };
+        let is_right = |mut rest: &[u8]| {
+            awaited.iter().all(|reply| {
+                let body = rest.split_off(..length(reply)).and_then(|whole| whole.strip_prefix(start(reply)));
+                body.is_some_and(|body| match reply {
+                    Reply::Done => true,
+                    Reply::Document(id) => is_document(&body[..value_size], *id),
+                })
+            })
+        };
+        self.exchange(awaited.first().map_or(OK, start), awaited.iter().map(length).sum(), is_right).await?;
+        awaited.clear();
+        self.awaited = awaited;
+        Ok(())
     }
 
     /// Sends what is queued. The replies must have this start and this length, and then pass `is_right`.

@@ -15,9 +15,9 @@ use self::data::Flights;
 use self::postgres::Postgres;
 use crate::benchmark::Benchmark;
 use crate::load::{self, figures_of_one};
-use crate::options::Options;
+use crate::options::{Options, Side};
 use crate::processes::{Process, wait_until_idle};
-use crate::report::{Report, Side};
+use crate::report::Report;
 use crate::systems::Sample;
 use crate::systems::tiergrid::{ClusterSpec, Tiergrid};
 
@@ -127,10 +127,13 @@ async fn measure(
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let flights = Flights::new(options.flights.as_deref())?;
-    for _ in 0..options.rounds {
-        measure(Side::Tiergrid, Tiergrid::empty(options, ClusterSpec::ONE).await?, &flights, options, report)
-            .await?;
-        measure(Side::Peer, Postgres::start(options).await?, &flights, options, report).await?;
+    for side in options.turns() {
+        if let Some(build) = options.of_build(side) {
+            measure(side, Tiergrid::empty(&build, ClusterSpec::ONE).await?, &flights, options, report)
+                .await?;
+        } else {
+            measure(side, Postgres::start(options).await?, &flights, options, report).await?;
+        }
     }
     note_source(flights.count, options, report);
     Ok(())
