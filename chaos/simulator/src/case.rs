@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
+use crate::interrupt;
 use crate::outcome::{Outcome, Violation};
 use crate::plan::{Plan, Script};
 
@@ -83,7 +84,7 @@ impl Case {
         plan
     }
 
-    /// Fails only if the run cannot be started. What goes wrong in it is a violation.
+    /// Fails only if the run cannot be started, or is interrupted. What goes wrong in it is a violation.
     pub fn run(&self) -> Result<Outcome> {
         let dir = tempfile::Builder::new().prefix("tiergrid-").tempdir_in(MEMORY_DIR);
         let dir = dir
@@ -108,6 +109,7 @@ impl Case {
             child.kill()?;
         }
         let status = child.wait()?;
+        interrupt::check()?;
         let detail = match printed {
             Ok(json) => match serde_json::from_slice(&json?) {
                 Ok(outcome) => return Ok(outcome),

@@ -12,10 +12,12 @@
 //! | [`invariants`], [`recovery`] | what must hold at every moment, and once the faults stop |
 //! | [`nemesis`] | strikes the faults |
 //! | [`run`] | one run, in a process of its own |
+//! | [`interrupt`] | Ctrl-C |
 //! | [`case`], [`shrink`], [`suite`] | starting such a process; fewer steps that fail alike; many seeds |
 
 mod case;
 mod fleet;
+mod interrupt;
 mod invariants;
 mod nemesis;
 mod os;
@@ -91,6 +93,7 @@ fn execute(flags: Flags) -> Result<bool> {
     if let Some(dir) = &flags.dir {
         be_run(&Case { seed: first.into(), variant: flags.variant }, dir);
     }
+    interrupt::catch();
     let count = flags.seeds.unwrap_or(if flags.seed.is_some() { 1 } else { 200 });
     let end =
         first.checked_add(count).with_context(|| format!("the last seed must be below {}", u32::MAX))?;

@@ -96,10 +96,10 @@ impl Progress {
         if partition.halted || partition.generation != Generation::default() {
             fail("no partition is given up while it has a majority", format!("{partition:?}"));
         }
-        let places = partition
-            .replicas
-            .iter()
-            .map(|it| format!("{:?} {:?} on {}", it.phase, it.kind, name(metadata, it.node)));
+        let places = partition.replicas.iter().map(|it| {
+            let former = if metadata.nodes.contains_key(&it.node) { "" } else { "the former " };
+            format!("{:?} {:?} on {former}{}", it.phase, it.kind, name(metadata, it.node))
+        });
         let places = Vec::from_iter(places).join(", ");
         ensure!(partition.is_settled(), "it is moving: {places}");
         ensure!(
@@ -110,8 +110,9 @@ impl Progress {
             partition.replicas.iter().all(|it| !metadata.draining.contains(&it.node)),
             "a node is not drained: {places}"
         );
-        let status =
-            self.check_group(fleet, metadata, partition.replicas.iter().map(|it| (it.id, it.node)))?;
+        let status = self
+            .check_group(fleet, metadata, partition.replicas.iter().map(|it| (it.id, it.node)))
+            .context(places)?;
         ensure!(
             status.voters == [partition.desired_membership().voters],
             "its group has other voters than are listed"

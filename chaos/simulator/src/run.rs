@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures_util::future::try_join_all;
 use serde_json::Value;
-use tiergrid_chaos::checks::{self, Check, SERVED_MIN};
+use tiergrid_chaos::checks::{self, Check};
 use tiergrid_chaos::cluster::{Cluster, Node};
 use tiergrid_chaos::history::{History, Recorder, Workload};
 use tiergrid_chaos::http::{Request, SPACE};
@@ -111,10 +111,7 @@ async fn set_up(fleet: &'static Fleet, cluster: &Cluster<'_>) -> Result<()> {
 async fn await_enough_calls(recorder: &Recorder, workloads: &[Workload]) -> Result<()> {
     wait_for("every workload to be served", TAIL_MAX, async || {
         let history = recorder.history();
-        let served = |workload: &Workload| {
-            history.operations.iter().filter(|it| it.workload == *workload && it.outcome.is_served()).count()
-        };
-        Ok(workloads.iter().all(|workload| served(workload) >= 2 * SERVED_MIN).then_some(()))
+        Ok(workloads.iter().all(|workload| checks::has_enough(*workload, &history.operations)).then_some(()))
     })
     .await
 }

@@ -1,6 +1,7 @@
 //! Many runs side by side, and what is printed of them.
 
 use std::collections::BTreeMap;
+use std::io::{self, Write, stdout};
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::mpsc;
@@ -75,21 +76,22 @@ impl Totals {
         )
     }
 
-    fn print_coverage(&self) {
-        println!("\n{:<24} {:>10}", "fault or task", "struck");
+    fn print_coverage(&self) -> io::Result<()> {
+        writeln!(stdout(), "\n{:<24} {:>10}", "fault or task", "struck")?;
         for fault in Fault::ALL {
-            println!("{:<24} {:>10}", format!("{fault:?}"), self.faults.get(fault).unwrap_or(&0));
+            writeln!(stdout(), "{:<24} {:>10}", format!("{fault:?}"), self.faults.get(fault).unwrap_or(&0))?;
         }
-        println!("\n{:<24} {:>10} {:>9}", "branch", "reached", "in seeds");
+        writeln!(stdout(), "\n{:<24} {:>10} {:>9}", "branch", "reached", "in seeds")?;
         for branch in Branch::ALL {
             let (times, runs) = self.branches.get(branch).unwrap_or(&(0, 0));
-            println!(
+            writeln!(
+                stdout(),
                 "{:<24} {times:>10} {runs:>9}{}",
                 format!("{branch:?}"),
                 if *times == 0 { "  never" } else { "" }
-            );
+            )?;
         }
-        println!();
+        writeln!(stdout())
     }
 }
 
@@ -114,9 +116,9 @@ impl Suite {
                 });
             }
             for run in finished {
-                let (case, outcome) = run?;
+                let (case, outcome) = run.inspect_err(|_| eprintln!("so far: {}", totals.summary(began)))?;
                 totals.add(&outcome);
-                self.print_run(&case, &outcome);
+                self.print_run(&case, &outcome)?;
                 if outcome.violation.is_some() && !self.keeps_going && first_failure.is_none() {
                     *seeds.lock() = 0..0;
                     first_failure = Some((case, outcome));
@@ -130,40 +132,41 @@ impl Suite {
         })?;
         match first_failure {
             Some((case, outcome)) if !self.shows_timeline => print_failure(case, outcome)?,
-            None if totals.seeds > 1 => totals.print_coverage(),
+            None if totals.seeds > 1 => totals.print_coverage()?,
             _ => {}
         }
-        println!("{}", totals.summary(began));
+        writeln!(stdout(), "{}", totals.summary(began))?;
         Ok(totals.failures == 0)
     }
 
-    fn print_run(&self, case: &Case, outcome: &Outcome) {
+    fn print_run(&self, case: &Case, outcome: &Outcome) -> io::Result<()> {
         if self.shows_timeline {
-            outcome.timeline.iter().for_each(|line| println!("{line}"));
+            outcome.timeline.iter().try_for_each(|line| writeln!(stdout(), "{line}"))?;
         }
         match &outcome.violation {
             Some(violation) => {
-                println!("seed {} FAILED, trace {:016x}: {violation}", case.seed, outcome.trace)
+                writeln!(stdout(), "seed {} FAILED, trace {:016x}: {violation}", case.seed, outcome.trace)
             }
             None if self.shows_timeline || self.seeds.end - self.seeds.start == 1 => {
-                println!("seed {} passed, trace {:016x}", case.seed, outcome.trace);
+                writeln!(stdout(), "seed {} passed, trace {:016x}", case.seed, outcome.trace)
             }
-            None => {}
+            None => Ok(()),
         }
     }
 }
 
 fn print_failure(case: Case, outcome: Outcome) -> Result<()> {
-    println!(
-        "Repeat it with: make simulate ARGS=\"{case} --timeline\"\nLooking for fewer steps that do the same."
-    );
+    writeln!(
+        stdout(),
+        "Repeat it with: make simulate ARGS=\"{case} --timeline\"\nLooking for fewer steps that do the same, for up to 90 s."
+    )?;
     let (case, outcome) = shrink(case, outcome)?;
     let first_shown = outcome.timeline.len().saturating_sub(LOG_LINES_SHOWN);
     for (number, line) in outcome.timeline.iter().enumerate() {
         if number >= first_shown || line.split_whitespace().nth(1) == Some(HARNESS) {
-            println!("{line}");
+            writeln!(stdout(), "{line}")?;
         }
     }
-    println!("Repeat this with: make simulate ARGS=\"{case} --timeline\"");
+    writeln!(stdout(), "Repeat this with: make simulate ARGS=\"{case} --timeline\"")?;
     Ok(())
 }

@@ -1,8 +1,8 @@
 //! No outage is silent. Within `NOTICE_MAX` the cluster calls itself unavailable and logs a warning, and from then on
 //! no node says otherwise until writes resume.
 //!
-//! Only a node that is running, and whose build has the health route, can report an outage. An outage with no such
-//! node is counted as *unobserved*, and never as reported.
+//! Only a node that runs for half of that time without a break, and whose build has the health route, can report an
+//! outage. An outage with no such node is counted as *unobserved*, and never as reported.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -59,7 +59,6 @@ impl Outage {
     fn time_to_report(&self, history: &[Operation]) -> Result<Option<Duration>> {
         let Self { partition, from, to } = *self;
         let what = format!("partition {partition} took no write from {from:.1?} to {to:.1?}");
-        let half_time = from + NOTICE_MAX / 2;
         let deadline = from + NOTICE_MAX;
         let health_polls = || {
             history.iter().filter(|operation| operation.start >= from).filter_map(|operation| match operation
@@ -81,15 +80,16 @@ impl Outage {
             }
         }
 
-        // A node that lets the request time out is running too, so it counts as an observer.
-        let observations = || {
-            let calls = health_polls()
-                .filter(|(operation, it)| it.is_some() || operation.end - operation.start >= HEALTH_TIMEOUT);
-            calls.map(|(operation, _)| operation).filter(|operation| operation.start < deadline)
-        };
-        let still_observes =
-            |node| observations().any(|operation| operation.node == node && operation.start >= half_time);
-        if !observations().any(|operation| operation.start < half_time && still_observes(operation.node)) {
+        let mut running_since = BTreeMap::new();
+        let is_observed = health_polls().filter(|(poll, _)| poll.start < deadline).any(|(poll, health)| {
+            // A node that lets the request time out is running too.
+            if health.is_none() && poll.end - poll.start < HEALTH_TIMEOUT {
+                running_since.remove(&poll.node);
+                return false;
+            }
+            poll.start >= *running_since.entry(poll.node).or_insert(poll.start) + NOTICE_MAX / 2
+        });
+        if !is_observed {
             return Ok(None);
         }
         let (reported, _) = health_polls()
@@ -232,7 +232,7 @@ mod tests {
 
     #[test]
     fn an_outage_that_only_old_builds_or_no_nodes_saw_is_unobserved() {
-        for answers in ["", "hhhhxxxxxxxxxxxxuuuuh"] {
+        for answers in ["", "hhhhxxxxxxxxxxxxuuuuh", "hhhhhuuxxxxxuuuuuuuuh"] {
             let history = history(LONG, answers, "");
             check(&history, &[fault_record(Fault::LostMajority, 4, 19)]).unwrap();
             assert_eq!(

@@ -1,6 +1,6 @@
 //! A lease ends neither early nor much too late, and its entry does not come back.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -11,6 +11,18 @@ use crate::history::{Action, Operation, Outcome};
 const LATE_MAX: Duration = Duration::from_secs(5);
 /// A partition's clock moves in steps.
 const EARLY_MAX: Duration = Duration::from_millis(100);
+
+pub fn has_seen_an_end(history: &[Operation]) -> bool {
+    let mut granted = HashSet::new();
+    history.iter().any(|operation| match (&operation.action, &operation.outcome) {
+        (Action::Grant { entry, .. }, Outcome::Done) => {
+            granted.insert(entry);
+            false
+        }
+        (Action::Look { entry }, Outcome::Unmet) => granted.contains(entry),
+        _ => false,
+    })
+}
 
 pub fn check(history: &[Operation]) -> Result<String> {
     let mut ends = HashMap::new();

@@ -16,7 +16,7 @@ use anyhow::{Result, bail, ensure};
 use crate::history::{History, Operation, Outcome, Workload};
 
 /// A workload with fewer served calls than this proves nothing, and fails the run.
-pub const SERVED_MIN: usize = 10;
+const SERVED_MIN: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Check {
@@ -91,6 +91,12 @@ pub fn check_all(workloads: &[Workload], history: &History) -> Vec<Verdict> {
         .into_iter()
         .chain(workloads.iter().map(of))
         .collect()
+}
+
+/// Whether a workload has done enough for its check to show something, with some calls to spare.
+pub fn has_enough(workload: Workload, history: &[Operation]) -> bool {
+    let served = || history.iter().filter(|it| it.workload == workload && it.outcome.is_served());
+    served().count() >= 2 * SERVED_MIN && (workload != Workload::Lease || lease::has_seen_an_end(history))
 }
 
 fn replies(workloads: &[Workload], history: &[Operation]) -> Result<String> {

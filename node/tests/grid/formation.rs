@@ -1,5 +1,7 @@
 //! Forming and joining a cluster, and who is refused.
 
+use tiergrid_api::{Cause, Health};
+
 use crate::harness::*;
 
 const ENTRY: &str = "/v1/spaces/s/types/t/entries/1";
@@ -30,6 +32,14 @@ async fn fresh_nodes_that_list_each_other_form_one_cluster_once_all_answer() {
     cluster[0].put("/v1/spaces/s?timeout=1s", "{}").await.refused(ErrorCode::Unavailable);
     for node in &cluster[..2] {
         node.get("/readyz").await.expect(503);
+        let finding = node.wait_for_finding(Health::Unavailable, Cause::NoCoordinator).await;
+        assert!(finding.detail.contains("has not joined"), "{finding:?}");
+        eventually("it warns that it waits", async || {
+            let log = node.log();
+            let warns = |line: &str| line.contains("WARN") && line.contains("waiting until a node of --join");
+            if log.lines().any(warns) { Ok(()) } else { Err(log) }
+        })
+        .await;
     }
     cluster.start_all().await;
     assert_one_cluster(&cluster).await;

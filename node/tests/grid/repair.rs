@@ -295,3 +295,14 @@ async fn a_node_whose_log_is_damaged_refills_by_itself_unless_it_has_an_only_cop
     cluster[1].start_and_wait_exit().await.fails_with(&["damaged", "the only copy", "single"]);
     assert!(cluster[1].data.join("spaces/single").exists());
 }
+
+#[tokio::test]
+async fn a_node_whose_log_is_damaged_before_it_knows_the_members_refills_too() {
+    let mut cluster = Cluster::start(3).await;
+    cluster.add_node().await;
+    damage_log(&mut cluster[3]);
+    std::fs::remove_file(cluster[3].data.join("metadata.bin")).unwrap();
+    cluster[3].start().await;
+    assert!(cluster[3].log().contains("refilled from its peers"));
+    cluster.wait_all_up().await;
+}

@@ -38,8 +38,8 @@ thread_local! {
     static NOW: Cell<Duration> = const { Cell::new(Duration::ZERO) };
     static CLOCKS: RefCell<[Clock; MACHINES]> = const { RefCell::new([TRUE; MACHINES]) };
     /// The monotonic and the wall clock that the running code reads.
-static SHOWN: Cell<(Duration, Duration)> = const { Cell::new((UPTIME, EPOCH)) };
-static READINGS: Cell<u32> = const { Cell::new(0) };
+    static SHOWN: Cell<(Duration, Duration)> = const { Cell::new((UPTIME, EPOCH)) };
+    static READINGS: Cell<u32> = const { Cell::new(0) };
 }
 
 /// The true time since the simulation began.

@@ -4,7 +4,7 @@
 //! node pays nothing for it. Until [`intercept`] is called on a thread, they do there what the C library's own do.
 #![allow(unsafe_code)]
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 use std::{mem, slice};
@@ -15,7 +15,11 @@ use rand::Rng;
 use super::files::{self, Access};
 use super::{clock, machine, process, random};
 
-thread_local!(static IS_SIMULATED: Cell<bool> = const { Cell::new(false) });
+thread_local! {
+    static IS_SIMULATED: Cell<bool> = const { Cell::new(false) };
+    /// They are never closed, since no runtime is dropped.
+    static WAKERS: RefCell<Vec<c_int>> = const { RefCell::new(Vec::new()) };
+}
 
 pub(super) fn intercept(is_simulated: bool) {
     IS_SIMULATED.set(is_simulated);
@@ -77,6 +81,26 @@ unsafe extern "C" fn epoll_wait(
     }
     process::note_wait(u64::try_from(millis).ok().map(Duration::from_millis));
     0
+}
+
+/// Tokio wakes a runtime by writing to such a descriptor. The simulator does that itself, so the write can be skipped.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn eventfd(initial: c_uint, flags: c_int) -> c_int {
+    // SAFETY: see `clock_gettime`.
+    let descriptor = unsafe { syscall(libc::SYS_eventfd2, initial, flags) } as c_int;
+    if IS_SIMULATED.get() {
+        WAKERS.with_borrow_mut(|wakers| wakers.push(descriptor));
+    }
+    descriptor
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn write(descriptor: c_int, bytes: *const c_void, length: usize) -> isize {
+    if IS_SIMULATED.get() && WAKERS.with_borrow(|wakers| wakers.contains(&descriptor)) {
+        return length as isize;
+    }
+    // SAFETY: see `clock_gettime`.
+    unsafe { syscall(libc::SYS_write, descriptor, bytes, length) as isize }
 }
 
 /// A second thread would make the run depend on the real scheduler, so none can be started.

@@ -18,12 +18,18 @@ pub enum Script {
     StalledVote,
     /// A move's new copy stops as it is promoted, while the witness is behind the log
     SwapPastWitness,
+    /// The log of a move's new copy stalls as it is promoted, beside a witness
+    StalledSwap,
     /// A primary is cut off just after an append, whose replies come late
     LateReplies,
     /// The nodes are so far apart that no heartbeat is answered before the next
     DistantNodes,
     /// A backup is moved while its primary has a damaged file
     MoveFromDamage,
+    /// A node returns with a damaged log, and a space that it knows has been dropped meanwhile
+    OutdatedRefill,
+    /// The number of backups is changed while a copy is lost
+    BackupsWithoutCopy,
 }
 
 /// A step from one second of its round to another.
@@ -58,7 +64,8 @@ impl Script {
         let steps = match self {
             Self::QueuedCheckpoints => {
                 (shape.partitions, shape.move_rate) = (6, SLOW_MOVE_RATE);
-                (plan.workloads, plan.load.slowdown) = (vec![Workload::Probe, Workload::Index], 60);
+                (plan.workloads, plan.load.slowdown) =
+                    (vec![Workload::Probe, Workload::Index, Workload::Set], 15);
                 plan.recovery_max = SLOW_RECOVERY_MAX;
                 vec![step(Fault::Crash, Target::Any, 0, 40)]
             }
@@ -75,6 +82,14 @@ impl Script {
                     step(Fault::Crash, Target::Witness, 0, 7),
                     step(Fault::Relocate, Target::Backup, 3, 3),
                     on(Branch::MovePromoted, step(Fault::Pause, Target::Newcomer, 3, 12)),
+                ]
+            }
+            Self::StalledSwap => {
+                (shape.founders, shape.machines, shape.backups) = (4, 4, 1);
+                (shape.latency, plan.load.slowdown) = (Duration::from_millis(60), 4);
+                vec![
+                    step(Fault::Relocate, Target::Backup, 0, 0),
+                    on(Branch::MovePromoted, step(Fault::LogStall, Target::Newcomer, 0, 35)),
                 ]
             }
             Self::LateReplies => {
@@ -94,9 +109,21 @@ impl Script {
             Self::MoveFromDamage => {
                 (shape.founders, shape.machines, plan.load.slowdown) = (4, 4, 8);
                 vec![
-                    step(Fault::DamageData, Target::Primary, 0, 0),
-                    step(Fault::Relocate, Target::Backup, 1, 1),
+                    step(Fault::DamageData, Target::Primary, 8, 8),
+                    step(Fault::Relocate, Target::Backup, 9, 9),
                 ]
+            }
+            Self::OutdatedRefill => {
+                plan.load.slowdown = 8;
+                vec![
+                    step(Fault::SecondSpace, Target::Any, 0, 4),
+                    step(Fault::Crash, Target::Any, 2, 9),
+                    step(Fault::DamageLog, Target::Any, 3, 3),
+                ]
+            }
+            Self::BackupsWithoutCopy => {
+                plan.load.slowdown = 8;
+                vec![step(Fault::Wipe, Target::Backup, 0, 3), step(Fault::ChangeBackups, Target::Any, 1, 1)]
             }
         };
         // Steps with the same entropy mean the same partition.

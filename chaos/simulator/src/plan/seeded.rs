@@ -167,7 +167,7 @@ fn round(random: &mut StdRng, shape: &Shape, kinds: &[Fault], window: Duration) 
     steps
 }
 
-fn workloads(random: &mut StdRng, kinds: &[Fault], slowdown: u64) -> Vec<Workload> {
+fn workloads(random: &mut StdRng, shape: &Shape, kinds: &[Fault], slowdown: u64) -> Vec<Workload> {
     let has = |kind: fn(Fault) -> bool| kinds.iter().copied().any(kind);
     // A lease is promised only while a majority stays up, or else by the wall clock; and by clocks that keep time.
     let keeps_time = !has(|fault| fault == Fault::ClockDrift)
@@ -185,7 +185,10 @@ fn workloads(random: &mut StdRng, kinds: &[Fault], slowdown: u64) -> Vec<Workloa
         (Workload::Census, 0.05),
         (Workload::Lease, if keeps_time { 0.15 } else { 0.0 }),
         // It takes the gaps between probes for outages, so they must be short.
-        (Workload::Health, if slowdown <= 3 { 0.5 } else { 0.0 }),
+        (
+            Workload::Health,
+            if slowdown <= 3 && shape.latency <= Duration::from_millis(15) { 0.5 } else { 0.0 },
+        ),
     ];
     chances
         .into_iter()
@@ -196,17 +199,21 @@ fn workloads(random: &mut StdRng, kinds: &[Fault], slowdown: u64) -> Vec<Workloa
 
 pub(super) fn plan(seed: u64) -> Plan {
     let random = &mut StdRng::seed_from_u64(seed);
-    let shape = shape(random);
+    let mut shape = shape(random);
     let mut kinds = kinds(random, &shape);
+    if kinds.contains(&Fault::DamageData) {
+        // A store has files to damage only once it has been flushed.
+        shape.log_retention = ByteSize(1 << 10);
+    }
     if random.random_bool(0.5) {
         kinds.retain(|fault| *fault != Fault::RebuildIndex);
     }
     // At the slowest, groups become quiescent between writes.
     let slowdown = pick(random, &[(1, 5), (3, 25), (8, 50), (30, 20)]);
-    let window = any_scale(random, 4.0, 15.0);
+    let window = any_scale(random, 3.0, 12.0);
     let mut plan = Plan {
         seed,
-        workloads: workloads(random, &kinds, slowdown),
+        workloads: workloads(random, &shape, &kinds, slowdown),
         load: Load { slowdown, shrinkage: 12 },
         rounds: (0..ROUNDS).map(|_| round(random, &shape, &kinds, window)).collect(),
         shape,
@@ -241,8 +248,8 @@ fn slow_down_checkpoints(random: &mut StdRng, plan: &mut Plan) {
         ..plan.shape.clone()
     };
     plan.shape = Shape { log_retention: ByteSize(1 << 10), move_rate: SLOW_MOVE_RATE, ..shape };
-    plan.workloads = vec![Workload::Probe, Workload::Index];
-    plan.load = Load { slowdown: 30, shrinkage: 1 };
+    plan.workloads = vec![Workload::Probe, Workload::Index, Workload::Set];
+    plan.load = Load { slowdown: 15, shrinkage: 1 };
     plan.recovery_max = SLOW_RECOVERY_MAX;
     let fault = one_of(random, &[Fault::Crash, Fault::Isolate, Fault::Pause, Fault::Wipe]);
     plan.rounds =

@@ -54,6 +54,13 @@ impl Cluster {
                 general.push(Finding::new(Severity::Degraded, Cause::NodeDown, detail).on(&node.name));
             }
         }
+        if !metadata.nodes.contains_key(&me.id) {
+            let detail = format!(
+                "{} has not joined a cluster yet, and so takes no write: check its --join, and start the nodes that vote",
+                me.name
+            );
+            general.push(Finding::new(Severity::Unavailable, Cause::NoCoordinator, detail).on(&me.name));
+        }
         // Keep one report of each lost or slow node, however many peers have noticed it.
         let mut seen = BTreeSet::new();
         general.retain(|it| {

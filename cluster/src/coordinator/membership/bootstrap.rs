@@ -4,17 +4,21 @@
 //! name sorts first. So nodes that start together never found two clusters.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use tracing::info;
+use tracing::{info, warn};
 
-use super::{CHECK_INTERVAL, REMINDER_INTERVAL, RETRY_DELAY, name_taken};
+use super::{REMINDER_INTERVAL, RETRY_DELAY, name_taken};
 use crate::coordinator::Cluster;
 use crate::coordinator::disk::NodeFile;
 use crate::coordinator::error::StartError;
 use crate::coordinator::metadata::NodeInfo;
 use crate::coordinator::rpc::{JOIN_TIMEOUT, PROBE_TIMEOUT, ProbeReply};
 use crate::{ClusterId, files};
+
+/// Nodes that are started together need no warning.
+const FIRST_REMINDER: Duration = Duration::from_secs(3);
 
 impl Cluster {
     /// Determines which cluster this node belongs to, and checks that the cluster does not refuse it. A new
@@ -36,7 +40,7 @@ impl Cluster {
     }
 
     async fn discover(&self, file: &mut NodeFile) -> Result<(), StartError> {
-        let mut reminder = Instant::now() + CHECK_INTERVAL;
+        let mut reminder = Instant::now() + FIRST_REMINDER;
         let mut timeout = PROBE_TIMEOUT;
         loop {
             // The first round does not wait long for a node that hangs. The later ones allow for a slow link.
@@ -81,7 +85,7 @@ impl Cluster {
             if Instant::now() >= reminder {
                 let silent: Vec<_> =
                     probes.iter().filter_map(|(_, reply)| Some(reply.as_ref().err()?.to_string())).collect();
-                info!(
+                warn!(
                     ?silent,
                     "waiting until a node of --join has a cluster, or all answer and list each other"
                 );

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use futures_util::{FutureExt, TryFutureExt};
 use tiergrid_api::codec::Json;
 
 use super::identity::Listener;
@@ -24,14 +25,27 @@ const MEMBERS_ASKED: usize = 8;
 impl Cluster {
     /// A new identity for this node, whose log is damaged, if the cluster can do without its data. The node
     /// must not be running any replica. Its metadata can no longer advance, so another member decides.
-    pub async fn replacement_for_damaged(&self) -> Result<NodeFile, RefillRefusal> {
+    pub async fn replacement_for_damaged(&self, file: &NodeFile) -> Result<NodeFile, RefillRefusal> {
         let metadata = self.metadata();
         let me = self.me();
         let Some(cluster) = self.cluster_id() else { return self.replacement_of(me).await };
         let call = CoordinatorCall::ReplaceDamaged(cluster, me.clone());
+        let members = metadata.nodes.keys().filter(|node| **node != me.id);
+        let mut calls =
+            Vec::from_iter(members.map(|member| self.call(*member, &call, JOIN_TIMEOUT).left_future()));
         let mut refusal = None;
-        for member in metadata.nodes.keys().filter(|node| **node != me.id).take(MEMBERS_ASKED) {
-            match self.call(*member, &call, JOIN_TIMEOUT).await {
+        // A node that has only just joined may not have heard who the members are.
+        if !metadata.nodes.contains_key(&me.id) {
+            let founders = file.founded_with.iter().map(|founder| &founder.peer);
+            let addresses = file.joined_at.iter().chain(founders).chain(&self.config.join);
+            for address in addresses.filter(|address| **address != me.peer) {
+                let call = async { self.transport().call_address(address, &Json(&call), JOIN_TIMEOUT).await };
+                calls.push(call.map_ok(|Json(reply)| reply).right_future());
+                refusal = Some(RefillRefusal::ForNow("no member answers".into()));
+            }
+        }
+        for call in calls.into_iter().take(MEMBERS_ASKED) {
+            match call.await {
                 Ok(Err(later @ RefillRefusal::ForNow(_))) => refusal = Some(later),
                 Ok(decided) => return decided,
                 Err(CallError::Refused(refused)) => return Err(RefillRefusal::ForGood(refused.reason)),

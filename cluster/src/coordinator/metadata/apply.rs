@@ -66,7 +66,8 @@ impl Metadata {
             Command::RaiseVersion { to, .. } => self.version = self.version.max(to),
             Command::CreateSpace(space) => return self.create(space),
             Command::IfRoom { replicas_max, command } => {
-                let has_room = replicas_max.iter().all(|(node, max)| self.replicas_on(*node) <= *max);
+                let has_room = replicas_max.iter().all(|(node, max)| self.replicas_on(*node) <= *max)
+                    && command.nodes_needed() <= self.active_nodes().count();
                 return if has_room { self.execute(*command) } else { Ok(Outcome::Outdated) };
             }
             Command::FinishRestore(space) => {
@@ -283,5 +284,48 @@ impl TypeRecord {
             self.declaration = pending;
         }
         Outcome::Done
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tiergrid_api::SpaceSettings;
+
+    use super::*;
+
+    #[test]
+    fn backups_are_not_raised_if_a_drain_has_taken_their_node_meanwhile() {
+        let node = |id: u64| NodeInfo {
+            id: id.into(),
+            name: format!("n{id}").parse().unwrap(),
+            url: "".into(),
+            peer: "".into(),
+            zone: None,
+            data: "".into(),
+        };
+        let space = Arc::new(Space {
+            id: SpaceId::random(),
+            name: "s".parse().unwrap(),
+            settings: SpaceSettings::default(),
+            backups: Backups::default_for(4),
+            partitions: Vec::new(),
+            types: Default::default(),
+            first_type_revision: Revision::default(),
+            unbalanced: None,
+            restoring: None,
+        });
+        let settings = serde_json::from_str(r#"{"backups": 3}"#).unwrap();
+        let raise = Box::new(Command::AlterSpace { space: space.id, before: Box::default(), settings });
+        let raise = || Command::IfRoom { replicas_max: Default::default(), command: raise.clone() };
+        let drain = |draining| Command::Drain { node: node(1).name, draining };
+        let mut metadata = Metadata::default();
+        for command in
+            [Command::Join((1..=4).map(node).collect()), Command::CreateSpace(space.clone()), drain(true)]
+        {
+            metadata.execute(command).unwrap();
+        }
+        assert_eq!(metadata.execute(raise()).unwrap(), Outcome::Outdated);
+        metadata.execute(drain(false)).unwrap();
+        assert_eq!(metadata.execute(raise()).unwrap(), Outcome::Done);
     }
 }

@@ -74,12 +74,24 @@ pub enum Command {
     Resolve { space: SpaceId, name: TypeName, revision: Revision, accept: bool },
     /// Raises the cluster version, if the members are still those that allowed it.
     RaiseVersion { to: ClusterVersion, members: BTreeSet<NodeId> },
-    /// Applies another command, unless one of these nodes has more replicas by now. Since cluster version 2.
+    /// Applies another command, unless by now one of these nodes has more replicas, or too few nodes are left for it.
+    /// Since cluster version 2.
     IfRoom { replicas_max: BTreeMap<NodeId, usize>, command: Box<Command> },
     /// Opens a space to clients once its restore is complete. Since cluster version 2.
     FinishRestore(SpaceId),
     /// Removes a space, unless its restore has been finished. Since cluster version 2.
     AbandonRestore(SpaceId),
+}
+
+impl Command {
+    /// How many nodes the space that it creates or alters needs.
+    pub(super) fn nodes_needed(&self) -> usize {
+        match self {
+            Self::CreateSpace(space) => space.backups.nodes_needed(),
+            Self::AlterSpace { settings, .. } => settings.backups.map_or(0, |backups| backups.nodes_needed()),
+            _ => 0,
+        }
+    }
 }
 
 /// What a command did.

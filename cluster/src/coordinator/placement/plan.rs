@@ -128,12 +128,30 @@ impl PartitionPlan {
             let alike = missing.iter().find(|(node, kind)| *kind == old.kind && occupant(*node).is_none());
             alike.map(|slot| (*old, *slot))
         });
-        let pair = pair.or_else(|| missing.iter().find_map(|slot| Some((occupant(slot.0)?, *slot))));
+        // The others cannot make room while one is out, so that one goes first, to a node that is free.
+        let first_out = match surplus[..] {
+            [first, second, ..] if urgency(first) > urgency(second) => {
+                let free = missing.iter().filter(|(node, _)| occupant(*node).is_none());
+                let is_wanted = missing.iter().any(|(_, kind)| *kind == first.kind);
+                let slot = free.min_by_key(|(_, kind)| *kind != first.kind).filter(|_| is_wanted);
+                slot.map(|(node, _)| (first, (*node, first.kind)))
+            }
+            _ => None,
+        };
+        let pair =
+            first_out.or(pair).or_else(|| missing.iter().find_map(|slot| Some((occupant(slot.0)?, *slot))));
         let copies = partition.replicas.iter().filter(|replica| replica.kind == ReplicaKind::Data).count();
         let spare_copy = surplus.iter().copied().find(|replica| replica.kind == ReplicaKind::Data);
         let lacks_only_witness = matches!(missing[..], [(_, ReplicaKind::Witness)]);
         let spare_copy = spare_copy.filter(|_| lacks_only_witness);
+        let least_urgency = partition.replicas.iter().map(&urgency).min();
+        let spare_out = surplus.first().filter(|first| Some(urgency(first)) > least_urgency);
+        let is_over = partition.replicas.len() > space.backups.nodes_needed();
         match pair.or(spare_copy.zip(missing.first().copied())) {
+            // No replica that runs may leave while another is out.
+            _ if let Some(out) = spare_out.filter(|_| is_over) => {
+                next.replica_mut(out.id).phase = Phase::Leaving
+            }
             _ if let Some(spare) = spare_copy.filter(|_| copies > self.slots.len()) => {
                 next.replica_mut(spare.id).phase = Phase::Leaving;
             }
@@ -147,6 +165,8 @@ impl PartitionPlan {
             {
                 next.replicas.push(Replica { replaces: Some(old.id), ..join(&next, slot) });
             }
+            // Its successor has no node yet, and until then its vote may be needed.
+            _ if missing.is_empty() && !is_over => {}
             _ if missing.is_empty() => next.replica_mut(surplus.first()?.id).phase = Phase::Leaving,
             _ => {
                 for slot in missing.into_iter().filter(|(node, _)| occupant(*node).is_none()) {

@@ -4,6 +4,8 @@
 //! each partition to the metadata. It never tells a node what to do. A step applies only if its partition's
 //! revision is unchanged, so a deposed coordinator cannot undo its successor's work.
 
+#[cfg(test)]
+mod convergence;
 mod progress;
 mod round;
 mod state;

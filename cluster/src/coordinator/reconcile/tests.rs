@@ -157,6 +157,8 @@ fn a_replica_that_will_not_run_again_is_rebuilt_where_it_is() {
 fn a_move_begins_with_what_is_most_urgent_and_keeps_a_majority() {
     let toward = |nodes, rows: &[_]| check(Storage::Local, Decision::MoveToward(nodes), rows);
     toward("ADE", &[("A:leads B C:down", "ABC", "A B C new@D+/C")]);
+    toward("AB", &[("A:leads B C:down", "ABC", UNCHANGED)]);
+    toward("ADb", &[("A:leads B W:retired", "ABW", "A B W new@D+/W")]);
     toward(
         "ABW",
         &[
@@ -195,7 +197,7 @@ enum Storage {
 enum Decision {
     Step,
     Repair,
-    /// The placement wants replicas on these nodes.
+    /// The placement wants replicas on these nodes. A small letter means a witness.
     MoveToward(&'static str),
 }
 
@@ -204,11 +206,11 @@ fn id<T: From<u64>>(letter: char) -> T {
 }
 
 fn kind(letter: char) -> ReplicaKind {
-    if "WX".contains(letter) { ReplicaKind::Witness } else { ReplicaKind::Data }
+    if "WX".contains(letter) || letter.is_lowercase() { ReplicaKind::Witness } else { ReplicaKind::Data }
 }
 
 /// A replica, and what was observed of it.
-fn parse(word: &str) -> (Replica, &str) {
+pub(super) fn parse(word: &str) -> (Replica, &str) {
     let (name, seen) = word.split_once(':').unwrap_or((word, ""));
     let letter = name.chars().next().unwrap();
     let after = |sign| name.split_once(sign).and_then(|(_, rest)| rest.chars().next());
@@ -230,7 +232,7 @@ fn parse(word: &str) -> (Replica, &str) {
     )
 }
 
-fn show(partition: &Partition) -> String {
+pub(super) fn show(partition: &Partition) -> String {
     let letter = |bits: u64| u8::try_from(bits).map_or("new".to_owned(), |byte| char::from(byte).to_string());
     let word = |replica: &Replica| {
         let mut word = letter(replica.id.get());
@@ -246,7 +248,7 @@ fn show(partition: &Partition) -> String {
     Vec::from_iter(halted.into_iter().chain(partition.replicas.iter().map(word))).join(" ")
 }
 
-fn report(
+pub(super) fn report(
     own: &Replica,
     seen: &str,
     all: &[(Replica, &str)],
@@ -305,6 +307,20 @@ fn report(
     }
 }
 
+pub(super) fn space(settings: serde_json::Value) -> Space {
+    Space {
+        id: SpaceId::random(),
+        name: "s".parse().unwrap(),
+        settings: serde_json::from_value(settings).unwrap(),
+        backups: Backups::default_for(3),
+        partitions: Vec::new(),
+        types: Default::default(),
+        first_type_revision: Revision::default(),
+        unbalanced: None,
+        restoring: None,
+    }
+}
+
 fn decide(storage: Storage, decision: Decision, before: &str, voters: &str) -> String {
     let all: Vec<_> = before.split(' ').filter(|word| *word != "halted").map(parse).collect();
     let replicas = all.iter().map(|(replica, _)| replica.clone()).collect();
@@ -326,18 +342,7 @@ fn decide(storage: Storage, decision: Decision, before: &str, voters: &str) -> S
     };
     let is_away =
         |node: NodeId| all.iter().any(|(it, seen)| it.node == node && matches!(*seen, "down" | "retired"));
-    let space = Space {
-        id: SpaceId::random(),
-        name: "s".parse().unwrap(),
-        settings: serde_json::from_value(json!({"storage": {"central": storage == Storage::Central}}))
-            .unwrap(),
-        backups: Backups::default_for(3),
-        partitions: Vec::new(),
-        types: Default::default(),
-        first_type_revision: Revision::default(),
-        unbalanced: None,
-        restoring: None,
-    };
+    let space = space(json!({"storage": {"central": storage == Storage::Central}}));
     let seen = PartitionObservation {
         space: &space,
         partition: &partition,
@@ -350,7 +355,7 @@ fn decide(storage: Storage, decision: Decision, before: &str, voters: &str) -> S
         Decision::Repair => seen.repair(REPLACE_AFTER).filter(|next| seen.allows(next)),
         Decision::MoveToward(nodes) => {
             let plan = PartitionPlan {
-                slots: nodes.chars().map(|letter| (id(letter), kind(letter))).collect(),
+                slots: nodes.chars().map(|letter| (id(letter.to_ascii_uppercase()), kind(letter))).collect(),
                 leader: None,
             };
             plan.next_move(&space, &partition, |replica| seen.urgency(replica))

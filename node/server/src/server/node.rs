@@ -108,7 +108,7 @@ impl Node {
         let cluster = Cluster::open(cluster_config, replicator.clone(), data.log.clone())?;
         cluster.check_not_duplicate().await?;
         if let Some(damage) = data.damage.take() {
-            return Err(refill::after_damage(&cluster, &damage).await);
+            return Err(refill::after_damage(&cluster, &data.node, &damage).await);
         }
         // A node that its cluster has removed must not serve even one request from its old data.
         let entered = match data.node.cluster {
@@ -181,7 +181,9 @@ impl Node {
         self.data.log.close();
         match failure {
             None => Ok(()),
-            Some(StartError::Damaged(damage)) => Err(refill::after_damage(cluster, &damage).await),
+            Some(StartError::Damaged(damage)) => {
+                Err(refill::after_damage(cluster, &self.data.node, &damage).await)
+            }
             Some(StartError::Stale(refusal)) => Err(refill::after_rollback(cluster, &refusal).await),
             Some(failure) => Err(failure.into()),
         }

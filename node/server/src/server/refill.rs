@@ -22,8 +22,8 @@ const SUCCESSOR_WAIT_MAX: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 /// Refills a node whose redo log is damaged, or says why it cannot be repaired.
-pub async fn after_damage(cluster: &Cluster, damage: &str) -> Exit {
-    match await_successor(async || cluster.replacement_for_damaged().await).await {
+pub async fn after_damage(cluster: &Cluster, file: &NodeFile, damage: &str) -> Exit {
+    match await_successor(async || cluster.replacement_for_damaged(file).await).await {
         Ok(successor) => {
             error!(
                 damage,
