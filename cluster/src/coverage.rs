@@ -23,12 +23,14 @@ macro_rules! branches {
 branches! {
     /// A member begins to store a vote for a candidate.
     VoteSaving,
-    /// A vote waits for the vote lease of a coalesced heartbeat.
+    /// A vote waits for a promise that was given while it was being decided.
     VoteHeldBack,
     /// A member that has just started abstains.
     VoteRefusedAfterStart,
-    /// A member of a quiescent group refuses a candidate.
-    VoteRefusedAtRest,
+    /// A member refuses a candidate for the sake of a promise, or of a quiescent group's vote lease.
+    VoteRefusedByLease,
+    /// A follower cannot dial its silent leader, and drops the rest of its vote lease.
+    LeaderGivenUp,
     /// A member becomes the leader.
     Elected,
     /// A leader sends records to a follower.

@@ -32,6 +32,7 @@ pub enum Bug {
     TickWhileStalled,
     SwapBeforeCopy,
     DateReplyByNotice,
+    RelyOnWholeVoteLease,
 }
 
 /// How the command line spells a value.

@@ -119,3 +119,27 @@ fn a_node_with_a_damaged_log_and_old_metadata_is_refilled() {
 fn a_change_of_backups_ends_while_a_copy_is_lost() {
     passes("--script backups-without-copy --seed 1 --seeds 3");
 }
+
+/// The times are simulated, so they do not depend on this machine.
+#[test]
+fn a_primary_is_replaced_soon_after_a_crash_a_pause_or_a_cut_and_not_for_a_short_stall() {
+    let (passed, printed) = simulate("--script failovers --seed 1 --timeline");
+    assert!(passed, "{printed}");
+    let times = |words: [&str; 2]| {
+        let lines = printed.lines().filter(|line| words.iter().all(|word| line.contains(word)));
+        Vec::from_iter(lines.map(|line| line.split_whitespace().next().unwrap().parse::<f64>().unwrap()))
+    };
+    let elections = times(["primary changed", "fell silent"]);
+    assert_eq!(elections.len(), 3, "{printed}");
+    for ((fault, limit), elected) in
+        [("Crash", 0.5), ("Pause", 1.1), ("Isolate", 1.1)].into_iter().zip(elections)
+    {
+        let took = elected - times(["-- step", fault])[0];
+        assert!((0.0..limit).contains(&took), "{fault}: {took} s\n{printed}");
+    }
+}
+
+#[test]
+fn a_refused_connection_ends_no_promise() {
+    catches("refused-primary", "rely-on-whole-vote-lease", "one replica at a time holds a lease");
+}

@@ -20,6 +20,7 @@ fn messages_keep_their_bytes() {
         samples.binary::<Result<bool, String>>("reply to AwaitApplied");
         samples.binary::<Result<(), String>>("reply to the others");
         samples.binary::<Vec<Option<FollowerStatus>>>("reply to CoalescedHeartbeats");
+        samples.binary::<Vec<bool>>("reply to Renewals");
         samples.derived("chunk of a checkpoint", |(name, contents): (String, String)| {
             let dir = tempfile::tempdir().unwrap();
             let from = dir.path().join("from");

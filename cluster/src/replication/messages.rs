@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tiergrid_api::Problem;
+use tiergrid_api::{Problem, Span};
 
-use super::record::{AppliedState, Position, Record, Vote};
+use super::record::{AppliedState, Leader, Position, Record, Vote};
 use crate::{LogIndex, ReplicaId};
 
 /// What a follower tells its leader with every acknowledgement.
@@ -27,10 +27,21 @@ pub(crate) enum Envelope {
     One(ReplicaId, Message),
     /// The reply has a [`FollowerStatus`] for each heartbeat that was accepted, and `None` for the others.
     CoalescedHeartbeats(Vec<CoalescedHeartbeat>),
+    /// The reply has a `bool` for each renewal: whether the follower has promised to elect no other leader for so
+    /// long. From cluster version 2.
+    Renewals { promise: Span, renewals: Vec<Renewal> },
+}
+
+/// Asks a follower for a new promise. It also tells it that this leader relies on promises alone, and not on the rest
+/// of a vote lease.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Renewal {
+    pub to: ReplicaId,
+    pub leader: Leader,
 }
 
 /// A heartbeat of a quiescent group. Its sender is the leader that wrote `last`, the group's last record.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct CoalescedHeartbeat {
     pub to: ReplicaId,
     pub last: Position,

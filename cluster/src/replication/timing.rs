@@ -1,4 +1,5 @@
-//! The timers of every Raft group. The nodes of a cluster must agree on [`LEASE`]; `member/lease.rs` says why.
+//! The timers of every Raft group. The nodes of a cluster must agree on [`LEASE`] and [`PROMISE`]; `member/lease.rs`
+//! says why.
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -7,10 +8,10 @@ use std::time::{Duration, Instant};
 pub const HEARTBEAT: Duration = Duration::from_millis(200);
 /// How long after hearing from its leader a follower refuses to vote for another.
 pub const LEASE: Duration = Duration::from_millis(900);
-/// How much of [`LEASE`] the leader leaves unused. It allows clocks to differ in rate by 20%.
-pub const LEASE_MARGIN: Duration = Duration::from_millis(180);
-/// A follower campaigns when its leader has been silent for [`LEASE`] plus a random delay, which lies between this
-/// and [`LEASE`].
+/// The part of [`LEASE`] that a follower keeps even if its leader's process seems to have ended.
+pub const PROMISE: Duration = Duration::from_millis(350);
+/// A follower whose leader's node still answers campaigns when that leader's Raft has been silent for [`LEASE`] plus a
+/// random delay, which lies between this and [`LEASE`].
 pub const ELECTION_DELAY_MIN: Duration = Duration::from_millis(500);
 /// How long a candidate waits for votes, and the least time before it tries again.
 pub const VOTE_TIMEOUT: Duration = Duration::from_millis(700);
@@ -26,6 +27,11 @@ pub const SILENCE: Duration = Duration::from_millis(700);
 
 /// How often an idle replica maintains its log and its store.
 pub const MAINTENANCE_INTERVAL: Duration = HEARTBEAT.saturating_mul(3);
+
+/// How much of a follower's promise its leader relies on. It allows clocks to differ in rate by 20%.
+pub fn usable(promise: Duration) -> Duration {
+    promise * 4 / 5
+}
 
 /// The time until the next multiple of `period`. Work that many replicas repeat is done at the same moments, so
 /// that they share each wake-up and each packet.

@@ -96,7 +96,7 @@ impl Strike<'_> {
         match self.step.fault {
             Crash | PowerLoss | PowerLossInWrite | PowerLossAll | Restart | Wipe => self.take_down().await,
             Pause => self.hold([Condition::Paused(self.target)]).await,
-            Isolate | Split | Bridge | OneWay | Firewall | CutLinks | SlowLinks | LateReplies
+            Isolate | Split | Bridge | OneWay | Firewall | Reject | CutLinks | SlowLinks | LateReplies
             | FrozenConnections | BrokenConnections => self.break_network().await,
             LogStall | StoreStall | DiskStall | DiskErrors | FullDisk => self.break_disk().await,
             DamageLog | DamageData => self.damage().await,

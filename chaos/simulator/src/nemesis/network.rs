@@ -55,6 +55,7 @@ impl Strike<'_> {
             Fault::Firewall => {
                 one_way.into_iter().map(|(caller, callee)| Condition::Firewall { caller, callee }).collect()
             }
+            Fault::Reject => [cut_apart(target, others), vec![Condition::Rejects(machine)]].concat(),
             Fault::CutLinks => cut(some_ways),
             Fault::SlowLinks => {
                 let delay = |(from, to)| Condition::Delay {

@@ -25,6 +25,8 @@ pub enum Condition {
         caller: Machine,
         callee: Machine,
     },
+    /// Every new connection from another machine is refused at once.
+    Rejects(Machine),
     Delay {
         from: Machine,
         to: Machine,

@@ -288,6 +288,9 @@ impl AsyncWrite for Handle {
 pub(super) async fn connect(process: Process, address: &str) -> Result<Socket, DialError> {
     let to = Machine::named(address).filter(|_| process::is_alive(process));
     let to = to.ok_or_else(|| DialError::Lookup(ErrorKind::NotFound.into()))?;
+    if to != process.machine && conditions::holds(Condition::Rejects(to)) {
+        return Err(DialError::Connect(ErrorKind::ConnectionRefused.into()));
+    }
     let id = ENDS.with_borrow_mut(|ends| {
         ends.extend([process.machine, to].map(|machine| End {
             machine,

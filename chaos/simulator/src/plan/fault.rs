@@ -36,6 +36,8 @@ faults! {
     OneWay,
     /// The target can call the others but not be called, or the other way round.
     Firewall,
+    /// The target is cut off, and its firewall refuses new connections, as if its process had ended.
+    Reject,
     /// Links are cut at random, each direction apart.
     CutLinks,
     /// Links are delayed by up to seconds, each direction apart.

@@ -30,6 +30,10 @@ pub enum Script {
     OutdatedRefill,
     /// The number of backups is changed while a copy is lost
     BackupsWithoutCopy,
+    /// On a quick network, each log stalls for a second, and then primaries are killed, paused and cut off
+    Failovers,
+    /// A firewall refuses all connections between a primary and its backups
+    RefusedPrimary,
 }
 
 /// A step from one second of its round to another.
@@ -124,6 +128,20 @@ impl Script {
             Self::BackupsWithoutCopy => {
                 plan.load.slowdown = 8;
                 vec![step(Fault::Wipe, Target::Backup, 0, 3), step(Fault::ChangeBackups, Target::Any, 1, 1)]
+            }
+            Self::Failovers => {
+                (shape.latency, plan.load.slowdown) = (Duration::from_micros(200), 4);
+                vec![
+                    step(Fault::LogStall, Target::Primary, 0, 1),
+                    step(Fault::LogStall, Target::Backup, 2, 3),
+                    step(Fault::Crash, Target::Primary, 5, 7),
+                    step(Fault::Pause, Target::Primary, 11, 13),
+                    step(Fault::Isolate, Target::Primary, 17, 19),
+                ]
+            }
+            Self::RefusedPrimary => {
+                (shape.latency, plan.load.slowdown) = (Duration::from_micros(200), 4);
+                Vec::from_iter([0, 3, 6].map(|from| step(Fault::Reject, Target::Primary, from, from + 1)))
             }
         };
         // Steps with the same entropy mean the same partition.

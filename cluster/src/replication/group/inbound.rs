@@ -13,12 +13,12 @@ use serde::Serialize;
 use super::Group;
 use crate::ReplicaId;
 use crate::coverage::Branch;
-use crate::replication::Responder;
 use crate::replication::messages::{
     Append, AppendOutcome, AppendReply, Campaign, CampaignKind, Message, VoteReply,
 };
 use crate::replication::raft::Entry;
 use crate::replication::record::{Position, Vote};
+use crate::replication::{Responder, timing};
 
 fn respond<T: Serialize>(responder: Responder, outcome: io::Result<T>) {
     responder.reply(&outcome.map_err(|error| error.to_string()));
@@ -63,7 +63,10 @@ impl Group {
         if !append.is_consecutive() {
             return Err(io::Error::other("the records are not consecutive"));
         }
-        let leader = append.vote.leader.replica;
+        let leader = append.vote.leader;
+        // This comes before openraft sees the append, and so before any reply.
+        let may_accept = || self.member.log.vote().is_none_or(|vote| vote.leader <= leader);
+        self.member.vote_lease.promise(leader, timing::PROMISE, may_accept);
         let has_records = !append.records.is_empty();
         let request = AppendEntriesRequest {
             vote: append.vote.into(),
@@ -83,7 +86,7 @@ impl Group {
         Branch::AppendSuperseded.reach_if(matches!(outcome, AppendOutcome::Superseded(_)));
         let now = Instant::now();
         if !matches!(outcome, AppendOutcome::Superseded(_)) {
-            *self.heard_from_leader.lock() = Some((now, leader));
+            *self.heard_from_leader.lock() = Some((now, leader.replica));
         }
         // The leader counts this reply toward its read index. A write checks the fence by itself; a reply without
         // one must check it here.
@@ -105,11 +108,11 @@ impl Group {
         if let Some(last) = last.filter(|_| leadership_transfer) {
             self.member.vote_lease.release(last.leader);
         }
-        let is_quiescent = self.member.vote_lease.until().is_some_and(|until| Instant::now() < until)
+        let owes_lease = self.member.vote_lease.until().is_some_and(|until| Instant::now() < until)
             || !leadership_transfer && self.metrics(|metrics| self.coalesced_acknowledged(metrics)).is_some();
-        if is_quiescent {
-            Branch::VoteRefusedAtRest.reach();
-            return Err(io::Error::other("the group has a leader, and is at rest"));
+        if owes_lease {
+            Branch::VoteRefusedByLease.reach();
+            return Err(io::Error::other("the group has a leader"));
         }
         let request =
             VoteRequest { vote: vote.into(), last_log_id: last.map(Into::into), leadership_transfer };

@@ -9,12 +9,14 @@
 //! - Reads without a round trip are allowed only under the leader lease. `member/lease.rs` says why that is safe.
 //! - All of a group's tasks run on one single-threaded runtime, and none blocks it.
 
+mod failover;
 mod inbound;
 mod membership;
 mod pacing;
 mod quiescence;
 mod read_index;
 mod registry;
+mod renewal;
 mod retention;
 mod snapshot;
 mod stall;
@@ -93,6 +95,7 @@ pub struct Group {
     has_run_before: bool,
     /// When this member last accepted a message from a leader, and from which.
     heard_from_leader: Mutex<Option<(Instant, ReplicaId)>>,
+    leader_watch: Mutex<Option<failover::LeaderWatch>>,
     /// When a leader last asked this member to succeed it.
     transfer_received_at: Mutex<Option<Instant>>,
     transfer_attempts: Mutex<Option<transfer_leader::Attempts>>,
@@ -123,8 +126,8 @@ impl Group {
         read(&self.raft.metrics().borrow_watched())
     }
 
-    /// If this member leads: its leadership, and until when a majority has promised to elect no other. That time is
-    /// `None` if no majority has, or if another node may own this replica's storage.
+    /// If this member leads: its leadership, and when a majority's vote leases end. That time is
+    /// `None` if no majority has given any, or if another node may own this replica's storage.
     fn leadership(&self, metrics: &Metrics) -> Option<(Leader, Option<Instant>)> {
         let vote = Vote::from(metrics.vote);
         let current = vote.elected && vote.leader.term.0 == metrics.current_term;
@@ -177,8 +180,15 @@ impl Group {
         if self.member.lease.is_held(now) || ignores_lease() {
             return true;
         }
-        if let Some((leader, Some(leads_until))) = self.metrics(|metrics| self.leadership(metrics)) {
-            self.member.lease.extend(leader, leads_until - timing::LEASE_MARGIN);
+        let promised = self.metrics(|metrics| {
+            let (leader, leads_until) = self.leadership(metrics)?;
+            let voters = metrics.membership_config.get_joint_config();
+            // Renewals never make the lease longer than the vote leases would.
+            let limit = leads_until? - (timing::LEASE - timing::usable(timing::LEASE));
+            Some((leader, limit.min(self.member.promises.of_majority(leader, voters, limit)?)))
+        });
+        if let Some((leader, until)) = promised {
+            self.member.lease.extend(leader, until);
         }
         self.member.lease.is_held(now)
     }

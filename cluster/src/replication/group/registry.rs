@@ -9,7 +9,7 @@ use tiergrid_api::codec;
 
 use super::Group;
 use crate::ReplicaId;
-use crate::replication::messages::Envelope;
+use crate::replication::messages::{Envelope, Renewal};
 use crate::replication::resources::Resources;
 use crate::replication::{Handler, Responder};
 
@@ -37,6 +37,14 @@ impl Handler for Registry {
                     .iter()
                     .map(|heartbeat| groups.get(&heartbeat.to)?.accept_coalesced_heartbeat(heartbeat));
                 responder.reply(&statuses.collect::<Vec<_>>());
+            }
+            Ok(Envelope::Renewals { promise, renewals }) => {
+                // The lock is held for the same reason.
+                let groups = self.groups.read();
+                let accepted = renewals.iter().map(|Renewal { to, leader }| {
+                    groups.get(to).is_some_and(|group| group.accept_renewal(*leader, promise.into()))
+                });
+                responder.reply(&accepted.collect::<Vec<_>>());
             }
             // The caller sees a dropped responder as `CallError::Lost`.
             Err(_) => drop(responder),

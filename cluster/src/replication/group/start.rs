@@ -103,6 +103,7 @@ impl Group {
             abstains_until: Instant::now() + if may_owe_lease { timing::LEASE } else { Duration::ZERO },
             has_run_before: has_voted,
             heard_from_leader: Mutex::default(),
+            leader_watch: Mutex::default(),
             transfer_received_at: Mutex::default(),
             transfer_attempts: Mutex::default(),
             commit_wait: Default::default(),

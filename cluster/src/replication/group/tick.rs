@@ -13,56 +13,69 @@ use openraft::Instant as _;
 use tiergrid_api::planted::planted;
 use tokio::time::{sleep, sleep_until};
 
+use super::failover::{EndingPromise, dial_if_silent};
+use super::renewal::Renewer;
 use super::{Group, Registry, Role};
 use crate::coverage::Branch;
-use crate::replication::messages::{CoalescedHeartbeat, Envelope};
+use crate::replication::messages::{CoalescedHeartbeat, Envelope, Renewal};
 use crate::replication::raft::Metrics;
-use crate::replication::record::{Position, Vote};
-use crate::replication::{ConnectionClass, FollowerStatus, Service, timing};
+use crate::replication::record::{Leader, Position, Vote};
+use crate::replication::{ConnectionClass, FollowerStatus, Service, Transport, timing};
 use crate::{NodeId, ReplicaId};
 
-/// Ticks the groups of one runtime, and sends their coalesced heartbeats in one message per node. Each runtime has
-/// its own ticker, so that the groups of a runtime that is stuck send no heartbeats and lose their leadership.
+/// What the groups of one runtime have for each other node at a tick.
+#[derive(Default)]
+struct Due {
+    heartbeats: HashMap<NodeId, Vec<(Weak<Group>, CoalescedHeartbeat)>>,
+    renewals: HashMap<NodeId, Vec<(Weak<Group>, Renewal)>>,
+    ending_promises: HashMap<NodeId, Vec<EndingPromise>>,
+}
+
+/// Ticks the groups of one runtime, and sends their coalesced heartbeats and renewals in one packet per node. Each
+/// runtime has its own ticker, so that the groups of a runtime that is stuck send none and lose their leadership.
 pub(in crate::replication) async fn run_ticker(registry: Weak<Registry>, shard: usize) {
+    let mut renewer = Renewer::default();
     loop {
         sleep(timing::until_next(timing::HEARTBEAT)).await;
         let Some(registry) = registry.upgrade() else { return };
+        let transport = &registry.resources.transport;
         let now = Instant::now();
-        let mut by_node = HashMap::<NodeId, (Vec<_>, Vec<_>)>::new();
-        let is_here =
-            |group: &&Arc<Group>| registry.resources.transport.threads().shard(group.id().get()) == shard;
-        for group in registry.groups.read().values().filter(is_here) {
-            for heartbeat in group.tick(now) {
-                let (groups, heartbeats) = by_node
-                    .entry(registry.resources.transport.directory().host_of(heartbeat.to))
-                    .or_default();
-                groups.push((Arc::downgrade(group), heartbeat.to));
-                heartbeats.push(heartbeat);
-            }
+        let mut due = Due::default();
+        let is_here = |group: &&Arc<Group>| transport.threads().shard(group.id().get()) == shard;
+        registry.groups.read().values().filter(is_here).for_each(|group| group.tick(now, &mut due));
+        for (node, heartbeats) in due.heartbeats {
+            send_heartbeats(transport, node, heartbeats, now);
         }
-        for (node, (groups, heartbeats)) in by_node {
-            let call = registry.resources.transport.send(
-                node,
-                ConnectionClass::Control,
-                Service::Raft,
-                &Envelope::CoalescedHeartbeats(heartbeats),
-            );
-            tokio::spawn(async move {
-                let statuses: Vec<Option<FollowerStatus>> =
-                    call.reply_within(timing::LEASE).await.unwrap_or_default();
-                for ((group, follower), status) in groups.into_iter().zip(statuses) {
-                    if let Some((group, follower_status)) = group.upgrade().zip(status) {
-                        group.member.note_follower_status(follower, follower_status);
-                        group.quiescence.note_accepted(now);
-                    }
-                }
-            });
+        renewer.send(transport, due.renewals);
+        for (node, promises) in due.ending_promises {
+            tokio::spawn(dial_if_silent(transport.clone(), node, promises));
         }
     }
 }
 
-/// Starts the first election after the leader falls silent. openraft's timer would take
-/// [longer](timing::VOTE_TIMEOUT).
+fn send_heartbeats(
+    transport: &Transport,
+    node: NodeId,
+    due: Vec<(Weak<Group>, CoalescedHeartbeat)>,
+    began: Instant,
+) {
+    let envelope = Envelope::CoalescedHeartbeats(due.iter().map(|(_, heartbeat)| *heartbeat).collect());
+    let call = transport.send(node, ConnectionClass::Control, Service::Raft, &envelope);
+    tokio::spawn(async move {
+        let statuses: Vec<Option<FollowerStatus>> =
+            call.reply_within(timing::LEASE).await.unwrap_or_default();
+        for ((group, CoalescedHeartbeat { to, last }), status) in due.into_iter().zip(statuses) {
+            if let Some((group, follower_status)) = group.upgrade().zip(status) {
+                group.member.note_follower_status(to, follower_status);
+                group.member.note_accepted(to, last.leader, began);
+                group.quiescence.note_accepted(began);
+            }
+        }
+    });
+}
+
+/// Starts the first election after the leader's Raft falls silent, though its node may still answer. openraft's timer
+/// would take [longer](timing::VOTE_TIMEOUT).
 async fn campaign_unless_heard(group: Weak<Group>, last_heard: Instant) {
     let delay = timing::LEASE + rand::random_range(timing::ELECTION_DELAY_MIN..timing::LEASE);
     sleep_until((last_heard + delay).into()).await;
@@ -71,7 +84,7 @@ async fn campaign_unless_heard(group: Weak<Group>, last_heard: Instant) {
     let has_voted_since = group.member.log.vote().is_some_and(|vote| !vote.elected);
     // In a quiescent group, the vote lease decides when to campaign.
     let was_quiescent =
-        group.member.vote_lease.until().is_some_and(|until| until > last_heard + timing::SILENCE);
+        group.member.vote_lease.coalesced_until().is_some_and(|until| until > last_heard + timing::SILENCE);
     if is_silent && !has_voted_since && !was_quiescent {
         // It fails only if the group has stopped.
         let _ = group.raft.trigger().elect(true).await;
@@ -79,10 +92,12 @@ async fn campaign_unless_heard(group: Weak<Group>, last_heard: Instant) {
 }
 
 impl Group {
-    /// One tick. A leader asks openraft for heartbeats or, if its group is quiescent, returns the coalesced
-    /// heartbeats to send instead.
-    fn tick(self: &Arc<Self>, now: Instant) -> Vec<CoalescedHeartbeat> {
-        let leads = matches!(*self.role.borrow(), Role::Leader(_));
+    /// One tick. A leader renews its promises, and asks openraft for heartbeats or, if its group is quiescent, adds
+    /// coalesced ones to `due` instead.
+    fn tick(self: &Arc<Self>, now: Instant, due: &mut Due) {
+        let host_of = |replica| self.member.resources.transport.directory().host_of(replica);
+        let term = if let Role::Leader(term) = *self.role.borrow() { Some(term) } else { None };
+        let leads = term.is_some();
         let heard = self.heard_from_leader.lock().map(|(at, _)| at);
         let has_live_leader = heard.is_some_and(|at| now < at + timing::SILENCE);
         self.watch_commits(leads, now);
@@ -90,27 +105,42 @@ impl Group {
         let can_take_ticks = self.member.log.busy_for() < timing::STALL || planted("tick-while-stalled");
         let may_campaign = !leads && !has_live_leader && self.member.vote_lease.allows_campaign(now);
         self.raft.runtime_config().tick(may_campaign && can_take_ticks);
-        if !leads {
+        let Some(leader) = term.map(|term| Leader { term, replica: self.id() }) else {
+            if let Some(promise) = self.watch_leader(now) {
+                due.ending_promises.entry(host_of(promise.leader.replica)).or_default().push(promise);
+            }
             if let Some(heard) =
                 heard.filter(|at| !has_live_leader && now < *at + timing::SILENCE + timing::HEARTBEAT)
             {
                 tokio::spawn(campaign_unless_heard(Arc::downgrade(self), heard));
             }
-            return Vec::new();
-        }
+            return;
+        };
         let (followers, fully_replicated): (Vec<ReplicaId>, _) = self.metrics(|metrics| {
             let members = metrics.membership_config.nodes().map(|(id, _)| *id);
             (members.filter(|id| *id != self.id()).collect(), self.fully_replicated(metrics))
         });
         if followers.is_empty() {
-            return Vec::new();
+            return;
+        }
+        if !self.member.lease.is_revoked(leader) {
+            for to in followers.iter().copied().filter(|follower| self.member.knows_promises(*follower)) {
+                due.renewals
+                    .entry(host_of(to))
+                    .or_default()
+                    .push((Arc::downgrade(self), Renewal { to, leader }));
+            }
         }
         let fully_replicated = fully_replicated.filter(|_| self.member.all_reply_promptly(&followers));
         if self.quiescence.tick(fully_replicated, followers.len(), now)
             && let Some(last) = fully_replicated
         {
             Branch::Quiescent.reach();
-            return followers.into_iter().map(|to| CoalescedHeartbeat { to, last }).collect();
+            for to in followers {
+                let heartbeat = CoalescedHeartbeat { to, last };
+                due.heartbeats.entry(host_of(to)).or_default().push((Arc::downgrade(self), heartbeat));
+            }
+            return;
         }
         // The request waits while openraft is overloaded, and cannot be cancelled. So only one is made at a time.
         if !self.is_heartbeat_requested.swap(true, Ordering::Relaxed) {
@@ -121,7 +151,6 @@ impl Group {
                 group.is_heartbeat_requested.store(false, Ordering::Relaxed);
             });
         }
-        Vec::new()
     }
 
     /// The last record, if this member wrote it as the present leader, has applied it, and knows that every
@@ -144,7 +173,7 @@ impl Group {
     ) -> Option<FollowerStatus> {
         let leader = heartbeat.last.leader;
         let follows = || {
-            self.member.log.vote() == Some(Vote { leader, elected: true })
+            self.follows(leader)
                 && self.member.log.is_owned()
                 && *self.member.applied.lock() == Some(heartbeat.last)
                 && *self.role.borrow() == Role::Follower(Some(leader.replica))

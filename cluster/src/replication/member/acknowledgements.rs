@@ -1,4 +1,5 @@
-//! When the leader sent the newest message that each follower has acknowledged.
+//! A time for each follower, which its replies advance: when the leader sent the newest message that it has
+//! acknowledged, or until when its promise holds.
 //!
 //! Lease reads and `read_index` rely on these times alone. [`lease`](super::lease) has the safety argument.
 //!

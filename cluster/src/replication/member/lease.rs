@@ -10,57 +10,64 @@
 //! until it has applied a record of its own term, which comes after everything that earlier leaders committed
 //! ([`LeaderLease::extend`]). The rest of this page is about the second half.
 //!
-//! # Vote leases
+//! # Promises
 //!
-//! A follower that accepts a message from its leader promises not to vote for anyone else for [`LEASE`] (900 ms),
-//! counted on its own clock from when it got the message. For appends and ordinary heartbeats, openraft keeps this
-//! promise. The leader makes no promise of its own. Instead it ends its lease before it stores any vote, and so
-//! before anyone can hear of that vote ([`LeaderLease::voted`]).
+//! A follower that accepts a message from its leader promises not to vote for anyone else for a while, counted on its
+//! own clock from when it got the message. For an append or a heartbeat that is [`PROMISE`] (350 ms). At each tick the
+//! leader also sends a *renewal*, which waits for no disk, and on a slow link asks for up to [`LEASE`]
+//! (`group/renewal.rs`). The follower keeps its promises in a [`VoteLease`].
+//!
+//! A message can arrive while openraft is deciding on a vote. If the vote is recorded first, the message is refused,
+//! since the follower no longer follows its sender. If the promise is given first, the vote is held back until the
+//! promise has ended (`save_vote` in `raft/log_store.rs`). One lock orders the two ([`VoteLease::promise`]).
+//!
+//! The leader makes no promise of its own. Instead it ends its lease before it stores any vote, and so before anyone
+//! can hear of that vote ([`LeaderLease::voted`]).
 //!
 //! # Acknowledgements
 //!
 //! The leader notes the time before it sends each message. When a follower acknowledges the message, the leader
-//! knows that this follower's vote lease began after that time, however long the network took. Let `T` be the
-//! latest time for which a majority has done so, counting the leader itself ([`Acknowledgements::of_majority`]). An
-//! election needs a majority, and any two majorities overlap, so nobody else is elected before `T + LEASE`. While
-//! the voters are being changed there are two sets of them, and `T` needs a majority of each. A group's only voter
-//! needs no acknowledgements, since nobody else can be elected.
+//! knows that this follower's promise began after that time, however long the network took. Its lease lasts for as
+//! long as the promises of a majority do, counting the leader itself ([`Acknowledgements::of_majority`]). An
+//! election needs a majority, and any two majorities overlap, so nobody else is elected before then. While
+//! the voters are being changed there are two sets of them, and it takes a majority of each. A group's only voter
+//! needs no promises, since nobody else can be elected.
 //!
 //! Only replies that really arrived, to messages of the present leadership, count. openraft's own record of replies
 //! is not used: on a slow link `raft/heartbeat.rs` reports replies to openraft before they arrive.
 //!
+//! # Vote leases
+//!
+//! A follower in fact refuses other candidates for a whole [`LEASE`] (900 ms) after an append or a heartbeat, so that a
+//! short delay deposes nobody. openraft keeps that *vote lease*, except in a quiescent group, whose heartbeats it never
+//! sees (`group/quiescence.rs`). A follower drops it early if its leader's process seems to have ended
+//! (`group/failover.rs`), but never before its promise ends.
+//!
+//! Builds from before cluster version 2 know no promises: as leaders they rely on the whole vote lease, and as followers
+//! they keep it. So a follower drops only the vote lease of a leader that has sent it a renewal, and a leader counts the
+//! whole of it for a follower of such a build.
+//!
 //! # Clock drift
 //!
 //! Only durations on monotonic clocks are compared, so it does not matter what time the nodes think it is. The
-//! rates of their clocks do matter. The leader stops reading [`LEASE_MARGIN`] (180 ms) early, at `T` + 720 ms,
+//! rates of their clocks do matter. The leader relies on [four fifths](crate::replication::timing::usable) of a promise,
 //! which is safe while its clock runs at most 20% slower than a follower's. A process that was paused finds its
 //! lease expired when it goes on. A clock that stands still while the others run, as in a suspended machine, breaks
 //! the assumption. [`Group::read_index`] assumes nothing about clocks, and costs a round of heartbeats.
 //!
 //! # Restart
 //!
-//! Vote leases are kept in memory. A member that restarts may have granted one just before, so it neither votes nor
+//! Promises are kept in memory. A member that restarts may have given one just before, so it neither votes nor
 //! campaigns for one [`LEASE`], unless it has never voted or is the only voter (`group/start.rs`). A leader ends
 //! its lease as it stops, and after a restart it must be elected again. A replica that has lost its log comes back
 //! under a new id, and a [stale copy](crate::replication::lineage) of a data directory is refused.
 //!
 //! # Leader transfer
 //!
-//! A transfer must not wait for the vote leases to expire, so its election overrides them. That is safe because the
+//! A transfer must not wait for promises and vote leases to end, so its election overrides them. That is safe because the
 //! leader [revokes](LeaderLease::revoke) its lease before it asks its successor to campaign. The revocation lasts
 //! for the rest of that leadership, even if the request is lost, so a late acknowledgement cannot bring the lease
 //! back (`group/transfer_leader.rs`). openraft's automatic step-down would skip the revocation, and is turned off.
-//!
-//! # Quiescence
-//!
-//! An idle group sends coalesced heartbeats, which openraft never sees (`group/quiescence.rs`). So the follower
-//! keeps that promise itself, in a [`VoteLease`]: until it expires, the follower refuses candidates and starts no
-//! election. The leader counts a round of them toward `T` only when every follower has accepted it.
-//!
-//! A coalesced heartbeat can arrive while openraft is deciding on a vote. If the vote is recorded first, the
-//! heartbeat is refused, since the follower no longer follows its sender. If the heartbeat is accepted first, the
-//! vote is held back until the vote lease has expired (`save_vote` in `raft/log_store.rs`). One lock orders the two
-//! ([`VoteLease::renew`]).
 //!
 //! # Fencing
 //!
@@ -70,11 +77,11 @@
 //! before it starts.
 //!
 //! [`LEASE`]: crate::replication::timing::LEASE
-//! [`LEASE_MARGIN`]: crate::replication::timing::LEASE_MARGIN
+//! [`PROMISE`]: crate::replication::timing::PROMISE
 //! [`Acknowledgements::of_majority`]: super::Acknowledgements::of_majority
 //! [`Group::read_index`]: crate::replication::Group::read_index
 //! [`VoteLease`]: super::VoteLease
-//! [`VoteLease::renew`]: super::VoteLease::renew
+//! [`VoteLease::promise`]: super::VoteLease::promise
 //! [`Fence`]: crate::replication::Fence
 
 use std::time::Instant;

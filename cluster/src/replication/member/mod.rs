@@ -20,13 +20,13 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tiergrid_api::codec;
+use tiergrid_api::planted::planted;
 
 use self::acknowledgements::Acknowledgements;
 use self::lease::LeaderLease;
 pub(crate) use self::snapshot_sender::SNAPSHOT_STEP_TIMEOUT;
 use self::snapshot_sender::{LogPin, SnapshotFailures};
 use self::vote_lease::VoteLease;
-use crate::ReplicaId;
 use crate::replication::log::GroupLog;
 use crate::replication::messages::{AppendOutcome, Envelope, Message};
 use crate::replication::record::{AppliedState, Leader, Position};
@@ -35,6 +35,7 @@ use crate::replication::transport::PendingCall;
 use crate::replication::{
     CallError, ConnectionClass, FollowerStatus, ReplicaKind, Service, StateMachine, Threads, timing,
 };
+use crate::{ReplicaId, version};
 
 pub(crate) struct MemberState {
     pub id: ReplicaId,
@@ -45,7 +46,10 @@ pub(crate) struct MemberState {
     pub log: Arc<GroupLog>,
     pub machine: Arc<dyn StateMachine>,
     pub lease: LeaderLease,
+    /// When the newest message that each follower has acknowledged was sent.
     pub acknowledgements: Acknowledgements,
+    /// Until when each follower's promise may be relied on.
+    pub promises: Acknowledgements,
     pub vote_lease: VoteLease,
     /// When the apply that is under way began.
     pub applying_since: Mutex<Option<Instant>>,
@@ -85,6 +89,7 @@ impl MemberState {
             machine: machine.clone(),
             lease: LeaderLease::default(),
             acknowledgements: Acknowledgements::default(),
+            promises: Acknowledgements::default(),
             vote_lease: VoteLease::default(),
             applying_since: Mutex::default(),
             slow_followers: Mutex::default(),
@@ -147,8 +152,31 @@ impl MemberState {
     ) {
         self.note_follower_status(follower, follower_status);
         if !matches!(outcome, AppendOutcome::Superseded(_)) {
+            self.note_accepted(follower, leader, sent);
             self.acknowledgements.note(leader, follower, sent);
         }
+    }
+
+    /// Records the promise that comes with accepting an append or a heartbeat.
+    pub fn note_accepted(&self, follower: ReplicaId, leader: Leader, sent: Instant) {
+        let may_cut_short = self.knows_promises(follower) && !planted("rely-on-whole-vote-lease");
+        self.note_promise(
+            follower,
+            leader,
+            sent,
+            if may_cut_short { timing::PROMISE } else { timing::LEASE },
+        );
+    }
+
+    /// Records a promise of this length, given in reply to a message that was sent at `sent` or later.
+    pub fn note_promise(&self, follower: ReplicaId, leader: Leader, sent: Instant, length: Duration) {
+        self.promises.note(leader, follower, sent + timing::usable(length));
+    }
+
+    /// Whether a follower's build takes renewals. An earlier one keeps the whole of every vote lease.
+    pub fn knows_promises(&self, follower: ReplicaId) -> bool {
+        let directory = self.resources.transport.directory();
+        directory.knows(directory.host_of(follower), version::V2)
     }
 
     pub fn note_round_trip(&self, follower: ReplicaId, took: Duration) {

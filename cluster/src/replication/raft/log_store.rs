@@ -121,8 +121,8 @@ impl RaftLogStorage<Types> for LogStore {
         Branch::VoteSaving.reach_if(!vote.elected);
         self.0.lease.voted(vote);
         self.0.log.save_vote(vote).await?;
-        // A coalesced heartbeat may have been accepted while openraft was deciding on this vote. Hold the vote back
-        // until that vote lease has expired. See `member/lease.rs`.
+        // A promise may have been given while openraft was deciding on this vote. Hold the vote back until that has
+        // ended. See `member/lease.rs`.
         if let Some(until) =
             self.0.vote_lease.until().filter(|until| !vote.elected && Instant::now() < *until)
         {

@@ -236,6 +236,12 @@ impl Transport {
         classes.into_iter().find_map(|class| links.get(&(node, class))?.connect_failure(since))
     }
 
+    /// Whether a new connection to a node fails within this time. One that is merely not answered does not.
+    pub(crate) async fn fails_to_dial(&self, node: NodeId, within: Duration) -> bool {
+        let Some(address) = self.directory().address_of(node) else { return false };
+        matches!(tokio::time::timeout(within, self.threads().platform().connect(&address)).await, Ok(Err(_)))
+    }
+
     /// Calls the coordinator service of whichever node is at `address`, on a connection made for this call.
     pub(crate) async fn call_address<R: DeserializeOwned>(
         &self,

@@ -207,7 +207,7 @@ impl PartitionActor {
     /// Schedules an empty record for when the next lease or hold ends. Any record expires what is due, so the timer does
     /// nothing while one is in flight; this is called again when that one has been applied.
     fn schedule_expiry(&mut self, context: &mut Context<Self>) {
-        let Some((due, delay)) = self.replica().next_expiry().filter(|_| self.replica().holds_lease()) else {
+        let Some((due, delay)) = self.replica().next_expiry().filter(|_| self.replica().can_propose()) else {
             return;
         };
         if self.expiry_timer.is_some_and(|(planned, _)| planned <= due) {

@@ -148,6 +148,11 @@ impl Replica {
         self.is_serving() && self.group.holds_lease()
     }
 
+    /// Whether it is the primary, and a write is likely to commit.
+    fn can_propose(&self) -> bool {
+        self.is_serving() && self.group.can_propose()
+    }
+
     /// Whether its own disk or store has stopped making progress. It may then not hear who leads.
     pub fn is_stalled(&self) -> bool {
         self.group.is_stalled()

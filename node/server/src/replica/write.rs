@@ -29,7 +29,7 @@ impl Replica {
         deadline: Instant,
     ) -> Result<WriteReply, ReplicaError> {
         // Without a majority the write could only enter the log and stay there, with an unknown outcome.
-        if !(self.is_serving() && self.group.can_propose()) {
+        if !self.can_propose() {
             return Err(self.redirect());
         }
         // Writes that waited here would hold the memory that all spaces' requests share.
