@@ -50,6 +50,7 @@ async fn run_part(part: Part, options: &Options, report: &mut Report) -> Result<
         Part::Placement => parts::placement::run(options, report),
         Part::HandOvers => parts::hand_overs::run(options, report).await?,
         Part::MemoryBudget => parts::memory_budget::run(options, report).await?,
+        Part::LargeData => parts::large_data::run(options, report).await?,
         Part::MemoryFragmentation => parts::off_heap::fragmentation(options, report).await?,
         Part::MemoryOverhead => parts::off_heap::overhead(options, report).await?,
         Part::Storage => parts::storage::run(options, report).await?,

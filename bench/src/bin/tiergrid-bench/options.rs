@@ -94,6 +94,8 @@ pub enum Part {
     HandOvers,
     /// Peak memory with ten times the budget in documents
     MemoryBudget,
+    /// A hundred times the budget, which takes 45 GiB of disk
+    LargeData,
     /// The memory driver after overwrites of many sizes
     MemoryFragmentation,
     /// The bytes that an entry costs in the memory driver, and in Redis

@@ -84,10 +84,14 @@ impl Server {
         Ok(self.child.wait().map(drop)?)
     }
 
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
     /// Sends SIGTERM, and waits for the server's end.
     pub async fn stop(&mut self) -> Result<()> {
         self.ensure_running()?;
-        kill_process(Pid::from_child(&self.child), Signal::TERM)?;
+        self.signal(Signal::TERM)?;
         wait_until("a server to stop", async || Ok(self.child.try_wait()?.is_some())).await
     }
 
@@ -171,6 +175,11 @@ impl Process {
     /// The most resident memory that it has had.
     pub fn peak_resident_mib(self) -> Result<f64> {
         Ok(self.number("status", "VmHWM:")? as f64 / 1024.0)
+    }
+
+    /// How many reads it has made, of files and not of sockets.
+    pub fn read_calls(self) -> Result<u64> {
+        self.number("io", "syscr:")
     }
 
     /// What it has read from a disk, as opposed to the page cache.

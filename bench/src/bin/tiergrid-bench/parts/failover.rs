@@ -1,4 +1,4 @@
-//! How Tiergrid's elections behave: that load causes none, and how long those after a crash take.
+//! How Tiergrid's elections behave: that load causes none, and how long those after a crash or a pause take.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::future::try_join_all;
-use tiergrid_api::{PartitionCount, PartitionView};
+use rustix::process::Signal;
+use tiergrid_api::{PartitionCount, PartitionView, headers};
 
 use crate::options::Options;
 use crate::processes::retry;
@@ -43,7 +44,11 @@ impl Drop for Spinners {
 
 pub async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let mut grid = Tiergrid::start(options, ClusterSpec::THREE, options.writes()).await?;
-    let sentences = [count_elections(&grid, options).await?, time_failovers(&mut grid, options).await?];
+    let sentences = [
+        count_elections(&grid, options).await?,
+        time_failovers(&mut grid, Fault::Kill, options).await?,
+        time_failovers(&mut grid, Fault::Pause, options).await?,
+    ];
     report.note("Elections", sentences.join("\n"));
     Ok(())
 }
@@ -70,8 +75,14 @@ async fn count_elections(grid: &Tiergrid, options: &Options) -> Result<String> {
     ))
 }
 
-/// Kills each node in turn, and times until every partition that it was primary of has taken a write.
-async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<String> {
+#[derive(Clone, Copy)]
+enum Fault {
+    Kill,
+    Pause,
+}
+
+/// Strikes each node in turn, and times until every partition that it was primary of has taken a write.
+async fn time_failovers(grid: &mut Tiergrid, fault: Fault, options: &Options) -> Result<String> {
     let mut times = Vec::new();
     for victim in (0..NODES).cycle().take(options.kills.get()) {
         // A node that has just started refuses to vote for a moment, which is not what is measured here.
@@ -83,20 +94,35 @@ async fn time_failovers(grid: &mut Tiergrid, options: &Options) -> Result<String
             .filter(|p| p.primary().is_some_and(|primary| primary.node.as_str() == node_name(victim)));
         let ids = led.filter_map(|p| (0_u32..).find(|id| count.partition_of_text(&id.to_string()) == p.id));
 
-        let killed = Instant::now();
-        grid.nodes[victim].server.kill()?;
-        let write = async |id| {
+        let struck = Instant::now();
+        match fault {
+            Fault::Kill => grid.nodes[victim].server.kill()?,
+            Fault::Pause => grid.nodes[victim].server.signal(Signal::STOP)?,
+        }
+        let write = async |id: u32| {
+            let partition = count.partition_of_text(&id.to_string());
             let url = format!("{}{SPACE}/types/probe/entries/{id}", grid.urls[(victim + 1) % NODES]);
-            retry("a write", async || Ok(grid.http.put(&url).body("{}").send().await?.error_for_status()?))
-                .await
+            // With a key, as the client crate sends it, a write that a paused primary holds can go to its successor.
+            let key = format!("p{partition}:{:016x}", rand::random::<u64>());
+            let request = || grid.http.put(&url).header(headers::IDEMPOTENCY_KEY, &key).body("{}");
+            retry("a write", async || Ok(request().send().await?.error_for_status()?)).await
         };
         try_join_all(ids.map(write)).await?;
-        times.push(killed.elapsed().as_secs_f64());
-        grid.nodes[victim].server.restart()?;
+        times.push(struck.elapsed().as_secs_f64());
+        match fault {
+            Fault::Kill => grid.nodes[victim].server.restart()?,
+            Fault::Pause => grid.nodes[victim].server.signal(Signal::CONT)?,
+        }
         grid.wait_balanced().await?;
     }
     let worst = times.iter().copied().fold(0.0, f64::max);
     let kills = options.kills;
     let median = median(times);
-    Ok(format!("Writes resumed after {kills} kills of a primary: median {median:.2} s, worst {worst:.2} s."))
+    let faults = match fault {
+        Fault::Kill => "kills",
+        Fault::Pause => "pauses",
+    };
+    Ok(format!(
+        "Writes resumed after {kills} {faults} of a primary: median {median:.2} s, worst {worst:.2} s."
+    ))
 }

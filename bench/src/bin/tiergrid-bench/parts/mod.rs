@@ -5,6 +5,7 @@ pub mod flights;
 pub mod hand_overs;
 pub mod idle;
 pub mod indexed_query;
+pub mod large_data;
 pub mod memory_budget;
 pub mod moves;
 pub mod off_heap;
