@@ -28,9 +28,10 @@ use crate::replica::{Forwarded, Replica, ReplicaCall, ReplicaError, ReplicaReply
 const RETRY_DELAY_MIN: Duration = Duration::from_millis(2);
 const RETRY_DELAY_MAX: Duration = Duration::from_millis(40);
 /// How often a forwarded call checks whether the partition has a new primary.
-const WATCH_INTERVAL: Duration = Duration::from_millis(200);
-/// It is given up after so many checks in a row have found one.
-const SUPERSEDED_CHECKS: u32 = 3;
+const WATCH_INTERVAL: Duration = Duration::from_millis(50);
+/// A call that cannot be repeated is given up only after so many checks in a row have found one, since a primary that
+/// hands over normally still answers.
+const SUPERSEDED_CHECKS: u32 = 12;
 /// A longer timeout from a peer is cut to this, so that the deadline cannot overflow.
 const FORWARDED_TIMEOUT_MAX: Duration = Duration::from_secs(24 * 3600);
 /// The hints are cleared when there are this many, which rids them of dropped spaces.
@@ -217,8 +218,7 @@ impl Router {
     ) -> Result<ReplicaReply, ReplicaError> {
         let superseded = async {
             let mut strikes = 0;
-            // A primary that hands over normally still answers, so it gets a little time.
-            while strikes < SUPERSEDED_CHECKS {
+            while strikes < if call.is_idempotent() { 1 } else { SUPERSEDED_CHECKS } {
                 sleep(WATCH_INTERVAL).await;
                 let replaced = local.and_then(Replica::leader).is_some_and(|leader| leader != target.id);
                 strikes = if replaced && !matches!(call, ReplicaCall::Read(_, Consistency::Any)) {
@@ -227,15 +227,13 @@ impl Router {
                     0
                 };
             }
+            Branch::CallSuperseded.reach();
         };
         tokio::select! {
-                    biased;
-                    outcome = call.forward(self.cluster.transport(), target.node, target.id, deadline) => outcome,
-                    () = superseded => {
-        Branch::CallSuperseded.reach();
-        Err(ReplicaError::OutcomeUnknown)
+            biased;
+            outcome = call.forward(self.cluster.transport(), target.node, target.id, deadline) => outcome,
+            () = superseded => Err(ReplicaError::OutcomeUnknown),
         }
-                }
     }
 }
 
