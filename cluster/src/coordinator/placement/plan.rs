@@ -133,8 +133,8 @@ impl PartitionPlan {
             [first, second, ..] if urgency(first) > urgency(second) => {
                 let free = missing.iter().filter(|(node, _)| occupant(*node).is_none());
                 let is_wanted = missing.iter().any(|(_, kind)| *kind == first.kind);
-                let slot = free.min_by_key(|(_, kind)| *kind != first.kind).filter(|_| is_wanted);
-                slot.map(|(node, _)| (first, (*node, first.kind)))
+                let slot = free.min_by_key(|(_, kind)| *kind != first.kind);
+                slot.map(|(node, kind)| (first, (*node, if is_wanted { first.kind } else { *kind })))
             }
             _ => None,
         };

@@ -31,6 +31,7 @@ struct Case {
     nodes: BTreeMap<NodeId, NodeInfo>,
     trouble: Trouble,
     backups: Backups,
+    is_central: bool,
 }
 
 fn node(letter: char) -> NodeId {
@@ -38,7 +39,7 @@ fn node(letter: char) -> NodeId {
 }
 
 impl Case {
-    fn new(letters: &str, trouble: Trouble, backups: u8) -> Self {
+    fn new(letters: &str, trouble: Trouble, backups: u8, is_central: bool) -> Self {
         let info = |letter| NodeInfo {
             id: node(letter),
             name: format!("n{}", u32::from(letter)).parse().unwrap(),
@@ -48,7 +49,7 @@ impl Case {
             data: "".into(),
         };
         let nodes = letters.chars().map(|letter| (node(letter), info(letter))).collect();
-        Self { nodes, trouble, backups: serde_json::from_value(json!(backups)).unwrap() }
+        Self { nodes, trouble, backups: serde_json::from_value(json!(backups)).unwrap(), is_central }
     }
 
     fn runs(&self, id: NodeId) -> bool {
@@ -86,7 +87,11 @@ impl Case {
             is_stuck: false,
         };
         let partitions = vec![Arc::new(partition.clone())];
-        let space = Arc::new(Space { backups: self.backups, partitions, ..space(json!({})) });
+        let space = Arc::new(Space {
+            backups: self.backups,
+            partitions,
+            ..space(json!({"storage": {"central": self.is_central}}))
+        });
         let accepts = |node| self.accepts(node);
         let seen = PartitionObservation { space: &space, partition, observe, accepts: &accepts, spare: None };
         if !partition.is_settled() {
@@ -113,9 +118,13 @@ impl Case {
             && last.replicas.iter().all(|replica| self.accepts(replica.node))
             && [ReplicaKind::Data, ReplicaKind::Witness].map(count)
                 == [self.backups.copies(), self.backups.witnesses()];
-        let Self { nodes, trouble, backups } = self;
+        let Self { nodes, trouble, backups, is_central } = self;
         (!is_right).then(|| {
-            format!("\n{layout} on {} nodes, {trouble:?}, {backups:?} ends as {}", nodes.len(), show(&last))
+            format!(
+                "\n{layout} on {} nodes, {trouble:?}, {backups:?}, central: {is_central}, ends as {}",
+                nodes.len(),
+                show(&last)
+            )
         })
     }
 }
@@ -140,7 +149,9 @@ fn every_partition_with_a_majority_gets_the_replicas_that_it_should_have() {
         // Nodes Y and Z were forgotten.
         let layouts = layouts(&format!("{nodes}YZ"));
         for trouble in [Trouble::None, Trouble::Drained, Trouble::DownForLong] {
-            for case in (0..=4).map(|backups| Case::new(nodes, trouble, backups)) {
+            for case in (0..=4)
+                .flat_map(|backups| [false, true].map(|central| Case::new(nodes, trouble, backups, central)))
+            {
                 wrong.extend(
                     layouts
                         .iter()

@@ -15,7 +15,7 @@ use super::steps::{DOWN_TIMEOUT, PartitionObservation, ReplicaObservation};
 use crate::coordinator::placement::PartitionPlan;
 use crate::coordinator::{Failure, Partition, Phase, Replica, ReplicaState, Space};
 use crate::replication::{FollowerProgress, GroupStatus, Position, ReplicaKind};
-use crate::{Epoch, LogIndex, NodeId, ReplicaId, Revision, SpaceId, Term};
+use crate::{LogIndex, NodeId, ReplicaId, Revision, SpaceId, Term};
 
 const UNCHANGED: &str = "unchanged";
 const REPLACE_AFTER: Duration = Duration::from_secs(300);
@@ -301,7 +301,7 @@ pub(super) fn report(
             serving: leads,
             entries: 0,
             settled: (leads && is_settled).then(Revision::default),
-            epoch: Epoch::default(),
+            epoch: own.epoch,
         }),
         other => panic!("`{other}` is no observation"),
     }
