@@ -23,7 +23,7 @@ pub trait Node {
     /// Fails if it has ended without being told to.
     fn check_alive(&self) -> Result<()>;
 
-    /// Whether its build serves `/v1/cluster/health`.
+    /// Whether it can be expected to answer `/v1/cluster/health`, which an old build does not have.
     fn reports_health(&self) -> bool;
 
     /// The complete lines of its log from `offset` on. Moves `offset` past them.

@@ -16,6 +16,8 @@ pub async fn run<'a>(traffic: &Traffic<'_>, client: impl Fn(u64) -> Client<'a>) 
                 let completion = client.send_to(node, &request).await;
                 let health = serde_json::from_value(completion.response.body["health"].clone()).ok();
                 client.record(&completion, Action::AskHealth { health });
+            } else {
+                client.record_event(node, Action::AskHealth { health: None }, Outcome::Unknown);
             }
         }
     };

@@ -101,8 +101,9 @@ impl tiergrid_chaos::cluster::Node for Host {
         Ok(())
     }
 
+    /// A seed may pause all nodes at once.
     fn reports_health(&self) -> bool {
-        true
+        !conditions::holds(Condition::Paused(self.machine))
     }
 
     fn log_lines_from(&self, offset: &mut u64) -> Vec<String> {
