@@ -52,7 +52,7 @@ pub struct Variant {
     /// Leave out all steps of the plan but these; 0 alone leaves none
     #[arg(long, value_delimiter = ',', value_name = "N,...")]
     pub steps: Option<Vec<usize>>,
-    /// Put the nodes' debug lines and openraft's log into the timeline
+    /// Put the clients' calls, the nodes' debug lines and openraft's log into the timeline
     #[arg(long)]
     pub verbose: bool,
 }

@@ -63,6 +63,9 @@ pub fn execute(plan: Plan, dir: &Path, verbose: bool) -> Outcome {
     std::mem::forget(invariants);
     os::end();
     if let Some(history) = history.get() {
+        if verbose {
+            timeline::add_calls(&history.operations);
+        }
         check(&fleet.plan.workloads, history);
     }
     let found = outcome::update(std::mem::take);
@@ -74,6 +77,7 @@ async fn drive(fleet: &'static Fleet) -> Result<History> {
     let cluster = Cluster::new(fleet.hosts.iter().map(|host| host as &dyn Node), SimulatedHttp(fleet));
     set_up(fleet, &cluster).await.context("setting up")?;
 
+    timeline::begin_traffic();
     let recorder = Recorder::start();
     let traffic = Traffic::new(&cluster, &recorder, plan.partition_count(), plan.load, plan.seed);
     let nemesis = Nemesis::new(fleet, &cluster, &traffic);

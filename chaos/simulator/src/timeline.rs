@@ -3,7 +3,9 @@
 use std::cell::RefCell;
 use std::fmt::{self, Write};
 use std::path::Path;
+use std::time::Duration;
 
+use tiergrid_chaos::history::Operation;
 use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
@@ -21,12 +23,18 @@ struct Timeline {
     lines: Vec<(Option<Machine>, String)>,
     /// The run's directory, which is left out so that the lines are the same in every run.
     dir: String,
+    /// The time from which the clients' calls count theirs.
+    traffic_began: Duration,
 }
 
 thread_local!(static TIMELINE: RefCell<Timeline> = RefCell::default());
 
 fn add(machine: Option<Machine>, text: &str) {
-    let time = clock::now().as_secs_f64();
+    add_at(clock::now(), machine, text);
+}
+
+fn add_at(time: Duration, machine: Option<Machine>, text: &str) {
+    let time = time.as_secs_f64();
     let who = machine.map_or(HARNESS.to_owned(), |machine| machine.to_string());
     TIMELINE.with_borrow_mut(|timeline| {
         timeline.lines.push((machine, format!("{time:9.4} {who} {}", text.replace(&timeline.dir, ""))));
@@ -36,6 +44,24 @@ fn add(machine: Option<Machine>, text: &str) {
 /// Adds a line of the harness.
 pub fn note(text: impl fmt::Display) {
     add(None, &text.to_string());
+}
+
+pub fn begin_traffic() {
+    TIMELINE.with_borrow_mut(|timeline| timeline.traffic_began = clock::now());
+}
+
+/// Puts each call among the other lines, at the time of its reply.
+pub fn add_calls(calls: &[Operation]) {
+    let began = TIMELINE.with_borrow(|timeline| timeline.traffic_began);
+    for Operation { node, start, end, action, outcome, .. } in calls {
+        add_at(
+            began + *end,
+            Some(Machine(*node)),
+            &format!("CALL {action:?}: {outcome:?} in {:.1?}", *end - *start),
+        );
+    }
+    // The times have a fixed width.
+    TIMELINE.with_borrow_mut(|timeline| timeline.lines.sort_by(|(_, a), (_, b)| a[..9].cmp(&b[..9])));
 }
 
 pub fn lines() -> Vec<String> {

@@ -3,7 +3,7 @@
 //! Replicas are written as in [`super::tests`], and a small letter is a witness on that node. Every step is carried out
 //! at once.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -147,7 +147,17 @@ fn every_partition_with_a_majority_gets_the_replicas_that_it_should_have() {
     let mut wrong = String::new();
     for nodes in ["ABC", "ABCD", "ABCDE"] {
         // Nodes Y and Z were forgotten.
-        let layouts = layouts(&format!("{nodes}YZ"));
+        let mut layouts = layouts(&format!("{nodes}YZ"));
+        // Nodes that are alike are tried in one order only.
+        let alike = |layout: &String| {
+            layout
+                .replace(['C', 'D', 'E'], "B")
+                .replace(['c', 'd', 'e'], "b")
+                .replace('Z', "Y")
+                .replace('z', "y")
+        };
+        let mut seen = BTreeSet::new();
+        layouts.retain(|layout| seen.insert(alike(layout)));
         for trouble in [Trouble::None, Trouble::Drained, Trouble::DownForLong] {
             for case in (0..=4)
                 .flat_map(|backups| [false, true].map(|central| Case::new(nodes, trouble, backups, central)))

@@ -95,17 +95,22 @@ impl EventFetcher {
             .space(&self.space.name)
             .filter(|now| now.id == self.space.id)
             .unwrap_or(self.space.clone());
-        match grid
+        let ask_primary = async |query: EventQuery| match grid
             .router
-            .call(&space, partition, &ReplicaCall::Events(query.clone()), self.options.deadline())
+            .call(&space, partition, &ReplicaCall::Events(query), self.options.deadline())
             .await?
             .value
         {
-            ReplicaReply::Events(Ok(page)) => return Ok(page),
-            ReplicaReply::Events(Err(_)) => {}
-            _ => return Err(unexpected_reply()),
+            ReplicaReply::Events(page) => Ok(page.ok()),
+            _ => Err(unexpected_reply()),
+        };
+        if let Some(page) = ask_primary(query.clone()).await? {
+            return Ok(page);
         }
-        // A primary that was restarted lately has a shorter history than its backups.
+        // A primary that was restarted lately has a shorter history than its backups. They may also have applied more
+        // than it, which no read would show yet.
+        let now =
+            ask_primary(EventQuery { after: None, ..query.clone() }).await?.ok_or_else(unexpected_reply)?;
         let call = ReplicaCall::Events(EventQuery { consistency: Consistency::Any, ..query });
         for replica in &space.partitions[partition.index()].replicas {
             if let Ok(ReplicaReply::Events(Ok(page))) = call
@@ -113,7 +118,7 @@ impl EventFetcher {
                 .await
                 && (Some(page.upto) > after || page.next_bytes.is_some())
             {
-                return Ok(page);
+                return Ok(page.ending_at(now.upto));
             }
         }
         Err(gone(&format!("the next events of partition {partition} are no longer kept")))

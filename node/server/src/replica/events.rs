@@ -40,6 +40,14 @@ pub struct EventPage {
     pub next_bytes: Option<usize>,
 }
 
+impl EventPage {
+    /// The page without what comes after `last`.
+    pub fn ending_at(mut self, last: Version) -> Self {
+        self.events.retain(|event| event.number <= last);
+        Self { upto: self.upto.min(last), next_bytes: self.next_bytes.filter(|_| self.upto < last), ..self }
+    }
+}
+
 impl EventQuery {
     fn select(&self, batches: &[Events], after: Version) -> EventPage {
         let mut page = EventPage { events: Vec::new(), upto: after, next_bytes: None };
@@ -88,5 +96,33 @@ impl EventQuery {
             }
             after = page.upto;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tiergrid_api::{EntryKey, EventKind};
+    use tiergrid_store::{Entry, Header};
+
+    use super::*;
+
+    #[test]
+    fn a_page_can_be_ended_where_the_primary_is() {
+        let event = |number| Event {
+            number: Version(number),
+            kind: EventKind::Write,
+            type_name: "t".parse().unwrap(),
+            key: EntryKey { id: "a".parse().unwrap(), routing: None },
+            entry: Entry {
+                header: Header { version: Version(number), expires: None, held_until: None },
+                document: "{}".into(),
+            },
+        };
+        let ending_at = |last| {
+            let page = EventPage { events: [4, 6].map(event).into(), upto: Version(7), next_bytes: Some(9) };
+            let page = page.ending_at(Version(last));
+            (page.events.len(), page.upto.0, page.next_bytes)
+        };
+        assert_eq!([5, 7, 8].map(ending_at), [(1, 5, None), (2, 7, None), (2, 7, Some(9))]);
     }
 }
