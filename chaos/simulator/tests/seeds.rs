@@ -124,19 +124,21 @@ fn a_change_of_backups_ends_while_a_copy_is_lost() {
 /// The times are simulated, so they do not depend on this machine.
 #[test]
 fn a_primary_is_replaced_soon_after_a_crash_a_pause_or_a_cut_and_not_for_a_short_stall() {
-    let (passed, printed) = simulate("--script failovers --seed 1 --timeline");
+    let (passed, printed) = simulate("--script failovers --seed 1 --timeline --verbose");
     assert!(passed, "{printed}");
-    let times = |words: [&str; 2]| {
-        let lines = printed.lines().filter(|line| words.iter().all(|word| line.contains(word)));
+    let times = |words: &str| {
+        let lines = printed.lines().filter(|line| line.contains(words));
         Vec::from_iter(lines.map(|line| line.split_whitespace().next().unwrap().parse::<f64>().unwrap()))
     };
-    let elections = times(["primary changed", "fell silent"]);
-    assert_eq!(elections.len(), 3, "{printed}");
-    for ((fault, limit), elected) in
-        [("Crash", 0.5), ("Pause", 1.1), ("Isolate", 1.1)].into_iter().zip(elections)
-    {
-        let took = elected - times(["-- step", fault])[0];
-        assert!((0.0..limit).contains(&took), "{fault}: {took} s\n{printed}");
+    let elections_after = |fault: &str, seconds: f64| {
+        let struck = times(&format!(": {fault} on"))[0];
+        let delays = times("becomes leader").into_iter().map(|elected| elected - struck);
+        Vec::from_iter(delays.filter(|delay| (0.0..seconds).contains(delay)))
+    };
+    assert_eq!(elections_after("LogStall", 5.0), [0.0; 0]);
+    for (fault, limit) in [("Crash", 0.5), ("Pause", 1.1), ("Isolate", 1.1)] {
+        let delays = elections_after(fault, 2.0);
+        assert!(!delays.is_empty() && delays.iter().all(|delay| *delay < limit), "{fault}: {delays:?}");
     }
 }
 

@@ -101,6 +101,12 @@ impl VoteLease {
         self.promised_until().max(self.coalesced_until())
     }
 
+    /// Until when a vote for `candidate` must wait. One that has been given a promise was elected already.
+    pub fn delays_vote_for(&self, candidate: Leader) -> Option<Instant> {
+        let is_elected = self.0.lock().promise.is_some_and(|(to, _)| candidate <= to);
+        self.until().filter(|until| !is_elected && Instant::now() < *until)
+    }
+
     /// Whether coalesced heartbeats have been missing for long enough to start an election.
     pub fn allows_campaign(&self, now: Instant) -> bool {
         self.0.lock().grant.is_none_or(|grant| grant.campaigns_at <= now)
@@ -138,6 +144,7 @@ mod tests {
         for length in [Duration::from_secs(3600), Duration::ZERO] {
             assert!(vote_lease.promise(leader(2), length, || true));
         }
-        assert!(!vote_lease.cut_short(leader(2)) && vote_lease.until() > Some(Instant::now()));
+        assert!(!vote_lease.cut_short(leader(2)) && vote_lease.delays_vote_for(leader(3)).is_some());
+        assert_eq!(vote_lease.delays_vote_for(leader(2)), None);
     }
 }

@@ -6,7 +6,6 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
-use std::time::Instant;
 
 use futures_util::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -123,9 +122,7 @@ impl RaftLogStorage<Types> for LogStore {
         self.0.log.save_vote(vote).await?;
         // A promise may have been given while openraft was deciding on this vote. Hold the vote back until that has
         // ended. See `member/lease.rs`.
-        if let Some(until) =
-            self.0.vote_lease.until().filter(|until| !vote.elected && Instant::now() < *until)
-        {
+        if let Some(until) = self.0.vote_lease.delays_vote_for(vote.leader).filter(|_| !vote.elected) {
             Branch::VoteHeldBack.reach();
             sleep_until(until.into()).await;
         }
