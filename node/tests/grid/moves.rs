@@ -145,6 +145,9 @@ async fn kill_during(cluster: &mut Cluster, step: MoveStep, party: &str) {
             .await;
     }
     cluster[victim].start().await;
+    // A node that is asked may not have heard of the move, if the coordinator was killed just after it had committed that.
+    let has_begun = |all: &[PartitionView]| holders(&all[0]).contains(&cluster[to].name);
+    cluster.wait_for_partitions("s", &format!("the move goes on without the {party}"), has_begun).await;
     let partition = cluster.wait_settled("s").await.remove(0);
     assert!(
         partition.replicas.len() == 3 && holders(&partition).contains(&cluster[to].name),
