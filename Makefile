@@ -6,7 +6,9 @@ TEST_BUILD = --workspace --locked --release --config .cargo/test.toml --target-d
 	--config 'build.build-dir="$(TARGET)"'
 TEST_BINARIES = $(TARGET)/test/release
 SIMULATOR_BUILD = --workspace --locked --release --config .cargo/simulate.toml --target-dir "$(TARGET)/simulate" \
-	--config 'build.build-dir="$(TARGET)"'
+	--config 'build.build-dir="$(TARGET)"' --features tiergrid-simulator/simulate --bin tiergrid-simulator
+# Unoptimised, a simulation takes ten times as long, so `make simulate-test` runs its tests.
+NOT_SIMULATOR = --exclude tiergrid-simulator
 # What is packed: TIERGRID_BINARY if that is set, or else the release binary, which is then built first.
 BUILT := $(if $(TIERGRID_BINARY),,build)
 PACKED = TIERGRID_BINARY="$(or $(TIERGRID_BINARY),$(TARGET)/release/tiergrid)"
@@ -21,7 +23,7 @@ BUILDS_OLD = $(if $(filter --old-binary%,$(ARGS)),,$(call chosen,upgrade))
 .NOTPARALLEL:
 unexport MAKEFLAGS MFLAGS
 
-.PHONY: build run test check lint lint-scripts fuzz deny dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug simulate prerequisites
+.PHONY: build run test check lint lint-scripts fuzz deny dist image deploy-test outside-test bench chaos chaos-short chaos-planted chaos-debug simulate simulate-test prerequisites
 
 # The release binary.
 build: prerequisites
@@ -33,8 +35,8 @@ run: build
 
 # Most tests wait on other processes, so more of them run at once than a small machine has cores.
 test: prerequisites
-	@deploy/progress cargo test --no-run $(TEST_BUILD) $(filter-out --doc --no-run,$(ARGS))
-	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} cargo test --no-fail-fast $(TEST_BUILD) $(ARGS)
+	@deploy/progress cargo test --no-run $(TEST_BUILD) $(NOT_SIMULATOR) $(filter-out --doc --no-run,$(ARGS))
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} cargo test --no-fail-fast $(TEST_BUILD) $(NOT_SIMULATOR) $(ARGS)
 
 # The type check and clippy alone, while you edit.
 check: prerequisites
@@ -92,12 +94,17 @@ chaos-planted: chaos-debug
 # Built as for `make test ARGS=--all-features`, so that nothing is compiled twice.
 chaos-debug:
 	@deploy/prerequisites chaos
-	deploy/progress cargo build $(TEST_BUILD) --all-features --all-targets
+	deploy/progress cargo build $(TEST_BUILD) $(NOT_SIMULATOR) --all-features --all-targets
 
 # A cluster on one thread, in virtual time, under faults that a seed picks: make simulate ARGS="--seeds 1000".
 simulate: prerequisites
-	@deploy/progress cargo build $(SIMULATOR_BUILD) --features tiergrid-simulator/simulate --bin tiergrid-simulator
+	@deploy/progress cargo build $(SIMULATOR_BUILD)
 	@"$(TARGET)/simulate/release/tiergrid-simulator" $(ARGS)
+
+# A fixed set of seeds, every seed that has ever failed, and the scripts.
+simulate-test: prerequisites
+	@deploy/progress cargo test --no-run $(SIMULATOR_BUILD) --test seeds
+	cargo test --no-fail-fast $(SIMULATOR_BUILD) --test seeds $(ARGS)
 
 # Beside etcd, Redis and PostgreSQL, on this machine: make bench ARGS="--only etcd,redis". ARGS=--help lists more parts.
 bench: build

@@ -55,7 +55,9 @@ fn a_seed_gives_the_same_run_in_every_process_and_under_load() {
 
 #[test]
 fn a_fixed_set_of_seeds_breaks_no_promise() {
-    passes("--seed 3 --seeds 8");
+    thread::scope(|scope| {
+        [3, 53].map(|first| scope.spawn(move || passes(&format!("--seed {first} --seeds 50")))).map(drop)
+    });
 }
 
 #[test]
