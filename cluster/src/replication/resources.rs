@@ -49,6 +49,8 @@ pub(crate) struct Resources {
     pub tails: Arc<TailBudget>,
     /// One permit for each snapshot that is being sent.
     pub snapshot_permits: Semaphore,
+    /// When a leader on this node last sent records.
+    pub records_sent_at: Mutex<Instant>,
     next_chunk_at: Mutex<Instant>,
 }
 
@@ -59,6 +61,7 @@ impl Resources {
             limits,
             tails: TailBudget::new(limits.tail_bytes),
             snapshot_permits: Semaphore::new(SNAPSHOTS_MAX),
+            records_sent_at: Mutex::new(Instant::now()),
             next_chunk_at: Mutex::new(Instant::now()),
         })
     }

@@ -2,7 +2,8 @@
 //!
 //! openraft follows each commit with a *notice*: an append without records, which only carries the commit index. If
 //! no later record is waiting to be committed, the notice is held back briefly, since the next append would carry
-//! the same index.
+//! the same index. A notice costs the follower a round and an apply of its own, so it is held for longer while the node is
+//! busy with other groups' records.
 
 use std::collections::VecDeque;
 use std::io;
@@ -19,15 +20,16 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::Types;
 use super::network::{Peer, unreachable};
 use crate::coverage::Branch;
-use crate::replication::ConnectionClass;
 use crate::replication::member::decode_reply;
 use crate::replication::messages::{Append, AppendOutcome, AppendReply, Message};
 use crate::replication::record::{Leader, Position, Record};
 use crate::replication::transport::PendingCall;
+use crate::replication::{ConnectionClass, Tenant};
 
 const WINDOW_BYTES: usize = 4 << 20;
 const WINDOW_APPENDS: usize = 256;
 const NOTICE_DELAY: Duration = Duration::from_millis(10);
+const BUSY_NOTICE_DELAY_MAX: Duration = Duration::from_millis(100);
 /// The stream starts afresh if the follower answers nothing for this long.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -73,6 +75,7 @@ pub(super) struct AppendStream<S> {
     sent_bytes: usize,
     has_sent: bool,
     held_notice: Option<Append>,
+    held_since: Instant,
     notice_due: Pin<Box<Sleep>>,
     reply_due: Pin<Box<Sleep>>,
 }
@@ -86,6 +89,7 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
             sent_bytes: 0,
             has_sent: false,
             held_notice: None,
+            held_since: Instant::now(),
             notice_due: Box::pin(sleep(NOTICE_DELAY)),
             reply_due: Box::pin(sleep(REPLY_TIMEOUT)),
         }
@@ -98,6 +102,9 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
         let bytes = append.records.iter().map(Record::size).sum();
         let leader = append.vote.leader;
         let at = Instant::now();
+        if !append.records.is_empty() {
+            *self.peer.member.resources.records_sent_at.lock() = at;
+        }
         if self.sent.is_empty() {
             self.reply_due.as_mut().reset(at + REPLY_TIMEOUT);
         }
@@ -124,18 +131,37 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendStream<S> {
                     earlier.at = Instant::now();
                 }
                 if self.held_notice.replace(append).is_none() {
-                    self.notice_due.as_mut().reset(Instant::now() + NOTICE_DELAY);
+                    self.held_since = Instant::now();
+                    self.notice_due.as_mut().reset(self.held_since + NOTICE_DELAY);
                 }
             } else {
                 self.send(append);
             }
         }
         if self.held_notice.is_some()
-            && (self.input.is_none() || self.notice_due.poll_unpin(context).is_ready())
+            && (self.input.is_none() || self.is_notice_due(context))
             && let Some(notice) = self.held_notice.take()
         {
             self.send(notice);
         }
+    }
+
+    /// The metadata's notices are never put off, since every node acts on what they commit.
+    fn is_notice_due(&mut self, context: &mut Context<'_>) -> bool {
+        while self.notice_due.poll_unpin(context).is_ready() {
+            let member = &self.peer.member;
+            let now = Instant::now();
+            let is_busy = now < *member.resources.records_sent_at.lock() + NOTICE_DELAY;
+            let next = now + 2 * NOTICE_DELAY;
+            if !is_busy
+                || next > self.held_since + BUSY_NOTICE_DELAY_MAX
+                || member.threads.apply.tenant() == Tenant::Node
+            {
+                return true;
+            }
+            self.notice_due.as_mut().reset(next);
+        }
+        false
     }
 
     fn finish(&mut self, item: Item) -> Poll<Option<Item>> {
