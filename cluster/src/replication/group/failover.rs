@@ -3,11 +3,11 @@
 //! A leader renews its followers' [promises](crate::replication::member) at each tick, with a message that no disk can
 //! delay. So a follower that misses them knows more than that a disk is slow:
 //!
-//! - When its promise ends, it dials the leader's node. If that fails, the process has probably ended, and the follower
+//! - When its promise ends, it dials the leader's node. If that is refused, the process has probably ended, and the follower
 //!   drops the rest of its vote lease and campaigns.
 //! - When its vote lease ends, it campaigns at once.
 //!
-//! Invariant: a failed dial is a hint, never proof, since a firewall may refuse for a live node. Only the end of the
+//! Invariant: a refusal is a hint, never proof, since a firewall may refuse for a live node. Only the end of the
 //! promise makes a vote safe.
 
 use std::sync::{Arc, Weak};
@@ -114,7 +114,7 @@ impl Group {
     }
 }
 
-/// Gives up the leaders on `node` whose promises do end, if that node cannot be dialled.
+/// Gives up the leaders on `node` whose promises do end, if nothing listens on that node.
 pub(super) async fn dial_if_silent(
     transport: Arc<Transport>,
     node: NodeId,
@@ -126,7 +126,7 @@ pub(super) async fn dial_if_silent(
         sleep_until(ends.into()).await;
         let has_ended = |group: &Arc<Group>| group.member.vote_lease.promised_until() == Some(ends);
         if group.upgrade().as_ref().is_some_and(has_ended) {
-            is_gone = is_gone || transport.fails_to_dial(node, timing::HEARTBEAT).await;
+            is_gone = is_gone || transport.finds_nobody(node, timing::HEARTBEAT).await;
             let Some(group) = group.upgrade().filter(|_| is_gone) else { return };
             tokio::spawn(group.give_up(leader));
         }

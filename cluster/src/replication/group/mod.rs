@@ -188,7 +188,7 @@ impl Group {
             Some((leader, limit.min(self.member.promises.of_majority(leader, voters, limit)?)))
         });
         if let Some((leader, until)) = promised {
-            self.member.lease.extend(leader, until);
+            self.member.lease.extend(leader, now, until);
         }
         self.member.lease.is_held(now)
     }

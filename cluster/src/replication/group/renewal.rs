@@ -1,6 +1,6 @@
 //! The leader's side of the promises: one message renews all that a node has given to the groups of one thread.
 //!
-//! A slow link needs a longer promise, or the leader's lease would end between two renewals.
+//! A slow link or a starved thread needs a longer promise, or the leader's lease would end between two renewals.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -20,17 +20,23 @@ pub(super) struct Renewer {
     round_trips: HashMap<NodeId, Arc<Mutex<Duration>>>,
 }
 
-/// The next reply may take twice as long as the last, and a leader uses four fifths of a promise.
-fn promise_for(round_trip: Duration) -> Duration {
-    timing::LEASE.min(timing::PROMISE + round_trip * 5 / 2)
+/// The next reply may be twice as late after its tick as the last, and a leader uses four fifths of a promise.
+fn promise_for(delay: Duration) -> Duration {
+    timing::LEASE.min(timing::PROMISE + delay * 5 / 2)
 }
 
 impl Renewer {
-    pub fn send(&mut self, transport: &Transport, by_node: HashMap<NodeId, Vec<(Weak<Group>, Renewal)>>) {
+    /// `lateness` is how long after its time the tick came.
+    pub fn send(
+        &mut self,
+        transport: &Transport,
+        lateness: Duration,
+        by_node: HashMap<NodeId, Vec<(Weak<Group>, Renewal)>>,
+    ) {
         self.round_trips.retain(|node, _| by_node.contains_key(node));
         for (node, due) in by_node {
             let round_trip = self.round_trips.entry(node).or_default().clone();
-            let promise = promise_for(*round_trip.lock()).into();
+            let promise = promise_for(lateness + *round_trip.lock()).into();
             let renewals = due.iter().map(|(_, renewal)| *renewal).collect();
             let sent = Instant::now();
             let envelope = Envelope::Renewals { promise, renewals };

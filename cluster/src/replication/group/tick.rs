@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use openraft::Instant as _;
 use tiergrid_api::planted::planted;
-use tokio::time::{sleep, sleep_until};
+use tokio::time::sleep_until;
 
 use super::failover::{EndingPromise, dial_if_silent};
 use super::renewal::Renewer;
@@ -36,7 +36,8 @@ struct Due {
 pub(in crate::replication) async fn run_ticker(registry: Weak<Registry>, shard: usize) {
     let mut renewer = Renewer::default();
     loop {
-        sleep(timing::until_next(timing::HEARTBEAT)).await;
+        let planned = Instant::now() + timing::until_next(timing::HEARTBEAT);
+        sleep_until(planned.into()).await;
         let Some(registry) = registry.upgrade() else { return };
         let transport = &registry.resources.transport;
         let now = Instant::now();
@@ -46,7 +47,7 @@ pub(in crate::replication) async fn run_ticker(registry: Weak<Registry>, shard: 
         for (node, heartbeats) in due.heartbeats {
             send_heartbeats(transport, node, heartbeats, now);
         }
-        renewer.send(transport, due.renewals);
+        renewer.send(transport, now.saturating_duration_since(planned), due.renewals);
         for (node, promises) in due.ending_promises {
             tokio::spawn(dial_if_silent(transport.clone(), node, promises));
         }

@@ -33,6 +33,10 @@
 //! the voters are being changed there are two sets of them, and it takes a majority of each. A group's only voter
 //! needs no promises, since nobody else can be elected.
 //!
+//! Promises differ in length, and the voters that gave the long ones may be replaced. So the leader works its lease out
+//! anew at least once in each [`PROMISE`]. A candidate of the new voters has got the record that names them since, and
+//! given a promise for that.
+//!
 //! Only replies that really arrived, to messages of the present leadership, count. openraft's own record of replies
 //! is not used: on a slow link `raft/heartbeat.rs` reports replies to openraft before they arrive.
 //!
@@ -41,7 +45,8 @@
 //! A follower in fact refuses other candidates for a whole [`LEASE`] (900 ms) after an append or a heartbeat, so that a
 //! short delay deposes nobody. openraft keeps that *vote lease*, except in a quiescent group, whose heartbeats it never
 //! sees (`group/quiescence.rs`). A follower drops it early if its leader's process seems to have ended
-//! (`group/failover.rs`), but never before its promise ends.
+//! (`group/failover.rs`), but never before its promise ends. If that leader lives on after all, openraft keeps no vote
+//! lease for it again, and the promises alone keep it in office.
 //!
 //! Builds from before cluster version 2 know no promises: as leaders they rely on the whole vote lease, and as followers
 //! they keep it. So a follower drops only the vote lease of a leader that has sent it a renewal, and a leader counts the
@@ -90,6 +95,7 @@ use parking_lot::RwLock;
 
 use crate::coverage::Branch;
 use crate::replication::record::{Leader, Vote};
+use crate::replication::timing;
 
 /// Until when this member may read without asking anyone.
 #[derive(Default)]
@@ -113,11 +119,14 @@ impl LeaderLease {
 
     /// Extends the lease of `leader`, which is this member, to `until`. It does nothing unless that leader is still
     /// elected, has applied a record of its own, and has not revoked its lease.
-    pub fn extend(&self, leader: Leader, until: Instant) {
+    ///
+    /// `until` must follow from the voters as they were at `now` or later. No more than the shortest promise is kept of
+    /// it, since they may change.
+    pub fn extend(&self, leader: Leader, now: Instant, until: Instant) {
         let mut state = self.0.write();
         let elected = state.vote == Some(Vote { leader, elected: true });
         if elected && state.applied == Some(leader) && state.revoked != Some(leader) {
-            state.until = Some(until);
+            state.until = Some(until.min(now + timing::usable(timing::PROMISE)));
         }
     }
 
@@ -167,7 +176,7 @@ mod tests {
 
     fn granted(lease: &LeaderLease) -> bool {
         let now = Instant::now();
-        lease.extend(me(), now + Duration::from_secs(1));
+        lease.extend(me(), now, now + Duration::from_secs(1));
         lease.is_held(now)
     }
 
@@ -179,6 +188,11 @@ mod tests {
         lease.applied(me());
         assert!(granted(&lease));
         lease
+    }
+
+    #[test]
+    fn a_long_promise_is_not_relied_on_for_longer_than_new_voters_would_give() {
+        assert!(!held().is_held(Instant::now() + timing::usable(timing::PROMISE)));
     }
 
     #[test]

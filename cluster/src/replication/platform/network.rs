@@ -22,6 +22,14 @@ pub enum DialError {
     Connect(io::Error),
 }
 
+impl DialError {
+    /// Whether it says anything about the other end. A name server's trouble, or a lack of descriptors, does not.
+    pub fn is_nobody_there(&self) -> bool {
+        use io::ErrorKind::{ConnectionRefused, HostUnreachable};
+        matches!(self, Self::Connect(error) if matches!(error.kind(), ConnectionRefused | HostUnreachable))
+    }
+}
+
 /// A connection that has been accepted, and belongs to no runtime yet.
 pub struct Incoming {
     /// The caller's address.
@@ -61,4 +69,17 @@ fn split(stream: TcpStream) -> io::Result<Socket> {
     stream.set_nodelay(true)?;
     let (reader, writer) = stream.into_split();
     Ok(Socket { reader: Box::new(reader), writer: Box::new(writer) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_closed_port_means_that_nobody_is_there_and_trouble_at_this_end_does_not() {
+        let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        assert!(connect(&closed.to_string()).await.err().unwrap().is_nobody_there());
+        assert!(!connect("no port").await.err().unwrap().is_nobody_there());
+        assert!(!DialError::Connect(io::ErrorKind::AddrNotAvailable.into()).is_nobody_there());
+    }
 }

@@ -236,10 +236,11 @@ impl Transport {
         classes.into_iter().find_map(|class| links.get(&(node, class))?.connect_failure(since))
     }
 
-    /// Whether a new connection to a node fails within this time. One that is merely not answered does not.
-    pub(crate) async fn fails_to_dial(&self, node: NodeId, within: Duration) -> bool {
+    /// Whether a new connection to a node finds, within this time, that nothing listens there.
+    pub(crate) async fn finds_nobody(&self, node: NodeId, within: Duration) -> bool {
         let Some(address) = self.directory().address_of(node) else { return false };
-        matches!(tokio::time::timeout(within, self.threads().platform().connect(&address)).await, Ok(Err(_)))
+        let dialled = tokio::time::timeout(within, self.threads().platform().connect(&address)).await;
+        matches!(dialled, Ok(Err(error)) if error.is_nobody_there())
     }
 
     /// Calls the coordinator service of whichever node is at `address`, on a connection made for this call.

@@ -217,14 +217,17 @@ impl Router {
         deadline: Instant,
     ) -> Result<ReplicaReply, ReplicaError> {
         let superseded = async {
+            let primary = || local.and_then(Replica::leader);
+            // The target may be a new primary that this node has not heard from yet.
+            let known_before = primary();
             let mut strikes = 0;
-            while strikes < if call.is_idempotent() { 1 } else { SUPERSEDED_CHECKS } {
+            while strikes < SUPERSEDED_CHECKS {
                 sleep(WATCH_INTERVAL).await;
-                let replaced = local.and_then(Replica::leader).is_some_and(|leader| leader != target.id);
-                strikes = if replaced && !matches!(call, ReplicaCall::Read(_, Consistency::Any)) {
-                    strikes + 1
-                } else {
-                    0
+                let is_any_read = matches!(call, ReplicaCall::Read(_, Consistency::Any));
+                strikes = match primary().filter(|leader| *leader != target.id && !is_any_read) {
+                    None => 0,
+                    new if new != known_before && call.is_idempotent() => break,
+                    Some(_) => strikes + 1,
                 };
             }
             Branch::CallSuperseded.reach();
