@@ -156,9 +156,9 @@ impl Invariants {
             fail("a committed record is on a majority", detail);
         }
         let [voters] = &status.voters[..] else { return };
-        let Some(skipped) = voters.iter().filter_map(|voter| *self.witnesses.get(voter)?).max() else {
-            return;
-        };
+        let skipped = voters.iter().filter_map(|voter| *self.witnesses.get(voter)?).max();
+        // A deposed leader may know neither the later records nor the voters that have them.
+        let Some(skipped) = skipped.filter(|skipped| *skipped <= committed.index) else { return };
         let copies = || voters.iter().filter(|voter| !self.witnesses.contains_key(voter));
         let holders =
             copies().filter(|copy| durable_end(**copy).is_some_and(|end| end.index >= skipped)).count();
