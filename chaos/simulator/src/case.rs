@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 
 use crate::interrupt;
@@ -49,10 +49,10 @@ pub struct Variant {
     /// Plant a bug in the nodes
     #[arg(long)]
     pub bug: Option<Bug>,
-    /// Leave out all steps of the plan but these; 0 alone leaves none
-    #[arg(long, value_delimiter = ',', value_name = "N,...")]
+    /// Leave out all steps of one seed's plan but these; 0 alone leaves none
+    #[arg(long, value_delimiter = ',', value_name = "N,...", requires = "seed", conflicts_with = "seeds")]
     pub steps: Option<Vec<usize>>,
-    /// Put the clients' calls, the nodes' debug lines and openraft's log into the timeline
+    /// Like --timeline, with the clients' calls, the nodes' debug lines and openraft's log
     #[arg(long)]
     pub verbose: bool,
 }
@@ -83,6 +83,16 @@ impl Case {
         let mut plan = Plan::new(self.seed, self.variant.script);
         self.variant.steps.iter().for_each(|steps| plan.keep_steps(steps));
         plan
+    }
+
+    pub fn check_steps(&self) -> Result<()> {
+        let count = Plan::new(self.seed, self.variant.script).steps().count();
+        match self.variant.steps.iter().flatten().find(|number| **number > count) {
+            Some(number) => {
+                bail!("this plan has steps 1 to {count}, and no step {number}: see them with --timeline")
+            }
+            None => Ok(()),
+        }
     }
 
     /// Fails only if the run cannot be started, or is interrupted. What goes wrong in it is a violation.

@@ -29,13 +29,13 @@ mod shrink;
 mod suite;
 mod timeline;
 
-use std::io::Write;
-use std::num::NonZeroUsize;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
+use clap::builder::RangedU64ValueParser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::case::{Case, Variant};
@@ -43,21 +43,22 @@ use self::suite::Suite;
 
 /// Nodes tell each other their limit on open files, so it must be the same wherever a seed is run.
 const OPEN_FILES: u64 = 4096;
+const JOBS_MAX: u64 = 256;
 
 /// Simulates Tiergrid clusters under faults, and checks that they keep their promises.
 #[derive(Parser)]
 #[command(version)]
 struct Flags {
-    /// The first seed [default: random]
+    /// The first seed, below 2^32 [default: random]
     #[arg(long)]
     seed: Option<u32>,
     /// How many seeds to run, counting up [default: 1 with --seed, or else 200]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     seeds: Option<u32>,
     /// How many to run at once [default: one for each core]
-    #[arg(long)]
-    jobs: Option<NonZeroUsize>,
-    /// Go on after a failure, and only list the failures
+    #[arg(long, value_parser = RangedU64ValueParser::<usize>::new().range(1..=JOBS_MAX))]
+    jobs: Option<usize>,
+    /// Go on after a failure, and shrink nothing
     #[arg(long)]
     keep_going: bool,
     /// Print each run's whole timeline, and shrink nothing
@@ -75,7 +76,10 @@ fn main() -> ExitCode {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
+            {
+                eprintln!("error: {error:#}");
+            }
             ExitCode::from(2)
         }
     }
@@ -95,17 +99,19 @@ fn execute(flags: Flags) -> Result<bool> {
     }
     interrupt::catch();
     let count = flags.seeds.unwrap_or(if flags.seed.is_some() { 1 } else { 200 });
-    let end =
-        first.checked_add(count).with_context(|| format!("the last seed must be below {}", u32::MAX))?;
+    let seeds = u64::from(first)..u64::from(first) + u64::from(count);
+    ensure!(seeds.end <= 1 << 32, "the last seed must be below 2^32: give a lower --seed, or fewer --seeds");
+    Case { seed: seeds.start, variant: flags.variant.clone() }.check_steps()?;
     if count > 1 {
-        println!("seeds {first} to {}", end - 1);
+        writeln!(io::stdout(), "seeds {first} to {}", seeds.end - 1)?;
     }
+    let jobs = flags.jobs.map_or_else(|| std::thread::available_parallelism().map(usize::from), Ok)?;
     let suite = Suite {
-        seeds: first.into()..end.into(),
-        variant: flags.variant,
-        jobs: flags.jobs.map_or_else(std::thread::available_parallelism, Ok)?,
+        seeds,
+        jobs: jobs.min(count as usize),
         keeps_going: flags.keep_going,
-        shows_timeline: flags.timeline,
+        shows_timeline: flags.timeline || flags.variant.verbose,
+        variant: flags.variant,
     };
     suite.run()
 }
@@ -114,7 +120,7 @@ fn execute(flags: Flags) -> Result<bool> {
 fn be_run(case: &Case, dir: &Path) -> ! {
     let outcome = run::execute(case.plan(), dir, case.variant.verbose);
     let json = serde_json::to_vec(&outcome).expect("an outcome suits JSON");
-    let mut output = std::io::stdout();
+    let mut output = io::stdout();
     // If this fails, nobody is listening any more.
     let _ = output.write_all(&json).and_then(|()| output.flush());
     os::exit()

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write, stdout};
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::mpsc;
 use std::thread;
@@ -25,8 +24,8 @@ const LOG_LINES_SHOWN: usize = 60;
 pub struct Suite {
     pub seeds: Range<u64>,
     pub variant: Variant,
-    pub jobs: NonZeroUsize,
-    /// Whether to run the remaining seeds after a failure, and only list the failures.
+    pub jobs: usize,
+    /// Whether to run the remaining seeds after a failure, and shrink nothing.
     pub keeps_going: bool,
     /// Whether to print each run's whole timeline.
     pub shows_timeline: bool,
@@ -41,6 +40,10 @@ struct Totals {
     branches: BTreeMap<Branch, (u64, u64)>,
     calls: u64,
     simulated: Duration,
+}
+
+fn never(times: u64) -> &'static str {
+    if times == 0 { "  never" } else { "" }
 }
 
 impl Totals {
@@ -65,13 +68,13 @@ impl Totals {
                 .sum::<u64>()
         };
         format!(
-            "{} seeds, {} faults, {} operator's tasks, {} calls, {} s simulated in {} s; {} failed",
+            "seeds: {}, faults: {}, operator's tasks: {}, calls checked: {}; {} s simulated in {:.1} s; {} failed",
             self.seeds,
             count(false),
             count(true),
             self.calls,
             self.simulated.as_secs(),
-            began.elapsed().as_secs(),
+            began.elapsed().as_secs_f64(),
             self.failures
         )
     }
@@ -79,17 +82,13 @@ impl Totals {
     fn print_coverage(&self) -> io::Result<()> {
         writeln!(stdout(), "\n{:<24} {:>10}", "fault or task", "struck")?;
         for fault in Fault::ALL {
-            writeln!(stdout(), "{:<24} {:>10}", format!("{fault:?}"), self.faults.get(fault).unwrap_or(&0))?;
+            let times = self.faults.get(fault).unwrap_or(&0);
+            writeln!(stdout(), "{:<24} {times:>10}{}", format!("{fault:?}"), never(*times))?;
         }
         writeln!(stdout(), "\n{:<24} {:>10} {:>9}", "branch", "reached", "in seeds")?;
         for branch in Branch::ALL {
             let (times, runs) = self.branches.get(branch).unwrap_or(&(0, 0));
-            writeln!(
-                stdout(),
-                "{:<24} {times:>10} {runs:>9}{}",
-                format!("{branch:?}"),
-                if *times == 0 { "  never" } else { "" }
-            )?;
+            writeln!(stdout(), "{:<24} {times:>10} {runs:>9}{}", format!("{branch:?}"), never(*times))?;
         }
         writeln!(stdout())
     }
@@ -103,13 +102,18 @@ impl Suite {
         let mut totals = Totals::default();
         let mut first_failure = None;
         let seeds = &Mutex::new(self.seeds.clone());
-        let (sender, finished) = mpsc::sync_channel(self.jobs.get());
+        let (sender, finished) = mpsc::sync_channel(self.jobs);
         thread::scope(|scope| {
-            for sender in vec![sender; self.jobs.get()] {
+            for sender in vec![sender; self.jobs] {
                 scope.spawn(move || {
                     for seed in std::iter::from_fn(|| seeds.lock().next()) {
                         let case = Case { seed, variant: self.variant.clone() };
-                        if sender.send(case.run().map(|outcome| (case, outcome))).is_err() {
+                        let run = case.run();
+                        if !self.keeps_going && run.as_ref().is_ok_and(|outcome| outcome.violation.is_some())
+                        {
+                            *seeds.lock() = 0..0;
+                        }
+                        if sender.send(run.map(|outcome| (case, outcome))).is_err() {
                             return;
                         }
                     }
@@ -120,7 +124,6 @@ impl Suite {
                 totals.add(&outcome);
                 self.print_run(&case, &outcome)?;
                 if outcome.violation.is_some() && !self.keeps_going && first_failure.is_none() {
-                    *seeds.lock() = 0..0;
                     first_failure = Some((case, outcome));
                 }
                 if Instant::now() >= next_progress {
@@ -141,6 +144,7 @@ impl Suite {
 
     fn print_run(&self, case: &Case, outcome: &Outcome) -> io::Result<()> {
         if self.shows_timeline {
+            writeln!(stdout(), "seed {}:", case.seed)?;
             outcome.timeline.iter().try_for_each(|line| writeln!(stdout(), "{line}"))?;
         }
         match &outcome.violation {

@@ -77,6 +77,21 @@ fn a_failure_is_shrunk_and_its_command_repeats_it() {
 }
 
 #[test]
+fn flags_that_could_not_be_followed_are_refused() {
+    for (flags, cause) in [
+        ("--seed 1 --script late-replies --steps 99", "no step 99"),
+        ("--steps 3", "--seed"),
+        ("--seed 1 --jobs 257", "1..=256"),
+        ("--seed 4294967295 --seeds 2", "below 2^32"),
+    ] {
+        let output =
+            Command::new(env!("CARGO_BIN_EXE_tiergrid-simulator")).args(flags.split(' ')).output().unwrap();
+        let printed = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && printed.contains(cause), "{flags}: {printed}");
+    }
+}
+
+#[test]
 fn a_checkpoint_that_waits_its_turn_keeps_its_log() {
     catches("queued-checkpoints", "expire-queued-pin", "one checkpoint is enough");
 }
