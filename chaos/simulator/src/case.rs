@@ -33,6 +33,7 @@ pub enum Bug {
     SwapBeforeCopy,
     DateReplyByNotice,
     RelyOnWholeVoteLease,
+    ServeEventsOnceDeposed,
 }
 
 /// How the command line spells a value.

@@ -6,7 +6,7 @@ use std::thread;
 /// Each of these once broke a promise. Add a seed here when you mend what it found.
 const FAILED_ONCE: &[u32] = &[
     4, 196, 304, 441, 467, 504, 648, 705, 742, 806, 819, 839, 865, 899, 914, 926, 998, 1389, 1561, 1777,
-    1855, 2765, 3141, 3692, 3856, 6014,
+    1855, 2220, 2765, 3141, 3692, 3856, 6014,
 ];
 
 /// Whether all runs passed, and what was printed.
@@ -162,4 +162,9 @@ fn a_primary_is_replaced_soon_after_a_crash_a_pause_or_a_cut_and_not_for_a_short
 #[test]
 fn a_refused_connection_ends_no_promise() {
     catches("refused-primary", "rely-on-whole-vote-lease", "one replica at a time holds a lease");
+}
+
+#[test]
+fn a_stream_does_not_run_ahead_of_the_primary() {
+    catches("stalled-successor", "serve-events-once-deposed", "events have no gap or repeat");
 }

@@ -34,6 +34,8 @@ pub enum Script {
     Failovers,
     /// A firewall refuses all connections between a primary and its backups
     RefusedPrimary,
+    /// A primary hands over while a subscriber waits there, and its successor's store then stalls
+    StalledSuccessor,
 }
 
 /// A step from one second of its round to another.
@@ -142,6 +144,18 @@ impl Script {
             Self::RefusedPrimary => {
                 (shape.latency, plan.load.slowdown) = (Duration::from_micros(200), 4);
                 Vec::from_iter([0, 3, 6].map(|from| step(Fault::Reject, Target::Primary, from, from + 1)))
+            }
+            Self::StalledSuccessor => {
+                (shape.latency, plan.load.slowdown) = (Duration::from_micros(200), 10);
+                plan.workloads = vec![Workload::Probe, Workload::Events];
+                // The preferred primary gets its place back within a second of its start.
+                let hand_over = |from| {
+                    [
+                        step(Fault::Crash, Target::Primary, from, from + 2),
+                        step(Fault::StoreStall, Target::Primary, from + 3, from + 6),
+                    ]
+                };
+                Vec::from_iter((0..8).flat_map(|round| hand_over(10 * round)))
             }
         };
         // Steps with the same entropy mean the same partition.

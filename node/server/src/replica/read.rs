@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use tiergrid_api::planted::planted;
 use tiergrid_api::{Consistency, Version};
 use tiergrid_cluster::coordinator::Phase;
 use tiergrid_store::{Query, Read, ReadReply, Store};
@@ -67,8 +68,8 @@ impl Replica {
         deadline: Instant,
     ) -> Result<Result<EventPage, EventsGone>, ReplicaError> {
         let history = self.data()?.history();
-        self.barrier(query.consistency, deadline).await?;
-        Ok(query.next_page(history, &self.reader.pools.read).await)
+        self.wait_as_primary(query.consistency, deadline, query.next_page(history, &self.reader.pools.read))
+            .await
     }
 
     pub(super) async fn watch(
@@ -78,8 +79,25 @@ impl Replica {
         deadline: Instant,
     ) -> Result<WatchOutcome, ReplicaError> {
         let history = self.data()?.history();
-        self.barrier(Consistency::Lease, deadline).await?;
-        Ok(await_match(history, &self.reader.pools.scans, query, after).await)
+        let found = await_match(history, &self.reader.pools.scans, query, after);
+        self.wait_as_primary(Consistency::Lease, deadline, found).await
+    }
+
+    /// Waits for events, with a barrier before and after. A replica that has become a backup meanwhile may have applied
+    /// more than its primary, which no read would show yet.
+    async fn wait_as_primary<T>(
+        &self,
+        consistency: Consistency,
+        deadline: Instant,
+        events: impl Future<Output = T>,
+    ) -> Result<T, ReplicaError> {
+        self.barrier(consistency, deadline).await?;
+        let began = Instant::now();
+        let events = events.await;
+        if !planted("serve-events-once-deposed") {
+            self.barrier(consistency, deadline + began.elapsed()).await?;
+        }
+        Ok(events)
     }
 
     async fn read_store(&self, store: &Arc<Store>, read: Read) -> Result<ReadReply, ReplicaError> {
