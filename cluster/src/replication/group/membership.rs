@@ -63,6 +63,27 @@ impl DesiredMembership {
         }
     }
 
+    /// Returns the copies that `leader` must wait for before it proposes this in place of `current`. If it could wait for
+    /// ever, this first becomes a step that needs no wait.
+    fn prepare(&mut self, current: &Membership, leader: ReplicaId) -> BTreeSet<ReplicaId> {
+        if current.voters.contains(&self.voters) || planted("swap-before-copy") {
+            return BTreeSet::new();
+        }
+        let mut awaited =
+            BTreeSet::from_iter(current.voters.iter().flat_map(|voters| self.awaited_copies(voters)));
+        awaited.remove(&leader);
+        // After a swap that the coordinator took back too late, the old copy is no member, and gets no log until it is.
+        let lacks_member = awaited.iter().any(|copy| !current.members.contains_key(copy));
+        // The coordinator can take back no swap while an earlier one is half done.
+        let is_half_done = current.voters.len() > 1 && !awaited.is_empty();
+        let kept = current.voters.iter().rfind(|voters| voters.contains(&leader));
+        let Some(kept) = kept.filter(|_| lacks_member || is_half_done) else { return awaited };
+        Branch::CopyReadmitted.reach_if(lacks_member);
+        self.voters.clone_from(kept);
+        self.members.extend(kept.iter().filter_map(|id| Some((*id, current.members.get(id)?.kind))));
+        BTreeSet::new()
+    }
+
     fn is(&self, membership: &Membership) -> bool {
         membership.voters == std::slice::from_ref(&self.voters)
             && membership.members.keys().eq(self.members.keys())
@@ -125,19 +146,7 @@ impl Group {
                 return None;
             }
         }
-        let mut awaited = BTreeSet::new();
-        if !current.voters.contains(&step.voters) && !planted("swap-before-copy") {
-            awaited.extend(current.voters.iter().flat_map(|voters| step.awaited_copies(voters)));
-            awaited.remove(&self.id());
-        }
-        // After a swap that the coordinator took back too late, the old copy is no member, and gets no log until it is.
-        if awaited.iter().any(|copy| !current.members.contains_key(copy)) {
-            Branch::CopyReadmitted.reach();
-            awaited.clear();
-            step.voters.clone_from(current.voters.last()?);
-            step.members
-                .extend(step.voters.iter().filter_map(|id| Some((*id, current.members.get(id)?.kind))));
-        }
+        let awaited = step.prepare(&current, self.id());
         let votes = |id: &ReplicaId| current.voters.iter().any(|voters| voters.contains(id));
         let removed =
             current.members.keys().copied().filter(|id| !step.members.contains_key(id) && !votes(id));
@@ -197,5 +206,41 @@ impl Group {
             return None;
         }
         Some((held, last))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A letter is a replica, and `W` is a witness.
+    fn ids(letters: &str) -> BTreeSet<ReplicaId> {
+        letters.bytes().map(|letter| u64::from(letter).into()).collect()
+    }
+
+    fn desired(members: &str, voters: &str) -> DesiredMembership {
+        let kind = |id| if ids("W").contains(&id) { ReplicaKind::Witness } else { ReplicaKind::Data };
+        let members = ids(members).into_iter().map(|id| (id, kind(id))).collect();
+        DesiredMembership { members, voters: ids(voters), ..DesiredMembership::default() }
+    }
+
+    #[test]
+    fn a_leader_waits_only_for_a_member_and_only_under_one_set_of_voters() {
+        // The group's members and voters, and then what A proposes on the way to ACW and whom it waits for.
+        for (members, voters, proposed, awaited) in [
+            ("ABCW", "ABW", ("ACW", "ACW"), "C"),
+            ("ABW", "ABW", ("ABCW", "ABW"), ""),
+            ("ABCW", "ABW ACW", ("ACW", "ACW"), ""),
+            ("ABCW", "ABW ABCW", ("ABCW", "ABCW"), ""),
+            ("ABCDW", "ABW BDW", ("ABCW", "ABW"), ""),
+        ] {
+            let current = Membership {
+                voters: voters.split(' ').map(ids).collect(),
+                ..desired(members, "").membership()
+            };
+            let mut step = desired("ACW", "ACW");
+            assert_eq!(step.prepare(&current, u64::from(b'A').into()), ids(awaited), "{voters}");
+            assert_eq!(step, desired(proposed.0, proposed.1), "{voters}");
+        }
     }
 }
