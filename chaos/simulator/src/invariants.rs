@@ -52,11 +52,14 @@ struct Member {
     undisturbed_checkpoint: Option<Term>,
 }
 
+/// A node, and its member that leads.
+type Leader = (Rc<Running>, Arc<Group>);
+
 #[derive(Default)]
 pub struct Invariants {
     members: BTreeMap<(Process, ReplicaId), Member>,
     /// The members that believe that they lead.
-    leaders: BTreeMap<GroupId, Vec<(Rc<Running>, Arc<Group>)>>,
+    leaders: BTreeMap<GroupId, Vec<Leader>>,
     applied: BTreeMap<(GroupId, LogIndex), Position>,
     /// How far each witness has purged its log.
     witnesses: BTreeMap<ReplicaId, Option<LogIndex>>,
@@ -178,9 +181,8 @@ impl Invariants {
         if leaders.len() == 1 {
             return;
         }
-        let is_gone = |(node, group): &mut (Rc<Running>, Arc<Group>)| {
-            !process::is_alive(node.process) || term_led(group).is_none()
-        };
+        let is_gone =
+            |(node, group): &mut Leader| !process::is_alive(node.process) || term_led(group).is_none();
         leaders.extract_if(.., is_gone).for_each(std::mem::forget);
         leaders.sort_by_key(|(_, group)| (term_led(group), group.id()));
         let Some(((latest, _), earlier)) = leaders.split_last() else { return };

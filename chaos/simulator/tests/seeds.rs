@@ -6,7 +6,7 @@ use std::thread;
 /// Each of these once broke a promise. Add a seed here when you mend what it found.
 const FAILED_ONCE: &[u32] = &[
     4, 196, 304, 441, 467, 504, 648, 705, 742, 806, 819, 839, 865, 899, 914, 926, 998, 1389, 1561, 1777,
-    1855, 2220, 2609, 2765, 3141, 3692, 3856, 6014,
+    1855, 2220, 2609, 2765, 2964, 3141, 3692, 3856, 6014,
 ];
 
 /// Whether all runs passed, and what was printed.

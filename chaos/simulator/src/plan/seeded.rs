@@ -170,9 +170,9 @@ fn round(random: &mut StdRng, shape: &Shape, kinds: &[Fault], window: Duration) 
 fn workloads(random: &mut StdRng, shape: &Shape, kinds: &[Fault], slowdown: u64) -> Vec<Workload> {
     let has = |kind: fn(Fault) -> bool| kinds.iter().copied().any(kind);
     // A lease is promised only while a majority stays up, or else by the wall clock; and by clocks that keep time.
-    let keeps_time = !has(|fault| fault == Fault::ClockDrift)
-        && !(has(|fault| fault == Fault::ClockJump)
-            && has(|fault| fault.ends_process() || fault.may_end_node()));
+    let may_trust_wrong_wall =
+        has(|fault| fault == Fault::ClockJump) && has(|fault| fault.ends_process() || fault.may_end_node());
+    let keeps_time = !(may_trust_wrong_wall || has(|fault| fault == Fault::ClockDrift));
     let chances = [
         (Workload::Probe, 1.0),
         (Workload::Register, 0.6),
@@ -219,6 +219,10 @@ pub(super) fn plan(seed: u64) -> Plan {
         shape,
         recovery_max: RECOVERY_MAX,
     };
+    // Over a slow link a partition may serve, and yet answer no probe in time. That would look like a silent outage.
+    if plan.steps().any(|step| step.fault == Fault::SlowLinks && step.duration > Duration::from_secs(2)) {
+        plan.workloads.retain(|workload| *workload != Workload::Health);
+    }
     match random.random_range(0..100) {
         0..2 => add_long_stall(random, &mut plan),
         2 => slow_down_checkpoints(random, &mut plan),
