@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 #[derive(Default)]
 pub struct CloseSignal(Arc<OnceLock<()>>);
 
-/// Waits for a [`CloseSignal`], without keeping the driver alive.
+/// Waits until a driver has closed its files, without keeping it alive.
 pub struct CloseWaiter(Arc<OnceLock<()>>);
 
 impl CloseSignal {
